@@ -5,7 +5,11 @@
 //! tokio clock, and its [`Wire`] logs requests and injects latency and faults.
 
 mod clock;
+pub mod folio;
+pub mod gokb;
+pub mod issuer;
 mod numbers;
+pub mod platform;
 mod reply;
 mod server;
 pub mod sierra;

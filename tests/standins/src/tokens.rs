@@ -33,6 +33,10 @@ impl Tokens {
         }
     }
 
+    pub(crate) fn expire(&mut self, token: &str) {
+        self.0.insert(token.to_owned(), Timestamp::MIN);
+    }
+
     pub(crate) fn expire_all(&mut self) {
         self.0.values_mut().for_each(|expiry| *expiry = Timestamp::MIN);
     }

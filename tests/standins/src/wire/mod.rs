@@ -122,6 +122,10 @@ impl Wire {
         lock(&self.traffic).hooks.clear();
     }
 
+    pub(crate) fn peak_in_lane(&self, lane: &str) -> usize {
+        self.gauge(Some(lane.to_owned())).peak
+    }
+
     fn gauge(&self, lane: Option<String>) -> Gauge {
         lock(&self.traffic).gauges.get(&lane).copied().unwrap_or_default()
     }
