@@ -1,0 +1,15 @@
+//! The functions that a stack can have.
+
+use shelfstream_delivery::Start;
+
+/// Each function's name after the stack's, and its handler.
+pub const FUNCTIONS: &[(&str, Start)] = &[
+    ("sierra-poller", shelfstream_sierra::poller::start),
+    ("sierra-bib-retriever", shelfstream_sierra::retriever::start),
+    ("sierra-item-retriever", shelfstream_sierra::retriever::start),
+    ("sierra-bib-poster", shelfstream_sierra::poster::start),
+    ("sierra-item-poster", shelfstream_sierra::poster::start),
+    ("catalog", shelfstream_catalog::start),
+    ("pushkb-ingest", shelfstream_pushkb::ingest::start),
+    ("pushkb-push", shelfstream_pushkb::push::start),
+];

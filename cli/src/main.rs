@@ -1,0 +1,57 @@
+//! The `shelfstream` command.
+
+mod functions;
+mod input;
+mod pushkb;
+mod replay;
+mod stack;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::stack::Target;
+
+/// Keeps library systems in step.
+#[derive(Parser)]
+#[command(name = "shelfstream", version)]
+struct Cli {
+    #[command(flatten)]
+    target: Target,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a function's handler here, with the deployed function's settings, and print its reply
+    Replay(replay::Args),
+    /// Configure PushKB and try its transforms
+    #[command(subcommand)]
+    Pushkb(pushkb::Command),
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let Cli { target, command } = Cli::parse();
+    let outcome = match command {
+        Command::Replay(args) => replay::run(&target, args).await,
+        Command::Pushkb(command) => pushkb::run(&target, command).await,
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Prints a line. A reader that has gone away, as `head` does, is no error.
+fn print(line: impl std::fmt::Display) -> anyhow::Result<()> {
+    match writeln!(std::io::stdout(), "{line}") {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}

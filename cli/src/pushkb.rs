@@ -1,0 +1,84 @@
+//! `shelfstream pushkb`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde_json::{Value, json};
+use shelfstream_delivery::json;
+use shelfstream_pushkb::config::{Registry, bootstrap};
+use shelfstream_transforms::{BUILT_IN, MAX_SPEC_BYTES, Spec, built_in};
+
+use crate::input::read_text;
+use crate::print;
+use crate::stack::Target;
+
+/// Twice a full page of GOKb's.
+const MAX_CHUNK_BYTES: usize = 64 << 20;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Create or update the sources, destinations and push tasks of a bootstrap file
+    Apply {
+        /// The YAML file; - is standard input
+        file: PathBuf,
+    },
+    /// Print a chunk of GOKb records as FOLIO would get it; needs no AWS
+    Transform {
+        /// A built-in transform's slug, or a file with a Proteus spec
+        #[arg(value_name = "SLUG_OR_SPEC_FILE")]
+        transform: String,
+        /// An object with `records`, or just the list of records; - is standard input
+        chunk: PathBuf,
+    },
+}
+
+pub async fn run(target: &Target, command: Command) -> Result<()> {
+    match command {
+        Command::Apply { file } => apply(target, &file).await,
+        Command::Transform { transform: name, chunk } => transform(&name, &chunk),
+    }
+}
+
+async fn apply(target: &Target, file: &Path) -> Result<()> {
+    let yaml = read_text(file, bootstrap::MAX_BYTES)?;
+    let parse = |gokb_url: &str| {
+        let variable = |name: &str| std::env::var(name).ok().or_else(|| (name == "GOKB_URL").then(|| gokb_url.into()));
+        bootstrap::parse(&yaml, &variable).with_context(|| format!("nothing was applied: {}", file.display()))
+    };
+    // Checked once with a placeholder, so that a mistake in the file is reported without AWS.
+    parse("https://gokb.invalid")?;
+    let stack = target.connect().await?;
+    let settings = stack.function("pushkb-push").await?.settings();
+    let found = parse(settings.text("GOKB_URL")?)?;
+    for note in &found.notes {
+        eprintln!("note: {note}");
+    }
+    let effects = Registry::new(&settings, &stack.aws)?.apply(&found.objects).await?;
+    for (declared, effect) in found.objects.iter().zip(effects) {
+        print(format_args!(
+            "{:<9}  {}  {}",
+            format!("{effect:?}").to_lowercase(),
+            declared.object.id(),
+            declared.label
+        ))?;
+    }
+    Ok(())
+}
+
+fn transform(name: &str, chunk: &Path) -> Result<()> {
+    let spec = match built_in(name) {
+        Some(built_in) => Spec::parse(built_in.text)?,
+        None => {
+            let slugs: Vec<&str> = BUILT_IN.iter().map(|built_in| built_in.slug).collect();
+            ensure!(Path::new(name).exists(), "{name} is neither a file nor one of {}", slugs.join(", "));
+            Spec::parse(&read_text(name.as_ref(), MAX_SPEC_BYTES)?)
+                .with_context(|| format!("{name} is not a usable spec"))?
+        }
+    };
+    let input: Value = json::parse(read_text(chunk, MAX_CHUNK_BYTES)?.as_bytes())
+        .map_err(|error| anyhow!("{} is not JSON: {error}", chunk.display()))?;
+    let input = if input.is_array() { json!({"records": input}) } else { input };
+    // A built-in transform would turn anything else into an empty chunk.
+    ensure!(built_in(name).is_none() || input["records"].is_array(), "{} has no list of `records`", chunk.display());
+    print(format_args!("{:#}", spec.apply(&input)?))
+}

@@ -1,0 +1,5 @@
+//! The Bib/Item service's Lambda binary.
+
+fn main() -> std::process::ExitCode {
+    shelfstream_aws::serve(shelfstream_catalog::start)
+}

@@ -1,0 +1,33 @@
+//! The Bib/Item service: keeps the newest copy of every bib and item, and broadcasts what it is sent.
+
+mod keys;
+mod normalize;
+mod routes;
+mod store;
+
+use std::sync::Arc;
+
+use shelfstream_delivery::payload::Payloads;
+use shelfstream_delivery::publish::Stream;
+use shelfstream_delivery::{Edges, Function, SettingError, Settings};
+use shelfstream_service::{Guard, Service};
+
+use crate::store::Store;
+
+/// Builds the service.
+pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+    let payloads = Payloads::new(edges.bucket(settings.text("BUCKET")?), "catalog/records");
+    let catalog = Catalog {
+        store: Store::new(edges.table(settings.text("TABLE")?), payloads),
+        guard: Guard::new(settings, edges)?,
+        broadcast: [edges.stream(settings.text("BIB_STREAM")?), edges.stream(settings.text("ITEM_STREAM")?)],
+    };
+    Ok(Box::new(Service::new(routes::router(Arc::new(catalog)))))
+}
+
+struct Catalog {
+    store: Store,
+    guard: Guard,
+    /// By resource.
+    broadcast: [Arc<dyn Stream>; 2],
+}

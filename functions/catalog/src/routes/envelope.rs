@@ -1,0 +1,116 @@
+//! The shapes of replies.
+
+use axum::response::{IntoResponse, Response};
+use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::{HeaderValue, StatusCode};
+use serde::Serialize;
+use serde_json::{Value, json};
+use shelfstream_delivery::{Fault, FaultKind, json};
+use shelfstream_service::{MAX_REPLY_BYTES, Refusal, escaped_len};
+
+/// The reply to a read.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Found<T> {
+    data: T,
+    count: usize,
+    total_count: usize,
+    status_code: u16,
+    debug_info: [Value; 0],
+}
+
+impl<T> Found<T> {
+    pub fn new(data: T, count: usize, total_count: usize) -> Self {
+        Self { data, count, total_count, status_code: 200, debug_info: [] }
+    }
+}
+
+/// The reply to a bulk write.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Written<T> {
+    data: Vec<T>,
+    count: usize,
+    errors: [Value; 0],
+    status_code: u16,
+    debug_info: [Value; 0],
+}
+
+impl<T> Written<T> {
+    pub fn new(data: Vec<T>, count: usize) -> Self {
+        Self { data, count, errors: [], status_code: 200, debug_info: [] }
+    }
+}
+
+/// A 200, or `too_large` if Lambda could not carry it.
+pub fn ok(body: &impl Serialize, too_large: impl FnOnce() -> Problem) -> Result<Response, Problem> {
+    let text = json::text(body)?;
+    if escaped_len(&text) > MAX_REPLY_BYTES {
+        return Err(too_large());
+    }
+    Ok(([(CONTENT_TYPE, "application/json")], text).into_response())
+}
+
+/// An error reply.
+#[derive(Debug)]
+pub struct Problem {
+    status: StatusCode,
+    message: String,
+    error: Value,
+}
+
+impl Problem {
+    pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
+        Self { status, message: message.into(), error: json!([]) }
+    }
+
+    pub fn bad_request(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, message)
+    }
+
+    /// Tells a poster that the record at `index` is certainly at fault, so it need not wait for other evidence.
+    pub fn rejected(index: usize, fault: &Fault) -> Self {
+        let detail = fault.detail.as_ref().map(|detail| format!(" ({detail})")).unwrap_or_default();
+        let message = format!("Nothing was stored, because record {index} is refused: {fault}{detail}.");
+        Self {
+            status: StatusCode::UNPROCESSABLE_ENTITY,
+            message,
+            error: json!({"type": "RecordRejected", "index": index}),
+        }
+    }
+}
+
+impl From<(StatusCode, String)> for Problem {
+    fn from((status, message): (StatusCode, String)) -> Self {
+        Self::new(status, message)
+    }
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        Self::new(refusal.status, refusal.message)
+    }
+}
+
+impl From<Fault> for Problem {
+    fn from(fault: Fault) -> Self {
+        if fault.kind == FaultKind::Rejected {
+            return Self::new(StatusCode::UNPROCESSABLE_ENTITY, fault.reason);
+        }
+        tracing::error!(kind = ?fault.kind, reason = %fault, "request failed");
+        // Not 500, which a poster must suspect of being a record's fault.
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "The request could not be completed. It is safe to repeat it.")
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let Self { status, message, error } = self;
+        let body = json!({"statusCode": status.as_u16(), "type": "exception", "message": message, "error": error, "debugInfo": []});
+        let mut response = (status, axum::Json(body)).into_response();
+        if status == StatusCode::UNAUTHORIZED {
+            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}

@@ -1,0 +1,121 @@
+//! Reading and writing records.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use futures::TryStreamExt;
+use shelfstream_delivery::payload::Payloads;
+use shelfstream_delivery::table::{Condition, Key, Put, Query, Row, Table, Write};
+use shelfstream_delivery::{Fault, Run, json};
+use shelfstream_records::{Record, Resource, Version, either};
+use tokio::sync::Mutex;
+
+use crate::keys;
+
+const VERSION: &str = "version";
+/// A list that names no source reads the indexes of every source.
+const MAX_SOURCES: usize = 50;
+
+pub struct Store {
+    pub table: Arc<dyn Table>,
+    payloads: Payloads,
+    /// Sources known to be registered. They are never removed.
+    registered: Mutex<BTreeSet<(Resource, String)>>,
+}
+
+/// What the table holds after an upsert.
+pub struct Upserted {
+    pub record: Record,
+    /// Whether that is an earlier arrival, which was newer.
+    pub stale: bool,
+}
+
+impl Store {
+    pub fn new(table: Arc<dyn Table>, payloads: Payloads) -> Self {
+        Self { table, payloads, registered: Mutex::default() }
+    }
+
+    pub async fn get(&self, resource: Resource, source: &str, id: &str) -> Result<Option<Record>, Fault> {
+        match self.table.get(&keys::record(resource, source, id)).await? {
+            Some(row) => self.open(resource, &row).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    pub async fn open(&self, resource: Resource, row: &Row) -> Result<Record, Fault> {
+        let body = self.payloads.load(row).await?.inflate()?;
+        Record::from_json(resource, &body).map_err(|fault| row.damaged(&fault.reason))
+    }
+
+    pub async fn sources(&self, resource: Resource) -> Result<Vec<String>, Fault> {
+        self.table.rows(Query::partition(keys::sources(resource))).map_ok(|row| row.key.sort).try_collect().await
+    }
+
+    /// Notes sources before any of their records is stored, so that lists know which index partitions to read.
+    pub async fn register(&self, resource: Resource, sources: BTreeSet<&str>) -> Result<(), Fault> {
+        let mut registered = self.registered.lock().await;
+        if sources.iter().all(|source| registered.contains(&(resource, (*source).into()))) {
+            return Ok(());
+        }
+        let known = self.sources(resource).await?;
+        let new: Vec<&str> = sources.into_iter().filter(|source| !known.iter().any(|known| known == source)).collect();
+        if !new.is_empty() && known.len() + new.len() > MAX_SOURCES {
+            return Err(Fault::rejected(format_args!("The service holds at most {MAX_SOURCES} values of nyplSource.")));
+        }
+        let rows = new.iter().map(|source| Write::Put(Row::new(Key::new(keys::sources(resource), *source))));
+        self.table.write_many(rows.collect()).await?;
+        registered.extend(known.into_iter().chain(new.into_iter().map(Into::into)).map(|source| (resource, source)));
+        Ok(())
+    }
+
+    /// Stores a record unless a newer one is there. An equal one is replaced, since two edits can share a second.
+    pub async fn upsert(&self, run: &Run, posted: Record) -> Result<Upserted, Fault> {
+        let now = || Some(format!("{:.0}", run.now()));
+        // Which missing time gets stamped depends on whether this turns out to be an insert or an update.
+        if either!(&posted, r => r.created_date.is_none() || r.updated_date.is_none()) {
+            let mut inserted = posted.clone();
+            either!(&mut inserted, r => r.created_date = r.created_date.take().or_else(now));
+            if let Put::Written(_) = self.put(&inserted, false).await? {
+                self.relink(&inserted, None).await?;
+                return Ok(Upserted { record: inserted, stale: false });
+            }
+        }
+        let mut record = posted;
+        either!(&mut record, r => r.updated_date = r.updated_date.take().or_else(now));
+        let resource = record.resource();
+        let (record, replaced, stale) = match self.put(&record, true).await? {
+            Put::Written(None) => (record, None, false),
+            Put::Written(Some(replaced)) => (record, Some(self.open(resource, &replaced).await?), false),
+            Put::Declined(Some(newer)) => (self.open(resource, &newer).await?, None, true),
+            Put::Declined(None) => return Err(Fault::outage("a write was declined, and no record was returned")),
+        };
+        self.relink(&record, replaced.as_ref()).await?;
+        Ok(Upserted { record, stale })
+    }
+
+    async fn put(&self, record: &Record, may_replace: bool) -> Result<Put, Fault> {
+        let version = Version::of(record).sortable();
+        let row = keys::row(record).with_text(VERSION, &version);
+        let row = self.payloads.attach(row, json::text(record)?.as_bytes()).await?;
+        let not_older = Condition::Any(vec![Condition::Absent, Condition::AtMost(VERSION, version)]);
+        self.table.put_if(row, if may_replace { not_older } else { Condition::Absent }).await
+    }
+
+    /// Readers check each link against its record, so a spare link is harmless and only a missing one is not.
+    /// Every upsert, stale or not, writes all the links, so repeating a failed request mends whatever it left.
+    async fn relink(&self, record: &Record, replaced: Option<&Record>) -> Result<(), Fault> {
+        let put = |key: &Key| Write::Put(Row::new(key.clone()));
+        let links = keys::link_keys(record);
+        let dropped: Vec<Key> = replaced.map(keys::link_keys).unwrap_or_default().difference(&links).cloned().collect();
+        self.table
+            .write_many(links.iter().map(put).chain(dropped.iter().cloned().map(Write::Delete)).collect())
+            .await?;
+        if dropped.is_empty() {
+            return Ok(());
+        }
+        // A later writer may have put one of them back just before we deleted it.
+        let current = self.get(record.resource(), record.source(), record.id()).await?;
+        let wanted = current.as_ref().map(keys::link_keys).unwrap_or_default();
+        self.table.write_many(dropped.iter().filter(|key| wanted.contains(key)).map(put).collect()).await
+    }
+}

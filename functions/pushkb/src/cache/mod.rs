@@ -1,0 +1,207 @@
+//! The record cache: the latest version of every GOKb record, and the order in which they changed.
+//!
+//! Ingest is a source's only writer. It writes the feed, then the records, then publishes a watermark. Push reads only
+//! up to the watermark, and skips a feed entry whose record has moved on, since that record has a later entry.
+
+mod feed;
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use shelfstream_delivery::payload::{Compressed, Payloads, fingerprint, shard};
+use shelfstream_delivery::table::{Index, Key, Row, Table, Write};
+use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use uuid::Uuid;
+
+use self::feed::{Change, Feed, next_free};
+use crate::position::{Position, Stretch};
+
+/// A package's titles by position, for sending one package again.
+const BY_PACKAGE: Index = Index("byPackage");
+/// A large package's titles arrive together, and would all go to one index partition.
+const PACKAGE_SHARDS: u8 = 4;
+/// A chunk ends here even if it has fewer records than it may. A thousand usual ones weigh 3 MB.
+const MAX_CHUNK_BYTES: usize = 16 << 20;
+const RECORDS_PER_READ: usize = 400;
+
+/// A record as GOKb gave it.
+pub struct Incoming {
+    /// Its identity.
+    pub uuid: String,
+    /// GOKb's `lastUpdatedDisplay`.
+    pub updated: Timestamp,
+    /// The uuid of a title's package.
+    pub package: Option<String>,
+    /// The JSON, with keys in order, so that equal content is equal text.
+    pub json: String,
+}
+
+/// A record as the cache holds it.
+#[derive(Clone)]
+pub struct Cached {
+    /// Its identity.
+    pub uuid: String,
+    /// Its latest change.
+    pub position: Position,
+    /// The JSON.
+    pub body: Compressed,
+}
+
+/// What is stored beside a record's body.
+#[derive(Serialize, Deserialize)]
+struct Facts {
+    position: Position,
+    updated: Timestamp,
+    hash: String,
+    bytes: usize,
+}
+
+/// How much of a source's cache is committed. It is stored in the source's cursor.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    /// Every change up to here is in the feed and in the records. Nothing will ever appear below it.
+    pub watermark: Position,
+    /// How many records there are.
+    pub records: u64,
+}
+
+/// Records in the order of a stretch.
+pub struct Chunk {
+    /// The records.
+    pub records: Vec<Cached>,
+    /// Whether the stretch holds no more.
+    pub last: bool,
+}
+
+/// The caches of all sources.
+#[derive(Clone)]
+pub struct Cache {
+    table: Arc<dyn Table>,
+    payloads: Payloads,
+}
+
+fn record_key(source: Uuid, uuid: &str) -> Key {
+    Key::new(format!("record#{uuid}"), source.to_string())
+}
+
+fn package_partition(source: Uuid, package: &str, shard: u8) -> String {
+    format!("{source}#{package}#{shard}")
+}
+
+impl Cache {
+    /// The cache in the function's `TABLE` and `BUCKET`.
+    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+        let payloads = Payloads::new(edges.bucket(settings.text("BUCKET")?), "pushkb/records");
+        Ok(Self { table: edges.table(settings.text("TABLE")?), payloads })
+    }
+
+    fn feed(&self, source: Uuid) -> Feed<'_> {
+        Feed { table: &*self.table, source }
+    }
+
+    /// Stores those of the records that are news, and gives the extent to publish and how many they were.
+    /// Their uuids must be distinct.
+    pub async fn store(
+        &self,
+        run: &Run,
+        source: Uuid,
+        extent: Extent,
+        records: &[Incoming],
+    ) -> Result<(Extent, usize), Fault> {
+        let held = self.rows(source, records.iter().map(|record| record.uuid.as_str())).await?;
+        let mut position = next_free(extent.watermark, Position::at(run.now()));
+        let (mut changes, mut writes) = (Vec::new(), Vec::new());
+        for record in records {
+            let (hash, old) = (fingerprint(record.json.as_bytes()), held.get(&record.uuid).map(|(facts, _)| facts));
+            if old.is_some_and(|old| old.hash == hash || old.updated > record.updated) {
+                continue;
+            }
+            let facts = Facts { position, updated: record.updated, hash, bytes: record.json.len() };
+            let mut row = Row::of(record_key(source, &record.uuid), &facts)?;
+            if let Some(package) = &record.package {
+                let partition = package_partition(source, package, shard(&record.uuid, PACKAGE_SHARDS));
+                row = row.indexed(BY_PACKAGE, partition, position.key());
+            }
+            writes.push(Write::Put(self.payloads.attach(row, record.json.as_bytes()).await?));
+            changes.push(Change { position, uuid: record.uuid.clone(), replaces: old.map(|old| old.position) });
+            position.0 += 1;
+        }
+        // Feed first: a record stored without its entry would look unchanged next time, and never be pushed.
+        self.feed(source).append(&changes).await?;
+        self.table.write_many(writes).await?;
+        Ok((self.settle(source, extent, &changes, |_| true).await?, changes.len()))
+    }
+
+    /// Finishes what an interrupted [`Cache::store`] left above the watermark, and gives the extent to publish.
+    pub async fn recover(&self, source: Uuid, extent: Extent) -> Result<Extent, Fault> {
+        let unpublished = Stretch { above: extent.watermark, through: Position(i64::MAX), descending: false };
+        let changes: Vec<Change> = self.feed(source).changes(unpublished).try_collect().await?;
+        let held = self.rows(source, changes.iter().map(|change| change.uuid.as_str())).await?;
+        let landed =
+            |change: &Change| held.get(&change.uuid).is_some_and(|(facts, _)| facts.position == change.position);
+        self.settle(source, extent, &changes, landed).await
+    }
+
+    /// Drops the feed entry that each change has made void: the one it replaced, or its own if it never landed.
+    async fn settle(
+        &self,
+        source: Uuid,
+        extent: Extent,
+        changes: &[Change],
+        landed: impl Fn(&Change) -> bool,
+    ) -> Result<Extent, Fault> {
+        let void =
+            changes.iter().filter_map(|change| if landed(change) { change.replaces } else { Some(change.position) });
+        let void: BTreeSet<Position> = void.collect();
+        let added = changes.iter().filter(|change| change.replaces.is_none() && landed(change)).count();
+        self.feed(source).remove(&void).await?;
+        let watermark = changes.last().map_or(extent.watermark, |change| change.position);
+        Ok(Extent { watermark, records: extent.records + added as u64 })
+    }
+
+    /// The first records of a stretch, which must lie at or below the watermark.
+    pub async fn chunk(&self, source: Uuid, stretch: Stretch, limit: usize) -> Result<Chunk, Fault> {
+        let mut changes = self.feed(source).changes(stretch);
+        let (mut records, mut bytes) = (Vec::new(), 0);
+        while records.len() < limit {
+            let wanted = (limit - records.len()).min(RECORDS_PER_READ);
+            let some: Vec<Change> = changes.by_ref().take(wanted).try_collect().await?;
+            let held = self.rows(source, some.iter().map(|change| change.uuid.as_str())).await?;
+            for Change { position, uuid, .. } in &some {
+                let Some((facts, row)) = held.get(uuid).filter(|(facts, _)| facts.position == *position) else {
+                    continue;
+                };
+                bytes += facts.bytes;
+                if bytes > MAX_CHUNK_BYTES && !records.is_empty() {
+                    return Ok(Chunk { records, last: false });
+                }
+                records.push(Cached { uuid: uuid.clone(), position: *position, body: self.payloads.load(row).await? });
+            }
+            if some.len() < wanted {
+                return Ok(Chunk { records, last: true });
+            }
+        }
+        Ok(Chunk { records, last: changes.try_next().await?.is_none() })
+    }
+
+    /// One record.
+    pub async fn get(&self, source: Uuid, uuid: &str) -> Result<Option<Cached>, Fault> {
+        let Some(row) = self.table.get(&record_key(source, uuid)).await? else { return Ok(None) };
+        let Facts { position, .. } = row.document()?;
+        Ok(Some(Cached { uuid: uuid.into(), position, body: self.payloads.load(&row).await? }))
+    }
+
+    async fn rows<'a>(
+        &self,
+        source: Uuid,
+        uuids: impl Iterator<Item = &'a str>,
+    ) -> Result<HashMap<String, (Facts, Row)>, Fault> {
+        let keys: BTreeSet<Key> = uuids.map(|uuid| record_key(source, uuid)).collect();
+        let rows = self.table.get_many(&Vec::from_iter(keys)).await?;
+        let uuid = |row: &Row| row.key.partition.split_once('#').map_or("", |(_, uuid)| uuid).to_owned();
+        rows.into_iter().map(|row| Ok((uuid(&row), (row.document()?, row)))).collect()
+    }
+}

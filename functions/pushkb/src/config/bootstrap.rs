@@ -1,0 +1,360 @@
+//! PushKB's bootstrap YAML. Where PushKB skips an entry or falls back to a default, this names the line and stops.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use serde_saphyr::Spanned;
+use shelfstream_folio::Credentials;
+use uuid::Uuid;
+
+use super::{Declared, Destination, Gokb, Kind, Object, Source, Task, Tenant, rules, transform_id};
+
+/// The largest file that is read. A hundred tenants take 50 KB.
+pub const MAX_BYTES: usize = 4 << 20;
+
+/// A mistake in the file.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("line {line}: {problem}")]
+pub struct Mistake {
+    /// Where it is.
+    pub line: u64,
+    /// What it is. It never quotes a password.
+    pub problem: String,
+}
+
+/// What a file declares.
+#[derive(Default)]
+pub struct Bootstrap {
+    /// The objects, each after those it refers to.
+    pub objects: Vec<Declared>,
+    /// What was passed over, as PushKB passes over it.
+    pub notes: Vec<String>,
+}
+
+type Text = Spanned<String>;
+type List<T> = Option<Vec<T>>;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct File {
+    sources: Option<Sources>,
+    destinations: Option<Destinations>,
+    pushables: Option<Pushables>,
+    // The same file can configure PushKB's framework, which has no counterpart here.
+    #[serde(rename = "micronaut")]
+    _micronaut: IgnoredAny,
+    #[serde(rename = "db")]
+    _db: IgnoredAny,
+    #[serde(rename = "vault")]
+    _vault: IgnoredAny,
+    #[serde(rename = "logger")]
+    _logger: IgnoredAny,
+    #[serde(rename = "taskscheduler")]
+    _scheduler: IgnoredAny,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Sources {
+    gokbs: List<GokbEntry>,
+    gokbsources: List<SourceEntry>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Destinations {
+    foliotenants: List<TenantEntry>,
+    foliodestinations: List<DestinationEntry>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Pushables {
+    pushtasks: List<TaskEntry>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct GokbEntry {
+    name: Text,
+    url: Text,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SourceEntry {
+    name: Text,
+    gokb: Text,
+    r#type: Text,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TenantEntry {
+    name: Text,
+    authtype: Text,
+    tenant: Text,
+    baseurl: Text,
+    user: Option<Text>,
+    password: Option<Text>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct DestinationEntry {
+    name: Text,
+    foliotenant: Text,
+    destinationtype: Text,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TaskEntry {
+    source: Text,
+    destination: Text,
+    transform: Option<Text>,
+}
+
+/// Reads a file. `variable` gives the values for `${NAME}` and `${NAME:default}`.
+pub fn parse(yaml: &str, variable: &dyn Fn(&str) -> Option<String>) -> Result<Bootstrap, Mistake> {
+    let file: Option<File> = serde_saphyr::from_str(yaml).map_err(|error| Mistake {
+        line: error.location().map_or(1, |location| location.line()),
+        // The snippet would show neighbouring lines, and so perhaps a password.
+        problem: error.without_snippet().to_string(),
+    })?;
+    let File { sources, destinations, pushables, .. } = file.unwrap_or_default();
+    let (sources, destinations) = (sources.unwrap_or_default(), destinations.unwrap_or_default());
+    let mut reader = Reader { variable, found: Bootstrap::default(), names: BTreeMap::new(), lines: BTreeMap::new() };
+    sources.gokbs.iter().flatten().try_for_each(|entry| reader.gokb(entry))?;
+    sources.gokbsources.iter().flatten().try_for_each(|entry| reader.source(entry))?;
+    destinations.foliotenants.iter().flatten().try_for_each(|entry| reader.tenant(entry))?;
+    destinations.foliodestinations.iter().flatten().try_for_each(|entry| reader.destination(entry))?;
+    pushables.unwrap_or_default().pushtasks.iter().flatten().try_for_each(|entry| reader.task(entry))?;
+    Ok(reader.found)
+}
+
+fn mistake(at: &Text, problem: String) -> Mistake {
+    Mistake { line: at.referenced.line(), problem }
+}
+
+struct Reader<'a> {
+    variable: &'a dyn Fn(&str) -> Option<String>,
+    found: Bootstrap,
+    /// By section and name.
+    names: BTreeMap<(&'static str, String), (Uuid, Option<Kind>)>,
+    /// Where each id was declared.
+    lines: BTreeMap<Uuid, u64>,
+}
+
+impl Reader<'_> {
+    fn gokb(&mut self, entry: &GokbEntry) -> Result<(), Mistake> {
+        let name = self.value("name", &entry.name, rules::label)?;
+        let gokb = Gokb { name: name.clone(), base_url: self.value("url", &entry.url, rules::address)? };
+        self.declare("gokbs", &entry.name, name, Object::Gokb(gokb), None)
+    }
+
+    fn source(&mut self, entry: &SourceEntry) -> Result<(), Mistake> {
+        let name = self.value("name", &entry.name, rules::label)?;
+        let kind = self.choice("type", &entry.r#type, Kind::ALL.map(|kind| (kind.source_type(), kind)))?;
+        let source = Source { name: name.clone(), gokb: self.reference("gokbs", &entry.gokb)?.0, kind };
+        self.declare("gokbsources", &entry.name, name, Object::Source(source), None)
+    }
+
+    fn tenant(&mut self, entry: &TenantEntry) -> Result<(), Mistake> {
+        let name = self.value("name", &entry.name, rules::label)?;
+        let logs_in = self.choice("authtype", &entry.authtype, [("OKAPI", true), ("NONE", false)])?;
+        let credentials = match (&entry.user, &entry.password) {
+            _ if !logs_in => None,
+            (Some(user), Some(password)) => Some(Credentials {
+                username: self.value("user", user, rules::label)?,
+                password: self.value("password", password, rules::password)?,
+            }),
+            _ => return Err(mistake(&entry.authtype, "authtype OKAPI needs a user and a password".into())),
+        };
+        let tenant = Tenant {
+            name: name.clone(),
+            base_url: self.value("baseurl", &entry.baseurl, rules::address)?,
+            tenant: self.value("tenant", &entry.tenant, rules::tenant_id)?,
+            user: credentials.as_ref().map(|credentials| credentials.username.clone()),
+        };
+        self.declare("foliotenants", &entry.name, name, Object::Tenant(tenant), credentials)
+    }
+
+    fn destination(&mut self, entry: &DestinationEntry) -> Result<(), Mistake> {
+        let name = self.value("name", &entry.name, rules::label)?;
+        let kind = self.choice(
+            "destinationtype",
+            &entry.destinationtype,
+            Kind::ALL.map(|kind| (kind.destination_type(), kind)),
+        )?;
+        let destination =
+            Destination { name: name.clone(), tenant: self.reference("foliotenants", &entry.foliotenant)?.0, kind };
+        self.declare("foliodestinations", &entry.name, name, Object::Destination(destination), None)
+    }
+
+    fn task(&mut self, entry: &TaskEntry) -> Result<(), Mistake> {
+        let (source, gives) = self.reference("gokbsources", &entry.source)?;
+        let (destination, takes) = self.reference("foliodestinations", &entry.destination)?;
+        let name = format!("{} to {}", entry.source.value, entry.destination.value);
+        let Some(kind) = gives.filter(|_| gives == takes) else {
+            return Err(mistake(
+                &entry.destination,
+                format!("{name}: PACKAGE sources go to PACKAGE destinations, and TIPP to PCI"),
+            ));
+        };
+        let slug = kind.default_transform().slug;
+        if let Some(named) = entry.transform.as_ref().filter(|named| named.value != slug) {
+            let line = named.referenced.line();
+            self.found
+                .notes
+                .push(format!("line {line}: transform {:?} is ignored, and the task uses {slug}", named.value));
+        }
+        let task = Task { source, destination, transform: transform_id(slug) };
+        self.declare("pushtasks", &entry.source, name, Object::Task(task), None)
+    }
+
+    fn declare(
+        &mut self,
+        section: &'static str,
+        at: &Text,
+        name: String,
+        object: Object,
+        credentials: Option<Credentials>,
+    ) -> Result<(), Mistake> {
+        let kind = match &object {
+            Object::Source(Source { kind, .. }) | Object::Destination(Destination { kind, .. }) => Some(*kind),
+            _ => None,
+        };
+        if let Some(line) = self.lines.insert(object.id(), at.referenced.line()) {
+            return Err(mistake(at, format!("{name:?} is the same thing as the entry on line {line}")));
+        }
+        if self.names.insert((section, name.clone()), (object.id(), kind)).is_some() {
+            return Err(mistake(at, format!("{section} has two entries named {name:?}")));
+        }
+        self.found.objects.push(Declared { object, label: format!("{section}: {name}"), credentials });
+        Ok(())
+    }
+
+    fn reference(&self, section: &'static str, text: &Text) -> Result<(Uuid, Option<Kind>), Mistake> {
+        let name = self.expanded(text)?;
+        self.names.get(&(section, name.clone())).copied().ok_or_else(|| {
+            let known: Vec<&str> = self.names.keys().filter(|key| key.0 == section).map(|key| key.1.as_str()).collect();
+            mistake(text, format!("{name:?} is not a name in {section}, which has {known:?}"))
+        })
+    }
+
+    fn choice<T: Copy>(&self, key: &str, text: &Text, options: [(&str, T); 2]) -> Result<T, Mistake> {
+        let given = self.expanded(text)?;
+        let chosen = options.iter().find(|(word, _)| *word == given).map(|(_, value)| *value);
+        chosen.ok_or_else(|| {
+            mistake(text, format!("{key} is {given:?}, and must be {} or {}", options[0].0, options[1].0))
+        })
+    }
+
+    fn value(&self, key: &str, text: &Text, rule: fn(&str) -> Result<(), String>) -> Result<String, Mistake> {
+        let value = self.expanded(text)?;
+        rule(&value).map(|()| value).map_err(|problem| mistake(text, format!("{key}: {problem}")))
+    }
+
+    fn expanded(&self, text: &Text) -> Result<String, Mistake> {
+        let (mut done, mut rest) = (String::new(), text.value.as_str());
+        while let Some((before, (inside, after))) =
+            rest.split_once("${").and_then(|(before, open)| Some((before, open.split_once('}')?)))
+        {
+            let (name, default) =
+                inside.split_once(':').map_or((inside, None), |(name, default)| (name, Some(default)));
+            // Micronaut quotes a default that itself holds a colon.
+            let value = (self.variable)(name).or(default.map(|default| default.trim_matches('`').into()));
+            done += before;
+            done += &value.ok_or_else(|| mistake(text, format!("the variable {name} is not set")))?;
+            rest = after;
+        }
+        Ok(done + rest)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FILE: &str = r#"sources:
+  gokbs:
+    - {name: KB, url: "${GOKB:https://gokb.example.org}"}
+  gokbsources:
+    - {name: KB_PKG, gokb: KB, type: PACKAGE}
+    - {name: KB_TIPP, gokb: KB, type: TIPP}
+destinations:
+  foliotenants:
+    - {name: LIB, authtype: OKAPI, tenant: diku, baseurl: "https://folio.example.org", user: pusher, password: "${PASSWORD}"}
+  foliodestinations:
+    - {name: LIB_PKG, foliotenant: LIB, destinationtype: PACKAGE}
+    - {name: LIB_PCI, foliotenant: LIB, destinationtype: PCI}
+pushables:
+  pushtasks:
+    - {source: KB_PKG, destination: LIB_PKG, transform: ignored}
+    - {source: KB_TIPP, destination: LIB_PCI}
+"#;
+
+    fn read(yaml: &str) -> Result<Bootstrap, Mistake> {
+        parse(yaml, &|name| (name == "PASSWORD").then(|| "hunter2".into()))
+    }
+
+    #[test]
+    fn a_bootstrap_file_loads() {
+        for yaml in [
+            FILE.to_owned(),
+            format!("\u{feff}{}", FILE.replace('\n', "\r\n")),
+            format!("{FILE}micronaut:\n  server: {{port: 1}}\n"),
+        ] {
+            let Bootstrap { objects, notes } = read(&yaml).unwrap();
+            assert_eq!(objects.len(), 8);
+            assert_eq!(
+                objects[0].object,
+                Object::Gokb(Gokb { name: "KB".into(), base_url: "https://gokb.example.org".into() })
+            );
+            assert_eq!(objects[3].credentials.as_ref().unwrap().password, "hunter2");
+            assert_eq!(notes, ["line 15: transform \"ignored\" is ignored, and the task uses GOKb_Package_to_Pkg_V1"]);
+        }
+    }
+
+    #[test]
+    fn every_section_is_optional() {
+        for yaml in ["", "# nothing\n", "sources:\n", "sources:\n  gokbs:\n"] {
+            assert!(read(yaml).unwrap().objects.is_empty(), "{yaml}");
+        }
+    }
+
+    #[test]
+    fn a_password_of_digits_keeps_its_zeros() {
+        let objects = read(&FILE.replace("\"${PASSWORD}\"", "007")).unwrap().objects;
+        assert_eq!(objects[3].credentials.as_ref().unwrap().password, "007");
+    }
+
+    #[test]
+    fn a_mistake_names_its_line() {
+        for (from, to, line, words) in [
+            ("gokb: KB, type: TIPP", "gokb: K, type: TIPP", 6, "\"K\" is not a name in gokbs, which has [\"KB\"]"),
+            ("type: TIPP", "type: tipp", 6, "must be PACKAGE or TIPP"),
+            ("type: TIPP", "type: PACKAGE", 6, "same thing as the entry on line 5"),
+            ("name: KB_TIPP", "name: KB_PKG", 6, "two entries named"),
+            ("OKAPI", "EUREKA", 9, "must be OKAPI or NONE"),
+            ("user: pusher,", "", 9, "needs a user and a password"),
+            ("user: pusher", "username: pusher", 9, "username"),
+            ("${PASSWORD}", "${OTHER}", 9, "OTHER is not set"),
+            ("https://folio", "folio", 9, "baseurl: the address is not a URL"),
+            ("tenant: diku", "tenant: di ku", 9, "tenant: it must be ASCII"),
+            ("destination: LIB_PCI", "destination: LIB_PKG", 16, "TIPP to PCI"),
+            ("pushables:", "pushable:", 13, "pushable"),
+        ] {
+            let mistake = read(&FILE.replace(from, to)).err().unwrap();
+            assert!(mistake.line == line && mistake.problem.contains(words), "{to}: {mistake}");
+        }
+    }
+
+    #[test]
+    fn a_mistake_never_shows_a_password() {
+        let broken = FILE.replace("\"${PASSWORD}\"}", "hunter2, extra: [}");
+        assert!(!read(&broken).err().unwrap().problem.contains("hunter2"));
+    }
+}

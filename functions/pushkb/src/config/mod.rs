@@ -1,0 +1,166 @@
+//! Sources, destinations and the push tasks between them.
+
+pub mod bootstrap;
+mod model;
+mod rules;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::Serialize;
+use shelfstream_delivery::secret::{Secret, Vault};
+use shelfstream_delivery::table::{Key, Query, Row, Table};
+use shelfstream_delivery::{Edges, Fault, FaultKind, SettingError, Settings, json};
+use shelfstream_folio::Credentials;
+use shelfstream_transforms::{BUILT_IN, Spec};
+use uuid::Uuid;
+
+pub use self::model::{Destination, Gokb, Kind, Object, Source, Task, Tenant, transform_id};
+
+const PARTITION: &str = "config";
+/// Every tenant is served at once, each with a chunk in memory.
+pub const MAX_TENANTS: usize = 100;
+/// Every source is read at once, each with a page in memory.
+pub const MAX_GOKBS: usize = 5;
+
+/// Everything that is configured, by id.
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    /// GOKb servers.
+    pub gokbs: BTreeMap<Uuid, Gokb>,
+    /// Sources.
+    pub sources: BTreeMap<Uuid, Source>,
+    /// Tenants.
+    pub tenants: BTreeMap<Uuid, Tenant>,
+    /// Destinations.
+    pub destinations: BTreeMap<Uuid, Destination>,
+    /// Push tasks.
+    pub tasks: BTreeMap<Uuid, Task>,
+}
+
+impl Config {
+    /// Adds an object, and gives the one that had its id.
+    pub fn insert(&mut self, object: Object) -> Option<Object> {
+        let id = object.id();
+        match object {
+            Object::Gokb(gokb) => self.gokbs.insert(id, gokb).map(Object::Gokb),
+            Object::Source(source) => self.sources.insert(id, source).map(Object::Source),
+            Object::Tenant(tenant) => self.tenants.insert(id, tenant).map(Object::Tenant),
+            Object::Destination(destination) => self.destinations.insert(id, destination).map(Object::Destination),
+            Object::Task(task) => self.tasks.insert(id, task).map(Object::Task),
+        }
+    }
+
+    fn check_size(&self) -> Result<(), Fault> {
+        if self.tenants.len() > MAX_TENANTS || self.gokbs.len() > MAX_GOKBS {
+            return Err(Fault::rejected(format_args!(
+                "a stack serves at most {MAX_TENANTS} tenants and {MAX_GOKBS} GOKb servers"
+            )));
+        }
+        Ok(())
+    }
+}
+
+/// An object to store, with a tenant's password.
+pub struct Declared {
+    /// The object.
+    pub object: Object,
+    /// What to call it when reporting.
+    pub label: String,
+    /// The login, which goes to Secrets Manager.
+    pub credentials: Option<Credentials>,
+}
+
+/// What storing an object did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Effect {
+    /// It is new.
+    Created,
+    /// It, or its password, was different.
+    Updated,
+    /// Nothing was written.
+    Unchanged,
+}
+
+/// Where the configuration is kept.
+#[derive(Clone)]
+pub struct Registry {
+    table: Arc<dyn Table>,
+    vault: Arc<dyn Vault>,
+    secret_prefix: String,
+}
+
+impl Registry {
+    /// The registry in the function's `TABLE`, with passwords under `TENANT_SECRET_PREFIX`.
+    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+        Ok(Self {
+            table: edges.table(settings.text("TABLE")?),
+            vault: edges.vault(),
+            secret_prefix: settings.text("TENANT_SECRET_PREFIX")?.into(),
+        })
+    }
+
+    /// Everything that is configured.
+    pub async fn load(&self) -> Result<Config, Fault> {
+        load(&*self.table).await
+    }
+
+    /// Creates or updates objects, in order. It deletes nothing and moves no pointer.
+    pub async fn apply(&self, declared: &[Declared]) -> Result<Vec<Effect>, Fault> {
+        let mut config = self.load().await?;
+        let before: Vec<Option<Object>> = declared.iter().map(|one| config.insert(one.object.clone())).collect();
+        config.check_size()?;
+        let mut effects = Vec::new();
+        for (Declared { object, credentials, .. }, before) in declared.iter().zip(before) {
+            // The password first, so that a running push never finds a tenant without one.
+            let new_password = match credentials {
+                Some(credentials) => self.store_login(object.id(), credentials).await?,
+                None => false,
+            };
+            if before.as_ref() != Some(object) {
+                self.table.put(Row::of(Key::new(PARTITION, object.id().to_string()), object)?).await?;
+            }
+            effects.push(match before {
+                None => Effect::Created,
+                Some(before) if before != *object || new_password => Effect::Updated,
+                Some(_) => Effect::Unchanged,
+            });
+        }
+        Ok(effects)
+    }
+
+    /// Writes a login unless it is there already: Secrets Manager keeps only so many versions.
+    async fn store_login(&self, tenant: Uuid, credentials: &Credentials) -> Result<bool, Fault> {
+        let (name, text) = (self.secret_name(tenant), json::text(credentials)?);
+        match self.vault.read(&name).await {
+            Ok(stored) if stored == text => Ok(false),
+            Err(fault) if fault.kind != FaultKind::Misconfigured => Err(fault),
+            _ => self.vault.write(&name, &text).await.map(|()| true),
+        }
+    }
+
+    fn secret_name(&self, tenant: Uuid) -> String {
+        format!("{}{tenant}", self.secret_prefix)
+    }
+
+    /// The tenant's login, if it has one.
+    pub(crate) fn login(&self, tenant: &Tenant) -> Option<Secret> {
+        tenant.user.as_ref().map(|_| Secret::new(self.vault.clone(), self.secret_name(tenant.id())))
+    }
+
+    /// The compiled transform with this id.
+    pub(crate) fn spec(&self, id: Uuid) -> Result<Spec, Fault> {
+        let built_in = BUILT_IN.iter().find(|built_in| transform_id(built_in.slug) == id);
+        let text = built_in.ok_or_else(|| Fault::misconfigured(format_args!("there is no transform {id}")))?.text;
+        Spec::parse(text).map_err(Fault::misconfigured)
+    }
+}
+
+pub(crate) async fn load(table: &(dyn Table + 'static)) -> Result<Config, Fault> {
+    let mut config = Config::default();
+    for object in table.documents(Query::partition(PARTITION)).await? {
+        config.insert(object);
+    }
+    Ok(config)
+}

@@ -1,0 +1,235 @@
+//! Ingest: copies what has changed in GOKb into the cache.
+
+mod gokb;
+mod pass;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::future::join_all;
+use serde::Serialize;
+use serde_json::{Value, json};
+use shelfstream_delivery::cursor::{Cursor, Ending, Lease};
+use shelfstream_delivery::http::{Client, parse_base_url};
+use shelfstream_delivery::parking::{Parcel, Parking};
+use shelfstream_delivery::table::Table;
+use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, backoff};
+use uuid::Uuid;
+
+use self::gokb::{MAX_PAGE, Page, Scroller, Unusable};
+pub use self::pass::{Pass, Progress};
+use self::pass::{Scroll, Tally};
+use crate::PIPELINE;
+use crate::cache::{Cache, Incoming};
+use crate::config::{self, Config, Source};
+
+/// How often one invocation starts a scroll again after losing it.
+const RESTARTS: usize = 3;
+/// After a failed write, how long the next writer is kept out, in case that write is still on its way.
+const SETTLING_TIME: Duration = Duration::from_secs(5);
+
+/// Builds the ingest function.
+pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+    let full_read_days = settings.number("FULL_READ_DAYS", 7, 0..=3_650)? as u64;
+    Ok(Box::new(Ingest {
+        table: edges.table(settings.text("TABLE")?),
+        cache: Cache::new(settings, edges)?,
+        parking: Parking::new(PIPELINE, settings, edges)?,
+        client: Client::new(edges.transport()),
+        page_size: settings.number("PAGE_SIZE", 1_000, 1..=MAX_PAGE)?,
+        timeout: settings.seconds("GOKB_TIMEOUT_SECONDS", 120, 1..=600)?,
+        overlap: settings.seconds("OVERLAP_SECONDS", 1_800, 0..=30 * 86_400)?,
+        full_read_every: (full_read_days > 0).then(|| Duration::from_secs(full_read_days * 86_400)),
+    }))
+}
+
+/// A source's cursor.
+pub fn cursor(table: Arc<dyn Table>, source: Uuid) -> Cursor<Progress> {
+    Cursor::new(table, &format!("source#{source}"))
+}
+
+struct Ingest {
+    table: Arc<dyn Table>,
+    cache: Cache,
+    parking: Parking,
+    client: Client,
+    page_size: usize,
+    timeout: Duration,
+    overlap: Duration,
+    full_read_every: Option<Duration>,
+}
+
+#[derive(Serialize)]
+struct Report<'a> {
+    source: &'a str,
+    id: Uuid,
+    changed: usize,
+    #[serde(flatten)]
+    ending: Ending,
+}
+
+#[async_trait]
+impl Function for Ingest {
+    async fn invoke(&self, _: &str, run: &Run) -> Result<Value, Fault> {
+        let config = config::load(&*self.table).await?;
+        let reports = join_all(config.sources.values().map(|source| self.ingest(run, &config, source))).await;
+        Ending::raise(reports.iter().map(|report| (report.source, &report.ending)))?;
+        Ok(json!({"sources": reports}))
+    }
+}
+
+impl Ingest {
+    async fn ingest<'a>(&self, run: &Run, config: &Config, source: &'a Source) -> Report<'a> {
+        let mut changed = 0;
+        let worked = async {
+            let gokb = config.gokbs.get(&source.gokb).ok_or_else(|| Fault::misconfigured("its GOKb server is gone"))?;
+            let base = parse_base_url(&gokb.base_url).map_err(Fault::misconfigured)?;
+            let scroller = Scroller {
+                client: self.client.clone(),
+                base,
+                kind: source.kind,
+                page_size: self.page_size,
+                timeout: self.timeout,
+            };
+            let Some(lease) = cursor(self.table.clone(), source.id()).lease(run).await? else { return Ok(false) };
+            let mut reading =
+                Reading { ingest: self, run, source: source.id(), scroller, lease, changed: 0, writing: false };
+            let outcome = reading.read().await;
+            changed = reading.changed;
+            reading
+                .lease
+                .release_after(run, &outcome, if reading.writing { SETTLING_TIME } else { Duration::ZERO })
+                .await?;
+            outcome.map(|()| true)
+        };
+        let ending = Ending::of(run, &source.name, worked.await);
+        Report { source: &source.name, id: source.id(), changed, ending }
+    }
+}
+
+/// One invocation's work on one source.
+struct Reading<'a> {
+    ingest: &'a Ingest,
+    run: &'a Run,
+    source: Uuid,
+    scroller: Scroller,
+    lease: Lease<Progress>,
+    changed: usize,
+    writing: bool,
+}
+
+impl Reading<'_> {
+    async fn read(&mut self) -> Result<(), Fault> {
+        let mut progress = self.lease.state().clone();
+        progress.extent = self.ingest.cache.recover(self.source, progress.extent).await?;
+        if progress.pass.is_none() {
+            progress.begin(self.run.now(), self.ingest.overlap, self.ingest.full_read_every);
+        }
+        // From here on the stored cursor has no scroll, because after a crash nobody knows how far that has moved.
+        let mut scroll = progress.pass.as_mut().and_then(|pass| pass.scroll.take());
+        self.lease.checkpoint(progress).await?;
+        let mut restarts = backoff::delays(RESTARTS);
+        let mut slowest_page = Duration::ZERO;
+        loop {
+            let (mut progress, started) = (self.lease.state().clone(), self.run.now());
+            let pass = progress.pass.get_or_insert_default();
+            // A page cut off by the deadline would cost the scroll, and with it our place inside a large tie.
+            if self.run.time_left() <= slowest_page * 2 {
+                pass.scroll = scroll;
+                self.lease.checkpoint(progress).await?;
+                return Err(Fault::out_of_time());
+            }
+            let page = match &scroll.take() {
+                None => self.open(pass).await?,
+                Some(lost) => match self.next(lost).await {
+                    Ok(page) => page,
+                    Err(fault) if fault.is_pause() => return Err(fault),
+                    Err(fault) => {
+                        tracing::warn!(source = %self.source, reason = %fault, "scroll lost");
+                        tokio::time::sleep(restarts.next().ok_or(fault)?).await;
+                        continue;
+                    }
+                },
+            };
+            let (id, total) = (page.scroll_id.clone(), page.total);
+            let records = self.sift(pass, page).await?;
+            let finished = pass.tally.read >= total;
+            self.store(&mut progress, &records).await?;
+            if finished {
+                progress.complete(self.run.now());
+                return self.lease.checkpoint(progress).await;
+            }
+            self.lease.checkpoint(progress).await?;
+            scroll = Some(Scroll {
+                id: id.ok_or_else(|| Fault::outage("GOKb has more records, and gave no scrollId"))?,
+                total,
+            });
+            slowest_page = slowest_page.max(self.run.since(started));
+        }
+    }
+
+    /// Starts a scroll, as far on as is proven safe.
+    async fn open(&self, pass: &mut Pass) -> Result<Page, Fault> {
+        if let Some((second, ours)) = pass.shortcut()
+            && self.scroller.count(self.run, pass.from, second).await? <= ours
+        {
+            pass.from = Some(second);
+        }
+        let page = self.scroller.open(self.run, pass.from).await?;
+        if page.records.is_empty() && page.total > 0 {
+            return Err(Fault::outage(format_args!("GOKb counts {} records and sent none", page.total)));
+        }
+        (pass.tally, pass.snapshot) = (Tally::default(), Some(page.date.unwrap_or(self.run.now())));
+        Ok(page)
+    }
+
+    async fn next(&self, scroll: &Scroll) -> Result<Page, Fault> {
+        let page = self.scroller.next(self.run, &scroll.id).await?;
+        if page.records.is_empty() {
+            // Something between us and GOKb repeated a request, and so skipped a page.
+            return Err(Fault::outage(format_args!(
+                "the scroll ended before all its {} records were read",
+                scroll.total
+            )));
+        }
+        Ok(Page { total: scroll.total, ..page })
+    }
+
+    /// The newest copy of each record on a page. What cannot be cached is parked.
+    async fn sift(&self, pass: &mut Pass, page: Page) -> Result<Vec<Incoming>, Fault> {
+        let mut places = HashMap::new();
+        let mut records: Vec<Incoming> = Vec::new();
+        for raw in page.records {
+            match gokb::read(&raw, self.scroller.kind) {
+                Ok(record) => {
+                    pass.saw(Some(record.updated));
+                    let place = *places.entry(record.uuid.clone()).or_insert(records.len());
+                    match records.get_mut(place) {
+                        None => records.push(record),
+                        Some(held) if record.updated >= held.updated => *held = record,
+                        Some(_) => {}
+                    }
+                }
+                Err(Unusable { uuid, updated, fault }) => {
+                    pass.saw(updated);
+                    let (stage, id) = (format!("ingest/{}", self.source), uuid.unwrap_or_else(|| "no uuid".into()));
+                    let parcel = Parcel { stage, id, payload: raw.get().to_owned().into() };
+                    self.ingest.parking.park(self.run, parcel, &fault).await?;
+                }
+            }
+        }
+        Ok(records)
+    }
+
+    async fn store(&mut self, progress: &mut Progress, records: &[Incoming]) -> Result<(), Fault> {
+        self.writing = true;
+        let (extent, changed) = self.ingest.cache.store(self.run, self.source, progress.extent, records).await?;
+        self.writing = false;
+        progress.extent = extent;
+        self.changed += changed;
+        self.run.metrics.count("Delivered", changed);
+        Ok(())
+    }
+}

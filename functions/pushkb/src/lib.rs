@@ -1,0 +1,11 @@
+//! The PushKB pipeline. [`ingest`] copies GOKb's packages and titles into the [`cache`], where every change gets a
+//! [`position::Position`]. [`push`] sends the cache to each FOLIO tenant, newest first. [`config`] says what goes where.
+
+pub mod cache;
+pub mod config;
+pub mod ingest;
+pub mod position;
+pub mod push;
+
+/// The prefix of this pipeline's objects in S3.
+pub const PIPELINE: &str = "pushkb";

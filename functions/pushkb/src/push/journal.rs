@@ -1,0 +1,85 @@
+//! The record of sessions and chunks, under the ids that FOLIO logs them by.
+
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use shelfstream_delivery::table::{Key, Query, Row, Table, sortable};
+use shelfstream_delivery::{Fault, Run};
+use uuid::Uuid;
+
+const LIFE: Duration = Duration::from_secs(30 * 86_400);
+
+/// One invocation's work on one task.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Session {
+    /// The `sessionId`.
+    pub id: Uuid,
+    /// When it began.
+    pub started: Timestamp,
+    /// When it ended. A session that was killed has no end.
+    pub ended: Option<Timestamp>,
+    /// The requests made, those that isolate a bad record included.
+    pub requests: usize,
+    /// The records delivered or parked.
+    pub settled: usize,
+    /// Of those, how many FOLIO dropped behind a 200. Each is parked.
+    pub dropped: usize,
+    /// Titles discarded because their package is paused in FOLIO.
+    pub paused: usize,
+    /// Titles that FOLIO counted and says no more of: either unchanged, or failed while being saved.
+    pub unaccounted: usize,
+    /// The fault that ended it.
+    pub error: Option<String>,
+}
+
+/// One request.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ChunkEntry {
+    /// The `chunkId`.
+    pub id: Uuid,
+    /// When it was sent.
+    pub sent: Timestamp,
+    /// How many records it held.
+    pub records: usize,
+    /// The positions of its first and last record, as instants.
+    pub span: (Timestamp, Timestamp),
+    /// How many records FOLIO left out of its count.
+    pub uncounted: usize,
+    /// See [`Session::unaccounted`].
+    pub unaccounted: usize,
+    /// Why it failed.
+    pub error: Option<String>,
+}
+
+impl Session {
+    pub(super) async fn save(&self, run: &Run, table: &(dyn Table + 'static), task: Uuid) -> Result<(), Fault> {
+        let key = Key::new(format!("sessions#{task}"), format!("{}#{}", sortable(self.started), self.id));
+        table.put(Row::of(key, self)?.expiring(run.now(), LIFE)).await
+    }
+
+    pub(super) async fn note(
+        &mut self,
+        run: &Run,
+        table: &(dyn Table + 'static),
+        chunk: &ChunkEntry,
+    ) -> Result<(), Fault> {
+        self.requests += 1;
+        let key = Key::new(format!("chunks#{}", self.id), format!("{:09}", self.requests));
+        table.put(Row::of(key, chunk)?.expiring(run.now(), LIFE)).await
+    }
+}
+
+/// A task's latest sessions, newest first.
+pub async fn sessions(table: &(dyn Table + 'static), task: Uuid, limit: usize) -> Result<Vec<Session>, Fault> {
+    let query = Query { descending: true, page_size: Some(limit), ..Query::partition(format!("sessions#{task}")) };
+    table.rows(query).take(limit).try_collect::<Vec<_>>().await?.iter().map(Row::document).collect()
+}
+
+/// A session's requests, in order.
+pub async fn chunks(table: &(dyn Table + 'static), session: Uuid) -> Result<Vec<ChunkEntry>, Fault> {
+    table.documents(Query::partition(format!("chunks#{session}"))).await
+}

@@ -1,0 +1,118 @@
+//! Push: sends the cache to every FOLIO tenant, newest first, checkpointing after each chunk.
+//!
+//! Tenants are served side by side, each under its own lease. So one that is slow or failing holds up no other, in this
+//! invocation or in the ones that start while it still runs.
+
+pub mod journal;
+mod pace;
+mod pointers;
+mod receipt;
+mod sender;
+mod tenant;
+mod worker;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::future::join_all;
+use serde_json::{Value, json};
+use shelfstream_delivery::cursor::{Cursor, Ending};
+use shelfstream_delivery::http::Transport;
+use shelfstream_delivery::parking::Parking;
+use shelfstream_delivery::table::Table;
+use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
+use uuid::Uuid;
+
+pub use self::pace::Stall;
+pub use self::pointers::{Front, Pointers};
+use self::tenant::{Job, Visit};
+pub use self::worker::Progress;
+use crate::cache::Cache;
+use crate::config::Registry;
+use crate::position::Position;
+use crate::{PIPELINE, ingest};
+
+/// FOLIO's column for the call-back address.
+const MAX_OWN_URL_BYTES: usize = 255;
+
+/// Builds the push function.
+pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+    let own_url = settings.url("ACCESSIBLE_URL")?.as_str().trim_end_matches('/').to_owned();
+    if own_url.len() > MAX_OWN_URL_BYTES {
+        return Err(SettingError {
+            name: "ACCESSIBLE_URL",
+            problem: format!("FOLIO stores at most {MAX_OWN_URL_BYTES} characters"),
+        });
+    }
+    Ok(Box::new(Push {
+        table: edges.table(settings.text("TABLE")?),
+        transport: edges.transport(),
+        registry: Registry::new(settings, edges)?,
+        cache: Cache::new(settings, edges)?,
+        parking: Parking::new(PIPELINE, settings, edges)?,
+        own_url,
+        chunk_size: settings.number("CHUNK_SIZE", 1_000, 1..=5_000)?,
+        timeout: settings.seconds("FOLIO_TIMEOUT_SECONDS", 300, 1..=800)?,
+    }))
+}
+
+/// A task's cursor.
+pub fn cursor(table: Arc<dyn Table>, task: Uuid) -> Cursor<Progress> {
+    Cursor::new(table, &format!("task#{task}"))
+}
+
+struct Push {
+    table: Arc<dyn Table>,
+    transport: Arc<dyn Transport>,
+    registry: Registry,
+    cache: Cache,
+    parking: Parking,
+    own_url: String,
+    chunk_size: usize,
+    /// How long FOLIO may take over one request.
+    timeout: Duration,
+}
+
+impl Push {
+    async fn watermark(&self, source: Uuid) -> Result<Position, Fault> {
+        Ok(ingest::cursor(self.table.clone(), source).read().await?.state.extent.watermark)
+    }
+}
+
+#[async_trait]
+impl Function for Push {
+    async fn invoke(&self, _: &str, run: &Run) -> Result<Value, Fault> {
+        if run.time_left() <= self.timeout {
+            return Err(Fault::misconfigured(
+                "FOLIO_TIMEOUT_SECONDS leaves no time for a request within the function's timeout",
+            ));
+        }
+        let config = self.registry.load().await?;
+        let mut specs = BTreeMap::new();
+        for task in config.tasks.values() {
+            specs.entry(task.transform).or_insert_with(|| self.registry.spec(task.transform));
+        }
+        let mut jobs: BTreeMap<Uuid, Vec<Job>> = BTreeMap::new();
+        for task in config.tasks.values() {
+            let (Some(source), Some(destination)) =
+                (config.sources.get(&task.source), config.destinations.get(&task.destination))
+            else {
+                continue;
+            };
+            let name = format!("{} to {}", source.name, destination.name);
+            let spec = specs[&task.transform].as_ref().map_err(Fault::clone);
+            jobs.entry(destination.tenant).or_default().push(Job { task, name, kind: destination.kind, spec });
+        }
+        // Packages take the first turn, so that FOLIO less often has to make a stub for a title's package.
+        jobs.values_mut().for_each(|jobs| jobs.sort_by_key(|job| job.kind));
+        let visits =
+            config.tenants.iter().filter_map(|(id, tenant)| Some((Visit { push: self, run, tenant }, jobs.get(id)?)));
+        let visits: Vec<_> = visits.collect();
+        let reports: Vec<_> =
+            join_all(visits.iter().map(|(visit, jobs)| visit.serve(jobs))).await.into_iter().flatten().collect();
+        Ending::raise(reports.iter().map(|report| (report.task.as_str(), &report.ending)))?;
+        Ok(json!({"tasks": reports}))
+    }
+}

@@ -1,0 +1,155 @@
+//! One tenant's tasks, taking turns under one lease.
+//!
+//! mod-agreements finds or creates packages without a lock, so it must never have two of our requests at once.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use serde::Serialize;
+use shelfstream_delivery::cursor::{Cursor, Ending};
+use shelfstream_delivery::http::{Client, parse_base_url};
+use shelfstream_delivery::{Fault, FaultKind, Run, random_id};
+use shelfstream_folio::Gateway;
+use shelfstream_transforms::Spec;
+use uuid::Uuid;
+
+use super::journal::Session;
+use super::sender::Sender;
+use super::worker::Worker;
+use super::{Push, cursor};
+use crate::config::{Kind, Task, Tenant};
+
+/// A task with what it refers to.
+pub(super) struct Job<'a> {
+    pub task: &'a Task,
+    pub name: String,
+    pub kind: Kind,
+    pub spec: Result<&'a Spec, Fault>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Report {
+    pub task: String,
+    id: Uuid,
+    #[serde(flatten)]
+    pub ending: Ending,
+    session: Option<Session>,
+}
+
+impl Job<'_> {
+    fn report(&self, run: &Run, worked: Result<bool, Fault>, session: Option<Session>) -> Report {
+        Report { task: self.name.clone(), id: self.task.id(), ending: Ending::of(run, &self.name, worked), session }
+    }
+}
+
+pub(super) struct Visit<'a> {
+    pub push: &'a Push,
+    pub run: &'a Run,
+    pub tenant: &'a Tenant,
+}
+
+impl Visit<'_> {
+    /// Works on the tenant's tasks until they are done, or have failed, or time is up.
+    pub async fn serve(&self, jobs: &[Job<'_>]) -> Vec<Report> {
+        let (mut reports, mut due) = (Vec::new(), Vec::new());
+        for job in jobs {
+            match self.has_work(job.task).await {
+                Ok(true) => due.push(job),
+                idle => reports.push(job.report(self.run, idle.map(|_| true), None)),
+            }
+        }
+        if !due.is_empty() {
+            match self.serve_due(&due).await {
+                Ok(Some(served)) => reports.extend(served),
+                kept_out => reports.extend(
+                    due.iter()
+                        .map(|job| job.report(self.run, kept_out.as_ref().map(|_| false).map_err(Fault::clone), None)),
+                ),
+            }
+        }
+        reports
+    }
+
+    /// Looks without a lease, so that an idle tick writes nothing.
+    async fn has_work(&self, task: &Task) -> Result<bool, Fault> {
+        let pointers = cursor(self.push.table.clone(), task.id()).read().await?.state.pointers;
+        Ok(pointers.next(self.push.watermark(task.source).await?, false).is_some())
+    }
+
+    async fn serve_due(&self, jobs: &[&Job<'_>]) -> Result<Option<Vec<Report>>, Fault> {
+        let Self { push, run, tenant } = *self;
+        let gateway = Gateway::new(parse_base_url(&tenant.base_url).map_err(Fault::misconfigured)?, &tenant.tenant)?;
+        let client = gateway.client(push.transport.clone(), push.registry.login(tenant));
+        let turn: Cursor<()> = Cursor::new(push.table.clone(), &format!("tenant#{}", tenant.id()));
+        let Some(turn) = turn.lease(run).await? else { return Ok(None) };
+
+        let (mut reports, mut working) = (Vec::new(), VecDeque::new());
+        for job in jobs {
+            match self.begin(job, &gateway, &client).await {
+                Ok(Some(worker)) => working.push_back((job, worker)),
+                kept_out => reports.push(job.report(run, kept_out.map(|_| false), None)),
+            }
+        }
+        // Set by a fault that the tenant's other tasks must not walk into.
+        let mut halted: Result<(), Fault> = Ok(());
+        let mut rest = Duration::ZERO;
+        while let Some((job, mut worker)) = working.pop_front() {
+            let stepped = if halted.is_ok() { worker.step().await } else { halted.clone().map(|()| false) };
+            if worker.sender.unanswered.is_some() {
+                rest = push.timeout;
+                halted = Err(Fault::new(FaultKind::NoAnswer, "the tenant has left a request unanswered"));
+            } else if let Err(denied @ Fault { kind: FaultKind::Denied, .. }) = &stepped {
+                // FOLIO blocks an account after a few failed logins.
+                halted = Err(denied.clone());
+            }
+            match stepped {
+                Ok(true) => working.push_back((job, worker)),
+                ended => reports.push(self.end(job, worker, ended.map(drop)).await),
+            }
+        }
+        turn.release_after(run, &halted, rest).await?;
+        Ok(Some(reports))
+    }
+
+    async fn begin<'a>(
+        &'a self,
+        job: &'a Job<'_>,
+        gateway: &'a Gateway,
+        client: &'a Client,
+    ) -> Result<Option<Worker<'a>>, Fault> {
+        let Self { push, run, .. } = *self;
+        let (task, kind, spec) = (job.task, job.kind, job.spec.clone()?);
+        let session = Session { id: random_id(), started: run.now(), ..Session::default() };
+        let Some(lease) = cursor(push.table.clone(), task.id()).lease(run).await? else { return Ok(None) };
+        session.save(run, &*push.table, task.id()).await?;
+        let witness = lease.state().witness.clone();
+        let sender = Sender {
+            push,
+            run,
+            gateway,
+            client,
+            task,
+            kind,
+            spec,
+            session,
+            witness,
+            unanswered: None,
+            dropped: BTreeSet::new(),
+        };
+        Ok(Some(Worker { lease, sender }))
+    }
+
+    async fn end(&self, job: &Job<'_>, worker: Worker<'_>, outcome: Result<(), Fault>) -> Report {
+        let Self { push, run, .. } = *self;
+        let error = outcome.as_ref().err().filter(|fault| !fault.is_pause()).map(|fault| fault.reason.clone());
+        let session = Session { ended: Some(run.now()), error, ..worker.sender.session };
+        run.metrics.count("Settled", session.settled);
+        run.metrics.count("Dropped", session.dropped);
+        run.metrics.count("Unaccounted", session.unaccounted);
+        let Session { id, requests, settled, dropped, paused, unaccounted, .. } = session;
+        tracing::info!(task = job.name, session = %id, requests, settled, dropped, paused, unaccounted, "session ended");
+        let saved = session.save(run, &*push.table, job.task.id()).await;
+        let released = worker.lease.release(run, &outcome).await;
+        job.report(run, outcome.and(saved).and(released).map(|()| true), Some(session))
+    }
+}

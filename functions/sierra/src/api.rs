@@ -1,0 +1,217 @@
+//! Sierra's REST API.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use jiff::Timestamp;
+use jiff::civil::Date;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use shelfstream_delivery::http::{Client, ClientCredentials, CredentialStyle, Reply, Request, Url, join};
+use shelfstream_delivery::secret::Secret;
+use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings, json};
+use shelfstream_records::Resource;
+
+/// The longest id list that is known to work.
+pub const MAX_IDS_PER_CALL: usize = 250;
+/// Sierra's own limit on a page.
+pub const MAX_PAGE: usize = 2_000;
+const MAX_REPLY_BYTES: usize = 32 << 20;
+const NOT_FOUND: u32 = 107;
+const THROTTLED: u32 = 138;
+
+/// Which records a listing holds. Both ends of a range are inclusive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Selection {
+    /// Every record and tombstone.
+    Everything,
+    /// Those last edited in this time.
+    Updated(Timestamp, Timestamp),
+    /// Those deleted on these days.
+    Deleted(Date, Date),
+}
+
+/// A record as a listing shows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Listed {
+    /// The record number.
+    pub id: u64,
+    /// The last edit. Tombstones have none.
+    pub updated: Option<Timestamp>,
+    /// The day of its deletion.
+    pub deleted: Option<Date>,
+}
+
+/// One Sierra server.
+pub struct Sierra {
+    client: Client,
+    base: Url,
+    timeout: Duration,
+}
+
+impl Sierra {
+    /// The server at `SIERRA_URL`, with the credentials in `SIERRA_SECRET`.
+    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+        let base = settings.url("SIERRA_URL")?;
+        let secret = Secret::new(edges.vault(), settings.text("SIERRA_SECRET")?);
+        let login = ClientCredentials { url: join(&base, &["token"]), secret, style: CredentialStyle::Basic };
+        let timeout = settings.seconds("SIERRA_TIMEOUT_SECONDS", 60, 1..=600)?;
+        Ok(Self { client: Client::with_login(edges.transport(), login), base, timeout })
+    }
+
+    /// The server's clock, which is the one that stamps its records.
+    pub async fn clock(&self, run: &Run) -> Result<Timestamp, Fault> {
+        let judge = |reply: &Reply| match reply.date() {
+            _ if !reply.status.is_success() => Err(fault(reply)),
+            Some(now) => Ok(now),
+            None => Err(Fault::misconfigured("the reply has no Date header, so Sierra's clock is unknown")),
+        };
+        self.client.call(run, &self.request(&["info", "token"], &[]), judge).await
+    }
+
+    /// The next page of a selection, from record number `from_id` up. Only an empty page ends the walk: a server may
+    /// cut a page short of `limit`.
+    pub async fn list(
+        &self,
+        run: &Run,
+        resource: Resource,
+        selection: Selection,
+        from_id: u64,
+        limit: usize,
+    ) -> Result<Vec<Listed>, Fault> {
+        let mut query = vec![
+            ("id", format!("[{from_id},]")),
+            ("limit", limit.to_string()),
+            ("fields", "id,updatedDate,deletedDate,deleted".into()),
+        ];
+        match selection {
+            Selection::Everything => {}
+            Selection::Updated(from, to) => query.push(("updatedDate", format!("[{from:.0},{to:.0}]"))),
+            Selection::Deleted(from, to) => query.push(("deletedDate", format!("[{from},{to}]"))),
+        }
+        let request = self.request(&[resource.plural()], &query);
+        self.client.call(run, &request, |reply| listing(&entries(reply)?, from_id)).await
+    }
+
+    /// Fetches records by id in one call, and hands each to `read` as JSON text. Unknown ids are just not there.
+    pub async fn fetch<T>(
+        &self,
+        run: &Run,
+        resource: Resource,
+        ids: &[u64],
+        fields: &str,
+        read: impl Fn(u64, &str) -> T + Send + Sync,
+    ) -> Result<Vec<T>, Fault> {
+        let list = ids.iter().map(u64::to_string).collect::<Vec<_>>().join(",");
+        // Without a limit, Sierra returns the first 50 and says nothing of the rest.
+        let query = [("id", list), ("limit", ids.len().to_string()), ("fields", fields.into())];
+        let judge = |reply: &Reply| {
+            let records = entries(reply)?.into_iter().map(|entry| match Stamps::of(entry)?.id()? {
+                id if ids.contains(&id) => Ok(read(id, entry.get())),
+                id => Err(Fault::misconfigured(format_args!("record {id} came back and was not asked for"))),
+            });
+            records.collect()
+        };
+        self.client.call(run, &self.request(&[resource.plural()], &query), judge).await
+    }
+
+    /// Asks for any one record, to see whether the server answers for these fields at all.
+    pub async fn fetch_any(&self, run: &Run, resource: Resource, fields: &str) -> Result<(), Fault> {
+        let query =
+            [("id", "[0,]".into()), ("limit", "1".into()), ("deleted", "false".into()), ("fields", fields.into())];
+        self.client.call(run, &self.request(&[resource.plural()], &query), |reply| entries(reply).map(drop)).await
+    }
+
+    fn request(&self, path: &[&str], query: &[(&str, String)]) -> Request {
+        let mut url = join(&self.base, path);
+        // Every value is a number, a date or a checked field list. Encoded commas would lengthen a list by a quarter.
+        let pairs: Vec<String> = query.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let encoded = pairs.join("&").replace('[', "%5B").replace(']', "%5D");
+        url.set_query(Some(encoded.as_str()).filter(|query| !query.is_empty()));
+        Request { timeout: self.timeout, max_reply_bytes: MAX_REPLY_BYTES, ..Request::get(url) }
+    }
+}
+
+/// A record number: digits only, and small enough that the next one exists.
+pub fn parse_id(text: &str) -> Option<u64> {
+    (text.len() <= 18 && text.bytes().all(|byte| byte.is_ascii_digit())).then(|| text.parse().ok())?
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Stamps {
+    id: serde_json::Value,
+    #[serde(default)]
+    updated_date: serde_json::Value,
+    #[serde(default)]
+    deleted_date: serde_json::Value,
+}
+
+impl Stamps {
+    fn of(entry: &RawValue) -> Result<Self, Fault> {
+        json::parse(entry.get().as_bytes()).map_err(|_| Fault::outage("an entry has no id"))
+    }
+
+    fn id(&self) -> Result<u64, Fault> {
+        parse_id(self.id.to_string().trim_matches('"'))
+            .ok_or_else(|| Fault::outage("an entry's id is not a record number"))
+    }
+}
+
+/// The cursor is the last id plus one, which skips nothing only if the page is in order and starts where it was told.
+fn listing(entries: &[&RawValue], from_id: u64) -> Result<Vec<Listed>, Fault> {
+    let mut lowest = from_id;
+    let listed = entries.iter().map(|entry| {
+        let stamps = Stamps::of(entry)?;
+        let id = stamps.id()?;
+        if id < lowest {
+            return Err(Fault::misconfigured(format_args!("record {id} is out of order, so paging by id is not safe")));
+        }
+        lowest = id + 1;
+        // A date that cannot be read is the record's problem, and a later stage parks it.
+        let updated = stamps.updated_date.as_str().and_then(|text| text.parse().ok());
+        Ok(Listed { id, updated, deleted: stamps.deleted_date.as_str().and_then(|text| text.parse().ok()) })
+    });
+    listed.collect()
+}
+
+#[derive(Default, Deserialize)]
+struct Problem {
+    code: Option<u32>,
+    name: Option<String>,
+}
+
+impl Problem {
+    fn of(reply: &Reply) -> Self {
+        json::parse(&reply.body).unwrap_or_default()
+    }
+}
+
+/// "Nothing matched" is a 200 with no entries or a 404 with code 107. Any other 404 is a wrong address.
+fn entries(reply: &Reply) -> Result<Vec<&RawValue>, Fault> {
+    #[derive(Deserialize)]
+    struct List<'a> {
+        #[serde(borrow)]
+        entries: Vec<&'a RawValue>,
+    }
+
+    match reply.status {
+        StatusCode::OK => reply.json().map(|list: List| list.entries),
+        StatusCode::NOT_FOUND if Problem::of(reply).code == Some(NOT_FOUND) => Ok(Vec::new()),
+        _ => Err(fault(reply)),
+    }
+}
+
+fn fault(reply: &Reply) -> Fault {
+    let Problem { code, name } = Problem::of(reply);
+    let mut fault = reply.fault();
+    if code == Some(THROTTLED) || name.as_deref() == Some("Rate exceeded for endpoint") {
+        fault.kind = FaultKind::Outage;
+    }
+    if let Some(code) = code {
+        // The name is one of a fixed set, unlike the description, which can quote data.
+        fault.reason = format!("{}, Sierra error {code} ({:.80})", fault.reason, name.unwrap_or_default());
+    }
+    fault
+}

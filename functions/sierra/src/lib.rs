@@ -1,0 +1,10 @@
+//! The Sierra pipeline. The [`poller`] finds the ids of changed records, the [`retriever`] fetches those records, and
+//! the [`poster`] sends them to a Bib/Item service. A Kinesis stream lies between each stage and the next.
+
+pub mod api;
+pub mod poller;
+pub mod poster;
+pub mod retriever;
+
+/// The prefix of this pipeline's objects in S3.
+pub const PIPELINE: &str = "sierra";

@@ -1,0 +1,218 @@
+//! The poller: publishes the ids of records that Sierra shows as changed.
+//!
+//! It pages by id range within a fixed window. A record that leaves the window while we page moves no other record,
+//! as it would with offsets, and a later window or the sweep of deletions has it.
+
+mod event;
+mod memory;
+mod window;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures::future::join_all;
+use jiff::Timestamp;
+use serde::Serialize;
+use serde_json::{Value, json};
+use shelfstream_delivery::cursor::{Cursor, Ending, Lease};
+use shelfstream_delivery::publish::{Entry, Stream, publish};
+use shelfstream_delivery::table::Table;
+use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
+use shelfstream_records::encode_id;
+
+pub use self::event::Feed;
+use self::event::Order;
+use self::memory::Memory;
+use self::window::Timing;
+pub use self::window::{Change, Progress, Walk};
+use crate::api::{Listed, MAX_PAGE, Selection, Sierra};
+
+const MAX_WAITING_BACKFILLS: usize = 100;
+
+/// Builds the poller.
+pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+    Ok(Box::new(Poller {
+        sierra: Sierra::new(settings, edges)?,
+        table: edges.table(settings.text("TABLE")?),
+        id_streams: [edges.stream(settings.text("BIB_ID_STREAM")?), edges.stream(settings.text("ITEM_ID_STREAM")?)],
+        page_size: settings.number("PAGE_SIZE", MAX_PAGE, 1..=MAX_PAGE)?,
+        timing: Timing {
+            lag: settings.seconds("LAG_SECONDS", 30, 1..=3_600)?,
+            overlap: settings.seconds("OVERLAP_SECONDS", 600, 0..=86_400)?,
+        },
+    }))
+}
+
+impl Feed {
+    /// The live cursor.
+    pub fn cursor(self, table: Arc<dyn Table>) -> Cursor<Progress> {
+        Cursor::new(table, &self.name())
+    }
+
+    /// The backfills that are waiting, the first of them under way.
+    pub fn backfills(self, table: Arc<dyn Table>) -> Cursor<Vec<Walk>> {
+        Cursor::new(table, &format!("{}-backfill", self.name()))
+    }
+}
+
+struct Poller {
+    sierra: Sierra,
+    table: Arc<dyn Table>,
+    /// By resource.
+    id_streams: [Arc<dyn Stream>; 2],
+    page_size: usize,
+    timing: Timing,
+}
+
+#[derive(Serialize)]
+struct Report {
+    feed: String,
+    published: usize,
+    #[serde(flatten)]
+    ending: Ending,
+}
+
+#[async_trait]
+impl Function for Poller {
+    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
+        let order = Order::parse(event)?;
+        for feed in &order.feeds {
+            if let Some(selection) = order.backfill.and_then(|backfill| backfill.selection(*feed, &order.feeds)) {
+                feed.backfills(self.table.clone()).overrule(|walks| enqueue(walks, selection)).await?;
+            }
+        }
+        // Live feeds go first, and have their own leases: while a backfill uses up this invocation, later ticks
+        // keep them moving.
+        let live = order.feeds.iter().filter(|_| order.backfill.is_none());
+        let mut reports = join_all(live.map(|feed| self.follow(run, *feed))).await;
+        reports.extend(join_all(order.feeds.iter().map(|feed| self.backfill(run, *feed))).await.into_iter().flatten());
+        Ending::raise(reports.iter().map(|report| (report.feed.as_str(), &report.ending)))?;
+        Ok(json!({"feeds": reports}))
+    }
+}
+
+fn enqueue(walks: &mut Vec<Walk>, selection: Selection) -> Result<(), Fault> {
+    // Lambda can deliver one event twice.
+    if !walks.iter().any(|walk| walk.selection == selection) {
+        walks.push(Walk { selection, next_id: 0 });
+    }
+    if walks.len() > MAX_WAITING_BACKFILLS {
+        return Err(Fault::rejected(format_args!("{MAX_WAITING_BACKFILLS} backfills are waiting already")));
+    }
+    Ok(())
+}
+
+impl Poller {
+    async fn follow(&self, run: &Run, feed: Feed) -> Report {
+        let mut published = 0;
+        let worked = async {
+            let Some(mut lease) = feed.cursor(self.table.clone()).lease(run).await? else { return Ok(false) };
+            let outcome = self.catch_up(run, feed, &mut lease, &mut published).await;
+            if let Some(done_to) = lease.state().done_to {
+                run.metrics.longest("Lag", run.since(done_to));
+            }
+            lease.release(run, &outcome).await?;
+            outcome.map(|()| true)
+        };
+        let ending = Ending::of(run, &feed.name(), worked.await);
+        Report { feed: feed.name(), published, ending }
+    }
+
+    async fn catch_up(
+        &self,
+        run: &Run,
+        feed: Feed,
+        lease: &mut Lease<Progress>,
+        published: &mut usize,
+    ) -> Result<(), Fault> {
+        if lease.state().done_to.is_none() {
+            // Stored before Sierra is asked anything, so that changes made during an outage on the first day, or
+            // while the credentials are still wrong, are not skipped.
+            lease.checkpoint(Progress { done_to: Some(run.now()), ..lease.state().clone() }).await?;
+        }
+        if let Some((walk, to)) = lease.state().open {
+            self.read_window(run, feed, lease, walk, to, published).await?;
+        }
+        let (walk, to) = self.timing.next(feed.change, lease.state().done_to, self.sierra.clock(run).await?);
+        self.read_window(run, feed, lease, walk, to, published).await
+    }
+
+    async fn read_window(
+        &self,
+        run: &Run,
+        feed: Feed,
+        lease: &mut Lease<Progress>,
+        mut walk: Walk,
+        to: Timestamp,
+        published: &mut usize,
+    ) -> Result<(), Fault> {
+        let progress = lease.state().clone();
+        let done_to = progress.done_to.unwrap_or(to);
+        let memory = Memory {
+            table: self.table.clone(),
+            name: format!("{}#{}", feed.name(), progress.memory),
+            earlier: self.timing.selection(feed.change, done_to, done_to),
+            later: self.timing.selection(feed.change, to, to),
+        };
+        while let Some(page) = self.page(run, feed, &mut walk).await? {
+            let fresh = memory.unpublished(&page).await?;
+            *published += self.publish(run, feed, &fresh).await?;
+            memory.remember(run, &fresh).await?;
+            lease.checkpoint(Progress { open: Some((walk, to)), ..progress }).await?;
+        }
+        lease.checkpoint(Progress { done_to: Some(to), open: None, ..progress }).await
+    }
+
+    /// Works on the feed's backfills, if it has any.
+    async fn backfill(&self, run: &Run, feed: Feed) -> Option<Report> {
+        let (cursor, name) = (feed.backfills(self.table.clone()), format!("{}-backfill", feed.name()));
+        let waiting = cursor.read().await;
+        if waiting.as_ref().is_ok_and(|stored| stored.state.is_empty()) {
+            return None;
+        }
+        let mut published = 0;
+        let worked = async {
+            waiting?;
+            let Some(mut lease) = cursor.lease(run).await? else { return Ok(false) };
+            let outcome = self.drain(run, feed, &mut lease, &mut published).await;
+            lease.release(run, &outcome).await?;
+            outcome.map(|()| true)
+        };
+        let ending = Ending::of(run, &name, worked.await);
+        Some(Report { feed: name, published, ending })
+    }
+
+    async fn drain(
+        &self,
+        run: &Run,
+        feed: Feed,
+        lease: &mut Lease<Vec<Walk>>,
+        published: &mut usize,
+    ) -> Result<(), Fault> {
+        let mut walks = lease.state().clone();
+        while let Some(walk) = walks.first_mut() {
+            match self.page(run, feed, walk).await? {
+                Some(page) => *published += self.publish(run, feed, &page).await?,
+                None => drop(walks.remove(0)),
+            }
+            lease.checkpoint(walks.clone()).await?;
+        }
+        Ok(())
+    }
+
+    /// The walk's next page, with `walk` moved past it in memory only.
+    async fn page(&self, run: &Run, feed: Feed, walk: &mut Walk) -> Result<Option<Vec<Listed>>, Fault> {
+        let page = self.sierra.list(run, feed.resource, walk.selection, walk.next_id, self.page_size).await?;
+        let Some(last) = page.last() else { return Ok(None) };
+        walk.next_id = last.id + 1;
+        Ok(Some(page))
+    }
+
+    async fn publish(&self, run: &Run, feed: Feed, records: &[Listed]) -> Result<usize, Fault> {
+        let ids = records.iter().map(|record| record.id.to_string());
+        let entries = ids.map(|id| Entry::new(&id, encode_id(&id)?)).collect::<Result<Vec<_>, _>>()?;
+        publish(run, &*self.id_streams[feed.resource as usize], &entries).await?;
+        run.metrics.count("Delivered", entries.len());
+        Ok(entries.len())
+    }
+}

@@ -1,0 +1,196 @@
+//! The retriever: turns a stream of ids into a stream of whole records.
+
+use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use serde_json::Value;
+use shelfstream_delivery::consume::{Acknowledger, Message, messages};
+use shelfstream_delivery::isolate::{Courier, Stopped, deliver};
+use shelfstream_delivery::parking::{Parcel, Parking};
+use shelfstream_delivery::publish::{Entry, Stream, publish};
+use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
+use shelfstream_records::{DEFAULT_SOURCE, Hop, Record, Resource, decode_id, either, encode_id};
+
+use crate::PIPELINE;
+use crate::api::{MAX_IDS_PER_CALL, Sierra, parse_id};
+
+/// The item fields that hold the numbers of the current and the last borrower.
+const PATRON_FIELDS: [&str; 2] = ["66", "67"];
+
+/// Builds the retriever for one resource.
+pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+    let resource = settings.parsed("RESOURCE")?;
+    let fields = settings.optional("SIERRA_FIELDS").unwrap_or(match resource {
+        Resource::Bibs => "default,fixedFields,varFields,normTitle,normAuthor,locations",
+        Resource::Items => "default,fixedFields,varFields",
+    });
+    if !fields.split(',').all(|name| !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric())) {
+        return Err(SettingError {
+            name: "SIERRA_FIELDS",
+            problem: format!("{fields:?} is not a comma list of field names"),
+        });
+    }
+    Ok(Box::new(Retriever {
+        resource,
+        fields: fields.into(),
+        source: settings.optional("NYPL_SOURCE").unwrap_or(DEFAULT_SOURCE).into(),
+        drop_patron_numbers: settings.flag("DROP_PATRON_NUMBERS")?,
+        ids_per_call: settings.number("IDS_PER_CALL", MAX_IDS_PER_CALL, 1..=MAX_IDS_PER_CALL)?,
+        calls_in_flight: settings.number("CALLS_IN_FLIGHT", 2, 1..=16)?,
+        sierra: Sierra::new(settings, edges)?,
+        stream: edges.stream(settings.text("RECORD_STREAM")?),
+        parking: Parking::new(PIPELINE, settings, edges)?,
+        acknowledger: Acknowledger::new(settings)?,
+    }))
+}
+
+struct Retriever {
+    resource: Resource,
+    fields: String,
+    source: String,
+    drop_patron_numbers: bool,
+    ids_per_call: usize,
+    calls_in_flight: usize,
+    sierra: Sierra,
+    stream: Arc<dyn Stream>,
+    parking: Parking,
+    acknowledger: Acknowledger,
+}
+
+/// An id, and the first message of the batch that asked for it.
+struct Wanted {
+    id: u64,
+    message: usize,
+}
+
+#[async_trait]
+impl Function for Retriever {
+    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
+        let messages = messages(event, run)?;
+        let wanted = self.wanted(run, &messages).await?;
+        self.acknowledger.reply(run, &messages, self.retrieve_all(run, &wanted).await)
+    }
+}
+
+impl Retriever {
+    /// The batch's distinct ids. A message that holds none is parked.
+    async fn wanted(&self, run: &Run, messages: &[Message]) -> Result<Vec<Wanted>, Fault> {
+        let mut seen = HashSet::new();
+        let mut wanted = Vec::new();
+        for (index, message) in messages.iter().enumerate() {
+            let not_a_number = || Fault::rejected("the id is not a Sierra record number");
+            match decode_id(&message.data).and_then(|id| parse_id(&id).ok_or_else(not_a_number)) {
+                Ok(id) if seen.insert(id) => wanted.push(Wanted { id, message: index }),
+                Ok(_) => {}
+                Err(fault) => {
+                    self.parking.park(run, self.parcel(&message.sequence, message.data.clone()), &fault).await?
+                }
+            }
+        }
+        Ok(wanted)
+    }
+
+    async fn retrieve_all(&self, run: &Run, wanted: &[Wanted]) -> Result<(), Stopped> {
+        let groups: Vec<_> = wanted.chunks(self.ids_per_call).map(|group| self.retrieve(run, group)).collect();
+        // In order, so that the first failure seen is the earliest in the batch.
+        let mut outcomes = stream::iter(groups).buffered(self.calls_in_flight);
+        while let Some(outcome) = outcomes.next().await {
+            outcome?;
+        }
+        Ok(())
+    }
+
+    async fn retrieve(&self, run: &Run, group: &[Wanted]) -> Result<(), Stopped> {
+        let outcome = deliver(run, &self.parking, &mut Fetcher { retriever: self, run }, group).await;
+        outcome.map_err(|stopped| Stopped { settled: group[stopped.settled].message, ..stopped })
+    }
+
+    fn entry(&self, id: u64, json: &str) -> Result<Entry, Fault> {
+        let mut record = Record::from_json(self.resource, json.as_bytes())?;
+        either!(&mut record, r => {
+            r.nypl_source = Some(self.source.clone());
+            r.nypl_type = Some(self.resource.singular().into());
+        });
+        if let (Record::Item(item), true) = (&mut record, self.drop_patron_numbers)
+            && let Some(fields) = &mut item.fixed_fields
+        {
+            fields.0.retain(|(number, _)| !PATRON_FIELDS.contains(&number.as_str()));
+        }
+        Entry::new(id.to_string(), record.into_avro(Hop::PostRequest)?)
+    }
+
+    /// What Sierra sent, less what we were told not to keep.
+    fn evidence(&self, json: &str) -> Bytes {
+        if !(self.drop_patron_numbers && self.resource == Resource::Items) {
+            return Bytes::copy_from_slice(json.as_bytes());
+        }
+        let mut record: Value = serde_json::from_str(json).unwrap_or_default();
+        if let Some(Value::Object(fields)) = record.get_mut("fixedFields") {
+            fields.retain(|number, _| !PATRON_FIELDS.contains(&number.as_str()));
+        }
+        record.to_string().into()
+    }
+
+    fn parcel(&self, id: &str, payload: Bytes) -> Parcel {
+        Parcel { stage: format!("retriever/{}", self.resource), id: id.into(), payload }
+    }
+
+    fn request_parcel(&self, id: u64) -> Result<Parcel, Fault> {
+        let id = id.to_string();
+        Ok(self.parcel(&id, encode_id(&id)?.into()))
+    }
+}
+
+/// Sierra as a destination for ids: it can refuse a list for being too long, or for one record it cannot serve.
+struct Fetcher<'a> {
+    retriever: &'a Retriever,
+    run: &'a Run,
+}
+
+#[async_trait]
+impl Courier for Fetcher<'_> {
+    type Item = Wanted;
+
+    async fn send(&mut self, wanted: &[Wanted]) -> Result<(), Fault> {
+        let Self { retriever, run } = *self;
+        let read = |id, json: &str| (id, retriever.entry(id, json).map_err(|fault| (fault, retriever.evidence(json))));
+        let mut missing: BTreeSet<u64> = wanted.iter().map(|wanted| wanted.id).collect();
+        // A server can cut a reply short without saying so. An id is absent only when a call for it finds nothing.
+        while !missing.is_empty() {
+            let ids: Vec<u64> = missing.iter().copied().collect();
+            let found = retriever.sierra.fetch(run, retriever.resource, &ids, &retriever.fields, read).await?;
+            if found.is_empty() {
+                break;
+            }
+            let mut entries = Vec::with_capacity(found.len());
+            for (id, entry) in found.into_iter().filter(|(id, _)| missing.remove(id)) {
+                match entry {
+                    Ok(entry) => entries.push(entry),
+                    Err((fault, json)) => {
+                        retriever.parking.park(run, retriever.parcel(&id.to_string(), json), &fault).await?
+                    }
+                }
+            }
+            publish(run, &*retriever.stream, &entries).await?;
+            run.metrics.count("Delivered", entries.len());
+        }
+        for id in missing {
+            // A deleted record comes back as a tombstone, so absence says nothing about deletion.
+            let absent = Fault::rejected("Sierra has neither a record nor a tombstone with this id");
+            retriever.parking.park(run, retriever.request_parcel(id)?, &absent).await?;
+        }
+        Ok(())
+    }
+
+    async fn send_witness(&mut self) -> Option<Result<(), Fault>> {
+        let Self { retriever, run } = *self;
+        Some(retriever.sierra.fetch_any(run, retriever.resource, &retriever.fields).await)
+    }
+
+    fn parcel(&self, wanted: &Wanted) -> Result<Parcel, Fault> {
+        self.retriever.request_parcel(wanted.id)
+    }
+}

@@ -1,0 +1,122 @@
+//! The delivery core's edges on AWS, and the entry point that every Lambda binary shares.
+//!
+//! Each edge is as thin as the SDK allows. Decisions belong in `shelfstream-delivery` and the pipelines.
+
+mod dynamo;
+mod kinesis;
+mod lambda;
+mod s3;
+mod secrets;
+mod transport;
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use aws_config::timeout::TimeoutConfig;
+use aws_config::{BehaviorVersion, ConfigLoader, SdkConfig};
+use aws_sdk_dynamodb::error::{DisplayErrorContext, ProvideErrorMetadata, SdkError};
+use shelfstream_delivery::http::Transport;
+use shelfstream_delivery::payload::Bucket;
+use shelfstream_delivery::publish::Stream;
+use shelfstream_delivery::secret::Vault;
+use shelfstream_delivery::table::Table;
+use shelfstream_delivery::{Edges, Fault, FaultKind};
+
+pub use lambda::{log_json, serve};
+pub use transport::Web;
+
+/// The longest that one SDK call takes, retries included.
+const OPERATION_TIMEOUT: Duration = Duration::from_secs(25);
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A client that is built on first use, so that a cold start pays only for what the event needs.
+type Lazy<T> = Arc<LazyLock<T, Box<dyn FnOnce() -> T + Send>>>;
+
+fn lazy<T: 'static>(config: &SdkConfig, build: fn(&SdkConfig) -> T) -> Lazy<T> {
+    let config = config.clone();
+    Arc::new(LazyLock::new(Box::new(move || build(&config))))
+}
+
+/// AWS, or whatever answers at `AWS_ENDPOINT_URL`.
+pub struct Aws {
+    config: SdkConfig,
+    dynamo: Lazy<aws_sdk_dynamodb::Client>,
+    kinesis: Lazy<aws_sdk_kinesis::Client>,
+    s3: Lazy<aws_sdk_s3::Client>,
+    secrets: Lazy<aws_sdk_secretsmanager::Client>,
+    web: Arc<Web>,
+}
+
+impl Aws {
+    /// The SDK's usual sources of region, credentials and endpoint, with our timeouts.
+    pub fn loader() -> ConfigLoader {
+        let timeouts =
+            TimeoutConfig::builder().operation_timeout(OPERATION_TIMEOUT).operation_attempt_timeout(ATTEMPT_TIMEOUT);
+        aws_config::defaults(BehaviorVersion::v2026_12_14()).timeout_config(timeouts.build())
+    }
+
+    /// Finishes loading the configuration.
+    pub async fn connect(loader: ConfigLoader) -> Self {
+        // The generator seeds itself from the time since boot, which Lambda's sandboxes can share.
+        fastrand::seed(uuid::Uuid::new_v4().as_u64_pair().1);
+        let config = loader.load().await;
+        Self {
+            dynamo: lazy(&config, aws_sdk_dynamodb::Client::new),
+            kinesis: lazy(&config, aws_sdk_kinesis::Client::new),
+            s3: lazy(&config, s3::client),
+            secrets: lazy(&config, aws_sdk_secretsmanager::Client::new),
+            web: Arc::default(),
+            config,
+        }
+    }
+
+    /// The configuration, for clients of other services.
+    pub fn config(&self) -> &SdkConfig {
+        &self.config
+    }
+}
+
+impl Edges for Aws {
+    fn table(&self, name: &str) -> Arc<dyn Table> {
+        Arc::new(dynamo::DynamoTable { client: self.dynamo.clone(), name: name.into() })
+    }
+
+    fn stream(&self, name: &str) -> Arc<dyn Stream> {
+        Arc::new(kinesis::KinesisStream { client: self.kinesis.clone(), name: name.into() })
+    }
+
+    fn bucket(&self, name: &str) -> Arc<dyn Bucket> {
+        Arc::new(s3::S3Bucket { client: self.s3.clone(), name: name.into() })
+    }
+
+    fn vault(&self) -> Arc<dyn Vault> {
+        Arc::new(secrets::SecretsManager(self.secrets.clone()))
+    }
+
+    fn transport(&self) -> Arc<dyn Transport> {
+        self.web.clone()
+    }
+}
+
+/// Classes an SDK error. None of them condemns a record.
+pub fn sdk_fault<E, R>(action: &str, resource: &str, error: &SdkError<E, R>) -> Fault
+where
+    E: ProvideErrorMetadata + std::error::Error + 'static,
+    R: std::fmt::Debug,
+{
+    let Some(service) = error.as_service_error() else {
+        // A reply that could not be read is left out: it may hold a secret or a record.
+        let cause = match error {
+            SdkError::ResponseError(_) => "the reply could not be read".into(),
+            _ => DisplayErrorContext(error).to_string().split(" (").next().unwrap_or_default().to_owned(),
+        };
+        return Fault::outage(format_args!("{action} on {resource}: {cause}"));
+    };
+    let code = service.code().unwrap_or("error");
+    let kind = match code {
+        "AccessDenied" | "AccessDeniedException" | "UnrecognizedClientException" => FaultKind::Denied,
+        "ResourceNotFoundException" | "NoSuchBucket" | "NoSuchKey" | "ValidationException" => FaultKind::Misconfigured,
+        _ => FaultKind::Outage,
+    };
+    Fault::new(kind, format_args!("{action} on {resource}: {code}: {}", service.message().unwrap_or_default()))
+}

@@ -1,0 +1,36 @@
+//! [`Bucket`] on S3.
+
+use async_trait::async_trait;
+use aws_config::SdkConfig;
+use aws_sdk_s3::Client;
+use bytes::Bytes;
+use shelfstream_delivery::Fault;
+use shelfstream_delivery::payload::Bucket;
+
+use crate::{Lazy, sdk_fault};
+
+pub(crate) fn client(config: &SdkConfig) -> Client {
+    // An emulator has one host name, not one for each bucket.
+    let path_style = config.endpoint_url().is_some();
+    Client::from_conf(aws_sdk_s3::config::Builder::from(config).force_path_style(path_style).build())
+}
+
+pub(crate) struct S3Bucket {
+    pub client: Lazy<Client>,
+    pub name: String,
+}
+
+#[async_trait]
+impl Bucket for S3Bucket {
+    async fn put(&self, key: &str, body: Bytes) -> Result<(), Fault> {
+        let request = self.client.put_object().bucket(&self.name).key(key).body(body.into());
+        request.send().await.map(drop).map_err(|error| sdk_fault("PutObject", &self.name, &error))
+    }
+
+    async fn get(&self, key: &str) -> Result<Bytes, Fault> {
+        let request = self.client.get_object().bucket(&self.name).key(key);
+        let reply = request.send().await.map_err(|error| sdk_fault("GetObject", &self.name, &error))?;
+        let body = reply.body.collect().await;
+        Ok(body.map_err(|error| Fault::outage(format_args!("GetObject on {}: {error}", self.name)))?.into_bytes())
+    }
+}

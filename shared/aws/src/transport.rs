@@ -1,0 +1,64 @@
+//! [`Transport`] on real sockets.
+
+use std::error::Error;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use shelfstream_delivery::http::{Reply, Request, Transport};
+use shelfstream_delivery::{Fault, FaultKind};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Below the idle limits of common servers, so that a connection is not reused just as it is being closed.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// HTTP and HTTPS, with a pool of connections.
+#[derive(Default)]
+pub struct Web(OnceLock<Result<reqwest::Client, Fault>>);
+
+impl Web {
+    fn client(&self) -> Result<&reqwest::Client, Fault> {
+        let built = self.0.get_or_init(|| {
+            reqwest::Client::builder()
+                .user_agent(concat!("shelfstream/", env!("CARGO_PKG_VERSION")))
+                // A redirect would carry credentials elsewhere, or turn a POST into a GET that succeeds.
+                .redirect(reqwest::redirect::Policy::none())
+                .connect_timeout(CONNECT_TIMEOUT)
+                .pool_idle_timeout(IDLE_TIMEOUT)
+                .build()
+                .map_err(fault)
+        });
+        built.as_ref().map_err(Fault::clone)
+    }
+}
+
+#[async_trait]
+impl Transport for Web {
+    async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
+        let mut call = self.client()?.request(request.method.clone(), request.url.clone());
+        if !request.body.is_empty() {
+            call = call.body(request.body.clone());
+        }
+        let mut response = call.headers(request.headers.clone()).send().await.map_err(fault)?;
+        let too_large = || Fault::refused(format_args!("the reply is over {} bytes", request.max_reply_bytes));
+        let announced = usize::try_from(response.content_length().unwrap_or(0)).unwrap_or(usize::MAX);
+        if announced > request.max_reply_bytes {
+            return Err(too_large());
+        }
+        let mut body = Vec::with_capacity(announced);
+        while let Some(chunk) = response.chunk().await.map_err(fault)? {
+            if body.len() + chunk.len() > request.max_reply_bytes {
+                return Err(too_large());
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(Reply { status: response.status(), headers: std::mem::take(response.headers_mut()), body: body.into() })
+    }
+}
+
+fn fault(error: reqwest::Error) -> Fault {
+    let kind = if error.is_connect() || error.is_builder() { FaultKind::Outage } else { FaultKind::NoAnswer };
+    let error = error.without_url();
+    let causes = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source());
+    Fault::new(kind, causes.map(ToString::to_string).collect::<Vec<_>>().join(": "))
+}

@@ -1,0 +1,106 @@
+//! The one vocabulary for everything that is not success.
+
+use std::fmt;
+
+/// Why something did not go through. Only [`FaultKind::Rejected`] parks a record; every other kind means "again".
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FaultKind {
+    /// The other side is down or throttling.
+    Outage,
+    /// The request left and no reply came, so it may still take effect.
+    NoAnswer,
+    /// Our credentials were not accepted.
+    Denied,
+    /// An address, a setting or stored data is wrong, and someone has to act.
+    Misconfigured,
+    /// The invocation's time is used up.
+    OutOfTime,
+    /// An operator, or a later worker, has changed the cursor under us.
+    Fenced,
+    /// Turned down, perhaps for a record's sake and perhaps not. [`crate::isolate`] finds out.
+    Refused,
+    /// The input is certainly at fault.
+    Rejected,
+}
+
+/// A failure, with a reason that is safe to log.
+#[derive(Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{reason}")]
+pub struct Fault {
+    /// What to do about it.
+    pub kind: FaultKind,
+    /// Our own words. Never holds a secret or a record's content.
+    pub reason: String,
+    /// The other side's words. They can quote a record, so they are stored with a parked record and never logged.
+    pub detail: Option<String>,
+}
+
+const MAX_REASON_CHARS: usize = 1_000;
+const MAX_DETAIL_CHARS: usize = 2_000;
+
+impl Fault {
+    /// A fault of the given kind.
+    pub fn new(kind: FaultKind, reason: impl fmt::Display) -> Self {
+        Self { kind, reason: reason.to_string().chars().take(MAX_REASON_CHARS).collect(), detail: None }
+    }
+
+    /// See [`FaultKind::Outage`].
+    pub fn outage(reason: impl fmt::Display) -> Self {
+        Self::new(FaultKind::Outage, reason)
+    }
+
+    /// See [`FaultKind::Misconfigured`].
+    pub fn misconfigured(reason: impl fmt::Display) -> Self {
+        Self::new(FaultKind::Misconfigured, reason)
+    }
+
+    /// See [`FaultKind::Refused`].
+    pub fn refused(reason: impl fmt::Display) -> Self {
+        Self::new(FaultKind::Refused, reason)
+    }
+
+    /// See [`FaultKind::Rejected`].
+    pub fn rejected(reason: impl fmt::Display) -> Self {
+        Self::new(FaultKind::Rejected, reason)
+    }
+
+    /// See [`FaultKind::OutOfTime`].
+    pub fn out_of_time() -> Self {
+        Self::new(FaultKind::OutOfTime, "the invocation's time is used up")
+    }
+
+    /// Adds words that must stay out of logs.
+    pub fn with_detail(mut self, detail: impl fmt::Display) -> Self {
+        self.detail = Some(detail.to_string().chars().take(MAX_DETAIL_CHARS).collect());
+        self
+    }
+
+    /// The same fault, classed differently.
+    pub fn classed(mut self, kind: FaultKind) -> Self {
+        self.kind = kind;
+        self
+    }
+
+    /// Whether this is an orderly stop, from which the next tick resumes, and so no cause for alarm.
+    pub fn is_pause(&self) -> bool {
+        matches!(self.kind, FaultKind::OutOfTime | FaultKind::Fenced)
+    }
+}
+
+impl fmt::Debug for Fault {
+    // Leaves `detail` out, so that no way of printing a fault can leak it.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {}", self.kind, self.reason)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn printing_a_fault_never_shows_its_detail() {
+        let fault = Fault::refused("HTTP 500").with_detail("patron 1234567");
+        assert_eq!(format!("{fault} / {fault:?}"), "HTTP 500 / Refused: HTTP 500");
+    }
+}

@@ -1,0 +1,37 @@
+//! The shape that every Lambda function shares.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use serde_json::Value;
+
+use crate::http::Transport;
+use crate::payload::Bucket;
+use crate::publish::Stream;
+use crate::secret::Vault;
+use crate::table::Table;
+use crate::{Fault, Run, SettingError, Settings};
+
+/// A handler. The same one runs in Lambda, in `shelfstream replay` and in tests.
+#[async_trait]
+pub trait Function: Send + Sync {
+    /// Handles one event, given as JSON text, and returns the reply.
+    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault>;
+}
+
+/// Builds a function. It does no I/O, and fails on the first missing or bad setting.
+pub type Start = fn(&Settings, &dyn Edges) -> Result<Box<dyn Function>, SettingError>;
+
+/// Everything outside the process.
+pub trait Edges {
+    /// The DynamoDB table of that name.
+    fn table(&self, name: &str) -> Arc<dyn Table>;
+    /// The Kinesis stream of that name.
+    fn stream(&self, name: &str) -> Arc<dyn Stream>;
+    /// The S3 bucket of that name.
+    fn bucket(&self, name: &str) -> Arc<dyn Bucket>;
+    /// Secrets Manager.
+    fn vault(&self) -> Arc<dyn Vault>;
+    /// The way to remote HTTP systems.
+    fn transport(&self) -> Arc<dyn Transport>;
+}

@@ -1,0 +1,103 @@
+//! Where a rejected record waits, with its payload and the reason, until someone acts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{Stream, TryStreamExt};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::payload::{Payloads, fingerprint};
+use crate::table::{Condition, Key, Put, Query, Row, Table};
+use crate::{Edges, Fault, Run, SettingError, Settings};
+
+const PARKED: &str = "parked";
+const MAX_ID_CHARS: usize = 200;
+const DOUBT_LIFE: Duration = Duration::from_secs(7 * 86_400);
+
+/// A record on its way to being parked.
+pub struct Parcel {
+    /// The stage that could not pass it on, with whatever tells a retry where it belongs.
+    pub stage: String,
+    /// The record's id, or its place in the source if it has none.
+    pub id: String,
+    /// What the stage was given.
+    pub payload: Bytes,
+}
+
+impl Parcel {
+    fn short_id(&self) -> String {
+        self.id.chars().take(MAX_ID_CHARS).collect()
+    }
+
+    /// The payload is part of the key: a repeat changes nothing, and an old version cannot replace a new one.
+    fn sort_key(&self) -> String {
+        format!("{}#{}#{}", self.stage, self.short_id(), fingerprint(&self.payload))
+    }
+}
+
+/// What is stored beside a parked payload.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Parked {
+    /// See [`Parcel::stage`].
+    pub stage: String,
+    /// See [`Parcel::id`].
+    pub id: String,
+    /// Why, in our words.
+    pub reason: String,
+    /// Why, in the words of whoever refused it.
+    pub detail: Option<String>,
+    /// When it was first parked.
+    pub parked_at: Timestamp,
+}
+
+/// One pipeline's parked records.
+#[derive(Clone)]
+pub struct Parking {
+    table: Arc<dyn Table>,
+    payloads: Payloads,
+}
+
+impl Parking {
+    /// The parking in the function's `TABLE` and `BUCKET`.
+    pub fn new(pipeline: &str, settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+        let payloads = Payloads::new(edges.bucket(settings.text("BUCKET")?), format!("{pipeline}/parked"));
+        Ok(Self { table: edges.table(settings.text("TABLE")?), payloads })
+    }
+
+    /// Parks a record. Once this returns, the caller may move past it.
+    pub async fn park(&self, run: &Run, parcel: Parcel, why: &Fault) -> Result<(), Fault> {
+        let parked = Parked {
+            stage: parcel.stage.clone(),
+            id: parcel.short_id(),
+            reason: why.reason.clone(),
+            detail: why.detail.clone(),
+            parked_at: run.now(),
+        };
+        let row = Row::of(Key::new(PARKED, parcel.sort_key()), &parked)?;
+        let row = self.payloads.attach(row, &parcel.payload).await?;
+        if let Put::Written(_) = self.table.put_if(row, Condition::Absent).await? {
+            run.metrics.count("Parked", 1);
+            tracing::error!(stage = parked.stage, id = parked.id, reason = parked.reason, "record parked");
+        }
+        Ok(())
+    }
+
+    /// How long this very record has been refused with nothing to show whether it or the destination is at fault.
+    pub(crate) async fn doubted_for(&self, run: &Run, parcel: &Parcel) -> Result<Duration, Fault> {
+        let row = Row::of(Key::new("doubted", parcel.sort_key()), &run.now())?.expiring(run.now(), DOUBT_LIFE);
+        match self.table.put_if(row, Condition::Absent).await? {
+            Put::Declined(Some(first)) => Ok(run.since(first.document()?)),
+            _ => Ok(Duration::ZERO),
+        }
+    }
+
+    /// Every parked record with its payload, by stage and id.
+    pub fn list(&self) -> impl Stream<Item = Result<(Parked, Vec<u8>), Fault>> + Send + '_ {
+        self.table
+            .rows(Query::partition(PARKED))
+            .and_then(move |row| async move { Ok((row.document()?, self.payloads.load(&row).await?.inflate()?)) })
+    }
+}

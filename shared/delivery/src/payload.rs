@@ -1,0 +1,122 @@
+//! Record bodies: compressed, in the row when they fit and in S3 when they do not.
+
+use std::io::Read;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use aws_lc_rs::digest;
+use bytes::Bytes;
+
+use crate::Fault;
+use crate::table::{Attribute, Row};
+
+const INLINE: &str = "body";
+const OBJECT: &str = "object";
+/// Leaves room for keys and other attributes within DynamoDB's 400 KB.
+const MAX_INLINE_BYTES: usize = 350 * 1024;
+/// No caller stores more, so anything that inflates past this is damaged.
+pub const MAX_BYTES: usize = 64 << 20;
+
+/// An S3 bucket.
+#[async_trait]
+pub trait Bucket: Send + Sync {
+    /// Stores an object.
+    async fn put(&self, key: &str, body: Bytes) -> Result<(), Fault>;
+    /// Reads an object that is known to exist.
+    async fn get(&self, key: &str) -> Result<Bytes, Fault>;
+}
+
+/// A body as it is stored. It is a fraction of the size, so this is the form to hold many in.
+#[derive(Clone, Debug)]
+pub struct Compressed(Bytes);
+
+impl Compressed {
+    /// Compresses a body.
+    pub fn new(body: &[u8]) -> Result<Self, Fault> {
+        let packed = zstd::bulk::compress(body, zstd::DEFAULT_COMPRESSION_LEVEL);
+        // The buffer is allocated for the worst case, and these are kept by the thousand.
+        packed
+            .map(|bytes| Self(bytes.into_boxed_slice().into()))
+            .map_err(|error| Fault::outage(format_args!("compression failed: {error}")))
+    }
+
+    /// The body again.
+    pub fn inflate(&self) -> Result<Vec<u8>, Fault> {
+        let mut body = Vec::new();
+        let read = zstd::Decoder::with_buffer(&self.0[..])
+            .and_then(|decoder| decoder.take(MAX_BYTES as u64 + 1).read_to_end(&mut body));
+        match read {
+            Ok(length) if length <= MAX_BYTES => Ok(body),
+            Ok(_) => Err(Fault::misconfigured("a stored body inflates past 64 MiB")),
+            Err(error) => Err(Fault::misconfigured(format_args!("a stored body is damaged: {error}"))),
+        }
+    }
+}
+
+/// Where one kind of body is kept.
+#[derive(Clone)]
+pub struct Payloads {
+    bucket: Arc<dyn Bucket>,
+    prefix: String,
+}
+
+impl Payloads {
+    /// Large bodies go to `bucket`, under `prefix`.
+    pub fn new(bucket: Arc<dyn Bucket>, prefix: impl Into<String>) -> Self {
+        Self { bucket, prefix: prefix.into() }
+    }
+
+    /// Gives `row` its body. An object is named for its content and written before the row that points to it, so a
+    /// writer that loses a race or crashes cannot spoil what another row points to.
+    pub async fn attach(&self, row: Row, body: &[u8]) -> Result<Row, Fault> {
+        let Compressed(packed) = Compressed::new(body)?;
+        if packed.len() <= MAX_INLINE_BYTES {
+            return Ok(row.with(INLINE, Attribute::Binary(packed)));
+        }
+        let object = format!("{}/{}.zst", self.prefix, fingerprint(body));
+        self.bucket.put(&object, packed).await?;
+        Ok(row.with_text(OBJECT, object))
+    }
+
+    /// The body that [`Payloads::attach`] gave the row.
+    pub async fn load(&self, row: &Row) -> Result<Compressed, Fault> {
+        row.check_format()?;
+        match (row.attributes.get(INLINE), row.text(OBJECT)) {
+            (Some(Attribute::Binary(packed)), _) => Ok(Compressed(packed.clone())),
+            (_, Some(object)) => Ok(Compressed(self.bucket.get(object).await?)),
+            _ => Err(row.damaged("it has no body")),
+        }
+    }
+}
+
+fn hash(bytes: &[u8]) -> u128 {
+    digest::digest(&digest::SHA256, bytes).as_ref().iter().take(16).fold(0, |hash, byte| hash << 8 | u128::from(*byte))
+}
+
+/// The first 128 bits of the SHA-256, in hex.
+pub fn fingerprint(bytes: &[u8]) -> String {
+    format!("{:032x}", hash(bytes))
+}
+
+/// Which of `shards` partitions an id belongs to. Stored keys depend on the answer.
+pub fn shard(id: &str, shards: u8) -> u8 {
+    (hash(id.as_bytes()) % u128::from(shards)) as u8
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fingerprints_and_shards_never_change() {
+        assert_eq!(fingerprint(b"abc"), "ba7816bf8f01cfea414140de5dae2223");
+        assert_eq!(shard("abc", 8), 3);
+    }
+
+    #[test]
+    fn a_damaged_body_is_an_error() {
+        let packed = Compressed::new(b"a record").unwrap();
+        assert_eq!(packed.inflate().unwrap(), b"a record");
+        assert!(Compressed(packed.0.slice(..9)).inflate().is_err());
+    }
+}

@@ -1,0 +1,77 @@
+//! Who may call a service.
+
+use std::time::Duration;
+
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, StatusCode};
+use shelfstream_delivery::secret::{CACHE_LIFE, Secret};
+use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+
+use crate::jwt::Issuer;
+
+/// How often an unknown bearer may make us read the secret or the issuer's keys again, in case of a rotation.
+pub(crate) const RECHECK: Duration = Duration::from_secs(10);
+const MAX_BEARER_BYTES: usize = 16 * 1024;
+
+/// Why a request is not let in.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Refusal {
+    /// 401, 403, or 503 when the check could not be made.
+    pub status: StatusCode,
+    /// What to tell the caller.
+    pub message: String,
+}
+
+impl Refusal {
+    pub(crate) fn unauthorized(message: &str) -> Self {
+        Self { status: StatusCode::UNAUTHORIZED, message: message.into() }
+    }
+
+    pub(crate) fn unchecked(run: &Run, fault: &Fault) -> Self {
+        run.report("bearer check", fault);
+        Self { status: StatusCode::SERVICE_UNAVAILABLE, message: "The bearer cannot be checked just now.".into() }
+    }
+}
+
+/// Accepts the stack's own token, and JWTs from one OIDC issuer if one is configured.
+pub struct Guard {
+    token: Secret,
+    issuer: Option<Issuer>,
+}
+
+impl Guard {
+    /// From `API_TOKEN_SECRET`, and `OIDC_ISSUER` with `OIDC_AUDIENCE`.
+    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+        Ok(Self {
+            token: Secret::new(edges.vault(), settings.text("API_TOKEN_SECRET")?),
+            issuer: settings.optional("OIDC_ISSUER").map(|_| Issuer::new(settings, edges)).transpose()?,
+        })
+    }
+
+    /// Lets a request in or refuses it. A JWT must carry `scope`, if one is given; the stack's token may do anything.
+    pub async fn admit(&self, run: &Run, headers: &HeaderMap, scope: Option<&str>) -> Result<(), Refusal> {
+        let bearer =
+            bearer(headers).ok_or_else(|| Refusal::unauthorized("An Authorization: Bearer header is required."))?;
+        self.admit_token(run, bearer, scope).await
+    }
+
+    /// The same, for a token that came some other way.
+    pub async fn admit_token(&self, run: &Run, bearer: &str, scope: Option<&str>) -> Result<(), Refusal> {
+        if let Some(issuer) = self.issuer.as_ref().filter(|_| bearer.matches('.').count() == 2) {
+            return issuer.admit(run, bearer, scope).await;
+        }
+        for max_age in [CACHE_LIFE, RECHECK] {
+            let token = self.token.text(run, max_age).await.map_err(|fault| Refusal::unchecked(run, &fault))?;
+            if !bearer.is_empty() && verify_slices_are_equal(token.trim().as_bytes(), bearer.as_bytes()).is_ok() {
+                return Ok(());
+            }
+        }
+        Err(Refusal::unauthorized("The bearer is not valid."))
+    }
+}
+
+fn bearer(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    (scheme.eq_ignore_ascii_case("bearer") && token.len() <= MAX_BEARER_BYTES).then(|| token.trim())
+}

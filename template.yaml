@@ -1,0 +1,821 @@
+AWSTemplateFormatVersion: "2010-09-09"
+Transform: AWS::Serverless-2016-10-31
+Description: shelfstream keeps library systems in step. A pipeline exists only when its upstream URL is set.
+
+Parameters:
+  Architecture:
+    Description: The processor that the binaries were built for.
+    Type: String
+    Default: arm64
+    AllowedValues: [arm64, x86_64]
+  OidcIssuer:
+    Description: An OIDC issuer whose JWTs the HTTP services accept, besides the stack's own token.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  OidcAudience:
+    Description: The audience that those JWTs must name.
+    Type: String
+    Default: ""
+  ServiceConcurrency:
+    Description: Reserved concurrency of each HTTP service. 0 reserves none, for accounts with a low quota.
+    Type: Number
+    Default: 20
+    MinValue: 0
+  StreamShards:
+    Description: Shards in each stream that the stack creates.
+    Type: Number
+    Default: 1
+    MinValue: 1
+  StreamRetentionDays:
+    Description: How long a stream waits for a consumer. Older batches go to the spill bucket.
+    Type: String
+    Default: "7"
+    AllowedValues: ["1", "7"]
+  PartialBatchResponses:
+    Description: Turn off for an emulator whose Kinesis mapping ignores batchItemFailures.
+    Type: String
+    Default: "true"
+    AllowedValues: ["true", "false"]
+  FunctionUrlBase:
+    Description: For an emulator that serves a function URL at this address followed by the URL's id.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+
+  SierraUrl:
+    Description: Sierra's REST API, with its version, such as https://HOST/iii/sierra-api/v6/.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  SierraSecretName:
+    Description: The secret that holds Sierra's API key and secret.
+    Type: String
+    Default: shelfstream/sierra
+  SierraUpdateSchedule:
+    Description: How often to look for edits.
+    Type: String
+    Default: rate(1 minute)
+  SierraDeleteSchedule:
+    Description: How often to look for deletions.
+    Type: String
+    Default: rate(5 minutes)
+  SierraLagSeconds:
+    Description: How far behind Sierra's clock a window ends.
+    Type: Number
+    Default: 30
+    MinValue: 1
+    MaxValue: 3600
+  SierraOverlapSeconds:
+    Description: How far a window reaches back into the one before.
+    Type: Number
+    Default: 600
+    MinValue: 0
+    MaxValue: 86400
+  SierraPageSize:
+    Description: Ids on a page of the poller.
+    Type: Number
+    Default: 2000
+    MinValue: 1
+    MaxValue: 2000
+  SierraCallsInFlight:
+    Description: Concurrent calls to Sierra, for each shard of each id stream.
+    Type: Number
+    Default: 2
+    MinValue: 1
+    MaxValue: 16
+  NyplSource:
+    Description: The nyplSource of this Sierra's records.
+    Type: String
+    Default: sierra-nypl
+  DropPatronNumbers:
+    Description: Leave out item fixed fields 66 and 67.
+    Type: String
+    Default: "false"
+    AllowedValues: ["true", "false"]
+  RunPoller:
+    Description: Turn off while an existing installation's poller still does this stage.
+    Type: String
+    Default: "true"
+    AllowedValues: ["true", "false"]
+  RunRetriever:
+    Description: Turn off while an existing installation's retriever still does this stage.
+    Type: String
+    Default: "true"
+    AllowedValues: ["true", "false"]
+  RunPoster:
+    Description: Turn off while an existing installation's poster still does this stage.
+    Type: String
+    Default: "true"
+    AllowedValues: ["true", "false"]
+  ExistingServiceUrl:
+    Description: An existing Bib/Item service to post to, such as https://HOST/api/v0.1. Ours is then left out.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  ExistingServiceTokenUrl:
+    Description: Its OAuth token endpoint, such as https://HOST/oauth/token.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  ExistingServiceSecretName:
+    Description: The secret that holds its OAuth key and secret.
+    Type: String
+    Default: shelfstream/bib-service
+  BibIdStreamName:
+    Description: An existing stream for bib ids. By default the stack creates SierraBibRetriever-STACK.
+    Type: String
+    Default: ""
+  ItemIdStreamName:
+    Description: An existing stream for item ids. By default the stack creates SierraItemRetriever-STACK.
+    Type: String
+    Default: ""
+  BibRecordStreamName:
+    Description: An existing stream for retrieved bibs. By default the stack creates BibPostRequest-STACK.
+    Type: String
+    Default: ""
+  ItemRecordStreamName:
+    Description: An existing stream for retrieved items. By default the stack creates ItemPostRequest-STACK.
+    Type: String
+    Default: ""
+  BibStreamName:
+    Description: An existing stream for stored bibs. By default the stack creates Bib-STACK.
+    Type: String
+    Default: ""
+  ItemStreamName:
+    Description: An existing stream for stored items. By default the stack creates Item-STACK.
+    Type: String
+    Default: ""
+
+  GokbUrl:
+    Description: A GOKb server, such as https://HOST. The bootstrap file can name it as ${GOKB_URL}.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  PushKbUrl:
+    Description: The address that FOLIO is told to call back.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  IngestSchedule:
+    Description: How often to read GOKb. Keep it under the 15 minutes for which GOKb keeps a scroll.
+    Type: String
+    Default: rate(10 minutes)
+  GokbPageSize:
+    Description: Records on a page of a scroll.
+    Type: Number
+    Default: 1000
+    MinValue: 1
+    MaxValue: 5000
+  GokbOverlapSeconds:
+    Description: How far each pass reaches back, for records that GOKb indexed late.
+    Type: Number
+    Default: 1800
+    MinValue: 0
+    MaxValue: 2592000
+  GokbFullReadDays:
+    Description: How often to compare all of GOKb with the cache. 0 is never.
+    Type: Number
+    Default: 7
+    MinValue: 0
+    MaxValue: 3650
+  PushSchedule:
+    Description: How often to push.
+    Type: String
+    Default: rate(1 minute)
+  PushChunkSize:
+    Description: Records in a request to FOLIO.
+    Type: Number
+    Default: 1000
+    MinValue: 1
+    MaxValue: 5000
+  PushTimeoutSeconds:
+    Description: How long a push invocation lasts, and so how long a crashed one keeps its leases.
+    Type: Number
+    Default: 900
+    MinValue: 10
+    MaxValue: 900
+  FolioTimeoutSeconds:
+    Description: How long FOLIO may take over a request. At most half of PushTimeoutSeconds is sensible.
+    Type: Number
+    Default: 300
+    MinValue: 1
+    MaxValue: 800
+
+Conditions:
+  Sierra: !Not [!Equals [!Ref SierraUrl, ""]]
+  Catalog: !And [!Condition Sierra, !Equals [!Ref ExistingServiceUrl, ""]]
+  PushKb: !Not [!Equals [!Ref GokbUrl, ""]]
+  AnyPipeline: !Or [!Condition Sierra, !Condition PushKb]
+  Emulated: !Not [!Equals [!Ref FunctionUrlBase, ""]]
+  ReservesConcurrency: !Not [!Equals [!Ref ServiceConcurrency, "0"]]
+  KeepsAWeek: !Equals [!Ref StreamRetentionDays, "7"]
+  RepliesPartially: !Equals [!Ref PartialBatchResponses, "true"]
+  Polls: !Equals [!Ref RunPoller, "true"]
+  CreatesBibIdStream: !And [!Condition Sierra, !Equals [!Ref BibIdStreamName, ""]]
+  CreatesItemIdStream: !And [!Condition Sierra, !Equals [!Ref ItemIdStreamName, ""]]
+  CreatesBibRecordStream: !And [!Condition Sierra, !Equals [!Ref BibRecordStreamName, ""]]
+  CreatesItemRecordStream: !And [!Condition Sierra, !Equals [!Ref ItemRecordStreamName, ""]]
+  CreatesBibStream: !And [!Condition Catalog, !Equals [!Ref BibStreamName, ""]]
+  CreatesItemStream: !And [!Condition Catalog, !Equals [!Ref ItemStreamName, ""]]
+
+Globals:
+  Function:
+    Runtime: provided.al2023
+    Handler: bootstrap
+    Architectures: [!Ref Architecture]
+    MemorySize: 256
+    Timeout: 300
+    Environment:
+      Variables:
+        AWS_EC2_METADATA_DISABLED: "true"
+
+Resources:
+  # Records and parked payloads that are too large for a table.
+  Bucket:
+    Type: AWS::S3::Bucket
+    Condition: AnyPipeline
+    DeletionPolicy: RetainExceptOnCreate
+    UpdateReplacePolicy: Retain
+    Properties:
+      BucketEncryption:
+        ServerSideEncryptionConfiguration: [{ServerSideEncryptionByDefault: {SSEAlgorithm: AES256}}]
+      PublicAccessBlockConfiguration:
+        {BlockPublicAcls: true, BlockPublicPolicy: true, IgnorePublicAcls: true, RestrictPublicBuckets: true}
+
+  # Whole batches that a mapping gave up on, shortly before the stream would have dropped them.
+  SpillBucket:
+    Type: AWS::S3::Bucket
+    Condition: Sierra
+    DeletionPolicy: RetainExceptOnCreate
+    UpdateReplacePolicy: Retain
+    Properties:
+      BucketEncryption:
+        ServerSideEncryptionConfiguration: [{ServerSideEncryptionByDefault: {SSEAlgorithm: AES256}}]
+      PublicAccessBlockConfiguration:
+        {BlockPublicAcls: true, BlockPublicPolicy: true, IgnorePublicAcls: true, RestrictPublicBuckets: true}
+
+  ApiToken:
+    Type: AWS::SecretsManager::Secret
+    Condition: AnyPipeline
+    Properties:
+      Name: !Sub ${AWS::StackName}/apiToken
+      Description: The bearer that the stack's HTTP services accept.
+      GenerateSecretString: {PasswordLength: 48, ExcludePunctuation: true}
+
+  # ---- Sierra ----
+
+  SierraTable:
+    Type: AWS::DynamoDB::Table
+    Condition: Sierra
+    DeletionPolicy: RetainExceptOnCreate
+    UpdateReplacePolicy: Retain
+    Properties:
+      BillingMode: PAY_PER_REQUEST
+      SSESpecification: {SSEEnabled: true}
+      PointInTimeRecoverySpecification: {PointInTimeRecoveryEnabled: true}
+      TimeToLiveSpecification: {AttributeName: expires, Enabled: true}
+      KeySchema: [{AttributeName: pk, KeyType: HASH}, {AttributeName: sk, KeyType: RANGE}]
+      AttributeDefinitions:
+        - {AttributeName: pk, AttributeType: S}
+        - {AttributeName: sk, AttributeType: S}
+
+  BibIdStream:
+    Type: AWS::Kinesis::Stream
+    Condition: CreatesBibIdStream
+    Properties:
+      Name: !Sub SierraBibRetriever-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  ItemIdStream:
+    Type: AWS::Kinesis::Stream
+    Condition: CreatesItemIdStream
+    Properties:
+      Name: !Sub SierraItemRetriever-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  BibRecordStream:
+    Type: AWS::Kinesis::Stream
+    Condition: CreatesBibRecordStream
+    Properties:
+      Name: !Sub BibPostRequest-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  ItemRecordStream:
+    Type: AWS::Kinesis::Stream
+    Condition: CreatesItemRecordStream
+    Properties:
+      Name: !Sub ItemPostRequest-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  BibStream:
+    Type: AWS::Kinesis::Stream
+    Condition: CreatesBibStream
+    Properties:
+      Name: !Sub Bib-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  ItemStream:
+    Type: AWS::Kinesis::Stream
+    Condition: CreatesItemStream
+    Properties:
+      Name: !Sub Item-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  Poller:
+    Type: AWS::Serverless::Function
+    Condition: Sierra
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: sierra-poller}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-sierra-poller
+      CodeUri: functions/sierra
+      EventInvokeConfig: {MaximumRetryAttempts: 0}
+      Events:
+        Updates:
+          Type: Schedule
+          Properties:
+            Schedule: !Ref SierraUpdateSchedule
+            Input: '{"change": "updates"}'
+            State: !If [Polls, ENABLED, DISABLED]
+        Deletes:
+          Type: Schedule
+          Properties:
+            Schedule: !Ref SierraDeleteSchedule
+            Input: '{"change": "deletes"}'
+            State: !If [Polls, ENABLED, DISABLED]
+      Environment:
+        Variables:
+          TABLE: !Ref SierraTable
+          SIERRA_URL: !Ref SierraUrl
+          SIERRA_SECRET: !Ref SierraSecretName
+          BIB_ID_STREAM: !If [CreatesBibIdStream, !Ref BibIdStream, !Ref BibIdStreamName]
+          ITEM_ID_STREAM: !If [CreatesItemIdStream, !Ref ItemIdStream, !Ref ItemIdStreamName]
+          LAG_SECONDS: !Ref SierraLagSeconds
+          OVERLAP_SECONDS: !Ref SierraOverlapSeconds
+          PAGE_SIZE: !Ref SierraPageSize
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchWriteItem]
+              Resource: !GetAtt SierraTable.Arn
+            - Effect: Allow
+              Action: kinesis:PutRecords
+              Resource:
+                - !Sub
+                  - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                  - Name: !If [CreatesBibIdStream, !Ref BibIdStream, !Ref BibIdStreamName]
+                - !Sub
+                  - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                  - Name: !If [CreatesItemIdStream, !Ref ItemIdStream, !Ref ItemIdStreamName]
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${SierraSecretName}-??????
+
+  BibRetriever:
+    Type: AWS::Serverless::Function
+    Condition: Sierra
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: sierra-retriever}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-sierra-bib-retriever
+      CodeUri: functions/sierra
+      Environment:
+        Variables:
+          RESOURCE: bibs
+          PARTIAL_BATCH_RESPONSES: !Ref PartialBatchResponses
+          TABLE: !Ref SierraTable
+          SIERRA_URL: !Ref SierraUrl
+          SIERRA_SECRET: !Ref SierraSecretName
+          RECORD_STREAM: !If [CreatesBibRecordStream, !Ref BibRecordStream, !Ref BibRecordStreamName]
+          CALLS_IN_FLIGHT: !Ref SierraCallsInFlight
+          NYPL_SOURCE: !Ref NyplSource
+          BUCKET: !Ref Bucket
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action:
+                [kinesis:DescribeStream, kinesis:DescribeStreamSummary, kinesis:GetRecords, kinesis:GetShardIterator, kinesis:ListShards]
+              Resource: !Sub
+                - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                - Name: !If [CreatesBibIdStream, !Ref BibIdStream, !Ref BibIdStreamName]
+            - Effect: Allow
+              Action: [s3:ListBucket, s3:PutObject]
+              Resource: [!GetAtt SpillBucket.Arn, !Sub "${SpillBucket.Arn}/*"]
+            - Effect: Allow
+              Action: kinesis:PutRecords
+              Resource: !Sub
+                - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                - Name: !If [CreatesBibRecordStream, !Ref BibRecordStream, !Ref BibRecordStreamName]
+            - Effect: Allow
+              Action: dynamodb:PutItem
+              Resource: !GetAtt SierraTable.Arn
+            - Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${Bucket.Arn}/sierra/parked/*
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${SierraSecretName}-??????
+
+  BibRetrieverMapping:
+    Type: AWS::Lambda::EventSourceMapping
+    Condition: Sierra
+    Properties:
+      FunctionName: !Ref BibRetriever
+      Enabled: !Ref RunRetriever
+      EventSourceArn: !Sub
+        - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+        - Name: !If [CreatesBibIdStream, !Ref BibIdStream, !Ref BibIdStreamName]
+      StartingPosition: TRIM_HORIZON
+      BatchSize: 1000
+      MaximumBatchingWindowInSeconds: 1
+      MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
+      FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
+      DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
+
+  BibPoster:
+    Type: AWS::Serverless::Function
+    Condition: Sierra
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: sierra-poster}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-sierra-bib-poster
+      CodeUri: functions/sierra
+      Environment:
+        Variables:
+          RESOURCE: bibs
+          PARTIAL_BATCH_RESPONSES: !Ref PartialBatchResponses
+          TABLE: !Ref SierraTable
+          SERVICE_URL: !If
+            - Catalog
+            - !If
+              - Emulated
+              - !Sub
+                - ${FunctionUrlBase}${Id}/api/v0.1
+                - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt CatalogServiceUrl.FunctionUrl]]]]
+              - !Sub ${CatalogServiceUrl.FunctionUrl}api/v0.1
+            - !Ref ExistingServiceUrl
+          SERVICE_TOKEN_URL: !If [Catalog, "", !Ref ExistingServiceTokenUrl]
+          SERVICE_SECRET: !If [Catalog, !Ref ApiToken, !Ref ExistingServiceSecretName]
+          BUCKET: !Ref Bucket
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action:
+                [kinesis:DescribeStream, kinesis:DescribeStreamSummary, kinesis:GetRecords, kinesis:GetShardIterator, kinesis:ListShards]
+              Resource: !Sub
+                - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                - Name: !If [CreatesBibRecordStream, !Ref BibRecordStream, !Ref BibRecordStreamName]
+            - Effect: Allow
+              Action: [s3:ListBucket, s3:PutObject]
+              Resource: [!GetAtt SpillBucket.Arn, !Sub "${SpillBucket.Arn}/*"]
+            - Effect: Allow
+              Action: dynamodb:PutItem
+              Resource: !GetAtt SierraTable.Arn
+            - Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${Bucket.Arn}/sierra/parked/*
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: !If
+                - Catalog
+                - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${AWS::StackName}/apiToken-??????
+                - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${ExistingServiceSecretName}-??????
+
+  BibPosterMapping:
+    Type: AWS::Lambda::EventSourceMapping
+    Condition: Sierra
+    Properties:
+      FunctionName: !Ref BibPoster
+      Enabled: !Ref RunPoster
+      EventSourceArn: !Sub
+        - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+        - Name: !If [CreatesBibRecordStream, !Ref BibRecordStream, !Ref BibRecordStreamName]
+      StartingPosition: TRIM_HORIZON
+      BatchSize: 200
+      MaximumBatchingWindowInSeconds: 1
+      MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
+      FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
+      DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
+
+  ItemRetriever:
+    Type: AWS::Serverless::Function
+    Condition: Sierra
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: sierra-retriever}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-sierra-item-retriever
+      CodeUri: functions/sierra
+      Environment:
+        Variables:
+          RESOURCE: items
+          PARTIAL_BATCH_RESPONSES: !Ref PartialBatchResponses
+          TABLE: !Ref SierraTable
+          SIERRA_URL: !Ref SierraUrl
+          SIERRA_SECRET: !Ref SierraSecretName
+          RECORD_STREAM: !If [CreatesItemRecordStream, !Ref ItemRecordStream, !Ref ItemRecordStreamName]
+          CALLS_IN_FLIGHT: !Ref SierraCallsInFlight
+          NYPL_SOURCE: !Ref NyplSource
+          DROP_PATRON_NUMBERS: !Ref DropPatronNumbers
+          BUCKET: !Ref Bucket
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action:
+                [kinesis:DescribeStream, kinesis:DescribeStreamSummary, kinesis:GetRecords, kinesis:GetShardIterator, kinesis:ListShards]
+              Resource: !Sub
+                - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                - Name: !If [CreatesItemIdStream, !Ref ItemIdStream, !Ref ItemIdStreamName]
+            - Effect: Allow
+              Action: [s3:ListBucket, s3:PutObject]
+              Resource: [!GetAtt SpillBucket.Arn, !Sub "${SpillBucket.Arn}/*"]
+            - Effect: Allow
+              Action: kinesis:PutRecords
+              Resource: !Sub
+                - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                - Name: !If [CreatesItemRecordStream, !Ref ItemRecordStream, !Ref ItemRecordStreamName]
+            - Effect: Allow
+              Action: dynamodb:PutItem
+              Resource: !GetAtt SierraTable.Arn
+            - Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${Bucket.Arn}/sierra/parked/*
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${SierraSecretName}-??????
+
+  ItemRetrieverMapping:
+    Type: AWS::Lambda::EventSourceMapping
+    Condition: Sierra
+    Properties:
+      FunctionName: !Ref ItemRetriever
+      Enabled: !Ref RunRetriever
+      EventSourceArn: !Sub
+        - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+        - Name: !If [CreatesItemIdStream, !Ref ItemIdStream, !Ref ItemIdStreamName]
+      StartingPosition: TRIM_HORIZON
+      BatchSize: 1000
+      MaximumBatchingWindowInSeconds: 1
+      MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
+      FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
+      DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
+
+  ItemPoster:
+    Type: AWS::Serverless::Function
+    Condition: Sierra
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: sierra-poster}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-sierra-item-poster
+      CodeUri: functions/sierra
+      Environment:
+        Variables:
+          RESOURCE: items
+          PARTIAL_BATCH_RESPONSES: !Ref PartialBatchResponses
+          TABLE: !Ref SierraTable
+          SERVICE_URL: !If
+            - Catalog
+            - !If
+              - Emulated
+              - !Sub
+                - ${FunctionUrlBase}${Id}/api/v0.1
+                - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt CatalogServiceUrl.FunctionUrl]]]]
+              - !Sub ${CatalogServiceUrl.FunctionUrl}api/v0.1
+            - !Ref ExistingServiceUrl
+          SERVICE_TOKEN_URL: !If [Catalog, "", !Ref ExistingServiceTokenUrl]
+          SERVICE_SECRET: !If [Catalog, !Ref ApiToken, !Ref ExistingServiceSecretName]
+          BUCKET: !Ref Bucket
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action:
+                [kinesis:DescribeStream, kinesis:DescribeStreamSummary, kinesis:GetRecords, kinesis:GetShardIterator, kinesis:ListShards]
+              Resource: !Sub
+                - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                - Name: !If [CreatesItemRecordStream, !Ref ItemRecordStream, !Ref ItemRecordStreamName]
+            - Effect: Allow
+              Action: [s3:ListBucket, s3:PutObject]
+              Resource: [!GetAtt SpillBucket.Arn, !Sub "${SpillBucket.Arn}/*"]
+            - Effect: Allow
+              Action: dynamodb:PutItem
+              Resource: !GetAtt SierraTable.Arn
+            - Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${Bucket.Arn}/sierra/parked/*
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: !If
+                - Catalog
+                - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${AWS::StackName}/apiToken-??????
+                - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${ExistingServiceSecretName}-??????
+
+  ItemPosterMapping:
+    Type: AWS::Lambda::EventSourceMapping
+    Condition: Sierra
+    Properties:
+      FunctionName: !Ref ItemPoster
+      Enabled: !Ref RunPoster
+      EventSourceArn: !Sub
+        - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+        - Name: !If [CreatesItemRecordStream, !Ref ItemRecordStream, !Ref ItemRecordStreamName]
+      StartingPosition: TRIM_HORIZON
+      BatchSize: 200
+      MaximumBatchingWindowInSeconds: 1
+      MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
+      FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
+      DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
+
+  # ---- Bib/Item service ----
+
+  CatalogTable:
+    Type: AWS::DynamoDB::Table
+    Condition: Catalog
+    DeletionPolicy: RetainExceptOnCreate
+    UpdateReplacePolicy: Retain
+    Properties:
+      BillingMode: PAY_PER_REQUEST
+      SSESpecification: {SSEEnabled: true}
+      PointInTimeRecoverySpecification: {PointInTimeRecoveryEnabled: true}
+      TimeToLiveSpecification: {AttributeName: expires, Enabled: true}
+      KeySchema: [{AttributeName: pk, KeyType: HASH}, {AttributeName: sk, KeyType: RANGE}]
+      AttributeDefinitions:
+        - {AttributeName: pk, AttributeType: S}
+        - {AttributeName: sk, AttributeType: S}
+        - {AttributeName: byIdPk, AttributeType: S}
+        - {AttributeName: byIdSk, AttributeType: S}
+        - {AttributeName: byUpdatedPk, AttributeType: S}
+        - {AttributeName: byUpdatedSk, AttributeType: S}
+        - {AttributeName: byCreatedPk, AttributeType: S}
+        - {AttributeName: byCreatedSk, AttributeType: S}
+        - {AttributeName: byCodePk, AttributeType: S}
+        - {AttributeName: byCodeSk, AttributeType: S}
+      GlobalSecondaryIndexes:
+        - IndexName: byId
+          KeySchema: [{AttributeName: byIdPk, KeyType: HASH}, {AttributeName: byIdSk, KeyType: RANGE}]
+          Projection: {ProjectionType: INCLUDE, NonKeyAttributes: [mark]}
+        - IndexName: byUpdated
+          KeySchema: [{AttributeName: byUpdatedPk, KeyType: HASH}, {AttributeName: byUpdatedSk, KeyType: RANGE}]
+          Projection: {ProjectionType: INCLUDE, NonKeyAttributes: [mark]}
+        - IndexName: byCreated
+          KeySchema: [{AttributeName: byCreatedPk, KeyType: HASH}, {AttributeName: byCreatedSk, KeyType: RANGE}]
+          Projection: {ProjectionType: INCLUDE, NonKeyAttributes: [mark]}
+        - IndexName: byCode
+          KeySchema: [{AttributeName: byCodePk, KeyType: HASH}, {AttributeName: byCodeSk, KeyType: RANGE}]
+          Projection: {ProjectionType: INCLUDE, NonKeyAttributes: [mark]}
+
+  CatalogService:
+    Type: AWS::Serverless::Function
+    Condition: Catalog
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: catalog}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-catalog
+      CodeUri: functions/catalog
+      MemorySize: 1024
+      Timeout: 60
+      ReservedConcurrentExecutions: !If [ReservesConcurrency, !Ref ServiceConcurrency, !Ref AWS::NoValue]
+      # The function checks the bearer itself.
+      FunctionUrlConfig: {AuthType: NONE}
+      Environment:
+        Variables:
+          TABLE: !Ref CatalogTable
+          BIB_STREAM: !If [CreatesBibStream, !Ref BibStream, !Ref BibStreamName]
+          ITEM_STREAM: !If [CreatesItemStream, !Ref ItemStream, !Ref ItemStreamName]
+          API_TOKEN_SECRET: !Ref ApiToken
+          OIDC_ISSUER: !Ref OidcIssuer
+          OIDC_AUDIENCE: !Ref OidcAudience
+          BUCKET: !Ref Bucket
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchWriteItem]
+              Resource: !GetAtt CatalogTable.Arn
+            - Effect: Allow
+              Action: [s3:GetObject, s3:PutObject]
+              Resource: !Sub ${Bucket.Arn}/catalog/*
+            - Effect: Allow
+              Action: kinesis:PutRecords
+              Resource:
+                - !Sub
+                  - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                  - Name: !If [CreatesBibStream, !Ref BibStream, !Ref BibStreamName]
+                - !Sub
+                  - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                  - Name: !If [CreatesItemStream, !Ref ItemStream, !Ref ItemStreamName]
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${AWS::StackName}/apiToken-??????
+
+  # ---- PushKB ----
+
+  PushKbTable:
+    Type: AWS::DynamoDB::Table
+    Condition: PushKb
+    DeletionPolicy: RetainExceptOnCreate
+    UpdateReplacePolicy: Retain
+    Properties:
+      BillingMode: PAY_PER_REQUEST
+      SSESpecification: {SSEEnabled: true}
+      PointInTimeRecoverySpecification: {PointInTimeRecoveryEnabled: true}
+      TimeToLiveSpecification: {AttributeName: expires, Enabled: true}
+      KeySchema: [{AttributeName: pk, KeyType: HASH}, {AttributeName: sk, KeyType: RANGE}]
+      AttributeDefinitions:
+        - {AttributeName: pk, AttributeType: S}
+        - {AttributeName: sk, AttributeType: S}
+        - {AttributeName: byPackagePk, AttributeType: S}
+        - {AttributeName: byPackageSk, AttributeType: S}
+      GlobalSecondaryIndexes:
+        - IndexName: byPackage
+          KeySchema: [{AttributeName: byPackagePk, KeyType: HASH}, {AttributeName: byPackageSk, KeyType: RANGE}]
+          Projection: {ProjectionType: INCLUDE, NonKeyAttributes: [mark]}
+
+  Ingest:
+    Type: AWS::Serverless::Function
+    Condition: PushKb
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: pushkb-ingest}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-pushkb-ingest
+      CodeUri: functions/pushkb
+      MemorySize: 512
+      Timeout: 900
+      EventInvokeConfig: {MaximumRetryAttempts: 0}
+      Events:
+        Tick:
+          Type: Schedule
+          Properties:
+            Schedule: !Ref IngestSchedule
+      Environment:
+        Variables:
+          TABLE: !Ref PushKbTable
+          PAGE_SIZE: !Ref GokbPageSize
+          OVERLAP_SECONDS: !Ref GokbOverlapSeconds
+          FULL_READ_DAYS: !Ref GokbFullReadDays
+          BUCKET: !Ref Bucket
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
+              Resource: !GetAtt PushKbTable.Arn
+            - Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${Bucket.Arn}/pushkb/*
+
+  Push:
+    Type: AWS::Serverless::Function
+    Condition: PushKb
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: pushkb-push}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-pushkb-push
+      CodeUri: functions/pushkb
+      MemorySize: 1024
+      Timeout: !Ref PushTimeoutSeconds
+      EventInvokeConfig: {MaximumRetryAttempts: 0}
+      Events:
+        Tick:
+          Type: Schedule
+          Properties:
+            Schedule: !Ref PushSchedule
+      Environment:
+        Variables:
+          TABLE: !Ref PushKbTable
+          GOKB_URL: !Ref GokbUrl
+          ACCESSIBLE_URL: !Ref PushKbUrl
+          TENANT_SECRET_PREFIX: !Sub ${AWS::StackName}/folioTenant/
+          CHUNK_SIZE: !Ref PushChunkSize
+          FOLIO_TIMEOUT_SECONDS: !Ref FolioTimeoutSeconds
+          BUCKET: !Ref Bucket
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
+              Resource: !GetAtt PushKbTable.Arn
+            - Effect: Allow
+              Action: s3:GetObject
+              Resource: !Sub ${Bucket.Arn}/pushkb/records/*
+            - Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${Bucket.Arn}/pushkb/parked/*
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${AWS::StackName}/folioTenant/*
+
+Outputs:
+  ApiTokenSecret:
+    Description: The secret that holds the bearer for the HTTP services.
+    Condition: AnyPipeline
+    Value: !Ref ApiToken
+  CatalogUrl:
+    Description: The Bib/Item service.
+    Condition: Catalog
+    Value: !If
+      - Emulated
+      - !Sub
+        - ${FunctionUrlBase}${Id}/
+        - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt CatalogServiceUrl.FunctionUrl]]]]
+      - !GetAtt CatalogServiceUrl.FunctionUrl

@@ -1,0 +1,80 @@
+//! What `make demo` and `make up` run.
+
+use std::fs;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+use jiff::Timestamp;
+use shelfstream_harness::demo::{self, Pipeline};
+use shelfstream_harness::emulator::Emulator;
+use shelfstream_harness::remotes::Remotes;
+use shelfstream_harness::{binary, root};
+use shelfstream_standins::{gokb, sierra};
+use tokio::signal::unix::{SignalKind, signal};
+
+#[derive(Parser)]
+enum Command {
+    /// Deploy, feed the pipelines, compare the ledgers and clean up
+    Demo { pipelines: Vec<Pipeline> },
+    /// Deploy, write .local/env, and serve the stand-ins until told to stop
+    Up {
+        #[arg(long, default_value_t = 4566)]
+        port: u16,
+    },
+}
+
+#[tokio::main]
+async fn main() -> Result<ExitCode> {
+    let kept = match Command::parse() {
+        Command::Demo { pipelines } => {
+            let pipelines = if pipelines.is_empty() { Pipeline::value_variants() } else { &pipelines };
+            unless_stopped(demo::run(pipelines)).await?.unwrap_or(false)
+        }
+        Command::Up { port } => unless_stopped(up(port)).await.map(|_| true)?,
+    };
+    Ok(if kept { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// Drops `work` on Ctrl-C or a termination signal, which ends the emulator with it.
+async fn unless_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Option<T>> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    tokio::select! {
+        outcome = work => outcome.map(Some),
+        _ = interrupt.recv() => Ok(None),
+        _ = terminate.recv() => Ok(None),
+    }
+}
+
+async fn up(port: u16) -> Result<()> {
+    let remotes = Remotes::start().await;
+    for n in 1..=100 {
+        remotes.sierra.create(sierra::Kind::Bib, n);
+        remotes.sierra.create(sierra::Kind::Item, n);
+        remotes.gokb.put(gokb::Kind::Package, gokb::package(n % 5, Timestamp::now()));
+        remotes.gokb.put(gokb::Kind::Tipp, gokb::tipp(n, n % 5, Timestamp::now()));
+    }
+    let stack =
+        demo::deploy(Emulator::start("up", port).await?, "shelfstream", &remotes, Pipeline::value_variants(), &[])
+            .await?;
+    demo::pushkb::configure(&stack, &remotes).await?;
+
+    let mut variables: Vec<(String, String)> =
+        stack.emulator.environment().map(|(name, value)| (name.into(), value.into())).into();
+    variables.extend([
+        ("SHELFSTREAM_STACK".into(), stack.name.clone()),
+        ("API_TOKEN".into(), stack.token().await?),
+        ("CATALOG_URL".into(), stack.outputs["CatalogUrl"].clone()),
+        ("SIERRA_URL".into(), remotes.sierra_url()),
+        ("GOKB_URL".into(), remotes.gokb_url()),
+        ("FOLIO_URL".into(), remotes.folio_url()),
+    ]);
+    let mut script: String = variables.iter().map(|(name, value)| format!("export {name}='{value}'\n")).collect();
+    script += &format!("export PATH='{}':\"$PATH\"\n", binary("").display());
+    fs::write(root().join(".local/env"), script)?;
+    // `make down` removes the file. Watching for that needs no process id, which could be stale.
+    while root().join(".local/env").exists() {
+        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+    }
+    stack.remove().await
+}

@@ -1,0 +1,120 @@
+//! The demo: feeds each pipeline of a deployed stack, with faults, and compares the ledgers.
+
+pub mod pushkb;
+pub mod sierra;
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use futures::future::try_join_all;
+
+use crate::emulator::Emulator;
+use crate::judge::Verdict;
+use crate::remotes::Remotes;
+use crate::stack::Stack;
+
+/// A pipeline that can be deployed and shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Pipeline {
+    /// Sierra to the Bib/Item service.
+    Sierra,
+    /// GOKb to FOLIO.
+    Pushkb,
+}
+
+impl Pipeline {
+    fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+}
+
+/// Deploys pipelines against the stand-ins, with short times, so that there is little to wait for.
+pub async fn deploy(
+    emulator: Emulator,
+    name: &str,
+    remotes: &Remotes,
+    pipelines: &[Pipeline],
+    more: &[(&str, &str)],
+) -> Result<Stack> {
+    let (sierra_url, gokb_url) = (remotes.sierra_url(), remotes.gokb_url());
+    let mut parameters = Vec::new();
+    for pipeline in pipelines {
+        parameters.extend(match pipeline {
+            Pipeline::Sierra => vec![
+                ("SierraUrl", sierra_url.as_str()),
+                ("SierraLagSeconds", "2"),
+                ("SierraPageSize", "500"),
+                ("SierraDeleteSchedule", "rate(1 minute)"),
+            ],
+            Pipeline::Pushkb => vec![
+                ("GokbUrl", gokb_url.as_str()),
+                ("PushKbUrl", "http://127.0.0.1"),
+                ("IngestSchedule", "rate(1 minute)"),
+                ("PushTimeoutSeconds", "40"),
+                ("FolioTimeoutSeconds", "20"),
+            ],
+        });
+    }
+    parameters.retain(|(name, _)| more.iter().all(|(other, _)| name != other));
+    parameters.extend(more);
+    Stack::deploy(emulator, name, &parameters).await
+}
+
+/// Runs the demo, and gives whether the promise was kept.
+pub async fn run(pipelines: &[Pipeline]) -> Result<bool> {
+    let started = Instant::now();
+    let remotes = Remotes::start().await;
+    let emulator = Emulator::start("demo", 0).await?;
+    println!("deploying template.yaml to {} (log: {})", emulator.endpoint, emulator.log().display());
+    let stack = deploy(emulator, &format!("demo{}", std::process::id()), &remotes, pipelines, &[]).await?;
+    let shows = pipelines.iter().map(async |&pipeline| {
+        let narrator = Narrator { pipeline, started };
+        match pipeline {
+            Pipeline::Sierra => sierra::show(&stack, &remotes.sierra, narrator).await,
+            Pipeline::Pushkb => pushkb::show(&stack, &remotes, narrator).await,
+        }
+    });
+    let verdicts = try_join_all(shows).await;
+    stack.remove().await?;
+    let verdicts = verdicts?;
+    for id in verdicts.iter().flat_map(|verdict| verdict.lost.iter().chain(&verdict.invented).take(10)) {
+        println!("differs: {id}");
+    }
+    for (pipeline, verdict) in pipelines.iter().zip(&verdicts) {
+        println!("{}: {verdict}", pipeline.name());
+    }
+    Ok(verdicts.iter().all(Verdict::is_clean))
+}
+
+/// Prints one pipeline's progress.
+#[derive(Clone, Copy)]
+pub struct Narrator {
+    pipeline: Pipeline,
+    started: Instant,
+}
+
+impl Narrator {
+    fn say(self, words: impl std::fmt::Display) {
+        println!("{:>4}s  {:<7} {words}", self.started.elapsed().as_secs(), self.pipeline.name());
+    }
+
+    /// Asks for verdicts until one is clean, or until nothing has changed for so long that nothing will.
+    async fn follow(self, mut judge: impl AsyncFnMut() -> Result<Verdict>) -> Result<Verdict> {
+        let (mut outstanding, mut since) = (usize::MAX, Instant::now());
+        loop {
+            let verdict = judge().await?;
+            if verdict.is_clean() || since.elapsed() > Duration::from_secs(150) {
+                return Ok(verdict);
+            }
+            if verdict.lost.len() != outstanding {
+                (outstanding, since) = (verdict.lost.len(), Instant::now());
+                self.say(format_args!(
+                    "{} delivered, {} parked, {outstanding} on their way",
+                    verdict.delivered,
+                    verdict.parked.len()
+                ));
+            }
+            tokio::time::sleep(Duration::from_secs(4)).await;
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Sierra's part of the demo.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use serde_json::{Value, json};
+use shelfstream_records::{Hop, Record, Resource};
+use shelfstream_standins::Fault;
+use shelfstream_standins::sierra::{Kind, Sierra};
+
+use super::Narrator;
+use crate::judge::{Verdict, same_sierra_record};
+use crate::stack::{Reader, Stack, until};
+
+const BIBS: u64 = 2_000;
+const ITEMS: u64 = 3_000;
+const POISON: u64 = 1_234;
+
+pub(super) async fn show(stack: &Stack, sierra: &Sierra, narrator: Narrator) -> Result<Verdict> {
+    (1..=BIBS).for_each(|id| sierra.create(Kind::Bib, id));
+    (1..=ITEMS).for_each(|id| sierra.create(Kind::Item, id));
+    sierra.edit(Kind::Bib, POISON, |bib| bib["createdDate"] = json!("0000-00-00T00:00:00Z"));
+    meddle(sierra);
+    narrator.say(format_args!("Sierra has {BIBS} bibs and {ITEMS} items; bib {POISON} has an impossible date"));
+    narrator.say("waiting for the poller's schedule");
+    let asked = |field: &str| sierra.wire().requests().iter().any(|request| request.param(field).is_some());
+    until("both schedules have fired", async || Ok(asked("updatedDate") && asked("deletedDate"))).await?;
+    narrator.say("the poller is paging; records are being edited and deleted under it, and Sierra is faltering");
+
+    let mut consumer = Consumer::new(stack).await?;
+    let verdict = narrator.follow(async || {
+        // The schedule would do this too, a minute later.
+        stack.invoke("sierra-poller", &json!({})).await?.ok();
+        consumer.verdict(stack, sierra).await
+    });
+    let verdict = verdict.await?;
+    if verdict.is_clean() {
+        ensure!(
+            verdict.parked == [POISON.to_string()],
+            "only bib {POISON} should be parked, and these are: {:?}",
+            verdict.parked
+        );
+        let mut compared = 0;
+        for (kind, resource) in KINDS {
+            for (id, record) in sierra.records(kind).into_iter().filter(|(id, _)| id % 100 < 3) {
+                let (_, reply) = stack
+                    .call("GET", "CatalogUrl", &format!("/api/v0.1/{resource}/sierra-nypl/{id}"), &Value::Null)
+                    .await?;
+                ensure!(
+                    same_sierra_record(&record, &reply["data"]),
+                    "the service has another version of {resource} {id}"
+                );
+                compared += 1;
+            }
+        }
+        narrator.say(format_args!(
+            "the Bib and Item streams match Sierra's ledger, and so do {compared} records read from the service"
+        ));
+    }
+    Ok(verdict)
+}
+
+/// While the poller asks for a later page, edits a record that it has passed and one that it has not reached, and
+/// deletes two more. With offsets, each of the first kind would cost another record its place.
+fn meddle(sierra: &Sierra) {
+    let (library, mut meddled, mut fetches) = (sierra.clone(), BTreeSet::new(), 0);
+    sierra.wire().intercept(move |request| {
+        let ids = request.param("id")?;
+        let Some(from) = ids.strip_prefix('[').and_then(|range| range.strip_suffix(",]")?.parse::<u64>().ok()) else {
+            fetches += 1;
+            return match fetches {
+                3 => Some(Fault::empty_200()),
+                6 => Some(Fault::throttled(Duration::from_secs(1))),
+                9 => Some(Fault::Drop),
+                12 => {
+                    library.expire_tokens();
+                    None
+                }
+                _ => None,
+            };
+        };
+        let kind = if request.path.ends_with("bibs") { Kind::Bib } else { Kind::Item };
+        let hundred = from / 100 * 100;
+        if hundred >= 500 && meddled.insert((request.path.clone(), hundred)) {
+            for passed_or_ahead in [hundred - 200, hundred + 200] {
+                library.touch(kind, passed_or_ahead + 1);
+                library.delete(kind, passed_or_ahead + 2);
+            }
+        }
+        None
+    });
+}
+
+const KINDS: [(Kind, Resource); 2] = [(Kind::Bib, Resource::Bibs), (Kind::Item, Resource::Items)];
+
+/// A downstream system that reads the `Bib` and `Item` streams, and keeps whatever came last.
+pub struct Consumer {
+    readers: [Reader; 2],
+    records: [BTreeMap<String, Value>; 2],
+}
+
+impl Consumer {
+    /// A consumer at the start of both streams.
+    pub async fn new(stack: &Stack) -> Result<Self> {
+        Ok(Self { readers: [stack.reader("Bib").await?, stack.reader("Item").await?], records: Default::default() })
+    }
+
+    /// Reads on, and compares what it has with Sierra's ledger.
+    pub async fn verdict(&mut self, stack: &Stack, sierra: &Sierra) -> Result<Verdict> {
+        let parked = stack.parked("sierra-bib-poster").await?;
+        let mut verdict = Verdict::default();
+        for (((kind, resource), reader), records) in KINDS.into_iter().zip(&mut self.readers).zip(&mut self.records) {
+            for (key, avro) in reader.read().await? {
+                records.insert(key, serde_json::to_value(Record::from_avro(resource, Hop::Broadcast, &avro)?)?);
+            }
+            let truth = sierra.records(kind).into_iter().map(|(id, record)| (id.to_string(), record)).collect();
+            let parked = parked.iter().filter(|(parked, _)| parked.stage.ends_with(resource.plural()));
+            verdict += Verdict::of(
+                &truth,
+                records,
+                &parked.map(|(parked, _)| parked.id.clone()).collect(),
+                same_sierra_record,
+            );
+        }
+        Ok(verdict)
+    }
+}

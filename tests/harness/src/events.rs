@@ -1,0 +1,29 @@
+//! Events as Lambda delivers them.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use serde_json::{Value, json};
+
+/// A Kinesis batch whose sequence numbers count up from `first`.
+pub fn kinesis(first: usize, payloads: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Value {
+    let record = |(sequence, data): (usize, String)| {
+        json!({
+            "eventSource": "aws:kinesis",
+            "kinesis": {"partitionKey": "k", "sequenceNumber": sequence.to_string(), "data": data, "approximateArrivalTimestamp": 1_767_225_600},
+        })
+    };
+    let payloads = payloads.into_iter().map(|data| BASE64_STANDARD.encode(data));
+    json!({"Records": (first..).zip(payloads).map(record).collect::<Vec<_>>()})
+}
+
+/// A function URL request. `target` is the path with its query.
+pub fn function_url(method: &str, target: &str, headers: &[(&str, &str)], body: &[u8]) -> Value {
+    let (path, query) = target.split_once('?').unwrap_or((target, ""));
+    let headers: serde_json::Map<_, _> =
+        headers.iter().map(|(name, value)| (name.to_lowercase(), json!(value))).collect();
+    json!({
+        "version": "2.0", "rawPath": path, "rawQueryString": query, "headers": headers,
+        "requestContext": {"http": {"method": method, "path": path}},
+        "body": BASE64_STANDARD.encode(body), "isBase64Encoded": true,
+    })
+}

@@ -1,0 +1,225 @@
+//! In-memory twins of AWS, with its limits. The deployed tests hold the table and the real one to the same checks.
+
+mod network;
+mod table;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use shelfstream_delivery::http::Transport;
+use shelfstream_delivery::payload::Bucket;
+use shelfstream_delivery::publish::{Entry, Stream};
+use shelfstream_delivery::secret::Vault;
+use shelfstream_delivery::table::{Key, Row, Table};
+use shelfstream_delivery::{Edges, Fault};
+
+pub use self::network::Network;
+
+/// A call to AWS.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Call {
+    /// Such as `PutItem`.
+    pub action: &'static str,
+    /// The table, stream, bucket or secret.
+    pub resource: String,
+    /// The partition keys, or the object's key.
+    pub keys: Vec<String>,
+}
+
+/// What can happen to a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mishap {
+    /// It fails and does nothing.
+    Fail,
+    /// It takes effect, and reports failure.
+    FailAfter,
+    /// Of a batch, only every other entry is written. A table then reports failure, and a stream names the others.
+    Partial,
+    /// It never returns, so the invocation is killed at its deadline.
+    Hang,
+}
+
+type Hook = Box<dyn FnMut(&Call) -> Option<Mishap> + Send>;
+
+#[derive(Default)]
+struct State {
+    tables: BTreeMap<String, BTreeMap<Key, Row>>,
+    streams: BTreeMap<String, Vec<Entry>>,
+    objects: BTreeMap<(String, String), Bytes>,
+    secrets: BTreeMap<String, String>,
+    calls: Vec<Call>,
+}
+
+/// One account. Clones share it.
+#[derive(Clone, Default)]
+pub struct Memory {
+    state: Arc<Mutex<State>>,
+    hooks: Arc<Mutex<Vec<Hook>>>,
+    /// The remote systems.
+    pub network: Network,
+}
+
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Memory {
+    /// Asks `hook` about every call from now on.
+    pub fn intercept(&self, hook: impl FnMut(&Call) -> Option<Mishap> + Send + 'static) {
+        lock(&self.hooks).push(Box::new(hook));
+    }
+
+    /// Removes the hooks.
+    pub fn heal(&self) {
+        lock(&self.hooks).clear();
+    }
+
+    /// The calls made since this was last asked.
+    pub fn take_calls(&self) -> Vec<Call> {
+        std::mem::take(&mut lock(&self.state).calls)
+    }
+
+    /// Everything that was written to a stream.
+    pub fn entries(&self, stream: &str) -> Vec<Entry> {
+        lock(&self.state).streams.get(stream).cloned().unwrap_or_default()
+    }
+
+    /// Everything that a table holds.
+    pub fn rows(&self, table: &str) -> Vec<Row> {
+        lock(&self.state).tables.get(table).map(|rows| rows.values().cloned().collect()).unwrap_or_default()
+    }
+
+    /// The keys of all objects.
+    pub fn objects(&self) -> Vec<String> {
+        lock(&self.state).objects.keys().map(|(_, key)| key.clone()).collect()
+    }
+
+    /// Sets a secret.
+    pub fn set_secret(&self, name: &str, value: impl ToString) {
+        lock(&self.state).secrets.insert(name.into(), value.to_string());
+    }
+
+    /// A secret, if it exists.
+    pub fn secret(&self, name: &str) -> Option<String> {
+        lock(&self.state).secrets.get(name).cloned()
+    }
+
+    fn named(&self, name: &str) -> Arc<Named> {
+        Arc::new(Named { memory: self.clone(), name: name.into() })
+    }
+
+    /// Runs `effect`, which is told whether to do only part, as the hooks allow.
+    async fn call<T>(&self, call: Call, effect: impl FnOnce(&mut State, bool) -> Result<T, Fault>) -> Result<T, Fault> {
+        // A real call lets other work run.
+        tokio::task::yield_now().await;
+        let mishap = lock(&self.hooks).iter_mut().find_map(|hook| hook(&call));
+        let failure = Fault::outage(format_args!("{} on {}: injected failure", call.action, call.resource));
+        lock(&self.state).calls.push(call);
+        match mishap {
+            Some(Mishap::Fail) => Err(failure),
+            Some(Mishap::Hang) => std::future::pending().await,
+            Some(Mishap::FailAfter) => effect(&mut lock(&self.state), false).and(Err(failure)),
+            _ => effect(&mut lock(&self.state), mishap.is_some()),
+        }
+    }
+}
+
+impl Edges for Memory {
+    fn table(&self, name: &str) -> Arc<dyn Table> {
+        self.named(name)
+    }
+
+    fn stream(&self, name: &str) -> Arc<dyn Stream> {
+        self.named(name)
+    }
+
+    fn bucket(&self, name: &str) -> Arc<dyn Bucket> {
+        self.named(name)
+    }
+
+    fn vault(&self) -> Arc<dyn Vault> {
+        Arc::new(self.clone())
+    }
+
+    fn transport(&self) -> Arc<dyn Transport> {
+        Arc::new(self.network.clone())
+    }
+}
+
+/// A table, stream or bucket.
+struct Named {
+    memory: Memory,
+    name: String,
+}
+
+impl Named {
+    fn call(&self, action: &'static str, keys: impl IntoIterator<Item = impl ToString>) -> Call {
+        Call { action, resource: self.name.clone(), keys: keys.into_iter().map(|key| key.to_string()).collect() }
+    }
+}
+
+#[async_trait]
+impl Stream for Named {
+    async fn put_records(&self, entries: &[Entry]) -> Result<Vec<Option<String>>, Fault> {
+        let bytes: usize = entries.iter().map(|entry| entry.key().len() + entry.data().len()).sum();
+        assert!(
+            (1..=500).contains(&entries.len()) && bytes <= 5 << 20,
+            "PutRecords of {} records, {bytes} bytes",
+            entries.len()
+        );
+        let put = |state: &mut State, partial: bool| {
+            let stream = state.streams.entry(self.name.clone()).or_default();
+            let results = entries.iter().enumerate().map(|(index, entry)| {
+                let throttled = partial && index % 2 == 0;
+                stream.extend((!throttled).then(|| entry.clone()));
+                throttled.then(|| "ProvisionedThroughputExceededException".into())
+            });
+            Ok(results.collect())
+        };
+        self.memory.call(self.call("PutRecords", entries.iter().map(Entry::key)), put).await
+    }
+}
+
+#[async_trait]
+impl Bucket for Named {
+    async fn put(&self, key: &str, body: Bytes) -> Result<(), Fault> {
+        let put = |state: &mut State, _| Ok(state.objects.insert((self.name.clone(), key.into()), body));
+        self.memory.call(self.call("PutObject", [key]), put).await.map(drop)
+    }
+
+    async fn get(&self, key: &str) -> Result<Bytes, Fault> {
+        let get = |state: &mut State, _| {
+            state
+                .objects
+                .get(&(self.name.clone(), key.into()))
+                .cloned()
+                .ok_or_else(|| Fault::misconfigured("NoSuchKey"))
+        };
+        self.memory.call(self.call("GetObject", [key]), get).await
+    }
+}
+
+fn secret_call(action: &'static str, name: &str) -> Call {
+    Call { action, resource: name.into(), keys: Vec::new() }
+}
+
+#[async_trait]
+impl Vault for Memory {
+    async fn read(&self, name: &str) -> Result<String, Fault> {
+        let missing = || Fault::misconfigured(format_args!("GetSecretValue on {name}: ResourceNotFoundException"));
+        self.call(secret_call("GetSecretValue", name), |state, _| state.secrets.get(name).cloned().ok_or_else(missing))
+            .await
+    }
+
+    async fn write(&self, name: &str, value: &str) -> Result<(), Fault> {
+        self.call(secret_call("PutSecretValue", name), |state, _| Ok(state.secrets.insert(name.into(), value.into())))
+            .await
+            .map(drop)
+    }
+
+    async fn remove(&self, name: &str) -> Result<(), Fault> {
+        self.call(secret_call("DeleteSecret", name), |state, _| Ok(state.secrets.remove(name))).await.map(drop)
+    }
+}

@@ -1,0 +1,57 @@
+//! The stand-ins on real sockets, for a deployed stack to talk to.
+
+use shelfstream_standins::folio::{Folio, Login};
+use shelfstream_standins::gokb::Gokb;
+use shelfstream_standins::sierra::{BASE_PATH, Sierra};
+use shelfstream_standins::{Clock, Server, serve};
+
+/// The tenants of the FOLIO stand-in, and how each logs in.
+pub const TENANTS: [(&str, Login); 2] = [("north", Login::Okapi), ("south", Login::Eureka)];
+/// Both tenants' password.
+pub const FOLIO_PASSWORD: &str = "folio-password-for-tests";
+
+/// They serve until this is dropped.
+pub struct Remotes {
+    /// Sierra.
+    pub sierra: Sierra,
+    /// GOKb.
+    pub gokb: Gokb,
+    /// FOLIO.
+    pub folio: Folio,
+    servers: [Server; 3],
+}
+
+/// A stand-in's address as a function sees it. In a container, this machine has another name.
+pub fn address(server: &Server) -> String {
+    let host = std::env::var("SHELFSTREAM_STANDIN_HOST").unwrap_or_else(|_| "127.0.0.1".into());
+    format!("http://{host}:{}", server.port())
+}
+
+impl Remotes {
+    /// Starts them, empty.
+    pub async fn start() -> Self {
+        let (sierra, gokb, folio) =
+            (Sierra::new(Clock::system()), Gokb::new(Clock::system()), Folio::new(Clock::system()));
+        for (tenant, login) in TENANTS {
+            folio.add_tenant(tenant, login, "pusher", FOLIO_PASSWORD);
+            folio.sync_new_packages(tenant, true);
+        }
+        let servers = [serve(sierra.router()).await, serve(gokb.router()).await, serve(folio.router()).await];
+        Self { sierra, gokb, folio, servers }
+    }
+
+    /// The `SierraUrl` parameter.
+    pub fn sierra_url(&self) -> String {
+        address(&self.servers[0]) + BASE_PATH
+    }
+
+    /// The `GokbUrl` parameter.
+    pub fn gokb_url(&self) -> String {
+        address(&self.servers[1])
+    }
+
+    /// The gateway.
+    pub fn folio_url(&self) -> String {
+        address(&self.servers[2])
+    }
+}
