@@ -10,6 +10,7 @@ pub mod emulator;
 pub mod events;
 pub mod judge;
 pub mod memory;
+pub mod openapi;
 pub mod remotes;
 pub mod stack;
 pub mod world;

@@ -221,3 +221,9 @@ pub async fn until(what: &str, mut check: impl AsyncFnMut() -> Result<bool>) -> 
     }
     Ok(())
 }
+
+/// Held by a test while it has a stack, since several emulators at once would starve one another.
+pub async fn turn() -> tokio::sync::MutexGuard<'static, ()> {
+    static TURN: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+    TURN.lock().await
+}
