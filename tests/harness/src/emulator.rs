@@ -160,8 +160,6 @@ impl Drop for Emulator {
             let _ = process.wait();
         }
         // The copies of the binaries are large. The log stays.
-        for scratch in ["tmp", "code"] {
-            let _ = fs::remove_dir_all(self.folder.join(scratch));
-        }
+        let _ = fs::remove_dir_all(self.folder.join("tmp"));
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::path::{Path, PathBuf};
 use std::process::Output;
 use std::time::{Duration, Instant};
 
@@ -48,6 +49,7 @@ impl Stack {
         if stack.emulator.is_ministack {
             all.extend([("PartialBatchResponses", "false"), ("FunctionUrlBase", &url_base)]);
         }
+        all.retain(|(name, _)| parameters.iter().all(|(other, _)| name != other));
         let overrides: Vec<String> =
             all.iter().chain(parameters).map(|(name, value)| format!("{name}=\"{value}\"")).collect();
         let template = stack.built_template()?;
@@ -78,15 +80,26 @@ impl Stack {
                 lines.push(line.to_owned());
                 continue;
             };
-            let folder = self.emulator.folder.join("code").join(name);
-            fs::create_dir_all(&folder)?;
-            fs::copy(binary(name), folder.join("bootstrap"))
-                .with_context(|| format!("{name} is not built; run `make build`"))?;
-            lines.push(format!("{indent}CodeUri: code/{name}"));
+            lines.push(format!("{indent}CodeUri: {}", json!(self.zipped(name)?)));
         }
         let path = self.emulator.folder.join("template.yaml");
         fs::write(&path, lines.join("\n"))?;
         Ok(path.display().to_string())
+    }
+
+    /// A binary as a deployment package. Zipping is the slowest part of a deployment, so the zip is kept.
+    fn zipped(&self, name: &str) -> Result<PathBuf> {
+        let (zip, bootstrap) = (binary(&format!("{name}.zip")), self.emulator.folder.join("tmp/bootstrap"));
+        let changed = |path: &Path| fs::metadata(path).and_then(|file| file.modified());
+        let built = changed(&binary(name)).with_context(|| format!("{name} is not built; run `make build`"))?;
+        if !changed(&zip).is_ok_and(|zipped| zipped > built) {
+            fs::copy(binary(name), &bootstrap)?;
+            let unfinished = zip.with_extension(std::process::id().to_string());
+            let mut python = self.emulator.command(&tool("sam", "python")?);
+            ensure!(python.args(["-m", "zipfile", "-c"]).args([&unfinished, &bootstrap]).status()?.success());
+            fs::rename(unfinished, &zip)?;
+        }
+        Ok(zip)
     }
 
     async fn sam(&self, arguments: &[&str]) -> Result<Vec<u8>> {

@@ -1,4 +1,4 @@
-//! What `make demo` and `make up` run.
+//! What `make demo`, `make up` and `make bench` run.
 
 use std::fs;
 use std::process::ExitCode;
@@ -17,6 +17,8 @@ use tokio::signal::unix::{SignalKind, signal};
 enum Command {
     /// Deploy, feed the pipelines, compare the ledgers and clean up
     Demo { pipelines: Vec<Pipeline> },
+    /// Measure the release binaries
+    Bench,
     /// Deploy, write .local/env, and serve the stand-ins until told to stop
     Up {
         #[arg(long, default_value_t = 4566)]
@@ -31,6 +33,7 @@ async fn main() -> Result<ExitCode> {
             let pipelines = if pipelines.is_empty() { Pipeline::value_variants() } else { &pipelines };
             unless_stopped(demo::run(pipelines)).await?.unwrap_or(false)
         }
+        Command::Bench => unless_stopped(shelfstream_harness::bench::run()).await?.is_some(),
         Command::Up { port } => unless_stopped(up(port)).await.map(|_| true)?,
     };
     Ok(if kept { ExitCode::SUCCESS } else { ExitCode::FAILURE })

@@ -1,0 +1,19 @@
+//! The delivery core, in process and on a paused clock.
+
+mod http;
+mod isolation;
+mod leases;
+mod streams;
+mod wire_formats;
+
+use shelfstream_delivery::Edges;
+use shelfstream_harness::conformance;
+use shelfstream_harness::memory::Memory;
+
+#[tokio::test]
+async fn the_in_memory_twins_conform() {
+    let aws = Memory::default();
+    conformance::table(&*aws.table("t")).await;
+    conformance::bucket(&*aws.bucket("b")).await;
+    conformance::vault(&*aws.vault()).await;
+}

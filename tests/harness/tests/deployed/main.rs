@@ -1,0 +1,5 @@
+//! The real template and binaries on the emulator, with IAM enforced. The demo covers bulk and faults.
+
+mod commands;
+mod real_records;
+mod stack;
