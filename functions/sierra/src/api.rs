@@ -116,11 +116,13 @@ impl Sierra {
         self.client.call(run, &self.request(&[resource.plural()], &query), judge).await
     }
 
-    /// Asks for any one record, to see whether the server answers for these fields at all.
-    pub async fn fetch_any(&self, run: &Run, resource: Resource, fields: &str) -> Result<(), Fault> {
-        let query =
-            [("id", "[0,]".into()), ("limit", "1".into()), ("deleted", "false".into()), ("fields", fields.into())];
-        self.client.call(run, &self.request(&[resource.plural()], &query), |reply| entries(reply).map(drop)).await
+    /// Asks for the first live record from `from_id` up, to see whether the server answers for these fields at all.
+    /// Gives whether there is one.
+    pub async fn fetch_first(&self, run: &Run, resource: Resource, from_id: u64, fields: &str) -> Result<bool, Fault> {
+        let from = format!("[{from_id},]");
+        let query = [("id", from), ("limit", "1".into()), ("deleted", "false".into()), ("fields", fields.into())];
+        let request = self.request(&[resource.plural()], &query);
+        self.client.call(run, &request, |reply| entries(reply).map(|found| !found.is_empty())).await
     }
 
     fn request(&self, path: &[&str], query: &[(&str, String)]) -> Request {

@@ -11,7 +11,7 @@ use shelfstream_delivery::consume::{Acknowledger, Message, messages};
 use shelfstream_delivery::isolate::{Courier, Stopped, deliver};
 use shelfstream_delivery::parking::{Parcel, Parking};
 use shelfstream_delivery::publish::{Entry, Stream, publish};
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
+use shelfstream_delivery::{Edges, Fault, FaultKind, Function, Run, SettingError, Settings};
 use shelfstream_records::{DEFAULT_SOURCE, Hop, Record, Resource, decode_id, either, encode_id};
 
 use crate::PIPELINE;
@@ -104,7 +104,8 @@ impl Retriever {
     }
 
     async fn retrieve(&self, run: &Run, group: &[Wanted]) -> Result<(), Stopped> {
-        let outcome = deliver(run, &self.parking, &mut Fetcher { retriever: self, run }, group).await;
+        let highest = group.iter().map(|wanted| wanted.id).max().unwrap_or_default();
+        let outcome = deliver(run, &self.parking, &mut Fetcher { retriever: self, run, highest }, group).await;
         outcome.map_err(|stopped| Stopped { settled: group[stopped.settled].message, ..stopped })
     }
 
@@ -122,16 +123,20 @@ impl Retriever {
         Entry::new(id.to_string(), record.into_avro(Hop::PostRequest)?)
     }
 
-    /// What Sierra sent, less what we were told not to keep.
-    fn evidence(&self, json: &str) -> Bytes {
+    /// What is wrong and what Sierra sent, less what we were told not to keep.
+    fn evidence(&self, mut fault: Fault, json: &str) -> (Fault, Bytes) {
         if !(self.drop_patron_numbers && self.resource == Resource::Items) {
-            return Bytes::copy_from_slice(json.as_bytes());
+            return (fault, Bytes::copy_from_slice(json.as_bytes()));
         }
+        // The parser quotes the value that it stumbled on.
+        fault
+            .detail
+            .take_if(|words| PATRON_FIELDS.iter().any(|number| words.starts_with(&format!("fixedFields.{number}"))));
         let mut record: Value = serde_json::from_str(json).unwrap_or_default();
         if let Some(Value::Object(fields)) = record.get_mut("fixedFields") {
             fields.retain(|number, _| !PATRON_FIELDS.contains(&number.as_str()));
         }
-        record.to_string().into()
+        (fault, record.to_string().into())
     }
 
     fn parcel(&self, id: &str, payload: Bytes) -> Parcel {
@@ -148,6 +153,8 @@ impl Retriever {
 struct Fetcher<'a> {
     retriever: &'a Retriever,
     run: &'a Run,
+    /// The highest id of the group.
+    highest: u64,
 }
 
 #[async_trait]
@@ -155,8 +162,8 @@ impl Courier for Fetcher<'_> {
     type Item = Wanted;
 
     async fn send(&mut self, wanted: &[Wanted]) -> Result<(), Fault> {
-        let Self { retriever, run } = *self;
-        let read = |id, json: &str| (id, retriever.entry(id, json).map_err(|fault| (fault, retriever.evidence(json))));
+        let Self { retriever, run, .. } = *self;
+        let read = |id, json: &str| (id, retriever.entry(id, json).map_err(|fault| retriever.evidence(fault, json)));
         let mut missing: BTreeSet<u64> = wanted.iter().map(|wanted| wanted.id).collect();
         // A server can cut a reply short without saying so. An id is absent only when a call for it finds nothing.
         while !missing.is_empty() {
@@ -186,8 +193,15 @@ impl Courier for Fetcher<'_> {
     }
 
     async fn send_witness(&mut self) -> Option<Result<(), Fault>> {
-        let Self { retriever, run } = *self;
-        Some(retriever.sierra.fetch_any(run, retriever.resource, &retriever.fields).await)
+        let Self { retriever, run, highest } = *self;
+        let first_from = |id| retriever.sierra.fetch_first(run, retriever.resource, id, &retriever.fields);
+        Some(match first_from(0).await {
+            // Sierra's very first record may be the bad one, and would then block the stream for good.
+            Err(refusal) if refusal.kind == FaultKind::Refused => {
+                first_from(highest + 1).await.and_then(|found| found.then_some(()).ok_or(refusal))
+            }
+            answer => answer.map(drop),
+        })
     }
 
     fn parcel(&self, wanted: &Wanted) -> Result<Parcel, Fault> {
