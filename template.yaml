@@ -146,6 +146,19 @@ Parameters:
     Description: An existing stream for stored items. By default the stack creates Item-STACK.
     Type: String
     Default: ""
+  BibBulkStreamName:
+    Description: An existing stream for replayed bibs. By default the stack creates BibBulk-STACK.
+    Type: String
+    Default: ""
+  ItemBulkStreamName:
+    Description: An existing stream for replayed items. By default the stack creates ItemBulk-STACK.
+    Type: String
+    Default: ""
+  CatalogUrlPrefix:
+    Description: Where an item's catalog-redirect leads, such as https://HOST/hold/request.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://[^\s?#]+)?$
 
   GokbUrl:
     Description: A GOKb server, such as https://HOST. The bootstrap file can name it as ${GOKB_URL}.
@@ -218,6 +231,8 @@ Conditions:
   CreatesItemRecordStream: !And [!Condition Sierra, !Equals [!Ref ItemRecordStreamName, ""]]
   CreatesBibStream: !And [!Condition Catalog, !Equals [!Ref BibStreamName, ""]]
   CreatesItemStream: !And [!Condition Catalog, !Equals [!Ref ItemStreamName, ""]]
+  CreatesBibBulkStream: !And [!Condition Catalog, !Equals [!Ref BibBulkStreamName, ""]]
+  CreatesItemBulkStream: !And [!Condition Catalog, !Equals [!Ref ItemBulkStreamName, ""]]
 
 Globals:
   Function:
@@ -330,6 +345,24 @@ Resources:
     Condition: CreatesItemStream
     Properties:
       Name: !Sub Item-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  BibBulkStream:
+    Type: AWS::Kinesis::Stream
+    Condition: CreatesBibBulkStream
+    Properties:
+      Name: !Sub BibBulk-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  ItemBulkStream:
+    Type: AWS::Kinesis::Stream
+    Condition: CreatesItemBulkStream
+    Properties:
+      Name: !Sub ItemBulk-${AWS::StackName}
       ShardCount: !Ref StreamShards
       RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
       StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
@@ -687,6 +720,9 @@ Resources:
           TABLE: !Ref CatalogTable
           BIB_STREAM: !If [CreatesBibStream, !Ref BibStream, !Ref BibStreamName]
           ITEM_STREAM: !If [CreatesItemStream, !Ref ItemStream, !Ref ItemStreamName]
+          BIB_BULK_STREAM: !If [CreatesBibBulkStream, !Ref BibBulkStream, !Ref BibBulkStreamName]
+          ITEM_BULK_STREAM: !If [CreatesItemBulkStream, !Ref ItemBulkStream, !Ref ItemBulkStreamName]
+          CATALOG_URL_PREFIX: !Ref CatalogUrlPrefix
           API_TOKEN_SECRET: !Ref ApiToken
           OIDC_ISSUER: !Ref OidcIssuer
           OIDC_AUDIENCE: !Ref OidcAudience
@@ -694,8 +730,11 @@ Resources:
       Policies:
         - Statement:
             - Effect: Allow
-              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchWriteItem]
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
               Resource: !GetAtt CatalogTable.Arn
+            - Effect: Allow
+              Action: dynamodb:Query
+              Resource: !Sub ${CatalogTable.Arn}/index/*
             - Effect: Allow
               Action: [s3:GetObject, s3:PutObject]
               Resource: !Sub ${Bucket.Arn}/catalog/*
@@ -708,6 +747,12 @@ Resources:
                 - !Sub
                   - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
                   - Name: !If [CreatesItemStream, !Ref ItemStream, !Ref ItemStreamName]
+                - !Sub
+                  - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                  - Name: !If [CreatesBibBulkStream, !Ref BibBulkStream, !Ref BibBulkStreamName]
+                - !Sub
+                  - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                  - Name: !If [CreatesItemBulkStream, !Ref ItemBulkStream, !Ref ItemBulkStreamName]
             - Effect: Allow
               Action: secretsmanager:GetSecretValue
               Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${AWS::StackName}/apiToken-??????

@@ -3,10 +3,12 @@
 mod keys;
 mod normalize;
 mod routes;
+mod search;
 mod store;
 
 use std::sync::Arc;
 
+use shelfstream_delivery::http::Url;
 use shelfstream_delivery::payload::Payloads;
 use shelfstream_delivery::publish::Stream;
 use shelfstream_delivery::{Edges, Function, SettingError, Settings};
@@ -21,6 +23,11 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
         store: Store::new(edges.table(settings.text("TABLE")?), payloads),
         guard: Guard::new(settings, edges)?,
         broadcast: [edges.stream(settings.text("BIB_STREAM")?), edges.stream(settings.text("ITEM_STREAM")?)],
+        bulk: [edges.stream(settings.text("BIB_BULK_STREAM")?), edges.stream(settings.text("ITEM_BULK_STREAM")?)],
+        redirect_prefix: settings
+            .optional("CATALOG_URL_PREFIX")
+            .map(|_| settings.url("CATALOG_URL_PREFIX"))
+            .transpose()?,
     };
     Ok(Box::new(Service::new(routes::router(Arc::new(catalog)))))
 }
@@ -30,4 +37,7 @@ struct Catalog {
     guard: Guard,
     /// By resource.
     broadcast: [Arc<dyn Stream>; 2],
+    /// For replays, by resource.
+    bulk: [Arc<dyn Stream>; 2],
+    redirect_prefix: Option<Url>,
 }

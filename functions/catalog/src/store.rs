@@ -1,6 +1,6 @@
 //! Reading and writing records.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use futures::TryStreamExt;
@@ -12,6 +12,8 @@ use tokio::sync::Mutex;
 
 use crate::keys;
 
+/// How many rows to ask [`Store::rows`] for at once.
+pub const READ_BATCH: usize = 100;
 const VERSION: &str = "version";
 /// A list that names no source reads the indexes of every source.
 const MAX_SOURCES: usize = 50;
@@ -40,6 +42,14 @@ impl Store {
             Some(row) => self.open(resource, &row).await.map(Some),
             None => Ok(None),
         }
+    }
+
+    /// Those of the rows that exist, each once, in the order of their keys.
+    pub async fn rows(&self, keys: &[Key]) -> Result<Vec<Row>, Fault> {
+        let distinct = Vec::from_iter(BTreeSet::from_iter(keys.iter().cloned()));
+        let rows = self.table.get_many(&distinct).await?;
+        let mut rows: HashMap<Key, Row> = rows.into_iter().map(|row| (row.key.clone(), row)).collect();
+        Ok(keys.iter().filter_map(|key| rows.remove(key)).collect())
     }
 
     pub async fn open(&self, resource: Resource, row: &Row) -> Result<Record, Fault> {

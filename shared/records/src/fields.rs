@@ -4,9 +4,10 @@ use std::fmt;
 
 use serde::de::{MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use utoipa::ToSchema;
 
 /// A location, language or country.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct CodeName {
     /// Sierra's code, with any trailing spaces.
     pub code: Option<String>,
@@ -15,7 +16,7 @@ pub struct CodeName {
 }
 
 /// A material type or bibliographic level.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct CodeValue {
     /// Sierra's code, with any trailing spaces.
     pub code: Option<String>,
@@ -24,7 +25,7 @@ pub struct CodeValue {
 }
 
 /// An item's circulation status.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Status {
     /// Sierra's code.
     pub code: Option<String>,
@@ -35,7 +36,7 @@ pub struct Status {
 }
 
 /// One of Sierra's numbered fields.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct FixedField {
     /// The library's name for the field.
     pub label: Option<String>,
@@ -46,7 +47,7 @@ pub struct FixedField {
 }
 
 /// A MARC field, or a plain text field.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct VarField {
     /// Sierra's one-letter field group.
@@ -67,7 +68,7 @@ pub struct VarField {
 }
 
 /// A MARC subfield.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Subfield {
     /// The subfield code.
     pub tag: Option<String>,
@@ -77,7 +78,7 @@ pub struct Subfield {
 
 /// A value that the schemas have a branch for. They have none for fractions or for integers past 32 bits, so those
 /// become text: a price of `12.5` travels as `"12.5"`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(untagged)]
 pub enum Scalar {
     /// A string.

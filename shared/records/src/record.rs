@@ -5,8 +5,9 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::{Fault, json};
+use utoipa::ToSchema;
 
-use crate::fields::{CodeName, CodeValue, FixedFields, Scalar, Status, VarField, id, ids, without_nulls};
+use crate::fields::{CodeName, CodeValue, FixedField, FixedFields, Scalar, Status, VarField, id, ids, without_nulls};
 
 /// Bibs or items.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -51,11 +52,12 @@ impl FromStr for Resource {
 }
 
 /// A bibliographic record.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Bib {
     /// The record number, without prefix or check digit.
     #[serde(deserialize_with = "id")]
+    #[schema(value_type = String, required = true)]
     pub id: Option<String>,
     /// The catalogue it comes from.
     #[serde(alias = "nypl_source")]
@@ -113,6 +115,7 @@ pub struct Bib {
     pub control_number: Option<String>,
     /// Sierra's numbered fields.
     #[serde(alias = "fixed_fields")]
+    #[schema(value_type = Option<BTreeMap<String, FixedField>>)]
     pub fixed_fields: Option<FixedFields>,
     /// The MARC and text fields.
     #[serde(alias = "var_fields", deserialize_with = "without_nulls")]
@@ -120,11 +123,12 @@ pub struct Bib {
 }
 
 /// A physical copy.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Item {
     /// The record number, without prefix or check digit.
     #[serde(deserialize_with = "id")]
+    #[schema(value_type = String, required = true)]
     pub id: Option<String>,
     /// The catalogue it comes from.
     #[serde(alias = "nypl_source")]
@@ -160,6 +164,7 @@ pub struct Item {
     pub item_type: Option<String>,
     /// Sierra's numbered fields.
     #[serde(alias = "fixed_fields")]
+    #[schema(value_type = Option<BTreeMap<String, FixedField>>)]
     pub fixed_fields: Option<FixedFields>,
     /// The MARC and text fields.
     #[serde(alias = "var_fields", deserialize_with = "without_nulls")]

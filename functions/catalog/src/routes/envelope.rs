@@ -7,15 +7,17 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use shelfstream_delivery::{Fault, FaultKind, json};
 use shelfstream_service::{MAX_REPLY_BYTES, Refusal, escaped_len};
+use utoipa::ToSchema;
 
 /// The reply to a read.
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Found<T> {
     data: T,
     count: usize,
     total_count: usize,
     status_code: u16,
+    #[schema(value_type = Vec<Object>)]
     debug_info: [Value; 0],
 }
 
@@ -26,13 +28,15 @@ impl<T> Found<T> {
 }
 
 /// The reply to a bulk write.
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Written<T> {
     data: Vec<T>,
     count: usize,
+    #[schema(value_type = Vec<Object>)]
     errors: [Value; 0],
     status_code: u16,
+    #[schema(value_type = Vec<Object>)]
     debug_info: [Value; 0],
 }
 
@@ -51,6 +55,20 @@ pub fn ok(body: &impl Serialize, too_large: impl FnOnce() -> Problem) -> Result<
     Ok(([(CONTENT_TYPE, "application/json")], text).into_response())
 }
 
+/// The body of an error reply.
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Failure {
+    status_code: u16,
+    /// Always `exception`.
+    r#type: String,
+    message: String,
+    /// An empty list, or the `type` and `index` of a rejected record.
+    error: Value,
+    #[schema(value_type = Vec<Object>)]
+    debug_info: [Value; 0],
+}
+
 /// An error reply.
 #[derive(Debug)]
 pub struct Problem {
@@ -66,6 +84,14 @@ impl Problem {
 
     pub fn bad_request(message: impl Into<String>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, message)
+    }
+
+    pub fn not_found() -> Self {
+        Self::new(StatusCode::NOT_FOUND, "No record found")
+    }
+
+    pub fn none_found() -> Self {
+        Self::new(StatusCode::NOT_FOUND, "No records found")
     }
 
     /// Tells a poster that the record at `index` is certainly at fault, so it need not wait for other evidence.
@@ -106,7 +132,7 @@ impl From<Fault> for Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let Self { status, message, error } = self;
-        let body = json!({"statusCode": status.as_u16(), "type": "exception", "message": message, "error": error, "debugInfo": []});
+        let body = Failure { status_code: status.as_u16(), r#type: "exception".into(), message, error, debug_info: [] };
         let mut response = (status, axum::Json(body)).into_response();
         if status == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));

@@ -1,4 +1,4 @@
-//! `POST /bibs` and `POST /items`.
+//! Storing records.
 
 use std::collections::HashMap;
 
@@ -9,21 +9,58 @@ use http::{HeaderMap, StatusCode};
 use serde_json::value::RawValue;
 use shelfstream_delivery::publish::{Entry, MAX_ENTRY_BYTES, publish};
 use shelfstream_delivery::{Fault, json};
-use shelfstream_records::{Hop, Record, Version};
+use shelfstream_records::{Bib, Hop, Item, Record, Version, either};
 use shelfstream_service::{MAX_REPLY_BYTES, body, escaped_len};
 
-use super::Call;
-use super::envelope::{Problem, Written, ok};
+use super::envelope::{Found, Problem, Written, ok};
+use super::read::single;
+use super::{Address, Call};
 use crate::normalize::normalize;
 
 /// Just under what a Lambda event can hold, so that the refusal is ours and says why.
-pub const MAX_BODY_BYTES: usize = 5_000_000;
+const MAX_BODY_BYTES: usize = 5_000_000;
 const MAX_RECORDS: usize = 10_000;
 const WRITES_IN_FLIGHT: usize = 32;
 /// Room for the times that storing may stamp on a record.
 const STAMP_BYTES: usize = 64;
 
-pub async fn post(call: Call, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
+/// Store and broadcast bibs
+///
+/// The newer version of each stays. With `Prefer: return=minimal`, the reply does not repeat them.
+#[utoipa::path(post, path = "/bibs", request_body = Vec<Bib>, security(("bearer" = ["write:bib"])),
+    responses((status = 200, description = "The bibs as they are stored", body = Written<Bib>)))]
+pub async fn post_bibs(call: Call, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
+    post(call, headers, body).await
+}
+
+/// Store and broadcast items
+///
+/// The newer version of each stays. With `Prefer: return=minimal`, the reply does not repeat them.
+#[utoipa::path(post, path = "/items", request_body = Vec<Item>, security(("bearer" = ["write:item"])),
+    responses((status = 200, description = "The items as they are stored", body = Written<Item>)))]
+pub async fn post_items(call: Call, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
+    post(call, headers, body).await
+}
+
+/// Store and broadcast one item of a bib
+#[utoipa::path(post, path = "/bibs/{nyplSource}/{id}/items", params(Address), request_body = Item,
+    security(("bearer" = ["write:item"])),
+    responses((status = 200, description = "The item as it is stored", body = Found<Item>)))]
+pub async fn post_item_of_bib(call: Call, bib: Address, body: Bytes) -> Result<Response, Problem> {
+    let posted: &RawValue = body::parse(&body, MAX_BODY_BYTES)?;
+    let rejected = |fault| Problem::rejected(0, &fault);
+    let mut record = Record::from_json(call.resource, posted.get().as_bytes()).map_err(rejected)?;
+    if let Record::Item(item) = &mut record {
+        (item.nypl_source, item.bib_ids) = (Some(bib.nypl_source), Some(vec![bib.id]));
+    }
+    // On this route, the type has never had a default.
+    let given_type = either!(&record, r => r.nypl_type.clone());
+    let mut record = checked(record).map_err(rejected)?;
+    either!(&mut record, r => r.nypl_type = given_type);
+    single(store(&call, vec![record]).await?.0.pop())
+}
+
+async fn post(call: Call, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
     let posted: Vec<&RawValue> = body::parse(&body, MAX_BODY_BYTES)?;
     if posted.is_empty() {
         return Err(Problem::bad_request("No records provided for create operation."));
@@ -55,7 +92,7 @@ fn echo_too_large(effect: &str) -> Problem {
 }
 
 /// The record as it will be stored, provided that it can also be broadcast.
-pub fn checked(mut record: Record) -> Result<Record, Fault> {
+fn checked(mut record: Record) -> Result<Record, Fault> {
     normalize(&mut record)?;
     let weight = record.clone().into_avro(Hop::Broadcast)?.len() + record.id().len() + STAMP_BYTES;
     if weight > MAX_ENTRY_BYTES {
@@ -71,7 +108,7 @@ pub fn entry(record: &Record) -> Result<Entry, Fault> {
 }
 
 /// Stores and broadcasts. Gives the stored records, and for each posted one which of them stands for it.
-pub async fn store(call: &Call, records: Vec<Record>) -> Result<(Vec<Record>, Vec<usize>), Fault> {
+async fn store(call: &Call, records: Vec<Record>) -> Result<(Vec<Record>, Vec<usize>), Fault> {
     let Call { catalog, run, resource } = call;
     let (newest, places) = newest_copies(records);
     catalog.store.register(*resource, newest.iter().map(Record::source).collect()).await?;

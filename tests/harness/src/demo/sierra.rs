@@ -57,8 +57,47 @@ pub(super) async fn show(stack: &Stack, sierra: &Sierra, narrator: Narrator) -> 
         narrator.say(format_args!(
             "the Bib and Item streams match Sierra's ledger, and so do {compared} records read from the service"
         ));
+        look_up(stack, sierra).await?;
+        narrator.say("its lists by bib, barcode, id and date match the ledger too, and a replay reaches ItemBulk");
     }
     Ok(verdict)
+}
+
+/// Reads through the links and each index of the deployed table, and replays a page.
+async fn look_up(stack: &Stack, sierra: &Sierra) -> Result<()> {
+    let items = sierra.records(Kind::Item);
+    let live = |wanted: &dyn Fn(&Value) -> bool| -> BTreeSet<String> {
+        items.iter().filter(|(_, item)| item["deleted"] != true && wanted(item)).map(|(id, _)| id.to_string()).collect()
+    };
+    let barcode = items[&7]["barcode"].as_str().unwrap_or_default();
+    let (all, in_nineties) =
+        (live(&|_| true), live(&|item| ("990"..="999").contains(&item["id"].as_str().unwrap_or_default())));
+    for (list, expected) in [
+        (
+            "bibs/sierra-nypl/13/items?limit=0".into(),
+            live(&|item| item["bibIds"][0] == "13" || item["bibIds"][1] == "13"),
+        ),
+        (format!("items?barcode={barcode}"), live(&|item| item["barcode"] == barcode)),
+        ("items?id=[990,999]".into(), in_nineties),
+        ("items?updatedDate=[2000-01-01,]&deleted=false".into(), all.clone()),
+        ("items?createdDate=[2000-01-01,]&deleted=false".into(), all),
+    ] {
+        let target = format!("/api/v0.1/{list}&includeTotalCount=true");
+        let (_, reply) = stack.call("GET", "CatalogUrl", &target, &Value::Null).await?;
+        let mut ids = reply["data"].as_array().into_iter().flatten().filter_map(|item| item["id"].as_str());
+        ensure!(
+            reply["totalCount"] == expected.len() && ids.all(|id| expected.contains(id)),
+            "{list} should find {} items, and the reply is {:.300}",
+            expected.len(),
+            reply.to_string()
+        );
+    }
+    let request = json!({"lastId": "989", "limit": 4});
+    let (_, reply) = stack.call("POST", "CatalogUrl", "/api/v0.1/item-post-requests", &request).await?;
+    let replayed: BTreeSet<String> =
+        stack.reader("ItemBulk").await?.read().await?.into_iter().map(|(id, _)| id).collect();
+    ensure!(replayed.iter().eq(["99", "990", "991", "992"]), "ItemBulk has {replayed:?} after the reply {reply}");
+    Ok(())
 }
 
 /// While the poller asks for a later page, edits a record that it has passed and one that it has not reached, and

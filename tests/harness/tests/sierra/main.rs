@@ -2,10 +2,14 @@
 #![allow(clippy::unwrap_used)]
 
 mod defects;
+mod lists;
 mod poller;
 mod poster;
+mod recorded;
+mod replay;
 mod retriever;
 mod rig;
+mod routes;
 mod samples;
 mod scenarios;
 mod upsert;

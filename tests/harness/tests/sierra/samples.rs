@@ -30,7 +30,7 @@ async fn every_sample_event_does_its_work() {
         let reply = rig.poller.invoke(sample(&format!("sierra-poller/{name}"))).await.unwrap();
         assert_eq!([&reply["feeds"][0]["feed"], &reply["feeds"][0]["outcome"]], [first_feed, "done"]);
     }
-    for name in ["post-bibs", "get-bib"] {
+    for name in ["post-bibs", "get-bib", "list-bibs", "replay-bibs"] {
         assert_eq!(rig.catalog.invoke(sample(&format!("catalog/{name}"))).await.unwrap()["statusCode"], json!(200));
     }
 }

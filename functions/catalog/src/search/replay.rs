@@ -1,0 +1,73 @@
+//! Which records a replay sends, and where the next one goes on.
+//!
+//! A page never ends between two records that the caller's cursor cannot tell apart, even if that makes it longer
+//! than its limit.
+
+use std::collections::BTreeSet;
+
+use shelfstream_delivery::{Fault, Run};
+use shelfstream_records::Resource;
+
+use super::filter::Span;
+use super::merge::{Merge, Place, index_queries};
+use super::places_of;
+use crate::keys::{self, Column};
+use crate::store::Store;
+
+/// The most records on a page that is stretched to the end of one instant.
+const MAX_STRETCHED: usize = 10_000;
+
+/// What to replay, in comparable values.
+pub enum Selector {
+    Ids(BTreeSet<String>),
+    AfterId(String),
+    AfterTime(String),
+    /// After this id among the records of this time, and then all later ones.
+    AfterTimeAndId(String, String),
+}
+
+impl Selector {
+    pub fn is_by_time(&self) -> bool {
+        matches!(self, Self::AfterTime(_) | Self::AfterTimeAndId(..))
+    }
+
+    fn confuses(&self, one: &Place, other: &Place) -> bool {
+        let time = |place: &Place| keys::split_entry(&place.sort).map(|(time, _)| time.to_owned());
+        // Sources can share an id, and the cursor names no source.
+        if let Self::AfterTime(_) = self { time(one) == time(other) } else { one.sort == other.sort }
+    }
+
+    /// The page's places, in order.
+    pub async fn page(
+        &self,
+        store: &Store,
+        run: &Run,
+        resource: Resource,
+        source: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<Place>, Fault> {
+        let mut sources = store.sources(resource).await?;
+        sources.retain(|known| source.is_none_or(|source| source == known));
+        let (column, from) = match self {
+            Self::Ids(ids) => return Ok(places_of(resource, ids, &sources)),
+            Self::AfterId(id) => (Column::Id, keys::after(Some(id))),
+            Self::AfterTime(time) => (Column::Updated, keys::after(Some(time))),
+            Self::AfterTimeAndId(time, id) => (Column::Updated, keys::after_entry(time, id)),
+        };
+        let queries = index_queries(resource, column, &sources, &Span { value: None, from, to: None });
+        let mut places = Merge::open(&*store.table, resource, queries, limit + 1).await?;
+        let mut page: Vec<Place> = Vec::new();
+        while let Some(place) = places.next(run).await? {
+            if page.len() >= limit && page.last().is_some_and(|last| !self.confuses(last, &place)) {
+                break;
+            }
+            if page.len() == MAX_STRETCHED {
+                return Err(Fault::rejected(
+                    "Too many records share one updatedDate to page by it alone. Send lastId too; it may be empty.",
+                ));
+            }
+            page.push(place);
+        }
+        Ok(page)
+    }
+}

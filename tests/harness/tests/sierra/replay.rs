@@ -1,0 +1,109 @@
+//! Replay to the bulk streams.
+
+use serde_json::{Value, json};
+use shelfstream_delivery::Edges;
+use shelfstream_records::Hop;
+use shelfstream_standins::sierra::Kind::{Bib, Item};
+
+use crate::rig::*;
+
+/// Thirty bibs in each of two sources, whose ids coincide. Lower ids were edited later, ten in each second.
+async fn filled() -> Rig {
+    let rig = Rig::new(&[]);
+    for source in ["sierra-nypl", "recap-cul"] {
+        let mut bibs = Vec::from_iter((10..40).map(|id| bib(id, 5 - id as u8 / 10, "A title")));
+        bibs.iter_mut().for_each(|bib| bib["nyplSource"] = json!(source));
+        rig.store("bibs", json!(bibs)).await;
+    }
+    rig
+}
+
+fn replayed(rig: &Rig) -> Vec<Value> {
+    rig.decoded(Bib, "-bulk", Hop::Broadcast)
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_cursor_skips_or_repeats_a_record() {
+    let (by_id, by_time) = (Vec::from_iter(10..40), Vec::from_iter((30..40).chain(20..30).chain(10..20)));
+    let (from_id, from_time) = (json!({"lastId": 0, "limit": 7}), json!({"lastUpdatedDate": "2000-01-01", "limit": 7}));
+    let both = &["lastId", "lastUpdatedDate"][..];
+    for (first, fed_back, order) in [
+        (&from_id, &both[..1], &by_id),
+        (&from_id, both, &by_id),
+        (&from_time, &both[1..], &by_time),
+        (&from_time, both, &by_time),
+    ] {
+        let (rig, mut request) = (filled().await, first.clone());
+        let (rows, mut counted) = (rig.world.aws.rows("catalog"), 0);
+        while counted <= 60 {
+            let answer = rig.send("bib-post-requests", request.clone()).await;
+            if answer.status == 404 {
+                break;
+            }
+            counted += answer.body["count"].as_u64().unwrap();
+            fed_back.iter().for_each(|name| request[name] = answer.body[name].clone());
+        }
+        let twice = Vec::from_iter(order.iter().flat_map(|id| [*id, *id]));
+        assert_eq!((ids_of(&replayed(&rig)), counted), (twice, 60), "{first} with {fed_back:?}");
+        assert!(rig.world.aws.rows("catalog") == rows && rig.broadcast(Bib).len() == 60);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_reply_is_the_next_request() {
+    let rig = filled().await;
+    let at = "2026-01-01T00:00:02Z";
+    let request = json!({"nyplSource": "recap-cul", "lastUpdatedDate": at, "lastId": "", "limit": 3});
+    let reply = rig.send("bib-post-requests", request).await.body;
+    assert_eq!(
+        reply,
+        json!({"lastId": "32", "lastUpdatedDate": at, "nyplSource": "recap-cul", "limit": 3, "ids": null, "count": 3})
+    );
+    rig.send("bib-post-requests", reply).await;
+    assert_eq!(ids_of(&replayed(&rig)), [30, 31, 32, 33, 34, 35]);
+    assert!(replayed(&rig).iter().all(|bib| bib["nyplSource"] == "recap-cul"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_record_that_is_edited_during_a_page_does_not_carry_the_cursor_along() {
+    let rig = Rig::new(&[]);
+    rig.store("bibs", json!([bib(1, 1, "A"), bib(2, 2, "B")])).await;
+    let old = rig.world.aws.rows("catalog").into_iter().find(|row| row.key.partition == "bib#1").unwrap();
+    rig.store("bibs", json!([bib(1, 9, "Edited")])).await;
+    // The new body under the old index entry, as a lagging index shows it.
+    let table = rig.world.aws.table("catalog");
+    let edited = table.get(&old.key).await.unwrap().unwrap();
+    table.put(edited.with_text("byUpdatedSk", old.text("byUpdatedSk").unwrap())).await.unwrap();
+    let reply = rig.send("bib-post-requests", json!({"lastUpdatedDate": "2000-01-01", "limit": 1})).await.body;
+    rig.send("bib-post-requests", reply).await;
+    assert_eq!(Vec::from_iter(replayed(&rig).iter().map(|bib| &bib["title"])), ["Edited", "B"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_listed_id_is_sent_as_it_was_broadcast() {
+    let rig = Rig::new(&[]);
+    rig.create(Item, 10..40);
+    rig.cycle().await;
+    let reply = rig.send("item-post-requests", json!({"ids": Vec::from_iter(10..45)})).await.body;
+    assert_eq!((&reply["count"], &reply["lastId"]), (&json!(30), &json!("39")));
+    assert!(rig.world.aws.entries("items-bulk") == rig.world.aws.entries("items"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_cannot_be_followed_sends_nothing() {
+    let rig = filled().await;
+    for (request, status, words) in [
+        (json!(null), 400, "not the expected JSON"),
+        (json!({"nyplSource": "sierra-nypl"}), 400, "Give lastId"),
+        (json!({"lastId": "1"}), 400, "needs a limit"),
+        (json!({"lastId": "1", "limit": 501}), 400, "500 at most"),
+        (json!({"lastId": "1", "limit": []}), 400, "limit: invalid type"),
+        (json!({"lastUpdatedDate": "soon"}), 400, "ISO 8601"),
+        (json!({"lastId": "39", "limit": 5}), 404, "No records found"),
+        (json!({"ids": ["99"]}), 404, "No records found"),
+    ] {
+        let answer = rig.send("bib-post-requests", request).await;
+        assert!(answer.status == status && answer.body["message"].as_str().unwrap().contains(words), "{}", answer.body);
+    }
+    assert!(replayed(&rig).is_empty());
+}
