@@ -41,6 +41,11 @@ impl Gateway {
         Ok(Self { base, tenant })
     }
 
+    /// A GET from this tenant.
+    pub fn get(&self, path: &[&str]) -> Request {
+        Request::get(join(&self.base, path)).header(TENANT, self.tenant.clone())
+    }
+
     /// A POST of JSON to this tenant.
     pub fn post(&self, path: &[&str], body: String) -> Request {
         Request::post(join(&self.base, path), "application/json", body).header(TENANT, self.tenant.clone())

@@ -35,6 +35,16 @@ struct Session {
     token: Mutex<Option<(Timestamp, Token)>>,
 }
 
+/// What became of a request that was given one attempt.
+pub enum Attempt {
+    /// It was answered, with any status.
+    Answered(Reply),
+    /// It certainly never left.
+    Unsent(Fault),
+    /// It may have arrived, and may still take effect.
+    Unanswered(Fault),
+}
+
 impl Client {
     /// A client that sends no credentials.
     pub fn new(transport: Arc<dyn Transport>) -> Self {
@@ -82,6 +92,31 @@ impl Client {
                     tokio::time::sleep(wait).await;
                 }
                 _ => return Err(fault),
+            }
+        }
+    }
+
+    /// Sends `request` at most once, for an effect that must not be repeated: even a 401 can have been relayed from
+    /// behind the gateway. After one, the next request logs in afresh.
+    pub async fn attempt(&self, run: &Run, request: &Request) -> Attempt {
+        let token = match self.token(run, None).await {
+            Ok(token) => token,
+            Err(fault) => return Attempt::Unsent(fault),
+        };
+        match self.exchange(run, request, token.as_ref()).await {
+            Ok(reply) => {
+                if let (StatusCode::UNAUTHORIZED, Some(session), Some(token)) = (reply.status, &self.session, token) {
+                    session.token.lock().await.take_if(|(_, held)| held.value == token.value);
+                }
+                Attempt::Answered(reply)
+            }
+            Err(mut fault) => {
+                fault.reason = format!("{}: {}", request.describe(), fault.reason);
+                match fault.kind {
+                    FaultKind::Outage => Attempt::Unsent(fault),
+                    FaultKind::OutOfTime if !request.harmless => Attempt::Unsent(fault),
+                    _ => Attempt::Unanswered(fault),
+                }
             }
         }
     }

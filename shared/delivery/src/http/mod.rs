@@ -5,7 +5,7 @@ mod login;
 mod reply;
 mod request;
 
-pub use client::{Client, Transport};
+pub use client::{Attempt, Client, Transport};
 pub use login::{ClientCredentials, CredentialStyle, Login, StoredToken, Token};
 pub use reply::Reply;
 pub use request::{Request, join, parse_base_url};
