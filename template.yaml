@@ -215,11 +215,77 @@ Parameters:
     MinValue: 1
     MaxValue: 800
 
+  RenewalsFolioUrl:
+    Description: The FOLIO gateway that batch renewals go to, such as https://HOST.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  RenewalsTenants:
+    Description: The tenants that may renew in batches, separated by commas.
+    Type: String
+    Default: ""
+    AllowedPattern: ^([\w-]+(, ?[\w-]+)*)?$
+  RenewalsSecretPrefix:
+    Description: Followed by a tenant's id, the secret that holds its service account's user name and password.
+    Type: String
+    Default: shelfstream/renewals/
+    MinLength: 1
+  RenewalsConcurrency:
+    Description: Renewals in flight for each tenant, across all its jobs.
+    Type: Number
+    Default: 4
+    MinValue: 1
+    MaxValue: 32
+  RenewalsGroupSize:
+    Description: Entries that are checked, sent and confirmed together.
+    Type: Number
+    Default: 50
+    MinValue: 1
+    MaxValue: 500
+  RenewalsDirectEntries:
+    Description: The largest batch that is answered directly.
+    Type: Number
+    Default: 50
+    MinValue: 0
+    MaxValue: 100
+  RenewalsCallSeconds:
+    Description: How long FOLIO may take over a renewal. Keep it above the gateway's own limit, which is 60 on Eureka.
+    Type: Number
+    Default: 65
+    MinValue: 1
+    MaxValue: 90
+  RenewalsSettleSeconds:
+    Description: How long a renewal in doubt is given to show in the loan.
+    Type: Number
+    Default: 120
+    MinValue: 1
+    MaxValue: 1800
+  RenewalsWorkerSeconds:
+    Description: How long a worker lasts, and so how long a crashed one holds up its tenants. At least twice RenewalsCallSeconds.
+    Type: Number
+    Default: 300
+    MinValue: 10
+    MaxValue: 900
+  RenewalsJobDays:
+    Description: How long a job, its results and its idempotency key are kept.
+    Type: Number
+    Default: 7
+    MinValue: 2
+    MaxValue: 90
+
+Rules:
+  RenewalsNeedATenant:
+    RuleCondition: !Not [!Equals [!Ref RenewalsFolioUrl, ""]]
+    Assertions:
+      - Assert: !Not [!Equals [!Ref RenewalsTenants, ""]]
+        AssertDescription: RenewalsFolioUrl needs RenewalsTenants.
+
 Conditions:
   Sierra: !Not [!Equals [!Ref SierraUrl, ""]]
   Catalog: !And [!Condition Sierra, !Equals [!Ref ExistingServiceUrl, ""]]
   PushKb: !Not [!Equals [!Ref GokbUrl, ""]]
   AnyPipeline: !Or [!Condition Sierra, !Condition PushKb]
+  Renewals: !Not [!Equals [!Ref RenewalsFolioUrl, ""]]
   Emulated: !Not [!Equals [!Ref FunctionUrlBase, ""]]
   ReservesConcurrency: !Not [!Equals [!Ref ServiceConcurrency, "0"]]
   KeepsAWeek: !Equals [!Ref StreamRetentionDays, "7"]
@@ -850,6 +916,92 @@ Resources:
               Action: secretsmanager:GetSecretValue
               Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${AWS::StackName}/folioTenant/*
 
+  # ---- Renewals ----
+
+  RenewalsTable:
+    Type: AWS::DynamoDB::Table
+    Condition: Renewals
+    DeletionPolicy: RetainExceptOnCreate
+    UpdateReplacePolicy: Retain
+    Properties:
+      BillingMode: PAY_PER_REQUEST
+      SSESpecification: {SSEEnabled: true}
+      PointInTimeRecoverySpecification: {PointInTimeRecoveryEnabled: true}
+      TimeToLiveSpecification: {AttributeName: expires, Enabled: true}
+      KeySchema: [{AttributeName: pk, KeyType: HASH}, {AttributeName: sk, KeyType: RANGE}]
+      AttributeDefinitions:
+        - {AttributeName: pk, AttributeType: S}
+        - {AttributeName: sk, AttributeType: S}
+
+  RenewalsService:
+    Type: AWS::Serverless::Function
+    Condition: Renewals
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: renewals-api}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-renewals-api
+      CodeUri: functions/renewals
+      MemorySize: 512
+      # Room for a call that starts at the end of a caller's wait.
+      Timeout: 150
+      ReservedConcurrentExecutions: !If [ReservesConcurrency, !Ref ServiceConcurrency, !Ref AWS::NoValue]
+      # The function has FOLIO check the caller's token.
+      FunctionUrlConfig: {AuthType: NONE}
+      Environment:
+        Variables:
+          TABLE: !Ref RenewalsTable
+          FOLIO_URL: !Ref RenewalsFolioUrl
+          FOLIO_TENANTS: !Ref RenewalsTenants
+          FOLIO_SECRET_PREFIX: !Ref RenewalsSecretPrefix
+          FOLIO_TIMEOUT_SECONDS: !Ref RenewalsCallSeconds
+          CONCURRENCY: !Ref RenewalsConcurrency
+          GROUP_SIZE: !Ref RenewalsGroupSize
+          SETTLE_SECONDS: !Ref RenewalsSettleSeconds
+          DIRECT_ENTRIES: !Ref RenewalsDirectEntries
+          JOB_DAYS: !Ref RenewalsJobDays
+          # For `shelfstream renew`.
+          FUNCTION_URL_BASE: !Ref FunctionUrlBase
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
+              Resource: !GetAtt RenewalsTable.Arn
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${RenewalsSecretPrefix}*
+
+  RenewalsWorker:
+    Type: AWS::Serverless::Function
+    Condition: Renewals
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: renewals-worker}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-renewals-worker
+      CodeUri: functions/renewals
+      Timeout: !Ref RenewalsWorkerSeconds
+      EventInvokeConfig: {MaximumRetryAttempts: 0}
+      Events:
+        Tick:
+          Type: Schedule
+          Properties:
+            Schedule: rate(1 minute)
+      Environment:
+        Variables:
+          TABLE: !Ref RenewalsTable
+          FOLIO_URL: !Ref RenewalsFolioUrl
+          FOLIO_TENANTS: !Ref RenewalsTenants
+          FOLIO_SECRET_PREFIX: !Ref RenewalsSecretPrefix
+          FOLIO_TIMEOUT_SECONDS: !Ref RenewalsCallSeconds
+          CONCURRENCY: !Ref RenewalsConcurrency
+          GROUP_SIZE: !Ref RenewalsGroupSize
+          SETTLE_SECONDS: !Ref RenewalsSettleSeconds
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
+              Resource: !GetAtt RenewalsTable.Arn
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${RenewalsSecretPrefix}*
+
 Outputs:
   ApiTokenSecret:
     Description: The secret that holds the bearer for the HTTP services.
@@ -864,3 +1016,12 @@ Outputs:
         - ${FunctionUrlBase}${Id}/
         - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt CatalogServiceUrl.FunctionUrl]]]]
       - !GetAtt CatalogServiceUrl.FunctionUrl
+  RenewalsUrl:
+    Description: The batch renewal service.
+    Condition: Renewals
+    Value: !If
+      - Emulated
+      - !Sub
+        - ${FunctionUrlBase}${Id}/
+        - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt RenewalsServiceUrl.FunctionUrl]]]]
+      - !GetAtt RenewalsServiceUrl.FunctionUrl

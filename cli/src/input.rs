@@ -9,12 +9,17 @@ use encoding_rs::{Encoding, UTF_8};
 
 /// A text file, or standard input for `-`. It is UTF-8 unless a byte-order mark says otherwise.
 pub fn read_text(path: &Path, max_bytes: usize) -> Result<String> {
-    let read = || -> Result<String> {
+    decode(&read_bytes(path, max_bytes)?).with_context(|| format!("{} cannot be read", path.display()))
+}
+
+/// A file, or standard input for `-`.
+pub fn read_bytes(path: &Path, max_bytes: usize) -> Result<Vec<u8>> {
+    let read = || -> Result<Vec<u8>> {
         let source: Box<dyn Read> = if path == "-" { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) };
         let mut bytes = Vec::new();
         source.take(max_bytes as u64 + 1).read_to_end(&mut bytes)?;
         ensure!(bytes.len() <= max_bytes, "it is over the limit of {max_bytes} bytes");
-        decode(&bytes)
+        Ok(bytes)
     };
     read().with_context(|| format!("{} cannot be read", path.display()))
 }

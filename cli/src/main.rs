@@ -3,6 +3,7 @@
 mod functions;
 mod input;
 mod pushkb;
+mod renew;
 mod replay;
 mod stack;
 
@@ -30,6 +31,8 @@ enum Command {
     /// Configure PushKB and try its transforms
     #[command(subcommand)]
     Pushkb(pushkb::Command),
+    /// Renew the FOLIO loans in a spreadsheet's list, and write the results as CSV
+    Renew(renew::Args),
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -38,6 +41,7 @@ async fn main() -> ExitCode {
     let outcome = match command {
         Command::Replay(args) => replay::run(&target, args).await,
         Command::Pushkb(command) => pushkb::run(&target, command).await,
+        Command::Renew(args) => renew::run(&target, args).await,
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

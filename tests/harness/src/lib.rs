@@ -14,6 +14,7 @@ pub mod judge;
 pub mod memory;
 pub mod openapi;
 pub mod remotes;
+pub mod renewals;
 pub mod stack;
 pub mod world;
 

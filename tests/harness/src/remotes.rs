@@ -1,5 +1,6 @@
 //! The stand-ins on real sockets, for a deployed stack to talk to.
 
+use shelfstream_standins::folio::circulation::Circulation;
 use shelfstream_standins::folio::{Folio, Login};
 use shelfstream_standins::gokb::Gokb;
 use shelfstream_standins::sierra::{BASE_PATH, Sierra};
@@ -18,6 +19,9 @@ pub struct Remotes {
     pub gokb: Gokb,
     /// FOLIO.
     pub folio: Folio,
+    /// The FOLIO that loans are renewed in.
+    pub circulation: Circulation,
+    circulation_server: Server,
     servers: [Server; 3],
 }
 
@@ -37,7 +41,9 @@ impl Remotes {
             folio.sync_new_packages(tenant, true);
         }
         let servers = [serve(sierra.router()).await, serve(gokb.router()).await, serve(folio.router()).await];
-        Self { sierra, gokb, folio, servers }
+        let circulation = crate::renewals::library(Clock::system());
+        let circulation_server = serve(circulation.router()).await;
+        Self { sierra, gokb, folio, circulation, circulation_server, servers }
     }
 
     /// The `SierraUrl` parameter.
@@ -48,6 +54,11 @@ impl Remotes {
     /// The `GokbUrl` parameter.
     pub fn gokb_url(&self) -> String {
         address(&self.servers[1])
+    }
+
+    /// The `RenewalsFolioUrl` parameter.
+    pub fn circulation_url(&self) -> String {
+        address(&self.circulation_server)
     }
 
     /// The gateway.

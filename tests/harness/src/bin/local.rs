@@ -56,11 +56,13 @@ async fn up(port: u16) -> Result<()> {
         remotes.sierra.create(sierra::Kind::Item, n);
         remotes.gokb.put(gokb::Kind::Package, gokb::package(n % 5, Timestamp::now()));
         remotes.gokb.put(gokb::Kind::Tipp, gokb::tipp(n, n % 5, Timestamp::now()));
+        remotes.circulation.lend(n as usize, n as usize % 10);
     }
     let stack =
         demo::deploy(Emulator::start("up", port).await?, "shelfstream", &remotes, Pipeline::value_variants(), &[])
             .await?;
     demo::pushkb::configure(&stack, &remotes).await?;
+    demo::renewals::configure(&stack).await?;
 
     let mut variables: Vec<(String, String)> =
         stack.emulator.environment().map(|(name, value)| (name.into(), value.into())).into();
@@ -68,6 +70,7 @@ async fn up(port: u16) -> Result<()> {
         ("SHELFSTREAM_STACK".into(), stack.name.clone()),
         ("API_TOKEN".into(), stack.token().await?),
         ("CATALOG_URL".into(), stack.outputs["CatalogUrl"].clone()),
+        ("RENEWALS_URL".into(), stack.outputs["RenewalsUrl"].clone()),
         ("SIERRA_URL".into(), remotes.sierra_url()),
         ("GOKB_URL".into(), remotes.gokb_url()),
         ("FOLIO_URL".into(), remotes.folio_url()),

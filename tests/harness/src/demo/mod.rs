@@ -1,6 +1,7 @@
 //! The demo: feeds each pipeline of a deployed stack, with faults, and compares the ledgers.
 
 pub mod pushkb;
+pub mod renewals;
 pub mod sierra;
 
 use std::time::{Duration, Instant};
@@ -20,6 +21,8 @@ pub enum Pipeline {
     Sierra,
     /// GOKb to FOLIO.
     Pushkb,
+    /// Batch renewals in FOLIO.
+    Renewals,
 }
 
 impl Pipeline {
@@ -37,6 +40,7 @@ pub async fn deploy(
     more: &[(&str, &str)],
 ) -> Result<Stack> {
     let (sierra_url, gokb_url) = (remotes.sierra_url(), remotes.gokb_url());
+    let circulation_url = remotes.circulation_url();
     let mut parameters = Vec::new();
     for pipeline in pipelines {
         parameters.extend(match pipeline {
@@ -53,6 +57,7 @@ pub async fn deploy(
                 ("PushTimeoutSeconds", "40"),
                 ("FolioTimeoutSeconds", "20"),
             ],
+            Pipeline::Renewals => renewals::parameters(&circulation_url),
         });
     }
     parameters.retain(|(name, _)| more.iter().all(|(other, _)| name != other));
@@ -72,6 +77,7 @@ pub async fn run(pipelines: &[Pipeline]) -> Result<bool> {
         match pipeline {
             Pipeline::Sierra => sierra::show(&stack, &remotes.sierra, narrator).await,
             Pipeline::Pushkb => pushkb::show(&stack, &remotes, narrator).await,
+            Pipeline::Renewals => renewals::show(&stack, &remotes.circulation, narrator).await,
         }
     });
     let verdicts = try_join_all(shows).await;

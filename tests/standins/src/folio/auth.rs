@@ -67,6 +67,10 @@ impl Account {
         self.refresh.expire_all();
     }
 
+    pub(super) fn access_token(&mut self, now: Timestamp) -> String {
+        self.access.issue(now, ACCESS_LIFETIME)
+    }
+
     fn grant(&mut self, now: Timestamp) -> Response {
         let cookies = [
             ("folioAccessToken", &mut self.access, ACCESS_LIFETIME, "/"),

@@ -4,6 +4,7 @@
 
 mod auth;
 mod binding;
+pub mod circulation;
 mod controls;
 mod diagnostics;
 mod ledger;

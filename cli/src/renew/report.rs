@@ -1,0 +1,77 @@
+//! The results as CSV, in the list's order.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+use shelfstream_renewals::job::Results;
+use shelfstream_renewals::outcome::{Mishap, Outcome};
+use shelfstream_sheet::write::csv_row;
+
+use super::list::Line;
+
+const HEADER: [&str; 12] = [
+    "line",
+    "itemBarcode",
+    "itemId",
+    "userBarcode",
+    "userId",
+    "result",
+    "outcome",
+    "message",
+    "dueDate",
+    "renewalCount",
+    "loanId",
+    "expectedRenewalCount",
+];
+
+/// The table is itself a list, and sending it renews nothing that is renewed already: every line whose loan may have
+/// changed expects the count from before.
+pub fn table(lines: &[Line], pages: &[Results]) -> Result<String> {
+    let mut outcomes = BTreeMap::new();
+    for page in pages {
+        for (result, list) in [("success", &page.success), ("failure", &page.failure), ("error", &page.error)] {
+            outcomes.extend(list.iter().map(|outcome| (outcome.index, (result, outcome))));
+        }
+    }
+    let mut table = csv_row(HEADER);
+    for (index, Line { number, renewal }) in lines.iter().enumerate() {
+        let (result, outcome) =
+            outcomes.get(&index).with_context(|| format!("the job has no result for line {number}"))?;
+        let before = outcome.baseline.as_ref().map(|baseline| baseline.renewal_count);
+        let before = before.or(outcome.renewal_count.map(|count| count.saturating_sub(1)));
+        table += &csv_row([
+            number.to_string(),
+            text(renewal.item_barcode.as_ref()),
+            text(outcome.item_id),
+            text(renewal.user_barcode.as_ref()),
+            text(outcome.user_id),
+            result.to_string(),
+            kind(outcome).into(),
+            message(outcome),
+            text(outcome.due_date.as_ref()),
+            text(outcome.renewal_count),
+            text(outcome.id),
+            text(before.or(renewal.expected_renewal_count)),
+        ]);
+    }
+    Ok(table)
+}
+
+fn text(value: Option<impl ToString>) -> String {
+    value.map(|value| value.to_string()).unwrap_or_default()
+}
+
+fn kind(outcome: &Outcome) -> &'static str {
+    match outcome.outcome {
+        Some(Mishap::NotAttempted) => "notAttempted",
+        Some(Mishap::NotSaved) => "notSaved",
+        Some(Mishap::Unknown) => "unknown",
+        None if outcome.recovered => "recovered",
+        None => "",
+    }
+}
+
+fn message(outcome: &Outcome) -> String {
+    let ours = [&outcome.message, &outcome.warning].into_iter().flatten().map(String::as_str);
+    ours.chain(outcome.errors.iter().filter_map(|error| error["message"].as_str())).collect::<Vec<_>>().join("; ")
+}

@@ -1,0 +1,154 @@
+//! Finding the batch renewal service, and calling it as a FOLIO user.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use async_trait::async_trait;
+use http::HeaderValue;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use shelfstream_aws::{Web, sdk_fault};
+use shelfstream_delivery::http::{Client, Reply, Request, Url, join, parse_base_url};
+use shelfstream_delivery::secret::{Secret, Vault};
+use shelfstream_delivery::{Fault, Run, SystemClock};
+use shelfstream_folio::{Credentials, Gateway};
+use shelfstream_renewals::job::{PATH, Progress, Results};
+use uuid::Uuid;
+
+use crate::stack::{Stack, Target};
+
+const FUNCTION: &str = "renewals-api";
+/// Longer than the service's own timeout.
+const TIMEOUT: Duration = Duration::from_secs(160);
+
+#[derive(clap::Args)]
+pub struct Address {
+    /// The FOLIO tenant [default: the stack's, if it has only one]
+    #[arg(long, env = "FOLIO_TENANT")]
+    tenant: Option<String>,
+    /// The service's address, for use without AWS credentials [default: the stack's]
+    #[arg(long, value_parser = parse_base_url, requires = "tenant")]
+    url: Option<Url>,
+    /// The FOLIO gateway to log in at [default: the stack's]
+    #[arg(long, value_parser = parse_base_url)]
+    folio_url: Option<Url>,
+}
+
+pub struct Service {
+    client: Client,
+    url: Url,
+    tenant: HeaderValue,
+    /// A token that was given to us. Otherwise the client logs in, and again whenever its token ends.
+    token: Option<HeaderValue>,
+}
+
+impl Service {
+    pub async fn find(target: &Target, address: Address) -> Result<Self> {
+        let variable = |name| std::env::var(name).ok().filter(|value: &String| !value.is_empty());
+        let (login, token) = (variable("FOLIO_USERNAME").zip(variable("FOLIO_PASSWORD")), variable("FOLIO_TOKEN"));
+        ensure!(login.is_some() || token.is_some(), "set FOLIO_USERNAME and FOLIO_PASSWORD, or FOLIO_TOKEN");
+        let Address { mut tenant, url, mut folio_url } = address;
+        let url = match url {
+            Some(url) => url,
+            None => {
+                let stack = target.connect().await?;
+                let settings = stack.function(FUNCTION).await?.settings();
+                let only = settings.optional("FOLIO_TENANTS").filter(|tenants| !tenants.contains(','));
+                tenant = tenant.or(only.map(str::to_owned));
+                folio_url = folio_url.or(settings.url("FOLIO_URL").ok());
+                function_url(&stack, settings.optional("FUNCTION_URL_BASE")).await?
+            }
+        };
+        let tenant = tenant.context("say which tenant with --tenant")?;
+        let web = Arc::new(Web::default());
+        let (client, token) = match login {
+            Some((username, password)) => {
+                let gateway = Gateway::new(folio_url.context("say where to log in with --folio-url")?, &tenant)?;
+                let typed = Typed(serde_json::to_string(&Credentials { username, password })?);
+                (gateway.client(web, Some(Secret::new(Arc::new(typed), "FOLIO_PASSWORD"))), None)
+            }
+            None => (Client::new(web), token.map(|token| header("FOLIO_TOKEN", &token)).transpose()?),
+        };
+        let url = join(&url, &PATH.split('/').skip(1).collect::<Vec<_>>());
+        Ok(Self { client, url, tenant: header("--tenant", &tenant)?, token })
+    }
+
+    /// Gives the job, and whether the key had made it before.
+    pub async fn submit(&self, batch: String, key: &str) -> Result<(Progress, bool)> {
+        let request = Request::post(self.url.clone(), "application/json", batch);
+        // The key is what makes a repeat harmless.
+        self.call(Request { harmless: true, ..request.header("idempotency-key", header("--key", key)?) }).await
+    }
+
+    pub async fn progress(&self, job: Uuid) -> Result<Progress> {
+        Ok(self.call(Request::get(join(&self.url, &[&job.to_string()]))).await?.0)
+    }
+
+    pub async fn results(&self, job: Uuid) -> Result<Vec<Results>> {
+        let (mut pages, mut next) = (Vec::new(), Some(0));
+        while let Some(offset) = next {
+            let mut url = join(&self.url, &[&job.to_string(), "results"]);
+            url.set_query(Some(&format!("offset={offset}")));
+            let page: Results = self.call(Request::get(url)).await?.0;
+            next = page.next_offset.filter(|next| *next > offset);
+            pages.push(page);
+        }
+        Ok(pages)
+    }
+
+    async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<(T, bool)> {
+        let mut request = Request { timeout: TIMEOUT, retries: 6, max_reply_bytes: 8 << 20, ..request };
+        request.headers.insert("x-okapi-tenant", self.tenant.clone());
+        if let Some(token) = &self.token {
+            request.headers.insert("x-okapi-token", token.clone());
+        }
+        let run = Run::lasting(Arc::new(SystemClock), TIMEOUT * 10);
+        let judge = |reply: &Reply| Ok((reply.json()?, reply.headers.contains_key("idempotent-replayed")));
+        self.client.call(&run, &request, judge).await.map_err(|fault| {
+            let body: Value = serde_json::from_str(fault.detail.as_deref().unwrap_or_default()).unwrap_or_default();
+            match body["errors"][0]["message"].as_str() {
+                Some(words) => anyhow!("{words} ({fault})"),
+                None => fault.into(),
+            }
+        })
+    }
+}
+
+fn header(name: &str, value: &str) -> Result<HeaderValue> {
+    HeaderValue::from_str(value.trim()).with_context(|| format!("{name} cannot be sent in a header"))
+}
+
+/// An emulator reports an address on AWS that it does not serve, and no token may be sent there.
+async fn function_url(stack: &Stack, emulator_base: Option<&str>) -> Result<Url> {
+    let name = format!("{}-{FUNCTION}", stack.name);
+    let request = aws_sdk_lambda::Client::new(stack.aws.config()).get_function_url_config().function_name(&name);
+    let found = request.send().await.map_err(|error| sdk_fault("GetFunctionUrlConfig", &name, &error))?;
+    let url = Url::parse(&found.function_url)?;
+    let host = url.host_str().unwrap_or_default();
+    match emulator_base {
+        Some(base) => Ok(Url::parse(&format!("{base}{}/", host.split('.').next().unwrap_or_default()))?),
+        None if stack.aws.config().endpoint_url().is_some() && host.ends_with(".on.aws") => {
+            bail!("the emulator reports an address on AWS; pass the one it serves with --url")
+        }
+        None => Ok(url),
+    }
+}
+
+/// Credentials from the environment, in the place of a stored secret.
+struct Typed(String);
+
+#[async_trait]
+impl Vault for Typed {
+    async fn read(&self, _: &str) -> Result<String, Fault> {
+        Ok(self.0.clone())
+    }
+
+    async fn write(&self, name: &str, _: &str) -> Result<(), Fault> {
+        self.remove(name).await
+    }
+
+    async fn remove(&self, name: &str) -> Result<(), Fault> {
+        Err(Fault::misconfigured(format_args!("{name} can only be read")))
+    }
+}

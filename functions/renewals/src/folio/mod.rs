@@ -1,0 +1,105 @@
+//! One tenant's circulation, as far as renewals need it.
+
+mod answer;
+mod cql;
+mod lookup;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::ACCEPT;
+use http::{HeaderValue, StatusCode};
+use serde_json::json;
+use shelfstream_delivery::http::{Attempt, Client, Reply, Request, Transport};
+use shelfstream_delivery::secret::Secret;
+use shelfstream_delivery::{Fault, Run, random_id};
+use shelfstream_folio::Gateway;
+use uuid::Uuid;
+
+pub(crate) use answer::Answer;
+pub(crate) use lookup::{Item, Loan, Lookup, User};
+
+use crate::pace::Load;
+
+const READ_TIMEOUT: Duration = Duration::from_secs(20);
+const READ_RETRIES: usize = 2;
+
+pub(crate) struct Folio {
+    gateway: Gateway,
+    /// Logs in as the service account.
+    service: Client,
+    anonymous: Client,
+    /// How long a renewal may take.
+    pub timeout: Duration,
+}
+
+/// What the gateway says of a token.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    MayRenew,
+    MayNotRenew,
+    NotLoggedIn,
+}
+
+impl Folio {
+    pub fn new(gateway: Gateway, transport: Arc<dyn Transport>, secret: Secret, timeout: Duration) -> Self {
+        let service = gateway.client(transport.clone(), Some(secret));
+        Self { gateway, service, anonymous: Client::new(transport), timeout }
+    }
+
+    /// Asks for a renewal, once. It is a fault only if the request certainly never left.
+    pub async fn renew(&self, run: &Run, item: Uuid, user: Uuid) -> Result<(Answer, Load), Fault> {
+        let request = Request { timeout: self.timeout, ..self.renewal(item, user) };
+        match self.service.attempt(run, &request).await {
+            Attempt::Answered(reply) => {
+                let answer = Answer::of(&reply);
+                let load = match answer {
+                    Answer::Other { status: 429 | 503, .. } => Load::Overloaded(reply.retry_after(run.now())),
+                    Answer::Other { status: 401 | 403 | 422, .. } => Load::Coping,
+                    Answer::Other { .. } => Load::Faltering,
+                    _ => Load::Coping,
+                };
+                Ok((answer, load))
+            }
+            Attempt::Unanswered(fault) => {
+                tracing::warn!(reason = %fault, "a renewal went unanswered");
+                Ok((Answer::Silence, Load::Faltering))
+            }
+            Attempt::Unsent(fault) => Err(fault),
+        }
+    }
+
+    /// The standing of a caller's token, or with none, of the service account.
+    ///
+    /// It asks to renew an item that cannot exist. That changes nothing, needs no further permission, and puts the
+    /// very question to Okapi and Eureka alike, which have no route in common for listing permissions.
+    pub async fn standing(&self, run: &Run, token: Option<HeaderValue>) -> Result<Standing, Fault> {
+        let item = random_id();
+        let request =
+            Request { harmless: true, timeout: READ_TIMEOUT, retries: READ_RETRIES, ..self.renewal(item, item) };
+        let judge = |reply: &Reply| {
+            let says = |words: &str| String::from_utf8_lossy(&reply.body).to_lowercase().contains(words);
+            match reply.status {
+                StatusCode::UNPROCESSABLE_ENTITY if says(&item.to_string()) => Ok(Standing::MayRenew),
+                StatusCode::FORBIDDEN => Ok(Standing::MayNotRenew),
+                StatusCode::UNAUTHORIZED => Ok(Standing::NotLoggedIn),
+                // Okapi's answer to a token that it cannot parse.
+                StatusCode::BAD_REQUEST if says("token") => Ok(Standing::NotLoggedIn),
+                _ => Err(reply.fault()),
+            }
+        };
+        match token {
+            Some(token) => self.anonymous.call(run, &request.header("x-okapi-token", token), judge).await,
+            None => self.service.call(run, &request, judge).await,
+        }
+    }
+
+    fn renewal(&self, item: Uuid, user: Uuid) -> Request {
+        let body = json!({"itemId": item, "userId": user}).to_string();
+        accepting(self.gateway.post(&["circulation", "renew-by-id"], body))
+    }
+}
+
+fn accepting(request: Request) -> Request {
+    request.header(ACCEPT, HeaderValue::from_static("application/json, text/plain"))
+}

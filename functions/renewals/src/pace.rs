@@ -1,0 +1,85 @@
+//! How hard a tenant is pressed. It is stored with the tenant's lease, so that it outlives an invocation.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
+const LONGEST_ASKED_PAUSE: Duration = Duration::from_secs(300);
+/// How many good answers in a row earn one more call in flight.
+const RECOVERY: u32 = 10;
+
+/// What an answer says about FOLIO's load.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Load {
+    Coping,
+    /// A server error or a silence, which can be one loan's doing.
+    Faltering,
+    /// Told to wait, perhaps for how long.
+    Overloaded(Option<Duration>),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Pace {
+    /// Set while it is below the configured concurrency.
+    limit: Option<usize>,
+    good: u32,
+    bad: u32,
+    paused_until: Option<Timestamp>,
+}
+
+impl Pace {
+    /// How many calls may be in flight now.
+    pub fn allowed(&self, most: usize, now: Timestamp) -> usize {
+        if self.paused_until.is_some_and(|until| now < until) { 0 } else { self.limit.unwrap_or(most).min(most) }
+    }
+
+    pub fn note(&mut self, load: Load, most: usize, now: Timestamp) {
+        if load == Load::Coping {
+            self.bad = 0;
+            if let Some(limit) = self.limit {
+                self.good = (self.good + 1) % RECOVERY;
+                self.limit = Some(limit + usize::from(self.good == 0)).filter(|limit| *limit < most);
+            }
+            return;
+        }
+        (self.good, self.bad) = (0, self.bad.saturating_add(1));
+        let asked = match load {
+            Load::Overloaded(asked) => asked.unwrap_or_default().min(LONGEST_ASKED_PAUSE),
+            _ if self.bad == 1 => return,
+            _ => Duration::ZERO,
+        };
+        self.limit = Some((self.limit.unwrap_or(most) / 2).max(1));
+        let backoff = Duration::from_secs(1 << (self.bad - 1).min(6)).min(LONGEST_BACKOFF);
+        self.paused_until = self.paused_until.max(Some(now + backoff.max(asked)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(second: i64) -> Timestamp {
+        Timestamp::from_second(second).unwrap()
+    }
+
+    #[test]
+    fn one_server_error_changes_nothing_and_two_halve_and_pause() {
+        let mut pace = Pace::default();
+        pace.note(Load::Faltering, 4, at(0));
+        assert_eq!(pace.allowed(4, at(0)), 4);
+        pace.note(Load::Faltering, 4, at(0));
+        assert_eq!([1, 2].map(|second| pace.allowed(4, at(second))), [0, 2]);
+        (0..20).for_each(|_| pace.note(Load::Coping, 4, at(2)));
+        assert_eq!(pace.allowed(4, at(2)), 4);
+    }
+
+    #[test]
+    fn retry_after_is_obeyed_up_to_five_minutes() {
+        let mut pace = Pace::default();
+        pace.note(Load::Overloaded(Some(Duration::MAX)), 4, at(0));
+        assert_eq!([299, 300].map(|second| pace.allowed(4, at(second))), [0, 2]);
+    }
+}

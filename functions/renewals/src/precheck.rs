@@ -1,0 +1,136 @@
+//! What can be refused without asking FOLIO to renew. Policies, requests and blocks are FOLIO's to judge.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::batch::{Entry, Name, disguise};
+use crate::folio::{Item, Loan, Lookup, User};
+use crate::job::{Job, MAX_QUEUED_JOBS};
+use crate::outcome::{Baseline, Ended, Mishap, Outcome};
+
+/// An entry's note on an item, left before its call.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Claim {
+    pub job: Uuid,
+    pub index: usize,
+    pub loan: Uuid,
+    pub renewal_count: u32,
+    pub at: Timestamp,
+}
+
+impl Claim {
+    /// Adds it to an item's claims, and gives whether it is new.
+    pub fn enter(self, claims: &mut Vec<Self>) -> bool {
+        let is_new = !claims.iter().any(|old| Self { at: self.at, ..*old } == self);
+        if is_new {
+            claims.push(self);
+            claims.drain(..claims.len().saturating_sub(MAX_QUEUED_JOBS));
+        }
+        is_new
+    }
+}
+
+/// The latest claims on each item.
+pub(crate) type Claims = BTreeMap<Uuid, Vec<Claim>>;
+
+/// An entry that may be sent.
+#[derive(Clone, Debug)]
+pub(crate) struct Cleared {
+    pub index: usize,
+    pub loan: Uuid,
+    pub item: Uuid,
+    pub user: Uuid,
+    pub baseline: Baseline,
+}
+
+/// What was read for one group.
+pub(crate) struct Survey {
+    /// Asked for by barcode.
+    pub items: Lookup<Item>,
+    /// The open ones, asked for by item.
+    pub loans: Lookup<Loan>,
+    /// Asked for by id.
+    pub users: Lookup<User>,
+}
+
+/// The items that `name` can mean. FOLIO finds a barcode whatever its case.
+pub(crate) fn items_named(items: &Lookup<Item>, name: &Name) -> Vec<Uuid> {
+    let barcode = match name {
+        Name::Id(id) => return vec![*id],
+        Name::Barcode(barcode) => barcode,
+    };
+    let matching = |same: &dyn Fn(&str) -> bool| -> Vec<Uuid> {
+        items.found.iter().filter(|item| item.barcode.as_deref().is_some_and(same)).map(|item| item.id).collect()
+    };
+    let exact = matching(&|other| other == barcode);
+    if exact.is_empty() { matching(&|other| other.to_lowercase() == barcode.to_lowercase()) } else { exact }
+}
+
+impl Survey {
+    pub fn check(&self, job: &Job, index: usize, entry: &Entry, claims: &Claims) -> Result<Cleared, Box<Ended>> {
+        let mut outcome = Outcome::of(index, entry);
+        let unreadable = |outcome: Outcome, what: &str| {
+            Box::new(outcome.error(Mishap::NotAttempted, format!("FOLIO fails when asked for this entry's {what}")))
+        };
+        if matches!(&entry.item, Name::Barcode(barcode) if self.items.failed.contains(barcode)) {
+            return Err(unreadable(outcome, "item"));
+        }
+        let item = match items_named(&self.items, &entry.item)[..] {
+            [item] => item,
+            [] => return Err(outcome.refusal("ITEM_BARCODE_NOT_FOUND", "No item has this barcode").into()),
+            _ => return Err(outcome.refusal("ITEM_BARCODE_AMBIGUOUS", "Several items have this barcode").into()),
+        };
+        outcome.item_id = Some(item);
+        let claims = claims.get(&item).map_or(&[][..], Vec::as_slice);
+        if let Some(first) = claims.iter().find(|claim| claim.job == job.id && claim.index != index) {
+            let words = format!("The item is also in this batch at index {}", first.index);
+            return Err(outcome.refusal("DUPLICATE_ENTRY", words).into());
+        }
+        if self.loans.failed.contains(&item.to_string()) {
+            return Err(unreadable(outcome, "loan"));
+        }
+        let Some(loan) = self.loans.found.iter().find(|loan| loan.item_id == item) else {
+            return Err(outcome.no_open_loan().into());
+        };
+        let user = match (&entry.user, loan.user_id) {
+            (Name::Id(named), Some(user)) => (*named == user).then_some(user),
+            (Name::Barcode(_), Some(user)) if self.users.failed.contains(&user.to_string()) => {
+                return Err(unreadable(outcome, "borrower"));
+            }
+            (Name::Barcode(named), Some(user)) => {
+                let barcode = self.users.found.iter().find(|one| one.id == user).and_then(|one| one.barcode.as_deref());
+                barcode.is_some_and(|barcode| disguise(job.id, barcode.trim()) == *named).then_some(user)
+            }
+            (_, None) => None,
+        };
+        let Some(user) = user else {
+            let words = "Cannot renew item checked out to different user";
+            return Err(outcome.refusal("ITEM_CHECKED_OUT_TO_DIFFERENT_USER", words).into());
+        };
+        (outcome.id, outcome.user_id) = (Some(loan.id), Some(user));
+        let count = loan.count();
+        let overtook = |claim: &&Claim| {
+            let alongside = job.rivals.contains(&claim.job) || claim.at > job.submitted_at;
+            claim.job != job.id && alongside && claim.loan == loan.id && claim.renewal_count < count
+        };
+        match (entry.expected_count, claims.iter().find(overtook)) {
+            (Some(expected), _) if expected != count => {
+                let words = format!("The loan's renewal count is {count}, and {expected} was expected");
+                Err(outcome.refusal("RENEWAL_COUNT_MISMATCH", words).into())
+            }
+            (None, Some(claim)) => {
+                let words = format!("The loan was renewed while job {}, which also names it, was running", claim.job);
+                outcome.baseline = Some(Baseline { renewal_count: claim.renewal_count, due_date: None });
+                Err(outcome.refusal("RENEWED_BY_ANOTHER_BATCH", words).into())
+            }
+            _ => {
+                let baseline = Baseline { renewal_count: count, due_date: loan.due_date.clone() };
+                Ok(Cleared { index, loan: loan.id, item, user, baseline })
+            }
+        }
+    }
+}

@@ -1,0 +1,220 @@
+//! One tenant's rows.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{Stream, TryStreamExt};
+use serde::{Deserialize, Serialize};
+use shelfstream_delivery::cursor::Cursor;
+use shelfstream_delivery::payload::fingerprint;
+use shelfstream_delivery::table::{Condition, Key, Put, Query, Row, Table, Write, sortable};
+use shelfstream_delivery::{Fault, FaultKind, Run, random_id};
+use uuid::Uuid;
+
+use crate::batch::Entry;
+use crate::call::Call;
+use crate::job::Job;
+use crate::outcome::Ended;
+use crate::pace::Pace;
+use crate::precheck::Claims;
+
+/// Entries in a row of input. Stored jobs depend on it.
+const CHUNK: usize = 100;
+const TOKEN: &str = "token";
+const UNTIL: &str = "until";
+/// Rows outlive their job by more than an invocation, so that no worker sees half of one.
+const LINGER: Duration = Duration::from_secs(3_600);
+
+/// How far an entry has come. One that has no row is waiting.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub(crate) enum Stage {
+    Waiting { second_try: bool },
+    Sent(Call),
+    Ended(Box<Ended>),
+}
+
+/// An entry's stage, as last read or written.
+#[derive(Clone, Debug)]
+pub(crate) struct Slot {
+    pub stage: Stage,
+    token: Option<String>,
+}
+
+/// What an idempotency key stands for.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Receipt {
+    pub job: Uuid,
+    /// A fingerprint of the entries.
+    pub batch: String,
+}
+
+pub(crate) struct Store {
+    table: Arc<dyn Table>,
+    tenant: String,
+}
+
+impl Store {
+    pub fn new(table: Arc<dyn Table>, tenant: &str) -> Self {
+        Self { table, tenant: tenant.into() }
+    }
+
+    /// Its lease is the right to call this tenant's FOLIO and to change its jobs.
+    pub fn cursor(&self) -> Cursor<Pace> {
+        Cursor::new(self.table.clone(), &format!("renewals/{}", self.tenant))
+    }
+
+    /// Stores a job, which nobody works on until it is queued.
+    pub async fn create(&self, job: &Job, entries: &[Entry]) -> Result<(), Fault> {
+        let chunks = entries.chunks(CHUNK).enumerate().map(|(n, chunk)| row(job, input_key(job, n), &chunk));
+        self.table.write_many(chunks.map(|row| row.map(Write::Put)).collect::<Result<_, _>>()?).await?;
+        self.save(job).await
+    }
+
+    pub async fn save(&self, job: &Job) -> Result<(), Fault> {
+        self.table.put(row(job, self.job_key(job.id), job)?).await
+    }
+
+    /// A job that has not expired.
+    pub async fn job(&self, run: &Run, id: Uuid) -> Result<Option<Job>, Fault> {
+        let job = self.table.get(&self.job_key(id)).await?.map(|row| row.document::<Job>()).transpose()?;
+        Ok(job.filter(|job| run.now() < job.expires_at))
+    }
+
+    pub async fn receipt(&self, run: &Run, key: &str) -> Result<Option<Receipt>, Fault> {
+        let now = sortable(run.now());
+        let row = self.table.get(&self.receipt_key(key)).await?;
+        row.filter(|row| row.text(UNTIL).is_some_and(|until| *until > *now)).map(|row| row.document()).transpose()
+    }
+
+    /// Ties `key` to `job` unless it is taken, and gives what it stands for now.
+    pub async fn issue_receipt(&self, run: &Run, key: &str, job: &Job, batch: String) -> Result<Receipt, Fault> {
+        let receipt = Receipt { job: job.id, batch };
+        let row = row(job, self.receipt_key(key), &receipt)?.with_text(UNTIL, sortable(job.expires_at));
+        let free = Condition::Any(vec![Condition::Absent, Condition::AtMost(UNTIL, sortable(run.now()))]);
+        match self.table.put_if(row, free).await? {
+            Put::Written(_) => Ok(receipt),
+            Put::Declined(Some(winner)) => winner.document(),
+            Put::Declined(None) => Err(Fault::outage("an idempotency key could be neither stored nor read")),
+        }
+    }
+
+    pub async fn enqueue(&self, job: &Job) -> Result<(), Fault> {
+        self.table.put(row(job, self.queue_key(job.id), &job.id)?).await
+    }
+
+    pub async fn dequeue(&self, id: Uuid) -> Result<(), Fault> {
+        self.table.write_many(vec![Write::Delete(self.queue_key(id))]).await
+    }
+
+    /// The queued jobs that have work left, and the ids of the others.
+    pub async fn queue(&self, run: &Run) -> Result<(Vec<Job>, Vec<Uuid>), Fault> {
+        let mut ids: Vec<Uuid> = self.table.documents(Query::partition(self.partition("queue"))).await?;
+        let keys: Vec<Key> = ids.iter().map(|id| self.job_key(*id)).collect();
+        let mut jobs = self.table.get_many(&keys).await?.iter().map(Row::document).collect::<Result<Vec<Job>, _>>()?;
+        jobs.retain(|job| job.finished_at.is_none() && run.now() < job.expires_at);
+        ids.retain(|id| jobs.iter().all(|job| job.id != *id));
+        Ok((jobs, ids))
+    }
+
+    /// The input of the open entries.
+    pub async fn entries(&self, job: &Job) -> Result<BTreeMap<usize, Entry>, Fault> {
+        let mut entries = BTreeMap::new();
+        for n in job.open.iter().map(|index| index / CHUNK).collect::<BTreeSet<_>>() {
+            let row = self.table.get(&input_key(job, n)).await?;
+            let chunk: Vec<Entry> = row.map(|row| row.document()).transpose()?.unwrap_or_default();
+            entries.extend((n * CHUNK..).zip(chunk).filter(|(index, _)| job.open.contains(index)));
+        }
+        if entries.len() < job.open.len() {
+            return Err(Fault::misconfigured(format_args!("entries of job {} are missing from the table", job.id)));
+        }
+        Ok(entries)
+    }
+
+    pub async fn slots(&self, job: &Job, indexes: &[usize]) -> Result<BTreeMap<usize, Slot>, Fault> {
+        let keys: Vec<Key> = indexes.iter().map(|index| slot_key(job, *index)).collect();
+        let rows = self.table.get_many(&keys).await?;
+        let slot = |key: &Key| match rows.iter().find(|row| row.key == *key) {
+            Some(row) => Ok(Slot { stage: row.document()?, token: row.text(TOKEN).map(str::to_owned) }),
+            None => Ok(Slot { stage: Stage::Waiting { second_try: false }, token: None }),
+        };
+        indexes.iter().zip(&keys).map(|(index, key)| Ok((*index, slot(key)?))).collect()
+    }
+
+    /// Moves an entry on, provided that nobody else has. Every step towards a call is taken this way.
+    pub async fn advance(&self, job: &Job, index: usize, slot: &mut Slot, stage: Stage) -> Result<(), Fault> {
+        let token = random_id().to_string();
+        let unchanged = slot.token.clone().map_or(Condition::Absent, |seen| Condition::Equals(TOKEN, seen));
+        // The SDK repeats a write whose reply was lost, and the repeat must not lose to the first attempt.
+        let condition = Condition::Any(vec![unchanged, Condition::Equals(TOKEN, token.clone())]);
+        let row = row(job, slot_key(job, index), &stage)?.with_text(TOKEN, &token);
+        if let Put::Declined(_) = self.table.put_if(row, condition).await? {
+            return Err(Fault::new(FaultKind::Fenced, format_args!("entry {index} of job {} was taken over", job.id)));
+        }
+        *slot = Slot { stage, token: Some(token) };
+        Ok(())
+    }
+
+    pub async fn end(&self, job: &Job, ends: &[Ended]) -> Result<(), Fault> {
+        let writes = ends.iter().map(|ended| {
+            row(job, slot_key(job, ended.outcome.index), &Stage::Ended(Box::new(ended.clone()))).map(Write::Put)
+        });
+        self.table.write_many(writes.collect::<Result<_, _>>()?).await
+    }
+
+    /// The entries in `range`, which is not empty, that have ended.
+    pub fn ends(&self, job: &Job, range: Range<usize>) -> impl Stream<Item = Result<Ended, Fault>> + Send + '_ {
+        let (first, last) = (slot_key(job, range.start), slot_key(job, range.end - 1));
+        self.table.rows(Query::partition(first.partition).between(first.sort, last.sort)).try_filter_map(|row| {
+            std::future::ready(row.document().map(|stage| match stage {
+                Stage::Ended(ended) => Some(*ended),
+                _ => None,
+            }))
+        })
+    }
+
+    pub async fn claims(&self, items: &BTreeSet<Uuid>) -> Result<Claims, Fault> {
+        let keys: Vec<Key> = items.iter().map(|item| self.claim_key(*item)).collect();
+        self.table.get_many(&keys).await?.iter().map(Row::document::<(Uuid, _)>).collect()
+    }
+
+    pub async fn save_claims(&self, job: &Job, claims: &Claims) -> Result<(), Fault> {
+        let writes = claims.iter().map(|claims| row(job, self.claim_key(*claims.0), &claims).map(Write::Put));
+        self.table.write_many(writes.collect::<Result<_, _>>()?).await
+    }
+
+    fn partition(&self, kind: &str) -> String {
+        format!("{kind}#{}", self.tenant)
+    }
+
+    fn job_key(&self, id: Uuid) -> Key {
+        Key::new(self.partition("jobs"), id)
+    }
+
+    fn queue_key(&self, id: Uuid) -> Key {
+        Key::new(self.partition("queue"), id)
+    }
+
+    fn receipt_key(&self, key: &str) -> Key {
+        Key::new(self.partition("keys"), fingerprint(key.as_bytes()))
+    }
+
+    fn claim_key(&self, item: Uuid) -> Key {
+        Key::new(format!("{}#{item}", self.partition("item")), "-")
+    }
+}
+
+fn input_key(job: &Job, chunk: usize) -> Key {
+    Key::new(format!("job#{}", job.id), format!("input#{chunk:03}"))
+}
+
+fn slot_key(job: &Job, index: usize) -> Key {
+    Key::new(format!("job#{}", job.id), format!("entry#{index:05}"))
+}
+
+fn row(job: &Job, key: Key, document: &impl Serialize) -> Result<Row, Fault> {
+    Ok(Row::of(key, document)?.expiring(job.expires_at, LINGER))
+}

@@ -1,0 +1,141 @@
+//! Works through each tenant's jobs, a group of each in turn.
+
+mod dispatch;
+mod turn;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::future::join_all;
+use jiff::Timestamp;
+use serde_json::Value;
+use shelfstream_delivery::cursor::{Ending, Lease};
+use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
+use uuid::Uuid;
+
+use self::dispatch::Holds;
+use self::turn::{Desk, Turn};
+use crate::pace::Pace;
+use crate::tenant::{self, Tenant};
+
+/// For how long one round starts calls. It bounds both the age of a baseline and the wait of a new batch.
+const ROUND: Duration = Duration::from_secs(15);
+/// Between looks, when all there is to do is wait.
+pub(crate) const POLL: Duration = Duration::from_secs(1);
+/// Between readings of loans that are in doubt.
+const IDLE: Duration = Duration::from_secs(2);
+/// How long a tick waits for the service to finish a small batch.
+const LEASE_WAIT: Duration = Duration::from_secs(20);
+/// For storing the intent and logging in, before a call's own time starts.
+const PREPARATION: Duration = Duration::from_secs(2);
+
+/// Builds the worker.
+pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+    Ok(Box::new(Worker(tenant::configured(settings, edges)?)))
+}
+
+struct Worker(BTreeMap<String, Tenant>);
+
+#[async_trait]
+impl Function for Worker {
+    async fn invoke(&self, _: &str, run: &Run) -> Result<Value, Fault> {
+        let mut shares = Vec::new();
+        for (name, tenant) in &self.0 {
+            shares.push(async move { (name.as_str(), Ending::of(run, name, tick(tenant, run).await)) });
+        }
+        let endings: BTreeMap<&str, Ending> = join_all(shares).await.into_iter().collect();
+        Ending::raise(endings.iter().map(|(name, ending)| (*name, ending)))?;
+        json::value(&endings)
+    }
+}
+
+async fn tick(tenant: &Tenant, run: &Run) -> Result<bool, Fault> {
+    if !has_time(tenant, run) {
+        return Err(Fault::misconfigured("the function's timeout leaves no room for FOLIO_TIMEOUT_SECONDS"));
+    }
+    let started = run.now();
+    loop {
+        let (jobs, spent) = tenant.store.queue(run).await?;
+        let oldest = jobs.iter().map(|job| run.since(job.submitted_at)).max();
+        run.metrics.longest("Lag", oldest.unwrap_or_default());
+        if (jobs.is_empty() && spent.is_empty()) || work(tenant, run, None).await? {
+            return Ok(true);
+        }
+        tokio::time::sleep(IDLE).await;
+        if run.since(started) >= LEASE_WAIT || !has_time(tenant, run) {
+            return Ok(false);
+        }
+    }
+}
+
+/// One job that a caller is waiting for.
+#[derive(Clone, Copy)]
+pub(crate) struct Errand {
+    pub job: Uuid,
+    /// No call is started after this.
+    pub until: Timestamp,
+}
+
+/// Works on every job, or on one errand, until done or out of time. Gives false if someone else has the lease.
+pub(crate) async fn work(tenant: &Tenant, run: &Run, errand: Option<Errand>) -> Result<bool, Fault> {
+    let Some(mut lease) = tenant.store.cursor().lease(run).await? else { return Ok(false) };
+    let outcome = rounds(tenant, run, errand, &mut lease).await;
+    let released = lease.release(run, &outcome).await;
+    outcome.and(released).map(|()| true)
+}
+
+async fn rounds(tenant: &Tenant, run: &Run, errand: Option<Errand>, lease: &mut Lease<Pace>) -> Result<(), Fault> {
+    let is_ours = |id: Uuid| errand.is_none_or(|errand| errand.job == id);
+    loop {
+        let (mut jobs, spent) = tenant.store.queue(run).await?;
+        for id in spent {
+            tenant.store.dequeue(id).await?;
+        }
+        let ours = jobs.iter().filter(|job| is_ours(job.id)).count();
+        if ours == 0 {
+            return Ok(());
+        }
+        // Small batches first, since someone is probably waiting for them.
+        jobs.sort_by_key(|job| (job.entries, job.submitted_at, job.id));
+        let mut desks = Vec::new();
+        for job in jobs {
+            desks.push(Desk::open(&tenant.store, job).await?);
+        }
+        let share = (ROUND / ours as u32).max(POLL);
+        let (mut moved, mut faults) = (false, Vec::new());
+        for at in 0..desks.len() {
+            if !is_ours(desks[at].job.id) {
+                continue;
+            }
+            if !has_time(tenant, run) || errand.is_some_and(|errand| run.now() >= errand.until) {
+                return Err(faults.pop().unwrap_or_else(Fault::out_of_time));
+            }
+            let others = desks.iter().enumerate().filter(|(other, _)| *other != at);
+            let others = Holds::of(others.flat_map(|(_, desk)| desk.calls()), run.now());
+            let mut pace = lease.state().clone();
+            let until = errand.map(|errand| errand.until);
+            let taken = Turn { tenant, run, desk: &mut desks[at], pace: &mut pace, others, share, until }.take().await;
+            if pace != *lease.state() {
+                lease.checkpoint(pace).await?;
+            }
+            match taken {
+                Ok(progress) => moved |= progress,
+                Err(fault) if fault.is_pause() => return Err(fault),
+                // The other jobs still get their turn.
+                Err(fault) => faults.push(fault),
+            }
+        }
+        match faults.pop() {
+            Some(fault) if !moved => return Err(fault),
+            Some(fault) => run.report(&tenant.name, &fault),
+            None if !moved => tokio::time::sleep(IDLE).await,
+            None => {}
+        }
+    }
+}
+
+/// Whether a call that starts now would end within the invocation, and so within the lease.
+fn has_time(tenant: &Tenant, run: &Run) -> bool {
+    run.time_left() > tenant.folio.timeout + PREPARATION
+}
