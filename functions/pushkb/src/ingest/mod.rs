@@ -143,11 +143,12 @@ impl Reading<'_> {
             }
             let page = match &scroll.take() {
                 None => self.open(pass).await?,
-                Some(lost) => match self.next(lost).await {
+                Some(open) => match self.next(pass, open).await {
                     Ok(page) => page,
                     Err(fault) if fault.is_pause() => return Err(fault),
                     Err(fault) => {
                         tracing::warn!(source = %self.source, reason = %fault, "scroll lost");
+                        self.lease.checkpoint(progress).await?;
                         tokio::time::sleep(restarts.next().ok_or(fault)?).await;
                         continue;
                     }
@@ -185,10 +186,11 @@ impl Reading<'_> {
         Ok(page)
     }
 
-    async fn next(&self, scroll: &Scroll) -> Result<Page, Fault> {
+    async fn next(&self, pass: &mut Pass, scroll: &Scroll) -> Result<Page, Fault> {
         let page = self.scroller.next(self.run, &scroll.id).await?;
         if page.records.is_empty() {
             // Something between us and GOKb repeated a request, and so skipped a page.
+            pass.missed_a_page();
             return Err(Fault::outage(format_args!(
                 "the scroll ended before all its {} records were read",
                 scroll.total
@@ -203,7 +205,8 @@ impl Reading<'_> {
         let mut records: Vec<Incoming> = Vec::new();
         for raw in page.records {
             match gokb::read(&raw, self.scroller.kind) {
-                Ok(record) => {
+                Ok(mut record) => {
+                    record.updated = pass.plausible(record.updated);
                     pass.saw(Some(record.updated));
                     let place = *places.entry(record.uuid.clone()).or_insert(records.len());
                     match records.get_mut(place) {

@@ -79,15 +79,22 @@ impl Progress {
 }
 
 impl Pass {
+    /// A record's time, but no later than the scroll. A date in the future must neither carry the pointer past changes
+    /// that are still to come, nor make the record's next version look older.
+    pub(super) fn plausible(&self, updated: Timestamp) -> Timestamp {
+        self.snapshot.map_or(updated, |snapshot| updated.min(snapshot))
+    }
+
+    /// Notes that a page went by unread, so that nothing of this scroll is relied on.
+    pub(super) fn missed_a_page(&mut self) {
+        self.tally.disordered = true;
+    }
+
     /// Counts the next record of the scroll.
     pub(super) fn saw(&mut self, updated: Option<Timestamp>) {
+        self.tally.read += 1;
+        let Some(updated) = updated.map(|updated| self.plausible(updated)) else { return };
         let tally = &mut self.tally;
-        tally.read += 1;
-        // A record dated in the future must not carry the pointer past changes that are still to come.
-        let Some(updated) = updated.map(|updated| self.snapshot.map_or(updated, |snapshot| updated.min(snapshot)))
-        else {
-            return;
-        };
         self.newest = self.newest.max(Some(updated));
         tally.disordered |= Some(updated) < tally.latest;
         if Some(updated) > tally.latest {

@@ -18,13 +18,17 @@ use super::journal::{ChunkEntry, Session};
 use super::receipt::{Flaw, Receipt};
 use crate::cache::Cached;
 use crate::config::{Kind, Task};
-use crate::position::Position;
+use crate::position::{Position, Stretch};
+
+const WITNESS_CANDIDATES: usize = 50;
 
 /// A request that FOLIO may still be working on.
 pub(super) struct Unanswered {
     pub span: (Position, Position),
     pub records: usize,
     pub waited: Duration,
+    /// It held a witness, and so says nothing about the chunk.
+    pub witness: bool,
 }
 
 /// One task's way to FOLIO, for one session.
@@ -39,6 +43,8 @@ pub(super) struct Sender<'a> {
     pub session: Session,
     /// A version of a record that FOLIO has accepted.
     pub witness: Option<(String, Position)>,
+    /// The first record of the latest request, which cannot be its own witness.
+    pub suspect: Option<Position>,
     pub unanswered: Option<Unanswered>,
     /// The records of the current chunk that FOLIO has dropped. Isolation can send one several times.
     pub dropped: BTreeSet<Position>,
@@ -73,7 +79,8 @@ impl Sender<'_> {
             Err(FaultKind::OutOfTime) => return receipt,
             Err(FaultKind::NoAnswer) => {
                 let span = (first.min(last), first.max(last));
-                self.unanswered = Some(Unanswered { span, records: records.len(), waited: self.run.since(started) });
+                let waited = self.run.since(started);
+                self.unanswered = Some(Unanswered { span, records: records.len(), waited, witness: false });
             }
             _ => {}
         }
@@ -88,6 +95,22 @@ impl Sender<'_> {
         };
         let noted = self.session.note(self.run, &*self.push.table, &entry).await;
         receipt.and_then(|receipt| noted.map(|()| receipt))
+    }
+
+    /// The record last accepted, or else any other: whatever FOLIO accepts shows that it is up.
+    async fn choose_witness(&self) -> Result<Option<Cached>, Fault> {
+        let Self { push, task, .. } = *self;
+        if let Some((uuid, position)) = self.witness.as_ref().filter(|(_, position)| Some(*position) != self.suspect)
+            && let Some(record) = push.cache.get(task.source, uuid).await?
+            && record.position == *position
+        {
+            return Ok(Some(record));
+        }
+        let all =
+            Stretch { above: Position::default(), through: push.watermark(task.source).await?, descending: false };
+        let mut others = push.cache.chunk(task.source, all, WITNESS_CANDIDATES).await?.records;
+        others.retain(|record| Some(record.position) != self.suspect);
+        Ok(fastrand::choice(others))
     }
 
     /// Parks what FOLIO dropped, or refuses the request if the rules do not explain FOLIO's count: sending its halves
@@ -136,18 +159,24 @@ impl Courier for Sender<'_> {
 
     async fn send(&mut self, records: &[Cached]) -> Result<(), Fault> {
         let chunk_id = random_id();
+        self.suspect = records.first().map(|record| record.position);
         let (body, flaws) = self.transform(chunk_id, records)?;
         let receipt = self.post(chunk_id, body, records, flaws.len()).await?;
         self.account(records, &flaws, &receipt).await
     }
 
     async fn send_witness(&mut self) -> Option<Result<(), Fault>> {
-        let (uuid, position) = self.witness.clone()?;
-        match self.push.cache.get(self.task.source, &uuid).await {
-            // A version that FOLIO has not seen proves nothing by being refused.
-            Ok(record) => Some(self.send(&[record.filter(|record| record.position == position)?]).await),
-            Err(fault) => Some(Err(fault)),
+        let witness = match self.choose_witness().await.transpose()? {
+            Ok(witness) => witness,
+            Err(fault) => return Some(Err(fault)),
+        };
+        // It is remembered again only if it is accepted, so one that has gone bad is not asked for ever.
+        self.witness = None;
+        let sent = self.send(&[witness]).await;
+        if let Some(unanswered) = &mut self.unanswered {
+            unanswered.witness = true;
         }
+        Some(sent)
     }
 
     fn parcel(&self, record: &Cached) -> Result<Parcel, Fault> {

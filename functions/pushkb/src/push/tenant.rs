@@ -121,7 +121,9 @@ impl Visit<'_> {
         let (task, kind, spec) = (job.task, job.kind, job.spec.clone()?);
         let session = Session { id: random_id(), started: run.now(), ..Session::default() };
         let Some(lease) = cursor(push.table.clone(), task.id()).lease(run).await? else { return Ok(None) };
-        session.save(run, &*push.table, task.id()).await?;
+        if let Err(fault) = session.save(run, &*push.table, task.id()).await {
+            return lease.release(run, &Err(fault.clone())).await.and(Err(fault));
+        }
         let witness = lease.state().witness.clone();
         let sender = Sender {
             push,
@@ -133,6 +135,7 @@ impl Visit<'_> {
             spec,
             session,
             witness,
+            suspect: None,
             unanswered: None,
             dropped: BTreeSet::new(),
         };

@@ -53,11 +53,19 @@ impl Worker<'_> {
         let whole = chunk.last && settled.len() == chunk.records.len();
         progress.pointers =
             progress.pointers.after(front, stretch, settled.last().map(|record| record.position), whole);
-        progress.heads_turn = front != Front::Head;
+        // After a stall the same end goes on. Two records that hang in turn would each erase the other's history.
+        progress.heads_turn = (front == Front::Head) == self.sender.unanswered.is_some();
         progress.witness.clone_from(&self.sender.witness);
-        progress.stall = match &self.sender.unanswered {
-            Some(lost) => Some(Stall::new(progress.stall, lost.span, lost.records, lost.waited, run.now())),
-            None => progress
+        let cut_short = outcome.as_ref().is_err_and(|stopped| stopped.fault.kind == FaultKind::OutOfTime);
+        progress.stall = match (&self.sender.unanswered, &chunk.records[..]) {
+            (Some(lost), _) if lost.witness => progress.stall,
+            (Some(lost), _) => Some(Stall::new(progress.stall, lost.span, lost.records, lost.waited, run.now())),
+            // Splitting this chunk may take longer than any invocation has.
+            (None, all @ [first, .., last]) if cut_short && settled.is_empty() => {
+                let span = (first.position.min(last.position), first.position.max(last.position));
+                Some(Stall::new(progress.stall, span, all.len(), push.timeout, run.now()))
+            }
+            (None, _) => progress
                 .stall
                 .and_then(|stall| stall.eased(progress.pointers, settled.len(), run.since(started), push.chunk_size)),
         };
@@ -74,11 +82,12 @@ impl Worker<'_> {
     async fn retry_stalled(&mut self, record: &Cached, stall: Stall) -> Result<(), Stopped> {
         let Sender { push, run, .. } = self.sender;
         let stop = |fault| Stopped { settled: 0, fault };
+        self.sender.suspect = Some(record.position);
         let witnessed = self.sender.send_witness().await.transpose().map_err(stop)?.is_some();
         match deliver(run, &push.parking, &mut self.sender, std::slice::from_ref(record)).await {
             Err(Stopped { fault, .. })
                 if fault.kind == FaultKind::NoAnswer
-                    && self.sender.unanswered.as_ref().is_some_and(|lost| stall.is_only(lost.span.0))
+                    && self.sender.unanswered.as_ref().is_some_and(|lost| !lost.witness)
                     && (witnessed || run.since(stall.since) >= PATIENCE) =>
             {
                 push.parking.park(run, self.sender.parcel(record).map_err(stop)?, &fault).await.map_err(stop)?;

@@ -1,0 +1,12 @@
+//! PushKB's scenarios, in-process on a paused clock. A name that starts with `w` and a number is a weak point of the
+//! original's algorithm, and one with `b` is a fault that was reported against it or its neighbours.
+
+#![allow(clippy::unwrap_used)]
+
+mod configuration;
+mod crashes;
+mod ingest;
+mod isolation;
+mod pointers;
+mod rig;
+mod tenants;
