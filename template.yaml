@@ -166,7 +166,7 @@ Parameters:
     Default: ""
     AllowedPattern: ^(https?://\S+)?$
   PushKbUrl:
-    Description: The address that FOLIO is told to call back.
+    Description: The address that FOLIO is told to call back, if not the PushKB API's own function URL.
     Type: String
     Default: ""
     AllowedPattern: ^(https?://\S+)?$
@@ -284,6 +284,7 @@ Conditions:
   Sierra: !Not [!Equals [!Ref SierraUrl, ""]]
   Catalog: !And [!Condition Sierra, !Equals [!Ref ExistingServiceUrl, ""]]
   PushKb: !Not [!Equals [!Ref GokbUrl, ""]]
+  OverridesPushKbUrl: !Not [!Equals [!Ref PushKbUrl, ""]]
   AnyPipeline: !Or [!Condition Sierra, !Condition PushKb]
   Renewals: !Not [!Equals [!Ref RenewalsFolioUrl, ""]]
   Emulated: !Not [!Equals [!Ref FunctionUrlBase, ""]]
@@ -896,7 +897,15 @@ Resources:
         Variables:
           TABLE: !Ref PushKbTable
           GOKB_URL: !Ref GokbUrl
-          ACCESSIBLE_URL: !Ref PushKbUrl
+          ACCESSIBLE_URL: !If
+            - OverridesPushKbUrl
+            - !Ref PushKbUrl
+            - !If
+              - Emulated
+              - !Sub
+                - ${FunctionUrlBase}${Id}/
+                - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt PushKbApiUrl.FunctionUrl]]]]
+              - !GetAtt PushKbApiUrl.FunctionUrl
           TENANT_SECRET_PREFIX: !Sub ${AWS::StackName}/folioTenant/
           CHUNK_SIZE: !Ref PushChunkSize
           FOLIO_TIMEOUT_SECONDS: !Ref FolioTimeoutSeconds
@@ -907,6 +916,9 @@ Resources:
               Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
               Resource: !GetAtt PushKbTable.Arn
             - Effect: Allow
+              Action: dynamodb:Query
+              Resource: !Sub ${PushKbTable.Arn}/index/byPackage
+            - Effect: Allow
               Action: s3:GetObject
               Resource: !Sub ${Bucket.Arn}/pushkb/records/*
             - Effect: Allow
@@ -914,6 +926,44 @@ Resources:
               Resource: !Sub ${Bucket.Arn}/pushkb/parked/*
             - Effect: Allow
               Action: secretsmanager:GetSecretValue
+              Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${AWS::StackName}/folioTenant/*
+
+  PushKbApi:
+    Type: AWS::Serverless::Function
+    Condition: PushKb
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: pushkb-api}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-pushkb-api
+      CodeUri: functions/pushkb
+      MemorySize: 1024
+      Timeout: 60
+      ReservedConcurrentExecutions: !If [ReservesConcurrency, !Ref ServiceConcurrency, !Ref AWS::NoValue]
+      # The function checks the bearer itself.
+      FunctionUrlConfig: {AuthType: NONE}
+      Environment:
+        Variables:
+          TABLE: !Ref PushKbTable
+          TENANT_SECRET_PREFIX: !Sub ${AWS::StackName}/folioTenant/
+          INGEST_SCHEDULE: !Ref IngestSchedule
+          PUSH_SCHEDULE: !Ref PushSchedule
+          API_TOKEN_SECRET: !Ref ApiToken
+          OIDC_ISSUER: !Ref OidcIssuer
+          OIDC_AUDIENCE: !Ref OidcAudience
+          BUCKET: !Ref Bucket
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchWriteItem]
+              Resource: !GetAtt PushKbTable.Arn
+            - Effect: Allow
+              Action: dynamodb:Query
+              Resource: !Sub ${PushKbTable.Arn}/index/byPackage
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${AWS::StackName}/apiToken-??????
+            - Effect: Allow
+              Action:
+                [secretsmanager:GetSecretValue, secretsmanager:PutSecretValue, secretsmanager:CreateSecret, secretsmanager:DeleteSecret]
               Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${AWS::StackName}/folioTenant/*
 
   # ---- Renewals ----
@@ -1016,6 +1066,15 @@ Outputs:
         - ${FunctionUrlBase}${Id}/
         - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt CatalogServiceUrl.FunctionUrl]]]]
       - !GetAtt CatalogServiceUrl.FunctionUrl
+  PushKbUrl:
+    Description: The PushKB API.
+    Condition: PushKb
+    Value: !If
+      - Emulated
+      - !Sub
+        - ${FunctionUrlBase}${Id}/
+        - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt PushKbApiUrl.FunctionUrl]]]]
+      - !GetAtt PushKbApiUrl.FunctionUrl
   RenewalsUrl:
     Description: The batch renewal service.
     Condition: Renewals

@@ -12,6 +12,7 @@ pub const FUNCTIONS: &[(&str, Start)] = &[
     ("catalog", shelfstream_catalog::start),
     ("pushkb-ingest", shelfstream_pushkb::ingest::start),
     ("pushkb-push", shelfstream_pushkb::push::start),
+    ("pushkb-api", shelfstream_pushkb::api::start),
     ("renewals-api", shelfstream_renewals::routes::start),
     ("renewals-worker", shelfstream_renewals::worker::start),
 ];

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::{Value, json};
 use shelfstream_delivery::json;
 use shelfstream_pushkb::config::{Registry, bootstrap};
-use shelfstream_transforms::{BUILT_IN, MAX_SPEC_BYTES, Spec, built_in};
+use shelfstream_transforms::{BUILT_IN, MAX_SPEC_BYTES, Spec, add_context, built_in};
 
 use crate::input::read_text;
 use crate::print;
@@ -17,7 +17,7 @@ const MAX_CHUNK_BYTES: usize = 64 << 20;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Create or update the sources, destinations and push tasks of a bootstrap file
+    /// Create or update the sources, destinations, transforms and push tasks of a bootstrap file
     Apply {
         /// The YAML file; - is standard input
         file: PathBuf,
@@ -27,7 +27,7 @@ pub enum Command {
         /// A built-in transform's slug, or a file with a Proteus spec
         #[arg(value_name = "SLUG_OR_SPEC_FILE")]
         transform: String,
-        /// An object with `records`, or just the list of records; - is standard input
+        /// An object with `records` (and for V2 their `packages`), or just the list of records; - is standard input
         chunk: PathBuf,
     },
 }
@@ -41,19 +41,22 @@ pub async fn run(target: &Target, command: Command) -> Result<()> {
 
 async fn apply(target: &Target, file: &Path) -> Result<()> {
     let yaml = read_text(file, bootstrap::MAX_BYTES)?;
-    let parse = |gokb_url: &str| {
+    let parse = |gokb_url: &str, stored: &[_]| {
         let variable = |name: &str| std::env::var(name).ok().or_else(|| (name == "GOKB_URL").then(|| gokb_url.into()));
-        bootstrap::parse(&yaml, &variable).with_context(|| format!("nothing was applied: {}", file.display()))
+        bootstrap::parse_beside(&yaml, &variable, stored)
+            .with_context(|| format!("nothing was applied: {}", file.display()))
     };
     // Checked once with a placeholder, so that a mistake in the file is reported without AWS.
-    parse("https://gokb.invalid")?;
+    parse("https://gokb.invalid", &[])?;
     let stack = target.connect().await?;
     let settings = stack.function("pushkb-push").await?.settings();
-    let found = parse(settings.text("GOKB_URL")?)?;
+    let registry = Registry::new(&settings, &stack.aws)?;
+    let stored = Vec::from_iter(registry.load().await?.transforms.into_keys());
+    let found = parse(settings.text("GOKB_URL")?, &stored)?;
     for note in &found.notes {
         eprintln!("note: {note}");
     }
-    let effects = Registry::new(&settings, &stack.aws)?.apply(&found.objects).await?;
+    let effects = registry.apply(&found.objects).await?;
     for (declared, effect) in found.objects.iter().zip(effects) {
         print(format_args!(
             "{:<9}  {}  {}",
@@ -77,8 +80,15 @@ fn transform(name: &str, chunk: &Path) -> Result<()> {
     };
     let input: Value = json::parse(read_text(chunk, MAX_CHUNK_BYTES)?.as_bytes())
         .map_err(|error| anyhow!("{} is not JSON: {error}", chunk.display()))?;
-    let input = if input.is_array() { json!({"records": input}) } else { input };
+    let mut input = if input.is_array() { json!({"records": input}) } else { input };
     // A built-in transform would turn anything else into an empty chunk.
     ensure!(built_in(name).is_none() || input["records"].is_array(), "{} has no list of `records`", chunk.display());
+    if spec.reads_context() {
+        let packages = input["packages"].as_array().cloned().unwrap_or_default();
+        for record in input.get_mut("records").and_then(Value::as_array_mut).into_iter().flatten() {
+            let package = packages.iter().find(|package| package["uuid"] == record["tippPackageUuid"]).cloned();
+            add_context(record, package);
+        }
+    }
     print(format_args!("{:#}", spec.apply(&input)?))
 }

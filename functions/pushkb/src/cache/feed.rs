@@ -24,11 +24,13 @@ pub(super) struct Change {
     pub uuid: String,
     /// Where the record was before.
     pub replaces: Option<Position>,
+    /// A short hash of a title's package.
+    pub tag: Option<u32>,
 }
 
-/// A change as a row holds it: its offset in the row, the record's uuid, and the position it replaces.
+/// A change as a row holds it: its offset in the row, the record's uuid, the position it replaces, and its tag.
 #[derive(Serialize, Deserialize)]
-struct Slot(i64, String, Option<Position>);
+struct Slot(i64, String, Option<Position>, Option<u32>);
 
 pub(super) struct Feed<'a> {
     pub table: &'a (dyn Table + 'static),
@@ -55,8 +57,13 @@ impl<'a> Feed<'a> {
 
     pub async fn append(&self, changes: &[Change]) -> Result<(), Fault> {
         let mut rows: BTreeMap<Key, Vec<Slot>> = BTreeMap::new();
-        for Change { position, uuid, replaces } in changes {
-            rows.entry(self.key(*position)).or_default().push(Slot(position.0 % ROW_SPAN, uuid.clone(), *replaces));
+        for Change { position, uuid, replaces, tag } in changes {
+            rows.entry(self.key(*position)).or_default().push(Slot(
+                position.0 % ROW_SPAN,
+                uuid.clone(),
+                *replaces,
+                *tag,
+            ));
         }
         let writes = rows.into_iter().map(|(key, slots)| Row::of(key, &slots).map(Write::Put));
         self.table.write_many(writes.collect::<Result<_, _>>()?).await
@@ -87,8 +94,12 @@ impl<'a> Feed<'a> {
                 if stretch.descending {
                     slots.reverse();
                 }
-                let change =
-                    move |Slot(offset, uuid, replaces)| Change { position: Position(start + offset), uuid, replaces };
+                let change = move |Slot(offset, uuid, replaces, tag)| Change {
+                    position: Position(start + offset),
+                    uuid,
+                    replaces,
+                    tag,
+                };
                 stream::iter(slots.into_iter().map(change).filter(move |change| stretch.holds(change.position)).map(Ok))
             }))
         });

@@ -3,26 +3,24 @@
 //! Ingest is a source's only writer. It writes the feed, then the records, then publishes a watermark. Push reads only
 //! up to the watermark, and skips a feed entry whose record has moved on, since that record has a later entry.
 
+mod by_package;
 mod feed;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use shelfstream_delivery::payload::{Compressed, Payloads, fingerprint, shard};
-use shelfstream_delivery::table::{Index, Key, Row, Table, Write};
+use shelfstream_delivery::payload::{Compressed, Payloads, fingerprint};
+use shelfstream_delivery::table::{Key, Row, Table, Write};
 use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
 use uuid::Uuid;
 
 use self::feed::{Change, Feed, next_free};
 use crate::position::{Position, Stretch};
 
-/// A package's titles by position, for sending one package again.
-const BY_PACKAGE: Index = Index("byPackage");
-/// A large package's titles arrive together, and would all go to one index partition.
-const PACKAGE_SHARDS: u8 = 4;
 /// A chunk ends here even if it has fewer records than it may. A thousand usual ones weigh 3 MB.
 const MAX_CHUNK_BYTES: usize = 16 << 20;
 const RECORDS_PER_READ: usize = 400;
@@ -46,6 +44,8 @@ pub struct Cached {
     pub uuid: String,
     /// Its latest change.
     pub position: Position,
+    /// The uuid of a title's package.
+    pub package: Option<String>,
     /// The JSON.
     pub body: Compressed,
 }
@@ -66,7 +66,37 @@ pub struct Extent {
     pub watermark: Position,
     /// How many records there are.
     pub records: u64,
+    /// Records up to here were cleared. They count as gone at once, and ingest deletes them when it has time.
+    pub cleared: Position,
 }
+
+impl Extent {
+    /// Empties the cache.
+    pub fn clear(&mut self) {
+        (self.cleared, self.records) = (self.watermark, 0);
+    }
+}
+
+/// The records that a reader wants.
+#[derive(Clone, Copy)]
+pub struct Selection<'a> {
+    /// Their source.
+    pub source: Uuid,
+    /// That source's extent.
+    pub extent: Extent,
+    /// Only the titles of this package.
+    pub package: Option<&'a str>,
+}
+
+impl Selection<'_> {
+    /// All of it, oldest first.
+    pub fn whole(self) -> Stretch {
+        Stretch { above: self.extent.cleared, through: self.extent.watermark, descending: false }
+    }
+}
+
+/// Positions with the uuid that was put there. The record may have moved on since.
+type Entries<'a> = BoxStream<'a, Result<(Position, String), Fault>>;
 
 /// Records in the order of a stretch.
 pub struct Chunk {
@@ -87,8 +117,8 @@ fn record_key(source: Uuid, uuid: &str) -> Key {
     Key::new(format!("record#{uuid}"), source.to_string())
 }
 
-fn package_partition(source: Uuid, package: &str, shard: u8) -> String {
-    format!("{source}#{package}#{shard}")
+fn record_uuid(row: &Row) -> String {
+    row.key.partition.split_once('#').map_or("", |(_, uuid)| uuid).to_owned()
 }
 
 impl Cache {
@@ -116,17 +146,18 @@ impl Cache {
         let (mut changes, mut writes) = (Vec::new(), Vec::new());
         for record in records {
             let (hash, old) = (fingerprint(record.json.as_bytes()), held.get(&record.uuid).map(|(facts, _)| facts));
+            let old = old.filter(|old| old.position > extent.cleared);
             if old.is_some_and(|old| old.hash == hash || old.updated > record.updated) {
                 continue;
             }
             let facts = Facts { position, updated: record.updated, hash, bytes: record.json.len() };
             let mut row = Row::of(record_key(source, &record.uuid), &facts)?;
             if let Some(package) = &record.package {
-                let partition = package_partition(source, package, shard(&record.uuid, PACKAGE_SHARDS));
-                row = row.indexed(BY_PACKAGE, partition, position.key());
+                row = by_package::enter(row, source, package, position);
             }
             writes.push(Write::Put(self.payloads.attach(row, record.json.as_bytes()).await?));
-            changes.push(Change { position, uuid: record.uuid.clone(), replaces: old.map(|old| old.position) });
+            let (replaces, tag) = (old.map(|old| old.position), record.package.as_deref().map(by_package::tag));
+            changes.push(Change { position, uuid: record.uuid.clone(), replaces, tag });
             position.0 += 1;
         }
         // Feed first: a record stored without its entry would look unchanged next time, and never be pushed.
@@ -156,42 +187,103 @@ impl Cache {
         let void =
             changes.iter().filter_map(|change| if landed(change) { change.replaces } else { Some(change.position) });
         let void: BTreeSet<Position> = void.collect();
-        let added = changes.iter().filter(|change| change.replaces.is_none() && landed(change)).count();
+        let is_new = |change: &Change| change.replaces.is_none_or(|old| old <= extent.cleared);
+        let added = changes.iter().filter(|change| is_new(change) && landed(change)).count();
         self.feed(source).remove(&void).await?;
         let watermark = changes.last().map_or(extent.watermark, |change| change.position);
-        Ok(Extent { watermark, records: extent.records + added as u64 })
+        Ok(Extent { watermark, records: extent.records + added as u64, ..extent })
+    }
+
+    /// Deletes some of the records that were cleared, and gives whether there may be more. Only ingest may call it.
+    pub async fn purge(&self, source: Uuid, extent: Extent) -> Result<bool, Fault> {
+        if extent.cleared == Position::default() {
+            return Ok(false);
+        }
+        let cleared = Stretch { above: Position::default(), through: extent.cleared, descending: false };
+        let changes: Vec<Change> = self.feed(source).changes(cleared).take(RECORDS_PER_READ).try_collect().await?;
+        let held = self.rows(source, changes.iter().map(|change| change.uuid.as_str())).await?;
+        let gone = held.into_values().filter(|(facts, _)| facts.position <= extent.cleared);
+        let deletes: Vec<Write> = gone.map(|(_, row)| Write::Delete(row.key)).collect();
+        self.table.write_many(deletes).await?;
+        let positions: BTreeSet<Position> = changes.iter().map(|change| change.position).collect();
+        self.feed(source).remove(&positions).await?;
+        Ok(changes.len() == RECORDS_PER_READ)
+    }
+
+    fn entries<'a>(&'a self, run: &Run, selection: Selection<'_>, stretch: Stretch) -> Entries<'a> {
+        let stretch = Stretch { above: stretch.above.max(selection.extent.cleared), ..stretch };
+        let feed = self.feed(selection.source);
+        match selection.package {
+            Some(package) => by_package::entries(&feed, package, stretch, run.now()),
+            None => feed.changes(stretch).map_ok(|change| (change.position, change.uuid)).boxed(),
+        }
+    }
+
+    /// How many records a selection holds. A package is counted without reading its records, so a title that has
+    /// only just left it may be included.
+    pub async fn count(&self, run: &Run, selection: Selection<'_>) -> Result<u64, Fault> {
+        if selection.package.is_none() {
+            return Ok(selection.extent.records);
+        }
+        let (mut entries, mut uuids) = (self.entries(run, selection, selection.whole()), BTreeSet::new());
+        while let Some((_, uuid)) = entries.try_next().await? {
+            uuids.insert(uuid);
+        }
+        Ok(uuids.len() as u64)
     }
 
     /// The first records of a stretch, which must lie at or below the watermark.
-    pub async fn chunk(&self, source: Uuid, stretch: Stretch, limit: usize) -> Result<Chunk, Fault> {
-        let mut changes = self.feed(source).changes(stretch);
+    pub async fn chunk(
+        &self,
+        run: &Run,
+        selection: Selection<'_>,
+        stretch: Stretch,
+        limit: usize,
+    ) -> Result<Chunk, Fault> {
+        let mut entries = self.entries(run, selection, stretch);
         let (mut records, mut bytes) = (Vec::new(), 0);
         while records.len() < limit {
             let wanted = (limit - records.len()).min(RECORDS_PER_READ);
-            let some: Vec<Change> = changes.by_ref().take(wanted).try_collect().await?;
-            let held = self.rows(source, some.iter().map(|change| change.uuid.as_str())).await?;
-            for Change { position, uuid, .. } in &some {
+            let some: Vec<(Position, String)> = entries.by_ref().take(wanted).try_collect().await?;
+            let uuids: Vec<&str> = some.iter().map(|(_, uuid)| uuid.as_str()).collect();
+            let held = self.rows(selection.source, uuids.into_iter()).await?;
+            for (position, uuid) in &some {
                 let Some((facts, row)) = held.get(uuid).filter(|(facts, _)| facts.position == *position) else {
                     continue;
                 };
+                if selection.package.is_some() && by_package::package(row) != selection.package {
+                    continue;
+                }
                 bytes += facts.bytes;
                 if bytes > MAX_CHUNK_BYTES && !records.is_empty() {
                     return Ok(Chunk { records, last: false });
                 }
-                records.push(Cached { uuid: uuid.clone(), position: *position, body: self.payloads.load(row).await? });
+                records.push(self.open(facts, row).await?);
             }
             if some.len() < wanted {
                 return Ok(Chunk { records, last: true });
             }
         }
-        Ok(Chunk { records, last: changes.try_next().await?.is_none() })
+        Ok(Chunk { records, last: entries.try_next().await?.is_none() })
     }
 
     /// One record.
     pub async fn get(&self, source: Uuid, uuid: &str) -> Result<Option<Cached>, Fault> {
-        let Some(row) = self.table.get(&record_key(source, uuid)).await? else { return Ok(None) };
-        let Facts { position, .. } = row.document()?;
-        Ok(Some(Cached { uuid: uuid.into(), position, body: self.payloads.load(&row).await? }))
+        Ok(self.get_many(source, vec![uuid]).await?.remove(uuid))
+    }
+
+    /// Those of the records that exist, by uuid.
+    pub async fn get_many(&self, source: Uuid, uuids: Vec<&str>) -> Result<HashMap<String, Cached>, Fault> {
+        let mut records = HashMap::new();
+        for (uuid, (facts, row)) in self.rows(source, uuids.into_iter()).await? {
+            records.insert(uuid, self.open(&facts, &row).await?);
+        }
+        Ok(records)
+    }
+
+    async fn open(&self, facts: &Facts, row: &Row) -> Result<Cached, Fault> {
+        let package = by_package::package(row).map(str::to_owned);
+        Ok(Cached { uuid: record_uuid(row), position: facts.position, package, body: self.payloads.load(row).await? })
     }
 
     async fn rows<'a>(
@@ -201,7 +293,6 @@ impl Cache {
     ) -> Result<HashMap<String, (Facts, Row)>, Fault> {
         let keys: BTreeSet<Key> = uuids.map(|uuid| record_key(source, uuid)).collect();
         let rows = self.table.get_many(&Vec::from_iter(keys)).await?;
-        let uuid = |row: &Row| row.key.partition.split_once('#').map_or("", |(_, uuid)| uuid).to_owned();
-        rows.into_iter().map(|row| Ok((uuid(&row), (row.document()?, row)))).collect()
+        rows.into_iter().map(|row| Ok((record_uuid(&row), (row.document()?, row)))).collect()
     }
 }

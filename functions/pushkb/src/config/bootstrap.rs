@@ -4,11 +4,15 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
+use serde_json::Value;
 use serde_saphyr::Spanned;
 use shelfstream_folio::Credentials;
+use shelfstream_transforms::built_in;
 use uuid::Uuid;
 
-use super::{Declared, Destination, Gokb, Kind, Object, Source, Task, Tenant, rules, transform_id};
+use super::{
+    Declared, Destination, Gokb, Kind, MISMATCH, Object, Source, Task, Tenant, Transform, rules, suits, transform_id,
+};
 
 /// The largest file that is read. A hundred tenants take 50 KB.
 pub const MAX_BYTES: usize = 4 << 20;
@@ -40,6 +44,7 @@ type List<T> = Option<Vec<T>>;
 struct File {
     sources: Option<Sources>,
     destinations: Option<Destinations>,
+    transforms: Option<Transforms>,
     pushables: Option<Pushables>,
     // The same file can configure PushKB's framework, which has no counterpart here.
     #[serde(rename = "micronaut")]
@@ -72,6 +77,21 @@ struct Destinations {
 #[serde(deny_unknown_fields)]
 struct Pushables {
     pushtasks: List<TaskEntry>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Transforms {
+    proteustransforms: List<TransformEntry>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TransformEntry {
+    slug: Text,
+    name: Option<Text>,
+    /// Variables are not expanded in it, since `${name}` is also how a replacement names a group.
+    spec: Value,
 }
 
 #[derive(Deserialize)]
@@ -118,18 +138,29 @@ struct TaskEntry {
 
 /// Reads a file. `variable` gives the values for `${NAME}` and `${NAME:default}`.
 pub fn parse(yaml: &str, variable: &dyn Fn(&str) -> Option<String>) -> Result<Bootstrap, Mistake> {
+    parse_beside(yaml, variable, &[])
+}
+
+/// The same, for a stack that has the transforms `stored` already, which tasks may then name.
+pub fn parse_beside(
+    yaml: &str,
+    variable: &dyn Fn(&str) -> Option<String>,
+    stored: &[Uuid],
+) -> Result<Bootstrap, Mistake> {
     let file: Option<File> = serde_saphyr::from_str(yaml).map_err(|error| Mistake {
         line: error.location().map_or(1, |location| location.line()),
         // The snippet would show neighbouring lines, and so perhaps a password.
         problem: error.without_snippet().to_string(),
     })?;
-    let File { sources, destinations, pushables, .. } = file.unwrap_or_default();
+    let File { sources, destinations, transforms, pushables, .. } = file.unwrap_or_default();
     let (sources, destinations) = (sources.unwrap_or_default(), destinations.unwrap_or_default());
-    let mut reader = Reader { variable, found: Bootstrap::default(), names: BTreeMap::new(), lines: BTreeMap::new() };
+    let mut reader =
+        Reader { variable, stored, found: Bootstrap::default(), names: BTreeMap::new(), lines: BTreeMap::new() };
     sources.gokbs.iter().flatten().try_for_each(|entry| reader.gokb(entry))?;
     sources.gokbsources.iter().flatten().try_for_each(|entry| reader.source(entry))?;
     destinations.foliotenants.iter().flatten().try_for_each(|entry| reader.tenant(entry))?;
     destinations.foliodestinations.iter().flatten().try_for_each(|entry| reader.destination(entry))?;
+    transforms.unwrap_or_default().proteustransforms.iter().flatten().try_for_each(|entry| reader.transform(entry))?;
     pushables.unwrap_or_default().pushtasks.iter().flatten().try_for_each(|entry| reader.task(entry))?;
     Ok(reader.found)
 }
@@ -140,6 +171,7 @@ fn mistake(at: &Text, problem: String) -> Mistake {
 
 struct Reader<'a> {
     variable: &'a dyn Fn(&str) -> Option<String>,
+    stored: &'a [Uuid],
     found: Bootstrap,
     /// By section and name.
     names: BTreeMap<(&'static str, String), (Uuid, Option<Kind>)>,
@@ -193,24 +225,41 @@ impl Reader<'_> {
         self.declare("foliodestinations", &entry.name, name, Object::Destination(destination), None)
     }
 
+    fn transform(&mut self, entry: &TransformEntry) -> Result<(), Mistake> {
+        let slug = self.value("slug", &entry.slug, rules::label)?;
+        let name = entry.name.as_ref().map(|name| self.value("name", name, rules::label)).transpose()?;
+        let transform = Transform::checked(slug.clone(), name, entry.spec.clone())
+            .map_err(|problem| mistake(&entry.slug, problem))?;
+        self.declare("proteustransforms", &entry.slug, slug, Object::Transform(transform), None)
+    }
+
+    /// PushKB ignores this key, so its users' files can hold any text there.
+    fn transform_for(&mut self, kind: Kind, named: Option<&Text>) -> Uuid {
+        let default = kind.default_transform().slug;
+        if let Some(named) = named {
+            let slug = self.expanded(named).unwrap_or_else(|_| named.value.clone());
+            let id = transform_id(&slug);
+            if suits(id, kind)
+                && (built_in(&slug).is_some() || self.lines.contains_key(&id) || self.stored.contains(&id))
+            {
+                return id;
+            }
+            let (line, source_type) = (named.referenced.line(), kind.source_type());
+            self.found
+                .notes
+                .push(format!("line {line}: {slug:?} is no transform for {source_type}, so the task uses {default}"));
+        }
+        transform_id(default)
+    }
+
     fn task(&mut self, entry: &TaskEntry) -> Result<(), Mistake> {
         let (source, gives) = self.reference("gokbsources", &entry.source)?;
         let (destination, takes) = self.reference("foliodestinations", &entry.destination)?;
         let name = format!("{} to {}", entry.source.value, entry.destination.value);
         let Some(kind) = gives.filter(|_| gives == takes) else {
-            return Err(mistake(
-                &entry.destination,
-                format!("{name}: PACKAGE sources go to PACKAGE destinations, and TIPP to PCI"),
-            ));
+            return Err(mistake(&entry.destination, format!("{name}: {MISMATCH}")));
         };
-        let slug = kind.default_transform().slug;
-        if let Some(named) = entry.transform.as_ref().filter(|named| named.value != slug) {
-            let line = named.referenced.line();
-            self.found
-                .notes
-                .push(format!("line {line}: transform {:?} is ignored, and the task uses {slug}", named.value));
-        }
-        let task = Task { source, destination, transform: transform_id(slug) };
+        let task = Task { source, destination, transform: self.transform_for(kind, entry.transform.as_ref()) };
         self.declare("pushtasks", &entry.source, name, Object::Task(task), None)
     }
 
@@ -314,7 +363,10 @@ pushables:
                 Object::Gokb(Gokb { name: "KB".into(), base_url: "https://gokb.example.org".into() })
             );
             assert_eq!(objects[3].credentials.as_ref().unwrap().password, "hunter2");
-            assert_eq!(notes, ["line 15: transform \"ignored\" is ignored, and the task uses GOKb_Package_to_Pkg_V1"]);
+            assert_eq!(
+                notes,
+                ["line 15: \"ignored\" is no transform for PACKAGE, so the task uses GOKb_Package_to_Pkg_V1"]
+            );
         }
     }
 

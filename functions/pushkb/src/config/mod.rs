@@ -2,26 +2,34 @@
 
 pub mod bootstrap;
 mod model;
-mod rules;
+pub(crate) mod rules;
+mod transform;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::Serialize;
 use shelfstream_delivery::secret::{Secret, Vault};
-use shelfstream_delivery::table::{Key, Query, Row, Table};
+use shelfstream_delivery::table::{Key, Query, Row, Table, Write};
 use shelfstream_delivery::{Edges, Fault, FaultKind, SettingError, Settings, json};
 use shelfstream_folio::Credentials;
-use shelfstream_transforms::{BUILT_IN, Spec};
 use uuid::Uuid;
 
+pub(crate) use self::model::derive;
 pub use self::model::{Destination, Gokb, Kind, Object, Source, Task, Tenant, transform_id};
+pub use self::transform::Transform;
+pub(crate) use self::transform::{Compiled, suits};
 
 const PARTITION: &str = "config";
+pub(crate) const MISMATCH: &str = "PACKAGE sources go to PACKAGE destinations, and TIPP to PCI";
 /// Every tenant is served at once, each with a chunk in memory.
 pub const MAX_TENANTS: usize = 100;
 /// Every source is read at once, each with a page in memory.
 pub const MAX_GOKBS: usize = 5;
+/// Enough for every source to go to every destination that can take it.
+pub const MAX_TASKS: usize = MAX_TENANTS * MAX_GOKBS * 2;
+/// The built-in ones included. All are read on every tick.
+pub const MAX_TRANSFORMS: usize = 40;
 
 /// Everything that is configured, by id.
 #[derive(Clone, Debug, Default)]
@@ -36,6 +44,8 @@ pub struct Config {
     pub destinations: BTreeMap<Uuid, Destination>,
     /// Push tasks.
     pub tasks: BTreeMap<Uuid, Task>,
+    /// Transforms, the built-in ones included.
+    pub transforms: BTreeMap<Uuid, Transform>,
 }
 
 impl Config {
@@ -48,16 +58,45 @@ impl Config {
             Object::Tenant(tenant) => self.tenants.insert(id, tenant).map(Object::Tenant),
             Object::Destination(destination) => self.destinations.insert(id, destination).map(Object::Destination),
             Object::Task(task) => self.tasks.insert(id, task).map(Object::Task),
+            Object::Transform(transform) => self.transforms.insert(id, transform).map(Object::Transform),
+        }
+    }
+
+    /// Everything, in order of kind and id.
+    pub fn objects(&self) -> Vec<Object> {
+        let mut all: Vec<Object> = self.gokbs.values().cloned().map(Object::Gokb).collect();
+        all.extend(self.sources.values().cloned().map(Object::Source));
+        all.extend(self.tenants.values().cloned().map(Object::Tenant));
+        all.extend(self.destinations.values().cloned().map(Object::Destination));
+        all.extend(self.tasks.values().cloned().map(Object::Task));
+        all.extend(self.transforms.values().cloned().map(Object::Transform));
+        all
+    }
+
+    /// What a task connects, or why it cannot run. As in PushKB, a task may be stored before the things it names.
+    pub fn ends(&self, task: &Task) -> Result<(&Source, &Destination), String> {
+        match (self.sources.get(&task.source), self.destinations.get(&task.destination)) {
+            (None, _) => Err(format!("there is no source {}", task.source)),
+            (_, None) => Err(format!("there is no destination {}", task.destination)),
+            (Some(source), Some(destination)) if source.kind != destination.kind => Err(MISMATCH.into()),
+            (_, Some(destination)) if !self.tenants.contains_key(&destination.tenant) => {
+                Err(format!("there is no tenant {}", destination.tenant))
+            }
+            (Some(source), Some(destination)) => Ok((source, destination)),
         }
     }
 
     fn check_size(&self) -> Result<(), Fault> {
-        if self.tenants.len() > MAX_TENANTS || self.gokbs.len() > MAX_GOKBS {
-            return Err(Fault::rejected(format_args!(
-                "a stack serves at most {MAX_TENANTS} tenants and {MAX_GOKBS} GOKb servers"
-            )));
+        let limits = [
+            (self.tenants.len(), MAX_TENANTS, "tenants"),
+            (self.gokbs.len(), MAX_GOKBS, "GOKb servers"),
+            (self.tasks.len(), MAX_TASKS, "push tasks"),
+            (self.transforms.len(), MAX_TRANSFORMS, "transforms"),
+        ];
+        match limits.into_iter().find(|(count, limit, _)| count > limit) {
+            Some((_, limit, what)) => Err(Fault::rejected(format_args!("a stack has at most {limit} {what}"))),
+            None => Ok(()),
         }
-        Ok(())
     }
 }
 
@@ -121,6 +160,9 @@ impl Registry {
             if before.as_ref() != Some(object) {
                 self.table.put(Row::of(Key::new(PARTITION, object.id().to_string()), object)?).await?;
             }
+            if logs_in(before.as_ref()) && !logs_in(Some(object)) {
+                self.vault.remove(&self.secret_name(object.id())).await?;
+            }
             effects.push(match before {
                 None => Effect::Created,
                 Some(before) if before != *object || new_password => Effect::Updated,
@@ -128,6 +170,15 @@ impl Registry {
             });
         }
         Ok(effects)
+    }
+
+    /// Deletes an object, with its password.
+    pub async fn remove(&self, object: &Object) -> Result<(), Fault> {
+        // The password first: once the tenant is gone, nothing would lead a second attempt to it.
+        if logs_in(Some(object)) {
+            self.vault.remove(&self.secret_name(object.id())).await?;
+        }
+        self.table.write_many(vec![Write::Delete(Key::new(PARTITION, object.id().to_string()))]).await
     }
 
     /// Writes a login unless it is there already: Secrets Manager keeps only so many versions.
@@ -148,19 +199,19 @@ impl Registry {
     pub(crate) fn login(&self, tenant: &Tenant) -> Option<Secret> {
         tenant.user.as_ref().map(|_| Secret::new(self.vault.clone(), self.secret_name(tenant.id())))
     }
+}
 
-    /// The compiled transform with this id.
-    pub(crate) fn spec(&self, id: Uuid) -> Result<Spec, Fault> {
-        let built_in = BUILT_IN.iter().find(|built_in| transform_id(built_in.slug) == id);
-        let text = built_in.ok_or_else(|| Fault::misconfigured(format_args!("there is no transform {id}")))?.text;
-        Spec::parse(text).map_err(Fault::misconfigured)
-    }
+fn logs_in(object: Option<&Object>) -> bool {
+    matches!(object, Some(Object::Tenant(Tenant { user: Some(_), .. })))
 }
 
 pub(crate) async fn load(table: &(dyn Table + 'static)) -> Result<Config, Fault> {
     let mut config = Config::default();
     for object in table.documents(Query::partition(PARTITION)).await? {
         config.insert(object);
+    }
+    for transform in Transform::built_in()? {
+        config.insert(Object::Transform(transform));
     }
     Ok(config)
 }

@@ -4,10 +4,12 @@ use serde::{Deserialize, Serialize};
 use shelfstream_transforms::{BuiltIn, PACKAGE_V1, TIPP_V1};
 use uuid::Uuid;
 
+use super::Transform;
+
 /// The version 5 UUID of `com.k_int.pushKb` in the DNS namespace.
 const NAMESPACE: Uuid = uuid::uuid!("3211485f-e113-5150-8d1d-1c0eb10a579d");
 
-fn derive(name: &str) -> Uuid {
+pub(crate) fn derive(name: &str) -> Uuid {
     Uuid::new_v5(&NAMESPACE, name.as_bytes())
 }
 
@@ -73,6 +75,11 @@ impl Source {
     /// The derived id.
     pub fn id(&self) -> Uuid {
         derive(&format!("gokb_source::{}:{}", self.gokb, self.kind.source_type()))
+    }
+
+    /// The id that the source of packages on the same server has.
+    pub(crate) fn packages_id(&self) -> Uuid {
+        Self { kind: Kind::Packages, ..self.clone() }.id()
     }
 }
 
@@ -152,6 +159,8 @@ pub enum Object {
     Destination(Destination),
     /// A push task.
     Task(Task),
+    /// A transform.
+    Transform(Transform),
 }
 
 impl Object {
@@ -163,6 +172,7 @@ impl Object {
             Self::Tenant(tenant) => tenant.id(),
             Self::Destination(destination) => destination.id(),
             Self::Task(task) => task.id(),
+            Self::Transform(transform) => transform_id(&transform.slug),
         }
     }
 }

@@ -160,7 +160,8 @@ impl Reading<'_> {
             self.store(&mut progress, &records).await?;
             if finished {
                 progress.complete(self.run.now());
-                return self.lease.checkpoint(progress).await;
+                self.lease.checkpoint(progress).await?;
+                return self.purge().await;
             }
             self.lease.checkpoint(progress).await?;
             scroll = Some(Scroll {
@@ -168,6 +169,18 @@ impl Reading<'_> {
                 total,
             });
             slowest_page = slowest_page.max(self.run.since(started));
+        }
+    }
+
+    async fn purge(&mut self) -> Result<(), Fault> {
+        loop {
+            self.writing = true;
+            let more = self.ingest.cache.purge(self.source, self.lease.state().extent).await?;
+            self.writing = false;
+            if !more {
+                return Ok(());
+            }
+            self.run.proceed()?;
         }
     }
 

@@ -58,6 +58,11 @@ pub(super) struct Tally {
 }
 
 impl Progress {
+    /// Makes the next pass start from `pointer`, or from the beginning.
+    pub fn restart_at(&mut self, pointer: Option<Timestamp>) {
+        (self.pointer, self.pass) = (pointer, None);
+    }
+
     /// The pass to begin at `now`. It reaches `overlap` behind the pointer, for records that were indexed late, and now
     /// and then back to the start, for those that a re-index changed without a new time.
     pub(super) fn begin(&mut self, now: Timestamp, overlap: Duration, full_read_every: Option<Duration>) {

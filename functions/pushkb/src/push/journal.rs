@@ -31,6 +31,8 @@ pub struct Session {
     pub paused: usize,
     /// Titles that FOLIO counted and says no more of: either unchanged, or failed while being saved.
     pub unaccounted: usize,
+    /// Records not sent, because the transform leaves them out or FOLIO has had their removal.
+    pub skipped: usize,
     /// The fault that ended it.
     pub error: Option<String>,
 }

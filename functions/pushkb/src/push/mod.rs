@@ -3,10 +3,14 @@
 //! Tenants are served side by side, each under its own lease. So one that is slow or failing holds up no other, in this
 //! invocation or in the ones that start while it still runs.
 
+mod body;
 pub mod journal;
 mod pace;
 mod pointers;
+mod progress;
 mod receipt;
+mod removals;
+pub mod replay;
 mod sender;
 mod tenant;
 mod worker;
@@ -27,11 +31,10 @@ use uuid::Uuid;
 
 pub use self::pace::Stall;
 pub use self::pointers::{Front, Pointers};
-use self::tenant::{Job, Visit};
-pub use self::worker::Progress;
-use crate::cache::Cache;
-use crate::config::Registry;
-use crate::position::Position;
+pub use self::progress::{Lane, Progress, Replay};
+use self::tenant::{Job, Report, Visit};
+use crate::cache::{Cache, Selection};
+use crate::config::{Registry, Transform};
 use crate::{PIPELINE, ingest};
 
 /// FOLIO's column for the call-back address.
@@ -76,8 +79,10 @@ struct Push {
 }
 
 impl Push {
-    async fn watermark(&self, source: Uuid) -> Result<Position, Fault> {
-        Ok(ingest::cursor(self.table.clone(), source).read().await?.state.extent.watermark)
+    /// All of a source's records, as far as they are committed now.
+    async fn committed(&self, source: Uuid) -> Result<Selection<'static>, Fault> {
+        let extent = ingest::cursor(self.table.clone(), source).read().await?.state.extent;
+        Ok(Selection { source, extent, package: None })
     }
 }
 
@@ -90,28 +95,31 @@ impl Function for Push {
             ));
         }
         let config = self.registry.load().await?;
-        let mut specs = BTreeMap::new();
-        for task in config.tasks.values() {
-            specs.entry(task.transform).or_insert_with(|| self.registry.spec(task.transform));
+        let mut compiled = BTreeMap::new();
+        for id in config.tasks.values().map(|task| task.transform) {
+            let missing = || Err(Fault::misconfigured(format_args!("there is no transform {id}")));
+            compiled.entry(id).or_insert_with(|| config.transforms.get(&id).map_or_else(missing, Transform::compile));
         }
-        let mut jobs: BTreeMap<Uuid, Vec<Job>> = BTreeMap::new();
+        let (mut jobs, mut reports) = (BTreeMap::<Uuid, Vec<Job>>::new(), Vec::new());
         for task in config.tasks.values() {
-            let (Some(source), Some(destination)) =
-                (config.sources.get(&task.source), config.destinations.get(&task.destination))
-            else {
-                continue;
-            };
-            let name = format!("{} to {}", source.name, destination.name);
-            let spec = specs[&task.transform].as_ref().map_err(Fault::clone);
-            jobs.entry(destination.tenant).or_default().push(Job { task, name, kind: destination.kind, spec });
+            match config.ends(task) {
+                Ok((source, destination)) => jobs.entry(destination.tenant).or_default().push(Job {
+                    task,
+                    name: format!("{} to {}", source.name, destination.name),
+                    kind: destination.kind,
+                    packages: source.packages_id(),
+                    transform: compiled[&task.transform].as_ref().map_err(Fault::clone),
+                }),
+                Err(why) => reports.push(Report::unrunnable(run, task, &why)),
+            }
         }
         // Packages take the first turn, so that FOLIO less often has to make a stub for a title's package.
         jobs.values_mut().for_each(|jobs| jobs.sort_by_key(|job| job.kind));
         let visits =
             config.tenants.iter().filter_map(|(id, tenant)| Some((Visit { push: self, run, tenant }, jobs.get(id)?)));
         let visits: Vec<_> = visits.collect();
-        let reports: Vec<_> =
-            join_all(visits.iter().map(|(visit, jobs)| visit.serve(jobs))).await.into_iter().flatten().collect();
+        let served = join_all(visits.iter().map(|(visit, jobs)| visit.serve(jobs))).await;
+        reports.extend(served.into_iter().flatten());
         Ending::raise(reports.iter().map(|report| (report.task.as_str(), &report.ending)))?;
         Ok(json!({"tasks": reports}))
     }

@@ -33,6 +33,17 @@ pub enum Front {
 }
 
 impl Pointers {
+    /// Pointers as an operator gives them. A head at or below the foot means no gap.
+    pub fn given(foot: Position, last_sent: Position, head: Position) -> Result<Self, &'static str> {
+        if head <= foot {
+            Ok(Self { foot, last_sent: foot, head: foot })
+        } else if foot < last_sent && last_sent <= head {
+            Ok(Self { foot, last_sent, head })
+        } else {
+            Err("lastSentPointer must be after footPointer, and not after destinationHeadPointer")
+        }
+    }
+
     /// Where the next chunk comes from, if anything is unsent. While a gap is open, `heads_turn` decides.
     pub fn next(self, watermark: Position, heads_turn: bool) -> Option<(Front, Stretch)> {
         let fresh = |descending| Stretch { above: self.head, through: watermark, descending };

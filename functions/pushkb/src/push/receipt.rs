@@ -14,10 +14,10 @@ pub(super) struct Receipt {
     success: bool,
     error_message: String,
     /// The titles that passed validation.
-    title_count: Option<usize>,
+    pub title_count: Option<usize>,
     new_titles: usize,
     updated_titles: usize,
-    removed_titles: usize,
+    pub removed_titles: usize,
     /// Discarded because their package is paused.
     pub non_synced_titles: usize,
 }

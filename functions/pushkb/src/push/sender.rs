@@ -4,21 +4,20 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use serde_json::{Value, json};
 use shelfstream_delivery::http::{Client, Request};
-use shelfstream_delivery::isolate::Courier;
+use shelfstream_delivery::isolate::{Courier, Stopped, deliver};
 use shelfstream_delivery::parking::Parcel;
-use shelfstream_delivery::{Fault, FaultKind, Run, json, random_id};
+use shelfstream_delivery::{Fault, FaultKind, Run, random_id};
 use shelfstream_folio::Gateway;
-use shelfstream_transforms::Spec;
 use uuid::Uuid;
 
 use super::Push;
+use super::body::Role;
 use super::journal::{ChunkEntry, Session};
 use super::receipt::{Flaw, Receipt};
 use crate::cache::Cached;
-use crate::config::{Kind, Task};
-use crate::position::{Position, Stretch};
+use crate::config::{Compiled, Kind, Task};
+use crate::position::Position;
 
 const WITNESS_CANDIDATES: usize = 50;
 
@@ -39,7 +38,13 @@ pub(super) struct Sender<'a> {
     pub client: &'a Client,
     pub task: &'a Task,
     pub kind: Kind,
-    pub spec: &'a Spec,
+    pub transform: &'a Compiled,
+    /// The source that holds the titles' packages.
+    pub packages: Uuid,
+    /// The temporary task that the current chunk belongs to.
+    pub temporary: Option<Uuid>,
+    /// See [`super::Progress::removals`].
+    pub removals: Option<Uuid>,
     pub session: Session,
     /// A version of a record that FOLIO has accepted.
     pub witness: Option<(String, Position)>,
@@ -51,24 +56,26 @@ pub(super) struct Sender<'a> {
 }
 
 impl Sender<'_> {
-    /// The request body, and what FOLIO's rules say of each record. The trees live only as long as this call, which
-    /// does not yield, so only one tenant at a time has them.
-    fn transform(&self, chunk_id: Uuid, records: &[Cached]) -> Result<(String, Vec<Option<Flaw>>), Fault> {
-        let parse = |record: &Cached| json::parse::<Value>(&record.body.inflate()?).map_err(Fault::refused);
-        let mut input = json!({
-            "sessionId": self.session.id, "chunkId": chunk_id, "pushableId": self.task.id(), "pushKbUrl": self.push.own_url,
-        });
-        input["records"] = records.iter().map(parse).collect::<Result<_, _>>()?;
-        let output =
-            self.spec.apply(&input).map_err(|error| Fault::refused(format_args!("the transform failed: {error}")))?;
-        // FOLIO answers success to a body without records, and the pointers would move on.
-        let sent = output["records"]
-            .as_array()
-            .ok_or_else(|| Fault::misconfigured("the transform gives no list of records"))?;
-        Ok((json::text(&output)?, sent.iter().map(|record| Flaw::of(self.kind, record)).collect()))
+    /// Delivers or parks a chunk.
+    pub async fn settle(&mut self, records: &[Cached]) -> Result<(), Stopped> {
+        let stop = |fault| Stopped { settled: 0, fault };
+        let roles = self.roles(records).await.map_err(stop)?;
+        self.settle_removals(records, &roles).await.map_err(stop)?;
+        self.session.skipped += roles.iter().filter(|role| **role == Role::LeftOut).count();
+        // Only these go through isolation, which sends an accepted record again and takes any success as evidence.
+        let places: Vec<usize> = (0..records.len()).filter(|place| roles[*place] == Role::Ordinary).collect();
+        let ordinary: Vec<Cached> = places.iter().map(|place| records[*place].clone()).collect();
+        let (run, push) = (self.run, self.push);
+        let delivered = deliver(run, &push.parking, self, &ordinary).await;
+        delivered.map_err(|Stopped { settled, fault }| Stopped { settled: places[settled], fault })
     }
 
-    async fn post(&mut self, chunk_id: Uuid, body: String, records: &[Cached], sent: usize) -> Result<Receipt, Fault> {
+    /// Makes one request. Gives FOLIO's answer, and what its rules say of each record sent.
+    pub async fn post(&mut self, records: &[Cached]) -> Result<(Receipt, Vec<Option<Flaw>>), Fault> {
+        self.suspect = records.first().map(|record| record.position);
+        let chunk_id = random_id();
+        let (body, flaws) = self.body(chunk_id, records).await?;
+        let sent = flaws.len();
         let path = ["erm", "pushKB", ["pkg", "pci"][self.kind as usize]];
         let request = Request { timeout: self.push.timeout, ..self.gateway.post(&path, body) };
         let started = self.run.now();
@@ -76,7 +83,7 @@ impl Sender<'_> {
         let [first, last] =
             [records.first(), records.last()].map(|end| end.map(|record| record.position).unwrap_or_default());
         match receipt.as_ref().map_err(|fault| fault.kind) {
-            Err(FaultKind::OutOfTime) => return receipt,
+            Err(FaultKind::OutOfTime) => return Err(Fault::out_of_time()),
             Err(FaultKind::NoAnswer) => {
                 let span = (first.min(last), first.max(last));
                 let waited = self.run.since(started);
@@ -93,24 +100,34 @@ impl Sender<'_> {
             unaccounted: receipt.as_ref().map_or(0, Receipt::unaccounted),
             error: receipt.as_ref().err().map(|fault| fault.reason.clone()),
         };
-        let noted = self.session.note(self.run, &*self.push.table, &entry).await;
-        receipt.and_then(|receipt| noted.map(|()| receipt))
+        // A gap in the journal is no reason to send again what FOLIO has taken.
+        if let Err(fault) = self.session.note(self.run, &*self.push.table, &entry).await {
+            self.run.report("journal", &fault);
+        }
+        Ok((receipt?, flaws))
     }
 
     /// The record last accepted, or else any other: whatever FOLIO accepts shows that it is up.
     async fn choose_witness(&self) -> Result<Option<Cached>, Fault> {
-        let Self { push, task, .. } = *self;
-        if let Some((uuid, position)) = self.witness.as_ref().filter(|(_, position)| Some(*position) != self.suspect)
-            && let Some(record) = push.cache.get(task.source, uuid).await?
-            && record.position == *position
-        {
-            return Ok(Some(record));
+        let Self { push, run, task, .. } = *self;
+        if let Some((uuid, position)) = &self.witness {
+            let unchanged = push.cache.get(task.source, uuid).await?.filter(|record| record.position == *position);
+            if let Some(witness) = self.any_ordinary(Vec::from_iter(unchanged)).await? {
+                return Ok(Some(witness));
+            }
         }
-        let all =
-            Stretch { above: Position::default(), through: push.watermark(task.source).await?, descending: false };
-        let mut others = push.cache.chunk(task.source, all, WITNESS_CANDIDATES).await?.records;
-        others.retain(|record| Some(record.position) != self.suspect);
-        Ok(fastrand::choice(others))
+        let all = push.committed(task.source).await?;
+        self.any_ordinary(push.cache.chunk(run, all, all.whole(), WITNESS_CANDIDATES).await?.records).await
+    }
+
+    async fn any_ordinary(&self, records: Vec<Cached>) -> Result<Option<Cached>, Fault> {
+        let roles = self.roles(&records).await?;
+        let fit = |(record, role): (Cached, Role)| {
+            (role == Role::Ordinary && Some(record.position) != self.suspect).then_some(record)
+        };
+        let chosen = fastrand::choice(records.into_iter().zip(roles).filter_map(fit).collect::<Vec<_>>());
+        self.forget_removals(chosen.as_slice()).await?;
+        Ok(chosen)
     }
 
     /// Parks what FOLIO dropped, or refuses the request if the rules do not explain FOLIO's count: sending its halves
@@ -158,10 +175,7 @@ impl Courier for Sender<'_> {
     type Item = Cached;
 
     async fn send(&mut self, records: &[Cached]) -> Result<(), Fault> {
-        let chunk_id = random_id();
-        self.suspect = records.first().map(|record| record.position);
-        let (body, flaws) = self.transform(chunk_id, records)?;
-        let receipt = self.post(chunk_id, body, records, flaws.len()).await?;
+        let (receipt, flaws) = self.post(records).await?;
         self.account(records, &flaws, &receipt).await
     }
 

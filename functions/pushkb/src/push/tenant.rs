@@ -10,21 +10,22 @@ use shelfstream_delivery::cursor::{Cursor, Ending};
 use shelfstream_delivery::http::{Client, parse_base_url};
 use shelfstream_delivery::{Fault, FaultKind, Run, random_id};
 use shelfstream_folio::Gateway;
-use shelfstream_transforms::Spec;
 use uuid::Uuid;
 
 use super::journal::Session;
 use super::sender::Sender;
 use super::worker::Worker;
-use super::{Push, cursor};
-use crate::config::{Kind, Task, Tenant};
+use super::{Push, cursor, replay};
+use crate::config::{Compiled, Kind, Task, Tenant};
 
 /// A task with what it refers to.
 pub(super) struct Job<'a> {
     pub task: &'a Task,
     pub name: String,
     pub kind: Kind,
-    pub spec: Result<&'a Spec, Fault>,
+    /// The source that holds its titles' packages.
+    pub packages: Uuid,
+    pub transform: Result<&'a Compiled, Fault>,
 }
 
 #[derive(Serialize)]
@@ -34,6 +35,18 @@ pub(super) struct Report {
     #[serde(flatten)]
     pub ending: Ending,
     session: Option<Session>,
+}
+
+impl Report {
+    pub fn unrunnable(run: &Run, task: &Task, why: &str) -> Self {
+        let name = format!("push task {}", task.id());
+        Self {
+            ending: Ending::of(run, &name, Err(Fault::misconfigured(why))),
+            task: name,
+            id: task.id(),
+            session: None,
+        }
+    }
 }
 
 impl Job<'_> {
@@ -72,8 +85,11 @@ impl Visit<'_> {
 
     /// Looks without a lease, so that an idle tick writes nothing.
     async fn has_work(&self, task: &Task) -> Result<bool, Fault> {
-        let pointers = cursor(self.push.table.clone(), task.id()).read().await?.state.pointers;
-        Ok(pointers.next(self.push.watermark(task.source).await?, false).is_some())
+        let progress = cursor(self.push.table.clone(), task.id()).read().await?.state;
+        Ok(!progress.paused
+            && (!progress.replays.is_empty()
+                || progress.lane.next(self.push.committed(task.source).await?.extent.watermark).is_some()
+                || !replay::queue(self.push.table.clone(), task.id()).read().await?.state.is_empty()))
     }
 
     async fn serve_due(&self, jobs: &[&Job<'_>]) -> Result<Option<Vec<Report>>, Fault> {
@@ -118,7 +134,7 @@ impl Visit<'_> {
         client: &'a Client,
     ) -> Result<Option<Worker<'a>>, Fault> {
         let Self { push, run, .. } = *self;
-        let (task, kind, spec) = (job.task, job.kind, job.spec.clone()?);
+        let (task, kind, transform) = (job.task, job.kind, job.transform.clone()?);
         let session = Session { id: random_id(), started: run.now(), ..Session::default() };
         let Some(lease) = cursor(push.table.clone(), task.id()).lease(run).await? else { return Ok(None) };
         if let Err(fault) = session.save(run, &*push.table, task.id()).await {
@@ -132,7 +148,10 @@ impl Visit<'_> {
             client,
             task,
             kind,
-            spec,
+            transform,
+            packages: job.packages,
+            temporary: None,
+            removals: None,
             session,
             witness,
             suspect: None,

@@ -25,8 +25,15 @@ pub const TIPP_V1: BuiltIn = BuiltIn {
     text: include_str!("../specs/GOKb_TIPP_to_PCI_V1.json"),
 };
 
+/// Like [`TIPP_V1`], but sends the package's full header, ends access to retired titles and removes deleted ones.
+pub const TIPP_V2: BuiltIn = BuiltIn {
+    slug: "GOKb_TIPP_to_PCI_V2",
+    name: "GOKb TIPP to FOLIO PCI, version 2",
+    text: include_str!("../specs/GOKb_TIPP_to_PCI_V2.json"),
+};
+
 /// All built-in transforms.
-pub const BUILT_IN: &[BuiltIn] = &[PACKAGE_V1, TIPP_V1];
+pub const BUILT_IN: &[BuiltIn] = &[PACKAGE_V1, TIPP_V1, TIPP_V2];
 
 /// The built-in transform with exactly this slug.
 pub fn built_in(slug: &str) -> Option<&'static BuiltIn> {

@@ -2,7 +2,7 @@
 //!
 //! A transform is a JSON document in a subset of the Proteus spec language. It looks like the output it makes, with
 //! paths into the input and `#type` components where values are to be filled in. [`Spec`] compiles such a document
-//! once and applies it to any number of inputs. [`BUILT_IN`] holds the two that turn chunks of GOKb records into what
+//! once and applies it to any number of inputs. [`BUILT_IN`] holds those that turn chunks of GOKb records into what
 //! FOLIO's mod-agreements accepts. The language and its limits are described in `docs/transforms.md`.
 //!
 //! ```
@@ -22,6 +22,7 @@
 mod budget;
 mod built_in;
 mod compile;
+mod context;
 mod error;
 mod eval;
 mod limits;
@@ -33,7 +34,8 @@ mod spec;
 mod tests;
 mod text;
 
-pub use built_in::{BUILT_IN, BuiltIn, PACKAGE_V1, TIPP_V1, built_in};
+pub use built_in::{BUILT_IN, BuiltIn, PACKAGE_V1, TIPP_V1, TIPP_V2, built_in};
+pub use context::add_context;
 pub use error::{ApplyError, SpecError};
 pub use limits::MAX_SPEC_BYTES;
 pub use spec::Spec;

@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use crate::budget::Budget;
+use crate::context::CONTEXT;
 use crate::error::{ApplyError, SpecError};
 use crate::limits::MAX_SPEC_BYTES;
 use crate::node::Node;
@@ -12,6 +13,8 @@ use crate::{compile, eval};
 #[derive(Debug)]
 pub struct Spec {
     root: Node,
+    reads_context: bool,
+    removes: bool,
 }
 
 impl Spec {
@@ -32,7 +35,19 @@ impl Spec {
     /// # Errors
     /// The spec exceeds a limit or uses something outside the supported language.
     pub fn compile(spec: &Value) -> Result<Spec, SpecError> {
-        Ok(Spec { root: compile::compile(spec)? })
+        let root = compile::compile(spec)?;
+        let text = spec.to_string();
+        Ok(Spec { root, reads_context: text.contains(CONTEXT), removes: text.contains("removedTimestamp") })
+    }
+
+    /// Whether its records need [`add_context`](crate::add_context) first.
+    pub fn reads_context(&self) -> bool {
+        self.reads_context
+    }
+
+    /// Whether it can ask FOLIO to remove a title.
+    pub fn removes(&self) -> bool {
+        self.removes
     }
 
     /// Transforms `input`. A spec that gives nothing returns [`Value::Null`].

@@ -70,6 +70,7 @@ async fn up(port: u16) -> Result<()> {
         ("SHELFSTREAM_STACK".into(), stack.name.clone()),
         ("API_TOKEN".into(), stack.token().await?),
         ("CATALOG_URL".into(), stack.outputs["CatalogUrl"].clone()),
+        ("PUSHKB_URL".into(), stack.outputs["PushKbUrl"].clone()),
         ("RENEWALS_URL".into(), stack.outputs["RenewalsUrl"].clone()),
         ("SIERRA_URL".into(), remotes.sierra_url()),
         ("GOKB_URL".into(), remotes.gokb_url()),

@@ -52,7 +52,6 @@ pub async fn deploy(
             ],
             Pipeline::Pushkb => vec![
                 ("GokbUrl", gokb_url.as_str()),
-                ("PushKbUrl", "http://127.0.0.1"),
                 ("IngestSchedule", "rate(1 minute)"),
                 ("PushTimeoutSeconds", "40"),
                 ("FolioTimeoutSeconds", "20"),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use jiff::{SignedDuration, Timestamp};
-use serde_json::json;
+use serde_json::{Value, json};
 use shelfstream_pushkb::config::Registry;
 use shelfstream_standins::Fault;
 use shelfstream_standins::folio::Endpoint;
@@ -18,6 +18,7 @@ use crate::stack::{Stack, until};
 
 const PACKAGES: u64 = 200;
 const TITLES: u64 = 4_800;
+const PAUSED_TITLES: u64 = 25;
 /// In the second chunk, since chunks go newest first.
 const HANGING_TITLE: u64 = 3_300;
 
@@ -80,13 +81,7 @@ pub(super) async fn show(stack: &Stack, remotes: &Remotes, narrator: Narrator) -
     }
     narrator.say("30 titles were edited in GOKb, some sent and some not");
 
-    let verdict = narrator.follow(async || {
-        // The schedules would do this too, a minute later.
-        stack.invoke("pushkb-ingest", &json!({})).await?.ok();
-        stack.invoke("pushkb-push", &json!({})).await?.ok();
-        verdict(stack, remotes).await
-    });
-    let verdict = verdict.await?;
+    let verdict = follow(stack, remotes, narrator).await?;
     let sessions: BTreeSet<_> = folio
         .chunks("north")
         .into_iter()
@@ -107,7 +102,62 @@ pub(super) async fn show(stack: &Stack, remotes: &Remotes, narrator: Narrator) -
             "both tenants match GOKb's ledger, after {} push invocations for the titles",
             sessions.len()
         ));
+        return call_back(stack, remotes, narrator).await;
     }
+    Ok(verdict)
+}
+
+async fn follow(stack: &Stack, remotes: &Remotes, narrator: Narrator) -> Result<Verdict> {
+    let verdict = narrator.follow(async || {
+        hurry(stack).await?;
+        verdict(stack, remotes).await
+    });
+    verdict.await
+}
+
+/// The schedules would do this too, a minute later.
+async fn hurry(stack: &Stack) -> Result<()> {
+    stack.invoke("pushkb-ingest", &json!({})).await?.ok();
+    stack.invoke("pushkb-push", &json!({})).await?.ok();
+    Ok(())
+}
+
+/// A new package starts paused in one tenant, which discards its titles until it is switched on.
+async fn call_back(stack: &Stack, remotes: &Remotes, narrator: Narrator) -> Result<Verdict> {
+    let Remotes { gokb, folio, .. } = remotes;
+    let (paused, titles) = (package_uuid(PACKAGES), TITLES..TITLES + PAUSED_TITLES);
+    folio.sync_new_packages("north", false);
+    let (before, chunks_before) = (folio.title_count("north"), folio.chunks("north").len());
+    gokb.put(Kind::Package, package(PACKAGES, Timestamp::now()));
+    titles.clone().for_each(|n| gokb.put(Kind::Tipp, tipp(n, PACKAGES, Timestamp::now())));
+    until("FOLIO has been sent the paused package and its titles", async || {
+        hurry(stack).await?;
+        let chunks = folio.chunks("north").into_iter().skip(chunks_before).filter(|chunk| chunk.success);
+        let sent: BTreeSet<String> = chunks.flat_map(|chunk| chunk.ids).collect();
+        Ok(sent.contains(&paused) && titles.clone().all(|n| sent.contains(&tipp_uuid(n))))
+    })
+    .await?;
+    ensure!(folio.title_count("north") == before, "FOLIO kept titles of a paused package");
+    let (_, cached) = stack.call("GET", "PushKbUrl", "/sourcerecords/count", &Value::Null).await?;
+    ensure!(cached == PACKAGES + 1 + titles.end, "the API counts {cached} records");
+    narrator.say(format_args!("a new package is paused in one tenant, which discarded its {PAUSED_TITLES} titles"));
+
+    let api = stack.outputs["PushKbUrl"].clone();
+    folio.on_call_back(move |url, body| {
+        let ours = url.starts_with(&api);
+        async move {
+            if !ours {
+                return 0;
+            }
+            let request = reqwest::Client::new().post(url).header("content-type", "application/json");
+            request.body(body.to_string()).send().await.map_or(0, |reply| reply.status().as_u16())
+        }
+    });
+    let status = folio.switch_on("north", &paused).await;
+    ensure!(status == Some(200), "FOLIO's call-back got {status:?}: {:?}", folio.call_backs());
+    narrator.say("the package was switched on, and FOLIO called back for its titles");
+    let verdict = follow(stack, remotes, narrator).await?;
+    narrator.say(format_args!("{} titles arrived through the call-back", folio.title_count("north") - before));
     Ok(verdict)
 }
 

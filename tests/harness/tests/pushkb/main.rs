@@ -3,10 +3,16 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod administration;
 mod configuration;
+mod controls;
 mod crashes;
 mod ingest;
 mod isolation;
 mod pointers;
+mod replays;
 mod rig;
+mod routes;
 mod tenants;
+mod transforms;
+mod version_two;

@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use jiff::SignedDuration;
+use serde_json::Value;
 use shelfstream_harness::memory::Mishap;
 use shelfstream_pushkb::config::Kind::Titles;
-use shelfstream_pushkb::push::{self, Pointers, journal};
+use shelfstream_pushkb::push::{Pointers, journal};
 use shelfstream_standins::gokb::{Kind, tipp_uuid};
 use tokio::time::sleep;
 
@@ -24,17 +25,6 @@ async fn assert_each_sent_once(rig: &Rig, count: usize) {
     assert_eq!((sent.len(), BTreeSet::from_iter(&sent).len()), (count, count));
     let (pointers, watermark) = (rig.pointers().await, rig.ingested().await.extent.watermark);
     assert_eq!((pointers.foot, pointers.head), (watermark, watermark));
-}
-
-/// Pushes, and runs `meanwhile` while FOLIO has the first chunk in hand.
-async fn during_the_first_chunk(rig: &Rig, meanwhile: impl Future<Output = ()>) {
-    rig.folio.set_record_time(NORTH, SECOND);
-    let meanwhile = async {
-        sleep(SECOND * 5).await;
-        assert_eq!(rig.folio.wire().in_flight(), 1);
-        meanwhile.await;
-    };
-    tokio::join!(rig.push.tick(), meanwhile).0.unwrap();
 }
 
 #[tokio::test(start_paused = true)]
@@ -106,7 +96,7 @@ async fn w03_a_tie_split_by_a_chunk_is_not_hidden_by_a_late_record() {
     rig.add_titles(100..110);
     rig.gokb.put(Kind::Tipp, slim_title(99, 0, rig.at(100)));
     rig.ingest.tick().await.unwrap();
-    during_the_first_chunk(&rig, async {
+    rig.during_the_first_chunk(async {
         rig.add_titles(50..51);
         rig.ingest.tick().await.unwrap();
     })
@@ -128,7 +118,7 @@ async fn w05_an_update_in_the_gap_costs_no_catch_up() {
     let rig = Rig::new().await;
     rig.add_titles(0..15);
     rig.ingest.tick().await.unwrap();
-    during_the_first_chunk(&rig, async {
+    rig.during_the_first_chunk(async {
         rig.touch(2);
         rig.ingest.tick().await.unwrap();
     })
@@ -142,7 +132,7 @@ async fn w06_a_fresh_change_does_not_wait_for_a_first_load() {
     let rig = Rig::new().await;
     rig.add_titles(0..60);
     rig.ingest.tick().await.unwrap();
-    during_the_first_chunk(&rig, async {
+    rig.during_the_first_chunk(async {
         rig.touch(55);
         rig.ingest.tick().await.unwrap();
     })
@@ -157,13 +147,8 @@ async fn w10_a_reset_beats_a_running_push() {
     rig.add_titles(0..30);
     rig.ingest.tick().await.unwrap();
     rig.push_only(1).await;
-    let cursor = push::cursor(rig.table(), rig.task(NORTH, Titles).await);
-    during_the_first_chunk(&rig, async {
-        let reset = cursor.overrule(|progress| {
-            progress.pointers = Pointers::default();
-            Ok(())
-        });
-        reset.await.unwrap();
+    rig.during_the_first_chunk(async {
+        rig.control("resetPointers", Value::Null).await;
     })
     .await;
     assert_eq!(rig.pointers().await, Pointers::default());

@@ -10,11 +10,11 @@ use serde_json::{Value, json};
 use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Edges, Settings};
 use shelfstream_harness::judge::gokb_in_folio;
-use shelfstream_harness::world::{Lambda, World};
+use shelfstream_harness::world::{Answer, Lambda, World};
 use shelfstream_pushkb::cache::Cache;
 use shelfstream_pushkb::config::{self, Effect, Registry, bootstrap};
 use shelfstream_pushkb::push::journal::{self, Session};
-use shelfstream_pushkb::{ingest, push};
+use shelfstream_pushkb::{api, ingest, push};
 use shelfstream_standins::Seen;
 use shelfstream_standins::folio::{Folio, Login};
 use shelfstream_standins::gokb::{Gokb, Kind, package, package_uuid, tipp, tipp_uuid};
@@ -25,7 +25,7 @@ pub const SOUTH: &str = "south";
 pub const PASSWORD: &str = "correct-horse";
 pub const MINUTE: Duration = Duration::from_secs(60);
 /// Pages and chunks of ten keep the scenarios small.
-const SETTINGS: [(&str, &str); 4] = [
+pub const SETTINGS: [(&str, &str); 4] = [
     ("ACCESSIBLE_URL", "http://pushkb/"),
     ("TENANT_SECRET_PREFIX", "tenant/"),
     ("PAGE_SIZE", "10"),
@@ -38,6 +38,7 @@ pub struct Rig {
     pub folio: Folio,
     pub ingest: Lambda,
     pub push: Lambda,
+    pub api: Lambda,
     pub settings: Settings,
     /// A day before the world began.
     pub long_ago: Timestamp,
@@ -122,12 +123,21 @@ impl Rig {
         let rig = Self {
             ingest: world.deploy(ingest::start, "pushkb", &settings),
             push: world.deploy(push::start, "pushkb", &settings),
+            api: world.deploy(api::start, "pushkb", &settings),
             settings: World::settings("pushkb", &settings),
             long_ago: world.clock.now() - MINUTE * 24 * 60,
             world,
             gokb,
             folio,
         };
+        let api = rig.api.clone();
+        rig.folio.on_call_back(move |url, body| {
+            let api = api.clone();
+            async move {
+                let (path, body) = (url.strip_prefix("http://pushkb").unwrap(), body.to_string());
+                api.request("POST", path, &[], body.as_bytes()).await.status
+            }
+        });
         if !tenants.is_empty() {
             rig.apply(&yaml(tenants)).await;
         }
@@ -144,6 +154,40 @@ impl Rig {
 
     pub async fn apply(&self, yaml: &str) -> Vec<Effect> {
         self.registry().apply(&bootstrap::parse(yaml, &|_| None).unwrap().objects).await.unwrap()
+    }
+
+    /// The body of a request with the bearer, which must get `status`.
+    pub async fn expect(&self, status: u16, method: &str, target: &str, body: Value) -> Value {
+        let answer = self.api.call(method, target, &body).await;
+        assert_eq!(answer.status, status, "{method} {target}: {}", answer.body);
+        answer.body
+    }
+
+    pub async fn get(&self, target: &str) -> Value {
+        self.expect(200, "GET", target, Value::Null).await
+    }
+
+    /// A PUT to one of the controls of [`NORTH`]'s task for titles.
+    pub async fn control(&self, name: &str, body: Value) -> Value {
+        let task = self.task(NORTH, config::Kind::Titles).await;
+        self.expect(200, "PUT", &format!("/pushtasks/{task}/{name}"), body).await
+    }
+
+    /// The call-back for that task, as FOLIO makes it.
+    pub async fn ask_for(&self, package: &str) -> Answer {
+        let body = json!({"pushTaskId": self.task(NORTH, config::Kind::Titles).await, "filterContext": package});
+        self.api.request("POST", "/public/temporarypushtask", &[], body.to_string().as_bytes()).await
+    }
+
+    /// Pushes, and runs `meanwhile` while FOLIO has the first chunk in hand.
+    pub async fn during_the_first_chunk(&self, meanwhile: impl Future<Output = ()>) {
+        self.folio.set_record_time(NORTH, Duration::from_secs(1));
+        let meanwhile = async {
+            tokio::time::sleep(Duration::from_millis(500)).await;
+            assert_eq!(self.folio.wire().in_flight(), 1);
+            meanwhile.await;
+        };
+        tokio::join!(self.push.tick(), meanwhile).0.unwrap();
     }
 
     pub fn at(&self, second: u64) -> Timestamp {
@@ -212,7 +256,7 @@ impl Rig {
     /// The pointers of [`NORTH`]'s task for titles.
     pub async fn pointers(&self) -> push::Pointers {
         let task = self.task(NORTH, config::Kind::Titles).await;
-        push::cursor(self.table(), task).read().await.unwrap().state.pointers
+        push::cursor(self.table(), task).read().await.unwrap().state.lane.pointers
     }
 
     /// That task's sessions, newest first.

@@ -10,6 +10,7 @@ mod patterns;
 mod properties;
 mod refusals;
 mod tipp_v1;
+mod tipp_v2;
 
 use serde_json::{Value, json};
 

@@ -1,0 +1,91 @@
+//! A task's cursor, and whose turn it is.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::pace::Stall;
+use super::pointers::{Front, Pointers};
+use super::replay::Request;
+use crate::position::{Position, Stretch};
+
+/// A task's cursor.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Progress {
+    /// The task's own way through the cache.
+    pub lane: Lane,
+    /// The replays under way: at most one of a package, and one of everything.
+    pub replays: Vec<Replay>,
+    /// Counts chunks, so that lanes take turns across invocations too.
+    pub turn: usize,
+    /// Nothing is sent, replays included.
+    pub paused: bool,
+    /// A version of a record that FOLIO has accepted, to tell a bad record from an outage by.
+    pub witness: Option<(String, Position)>,
+    /// Which notes of removals count. A transform that cannot remove brings titles back, and so ends the series.
+    pub removals: Option<Uuid>,
+}
+
+/// One way through the cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Lane {
+    /// What has been sent.
+    pub pointers: Pointers,
+    /// Whether the next chunk comes from the head rather than the gap.
+    pub heads_turn: bool,
+    /// The latest request without an answer, while it still limits chunks.
+    pub stall: Option<Stall>,
+}
+
+impl Lane {
+    pub(super) fn next(self, watermark: Position) -> Option<(Front, Stretch)> {
+        self.pointers.next(watermark, self.heads_turn)
+    }
+}
+
+/// A temporary task under way.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Replay {
+    /// What was asked for.
+    pub request: Request,
+    /// The watermark when it began. What is above it the task itself sends, after the request was made.
+    pub through: Position,
+    /// Its own pointers.
+    pub lane: Lane,
+}
+
+impl Progress {
+    /// Begins the requests that are next. The watermark must have been read after them.
+    pub(super) fn begin_replays(&mut self, pending: Vec<Request>, watermark: Position) {
+        for request in pending {
+            // A replay of everything can take hours, and packages that were just switched on should not wait for it.
+            if self.replays.iter().all(|replay| replay.request.package.is_some() != request.package.is_some()) {
+                self.replays.push(Replay { request, through: watermark, lane: Lane::default() });
+            }
+        }
+    }
+
+    /// Takes out a replay that has nothing left to send.
+    pub(super) fn take_finished(&mut self) -> Option<Request> {
+        let place = self.replays.iter().position(|replay| replay.lane.next(replay.through).is_none())?;
+        Some(self.replays.remove(place).request)
+    }
+
+    /// Where the next chunk comes from, and which replay it is for, if any.
+    pub(super) fn next(&self, watermark: Position) -> Option<(Option<usize>, Front, Stretch)> {
+        let replays =
+            self.replays.iter().enumerate().map(|(place, replay)| (Some(place), replay.lane.next(replay.through)));
+        let lanes = std::iter::once((None, self.lane.next(watermark))).chain(replays);
+        let due: Vec<_> =
+            lanes.filter_map(|(replay, next)| next.map(|(front, stretch)| (replay, front, stretch))).collect();
+        due.get(self.turn.checked_rem(due.len())?).copied()
+    }
+
+    pub(super) fn lane_of(&mut self, replay: Option<usize>) -> &mut Lane {
+        match replay {
+            Some(place) => &mut self.replays[place].lane,
+            None => &mut self.lane,
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! Temporary push tasks.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures::future::join_all;
+use serde_json::{Value, json};
+use shelfstream_delivery::http::Transport;
+use shelfstream_delivery::payload::Bucket;
+use shelfstream_delivery::publish::Stream;
+use shelfstream_delivery::secret::Vault;
+use shelfstream_delivery::table::{Condition, Key, Page, Put, Query, Row, Table, Write};
+use shelfstream_delivery::{Edges, Fault};
+use shelfstream_pushkb::config::Kind::Titles;
+use shelfstream_pushkb::push::{self, replay};
+use shelfstream_standins::gokb::{Kind, package_uuid, tipp_uuid};
+use tokio::time::sleep;
+use uuid::Uuid;
+
+use crate::crashes::at_every_call;
+use crate::rig::{MINUTE, NORTH, Rig, SETTINGS, slim_title, titles};
+
+const ROUTE: &str = "/public/temporarypushtask";
+
+/// Two paused packages, whose titles FOLIO has discarded: the even ones are in 0, and the odd ones in 1.
+async fn paused(count: u64) -> Rig {
+    let rig = Rig::new().await;
+    rig.folio.sync_new_packages(NORTH, false);
+    rig.add_packages(0..2);
+    (0..count).for_each(|n| rig.gokb.put(Kind::Tipp, slim_title(n, n % 2, rig.at(n))));
+    rig.sync().await;
+    assert_eq!(rig.folio.title_count(NORTH), 0);
+    rig
+}
+
+async fn switch_on(rig: &Rig, package: u64) -> u16 {
+    rig.folio.switch_on(NORTH, &package_uuid(package)).await.unwrap()
+}
+
+#[tokio::test(start_paused = true)]
+async fn b03_a_package_that_is_switched_on_gets_its_titles_under_the_parents_id() {
+    // The first is served from the feed, and the second from the index.
+    for wait in [MINUTE, MINUTE * 60] {
+        let rig = paused(50).await;
+        let (before, pointers) = (rig.sizes().len(), rig.pointers().await);
+        sleep(wait).await;
+        assert_eq!(switch_on(&rig, 1).await, 200);
+        rig.push.tick().await.unwrap();
+        rig.push.tick().await.unwrap();
+        assert_eq!(rig.sizes()[before..], [10, 10, 5]);
+        assert_eq!(rig.requests(NORTH)[before..].concat(), titles((1..50).rev().step_by(2)));
+        assert_eq!((rig.folio.title_count(NORTH), rig.pointers().await), (25, pointers));
+
+        let parent = rig.task(NORTH, Titles).await.to_string();
+        assert_eq!(rig.folio.packages(NORTH)[&package_uuid(1)].content_ingress_id, Some(parent));
+        rig.folio.switch_off(NORTH, &package_uuid(1));
+        assert_eq!(switch_on(&rig, 1).await, 200, "the task is gone, and the next call-back finds its parent");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn titles_that_have_moved_in_or_out_are_replayed_with_their_present_package() {
+    let rig = paused(8).await;
+    sleep(MINUTE * 60).await;
+    rig.gokb.edit(Kind::Tipp, &tipp_uuid(0), |title| title["tippPackageUuid"] = package_uuid(1).into());
+    rig.gokb.edit(Kind::Tipp, &tipp_uuid(3), |title| title["tippPackageUuid"] = package_uuid(0).into());
+    rig.sync().await;
+    switch_on(&rig, 1).await;
+    rig.push.tick().await.unwrap();
+    assert_eq!(rig.requests(NORTH).pop().unwrap(), titles([0, 7, 5, 1]));
+}
+
+/// AWS with an index that has learnt of nothing yet.
+struct Lagging<T>(T);
+
+impl Edges for Lagging<&dyn Edges> {
+    fn table(&self, name: &str) -> Arc<dyn Table> {
+        Arc::new(Lagging(self.0.table(name)))
+    }
+
+    fn stream(&self, name: &str) -> Arc<dyn Stream> {
+        self.0.stream(name)
+    }
+
+    fn bucket(&self, name: &str) -> Arc<dyn Bucket> {
+        self.0.bucket(name)
+    }
+
+    fn vault(&self) -> Arc<dyn Vault> {
+        self.0.vault()
+    }
+
+    fn transport(&self) -> Arc<dyn Transport> {
+        self.0.transport()
+    }
+}
+
+#[async_trait]
+impl Table for Lagging<Arc<dyn Table>> {
+    async fn get(&self, key: &Key) -> Result<Option<Row>, Fault> {
+        self.0.get(key).await
+    }
+
+    async fn get_many(&self, keys: &[Key]) -> Result<Vec<Row>, Fault> {
+        self.0.get_many(keys).await
+    }
+
+    async fn put_if(&self, row: Row, condition: Condition) -> Result<Put, Fault> {
+        self.0.put_if(row, condition).await
+    }
+
+    async fn write_many(&self, writes: Vec<Write>) -> Result<(), Fault> {
+        self.0.write_many(writes).await
+    }
+
+    async fn page(&self, query: &Query, after: Option<Row>) -> Result<Page, Fault> {
+        if query.index.is_some() { Ok(Page { rows: Vec::new(), next: None }) } else { self.0.page(query, after).await }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_index_that_is_far_behind_hides_no_title() {
+    let rig = paused(30).await;
+    let push = rig.world.deploy(|settings, edges| push::start(settings, &Lagging(edges)), "pushkb", &SETTINGS);
+    sleep(MINUTE * 25).await;
+    switch_on(&rig, 0).await;
+    push.tick().await.unwrap();
+    assert_eq!(rig.folio.title_count(NORTH), 15);
+}
+
+#[tokio::test(start_paused = true)]
+async fn w11_a_replay_never_overwrites_a_newer_version() {
+    let rig = paused(60).await;
+    switch_on(&rig, 0).await;
+    switch_on(&rig, 1).await;
+    rig.during_the_first_chunk(async {
+        // One is in FOLIO's hands, and the replay has yet to reach the other.
+        rig.touch(58);
+        rig.touch(0);
+        rig.sync().await;
+    })
+    .await;
+    rig.assert_in_step(NORTH, &[]).await;
+    assert_eq!(rig.folio.peak_in_flight(NORTH), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn w12_a_pending_duplicate_gets_409_although_the_parent_has_moved() {
+    let rig = paused(4).await;
+    let first = rig.ask_for(&package_uuid(0)).await;
+    assert_eq!((first.status, &first.body["filterContext"]), (200, &json!(package_uuid(0))));
+    assert_eq!(first.body["pushTask"]["id"], json!(rig.task(NORTH, Titles).await));
+    assert_eq!(first.body["footPointer"], "1970-01-01T00:00:00Z");
+    sleep(MINUTE).await;
+    rig.control("pointers", json!({"footPointer": rig.world.clock.now()})).await;
+    assert_eq!(rig.ask_for(&package_uuid(0)).await.status, 409);
+    rig.push.tick().await.unwrap();
+    assert_eq!(rig.sizes(), [2, 4, 2]);
+    assert_eq!(rig.ask_for(&package_uuid(0)).await.body["id"], first.body["id"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn of_simultaneous_duplicates_one_is_accepted() {
+    let (rig, package) = (paused(2).await, package_uuid(0));
+    let answers = join_all((0..5).map(|_| rig.ask_for(&package))).await;
+    let mut statuses: Vec<u16> = answers.iter().map(|answer| answer.status).collect();
+    statuses.sort_unstable();
+    assert_eq!(statuses, [200, 409, 409, 409, 409]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_package_paused_and_switched_on_again_during_its_replay_misses_nothing() {
+    let rig = paused(40).await;
+    switch_on(&rig, 0).await;
+    rig.during_the_first_chunk(async {
+        rig.folio.switch_off(NORTH, &package_uuid(0));
+        sleep(MINUTE / 12).await;
+        assert_eq!(switch_on(&rig, 0).await, 409);
+    })
+    .await;
+    assert_eq!(rig.folio.title_count(NORTH), 20);
+}
+
+#[tokio::test(start_paused = true)]
+async fn everything_is_replayed_only_for_a_bearer_and_holds_up_no_package() {
+    let rig = paused(60).await;
+    let everything = json!({"pushTaskId": rig.task(NORTH, Titles).await});
+    for headers in [&[][..], &[("authorization", "Bearer wrong")]] {
+        assert_eq!(rig.api.request("POST", ROUTE, headers, everything.to_string().as_bytes()).await.status, 401);
+    }
+    rig.expect(200, "POST", ROUTE, everything).await;
+    let before = rig.sizes().len();
+    switch_on(&rig, 1).await;
+    rig.push.tick().await.unwrap();
+    let requests = &rig.requests(NORTH)[before..];
+    assert_eq!(requests.concat().len(), 60 + 30);
+    assert!(requests[..2].contains(&titles((41..60).rev().step_by(2))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unknown_parent_a_bad_filter_and_a_full_queue_are_refused() {
+    let rig = paused(2).await;
+    rig.expect(404, "POST", ROUTE, json!({"pushTaskId": Uuid::nil(), "filterContext": "p"})).await;
+    for filter in [String::new(), "x".repeat(101), "a\nb".into()] {
+        assert_eq!(rig.ask_for(&filter).await.status, 400);
+    }
+    // The largest that the row can get.
+    let request = |n: usize| replay::Request { package: Some(format!("{n:\">100}")), ticket: Uuid::nil() };
+    let queue = replay::queue(rig.table(), rig.task(NORTH, Titles).await);
+    let filled = queue.overrule(|pending| {
+        pending.extend((1..replay::MAX_PENDING).map(request));
+        Ok(())
+    });
+    filled.await.unwrap();
+    assert_eq!([rig.ask_for("last").await.status, rig.ask_for("one more").await.status], [200, 429]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_paused_task_keeps_its_replays_for_later() {
+    let rig = paused(4).await;
+    rig.control("pause", Value::Null).await;
+    assert_eq!(switch_on(&rig, 0).await, 200);
+    rig.push.tick().await.unwrap();
+    assert_eq!(rig.folio.title_count(NORTH), 0);
+    rig.control("resume", Value::Null).await;
+    rig.push.tick().await.unwrap();
+    assert_eq!(rig.folio.title_count(NORTH), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replay_may_break_at_any_call() {
+    let prepare = async || {
+        let rig = paused(4).await;
+        sleep(MINUTE * 60).await;
+        switch_on(&rig, 0).await;
+        rig
+    };
+    let check = async |rig: &Rig| {
+        rig.push.tick().await.unwrap();
+        assert_eq!(rig.folio.title_count(NORTH), 2);
+        assert_eq!(rig.ask_for(&package_uuid(0)).await.status, 200);
+    };
+    at_every_call(prepare, |rig| &rig.push, check).await;
+}
