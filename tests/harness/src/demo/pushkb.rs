@@ -138,8 +138,11 @@ async fn call_back(stack: &Stack, remotes: &Remotes, narrator: Narrator) -> Resu
     })
     .await?;
     ensure!(folio.title_count("north") == before, "FOLIO kept titles of a paused package");
-    let (_, cached) = stack.call("GET", "PushKbUrl", "/sourcerecords/count", &Value::Null).await?;
-    ensure!(cached == PACKAGES + 1 + titles.end, "the API counts {cached} records");
+    let (_, sources) = stack.call("GET", "PushKbUrl", "/sources/gokbsource?sort=name,desc", &Value::Null).await?;
+    let source = sources["content"][0]["id"].as_str().unwrap_or_default();
+    let count = format!("/sourcerecords/count?sourceId={source}&filterContext={paused}");
+    let (_, cached) = stack.call("GET", "PushKbUrl", &count, &Value::Null).await?;
+    ensure!(cached == PAUSED_TITLES, "the API counts {cached} titles in the package");
     narrator.say(format_args!("a new package is paused in one tenant, which discarded its {PAUSED_TITLES} titles"));
 
     let api = stack.outputs["PushKbUrl"].clone();

@@ -63,6 +63,7 @@ async fn a_deployed_stack_conforms_keeps_large_records_and_replays() -> Result<(
 
     assert!(demo::pushkb::configure(&stack, &remotes).await?.lines().all(|line| line.starts_with("created")));
     assert!(demo::pushkb::configure(&stack, &remotes).await?.lines().all(|line| line.starts_with("unchanged")));
+    the_pushkb_api_may_keep_passwords(&stack).await?;
     let event = stack.emulator.folder.join("event.json");
     remotes.sierra.create(Kind::Item, 7);
     std::fs::write(&event, events::kinesis(1, [encode_id("7")?]).to_string())?;
@@ -114,5 +115,21 @@ async fn large_bodies_go_to_s3(stack: &Stack, remotes: &Remotes) -> Result<()> {
         parked.len() == 1 && parked[0].0.id == "2" && parked[0].1.len() > noise.len(),
         "the other should be parked whole"
     );
+    Ok(())
+}
+
+async fn the_pushkb_api_may_keep_passwords(stack: &Stack) -> Result<()> {
+    let call = async |method: &str, target: &str, body: Value| {
+        let (status, reply) = stack.call(method, "PushKbUrl", target, &body).await?;
+        ensure!(status < 300, "{method} {target} got {status}: {reply}");
+        Ok(reply)
+    };
+    let tenants = "/destinations/foliodestination/tenant";
+    let tenant = json!({
+        "name": "T", "baseUrl": "http://127.0.0.1", "tenant": "t", "authType": "OKAPI", "loginUser": "u", "loginPassword": "1",
+    });
+    let tenant = format!("{tenants}/{}", call("POST", tenants, tenant).await?["id"].as_str().unwrap_or_default());
+    call("PUT", &tenant, json!({"loginPassword": "2"})).await?;
+    call("DELETE", &tenant, Value::Null).await?;
     Ok(())
 }
