@@ -311,6 +311,7 @@ Globals:
     Environment:
       Variables:
         AWS_EC2_METADATA_DISABLED: "true"
+        STACK: !Ref AWS::StackName
 
 Resources:
   # Records and parked payloads that are too large for a table.

@@ -8,13 +8,15 @@ use jiff::Timestamp;
 use lambda_runtime::{Diagnostic, LambdaEvent, service_fn};
 use serde_json::Value;
 use serde_json::value::RawValue;
-use shelfstream_delivery::{Function, Run, Settings, Start, SystemClock};
+use shelfstream_delivery::pulse::Watched;
+use shelfstream_delivery::{Edges, Function, Run, Settings, Start, SystemClock};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
 
 use crate::Aws;
+use crate::probe::{PROBE, probe};
 
 /// Sends logs to `writer`, one JSON object a line. The level is fixed: below it, the SDKs log what they send.
 pub fn log_json<W: for<'a> MakeWriter<'a> + Send + Sync + 'static>(writer: W) {
@@ -42,10 +44,19 @@ pub async fn serve(start: Start) -> ExitCode {
 
 async fn try_serve(start: Start) -> Result<(), lambda_runtime::Error> {
     let settings = Settings::from_env();
-    let function = start(&settings, &Aws::connect(Aws::loader()).await)?;
+    let aws = Aws::connect(Aws::loader()).await;
+    let mut function = start(&settings, &aws)?;
     settings.text("AWS_LAMBDA_RUNTIME_API")?;
     let name = settings.text("AWS_LAMBDA_FUNCTION_NAME")?;
-    lambda_runtime::run(service_fn(|event| invoke(&*function, name, event))).await
+    if let Some(table) = settings.optional("TABLE") {
+        let stack = format!("{}-", settings.optional("STACK").unwrap_or_default());
+        function = Box::new(Watched::new(function, name.strip_prefix(&stack).unwrap_or(name), aws.table(table)));
+    }
+    let handle = async |event: LambdaEvent<Box<RawValue>>| match event.payload.get() {
+        PROBE => Ok(serde_json::json!(probe(&aws, &settings).await)),
+        _ => invoke(&*function, name, event).await,
+    };
+    lambda_runtime::run(service_fn(handle)).await
 }
 
 async fn invoke(function: &dyn Function, name: &str, event: LambdaEvent<Box<RawValue>>) -> Result<Value, Diagnostic> {

@@ -5,6 +5,7 @@
 mod dynamo;
 mod kinesis;
 mod lambda;
+mod probe;
 mod s3;
 mod secrets;
 mod transport;
@@ -23,6 +24,7 @@ use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Edges, Fault, FaultKind};
 
 pub use lambda::{log_json, serve};
+pub use probe::PROBE;
 pub use transport::Web;
 
 /// The longest that one SDK call takes, retries included.

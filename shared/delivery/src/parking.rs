@@ -9,10 +9,13 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::payload::{Payloads, fingerprint};
-use crate::table::{Condition, Key, Put, Query, Row, Table};
+use crate::table::{Condition, Key, Put, Query, Row, Table, Write};
 use crate::{Edges, Fault, Run, SettingError, Settings};
 
 const PARKED: &str = "parked";
+const DOUBTED: &str = "doubted";
+/// Ends the key of a record that a retry has set aside.
+const RETRYING: &str = "#retrying";
 const MAX_ID_CHARS: usize = 200;
 const DOUBT_LIFE: Duration = Duration::from_secs(7 * 86_400);
 
@@ -53,6 +56,25 @@ pub struct Parked {
     pub parked_at: Timestamp,
 }
 
+/// A parked record as it is listed, with its payload still unread.
+pub struct Slot {
+    /// What it is and why it is here.
+    pub parked: Parked,
+    row: Row,
+}
+
+impl Slot {
+    /// A short name for it that stays the same.
+    pub fn handle(&self) -> String {
+        handle(self.row.key.sort.trim_end_matches(RETRYING))
+    }
+}
+
+/// A short name for a key, for an operator to type.
+pub fn handle(key: &str) -> String {
+    fingerprint(key.as_bytes())[..12].to_owned()
+}
+
 /// One pipeline's parked records.
 #[derive(Clone)]
 pub struct Parking {
@@ -87,17 +109,49 @@ impl Parking {
 
     /// How long this very record has been refused with nothing to show whether it or the destination is at fault.
     pub(crate) async fn doubted_for(&self, run: &Run, parcel: &Parcel) -> Result<Duration, Fault> {
-        let row = Row::of(Key::new("doubted", parcel.sort_key()), &run.now())?.expiring(run.now(), DOUBT_LIFE);
+        let row = Row::of(Key::new(DOUBTED, parcel.sort_key()), &run.now())?.expiring(run.now(), DOUBT_LIFE);
         match self.table.put_if(row, Condition::Absent).await? {
             Put::Declined(Some(first)) => Ok(run.since(first.document()?)),
             _ => Ok(Duration::ZERO),
         }
     }
 
-    /// Every parked record with its payload, by stage and id.
+    /// Every parked record, by stage and id.
+    pub fn slots(&self) -> impl Stream<Item = Result<Slot, Fault>> + Send + Unpin + '_ {
+        let slot = |row: Row| std::future::ready(row.document().map(|parked| Slot { parked, row }));
+        self.table.rows(Query::partition(PARKED)).and_then(slot)
+    }
+
+    /// A parked record's payload.
+    pub async fn payload(&self, slot: &Slot) -> Result<Vec<u8>, Fault> {
+        self.payloads.load(&slot.row).await?.inflate()
+    }
+
+    /// Every parked record with its payload.
     pub fn list(&self) -> impl Stream<Item = Result<(Parked, Vec<u8>), Fault>> + Send + '_ {
-        self.table
-            .rows(Query::partition(PARKED))
-            .and_then(move |row| async move { Ok((row.document()?, self.payloads.load(&row).await?.inflate()?)) })
+        self.slots()
+            .and_then(move |slot| async move { self.payload(&slot).await.map(|payload| (slot.parked, payload)) })
+    }
+
+    /// Forgets a parked record.
+    pub async fn discard(&self, slot: &Slot) -> Result<(), Fault> {
+        let doubt = Key::new(DOUBTED, slot.row.key.sort.trim_end_matches(RETRYING));
+        self.table.write_many(vec![Write::Delete(slot.row.key.clone()), Write::Delete(doubt)]).await
+    }
+
+    /// Takes a record out once `resubmit` has handed it on. Meanwhile it waits under another key: a crash must leave it
+    /// parked, and a stage that rejects it again at once must not find it "parked already" just before it is removed.
+    pub async fn retry(&self, slot: &Slot, resubmit: impl Future<Output = Result<(), Fault>>) -> Result<(), Fault> {
+        let home = Key::new(PARKED, slot.row.key.sort.trim_end_matches(RETRYING));
+        let aside = Key::new(PARKED, format!("{}{RETRYING}", home.sort));
+        if slot.row.key == home {
+            self.table.put(Row { key: aside.clone(), ..slot.row.clone() }).await?;
+            self.discard(slot).await?;
+        }
+        let outcome = resubmit.await;
+        if outcome.is_err() {
+            self.table.put(Row { key: home, ..slot.row.clone() }).await?;
+        }
+        self.table.write_many(vec![Write::Delete(aside)]).await.and(outcome)
     }
 }

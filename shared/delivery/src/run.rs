@@ -1,6 +1,6 @@
 //! One invocation: its clock, its deadline and its metrics.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -33,6 +33,7 @@ pub struct Run {
     clock: Arc<dyn Clock>,
     deadline: Timestamp,
     margin: Duration,
+    last_fault: Arc<Mutex<Option<String>>>,
     /// What is counted here is written as one embedded-metrics line when the invocation ends.
     pub metrics: Arc<Metrics>,
 }
@@ -41,7 +42,7 @@ impl Run {
     /// An invocation that will be killed at `deadline`.
     pub fn until(clock: Arc<dyn Clock>, deadline: Timestamp) -> Self {
         let margin = (between(clock.now(), deadline) / 5).min(MAX_MARGIN);
-        Self { clock, deadline, margin, metrics: Arc::default() }
+        Self { clock, deadline, margin, last_fault: Arc::default(), metrics: Arc::default() }
     }
 
     /// An invocation that starts now and may last for `timeout`.
@@ -82,7 +83,13 @@ impl Run {
         } else {
             self.metrics.count("Faults", 1);
             tracing::error!(subject, kind = ?fault.kind, reason = %fault, "work failed");
+            *self.last_fault.lock().unwrap_or_else(PoisonError::into_inner) = Some(format!("{subject}: {fault}"));
         }
+    }
+
+    /// The last fault that was reported.
+    pub fn last_fault(&self) -> Option<String> {
+        self.last_fault.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 }
 

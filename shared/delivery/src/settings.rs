@@ -38,6 +38,14 @@ impl Settings {
             .collect()
     }
 
+    /// The settings that are set and whose names end in `suffix`.
+    pub fn ending_in<'a>(&'a self, suffix: &'a str) -> impl Iterator<Item = (&'a str, &'a str)> {
+        self.0
+            .keys()
+            .filter(move |name| name.ends_with(suffix))
+            .filter_map(|name| Some((name.as_str(), self.optional(name)?)))
+    }
+
     /// Text that may be absent.
     pub fn optional(&self, name: &str) -> Option<&str> {
         self.0.get(name).map(|value| value.trim()).filter(|value| !value.is_empty())

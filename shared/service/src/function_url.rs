@@ -99,6 +99,9 @@ impl Function for Service {
         request.extensions_mut().insert(run.clone());
         let Ok(response) = self.0.clone().oneshot(request).await;
         let (parts, body) = response.into_parts();
+        if parts.status.is_server_error() && run.last_fault().is_none() {
+            run.report("request", &Fault::outage(format_args!("answered with HTTP {}", parts.status.as_u16())));
+        }
         let body = axum::body::to_bytes(body, usize::MAX).await.map_err(Fault::outage)?;
         let headers: BTreeMap<&str, &str> =
             parts.headers.iter().filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?))).collect();

@@ -1,0 +1,106 @@
+//! Each function's last success and last error, kept in its pipeline's table for `status` to read.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::table::{Condition, Key, Query, Row, Table, sortable};
+use crate::{Fault, Function, Run};
+
+const PARTITION: &str = "pulse";
+const AT: &str = "at";
+/// A busy function that keeps ending the same way notes it only this often.
+const INTERVAL: Duration = Duration::from_secs(15);
+
+/// How one invocation ended.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Pulse {
+    /// The function, without the stack's name.
+    pub function: String,
+    /// When.
+    pub at: Timestamp,
+    /// Its `Lag` metric.
+    pub lag_seconds: u64,
+    /// The reason of a fault in it.
+    pub error: Option<String>,
+}
+
+impl Pulse {
+    /// The latest success and the latest error of each function that uses the table.
+    pub async fn all(table: &(dyn Table + 'static)) -> Result<Vec<Self>, Fault> {
+        table.documents(Query::partition(PARTITION)).await
+    }
+
+    /// Stores it, unless a later one of its kind is there.
+    async fn store(&self, table: &dyn Table) -> Result<(), Fault> {
+        let kind = if self.error.is_some() { "error" } else { "success" };
+        let row =
+            Row::of(Key::new(PARTITION, format!("{}#{kind}", self.function)), self)?.with_text(AT, sortable(self.at));
+        table
+            .put_if(row, Condition::Any(vec![Condition::Absent, Condition::AtMost(AT, sortable(self.at))]))
+            .await
+            .map(drop)
+    }
+}
+
+/// A function whose invocations leave a pulse.
+pub struct Watched {
+    function: Box<dyn Function>,
+    name: String,
+    table: Arc<dyn Table>,
+    last: Mutex<Option<Pulse>>,
+}
+
+impl Watched {
+    /// Watches `function` under `name`.
+    pub fn new(function: Box<dyn Function>, name: &str, table: Arc<dyn Table>) -> Self {
+        Self { function, name: name.into(), table, last: Mutex::default() }
+    }
+
+    fn is_news(&self, run: &Run, pulse: &Pulse) -> bool {
+        let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
+        let repeat = last.as_ref().is_some_and(|last| {
+            // A consumer's last batch is the one that shows it has caught up, and no other may follow.
+            last.error.is_some() == pulse.error.is_some()
+                && run.since(last.at) < INTERVAL
+                && last.lag_seconds <= pulse.lag_seconds + 60
+        });
+        if !repeat {
+            *last = Some(pulse.clone());
+        }
+        !repeat
+    }
+}
+
+#[async_trait]
+impl Function for Watched {
+    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
+        let reply = self.function.invoke(event, run).await;
+        let unreported = reply.as_ref().err().filter(|fault| !fault.is_pause());
+        if let (Some(fault), None) = (unreported, run.last_fault()) {
+            run.report("invocation", fault);
+        }
+        let pulse = Pulse {
+            function: self.name.clone(),
+            at: run.now(),
+            lag_seconds: run.metrics.get("Lag"),
+            error: run.last_fault(),
+        };
+        if self.is_news(run, &pulse) {
+            // The work is done, and must not be repeated or timed out for the sake of a note about it.
+            let patience = Duration::try_from(run.deadline().duration_since(run.now())).unwrap_or_default() / 2;
+            if !matches!(
+                tokio::time::timeout(patience.min(Duration::from_secs(3)), pulse.store(&*self.table)).await,
+                Ok(Ok(()))
+            ) {
+                tracing::warn!("the function's pulse could not be stored");
+            }
+        }
+        reply
+    }
+}
