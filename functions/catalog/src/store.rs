@@ -79,13 +79,14 @@ impl Store {
     }
 
     /// Stores a record unless a newer one is there. An equal one is replaced, since two edits can share a second.
-    pub async fn upsert(&self, run: &Run, posted: Record) -> Result<Upserted, Fault> {
+    /// With `force`, so is a newer one.
+    pub async fn upsert(&self, run: &Run, posted: Record, force: bool) -> Result<Upserted, Fault> {
         let now = || Some(format!("{:.0}", run.now()));
         // Which missing time gets stamped depends on whether this turns out to be an insert or an update.
         if either!(&posted, r => r.created_date.is_none() || r.updated_date.is_none()) {
             let mut inserted = posted.clone();
             either!(&mut inserted, r => r.created_date = r.created_date.take().or_else(now));
-            if let Put::Written(_) = self.put(&inserted, false).await? {
+            if let Put::Written(_) = self.put(&inserted, None).await? {
                 self.relink(&inserted, None).await?;
                 return Ok(Upserted { record: inserted, stale: false });
             }
@@ -93,7 +94,8 @@ impl Store {
         let mut record = posted;
         either!(&mut record, r => r.updated_date = r.updated_date.take().or_else(now));
         let resource = record.resource();
-        let (record, replaced, stale) = match self.put(&record, true).await? {
+        let newest_replaced = if force { Version::Deleted } else { Version::of(&record) };
+        let (record, replaced, stale) = match self.put(&record, Some(newest_replaced)).await? {
             Put::Written(None) => (record, None, false),
             Put::Written(Some(replaced)) => (record, Some(self.open(resource, &replaced).await?), false),
             Put::Declined(Some(newer)) => (self.open(resource, &newer).await?, None, true),
@@ -103,12 +105,12 @@ impl Store {
         Ok(Upserted { record, stale })
     }
 
-    async fn put(&self, record: &Record, may_replace: bool) -> Result<Put, Fault> {
-        let version = Version::of(record).sortable();
-        let row = keys::row(record).with_text(VERSION, &version);
+    async fn put(&self, record: &Record, newest_replaced: Option<Version>) -> Result<Put, Fault> {
+        let row = keys::row(record).with_text(VERSION, Version::of(record).sortable());
         let row = self.payloads.attach(row, json::text(record)?.as_bytes()).await?;
-        let not_older = Condition::Any(vec![Condition::Absent, Condition::AtMost(VERSION, version)]);
-        self.table.put_if(row, if may_replace { not_older } else { Condition::Absent }).await
+        let up_to =
+            |version: Version| Condition::Any(vec![Condition::Absent, Condition::AtMost(VERSION, version.sortable())]);
+        self.table.put_if(row, newest_replaced.map_or(Condition::Absent, up_to)).await
     }
 
     /// Readers check each link against its record, so a spare link is harmless and only a missing one is not.

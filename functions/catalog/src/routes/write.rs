@@ -14,7 +14,7 @@ use shelfstream_service::{MAX_REPLY_BYTES, body, escaped_len};
 
 use super::envelope::{Found, Problem, Written, ok};
 use super::read::single;
-use super::{Address, Call};
+use super::{Address, Call, Parameters};
 use crate::normalize::normalize;
 
 /// Just under what a Lambda event can hold, so that the refusal is ours and says why.
@@ -28,18 +28,20 @@ const STAMP_BYTES: usize = 64;
 ///
 /// The newer version of each stays. With `Prefer: return=minimal`, the reply does not repeat them.
 #[utoipa::path(post, path = "/bibs", request_body = Vec<Bib>, security(("bearer" = ["write:bib"])),
+    params(("force" = Option<bool>, Query, description = "Replace a newer version or a tombstone too")),
     responses((status = 200, description = "The bibs as they are stored", body = Written<Bib>)))]
-pub async fn post_bibs(call: Call, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
-    post(call, headers, body).await
+pub async fn post_bibs(call: Call, query: Parameters, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
+    post(call, query, headers, body).await
 }
 
 /// Store and broadcast items
 ///
 /// The newer version of each stays. With `Prefer: return=minimal`, the reply does not repeat them.
 #[utoipa::path(post, path = "/items", request_body = Vec<Item>, security(("bearer" = ["write:item"])),
+    params(("force" = Option<bool>, Query, description = "Replace a newer version or a tombstone too")),
     responses((status = 200, description = "The items as they are stored", body = Written<Item>)))]
-pub async fn post_items(call: Call, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
-    post(call, headers, body).await
+pub async fn post_items(call: Call, query: Parameters, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
+    post(call, query, headers, body).await
 }
 
 /// Store and broadcast one item of a bib
@@ -57,10 +59,12 @@ pub async fn post_item_of_bib(call: Call, bib: Address, body: Bytes) -> Result<R
     let given_type = either!(&record, r => r.nypl_type.clone());
     let mut record = checked(record).map_err(rejected)?;
     either!(&mut record, r => r.nypl_type = given_type);
-    single(store(&call, vec![record]).await?.0.pop())
+    single(store(&call, vec![record], false).await?.0.pop())
 }
 
-async fn post(call: Call, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
+async fn post(call: Call, Parameters(query): Parameters, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
+    let force = query.get("force").map_or(Ok(false), |text| text.parse::<bool>());
+    let force = force.map_err(|_| Problem::bad_request("The parameter force must be true or false."))?;
     let posted: Vec<&RawValue> = body::parse(&body, MAX_BODY_BYTES)?;
     if posted.is_empty() {
         return Err(Problem::bad_request("No records provided for create operation."));
@@ -78,7 +82,7 @@ async fn post(call: Call, headers: HeaderMap, body: Bytes) -> Result<Response, P
     if !minimal && escaped_len(&json::text(&records)?) + STAMP_BYTES * records.len() > MAX_REPLY_BYTES {
         return Err(echo_too_large("Nothing was stored."));
     }
-    let (stored, places) = store(&call, records).await?;
+    let (stored, places) = store(&call, records, force).await?;
     let echo = places.iter().filter(|_| !minimal).map(|place| &stored[*place]);
     ok(&Written::new(echo.collect(), places.len()), || echo_too_large("The records were stored."))
 }
@@ -108,11 +112,11 @@ pub fn entry(record: &Record) -> Result<Entry, Fault> {
 }
 
 /// Stores and broadcasts. Gives the stored records, and for each posted one which of them stands for it.
-async fn store(call: &Call, records: Vec<Record>) -> Result<(Vec<Record>, Vec<usize>), Fault> {
+async fn store(call: &Call, records: Vec<Record>, force: bool) -> Result<(Vec<Record>, Vec<usize>), Fault> {
     let Call { catalog, run, resource } = call;
     let (newest, places) = newest_copies(records);
     catalog.store.register(*resource, newest.iter().map(Record::source).collect()).await?;
-    let upserts = stream::iter(newest).map(|record| catalog.store.upsert(run, record));
+    let upserts = stream::iter(newest).map(|record| catalog.store.upsert(run, record, force));
     let upserted: Vec<_> = upserts.buffered(WRITES_IN_FLIGHT).try_collect().await?;
     let stale = upserted.iter().filter(|upserted| upserted.stale).count();
     let stored: Vec<Record> = upserted.into_iter().map(|upserted| upserted.record).collect();
