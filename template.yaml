@@ -498,6 +498,8 @@ Resources:
           TABLE: !Ref SierraTable
           SIERRA_URL: !Ref SierraUrl
           SIERRA_SECRET: !Ref SierraSecretName
+          # For retries and repairs, which must find the stream where there is no poller.
+          ID_STREAM_NAME: !If [CreatesBibIdStream, !Ref BibIdStream, !Ref BibIdStreamName]
           RECORD_STREAM: !If [CreatesBibRecordStream, !Ref BibRecordStream, !Ref BibRecordStreamName]
           CALLS_IN_FLIGHT: !Ref SierraCallsInFlight
           NYPL_SOURCE: !Ref NyplSource
@@ -622,6 +624,8 @@ Resources:
           TABLE: !Ref SierraTable
           SIERRA_URL: !Ref SierraUrl
           SIERRA_SECRET: !Ref SierraSecretName
+          # For retries and repairs, which must find the stream where there is no poller.
+          ID_STREAM_NAME: !If [CreatesItemIdStream, !Ref ItemIdStream, !Ref ItemIdStreamName]
           RECORD_STREAM: !If [CreatesItemRecordStream, !Ref ItemRecordStream, !Ref ItemRecordStreamName]
           CALLS_IN_FLIGHT: !Ref SierraCallsInFlight
           NYPL_SOURCE: !Ref NyplSource

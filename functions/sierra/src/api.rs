@@ -32,6 +32,16 @@ pub enum Selection {
     Deleted(Date, Date),
 }
 
+impl std::fmt::Display for Selection {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Everything => f.write_str("every record and tombstone"),
+            Self::Updated(from, to) => write!(f, "edits from {from:.0} to {to:.0}"),
+            Self::Deleted(from, to) => write!(f, "deletions from {from} to {to}"),
+        }
+    }
+}
+
 /// A record as a listing shows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Listed {

@@ -2,9 +2,12 @@
 //! the [`poster`] sends them to a Bib/Item service. A Kinesis stream lies between each stage and the next.
 
 pub mod api;
+pub mod operations;
 pub mod poller;
 pub mod poster;
 pub mod retriever;
+mod service;
+mod shape;
 
 /// The prefix of this pipeline's objects in S3.
 pub const PIPELINE: &str = "sierra";

@@ -2,42 +2,26 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use http::{HeaderValue, StatusCode};
-use serde::Deserialize;
 use serde_json::Value;
 use shelfstream_delivery::consume::{Acknowledger, Message, messages};
-use shelfstream_delivery::http::{Client, ClientCredentials, CredentialStyle, Reply, Request, StoredToken, Url, join};
 use shelfstream_delivery::isolate::{Courier, Stopped, deliver};
 use shelfstream_delivery::parking::{Parcel, Parking};
 use shelfstream_delivery::publish::pack;
-use shelfstream_delivery::secret::Secret;
-use shelfstream_delivery::{Edges, Fault, FaultKind, Function, Run, SettingError, Settings, json};
+use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
 use shelfstream_records::{Hop, Record, Resource, Version};
 
 use crate::PIPELINE;
-
-/// An existing service echoes every record.
-const MAX_REPLY_BYTES: usize = 16 << 20;
+use crate::service::{Complaint, Service};
 
 /// Builds the poster for one resource.
 pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
     let resource: Resource = settings.parsed("RESOURCE")?;
-    let secret = Secret::new(edges.vault(), settings.text("SERVICE_SECRET")?);
-    let client = if settings.optional("SERVICE_TOKEN_URL").is_some() {
-        let url = settings.url("SERVICE_TOKEN_URL")?;
-        Client::with_login(edges.transport(), ClientCredentials { url, secret, style: CredentialStyle::Form })
-    } else {
-        Client::with_login(edges.transport(), StoredToken(secret))
-    };
     Ok(Box::new(Poster {
         resource,
-        client,
-        url: join(&settings.url("SERVICE_URL")?, &[resource.plural()]),
-        timeout: settings.seconds("SERVICE_TIMEOUT_SECONDS", 70, 1..=600)?,
+        service: Service::new(resource, settings, edges)?,
         // NYPL's service stores a longer request and then fails it.
         max_records: settings.number("POST_MAX_RECORDS", 200, 1..=500)?,
         // The body is escaped again inside a Lambda event, which may weigh 6 MB.
@@ -49,9 +33,7 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
 
 struct Poster {
     resource: Resource,
-    client: Client,
-    url: Url,
-    timeout: Duration,
+    service: Service,
     max_records: usize,
     max_bytes: usize,
     parking: Parking,
@@ -122,48 +104,9 @@ impl Poster {
         Ok(())
     }
 
-    async fn post(&self, run: &Run, records: &[&str]) -> Result<Vec<Complaint>, Fault> {
-        let request = Request::post(self.url.clone(), "application/json", format!("[{}]", records.join(",")))
-            .header("prefer", HeaderValue::from_static("return=minimal"));
-        let request = Request { timeout: self.timeout, max_reply_bytes: MAX_REPLY_BYTES, ..request };
-        self.client.call(run, &request, |reply| judge(reply, records.len())).await
-    }
-
     fn parcel(&self, id: &str, avro: &Bytes) -> Parcel {
         Parcel { stage: format!("poster/{}", self.resource), id: id.into(), payload: avro.clone() }
     }
-}
-
-/// A record that a service turned down within a 200.
-#[derive(Debug, PartialEq, Deserialize)]
-struct Complaint {
-    index: usize,
-    #[serde(default)]
-    message: String,
-}
-
-fn judge(reply: &Reply, sent: usize) -> Result<Vec<Complaint>, Fault> {
-    #[derive(Deserialize)]
-    struct Stored {
-        count: usize,
-        #[serde(default)]
-        errors: Vec<Complaint>,
-    }
-
-    if reply.status == StatusCode::UNPROCESSABLE_ENTITY {
-        // Our own service says when it is certain that a record is at fault.
-        let certain = json::parse::<Value>(&reply.body).is_ok_and(|body| body["error"]["type"] == "RecordRejected");
-        return Err(reply.fault().classed(if certain { FaultKind::Rejected } else { FaultKind::Refused }));
-    }
-    let Stored { count, errors } = reply.json()?;
-    if errors.len() >= sent
-        || errors.iter().any(|error| error.index >= sent)
-        || count.saturating_add(errors.len()) < sent
-    {
-        let words = errors.first().map_or("", |error| &error.message);
-        return Err(Fault::refused(format_args!("the service stored {count} of {sent} records")).with_detail(words));
-    }
-    Ok(errors)
 }
 
 struct Sender<'a> {
@@ -179,7 +122,7 @@ impl Courier for Sender<'_> {
 
     async fn send(&mut self, posts: &[Post]) -> Result<(), Fault> {
         let records: Vec<&str> = posts.iter().map(|post| post.json.as_str()).collect();
-        let complaints = self.poster.post(self.run, &records).await?;
+        let complaints = self.poster.service.post(self.run, &records).await?;
         for Complaint { index, message } in &complaints {
             let fault = Fault::rejected("the service listed the record among its errors").with_detail(message);
             self.poster.parking.park(self.run, self.parcel(&posts[*index])?, &fault).await?;
@@ -192,7 +135,7 @@ impl Courier for Sender<'_> {
     }
 
     async fn send_witness(&mut self) -> Option<Result<(), Fault>> {
-        Some(self.poster.post(self.run, &[self.accepted.as_deref()?]).await.map(drop))
+        Some(self.poster.service.post(self.run, &[self.accepted.as_deref()?]).await.map(drop))
     }
 
     fn parcel(&self, post: &Post) -> Result<Parcel, Fault> {

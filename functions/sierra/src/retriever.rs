@@ -12,32 +12,16 @@ use shelfstream_delivery::isolate::{Courier, Stopped, deliver};
 use shelfstream_delivery::parking::{Parcel, Parking};
 use shelfstream_delivery::publish::{Entry, Stream, publish};
 use shelfstream_delivery::{Edges, Fault, FaultKind, Function, Run, SettingError, Settings};
-use shelfstream_records::{DEFAULT_SOURCE, Hop, Record, Resource, decode_id, either, encode_id};
+use shelfstream_records::{Hop, Resource, decode_id, encode_id};
 
 use crate::PIPELINE;
 use crate::api::{MAX_IDS_PER_CALL, Sierra, parse_id};
-
-/// The item fields that hold the numbers of the current and the last borrower.
-const PATRON_FIELDS: [&str; 2] = ["66", "67"];
+use crate::shape::{PATRON_FIELDS, Shape};
 
 /// Builds the retriever for one resource.
 pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
-    let resource = settings.parsed("RESOURCE")?;
-    let fields = settings.optional("SIERRA_FIELDS").unwrap_or(match resource {
-        Resource::Bibs => "default,fixedFields,varFields,normTitle,normAuthor,locations",
-        Resource::Items => "default,fixedFields,varFields",
-    });
-    if !fields.split(',').all(|name| !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric())) {
-        return Err(SettingError {
-            name: "SIERRA_FIELDS",
-            problem: format!("{fields:?} is not a comma list of field names"),
-        });
-    }
     Ok(Box::new(Retriever {
-        resource,
-        fields: fields.into(),
-        source: settings.optional("NYPL_SOURCE").unwrap_or(DEFAULT_SOURCE).into(),
-        drop_patron_numbers: settings.flag("DROP_PATRON_NUMBERS")?,
+        shape: Shape::new(settings.parsed("RESOURCE")?, settings)?,
         ids_per_call: settings.number("IDS_PER_CALL", MAX_IDS_PER_CALL, 1..=MAX_IDS_PER_CALL)?,
         calls_in_flight: settings.number("CALLS_IN_FLIGHT", 2, 1..=16)?,
         sierra: Sierra::new(settings, edges)?,
@@ -48,10 +32,7 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
 }
 
 struct Retriever {
-    resource: Resource,
-    fields: String,
-    source: String,
-    drop_patron_numbers: bool,
+    shape: Shape,
     ids_per_call: usize,
     calls_in_flight: usize,
     sierra: Sierra,
@@ -110,22 +91,12 @@ impl Retriever {
     }
 
     fn entry(&self, id: u64, json: &str) -> Result<Entry, Fault> {
-        let mut record = Record::from_json(self.resource, json.as_bytes())?;
-        either!(&mut record, r => {
-            r.nypl_source = Some(self.source.clone());
-            r.nypl_type = Some(self.resource.singular().into());
-        });
-        if let (Record::Item(item), true) = (&mut record, self.drop_patron_numbers)
-            && let Some(fields) = &mut item.fixed_fields
-        {
-            fields.0.retain(|(number, _)| !PATRON_FIELDS.contains(&number.as_str()));
-        }
-        Entry::new(id.to_string(), record.into_avro(Hop::PostRequest)?)
+        Entry::new(id.to_string(), self.shape.record(json)?.into_avro(Hop::PostRequest)?)
     }
 
     /// What is wrong and what Sierra sent, less what we were told not to keep.
     fn evidence(&self, mut fault: Fault, json: &str) -> (Fault, Bytes) {
-        if !(self.drop_patron_numbers && self.resource == Resource::Items) {
+        if !(self.shape.drop_patron_numbers && self.shape.resource == Resource::Items) {
             return (fault, Bytes::copy_from_slice(json.as_bytes()));
         }
         // The parser quotes the value that it stumbled on.
@@ -140,7 +111,7 @@ impl Retriever {
     }
 
     fn parcel(&self, id: &str, payload: Bytes) -> Parcel {
-        Parcel { stage: format!("retriever/{}", self.resource), id: id.into(), payload }
+        Parcel { stage: format!("retriever/{}", self.shape.resource), id: id.into(), payload }
     }
 
     fn request_parcel(&self, id: u64) -> Result<Parcel, Fault> {
@@ -168,7 +139,8 @@ impl Courier for Fetcher<'_> {
         // A server can cut a reply short without saying so. An id is absent only when a call for it finds nothing.
         while !missing.is_empty() {
             let ids: Vec<u64> = missing.iter().copied().collect();
-            let found = retriever.sierra.fetch(run, retriever.resource, &ids, &retriever.fields, read).await?;
+            let found =
+                retriever.sierra.fetch(run, retriever.shape.resource, &ids, &retriever.shape.fields, read).await?;
             if found.is_empty() {
                 break;
             }
@@ -194,7 +166,7 @@ impl Courier for Fetcher<'_> {
 
     async fn send_witness(&mut self) -> Option<Result<(), Fault>> {
         let Self { retriever, run, highest } = *self;
-        let first_from = |id| retriever.sierra.fetch_first(run, retriever.resource, id, &retriever.fields);
+        let first_from = |id| retriever.sierra.fetch_first(run, retriever.shape.resource, id, &retriever.shape.fields);
         Some(match first_from(0).await {
             // Sierra's very first record may be the bad one, and would then block the stream for good.
             Err(refusal) if refusal.kind == FaultKind::Refused => {

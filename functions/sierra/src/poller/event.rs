@@ -39,12 +39,22 @@ pub(super) struct Order {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Backfill {
+pub(crate) enum Backfill {
     Everything,
     Between(Timestamp, Timestamp),
 }
 
 impl Backfill {
+    /// An end that is not given is open. With neither, it is everything.
+    pub fn spanning(from: Option<Timestamp>, to: Option<Timestamp>) -> Result<Self, Fault> {
+        let within = |at: Timestamp| at.clamp(Timestamp::UNIX_EPOCH, LATEST);
+        match (from.map_or(Timestamp::UNIX_EPOCH, within), to.map_or(LATEST, within)) {
+            _ if from.is_none() && to.is_none() => Ok(Self::Everything),
+            (from, to) if from > to => Err(Fault::rejected("the backfill ends before it starts")),
+            (from, to) => Ok(Self::Between(from, to)),
+        }
+    }
+
     pub fn selection(self, feed: Feed, all_feeds: &[Feed]) -> Option<Selection> {
         let with_updates = all_feeds.contains(&Feed { change: Change::Updates, ..feed });
         match (self, feed.change) {
@@ -130,11 +140,7 @@ impl Range {
             Some(to) => instant("end", to)?,
             None => LATEST,
         };
-        if from > to {
-            Err(Fault::rejected("the backfill ends before it starts"))
-        } else {
-            Ok(Backfill::Between(from, to))
-        }
+        Backfill::spanning(Some(from), Some(to))
     }
 }
 

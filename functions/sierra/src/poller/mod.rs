@@ -20,6 +20,7 @@ use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
 use shelfstream_records::encode_id;
 
+pub(crate) use self::event::Backfill;
 pub use self::event::Feed;
 use self::event::Order;
 use self::memory::Memory;
@@ -76,10 +77,8 @@ struct Report {
 impl Function for Poller {
     async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
         let order = Order::parse(event)?;
-        for feed in &order.feeds {
-            if let Some(selection) = order.backfill.and_then(|backfill| backfill.selection(*feed, &order.feeds)) {
-                feed.backfills(self.table.clone()).overrule(|walks| enqueue(walks, selection)).await?;
-            }
+        if let Some(backfill) = order.backfill {
+            backfill.queue(&self.table, &order.feeds).await?;
         }
         // Live feeds go first, and have their own leases: while a backfill uses up this invocation, later ticks
         // keep them moving.
@@ -88,6 +87,17 @@ impl Function for Poller {
         reports.extend(join_all(order.feeds.iter().map(|feed| self.backfill(run, *feed))).await.into_iter().flatten());
         Ending::raise(reports.iter().map(|report| (report.feed.as_str(), &report.ending)))?;
         Ok(json!({"feeds": reports}))
+    }
+}
+
+impl Backfill {
+    /// Leaves it for the next ticks, and gives what each feed is to read.
+    pub async fn queue(self, table: &Arc<dyn Table>, feeds: &[Feed]) -> Result<Vec<(Feed, Selection)>, Fault> {
+        let walks: Vec<_> = feeds.iter().filter_map(|feed| Some((*feed, self.selection(*feed, feeds)?))).collect();
+        for (feed, selection) in &walks {
+            feed.backfills(table.clone()).overrule(|walks| enqueue(walks, *selection)).await?;
+        }
+        Ok(walks)
     }
 }
 

@@ -3,6 +3,7 @@
 
 mod defects;
 mod lists;
+mod operations;
 mod poller;
 mod poster;
 mod recorded;
@@ -13,3 +14,4 @@ mod routes;
 mod samples;
 mod scenarios;
 mod upsert;
+mod verify;

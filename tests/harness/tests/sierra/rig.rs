@@ -5,12 +5,13 @@ use std::time::Duration;
 use jiff::SignedDuration;
 use serde_json::{Value, json};
 use shelfstream_delivery::Edges;
+use shelfstream_delivery::operations::{Installation, Operations};
 use shelfstream_harness::events;
 use shelfstream_harness::judge::{Verdict, same_sierra_record};
 use shelfstream_harness::world::{Answer, Lambda, World};
 use shelfstream_records::{Hop, Record, Resource, decode_id, encode_id};
 use shelfstream_sierra::poller::{self, Change, Feed, Progress};
-use shelfstream_sierra::{poster, retriever};
+use shelfstream_sierra::{operations, poster, retriever};
 use shelfstream_standins::Seen;
 use shelfstream_standins::platform::{self, Platform};
 use shelfstream_standins::sierra::{self, Kind, Sierra};
@@ -33,6 +34,7 @@ pub struct Rig {
     /// By kind.
     pub posters: [Lambda; 2],
     pub catalog: Lambda,
+    pub installation: Installation,
 }
 
 impl Rig {
@@ -77,7 +79,30 @@ impl Rig {
         world.aws.network.plug("sierra", sierra.router());
         world.aws.network.plug("platform", platform.router());
         world.aws.network.plug("catalog", catalog.url());
-        Self { world, sierra, platform, poller, retrievers, posters, catalog }
+        let deployed = [
+            ("poller", ""),
+            ("bib-retriever", "bibs-ids"),
+            ("item-retriever", "items-ids"),
+            ("bib-poster", ""),
+            ("item-poster", ""),
+        ];
+        let deployed = deployed.map(|(name, ids)| {
+            (format!("sierra-{name}"), World::settings("sierra", &[&settings[..], &[("ID_STREAM_NAME", ids)]].concat()))
+        });
+        Self {
+            world,
+            sierra,
+            platform,
+            poller,
+            retrievers,
+            posters,
+            catalog,
+            installation: Installation(deployed.into()),
+        }
+    }
+
+    pub fn operations(&self) -> Box<dyn Operations> {
+        operations::start(&self.installation, &self.world.aws).unwrap()
     }
 
     pub fn create(&self, kind: Kind, ids: impl IntoIterator<Item = u64>) {

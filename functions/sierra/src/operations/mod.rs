@@ -1,0 +1,131 @@
+//! What an operator can ask of this pipeline.
+
+mod compare;
+mod doctor;
+mod feeds;
+mod line;
+mod parked;
+mod target;
+mod trace;
+mod verify;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use jiff::Timestamp;
+use serde_json::Value;
+use shelfstream_delivery::consume::Message;
+use shelfstream_delivery::operations::{
+    Check, Compared, Installation, Operations, Place, Shown, Sighting, Span, Watch,
+};
+use shelfstream_delivery::parking::Parked;
+use shelfstream_delivery::table::Table;
+use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_records::Resource;
+
+use self::feeds::Feeds;
+use self::line::{Line, needs};
+use self::parked::Stage;
+
+const POLLER: &str = "sierra-poller";
+
+/// Builds what `status` reads.
+pub fn watch(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Watch>, SettingError> {
+    Ok(Box::new(Feeds(table(settings, edges)?)))
+}
+
+/// Builds the other commands. Any stage may be left to an existing installation, and only what needs it then fails.
+pub fn start(installation: &Installation, edges: &dyn Edges) -> Result<Box<dyn Operations>, SettingError> {
+    Ok(Box::new(Operator {
+        feeds: installation.0.get(POLLER).map(|poller| table(poller, edges)).transpose()?.map(Feeds),
+        lines: [Line::new(Resource::Bibs, installation, edges)?, Line::new(Resource::Items, installation, edges)?],
+    }))
+}
+
+fn table(settings: &Settings, edges: &dyn Edges) -> Result<Arc<dyn Table>, SettingError> {
+    Ok(edges.table(settings.text("TABLE")?))
+}
+
+struct Operator {
+    feeds: Option<Feeds>,
+    /// By resource.
+    lines: [Line; 2],
+}
+
+impl Operator {
+    fn feeds(&self) -> Result<&Feeds, Fault> {
+        self.feeds.as_ref().ok_or_else(|| needs("poller"))
+    }
+
+    fn line(&self, resource: Resource) -> &Line {
+        &self.lines[resource as usize]
+    }
+}
+
+#[async_trait]
+impl Operations for Operator {
+    async fn trace(&self, run: &Run, id: &str) -> Result<Vec<Sighting>, Fault> {
+        let mut sightings = Vec::new();
+        for (resource, id) in target::parse(id)? {
+            sightings.extend(trace::trace(run, self.line(resource), id).await);
+        }
+        Ok(sightings)
+    }
+
+    async fn doctor(&self, run: &Run) -> Vec<Check> {
+        doctor::checks(run, &self.lines).await
+    }
+
+    fn concerns(&self, parked: &Parked, id: &str) -> bool {
+        let (Ok(stage), Ok(targets)) = (Stage::named(&parked.stage), target::parse(id)) else { return false };
+        targets.iter().any(|(resource, id)| *resource == stage.resource && id.to_string() == parked.id)
+    }
+
+    fn show(&self, parked: &Parked, payload: &[u8]) -> Shown {
+        parked::show(parked, payload)
+    }
+
+    async fn retry(&self, run: &Run, parked: &Parked, payload: &[u8]) -> Result<(), Fault> {
+        let stage = Stage::named(&parked.stage)?;
+        let line = self.line(stage.resource);
+        line.request(run, [stage.id_in(payload, &line.shape.source)?]).await
+    }
+
+    async fn retry_batch(&self, run: &Run, function: &str, messages: &[Message]) -> Result<(), Fault> {
+        let stage = Stage::named(function)?;
+        let line = self.line(stage.resource);
+        let (mut ids, mut left) = (Vec::new(), Vec::new());
+        for message in messages {
+            match stage.id_in(&message.data, &line.shape.source) {
+                Ok(id) => ids.push(id),
+                Err(fault) => left.push((&message.sequence, fault)),
+            }
+        }
+        let sent = ids.len();
+        line.request(run, ids).await?;
+        let Some((sequence, fault)) = left.first() else { return Ok(()) };
+        Err(Fault::rejected(format_args!(
+            "{sent} of {} messages were sent again, and the batch stays parked for the rest; the first is {sequence}: {fault}",
+            messages.len()
+        )))
+    }
+
+    async fn verify(&self, run: &Run, place: Option<Value>, repair: bool) -> Result<Compared, Fault> {
+        verify::page(run, &self.lines, place, repair).await
+    }
+
+    async fn backfill(&self, _run: &Run, span: &Span) -> Result<String, Fault> {
+        self.feeds()?.backfill(span).await
+    }
+
+    async fn cursors(&self, _run: &Run) -> Result<Vec<Place>, Fault> {
+        match &self.feeds {
+            Some(feeds) => feeds.places().await,
+            None => Ok(Vec::new()),
+        }
+    }
+
+    async fn set_cursor(&self, _run: &Run, name: &str, at: Timestamp) -> Result<(), Fault> {
+        self.feeds()?.set(name, at).await
+    }
+}
