@@ -8,6 +8,7 @@ mod lambda;
 mod probe;
 mod s3;
 mod secrets;
+mod signing;
 mod transport;
 
 use std::sync::{Arc, LazyLock};
@@ -25,6 +26,7 @@ use shelfstream_delivery::{Edges, Fault, FaultKind};
 
 pub use lambda::{log_json, serve};
 pub use probe::PROBE;
+pub use signing::Signing;
 pub use transport::Web;
 
 /// The longest that one SDK call takes, retries included.
@@ -97,6 +99,10 @@ impl Edges for Aws {
 
     fn transport(&self) -> Arc<dyn Transport> {
         self.web.clone()
+    }
+
+    fn signing_transport(&self, service: &'static str) -> Arc<dyn Transport> {
+        Arc::new(Signing { inner: self.web.clone(), config: self.config.clone(), service })
     }
 }
 

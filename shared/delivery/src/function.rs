@@ -34,4 +34,6 @@ pub trait Edges {
     fn vault(&self) -> Arc<dyn Vault>;
     /// The way to remote HTTP systems.
     fn transport(&self) -> Arc<dyn Transport>;
+    /// The same, with each request signed for an AWS service, such as `es`.
+    fn signing_transport(&self, service: &'static str) -> Arc<dyn Transport>;
 }

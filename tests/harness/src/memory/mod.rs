@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use async_trait::async_trait;
+use aws_sdk_lambda::config::{Credentials, Region, SharedCredentialsProvider};
 use bytes::Bytes;
 use shelfstream_delivery::http::Transport;
 use shelfstream_delivery::payload::Bucket;
@@ -145,6 +146,14 @@ impl Edges for Memory {
 
     fn transport(&self) -> Arc<dyn Transport> {
         Arc::new(self.network.clone())
+    }
+
+    fn signing_transport(&self, service: &'static str) -> Arc<dyn Transport> {
+        let credentials = Credentials::new("test", "test", Some("session".into()), None, "memory");
+        let config = aws_config::SdkConfig::builder()
+            .region(Region::new(crate::emulator::REGION))
+            .credentials_provider(SharedCredentialsProvider::new(credentials));
+        Arc::new(shelfstream_aws::Signing { inner: self.transport(), config: config.build(), service })
     }
 }
 
