@@ -5,12 +5,14 @@
 //! tokio clock, and its [`Wire`] logs requests and injects latency and faults.
 
 mod clock;
+pub mod fedora;
 pub mod folio;
 pub mod gokb;
 pub mod issuer;
 mod numbers;
 pub mod platform;
 mod reply;
+pub mod search;
 mod server;
 pub mod sierra;
 #[cfg(test)]
