@@ -273,19 +273,132 @@ Parameters:
     MinValue: 2
     MaxValue: 90
 
+  FedoraUrl:
+    Description: Fedora's REST root, such as https://HOST/fcrepo/rest.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  FedoraSecretName:
+    Description: The secret that holds the username and password of Fedora's administrator.
+    Type: String
+    Default: shelfstream/fedora
+  FedoraGatewayUrl:
+    Description: The REST root on fin's gateway, which runs the transforms. By default, FedoraUrl.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  FedoraGatewayTokenUrl:
+    Description: The OIDC token endpoint for the gateway. Without one, the gateway gets Fedora's credentials.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  FedoraGatewaySecretName:
+    Description: The secret that holds the client and the account for that endpoint.
+    Type: String
+    Default: shelfstream/fedora-gateway
+  FedoraCallsInFlight:
+    Description: Paths looked at concurrently, for each shard.
+    Type: Number
+    Default: 16
+    MinValue: 1
+    MaxValue: 64
+  SearchUrl:
+    Description: OpenSearch or Elasticsearch, such as https://HOST. Needed with FedoraUrl.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  SearchAuth:
+    Description: How to log in to it.
+    Type: String
+    Default: basic
+    AllowedValues: [basic, sigv4, none]
+  SearchSecretName:
+    Description: For basic, the secret that holds the username and password.
+    Type: String
+    Default: shelfstream/search
+  SearchDomainArn:
+    Description: For sigv4, the Amazon OpenSearch Service domain.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(arn:\S+)?$
+  ReindexSchedule:
+    Description: How often errors are retried and reindex jobs are taken up.
+    Type: String
+    Default: rate(1 minute)
+  ActiveMqBrokerArn:
+    Description: An Amazon MQ for ActiveMQ broker to read Fedora's events from.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(arn:\S+)?$
+  ActiveMqQueue:
+    Description: Its queue. Lambda cannot read a topic.
+    Type: String
+    Default: dbsync
+  ActiveMqSecretArn:
+    Description: The secret that holds its username and password.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(arn:\S+)?$
+  RabbitMqBrokerArn:
+    Description: An Amazon MQ for RabbitMQ broker to read Fedora's events from.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(arn:\S+)?$
+  RabbitMqQueue:
+    Description: Its queue.
+    Type: String
+    Default: dbsync
+  RabbitMqVirtualHost:
+    Description: The queue's virtual host.
+    Type: String
+    Default: /
+  RabbitMqSecretArn:
+    Description: The secret that holds its username and password.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(arn:\S+)?$
+
 Rules:
   RenewalsNeedATenant:
     RuleCondition: !Not [!Equals [!Ref RenewalsFolioUrl, ""]]
     Assertions:
       - Assert: !Not [!Equals [!Ref RenewalsTenants, ""]]
         AssertDescription: RenewalsFolioUrl needs RenewalsTenants.
+  DbSyncHasAnIndex:
+    RuleCondition: !Not [!Equals [!Ref FedoraUrl, ""]]
+    Assertions:
+      - Assert: !Not [!Equals [!Ref SearchUrl, ""]]
+        AssertDescription: FedoraUrl needs SearchUrl.
+  SigningHasADomain:
+    RuleCondition: !Equals [!Ref SearchAuth, sigv4]
+    Assertions:
+      - Assert: !Not [!Equals [!Ref SearchDomainArn, ""]]
+        AssertDescription: sigv4 needs SearchDomainArn.
+  ActiveMqHasASecret:
+    RuleCondition: !Not [!Equals [!Ref ActiveMqBrokerArn, ""]]
+    Assertions:
+      - Assert: !Not [!Equals [!Ref ActiveMqSecretArn, ""]]
+        AssertDescription: ActiveMqBrokerArn needs ActiveMqSecretArn.
+  RabbitMqHasASecret:
+    RuleCondition: !Not [!Equals [!Ref RabbitMqBrokerArn, ""]]
+    Assertions:
+      - Assert: !Not [!Equals [!Ref RabbitMqSecretArn, ""]]
+        AssertDescription: RabbitMqBrokerArn needs RabbitMqSecretArn.
 
 Conditions:
   Sierra: !Not [!Equals [!Ref SierraUrl, ""]]
   Catalog: !And [!Condition Sierra, !Equals [!Ref ExistingServiceUrl, ""]]
   PushKb: !Not [!Equals [!Ref GokbUrl, ""]]
   OverridesPushKbUrl: !Not [!Equals [!Ref PushKbUrl, ""]]
-  AnyPipeline: !Or [!Condition Sierra, !Condition PushKb]
+  DbSync: !Not [!Equals [!Ref FedoraUrl, ""]]
+  ReadsActiveMq: !And
+    [!Condition DbSync, !Not [!Equals [!Ref ActiveMqBrokerArn, ""]], !Not [!Equals [!Ref ActiveMqSecretArn, ""]]]
+  ReadsRabbitMq: !And
+    [!Condition DbSync, !Not [!Equals [!Ref RabbitMqBrokerArn, ""]], !Not [!Equals [!Ref RabbitMqSecretArn, ""]]]
+  ReadsBroker: !Or [!Condition ReadsActiveMq, !Condition ReadsRabbitMq]
+  SignsSearch: !Equals [!Ref SearchAuth, sigv4]
+  AnyPipeline: !Or [!Condition Sierra, !Condition PushKb, !Condition DbSync]
+  AnyStream: !Or [!Condition Sierra, !Condition DbSync]
   Renewals: !Not [!Equals [!Ref RenewalsFolioUrl, ""]]
   Emulated: !Not [!Equals [!Ref FunctionUrlBase, ""]]
   ReservesConcurrency: !Not [!Equals [!Ref ServiceConcurrency, "0"]]
@@ -329,7 +442,7 @@ Resources:
   # Whole batches that a mapping gave up on, shortly before the stream would have dropped them.
   SpillBucket:
     Type: AWS::S3::Bucket
-    Condition: Sierra
+    Condition: AnyStream
     DeletionPolicy: RetainExceptOnCreate
     UpdateReplacePolicy: Retain
     Properties:
@@ -1057,6 +1170,270 @@ Resources:
               Action: secretsmanager:GetSecretValue
               Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${RenewalsSecretPrefix}*
 
+  # ---- DbSync ----
+
+  DbSyncTable:
+    Type: AWS::DynamoDB::Table
+    Condition: DbSync
+    DeletionPolicy: RetainExceptOnCreate
+    UpdateReplacePolicy: Retain
+    Properties:
+      BillingMode: PAY_PER_REQUEST
+      SSESpecification: {SSEEnabled: true}
+      PointInTimeRecoverySpecification: {PointInTimeRecoveryEnabled: true}
+      TimeToLiveSpecification: {AttributeName: expires, Enabled: true}
+      KeySchema: [{AttributeName: pk, KeyType: HASH}, {AttributeName: sk, KeyType: RANGE}]
+      AttributeDefinitions:
+        - {AttributeName: pk, AttributeType: S}
+        - {AttributeName: sk, AttributeType: S}
+        - {AttributeName: byActionPk, AttributeType: S}
+        - {AttributeName: byActionSk, AttributeType: S}
+      GlobalSecondaryIndexes:
+        - IndexName: byAction
+          KeySchema: [{AttributeName: byActionPk, KeyType: HASH}, {AttributeName: byActionSk, KeyType: RANGE}]
+          Projection: {ProjectionType: INCLUDE, NonKeyAttributes: [mark]}
+
+  PathStream:
+    Type: AWS::Kinesis::Stream
+    Condition: DbSync
+    Properties:
+      Name: !Sub DbSyncPath-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  DbSyncIntake:
+    Type: AWS::Serverless::Function
+    Condition: DbSync
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: dbsync-intake}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-dbsync-intake
+      CodeUri: functions/dbsync
+      Environment:
+        Variables:
+          TABLE: !Ref DbSyncTable
+          BUCKET: !Ref Bucket
+          PATH_STREAM: !Ref PathStream
+          FEDORA_URL: !Ref FedoraUrl
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: kinesis:PutRecords
+              Resource: !GetAtt PathStream.Arn
+            - Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${Bucket.Arn}/dbsync/parked/*
+            - Effect: Allow
+              Action: dynamodb:PutItem
+              Resource: !GetAtt DbSyncTable.Arn
+            - !If
+              - ReadsActiveMq
+              - Effect: Allow
+                Action: [mq:DescribeBroker, secretsmanager:GetSecretValue]
+                Resource: [!Ref ActiveMqBrokerArn, !Ref ActiveMqSecretArn]
+              - !Ref AWS::NoValue
+            - !If
+              - ReadsRabbitMq
+              - Effect: Allow
+                Action: [mq:DescribeBroker, secretsmanager:GetSecretValue]
+                Resource: [!Ref RabbitMqBrokerArn, !Ref RabbitMqSecretArn]
+              - !Ref AWS::NoValue
+            # Lambda reaches a broker through network interfaces that it makes with this role.
+            - !If
+              - ReadsBroker
+              - Effect: Allow
+                Action:
+                  [ec2:CreateNetworkInterface, ec2:DeleteNetworkInterface, ec2:DescribeNetworkInterfaces,
+                   ec2:DescribeSecurityGroups, ec2:DescribeSubnets, ec2:DescribeVpcs]
+                Resource: "*"
+              - !Ref AWS::NoValue
+
+  ActiveMqMapping:
+    Type: AWS::Lambda::EventSourceMapping
+    Condition: ReadsActiveMq
+    Properties:
+      FunctionName: !Ref DbSyncIntake
+      EventSourceArn: !Ref ActiveMqBrokerArn
+      Queues: [!Ref ActiveMqQueue]
+      BatchSize: 500
+      SourceAccessConfigurations:
+        - {Type: BASIC_AUTH, URI: !Ref ActiveMqSecretArn}
+
+  RabbitMqMapping:
+    Type: AWS::Lambda::EventSourceMapping
+    Condition: ReadsRabbitMq
+    Properties:
+      FunctionName: !Ref DbSyncIntake
+      EventSourceArn: !Ref RabbitMqBrokerArn
+      Queues: [!Ref RabbitMqQueue]
+      BatchSize: 500
+      SourceAccessConfigurations:
+        - {Type: BASIC_AUTH, URI: !Ref RabbitMqSecretArn}
+        - {Type: VIRTUAL_HOST, URI: !Ref RabbitMqVirtualHost}
+
+  DbSyncApi:
+    Type: AWS::Serverless::Function
+    Condition: DbSync
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: dbsync-api}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-dbsync-api
+      CodeUri: functions/dbsync
+      Timeout: 60
+      ReservedConcurrentExecutions: !If [ReservesConcurrency, !Ref ServiceConcurrency, !Ref AWS::NoValue]
+      # The function checks the bearer itself.
+      FunctionUrlConfig: {AuthType: NONE}
+      Environment:
+        Variables:
+          TABLE: !Ref DbSyncTable
+          BUCKET: !Ref Bucket
+          PATH_STREAM: !Ref PathStream
+          FEDORA_URL: !Ref FedoraUrl
+          API_TOKEN_SECRET: !Ref ApiToken
+          OIDC_ISSUER: !Ref OidcIssuer
+          OIDC_AUDIENCE: !Ref OidcAudience
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: kinesis:PutRecords
+              Resource: !GetAtt PathStream.Arn
+            - Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${Bucket.Arn}/dbsync/parked/*
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
+              Resource: !GetAtt DbSyncTable.Arn
+            - Effect: Allow
+              Action: dynamodb:Query
+              Resource: !Sub ${DbSyncTable.Arn}/index/byAction
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${AWS::StackName}/apiToken-??????
+
+  DbSyncWorker:
+    Type: AWS::Serverless::Function
+    Condition: DbSync
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: dbsync-worker}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-dbsync-worker
+      CodeUri: functions/dbsync
+      MemorySize: 2048
+      Environment:
+        Variables:
+          TABLE: !Ref DbSyncTable
+          BUCKET: !Ref Bucket
+          PATH_STREAM: !Ref PathStream
+          FEDORA_URL: !Ref FedoraUrl
+          FEDORA_SECRET: !Ref FedoraSecretName
+          GATEWAY_URL: !Ref FedoraGatewayUrl
+          SEARCH_URL: !Ref SearchUrl
+          SEARCH_AUTH: !Ref SearchAuth
+          SEARCH_SECRET: !Ref SearchSecretName
+          GATEWAY_TOKEN_URL: !Ref FedoraGatewayTokenUrl
+          GATEWAY_SECRET: !Ref FedoraGatewaySecretName
+          CALLS_IN_FLIGHT: !Ref FedoraCallsInFlight
+          PARTIAL_BATCH_RESPONSES: !Ref PartialBatchResponses
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: kinesis:PutRecords
+              Resource: !GetAtt PathStream.Arn
+            - Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${Bucket.Arn}/dbsync/parked/*
+            - Effect: Allow
+              Action:
+                [kinesis:DescribeStream, kinesis:DescribeStreamSummary, kinesis:GetRecords, kinesis:GetShardIterator, kinesis:ListShards]
+              Resource: !GetAtt PathStream.Arn
+            - Effect: Allow
+              Action: [s3:ListBucket, s3:PutObject]
+              Resource: [!GetAtt SpillBucket.Arn, !Sub "${SpillBucket.Arn}/*"]
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
+              Resource: !GetAtt DbSyncTable.Arn
+            - Effect: Allow
+              Action: dynamodb:Query
+              Resource: !Sub ${DbSyncTable.Arn}/index/byAction
+            - Effect: Allow
+              Action: [s3:GetObject, s3:PutObject]
+              Resource: !Sub ${Bucket.Arn}/dbsync/holdings/*
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource:
+                - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${FedoraSecretName}-??????
+                - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${FedoraGatewaySecretName}-??????
+                - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${SearchSecretName}-??????
+            - !If
+              - SignsSearch
+              - Effect: Allow
+                Action: [es:ESHttpGet, es:ESHttpPost, es:ESHttpPut]
+                Resource: !Sub ${SearchDomainArn}/*
+              - !Ref AWS::NoValue
+
+  DbSyncWorkerMapping:
+    Type: AWS::Lambda::EventSourceMapping
+    Condition: DbSync
+    Properties:
+      FunctionName: !Ref DbSyncWorker
+      EventSourceArn: !GetAtt PathStream.Arn
+      StartingPosition: TRIM_HORIZON
+      BatchSize: 500
+      MaximumBatchingWindowInSeconds: 1
+      MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
+      FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
+      DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
+
+  DbSyncReindexer:
+    Type: AWS::Serverless::Function
+    Condition: DbSync
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: dbsync-reindexer}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-dbsync-reindexer
+      CodeUri: functions/dbsync
+      MemorySize: 2048
+      Timeout: 900
+      EventInvokeConfig: {MaximumRetryAttempts: 0}
+      Events:
+        Tick:
+          Type: Schedule
+          Properties:
+            Schedule: !Ref ReindexSchedule
+      Environment:
+        Variables:
+          TABLE: !Ref DbSyncTable
+          BUCKET: !Ref Bucket
+          PATH_STREAM: !Ref PathStream
+          FEDORA_URL: !Ref FedoraUrl
+          FEDORA_SECRET: !Ref FedoraSecretName
+          GATEWAY_URL: !Ref FedoraGatewayUrl
+          SEARCH_URL: !Ref SearchUrl
+          SEARCH_AUTH: !Ref SearchAuth
+          SEARCH_SECRET: !Ref SearchSecretName
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: kinesis:PutRecords
+              Resource: !GetAtt PathStream.Arn
+            - Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${Bucket.Arn}/dbsync/parked/*
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
+              Resource: !GetAtt DbSyncTable.Arn
+            - Effect: Allow
+              Action: dynamodb:Query
+              Resource: !Sub ${DbSyncTable.Arn}/index/byAction
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource:
+                - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${FedoraSecretName}-??????
+                - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${SearchSecretName}-??????
+            - !If
+              - SignsSearch
+              - Effect: Allow
+                Action: [es:ESHttpGet, es:ESHttpPost]
+                Resource: !Sub ${SearchDomainArn}/*
+              - !Ref AWS::NoValue
+
 Outputs:
   ApiTokenSecret:
     Description: The secret that holds the bearer for the HTTP services.
@@ -1089,3 +1466,12 @@ Outputs:
         - ${FunctionUrlBase}${Id}/
         - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt RenewalsServiceUrl.FunctionUrl]]]]
       - !GetAtt RenewalsServiceUrl.FunctionUrl
+  DbSyncUrl:
+    Description: DbSync's events, status and reindex service.
+    Condition: DbSync
+    Value: !If
+      - Emulated
+      - !Sub
+        - ${FunctionUrlBase}${Id}/
+        - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt DbSyncApiUrl.FunctionUrl]]]]
+      - !GetAtt DbSyncApiUrl.FunctionUrl

@@ -15,4 +15,8 @@ pub const FUNCTIONS: &[(&str, Start)] = &[
     ("pushkb-api", shelfstream_pushkb::api::start),
     ("renewals-api", shelfstream_renewals::routes::start),
     ("renewals-worker", shelfstream_renewals::worker::start),
+    ("dbsync-intake", shelfstream_dbsync::intake::start),
+    ("dbsync-api", shelfstream_dbsync::api::start),
+    ("dbsync-worker", shelfstream_dbsync::worker::start),
+    ("dbsync-reindexer", shelfstream_dbsync::reindex::start),
 ];

@@ -1,5 +1,6 @@
 //! The `shelfstream` command.
 
+mod dbsync;
 mod functions;
 mod input;
 mod pushkb;
@@ -33,6 +34,9 @@ enum Command {
     Pushkb(pushkb::Command),
     /// Renew the FOLIO loans in a spreadsheet's list, and write the results as CSV
     Renew(renew::Args),
+    /// Configure DbSync, see the status of paths, and reindex
+    #[command(subcommand)]
+    Dbsync(dbsync::Command),
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -42,6 +46,7 @@ async fn main() -> ExitCode {
         Command::Replay(args) => replay::run(&target, args).await,
         Command::Pushkb(command) => pushkb::run(&target, command).await,
         Command::Renew(args) => renew::run(&target, args).await,
+        Command::Dbsync(command) => dbsync::run(&target, command).await,
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

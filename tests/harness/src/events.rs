@@ -27,3 +27,16 @@ pub fn function_url(method: &str, target: &str, headers: &[(&str, &str)], body: 
         "body": BASE64_STANDARD.encode(body), "isBase64Encoded": true,
     })
 }
+
+/// A batch from Amazon MQ for ActiveMQ.
+pub fn active_mq(bodies: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Value {
+    let message = |body| json!({"messageType": "jms/text-message", "data": BASE64_STANDARD.encode(body)});
+    json!({"eventSource": "aws:mq", "messages": bodies.into_iter().map(message).collect::<Vec<_>>()})
+}
+
+/// A batch from Amazon MQ for RabbitMQ.
+pub fn rabbit_mq(bodies: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Value {
+    let message = |body| json!({"basicProperties": {"headers": {}}, "data": BASE64_STANDARD.encode(body)});
+    let messages: Vec<Value> = bodies.into_iter().map(message).collect();
+    json!({"eventSource": "aws:rmq", "rmqMessagesByQueue": {"dbsync::/": messages}})
+}

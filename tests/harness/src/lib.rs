@@ -13,8 +13,10 @@ pub mod events;
 pub mod judge;
 pub mod memory;
 pub mod openapi;
+pub mod osmem;
 pub mod remotes;
 pub mod renewals;
+pub mod repository;
 pub mod stack;
 pub mod world;
 

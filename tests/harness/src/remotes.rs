@@ -6,6 +6,8 @@ use shelfstream_standins::gokb::Gokb;
 use shelfstream_standins::sierra::{BASE_PATH, Sierra};
 use shelfstream_standins::{Clock, Server, serve};
 
+use crate::demo::dbsync::Systems;
+
 /// The tenants of the FOLIO stand-in, and how each logs in.
 pub const TENANTS: [(&str, Login); 2] = [("north", Login::Okapi), ("south", Login::Eureka)];
 /// Both tenants' password.
@@ -22,6 +24,7 @@ pub struct Remotes {
     /// The FOLIO that loans are renewed in.
     pub circulation: Circulation,
     circulation_server: Server,
+    dbsync: tokio::sync::OnceCell<Systems>,
     servers: [Server; 3],
 }
 
@@ -43,7 +46,12 @@ impl Remotes {
         let servers = [serve(sierra.router()).await, serve(gokb.router()).await, serve(folio.router()).await];
         let circulation = crate::renewals::library(Clock::system());
         let circulation_server = serve(circulation.router()).await;
-        Self { sierra, gokb, folio, circulation, circulation_server, servers }
+        Self { sierra, gokb, folio, circulation, circulation_server, dbsync: Default::default(), servers }
+    }
+
+    /// Fedora and the search server, which start when they are first asked for.
+    pub async fn dbsync(&self) -> anyhow::Result<&Systems> {
+        self.dbsync.get_or_try_init(Systems::start).await
     }
 
     /// The `SierraUrl` parameter.

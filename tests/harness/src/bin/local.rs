@@ -63,6 +63,10 @@ async fn up(port: u16) -> Result<()> {
             .await?;
     demo::pushkb::configure(&stack, &remotes).await?;
     demo::renewals::configure(&stack).await?;
+    let dbsync = remotes.dbsync().await?;
+    dbsync.fedora.put("/item", shelfstream_standins::fedora::Resource::named("Items"));
+    (0..5).for_each(|n| shelfstream_harness::repository::ingest(&dbsync.fedora, n, 0));
+    demo::dbsync::configure(&stack).await?;
 
     let mut variables: Vec<(String, String)> =
         stack.emulator.environment().map(|(name, value)| (name.into(), value.into())).into();
@@ -72,6 +76,8 @@ async fn up(port: u16) -> Result<()> {
         ("CATALOG_URL".into(), stack.outputs["CatalogUrl"].clone()),
         ("PUSHKB_URL".into(), stack.outputs["PushKbUrl"].clone()),
         ("RENEWALS_URL".into(), stack.outputs["RenewalsUrl"].clone()),
+        ("DBSYNC_URL".into(), stack.outputs["DbSyncUrl"].clone()),
+        ("SEARCH_URL".into(), dbsync.osmem.url()),
         ("SIERRA_URL".into(), remotes.sierra_url()),
         ("GOKB_URL".into(), remotes.gokb_url()),
         ("FOLIO_URL".into(), remotes.folio_url()),

@@ -1,5 +1,6 @@
 //! The demo: feeds each pipeline of a deployed stack, with faults, and compares the ledgers.
 
+pub mod dbsync;
 pub mod pushkb;
 pub mod renewals;
 pub mod sierra;
@@ -23,6 +24,8 @@ pub enum Pipeline {
     Pushkb,
     /// Batch renewals in FOLIO.
     Renewals,
+    /// Fedora to OpenSearch.
+    Dbsync,
 }
 
 impl Pipeline {
@@ -57,6 +60,7 @@ pub async fn deploy(
                 ("FolioTimeoutSeconds", "20"),
             ],
             Pipeline::Renewals => renewals::parameters(&circulation_url),
+            Pipeline::Dbsync => remotes.dbsync().await?.parameters.iter().map(|(name, url)| (*name, &**url)).collect(),
         });
     }
     parameters.retain(|(name, _)| more.iter().all(|(other, _)| name != other));
@@ -77,6 +81,7 @@ pub async fn run(pipelines: &[Pipeline]) -> Result<bool> {
             Pipeline::Sierra => sierra::show(&stack, &remotes.sierra, narrator).await,
             Pipeline::Pushkb => pushkb::show(&stack, &remotes, narrator).await,
             Pipeline::Renewals => renewals::show(&stack, &remotes.circulation, narrator).await,
+            Pipeline::Dbsync => dbsync::show(&stack, remotes.dbsync().await?, narrator).await,
         }
     });
     let verdicts = try_join_all(shows).await;

@@ -93,6 +93,10 @@ impl Edges for Lagging<&dyn Edges> {
     fn transport(&self) -> Arc<dyn Transport> {
         self.0.transport()
     }
+
+    fn signing_transport(&self, service: &'static str) -> Arc<dyn Transport> {
+        self.0.signing_transport(service)
+    }
 }
 
 #[async_trait]

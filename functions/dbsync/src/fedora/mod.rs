@@ -1,0 +1,195 @@
+//! Reading the repository: directly as its administrator, and through the gateway for what is indexed.
+
+mod links;
+
+use http::header::{ACCEPT, CACHE_CONTROL};
+use http::{HeaderValue, Method};
+use serde_json::Value;
+use shelfstream_delivery::http::{Client, Reply, Request, Url};
+use shelfstream_delivery::secret::Secret;
+use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings};
+
+pub use self::links::Links;
+use crate::login::{Basic, PasswordGrant};
+use crate::memo::Memo;
+use crate::path::Path;
+
+const EXPANDED: &str = "application/ld+json";
+const COMPACTED: &str = r#"application/ld+json; profile="http://www.w3.org/ns/json-ld#compacted""#;
+const MAX_RESOURCE_BYTES: usize = 16 << 20;
+/// A container's listing takes about 100 bytes for each child.
+const MAX_LISTING_BYTES: usize = 64 << 20;
+
+/// What the repository says of a path. Anything else is a fault, and removes nothing.
+#[derive(Clone, Debug)]
+pub enum Answer<T> {
+    Found(T),
+    /// 404 or 410.
+    Gone(u16),
+    /// 403.
+    Forbidden,
+}
+
+struct Door {
+    root: Url,
+    client: Client,
+    as_admin: bool,
+}
+
+impl Door {
+    fn url(&self, path: &str) -> Url {
+        let mut url = self.root.clone();
+        url.set_path(&format!("{}{path}", self.root.path().trim_end_matches('/')));
+        url
+    }
+
+    fn request(&self, method: Method, url: Url) -> Request {
+        let request = Request { method, max_reply_bytes: MAX_RESOURCE_BYTES, retries: 3, ..Request::get(url) }
+            .header(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+        if self.as_admin { request.header("x-fin-principal", HeaderValue::from_static("admin")) } else { request }
+    }
+}
+
+pub struct Fedora {
+    direct: Door,
+    gateway: Door,
+}
+
+impl Fedora {
+    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+        let secret = |name| settings.text(name).map(|name| Secret::new(edges.vault(), name));
+        let url = |name| settings.optional(name).map(|_| settings.url(name)).transpose();
+        let root = settings.url("FEDORA_URL")?;
+        let basic = Client::with_login(edges.transport(), Basic(secret("FEDORA_SECRET")?));
+        let client = match url("GATEWAY_TOKEN_URL")? {
+            Some(url) => {
+                Client::with_login(edges.transport(), PasswordGrant { url, secret: secret("GATEWAY_SECRET")? })
+            }
+            None => basic.clone(),
+        };
+        Ok(Self {
+            gateway: Door { root: url("GATEWAY_URL")?.unwrap_or(root.clone()), client, as_admin: false },
+            direct: Door { root, client: basic, as_admin: true },
+        })
+    }
+
+    /// The addresses that the repository goes by.
+    pub fn roots(&self) -> [&str; 2] {
+        [self.direct.root.as_str(), self.gateway.root.as_str()]
+    }
+
+    /// Where a model gets a resource from.
+    pub fn source(&self, path: &Path, transform: Option<&str>) -> Url {
+        match transform {
+            Some(name) => self.gateway.url(&format!("{}svc:{name}", path.base().inside())),
+            None => self.gateway.url(path.as_str()),
+        }
+    }
+
+    pub fn visit<'a>(&'a self, run: &'a Run) -> Visit<'a> {
+        Visit { fedora: self, run, heads: Memo::default(), roots: Memo::default() }
+    }
+}
+
+/// The repository during one round of work, in which each path's headers are asked for once.
+pub struct Visit<'a> {
+    pub fedora: &'a Fedora,
+    run: &'a Run,
+    heads: Memo<Result<Answer<Links>, Fault>>,
+    roots: Memo<Result<(), Fault>>,
+}
+
+impl Visit<'_> {
+    pub async fn head(&self, path: &Path) -> Result<Answer<Links>, Fault> {
+        self.heads.get(path.as_str(), self.links(&self.fedora.direct, path)).await
+    }
+
+    /// The completed workflows, which only the gateway knows.
+    pub async fn workflows(&self, path: &Path) -> Result<Answer<Links>, Fault> {
+        self.links(&self.fedora.gateway, &path.base()).await
+    }
+
+    /// What a model indexes, with its size in bytes.
+    pub async fn fetch(&self, path: &Path, transform: Option<&str>) -> Result<Answer<(Value, usize)>, Fault> {
+        let door = &self.fedora.gateway;
+        let mut request = door.request(Method::GET, self.fedora.source(path, transform));
+        if transform.is_none() {
+            request = request.header(ACCEPT, HeaderValue::from_static(COMPACTED));
+        }
+        self.ask(door, &request, |reply| {
+            // It may be one resource's transform that writes nonsense, or a proxy that answers for all.
+            let body = reply.json().map_err(|fault| fault.classed(FaultKind::Refused))?;
+            Ok((body, reply.body.len()))
+        })
+        .await
+    }
+
+    /// A resource's nodes in expanded form.
+    pub async fn expanded(&self, path: &Path) -> Result<Answer<Vec<Value>>, Fault> {
+        let door = &self.fedora.direct;
+        let request = door.request(Method::GET, door.url(path.as_str()));
+        let request = Request { max_reply_bytes: MAX_LISTING_BYTES, ..request };
+        self.ask(door, &request.header(ACCEPT, HeaderValue::from_static(EXPANDED)), |reply| reply.json()).await
+    }
+
+    /// The nodes of a resource's own ACL. Only a 404 means that it has none.
+    pub async fn acl(&self, path: &Path) -> Result<Vec<Value>, Fault> {
+        let unread = |status| Fault::outage(format_args!("the ACL of {path} cannot be read: HTTP {status}"));
+        match self.expanded(&path.acl()).await.map_err(never_the_records_fault)? {
+            Answer::Found(nodes) => Ok(nodes),
+            Answer::Gone(404) => Ok(Vec::new()),
+            Answer::Gone(status) => Err(unread(status)),
+            Answer::Forbidden => Err(unread(403)),
+        }
+    }
+
+    /// Succeeds if Fedora answers for its root.
+    pub async fn is_up(&self) -> Result<(), Fault> {
+        self.check_root(&self.fedora.direct).await
+    }
+
+    async fn links(&self, door: &Door, path: &Path) -> Result<Answer<Links>, Fault> {
+        let request = door.request(Method::HEAD, door.url(path.as_str()));
+        self.ask(door, &request, |reply| Ok(Links::of(&reply.headers))).await.map_err(never_the_records_fault)
+    }
+
+    async fn ask<T>(
+        &self,
+        door: &Door,
+        request: &Request,
+        read: impl Fn(&Reply) -> Result<T, Fault> + Send + Sync,
+    ) -> Result<Answer<T>, Fault> {
+        let judge = |reply: &Reply| match reply.status.as_u16() {
+            200 => read(reply).map(Answer::Found),
+            // A binary whose content is kept elsewhere.
+            307 if request.method == Method::HEAD && !Links::of(&reply.headers).types.is_empty() => {
+                read(reply).map(Answer::Found)
+            }
+            404 if reply.body.starts_with(b"Unknown Service") => {
+                Err(Fault::misconfigured("the gateway has no such transform service (Unknown Service)"))
+            }
+            status @ (404 | 410) => Ok(Answer::Gone(status)),
+            403 => Ok(Answer::Forbidden),
+            _ => Err(reply.fault()),
+        };
+        let answer = door.client.call(self.run, request, judge).await?;
+        if let Answer::Gone(404) = answer {
+            self.check_root(door).await?;
+        }
+        Ok(answer)
+    }
+
+    /// A wrong address, or a servlet container that is still starting, answers 404 for everything.
+    async fn check_root(&self, door: &Door) -> Result<(), Fault> {
+        let request = door.request(Method::HEAD, door.url("/"));
+        let check = door.client.call(self.run, &request, |reply| match reply.status.as_u16() {
+            200 | 403 => Ok(()),
+            status => Err(Fault::outage(format_args!("the repository's root answers HTTP {status}"))),
+        });
+        self.roots.get(door.root.as_str(), check).await
+    }
+}
+
+fn never_the_records_fault(fault: Fault) -> Fault {
+    if fault.kind == FaultKind::Refused { fault.classed(FaultKind::Outage) } else { fault }
+}

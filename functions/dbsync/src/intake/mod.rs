@@ -1,0 +1,97 @@
+//! Intake: every message ends up on the stream or parked, unless it is one of fin's health checks.
+
+mod broker;
+mod event;
+
+use async_trait::async_trait;
+use jiff::Timestamp;
+use serde::Serialize;
+use serde_json::Value;
+use shelfstream_delivery::http::Url;
+use shelfstream_delivery::parking::{Parcel, Parking};
+use shelfstream_delivery::payload::fingerprint;
+use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
+
+use crate::PIPELINE;
+use crate::queue::{Queue, Work};
+
+/// The header that marks the older form of reindex event.
+pub(crate) const EVENT_TYPE_HEADER: &str = "edu.ucdavis.library.eventType";
+
+/// Builds the function that Amazon MQ's mappings invoke.
+pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+    Ok(Box::new(Intake::new(settings, edges)?))
+}
+
+/// A message, with what its carrier says of it.
+#[derive(Default)]
+pub(crate) struct Message {
+    pub body: Vec<u8>,
+    pub id: Option<String>,
+    pub sent: Option<Timestamp>,
+    pub event_type: Option<String>,
+}
+
+impl Message {
+    fn id(&self) -> String {
+        self.id.clone().unwrap_or_else(|| format!("message:{}", fingerprint(&self.body)))
+    }
+}
+
+/// What became of some messages.
+#[derive(Default, Serialize)]
+pub(crate) struct Receipt {
+    queued: usize,
+    skipped: usize,
+    parked: Vec<Unreadable>,
+}
+
+#[derive(Serialize)]
+struct Unreadable {
+    index: usize,
+    reason: String,
+}
+
+pub(crate) struct Intake {
+    root: Url,
+    queue: Queue,
+    parking: Parking,
+}
+
+impl Intake {
+    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+        Ok(Self {
+            root: settings.url("FEDORA_URL")?,
+            queue: Queue::new(settings, edges)?,
+            parking: Parking::new(PIPELINE, settings, edges)?,
+        })
+    }
+
+    /// Fails only if the hand-off does, since a broker repeats the whole batch and soon gives up.
+    pub async fn accept(&self, run: &Run, messages: Vec<Message>) -> Result<Receipt, Fault> {
+        let (mut receipt, mut work, mut unreadable) = (Receipt::default(), Vec::new(), Vec::new());
+        for (index, message) in messages.into_iter().enumerate() {
+            match event::read(&message, self.root.as_str(), run.now()) {
+                Ok(Some(notice)) => work.push(Work::Look(notice)),
+                Ok(None) => receipt.skipped += 1,
+                Err(fault) => unreadable.push((index, message, fault)),
+            }
+        }
+        receipt.queued = work.len();
+        self.queue.send(run, work).await?;
+        run.metrics.count("Queued", receipt.queued);
+        for (index, message, fault) in unreadable {
+            let parcel = Parcel { stage: "intake".into(), id: message.id(), payload: message.body.into() };
+            self.parking.park(run, parcel, &fault).await?;
+            receipt.parked.push(Unreadable { index, reason: fault.reason });
+        }
+        Ok(receipt)
+    }
+}
+
+#[async_trait]
+impl Function for Intake {
+    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
+        json::value(&self.accept(run, broker::messages(&json::event(event)?)?).await?)
+    }
+}

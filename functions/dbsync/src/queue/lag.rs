@@ -1,0 +1,74 @@
+//! How far behind the queue is.
+//!
+//! A worker notes the age of the batch in its hands, which shows a slow or failing shard. A probe goes down the stream
+//! on every tick, which shows a stream that nobody reads.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use shelfstream_delivery::table::{Condition, Key, Query, Row, Table, Write};
+use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+
+const PARTITION: &str = "queue";
+const PROBE: &str = "probe";
+/// Lets the row of a closed shard go.
+const LIFE: Duration = Duration::from_secs(7 * 86_400);
+/// A shard with a backlog gets its next batch within this time.
+const BETWEEN_BATCHES: Duration = Duration::from_secs(5);
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Mark {
+    waiting_since: Timestamp,
+    finished_at: Option<Timestamp>,
+}
+
+/// The state of the queue.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Backlog {
+    /// The age of the oldest record that is known to be waiting.
+    pub behind_seconds: u64,
+    /// When a worker last finished a batch, unless every shard has one in hand.
+    pub last_batch_at: Option<Timestamp>,
+}
+
+/// Measures the queue.
+pub struct Gauge(Arc<dyn Table>);
+
+impl Gauge {
+    /// The gauge in the function's `TABLE`.
+    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+        Ok(Self(edges.table(settings.text("TABLE")?)))
+    }
+
+    /// The queue as it is now.
+    pub async fn read(&self, run: &Run) -> Result<Backlog, Fault> {
+        let marks: Vec<Mark> = self.0.documents(Query::partition(PARTITION)).await?;
+        let behind = marks.iter().map(|mark| match mark.finished_at {
+            None => run.since(mark.waiting_since),
+            Some(at) if run.since(at) < BETWEEN_BATCHES => run.since(mark.waiting_since).saturating_sub(run.since(at)),
+            Some(_) => Duration::ZERO,
+        });
+        Ok(Backlog {
+            behind_seconds: behind.max().unwrap_or_default().as_secs(),
+            last_batch_at: marks.iter().filter_map(|mark| mark.finished_at).max(),
+        })
+    }
+
+    pub(crate) async fn note_batch(&self, run: &Run, shard: &str, oldest: Timestamp, done: bool) -> Result<(), Fault> {
+        let mark = Mark { waiting_since: oldest, finished_at: done.then(|| run.now()) };
+        self.0.put(Row::of(Key::new(PARTITION, format!("shard#{shard}")), &mark)?.expiring(run.now(), LIFE)).await
+    }
+
+    /// A probe that is still on its way keeps its mark.
+    pub(crate) async fn note_probe_sent(&self, run: &Run) -> Result<(), Fault> {
+        let mark = Mark { waiting_since: run.now(), finished_at: None };
+        self.0.put_if(Row::of(Key::new(PARTITION, PROBE), &mark)?, Condition::Absent).await.map(drop)
+    }
+
+    pub(crate) async fn note_probe_arrived(&self) -> Result<(), Fault> {
+        self.0.write_many(vec![Write::Delete(Key::new(PARTITION, PROBE))]).await
+    }
+}

@@ -1,0 +1,127 @@
+//! The scheduled function: requeues errors that are due, and moves reindex jobs on until its time is up.
+
+mod crawl;
+mod jobs;
+mod orphans;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use async_trait::async_trait;
+use serde_json::{Value, json};
+use shelfstream_delivery::cursor::{Ending, Lease};
+use shelfstream_delivery::parking::Parking;
+use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
+
+use self::crawl::Crawl;
+use self::jobs::{Job, Phase, Progress};
+pub use self::jobs::{Jobs, Order, Report};
+use crate::PIPELINE;
+use crate::fedora::Fedora;
+use crate::index::Index;
+use crate::models::Registry;
+use crate::queue::{Gauge, Notice, Queue, Work};
+use crate::status::{Action, Filter, MAX_LIMIT, Status, Statuses};
+
+const RETRIES_PER_TICK: usize = 5_000;
+/// Past this, the last tick's retries may still be in the queue.
+const MAX_BEHIND_SECONDS: u64 = 60;
+
+/// Builds the reindexer.
+pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+    Ok(Box::new(Reindexer {
+        fedora: Fedora::new(settings, edges)?,
+        index: Index::new(settings, edges)?,
+        registry: Registry::new(settings, edges)?,
+        statuses: Statuses::new(settings, edges)?,
+        jobs: Jobs::new(settings, edges)?,
+        queue: Queue::new(settings, edges)?,
+        gauge: Gauge::new(settings, edges)?,
+        parking: Parking::new(PIPELINE, settings, edges)?,
+    }))
+}
+
+struct Reindexer {
+    fedora: Fedora,
+    index: Index,
+    registry: Registry,
+    statuses: Statuses,
+    jobs: Jobs,
+    queue: Queue,
+    gauge: Gauge,
+    parking: Parking,
+}
+
+#[async_trait]
+impl Function for Reindexer {
+    async fn invoke(&self, _: &str, run: &Run) -> Result<Value, Fault> {
+        let retried = self.retry(run).await?;
+        let mut endings = BTreeMap::new();
+        for job in self.jobs.open().await? {
+            let id = job.id.to_string();
+            let ending = Ending::of(run, &id, self.work(run, &job).await);
+            endings.insert(id, ending);
+        }
+        Ending::raise(endings.iter().map(|(id, ending)| (id.as_str(), ending)))?;
+        Ok(json!({"retried": retried, "jobs": endings}))
+    }
+}
+
+impl Reindexer {
+    /// Sends the probe, and the events of due errors as they first came.
+    async fn retry(&self, run: &Run) -> Result<usize, Fault> {
+        let behind = self.gauge.read(run).await?.behind_seconds;
+        let due =
+            if behind > MAX_BEHIND_SECONDS { Vec::new() } else { self.statuses.due(run, RETRIES_PER_TICK).await? };
+        let notice = |Status { path, event_id, event_timestamp, update_types, container_types, .. }| {
+            Work::Look(Notice { path, event_id, event_timestamp, update_types, container_types, swept: false })
+        };
+        let retried = due.len();
+        self.gauge.note_probe_sent(run).await?;
+        self.queue.send(run, due.into_iter().map(notice).chain([Work::Probe]).collect()).await?;
+        Ok(retried)
+    }
+
+    async fn work(&self, run: &Run, job: &Job) -> Result<bool, Fault> {
+        run.proceed()?;
+        let Some(mut lease) = self.jobs.cursor(job.id).lease(run).await? else { return Ok(false) };
+        let outcome = self.advance(run, job, &mut lease).await;
+        lease.release(run, &outcome).await?;
+        outcome?;
+        if let Some(start) = &job.order.path {
+            Crawl { reindexer: self, run, job, start }.tidy().await?;
+        }
+        self.jobs.close(run, job).await.map(|()| true)
+    }
+
+    async fn advance(&self, run: &Run, job: &Job, lease: &mut Lease<Progress>) -> Result<(), Fault> {
+        while !lease.state().is_over() {
+            run.proceed()?;
+            let Progress { phase, queued } = lease.state().clone();
+            let (phase, more) = match (&job.order.path, job.order.action) {
+                (Some(start), _) => Crawl { reindexer: self, run, job, start }.step(phase).await?,
+                (None, Some(action)) => self.requeue(run, action, phase).await?,
+                (None, None) => (Phase::Done, 0),
+            };
+            run.metrics.count("Queued", more);
+            lease.checkpoint(Progress { phase, queued: queued + more }).await?;
+        }
+        Ok(())
+    }
+
+    async fn requeue(&self, run: &Run, action: Action, phase: Phase) -> Result<(Phase, usize), Fault> {
+        let after = if let Phase::Requeueing { after } = phase { after } else { None };
+        let filter = Filter { action: Some(action), limit: Some(MAX_LIMIT / 2), after, ..Filter::default() };
+        let found = self.statuses.search(&filter).await?;
+        let mut seen = BTreeSet::new();
+        let rows = found.rows.into_iter().filter(|status| seen.insert(status.path.clone()));
+        let notices = rows.map(|status| Notice::reindex(run, status.path, status.container_types)).collect();
+        let next = found.next.map_or(Phase::Done, |after| Phase::Requeueing { after: Some(after) });
+        Ok((next, self.send(run, notices).await?))
+    }
+
+    async fn send(&self, run: &Run, notices: Vec<Notice>) -> Result<usize, Fault> {
+        let work: Vec<Work> = notices.into_iter().filter(|notice| !notice.is_health_check()).map(Work::Look).collect();
+        let count = work.len();
+        self.queue.send(run, work).await.map(|()| count)
+    }
+}

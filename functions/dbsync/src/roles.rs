@@ -1,0 +1,71 @@
+//! Who may find a document.
+
+use serde_json::Value;
+
+use crate::jsonld::texts;
+use crate::path::Path;
+
+const ACL: &str = "http://www.w3.org/ns/auth/acl#";
+
+/// The agents that an ACL, in expanded form, lets read exactly `path`.
+pub fn readers(acl: &[Value], path: &Path, roots: &[&str]) -> Vec<String> {
+    let term = |name: &str| format!("{ACL}{name}");
+    let grants = acl.iter().filter(|node| {
+        texts(&node["@type"]).any(|kind| kind == term("Authorization"))
+            && texts(&node[term("mode")]).any(|mode| mode == term("Read"))
+            && texts(&node[term("accessTo")]).any(|target| Path::of_id(target, roots).as_ref() == Ok(path))
+    });
+    grants.flat_map(|node| texts(&node[term("agent")])).map(str::to_owned).collect()
+}
+
+/// The roles of the document `id`, whose top-level `isPartOf` is `part_of`.
+pub fn of(readers: &[String], id: &str, part_of: &Value) -> Vec<String> {
+    if readers.is_empty() {
+        return vec!["public".into()];
+    }
+    let given = readers.iter().flat_map(|agent| match agent.as_str() {
+        "discover" => vec!["public".into()],
+        "protected" => {
+            let collections = texts(part_of).filter(|id| id.contains("/collection/"));
+            let own = [format!("protected-{id}"), "admin".into()];
+            own.into_iter().chain(collections.map(|id| format!("protected-{id}"))).collect()
+        }
+        "admin" | "public" => Vec::new(),
+        other => vec![other.into()],
+    });
+    let mut seen = std::collections::BTreeSet::new();
+    given.filter(|role: &String| seen.insert(role.clone())).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn agents_become_roles() {
+        let roles = |agents: &[&str]| {
+            let agents: Vec<String> = agents.iter().map(|agent| (*agent).into()).collect();
+            of(&agents, "/item/a", &json!([{"@id": "/collection/c"}, {"@id": "/series/s"}]))
+        };
+        assert_eq!(roles(&[]), ["public"]);
+        assert_eq!(roles(&["protected"]), ["protected-/item/a", "admin", "protected-/collection/c"]);
+        assert_eq!(roles(&["discover", "staff", "staff"]), ["public", "staff"]);
+        assert!(roles(&["admin", "public"]).is_empty());
+    }
+
+    #[test]
+    fn only_read_grants_on_the_path_itself_count() {
+        let grant = |agent: &str, mode: &str, target: &str| {
+            json!({
+                "@type": [format!("{ACL}Authorization")],
+                format!("{ACL}agent"): [{"@value": agent}],
+                format!("{ACL}mode"): [{"@id": format!("{ACL}{mode}")}],
+                format!("{ACL}accessTo"): [{"@id": format!("http://host.example/fcrepo/rest{target}")}],
+            })
+        };
+        let acl = [grant("a", "Read", "/x"), grant("b", "Write", "/x"), grant("c", "Read", "/x/y")];
+        assert_eq!(readers(&acl, &Path::parse("/x").unwrap(), &[]), ["a"]);
+    }
+}

@@ -1,0 +1,237 @@
+//! Looking at one path: which models bind, and what each should do. Nothing is written here.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use shelfstream_delivery::{Fault, FaultKind};
+
+use super::Round;
+use crate::fedora::Answer;
+use crate::graph::Share;
+use crate::jsonld::{ACL, BINARY};
+use crate::models::Model;
+use crate::path::Path;
+use crate::queue::{Cause, Notice, Work};
+use crate::status::{Action, Entry, Standing};
+
+/// One path's answers by transform, for models that share one.
+type Fetched = BTreeMap<Option<String>, Result<Answer<Option<Arc<Share>>>, Fault>>;
+
+#[derive(Clone)]
+pub enum Outcome {
+    Index(Arc<Share>),
+    /// It does not belong in the index, and whatever it has there is taken out.
+    Exclude {
+        action: Action,
+        message: String,
+        standing: Standing,
+        /// Whether to search for a node that was written before we took over.
+        search: bool,
+    },
+    /// The model no longer binds, so its row goes too.
+    Unbind,
+    Failed(Fault),
+}
+
+impl Outcome {
+    fn ignored(message: impl Into<String>, standing: Standing, search: bool) -> Self {
+        Self::Exclude { action: Action::Ignored, message: message.into(), standing, search }
+    }
+}
+
+pub struct Finding {
+    pub model: String,
+    pub outcome: Outcome,
+    pub fetched: Option<String>,
+}
+
+impl Finding {
+    fn new(model: &str, outcome: Outcome) -> Self {
+        Self { model: model.into(), outcome, fetched: None }
+    }
+}
+
+pub struct Look<'a> {
+    pub notice: &'a Notice,
+    pub types: Vec<String>,
+    pub workflows: Option<Vec<String>>,
+    pub earlier: Vec<Entry>,
+    pub findings: Vec<Finding>,
+    pub follow_ups: Vec<Work>,
+    pub bytes: usize,
+}
+
+impl Look<'_> {
+    /// The fault, if the repository seems to be out of reach.
+    pub fn outage(&self) -> Option<&Fault> {
+        self.findings.iter().find_map(|finding| match &finding.outcome {
+            Outcome::Failed(fault) => {
+                matches!(fault.kind, FaultKind::Outage | FaultKind::NoAnswer | FaultKind::Denied).then_some(fault)
+            }
+            _ => None,
+        })
+    }
+
+    fn had(&self, model: &Model) -> bool {
+        self.earlier.iter().any(|entry| entry.record.model == model.name)
+    }
+}
+
+impl Round<'_> {
+    /// Fails only if the table does. Trouble with the repository is a finding.
+    pub(super) async fn look<'n>(&self, notice: &'n Notice, patience: Duration) -> Result<Look<'n>, Fault> {
+        let earlier = self.worker.statuses.of_path(&notice.path).await?;
+        let types = remembered_types(notice, &earlier);
+        let mut look =
+            Look { notice, types, workflows: None, earlier, findings: Vec::new(), follow_ups: Vec::new(), bytes: 0 };
+        let found = tokio::time::timeout(patience, self.examine(&mut look)).await.unwrap_or_else(|_| {
+            Err(Fault::new(FaultKind::NoAnswer, format_args!("no answer within {} s", patience.as_secs())))
+        });
+        match found {
+            Err(fault) => look.findings = vec![Finding::new("", Outcome::Failed(fault))],
+            Ok(()) => {
+                let models = look.earlier.iter().map(|entry| &entry.record.model);
+                let unbound = models.filter(|model| look.findings.iter().all(|finding| finding.model != **model));
+                let unbound: Vec<Finding> = unbound.map(|model| Finding::new(model, Outcome::Unbind)).collect();
+                look.findings.extend(unbound);
+            }
+        }
+        Ok(look)
+    }
+
+    async fn examine(&self, look: &mut Look<'_>) -> Result<(), Fault> {
+        let notice = look.notice;
+        let path = &notice.path;
+        if path.is_acl() {
+            let parent = path.base();
+            let types = match self.visit.head(&parent).await {
+                Ok(Answer::Found(links)) => links.types,
+                _ => Vec::new(),
+            };
+            look.follow_ups.push(Work::Look(Notice::reindex(self.run, parent.clone(), types)));
+            look.follow_ups.push(Work::sweep(parent, Cause::Acl));
+        }
+        // An event's own types may be out of date, so the repository is asked.
+        let (mut gone, mut closed) = (None, false);
+        match self.visit.head(path).await? {
+            Answer::Found(links) if !links.types.is_empty() => look.types = links.types,
+            Answer::Gone(status) => gone = Some(status),
+            _ => {}
+        }
+        let candidates: Vec<&Model> = self.models.models.iter().filter(|model| model.bind.accepts_path(path)).collect();
+        if gone.is_none() && !path.is_acl() && candidates.iter().any(|model| !model.bind.workflows.is_empty()) {
+            match self.visit.workflows(path).await? {
+                Answer::Found(links) => look.workflows = Some(links.workflows),
+                _ => closed = true,
+            }
+        }
+        let workflows = look.workflows.clone().unwrap_or_default();
+        // What is gone has no types left to bind by. With nothing on record either, any index may have it.
+        let unknown = gone.is_some() && path.base() == *path && !candidates.iter().any(|model| look.had(model));
+        let binds = |model: &&Model| {
+            unknown
+                || model.bind.accepts(path, &look.types, &workflows)
+                || (gone.is_some() || closed) && look.had(model)
+        };
+        let bound: Vec<&Model> = candidates.into_iter().filter(binds).collect();
+        if bound.is_empty() {
+            let standing = gone.map_or(Standing::Present, Standing::Gone);
+            look.findings.push(Finding::new("", Outcome::ignored("no model for container", standing, false)));
+        }
+        let mut fetched = BTreeMap::new();
+        for model in bound {
+            let finding = match gone {
+                Some(status) => Finding::new(&model.name, self.gone(notice, model, status)),
+                None => self.run_model(look, model, &mut fetched).await,
+            };
+            look.findings.push(finding);
+        }
+        Ok(())
+    }
+
+    async fn run_model(&self, look: &mut Look<'_>, model: &Model, fetched: &mut Fetched) -> Finding {
+        let (path, transform) = (&look.notice.path, model.transform.as_deref());
+        let unfetched = match exclusion(path, &look.types, &self.models.ignore_types) {
+            Some(outcome) => Some(outcome),
+            None => self.hidden(path, model).await.unwrap_or_else(|fault| Some(Outcome::Failed(fault))),
+        };
+        if let Some(outcome) = unfetched {
+            return Finding::new(&model.name, outcome);
+        }
+        if !fetched.contains_key(&model.transform) {
+            let roots = self.worker.fedora.roots();
+            let answer = self.visit.fetch(path, transform).await.and_then(|answer| match answer {
+                Answer::Found((body, bytes)) => {
+                    look.bytes += bytes;
+                    let share = Share::read(body, path, transform.is_none().then_some(&roots[..]))?;
+                    Ok(Answer::Found(share.map(Arc::new)))
+                }
+                Answer::Gone(status) => Ok(Answer::Gone(status)),
+                Answer::Forbidden => Ok(Answer::Forbidden),
+            });
+            fetched.insert(model.transform.clone(), answer);
+        }
+        let outcome = match fetched[&model.transform].clone() {
+            Ok(Answer::Found(Some(share))) => Outcome::Index(share),
+            Ok(Answer::Found(None)) => {
+                Outcome::ignored("jsonld[\"@graph\"] contains no nodes", Standing::Present, true)
+            }
+            Ok(Answer::Gone(status)) => self.gone(look.notice, model, status),
+            Ok(Answer::Forbidden) => Outcome::ignored("inaccessible: 403", Standing::Forbidden, true),
+            Err(fault) => Outcome::Failed(fault),
+        };
+        Finding {
+            fetched: Some(self.worker.fedora.source(path, transform).into()),
+            ..Finding::new(&model.name, outcome)
+        }
+    }
+
+    fn gone(&self, notice: &Notice, model: &Model, status: u16) -> Outcome {
+        let parent =
+            self.lineage.of(&notice.path, &model.name).into_iter().find_map(|entry| match entry.record.standing {
+                Standing::Gone(status) => Some(format!("parent {} not found: {status}", entry.record.path)),
+                _ => None,
+            });
+        let message = match parent.filter(|_| notice.swept) {
+            _ if notice.tells_of_removal() => "Container was removed from LDP".into(),
+            Some(message) => message,
+            None => format!("Not Found: {status}"),
+        };
+        // A missing ACL or description says nothing of the node of the resource itself.
+        let search = notice.path.base() == notice.path;
+        Outcome::Exclude { action: Action::Deleted, message, standing: Standing::Gone(status), search }
+    }
+
+    /// What lies under a forbidden path stays out of the index, whichever of the two is looked at last.
+    async fn hidden(&self, path: &Path, model: &Model) -> Result<Option<Outcome>, Fault> {
+        let transform = model.transform.as_deref();
+        for ancestor in self.lineage.forbidden(path, &model.name) {
+            let ask = async { Ok(matches!(self.visit.fetch(ancestor, transform).await?, Answer::Forbidden)) };
+            if self.forbidden.get(self.worker.fedora.source(ancestor, transform).as_str(), ask).await? {
+                return Ok(Some(Outcome::ignored(
+                    format!("parent {ancestor} inaccessible: 403"),
+                    Standing::Hidden,
+                    true,
+                )));
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Why a resource is not indexed, if its types say so.
+fn exclusion(path: &Path, types: &[String], ignored: &[String]) -> Option<Outcome> {
+    if !path.is_description() && types.iter().any(|kind| kind == BINARY) {
+        return Some(Outcome::ignored("raw binary", Standing::Present, false));
+    }
+    let kind = types.iter().find(|kind| ignored.contains(kind)).map(String::as_str).or(path.is_acl().then_some(ACL))?;
+    Some(Outcome::ignored(format!("{kind} container"), Standing::Present, path.base() == *path))
+}
+
+/// The event's types, unless it has only the one that Fedora gives to everything; then those last seen.
+fn remembered_types(notice: &Notice, earlier: &[Entry]) -> Vec<String> {
+    let telling = notice.container_types.iter().any(|kind| kind != "http://www.w3.org/ns/prov#Entity");
+    let last = earlier.iter().filter_map(|entry| entry.record.status.as_ref()).max_by_key(|status| status.updated);
+    last.filter(|_| !telling).map_or(&notice.container_types, |status| &status.container_types).clone()
+}

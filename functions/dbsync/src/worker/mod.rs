@@ -1,0 +1,178 @@
+//! The worker: looks at each path of a batch, writes each document once, and records what it did.
+//!
+//! A path that fails does not hold up its shard. Its `error` row is the promise that it will be tried again, and the
+//! stream waits only when that row cannot be written, time runs out, or nothing at all is getting through.
+
+mod batch;
+mod lineage;
+mod look;
+mod record;
+mod settle;
+mod sweep;
+
+use async_trait::async_trait;
+use futures::{StreamExt, stream};
+use serde::Deserialize;
+use serde_json::Value;
+use shelfstream_delivery::consume::{self, Acknowledger, Message};
+use shelfstream_delivery::isolate::Stopped;
+use shelfstream_delivery::parking::{Parcel, Parking};
+use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
+
+use self::batch::Batch;
+use self::lineage::Lineage;
+use self::look::Look;
+use crate::PIPELINE;
+use crate::fedora::{Fedora, Visit};
+use crate::index::Index;
+use crate::memo::Memo;
+use crate::models::{Models, Registry};
+use crate::queue::{Gauge, Notice, Queue};
+use crate::status::Statuses;
+
+/// A round ends early once its answers weigh this much.
+const ROUND_BYTES: usize = 32 << 20;
+/// This many paths in a row that meet an outage make the rest wait in the stream.
+const OUTAGE_PATHS: usize = 20;
+
+/// Builds the worker.
+pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+    Ok(Box::new(Worker {
+        fedora: Fedora::new(settings, edges)?,
+        index: Index::new(settings, edges)?,
+        registry: Registry::new(settings, edges)?,
+        statuses: Statuses::new(settings, edges)?,
+        queue: Queue::new(settings, edges)?,
+        gauge: Gauge::new(settings, edges)?,
+        parking: Parking::new(PIPELINE, settings, edges)?,
+        acknowledger: Acknowledger::new(settings)?,
+        in_flight: settings.number("CALLS_IN_FLIGHT", 16, 1..=64)?,
+    }))
+}
+
+struct Worker {
+    fedora: Fedora,
+    index: Index,
+    registry: Registry,
+    statuses: Statuses,
+    queue: Queue,
+    gauge: Gauge,
+    parking: Parking,
+    acknowledger: Acknowledger,
+    in_flight: usize,
+}
+
+/// Some paths on their way through together. Usually it is the whole batch.
+struct Round<'a> {
+    worker: &'a Worker,
+    run: &'a Run,
+    models: &'a Models,
+    visit: Visit<'a>,
+    lineage: Lineage,
+    /// Whether an ancestor that is on record as forbidden still is.
+    forbidden: Memo<Result<bool, Fault>>,
+    /// By model: whether its source answers for other paths.
+    witnesses: Memo<bool>,
+}
+
+#[async_trait]
+impl Function for Worker {
+    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
+        let messages = consume::messages(event, run)?;
+        let (batch, shard) = (Batch::read(&messages), shard(event));
+        let oldest = batch.oldest.unwrap_or_else(|| run.now());
+        self.gauge.note_batch(run, &shard, oldest, false).await?;
+        let outcome = self.work(run, &messages, batch).await;
+        if outcome.is_ok() {
+            self.gauge.note_batch(run, &shard, oldest, true).await?;
+        }
+        self.acknowledger.reply(run, &messages, outcome)
+    }
+}
+
+impl Worker {
+    async fn work(&self, run: &Run, messages: &[Message], batch: Batch) -> Result<(), Stopped> {
+        let from_start = |fault| Stopped { settled: 0, fault };
+        if batch.has_probe {
+            self.gauge.note_probe_arrived().await.map_err(from_start)?;
+        }
+        for (place, fault) in &batch.unreadable {
+            let Message { sequence, data } = &messages[*place];
+            let parcel = Parcel { stage: "worker".into(), id: sequence.clone(), payload: data.clone() };
+            self.parking.park(run, parcel, fault).await.map_err(from_start)?;
+        }
+        let first_look = batch.looks.first().map_or(usize::MAX, |(place, _)| *place);
+        for (place, sweep) in &batch.sweeps {
+            self.sweep(run, sweep).await.map_err(|fault| Stopped { settled: first_look.min(*place), fault })?;
+        }
+        if batch.looks.is_empty() {
+            return Ok(());
+        }
+        let models = self.registry.load().await.map_err(|fault| Stopped { settled: first_look, fault })?;
+        let (mut waiting, reserve) = (&batch.looks[..], run.time_left() / 3);
+        while let Some((place, _)) = waiting.first() {
+            let stop = |settled, fault| Stopped { settled, fault };
+            if run.time_left() <= reserve {
+                return Err(stop(*place, Fault::out_of_time()));
+            }
+            let (done, outage) = self.round(run, &models, waiting).await.map_err(|fault| stop(*place, fault))?;
+            waiting = &waiting[done..];
+            if let (Some(fault), Some((place, _))) = (outage, waiting.first()) {
+                return Err(stop(*place, fault));
+            }
+        }
+        Ok(())
+    }
+
+    /// Settles at least the first of `waiting`. Gives how many, and the outage that ended the round, if one did.
+    async fn round(
+        &self,
+        run: &Run,
+        models: &Models,
+        waiting: &[(usize, Notice)],
+    ) -> Result<(usize, Option<Fault>), Fault> {
+        let paths: Vec<_> = waiting.iter().map(|(_, notice)| &notice.path).collect();
+        let round = Round {
+            worker: self,
+            run,
+            models,
+            visit: self.fedora.visit(run),
+            lineage: Lineage::load(&self.statuses, models, &paths).await?,
+            forbidden: Memo::default(),
+            witnesses: Memo::default(),
+        };
+        // A third of the time to start looks, a third for the last of them to end, and a third to write.
+        let third = run.time_left() / 3;
+        let pending: Vec<_> = waiting.iter().map(|(_, notice)| round.look(notice, third)).collect();
+        let mut pending = stream::iter(pending).buffered(self.in_flight);
+        let (mut looks, mut bytes, mut in_a_row, mut outage) = (Vec::<Look>::new(), 0, 0, None);
+        while let Some(look) = pending.next().await.transpose()? {
+            bytes += look.bytes;
+            in_a_row = if look.outage().is_some() { in_a_row + 1 } else { 0 };
+            outage = look.outage().filter(|_| in_a_row >= OUTAGE_PATHS).cloned();
+            looks.push(look);
+            if outage.is_some() || bytes > ROUND_BYTES || run.time_left() < third * 2 {
+                break;
+            }
+        }
+        drop(pending);
+        round.settle(&looks).await?;
+        Ok((looks.len(), outage))
+    }
+}
+
+/// The shard that a batch comes from.
+fn shard(event: &str) -> String {
+    #[derive(Deserialize)]
+    struct Event {
+        #[serde(rename = "Records")]
+        records: Vec<Record>,
+    }
+    #[derive(Deserialize)]
+    struct Record {
+        #[serde(rename = "eventID")]
+        id: Option<String>,
+    }
+    let id = json::event::<Event>(event).ok().and_then(|event| event.records.into_iter().next()?.id);
+    id.unwrap_or_default().chars().take_while(|c| *c != ':').take(100).collect()
+}

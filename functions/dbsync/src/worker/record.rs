@@ -1,0 +1,124 @@
+//! Recording how a step ended, and deciding between another attempt and parking.
+
+use std::time::Duration;
+
+use shelfstream_delivery::isolate::PATIENCE;
+use shelfstream_delivery::parking::Parcel;
+use shelfstream_delivery::{Fault, FaultKind, random_id};
+
+use super::Round;
+use super::look::Outcome;
+use super::settle::Step;
+use crate::fedora::Answer;
+use crate::models::Model;
+use crate::queue::{Queued, Work};
+use crate::status::{Action, Filter, Standing, Status};
+
+const LONGEST_WAIT: Duration = Duration::from_secs(3_600);
+/// A larger `source` stays in the document only.
+const MAX_SOURCE_BYTES: usize = 16 * 1024;
+
+impl Round<'_> {
+    pub(super) async fn record(&self, step: &mut Step<'_>) -> Result<(), Fault> {
+        let mut status = self.status(step);
+        match (step.fault.clone(), &step.finding.outcome) {
+            (Some(fault), _) => self.fail(step, &fault, &mut status).await?,
+            (None, Outcome::Unbind) => return self.worker.statuses.remove(&step.entry).await,
+            (None, outcome) => {
+                if let Outcome::Exclude { action, message, .. } = outcome {
+                    (status.action, status.message) = (*action, Some(message.clone()));
+                }
+                step.entry.holdings = step.wanted();
+                step.entry.record.standing = step.standing();
+                step.entry.record.failing_since = None;
+                step.entry.record.roles_from =
+                    status.db_id.as_ref().and_then(|id| step.written.get(id)?.roles_from.clone());
+            }
+        }
+        let metric = match status.action {
+            Action::Updated => "Updated",
+            Action::Deleted => "Deleted",
+            Action::Ignored => "Ignored",
+            Action::Error => "Errors",
+        };
+        self.run.metrics.count(metric, 1);
+        self.worker.statuses.save(self.run, &mut step.entry, Some(status)).await
+    }
+
+    /// The row of a step that updated the index.
+    fn status(&self, Step { look, finding, written, .. }: &Step) -> Status {
+        let share = if let Outcome::Index(share) = &finding.outcome { Some(share) } else { None };
+        let db_id = share.map(|share| &share.document).or(written.keys().next());
+        let source = share.and_then(|share| share.source());
+        Status {
+            update_status_id: random_id(),
+            created: self.run.now(),
+            updated: self.run.now(),
+            path: look.notice.path.clone(),
+            model: finding.model.clone(),
+            event_id: look.notice.event_id.clone(),
+            event_timestamp: look.notice.event_timestamp,
+            update_types: look.notice.update_types.clone(),
+            container_types: look.types.clone(),
+            workflow_types: look.workflows.clone(),
+            action: Action::Updated,
+            message: None,
+            transform_service: finding.fetched.clone(),
+            db_response: db_id.and_then(|id| written.get(id)).map(|written| written.response.clone()),
+            db_id: db_id.cloned(),
+            validate_response_id: None,
+            source: source.filter(|source| source.to_string().len() <= MAX_SOURCE_BYTES).cloned(),
+            update_count: 1,
+            retry_at: None,
+        }
+    }
+
+    async fn fail(&self, step: &mut Step<'_>, fault: &Fault, status: &mut Status) -> Result<(), Fault> {
+        let (run, notice) = (self.run, step.look.notice);
+        // Descendants go by this, and need not wait for the index.
+        if step.standing() == Standing::Forbidden {
+            step.entry.record.standing = Standing::Forbidden;
+        }
+        let failing = run.since(*step.entry.record.failing_since.get_or_insert(run.now()));
+        status.action = Action::Error;
+        status.message = Some(
+            fault
+                .detail
+                .as_ref()
+                .filter(|detail| !detail.is_empty())
+                .map_or_else(|| fault.reason.clone(), |detail| format!("{}\n{detail}", fault.reason)),
+        );
+        let at_fault = match (fault.kind, self.models.named(&step.finding.model)) {
+            (FaultKind::Rejected, _) => true,
+            (FaultKind::Refused, Some(model)) if failing >= PATIENCE => {
+                self.witnesses.get(&model.name, self.serves_others(model)).await
+            }
+            _ => false,
+        };
+        if at_fault {
+            // Stamped with the event's time, so that a repeat of the event parks nothing new.
+            let payload = Queued::write(Work::Look(notice.clone()), notice.event_timestamp)?.into();
+            let parcel =
+                Parcel { stage: format!("worker/{}", step.finding.model), id: notice.path.to_string(), payload };
+            return self.worker.parking.park(run, parcel, fault).await;
+        }
+        run.report(notice.path.as_str(), fault);
+        status.retry_at = Some(run.now() + (failing / 2).min(LONGEST_WAIT));
+        Ok(())
+    }
+
+    /// Whether the model's source answers for a path that it is known to have served. If it refuses that too, or
+    /// there is none, the trouble is taken to be the source's own.
+    async fn serves_others(&self, model: &Model) -> bool {
+        let mut filter = Filter { action: Some(Action::Updated), model: Some(model.name.clone()), ..Filter::default() };
+        for prefix in model.bind.key_prefixes() {
+            filter.prefix = Some(prefix);
+            let Ok(found) = self.worker.statuses.search(&filter).await else { continue };
+            if let Some(witness) = found.rows.first() {
+                let answer = self.visit.fetch(&witness.path, model.transform.as_deref()).await;
+                return matches!(answer, Ok(Answer::Found(_)));
+            }
+        }
+        false
+    }
+}

@@ -1,0 +1,61 @@
+//! The cascade. A sweep changes nothing itself: it queues notices, so each path is still written by one worker at a
+//! time, and is checked against the repository before it is removed.
+
+use std::collections::BTreeSet;
+
+use shelfstream_delivery::{Fault, Run};
+
+use super::Worker;
+use crate::queue::{Cause, Notice, Sweep, Work};
+use crate::status::{Entry, Standing};
+
+impl Worker {
+    /// Does one page, and queues the next.
+    pub(super) async fn sweep(&self, run: &Run, sweep: &Sweep) -> Result<(), Fault> {
+        run.proceed()?;
+        let Sweep { path, cause, after } = sweep;
+        let (rows, next) = self.statuses.under(path, after.as_deref()).await?;
+        let mut entries = self.statuses.open(rows).await?;
+        // Roles belong to a document, so one of its paths is enough. The ACL's own resource has its notice already.
+        let mut covered = BTreeSet::new();
+        match cause {
+            Cause::Acl => covered.extend(self.statuses.of_path(path).await?.iter().flat_map(documents)),
+            Cause::Dropped { .. } if after.is_none() => entries.extend(self.statuses.of_path(path).await?),
+            _ => {}
+        }
+        let description = path.description();
+        let mut affected = |entry: &Entry| {
+            let record = &entry.record;
+            match cause {
+                Cause::Closed => record.holds,
+                // A binary that is created again sends no event for its description.
+                Cause::Reopened => {
+                    matches!(record.standing, Standing::Forbidden | Standing::Hidden) || record.path == description
+                }
+                Cause::Acl => {
+                    // A row that names no ACL may be being written now, perhaps with the roles from before.
+                    record.path == description
+                        || record.holds && record.roles_from.is_none()
+                        || record.roles_from.as_ref() == Some(path)
+                            && documents(entry).into_iter().any(|document| covered.insert(document))
+                }
+                Cause::Dropped { model, names } => {
+                    entry.holdings.get(path.as_str()).filter(|_| record.model == *model).is_some_and(|held| {
+                        names.iter().any(|name| held.nodes.contains(name) || held.keys.contains(name))
+                    })
+                }
+            }
+        };
+        let paths: BTreeSet<_> =
+            entries.iter().filter(|entry| affected(entry)).map(|entry| &entry.record.path).collect();
+        let notice = |path| Work::Look(Notice { swept: true, ..Notice::reindex(run, path, Vec::new()) });
+        let mut work: Vec<Work> = paths.into_iter().cloned().map(notice).collect();
+        work.extend(next.map(|after| Work::Sweep(Sweep { after: Some(after), ..sweep.clone() })));
+        self.queue.send(run, work).await
+    }
+}
+
+/// Each as model and id.
+fn documents(entry: &Entry) -> Vec<(String, String)> {
+    entry.holdings.keys().map(|id| (entry.record.model.clone(), id.clone())).collect()
+}

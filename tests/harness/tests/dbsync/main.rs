@@ -1,0 +1,12 @@
+//! DbSync, from a broker's message to the index and the status rows.
+
+mod api;
+mod convergence;
+mod corpus;
+mod failures;
+mod field;
+mod index;
+mod intake;
+mod reindex;
+mod rig;
+mod worker;

@@ -1,0 +1,126 @@
+//! Crawls and requeues.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use shelfstream_harness::memory::Mishap;
+use shelfstream_harness::repository;
+use shelfstream_standins::Fault;
+use shelfstream_standins::fedora::{OWN_ROOT, Resource};
+
+use crate::rig::{Rig, text};
+
+fn looked_at(rig: &Rig, from: usize) -> Vec<String> {
+    let looks = rig.queued(from).into_iter().filter(|record| record["kind"] == "look");
+    let mut paths: Vec<String> = looks.map(|record| text(&record["path"]).into()).collect();
+    paths.sort();
+    paths
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_crawl_follows_links_once_and_never_leaves_the_repository() {
+    let rig = Rig::new().await;
+    let part = |target: &str| ("hasPart".to_owned(), target.to_owned());
+    let links = vec![
+        part(&format!("{OWN_ROOT}/item/a#top")),
+        part("http://elsewhere.example/fcrepo/rest/item/b"),
+        part(&format!("{OWN_ROOT}/../admin")),
+        ("about".into(), format!("{OWN_ROOT}/item/b")),
+    ];
+    rig.fedora.put("/collection/c", Resource { links, ..Resource::named("c") });
+    rig.fedora.put("/item/a", Resource { links: vec![part("/collection/c")], ..Resource::named("a") });
+    rig.fedora.put("/item/a/p.jpg", Resource { binary: true, ..Resource::named("p") });
+    rig.create(&["/item/b"]);
+    let job = rig.reindex(json!({"path": "/collection/c", "follow": ["hasPart"]})).await;
+    assert_eq!((&job["state"], &job["queued"]), (&json!("done"), &json!(4)));
+    assert_eq!(looked_at(&rig, 0), ["/collection/c", "/item/a", "/item/a/p.jpg", "/item/a/p.jpg/fcr:metadata"]);
+    assert_eq!(rig.nodes("/item/a").await, ["/item/a", "/item/a/p.jpg"]);
+    assert_eq!(rig.reindex(json!({"path": "/item/a", "no_crawl": true})).await["queued"], 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_crawl_goes_on_across_short_and_crashing_invocations() {
+    let rig = Rig::new().await;
+    (0..40).for_each(|n| repository::ingest(&rig.fedora, n, 0));
+    rig.api.call("POST", "/reindex", &json!({"path": "/"})).await;
+    rig.fedora.wire().set_latency(Duration::from_secs(1));
+    let mut calls = 0;
+    rig.world.aws.intercept(move |_| {
+        calls += 1;
+        [(30, Mishap::Hang), (120, Mishap::FailAfter)]
+            .into_iter()
+            .find_map(|(at, mishap)| (calls == at).then_some(mishap))
+    });
+    let mut ticks = 0;
+    while ticks < 3 || rig.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["state"] != "done" {
+        rig.reindexer.with_timeout(Duration::from_secs(15)).tick().await.ok();
+        tokio::time::sleep(Duration::from_secs(60)).await;
+        ticks += 1;
+        assert!(ticks < 30);
+    }
+    assert!(ticks > 3 && looked_at(&rig, 0).len() < 281 * 3 / 2, "it resumed, and did not start again");
+    rig.drain().await;
+    assert_eq!(rig.verdict().await.to_string(), "80 changed, 80 delivered, 0 parked, 0 lost");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_crawl_clears_orphans_under_its_path_only() {
+    let rig = Rig::new().await;
+    rig.create(&["/item/a", "/item/a/1", "/item/ab"]);
+    let answer = json!({"@id": "/item/a", "@graph": [{"@id": "/item/a"}, {"@id": "/item/a/made-up"}]});
+    rig.fedora.edit("/item/a", |item| item.answer = Some(answer));
+    rig.sync().await;
+    rig.fedora.delete("/item/a/1");
+    rig.fedora.delete("/item/ab");
+    rig.reindex(json!({"path": "/item/a"})).await;
+    assert_eq!(rig.nodes("/item/a").await, ["/item/a", "/item/a/made-up"]);
+    assert_eq!(rig.nodes("/item/ab").await, ["/item/ab"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outage_halts_a_crawl_and_one_bad_listing_does_not() {
+    let rig = Rig::new().await;
+    rig.create(&["/item", "/item/a", "/item/a/1", "/item/b", "/item/b/1"]);
+    rig.api.call("POST", "/reindex", &json!({"path": "/item"})).await;
+    rig.fedora.wire().intercept(|_| Some(Fault::status(500)));
+    assert!(rig.reindexer.tick().await.is_err());
+    assert!(text(&rig.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["error"]).contains("HTTP 500"));
+    rig.fedora.wire().heal();
+    rig.fedora
+        .wire()
+        .intercept(|seen| (seen.method == "GET" && seen.path.ends_with("/item/a")).then(|| Fault::status(500)));
+    rig.tick().await;
+    assert_eq!(looked_at(&rig, 0), ["/item", "/item/a", "/item/b", "/item/b/1"]);
+    assert_eq!(rig.world.parked("dbsync").await[0].1, br#"{"path":"/item/a"}"#);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_requeue_by_action_resumes_after_a_failure() {
+    let rig = Rig::new().await;
+    rig.create(&["/item/a"]);
+    (0..600).for_each(|n| rig.create(&[&format!("/other/{n}")]));
+    rig.sync().await;
+    let before = rig.queued(0).len();
+    rig.api.call("POST", "/reindex", &json!({"action": "ignored"})).await;
+    rig.world.aws.intercept(|call| (call.action == "PutRecords" && call.keys.len() == 100).then_some(Mishap::Fail));
+    assert!(rig.reindexer.tick().await.is_err());
+    rig.world.aws.heal();
+    rig.reindexer.tick().await.unwrap();
+    let mut paths = looked_at(&rig, before);
+    assert_eq!(paths.len(), 600);
+    paths.dedup();
+    assert!(paths.len() == 600 && paths.iter().all(|path| path.starts_with("/other/")));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cancelled_job_queues_nothing_more() {
+    let rig = Rig::new().await;
+    let job = rig.api.call("POST", "/reindex", &json!({"path": "/"})).await.body;
+    rig.fedora.wire().intercept(|_| Some(Fault::status(503)));
+    assert!(rig.reindexer.tick().await.is_err());
+    rig.fedora.wire().heal();
+    let cancelled = rig.api.call("DELETE", &format!("/reindex/{}", text(&job["id"])), &Value::Null).await.body;
+    rig.tick().await;
+    assert_eq!((text(&cancelled["state"]), looked_at(&rig, 0).len()), ("cancelled", 0));
+    assert!(rig.world.aws.rows("dbsync").iter().all(|row| !row.key.partition.starts_with("toVisit")));
+}
