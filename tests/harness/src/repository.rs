@@ -85,11 +85,11 @@ pub fn expected(fedora: &Fedora) -> Documents {
     };
     for (path, resource) in &resources {
         let mut shares = Vec::new();
-        // A forbidden ancestor hides a path only from a model that binds both.
-        if path.starts_with("/item/") && !line(path).iter().any(|(_, above)| above.forbidden) {
+        let hidden = line(path).iter().any(|(_, above)| above.forbidden);
+        if path.starts_with("/item/") && !hidden {
             shares.push(("item", fedora.transformed(ITEM_TRANSFORM, path)));
         }
-        if resource.workflows.iter().any(|name| name == OCR) && !resource.forbidden {
+        if resource.workflows.iter().any(|name| name == OCR) && !hidden {
             shares.push(("page-search", fedora.transformed(PAGE_TRANSFORM, path)));
         }
         if path.starts_with("/collection/") && resource.types.iter().any(|kind| kind == COLLECTION) {

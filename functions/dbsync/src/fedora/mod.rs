@@ -150,7 +150,13 @@ impl Visit<'_> {
 
     async fn links(&self, door: &Door, path: &Path) -> Result<Answer<Links>, Fault> {
         let request = door.request(Method::HEAD, door.url(path.as_str()));
-        self.ask(door, &request, |reply| Ok(Links::of(&reply.headers))).await.map_err(never_the_records_fault)
+        // Fedora always names a type. Taking a proxy's bare 200 for "no archival group" could make a document public.
+        let read = |reply: &Reply| {
+            Some(Links::of(&reply.headers)).filter(|links| !links.types.is_empty()).ok_or_else(|| {
+                Fault::outage(format_args!("HTTP {} without the resource's types", reply.status.as_u16()))
+            })
+        };
+        self.ask(door, &request, read).await.map_err(never_the_records_fault)
     }
 
     async fn ask<T>(
@@ -162,9 +168,7 @@ impl Visit<'_> {
         let judge = |reply: &Reply| match reply.status.as_u16() {
             200 => read(reply).map(Answer::Found),
             // A binary whose content is kept elsewhere.
-            307 if request.method == Method::HEAD && !Links::of(&reply.headers).types.is_empty() => {
-                read(reply).map(Answer::Found)
-            }
+            307 if request.method == Method::HEAD => read(reply).map(Answer::Found),
             404 if reply.body.starts_with(b"Unknown Service") => {
                 Err(Fault::misconfigured("the gateway has no such transform service (Unknown Service)"))
             }

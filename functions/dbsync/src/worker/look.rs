@@ -115,9 +115,9 @@ impl Round<'_> {
         // An event's own types may be out of date, so the repository is asked.
         let (mut gone, mut closed) = (None, false);
         match self.visit.head(path).await? {
-            Answer::Found(links) if !links.types.is_empty() => look.types = links.types,
+            Answer::Found(links) => look.types = links.types,
             Answer::Gone(status) => gone = Some(status),
-            _ => {}
+            Answer::Forbidden => {}
         }
         let candidates: Vec<&Model> = self.models.models.iter().filter(|model| model.bind.accepts_path(path)).collect();
         if gone.is_none() && !path.is_acl() && candidates.iter().any(|model| !model.bind.workflows.is_empty()) {
@@ -126,13 +126,16 @@ impl Round<'_> {
                 _ => closed = true,
             }
         }
-        let workflows = look.workflows.clone().unwrap_or_default();
+        // Behind a 403 the workflows cannot be seen. Any of them may be there, so each such model gets the 403 too.
+        let workflows = if closed {
+            candidates.iter().flat_map(|model| model.bind.workflows.clone()).collect()
+        } else {
+            look.workflows.clone().unwrap_or_default()
+        };
         // What is gone has no types left to bind by. With nothing on record either, any index may have it.
         let unknown = gone.is_some() && path.base() == *path && !candidates.iter().any(|model| look.had(model));
         let binds = |model: &&Model| {
-            unknown
-                || model.bind.accepts(path, &look.types, &workflows)
-                || (gone.is_some() || closed) && look.had(model)
+            unknown || model.bind.accepts(path, &look.types, &workflows) || gone.is_some() && look.had(model)
         };
         let bound: Vec<&Model> = candidates.into_iter().filter(binds).collect();
         if bound.is_empty() {

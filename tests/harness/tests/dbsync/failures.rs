@@ -5,7 +5,9 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use shelfstream_harness::events;
 use shelfstream_harness::memory::Mishap;
+use shelfstream_harness::repository::OCR;
 use shelfstream_standins::Fault;
+use shelfstream_standins::fedora::Resource;
 
 use crate::rig::{EXAMPLE, Rig, STREAM};
 
@@ -45,6 +47,22 @@ async fn a_failed_acl_read_makes_nothing_public() {
         rig.fedora.wire().heal();
         rig.tick().await;
         assert_eq!(rig.document("item", "/item/a").await["roles"], json!(["staff"]), "{fault:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_200_without_links_neither_unbinds_nor_opens_a_document() {
+    let rig = Rig::new().await;
+    rig.fedora.put("/item/a", Resource { archival_group: true, ..Resource::named("a") });
+    rig.fedora.put("/item/a/1", Resource { workflows: vec![OCR.into()], ..Resource::named("page") });
+    rig.fedora.set_acl("/item/a", Some(&["staff"]), false);
+    rig.sync().await;
+    for wire in [rig.fedora.wire(), rig.fedora.gateway_wire()] {
+        wire.intercept(|seen| (seen.method == "HEAD").then(Fault::empty_200));
+        rig.fedora.edit("/item/a/1", |_| {});
+        rig.sync().await;
+        assert_eq!(rig.document("page-search", "/item/a/1").await["roles"], json!(["staff"]));
+        wire.heal();
     }
 }
 

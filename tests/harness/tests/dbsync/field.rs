@@ -70,7 +70,7 @@ async fn a_forbidden_parent_takes_its_children_and_not_its_namesake(rig: Rig) {
     rig.fedora.edit("/item/a", |item| item.forbidden = true);
     rig.sync().await;
     assert_eq!(rig.document("item", "/item/a").await, Value::Null);
-    assert_eq!(rig.status("/item/a").await, "item ignored inaccessible: 403");
+    assert_eq!(rig.status("/item/a").await, "item ignored inaccessible: 403 | page-search ignored inaccessible: 403");
     assert_eq!(rig.status("/item/a/1").await, "item ignored parent /item/a inaccessible: 403");
     assert_eq!(rig.nodes("/item/ab").await, ["/item/ab"]);
 }
