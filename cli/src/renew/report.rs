@@ -51,7 +51,7 @@ pub fn table(lines: &[Line], pages: &[Results]) -> Result<String> {
             text(outcome.due_date.as_ref()),
             text(outcome.renewal_count),
             text(outcome.id),
-            text(before.or(renewal.expected_renewal_count)),
+            text(renewal.expected_renewal_count.or(before)),
         ]);
     }
     Ok(table)
@@ -74,4 +74,31 @@ fn kind(outcome: &Outcome) -> &'static str {
 fn message(outcome: &Outcome) -> String {
     let ours = [&outcome.message, &outcome.warning].into_iter().flatten().map(String::as_str);
     ours.chain(outcome.errors.iter().filter_map(|error| error["message"].as_str())).collect::<Vec<_>>().join("; ")
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+    use shelfstream_renewals::batch::Renewal;
+
+    use super::*;
+
+    #[test]
+    fn a_line_keeps_the_count_it_expected_and_otherwise_gets_the_baseline() {
+        let repeat = |index| json!({"index": index, "baseline": {"renewalCount": 3}});
+        let at = "2026-03-10T12:00:00Z";
+        let page = json!({
+            "jobId": uuid::Uuid::nil(), "status": "done", "url": "", "resultsUrl": "", "submittedAt": at, "expiresAt": at,
+            "totalEntries": 2, "totalPending": 0, "totalSuccess": 0, "totalFailure": 2, "totalError": 0,
+            "success": [], "failure": [repeat(0), repeat(1)], "error": [],
+        });
+        let line = |expected_renewal_count| Line {
+            number: 2,
+            renewal: Renewal { expected_renewal_count, ..Renewal::default() },
+        };
+        let table = table(&[line(Some(2)), line(None)], &[serde_json::from_value(page).unwrap()]).unwrap();
+        let expected: Vec<_> =
+            table.lines().skip(1).map(|row| row.rsplit(',').next().unwrap().trim_matches('"')).collect();
+        assert_eq!(expected, ["2", "3"]);
+    }
 }

@@ -80,7 +80,7 @@ pub struct Outcome {
     /// Set on every error: whether the entry can be sent again as it is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retryable: Option<bool>,
-    /// Set on an error that followed a call, and where another batch came first.
+    /// Set on an error that followed a call, and where another entry or batch came first.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub baseline: Option<Baseline>,
     /// An error's cause.

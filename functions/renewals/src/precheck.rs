@@ -88,6 +88,8 @@ impl Survey {
         let claims = claims.get(&item).map_or(&[][..], Vec::as_slice);
         if let Some(first) = claims.iter().find(|claim| claim.job == job.id && claim.index != index) {
             let words = format!("The item is also in this batch at index {}", first.index);
+            // So that this entry, sent again without the first, does not renew what the first has renewed.
+            outcome.baseline = Some(Baseline { renewal_count: first.renewal_count, due_date: None });
             return Err(outcome.refusal("DUPLICATE_ENTRY", words).into());
         }
         if self.loans.failed.contains(&item.to_string()) {

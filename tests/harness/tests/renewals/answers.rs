@@ -145,6 +145,16 @@ async fn a_repeat_of_an_entry_that_was_refused_for_its_count_is_not_sent() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_repeated_entry_can_be_sent_again_alone_with_its_baseline() {
+    let desk = Desk::new(1, &[]);
+    let first = desk.results(json!([entry(&desk.folio, 0), entry(&desk.folio, 0)])).await;
+    let mut again = desk.entries(0..1);
+    again[0]["expectedRenewalCount"] = first["failure"][0]["baseline"]["renewalCount"].clone();
+    assert_eq!(codes(&desk.results(again).await), [(0, "RENEWAL_COUNT_MISMATCH")]);
+    assert_eq!(desk.calls(0..1), [1]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn barcodes_are_looked_up_in_bulk_and_stay_text() {
     let desk = Desk::new(0, &[]);
     let mut barcodes: Vec<String> = [r#"a") or ("b"#, r"c\", "d*", "d1", "^e?", "é &+%#"].map(String::from).into();
