@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use shelfstream_delivery::{Fault, Run};
+use tokio::time::{Instant, timeout_at};
 
 use super::dispatch::Holds;
 use crate::batch::{Entry, Name};
@@ -19,6 +20,8 @@ use crate::tenant::Tenant;
 
 /// A halted job makes no calls, so it can end more entries at once.
 const HALTED_GROUP: usize = 500;
+/// For all the histories that one settling reads. No outcome depends on them, and the whole tenant is waiting.
+const HISTORY_WAIT: Duration = Duration::from_secs(5);
 
 /// A job with its open entries.
 pub(super) struct Desk {
@@ -185,12 +188,14 @@ impl Turn<'_> {
             Err(fault) => return Err(fault),
         };
         let (mut ends, mut forbidden) = (Vec::new(), false);
+        let enough = Instant::now() + HISTORY_WAIT;
         for (index, call) in sent {
             let stored = loans.iter().find(|loan| loan.id == call.loan_to_read());
             match call.settle(self.desk.outcome(index), stored, read_at) {
                 Settlement::Ended(mut ended) => {
-                    if ended.outcome.recovered {
-                        ended.outcome.renewed_by = folio.renewer(run, call.loan, call.baseline.renewal_count).await;
+                    if ended.outcome.recovered && Instant::now() < enough {
+                        let renewer = folio.renewer(run, call.loan, call.baseline.renewal_count);
+                        ended.outcome.renewed_by = timeout_at(enough, renewer).await.ok().flatten();
                     }
                     forbidden |= matches!(call.answer, Some(Answer::Other { status: 403, .. }));
                     ends.push(*ended);

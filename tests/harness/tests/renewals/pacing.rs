@@ -87,3 +87,16 @@ async fn push_back_pauses_the_tenant_and_halves_the_calls_in_flight() {
     assert!(calls[0].at >= throttled + seconds(290), "the pause outlasts the invocation");
     assert_eq!(calls.iter().filter(|request| request.at < calls[0].at + Duration::from_millis(100)).count(), 2);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_loan_history_that_hangs_does_not_hold_up_the_outcomes() {
+    let desk = Desk::new(8, &[]);
+    [0, 7].into_iter().for_each(|n| desk.folio.trap(n, Trap::FailAfterSave(500)));
+    desk.folio.wire().fail_next(usize::MAX, "/loan-history", Fault::Hang);
+    let started = desk.world.clock.now();
+    let answer = desk.post(desk.entries(0..8)).await;
+    assert!(desk.world.clock.now() < started + seconds(10));
+    assert_eq!(desk.judge(0..8, std::slice::from_ref(&answer.body)).delivered, 8);
+    let first = &answer.body["success"][0];
+    assert!(first["recovered"] == true && first.get("renewedBy").is_none());
+}
