@@ -15,6 +15,8 @@ use crate::outcome::{List, Outcome};
 pub const PATH: &str = "/circulation/renew-by-id-batch";
 /// The most unfinished jobs that a tenant may have.
 pub(crate) const MAX_QUEUED_JOBS: usize = 100;
+/// The longest that jobs can be set to be kept.
+pub(crate) const MAX_JOB_DAYS: usize = 90;
 /// How long a job outlasts faults that let nothing through.
 const PATIENCE: Duration = Duration::from_secs(3_600);
 /// Nobody expects a renewal from a request older than this.
@@ -101,7 +103,7 @@ impl Job {
         self.halted.get_or_insert(reason);
     }
 
-    fn pending(&self) -> usize {
+    pub fn pending(&self) -> usize {
         self.entries.saturating_sub(self.success + self.failure + self.error)
     }
 

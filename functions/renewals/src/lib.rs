@@ -11,6 +11,7 @@ pub mod batch;
 mod call;
 mod folio;
 pub mod job;
+pub mod operations;
 pub mod outcome;
 mod pace;
 mod precheck;

@@ -33,7 +33,12 @@ pub(crate) struct Pace {
 impl Pace {
     /// How many calls may be in flight now.
     pub fn allowed(&self, most: usize, now: Timestamp) -> usize {
-        if self.paused_until.is_some_and(|until| now < until) { 0 } else { self.limit.unwrap_or(most).min(most) }
+        if self.pause(now).is_some() { 0 } else { self.limit.unwrap_or(most).min(most) }
+    }
+
+    /// When the pause ends, if there is one.
+    pub fn pause(&self, now: Timestamp) -> Option<Timestamp> {
+        self.paused_until.filter(|until| now < *until)
     }
 
     pub fn note(&mut self, load: Load, most: usize, now: Timestamp) {

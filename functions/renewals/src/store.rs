@@ -15,7 +15,7 @@ use uuid::Uuid;
 
 use crate::batch::Entry;
 use crate::call::Call;
-use crate::job::Job;
+use crate::job::{Job, MAX_JOB_DAYS};
 use crate::outcome::Ended;
 use crate::pace::Pace;
 use crate::precheck::Claims;
@@ -26,6 +26,10 @@ const TOKEN: &str = "token";
 const UNTIL: &str = "until";
 /// Rows outlive their job by more than an invocation, so that no worker sees half of one.
 const LINGER: Duration = Duration::from_secs(3_600);
+/// No job lives longer, so a tenant's row that is kept this long after any of its jobs outlasts them all.
+const LONGEST_JOB_LIFE: Duration = Duration::from_secs(MAX_JOB_DAYS as u64 * 86_400);
+const TENANTS: &str = "tenants";
+const RECENT: &str = "recent";
 
 /// How far an entry has come. One that has no row is waiting.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,6 +54,24 @@ pub(crate) struct Receipt {
     pub job: Uuid,
     /// A fingerprint of the entries.
     pub batch: String,
+}
+
+/// Where to find a job, for a reader who knows no tenants.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Listing {
+    pub tenant: String,
+    pub job: Uuid,
+}
+
+/// The tenants that may have jobs.
+pub(crate) async fn tenants(table: &(dyn Table + 'static)) -> Result<Vec<String>, Fault> {
+    table.documents(Query::partition(TENANTS)).await
+}
+
+/// The latest jobs of all tenants, newest first.
+pub(crate) async fn latest(table: &dyn Table, count: usize) -> Result<Vec<Listing>, Fault> {
+    let query = Query { descending: true, page_size: Some(count), ..Query::partition(RECENT) };
+    table.page(&query, None).await?.rows.iter().map(Row::document).collect()
 }
 
 pub(crate) struct Store {
@@ -102,8 +124,17 @@ impl Store {
         }
     }
 
+    /// Lists the job first, so that none is worked on that an operator cannot see.
     pub async fn enqueue(&self, job: &Job) -> Result<(), Fault> {
+        let tenant = Row::of(Key::new(TENANTS, &self.tenant), &self.tenant)?.expiring(job.expires_at, LONGEST_JOB_LIFE);
+        let key = Key::new(RECENT, format!("{}#{}", sortable(job.submitted_at), job.id));
+        let listing = row(job, key, &Listing { tenant: self.tenant.clone(), job: job.id })?;
+        self.table.write_many(vec![Write::Put(tenant), Write::Put(listing)]).await?;
         self.table.put(row(job, self.queue_key(job.id), &job.id)?).await
+    }
+
+    pub async fn is_queued(&self, id: Uuid) -> Result<bool, Fault> {
+        Ok(self.table.get(&self.queue_key(id)).await?.is_some())
     }
 
     pub async fn dequeue(&self, id: Uuid) -> Result<(), Fault> {
@@ -129,9 +160,17 @@ impl Store {
             entries.extend((n * CHUNK..).zip(chunk).filter(|(index, _)| job.open.contains(index)));
         }
         if entries.len() < job.open.len() {
-            return Err(Fault::misconfigured(format_args!("entries of job {} are missing from the table", job.id)));
+            return Err(incomplete(job));
         }
         Ok(entries)
+    }
+
+    /// The whole input, in order.
+    pub async fn input(&self, job: &Job) -> Result<Vec<Entry>, Fault> {
+        let (first, last) = (input_key(job, 0), input_key(job, job.entries / CHUNK));
+        let query = Query::partition(first.partition).between(first.sort, last.sort);
+        let entries = self.table.documents::<Vec<Entry>>(query).await?.concat();
+        if entries.len() == job.entries { Ok(entries) } else { Err(incomplete(job)) }
     }
 
     pub async fn slots(&self, job: &Job, indexes: &[usize]) -> Result<BTreeMap<usize, Slot>, Fault> {
@@ -205,6 +244,10 @@ impl Store {
     fn claim_key(&self, item: Uuid) -> Key {
         Key::new(format!("{}#{item}", self.partition("item")), "-")
     }
+}
+
+fn incomplete(job: &Job) -> Fault {
+    Fault::misconfigured(format_args!("entries of job {} are missing from the table", job.id))
 }
 
 fn input_key(job: &Job, chunk: usize) -> Key {

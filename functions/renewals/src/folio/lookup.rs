@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use serde_json::value::RawValue;
 use shelfstream_delivery::http::{Reply, Request};
 use shelfstream_delivery::{Fault, FaultKind, Run, random_id};
@@ -24,6 +25,7 @@ pub(crate) struct Loan {
     pub user_id: Option<Uuid>,
     pub due_date: Option<String>,
     renewal_count: Option<u32>,
+    status: Option<Value>,
     action: Option<String>,
     metadata: Option<Metadata>,
 }
@@ -37,6 +39,11 @@ struct Metadata {
 impl Loan {
     pub fn count(&self) -> u32 {
         self.renewal_count.unwrap_or(0)
+    }
+
+    /// `Open` or `Closed`.
+    pub fn status(&self) -> Option<&str> {
+        self.status.as_ref()?["name"].as_str()
     }
 }
 
@@ -73,7 +80,27 @@ const USERS: Search = Search { path: &["users"], key: "users", field: "id", also
 const HISTORY: Search =
     Search { path: &["loan-storage", "loan-history"], key: "loansHistory", field: "loan.id", also: "" };
 
+/// What the service account reads.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Collection {
+    Loans,
+    Items,
+    Users,
+    History,
+}
+
 impl Folio {
+    /// Asks for a record that cannot exist, in the way that real ones are asked for.
+    pub async fn try_reading(&self, run: &Run, collection: Collection) -> Result<(), Fault> {
+        let search = match collection {
+            Collection::Loans => &OPEN_LOANS,
+            Collection::Items => &ITEMS,
+            Collection::Users => &USERS,
+            Collection::History => &HISTORY,
+        };
+        self.search::<Value>(run, search, &[random_id().to_string()]).await.map(drop)
+    }
+
     pub async fn items(&self, run: &Run, barcodes: BTreeSet<String>) -> Result<Lookup<Item>, Fault> {
         self.look_up(run, &ITEMS, barcodes.into_iter().collect()).await
     }

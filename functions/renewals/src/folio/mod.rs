@@ -17,7 +17,7 @@ use shelfstream_folio::Gateway;
 use uuid::Uuid;
 
 pub(crate) use answer::Answer;
-pub(crate) use lookup::{Item, Loan, Lookup, User};
+pub(crate) use lookup::{Collection, Item, Loan, Lookup, User};
 
 use crate::pace::Load;
 

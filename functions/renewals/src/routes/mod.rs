@@ -20,6 +20,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use self::problem::Problem;
+use crate::job::MAX_JOB_DAYS;
 use crate::tenant::{self, Tenant};
 
 struct Renewals {
@@ -41,7 +42,7 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
     let renewals = Renewals {
         tenants: tenant::configured(settings, edges)?,
         direct_entries: settings.number("DIRECT_ENTRIES", 50, 0..=100)?,
-        job_life: Duration::from_secs(86_400 * settings.number("JOB_DAYS", 7, 2..=90)? as u64),
+        job_life: Duration::from_secs(86_400 * settings.number("JOB_DAYS", 7, 2..=MAX_JOB_DAYS)? as u64),
     };
     let (router, mut document) = OpenApiRouter::with_openapi(Document::openapi())
         .routes(routes!(submit::submit))

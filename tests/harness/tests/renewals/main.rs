@@ -7,6 +7,7 @@ mod cli;
 mod crashes;
 mod field;
 mod jobs;
+mod operations;
 mod pacing;
 mod requests;
 
