@@ -3,12 +3,14 @@
 //! Each edge is as thin as the SDK allows. Decisions belong in `shelfstream-delivery` and the pipelines.
 
 mod dynamo;
+mod files;
 mod kinesis;
 mod lambda;
 mod probe;
 mod s3;
 mod secrets;
 mod signing;
+mod sns;
 mod transport;
 
 use std::sync::{Arc, LazyLock};
@@ -17,7 +19,9 @@ use std::time::Duration;
 use aws_config::timeout::TimeoutConfig;
 use aws_config::{BehaviorVersion, ConfigLoader, SdkConfig};
 use aws_sdk_dynamodb::error::{DisplayErrorContext, ProvideErrorMetadata, SdkError};
+use shelfstream_delivery::files::Files;
 use shelfstream_delivery::http::Transport;
+use shelfstream_delivery::notice::Topic;
 use shelfstream_delivery::payload::Bucket;
 use shelfstream_delivery::publish::Stream;
 use shelfstream_delivery::secret::Vault;
@@ -48,6 +52,7 @@ pub struct Aws {
     kinesis: Lazy<aws_sdk_kinesis::Client>,
     s3: Lazy<aws_sdk_s3::Client>,
     secrets: Lazy<aws_sdk_secretsmanager::Client>,
+    sns: Lazy<aws_sdk_sns::Client>,
     web: Arc<Web>,
 }
 
@@ -69,6 +74,7 @@ impl Aws {
             kinesis: lazy(&config, aws_sdk_kinesis::Client::new),
             s3: lazy(&config, s3::client),
             secrets: lazy(&config, aws_sdk_secretsmanager::Client::new),
+            sns: lazy(&config, aws_sdk_sns::Client::new),
             web: Arc::default(),
             config,
         }
@@ -91,6 +97,14 @@ impl Edges for Aws {
 
     fn bucket(&self, name: &str) -> Arc<dyn Bucket> {
         Arc::new(s3::S3Bucket { client: self.s3.clone(), name: name.into() })
+    }
+
+    fn files(&self, name: &str) -> Arc<dyn Files> {
+        Arc::new(s3::S3Bucket { client: self.s3.clone(), name: name.into() })
+    }
+
+    fn topic(&self, arn: &str) -> Arc<dyn Topic> {
+        Arc::new(sns::SnsTopic { client: self.sns.clone(), arn: arn.into() })
     }
 
     fn vault(&self) -> Arc<dyn Vault> {

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use serde_json::Value;
 
+use crate::files::Files;
 use crate::http::Transport;
+use crate::notice::Topic;
 use crate::payload::Bucket;
 use crate::publish::Stream;
 use crate::secret::Vault;
@@ -30,6 +32,10 @@ pub trait Edges {
     fn stream(&self, name: &str) -> Arc<dyn Stream>;
     /// The S3 bucket of that name.
     fn bucket(&self, name: &str) -> Arc<dyn Bucket>;
+    /// The S3 bucket of that name, for objects that are too large to hold.
+    fn files(&self, name: &str) -> Arc<dyn Files>;
+    /// The SNS topic with that ARN.
+    fn topic(&self, arn: &str) -> Arc<dyn Topic>;
     /// Secrets Manager.
     fn vault(&self) -> Arc<dyn Vault>;
     /// The way to remote HTTP systems.

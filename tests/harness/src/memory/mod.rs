@@ -1,5 +1,6 @@
 //! In-memory twins of AWS, with its limits. The deployed tests hold the table and the real one to the same checks.
 
+mod files;
 mod network;
 mod table;
 
@@ -9,7 +10,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use async_trait::async_trait;
 use aws_sdk_lambda::config::{Credentials, Region, SharedCredentialsProvider};
 use bytes::Bytes;
+use shelfstream_delivery::files::Files;
 use shelfstream_delivery::http::Transport;
+use shelfstream_delivery::notice::{Notice, Topic};
 use shelfstream_delivery::payload::Bucket;
 use shelfstream_delivery::publish::{Entry, Stream};
 use shelfstream_delivery::secret::Vault;
@@ -49,6 +52,8 @@ struct State {
     tables: BTreeMap<String, BTreeMap<Key, Row>>,
     streams: BTreeMap<String, Vec<Entry>>,
     objects: BTreeMap<(String, String), Bytes>,
+    uploads: BTreeMap<String, BTreeMap<usize, Bytes>>,
+    notices: BTreeMap<String, Vec<Notice>>,
     secrets: BTreeMap<String, String>,
     calls: Vec<Call>,
 }
@@ -138,6 +143,14 @@ impl Edges for Memory {
 
     fn bucket(&self, name: &str) -> Arc<dyn Bucket> {
         self.named(name)
+    }
+
+    fn files(&self, name: &str) -> Arc<dyn Files> {
+        self.named(name)
+    }
+
+    fn topic(&self, arn: &str) -> Arc<dyn Topic> {
+        self.named(arn)
     }
 
     fn vault(&self) -> Arc<dyn Vault> {
