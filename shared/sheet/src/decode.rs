@@ -100,15 +100,21 @@ fn decode(bytes: &[u8], encoding: &mut Option<&'static Encoding>) -> Result<Stri
         return Err(Cause::Nul);
     }
     let utf8 = std::str::from_utf8(bytes);
-    if !bytes.is_ascii() && *encoding.get_or_insert(if utf8.is_ok() { UTF_8 } else { WINDOWS_1252 }) == WINDOWS_1252 {
-        // These start UTF-8's accented letters and punctuation. Other pairs can be valid UTF-8 by chance.
-        if utf8.is_ok() && bytes.iter().any(|byte| matches!(byte, 0xC3 | 0xE2)) {
+    let first_guess = || if utf8.is_ok() || has_utf8(bytes) { UTF_8 } else { WINDOWS_1252 };
+    if !bytes.is_ascii() && *encoding.get_or_insert_with(first_guess) == WINDOWS_1252 {
+        if has_utf8(bytes) {
             return Err(Cause::MixedEncodings(WINDOWS_1252.name()));
         }
         let text = WINDOWS_1252.decode_without_bom_handling(bytes).0;
         return if looks_western(&text) { Ok(text.into_owned()) } else { Err(Cause::UnknownEncoding) };
     }
     utf8.map(str::to_owned).map_err(|_| Cause::MixedEncodings(encoding.unwrap_or(UTF_8).name()))
+}
+
+/// Whether there is an accented letter or a punctuation mark in UTF-8, even among bytes that are not. Other pairs can
+/// be valid UTF-8 by chance.
+fn has_utf8(bytes: &[u8]) -> bool {
+    bytes.windows(2).any(|pair| matches!(pair, [0xC3, 0x80..=0xBF] | [0xE2, 0x80]))
 }
 
 /// Any bytes are valid Windows-1252. Other scripts show as runs of accents, and other Latin code pages as symbols or

@@ -79,6 +79,7 @@ fn what_cannot_be_read_says_where_and_why() {
     assert_eq!(error(b"title\n\xE9\n\xC3\xA9\n"), (3, Cause::MixedEncodings("windows-1252")));
     assert_eq!(error(b"title\n\xC2\xEE\xE9\xED\xE0\n"), (2, Cause::UnknownEncoding));
     assert_eq!(error(b"title\nSoci\x8Et\x8E\n"), (2, Cause::UnknownEncoding));
+    assert_eq!(error(b"title\n\xEB B\xC3\xA4b\n"), (2, Cause::MixedEncodings("UTF-8")));
     assert_eq!(error(b"title\na\0b\n"), (2, Cause::Nul));
     assert_eq!(error(b"a\nb\n"), (1, Cause::NoHeader));
     assert_eq!(error(b"PK\x03\x04").1, Cause::NotText("a workbook or a zip archive"));
