@@ -15,6 +15,7 @@ mod reply;
 pub mod search;
 mod server;
 pub mod sierra;
+pub mod sudoc;
 #[cfg(test)]
 mod testing;
 mod tokens;
