@@ -358,7 +358,95 @@ Parameters:
     Default: ""
     AllowedPattern: ^(arn:\S+)?$
 
+  SudocUrl:
+    Description: Where onlineId2ppn, printId2ppn, doi2ppn and dat2ppn are, such as https://HOST/services.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  SudocRecordsUrl:
+    Description: Where PPN.xml is, such as https://HOST. Required with SudocUrl.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  SudocConnections:
+    Description: Concurrent requests to Sudoc for files, across all shards.
+    Type: Number
+    Default: 15
+    MinValue: 1
+    MaxValue: 100
+  BestPpnConnections:
+    Description: Concurrent requests to Sudoc for the bestPpn service, across all callers.
+    Type: Number
+    Default: 4
+    MinValue: 1
+    MaxValue: 100
+  BestPpnPublic:
+    Description: Let anyone call the bestPpn service without a bearer.
+    Type: String
+    Default: "false"
+    AllowedValues: ["true", "false"]
+  KbartStrict:
+    Description: Apply ABES's own checks to uploaded files, and refuse what it refuses.
+    Type: String
+    Default: "false"
+    AllowedValues: ["true", "false"]
+  KbartReusePpns:
+    Description: Give a line the PPN that it had in the package's previous version, without scoring it.
+    Type: String
+    Default: "false"
+    AllowedValues: ["true", "false"]
+  KbartStallSeconds:
+    Description: How long a file may make no progress before a notice says so.
+    Type: Number
+    Default: 1800
+    MinValue: 60
+    MaxValue: 604800
+  KbartFirstPackageId:
+    Description: The lowest ID_PROVIDER_PACKAGE to give out. Set it above those that BACON has.
+    Type: Number
+    Default: 1
+    MinValue: 1
+    MaxValue: 2147483647
+  KbartConnectSchemaId:
+    Description: The schema id in front of each LigneKbartConnect, unless there is a registry.
+    Type: Number
+    Default: 1
+    MinValue: 0
+    MaxValue: 2147483647
+  KbartImprimeSchemaId:
+    Description: The schema id in front of each LigneKbartImprime, unless there is a registry.
+    Type: Number
+    Default: 2
+    MinValue: 0
+    MaxValue: 2147483647
+  KbartSchemaRegistryUrl:
+    Description: A Confluent schema registry to look those ids up in.
+    Type: String
+    Default: ""
+    AllowedPattern: ^(https?://\S+)?$
+  KbartWithPpnStreamName:
+    Description: An existing stream for scored lines. By default the stack creates KbartWithPpn-STACK.
+    Type: String
+    Default: ""
+  KbartFromPrintStreamName:
+    Description: An existing stream for monographs with only a print record. By default the stack creates KbartFromPrint-STACK.
+    Type: String
+    Default: ""
+  KbartFromNothingStreamName:
+    Description: An existing stream for monographs with no record. By default the stack creates KbartFromNothing-STACK.
+    Type: String
+    Default: ""
+  KbartBypassStreamName:
+    Description: An existing stream for bypassed lines. By default the stack creates KbartBypass-STACK.
+    Type: String
+    Default: ""
+
 Rules:
+  SudocHasRecords:
+    RuleCondition: !Not [!Equals [!Ref SudocUrl, ""]]
+    Assertions:
+      - Assert: !Not [!Equals [!Ref SudocRecordsUrl, ""]]
+        AssertDescription: SudocRecordsUrl must be set together with SudocUrl.
   RenewalsNeedATenant:
     RuleCondition: !Not [!Equals [!Ref RenewalsFolioUrl, ""]]
     Assertions:
@@ -397,8 +485,9 @@ Conditions:
     [!Condition DbSync, !Not [!Equals [!Ref RabbitMqBrokerArn, ""]], !Not [!Equals [!Ref RabbitMqSecretArn, ""]]]
   ReadsBroker: !Or [!Condition ReadsActiveMq, !Condition ReadsRabbitMq]
   SignsSearch: !Equals [!Ref SearchAuth, sigv4]
-  AnyPipeline: !Or [!Condition Sierra, !Condition PushKb, !Condition DbSync]
-  AnyStream: !Or [!Condition Sierra, !Condition DbSync]
+  Kbart: !Not [!Equals [!Ref SudocUrl, ""]]
+  AnyPipeline: !Or [!Condition Sierra, !Condition PushKb, !Condition DbSync, !Condition Kbart]
+  AnyStream: !Or [!Condition Sierra, !Condition DbSync, !Condition Kbart]
   Renewals: !Not [!Equals [!Ref RenewalsFolioUrl, ""]]
   Emulated: !Not [!Equals [!Ref FunctionUrlBase, ""]]
   ReservesConcurrency: !Not [!Equals [!Ref ServiceConcurrency, "0"]]
@@ -413,6 +502,10 @@ Conditions:
   CreatesItemStream: !And [!Condition Catalog, !Equals [!Ref ItemStreamName, ""]]
   CreatesBibBulkStream: !And [!Condition Catalog, !Equals [!Ref BibBulkStreamName, ""]]
   CreatesItemBulkStream: !And [!Condition Catalog, !Equals [!Ref ItemBulkStreamName, ""]]
+  CreatesKbartWithPpnStream: !And [!Condition Kbart, !Equals [!Ref KbartWithPpnStreamName, ""]]
+  CreatesKbartFromPrintStream: !And [!Condition Kbart, !Equals [!Ref KbartFromPrintStreamName, ""]]
+  CreatesKbartFromNothingStream: !And [!Condition Kbart, !Equals [!Ref KbartFromNothingStreamName, ""]]
+  CreatesKbartBypassStream: !And [!Condition Kbart, !Equals [!Ref KbartBypassStreamName, ""]]
 
 Globals:
   Function:
@@ -1434,6 +1527,286 @@ Resources:
                 Resource: !Sub ${SearchDomainArn}/*
               - !Ref AWS::NoValue
 
+  # ---- KBART ----
+
+  KbartTable:
+    Type: AWS::DynamoDB::Table
+    Condition: Kbart
+    DeletionPolicy: RetainExceptOnCreate
+    UpdateReplacePolicy: Retain
+    Properties:
+      BillingMode: PAY_PER_REQUEST
+      SSESpecification: {SSEEnabled: true}
+      PointInTimeRecoverySpecification: {PointInTimeRecoveryEnabled: true}
+      TimeToLiveSpecification: {AttributeName: expires, Enabled: true}
+      KeySchema: [{AttributeName: pk, KeyType: HASH}, {AttributeName: sk, KeyType: RANGE}]
+      AttributeDefinitions:
+        - {AttributeName: pk, AttributeType: S}
+        - {AttributeName: sk, AttributeType: S}
+
+  # It names the intake and the intake names it, so its name is worked out from the stack's id on both sides.
+  KbartUploadBucket:
+    Type: AWS::S3::Bucket
+    DependsOn: KbartUploadPermission
+    Condition: Kbart
+    DeletionPolicy: RetainExceptOnCreate
+    UpdateReplacePolicy: Retain
+    Properties:
+      BucketName: !Sub ["shelfstream-kbart-${Id}", {Id: !Select [2, !Split ["/", !Ref AWS::StackId]]}]
+      BucketEncryption:
+        ServerSideEncryptionConfiguration: [{ServerSideEncryptionByDefault: {SSEAlgorithm: AES256}}]
+      PublicAccessBlockConfiguration:
+        {BlockPublicAcls: true, BlockPublicPolicy: true, IgnorePublicAcls: true, RestrictPublicBuckets: true}
+      NotificationConfiguration:
+        LambdaConfigurations: [{Event: "s3:ObjectCreated:*", Function: !GetAtt KbartIntake.Arn}]
+
+  KbartUploadPermission:
+    Type: AWS::Lambda::Permission
+    Condition: Kbart
+    Properties:
+      Action: lambda:InvokeFunction
+      FunctionName: !Ref KbartIntake
+      Principal: s3.amazonaws.com
+      SourceAccount: !Ref AWS::AccountId
+      SourceArn: !Sub ["arn:${AWS::Partition}:s3:::shelfstream-kbart-${Id}", {Id: !Select [2, !Split ["/", !Ref AWS::StackId]]}]
+
+  KbartReportBucket:
+    Type: AWS::S3::Bucket
+    Condition: Kbart
+    DeletionPolicy: RetainExceptOnCreate
+    UpdateReplacePolicy: Retain
+    Properties:
+      BucketEncryption:
+        ServerSideEncryptionConfiguration: [{ServerSideEncryptionByDefault: {SSEAlgorithm: AES256}}]
+      PublicAccessBlockConfiguration:
+        {BlockPublicAcls: true, BlockPublicPolicy: true, IgnorePublicAcls: true, RestrictPublicBuckets: true}
+      LifecycleConfiguration:
+        Rules: [{Status: Enabled, Prefix: "", AbortIncompleteMultipartUpload: {DaysAfterInitiation: 1}}]
+
+  KbartTopic:
+    Type: AWS::SNS::Topic
+    Condition: Kbart
+
+  KbartLineStream:
+    Type: AWS::Kinesis::Stream
+    Condition: Kbart
+    Properties:
+      Name: !Sub KbartLine-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  KbartWithPpnStream:
+    Type: AWS::Kinesis::Stream
+    Condition: CreatesKbartWithPpnStream
+    Properties:
+      Name: !Sub KbartWithPpn-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  KbartFromPrintStream:
+    Type: AWS::Kinesis::Stream
+    Condition: CreatesKbartFromPrintStream
+    Properties:
+      Name: !Sub KbartFromPrint-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  KbartFromNothingStream:
+    Type: AWS::Kinesis::Stream
+    Condition: CreatesKbartFromNothingStream
+    Properties:
+      Name: !Sub KbartFromNothing-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  KbartBypassStream:
+    Type: AWS::Kinesis::Stream
+    Condition: CreatesKbartBypassStream
+    Properties:
+      Name: !Sub KbartBypass-${AWS::StackName}
+      ShardCount: !Ref StreamShards
+      RetentionPeriodHours: !If [KeepsAWeek, 168, 24]
+      StreamEncryption: {EncryptionType: KMS, KeyId: alias/aws/kinesis}
+
+  KbartIntake:
+    Type: AWS::Serverless::Function
+    Condition: Kbart
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: kbart-intake}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-kbart-intake
+      CodeUri: functions/kbart
+      MemorySize: 1024
+      Timeout: 900
+      # An upload's event that could not even be noted in the table goes to the topic.
+      EventInvokeConfig:
+        MaximumRetryAttempts: 2
+        DestinationConfig: {OnFailure: {Type: SNS, Destination: !Ref KbartTopic}}
+      Events:
+        Tick:
+          Type: Schedule
+          Properties:
+            Schedule: rate(1 minute)
+      Environment:
+        Variables:
+          TABLE: !Ref KbartTable
+          UPLOAD_BUCKET: !Sub ["shelfstream-kbart-${Id}", {Id: !Select [2, !Split ["/", !Ref AWS::StackId]]}]
+          REPORT_BUCKET: !Ref KbartReportBucket
+          LINE_STREAM: !Ref KbartLineStream
+          STRICT: !Ref KbartStrict
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchWriteItem]
+              Resource: !GetAtt KbartTable.Arn
+            # Without ListBucket, S3 reports a removed file as denied.
+            - Effect: Allow
+              Action: [s3:GetObject, s3:ListBucket]
+              Resource:
+                - !Sub ["arn:${AWS::Partition}:s3:::shelfstream-kbart-${Id}", {Id: !Select [2, !Split ["/", !Ref AWS::StackId]]}]
+                - !Sub ["arn:${AWS::Partition}:s3:::shelfstream-kbart-${Id}/*", {Id: !Select [2, !Split ["/", !Ref AWS::StackId]]}]
+            - Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${KbartReportBucket.Arn}/*
+            - Effect: Allow
+              Action: kinesis:PutRecords
+              Resource: !GetAtt KbartLineStream.Arn
+
+  KbartMatcher:
+    Type: AWS::Serverless::Function
+    Condition: Kbart
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: kbart-matcher}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-kbart-matcher
+      CodeUri: functions/kbart
+      MemorySize: 512
+      Environment:
+        Variables:
+          PARTIAL_BATCH_RESPONSES: !Ref PartialBatchResponses
+          TABLE: !Ref KbartTable
+          SUDOC_URL: !Ref SudocUrl
+          RECORDS_URL: !Ref SudocRecordsUrl
+          SUDOC_CONNECTIONS: !Ref SudocConnections
+          REUSE_PPNS: !Ref KbartReusePpns
+          BUCKET: !Ref Bucket
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action:
+                [kinesis:DescribeStream, kinesis:DescribeStreamSummary, kinesis:GetRecords, kinesis:GetShardIterator, kinesis:ListShards]
+              Resource: !GetAtt KbartLineStream.Arn
+            - Effect: Allow
+              Action: [s3:ListBucket, s3:PutObject]
+              Resource: [!GetAtt SpillBucket.Arn, !Sub "${SpillBucket.Arn}/*"]
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
+              Resource: !GetAtt KbartTable.Arn
+            - Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${Bucket.Arn}/kbart/parked/*
+
+  KbartMatcherMapping:
+    Type: AWS::Lambda::EventSourceMapping
+    Condition: Kbart
+    Properties:
+      FunctionName: !Ref KbartMatcher
+      EventSourceArn: !GetAtt KbartLineStream.Arn
+      StartingPosition: TRIM_HORIZON
+      BatchSize: 500
+      MaximumBatchingWindowInSeconds: 1
+      MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
+      FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
+      DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
+
+  KbartPublisher:
+    Type: AWS::Serverless::Function
+    Condition: Kbart
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: kbart-publisher}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-kbart-publisher
+      CodeUri: functions/kbart
+      MemorySize: 1024
+      Timeout: 900
+      EventInvokeConfig: {MaximumRetryAttempts: 0}
+      Events:
+        Tick:
+          Type: Schedule
+          Properties:
+            Schedule: rate(1 minute)
+      Environment:
+        Variables:
+          TABLE: !Ref KbartTable
+          REPORT_BUCKET: !Ref KbartReportBucket
+          NOTICE_TOPIC: !Ref KbartTopic
+          WITH_PPN_STREAM: !If [CreatesKbartWithPpnStream, !Ref KbartWithPpnStream, !Ref KbartWithPpnStreamName]
+          FROM_PRINT_STREAM: !If [CreatesKbartFromPrintStream, !Ref KbartFromPrintStream, !Ref KbartFromPrintStreamName]
+          FROM_NOTHING_STREAM: !If [CreatesKbartFromNothingStream, !Ref KbartFromNothingStream, !Ref KbartFromNothingStreamName]
+          BYPASS_STREAM: !If [CreatesKbartBypassStream, !Ref KbartBypassStream, !Ref KbartBypassStreamName]
+          CONNECT_SCHEMA_ID: !Ref KbartConnectSchemaId
+          IMPRIME_SCHEMA_ID: !Ref KbartImprimeSchemaId
+          SCHEMA_REGISTRY_URL: !Ref KbartSchemaRegistryUrl
+          FIRST_PACKAGE_ID: !Ref KbartFirstPackageId
+          STALL_SECONDS: !Ref KbartStallSeconds
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchWriteItem]
+              Resource: !GetAtt KbartTable.Arn
+            - Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${KbartReportBucket.Arn}/*
+            - Effect: Allow
+              Action: sns:Publish
+              Resource: !Ref KbartTopic
+            - Effect: Allow
+              Action: kinesis:PutRecords
+              Resource:
+                - !Sub
+                  - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                  - Name: !If [CreatesKbartWithPpnStream, !Ref KbartWithPpnStream, !Ref KbartWithPpnStreamName]
+                - !Sub
+                  - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                  - Name: !If [CreatesKbartFromPrintStream, !Ref KbartFromPrintStream, !Ref KbartFromPrintStreamName]
+                - !Sub
+                  - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                  - Name: !If [CreatesKbartFromNothingStream, !Ref KbartFromNothingStream, !Ref KbartFromNothingStreamName]
+                - !Sub
+                  - arn:${AWS::Partition}:kinesis:${AWS::Region}:${AWS::AccountId}:stream/${Name}
+                  - Name: !If [CreatesKbartBypassStream, !Ref KbartBypassStream, !Ref KbartBypassStreamName]
+
+  KbartService:
+    Type: AWS::Serverless::Function
+    Condition: Kbart
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: kbart-service}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-kbart-service
+      CodeUri: functions/kbart
+      Timeout: 60
+      ReservedConcurrentExecutions: !If [ReservesConcurrency, !Ref ServiceConcurrency, !Ref AWS::NoValue]
+      # The function checks the bearer itself.
+      FunctionUrlConfig: {AuthType: NONE}
+      Environment:
+        Variables:
+          TABLE: !Ref KbartTable
+          SUDOC_URL: !Ref SudocUrl
+          RECORDS_URL: !Ref SudocRecordsUrl
+          SUDOC_CONNECTIONS: !Ref BestPpnConnections
+          PUBLIC: !Ref BestPpnPublic
+          API_TOKEN_SECRET: !Ref ApiToken
+          OIDC_ISSUER: !Ref OidcIssuer
+          OIDC_AUDIENCE: !Ref OidcAudience
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: [dynamodb:GetItem, dynamodb:PutItem]
+              Resource: !GetAtt KbartTable.Arn
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${AWS::StackName}/apiToken-??????
+
 Outputs:
   ApiTokenSecret:
     Description: The secret that holds the bearer for the HTTP services.
@@ -1475,3 +1848,24 @@ Outputs:
         - ${FunctionUrlBase}${Id}/
         - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt DbSyncApiUrl.FunctionUrl]]]]
       - !GetAtt DbSyncApiUrl.FunctionUrl
+  KbartUploadBucket:
+    Description: Where to put KBART files.
+    Condition: Kbart
+    Value: !Ref KbartUploadBucket
+  KbartReportBucket:
+    Description: Where each file's reports, and the file with its PPNs, appear.
+    Condition: Kbart
+    Value: !Ref KbartReportBucket
+  KbartTopic:
+    Description: Subscribe to this to hear how each file ended.
+    Condition: Kbart
+    Value: !Ref KbartTopic
+  BestPpnUrl:
+    Description: The bestPpn service.
+    Condition: Kbart
+    Value: !If
+      - Emulated
+      - !Sub
+        - ${FunctionUrlBase}${Id}/
+        - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt KbartServiceUrl.FunctionUrl]]]]
+      - !GetAtt KbartServiceUrl.FunctionUrl

@@ -19,4 +19,8 @@ pub const FUNCTIONS: &[(&str, Start)] = &[
     ("dbsync-api", shelfstream_dbsync::api::start),
     ("dbsync-worker", shelfstream_dbsync::worker::start),
     ("dbsync-reindexer", shelfstream_dbsync::reindex::start),
+    ("kbart-intake", shelfstream_kbart::intake::start),
+    ("kbart-matcher", shelfstream_kbart::matcher::start),
+    ("kbart-publisher", shelfstream_kbart::publisher::start),
+    ("kbart-service", shelfstream_kbart::service::start),
 ];

@@ -3,6 +3,7 @@
 mod dbsync;
 mod functions;
 mod input;
+mod kbart;
 mod pushkb;
 mod renew;
 mod replay;
@@ -37,6 +38,9 @@ enum Command {
     /// Configure DbSync, see the status of paths, and reindex
     #[command(subcommand)]
     Dbsync(dbsync::Command),
+    /// Check and match KBART title lists, and manage their providers
+    #[command(subcommand)]
+    Kbart(kbart::Command),
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -47,6 +51,7 @@ async fn main() -> ExitCode {
         Command::Pushkb(command) => pushkb::run(&target, command).await,
         Command::Renew(args) => renew::run(&target, args).await,
         Command::Dbsync(command) => dbsync::run(&target, command).await,
+        Command::Kbart(command) => kbart::run(&target, command).await,
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

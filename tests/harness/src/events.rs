@@ -40,3 +40,10 @@ pub fn rabbit_mq(bodies: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Value {
     let messages: Vec<Value> = bodies.into_iter().map(message).collect();
     json!({"eventSource": "aws:rmq", "rmqMessagesByQueue": {"dbsync::/": messages}})
 }
+
+/// S3's notification of a new object. `key` is form-encoded already.
+pub fn s3_put(bucket: &str, key: &str, size: usize, tag: &str, at: jiff::Timestamp) -> Value {
+    let object = json!({"key": key, "size": size, "eTag": tag, "sequencer": format!("{:018X}", at.as_microsecond())});
+    let s3 = json!({"bucket": {"name": bucket}, "object": object});
+    json!({"Records": [{"eventSource": "aws:s3", "eventName": "ObjectCreated:Put", "eventTime": at, "s3": s3}]})
+}

@@ -11,6 +11,7 @@ pub mod demo;
 pub mod emulator;
 pub mod events;
 pub mod judge;
+pub mod kbart;
 pub mod memory;
 pub mod openapi;
 pub mod osmem;

@@ -4,6 +4,7 @@ use shelfstream_standins::folio::circulation::Circulation;
 use shelfstream_standins::folio::{Folio, Login};
 use shelfstream_standins::gokb::Gokb;
 use shelfstream_standins::sierra::{BASE_PATH, Sierra};
+use shelfstream_standins::sudoc::Sudoc;
 use shelfstream_standins::{Clock, Server, serve};
 
 use crate::demo::dbsync::Systems;
@@ -25,6 +26,9 @@ pub struct Remotes {
     pub circulation: Circulation,
     circulation_server: Server,
     dbsync: tokio::sync::OnceCell<Systems>,
+    /// Sudoc.
+    pub sudoc: Sudoc,
+    sudoc_server: Server,
     servers: [Server; 3],
 }
 
@@ -46,7 +50,19 @@ impl Remotes {
         let servers = [serve(sierra.router()).await, serve(gokb.router()).await, serve(folio.router()).await];
         let circulation = crate::renewals::library(Clock::system());
         let circulation_server = serve(circulation.router()).await;
-        Self { sierra, gokb, folio, circulation, circulation_server, dbsync: Default::default(), servers }
+        let sudoc = Sudoc::new(Clock::system());
+        let sudoc_server = serve(sudoc.router()).await;
+        Self {
+            sierra,
+            gokb,
+            folio,
+            circulation,
+            circulation_server,
+            sudoc,
+            sudoc_server,
+            dbsync: Default::default(),
+            servers,
+        }
     }
 
     /// Fedora and the search server, which start when they are first asked for.
@@ -67,6 +83,11 @@ impl Remotes {
     /// The `RenewalsFolioUrl` parameter.
     pub fn circulation_url(&self) -> String {
         address(&self.circulation_server)
+    }
+
+    /// The `SudocRecordsUrl` parameter. `SudocUrl` is this with `/services`.
+    pub fn sudoc_url(&self) -> String {
+        address(&self.sudoc_server)
     }
 
     /// The gateway.

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use shelfstream_harness::demo::{self, Pipeline};
 use shelfstream_harness::emulator::Emulator;
 use shelfstream_harness::remotes::Remotes;
-use shelfstream_harness::{binary, root};
+use shelfstream_harness::{binary, kbart, root};
 use shelfstream_standins::{gokb, sierra};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -24,6 +24,8 @@ enum Command {
         #[arg(long, default_value_t = 4566)]
         port: u16,
     },
+    /// Measure the peak memory of the KBART functions at two sizes of file
+    KbartMemory(kbart::footprint::Args),
 }
 
 #[tokio::main]
@@ -35,6 +37,7 @@ async fn main() -> Result<ExitCode> {
         }
         Command::Bench => unless_stopped(shelfstream_harness::bench::run()).await?.is_some(),
         Command::Up { port } => unless_stopped(up(port)).await.map(|_| true)?,
+        Command::KbartMemory(args) => kbart::footprint::run(args).await.map(|()| true)?,
     };
     Ok(if kept { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
@@ -67,6 +70,7 @@ async fn up(port: u16) -> Result<()> {
     dbsync.fedora.put("/item", shelfstream_standins::fedora::Resource::named("Items"));
     (0..5).for_each(|n| shelfstream_harness::repository::ingest(&dbsync.fedora, n, 0));
     demo::dbsync::configure(&stack).await?;
+    demo::kbart::configure(&stack, &remotes.sudoc).await?;
 
     let mut variables: Vec<(String, String)> =
         stack.emulator.environment().map(|(name, value)| (name.into(), value.into())).into();
@@ -81,6 +85,9 @@ async fn up(port: u16) -> Result<()> {
         ("SIERRA_URL".into(), remotes.sierra_url()),
         ("GOKB_URL".into(), remotes.gokb_url()),
         ("FOLIO_URL".into(), remotes.folio_url()),
+        ("SUDOC_URL".into(), remotes.sudoc_url()),
+        ("BEST_PPN_URL".into(), stack.outputs["BestPpnUrl"].clone()),
+        ("KBART_UPLOAD_BUCKET".into(), stack.outputs["KbartUploadBucket"].clone()),
     ]);
     let mut script: String = variables.iter().map(|(name, value)| format!("export {name}='{value}'\n")).collect();
     script += &format!("export PATH='{}':\"$PATH\"\n", binary("").display());

@@ -1,6 +1,7 @@
 //! The demo: feeds each pipeline of a deployed stack, with faults, and compares the ledgers.
 
 pub mod dbsync;
+pub mod kbart;
 pub mod pushkb;
 pub mod renewals;
 pub mod sierra;
@@ -26,6 +27,8 @@ pub enum Pipeline {
     Renewals,
     /// Fedora to OpenSearch.
     Dbsync,
+    /// Title lists to best PPNs.
+    Kbart,
 }
 
 impl Pipeline {
@@ -44,6 +47,7 @@ pub async fn deploy(
 ) -> Result<Stack> {
     let (sierra_url, gokb_url) = (remotes.sierra_url(), remotes.gokb_url());
     let circulation_url = remotes.circulation_url();
+    let (sudoc_url, records_url) = (remotes.sudoc_url() + "/services", remotes.sudoc_url());
     let mut parameters = Vec::new();
     for pipeline in pipelines {
         parameters.extend(match pipeline {
@@ -61,6 +65,7 @@ pub async fn deploy(
             ],
             Pipeline::Renewals => renewals::parameters(&circulation_url),
             Pipeline::Dbsync => remotes.dbsync().await?.parameters.iter().map(|(name, url)| (*name, &**url)).collect(),
+            Pipeline::Kbart => vec![("SudocUrl", sudoc_url.as_str()), ("SudocRecordsUrl", records_url.as_str())],
         });
     }
     parameters.retain(|(name, _)| more.iter().all(|(other, _)| name != other));
@@ -82,6 +87,7 @@ pub async fn run(pipelines: &[Pipeline]) -> Result<bool> {
             Pipeline::Pushkb => pushkb::show(&stack, &remotes, narrator).await,
             Pipeline::Renewals => renewals::show(&stack, &remotes.circulation, narrator).await,
             Pipeline::Dbsync => dbsync::show(&stack, remotes.dbsync().await?, narrator).await,
+            Pipeline::Kbart => kbart::show(&stack, &remotes.sudoc, narrator).await,
         }
     });
     let verdicts = try_join_all(shows).await;

@@ -4,18 +4,23 @@ use std::ops::Range;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use md5::{Digest, Md5};
 use shelfstream_delivery::Fault;
 use shelfstream_delivery::files::{Files, PART_BYTES};
 use shelfstream_delivery::notice::{Notice, Topic};
-use shelfstream_delivery::payload::{Bucket, fingerprint};
+use shelfstream_delivery::payload::Bucket;
 
 use super::{Memory, Named, State, lock};
+
+fn etag(body: &[u8]) -> String {
+    Md5::digest(body).iter().map(|byte| format!("{byte:02x}")).collect()
+}
 
 impl Memory {
     /// Stores an object as a user would, and gives its ETag.
     pub fn upload(&self, bucket: &str, key: &str, body: impl Into<Bytes>) -> String {
         let body = body.into();
-        let tag = fingerprint(&body);
+        let tag = etag(&body);
         lock(&self.state).objects.insert((bucket.into(), key.into()), body);
         tag
     }
@@ -36,7 +41,7 @@ impl Files for Named {
     async fn read(&self, key: &str, tag: &str, range: Range<u64>) -> Result<Option<Bytes>, Fault> {
         assert!(!range.is_empty(), "S3 has no empty ranges");
         let read = |state: &mut State, _| {
-            let object = state.objects.get(&(self.name.clone(), key.into())).filter(|body| fingerprint(body) == tag);
+            let object = state.objects.get(&(self.name.clone(), key.into())).filter(|body| etag(body) == tag);
             Ok(object.map(|body| body.slice(range.start as usize..range.end as usize)))
         };
         self.memory.call(self.call("GetObject", [key]), read).await
@@ -57,7 +62,7 @@ impl Files for Named {
 
     async fn add_part(&self, key: &str, upload: &str, number: usize, body: Bytes) -> Result<String, Fault> {
         let add = |state: &mut State, _| {
-            let tag = fingerprint(&body);
+            let tag = etag(&body);
             state.uploads.get_mut(upload).expect("the upload was begun").insert(number, body);
             Ok(tag)
         };
@@ -68,7 +73,7 @@ impl Files for Named {
         let complete = |state: &mut State, _| {
             let parts: Vec<Bytes> =
                 state.uploads.get_mut(upload).map(std::mem::take).into_iter().flatten().map(|part| part.1).collect();
-            assert_eq!(parts.iter().map(|part| fingerprint(part)).collect::<Vec<_>>(), tags, "InvalidPart");
+            assert_eq!(parts.iter().map(|part| etag(part)).collect::<Vec<_>>(), tags, "InvalidPart");
             assert!(parts.iter().rev().skip(1).all(|part| part.len() >= PART_BYTES), "EntityTooSmall");
             state.objects.insert((self.name.clone(), key.into()), parts.concat().into());
             Ok(())

@@ -20,6 +20,7 @@ use shelfstream_delivery::table::{Key, Row, Table};
 use shelfstream_delivery::{Edges, Fault};
 
 pub use self::network::Network;
+pub(crate) use self::table::holds;
 
 /// A call to AWS.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures::future::join_all;
 use serde_json::{Value, json};
+use shelfstream_delivery::files::Files;
 use shelfstream_delivery::http::Transport;
+use shelfstream_delivery::notice::Topic;
 use shelfstream_delivery::payload::Bucket;
 use shelfstream_delivery::publish::Stream;
 use shelfstream_delivery::secret::Vault;
@@ -84,6 +86,14 @@ impl Edges for Lagging<&dyn Edges> {
 
     fn bucket(&self, name: &str) -> Arc<dyn Bucket> {
         self.0.bucket(name)
+    }
+
+    fn files(&self, name: &str) -> Arc<dyn Files> {
+        self.0.files(name)
+    }
+
+    fn topic(&self, arn: &str) -> Arc<dyn Topic> {
+        self.0.topic(arn)
     }
 
     fn vault(&self) -> Arc<dyn Vault> {

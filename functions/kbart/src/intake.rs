@@ -1,0 +1,251 @@
+//! The intake: checks an uploaded file whole, then reads it again and sends its lines to the matcher.
+//!
+//! An S3 event opens a run. A scheduled tick goes on with runs that an earlier invocation did not finish.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use jiff::Timestamp;
+use percent_encoding::percent_decode_str;
+use serde::Deserialize;
+use serde_json::Value;
+use shelfstream_delivery::cursor::Ending;
+use shelfstream_delivery::files::Files;
+use shelfstream_delivery::publish::{Entry, Stream, publish};
+use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
+
+use crate::file::{Checker, Findings, Problem};
+use crate::line::Line;
+use crate::message::LineMessage;
+use crate::publisher::reports::Reports;
+use crate::store::{Held, Phase, Source, Store, Upload, Verdict};
+
+const CHUNK_BYTES: u64 = 1 << 20;
+const BATCH_LINES: usize = 500;
+const REPLACED: &str = "the file was replaced or removed while it was being read";
+
+/// Builds the intake.
+pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+    let bucket = settings.text("UPLOAD_BUCKET")?;
+    Ok(Box::new(Intake {
+        store: Store::new(settings, edges)?,
+        bucket: bucket.into(),
+        uploads: edges.files(bucket),
+        reports: Reports::new(settings, edges)?,
+        lines: edges.stream(settings.text("LINE_STREAM")?),
+        strict: settings.flag("STRICT")?,
+    }))
+}
+
+struct Intake {
+    store: Store,
+    bucket: String,
+    uploads: Arc<dyn Files>,
+    reports: Reports,
+    lines: Arc<dyn Stream>,
+    strict: bool,
+}
+
+/// Without records it is a tick, or S3's test event.
+#[derive(Deserialize)]
+struct Event {
+    #[serde(rename = "Records")]
+    records: Option<Vec<Notification>>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Notification {
+    event_name: String,
+    event_time: Timestamp,
+    s3: Entity,
+}
+
+#[derive(Deserialize)]
+struct Entity {
+    bucket: Named,
+    object: Object,
+}
+
+#[derive(Deserialize)]
+struct Named {
+    name: String,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct Object {
+    key: String,
+    size: u64,
+    e_tag: String,
+    sequencer: String,
+}
+
+impl Notification {
+    fn upload(self) -> Option<Upload> {
+        let Entity { bucket, object } = self.s3;
+        let key = percent_decode_str(&object.key.replace('+', " ")).decode_utf8_lossy().into_owned();
+        // The console makes a folder by storing an empty object whose key ends in a slash.
+        let file =
+            key.rsplit('/').next().filter(|file| !file.is_empty() && self.event_name.contains("ObjectCreated"))?;
+        let identity = format!("{key}\n{}\n{}", object.e_tag, object.sequencer);
+        let source = Source::S3 { bucket: bucket.name, key: key.clone(), tag: object.e_tag, size: object.size };
+        Some(Upload::new(file, self.event_time, source, &identity))
+    }
+}
+
+#[async_trait]
+impl Function for Intake {
+    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
+        let uploads = match json::event::<Event>(event)?.records {
+            None => self.store.open_uploads().await?,
+            Some(records) => {
+                let uploads: Vec<Upload> = records.into_iter().filter_map(Notification::upload).collect();
+                for upload in &uploads {
+                    if matches!(&upload.source, Source::S3 { bucket, .. } if *bucket != self.bucket) {
+                        return Err(Fault::rejected(format_args!("the event is not about the bucket {}", self.bucket)));
+                    }
+                    self.store.open(run, upload).await?;
+                }
+                uploads
+            }
+        };
+        // An open run cannot be lost, so its faults do not fail the invocation: that is kept for an event that could be.
+        let mut endings = BTreeMap::new();
+        for upload in &uploads {
+            endings.insert(&upload.run, Ending::of(run, &upload.run, self.attend(run, upload).await));
+        }
+        json::value(&endings)
+    }
+}
+
+impl Intake {
+    async fn attend(&self, run: &Run, upload: &Upload) -> Result<bool, Fault> {
+        run.proceed()?;
+        let Source::S3 { key, tag, size, .. } = &upload.source else { return Ok(true) };
+        if self.store.progress(&upload.run).await?.phase > Phase::Sending {
+            return Ok(true);
+        }
+        let Some(mut held) = self.store.hold(run, upload).await? else { return Ok(false) };
+        let object = StoredFile { files: &*self.uploads, name: &upload.file, key, tag, size: *size };
+        let worked = async {
+            if held.progress.phase == Phase::Checking {
+                self.check(run, upload, object, &mut held).await?;
+            }
+            if held.progress.phase == Phase::Sending {
+                self.send(run, upload, object, &mut held).await?;
+            }
+            Ok(())
+        };
+        let worked = worked.await;
+        held.release(run, worked).await
+    }
+
+    async fn check(&self, run: &Run, upload: &Upload, object: StoredFile<'_>, held: &mut Held) -> Result<(), Fault> {
+        let progress = &mut held.progress;
+        progress.strict = self.strict;
+        self.store.admit(upload, progress).await?;
+        let mut problems = Vec::from_iter(progress.reason.clone().map(|message| Problem { line: None, message }));
+        if problems.is_empty() {
+            let mut reading = Reading::new(object, self.strict);
+            while reading.next_line(run).await?.is_some() {}
+            match reading.findings() {
+                None => progress.end(Verdict::Superseded, REPLACED),
+                Some(findings) if findings.accepted() => {
+                    (progress.phase, progress.total) = (Phase::Sending, findings.rows);
+                    progress.reports.extend(self.reports.list(upload, "warnings", &findings.warnings.summary()).await?);
+                }
+                Some(Findings { problems: found, .. }) => {
+                    problems = found.summary();
+                    let reason =
+                        format!("Format du fichier incorrect. Problems: {}. The first: {}", found.count, problems[0]);
+                    progress.end(Verdict::Refused, reason);
+                }
+            }
+        }
+        progress.reports.extend(self.reports.list(upload, "bad", &problems).await?);
+        held.advance(run).await
+    }
+
+    /// Lines that an earlier invocation sent are read past, since a line's place in the bytes depends on all before it.
+    async fn send(&self, run: &Run, upload: &Upload, object: StoredFile<'_>, held: &mut Held) -> Result<(), Fault> {
+        let (file, total) = (held.progress.admitted()?.0.file(), held.progress.total);
+        let mut reading = Reading::new(object, held.progress.strict);
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        for index in 0..total {
+            let Some(line) = reading.next_line(run).await? else {
+                held.progress.end(Verdict::Superseded, REPLACED);
+                return held.advance(run).await;
+            };
+            if index < held.progress.sent {
+                continue;
+            }
+            let message = LineMessage { run: Some(upload.run.clone()), index, total, line }.encode();
+            bytes += message.len() as u64;
+            batch.push(Entry::new(format!("{file}_{}", index + 2), message)?);
+            if batch.len() == BATCH_LINES || bytes >= CHUNK_BYTES || index + 1 == total {
+                run.proceed()?;
+                publish(run, &*self.lines, &batch).await?;
+                run.metrics.count("Sent", batch.len());
+                (batch, bytes, held.progress.sent) = (Vec::new(), 0, index + 1);
+                if held.progress.sent == total {
+                    held.progress.phase = Phase::Matching;
+                }
+                held.advance(run).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy)]
+struct StoredFile<'a> {
+    files: &'a dyn Files,
+    name: &'a str,
+    key: &'a str,
+    tag: &'a str,
+    size: u64,
+}
+
+/// One pass over a stored file.
+struct Reading<'a> {
+    file: StoredFile<'a>,
+    checker: Checker,
+    /// Nothing once the end has been passed on.
+    offset: Option<u64>,
+    replaced: bool,
+}
+
+impl<'a> Reading<'a> {
+    fn new(file: StoredFile<'a>, strict: bool) -> Self {
+        Self { file, checker: Checker::new(file.name, file.size, strict), offset: Some(0), replaced: false }
+    }
+
+    async fn next_line(&mut self, run: &Run) -> Result<Option<Line>, Fault> {
+        loop {
+            if let Some(line) = self.checker.next_line() {
+                return Ok(Some(line));
+            }
+            let Some(offset) = self.offset.filter(|_| self.checker.wants_more() && !self.replaced) else {
+                return Ok(None);
+            };
+            if offset == self.file.size {
+                self.checker.finish();
+                self.offset = None;
+                continue;
+            }
+            run.proceed()?;
+            let end = self.file.size.min(offset + CHUNK_BYTES);
+            match self.file.files.read(self.file.key, self.file.tag, offset..end).await? {
+                Some(bytes) => self.checker.feed(&bytes),
+                None => self.replaced = true,
+            }
+            self.offset = Some(end);
+        }
+    }
+
+    fn findings(self) -> Option<Findings> {
+        (!self.replaced).then(|| self.checker.findings())
+    }
+}

@@ -1,0 +1,27 @@
+//! The KBART pipeline: from a publisher's title list to the Sudoc record number (PPN) that best describes each line.
+//!
+//! [`intake`] checks an uploaded [`mod@file`] and sends its lines to a stream. [`matcher`] has [`choose`] weigh what
+//! [`sudoc`] knows of each, and puts the outcome in the [`store`]. Once all are there, [`publisher`] sends them on and
+//! writes the reports. [`service`] makes the same choice for one line, over HTTP.
+
+pub mod choose;
+pub mod file;
+pub mod intake;
+pub mod line;
+pub mod matcher;
+mod message;
+pub mod name;
+pub mod publisher;
+pub mod service;
+pub mod store;
+pub mod sudoc;
+
+/// A regular expression from a literal, compiled on first use.
+macro_rules! pattern {
+    ($text:literal) => {{
+        static PATTERN: std::sync::LazyLock<regex::Regex> =
+            std::sync::LazyLock::new(|| regex::Regex::new($text).expect("the pattern is valid"));
+        &*PATTERN
+    }};
+}
+use pattern;

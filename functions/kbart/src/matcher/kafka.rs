@@ -1,0 +1,177 @@
+//! ABES's line messages, from MSK or a self-managed cluster.
+//!
+//! They name their file and not their upload, so uploads are told apart by the messages' timestamps, which a
+//! redelivery does not change. This runs within the matcher's turn, so it has its rows to itself.
+
+use std::collections::BTreeMap;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use shelfstream_delivery::parking::Parcel;
+use shelfstream_delivery::table::{Key, Row};
+use shelfstream_delivery::{Fault, Run, json};
+
+use super::{Matcher, Task, Tasks};
+use crate::message::LineMessage;
+use crate::store::{Phase, Source, Upload};
+
+/// A longer silence between a file's messages ends an upload, as it does at ABES.
+const SILENCE_MS: i64 = 300_000;
+const REMEMBERED_UPLOADS: usize = 20;
+const MAX_KEY_BYTES: usize = 500;
+
+#[derive(Deserialize, Serialize)]
+pub(super) struct Record {
+    topic: String,
+    partition: i64,
+    offset: i64,
+    timestamp: i64,
+    key: Option<String>,
+    value: Option<String>,
+    #[serde(default)]
+    headers: Vec<BTreeMap<String, Vec<i16>>>,
+}
+
+/// The records of an event, oldest first.
+pub(super) fn records(event: &str) -> Result<Vec<Record>, Fault> {
+    #[derive(Deserialize)]
+    struct Event {
+        records: BTreeMap<String, Vec<Record>>,
+    }
+    let event: Event = json::parse(event.as_bytes())
+        .map_err(|error| Fault::rejected("the event is not a Kafka batch").with_detail(error))?;
+    let mut records: Vec<Record> = event.records.into_values().flatten().collect();
+    records.sort_by_key(|record| record.timestamp);
+    Ok(records)
+}
+
+impl Record {
+    fn place(&self) -> String {
+        format!("{}-{}@{}", self.topic, self.partition, self.offset)
+    }
+
+    /// The key is the file's name, with `_` and a counter after it unless the producer is an old one.
+    fn file(&self) -> Option<String> {
+        let key = String::from_utf8(BASE64_STANDARD.decode(self.key.as_ref()?).ok()?).ok()?;
+        let counted = key.rsplit_once('_').filter(|(_, counter)| counter.parse::<u64>().is_ok());
+        Some(counted.map_or(&*key, |(file, _)| file).to_owned())
+            .filter(|file| (1..=MAX_KEY_BYTES).contains(&file.len()))
+    }
+
+    fn message(&self) -> Result<LineMessage, Fault> {
+        let header = |name: &str| {
+            let bytes = self.headers.iter().find_map(|header| header.get(name))?;
+            String::from_utf8(bytes.iter().map(|&byte| byte as u8).collect()).ok()?.parse().ok()
+        };
+        if !(0..32_503_680_000_000).contains(&self.timestamp) {
+            return Err(Fault::rejected("the message has no usable timestamp"));
+        }
+        let value = BASE64_STANDARD.decode(self.value.as_deref().unwrap_or_default());
+        LineMessage::decode(&value.map_err(|_| Fault::rejected("the value is not base64"))?, header)
+    }
+}
+
+/// An upload, by the timestamps of its messages so far.
+#[derive(Serialize, Deserialize)]
+struct Span {
+    run: String,
+    total: usize,
+    last: i64,
+}
+
+/// Which of a file's uploads a message is part of, or nothing if it starts a new one. `earlier` is the timestamp of
+/// the same line in the latest upload.
+fn span_of(spans: &[Span], total: usize, produced: i64, earlier: Option<i64>) -> Option<usize> {
+    let (latest, older) = spans.split_last()?;
+    older.iter().position(|span| span.total == total && produced <= span.last).or_else(|| {
+        let again = earlier.is_some_and(|earlier| produced > earlier);
+        (latest.total == total && !again && produced <= latest.last + SILENCE_MS).then_some(older.len())
+    })
+}
+
+fn spans_key(file: &str) -> Key {
+    Key::new("kafka", file)
+}
+
+impl Matcher {
+    pub(super) async fn sort_kafka(&self, run: &Run, records: Vec<Record>) -> Result<Tasks, Fault> {
+        let (mut by_file, mut unreadable) = (Tasks::new(), Vec::new());
+        for (place, record) in records.into_iter().enumerate() {
+            match (record.file(), record.message()) {
+                (Some(file), Ok(message)) => {
+                    by_file.entry(file).or_default().push(Task { place, message, produced: Some(record.timestamp) });
+                }
+                (_, Err(why)) => unreadable.push((record, why)),
+                (None, _) => unreadable.push((record, Fault::rejected("the key names no file"))),
+            }
+        }
+        let mut tasks = Tasks::new();
+        for (file, lines) in by_file {
+            self.assign(run, &file, lines, &mut tasks).await?;
+        }
+        for (record, why) in unreadable {
+            let parcel =
+                Parcel { stage: "matcher/kafka".into(), id: record.place(), payload: json::text(&record)?.into() };
+            self.parking.park(run, parcel, &why).await?;
+            let Some(file) = record.file() else { continue };
+            let spans = self.spans(&file).await?;
+            let recent = spans.last().filter(|span| record.timestamp <= span.last + SILENCE_MS);
+            if let Some(span) = spans.iter().find(|span| record.timestamp <= span.last).or(recent) {
+                self.store.spoil(run, &span.run, &record.place()).await?;
+            }
+        }
+        Ok(tasks)
+    }
+
+    async fn spans(&self, file: &str) -> Result<Vec<Span>, Fault> {
+        self.store.table.get(&spans_key(file)).await?.map_or(Ok(Vec::new()), |row| row.document())
+    }
+
+    async fn assign(&self, run: &Run, file: &str, lines: Vec<Task>, tasks: &mut Tasks) -> Result<(), Fault> {
+        let mut spans = self.spans(file).await?;
+        let mut seen = match spans.last() {
+            Some(latest) => {
+                self.store.recorded(&latest.run, lines.iter().map(|task| task.message.index).collect()).await?
+            }
+            None => BTreeMap::new(),
+        };
+        for task in lines {
+            let (index, total, produced) = (task.message.index, task.message.total, task.produced.unwrap_or_default());
+            let place = match span_of(&spans, total, produced, seen.get(&index).copied().flatten()) {
+                Some(place) => place,
+                None => {
+                    spans.push(Span { run: self.open(run, file, total, produced).await?, total, last: produced });
+                    seen.clear();
+                    spans.len() - 1
+                }
+            };
+            if place + 1 == spans.len() {
+                seen.entry(index).or_insert(task.produced);
+            }
+            spans[place].last = spans[place].last.max(produced);
+            tasks.entry(spans[place].run.clone()).or_default().push(task);
+        }
+        self.store.table.put(Row::of(spans_key(file), &&spans[spans.len().saturating_sub(REMEMBERED_UPLOADS)..])?).await
+    }
+
+    /// Opens a run and admits or refuses it. ABES's producer has checked the file itself.
+    async fn open(&self, run: &Run, file: &str, total: usize, produced: i64) -> Result<String, Fault> {
+        let received = Timestamp::from_millisecond(produced).map_err(Fault::misconfigured)?;
+        let upload = Upload::new(file, received, Source::Kafka, &total.to_string());
+        self.store.open(run, &upload).await?;
+        let mut held = self.store.hold(run, &upload).await?.ok_or_else(Fault::out_of_time)?;
+        let admitted = async {
+            if held.progress.phase == Phase::Checking {
+                self.store.admit(&upload, &mut held.progress).await?;
+                (held.progress.total, held.progress.sent) = (total, total);
+                held.progress.phase = held.progress.phase.max(Phase::Matching);
+                held.advance(run).await?;
+            }
+            Ok(())
+        };
+        let admitted = admitted.await;
+        held.release(run, admitted).await.map(|_| upload.run)
+    }
+}

@@ -1,0 +1,224 @@
+//! The publisher: the barrier, and everything behind it.
+//!
+//! On each tick it counts the outcomes of every open run, from where it stopped up to the first that is missing.
+//! Only a run with none missing is published. No counter is ever incremented in place, so no repeat can upset a total.
+
+pub mod avro;
+mod notices;
+mod output;
+pub(crate) mod reports;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::TryStreamExt;
+use serde_json::Value;
+use shelfstream_delivery::cursor::Ending;
+use shelfstream_delivery::notice::Topic;
+use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
+
+use self::output::Output;
+use self::reports::Reports;
+use crate::store::{Claim, Held, Phase, Publication, Scored, Source, Store, Tally, Upload, Verdict};
+
+/// The most that is sent between two checkpoints, and so the most that one crash repeats.
+const BATCH_LINES: usize = 500;
+const BATCH_BYTES: usize = 1 << 20;
+const COUNTED_PER_CHECKPOINT: usize = 10_000;
+/// A day more than the line stream keeps a record.
+const ABANDON_AFTER: Duration = Duration::from_secs(8 * 86_400);
+
+/// Builds the publisher.
+pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+    Ok(Box::new(Publisher {
+        store: Store::new(settings, edges)?,
+        output: Output::new(settings, edges)?,
+        reports: Reports::new(settings, edges)?,
+        topic: edges.topic(settings.text("NOTICE_TOPIC")?),
+        first_package_id: settings.number("FIRST_PACKAGE_ID", 1, 1..=i32::MAX as usize)? as i32,
+        stall_after: settings.seconds("STALL_SECONDS", 1_800, 60..=604_800)?,
+    }))
+}
+
+struct Publisher {
+    store: Store,
+    output: Output,
+    reports: Reports,
+    topic: Arc<dyn Topic>,
+    first_package_id: i32,
+    stall_after: Duration,
+}
+
+#[async_trait]
+impl Function for Publisher {
+    async fn invoke(&self, _tick: &str, run: &Run) -> Result<Value, Fault> {
+        let mut endings = BTreeMap::new();
+        for upload in self.store.open_uploads().await? {
+            run.metrics.longest("Lag", run.since(upload.received));
+            let ending = Ending::of(run, &upload.run, self.attend(run, &upload).await);
+            endings.insert(upload.run, ending);
+        }
+        Ending::raise(endings.iter().map(|(id, ending)| (id.as_str(), ending)))?;
+        json::value(&endings)
+    }
+}
+
+fn expired() -> Fault {
+    Fault::misconfigured("outcomes that were counted are gone from the table, which keeps them for 30 days")
+}
+
+impl Publisher {
+    async fn attend(&self, run: &Run, upload: &Upload) -> Result<bool, Fault> {
+        run.proceed()?;
+        let seen = self.store.progress(&upload.run).await?;
+        if seen.phase < Phase::Matching && run.since(seen.moved_at.unwrap_or(upload.received)) < self.stall_after {
+            // It is the intake's, whom a lease of ours would only turn away.
+            return Ok(false);
+        }
+        let Some(mut held) = self.store.hold(run, upload).await? else { return Ok(false) };
+        let worked = self.work(run, upload, &mut held).await;
+        held.revert();
+        let watched = self.watch(run, upload, &mut held, worked.as_ref().err()).await;
+        held.release(run, worked.and(watched)).await
+    }
+
+    async fn work(&self, run: &Run, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
+        if held.progress.phase == Phase::Matching {
+            self.count(run, upload, held).await?;
+            if held.progress.matched.lines == held.progress.total {
+                self.decide(run, upload, held).await?;
+            } else {
+                self.give_up_if_hopeless(run, upload, held).await?;
+            }
+        }
+        while held.progress.phase == Phase::Publishing {
+            self.publish_batch(run, upload, held).await?;
+        }
+        if held.progress.phase == Phase::Reporting {
+            self.reports.write(run, &self.store, upload, held).await?;
+            held.progress.phase = Phase::Notifying;
+            held.advance(run).await?;
+        }
+        if held.progress.phase == Phase::Notifying {
+            self.topic.notify(&notices::ended(upload, &held.progress, &self.reports.bucket)).await?;
+            held.progress.phase = Phase::Done;
+            held.advance(run).await?;
+            let published = held.progress.verdict == Some(Verdict::Published);
+            run.metrics.count(if published { "FilesPublished" } else { "FilesNotPublished" }, 1);
+            tracing::info!(run = upload.run, verdict = ?held.progress.verdict, "file ended");
+        }
+        if held.progress.phase == Phase::Done {
+            self.store.close(upload).await?;
+        }
+        Ok(())
+    }
+
+    async fn count(&self, run: &Run, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
+        let start = held.progress.matched.lines;
+        let mut lines = self.store.lines(&upload.run, start..held.progress.total);
+        while let Some(scored) = lines.try_next().await?.filter(|scored| scored.index == held.progress.matched.lines) {
+            held.progress.matched.add(&scored.line, &scored.outcome);
+            if held.progress.matched.lines.is_multiple_of(COUNTED_PER_CHECKPOINT) {
+                held.advance(run).await?;
+                run.proceed()?;
+            }
+        }
+        if held.progress.matched.lines > start { held.advance(run).await } else { Ok(()) }
+    }
+
+    async fn decide(&self, run: &Run, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
+        let (name, tally) = (held.progress.admitted()?.0.clone(), held.progress.matched);
+        if tally.search_errors > 0 && !name.forced() {
+            let reason =
+                format!("search errors: {}; correct those lines, or add _FORCE to the name", tally.search_errors);
+            held.progress.end(Verdict::Blocked, reason);
+            return held.advance(run).await;
+        }
+        let schema_ids = self.output.schema_ids(run, name.bypassed(), tally).await?;
+        match self.store.claim(upload, &name).await? {
+            Claim::Wait => return Ok(()),
+            Claim::Denied(verdict, reason) => held.progress.end(verdict, reason),
+            Claim::Granted => {
+                let package_id = self.store.package_id(&name, self.first_package_id).await?;
+                (held.progress.phase, held.progress.publication) =
+                    (Phase::Publishing, Publication { package_id, schema_ids });
+            }
+        }
+        held.advance(run).await
+    }
+
+    /// Ends a run whose missing lines came as unreadable messages, or can no longer come.
+    async fn give_up_if_hopeless(&self, run: &Run, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
+        let overdue = idle(run, upload, held) >= ABANDON_AFTER;
+        let unreadable = if let Source::Kafka = upload.source { self.store.spoiled(&upload.run).await? } else { 0 };
+        if !overdue && unreadable == 0 {
+            return Ok(());
+        }
+        let (mut tally, total): (Tally, _) = (held.progress.matched, held.progress.total);
+        let mut lines = self.store.lines(&upload.run, tally.lines..total);
+        while let Some(scored) = lines.try_next().await? {
+            run.proceed()?;
+            tally.add(&scored.line, &scored.outcome);
+        }
+        match total - tally.lines {
+            0 => return Ok(()),
+            missing if missing <= unreadable => {
+                held.progress
+                    .end(Verdict::Blocked, format_args!("unreadable line messages: {unreadable}; they are parked"));
+            }
+            missing if overdue => {
+                held.progress
+                    .end(Verdict::Abandoned, format_args!("lines that never came: {missing}; upload the file again"));
+            }
+            _ => return Ok(()),
+        }
+        held.progress.matched = tally;
+        held.advance(run).await
+    }
+
+    async fn publish_batch(&self, run: &Run, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
+        run.proceed()?;
+        let (start, total) = (held.progress.published.lines, held.progress.total);
+        let (mut lines, mut batch, mut bytes) = (self.store.lines(&upload.run, start..total), Vec::<Scored>::new(), 0);
+        while batch.len() < BATCH_LINES.min(total - start) && bytes < BATCH_BYTES {
+            let scored =
+                lines.try_next().await?.filter(|scored| scored.index == start + batch.len()).ok_or_else(expired)?;
+            bytes += scored.line.weight();
+            batch.push(scored);
+        }
+        let with_ppn = batch
+            .iter()
+            .filter_map(|scored| Some((&scored.line, scored.outcome.best_ppn().filter(|ppn| !ppn.is_empty())?)));
+        let with_ppn: Vec<_> = with_ppn.collect();
+        self.store.offer(run, &upload.run, &held.progress.admitted()?.0, with_ppn).await?;
+        held.progress.published = self.output.send(run, &held.progress, &batch).await?;
+        run.metrics.count("Published", batch.len());
+        if held.progress.published.lines == total {
+            (held.progress.phase, held.progress.verdict) = (Phase::Reporting, Some(Verdict::Published));
+        }
+        held.advance(run).await
+    }
+
+    /// Says once that a run has stopped moving. It stays open, and goes on when the cause is gone.
+    async fn watch(&self, run: &Run, upload: &Upload, held: &mut Held, fault: Option<&Fault>) -> Result<(), Fault> {
+        let idle = idle(run, upload, held);
+        if idle < self.stall_after || held.progress.phase == Phase::Done {
+            return Ok(());
+        }
+        run.metrics.count("Stalled", 1);
+        if held.progress.stalled {
+            return Ok(());
+        }
+        tracing::error!(run = upload.run, phase = ?held.progress.phase, "file stalled");
+        let error = fault.map(|fault| fault.reason.clone()).or(self.store.last_error(&upload.run).await?);
+        self.topic.notify(&notices::stalled(upload, &held.progress, idle.as_secs() / 60, error)).await?;
+        held.progress.stalled = true;
+        held.save().await
+    }
+}
+
+fn idle(run: &Run, upload: &Upload, held: &Held) -> Duration {
+    run.since(held.progress.moved_at.unwrap_or(upload.received))
+}

@@ -1,0 +1,108 @@
+//! The four output streams: which lines each gets, under which key and schema.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+use serde_json::json;
+use shelfstream_delivery::http::{Client, Request, Url, join};
+use shelfstream_delivery::publish::{Entry, Stream, publish};
+use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+
+use super::avro::{self, Encoder, Package, connect_schema, imprime_schema};
+use crate::store::{Progress, Scored, Tally};
+
+const WITH_PPN: usize = 0;
+const FROM_PRINT: usize = 1;
+const FROM_NOTHING: usize = 2;
+const BYPASS: usize = 3;
+/// Each stream's setting, and the topic that it stands for, which names its subject in a registry.
+const STREAMS: [(&str, &str); 4] = [
+    ("WITH_PPN_STREAM", "bacon.kbart.withppn.toload"),
+    ("FROM_PRINT_STREAM", "bacon.kbart.sudoc.imprime.tocreate"),
+    ("FROM_NOTHING_STREAM", "bacon.kbart.sudoc.tocreate.exnihilo"),
+    ("BYPASS_STREAM", "bacon.kbart.bypass.toload"),
+];
+
+pub(super) struct Output {
+    streams: Vec<Arc<dyn Stream>>,
+    connect: Encoder,
+    imprime: Encoder,
+    configured_ids: [u32; 4],
+    registry: Option<(Client, Url)>,
+}
+
+impl Output {
+    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+        let id = |name, default| settings.number(name, default, 0..=i32::MAX as usize).map(|id| id as u32);
+        let mut configured_ids = [id("CONNECT_SCHEMA_ID", 1)?; 4];
+        configured_ids[FROM_PRINT] = id("IMPRIME_SCHEMA_ID", 2)?;
+        let registry =
+            settings.optional("SCHEMA_REGISTRY_URL").map(|_| settings.url("SCHEMA_REGISTRY_URL")).transpose()?;
+        let encoder =
+            |name, schema| Encoder::new(&schema).map_err(|fault| SettingError { name, problem: fault.reason });
+        Ok(Self {
+            streams: STREAMS
+                .iter()
+                .map(|(name, _)| Ok(edges.stream(settings.text(name)?)))
+                .collect::<Result<_, _>>()?,
+            connect: encoder("CONNECT_SCHEMA_ID", connect_schema())?,
+            imprime: encoder("IMPRIME_SCHEMA_ID", imprime_schema())?,
+            configured_ids,
+            registry: registry.map(|url| (Client::new(edges.transport()), url)),
+        })
+    }
+
+    /// The ids for the streams that the file has lines for. A registry must hold the schemas already.
+    pub async fn schema_ids(&self, run: &Run, bypassed: bool, tally: Tally) -> Result<[u32; 4], Fault> {
+        #[derive(Deserialize)]
+        struct Registered {
+            id: u32,
+        }
+        let mut ids = self.configured_ids;
+        let Some((client, base)) = &self.registry else { return Ok(ids) };
+        let used = [!bypassed, tally.from_print > 0, tally.from_nothing > 0, bypassed];
+        for (stream, used) in used.into_iter().enumerate() {
+            if used {
+                let schema = if stream == FROM_PRINT { imprime_schema() } else { connect_schema() };
+                let url = join(base, &["subjects", &format!("{}-value", STREAMS[stream].1)]);
+                let body = json!({"schema": schema.to_string()}).to_string();
+                let request =
+                    Request { harmless: true, ..Request::post(url, "application/vnd.schemaregistry.v1+json", body) };
+                ids[stream] = client.call(run, &request, |reply| reply.json::<Registered>()).await?.id;
+            }
+        }
+        Ok(ids)
+    }
+
+    /// Sends the lines that follow `progress.published`, and gives the tally with them. Every byte follows from
+    /// what is stored, so sending them again repeats them exactly.
+    pub async fn send(&self, run: &Run, progress: &Progress, lines: &[Scored]) -> Result<Tally, Fault> {
+        let (name, provider) = progress.admitted()?;
+        let (file, all, ids) = (name.file(), progress.matched, progress.publication.schema_ids);
+        let package = Package { name, provider_id: provider.id, id: progress.publication.package_id };
+        let (mut entries, mut tally) = (<[Vec<Entry>; 4]>::default(), progress.published);
+        for Scored { index, line, outcome } in lines {
+            let before = tally;
+            tally.add(line, outcome);
+            let mut add = |stream: usize, number: usize, fields: Vec<avro::Field>| {
+                let encoder = if stream == FROM_PRINT { &self.imprime } else { &self.connect };
+                entries[stream].push(Entry::new(format!("{file};{number}"), encoder.encode(ids[stream], &fields)?)?);
+                Ok::<_, Fault>(())
+            };
+            let connect =
+                |total| avro::connect(*index, total, line, outcome.best_ppn().or(line.ppn.as_deref()), &package);
+            add(if name.bypassed() { BYPASS } else { WITH_PPN }, *index, connect(all.lines))?;
+            if tally.from_print > before.from_print {
+                let ppn = outcome.ppn.as_deref().unwrap_or_default();
+                add(FROM_PRINT, 0, avro::imprime(before.from_print, all.from_print, line, ppn))?;
+            }
+            if tally.from_nothing > before.from_nothing {
+                add(FROM_NOTHING, before.from_nothing, connect(all.from_nothing))?;
+            }
+        }
+        for (stream, entries) in self.streams.iter().zip(&entries) {
+            publish(run, &**stream, entries).await?;
+        }
+        Ok(tally)
+    }
+}

@@ -1,0 +1,35 @@
+//! What the pipeline keeps in its table.
+
+mod packages;
+mod providers;
+mod results;
+mod turns;
+mod uploads;
+
+use std::sync::Arc;
+
+use shelfstream_delivery::table::Table;
+use shelfstream_delivery::{Edges, SettingError, Settings};
+
+pub(crate) use self::packages::Claim;
+pub use self::providers::Provider;
+pub(crate) use self::results::Scored;
+pub(crate) use self::uploads::Held;
+pub use self::uploads::{Phase, Progress, Publication, Source, Tally, Upload, Verdict};
+
+/// The table.
+#[derive(Clone)]
+pub struct Store {
+    pub(crate) table: Arc<dyn Table>,
+}
+
+impl Store {
+    /// The store in the function's `TABLE`.
+    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+        Ok(Self { table: edges.table(settings.text("TABLE")?) })
+    }
+}
+
+const fn days(count: u64) -> std::time::Duration {
+    std::time::Duration::from_secs(count * 86_400)
+}

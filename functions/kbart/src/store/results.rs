@@ -1,0 +1,116 @@
+//! Each line with its outcome. A line has one row, written once, so it counts once however often it arrives.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+use shelfstream_delivery::table::{Attribute, Condition, Key, Put, Query, Row};
+use shelfstream_delivery::{Fault, Run};
+
+use super::{Store, days};
+use crate::choose::Outcome;
+use crate::line::{Column, Line};
+
+/// Lines in a partition. It spreads the writes of a large file.
+const BLOCK: usize = 1_000;
+const PAGE: usize = 250;
+
+pub(crate) struct Scored {
+    pub index: usize,
+    pub line: Line,
+    pub outcome: Outcome,
+}
+
+/// The cells are attributes beside it, since JSON's escapes could take a long line past the size of a row.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Document {
+    index: usize,
+    file_line: usize,
+    date_padding: [u8; 4],
+    outcome: Outcome,
+    /// A Kafka message's timestamp.
+    produced: Option<i64>,
+}
+
+const SUPPLIED_PPN: &str = "ppn";
+
+fn key(run: &str, index: usize) -> Key {
+    Key::new(format!("lines#{run}#{}", index / BLOCK), format!("{index:07}"))
+}
+
+fn cell_name(column: Column) -> String {
+    format!("c{}", column as usize + 1)
+}
+
+fn scored(row: &Row) -> Result<Scored, Fault> {
+    let document: Document = row.document()?;
+    // An empty cell is left out, and a null one is a number.
+    let cell = |name: String| row.number(&name).is_none().then(|| row.text(&name).unwrap_or_default().into());
+    let line = Line {
+        cells: Column::ALL.map(cell_name).map(cell),
+        ppn: row.text(SUPPLIED_PPN).map(Into::into),
+        number: document.file_line,
+        padding: document.date_padding,
+    };
+    Ok(Scored { index: document.index, line, outcome: document.outcome })
+}
+
+impl Store {
+    /// Stores an outcome unless the line has one. The first stands, since it may have been counted.
+    pub(crate) async fn record(&self, run: &Run, id: &str, scored: Scored, produced: Option<i64>) -> Result<(), Fault> {
+        let Scored { index, line, outcome } = scored;
+        let document = Document { index, file_line: line.number, date_padding: line.padding, outcome, produced };
+        let mut row = Row::of(key(id, index), &document)?.expiring(run.now(), days(30));
+        for (column, cell) in Column::ALL.into_iter().zip(line.cells).filter(|(_, cell)| cell.as_deref() != Some("")) {
+            row = row.with(&cell_name(column), cell.map_or(Attribute::Number(0), Attribute::Text));
+        }
+        if let Some(ppn) = line.ppn {
+            row = row.with_text(SUPPLIED_PPN, ppn);
+        }
+        if let Put::Written(_) = self.table.put_if(row, Condition::Absent).await? {
+            run.metrics.count("Matched", 1);
+        }
+        Ok(())
+    }
+
+    /// Which of these lines have an outcome, each with its Kafka timestamp.
+    pub(crate) async fn recorded(
+        &self,
+        id: &str,
+        mut indexes: Vec<usize>,
+    ) -> Result<BTreeMap<usize, Option<i64>>, Fault> {
+        indexes.sort_unstable();
+        indexes.dedup();
+        let keys: Vec<Key> = indexes.into_iter().map(|index| key(id, index)).collect();
+        let rows = self.table.get_many(&keys).await?;
+        rows.iter().map(|row| row.document().map(|found: Document| (found.index, found.produced))).collect()
+    }
+
+    /// The lines in `range` that have an outcome, in order, a page at a time.
+    pub(crate) fn lines<'a>(&'a self, id: &'a str, range: Range<usize>) -> BoxStream<'a, Result<Scored, Fault>> {
+        let block = move |block: usize| {
+            let first = key(id, range.start.max(block * BLOCK));
+            self.table.rows(Query {
+                from: Some(first.sort),
+                page_size: Some(PAGE),
+                ..Query::partition(first.partition)
+            })
+        };
+        let rows = stream::iter(range.start / BLOCK..range.end.div_ceil(BLOCK)).flat_map(block);
+        rows.and_then(|row| std::future::ready(scored(&row))).boxed()
+    }
+
+    /// Notes that the message at `place` belongs to the run and cannot be read.
+    pub(crate) async fn spoil(&self, run: &Run, id: &str, place: &str) -> Result<(), Fault> {
+        self.table.put(Row::new(Key::new(format!("unreadable#{id}"), place)).expiring(run.now(), days(30))).await
+    }
+
+    /// How many such messages the run has.
+    pub(crate) async fn spoiled(&self, id: &str) -> Result<usize, Fault> {
+        let rows = self.table.rows(Query::partition(format!("unreadable#{id}")));
+        rows.try_fold(0, |count, _| std::future::ready(Ok(count + 1))).await
+    }
+}

@@ -1,0 +1,34 @@
+//! Turns at Sudoc. They are leases, so the bound holds however many instances Lambda starts.
+
+use std::time::Duration;
+
+use shelfstream_delivery::cursor::{Cursor, Lease};
+use shelfstream_delivery::{Fault, Run};
+
+use super::Store;
+
+impl Store {
+    /// Takes one of the `count` turns of `pool`, waiting for `patience` at most.
+    pub(crate) async fn turn(
+        &self,
+        run: &Run,
+        pool: &str,
+        count: usize,
+        patience: Duration,
+    ) -> Result<Option<Lease<()>>, Fault> {
+        let started = run.now();
+        loop {
+            let first = fastrand::usize(..count);
+            for turn in (first..count).chain(0..first) {
+                if let Some(lease) = Cursor::new(self.table.clone(), &format!("sudoc#{pool}#{turn}")).lease(run).await?
+                {
+                    return Ok(Some(lease));
+                }
+            }
+            if run.since(started) >= patience {
+                return Ok(None);
+            }
+            tokio::time::sleep(Duration::from_millis(fastrand::u64(100..400))).await;
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Asking Sudoc, within a number of connections, and never the same thing twice for one file.
+
+mod memo;
+mod query;
+mod record;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use shelfstream_delivery::http::{Client, Reply, Request, Transport, Url, join};
+use shelfstream_delivery::payload::fingerprint;
+use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings};
+use tokio::sync::Semaphore;
+
+use self::memo::Memo;
+pub(crate) use self::query::{Hit, NOT_A_RECORD, Query, Support};
+pub(crate) use self::record::Record;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const REMEMBERED_ANSWERS: usize = 8_192;
+const REMEMBERED_RECORDS: usize = 1_024;
+
+/// How hard to try.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Effort {
+    /// Someone is waiting: one more attempt.
+    Brief,
+    /// Several more attempts.
+    Steady,
+    /// The same, and a question that keeps failing while the service answers another is held against its line.
+    /// Otherwise one such line would hold up a stream for good.
+    Conclusive,
+}
+
+/// The way to Sudoc. A fault from it is [`FaultKind::Rejected`] if the question is to blame; any other is an outage.
+pub struct Sudoc {
+    client: Client,
+    services: Url,
+    records: Url,
+    effort: Effort,
+    connections: Semaphore,
+    answers: Memo<Result<Arc<[Hit]>, Fault>>,
+    read_records: Memo<Result<Option<Arc<Record>>, Fault>>,
+}
+
+impl Sudoc {
+    /// The four services are under `services`, and `{ppn}.xml` is under `records`.
+    pub fn new(transport: Arc<dyn Transport>, services: Url, records: Url, connections: usize, effort: Effort) -> Self {
+        Self {
+            client: Client::new(transport),
+            services,
+            records,
+            effort,
+            connections: Semaphore::new(connections),
+            answers: Memo::new(REMEMBERED_ANSWERS),
+            read_records: Memo::new(REMEMBERED_RECORDS),
+        }
+    }
+
+    pub(crate) fn from_settings(
+        settings: &Settings,
+        edges: &dyn Edges,
+        connections: usize,
+        effort: Effort,
+    ) -> Result<Self, SettingError> {
+        Ok(Self::new(edges.transport(), settings.url("SUDOC_URL")?, settings.url("RECORDS_URL")?, connections, effort))
+    }
+
+    /// Answers are shared among callers with the same `scope`.
+    pub(crate) async fn search(&self, run: &Run, scope: &str, query: Query<'_>) -> Result<Arc<[Hit]>, Fault> {
+        let witness = || query.witness().request(&self.services);
+        self.ask(run, scope, &self.answers, query.request(&self.services), witness, |reply| query.judge(reply)).await
+    }
+
+    /// A record, unless it is absent or deleted.
+    pub(crate) async fn record(&self, run: &Run, scope: &str, ppn: &str) -> Result<Option<Arc<Record>>, Fault> {
+        let request = |ppn: &str| Request::get(join(&self.records, &[&format!("{ppn}.xml")]));
+        self.ask(run, scope, &self.read_records, request(ppn), || request("000000000"), query::judge_record).await
+    }
+
+    /// The question as a trace shows it.
+    pub(crate) fn describe(&self, query: Query) -> String {
+        let request = query.request(&self.services);
+        format!("{} {}", request.url, String::from_utf8_lossy(&request.body)).trim_end().into()
+    }
+
+    async fn ask<T: Clone>(
+        &self,
+        run: &Run,
+        scope: &str,
+        memo: &Memo<Result<T, Fault>>,
+        request: Request,
+        witness: impl FnOnce() -> Request,
+        judge: impl Fn(&Reply) -> Result<T, Fault> + Send + Sync,
+    ) -> Result<T, Fault> {
+        let key = fingerprint(&[scope.as_bytes(), request.url.as_str().as_bytes(), &request.body].join(&b'\n'));
+        let retries = if self.effort == Effort::Brief { 1 } else { 4 };
+        let call = |request: Request| {
+            let judge = &judge;
+            async move { self.client.call(run, &Request { timeout: TIMEOUT, retries, ..request }, judge).await }
+        };
+        let in_doubt = |answer: &Result<T, Fault>| {
+            answer.as_ref().is_err_and(|fault| matches!(fault.kind, FaultKind::NoAnswer | FaultKind::Refused))
+        };
+        let fetch = async {
+            let _connection = self.connections.acquire().await.map_err(Fault::outage)?;
+            run.metrics.count("Lookups", 1);
+            let mut answer = call(request.clone()).await;
+            if self.effort == Effort::Conclusive && in_doubt(&answer) {
+                let witness = witness();
+                let healthy =
+                    || async { call(witness.clone()).await.map_err(|fault| fault.classed(FaultKind::Outage)) };
+                // Before and after, so that an outage which comes back in between is not missed.
+                healthy().await?;
+                answer = call(request).await;
+                if in_doubt(&answer) {
+                    healthy().await?;
+                    answer = answer.map_err(|fault| fault.classed(FaultKind::Rejected));
+                }
+            }
+            // An outage is not remembered.
+            match answer {
+                Err(fault) if fault.kind != FaultKind::Rejected => Err(fault),
+                settled => Ok(settled),
+            }
+        };
+        memo.slot(key).get_or_try_init(|| fetch).await?.clone()
+    }
+}

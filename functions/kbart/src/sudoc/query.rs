@@ -1,0 +1,150 @@
+//! What Sudoc is asked, and what its replies amount to.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use http::header::{ACCEPT, HeaderValue};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use shelfstream_delivery::http::{Reply, Request, Url, join};
+use shelfstream_delivery::{Fault, FaultKind};
+
+use super::Record;
+
+/// One look-up.
+#[derive(Clone, Copy)]
+pub(crate) enum Query<'a> {
+    Identifier { service: &'static str, kind: &'a str, identifier: &'a str, provider: &'a str },
+    Doi { doi: &'a str, provider: &'a str },
+    Dat { year: i32, author: &'a str, title: &'a str, provider: &'a str },
+}
+
+impl Query<'_> {
+    pub(super) fn request(self, base: &Url) -> Request {
+        let request = match self {
+            Self::Identifier { service, kind, identifier, provider } => {
+                let segments = [service, kind, identifier, provider];
+                Request::get(join(base, &segments[..if provider.is_empty() { 3 } else { 4 }]))
+            }
+            Self::Doi { doi, provider } => {
+                let mut url = join(base, &["doi2ppn"]);
+                url.query_pairs_mut().append_pair("provider", provider).append_pair("doi", &doi.to_uppercase());
+                Request::get(url)
+            }
+            Self::Dat { year, author, title, provider } => {
+                let body = json!({
+                    "date": year,
+                    "auteur": Some(author).filter(|author| !author.is_empty()),
+                    "titre": title,
+                    "isCheckProviderInNotice": true,
+                    "providerName": provider,
+                });
+                Request {
+                    harmless: true,
+                    ..Request::post(join(base, &["dat2ppn"]), "application/json", body.to_string())
+                }
+            }
+        };
+        request.header(ACCEPT, HeaderValue::from_static("application/json"))
+    }
+
+    /// A well-formed question to the same service, which it answers whenever it is healthy.
+    pub(super) fn witness(self) -> Query<'static> {
+        match self {
+            Self::Identifier { service, .. } => {
+                Query::Identifier { service, kind: "serial", identifier: "0000-0000", provider: "" }
+            }
+            Self::Doi { .. } => Query::Doi { doi: "10.5555/0", provider: "" },
+            Self::Dat { .. } => Query::Dat { year: 2000, author: "", title: "shelfstream", provider: "" },
+        }
+    }
+
+    pub(super) fn judge(self, reply: &Reply) -> Result<Arc<[Hit]>, Fault> {
+        #[derive(Deserialize)]
+        struct Answer {
+            ppns: Option<Vec<Hit>>,
+        }
+        if reply.status == StatusCode::BAD_REQUEST {
+            // Through JSON if it is JSON, since accents may be escaped.
+            let body = serde_json::from_slice::<Value>(&reply.body);
+            let text =
+                body.as_ref().map_or_else(|_| String::from_utf8_lossy(&reply.body).into_owned(), Value::to_string);
+            let no_match = text.contains("Aucune notice ne correspond à la recherche");
+            if no_match && matches!(self, Self::Identifier { .. }) {
+                return Ok(Arc::default());
+            }
+            // Sudoc also answers 400 when its database is down, and then in other words.
+            if no_match || text.contains("Erreur dans les paramètres") || text.contains("Erreur dans la notice") {
+                let words = body.as_ref().ok().and_then(|body| body["debugMessage"].as_str()).unwrap_or(&text);
+                return Err(Fault::rejected("HTTP 400").with_detail(words));
+            }
+        }
+        if reply.status == StatusCode::OK && reply.body.is_empty() && matches!(self, Self::Doi { .. }) {
+            return Ok(Arc::default());
+        }
+        match reply.json::<Answer>() {
+            Ok(answer) => Ok(answer.ppns.unwrap_or_default().into()),
+            Err(fault) => Err(doubtful(reply, fault)),
+        }
+    }
+}
+
+/// What a record's fault says when the reply is not a record.
+pub(crate) const NOT_A_RECORD: &str = "the reply is not a UNIMARC record";
+
+/// The record, unless it is absent or deleted.
+pub(super) fn judge_record(reply: &Reply) -> Result<Option<Arc<Record>>, Fault> {
+    match reply.status {
+        StatusCode::NOT_FOUND | StatusCode::GONE => Ok(None),
+        StatusCode::OK => match Record::parse(&reply.body) {
+            Some(record) => Ok((!record.is_deleted()).then(|| Arc::new(record))),
+            None => Err(Fault::new(FaultKind::NoAnswer, NOT_A_RECORD)),
+        },
+        _ => Err(doubtful(reply, reply.fault())),
+    }
+}
+
+/// Only an overloaded or absent server is plainly an outage. Any other failure could be this question's alone, so it
+/// is classed with a timeout: asked again, and then compared with a witness.
+fn doubtful(reply: &Reply, fault: Fault) -> Fault {
+    if fault.kind == FaultKind::Outage && !reply.status.is_success() {
+        fault
+    } else {
+        fault.classed(FaultKind::NoAnswer)
+    }
+}
+
+/// A record in an answer.
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Hit {
+    pub ppn: String,
+    pub type_support: Support,
+    type_document: Option<String>,
+    provider_present: Option<bool>,
+    found_by_rebound: Option<bool>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+pub(crate) enum Support {
+    #[serde(rename = "ELECTRONIQUE")]
+    Electronic,
+    #[serde(rename = "IMPRIME")]
+    Print,
+    #[serde(other)]
+    Other,
+}
+
+impl Hit {
+    pub fn is_monograph(&self) -> bool {
+        self.type_document.as_deref() == Some("MONOGRAPHIE")
+    }
+
+    pub fn names_provider(&self) -> bool {
+        self.provider_present == Some(true)
+    }
+
+    pub fn is_rebound(&self) -> bool {
+        self.found_by_rebound == Some(true)
+    }
+}

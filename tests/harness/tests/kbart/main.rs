@@ -1,0 +1,14 @@
+//! The KBART pipeline's scenarios.
+
+// Helpers outside `#[test]` functions fail the test just the same.
+#![allow(clippy::unwrap_used)]
+
+mod barrier;
+mod cases;
+mod commands;
+mod kafka;
+mod library;
+mod matching;
+mod output;
+mod reading;
+mod service;
