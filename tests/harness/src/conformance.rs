@@ -2,6 +2,7 @@
 
 use futures::TryStreamExt;
 use shelfstream_delivery::FaultKind;
+use shelfstream_delivery::files::{Files, PART_BYTES, Writer};
 use shelfstream_delivery::payload::Bucket;
 use shelfstream_delivery::secret::Vault;
 use shelfstream_delivery::table::{Attribute, Condition, Index, Key, MARK, Put, Query, Row, Table, Write};
@@ -82,4 +83,20 @@ pub async fn vault(vault: &dyn Vault) {
         vault.remove(name).await.expect(OK);
     }
     assert_eq!(vault.read(name).await.map_err(|fault| fault.kind), Err(FaultKind::Misconfigured));
+}
+
+/// Checks ranged reads and multipart writes. `bucket` is the same bucket.
+pub async fn files(files: &dyn Files, bucket: &dyn Bucket) {
+    let (key, tag) = ("conformance/é +.tsv", crate::memory::etag(b"0123456789"));
+    assert_eq!(files.read(key, &tag, 0..1).await, Ok(None));
+    files.store(key, "text/plain", "0123456789".into()).await.expect(OK);
+    assert_eq!(files.read(key, &tag, 7..10).await, Ok(Some("789".into())));
+
+    let large: Vec<u8> = (0..=250).cycle().take(PART_BYTES + 3).collect();
+    let mut writer = Writer::new(files, key, "text/plain");
+    writer.write(&large).await.expect(OK);
+    assert_eq!(bucket.get(key).await.expect(OK), "0123456789");
+    writer.finish().await.expect(OK);
+    assert!(bucket.get(key).await.expect(OK) == large);
+    assert_eq!(files.read(key, &tag, 7..10).await, Ok(None));
 }

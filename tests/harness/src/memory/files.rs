@@ -12,7 +12,8 @@ use shelfstream_delivery::payload::Bucket;
 
 use super::{Memory, Named, State, lock};
 
-fn etag(body: &[u8]) -> String {
+/// The ETag that S3 gives an object that was stored whole.
+pub(crate) fn etag(body: &[u8]) -> String {
     Md5::digest(body).iter().map(|byte| format!("{byte:02x}")).collect()
 }
 

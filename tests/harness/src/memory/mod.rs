@@ -19,6 +19,7 @@ use shelfstream_delivery::secret::Vault;
 use shelfstream_delivery::table::{Key, Row, Table};
 use shelfstream_delivery::{Edges, Fault};
 
+pub(crate) use self::files::etag;
 pub use self::network::Network;
 pub(crate) use self::table::holds;
 

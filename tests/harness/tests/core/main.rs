@@ -15,5 +15,6 @@ async fn the_in_memory_twins_conform() {
     let aws = Memory::default();
     conformance::table(&*aws.table("t")).await;
     conformance::bucket(&*aws.bucket("b")).await;
+    conformance::files(&*aws.files("b"), &*aws.bucket("b")).await;
     conformance::vault(&*aws.vault()).await;
 }

@@ -56,6 +56,8 @@ async fn a_deployed_stack_conforms_keeps_large_records_and_replays() -> Result<(
     let settings = stack.settings("pushkb-push").await?;
     conformance::table(&*stack.aws.table(settings.text("TABLE")?)).await;
     conformance::bucket(&*stack.aws.bucket(settings.text("BUCKET")?)).await;
+    let bucket = settings.text("BUCKET")?;
+    conformance::files(&*stack.aws.files(bucket), &*stack.aws.bucket(bucket)).await;
     conformance::vault(&*stack.aws.vault()).await;
 
     roles_are_enforced(&stack).await?;
