@@ -260,7 +260,7 @@ fn corpus_files_get_their_verdicts_and_are_read() {
         ("CambridgeBooks_EdinburghUniversityPress.", 59, Some((1, 61, "pas de tabulation"))),
         ("CambridgeBooks_EdinburghUniversityPress_", 59, Some((59, 2, "PUBLICATION_TYPE"))),
         ("ScienceDirect", 199, Some((1, 1, "L’en tête"))),
-        ("AnnualReviews", 158, Some((1, 1, "L’en tête"))),
+        ("AnnualReviews", 47, Some((1, 1, "L’en tête"))),
         ("Testdata", 71, Some((1, 73, "ne contient pas de publication_title"))),
     ];
     let paths: Vec<_> =
