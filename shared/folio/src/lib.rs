@@ -53,8 +53,17 @@ impl Gateway {
 
     /// A client that logs in with the [`Credentials`] in `secret`, or not at all.
     pub fn client(&self, transport: Arc<dyn Transport>, secret: Option<Secret>) -> Client {
+        self.client_with(transport, secret, false)
+    }
+
+    /// The same for checking a password: a login is not repeated even after a server error.
+    pub fn probing_client(&self, transport: Arc<dyn Transport>, secret: Option<Secret>) -> Client {
+        self.client_with(transport, secret, true)
+    }
+
+    fn client_with(&self, transport: Arc<dyn Transport>, secret: Option<Secret>, once: bool) -> Client {
         match secret {
-            Some(secret) => Client::with_login(transport, PasswordLogin { gateway: self.clone(), secret }),
+            Some(secret) => Client::with_login(transport, PasswordLogin { gateway: self.clone(), secret, once }),
             None => Client::new(transport),
         }
     }
@@ -64,6 +73,7 @@ impl Gateway {
 struct PasswordLogin {
     gateway: Gateway,
     secret: Secret,
+    once: bool,
 }
 
 #[async_trait]
@@ -71,7 +81,8 @@ impl Login for PasswordLogin {
     async fn log_in(&self, run: &Run, client: &Client) -> Result<Token, Fault> {
         let credentials: Credentials = self.secret.current(run, r#"{"username": "…", "password": "…"}"#).await?;
         let request = self.gateway.post(&["authn", "login-with-expiry"], json::text(&credentials)?);
-        client.call(run, &Request { harmless: true, ..request }, |reply| token(reply, run.now())).await
+        let retries = if self.once { 0 } else { request.retries };
+        client.call(run, &Request { harmless: true, retries, ..request }, |reply| token(reply, run.now())).await
     }
 }
 
