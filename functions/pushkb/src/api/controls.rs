@@ -18,7 +18,7 @@ use super::resources::{change_task, restart_source, sources, tasks};
 use super::views::{SourceView, TaskView};
 use crate::config::Task;
 use crate::ingest;
-use crate::push::{Lane, Progress};
+use crate::push::{Lane, Pointers, Progress};
 
 pub(super) fn routes() -> OpenApiRouter {
     OpenApiRouter::new()
@@ -70,7 +70,8 @@ async fn set_pointer(call: Call, id: Id, sent: Sent<PointerEntry>) -> Reply {
 #[utoipa::path(put, path = "/pushtasks/{id}/resetPointers", params(("id" = Uuid, Path)),
     responses((status = 200, description = "The task", body = TaskView)))]
 async fn reset_pointers(call: Call, id: Id) -> Reply {
-    control_task(&call, id.0, |progress| progress.lane = Lane::default()).await
+    let lane = Lane::set(Pointers::default(), call.run.now());
+    control_task(&call, id.0, move |progress| progress.lane = lane).await
 }
 
 /// Send what was cached after a date
@@ -80,7 +81,7 @@ async fn set_pointers(call: Call, id: Id, sent: Sent<PointersEntry>) -> Reply {
     if sent.0.foot_pointer.is_none() {
         return Err(Problem::bad("footPointer: it is required"));
     }
-    let lane = Lane { pointers: sent.0.check(&call)?, ..Lane::default() };
+    let lane = Lane::set(sent.0.check(&call)?, call.run.now());
     control_task(&call, id.0, move |progress| progress.lane = lane).await
 }
 

@@ -12,7 +12,7 @@ use super::call::{Call, Problem, Reply, Sent, reply};
 use super::views::{PointersView, TaskView};
 use crate::config::rules;
 use crate::push::Pointers;
-use crate::push::replay::{self, Asked, MAX_PACKAGE_BYTES};
+use crate::push::replay::{self, Asked, MAX_PACKAGE_BYTES, Window};
 
 pub(super) fn routes() -> OpenApiRouter {
     OpenApiRouter::new().routes(routes!(create))
@@ -62,7 +62,7 @@ async fn create(call: Call, headers: HeaderMap, sent: Sent<TemporaryEntry>) -> R
         filter_context: package.clone(),
         pointers: PointersView::of(Pointers::default()),
     };
-    match replay::ask(call.api.table.clone(), parent, package).await {
+    match replay::ask(call.api.table.clone(), parent, package, Window::default()).await {
         Ok(Asked::Queued) => reply(&view),
         Ok(Asked::Pending) => Err(Problem::conflict(format!("The temporary push task {} is still pending.", view.id))),
         Err(fault) => {

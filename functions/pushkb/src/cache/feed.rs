@@ -37,8 +37,12 @@ pub(super) struct Feed<'a> {
     pub source: Uuid,
 }
 
-fn row_start(position: Position) -> Position {
+pub(super) fn row_start(position: Position) -> Position {
     Position(position.0 - position.0 % ROW_SPAN)
+}
+
+pub(super) fn row_end(position: Position) -> Position {
+    Position(row_start(position).0 + ROW_SPAN - 1)
 }
 
 /// The first free position that is above `watermark` and not before `now`. It starts a row, so no row is added to.
@@ -79,6 +83,17 @@ impl<'a> Feed<'a> {
             writes.push(if slots.is_empty() { Write::Delete(row.key) } else { Write::Put(Row::of(row.key, &slots)?) });
         }
         self.table.write_many(writes).await
+    }
+
+    /// The uuids at these positions, and at their neighbours.
+    pub async fn around(&self, positions: &[Position]) -> Result<BTreeMap<Position, String>, Fault> {
+        let keys: BTreeSet<Key> = positions.iter().map(|position| self.key(*position)).collect();
+        let mut found = BTreeMap::new();
+        for row in self.table.get_many(&Vec::from_iter(keys)).await? {
+            let (start, slots) = open(&row)?;
+            found.extend(slots.into_iter().map(|slot| (Position(start + slot.0), slot.1)));
+        }
+        Ok(found)
     }
 
     /// The changes in a stretch, in its direction.

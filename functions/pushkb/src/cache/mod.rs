@@ -3,6 +3,7 @@
 //! Ingest is a source's only writer. It writes the feed, then the records, then publishes a watermark. Push reads only
 //! up to the watermark, and skips a feed entry whose record has moved on, since that record has a later entry.
 
+mod audit;
 mod by_package;
 mod feed;
 
@@ -18,6 +19,7 @@ use shelfstream_delivery::table::{Key, Row, Table, Write};
 use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
 use uuid::Uuid;
 
+pub(crate) use self::audit::{Flaw, Inspected};
 use self::feed::{Change, Feed, next_free};
 use crate::position::{Position, Stretch};
 
@@ -26,6 +28,7 @@ const MAX_CHUNK_BYTES: usize = 16 << 20;
 const RECORDS_PER_READ: usize = 400;
 
 /// A record as GOKb gave it.
+#[derive(Clone)]
 pub struct Incoming {
     /// Its identity.
     pub uuid: String,
@@ -44,6 +47,10 @@ pub struct Cached {
     pub uuid: String,
     /// Its latest change.
     pub position: Position,
+    /// When GOKb made that change.
+    pub updated: Timestamp,
+    /// Whether it replaced another version, or is a repair.
+    pub revised: bool,
     /// The uuid of a title's package.
     pub package: Option<String>,
     /// The JSON.
@@ -57,6 +64,15 @@ struct Facts {
     updated: Timestamp,
     hash: String,
     bytes: usize,
+    #[serde(default)]
+    revised: bool,
+}
+
+/// A record that is about to be stored.
+struct Version<'a> {
+    record: &'a Incoming,
+    replaces: Option<Position>,
+    revised: bool,
 }
 
 /// How much of a source's cache is committed. It is stored in the source's cursor.
@@ -96,7 +112,7 @@ impl Selection<'_> {
 }
 
 /// Positions with the uuid that was put there. The record may have moved on since.
-type Entries<'a> = BoxStream<'a, Result<(Position, String), Fault>>;
+pub(crate) type Entries<'a> = BoxStream<'a, Result<(Position, String), Fault>>;
 
 /// Records in the order of a stretch.
 pub struct Chunk {
@@ -142,28 +158,36 @@ impl Cache {
         records: &[Incoming],
     ) -> Result<(Extent, usize), Fault> {
         let held = self.rows(source, records.iter().map(|record| record.uuid.as_str())).await?;
+        let mut news = Vec::new();
+        for record in records {
+            let old = held.get(&record.uuid).map(|(facts, _)| facts).filter(|old| old.position > extent.cleared);
+            if old.is_none_or(|old| old.updated <= record.updated && old.hash != fingerprint(record.json.as_bytes())) {
+                news.push(Version { record, replaces: old.map(|old| old.position), revised: old.is_some() });
+            }
+        }
+        Ok((self.write(run, source, extent, &news).await?, news.len()))
+    }
+
+    /// Gives each version the next position, and gives the extent to publish.
+    async fn write(&self, run: &Run, source: Uuid, extent: Extent, versions: &[Version<'_>]) -> Result<Extent, Fault> {
         let mut position = next_free(extent.watermark, Position::at(run.now()));
         let (mut changes, mut writes) = (Vec::new(), Vec::new());
-        for record in records {
-            let (hash, old) = (fingerprint(record.json.as_bytes()), held.get(&record.uuid).map(|(facts, _)| facts));
-            let old = old.filter(|old| old.position > extent.cleared);
-            if old.is_some_and(|old| old.hash == hash || old.updated > record.updated) {
-                continue;
-            }
-            let facts = Facts { position, updated: record.updated, hash, bytes: record.json.len() };
+        for &Version { record, replaces, revised } in versions {
+            let hash = fingerprint(record.json.as_bytes());
+            let facts = Facts { position, updated: record.updated, hash, bytes: record.json.len(), revised };
             let mut row = Row::of(record_key(source, &record.uuid), &facts)?;
             if let Some(package) = &record.package {
                 row = by_package::enter(row, source, package, position);
             }
             writes.push(Write::Put(self.payloads.attach(row, record.json.as_bytes()).await?));
-            let (replaces, tag) = (old.map(|old| old.position), record.package.as_deref().map(by_package::tag));
+            let tag = record.package.as_deref().map(by_package::tag);
             changes.push(Change { position, uuid: record.uuid.clone(), replaces, tag });
             position.0 += 1;
         }
         // Feed first: a record stored without its entry would look unchanged next time, and never be pushed.
         self.feed(source).append(&changes).await?;
         self.table.write_many(writes).await?;
-        Ok((self.settle(source, extent, &changes, |_| true).await?, changes.len()))
+        self.settle(source, extent, &changes, |_| true).await
     }
 
     /// Finishes what an interrupted [`Cache::store`] left above the watermark, and gives the extent to publish.
@@ -210,7 +234,7 @@ impl Cache {
         Ok(changes.len() == RECORDS_PER_READ)
     }
 
-    fn entries<'a>(&'a self, run: &Run, selection: Selection<'_>, stretch: Stretch) -> Entries<'a> {
+    pub(crate) fn entries<'a>(&'a self, run: &Run, selection: Selection<'_>, stretch: Stretch) -> Entries<'a> {
         let stretch = Stretch { above: stretch.above.max(selection.extent.cleared), ..stretch };
         let feed = self.feed(selection.source);
         match selection.package {
@@ -283,7 +307,8 @@ impl Cache {
 
     async fn open(&self, facts: &Facts, row: &Row) -> Result<Cached, Fault> {
         let package = by_package::package(row).map(str::to_owned);
-        Ok(Cached { uuid: record_uuid(row), position: facts.position, package, body: self.payloads.load(row).await? })
+        let Facts { position, updated, revised, .. } = *facts;
+        Ok(Cached { uuid: record_uuid(row), position, updated, revised, package, body: self.payloads.load(row).await? })
     }
 
     async fn rows<'a>(

@@ -6,14 +6,15 @@ use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
-use shelfstream_delivery::http::{Client, Reply, Request, Url, join};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::http::{Client, Reply, Request, Url, join, parse_base_url};
+use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
 
+use super::pass::{Pass, Scroll, Tally};
 use crate::cache::Incoming;
-use crate::config::Kind;
+use crate::config::{Config, Kind, Source};
 
 /// GOKb's own limit on a page.
-pub const MAX_PAGE: usize = 5_000;
+const MAX_PAGE: usize = 5_000;
 /// A full page of large records is over 10 MB.
 const MAX_REPLY_BYTES: usize = 64 << 20;
 /// A usual record has 3 KB.
@@ -21,7 +22,7 @@ const MAX_RECORD_BYTES: usize = 4 << 20;
 const MAX_UUID_BYTES: usize = 200;
 
 /// One reply.
-pub(super) struct Page {
+pub(crate) struct Page {
     pub scroll_id: Option<String>,
     /// Of the whole scroll. `hasMoreRecords` is no guide: it never turns false in a scroll of several pages.
     pub total: u64,
@@ -30,29 +31,101 @@ pub(super) struct Page {
     pub date: Option<Timestamp>,
 }
 
-/// One source's records on its server.
-pub(super) struct Scroller {
-    pub client: Client,
-    pub base: Url,
-    pub kind: Kind,
+/// How GOKb servers are read.
+#[derive(Clone)]
+pub(crate) struct Reader {
+    client: Client,
     pub page_size: usize,
-    pub timeout: Duration,
+    timeout: Duration,
+}
+
+impl Reader {
+    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+        Ok(Self {
+            client: Client::new(edges.transport()),
+            page_size: settings.number("PAGE_SIZE", 1_000, 1..=MAX_PAGE)?,
+            timeout: settings.seconds("GOKB_TIMEOUT_SECONDS", 120, 1..=600)?,
+        })
+    }
+
+    pub fn of(&self, config: &Config, source: &Source) -> Result<Scroller, Fault> {
+        let gokb = config.gokbs.get(&source.gokb).ok_or_else(|| Fault::misconfigured("its GOKb server is gone"))?;
+        let base = parse_base_url(&gokb.base_url).map_err(Fault::misconfigured)?;
+        let Self { client, page_size, timeout } = self.clone();
+        Ok(Scroller { client, base, kind: source.kind, page_size, timeout })
+    }
+}
+
+/// One source's records on its server.
+pub(crate) struct Scroller {
+    client: Client,
+    base: Url,
+    pub kind: Kind,
+    page_size: usize,
+    timeout: Duration,
 }
 
 impl Scroller {
+    /// Starts a scroll, as far on as is proven safe.
+    pub async fn begin(&self, run: &Run, pass: &mut Pass) -> Result<Page, Fault> {
+        if let Some((second, ours)) = pass.shortcut()
+            && self.count(run, pass.from, second).await? <= ours
+        {
+            pass.from = Some(second);
+        }
+        let page = self.open(run, pass.from).await?;
+        if page.records.is_empty() && page.total > 0 {
+            return Err(Fault::outage(format_args!("GOKb counts {} records and sent none", page.total)));
+        }
+        (pass.tally, pass.snapshot) = (Tally::default(), Some(page.date.unwrap_or(run.now())));
+        Ok(page)
+    }
+
+    pub async fn advance(&self, run: &Run, pass: &mut Pass, scroll: &Scroll) -> Result<Page, Fault> {
+        let page = self.next(run, &scroll.id).await?;
+        if page.records.is_empty() {
+            // Something between us and GOKb repeated a request, and so skipped a page.
+            pass.missed_a_page();
+            return Err(Fault::outage(format_args!(
+                "the scroll ended before all its {} records were read",
+                scroll.total
+            )));
+        }
+        Ok(Page { total: scroll.total, ..page })
+    }
+
+    /// The first record, and how many there are.
+    pub async fn sample(&self, run: &Run) -> Result<Page, Fault> {
+        self.client.call(run, &self.request(1, &[]), page).await
+    }
+
+    /// One record as it is now, if GOKb has it. Its time is no later than GOKb's clock.
+    pub async fn find(&self, run: &Run, uuid: &str) -> Result<Option<Result<Incoming, Unusable>>, Fault> {
+        let found = self.client.call(run, &self.request(1, &[("uuid", Some(uuid.into()))]), page).await?;
+        let now = found.date.unwrap_or(run.now());
+        match found.records.first().map(|raw| read(raw, self.kind)) {
+            None if found.total == 0 => Ok(None),
+            Some(Ok(record)) if record.uuid == uuid => {
+                Ok(Some(Ok(Incoming { updated: record.updated.min(now), ..record })))
+            }
+            Some(Err(unusable)) if unusable.uuid.as_deref() == Some(uuid) => Ok(Some(Err(unusable))),
+            _ => Err(Fault::outage("GOKb was asked for one uuid, and did not answer with that record")),
+        }
+    }
+
     /// The first page of everything changed since `from`, oldest first.
-    pub async fn open(&self, run: &Run, from: Option<Timestamp>) -> Result<Page, Fault> {
+    async fn open(&self, run: &Run, from: Option<Timestamp>) -> Result<Page, Fault> {
         self.client.call(run, &self.request(self.page_size, &[("changedSince", from.map(second))]), page).await
     }
 
     /// The next page. It is asked for once only: a repeat would give the page after, and lose this one.
-    pub async fn next(&self, run: &Run, scroll_id: &str) -> Result<Page, Fault> {
+    async fn next(&self, run: &Run, scroll_id: &str) -> Result<Page, Fault> {
         let request = Request { retries: 0, ..self.request(self.page_size, &[("scrollId", Some(scroll_id.into()))]) };
         self.client.call(run, &request, page).await
     }
 
     /// How many records were changed from `from` up to, and not in, the second `before`.
-    pub async fn count(&self, run: &Run, from: Option<Timestamp>, before: Timestamp) -> Result<u64, Fault> {
+    async fn count(&self, run: &Run, from: Option<Timestamp>, before: Timestamp) -> Result<u64, Fault> {
         let request = self.request(1, &[("changedSince", from.map(second)), ("changedBefore", Some(second(before)))]);
         Ok(self.client.call(run, &request, page).await?.total)
     }
@@ -97,14 +170,14 @@ fn page(reply: &Reply) -> Result<Page, Fault> {
 }
 
 /// A record that cannot be cached.
-pub(super) struct Unusable {
+pub(crate) struct Unusable {
     pub uuid: Option<String>,
     pub updated: Option<Timestamp>,
     pub fault: Fault,
 }
 
 /// Finds a record's identity and time.
-pub(super) fn read(raw: &RawValue, kind: Kind) -> Result<Incoming, Unusable> {
+pub(crate) fn read(raw: &RawValue, kind: Kind) -> Result<Incoming, Unusable> {
     let mut record: Value = serde_json::from_str(raw.get()).unwrap_or_default();
     let id = |name| record[name].as_str().filter(|id| (1..=MAX_UUID_BYTES).contains(&id.len())).map(str::to_owned);
     let (uuid, package) = (id("uuid"), id("tippPackageUuid").filter(|_| kind == Kind::Titles));

@@ -1,6 +1,6 @@
 //! Ingest: copies what has changed in GOKb into the cache.
 
-mod gokb;
+pub(crate) mod gokb;
 mod pass;
 
 use std::collections::HashMap;
@@ -12,15 +12,14 @@ use futures::future::join_all;
 use serde::Serialize;
 use serde_json::{Value, json};
 use shelfstream_delivery::cursor::{Cursor, Ending, Lease};
-use shelfstream_delivery::http::{Client, parse_base_url};
 use shelfstream_delivery::parking::{Parcel, Parking};
 use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, backoff};
 use uuid::Uuid;
 
-use self::gokb::{MAX_PAGE, Page, Scroller, Unusable};
+use self::gokb::{Page, Reader, Scroller, Unusable};
+pub(crate) use self::pass::Scroll;
 pub use self::pass::{Pass, Progress};
-use self::pass::{Scroll, Tally};
 use crate::PIPELINE;
 use crate::cache::{Cache, Incoming};
 use crate::config::{self, Config, Source};
@@ -28,7 +27,9 @@ use crate::config::{self, Config, Source};
 /// How often one invocation starts a scroll again after losing it.
 const RESTARTS: usize = 3;
 /// After a failed write, how long the next writer is kept out, in case that write is still on its way.
-const SETTLING_TIME: Duration = Duration::from_secs(5);
+pub(crate) const SETTLING_TIME: Duration = Duration::from_secs(5);
+/// The id of a parked record that has none.
+pub(crate) const NO_UUID: &str = "no uuid";
 
 /// Builds the ingest function.
 pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
@@ -37,9 +38,7 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
         table: edges.table(settings.text("TABLE")?),
         cache: Cache::new(settings, edges)?,
         parking: Parking::new(PIPELINE, settings, edges)?,
-        client: Client::new(edges.transport()),
-        page_size: settings.number("PAGE_SIZE", 1_000, 1..=MAX_PAGE)?,
-        timeout: settings.seconds("GOKB_TIMEOUT_SECONDS", 120, 1..=600)?,
+        reader: Reader::new(settings, edges)?,
         overlap: settings.seconds("OVERLAP_SECONDS", 1_800, 0..=30 * 86_400)?,
         full_read_every: (full_read_days > 0).then(|| Duration::from_secs(full_read_days * 86_400)),
     }))
@@ -54,9 +53,7 @@ struct Ingest {
     table: Arc<dyn Table>,
     cache: Cache,
     parking: Parking,
-    client: Client,
-    page_size: usize,
-    timeout: Duration,
+    reader: Reader,
     overlap: Duration,
     full_read_every: Option<Duration>,
 }
@@ -84,15 +81,7 @@ impl Ingest {
     async fn ingest<'a>(&self, run: &Run, config: &Config, source: &'a Source) -> Report<'a> {
         let mut changed = 0;
         let worked = async {
-            let gokb = config.gokbs.get(&source.gokb).ok_or_else(|| Fault::misconfigured("its GOKb server is gone"))?;
-            let base = parse_base_url(&gokb.base_url).map_err(Fault::misconfigured)?;
-            let scroller = Scroller {
-                client: self.client.clone(),
-                base,
-                kind: source.kind,
-                page_size: self.page_size,
-                timeout: self.timeout,
-            };
+            let scroller = self.reader.of(config, source)?;
             let Some(lease) = cursor(self.table.clone(), source.id()).lease(run).await? else { return Ok(false) };
             let mut reading =
                 Reading { ingest: self, run, source: source.id(), scroller, lease, changed: 0, writing: false };
@@ -105,6 +94,10 @@ impl Ingest {
             outcome.map(|()| true)
         };
         let ending = Ending::of(run, &source.name, worked.await);
+        match cursor(self.table.clone(), source.id()).read().await {
+            Ok(stored) => run.metrics.longest("Lag", stored.state.lag(run)),
+            Err(fault) => tracing::warn!(source = source.name, reason = %fault, "lag not measured"),
+        }
         Report { source: &source.name, id: source.id(), changed, ending }
     }
 }
@@ -142,8 +135,8 @@ impl Reading<'_> {
                 return Err(Fault::out_of_time());
             }
             let page = match &scroll.take() {
-                None => self.open(pass).await?,
-                Some(open) => match self.next(pass, open).await {
+                None => self.scroller.begin(self.run, pass).await?,
+                Some(open) => match self.scroller.advance(self.run, pass, open).await {
                     Ok(page) => page,
                     Err(fault) if fault.is_pause() => return Err(fault),
                     Err(fault) => {
@@ -184,34 +177,6 @@ impl Reading<'_> {
         }
     }
 
-    /// Starts a scroll, as far on as is proven safe.
-    async fn open(&self, pass: &mut Pass) -> Result<Page, Fault> {
-        if let Some((second, ours)) = pass.shortcut()
-            && self.scroller.count(self.run, pass.from, second).await? <= ours
-        {
-            pass.from = Some(second);
-        }
-        let page = self.scroller.open(self.run, pass.from).await?;
-        if page.records.is_empty() && page.total > 0 {
-            return Err(Fault::outage(format_args!("GOKb counts {} records and sent none", page.total)));
-        }
-        (pass.tally, pass.snapshot) = (Tally::default(), Some(page.date.unwrap_or(self.run.now())));
-        Ok(page)
-    }
-
-    async fn next(&self, pass: &mut Pass, scroll: &Scroll) -> Result<Page, Fault> {
-        let page = self.scroller.next(self.run, &scroll.id).await?;
-        if page.records.is_empty() {
-            // Something between us and GOKb repeated a request, and so skipped a page.
-            pass.missed_a_page();
-            return Err(Fault::outage(format_args!(
-                "the scroll ended before all its {} records were read",
-                scroll.total
-            )));
-        }
-        Ok(Page { total: scroll.total, ..page })
-    }
-
     /// The newest copy of each record on a page. What cannot be cached is parked.
     async fn sift(&self, pass: &mut Pass, page: Page) -> Result<Vec<Incoming>, Fault> {
         let mut places = HashMap::new();
@@ -230,7 +195,7 @@ impl Reading<'_> {
                 }
                 Err(Unusable { uuid, updated, fault }) => {
                     pass.saw(updated);
-                    let (stage, id) = (format!("ingest/{}", self.source), uuid.unwrap_or_else(|| "no uuid".into()));
+                    let (stage, id) = (format!("ingest/{}", self.source), uuid.unwrap_or_else(|| NO_UUID.into()));
                     let parcel = Parcel { stage, id, payload: raw.get().to_owned().into() };
                     self.ingest.parking.park(self.run, parcel, &fault).await?;
                 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use shelfstream_delivery::Run;
 
 use crate::cache::Extent;
 
@@ -23,6 +24,8 @@ pub struct Progress {
     pub last_ingest_completed: Option<Timestamp>,
     /// When the last pass over all records began.
     pub last_full_read: Option<Timestamp>,
+    /// How far back an operator wants the next pass to reach. The epoch means all records, undated ones too.
+    pub backfill: Option<Timestamp>,
 }
 
 /// A pass under way.
@@ -30,26 +33,26 @@ pub struct Progress {
 #[serde(rename_all = "camelCase")]
 pub struct Pass {
     /// Where the current scroll starts. What the pass wants from before this has been stored.
-    pub(super) from: Option<Timestamp>,
+    pub(crate) from: Option<Timestamp>,
     /// What the current scroll has given.
-    pub(super) tally: Tally,
+    pub(crate) tally: Tally,
     /// GOKb's clock when the current scroll began.
-    pub(super) snapshot: Option<Timestamp>,
+    pub(crate) snapshot: Option<Timestamp>,
     /// The newest time seen.
-    pub(super) newest: Option<Timestamp>,
+    pub(crate) newest: Option<Timestamp>,
     /// The scroll, kept only while we know that no page of it has gone astray.
-    pub(super) scroll: Option<Scroll>,
+    pub(crate) scroll: Option<Scroll>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Scroll {
+pub(crate) struct Scroll {
     pub id: String,
     pub total: u64,
 }
 
 /// The records of one scroll, counted by whether they are in the latest second seen or before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Tally {
+pub(crate) struct Tally {
     pub read: u64,
     latest: Option<Timestamp>,
     before_latest: u64,
@@ -63,12 +66,26 @@ impl Progress {
         (self.pointer, self.pass) = (pointer, None);
     }
 
+    /// The time since the last complete pass, or since the first one began.
+    pub(crate) fn lag(&self, run: &Run) -> Duration {
+        self.last_ingest_completed.or(self.last_ingest_started).map_or(Duration::ZERO, |at| run.since(at))
+    }
+
+    /// Makes the next pass reach back to `from`, at least.
+    pub(crate) fn reach_back(&mut self, from: Timestamp) {
+        self.backfill = Some(self.backfill.map_or(from, |earlier| earlier.min(from)));
+    }
+
     /// The pass to begin at `now`. It reaches `overlap` behind the pointer, for records that were indexed late, and now
     /// and then back to the start, for those that a re-index changed without a new time.
-    pub(super) fn begin(&mut self, now: Timestamp, overlap: Duration, full_read_every: Option<Duration>) {
+    pub(crate) fn begin(&mut self, now: Timestamp, overlap: Duration, full_read_every: Option<Duration>) {
         let last_full_read = *self.last_full_read.get_or_insert(now);
         let due = full_read_every.is_some_and(|every| last_full_read + every <= now);
         let from = self.pointer.filter(|_| !due).map(|pointer| (pointer - overlap).max(Timestamp::UNIX_EPOCH));
+        let from = match self.backfill.take() {
+            Some(wanted) => from.map(|from| from.min(wanted)).filter(|from| *from > Timestamp::UNIX_EPOCH),
+            None => from,
+        };
         if from.is_none() {
             self.last_full_read = Some(now);
         }
@@ -77,7 +94,7 @@ impl Progress {
     }
 
     /// Ends the pass, all of whose records have been read.
-    pub(super) fn complete(&mut self, now: Timestamp) {
+    pub(crate) fn complete(&mut self, now: Timestamp) {
         self.pointer = self.pointer.max(self.pass.take().and_then(|pass| pass.newest));
         self.last_ingest_completed = Some(now);
     }
@@ -86,17 +103,17 @@ impl Progress {
 impl Pass {
     /// A record's time, but no later than the scroll. A date in the future must neither carry the pointer past changes
     /// that are still to come, nor make the record's next version look older.
-    pub(super) fn plausible(&self, updated: Timestamp) -> Timestamp {
+    pub(crate) fn plausible(&self, updated: Timestamp) -> Timestamp {
         self.snapshot.map_or(updated, |snapshot| updated.min(snapshot))
     }
 
     /// Notes that a page went by unread, so that nothing of this scroll is relied on.
-    pub(super) fn missed_a_page(&mut self) {
+    pub(crate) fn missed_a_page(&mut self) {
         self.tally.disordered = true;
     }
 
     /// Counts the next record of the scroll.
-    pub(super) fn saw(&mut self, updated: Option<Timestamp>) {
+    pub(crate) fn saw(&mut self, updated: Option<Timestamp>) {
         self.tally.read += 1;
         let Some(updated) = updated.map(|updated| self.plausible(updated)) else { return };
         let tally = &mut self.tally;
@@ -111,7 +128,7 @@ impl Pass {
 
     /// Where a lost scroll might be taken up, and how many records we had before that. It is safe only if GOKb counts
     /// no more than we did: a server that ignores the sort order can look sorted for a page.
-    pub(super) fn shortcut(&self) -> Option<(Timestamp, u64)> {
+    pub(crate) fn shortcut(&self) -> Option<(Timestamp, u64)> {
         self.tally
             .latest
             .filter(|_| !self.tally.disordered && self.tally.before_latest > 0)

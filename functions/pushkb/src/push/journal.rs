@@ -9,7 +9,15 @@ use shelfstream_delivery::table::{Key, Query, Row, Table, sortable};
 use shelfstream_delivery::{Fault, Run};
 use uuid::Uuid;
 
+use crate::position::Position;
+
 const LIFE: Duration = Duration::from_secs(30 * 86_400);
+/// Keeps a chunk's row to a few write units.
+const MAX_RUNS: usize = 100;
+/// How many sessions are searched for a record, at each end.
+const SEARCHED: usize = 40;
+/// No invocation lasts longer.
+const LONGEST_SESSION: Duration = Duration::from_secs(900);
 
 /// One invocation's work on one task.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -31,7 +39,7 @@ pub struct Session {
     pub paused: usize,
     /// Titles that FOLIO counted and says no more of: either unchanged, or failed while being saved.
     pub unaccounted: usize,
-    /// Records not sent, because the transform leaves them out or FOLIO has had their removal.
+    /// Records not sent, because the transform, a takeover or a range leaves them out, or FOLIO has had their removal.
     pub skipped: usize,
     /// The fault that ended it.
     pub error: Option<String>,
@@ -49,12 +57,31 @@ pub struct ChunkEntry {
     pub records: usize,
     /// The positions of its first and last record, as instants.
     pub span: (Timestamp, Timestamp),
+    /// All its positions, as first and last of each unbroken run. Empty if those were too many.
+    #[serde(default)]
+    pub held: Vec<(Position, Position)>,
     /// How many records FOLIO left out of its count.
     pub uncounted: usize,
     /// See [`Session::unaccounted`].
     pub unaccounted: usize,
     /// Why it failed.
     pub error: Option<String>,
+}
+
+pub(super) fn runs(mut positions: Vec<Position>) -> Vec<(Position, Position)> {
+    positions.sort();
+    let runs: Vec<_> =
+        positions.chunk_by(|one, next| one.0 + 1 == next.0).map(|run| (run[0], run[run.len() - 1])).collect();
+    if runs.len() <= MAX_RUNS { runs } else { Vec::new() }
+}
+
+impl ChunkEntry {
+    fn holds(&self, position: Position) -> bool {
+        let (one, other) = (Position::at(self.span.0), Position::at(self.span.1));
+        let span = [(one.min(other), one.max(other))];
+        let runs = if self.held.is_empty() { &span[..] } else { &self.held[..] };
+        runs.iter().any(|(first, last)| (*first..=*last).contains(&position))
+    }
 }
 
 impl Session {
@@ -84,4 +111,34 @@ pub async fn sessions(table: &(dyn Table + 'static), task: Uuid, limit: usize) -
 /// A session's requests, in order.
 pub async fn chunks(table: &(dyn Table + 'static), session: Uuid) -> Result<Vec<ChunkEntry>, Fault> {
     table.documents(Query::partition(format!("chunks#{session}"))).await
+}
+
+/// The last request that held a position, among a task's latest sessions and those that followed the change.
+pub(crate) async fn last_answer(
+    table: &(dyn Table + 'static),
+    task: Uuid,
+    position: Position,
+) -> Result<Option<(Uuid, ChunkEntry)>, Fault> {
+    let from = Some(sortable(position.instant() - LONGEST_SESSION));
+    let mut searched: Vec<Session> = Vec::new();
+    for descending in [true, false] {
+        let query = Query {
+            from: from.clone(),
+            descending,
+            page_size: Some(SEARCHED),
+            ..Query::partition(format!("sessions#{task}"))
+        };
+        let rows: Vec<Row> = table.rows(query).take(SEARCHED).try_collect().await?;
+        for row in rows {
+            searched.push(row.document()?);
+        }
+    }
+    searched.sort_by_key(|session| std::cmp::Reverse((session.started, session.id)));
+    searched.dedup_by_key(|session| session.id);
+    for session in searched {
+        if let Some(chunk) = chunks(table, session.id).await?.into_iter().rfind(|chunk| chunk.holds(position)) {
+            return Ok(Some((session.id, chunk)));
+        }
+    }
+    Ok(None)
 }

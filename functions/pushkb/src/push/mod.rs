@@ -3,6 +3,7 @@
 //! Tenants are served side by side, each under its own lease. So one that is slow or failing holds up no other, in this
 //! invocation or in the ones that start while it still runs.
 
+pub(crate) mod backlog;
 mod body;
 pub mod journal;
 mod pace;
@@ -11,6 +12,7 @@ mod progress;
 mod receipt;
 mod removals;
 pub mod replay;
+pub(crate) mod retries;
 mod sender;
 mod tenant;
 mod worker;
@@ -29,12 +31,14 @@ use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
 use uuid::Uuid;
 
+use self::backlog::Backlog;
 pub use self::pace::Stall;
 pub use self::pointers::{Front, Pointers};
 pub use self::progress::{Lane, Progress, Replay};
+pub(crate) use self::removals::note_key;
 use self::tenant::{Job, Report, Visit};
 use crate::cache::{Cache, Selection};
-use crate::config::{Registry, Transform};
+use crate::config::{Registry, Task, Transform};
 use crate::{PIPELINE, ingest};
 
 /// FOLIO's column for the call-back address.
@@ -84,6 +88,14 @@ impl Push {
         let extent = ingest::cursor(self.table.clone(), source).read().await?.state.extent;
         Ok(Selection { source, extent, package: None })
     }
+
+    async fn measure_lag(&self, run: &Run, task: &Task) {
+        let lag = async { Backlog::of(&self.table, task).await?.lag(run, &self.cache).await };
+        match lag.await {
+            Ok(lag) => run.metrics.longest("Lag", lag.unwrap_or_default()),
+            Err(fault) => tracing::warn!(task = %task.id(), reason = %fault, "lag not measured"),
+        }
+    }
 }
 
 #[async_trait]
@@ -120,6 +132,7 @@ impl Function for Push {
         let visits: Vec<_> = visits.collect();
         let served = join_all(visits.iter().map(|(visit, jobs)| visit.serve(jobs))).await;
         reports.extend(served.into_iter().flatten());
+        join_all(config.tasks.values().map(|task| self.measure_lag(run, task))).await;
         Ending::raise(reports.iter().map(|report| (report.task.as_str(), &report.ending)))?;
         Ok(json!({"tasks": reports}))
     }

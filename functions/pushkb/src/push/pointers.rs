@@ -77,6 +77,26 @@ impl Pointers {
         next
     }
 
+    /// Everything up to `position` is sent, and nothing after it.
+    pub fn at(position: Position) -> Self {
+        Self { foot: position, last_sent: position, head: position }
+    }
+
+    /// Whether sending could have left them like this, if no position is above `highest`.
+    pub(crate) fn are_possible(self, highest: Position) -> bool {
+        let Self { foot, last_sent, head } = self;
+        foot.0 >= 0 && head <= highest && (foot == head || (foot < last_sent && last_sent <= head))
+    }
+
+    /// The gap and the fresh end, as far as they exist, oldest first.
+    pub(crate) fn unsent(self, watermark: Position) -> Vec<Stretch> {
+        let gap = (self.foot < self.head).then_some((self.foot, Position(self.last_sent.0.saturating_sub(1))));
+        let ends = gap.into_iter().chain([(self.head, watermark)]);
+        let stretches =
+            ends.map(|(above, through)| Stretch { above, through: through.min(watermark), descending: false });
+        stretches.filter(|stretch| stretch.above < stretch.through).collect()
+    }
+
     /// Whether every position from `low` to `high` is sent.
     pub fn cover(self, low: Position, high: Position) -> bool {
         high <= self.foot || (self.last_sent <= low && high <= self.head && self.foot < self.head)

@@ -1,11 +1,13 @@
 //! A task's cursor, and whose turn it is.
 
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::pace::Stall;
 use super::pointers::{Front, Pointers};
-use super::replay::Request;
+use super::replay::{Request, Window};
+use crate::cache::Cached;
 use crate::position::{Position, Stretch};
 
 /// A task's cursor.
@@ -36,9 +38,36 @@ pub struct Lane {
     pub heads_turn: bool,
     /// The latest request without an answer, while it still limits chunks.
     pub stall: Option<Stall>,
+    /// Another installation has sent what GOKb changed before this.
+    pub takeover: Option<Timestamp>,
+    /// When an operator last set the pointers. Nothing has been waiting for longer.
+    pub set_at: Option<Timestamp>,
+}
+
+/// Which of the records in its way a lane sends.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Scope {
+    takeover: Option<Timestamp>,
+    window: Window,
+}
+
+impl Scope {
+    /// A takeover holds back only first copies: a repair, or an edit under an old date, is news to FOLIO.
+    pub fn includes(self, record: &Cached) -> bool {
+        self.window.holds(record.updated) && (record.revised || self.takeover.is_none_or(|at| at <= record.updated))
+    }
 }
 
 impl Lane {
+    /// With pointers that an operator has just set.
+    pub(crate) fn set(pointers: Pointers, now: Timestamp) -> Self {
+        Self { pointers, set_at: Some(now), ..Self::default() }
+    }
+
+    pub(crate) fn scope(self) -> Scope {
+        Scope { takeover: self.takeover, window: Window::default() }
+    }
+
     pub(super) fn next(self, watermark: Position) -> Option<(Front, Stretch)> {
         self.pointers.next(watermark, self.heads_turn)
     }
@@ -61,7 +90,8 @@ impl Progress {
         for request in pending {
             // A replay of everything can take hours, and packages that were just switched on should not wait for it.
             if self.replays.iter().all(|replay| replay.request.package.is_some() != request.package.is_some()) {
-                self.replays.push(Replay { request, through: watermark, lane: Lane::default() });
+                let lane = Lane { pointers: Pointers::at(request.window.floor().min(watermark)), ..Lane::default() };
+                self.replays.push(Replay { request, through: watermark, lane });
             }
         }
     }
@@ -80,6 +110,10 @@ impl Progress {
         let due: Vec<_> =
             lanes.filter_map(|(replay, next)| next.map(|(front, stretch)| (replay, front, stretch))).collect();
         due.get(self.turn.checked_rem(due.len())?).copied()
+    }
+
+    pub(super) fn scope_of(&self, replay: Option<usize>) -> Scope {
+        replay.map_or(self.lane.scope(), |place| Scope { takeover: None, window: self.replays[place].request.window })
     }
 
     pub(super) fn lane_of(&mut self, replay: Option<usize>) -> &mut Lane {

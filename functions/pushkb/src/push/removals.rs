@@ -18,9 +18,14 @@ use super::receipt::Flaw;
 use super::sender::Sender;
 use crate::cache::Cached;
 
+/// The note that a task has removed a title.
+pub(crate) fn note_key(task: Uuid, uuid: &str) -> Key {
+    Key::new(format!("removed#{uuid}"), task.to_string())
+}
+
 impl Sender<'_> {
     fn note_key(&self, record: &Cached) -> Key {
-        Key::new(format!("removed#{}", record.uuid), self.task.id().to_string())
+        note_key(self.task.id(), &record.uuid)
     }
 
     /// Sends the removals among `records` that are news to FOLIO.

@@ -13,7 +13,8 @@ use uuid::Uuid;
 
 use super::Push;
 use super::body::Role;
-use super::journal::{ChunkEntry, Session};
+use super::journal::{ChunkEntry, Session, runs};
+use super::progress::Scope;
 use super::receipt::{Flaw, Receipt};
 use crate::cache::Cached;
 use crate::config::{Compiled, Kind, Task};
@@ -43,6 +44,8 @@ pub(super) struct Sender<'a> {
     pub packages: Uuid,
     /// The temporary task that the current chunk belongs to.
     pub temporary: Option<Uuid>,
+    /// Which records of the current chunk are to be sent.
+    pub scope: Scope,
     /// See [`super::Progress::removals`].
     pub removals: Option<Uuid>,
     pub session: Session,
@@ -59,7 +62,10 @@ impl Sender<'_> {
     /// Delivers or parks a chunk.
     pub async fn settle(&mut self, records: &[Cached]) -> Result<(), Stopped> {
         let stop = |fault| Stopped { settled: 0, fault };
-        let roles = self.roles(records).await.map_err(stop)?;
+        let mut roles = self.roles(records).await.map_err(stop)?;
+        for (role, _) in roles.iter_mut().zip(records).filter(|(_, record)| !self.scope.includes(record)) {
+            *role = Role::LeftOut;
+        }
         self.settle_removals(records, &roles).await.map_err(stop)?;
         self.session.skipped += roles.iter().filter(|role| **role == Role::LeftOut).count();
         // Only these go through isolation, which sends an accepted record again and takes any success as evidence.
@@ -96,6 +102,7 @@ impl Sender<'_> {
             sent: started,
             records: sent,
             span: (first.instant(), last.instant()),
+            held: runs(records.iter().map(|record| record.position).collect()),
             uncounted: receipt.as_ref().ok().and_then(|receipt| receipt.invalid(sent)).unwrap_or(0),
             unaccounted: receipt.as_ref().map_or(0, Receipt::unaccounted),
             error: receipt.as_ref().err().map(|fault| fault.reason.clone()),

@@ -13,9 +13,10 @@ use shelfstream_folio::Gateway;
 use uuid::Uuid;
 
 use super::journal::Session;
+use super::progress::Scope;
 use super::sender::Sender;
 use super::worker::Worker;
-use super::{Push, cursor, replay};
+use super::{Push, cursor, replay, retries};
 use crate::config::{Compiled, Kind, Task, Tenant};
 
 /// A task with what it refers to.
@@ -89,7 +90,8 @@ impl Visit<'_> {
         Ok(!progress.paused
             && (!progress.replays.is_empty()
                 || progress.lane.next(self.push.committed(task.source).await?.extent.watermark).is_some()
-                || !replay::queue(self.push.table.clone(), task.id()).read().await?.state.is_empty()))
+                || !replay::queue(self.push.table.clone(), task.id()).read().await?.state.is_empty()
+                || !retries::pending(&*self.push.table, task.id(), 1).await?.is_empty()))
     }
 
     async fn serve_due(&self, jobs: &[&Job<'_>]) -> Result<Option<Vec<Report>>, Fault> {
@@ -151,6 +153,7 @@ impl Visit<'_> {
             transform,
             packages: job.packages,
             temporary: None,
+            scope: Scope::default(),
             removals: None,
             session,
             witness,

@@ -14,6 +14,9 @@ use super::sender::Sender;
 use crate::cache::{Cached, Selection};
 use crate::config::Kind;
 
+/// While other work is due, retries get one turn in this many. It is prime, so every lane keeps its share of the rest.
+const RETRY_EVERY: usize = 7;
+
 pub(super) struct Worker<'a> {
     pub lease: Lease<Progress>,
     pub sender: Sender<'a>,
@@ -36,12 +39,17 @@ impl Worker<'_> {
             replay::finish(push.table.clone(), task.id(), &served).await?;
             return self.lease.checkpoint(progress).await.map(|()| true);
         }
-        let Some((place, front, stretch)) = progress.next(all.extent.watermark) else { return Ok(false) };
+        let next = progress.next(all.extent.watermark);
+        if (next.is_none() || progress.turn % RETRY_EVERY == RETRY_EVERY - 1) && self.serve_retries().await? {
+            return Ok(true);
+        }
+        let Some((place, front, stretch)) = next else { return Ok(false) };
         if run.time_left() <= push.timeout {
             return Err(Fault::out_of_time());
         }
         let package = place.and_then(|place| progress.replays[place].request.package.clone());
         self.sender.temporary = place.map(|_| replay::id(task.id(), package.as_deref()));
+        self.sender.scope = progress.scope_of(place);
         let lane = progress.lane_of(place);
         let limit = lane.stall.map_or(push.chunk_size, |stall| stall.limit.min(push.chunk_size));
         let chunk = push.cache.chunk(run, Selection { package: package.as_deref(), ..all }, stretch, limit).await?;
@@ -62,10 +70,14 @@ impl Worker<'_> {
         progress.witness.clone_from(&self.sender.witness);
         self.lease.checkpoint(progress).await?;
 
+        self.count(settled);
+        outcome.map(|()| true).map_err(|stopped| stopped.fault)
+    }
+
+    pub fn count(&mut self, settled: &[Cached]) {
         let dropped = std::mem::take(&mut self.sender.dropped);
         self.sender.session.dropped += settled.iter().filter(|record| dropped.contains(&record.position)).count();
         self.sender.session.settled += settled.len();
-        outcome.map(|()| true).map_err(|stopped| stopped.fault)
     }
 
     /// Begins or ends a series of removals when the transform has changed, before anything is sent with it.

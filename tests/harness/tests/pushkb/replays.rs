@@ -219,7 +219,11 @@ async fn an_unknown_parent_a_bad_filter_and_a_full_queue_are_refused() {
         assert_eq!(rig.ask_for(&filter).await.status, 400);
     }
     // The largest that the row can get.
-    let request = |n: usize| replay::Request { package: Some(format!("{n:\">100}")), ticket: Uuid::nil() };
+    let request = |n: usize| replay::Request {
+        package: Some(format!("{n:\">100}")),
+        ticket: Uuid::nil(),
+        window: Default::default(),
+    };
     let queue = replay::queue(rig.table(), rig.task(NORTH, Titles).await);
     let filled = queue.overrule(|pending| {
         pending.extend((1..replay::MAX_PENDING).map(request));

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
+use shelfstream_delivery::operations::{Installation, Operations};
 use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Edges, Settings};
 use shelfstream_harness::judge::gokb_in_folio;
@@ -14,7 +15,7 @@ use shelfstream_harness::world::{Answer, Lambda, World};
 use shelfstream_pushkb::cache::Cache;
 use shelfstream_pushkb::config::{self, Effect, Registry, bootstrap};
 use shelfstream_pushkb::push::journal::{self, Session};
-use shelfstream_pushkb::{api, ingest, push};
+use shelfstream_pushkb::{api, ingest, operations, push};
 use shelfstream_standins::Seen;
 use shelfstream_standins::folio::{Folio, Login};
 use shelfstream_standins::gokb::{Gokb, Kind, package, package_uuid, tipp, tipp_uuid};
@@ -146,6 +147,11 @@ impl Rig {
 
     pub fn registry(&self) -> Registry {
         Registry::new(&self.settings, &self.world.aws).unwrap()
+    }
+
+    pub fn operations(&self) -> Box<dyn Operations> {
+        let functions = ["pushkb-ingest", "pushkb-push"].map(|name| (name.to_owned(), self.settings.clone()));
+        operations::start(&Installation(functions.into()), &self.world.aws).unwrap()
     }
 
     pub fn table(&self) -> Arc<dyn Table> {

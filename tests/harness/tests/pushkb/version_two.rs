@@ -10,7 +10,7 @@ use shelfstream_transforms::{TIPP_V1, TIPP_V2};
 use crate::rig::{MINUTE, NORTH, Rig, titles, yaml};
 
 /// Package 0 with ten titles, all in FOLIO.
-async fn loaded() -> Rig {
+pub async fn loaded() -> Rig {
     let rig = Rig::new().await;
     let choice = format!("destination: north_PCI, transform: {}", TIPP_V2.slug);
     rig.apply(&yaml(&[(NORTH, Login::Okapi)]).replace("destination: north_PCI", &choice)).await;
@@ -20,14 +20,14 @@ async fn loaded() -> Rig {
     rig
 }
 
-fn set_status(rig: &Rig, numbers: &[u64], status: &str) {
+pub fn set_status(rig: &Rig, numbers: &[u64], status: &str) {
     for n in numbers {
         rig.gokb.edit(Kind::Tipp, &tipp_uuid(*n), |title| title["status"] = status.into());
     }
 }
 
 /// FOLIO has one removed row for each of `numbers`, and no live one.
-fn assert_removed(rig: &Rig, numbers: &[u64]) {
+pub fn assert_removed(rig: &Rig, numbers: &[u64]) {
     let mut rows: Vec<String> = rig.folio.removed(NORTH).into_iter().map(|row| row.source_identifier).collect();
     let mut expected = titles(numbers.iter().copied());
     rows.sort();

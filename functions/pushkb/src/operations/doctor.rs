@@ -1,0 +1,75 @@
+//! Trying each GOKb and each tenant.
+
+use std::time::Duration;
+
+use futures::future::{join, join_all};
+use shelfstream_delivery::http::{Attempt, Request, parse_base_url};
+use shelfstream_delivery::operations::Check;
+use shelfstream_delivery::{Fault, Run};
+use shelfstream_folio::Gateway;
+
+use super::Operator;
+use super::names::{self, Subject};
+use crate::config::{Config, Source, Tenant};
+
+const TIMEOUT: Duration = Duration::from_secs(20);
+
+impl Operator {
+    pub(super) async fn checks(&self, run: &Run) -> Vec<Check> {
+        let config = match self.registry.load().await {
+            Ok(config) => config,
+            Err(fault) => return vec![Check::of::<()>("the configuration", Err(fault), "Check your own permissions.")],
+        };
+        let any = if config.tasks.is_empty() { Err(Fault::misconfigured("there is no push task")) } else { Ok(()) };
+        let mut checks = vec![Check::of("the configuration", any, "Run `shelfstream pushkb apply FILE`.")];
+        for (name, subject) in names::all(&config) {
+            if let Subject::Task(task) = subject
+                && let Err(why) = config.ends(task)
+            {
+                checks.push(Check::of::<()>(
+                    format!("task {name}"),
+                    Err(Fault::misconfigured(why)),
+                    "Create that, or delete the task.",
+                ));
+            }
+        }
+        let sources: Vec<_> = config.sources.values().map(|source| self.try_source(run, &config, source)).collect();
+        let tenants: Vec<_> = config.tenants.values().map(|tenant| self.try_tenant(run, tenant)).collect();
+        let (sources, tenants) = join(join_all(sources), join_all(tenants)).await;
+        checks.extend(sources.into_iter().chain(tenants));
+        checks
+    }
+
+    async fn try_source(&self, run: &Run, config: &Config, source: &Source) -> Check {
+        let read = async { self.reader.of(config, source)?.sample(run).await };
+        Check::of(
+            format!("GOKb answers for {}", source.name),
+            read.await,
+            "Check the server's url, which ends before /gokb.",
+        )
+    }
+
+    async fn try_tenant(&self, run: &Run, tenant: &Tenant) -> Check {
+        let what = format!("FOLIO tenant {} lets us log in and push", tenant.name);
+        let gateway = parse_base_url(&tenant.base_url)
+            .map_err(Fault::misconfigured)
+            .and_then(|base| Gateway::new(base, &tenant.tenant));
+        let Ok(gateway) = gateway else { return Check::of(what, gateway, "Correct the tenant and apply it again.") };
+        let client = gateway.probing_client(self.transport.clone(), self.registry.login(tenant));
+        // Even an empty push is logged in FOLIO's tables. This passes the gateway's check, and cannot be read after it.
+        let request =
+            Request { timeout: TIMEOUT, harmless: true, ..gateway.post(&["erm", "pushKB", "pkg"], "{".into()) };
+        let (fault, advice) = match client.attempt(run, &request).await {
+            Attempt::Answered(reply) => match reply.status.as_u16() {
+                400 | 422 | 500 => return Check { what, problem: None },
+                401 | 403 => (reply.fault(), "Give the tenant a user who has erm.pushkb.manage."),
+                _ => (reply.fault(), "Check the baseurl, and that mod-agreements is enabled for the tenant."),
+            },
+            Attempt::Unsent(fault) => {
+                (fault, "Check the tenant's baseurl, id, user and password, and apply them again.")
+            }
+            Attempt::Unanswered(fault) => (fault, "Check that mod-agreements is running."),
+        };
+        Check::of::<()>(what, Err(fault), advice)
+    }
+}

@@ -1,0 +1,133 @@
+//! GOKb with the cache.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::slice;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use shelfstream_delivery::Fault;
+use shelfstream_delivery::operations::Damage;
+
+use super::{Comparison, OVERDUE, Stage, Survey};
+use crate::cache::{Flaw, Incoming, Inspected};
+use crate::config::Source;
+use crate::ingest::gokb::{self, Page, Scroller};
+use crate::ingest::{Pass, Scroll};
+use crate::position::Position;
+
+/// How often a scroll is opened again at the same place.
+const MAX_RESTARTS: usize = 5;
+/// Keeps the stored place small.
+const MAX_REMEMBERED: usize = 1_000;
+/// Covers the skew between the operator's clock and Lambda's.
+const SKEW: Duration = Duration::from_secs(300);
+
+/// The way through GOKb's records.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Reading {
+    survey: Survey,
+    pass: Pass,
+    /// When the scroll was opened, by our clock.
+    opened: Timestamp,
+    restarts: usize,
+    /// Findings, so that a scroll that is opened again does not repeat them.
+    reported: BTreeSet<String>,
+}
+
+impl Reading {
+    pub fn new(survey: Survey) -> Self {
+        Self { survey, pass: Pass::default(), opened: Timestamp::UNIX_EPOCH, restarts: 0, reported: BTreeSet::new() }
+    }
+}
+
+fn describe(flaw: Flaw) -> (Damage, &'static str) {
+    match flaw {
+        Flaw::Absent => (Damage::Missing, "it is not in the cache"),
+        Flaw::Unlisted => (Damage::Missing, "no feed entry leads to it, so no task can send it"),
+        Flaw::Unreadable => (Damage::Stale, "the cached copy cannot be read"),
+        Flaw::Differs => (Damage::Stale, "the cached copy differs from GOKb's"),
+        Flaw::Postdated => (Damage::Stale, "the cached copy claims a later time than GOKb's"),
+    }
+}
+
+impl Comparison<'_> {
+    pub(super) async fn records(&mut self, source: &Source, mut reading: Reading) -> Result<Stage, Fault> {
+        let (operator, run, id) = (self.operator, self.run, source.id());
+        let scroller = operator.reader.of(self.config, source)?;
+        let page = self.turn(&scroller, &mut reading).await?;
+        let mut records = BTreeMap::new();
+        for raw in &page.records {
+            // What cannot be cached is parked by ingest, and so accounted for.
+            let read = gokb::read(raw, source.kind);
+            reading.pass.saw(read.as_ref().map_or_else(|unusable| unusable.updated, |record| Some(record.updated)));
+            records.extend(read.ok().map(|record| (record.uuid.clone(), record)));
+        }
+        let records: Vec<Incoming> = records.into_values().collect();
+        self.page.checked = page.records.len();
+
+        let progress = operator.ingested(id).await?;
+        let inspected = operator.cache.inspect(id, progress.extent, &records).await?;
+        let positions: Vec<Position> = inspected.iter().filter_map(|seen| seen.position).collect();
+        operator.cache.mark(run, reading.survey.id, positions).await?;
+        let (mut damaged, mut seen_as) = (Vec::<Incoming>::new(), Vec::<Inspected>::new());
+        for (mut record, mut seen) in records.into_iter().zip(inspected) {
+            if seen.flaw.is_none() {
+                continue;
+            }
+            // The scroll is a snapshot, and ingest may have stored a newer version since.
+            if seen.position.is_some_and(|position| position >= Position::at(reading.opened - SKEW)) {
+                let Some(Ok(current)) = scroller.find(run, &record.uuid).await? else { continue };
+                record = current;
+                seen = operator.cache.inspect(id, progress.extent, slice::from_ref(&record)).await?[0];
+            } else {
+                record.updated = reading.pass.plausible(record.updated);
+            }
+            let Some(flaw) = seen.flaw else { continue };
+            let is_new = Some(record.updated) > progress.pointer && run.since(record.updated) < OVERDUE;
+            if is_new && matches!(flaw, Flaw::Absent | Flaw::Differs) {
+                continue;
+            }
+            if !reading.reported.contains(&record.uuid) {
+                let (damage, note) = describe(flaw);
+                self.found(damage, &record.uuid, note, self.repair);
+            }
+            if reading.reported.len() < MAX_REMEMBERED {
+                reading.reported.insert(record.uuid.clone());
+            }
+            damaged.push(record);
+            seen_as.push(seen);
+        }
+        if self.repair && !damaged.is_empty() {
+            operator.write(run, id, |extent| operator.cache.mend(run, id, extent, &damaged, &seen_as)).await?;
+            reading.survey.mended = true;
+        }
+
+        if reading.pass.tally.read >= page.total {
+            return Ok(Stage::Orphans { survey: reading.survey, above: Position::default() });
+        }
+        let id = page.scroll_id.ok_or_else(|| Fault::outage("GOKb has more records, and gave no scrollId"))?;
+        reading.pass.scroll = Some(Scroll { id, total: page.total });
+        Ok(Stage::Records(Box::new(reading)))
+    }
+
+    /// The next page. A call that failed after reading one has skipped it; the scroll then ends early, and is read again.
+    async fn turn(&self, scroller: &Scroller, reading: &mut Reading) -> Result<Page, Fault> {
+        if let Some(scroll) = reading.pass.scroll.take() {
+            match scroller.advance(self.run, &mut reading.pass, &scroll).await {
+                Ok(page) => return Ok(page),
+                Err(fault) if reading.restarts >= MAX_RESTARTS => {
+                    return Err(Fault::outage(format_args!("GOKb keeps losing the scroll ({fault}); use --restart")));
+                }
+                Err(_) => reading.restarts += 1,
+            }
+        }
+        let from = reading.pass.from;
+        reading.opened = self.run.now();
+        let page = scroller.begin(self.run, &mut reading.pass).await?;
+        if reading.pass.from != from {
+            reading.restarts = 0;
+        }
+        Ok(page)
+    }
+}
