@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use crate::graph::node_id;
 use crate::jsonld::texts;
 use crate::path::Path;
 
@@ -11,9 +12,13 @@ const ACL: &str = "http://www.w3.org/ns/auth/acl#";
 pub fn readers(acl: &[Value], path: &Path, roots: &[&str]) -> Vec<String> {
     let term = |name: &str| format!("{ACL}{name}");
     let grants = acl.iter().filter(|node| {
+        // Fedora may spell its root or the path otherwise than we do, and a grant that is missed means "public".
+        let own = node_id(node).split('#').next().and_then(|acl| acl.strip_suffix("/fcr:acl"));
+        let is_path =
+            |target: &str| Some(target.trim_end_matches('/')) == own || Path::of_id(target, roots).as_ref() == Ok(path);
         texts(&node["@type"]).any(|kind| kind == term("Authorization"))
             && texts(&node[term("mode")]).any(|mode| mode == term("Read"))
-            && texts(&node[term("accessTo")]).any(|target| Path::of_id(target, roots).as_ref() == Ok(path))
+            && texts(&node[term("accessTo")]).any(is_path)
     });
     grants.flat_map(|node| texts(&node[term("agent")])).map(str::to_owned).collect()
 }
@@ -53,6 +58,23 @@ mod tests {
         assert_eq!(roles(&["protected"]), ["protected-/item/a", "admin", "protected-/collection/c"]);
         assert_eq!(roles(&["discover", "staff", "staff"]), ["public", "staff"]);
         assert!(roles(&["admin", "public"]).is_empty());
+    }
+
+    #[test]
+    fn a_grant_counts_however_fedora_spells_the_resource() {
+        for own in ["https://proxy.example/rest/a%20b", "https://host.example/fcrepo/rest/a%20b"] {
+            let grant = |agent: &str, target: &str| {
+                json!({
+                    "@id": format!("{own}/fcr:acl#{agent}"),
+                    "@type": format!("{ACL}Authorization"),
+                    format!("{ACL}agent"): agent,
+                    format!("{ACL}mode"): format!("{ACL}Read"),
+                    format!("{ACL}accessTo"): target,
+                })
+            };
+            let acl = [grant("staff", own), grant("discover", &format!("{own}/child"))];
+            assert_eq!(readers(&acl, &Path::parse("/a b").unwrap(), &["http://fedora/rest"]), ["staff"]);
+        }
     }
 
     #[test]
