@@ -36,11 +36,14 @@ impl Path {
         }
         for segment in segments.split('/') {
             let plain = segment.to_ascii_lowercase().replace("%2e", ".").replace("%3a", ":");
-            if matches!(plain.as_str(), "" | "." | "..") {
+            // A proxy may decode an escaped slash, and a servlet container drops what follows a semicolon.
+            let plain = plain.replace("%2f", "/").replace("%5c", "/").replace("%3b", ";");
+            let mut parts = plain.split('/').filter_map(|part| part.split(';').next());
+            if plain.is_empty() || parts.clone().any(|part| matches!(part, "." | "..")) {
                 return Err("a path must not have an empty, . or .. segment".into());
             }
             // The gateway would run that service with our credentials.
-            if plain.starts_with("svc:") {
+            if parts.any(|part| part.starts_with("svc:")) {
                 return Err("a path must not have a svc: segment".into());
             }
         }
@@ -156,6 +159,10 @@ mod tests {
         for bad in ["", "a", "//host/a", "/a/../b", "/a/%2E%2e", "/a?b", "/a#b", "/a\\b", "/a\n", "/a/svc:reindex"] {
             assert!(Path::of_id(bad, &[]).is_err(), "{bad:?}");
         }
+        for bad in ["/..;/a", "/..;x=1/a", "/a/..%2F..%2Fb", "/..%5Cb", "/a%2Fsvc:reindex"] {
+            assert!(Path::parse(bad).is_err(), "{bad:?}");
+        }
+        assert!(Path::parse("/a;b/http%3A%2F%2Fc..d").is_ok());
         let link = |link| Path::of_link(link, &["http://own.example/rest"]).map(|path| path.0);
         assert_eq!(link("http://own.example/rest/a#part").unwrap(), "/a");
         assert_eq!([link("http://own.example/restless"), link("http://other.example/fcrepo/rest/a")], [None, None]);
