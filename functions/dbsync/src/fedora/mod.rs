@@ -177,7 +177,7 @@ impl Visit<'_> {
             _ => Err(reply.fault()),
         };
         let answer = door.client.call(self.run, request, judge).await?;
-        if let Answer::Gone(404) = answer {
+        if let Answer::Gone(_) = answer {
             self.check_root(door).await?;
         }
         Ok(answer)

@@ -13,7 +13,7 @@ use crate::rig::{EXAMPLE, Rig, STREAM};
 
 #[tokio::test(start_paused = true)]
 async fn no_failure_of_the_repository_removes_anything_and_each_is_retried() {
-    let statuses = [401, 404, 408, 429, 500, 502, 503, 504].map(Fault::status);
+    let statuses = [401, 404, 408, 410, 429, 500, 502, 503, 504].map(Fault::status);
     for fault in statuses.into_iter().chain([Fault::Drop, Fault::Hang, Fault::html(200, "<html>")]) {
         for at_gateway in [false, true] {
             let rig = Rig::new().await;
