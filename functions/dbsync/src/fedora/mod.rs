@@ -101,12 +101,17 @@ pub struct Visit<'a> {
 
 impl Visit<'_> {
     pub async fn head(&self, path: &Path) -> Result<Answer<Links>, Fault> {
+        self.head_or_refusal(path).await.map_err(never_the_records_fault)
+    }
+
+    /// The same, for a caller that must get past a resource which Fedora cannot serve.
+    pub async fn head_or_refusal(&self, path: &Path) -> Result<Answer<Links>, Fault> {
         self.heads.get(path.as_str(), self.links(&self.fedora.direct, path)).await
     }
 
     /// The completed workflows, which only the gateway knows.
     pub async fn workflows(&self, path: &Path) -> Result<Answer<Links>, Fault> {
-        self.links(&self.fedora.gateway, &path.base()).await
+        self.links(&self.fedora.gateway, &path.base()).await.map_err(never_the_records_fault)
     }
 
     /// What a model indexes, with its size in bytes.
@@ -156,7 +161,7 @@ impl Visit<'_> {
                 Fault::outage(format_args!("HTTP {} without the resource's types", reply.status.as_u16()))
             })
         };
-        self.ask(door, &request, read).await.map_err(never_the_records_fault)
+        self.ask(door, &request, read).await
     }
 
     async fn ask<T>(

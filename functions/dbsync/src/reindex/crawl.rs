@@ -88,7 +88,11 @@ impl Crawl<'_> {
     /// Notes where a resource leads, and gives its notices. A missing one gets a notice too, which removes it.
     async fn visit(&self, visit: &Visit<'_>, path: &Path) -> Result<Vec<Notice>, Fault> {
         let notice = |path: &Path, types| Notice::reindex(self.run, path.clone(), types);
-        let Answer::Found(links) = visit.head(path).await? else { return Ok(vec![notice(path, Vec::new())]) };
+        let links = match visit.head_or_refusal(path).await {
+            Ok(Answer::Found(links)) => links,
+            Ok(_) => return Ok(vec![notice(path, Vec::new())]),
+            Err(fault) => return self.set_aside(visit, path, fault).await.map(|()| vec![notice(path, Vec::new())]),
+        };
         let description =
             (links.types.iter().any(|kind| kind == BINARY) && !path.is_description()).then(|| path.description());
         let mut notices = vec![notice(path, links.types)];
@@ -99,20 +103,23 @@ impl Crawl<'_> {
         let targets = match visit.expanded(description.as_ref().unwrap_or(path)).await {
             Ok(Answer::Found(nodes)) => targets(&nodes, &path.base(), &self.job.order.follow, &visit.fedora.roots()),
             Ok(_) => BTreeSet::new(),
-            // One listing that cannot be had must not stop the rest. The parked order crawls that branch.
-            Err(fault) if fault.kind == FaultKind::Refused => {
-                visit.is_up().await?;
-                let payload = json::text(&Order { path: Some(path.clone()), ..self.job.order.clone() })?.into();
-                let parcel = Parcel { stage: "reindex".into(), id: path.to_string(), payload };
-                self.reindexer.parking.park(self.run, parcel, &fault).await?;
-                BTreeSet::new()
-            }
-            Err(fault) => return Err(fault),
+            Err(fault) => self.set_aside(visit, path, fault).await.map(|()| BTreeSet::new())?,
         };
         for targets in Vec::from_iter(targets).chunks(ROWS_PER_CALL) {
             self.note(TO_VISIT, &self.unvisited(targets.iter().cloned().collect()).await?).await?;
         }
         Ok(notices)
+    }
+
+    /// One resource that cannot be had must not stop the rest. The parked order crawls that branch.
+    async fn set_aside(&self, visit: &Visit<'_>, path: &Path, fault: Fault) -> Result<(), Fault> {
+        if !matches!(fault.kind, FaultKind::Refused | FaultKind::Misconfigured) {
+            return Err(fault);
+        }
+        visit.is_up().await?;
+        let payload = json::text(&Order { path: Some(path.clone()), ..self.job.order.clone() })?.into();
+        let parcel = Parcel { stage: "reindex".into(), id: path.to_string(), payload };
+        self.reindexer.parking.park(self.run, parcel, &fault).await
     }
 
     pub(super) async fn unvisited(&self, paths: BTreeSet<Path>) -> Result<Vec<Path>, Fault> {

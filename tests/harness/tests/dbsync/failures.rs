@@ -171,3 +171,15 @@ async fn events_wait_for_models_and_the_wait_shows() {
     rig.tick().await;
     assert_eq!(behind().await, 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_crawl_gets_past_a_resource_that_fedora_cannot_serve() {
+    for status in [400, 405, 500] {
+        let rig = Rig::new().await;
+        rig.create(&["/item", "/item/a", "/item/broken", "/item/c"]);
+        rig.fedora.wire().fail_next(usize::MAX, "/item/broken", Fault::status(status));
+        assert_eq!(rig.reindex(json!({"path": "/item"})).await["state"], "done");
+        assert_eq!(rig.verdict().await.lost, ["item /item/broken"]);
+        assert_eq!(rig.world.parked("dbsync").await[0].0.id, "/item/broken");
+    }
+}
