@@ -484,6 +484,8 @@ Conditions:
   ReadsRabbitMq: !And
     [!Condition DbSync, !Not [!Equals [!Ref RabbitMqBrokerArn, ""]], !Not [!Equals [!Ref RabbitMqSecretArn, ""]]]
   ReadsBroker: !Or [!Condition ReadsActiveMq, !Condition ReadsRabbitMq]
+  LogsInToGateway: !Not [!Equals [!Ref FedoraGatewayTokenUrl, ""]]
+  LogsInToSearch: !Equals [!Ref SearchAuth, basic]
   SignsSearch: !Equals [!Ref SearchAuth, sigv4]
   Kbart: !Not [!Equals [!Ref SudocUrl, ""]]
   AnyPipeline: !Or [!Condition Sierra, !Condition PushKb, !Condition DbSync, !Condition Kbart]
@@ -1420,9 +1422,9 @@ Resources:
           GATEWAY_URL: !Ref FedoraGatewayUrl
           SEARCH_URL: !Ref SearchUrl
           SEARCH_AUTH: !Ref SearchAuth
-          SEARCH_SECRET: !Ref SearchSecretName
+          SEARCH_SECRET: !If [LogsInToSearch, !Ref SearchSecretName, ""]
           GATEWAY_TOKEN_URL: !Ref FedoraGatewayTokenUrl
-          GATEWAY_SECRET: !Ref FedoraGatewaySecretName
+          GATEWAY_SECRET: !If [LogsInToGateway, !Ref FedoraGatewaySecretName, ""]
           CALLS_IN_FLIGHT: !Ref FedoraCallsInFlight
           PARTIAL_BATCH_RESPONSES: !Ref PartialBatchResponses
       Policies:
@@ -1500,7 +1502,7 @@ Resources:
           GATEWAY_URL: !Ref FedoraGatewayUrl
           SEARCH_URL: !Ref SearchUrl
           SEARCH_AUTH: !Ref SearchAuth
-          SEARCH_SECRET: !Ref SearchSecretName
+          SEARCH_SECRET: !If [LogsInToSearch, !Ref SearchSecretName, ""]
       Policies:
         - Statement:
             - Effect: Allow
