@@ -165,6 +165,17 @@ fn stamped(mut node: Value, notice: &Notice, now: Timestamp) -> Value {
     node
 }
 
+/// A node without what [`merge`] adds to it.
+pub fn unstamped(node: &Value) -> Value {
+    let mut node = node.clone();
+    if let Some(fields) = node.as_object_mut() {
+        let mut own = fields.get("_").and_then(Value::as_object).cloned().unwrap_or_default();
+        own.retain(|key, _| !["updated", "update", "event"].contains(&key.as_str()));
+        fields.insert("_".into(), own.into());
+    }
+    node
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -156,6 +156,11 @@ impl Models {
         Ok(file)
     }
 
+    /// The first model, by name, whose name is `from` or later.
+    pub(crate) fn first_from(&self, from: &str) -> Option<&Model> {
+        self.models.iter().filter(|model| *model.name >= *from).min_by_key(|model| &model.name)
+    }
+
     pub(crate) fn named(&self, name: &str) -> Option<&Model> {
         self.models.iter().find(|model| model.name == name)
     }

@@ -1,15 +1,44 @@
 //! Who may find a document.
 
 use serde_json::Value;
+use shelfstream_delivery::{Fault, FaultKind};
 
+use crate::fedora::{Answer, Visit};
 use crate::graph::node_id;
 use crate::jsonld::texts;
+use crate::memo::Memo;
 use crate::path::Path;
 
 const ACL: &str = "http://www.w3.org/ns/auth/acl#";
 
+/// The roles of the document `id` as the repository has them now, and the path whose ACL gave them. `giver` stands in
+/// for an id that is not a path.
+pub async fn read(
+    visit: &Visit<'_>,
+    acls: &Memo<Result<Vec<Value>, Fault>>,
+    id: &str,
+    giver: &Path,
+    part_of: &Value,
+) -> Result<(Vec<String>, Path), Fault> {
+    let guarded = guarded_by(visit, Path::parse(id).unwrap_or_else(|_| giver.base())).await?;
+    let acl = acls.get(guarded.as_str(), visit.acl(&guarded)).await?;
+    Ok((of(&readers(&acl, &guarded, &visit.fedora.roots()), id, part_of), guarded))
+}
+
+/// The resource whose ACL decides who may find `path`.
+async fn guarded_by(visit: &Visit<'_>, path: Path) -> Result<Path, Fault> {
+    match visit.head(&path).await? {
+        Answer::Found(links) => links.archival_group.map_or(Ok(path), |group| {
+            Path::of_id(&group, &visit.fedora.roots())
+                .map_err(|why| Fault::misconfigured(format_args!("the link to the archival group: {why}")))
+        }),
+        Answer::Gone(_) => Ok(path),
+        Answer::Forbidden => Err(Fault::new(FaultKind::Denied, format_args!("HEAD of {path}: HTTP 403"))),
+    }
+}
+
 /// The agents that an ACL, in expanded form, lets read exactly `path`.
-pub fn readers(acl: &[Value], path: &Path, roots: &[&str]) -> Vec<String> {
+fn readers(acl: &[Value], path: &Path, roots: &[&str]) -> Vec<String> {
     let term = |name: &str| format!("{ACL}{name}");
     let grants = acl.iter().filter(|node| {
         // Fedora may spell its root or the path otherwise than we do, and a grant that is missed means "public".
@@ -24,7 +53,7 @@ pub fn readers(acl: &[Value], path: &Path, roots: &[&str]) -> Vec<String> {
 }
 
 /// The roles of the document `id`, whose top-level `isPartOf` is `part_of`.
-pub fn of(readers: &[String], id: &str, part_of: &Value) -> Vec<String> {
+fn of(readers: &[String], id: &str, part_of: &Value) -> Vec<String> {
     if readers.is_empty() {
         return vec!["public".into()];
     }

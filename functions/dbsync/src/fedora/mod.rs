@@ -43,6 +43,11 @@ impl Door {
         url
     }
 
+    async fn admits(&self, run: &Run) -> Result<(), Fault> {
+        let judge = |reply: &Reply| if reply.status.is_success() { Ok(()) } else { Err(reply.fault()) };
+        self.client.call(run, &self.request(Method::HEAD, self.url("/")), judge).await
+    }
+
     fn request(&self, method: Method, url: Url) -> Request {
         let request = Request { method, max_reply_bytes: MAX_RESOURCE_BYTES, retries: 3, ..Request::get(url) }
             .header(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
@@ -84,6 +89,16 @@ impl Fedora {
             Some(name) => self.gateway.url(&format!("{}svc:{name}", path.base().inside())),
             None => self.gateway.url(path.as_str()),
         }
+    }
+
+    /// Succeeds if Fedora lets us read its root.
+    pub async fn admits(&self, run: &Run) -> Result<(), Fault> {
+        self.direct.admits(run).await
+    }
+
+    /// The same for the gateway.
+    pub async fn gateway_admits(&self, run: &Run) -> Result<(), Fault> {
+        self.gateway.admits(run).await
     }
 
     pub fn visit<'a>(&'a self, run: &'a Run) -> Visit<'a> {

@@ -30,24 +30,39 @@ pub struct Index {
 
 /// One answer of `_mget`.
 #[derive(Deserialize)]
-struct Stored {
+pub struct Stored {
     #[serde(rename = "_id")]
-    id: String,
+    pub id: String,
     found: Option<bool>,
     #[serde(rename = "_seq_no")]
     seq_no: Option<u64>,
     #[serde(rename = "_primary_term")]
     primary_term: Option<u64>,
     #[serde(rename = "_source")]
-    source: Option<Map<String, Value>>,
+    pub source: Option<Map<String, Value>>,
     #[serde(default)]
     error: Value,
+}
+
+impl Stored {
+    /// The target of a write that holds only while the document is as it was read, or nothing if there is none.
+    fn version(&self) -> Result<Option<Value>, Fault> {
+        match (self.found, self.seq_no, self.primary_term, &self.source) {
+            (Some(true), Some(seq_no), Some(term), Some(_)) => {
+                Ok(Some(json!({"_id": self.id, "if_seq_no": seq_no, "if_primary_term": term})))
+            }
+            (Some(false), ..) if self.error.is_null() => Ok(None),
+            _ => Err(Fault::outage("the search server could not read the document").with_detail(&self.error)),
+        }
+    }
 }
 
 /// A page of a search.
 pub struct Hits {
     /// Each document's id, with the ids of its nodes.
     pub documents: Vec<(String, Vec<String>)>,
+    /// For each document, where to go on from after it.
+    pub places: Vec<Value>,
     /// Where the next page starts, if there may be one.
     pub next: Option<Value>,
 }
@@ -94,10 +109,18 @@ impl Index {
     }
 
     pub async fn has_alias(&self, run: &Run, alias: &str) -> Result<bool, Fault> {
+        Ok(self.indexes_of(run, alias).await?.is_some())
+    }
+
+    /// The indexes behind an alias, if it exists.
+    pub async fn indexes_of(&self, run: &Run, alias: &str) -> Result<Option<Vec<String>>, Fault> {
         let request = Request::get(join(&self.base, &["_alias", alias]));
         let judge = |reply: &Reply| match reply.status {
-            StatusCode::NOT_FOUND => Ok(false),
-            _ => reply.json::<Value>().map(|_| true).map_err(|fault| whole_call(reply, fault)),
+            StatusCode::NOT_FOUND => Ok(None),
+            _ => reply
+                .json::<Map<String, Value>>()
+                .map(|indexes| Some(indexes.keys().cloned().collect()))
+                .map_err(|fault| whole_call(reply, fault)),
         };
         self.client.call(run, &request, judge).await
     }
@@ -121,9 +144,43 @@ impl Index {
                 (hit["_id"].as_str().unwrap_or_default().to_owned(), nodes.collect())
             };
             let next = hits.get(HITS_PER_PAGE - 1).map(|last| last["sort"].clone());
-            Ok(Hits { documents: hits.iter().map(document).collect(), next })
+            let places = hits.iter().map(|hit| hit["sort"].clone()).collect();
+            Ok(Hits { documents: hits.iter().map(document).collect(), places, next })
         };
         self.client.call(run, &request, judge).await
+    }
+
+    /// Those of the documents that exist now. Without the alias there are none.
+    pub async fn existing(&self, run: &Run, alias: &str, ids: &[&str]) -> Result<Vec<Stored>, Fault> {
+        let mut found = Vec::new();
+        if ids.is_empty() || !self.has_alias(run, alias).await? {
+            return Ok(found);
+        }
+        let mut calls: Vec<&[&str]> = ids.chunks(HITS_PER_PAGE).rev().collect();
+        while let Some(ids) = calls.pop() {
+            match self.get_many(run, alias, ids).await {
+                // The answer is too large.
+                Err(fault) if fault.kind == FaultKind::Refused && ids.len() > 1 => {
+                    calls.extend(ids.chunks(ids.len() / 2).rev());
+                }
+                answer => {
+                    for stored in answer? {
+                        found.extend(stored.version()?.map(|_| stored));
+                    }
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    /// Replaces a document, or deletes it, unless it has changed since it was read.
+    pub async fn replace(&self, run: &Run, alias: &str, stored: &Stored, with: Option<&Value>) -> Result<(), Fault> {
+        let Some(version) = stored.version()? else { return Ok(()) };
+        let action = match with {
+            Some(document) => format!("{}\n{document}\n", json!({"index": version})),
+            None => format!("{}\n", json!({"delete": version})),
+        };
+        self.bulk(run, alias, &[&action]).await?.iter().try_for_each(write::judge)
     }
 
     /// The documents as they are now, in the order of `ids`.

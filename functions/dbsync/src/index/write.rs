@@ -9,7 +9,7 @@ use shelfstream_delivery::publish::pack;
 use shelfstream_delivery::{Fault, FaultKind, Run, backoff};
 
 use super::{Index, Stored};
-use crate::fedora::{Answer, Visit};
+use crate::fedora::Visit;
 use crate::graph::{Edit, merge};
 use crate::memo::Memo;
 use crate::path::Path;
@@ -151,14 +151,7 @@ impl Writer<'_> {
     }
 
     async fn plan(&self, task: &Task, stored: Stored, acls: &Memo<Result<Vec<Value>, Fault>>) -> Result<Plan, Fault> {
-        let id = stored.id;
-        let version = match (stored.found, stored.seq_no, stored.primary_term, &stored.source) {
-            (Some(true), Some(seq_no), Some(term), Some(_)) => {
-                Some(json!({"_id": id, "if_seq_no": seq_no, "if_primary_term": term}))
-            }
-            (Some(false), ..) if stored.error.is_null() => None,
-            _ => return Err(Fault::outage("the search server could not read the document").with_detail(stored.error)),
-        };
+        let (version, id) = (stored.version()?, stored.id);
         let edits: Vec<&Edit> = task.iter().map(|edit| self.edits[*edit]).collect();
         let Some(mut document) = merge(&id, stored.source, &edits, self.run.now()) else {
             let delete = |version| Plan::Send { action: format!("{}\n", json!({"delete": version})), roles_from: None };
@@ -168,31 +161,17 @@ impl Writer<'_> {
         let giver = edits.iter().find(|edit| edit.put.is_some()).map(|edit| edit.notice);
         let has_own_roles = edits.iter().flat_map(|edit| &edit.put).any(|put| put.keys.contains_key("roles"));
         if let Some(notice) = giver.filter(|_| !has_own_roles) {
-            let guarded = self.guarded_by(Path::parse(&id).unwrap_or_else(|_| notice.path.base())).await?;
-            let acl = acls.get(guarded.as_str(), self.visit.acl(&guarded)).await?;
-            let readers = roles::readers(&acl, &guarded, &self.visit.fedora.roots());
-            document["roles"] = roles::of(&readers, &id, &document["isPartOf"]).into();
+            let (roles, guarded) = roles::read(self.visit, acls, &id, &notice.path, &document["isPartOf"]).await?;
+            document["roles"] = roles.into();
             roles_from = Some(guarded);
         }
         let action = version.map_or_else(|| json!({"create": {"_id": id}}), |version| json!({"index": version}));
         Ok(Plan::Send { action: format!("{action}\n{document}\n"), roles_from })
     }
-
-    /// The resource whose ACL decides who may find `path`.
-    async fn guarded_by(&self, path: Path) -> Result<Path, Fault> {
-        match self.visit.head(&path).await? {
-            Answer::Found(links) => links.archival_group.map_or(Ok(path), |group| {
-                Path::of_id(&group, &self.visit.fedora.roots())
-                    .map_err(|why| Fault::misconfigured(format_args!("the link to the archival group: {why}")))
-            }),
-            Answer::Gone(_) => Ok(path),
-            Answer::Forbidden => Err(Fault::new(FaultKind::Denied, format_args!("HEAD of {path}: HTTP 403"))),
-        }
-    }
 }
 
 /// One item of a `_bulk` reply, by its status. An outage is worth another attempt at once.
-fn judge(item: &Value) -> Result<(), Fault> {
+pub(super) fn judge(item: &Value) -> Result<(), Fault> {
     let status = item["status"].as_u64().unwrap_or(0);
     let kind = match status {
         200 | 201 if item["error"].is_null() => return Ok(()),

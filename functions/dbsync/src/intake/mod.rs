@@ -1,7 +1,7 @@
 //! Intake: every message ends up on the stream or parked, unless it is one of fin's health checks.
 
 mod broker;
-mod event;
+pub(crate) mod event;
 
 use async_trait::async_trait;
 use jiff::Timestamp;

@@ -145,7 +145,7 @@ impl Crawl<'_> {
 }
 
 /// The resources in this repository that `path`'s own node contains or points to.
-fn targets(nodes: &[Value], path: &Path, follow: &[String], roots: &[&str]) -> BTreeSet<Path> {
+pub fn targets(nodes: &[Value], path: &Path, follow: &[String], roots: &[&str]) -> BTreeSet<Path> {
     let Some(main) = nodes.iter().find(|node| Path::of_id(node_id(node), roots).as_ref() == Ok(path)) else {
         return BTreeSet::new();
     };

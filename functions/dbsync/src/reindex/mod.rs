@@ -13,6 +13,7 @@ use shelfstream_delivery::parking::Parking;
 use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
 
 use self::crawl::Crawl;
+pub(crate) use self::crawl::targets;
 use self::jobs::{Job, Phase, Progress};
 pub use self::jobs::{Jobs, Order, Report};
 use crate::PIPELINE;

@@ -26,9 +26,8 @@ impl Crawl<'_> {
 
     /// Does a page of the first model whose name is `from` or later.
     pub(super) async fn orphans_in_index(&self, from: &str, after: Option<Value>) -> Result<(Phase, usize), Fault> {
-        let (models, index) = (self.reindexer.registry.load().await?.models, &self.reindexer.index);
-        let model = models.iter().filter(|model| *model.name >= *from).min_by_key(|model| &model.name);
-        let Some(model) = model else { return Ok((Phase::Done, 0)) };
+        let (models, index) = (self.reindexer.registry.load().await?, &self.reindexer.index);
+        let Some(model) = models.first_from(from) else { return Ok((Phase::Done, 0)) };
         // No name holds a space, so this sorts between this model and the next.
         let next_model = Phase::Documents { model: format!("{} ", model.name), after: None };
         if !index.has_alias(self.run, &model.write_alias()).await? {

@@ -2,6 +2,7 @@
 
 use futures::{StreamExt, TryStreamExt, future};
 use serde::{Deserialize, Serialize};
+use shelfstream_delivery::operations::Count;
 use shelfstream_delivery::table::{Key, MARK, Query, Row, sortable};
 use shelfstream_delivery::{Fault, Run, json};
 
@@ -95,6 +96,15 @@ impl Statuses {
     /// A page of the rows of a path's descendants, and where the next one starts.
     pub(crate) async fn under(&self, path: &Path, after: Option<&str>) -> Result<(Vec<Row>, Option<String>), Fault> {
         self.page(Query::partition(PARTITION), &path.inside(), after, MAX_LIMIT / 2).await
+    }
+
+    /// How many paths have an error, among the first `limit` rows that do.
+    pub(crate) async fn errors(&self, limit: usize) -> Result<Count, Fault> {
+        let query = Query { page_size: Some(limit + 1), ..of_action(Action::Error) };
+        let rows: Vec<Row> = self.table.rows(query).take(limit + 1).try_collect().await?;
+        let mut paths: Vec<_> = rows.iter().take(limit).map(|row| row.key.sort.split('#').next()).collect();
+        paths.dedup();
+        Ok(Count { count: paths.len() as u64, or_more: rows.len() > limit })
     }
 
     /// Up to `limit` errors whose time for another attempt has come.

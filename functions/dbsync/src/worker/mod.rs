@@ -8,6 +8,7 @@ mod lineage;
 mod look;
 mod record;
 mod settle;
+mod survey;
 mod sweep;
 
 use async_trait::async_trait;
@@ -22,11 +23,13 @@ use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, 
 use self::batch::Batch;
 use self::lineage::Lineage;
 use self::look::Look;
+pub(crate) use self::survey::Prospect;
 use crate::PIPELINE;
 use crate::fedora::{Fedora, Visit};
 use crate::index::Index;
 use crate::memo::Memo;
 use crate::models::{Models, Registry};
+use crate::path::Path;
 use crate::queue::{Gauge, Notice, Queue};
 use crate::status::Statuses;
 
@@ -37,29 +40,19 @@ const OUTAGE_PATHS: usize = 20;
 
 /// Builds the worker.
 pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
-    Ok(Box::new(Worker {
-        fedora: Fedora::new(settings, edges)?,
-        index: Index::new(settings, edges)?,
-        registry: Registry::new(settings, edges)?,
-        statuses: Statuses::new(settings, edges)?,
-        queue: Queue::new(settings, edges)?,
-        gauge: Gauge::new(settings, edges)?,
-        parking: Parking::new(PIPELINE, settings, edges)?,
-        acknowledger: Acknowledger::new(settings)?,
-        in_flight: settings.number("CALLS_IN_FLIGHT", 16, 1..=64)?,
-    }))
+    Ok(Box::new(Worker::new(settings, edges)?))
 }
 
-struct Worker {
-    fedora: Fedora,
-    index: Index,
-    registry: Registry,
-    statuses: Statuses,
-    queue: Queue,
+pub(crate) struct Worker {
+    pub fedora: Fedora,
+    pub index: Index,
+    pub registry: Registry,
+    pub statuses: Statuses,
+    pub queue: Queue,
     gauge: Gauge,
-    parking: Parking,
+    pub parking: Parking,
     acknowledger: Acknowledger,
-    in_flight: usize,
+    pub in_flight: usize,
 }
 
 /// Some paths on their way through together. Usually it is the whole batch.
@@ -91,6 +84,20 @@ impl Function for Worker {
 }
 
 impl Worker {
+    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+        Ok(Self {
+            fedora: Fedora::new(settings, edges)?,
+            index: Index::new(settings, edges)?,
+            registry: Registry::new(settings, edges)?,
+            statuses: Statuses::new(settings, edges)?,
+            queue: Queue::new(settings, edges)?,
+            gauge: Gauge::new(settings, edges)?,
+            parking: Parking::new(PIPELINE, settings, edges)?,
+            acknowledger: Acknowledger::new(settings)?,
+            in_flight: settings.number("CALLS_IN_FLIGHT", 16, 1..=64)?,
+        })
+    }
+
     async fn work(&self, run: &Run, messages: &[Message], batch: Batch) -> Result<(), Stopped> {
         let from_start = |fault| Stopped { settled: 0, fault };
         if batch.has_probe {
@@ -124,6 +131,18 @@ impl Worker {
         Ok(())
     }
 
+    async fn begin<'a>(&'a self, run: &'a Run, models: &'a Models, paths: &[&Path]) -> Result<Round<'a>, Fault> {
+        Ok(Round {
+            worker: self,
+            run,
+            models,
+            visit: self.fedora.visit(run),
+            lineage: Lineage::load(&self.statuses, models, paths).await?,
+            forbidden: Memo::default(),
+            witnesses: Memo::default(),
+        })
+    }
+
     /// Settles at least the first of `waiting`. Gives how many, and the outage that ended the round, if one did.
     async fn round(
         &self,
@@ -132,15 +151,7 @@ impl Worker {
         waiting: &[(usize, Notice)],
     ) -> Result<(usize, Option<Fault>), Fault> {
         let paths: Vec<_> = waiting.iter().map(|(_, notice)| &notice.path).collect();
-        let round = Round {
-            worker: self,
-            run,
-            models,
-            visit: self.fedora.visit(run),
-            lineage: Lineage::load(&self.statuses, models, &paths).await?,
-            forbidden: Memo::default(),
-            witnesses: Memo::default(),
-        };
+        let round = self.begin(run, models, &paths).await?;
         // A third of the time to start looks, a third for the last of them to end, and a third to write.
         let third = run.time_left() / 3;
         let pending: Vec<_> = waiting.iter().map(|(_, notice)| round.look(notice, third)).collect();

@@ -6,11 +6,12 @@ use shelfstream_delivery::isolate::PATIENCE;
 use shelfstream_delivery::parking::Parcel;
 use shelfstream_delivery::{Fault, FaultKind, random_id};
 
-use super::Round;
 use super::look::Outcome;
 use super::settle::Step;
+use super::{Round, Worker};
 use crate::fedora::Answer;
 use crate::models::Model;
+use crate::path::Path;
 use crate::queue::{Queued, Work};
 use crate::status::{Action, Filter, Standing, Status};
 
@@ -110,15 +111,22 @@ impl Round<'_> {
     /// Whether the model's source answers for a path that it is known to have served. If it refuses that too, or
     /// there is none, the trouble is taken to be the source's own.
     async fn serves_others(&self, model: &Model) -> bool {
+        let Some(witness) = self.worker.witness(model).await else { return false };
+        matches!(self.visit.fetch(&witness, model.transform.as_deref()).await, Ok(Answer::Found(_)))
+    }
+}
+
+impl Worker {
+    /// A path that the model's source is known to have served.
+    pub async fn witness(&self, model: &Model) -> Option<Path> {
         let mut filter = Filter { action: Some(Action::Updated), model: Some(model.name.clone()), ..Filter::default() };
         for prefix in model.bind.key_prefixes() {
             filter.prefix = Some(prefix);
-            let Ok(found) = self.worker.statuses.search(&filter).await else { continue };
-            if let Some(witness) = found.rows.first() {
-                let answer = self.visit.fetch(&witness.path, model.transform.as_deref()).await;
-                return matches!(answer, Ok(Answer::Found(_)));
+            let Ok(found) = self.statuses.search(&filter).await else { continue };
+            if let Some(witness) = found.rows.into_iter().next() {
+                return Some(witness.path);
             }
         }
-        false
+        None
     }
 }

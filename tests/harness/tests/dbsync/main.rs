@@ -7,6 +7,8 @@ mod failures;
 mod field;
 mod index;
 mod intake;
+mod operations;
 mod reindex;
 mod rig;
+mod verify;
 mod worker;

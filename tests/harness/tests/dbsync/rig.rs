@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use shelfstream_dbsync::models::Registry;
-use shelfstream_dbsync::{api, intake, reindex, worker};
+use shelfstream_dbsync::{api, intake, operations, reindex, worker};
 use shelfstream_delivery::Edges;
 use shelfstream_delivery::http::Request;
+use shelfstream_delivery::operations::{Installation, Operations};
 use shelfstream_harness::events;
 use shelfstream_harness::judge::Verdict;
 use shelfstream_harness::osmem::Osmem;
@@ -75,6 +76,11 @@ impl Rig {
 
     pub fn worker_with(&self, more: &[(&str, &str)]) -> Lambda {
         self.world.deploy(worker::start, "dbsync", &[&SETTINGS[..], more].concat())
+    }
+
+    pub fn operations(&self) -> Box<dyn Operations> {
+        let installation = Installation([("dbsync-worker".into(), World::settings("dbsync", &SETTINGS))].into());
+        operations::start(&installation, &self.world.aws).expect("settings")
     }
 
     pub async fn apply(&self, yaml: &str) {

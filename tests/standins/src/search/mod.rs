@@ -169,14 +169,15 @@ impl Index {
         let wanted = |id: &str| match (&query["terms"]["@graph.@id"], &query["prefix"]["@graph.@id"]) {
             (Value::Array(terms), _) => mapped && terms.iter().any(|term| term == id),
             (_, Value::String(prefix)) => mapped && id.starts_with(prefix),
-            _ => !query["match_all"].is_null(),
+            _ => false,
         };
         let after: Option<(String, String)> = serde_json::from_value(body["search_after"].clone()).ok();
         let mut hits = BTreeMap::new();
         for (id, (_, source)) in &self.searchable.1 {
             let ids = || nodes(source).filter_map(|node| node["@id"].as_str());
             let place = (ids().min().unwrap_or_default().to_owned(), id.clone());
-            if ids().any(wanted) && after.as_ref().is_none_or(|after| place > *after) {
+            if (!query["match_all"].is_null() || ids().any(wanted)) && after.as_ref().is_none_or(|after| place > *after)
+            {
                 hits.insert(place.clone(), json!({"_id": id, "_source": source, "sort": place}));
             }
         }

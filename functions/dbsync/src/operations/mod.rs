@@ -1,0 +1,124 @@
+//! What an operator can ask of this pipeline.
+
+mod compare;
+mod doctor;
+mod trace;
+mod verify;
+mod walk;
+mod watch;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use serde_json::Value;
+use shelfstream_delivery::consume::Message;
+use shelfstream_delivery::operations::{Check, Compared, Installation, Operations, Sighting, Span};
+use shelfstream_delivery::parking::{Parcel, Parked};
+use shelfstream_delivery::table::Table;
+use shelfstream_delivery::{Edges, Fault, Run, SettingError, json};
+
+use self::walk::Walker;
+pub use self::watch::watch;
+use crate::intake;
+use crate::path::Path;
+use crate::queue::{Queued, Work};
+use crate::reindex::{Jobs, Order};
+use crate::worker::Worker;
+
+const WORKER: &str = "dbsync-worker";
+
+/// Builds the commands other than `status`, from the worker's settings.
+pub fn start(installation: &Installation, edges: &dyn Edges) -> Result<Box<dyn Operations>, SettingError> {
+    let settings = installation.of(WORKER)?;
+    Ok(Box::new(Operator {
+        worker: Worker::new(settings, edges)?,
+        jobs: Jobs::new(settings, edges)?,
+        table: edges.table(settings.text("TABLE")?),
+        walker: Walker::default(),
+    }))
+}
+
+struct Operator {
+    worker: Worker,
+    jobs: Jobs,
+    table: Arc<dyn Table>,
+    walker: Walker,
+}
+
+impl Operator {
+    /// A path, a node's id or a resource's URL.
+    fn path(&self, id: &str) -> Result<Path, Fault> {
+        Path::of_id(id.split('#').next().unwrap_or(id), &self.worker.fedora.roots())
+            .map_err(|why| Fault::rejected(format_args!("{why}; give a path such as /item/a")))
+    }
+}
+
+#[async_trait]
+impl Operations for Operator {
+    async fn trace(&self, run: &Run, id: &str) -> Result<Vec<Sighting>, Fault> {
+        match id.parse() {
+            Ok(job) => Ok(vec![Sighting::of("reindex jobs", self.trace_job(job).await)]),
+            Err(_) => self.trace_path(run, &self.path(id)?).await,
+        }
+    }
+
+    async fn doctor(&self, run: &Run) -> Vec<Check> {
+        doctor::checks(run, &self.worker).await
+    }
+
+    fn concerns(&self, parked: &Parked, id: &str) -> bool {
+        let same = |path: Path| Path::parse(&parked.id).is_ok_and(|other| other.base() == path.base());
+        parked.id == id || self.path(id).is_ok_and(same)
+    }
+
+    async fn retry(&self, run: &Run, parked: &Parked, payload: &[u8]) -> Result<(), Fault> {
+        let work = match parked.stage.as_str() {
+            "reindex" => {
+                let order = json::parse(payload).map_err(|_| Fault::rejected("the payload is not a reindex order"))?;
+                return self.jobs.submit(run, order).await.map(drop);
+            }
+            "intake" => {
+                // Headers are not parked, and the older form of reindex event cannot be read without this one.
+                let event_type = Some("Reindex".into());
+                let message =
+                    intake::Message { body: payload.into(), id: Some(parked.id.clone()), sent: None, event_type };
+                intake::event::read(&message, self.worker.fedora.roots()[0], run.now())?.map(Work::Look)
+            }
+            _ => Some(Queued::read(payload)?.work),
+        };
+        self.worker.queue.send(run, Vec::from_iter(work)).await
+    }
+
+    async fn retry_batch(&self, run: &Run, function: &str, messages: &[Message]) -> Result<(), Fault> {
+        if function != WORKER {
+            return Err(Fault::rejected(format_args!("{function} reads no stream")));
+        }
+        let mut work = Vec::new();
+        for Message { sequence, data } in messages {
+            match Queued::read(data) {
+                Ok(queued) => work.push(queued.work),
+                Err(fault) => {
+                    let parcel = Parcel { stage: "worker".into(), id: sequence.clone(), payload: data.clone() };
+                    self.worker.parking.park(run, parcel, &fault).await?;
+                }
+            }
+        }
+        self.worker.queue.send(run, work).await
+    }
+
+    async fn verify(&self, run: &Run, place: Option<Value>, repair: bool) -> Result<Compared, Fault> {
+        verify::page(self, run, place, repair).await
+    }
+
+    async fn backfill(&self, run: &Run, span: &Span) -> Result<String, Fault> {
+        if span.from.is_some() || span.to.is_some() {
+            return Err(Fault::rejected(
+                "Fedora cannot list what changed between two dates, so nothing was queued; \
+                 leave out --from and --to, and narrow the crawl with --only PATH",
+            ));
+        }
+        let path = self.path(span.only.as_deref().unwrap_or("/"))?;
+        let job = self.jobs.submit(run, Order { path: Some(path.clone()), ..Order::default() }).await?;
+        Ok(format!("A crawl from {path} is queued as job {}.", job.id))
+    }
+}
