@@ -11,6 +11,7 @@ pub mod line;
 pub mod matcher;
 mod message;
 pub mod name;
+pub mod operations;
 pub mod publisher;
 pub mod service;
 pub mod store;

@@ -19,6 +19,11 @@ pub(crate) struct LineMessage {
 }
 
 impl LineMessage {
+    /// Empty, which is no run's id, if it names none that could exist.
+    pub fn run_id(&self) -> &str {
+        self.run.as_deref().filter(|id| id.len() < 100).unwrap_or_default()
+    }
+
     pub fn encode(self) -> String {
         let cells = Column::NAMES.into_iter().zip(self.line.cells.map(Value::from));
         let others = [

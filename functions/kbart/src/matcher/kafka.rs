@@ -15,8 +15,10 @@ use shelfstream_delivery::{Fault, Run, json};
 
 use super::{Matcher, Task, Tasks};
 use crate::message::LineMessage;
-use crate::store::{Phase, Source, Upload};
+use crate::store::{Phase, Source, Store, Upload};
 
+/// The stage that parks these messages.
+pub(crate) const STAGE: &str = "matcher/kafka";
 /// A longer silence between a file's messages ends an upload, as it does at ABES.
 const SILENCE_MS: i64 = 300_000;
 const REMEMBERED_UPLOADS: usize = 20;
@@ -95,6 +97,24 @@ fn spans_key(file: &str) -> Key {
     Key::new("kafka", file)
 }
 
+async fn spans(store: &Store, file: &str) -> Result<Vec<Span>, Fault> {
+    store.table.get(&spans_key(file)).await?.map_or(Ok(Vec::new()), |row| row.document())
+}
+
+/// The run of the upload that was being produced at that time.
+pub(crate) async fn run_at(store: &Store, file: &str, produced: i64) -> Result<Option<String>, Fault> {
+    let spans = spans(store, file).await?;
+    let recent = spans.last().filter(|span| produced <= span.last + SILENCE_MS);
+    Ok(spans.iter().find(|span| produced <= span.last).or(recent).map(|span| span.run.clone()))
+}
+
+/// The file, the timestamp and the line of a parked record.
+pub(crate) fn reread(payload: &[u8]) -> Result<(String, i64, LineMessage), Fault> {
+    let record: Record = json::parse(payload).map_err(|_| Fault::rejected("the payload is not a Kafka record"))?;
+    let file = record.file().ok_or_else(|| Fault::rejected("the key names no file"))?;
+    Ok((file, record.timestamp, record.message()?))
+}
+
 impl Matcher {
     pub(super) async fn sort_kafka(&self, run: &Run, records: Vec<Record>) -> Result<Tasks, Fault> {
         let (mut by_file, mut unreadable) = (Tasks::new(), Vec::new());
@@ -112,25 +132,18 @@ impl Matcher {
             self.assign(run, &file, lines, &mut tasks).await?;
         }
         for (record, why) in unreadable {
-            let parcel =
-                Parcel { stage: "matcher/kafka".into(), id: record.place(), payload: json::text(&record)?.into() };
+            let parcel = Parcel { stage: STAGE.into(), id: record.place(), payload: json::text(&record)?.into() };
             self.parking.park(run, parcel, &why).await?;
             let Some(file) = record.file() else { continue };
-            let spans = self.spans(&file).await?;
-            let recent = spans.last().filter(|span| record.timestamp <= span.last + SILENCE_MS);
-            if let Some(span) = spans.iter().find(|span| record.timestamp <= span.last).or(recent) {
-                self.store.spoil(run, &span.run, &record.place()).await?;
+            if let Some(id) = run_at(&self.store, &file, record.timestamp).await? {
+                self.store.spoil(run, &id, &record.place()).await?;
             }
         }
         Ok(tasks)
     }
 
-    async fn spans(&self, file: &str) -> Result<Vec<Span>, Fault> {
-        self.store.table.get(&spans_key(file)).await?.map_or(Ok(Vec::new()), |row| row.document())
-    }
-
     async fn assign(&self, run: &Run, file: &str, lines: Vec<Task>, tasks: &mut Tasks) -> Result<(), Fault> {
-        let mut spans = self.spans(file).await?;
+        let mut spans = spans(&self.store, file).await?;
         let mut seen = match spans.last() {
             Some(latest) => {
                 self.store.recorded(&latest.run, lines.iter().map(|task| task.message.index).collect()).await?

@@ -1,6 +1,6 @@
 //! The matcher: scores the lines of a Kinesis or Kafka batch, and stores each outcome.
 
-mod kafka;
+pub(crate) mod kafka;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -101,7 +101,7 @@ impl Matcher {
         for (place, Message { sequence, data }) in messages.iter().enumerate() {
             let why = match LineMessage::decode(data, |_| None) {
                 Ok(message) => {
-                    let id = message.run.clone().filter(|id| id.len() < 100).unwrap_or_default();
+                    let id = message.run_id().to_owned();
                     if !totals.contains_key(&id) {
                         totals.insert(id.clone(), self.store.progress(&id).await?.total);
                     }

@@ -5,7 +5,7 @@
 
 pub mod avro;
 mod notices;
-mod output;
+pub(crate) mod output;
 pub(crate) mod reports;
 
 use std::collections::BTreeMap;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures::future::join_all;
 use serde::Deserialize;
 use serde_json::json;
 use shelfstream_delivery::http::{Client, Request, Url, join};
@@ -23,12 +24,27 @@ const STREAMS: [(&str, &str); 4] = [
     ("BYPASS_STREAM", "bacon.kbart.bypass.toload"),
 ];
 
-pub(super) struct Output {
+pub(crate) struct Output {
     streams: Vec<Arc<dyn Stream>>,
     connect: Encoder,
     imprime: Encoder,
     configured_ids: [u32; 4],
     registry: Option<(Client, Url)>,
+}
+
+fn subject(stream: usize) -> String {
+    format!("{}-value", STREAMS[stream].1)
+}
+
+async fn look_up(run: &Run, (client, base): &(Client, Url), stream: usize) -> Result<u32, Fault> {
+    #[derive(Deserialize)]
+    struct Registered {
+        id: u32,
+    }
+    let schema = if stream == FROM_PRINT { imprime_schema() } else { connect_schema() };
+    let (url, body) = (join(base, &["subjects", &subject(stream)]), json!({"schema": schema.to_string()}).to_string());
+    let request = Request { harmless: true, ..Request::post(url, "application/vnd.schemaregistry.v1+json", body) };
+    Ok(client.call(run, &request, |reply| reply.json::<Registered>()).await?.id)
 }
 
 impl Output {
@@ -54,24 +70,24 @@ impl Output {
 
     /// The ids for the streams that the file has lines for. A registry must hold the schemas already.
     pub async fn schema_ids(&self, run: &Run, bypassed: bool, tally: Tally) -> Result<[u32; 4], Fault> {
-        #[derive(Deserialize)]
-        struct Registered {
-            id: u32,
-        }
         let mut ids = self.configured_ids;
-        let Some((client, base)) = &self.registry else { return Ok(ids) };
+        let Some(registry) = &self.registry else { return Ok(ids) };
         let used = [!bypassed, tally.from_print > 0, tally.from_nothing > 0, bypassed];
         for (stream, used) in used.into_iter().enumerate() {
             if used {
-                let schema = if stream == FROM_PRINT { imprime_schema() } else { connect_schema() };
-                let url = join(base, &["subjects", &format!("{}-value", STREAMS[stream].1)]);
-                let body = json!({"schema": schema.to_string()}).to_string();
-                let request =
-                    Request { harmless: true, ..Request::post(url, "application/vnd.schemaregistry.v1+json", body) };
-                ids[stream] = client.call(run, &request, |reply| reply.json::<Registered>()).await?.id;
+                ids[stream] = look_up(run, registry, stream).await?;
             }
         }
         Ok(ids)
+    }
+
+    /// What the registry, if there is one, says of each stream's subject.
+    pub async fn registered_ids(&self, run: &Run) -> Vec<(String, Result<u32, Fault>)> {
+        let Some(registry) = &self.registry else { return Vec::new() };
+        join_all(
+            (0..STREAMS.len()).map(|stream| async move { (subject(stream), look_up(run, registry, stream).await) }),
+        )
+        .await
     }
 
     /// Sends the lines that follow `progress.published`, and gives the tally with them. Every byte follows from

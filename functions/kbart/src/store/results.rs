@@ -103,6 +103,21 @@ impl Store {
         rows.and_then(|row| std::future::ready(scored(&row))).boxed()
     }
 
+    /// The outcome for line `number` of the file. Blank lines and cells of several lines shift the rows, but keep
+    /// their order, so this is a binary search.
+    pub(crate) async fn line_at(&self, id: &str, number: usize, total: usize) -> Result<Option<Scored>, Fault> {
+        let (mut low, mut high) = (0, total.min(number));
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.lines(id, middle..high).try_next().await? {
+                Some(scored) if scored.line.number == number => return Ok(Some(scored)),
+                Some(scored) if scored.line.number < number => low = scored.index + 1,
+                _ => high = middle,
+            }
+        }
+        Ok(None)
+    }
+
     /// Notes that the message at `place` belongs to the run and cannot be read.
     pub(crate) async fn spoil(&self, run: &Run, id: &str, place: &str) -> Result<(), Fault> {
         self.table.put(Row::new(Key::new(format!("unreadable#{id}"), place)).expiring(run.now(), days(30))).await

@@ -243,7 +243,7 @@ impl Store {
     /// The uploads of the last 400 days, newest first.
     pub fn uploads(&self) -> impl Stream<Item = Result<Upload, Fault>> + Send + '_ {
         self.table
-            .rows(Query { descending: true, ..Query::partition(UPLOADS) })
+            .rows(Query { descending: true, page_size: Some(100), ..Query::partition(UPLOADS) })
             .and_then(|row| async move { row.document() })
     }
 

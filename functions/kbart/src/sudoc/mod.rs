@@ -16,6 +16,8 @@ use self::memo::Memo;
 pub(crate) use self::query::{Hit, NOT_A_RECORD, Query, Support};
 pub(crate) use self::record::Record;
 
+/// Well formed, and no record's.
+pub(crate) const NO_SUCH_PPN: &str = "000000000";
 const TIMEOUT: Duration = Duration::from_secs(10);
 const REMEMBERED_ANSWERS: usize = 8_192;
 const REMEMBERED_RECORDS: usize = 1_024;
@@ -75,7 +77,7 @@ impl Sudoc {
     /// A record, unless it is absent or deleted.
     pub(crate) async fn record(&self, run: &Run, scope: &str, ppn: &str) -> Result<Option<Arc<Record>>, Fault> {
         let request = |ppn: &str| Request::get(join(&self.records, &[&format!("{ppn}.xml")]));
-        self.ask(run, scope, &self.read_records, request(ppn), || request("000000000"), query::judge_record).await
+        self.ask(run, scope, &self.read_records, request(ppn), || request(NO_SUCH_PPN), query::judge_record).await
     }
 
     /// The question as a trace shows it.

@@ -59,6 +59,15 @@ impl Query<'_> {
         }
     }
 
+    /// Such a question for each service, with the service's name.
+    pub(crate) fn probes() -> [(&'static str, Query<'static>); 4] {
+        let by_identifier = |service| (service, Query::Identifier { service, kind: "", identifier: "", provider: "" });
+        let doi = Query::Doi { doi: "", provider: "" };
+        let dat = Query::Dat { year: 0, author: "", title: "", provider: "" };
+        [by_identifier("onlineId2ppn"), by_identifier("printId2ppn"), ("doi2ppn", doi), ("dat2ppn", dat)]
+            .map(|(service, query)| (service, query.witness()))
+    }
+
     pub(super) fn judge(self, reply: &Reply) -> Result<Arc<[Hit]>, Fault> {
         #[derive(Deserialize)]
         struct Answer {

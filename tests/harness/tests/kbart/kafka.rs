@@ -9,7 +9,7 @@ use crate::library::{FILE, Library};
 const NOON: i64 = 1_773_144_000_000;
 
 /// Line `index` of three, which is title `n`, produced `after` milliseconds past noon.
-fn record(index: usize, n: usize, after: i64) -> Value {
+pub fn record(index: usize, n: usize, after: i64) -> Value {
     let line = json!({
         "nbCurrentLines": index, "nbLinesTotal": 3, "publication_title": "T", "publication_type": "monograph",
         "online_identifier": format!("9782{n:09}"), "date_last_issue_online": "2019", "bestPpn": null, "unknown": [1],
@@ -20,7 +20,7 @@ fn record(index: usize, n: usize, after: i64) -> Value {
     })
 }
 
-async fn deliver(library: &Library, records: &[Value]) {
+pub async fn deliver(library: &Library, records: &[Value]) {
     let event = json!({"eventSource": "aws:kafka", "records": {"bacon.kbart.toload-0": records}});
     library.matcher.invoke(event).await.unwrap();
     library.publisher.tick().await.unwrap();

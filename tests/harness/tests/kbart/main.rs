@@ -9,6 +9,7 @@ mod commands;
 mod kafka;
 mod library;
 mod matching;
+mod operations;
 mod output;
 mod reading;
 mod service;
