@@ -80,17 +80,24 @@ impl Record {
 struct Span {
     run: String,
     total: usize,
+    #[serde(default)]
+    first: i64,
     last: i64,
 }
 
-/// Which of a file's uploads a message is part of, or nothing if it starts a new one. `earlier` is the timestamp of
-/// the same line in the latest upload.
-fn span_of(spans: &[Span], total: usize, produced: i64, earlier: Option<i64>) -> Option<usize> {
-    let (latest, older) = spans.split_last()?;
-    older.iter().position(|span| span.total == total && produced <= span.last).or_else(|| {
-        let again = earlier.is_some_and(|earlier| produced > earlier);
-        (latest.total == total && !again && produced <= latest.last + SILENCE_MS).then_some(older.len())
-    })
+impl Span {
+    fn distance(&self, produced: i64) -> i64 {
+        self.first.saturating_sub(produced).max(produced.saturating_sub(self.last)).max(0)
+    }
+}
+
+/// The uploads that a message could be part of: the nearest in time, and then those after it. Partitions are read at
+/// their own pace, so a message can come after those of a later upload. `spans` are oldest first.
+fn candidates(spans: &[Span], total: Option<usize>, produced: i64) -> Vec<usize> {
+    let fits = |span: &Span| total.is_none_or(|total| span.total == total) && span.distance(produced) <= SILENCE_MS;
+    let fitting = (0..spans.len()).filter(|&place| fits(&spans[place]));
+    let nearest = fitting.clone().min_by_key(|&place| spans[place].distance(produced));
+    fitting.filter(|&place| Some(place) >= nearest).collect()
 }
 
 fn spans_key(file: &str) -> Key {
@@ -104,8 +111,7 @@ async fn spans(store: &Store, file: &str) -> Result<Vec<Span>, Fault> {
 /// The run of the upload that was being produced at that time.
 pub(crate) async fn run_at(store: &Store, file: &str, produced: i64) -> Result<Option<String>, Fault> {
     let spans = spans(store, file).await?;
-    let recent = spans.last().filter(|span| produced <= span.last + SILENCE_MS);
-    Ok(spans.iter().find(|span| produced <= span.last).or(recent).map(|span| span.run.clone()))
+    Ok(candidates(&spans, None, produced).first().map(|&place| spans[place].run.clone()))
 }
 
 /// The file, the timestamp and the line of a parked record.
@@ -144,27 +150,38 @@ impl Matcher {
 
     async fn assign(&self, run: &Run, file: &str, lines: Vec<Task>, tasks: &mut Tasks) -> Result<(), Fault> {
         let mut spans = spans(&self.store, file).await?;
-        let mut seen = match spans.last() {
-            Some(latest) => {
-                self.store.recorded(&latest.run, lines.iter().map(|task| task.message.index).collect()).await?
-            }
-            None => BTreeMap::new(),
-        };
+        let indexes: Vec<usize> = lines.iter().map(|task| task.message.index).collect();
+        // By run, the timestamps of those of these lines that it has.
+        let mut seen: BTreeMap<String, BTreeMap<usize, Option<i64>>> = BTreeMap::new();
         for task in lines {
             let (index, total, produced) = (task.message.index, task.message.total, task.produced.unwrap_or_default());
-            let place = match span_of(&spans, total, produced, seen.get(&index).copied().flatten()) {
+            let mut home = None;
+            for place in candidates(&spans, Some(total), produced) {
+                let id = &spans[place].run;
+                if !seen.contains_key(id) {
+                    seen.insert(id.clone(), self.store.recorded(id, indexes.clone()).await?);
+                }
+                // A line that comes again with a later timestamp is part of a later upload.
+                if seen[id].get(&index).copied().flatten().is_none_or(|earlier| produced <= earlier) {
+                    home = Some(place);
+                    break;
+                }
+            }
+            let place = match home {
                 Some(place) => place,
                 None => {
-                    spans.push(Span { run: self.open(run, file, total, produced).await?, total, last: produced });
-                    seen.clear();
-                    spans.len() - 1
+                    let (id, place) = (
+                        self.open(run, file, total, produced).await?,
+                        spans.partition_point(|span| span.first <= produced),
+                    );
+                    spans.insert(place, Span { run: id, total, first: produced, last: produced });
+                    place
                 }
             };
-            if place + 1 == spans.len() {
-                seen.entry(index).or_insert(task.produced);
-            }
-            spans[place].last = spans[place].last.max(produced);
-            tasks.entry(spans[place].run.clone()).or_default().push(task);
+            let span = &mut spans[place];
+            (span.first, span.last) = (span.first.min(produced), span.last.max(produced));
+            seen.entry(span.run.clone()).or_default().entry(index).or_insert(task.produced);
+            tasks.entry(span.run.clone()).or_default().push(task);
         }
         self.store.table.put(Row::of(spans_key(file), &&spans[spans.len().saturating_sub(REMEMBERED_UPLOADS)..])?).await
     }

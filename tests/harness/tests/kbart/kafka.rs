@@ -81,3 +81,19 @@ async fn an_unknown_provider_is_refused_before_any_scoring() {
     }
     assert_eq!((library.states(), library.sudoc.wire().requests().len()), (vec!["refused".into()], 0));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_lagging_partition_does_not_mix_two_uploads() {
+    for gap in [5_000, 3_600_000] {
+        let old = [record(0, 1, 0), record(2, 3, 1), record(1, 2, 2)];
+        let new = [record(0, 11, gap), record(2, 13, gap + 1), record(1, 12, gap + 2)];
+        let library = Library::new(&[]).await;
+        for batch in [&old[..2], &new[..2], &old[2..], &new[2..]] {
+            deliver(&library, batch).await;
+        }
+        assert_eq!(library.states(), ["published"; 2]);
+        let file = library.report(".tsv").unwrap();
+        let ppns: Vec<_> = file.lines().skip(1).filter_map(|row| row.rsplit('\t').next()).collect();
+        assert_eq!(ppns, ["100000011", "100000012", "100000013"]);
+    }
+}
