@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
@@ -140,9 +140,12 @@ impl Matcher {
     ) -> Result<(), Fault> {
         let progress = self.store.progress(id).await?;
         let mut known = self.store.recorded(id, tasks.iter().map(|task| task.message.index).collect()).await?;
+        // Only its stored lines tell a Kafka upload from the next, so those of a refused one are kept, unscored.
+        let refused = progress.admitted.is_none() && tasks.iter().all(|task| task.produced.is_some());
         tasks.retain(|task| {
             // A repeat within the batch comes after the first, which is unsettled for as long as need be.
-            let wanted = progress.phase <= Phase::Matching && known.insert(task.message.index, None).is_none();
+            let wanted =
+                (refused || progress.phase <= Phase::Matching) && known.insert(task.message.index, None).is_none();
             if !wanted {
                 unsettled.remove(&task.place);
             }
@@ -150,6 +153,11 @@ impl Matcher {
         });
         if tasks.is_empty() {
             return Ok(());
+        }
+        if refused {
+            let terms = Terms { scope: id, provider: "", provider_name: None, forced: false };
+            let kept = stream::iter(tasks).map(|task| self.settle(run, terms, task, Some(Outcome::default())));
+            return kept.buffer_unordered(self.lines_in_flight).try_collect().await;
         }
         let reused = self.reused(&progress, &tasks).await?;
         let (name, provider) = progress.admitted()?;

@@ -73,13 +73,17 @@ async fn a_bad_message_is_parked_and_blocks_its_file_even_when_it_comes_last() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_unknown_provider_is_refused_before_any_scoring() {
+async fn an_unknown_provider_is_refused_before_any_scoring_and_can_be_put_right_at_once() {
     let library = Library::new(&[]).await;
+    let provider = library.store.provider("DEMO").await.unwrap().unwrap();
     assert!(library.store.remove_provider("DEMO").await.unwrap());
     for index in 0..3 {
         deliver(&library, &[record(index, 1, index as i64)]).await;
     }
     assert_eq!((library.states(), library.sudoc.wire().requests().len()), (vec!["refused".into()], 0));
+    library.store.set_provider(&provider).await.unwrap();
+    deliver(&library, &[record(2, 3, 60_000), record(0, 1, 60_001), record(1, 2, 60_002)]).await;
+    assert_eq!(library.states(), ["refused", "published"]);
 }
 
 #[tokio::test(start_paused = true)]
