@@ -4,7 +4,8 @@ mod memo;
 mod query;
 mod record;
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use shelfstream_delivery::http::{Client, Reply, Request, Transport, Url, join};
@@ -43,6 +44,30 @@ pub struct Sudoc {
     connections: Semaphore,
     answers: Memo<Result<Arc<[Hit]>, Fault>>,
     read_records: Memo<Result<Option<Arc<Record>>, Fault>>,
+    /// For each standard witness, the latest question of its kind that found a record. That makes a better witness: a
+    /// question without a match can be answered while the records themselves are out of reach.
+    fruitful: Mutex<HashMap<String, Request>>,
+}
+
+/// An answer that may or may not hold a record.
+trait Answer: Clone {
+    fn has_record(&self) -> bool;
+}
+
+impl Answer for Arc<[Hit]> {
+    fn has_record(&self) -> bool {
+        !self.is_empty()
+    }
+}
+
+impl Answer for Option<Arc<Record>> {
+    fn has_record(&self) -> bool {
+        self.is_some()
+    }
+}
+
+fn identity(request: &Request) -> String {
+    fingerprint(&[request.url.as_str().as_bytes(), &request.body].join(&b'\n'))
 }
 
 impl Sudoc {
@@ -56,6 +81,7 @@ impl Sudoc {
             connections: Semaphore::new(connections),
             answers: Memo::new(REMEMBERED_ANSWERS),
             read_records: Memo::new(REMEMBERED_RECORDS),
+            fruitful: Mutex::default(),
         }
     }
 
@@ -70,14 +96,14 @@ impl Sudoc {
 
     /// Answers are shared among callers with the same `scope`.
     pub(crate) async fn search(&self, run: &Run, scope: &str, query: Query<'_>) -> Result<Arc<[Hit]>, Fault> {
-        let witness = || query.witness().request(&self.services);
+        let witness = query.witness().request(&self.services);
         self.ask(run, scope, &self.answers, query.request(&self.services), witness, |reply| query.judge(reply)).await
     }
 
     /// A record, unless it is absent or deleted.
     pub(crate) async fn record(&self, run: &Run, scope: &str, ppn: &str) -> Result<Option<Arc<Record>>, Fault> {
         let request = |ppn: &str| Request::get(join(&self.records, &[&format!("{ppn}.xml")]));
-        self.ask(run, scope, &self.read_records, request(ppn), || request(NO_SUCH_PPN), query::judge_record).await
+        self.ask(run, scope, &self.read_records, request(ppn), request(NO_SUCH_PPN), query::judge_record).await
     }
 
     /// The question as a trace shows it.
@@ -86,16 +112,18 @@ impl Sudoc {
         format!("{} {}", request.url, String::from_utf8_lossy(&request.body)).trim_end().into()
     }
 
-    async fn ask<T: Clone>(
+    async fn ask<T: Answer>(
         &self,
         run: &Run,
         scope: &str,
         memo: &Memo<Result<T, Fault>>,
         request: Request,
-        witness: impl FnOnce() -> Request,
+        witness: Request,
         judge: impl Fn(&Reply) -> Result<T, Fault> + Send + Sync,
     ) -> Result<T, Fault> {
-        let key = fingerprint(&[scope.as_bytes(), request.url.as_str().as_bytes(), &request.body].join(&b'\n'));
+        let (question, kind) = (identity(&request), identity(&witness));
+        let key = fingerprint(format!("{scope}\n{question}").as_bytes());
+        let fruitful = || self.fruitful.lock().unwrap_or_else(PoisonError::into_inner);
         let retries = if self.effort == Effort::Brief { 1 } else { 4 };
         let call = |request: Request| {
             let judge = &judge;
@@ -109,16 +137,20 @@ impl Sudoc {
             run.metrics.count("Lookups", 1);
             let mut answer = call(request.clone()).await;
             if self.effort == Effort::Conclusive && in_doubt(&answer) {
-                let witness = witness();
+                let witness =
+                    fruitful().get(&kind).filter(|other| identity(other) != question).cloned().unwrap_or(witness);
                 let healthy =
                     || async { call(witness.clone()).await.map_err(|fault| fault.classed(FaultKind::Outage)) };
                 // Before and after, so that an outage which comes back in between is not missed.
                 healthy().await?;
-                answer = call(request).await;
+                answer = call(request.clone()).await;
                 if in_doubt(&answer) {
                     healthy().await?;
                     answer = answer.map_err(|fault| fault.classed(FaultKind::Rejected));
                 }
+            }
+            if self.effort == Effort::Conclusive && answer.as_ref().is_ok_and(T::has_record) {
+                fruitful().insert(kind, request);
             }
             // An outage is not remembered.
             match answer {

@@ -48,14 +48,18 @@ impl Query<'_> {
         request.header(ACCEPT, HeaderValue::from_static("application/json"))
     }
 
-    /// A well-formed question to the same service, which it answers whenever it is healthy.
-    pub(super) fn witness(self) -> Query<'static> {
+    /// A well-formed question that the service answers whenever it is healthy. It keeps the type and the provider,
+    /// since ISBNs, ISSNs and providers are looked up in different places, and one can be down alone.
+    pub(super) fn witness(self) -> Self {
         match self {
-            Self::Identifier { service, .. } => {
-                Query::Identifier { service, kind: "serial", identifier: "0000-0000", provider: "" }
+            Self::Identifier { service, kind: kind @ "monograph", provider, .. } => {
+                Self::Identifier { service, kind, identifier: "9780000000002", provider }
             }
-            Self::Doi { .. } => Query::Doi { doi: "10.5555/0", provider: "" },
-            Self::Dat { .. } => Query::Dat { year: 2000, author: "", title: "shelfstream", provider: "" },
+            Self::Identifier { service, provider, .. } => {
+                Self::Identifier { service, kind: "serial", identifier: "0000-0000", provider }
+            }
+            Self::Doi { provider, .. } => Self::Doi { doi: "10.5555/0", provider },
+            Self::Dat { provider, .. } => Self::Dat { year: 2000, author: "", title: "shelfstream", provider },
         }
     }
 

@@ -65,6 +65,32 @@ async fn a_line_that_sudoc_alone_fails_on_is_an_error_and_holds_nothing_up() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_outage_of_part_of_a_service_is_not_a_verdict_either() {
+    // Every ISBN, every question with the provider, every ISBN that has a record, and every record that exists.
+    for (warm, path) in [(false, "/monograph/"), (false, "/DEMO"), (true, "/9782"), (true, "4.xml")] {
+        let library = Library::new(&[]).await;
+        if warm {
+            library.load(FILE, file([4])).await;
+        }
+        library.sudoc.wire().fail_next(usize::MAX, path, Fault::status(500));
+        library.upload(FILE, file([14])).await;
+        assert!(!library.world.pump("lines", &library.matcher, 500).await, "{path}");
+        library.sudoc.wire().heal();
+        library.drain().await;
+        assert!(library.report(".tsv").unwrap().ends_with("\t100000014\n"), "{path}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_question_is_not_its_own_witness() {
+    let library = Library::new(&[]).await;
+    library.load(FILE, file([1])).await;
+    library.sudoc.wire().fail_next(usize::MAX, "9782000000001", Fault::status(500));
+    library.load(FILE, file([1])).await;
+    assert_eq!(library.states(), ["published", "blocked"]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_tie_is_not_declared_while_its_records_are_out_of_reach() {
     let library = Library::new(&[]).await;
     library.sudoc.wire().fail_next(usize::MAX, ".xml", Fault::status(503));
