@@ -78,7 +78,9 @@ pub(super) fn ppn(cell: &str) -> Result<Option<String>, &'static str> {
     let ppn = format!("{:0>9}", without_point(cell).to_uppercase());
     let checks_out = || {
         let value = |byte: u8| if byte == b'X' { 10 } else { u32::from(byte - b'0') };
-        ppn.bytes().rev().zip(1..).map(|(byte, weight)| value(byte) * weight).sum::<u32>() % 11 == 0
+        let sum: u32 = ppn.bytes().rev().zip(1..).map(|(byte, weight)| value(byte) * weight).sum();
+        // A spreadsheet's look-up gives 0 for an empty cell.
+        sum > 0 && sum.is_multiple_of(11)
     };
     let valid = pattern!("^[0-9]{8}[0-9X]$").is_match(&ppn) && (without_point(cell).len() == 9 || checks_out());
     if valid { Ok(Some(ppn)) } else { Err("is not a PPN, which is eight digits and a digit or X") }

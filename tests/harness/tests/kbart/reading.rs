@@ -209,7 +209,9 @@ fn supplied_ppns() {
         ["048897507"; 3]
     );
     refused(text("bestPpn", "048897507"), true, "L’en tête");
-    refused(text("bestppn", "48897508"), false, "is not a PPN");
+    for number in ["48897508", "0", "0.0"] {
+        refused(text("bestppn", number), false, "is not a PPN");
+    }
     let (_, findings) = read_as("A_B_C_2026-01-01_BYPASS.tsv", text("bestppn", "").as_bytes(), true);
     assert!(findings.problems.listed[0].message.contains("L'option _BYPASS n'est pas compatible"));
 }
