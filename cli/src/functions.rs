@@ -9,6 +9,7 @@ pub const FUNCTIONS: &[(&str, Start)] = &[
     ("sierra-item-retriever", shelfstream_sierra::retriever::start),
     ("sierra-bib-poster", shelfstream_sierra::poster::start),
     ("sierra-item-poster", shelfstream_sierra::poster::start),
+    ("console", shelfstream_console::start),
     ("catalog", shelfstream_catalog::start),
     ("pushkb-ingest", shelfstream_pushkb::ingest::start),
     ("pushkb-push", shelfstream_pushkb::push::start),

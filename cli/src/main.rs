@@ -4,6 +4,7 @@ mod dbsync;
 mod functions;
 mod input;
 mod kbart;
+mod operate;
 mod pushkb;
 mod renew;
 mod replay;
@@ -12,8 +13,9 @@ mod stack;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::operate::Output;
 use crate::stack::Target;
 
 /// Keeps library systems in step.
@@ -22,12 +24,16 @@ use crate::stack::Target;
 struct Cli {
     #[command(flatten)]
     target: Target,
+    #[command(flatten)]
+    output: Output,
     #[command(subcommand)]
     command: Command,
 }
 
 #[derive(Subcommand)]
 enum Command {
+    #[command(flatten)]
+    Operate(operate::Command),
     /// Run a function's handler here, with the deployed function's settings, and print its reply
     Replay(replay::Args),
     /// Configure PushKB and try its transforms
@@ -35,6 +41,8 @@ enum Command {
     Pushkb(pushkb::Command),
     /// Renew the FOLIO loans in a spreadsheet's list, and write the results as CSV
     Renew(renew::Args),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
     /// Configure DbSync, see the status of paths, and reindex
     #[command(subcommand)]
     Dbsync(dbsync::Command),
@@ -45,10 +53,16 @@ enum Command {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let Cli { target, command } = Cli::parse();
+    let Cli { target, output, command } = Cli::parse();
     let outcome = match command {
+        Command::Operate(command) => operate::run(&target, output, command).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "shelfstream", &mut script);
+            print(String::from_utf8_lossy(&script))
+        }
         Command::Replay(args) => replay::run(&target, args).await,
-        Command::Pushkb(command) => pushkb::run(&target, command).await,
+        Command::Pushkb(command) => pushkb::run(&target, output, command).await,
         Command::Renew(args) => renew::run(&target, args).await,
         Command::Dbsync(command) => dbsync::run(&target, command).await,
         Command::Kbart(command) => kbart::run(&target, command).await,
@@ -67,5 +81,15 @@ fn print(line: impl std::fmt::Display) -> anyhow::Result<()> {
     match writeln!(std::io::stdout(), "{line}") {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_commands_are_consistent() {
+        Cli::command().debug_assert();
     }
 }

@@ -9,6 +9,7 @@ use shelfstream_pushkb::config::{Registry, bootstrap};
 use shelfstream_transforms::{BUILT_IN, MAX_SPEC_BYTES, Spec, add_context, built_in};
 
 use crate::input::read_text;
+use crate::operate::Output;
 use crate::print;
 use crate::stack::Target;
 
@@ -32,14 +33,14 @@ pub enum Command {
     },
 }
 
-pub async fn run(target: &Target, command: Command) -> Result<()> {
+pub async fn run(target: &Target, output: Output, command: Command) -> Result<()> {
     match command {
-        Command::Apply { file } => apply(target, &file).await,
+        Command::Apply { file } => apply(target, output, &file).await,
         Command::Transform { transform: name, chunk } => transform(&name, &chunk),
     }
 }
 
-async fn apply(target: &Target, file: &Path) -> Result<()> {
+async fn apply(target: &Target, output: Output, file: &Path) -> Result<()> {
     let yaml = read_text(file, bootstrap::MAX_BYTES)?;
     let parse = |gokb_url: &str, stored: &[_]| {
         let variable = |name: &str| std::env::var(name).ok().or_else(|| (name == "GOKB_URL").then(|| gokb_url.into()));
@@ -57,15 +58,13 @@ async fn apply(target: &Target, file: &Path) -> Result<()> {
         eprintln!("note: {note}");
     }
     let effects = registry.apply(&found.objects).await?;
-    for (declared, effect) in found.objects.iter().zip(effects) {
-        print(format_args!(
-            "{:<9}  {}  {}",
-            format!("{effect:?}").to_lowercase(),
-            declared.object.id(),
-            declared.label
-        ))?;
-    }
-    Ok(())
+    let applied = || found.objects.iter().zip(&effects);
+    let entries = applied()
+        .map(|(declared, effect)| json!({"effect": effect, "id": declared.object.id(), "label": declared.label}));
+    let lines = applied().map(|(declared, effect)| {
+        format!("{:<9}  {}  {}", format!("{effect:?}").to_lowercase(), declared.object.id(), declared.label)
+    });
+    output.either(&entries.collect::<Value>(), lines)
 }
 
 fn transform(name: &str, chunk: &Path) -> Result<()> {

@@ -63,15 +63,16 @@ pub async fn run(target: &Target, args: Args) -> Result<()> {
     crate::print(format_args!("{reply:#}"))
 }
 
-/// The event inside an on-failure document, where it is a string or an object. Anything else is the event itself.
-fn unwrapped(text: String) -> String {
-    match serde_json::from_str::<Value>(&text) {
-        Ok(document) if document.get("KinesisBatchInfo").is_some() => match &document["payload"] {
-            Value::String(event) => event.clone(),
-            event => event.to_string(),
-        },
-        _ => text,
+/// The event inside one of Lambda's failure reports, where it is a string or an object.
+pub fn spilled_event(report: &Value) -> Option<String> {
+    match report.get("KinesisBatchInfo").and(report.get("payload"))? {
+        Value::String(event) => Some(event.clone()),
+        event => Some(event.to_string()),
     }
+}
+
+fn unwrapped(text: String) -> String {
+    serde_json::from_str(&text).ok().and_then(|report| spilled_event(&report)).unwrap_or(text)
 }
 
 #[cfg(test)]

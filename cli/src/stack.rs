@@ -3,11 +3,18 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use aws_config::Region;
+use aws_config::retry::RetryConfig;
+use aws_config::timeout::TimeoutConfig;
 use aws_sdk_lambda::error::ProvideErrorMetadata;
+use serde_json::Value;
 use shelfstream_aws::{Aws, sdk_fault};
 use shelfstream_delivery::Settings;
+use shelfstream_delivery::http::Url;
+
+/// A little over the longest timeout of any function.
+const LONGEST_RUN: Duration = Duration::from_secs(930);
 
 /// Which stack to work on.
 #[derive(clap::Args)]
@@ -30,6 +37,7 @@ pub struct Target {
 pub struct Stack {
     pub name: String,
     pub aws: Aws,
+    pub lambda: aws_sdk_lambda::Client,
 }
 
 /// How a function is deployed.
@@ -60,25 +68,71 @@ impl Target {
         if aws.config().region().is_none() {
             bail!("no AWS region is set; pass --region or set AWS_REGION");
         }
-        Ok(Stack { name: self.stack.clone(), aws })
+        Ok(Stack { name: self.stack.clone(), lambda: aws_sdk_lambda::Client::new(aws.config()), aws })
     }
 }
 
 impl Stack {
-    pub async fn function(&self, function: &str) -> Result<Deployed> {
-        let name = format!("{}-{function}", self.name);
-        let request = aws_sdk_lambda::Client::new(self.aws.config()).get_function_configuration().function_name(&name);
-        match request.send().await {
-            Ok(found) => Ok(Deployed {
+    pub fn function_name(&self, function: &str) -> String {
+        format!("{}-{function}", self.name)
+    }
+
+    pub async fn find_function(&self, function: &str) -> Result<Option<Deployed>> {
+        let name = self.function_name(function);
+        match self.lambda.get_function_configuration().function_name(&name).send().await {
+            Ok(found) => Ok(Some(Deployed {
                 timeout: Duration::from_secs(found.timeout.unwrap_or(3).unsigned_abs().into()),
                 variables: found.environment.and_then(|environment| environment.variables).unwrap_or_default(),
-            }),
-            Err(error) if error.code() == Some("ResourceNotFoundException") => {
-                bail!(
-                    "there is no function {name}; check --stack and --region, and that the pipeline's URL parameter is set"
-                )
+            })),
+            Err(error) if error.code() == Some("ResourceNotFoundException") => Ok(None),
+            Err(error) => Err(sdk_fault("GetFunctionConfiguration", &name, &error))
+                .context("the stack cannot be read; check your AWS credentials, --profile and --endpoint-url"),
+        }
+    }
+
+    pub async fn function(&self, function: &str) -> Result<Deployed> {
+        self.find_function(function).await?.with_context(|| {
+            let name = self.function_name(function);
+            format!(
+                "there is no function {name}; check --stack and --region, and that the pipeline's URL parameter is set"
+            )
+        })
+    }
+
+    /// Invokes a function once and waits for it. The inner error is the function's own.
+    pub async fn invoke(&self, function: &str, event: &str) -> Result<Result<Value, String>> {
+        let name = self.function_name(function);
+        let patient = TimeoutConfig::builder().operation_timeout(LONGEST_RUN).operation_attempt_timeout(LONGEST_RUN);
+        let once = aws_sdk_lambda::Config::builder()
+            .timeout_config(patient.read_timeout(LONGEST_RUN).build())
+            .retry_config(RetryConfig::disabled());
+        let request = self.lambda.invoke().function_name(&name).payload(event.as_bytes().into());
+        let reply = request
+            .customize()
+            .config_override(once)
+            .send()
+            .await
+            .map_err(|error| sdk_fault("Invoke", &name, &error))?;
+        let payload: Value =
+            reply.payload.and_then(|payload| serde_json::from_slice(payload.as_ref()).ok()).unwrap_or_default();
+        Ok(match reply.function_error {
+            Some(kind) => Err(payload["errorMessage"].as_str().map_or(kind, Into::into)),
+            None => Ok(payload),
+        })
+    }
+
+    /// Where a function answers. An emulator reports an address on AWS that it does not serve, and no token may go there.
+    pub async fn function_url(&self, function: &str, settings: &Settings) -> Result<Url> {
+        let name = self.function_name(function);
+        let found = self.lambda.get_function_url_config().function_name(&name).send().await;
+        let url = Url::parse(&found.map_err(|error| sdk_fault("GetFunctionUrlConfig", &name, &error))?.function_url)?;
+        let host = url.host_str().unwrap_or_default();
+        match settings.optional("FUNCTION_URL_BASE") {
+            Some(base) => Ok(Url::parse(&format!("{base}{}/", host.split('.').next().unwrap_or_default()))?),
+            None if self.aws.config().endpoint_url().is_some() && host.ends_with(".on.aws") => {
+                bail!("the emulator reports an address on AWS; deploy with the FunctionUrlBase parameter")
             }
-            Err(error) => Err(sdk_fault("GetFunctionConfiguration", &name, &error).into()),
+            None => Ok(url),
         }
     }
 }

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use async_trait::async_trait;
 use http::HeaderValue;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use shelfstream_aws::{Web, sdk_fault};
+use shelfstream_aws::Web;
 use shelfstream_delivery::http::{Client, Reply, Request, Url, join, parse_base_url};
 use shelfstream_delivery::secret::{Secret, Vault};
 use shelfstream_delivery::{Fault, Run, SystemClock};
@@ -16,7 +16,7 @@ use shelfstream_folio::{Credentials, Gateway};
 use shelfstream_renewals::job::{PATH, Progress, Results};
 use uuid::Uuid;
 
-use crate::stack::{Stack, Target};
+use crate::stack::Target;
 
 const FUNCTION: &str = "renewals-api";
 /// Longer than the service's own timeout.
@@ -57,7 +57,7 @@ impl Service {
                 let only = settings.optional("FOLIO_TENANTS").filter(|tenants| !tenants.contains(','));
                 tenant = tenant.or(only.map(str::to_owned));
                 folio_url = folio_url.or(settings.url("FOLIO_URL").ok());
-                function_url(&stack, settings.optional("FUNCTION_URL_BASE")).await?
+                stack.function_url(FUNCTION, &settings).await?
             }
         };
         let tenant = tenant.context("say which tenant with --tenant")?;
@@ -117,22 +117,6 @@ impl Service {
 
 fn header(name: &str, value: &str) -> Result<HeaderValue> {
     HeaderValue::from_str(value.trim()).with_context(|| format!("{name} cannot be sent in a header"))
-}
-
-/// An emulator reports an address on AWS that it does not serve, and no token may be sent there.
-async fn function_url(stack: &Stack, emulator_base: Option<&str>) -> Result<Url> {
-    let name = format!("{}-{FUNCTION}", stack.name);
-    let request = aws_sdk_lambda::Client::new(stack.aws.config()).get_function_url_config().function_name(&name);
-    let found = request.send().await.map_err(|error| sdk_fault("GetFunctionUrlConfig", &name, &error))?;
-    let url = Url::parse(&found.function_url)?;
-    let host = url.host_str().unwrap_or_default();
-    match emulator_base {
-        Some(base) => Ok(Url::parse(&format!("{base}{}/", host.split('.').next().unwrap_or_default()))?),
-        None if stack.aws.config().endpoint_url().is_some() && host.ends_with(".on.aws") => {
-            bail!("the emulator reports an address on AWS; pass the one it serves with --url")
-        }
-        None => Ok(url),
-    }
 }
 
 /// Credentials from the environment, in the place of a stored secret.

@@ -80,6 +80,11 @@ impl Aws {
         }
     }
 
+    /// The S3 client, for what [`Bucket`] does not do.
+    pub fn s3(&self) -> &aws_sdk_s3::Client {
+        &self.s3
+    }
+
     /// The configuration, for clients of other services.
     pub fn config(&self) -> &SdkConfig {
         &self.config

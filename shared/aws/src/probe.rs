@@ -20,8 +20,11 @@ pub(crate) async fn probe(aws: &Aws, settings: &Settings) -> Vec<Check> {
         let write = aws.table(table).put_if(Row::new(Key::new("probe", "-")), never).await;
         checks.push(Check::of(format!("can write to the table {table}"), write, ADVICE));
     }
-    for (_, secret) in settings.ending_in("_SECRET") {
-        checks.push(Check::of(format!("can read the secret {secret}"), aws.vault().read(secret).await, ADVICE));
+    let prefix = settings.optional("FOLIO_SECRET_PREFIX").unwrap_or_default();
+    let tenants = settings.optional("FOLIO_TENANTS").into_iter().flat_map(|tenants| tenants.split(','));
+    let logins = tenants.map(|tenant| format!("{prefix}{}", tenant.trim()));
+    for secret in settings.ending_in("_SECRET").map(|(_, secret)| secret.to_owned()).chain(logins) {
+        checks.push(Check::of(format!("can read the secret {secret}"), aws.vault().read(&secret).await, ADVICE));
     }
     for (_, stream) in settings.ending_in("_STREAM") {
         checks.push(Check::of(format!("can write to the stream {stream}"), try_stream(aws, stream).await, ADVICE));

@@ -10,6 +10,7 @@ pub mod corpus;
 pub mod demo;
 pub mod emulator;
 pub mod events;
+pub mod install;
 pub mod judge;
 pub mod kbart;
 pub mod memory;

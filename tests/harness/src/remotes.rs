@@ -5,7 +5,7 @@ use shelfstream_standins::folio::{Folio, Login};
 use shelfstream_standins::gokb::Gokb;
 use shelfstream_standins::sierra::{BASE_PATH, Sierra};
 use shelfstream_standins::sudoc::Sudoc;
-use shelfstream_standins::{Clock, Server, serve};
+use shelfstream_standins::{Clock, Server, gokb, serve, sierra};
 
 use crate::demo::dbsync::Systems;
 
@@ -68,6 +68,18 @@ impl Remotes {
     /// Fedora and the search server, which start when they are first asked for.
     pub async fn dbsync(&self) -> anyhow::Result<&Systems> {
         self.dbsync.get_or_try_init(Systems::start).await
+    }
+
+    /// Gives Sierra 100 bibs and 100 items, GOKb 5 packages with 100 titles, and FOLIO 100 loans.
+    pub fn stock(&self) {
+        let yesterday = jiff::Timestamp::now() - jiff::SignedDuration::from_hours(24);
+        for n in 1..=100 {
+            self.sierra.create(sierra::Kind::Bib, n);
+            self.sierra.create(sierra::Kind::Item, n);
+            self.gokb.put(gokb::Kind::Package, gokb::package(n % 5, yesterday));
+            self.gokb.put(gokb::Kind::Tipp, gokb::tipp(n, n % 5, yesterday));
+            self.circulation.lend(n as usize, n as usize % 10);
+        }
     }
 
     /// The `SierraUrl` parameter.

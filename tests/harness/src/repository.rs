@@ -16,7 +16,8 @@ pub const MODELS: [&str; 3] = ["item", "collection", "page-search"];
 pub const COLLECTION: &str = "http://schema.org/Collection";
 /// What the example's `page-search` binds.
 pub const OCR: &str = "page-ocr";
-const PAGES: usize = 4;
+/// How many pages an item has.
+pub const PAGES: usize = 4;
 
 /// The secrets for the stand-ins, under the template's default names.
 pub fn secrets() -> [(&'static str, Value); 3] {

@@ -29,11 +29,23 @@ pub struct Stack {
     pub emulator: Emulator,
     /// The stack's outputs.
     pub outputs: BTreeMap<String, String>,
+    /// A copy of `dist/` with an installed `bin/shelfstream`, if those are used in place of this checkout's build.
+    installed: Option<PathBuf>,
 }
 
 impl Stack {
     /// Deploys with `parameters`, on top of those that the emulator needs.
     pub async fn deploy(emulator: Emulator, name: &str, parameters: &[(&str, &str)]) -> Result<Self> {
+        Self::deploy_from(None, emulator, name, parameters).await
+    }
+
+    /// The same, perhaps from an installation outside this checkout.
+    pub async fn deploy_from(
+        installed: Option<PathBuf>,
+        emulator: Emulator,
+        name: &str,
+        parameters: &[(&str, &str)],
+    ) -> Result<Self> {
         let credentials = Credentials::new("test", "test", None, None, "emulator");
         let patient = aws_config::timeout::TimeoutConfig::builder().operation_timeout(Duration::from_secs(300)).build();
         let loader = Aws::loader().endpoint_url(&emulator.endpoint).region(Region::new(REGION)).timeout_config(patient);
@@ -43,7 +55,7 @@ impl Stack {
         aws_sdk_s3::Client::from_conf(s3).create_bucket().bucket(&bucket).send().await?;
         aws.vault().write("shelfstream/sierra", &json!({"key": KEY, "secret": SECRET}).to_string()).await?;
 
-        let mut stack = Self { name: name.into(), aws, emulator, outputs: BTreeMap::new() };
+        let mut stack = Self { name: name.into(), aws, emulator, outputs: BTreeMap::new(), installed };
         let url_base = format!("{}/_aws/lambda-url/", stack.emulator.endpoint);
         let mut all = vec![("Architecture", if cfg!(target_arch = "aarch64") { "arm64" } else { "x86_64" })];
         if stack.emulator.is_ministack {
@@ -52,7 +64,10 @@ impl Stack {
         all.retain(|(name, _)| parameters.iter().all(|(other, _)| name != other));
         let overrides: Vec<String> =
             all.iter().chain(parameters).map(|(name, value)| format!("{name}=\"{value}\"")).collect();
-        let template = stack.built_template()?;
+        let template = match &stack.installed {
+            Some(folder) => folder.join("template.yaml").display().to_string(),
+            None => stack.built_template()?,
+        };
         let mut arguments =
             vec!["deploy", "--template-file", &template, "--s3-bucket", &bucket, "--capabilities", "CAPABILITY_IAM"];
         arguments.extend(
@@ -130,9 +145,29 @@ impl Stack {
 
     /// The `shelfstream` command, aimed at this stack.
     pub fn cli(&self) -> tokio::process::Command {
-        let mut command = tokio::process::Command::from(self.emulator.command(&binary("shelfstream")));
-        command.env("SHELFSTREAM_STACK", &self.name).current_dir(root()).kill_on_drop(true);
+        let program =
+            self.installed.as_ref().map_or_else(|| binary("shelfstream"), |folder| folder.join("bin/shelfstream"));
+        let mut command = tokio::process::Command::from(self.emulator.command(&program));
         command
+            .env("SHELFSTREAM_STACK", &self.name)
+            .current_dir(self.installed.clone().unwrap_or_else(root))
+            .kill_on_drop(true);
+        command
+    }
+
+    /// Runs the command with `--json`, and gives whether it succeeded and what it printed.
+    pub async fn try_ask(&self, arguments: &[&str]) -> Result<(bool, Value)> {
+        let Output { status, stdout, stderr } = self.cli().args(arguments).arg("--json").output().await?;
+        let printed = serde_json::from_slice(&stdout)
+            .with_context(|| format!("{arguments:?}: {}", String::from_utf8_lossy(&stderr)))?;
+        Ok((status.success(), printed))
+    }
+
+    /// The same, for a command that must succeed.
+    pub async fn ask(&self, arguments: &[&str]) -> Result<Value> {
+        let (succeeded, printed) = self.try_ask(arguments).await?;
+        ensure!(succeeded, "{arguments:?} failed: {printed:#}");
+        Ok(printed)
     }
 
     /// Invokes a function and waits. A handler's error, or its death, is the inner error.

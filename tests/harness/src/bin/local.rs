@@ -1,22 +1,22 @@
-//! What `make demo`, `make up` and `make bench` run.
+//! What `make demo`, `make up`, `make bench` and `make check-install` run.
 
 use std::fs;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
-use jiff::Timestamp;
 use shelfstream_harness::demo::{self, Pipeline};
 use shelfstream_harness::emulator::Emulator;
 use shelfstream_harness::remotes::Remotes;
 use shelfstream_harness::{binary, kbart, root};
-use shelfstream_standins::{gokb, sierra};
 use tokio::signal::unix::{SignalKind, signal};
 
 #[derive(Parser)]
 enum Command {
     /// Deploy, feed the pipelines, compare the ledgers and clean up
     Demo { pipelines: Vec<Pipeline> },
+    /// Deploy dist/ and drive it with an installed CLI, outside the checkout
+    CheckInstall,
     /// Measure the release binaries
     Bench,
     /// Deploy, write .local/env, and serve the stand-ins until told to stop
@@ -35,6 +35,7 @@ async fn main() -> Result<ExitCode> {
             let pipelines = if pipelines.is_empty() { Pipeline::value_variants() } else { &pipelines };
             unless_stopped(demo::run(pipelines)).await?.unwrap_or(false)
         }
+        Command::CheckInstall => unless_stopped(shelfstream_harness::install::check()).await?.is_some(),
         Command::Bench => unless_stopped(shelfstream_harness::bench::run()).await?.is_some(),
         Command::Up { port } => unless_stopped(up(port)).await.map(|_| true)?,
         Command::KbartMemory(args) => kbart::footprint::run(args).await.map(|()| true)?,
@@ -54,23 +55,8 @@ async fn unless_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Opti
 
 async fn up(port: u16) -> Result<()> {
     let remotes = Remotes::start().await;
-    for n in 1..=100 {
-        remotes.sierra.create(sierra::Kind::Bib, n);
-        remotes.sierra.create(sierra::Kind::Item, n);
-        remotes.gokb.put(gokb::Kind::Package, gokb::package(n % 5, Timestamp::now()));
-        remotes.gokb.put(gokb::Kind::Tipp, gokb::tipp(n, n % 5, Timestamp::now()));
-        remotes.circulation.lend(n as usize, n as usize % 10);
-    }
-    let stack =
-        demo::deploy(Emulator::start("up", port).await?, "shelfstream", &remotes, Pipeline::value_variants(), &[])
-            .await?;
-    demo::pushkb::configure(&stack, &remotes).await?;
-    demo::renewals::configure(&stack).await?;
+    let stack = demo::furnished(Emulator::start("up", port).await?, "shelfstream", &remotes, &[]).await?;
     let dbsync = remotes.dbsync().await?;
-    dbsync.fedora.put("/item", shelfstream_standins::fedora::Resource::named("Items"));
-    (0..5).for_each(|n| shelfstream_harness::repository::ingest(&dbsync.fedora, n, 0));
-    demo::dbsync::configure(&stack).await?;
-    demo::kbart::configure(&stack, &remotes.sudoc).await?;
 
     let mut variables: Vec<(String, String)> =
         stack.emulator.environment().map(|(name, value)| (name.into(), value.into())).into();

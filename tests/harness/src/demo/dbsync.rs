@@ -52,7 +52,8 @@ impl Systems {
         Ok(Self { fedora, parameters, osmem, search_wire, _servers: servers })
     }
 
-    async fn verdict(&self) -> Result<Verdict> {
+    /// Compares the index with the repository.
+    pub async fn verdict(&self) -> Result<Verdict> {
         let mut indexed = Documents::new();
         for model in MODELS {
             let answer = reqwest::get(format!("{}/{model}-read/_search?size=10000", self.osmem.url())).await?;

@@ -73,6 +73,20 @@ pub async fn deploy(
     Stack::deploy(emulator, name, &parameters).await
 }
 
+/// Deploys and configures every pipeline, with a few records in each stand-in.
+pub async fn furnished(emulator: Emulator, name: &str, remotes: &Remotes, more: &[(&str, &str)]) -> Result<Stack> {
+    remotes.stock();
+    let fedora = &remotes.dbsync().await?.fedora;
+    fedora.put("/item", shelfstream_standins::fedora::Resource::named("Items"));
+    (0..5).for_each(|n| crate::repository::ingest(fedora, n, 0));
+    let stack = deploy(emulator, name, remotes, <Pipeline as clap::ValueEnum>::value_variants(), more).await?;
+    pushkb::configure(&stack, remotes).await?;
+    renewals::configure(&stack).await?;
+    dbsync::configure(&stack).await?;
+    kbart::configure(&stack, &remotes.sudoc).await?;
+    Ok(stack)
+}
+
 /// Runs the demo, and gives whether the promise was kept.
 pub async fn run(pipelines: &[Pipeline]) -> Result<bool> {
     let started = Instant::now();

@@ -3,6 +3,7 @@
 mod http;
 mod isolation;
 mod leases;
+mod status_page;
 mod streams;
 mod wire_formats;
 

@@ -41,7 +41,7 @@ fn transform_needs_no_aws() {
 
 #[test]
 fn mistakes_are_named_before_anything_is_called() {
-    let sample = root().join("events/sierra-poller/schedule.json").display().to_string();
+    let sample = root().join("events/sierra-poller/updates.json").display().to_string();
     for (arguments, input, words) in [
         (&["pushkb", "transform", "GOKb_TIPP_to_PCI_V1", "-"][..], "{\n\"records\": [,]}", "line 2 column 13"),
         (&["pushkb", "transform", "GOKb_TIPP_to_PCI_V1", "-"], "{}", "no list of `records`"),

@@ -1,5 +1,6 @@
 //! The real template and binaries on the emulator, with IAM enforced. The demo covers bulk and faults.
 
 mod commands;
+mod operating;
 mod real_records;
 mod stack;

@@ -1,0 +1,98 @@
+//! `doctor`.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use futures::future::join_all;
+use shelfstream_aws::{PROBE, sdk_fault};
+use shelfstream_console::overview::{Health, Observer};
+use shelfstream_console::pipelines::Pipeline;
+use shelfstream_delivery::operations::Check;
+use shelfstream_delivery::{Run, SystemClock};
+
+use super::output::progress;
+use super::{Installed, Output};
+use crate::stack::Stack;
+
+/// A remote system that hangs must not keep the others' verdicts back for long.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub async fn run(stack: &Stack, output: Output, only: Option<&'static Pipeline>) -> Result<()> {
+    let all = Installed::some(stack, only).await?;
+    let (mut report, bar) = (BTreeMap::new(), progress("pipelines checked", Some(all.len()))?);
+    for installed in &all {
+        report.insert(installed.pipeline.name, examine(installed).await?);
+        bar.inc(1);
+    }
+    bar.finish_and_clear();
+    let checks = || report.iter().flat_map(|(pipeline, checks)| checks.iter().map(move |check| (pipeline, check)));
+    let lines = checks().map(|(pipeline, Check { what, problem })| match problem {
+        None => format!("ok     {pipeline}: {what}"),
+        Some(problem) => format!("WRONG  {pipeline}: {what}: {problem}"),
+    });
+    output.either(&report, lines)?;
+    let wrong = checks().filter(|(_, check)| check.problem.is_some()).count();
+    ensure!(wrong == 0, "{wrong} checks failed");
+    Ok(())
+}
+
+async fn examine(installed: &Installed<'_>) -> Result<Vec<Check>> {
+    let (stack, run) = (installed.stack, Run::lasting(Arc::new(SystemClock), PATIENCE));
+    let functions = join_all(installed.functions.0.keys().map(|function| examine_function(stack, function)));
+    let remotes = async {
+        match installed.operations() {
+            Ok(operations) => operations.doctor(&run).await,
+            Err(error) => vec![Check {
+                what: "settings".into(),
+                problem: Some(format!("{error}. Correct the stack's parameters.")),
+            }],
+        }
+    };
+    let (functions, mut checks) = futures::join!(functions, remotes);
+    checks.extend(functions.into_iter().flatten());
+    // What only a real run can show, such as a vendor's allow-list that has this machine and not Lambda.
+    for stage in Observer::new(installed.pipeline, &installed.settings, &stack.aws)?.overview(&run).await.stages {
+        let problem = match stage.health {
+            Health::Unused => continue,
+            Health::Failing => stage.last_error.map(|error| format!("{} (at {:.0})", error.reason, error.at)),
+            Health::Silent => Some("it has not finished for two hours. Check that its schedule is enabled.".into()),
+            Health::Ok | Health::Behind => None,
+        };
+        checks.push(Check { what: format!("the last run of {}", stage.function), problem });
+    }
+    Ok(checks)
+}
+
+/// Has the deployed function try its own role, and asks Lambda about its mappings.
+async fn examine_function(stack: &Stack, function: &str) -> Vec<Check> {
+    let probed = match stack.invoke(function, PROBE).await {
+        Ok(Ok(reply)) => serde_json::from_value::<Vec<Check>>(reply)
+            .map_err(|_| "it is from another release. Deploy this one.".into()),
+        Ok(Err(error)) => {
+            Err(format!("{error}. Its log names any bad setting; also check the Architecture parameter."))
+        }
+        Err(error) => Err(format!("{error:#}")),
+    };
+    let mut checks = vec![Check { what: "starts".into(), problem: probed.as_ref().err().cloned() }];
+    checks.extend(probed.into_iter().flatten());
+    let name = stack.function_name(function);
+    match stack.lambda.list_event_source_mappings().function_name(&name).send().await {
+        Ok(found) => checks.extend(found.event_source_mappings().iter().map(|mapping| {
+            let result =
+                mapping.last_processing_result().filter(|result| result.starts_with("PROBLEM") || *result == "FAILED");
+            let state = mapping.state().unwrap_or_default().to_lowercase();
+            Check {
+                what: format!("reads {} ({state})", mapping.event_source_arn().unwrap_or("its source")),
+                problem: result.map(Into::into),
+            }
+        })),
+        Err(error) => checks.push(Check::of::<()>(
+            "has its mappings",
+            Err(sdk_fault("ListEventSourceMappings", &name, &error)),
+            "Check your own permissions.",
+        )),
+    }
+    checks.into_iter().map(|check| Check { what: format!("{function} {}", check.what), ..check }).collect()
+}

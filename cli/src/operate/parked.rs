@@ -1,0 +1,225 @@
+//! `parked list|show|retry|drop`, for records that a stage parked and batches that a mapping gave up on.
+
+use anyhow::{Context, Result, ensure};
+use futures::TryStreamExt;
+use serde::Serialize;
+use serde_json::{Value, json};
+use shelfstream_console::overview::ParkedView;
+use shelfstream_console::pipelines::Pipeline;
+use shelfstream_delivery::consume::messages;
+use shelfstream_delivery::operations::{Operations, Shown};
+use shelfstream_delivery::parking::{Parked, Parking, Slot};
+
+use super::output::{Listing, progress};
+use super::spill::{Batch, Spill};
+use super::{Installed, Output, pipeline, step};
+use crate::stack::Stack;
+
+/// The most that one `retry` or `drop` takes on. Each is held with its payload.
+const MAX_CHOSEN: usize = 50_000;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List them, with their reasons
+    List {
+        /// Only this pipeline's
+        #[arg(value_parser = pipeline())]
+        pipeline: Option<&'static Pipeline>,
+    },
+    /// Show the payload beside the reason
+    Show(Choice),
+    /// Send them through the pipeline again, once the cause is fixed
+    Retry(Choice),
+    /// Forget them for good
+    Drop(Choice),
+}
+
+#[derive(clap::Args)]
+pub struct Choice {
+    #[arg(value_parser = pipeline())]
+    pipeline: &'static Pipeline,
+    /// Handles from `parked list`, or the records' own ids
+    #[arg(required_unless_present = "all")]
+    which: Vec<String>,
+    /// Everything that the pipeline has parked
+    #[arg(long, conflicts_with = "which")]
+    all: bool,
+}
+
+enum Kept {
+    Record(Slot),
+    Batch(Batch),
+}
+
+impl Kept {
+    fn view(&self) -> ParkedView {
+        match self {
+            Self::Record(slot) => slot.into(),
+            Self::Batch(batch) => batch.view(),
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Entry<T> {
+    pipeline: &'static str,
+    #[serde(flatten)]
+    view: ParkedView,
+    #[serde(flatten)]
+    more: T,
+}
+
+fn summary(view: &ParkedView) -> String {
+    format!("{}  {:.0}  {}  {}  {}", view.handle, view.parked_at, view.stage, view.id, view.reason)
+}
+
+/// Calls `each` with everything that a pipeline has parked.
+async fn visit(installed: &Installed<'_>, spill: &Spill<'_>, mut each: impl FnMut(Kept) -> Result<()>) -> Result<()> {
+    let parking = installed.parking()?;
+    let mut slots = parking.slots();
+    while let Some(slot) = slots.try_next().await? {
+        each(Kept::Record(slot))?;
+    }
+    spill.of(installed.pipeline).try_for_each(|batch| each(Kept::Batch(batch.clone())))
+}
+
+pub async fn run(stack: &Stack, output: Output, command: Command) -> Result<()> {
+    match command {
+        Command::List { pipeline } => list(stack, output, pipeline).await,
+        Command::Show(choice) => Chosen::find(stack, &choice).await?.show(output).await,
+        Command::Retry(choice) => {
+            let chosen = Chosen::find(stack, &choice).await?;
+            chosen.each(output, "retried", async |kept| chosen.retry(kept).await).await
+        }
+        Command::Drop(choice) => {
+            let chosen = Chosen::find(stack, &choice).await?;
+            if !chosen.kept.is_empty() {
+                output.confirm(&format!(
+                    "Drop {} parked records or batches, with their payloads, for good?",
+                    chosen.kept.len()
+                ))?;
+            }
+            chosen.each(output, "dropped", async |kept| chosen.discard(kept).await).await
+        }
+    }
+}
+
+async fn list(stack: &Stack, output: Output, only: Option<&'static Pipeline>) -> Result<()> {
+    let (all, spill) = (Installed::some(stack, only).await?, Spill::list(stack).await?);
+    let (mut listing, mut count) = (Listing::begin(output, "parked")?, 0);
+    for installed in &all {
+        let pipeline = installed.pipeline.name;
+        let add = |kept: Kept| {
+            count += 1;
+            listing.add(
+                &Entry { pipeline, view: kept.view(), more: () },
+                format_args!("{pipeline}  {}", summary(&kept.view())),
+            )
+        };
+        visit(installed, &spill, add).await?;
+    }
+    listing.end(&json!({"parked": count}), format_args!("{count} parked"))
+}
+
+struct Chosen<'a> {
+    pipeline: &'static str,
+    operations: Box<dyn Operations>,
+    parking: Parking,
+    spill: Spill<'a>,
+    /// Fixed before anything is done, since a retry can park a record again.
+    kept: Vec<Kept>,
+}
+
+impl<'a> Chosen<'a> {
+    async fn find(stack: &'a Stack, choice: &Choice) -> Result<Self> {
+        let (installed, spill, pipeline) =
+            (Installed::one(stack, choice.pipeline).await?, Spill::list(stack).await?, choice.pipeline.name);
+        let named = |kept: &Kept, which: &String| [kept.view().handle, kept.view().id].contains(which);
+        let (mut kept, mut left) = (Vec::new(), 0);
+        let choose = |one: Kept| {
+            if choice.all || choice.which.iter().any(|which| named(&one, which)) {
+                if kept.len() < MAX_CHOSEN { kept.push(one) } else { left += 1 }
+            }
+            Ok(())
+        };
+        visit(&installed, &spill, choose).await?;
+        for which in &choice.which {
+            ensure!(
+                kept.iter().any(|one| named(one, which)),
+                "{pipeline} has not parked {which:?}; see `shelfstream parked list {pipeline}`"
+            );
+        }
+        if left > 0 {
+            eprintln!("note: this takes the first {MAX_CHOSEN}; run it again for the other {left}");
+        }
+        Ok(Self { pipeline, operations: installed.operations()?, parking: installed.parking()?, spill, kept })
+    }
+
+    async fn show(&self, output: Output) -> Result<()> {
+        let mut listing = Listing::begin(output, "parked")?;
+        for kept in &self.kept {
+            let (view, shown) = (kept.view(), self.open(kept).await?);
+            listing.add(&Entry { pipeline: self.pipeline, view: view.clone(), more: &shown }, summary(&view))?;
+            if !output.json {
+                shown.detail.iter().try_for_each(|detail| super::output::line(format_args!("detail: {detail}")))?;
+                format!("{:#}", shown.payload).lines().try_for_each(super::output::line)?;
+            }
+        }
+        listing.end(&json!({"parked": self.kept.len()}), format_args!("{} shown", self.kept.len()))
+    }
+
+    async fn open(&self, kept: &Kept) -> Result<Shown> {
+        match kept {
+            Kept::Record(slot) => Ok(self.operations.show(&slot.parked, &self.parking.payload(slot).await?)),
+            Kept::Batch(batch) => {
+                let ((event, condition), ParkedView { stage, id, reason, parked_at, .. }) =
+                    (self.spill.open(batch).await?, batch.view());
+                let parked = Parked { stage, id, reason, detail: None, parked_at };
+                let payloads = messages(&event, &step())?
+                    .into_iter()
+                    .map(|message| self.operations.show(&parked, &message.data).payload);
+                Ok(Shown { detail: Some(condition), payload: payloads.collect::<Value>() })
+            }
+        }
+    }
+
+    async fn retry(&self, kept: &Kept) -> Result<()> {
+        let run = step();
+        match kept {
+            Kept::Record(slot) => {
+                let payload = self.parking.payload(slot).await?;
+                Ok(self.parking.retry(slot, self.operations.retry(&run, &slot.parked, &payload)).await?)
+            }
+            Kept::Batch(batch) => {
+                let messages = messages(&self.spill.open(batch).await?.0, &run)?;
+                self.operations.retry_batch(&run, &batch.function, &messages).await?;
+                self.spill.remove(batch).await.context("it was sent again, and is still listed")
+            }
+        }
+    }
+
+    async fn discard(&self, kept: &Kept) -> Result<()> {
+        match kept {
+            Kept::Record(slot) => Ok(self.parking.discard(slot).await?),
+            Kept::Batch(batch) => self.spill.remove(batch).await,
+        }
+    }
+
+    /// One that fails stays parked, and does not stop the rest.
+    async fn each(&self, output: Output, done: &str, act: impl AsyncFn(&Kept) -> Result<()>) -> Result<()> {
+        let (mut listing, bar, mut failed) =
+            (Listing::begin(output, "parked")?, progress(done, Some(self.kept.len()))?, 0);
+        for kept in &self.kept {
+            let (view, error) = (kept.view(), act(kept).await.err().map(|error| format!("{error:#}")));
+            failed += usize::from(error.is_some());
+            let text = format!("{}  {}  {}", view.handle, view.id, error.as_deref().unwrap_or(done));
+            bar.suspend(|| listing.add(&Entry { pipeline: self.pipeline, view, more: json!({"error": error}) }, text))?;
+            bar.inc(1);
+        }
+        bar.finish_and_clear();
+        let succeeded = self.kept.len() - failed;
+        listing.end(&json!({done: succeeded, "failed": failed}), format_args!("{succeeded} {done}"))?;
+        ensure!(failed == 0, "{failed} could not be {done}, and are still parked");
+        Ok(())
+    }
+}

@@ -1,0 +1,80 @@
+//! The operator's view of all [`pipelines`]: an [`overview`] of each, and the status page that shows them.
+//!
+//! This is the one crate that knows every pipeline. Its function reads their tables and writes nothing.
+
+pub mod link;
+pub mod overview;
+mod page;
+pub mod pipelines;
+pub mod verify;
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::response::{Html, IntoResponse, Response};
+use axum::routing::get;
+use axum::{Extension, Router};
+use futures::future::join_all;
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderMap, Uri};
+use shelfstream_delivery::secret::{CACHE_LIFE, Secret};
+use shelfstream_delivery::{Edges, Function, Run, SettingError, Settings};
+use shelfstream_service::{Guard, Service};
+
+use crate::overview::Observer;
+use crate::pipelines::PIPELINES;
+
+/// Nothing may run or load, even if some record's text did get through as markup.
+const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
+struct Console {
+    stack: String,
+    observers: Vec<Observer>,
+    guard: Guard,
+    token: Secret,
+}
+
+/// Builds the status page, for the pipelines whose tables are set.
+pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+    let mut observers = Vec::new();
+    for pipeline in PIPELINES {
+        if let Some(table) = settings.optional(pipeline.table_setting) {
+            let settings = [("TABLE", table), ("BUCKET", settings.text("BUCKET")?)].into_iter().collect();
+            observers.push(Observer::new(pipeline, &settings, edges)?);
+        }
+    }
+    let console = Console {
+        stack: settings.text("STACK")?.into(),
+        observers,
+        guard: Guard::new(settings, edges)?,
+        token: Secret::new(edges.vault(), settings.text("API_TOKEN_SECRET")?),
+    };
+    Ok(Box::new(Service::new(Router::new().route("/", get(show)).with_state(Arc::new(console)))))
+}
+
+async fn show(
+    State(console): State<Arc<Console>>,
+    Extension(run): Extension<Run>,
+    uri: Uri,
+    headers: HeaderMap,
+) -> Response {
+    let token = console.token.text(&run, CACHE_LIFE).await.inspect_err(|fault| run.report("link check", fault));
+    let linked = token.is_ok_and(|token| link::admits(&token, run.now(), uri.query().unwrap_or_default()));
+    let admitted = if linked { Ok(()) } else { console.guard.admit(&run, &headers, Some("read:status")).await };
+    let page = match admitted {
+        Ok(()) => {
+            let overviews = join_all(
+                console.observers.iter().map(async |observer| (observer.pipeline, observer.overview(&run).await)),
+            );
+            Html(page::render(&console.stack, run.now(), &overviews.await)).into_response()
+        }
+        Err(refusal) => (refusal.status, Html(page::refused())).into_response(),
+    };
+    let headers = [
+        (CONTENT_SECURITY_POLICY, POLICY),
+        (CACHE_CONTROL, "no-store"),
+        (REFERRER_POLICY, "no-referrer"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    (headers, page).into_response()
+}

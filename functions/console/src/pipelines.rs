@@ -1,0 +1,106 @@
+//! The pipelines as an operator sees them.
+
+use std::time::Duration;
+
+use shelfstream_delivery::operations::{StartOperations, StartWatch};
+
+/// One pipeline.
+pub struct Pipeline {
+    /// Its name in commands.
+    pub name: &'static str,
+    /// Where its records come from.
+    pub source: &'static str,
+    /// Where they go.
+    pub destination: &'static str,
+    /// Its functions, in the order that records pass them. The first one's `TABLE` is the pipeline's.
+    pub stages: &'static [Stage],
+    /// The lag past which it is behind.
+    pub patience: Duration,
+    /// The status page's setting for its table.
+    pub table_setting: &'static str,
+    /// Builds what `status` reads.
+    pub watch: StartWatch,
+    /// Builds what the other commands use.
+    pub operations: StartOperations,
+}
+
+/// One function.
+pub struct Stage {
+    /// Its name after the stack's.
+    pub function: &'static str,
+    /// Whether a schedule runs it, so that silence is a fault.
+    pub scheduled: bool,
+}
+
+const fn scheduled(function: &'static str) -> Stage {
+    Stage { function, scheduled: true }
+}
+
+const fn on_demand(function: &'static str) -> Stage {
+    Stage { function, scheduled: false }
+}
+
+/// All of them.
+pub const PIPELINES: &[Pipeline] = &[
+    Pipeline {
+        name: "sierra",
+        source: "Sierra",
+        destination: "Bib/Item service",
+        stages: &[
+            scheduled("sierra-poller"),
+            on_demand("sierra-bib-retriever"),
+            on_demand("sierra-item-retriever"),
+            on_demand("sierra-bib-poster"),
+            on_demand("sierra-item-poster"),
+        ],
+        patience: Duration::from_mins(30),
+        table_setting: "SIERRA_TABLE",
+        watch: shelfstream_sierra::operations::watch,
+        operations: shelfstream_sierra::operations::start,
+    },
+    Pipeline {
+        name: "pushkb",
+        source: "GOKb",
+        destination: "FOLIO",
+        stages: &[scheduled("pushkb-ingest"), scheduled("pushkb-push"), on_demand("pushkb-api")],
+        patience: Duration::from_mins(60),
+        table_setting: "PUSHKB_TABLE",
+        watch: shelfstream_pushkb::operations::watch,
+        operations: shelfstream_pushkb::operations::start,
+    },
+    Pipeline {
+        name: "kbart",
+        source: "KBART files",
+        destination: "Streams and reports",
+        stages: &[on_demand("kbart-intake"), on_demand("kbart-matcher"), scheduled("kbart-publisher")],
+        patience: Duration::from_mins(120),
+        table_setting: "KBART_TABLE",
+        watch: shelfstream_kbart::operations::watch,
+        operations: shelfstream_kbart::operations::start,
+    },
+    Pipeline {
+        name: "dbsync",
+        source: "Fedora",
+        destination: "OpenSearch",
+        stages: &[
+            on_demand("dbsync-api"),
+            on_demand("dbsync-intake"),
+            scheduled("dbsync-reindexer"),
+            on_demand("dbsync-worker"),
+        ],
+        patience: Duration::from_mins(30),
+        table_setting: "DBSYNC_TABLE",
+        watch: shelfstream_dbsync::operations::watch,
+        operations: shelfstream_dbsync::operations::start,
+    },
+    Pipeline {
+        name: "renewals",
+        source: "Batches",
+        destination: "FOLIO",
+        stages: &[on_demand("renewals-api"), scheduled("renewals-worker")],
+        patience: Duration::from_mins(120),
+        table_setting: "RENEWALS_TABLE",
+        watch: shelfstream_renewals::operations::watch,
+        operations: shelfstream_renewals::operations::start,
+    },
+];

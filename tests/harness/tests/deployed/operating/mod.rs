@@ -1,0 +1,112 @@
+//! An operator's day with one stack of all five pipelines, through the `shelfstream` command.
+
+mod damage;
+mod parked;
+mod samples;
+
+use anyhow::{Result, ensure};
+use serde_json::{Value, json};
+use shelfstream_delivery::Edges;
+use shelfstream_harness::demo;
+use shelfstream_harness::demo::sierra::Consumer;
+use shelfstream_harness::emulator::Emulator;
+use shelfstream_harness::remotes::Remotes;
+use shelfstream_harness::stack::{Stack, turn, until};
+use shelfstream_standins::gokb::tipp_uuid;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_operator_can_see_trace_verify_and_repair() -> Result<()> {
+    let (_turn, remotes) = (turn().await, Remotes::start().await);
+    // Only the operator's commands may move anything, or a tick could mend the damage first.
+    let never = ["SierraUpdateSchedule", "SierraDeleteSchedule", "IngestSchedule", "PushSchedule"]
+        .map(|name| (name, "rate(1 day)"));
+    let name = format!("operated{}", std::process::id());
+    let stack = demo::furnished(Emulator::start("operated", 0).await?, &name, &remotes, &never).await?;
+
+    first_load(&stack, &remotes).await?;
+    doctor(&stack).await?;
+    damage::sierra(&stack, &remotes).await?;
+    damage::pushkb(&stack, &remotes).await?;
+    damage::dbsync(&stack, &remotes).await?;
+    parked::records(&stack, &remotes).await?;
+    parked::batches(&stack, &remotes).await?;
+    cursors(&stack).await?;
+    samples::replay(&stack, &remotes).await?;
+    status(&stack).await?;
+    stack.remove().await
+}
+
+fn list(value: &Value) -> impl Iterator<Item = &Value> {
+    value.as_array().into_iter().flatten()
+}
+
+async fn first_load(stack: &Stack, remotes: &Remotes) -> Result<()> {
+    for pipeline in ["sierra", "dbsync"] {
+        stack.ask(&["backfill", pipeline, "--everything"]).await?;
+    }
+    for pipeline in ["sierra", "pushkb", "dbsync", "kbart", "renewals"] {
+        stack.ask(&["trigger", pipeline]).await?;
+    }
+    let (mut consumer, dbsync) = (Consumer::new(stack).await?, remotes.dbsync().await?);
+    until("Sierra is loaded", async || Ok(consumer.verdict(stack, &remotes.sierra).await?.is_clean())).await?;
+    until("Fedora is indexed", async || Ok(dbsync.verdict().await?.is_clean())).await?;
+    ensure!(demo::pushkb::verdict(stack, remotes).await?.is_clean(), "one trigger should have loaded FOLIO");
+    for (pipeline, id) in
+        [("sierra", "b7"), ("pushkb", &tipp_uuid(7)), ("dbsync", &shelfstream_harness::repository::item(1))]
+    {
+        let traced = stack.ask(&["trace", pipeline, id]).await?;
+        ensure!(
+            list(&traced["sightings"]).count() >= 2 && !traced.to_string().contains("cannot be asked"),
+            "{traced:#}"
+        );
+    }
+    Ok(())
+}
+
+async fn doctor(stack: &Stack) -> Result<()> {
+    let report = stack.ask(&["doctor"]).await?;
+    ensure!(report.as_object().is_some_and(|pipelines| pipelines.len() == 5), "{report:#}");
+    let (vault, name) = (stack.aws.vault(), "shelfstream/sierra");
+    let login = vault.read(name).await?;
+    vault.remove(name).await?;
+    let (healthy, report) = stack.try_ask(&["doctor", "sierra"]).await?;
+    vault.write(name, &login).await?;
+    let wrong: Vec<&Value> =
+        list(&report["sierra"]).filter(|check| !check["problem"].is_null()).map(|check| &check["what"]).collect();
+    ensure!(!healthy && wrong.contains(&&json!("sierra-poller can read the secret shelfstream/sierra")), "{report:#}");
+    Ok(())
+}
+
+async fn cursors(stack: &Stack) -> Result<()> {
+    let set = ["cursor", "set", "sierra", "2026-01-31", "--only", "bibs-updates"];
+    let at = async || {
+        let shown = stack.ask(&["cursor", "show"]).await?;
+        anyhow::Ok(
+            list(&shown["sierra"])
+                .filter(|place| place["at"] == "2026-01-31T00:00:00Z")
+                .map(|place| place["name"].clone())
+                .collect::<Value>(),
+        )
+    };
+    ensure!(!stack.cli().args(set).output().await?.status.success() && at().await? == json!([]), "it must ask first");
+    stack.ask(&[&set[..], &["--yes"]].concat()).await?;
+    ensure!(at().await? == json!(["bibs-updates"]));
+    Ok(())
+}
+
+async fn status(stack: &Stack) -> Result<()> {
+    let status = stack.ask(&["status"]).await?;
+    ensure!(
+        list(&status["pipelines"]).filter(|pipeline| pipeline["lastSuccess"].is_string()).count() == 5,
+        "{status:#}"
+    );
+    ensure!(list(&status["pipelines"][1]["tasks"]).count() == 4, "{status:#}");
+    let page = reqwest::get(stack.ask(&["open"]).await?["url"].as_str().unwrap_or_default())
+        .await?
+        .error_for_status()?
+        .text()
+        .await?;
+    ensure!(page.contains("KB_TIPP to NORTH_PCI") && !page.contains("cannot be read"), "{page}");
+    ensure!(reqwest::get(&stack.outputs["StatusUrl"]).await?.status() == 401);
+    Ok(())
+}
