@@ -42,6 +42,16 @@ Parameters:
     Type: String
     Default: ""
     AllowedPattern: ^(https?://\S+)?$
+  LogRetentionDays:
+    Description: How long the functions' logs are kept.
+    Type: Number
+    Default: 30
+    AllowedValues: [1, 3, 5, 7, 14, 30, 60, 90, 120, 150, 180, 365, 400, 545, 731, 1096, 1827, 2192, 2557, 2922, 3288, 3653]
+  AlarmEmail:
+    Description: An address to send alarms to. AWS first asks it to confirm.
+    Type: String
+    Default: ""
+    AllowedPattern: ^([^\s@]+@[^\s@]+)?$
 
   SierraUrl:
     Description: Sierra's REST API, with its version, such as https://HOST/iii/sierra-api/v6/.
@@ -488,7 +498,7 @@ Conditions:
   LogsInToSearch: !Equals [!Ref SearchAuth, basic]
   SignsSearch: !Equals [!Ref SearchAuth, sigv4]
   Kbart: !Not [!Equals [!Ref SudocUrl, ""]]
-  AnyPipeline: !Or [!Condition Sierra, !Condition PushKb, !Condition DbSync, !Condition Kbart]
+  AnyPipeline: !Or [!Condition Sierra, !Condition PushKb, !Condition DbSync, !Condition Kbart, !Condition Renewals]
   AnyStream: !Or [!Condition Sierra, !Condition DbSync, !Condition Kbart]
   Renewals: !Not [!Equals [!Ref RenewalsFolioUrl, ""]]
   Emulated: !Not [!Equals [!Ref FunctionUrlBase, ""]]
@@ -508,6 +518,15 @@ Conditions:
   CreatesKbartFromPrintStream: !And [!Condition Kbart, !Equals [!Ref KbartFromPrintStreamName, ""]]
   CreatesKbartFromNothingStream: !And [!Condition Kbart, !Equals [!Ref KbartFromNothingStreamName, ""]]
   CreatesKbartBypassStream: !And [!Condition Kbart, !Equals [!Ref KbartBypassStreamName, ""]]
+  MailsAlarms: !And [!Condition AnyPipeline, !Not [!Equals [!Ref AlarmEmail, ""]]]
+  # MiniStack refuses an alarm that uses metric math.
+  WatchesSierra: !And [!Condition Sierra, !Not [!Condition Emulated]]
+  WatchesCatalog: !And [!Condition Catalog, !Not [!Condition Emulated]]
+  WatchesPushKb: !And [!Condition PushKb, !Not [!Condition Emulated]]
+  WatchesKbart: !And [!Condition Kbart, !Not [!Condition Emulated]]
+  WatchesDbSync: !And [!Condition DbSync, !Not [!Condition Emulated]]
+  WatchesRenewals: !And [!Condition Renewals, !Not [!Condition Emulated]]
+  WatchesPoller: !And [!Condition WatchesSierra, !Condition Polls]
 
 Globals:
   Function:
@@ -516,6 +535,8 @@ Globals:
     Architectures: [!Ref Architecture]
     MemorySize: 256
     Timeout: 300
+    # As text, Lambda passes each line on as it was written. A log stream's name holds its function's.
+    LoggingConfig: {LogFormat: Text, LogGroup: !Ref LogGroup}
     Environment:
       Variables:
         AWS_EC2_METADATA_DISABLED: "true"
@@ -674,6 +695,7 @@ Resources:
           LAG_SECONDS: !Ref SierraLagSeconds
           OVERLAP_SECONDS: !Ref SierraOverlapSeconds
           PAGE_SIZE: !Ref SierraPageSize
+          BUCKET: !Ref Bucket
       Policies:
         - Statement:
             - Effect: Allow
@@ -753,6 +775,7 @@ Resources:
       MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
       FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
       DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
+      MetricsConfig: {Metrics: [EventCount]}
 
   BibPoster:
     Type: AWS::Serverless::Function
@@ -817,6 +840,7 @@ Resources:
       MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
       FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
       DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
+      MetricsConfig: {Metrics: [EventCount]}
 
   ItemRetriever:
     Type: AWS::Serverless::Function
@@ -880,6 +904,7 @@ Resources:
       MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
       FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
       DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
+      MetricsConfig: {Metrics: [EventCount]}
 
   ItemPoster:
     Type: AWS::Serverless::Function
@@ -944,6 +969,7 @@ Resources:
       MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
       FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
       DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
+      MetricsConfig: {Metrics: [EventCount]}
 
   # ---- Bib/Item service ----
 
@@ -1221,6 +1247,7 @@ Resources:
           SETTLE_SECONDS: !Ref RenewalsSettleSeconds
           DIRECT_ENTRIES: !Ref RenewalsDirectEntries
           JOB_DAYS: !Ref RenewalsJobDays
+          BUCKET: !Ref Bucket
           # For `shelfstream renew`.
           FUNCTION_URL_BASE: !Ref FunctionUrlBase
       Policies:
@@ -1476,6 +1503,7 @@ Resources:
       MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
       FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
       DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
+      MetricsConfig: {Metrics: [EventCount]}
 
   DbSyncReindexer:
     Type: AWS::Serverless::Function
@@ -1659,6 +1687,7 @@ Resources:
           REPORT_BUCKET: !Ref KbartReportBucket
           LINE_STREAM: !Ref KbartLineStream
           STRICT: !Ref KbartStrict
+          BUCKET: !Ref Bucket
       Policies:
         - Statement:
             - Effect: Allow
@@ -1722,6 +1751,7 @@ Resources:
       MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
       FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
       DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
+      MetricsConfig: {Metrics: [EventCount]}
 
   KbartPublisher:
     Type: AWS::Serverless::Function
@@ -1809,6 +1839,870 @@ Resources:
               Action: secretsmanager:GetSecretValue
               Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${AWS::StackName}/apiToken-??????
 
+  # ---- Status page ----
+
+  Console:
+    Type: AWS::Serverless::Function
+    Condition: AnyPipeline
+    Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: console}}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-console
+      CodeUri: functions/console
+      MemorySize: 512
+      Timeout: 60
+      ReservedConcurrentExecutions: !If [ReservesConcurrency, !Ref ServiceConcurrency, !Ref AWS::NoValue]
+      # The function checks the link or the bearer itself.
+      FunctionUrlConfig: {AuthType: NONE}
+      Environment:
+        Variables:
+          SIERRA_TABLE: !If [Sierra, !Ref SierraTable, ""]
+          PUSHKB_TABLE: !If [PushKb, !Ref PushKbTable, ""]
+          KBART_TABLE: !If [Kbart, !Ref KbartTable, ""]
+          DBSYNC_TABLE: !If [DbSync, !Ref DbSyncTable, ""]
+          RENEWALS_TABLE: !If [Renewals, !Ref RenewalsTable, ""]
+          BUCKET: !Ref Bucket
+          API_TOKEN_SECRET: !Ref ApiToken
+          OIDC_ISSUER: !Ref OidcIssuer
+          OIDC_AUDIENCE: !Ref OidcAudience
+          # For `shelfstream open` and `shelfstream parked`.
+          FUNCTION_URL_BASE: !Ref FunctionUrlBase
+          SPILL_BUCKET: !If [AnyStream, !Ref SpillBucket, ""]
+      Policies:
+        - Statement:
+            - !If
+              - Sierra
+              - Effect: Allow
+                Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query]
+                Resource: [!GetAtt SierraTable.Arn, !Sub "${SierraTable.Arn}/index/*"]
+              - !Ref AWS::NoValue
+            - !If
+              - PushKb
+              - Effect: Allow
+                Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query]
+                Resource: [!GetAtt PushKbTable.Arn, !Sub "${PushKbTable.Arn}/index/*"]
+              - !Ref AWS::NoValue
+            - !If
+              - Kbart
+              - Effect: Allow
+                Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query]
+                Resource: [!GetAtt KbartTable.Arn, !Sub "${KbartTable.Arn}/index/*"]
+              - !Ref AWS::NoValue
+            - !If
+              - DbSync
+              - Effect: Allow
+                Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query]
+                Resource: [!GetAtt DbSyncTable.Arn, !Sub "${DbSyncTable.Arn}/index/*"]
+              - !Ref AWS::NoValue
+            - !If
+              - Renewals
+              - Effect: Allow
+                Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query]
+                Resource: [!GetAtt RenewalsTable.Arn, !Sub "${RenewalsTable.Arn}/index/*"]
+              - !Ref AWS::NoValue
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${AWS::StackName}/apiToken-??????
+
+  # ---- Logs, alarms and the dashboard ----
+
+  # It has no fixed name: a late line can bring a deleted group back, and that would block the next stack.
+  LogGroup:
+    Type: AWS::Logs::LogGroup
+    Properties:
+      RetentionInDays: !Ref LogRetentionDays
+
+  AlarmTopic:
+    Type: AWS::SNS::Topic
+    Condition: AnyPipeline
+
+  AlarmSubscription:
+    Type: AWS::SNS::Subscription
+    Condition: MailsAlarms
+    Properties:
+      TopicArn: !Ref AlarmTopic
+      Protocol: email
+      Endpoint: !Ref AlarmEmail
+
+  # A function reports when it ends, which can take a quarter of an hour, so one empty period clears nothing.
+  SierraLagAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesSierra
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-sierra-lag
+      AlarmDescription: Work has been waiting for over 30 minutes. See docs/operations.md#lag
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 1800
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 2
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "MAX(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Lag, Dimensions: [{Name: Function, Value: !Ref Poller}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Lag, Dimensions: [{Name: Function, Value: !Ref BibRetriever}]}}}
+        - {Id: m3, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Lag, Dimensions: [{Name: Function, Value: !Ref ItemRetriever}]}}}
+        - {Id: m4, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Lag, Dimensions: [{Name: Function, Value: !Ref BibPoster}]}}}
+        - {Id: m5, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Lag, Dimensions: [{Name: Function, Value: !Ref ItemPoster}]}}}
+
+  # Lambda publishes nothing for a function that is not invoked, so missing data is the fault itself.
+  SierraSilentAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesPoller
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-sierra-silent
+      AlarmDescription: A scheduled function has not been invoked for two hours. See docs/operations.md#silent
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: LessThanThreshold
+      Threshold: 1
+      DatapointsToAlarm: 8
+      EvaluationPeriods: 8
+      TreatMissingData: breaching
+      Metrics:
+        - {Id: all, Expression: "MIN(FILL(METRICS(), 0))", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Invocations, Dimensions: [{Name: FunctionName, Value: !Ref Poller}]}}}
+
+  # It clears while the records are still parked, so its clearing is not announced.
+  SierraParkedAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesSierra
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-sierra-parked
+      AlarmDescription: A record was parked. See docs/operations.md#parked
+      AlarmActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 3
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: shelfstream, MetricName: Parked, Dimensions: [{Name: Function, Value: !Ref BibRetriever}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: shelfstream, MetricName: Parked, Dimensions: [{Name: Function, Value: !Ref ItemRetriever}]}}}
+        - {Id: m3, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: shelfstream, MetricName: Parked, Dimensions: [{Name: Function, Value: !Ref BibPoster}]}}}
+        - {Id: m4, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: shelfstream, MetricName: Parked, Dimensions: [{Name: Function, Value: !Ref ItemPoster}]}}}
+
+  # Faults are those that a handler reports. Lambda's Errors add timeouts, crashes and failures to start.
+  SierraErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesSierra
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-sierra-errors
+      AlarmDescription: A function has failed in two of the last four quarter-hours. See docs/operations.md#errors
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 2
+      EvaluationPeriods: 4
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref Poller}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref BibRetriever}]}}}
+        - {Id: m3, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref ItemRetriever}]}}}
+        - {Id: m4, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref BibPoster}]}}}
+        - {Id: m5, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref ItemPoster}]}}}
+        - {Id: m6, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref Poller}]}}}
+        - {Id: m7, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref BibRetriever}]}}}
+        - {Id: m8, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref ItemRetriever}]}}}
+        - {Id: m9, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref BibPoster}]}}}
+        - {Id: m10, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref ItemPoster}]}}}
+
+  # Half of the mappings' MaximumRecordAgeInSeconds, in milliseconds.
+  SierraStreamAgeAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesSierra
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-sierra-stream-age
+      AlarmDescription: A stream's oldest unread record is halfway to being spilled. See docs/operations.md#stream-age
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: !If [KeepsAWeek, 259200000, 36000000]
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 2
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "MAX(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: IteratorAge, Dimensions: [{Name: FunctionName, Value: !Ref BibRetriever}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: IteratorAge, Dimensions: [{Name: FunctionName, Value: !Ref ItemRetriever}]}}}
+        - {Id: m3, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: IteratorAge, Dimensions: [{Name: FunctionName, Value: !Ref BibPoster}]}}}
+        - {Id: m4, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: IteratorAge, Dimensions: [{Name: FunctionName, Value: !Ref ItemPoster}]}}}
+
+  SierraSpillAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesSierra
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-sierra-spill
+      AlarmDescription: Lambda gave up on a batch, or could not write one to the spill bucket. See docs/operations.md#spill
+      AlarmActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 3
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: AWS/Lambda, MetricName: OnFailureDestinationDeliveredEventCount, Dimensions: [{Name: EventSourceMappingUUID, Value: !Ref BibRetrieverMapping}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: AWS/Lambda, MetricName: OnFailureDestinationDeliveredEventCount, Dimensions: [{Name: EventSourceMappingUUID, Value: !Ref ItemRetrieverMapping}]}}}
+        - {Id: m3, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: AWS/Lambda, MetricName: OnFailureDestinationDeliveredEventCount, Dimensions: [{Name: EventSourceMappingUUID, Value: !Ref BibPosterMapping}]}}}
+        - {Id: m4, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: AWS/Lambda, MetricName: OnFailureDestinationDeliveredEventCount, Dimensions: [{Name: EventSourceMappingUUID, Value: !Ref ItemPosterMapping}]}}}
+        - {Id: m5, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: AWS/Lambda, MetricName: DestinationDeliveryFailures, Dimensions: [{Name: FunctionName, Value: !Ref BibRetriever}]}}}
+        - {Id: m6, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: AWS/Lambda, MetricName: DestinationDeliveryFailures, Dimensions: [{Name: FunctionName, Value: !Ref ItemRetriever}]}}}
+        - {Id: m7, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: AWS/Lambda, MetricName: DestinationDeliveryFailures, Dimensions: [{Name: FunctionName, Value: !Ref BibPoster}]}}}
+        - {Id: m8, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: AWS/Lambda, MetricName: DestinationDeliveryFailures, Dimensions: [{Name: FunctionName, Value: !Ref ItemPoster}]}}}
+
+  CatalogErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesCatalog
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-catalog-errors
+      AlarmDescription: A function has failed in two of the last four quarter-hours. See docs/operations.md#errors
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 2
+      EvaluationPeriods: 4
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref CatalogService}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref CatalogService}]}}}
+
+  PushKbLagAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesPushKb
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-pushkb-lag
+      AlarmDescription: Work has been waiting for over 60 minutes. See docs/operations.md#lag
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 3600
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 2
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "MAX(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Lag, Dimensions: [{Name: Function, Value: !Ref Ingest}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Lag, Dimensions: [{Name: Function, Value: !Ref Push}]}}}
+
+  PushKbSilentAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesPushKb
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-pushkb-silent
+      AlarmDescription: A scheduled function has not been invoked for two hours. See docs/operations.md#silent
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: LessThanThreshold
+      Threshold: 1
+      DatapointsToAlarm: 8
+      EvaluationPeriods: 8
+      TreatMissingData: breaching
+      Metrics:
+        - {Id: all, Expression: "MIN(FILL(METRICS(), 0))", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Invocations, Dimensions: [{Name: FunctionName, Value: !Ref Ingest}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Invocations, Dimensions: [{Name: FunctionName, Value: !Ref Push}]}}}
+
+  PushKbParkedAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesPushKb
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-pushkb-parked
+      AlarmDescription: A record was parked. See docs/operations.md#parked
+      AlarmActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 3
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: shelfstream, MetricName: Parked, Dimensions: [{Name: Function, Value: !Ref Ingest}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: shelfstream, MetricName: Parked, Dimensions: [{Name: Function, Value: !Ref Push}]}}}
+
+  PushKbErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesPushKb
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-pushkb-errors
+      AlarmDescription: A function has failed in two of the last four quarter-hours. See docs/operations.md#errors
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 2
+      EvaluationPeriods: 4
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref Ingest}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref Push}]}}}
+        - {Id: m3, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref PushKbApi}]}}}
+        - {Id: m4, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref Ingest}]}}}
+        - {Id: m5, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref Push}]}}}
+        - {Id: m6, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref PushKbApi}]}}}
+
+  KbartLagAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesKbart
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-kbart-lag
+      AlarmDescription: Work has been waiting for over 120 minutes. See docs/operations.md#lag
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 7200
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 2
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "MAX(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Lag, Dimensions: [{Name: Function, Value: !Ref KbartMatcher}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Lag, Dimensions: [{Name: Function, Value: !Ref KbartPublisher}]}}}
+
+  KbartSilentAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesKbart
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-kbart-silent
+      AlarmDescription: A scheduled function has not been invoked for two hours. See docs/operations.md#silent
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: LessThanThreshold
+      Threshold: 1
+      DatapointsToAlarm: 8
+      EvaluationPeriods: 8
+      TreatMissingData: breaching
+      Metrics:
+        - {Id: all, Expression: "MIN(FILL(METRICS(), 0))", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Invocations, Dimensions: [{Name: FunctionName, Value: !Ref KbartIntake}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Invocations, Dimensions: [{Name: FunctionName, Value: !Ref KbartPublisher}]}}}
+
+  KbartParkedAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesKbart
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-kbart-parked
+      AlarmDescription: A record was parked. See docs/operations.md#parked
+      AlarmActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 3
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: shelfstream, MetricName: Parked, Dimensions: [{Name: Function, Value: !Ref KbartMatcher}]}}}
+
+  KbartErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesKbart
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-kbart-errors
+      AlarmDescription: A function has failed in two of the last four quarter-hours. See docs/operations.md#errors
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 2
+      EvaluationPeriods: 4
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref KbartIntake}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref KbartMatcher}]}}}
+        - {Id: m3, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref KbartPublisher}]}}}
+        - {Id: m4, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref KbartService}]}}}
+        - {Id: m5, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref KbartIntake}]}}}
+        - {Id: m6, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref KbartMatcher}]}}}
+        - {Id: m7, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref KbartPublisher}]}}}
+        - {Id: m8, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref KbartService}]}}}
+
+  KbartStreamAgeAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesKbart
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-kbart-stream-age
+      AlarmDescription: A stream's oldest unread record is halfway to being spilled. See docs/operations.md#stream-age
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: !If [KeepsAWeek, 259200000, 36000000]
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 2
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "MAX(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: IteratorAge, Dimensions: [{Name: FunctionName, Value: !Ref KbartMatcher}]}}}
+
+  KbartSpillAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesKbart
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-kbart-spill
+      AlarmDescription: Lambda gave up on a batch, or could not write one to the spill bucket. See docs/operations.md#spill
+      AlarmActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 3
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: AWS/Lambda, MetricName: OnFailureDestinationDeliveredEventCount, Dimensions: [{Name: EventSourceMappingUUID, Value: !Ref KbartMatcherMapping}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: AWS/Lambda, MetricName: DestinationDeliveryFailures, Dimensions: [{Name: FunctionName, Value: !Ref KbartMatcher}]}}}
+
+  DbSyncLagAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesDbSync
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-dbsync-lag
+      AlarmDescription: Work has been waiting for over 30 minutes. See docs/operations.md#lag
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 1800
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 2
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "MAX(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Lag, Dimensions: [{Name: Function, Value: !Ref DbSyncWorker}]}}}
+
+  DbSyncSilentAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesDbSync
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-dbsync-silent
+      AlarmDescription: A scheduled function has not been invoked for two hours. See docs/operations.md#silent
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: LessThanThreshold
+      Threshold: 1
+      DatapointsToAlarm: 8
+      EvaluationPeriods: 8
+      TreatMissingData: breaching
+      Metrics:
+        - {Id: all, Expression: "MIN(FILL(METRICS(), 0))", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Invocations, Dimensions: [{Name: FunctionName, Value: !Ref DbSyncReindexer}]}}}
+
+  DbSyncParkedAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesDbSync
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-dbsync-parked
+      AlarmDescription: A record was parked. See docs/operations.md#parked
+      AlarmActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 3
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: shelfstream, MetricName: Parked, Dimensions: [{Name: Function, Value: !Ref DbSyncApi}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: shelfstream, MetricName: Parked, Dimensions: [{Name: Function, Value: !Ref DbSyncIntake}]}}}
+        - {Id: m3, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: shelfstream, MetricName: Parked, Dimensions: [{Name: Function, Value: !Ref DbSyncReindexer}]}}}
+        - {Id: m4, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: shelfstream, MetricName: Parked, Dimensions: [{Name: Function, Value: !Ref DbSyncWorker}]}}}
+
+  DbSyncErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesDbSync
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-dbsync-errors
+      AlarmDescription: A function has failed in two of the last four quarter-hours. See docs/operations.md#errors
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 2
+      EvaluationPeriods: 4
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref DbSyncApi}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref DbSyncIntake}]}}}
+        - {Id: m3, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref DbSyncReindexer}]}}}
+        - {Id: m4, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref DbSyncWorker}]}}}
+        - {Id: m5, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref DbSyncApi}]}}}
+        - {Id: m6, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref DbSyncIntake}]}}}
+        - {Id: m7, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref DbSyncReindexer}]}}}
+        - {Id: m8, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref DbSyncWorker}]}}}
+
+  DbSyncStreamAgeAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesDbSync
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-dbsync-stream-age
+      AlarmDescription: A stream's oldest unread record is halfway to being spilled. See docs/operations.md#stream-age
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: !If [KeepsAWeek, 259200000, 36000000]
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 2
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "MAX(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: IteratorAge, Dimensions: [{Name: FunctionName, Value: !Ref DbSyncWorker}]}}}
+
+  DbSyncSpillAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesDbSync
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-dbsync-spill
+      AlarmDescription: Lambda gave up on a batch, or could not write one to the spill bucket. See docs/operations.md#spill
+      AlarmActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 3
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: AWS/Lambda, MetricName: OnFailureDestinationDeliveredEventCount, Dimensions: [{Name: EventSourceMappingUUID, Value: !Ref DbSyncWorkerMapping}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: AWS/Lambda, MetricName: DestinationDeliveryFailures, Dimensions: [{Name: FunctionName, Value: !Ref DbSyncWorker}]}}}
+
+  RenewalsLagAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesRenewals
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-renewals-lag
+      AlarmDescription: Work has been waiting for over 120 minutes. See docs/operations.md#lag
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 7200
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 2
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "MAX(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Lag, Dimensions: [{Name: Function, Value: !Ref RenewalsWorker}]}}}
+
+  RenewalsSilentAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesRenewals
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-renewals-silent
+      AlarmDescription: A scheduled function has not been invoked for two hours. See docs/operations.md#silent
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: LessThanThreshold
+      Threshold: 1
+      DatapointsToAlarm: 8
+      EvaluationPeriods: 8
+      TreatMissingData: breaching
+      Metrics:
+        - {Id: all, Expression: "MIN(FILL(METRICS(), 0))", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Invocations, Dimensions: [{Name: FunctionName, Value: !Ref RenewalsWorker}]}}}
+
+  # Renewals park nothing. What needs a person is in the error list of its job.
+  RenewalsParkedAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesRenewals
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-renewals-parked
+      AlarmDescription: An entry ended in error, and its loan may need a look. See docs/operations.md#parked
+      AlarmActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 1
+      EvaluationPeriods: 3
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: shelfstream, MetricName: RenewalErrors, Dimensions: [{Name: Function, Value: !Ref RenewalsService}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 300, Metric:
+            {Namespace: shelfstream, MetricName: RenewalErrors, Dimensions: [{Name: Function, Value: !Ref RenewalsWorker}]}}}
+
+  RenewalsErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Condition: WatchesRenewals
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-renewals-errors
+      AlarmDescription: A function has failed in two of the last four quarter-hours. See docs/operations.md#errors
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      DatapointsToAlarm: 2
+      EvaluationPeriods: 4
+      TreatMissingData: notBreaching
+      Metrics:
+        - {Id: all, Expression: "SUM(METRICS())", ReturnData: true}
+        - {Id: m1, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref RenewalsService}]}}}
+        - {Id: m2, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: shelfstream, MetricName: Faults, Dimensions: [{Name: Function, Value: !Ref RenewalsWorker}]}}}
+        - {Id: m3, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref RenewalsService}]}}}
+        - {Id: m4, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
+            {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref RenewalsWorker}]}}}
+
+  # The heading is always there, so each later widget can bring its own comma.
+  Dashboard:
+    Type: AWS::CloudWatch::Dashboard
+    Condition: AnyPipeline
+    Properties:
+      # Dashboards are not regional, and stacks are.
+      DashboardName: !Sub ${AWS::StackName}-${AWS::Region}
+      DashboardBody:
+        Fn::Join:
+          - ""
+          - - !Sub |
+              {"widgets": [{"type": "text", "width": 24, "height": 2, "properties":
+                {"markdown": "# ${AWS::StackName}\nFor reasons and parked records, run `shelfstream open --stack ${AWS::StackName}`."}}
+            - !If
+              - Sierra
+              - !Sub |
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "sierra: lag in seconds",
+                  "region": "${AWS::Region}", "stat": "Maximum", "period": 300,
+                  "annotations": {"horizontal": [{"label": "behind", "value": 1800}]}, "metrics": [
+                  ["shelfstream", "Lag", "Function", "${Poller}", {"label": "poller Lag"}],
+                  ["shelfstream", "Lag", "Function", "${BibRetriever}", {"label": "bib-retriever Lag"}],
+                  ["shelfstream", "Lag", "Function", "${ItemRetriever}", {"label": "item-retriever Lag"}],
+                  ["shelfstream", "Lag", "Function", "${BibPoster}", {"label": "bib-poster Lag"}],
+                  ["shelfstream", "Lag", "Function", "${ItemPoster}", {"label": "item-poster Lag"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "sierra: records",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["shelfstream", "Delivered", "Function", "${Poller}", {"label": "poller Delivered"}],
+                  ["shelfstream", "Delivered", "Function", "${BibPoster}", {"label": "bib-poster Delivered"}],
+                  ["shelfstream", "Delivered", "Function", "${ItemPoster}", {"label": "item-poster Delivered"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "sierra: parked and faults",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["shelfstream", "Parked", "Function", "${BibRetriever}", {"label": "bib-retriever Parked"}],
+                  ["shelfstream", "Parked", "Function", "${ItemRetriever}", {"label": "item-retriever Parked"}],
+                  ["shelfstream", "Parked", "Function", "${BibPoster}", {"label": "bib-poster Parked"}],
+                  ["shelfstream", "Parked", "Function", "${ItemPoster}", {"label": "item-poster Parked"}],
+                  ["shelfstream", "Faults", "Function", "${Poller}", {"label": "poller Faults"}],
+                  ["shelfstream", "Faults", "Function", "${BibRetriever}", {"label": "bib-retriever Faults"}],
+                  ["shelfstream", "Faults", "Function", "${ItemRetriever}", {"label": "item-retriever Faults"}],
+                  ["shelfstream", "Faults", "Function", "${BibPoster}", {"label": "bib-poster Faults"}],
+                  ["shelfstream", "Faults", "Function", "${ItemPoster}", {"label": "item-poster Faults"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "sierra: invocations",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${Poller}", {"label": "poller Invocations"}],
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${BibRetriever}", {"label": "bib-retriever Invocations"}],
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${ItemRetriever}", {"label": "item-retriever Invocations"}],
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${BibPoster}", {"label": "bib-poster Invocations"}],
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${ItemPoster}", {"label": "item-poster Invocations"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${Poller}", {"label": "poller Errors"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${BibRetriever}", {"label": "bib-retriever Errors"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${ItemRetriever}", {"label": "item-retriever Errors"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${BibPoster}", {"label": "bib-poster Errors"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${ItemPoster}", {"label": "item-poster Errors"}]]}}
+              - ""
+            - !If
+              - PushKb
+              - !Sub |
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "pushkb: lag in seconds",
+                  "region": "${AWS::Region}", "stat": "Maximum", "period": 300,
+                  "annotations": {"horizontal": [{"label": "behind", "value": 3600}]}, "metrics": [
+                  ["shelfstream", "Lag", "Function", "${Ingest}", {"label": "ingest Lag"}],
+                  ["shelfstream", "Lag", "Function", "${Push}", {"label": "push Lag"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "pushkb: records",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["shelfstream", "Delivered", "Function", "${Ingest}", {"label": "ingest Delivered"}],
+                  ["shelfstream", "Settled", "Function", "${Push}", {"label": "push Settled"}],
+                  ["shelfstream", "Dropped", "Function", "${Push}", {"label": "push Dropped"}],
+                  ["shelfstream", "Unaccounted", "Function", "${Push}", {"label": "push Unaccounted"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "pushkb: parked and faults",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["shelfstream", "Parked", "Function", "${Ingest}", {"label": "ingest Parked"}],
+                  ["shelfstream", "Parked", "Function", "${Push}", {"label": "push Parked"}],
+                  ["shelfstream", "Faults", "Function", "${Ingest}", {"label": "ingest Faults"}],
+                  ["shelfstream", "Faults", "Function", "${Push}", {"label": "push Faults"}],
+                  ["shelfstream", "Faults", "Function", "${PushKbApi}", {"label": "api Faults"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "pushkb: invocations",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${Ingest}", {"label": "ingest Invocations"}],
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${Push}", {"label": "push Invocations"}],
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${PushKbApi}", {"label": "api Invocations"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${Ingest}", {"label": "ingest Errors"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${Push}", {"label": "push Errors"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${PushKbApi}", {"label": "api Errors"}]]}}
+              - ""
+            - !If
+              - Kbart
+              - !Sub |
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "kbart: lag in seconds",
+                  "region": "${AWS::Region}", "stat": "Maximum", "period": 300,
+                  "annotations": {"horizontal": [{"label": "behind", "value": 7200}]}, "metrics": [
+                  ["shelfstream", "Lag", "Function", "${KbartMatcher}", {"label": "matcher Lag"}],
+                  ["shelfstream", "Lag", "Function", "${KbartPublisher}", {"label": "publisher Lag"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "kbart: records",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["shelfstream", "Sent", "Function", "${KbartIntake}", {"label": "intake Sent"}],
+                  ["shelfstream", "Matched", "Function", "${KbartMatcher}", {"label": "matcher Matched"}],
+                  ["shelfstream", "Published", "Function", "${KbartPublisher}", {"label": "publisher Published"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "kbart: parked and faults",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["shelfstream", "Parked", "Function", "${KbartMatcher}", {"label": "matcher Parked"}],
+                  ["shelfstream", "Faults", "Function", "${KbartIntake}", {"label": "intake Faults"}],
+                  ["shelfstream", "Faults", "Function", "${KbartMatcher}", {"label": "matcher Faults"}],
+                  ["shelfstream", "Faults", "Function", "${KbartPublisher}", {"label": "publisher Faults"}],
+                  ["shelfstream", "Faults", "Function", "${KbartService}", {"label": "service Faults"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "kbart: invocations",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${KbartIntake}", {"label": "intake Invocations"}],
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${KbartMatcher}", {"label": "matcher Invocations"}],
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${KbartPublisher}", {"label": "publisher Invocations"}],
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${KbartService}", {"label": "service Invocations"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${KbartIntake}", {"label": "intake Errors"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${KbartMatcher}", {"label": "matcher Errors"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${KbartPublisher}", {"label": "publisher Errors"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${KbartService}", {"label": "service Errors"}]]}}
+              - ""
+            - !If
+              - DbSync
+              - !Sub |
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "dbsync: lag in seconds",
+                  "region": "${AWS::Region}", "stat": "Maximum", "period": 300,
+                  "annotations": {"horizontal": [{"label": "behind", "value": 1800}]}, "metrics": [
+                  ["shelfstream", "Lag", "Function", "${DbSyncWorker}", {"label": "worker Lag"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "dbsync: records",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["shelfstream", "Updated", "Function", "${DbSyncWorker}", {"label": "worker Updated"}],
+                  ["shelfstream", "Deleted", "Function", "${DbSyncWorker}", {"label": "worker Deleted"}],
+                  ["shelfstream", "Ignored", "Function", "${DbSyncWorker}", {"label": "worker Ignored"}],
+                  ["shelfstream", "Errors", "Function", "${DbSyncWorker}", {"label": "worker Errors"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "dbsync: parked and faults",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["shelfstream", "Parked", "Function", "${DbSyncApi}", {"label": "api Parked"}],
+                  ["shelfstream", "Parked", "Function", "${DbSyncIntake}", {"label": "intake Parked"}],
+                  ["shelfstream", "Parked", "Function", "${DbSyncReindexer}", {"label": "reindexer Parked"}],
+                  ["shelfstream", "Parked", "Function", "${DbSyncWorker}", {"label": "worker Parked"}],
+                  ["shelfstream", "Faults", "Function", "${DbSyncApi}", {"label": "api Faults"}],
+                  ["shelfstream", "Faults", "Function", "${DbSyncIntake}", {"label": "intake Faults"}],
+                  ["shelfstream", "Faults", "Function", "${DbSyncReindexer}", {"label": "reindexer Faults"}],
+                  ["shelfstream", "Faults", "Function", "${DbSyncWorker}", {"label": "worker Faults"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "dbsync: invocations",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${DbSyncApi}", {"label": "api Invocations"}],
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${DbSyncIntake}", {"label": "intake Invocations"}],
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${DbSyncReindexer}", {"label": "reindexer Invocations"}],
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${DbSyncWorker}", {"label": "worker Invocations"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${DbSyncApi}", {"label": "api Errors"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${DbSyncIntake}", {"label": "intake Errors"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${DbSyncReindexer}", {"label": "reindexer Errors"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${DbSyncWorker}", {"label": "worker Errors"}]]}}
+              - ""
+            - !If
+              - Renewals
+              - !Sub |
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "renewals: lag in seconds",
+                  "region": "${AWS::Region}", "stat": "Maximum", "period": 300,
+                  "annotations": {"horizontal": [{"label": "behind", "value": 7200}]}, "metrics": [
+                  ["shelfstream", "Lag", "Function", "${RenewalsWorker}", {"label": "worker Lag"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "renewals: records",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["shelfstream", "Renewed", "Function", "${RenewalsWorker}", {"label": "worker Renewed"}],
+                  ["shelfstream", "RenewalsRefused", "Function", "${RenewalsWorker}", {"label": "worker RenewalsRefused"}],
+                  ["shelfstream", "Renewed", "Function", "${RenewalsService}", {"label": "api Renewed"}],
+                  ["shelfstream", "RenewalsRefused", "Function", "${RenewalsService}", {"label": "api RenewalsRefused"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "renewals: parked and faults",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["shelfstream", "RenewalErrors", "Function", "${RenewalsService}", {"label": "api RenewalErrors"}],
+                  ["shelfstream", "RenewalErrors", "Function", "${RenewalsWorker}", {"label": "worker RenewalErrors"}],
+                  ["shelfstream", "Faults", "Function", "${RenewalsService}", {"label": "api Faults"}],
+                  ["shelfstream", "Faults", "Function", "${RenewalsWorker}", {"label": "worker Faults"}]]}}
+                ,{"type": "metric", "width": 6, "height": 6, "properties": {"title": "renewals: invocations",
+                  "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${RenewalsService}", {"label": "api Invocations"}],
+                  ["AWS/Lambda", "Invocations", "FunctionName", "${RenewalsWorker}", {"label": "worker Invocations"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${RenewalsService}", {"label": "api Errors"}],
+                  ["AWS/Lambda", "Errors", "FunctionName", "${RenewalsWorker}", {"label": "worker Errors"}]]}}
+              - ""
+            - "]}"
+
 Outputs:
   ApiTokenSecret:
     Description: The secret that holds the bearer for the HTTP services.
@@ -1871,3 +2765,19 @@ Outputs:
         - ${FunctionUrlBase}${Id}/
         - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt KbartServiceUrl.FunctionUrl]]]]
       - !GetAtt KbartServiceUrl.FunctionUrl
+  StatusUrl:
+    Description: The status page. `shelfstream open` makes a link that a browser can use.
+    Condition: AnyPipeline
+    Value: !If
+      - Emulated
+      - !Sub
+        - ${FunctionUrlBase}${Id}/
+        - Id: !Select [0, !Split [".", !Select [2, !Split ["/", !GetAtt ConsoleUrl.FunctionUrl]]]]
+      - !GetAtt ConsoleUrl.FunctionUrl
+  AlarmTopic:
+    Description: Subscribe to this to hear of alarms.
+    Condition: AnyPipeline
+    Value: !Ref AlarmTopic
+  LogGroup:
+    Description: Where all the functions log.
+    Value: !Ref LogGroup
