@@ -573,7 +573,10 @@ Resources:
     Properties:
       Name: !Sub ${AWS::StackName}/apiToken
       Description: The bearer that the stack's HTTP services accept.
-      GenerateSecretString: {PasswordLength: 48, ExcludePunctuation: true}
+      GenerateSecretString:
+        PasswordLength: 48
+        # Spelt out, since MiniStack ignores ExcludePunctuation.
+        ExcludeCharacters: '!"#$%&''()*+,-./:;<=>?@[\]^_`{|}~'
 
   # ---- Sierra ----
 

@@ -16,8 +16,8 @@ use super::output::progress;
 use super::{Installed, Output};
 use crate::stack::Stack;
 
-/// A remote system that hangs must not keep the others' verdicts back for long.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// Room for one whole write at the usual timeouts. A remote system that hangs must not be waited for much longer.
+const PATIENCE: Duration = Duration::from_secs(150);
 
 pub async fn run(stack: &Stack, output: Output, only: Option<&'static Pipeline>) -> Result<()> {
     let all = Installed::some(stack, only).await?;

@@ -72,7 +72,7 @@ pub const PIPELINES: &[Pipeline] = &[
         name: "kbart",
         source: "KBART files",
         destination: "Streams and reports",
-        stages: &[on_demand("kbart-intake"), on_demand("kbart-matcher"), scheduled("kbart-publisher")],
+        stages: &[scheduled("kbart-intake"), on_demand("kbart-matcher"), scheduled("kbart-publisher")],
         patience: Duration::from_mins(120),
         table_setting: "KBART_TABLE",
         watch: shelfstream_kbart::operations::watch,

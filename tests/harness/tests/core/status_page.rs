@@ -69,7 +69,7 @@ async fn the_page_needs_a_bearer_or_a_live_link_and_only_reads() {
         [("/", &[][..], 401), ("/", &[("authorization", "Bearer guess")], 401), (&forged, &[], 401), (&good, &[], 200)]
     {
         let answer = page.request("GET", target, headers, b"").await;
-        assert_eq!((answer.status, answer.body.as_str().unwrap().contains("failing")), (status, status == 200));
+        assert_eq!((answer.status, answer.body.as_str().unwrap().contains("poller")), (status, status == 200));
     }
     assert_eq!(page.call("POST", "/", &Value::Null).await.status, 405);
     assert!(!page.call("GET", "/", &Value::Null).await.body.as_str().unwrap().contains("7654321"));

@@ -83,7 +83,10 @@ async fn every_sample_event_does_its_work() {
     ];
     for (function, name) in samples {
         let event = std::fs::read_to_string(root().join(format!("events/dbsync-{name}.json"))).unwrap();
-        function.invoke(serde_json::from_str(&event.replace("REPLACE-WITH-THE-API-TOKEN", API_TOKEN)).unwrap()).await.unwrap();
+        function
+            .invoke(serde_json::from_str(&event.replace("REPLACE-WITH-THE-API-TOKEN", API_TOKEN)).unwrap())
+            .await
+            .unwrap();
         rig.drain().await;
     }
     assert_eq!(rig.rows(&format!("path={}", repository::item(0))).await[0]["update_count"], 4);

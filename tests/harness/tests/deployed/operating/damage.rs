@@ -88,8 +88,8 @@ pub async fn dbsync(stack: &Stack, remotes: &Remotes) -> Result<()> {
     }
 
     // A missing document is named by each of its nodes.
-    let missing = std::iter::once(item(1))
-        .chain((0..shelfstream_harness::repository::PAGES).map(|page| format!("{}/{page}", item(1))));
+    let node = |page: usize| format!("{}/{page}{}", item(1), if page.is_multiple_of(2) { "/fcr:metadata" } else { "" });
+    let missing = std::iter::once(item(1)).chain((0..shelfstream_harness::repository::PAGES).map(node));
     let expected = missing
         .map(|id| format!("missing {id}"))
         .chain([format!("orphaned {}", item(99)), format!("stale {}", item(2))]);

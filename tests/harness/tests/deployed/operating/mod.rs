@@ -106,7 +106,7 @@ async fn status(stack: &Stack) -> Result<()> {
         .error_for_status()?
         .text()
         .await?;
-    ensure!(page.contains("KB_TIPP to NORTH_PCI") && !page.contains("cannot be read"), "{page}");
+    ensure!(page.contains("KB_TIPP:NORTH_PCI") && !page.contains("cannot be read"), "{page}");
     ensure!(reqwest::get(&stack.outputs["StatusUrl"]).await?.status() == 401);
     Ok(())
 }
