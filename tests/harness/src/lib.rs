@@ -7,6 +7,7 @@
 pub mod bench;
 pub mod conformance;
 pub mod corpus;
+pub mod cost;
 pub mod demo;
 pub mod emulator;
 pub mod events;

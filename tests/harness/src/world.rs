@@ -44,6 +44,7 @@ impl shelfstream_delivery::Clock for Ticking {
 #[derive(Clone)]
 pub struct Lambda {
     function: Arc<dyn Function>,
+    aws: Memory,
     /// The function's own clock.
     pub clock: Clock,
     /// When an invocation is killed.
@@ -84,7 +85,7 @@ impl World {
     /// Starts a function with [`World::settings`].
     pub fn deploy(&self, start: Start, pipeline: &str, settings: &[(&str, &str)]) -> Lambda {
         let function = start(&Self::settings(pipeline, settings), &self.aws).unwrap_or_else(|error| panic!("{error}"));
-        Lambda { function: function.into(), clock: self.clock.clone(), timeout: TIMEOUT }
+        Lambda { function: function.into(), aws: self.aws.clone(), clock: self.clock.clone(), timeout: TIMEOUT }
     }
 
     /// An invocation for calling library code directly.
@@ -149,7 +150,9 @@ impl Lambda {
     /// The same, also giving the run with its metrics.
     pub async fn measured(&self, event: Value) -> (Result<Value, Fault>, Run) {
         let (event, run) = (event.to_string(), Run::lasting(Arc::new(Ticking(self.clock.clone())), self.timeout));
+        let start = tokio::time::Instant::now();
         let reply = tokio::time::timeout(self.timeout, self.function.invoke(&event, &run)).await;
+        self.aws.count_invocation(start.elapsed());
         (reply.unwrap_or_else(|_| Err(Fault::new(FaultKind::NoAnswer, "killed at the deadline"))), run)
     }
 

@@ -3,6 +3,7 @@
 mod files;
 mod network;
 mod table;
+mod tally;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -22,6 +23,7 @@ use shelfstream_delivery::{Edges, Fault};
 pub(crate) use self::files::etag;
 pub use self::network::Network;
 pub(crate) use self::table::holds;
+pub use self::tally::Tally;
 
 /// A call to AWS.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,6 +60,7 @@ struct State {
     notices: BTreeMap<String, Vec<Notice>>,
     secrets: BTreeMap<String, String>,
     calls: Vec<Call>,
+    tally: Tally,
 }
 
 /// One account. Clones share it.
@@ -87,6 +90,17 @@ impl Memory {
     /// The calls made since this was last asked.
     pub fn take_calls(&self) -> Vec<Call> {
         std::mem::take(&mut lock(&self.state).calls)
+    }
+
+    /// What has been used since this was last asked.
+    pub fn take_tally(&self) -> Tally {
+        std::mem::take(&mut lock(&self.state).tally)
+    }
+
+    pub(crate) fn count_invocation(&self, lasted: std::time::Duration) {
+        let tally = &mut lock(&self.state).tally;
+        tally.invocations += 1;
+        tally.seconds += lasted.as_secs_f64();
     }
 
     /// Everything that was written to a stream.
@@ -124,6 +138,7 @@ impl Memory {
         tokio::task::yield_now().await;
         let mishap = lock(&self.hooks).iter_mut().find_map(|hook| hook(&call));
         let failure = Fault::outage(format_args!("{} on {}: injected failure", call.action, call.resource));
+        lock(&self.state).tally.call(call.action);
         lock(&self.state).calls.push(call);
         match mishap {
             Some(Mishap::Fail) => Err(failure),
@@ -197,7 +212,10 @@ impl Stream for Named {
             let stream = state.streams.entry(self.name.clone()).or_default();
             let results = entries.iter().enumerate().map(|(index, entry)| {
                 let throttled = partial && index % 2 == 0;
-                stream.extend((!throttled).then(|| entry.clone()));
+                if !throttled {
+                    stream.push(entry.clone());
+                    state.tally.put(entry);
+                }
                 throttled.then(|| "ProvisionedThroughputExceededException".into())
             });
             Ok(results.collect())

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use shelfstream_delivery::Fault;
 use shelfstream_delivery::table::{Attribute, Condition, Index, Key, MARK, Page, Put, Query, Row, Table, Write};
 
-use super::{Named, State};
+use super::{Named, State, Tally};
 
 const MAX_ROW_BYTES: usize = 400 * 1024;
 const MAX_PAGE_BYTES: usize = 1 << 20;
@@ -65,6 +65,24 @@ fn projected(row: &Row, index: Index) -> Row {
     Row { key: row.key.clone(), attributes: attributes.map(|(name, value)| (name.clone(), value.clone())).collect() }
 }
 
+/// Charges for replacing `old` with `new`: the larger of the two, and each index entry that changes.
+fn charge(tally: &mut Tally, old: Option<&Row>, new: Option<&Row>) {
+    tally.write(old.map_or(0, weight).max(new.map_or(0, weight)));
+    let names = old.into_iter().chain(new).flat_map(|row| row.attributes.keys());
+    for index in names.filter_map(|name| name.strip_suffix("Pk")).collect::<BTreeSet<_>>() {
+        let entry = |row: &Row| {
+            let place = [row.text(&format!("{index}Pk"))?, row.text(&format!("{index}Sk"))?].map(String::from);
+            Some((place, row.text(MARK).map(String::from)))
+        };
+        // Entries hold only keys and a mark, so each is taken as one unit. One that moves is deleted and put.
+        tally.write_units += match (old.and_then(entry), new.and_then(entry)) {
+            (old, new) if old == new => 0,
+            (Some(old), Some(new)) if old.0 != new.0 => 2,
+            _ => 1,
+        };
+    }
+}
+
 fn page(rows: &BTreeMap<Key, Row>, query: &Query, after: Option<&Row>) -> Page {
     for bound in [&query.from, &query.to].into_iter().flatten() {
         check_key(&query.partition, bound);
@@ -108,15 +126,27 @@ impl Named {
     fn rows<'a>(&self, state: &'a mut State) -> &'a mut BTreeMap<Key, Row> {
         state.tables.entry(self.name.clone()).or_default()
     }
+
+    fn fetch(&self, state: &mut State, key: &Key) -> Option<Row> {
+        let row = self.rows(state).get(key).cloned();
+        state.tally.read(row.as_ref().map_or(0, weight), true);
+        row
+    }
+
+    /// Stores or removes a row, and gives the one that was there.
+    fn replace(&self, state: &mut State, key: Key, new: Option<Row>) -> Option<Row> {
+        let old = self.rows(state).remove(&key);
+        charge(&mut state.tally, old.as_ref(), new.as_ref());
+        self.rows(state).extend(new.map(|row| (key, row)));
+        old
+    }
 }
 
 #[async_trait]
 impl Table for Named {
     async fn get(&self, key: &Key) -> Result<Option<Row>, Fault> {
         check_keys([key]);
-        self.memory
-            .call(self.call("GetItem", [&key.partition]), |state, _| Ok(self.rows(state).get(key).cloned()))
-            .await
+        self.memory.call(self.call("GetItem", [&key.partition]), |state, _| Ok(self.fetch(state, key))).await
     }
 
     async fn get_many(&self, keys: &[Key]) -> Result<Vec<Row>, Fault> {
@@ -125,8 +155,7 @@ impl Table for Named {
             return Ok(Vec::new());
         }
         // Reversed, because no order is promised.
-        let get =
-            |state: &mut State, _| Ok(keys.iter().rev().filter_map(|key| self.rows(state).get(key).cloned()).collect());
+        let get = |state: &mut State, _| Ok(keys.iter().rev().filter_map(|key| self.fetch(state, key)).collect());
         self.memory.call(self.call("BatchGetItem", keys.iter().map(|key| &key.partition)), get).await
     }
 
@@ -135,11 +164,12 @@ impl Table for Named {
         check_row(&row);
         let call = self.call("PutItem", [&row.key.partition]);
         let put = |state: &mut State, _| {
-            let rows = self.rows(state);
-            Ok(match rows.get(&row.key) {
-                stored if holds(&condition, stored) => Put::Written(rows.insert(row.key.clone(), row)),
-                stored => Put::Declined(stored.cloned()),
-            })
+            if holds(&condition, self.rows(state).get(&row.key)) {
+                return Ok(Put::Written(self.replace(state, row.key.clone(), Some(row))));
+            }
+            let stored = self.rows(state).get(&row.key).cloned();
+            state.tally.write(stored.as_ref().map_or(0, weight).max(weight(&row)));
+            Ok(Put::Declined(stored))
         };
         self.memory.call(call, put).await
     }
@@ -161,9 +191,9 @@ impl Table for Named {
                 match write {
                     Write::Put(row) => {
                         check_row(&row);
-                        self.rows(state).insert(row.key.clone(), row)
+                        self.replace(state, row.key.clone(), Some(row))
                     }
-                    Write::Delete(key) => self.rows(state).remove(&key),
+                    Write::Delete(key) => self.replace(state, key, None),
                 };
             }
             if partial { Err(Fault::outage("part of a batch was throttled")) } else { Ok(()) }
@@ -172,7 +202,34 @@ impl Table for Named {
     }
 
     async fn page(&self, query: &Query, after: Option<Row>) -> Result<Page, Fault> {
-        let read = |state: &mut State, _| Ok(page(self.rows(state), query, after.as_ref()));
+        let read = |state: &mut State, _| {
+            let page = page(self.rows(state), query, after.as_ref());
+            state.tally.read(page.rows.iter().map(weight).sum(), query.index.is_none());
+            Ok(page)
+        };
         self.memory.call(self.call("Query", [&query.partition]), read).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_is_charged_by_the_larger_row_and_the_index_entries_that_change() {
+        let row = |bytes: usize, place: &str| {
+            let row = Row::new(Key::new("p", "s")).with_text("body", "x".repeat(bytes));
+            row.with_text("byIdPk", "all").with_text("byIdSk", place)
+        };
+        let units = |old: Option<Row>, new: Option<Row>| {
+            let mut tally = Tally::default();
+            charge(&mut tally, old.as_ref(), new.as_ref());
+            tally.write_units
+        };
+        assert_eq!(units(None, None), 1);
+        assert_eq!(units(None, Some(row(1_500, "a"))), 3);
+        assert_eq!(units(Some(row(2_500, "a")), Some(row(1, "a"))), 3);
+        assert_eq!(units(Some(row(1, "a")), Some(row(1, "b"))), 3);
+        assert_eq!(units(Some(row(1, "a")), None), 2);
     }
 }

@@ -3,6 +3,7 @@
 mod api;
 mod convergence;
 mod corpus;
+mod cost;
 mod failures;
 mod field;
 mod index;

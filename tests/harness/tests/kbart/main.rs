@@ -6,6 +6,7 @@
 mod barrier;
 mod cases;
 mod commands;
+mod cost;
 mod kafka;
 mod library;
 mod matching;

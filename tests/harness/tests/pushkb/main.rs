@@ -6,6 +6,7 @@
 mod administration;
 mod configuration;
 mod controls;
+mod cost;
 mod crashes;
 mod ingest;
 mod isolation;

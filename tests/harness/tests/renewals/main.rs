@@ -4,6 +4,7 @@
 
 mod answers;
 mod cli;
+mod cost;
 mod crashes;
 mod field;
 mod jobs;

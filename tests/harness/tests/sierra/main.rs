@@ -1,6 +1,7 @@
 //! The Sierra pipeline and the Bib/Item service, in-process and on a paused clock.
 #![allow(clippy::unwrap_used)]
 
+mod cost;
 mod defects;
 mod lists;
 mod operations;
