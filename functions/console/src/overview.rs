@@ -242,7 +242,7 @@ mod tests {
                 error: failed.then(|| "no".into()),
             };
             view(
-                &Stage { function: "f", scheduled },
+                &Stage { function: "f", scheduled, beside: false },
                 Duration::from_mins(30),
                 now,
                 &runs.iter().map(pulse).collect::<Vec<_>>(),

@@ -37,7 +37,7 @@ pub fn render(stack: &str, now: Timestamp, pipelines: &[(&Pipeline, Overview)]) 
     let worst = pipelines.iter().map(|(_, overview)| overview.health).max().unwrap_or(Health::Unused);
     let body = html! {
         header {
-            h1 { "shelfstream " span.quiet { (stack) } }
+            h1 { "shelfstream " span.quiet { "stack " (stack) } }
             nav { @for (pipeline, overview) in pipelines { a href={ "#" (pipeline.name) } { (pipeline.name) " " (badge(overview.health)) } } }
             span.quiet { (instant(now)) }
         }
@@ -56,6 +56,7 @@ fn instant(at: Timestamp) -> String {
 
 fn section(now: Timestamp, pipeline: &Pipeline, overview: &Overview) -> Markup {
     let status = &overview.status;
+    let stages: Vec<_> = pipeline.stages.iter().zip(&overview.stages).collect();
     html! {
         section id=(pipeline.name) {
             h2 {
@@ -68,7 +69,9 @@ fn section(now: Timestamp, pipeline: &Pipeline, overview: &Overview) -> Markup {
             }
             ol.flow {
                 li.end { (pipeline.source) }
-                @for view in &overview.stages { (stage(now, pipeline, view)) }
+                @for step in stages.chunk_by(|_, (next, _)| next.beside) {
+                    li { @for (_, view) in step { (stage(now, pipeline, view)) } }
+                }
                 li.end { (pipeline.destination) }
             }
             @if let Some(error) = &overview.last_error {
@@ -76,6 +79,9 @@ fn section(now: Timestamp, pipeline: &Pipeline, overview: &Overview) -> Markup {
             }
             @if !status.facts.is_empty() {
                 dl { @for (label, value) in &status.facts { div { dt { bdi { (label) } } dd { bdi { (value) } } } } }
+            }
+            @if !status.tasks.is_empty() {
+                h3 { "Push tasks " span.quiet { "oldest change first: " i.sent {} "sent" i.gap {} "gap" i.fresh {} "new" } }
             }
             @for task in &status.tasks { (timeline(task)) }
             @if !status.recent.is_empty() {
@@ -108,12 +114,12 @@ fn section(now: Timestamp, pipeline: &Pipeline, overview: &Overview) -> Markup {
 fn stage(now: Timestamp, pipeline: &Pipeline, view: &StageView) -> Markup {
     let last_run = view.last_success.max(view.last_error.as_ref().map(|error| error.at));
     html! {
-        li class=(view.health.word()) {
+        div class={ "stage " (view.health.word()) } {
             b { (view.function.trim_start_matches(pipeline.name).trim_start_matches('-').replace('-', " ")) }
             small {
                 (view.health.word())
                 @if last_run.is_some() { ", " (ago(now, last_run)) }
-                @if let Some(lag @ 1..) = view.lag_seconds { br; "lag " (span(lag)) }
+                @if let Some(lag @ 1..) = view.lag_seconds { ", lag " (span(lag)) }
             }
         }
     }

@@ -30,14 +30,20 @@ pub struct Stage {
     pub function: &'static str,
     /// Whether a schedule runs it, so that silence is a fault.
     pub scheduled: bool,
+    /// Whether it works beside the one before it, and not after it.
+    pub beside: bool,
 }
 
 const fn scheduled(function: &'static str) -> Stage {
-    Stage { function, scheduled: true }
+    Stage { function, scheduled: true, beside: false }
 }
 
 const fn on_demand(function: &'static str) -> Stage {
-    Stage { function, scheduled: false }
+    Stage { function, scheduled: false, beside: false }
+}
+
+const fn beside(stage: Stage) -> Stage {
+    Stage { beside: true, ..stage }
 }
 
 /// All of them.
@@ -49,9 +55,9 @@ pub const PIPELINES: &[Pipeline] = &[
         stages: &[
             scheduled("sierra-poller"),
             on_demand("sierra-bib-retriever"),
-            on_demand("sierra-item-retriever"),
+            beside(on_demand("sierra-item-retriever")),
             on_demand("sierra-bib-poster"),
-            on_demand("sierra-item-poster"),
+            beside(on_demand("sierra-item-poster")),
         ],
         patience: Duration::from_mins(30),
         table_setting: "SIERRA_TABLE",
@@ -62,7 +68,7 @@ pub const PIPELINES: &[Pipeline] = &[
         name: "pushkb",
         source: "GOKb",
         destination: "FOLIO",
-        stages: &[scheduled("pushkb-ingest"), scheduled("pushkb-push"), on_demand("pushkb-api")],
+        stages: &[scheduled("pushkb-ingest"), scheduled("pushkb-push"), beside(on_demand("pushkb-api"))],
         patience: Duration::from_mins(60),
         table_setting: "PUSHKB_TABLE",
         watch: shelfstream_pushkb::operations::watch,
@@ -84,8 +90,8 @@ pub const PIPELINES: &[Pipeline] = &[
         destination: "OpenSearch",
         stages: &[
             on_demand("dbsync-api"),
-            on_demand("dbsync-intake"),
-            scheduled("dbsync-reindexer"),
+            beside(on_demand("dbsync-intake")),
+            beside(scheduled("dbsync-reindexer")),
             on_demand("dbsync-worker"),
         ],
         patience: Duration::from_mins(30),
