@@ -49,9 +49,8 @@ test: lint build .tools/checks/installed ## Lints, every test, and the demo
 demo: tools build ## Feed a local stack and compare the ledgers [PIPELINE=sierra]
 	@$(BIN)/local demo $(PIPELINE)
 
-bench: ## Measure release binaries, and write target/bench.json
-	cargo build --locked --release --workspace --bins
-	@$(BIN)/../release/local bench
+bench: package build ## Measure the packaged binaries, and write target/bench.json
+	@$(BIN)/local bench
 
 up: tools build ## Leave a local stack running [PORT=4566]
 	@if [ -e .local/env ]; then echo "A stack is up already; run 'make down' first."; exit 1; fi

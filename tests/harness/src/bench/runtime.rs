@@ -29,7 +29,7 @@ pub struct Process {
 }
 
 impl Process {
-    /// Starts the release build of `name`, with AWS at `endpoint`.
+    /// Starts the packaged build of `name`, with AWS at `endpoint`.
     pub async fn start(name: &str, endpoint: &str, settings: &[(&str, &str)]) -> Result<Self> {
         let ((events, waiting), (replied, replies)) = (mpsc::channel::<String>(1), mpsc::channel(1));
         let waiting = Arc::new(Mutex::new(waiting));
@@ -45,7 +45,7 @@ impl Process {
             .route("/2018-06-01/runtime/invocation/next", get(next))
             .route("/2018-06-01/runtime/invocation/request/{kind}", post(reply));
         let server = serve(router.layer(DefaultBodyLimit::disable())).await;
-        let mut command = Command::new(binary(&format!("../release/{name}")));
+        let mut command = Command::new(binary(&format!("../lambda/{name}/bootstrap")));
         command.env_clear().envs(settings.iter().copied()).stdout(Stdio::null()).kill_on_drop(true).envs([
             ("AWS_LAMBDA_RUNTIME_API", format!("127.0.0.1:{}", server.port()).as_str()),
             ("AWS_LAMBDA_FUNCTION_NAME", name),
@@ -57,7 +57,7 @@ impl Process {
             ("AWS_SECRET_ACCESS_KEY", "test"),
             ("AWS_EC2_METADATA_DISABLED", "true"),
         ]);
-        let child = command.spawn().with_context(|| format!("{name} has no release build; run `make bench`"))?;
+        let child = command.spawn().with_context(|| format!("{name} is not packaged; run `make bench`"))?;
         Ok(Self { child, events, replies, _server: server })
     }
 
