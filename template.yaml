@@ -452,6 +452,11 @@ Parameters:
     Default: ""
 
 Rules:
+  IssuerHasAnAudience:
+    RuleCondition: !Not [!Equals [!Ref OidcIssuer, ""]]
+    Assertions:
+      - Assert: !Not [!Equals [!Ref OidcAudience, ""]]
+        AssertDescription: OidcIssuer needs OidcAudience.
   SudocHasRecords:
     RuleCondition: !Not [!Equals [!Ref SudocUrl, ""]]
     Assertions:
@@ -504,6 +509,14 @@ Conditions:
   Emulated: !Not [!Equals [!Ref FunctionUrlBase, ""]]
   ReservesConcurrency: !Not [!Equals [!Ref ServiceConcurrency, "0"]]
   KeepsAWeek: !Equals [!Ref StreamRetentionDays, "7"]
+  # An existing stream is taken to keep only a day, as Kinesis does by default.
+  KeepsBibIdStreamAWeek: !And [!Condition KeepsAWeek, !Condition CreatesBibIdStream]
+  KeepsBibRecordStreamAWeek: !And [!Condition KeepsAWeek, !Condition CreatesBibRecordStream]
+  KeepsItemIdStreamAWeek: !And [!Condition KeepsAWeek, !Condition CreatesItemIdStream]
+  KeepsItemRecordStreamAWeek: !And [!Condition KeepsAWeek, !Condition CreatesItemRecordStream]
+  SierraKeepsAWeek: !And
+    [!Condition KeepsBibIdStreamAWeek, !Condition KeepsBibRecordStreamAWeek,
+     !Condition KeepsItemIdStreamAWeek, !Condition KeepsItemRecordStreamAWeek]
   RepliesPartially: !Equals [!Ref PartialBatchResponses, "true"]
   Polls: !Equals [!Ref RunPoller, "true"]
   CreatesBibIdStream: !And [!Condition Sierra, !Equals [!Ref BibIdStreamName, ""]]
@@ -726,6 +739,7 @@ Resources:
       CodeUri: functions/sierra
       Environment:
         Variables:
+          STAGE_ENABLED: !Ref RunRetriever
           RESOURCE: bibs
           PARTIAL_BATCH_RESPONSES: !Ref PartialBatchResponses
           TABLE: !Ref SierraTable
@@ -775,7 +789,7 @@ Resources:
       StartingPosition: TRIM_HORIZON
       BatchSize: 1000
       MaximumBatchingWindowInSeconds: 1
-      MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
+      MaximumRecordAgeInSeconds: !If [KeepsBibIdStreamAWeek, 518400, 72000]
       FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
       DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
       MetricsConfig: {Metrics: [EventCount]}
@@ -789,6 +803,7 @@ Resources:
       CodeUri: functions/sierra
       Environment:
         Variables:
+          STAGE_ENABLED: !Ref RunPoster
           RESOURCE: bibs
           PARTIAL_BATCH_RESPONSES: !Ref PartialBatchResponses
           TABLE: !Ref SierraTable
@@ -840,7 +855,7 @@ Resources:
       StartingPosition: TRIM_HORIZON
       BatchSize: 200
       MaximumBatchingWindowInSeconds: 1
-      MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
+      MaximumRecordAgeInSeconds: !If [KeepsBibRecordStreamAWeek, 518400, 72000]
       FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
       DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
       MetricsConfig: {Metrics: [EventCount]}
@@ -854,6 +869,7 @@ Resources:
       CodeUri: functions/sierra
       Environment:
         Variables:
+          STAGE_ENABLED: !Ref RunRetriever
           RESOURCE: items
           PARTIAL_BATCH_RESPONSES: !Ref PartialBatchResponses
           TABLE: !Ref SierraTable
@@ -904,7 +920,7 @@ Resources:
       StartingPosition: TRIM_HORIZON
       BatchSize: 1000
       MaximumBatchingWindowInSeconds: 1
-      MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
+      MaximumRecordAgeInSeconds: !If [KeepsItemIdStreamAWeek, 518400, 72000]
       FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
       DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
       MetricsConfig: {Metrics: [EventCount]}
@@ -918,6 +934,7 @@ Resources:
       CodeUri: functions/sierra
       Environment:
         Variables:
+          STAGE_ENABLED: !Ref RunPoster
           RESOURCE: items
           PARTIAL_BATCH_RESPONSES: !Ref PartialBatchResponses
           TABLE: !Ref SierraTable
@@ -969,7 +986,7 @@ Resources:
       StartingPosition: TRIM_HORIZON
       BatchSize: 200
       MaximumBatchingWindowInSeconds: 1
-      MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
+      MaximumRecordAgeInSeconds: !If [KeepsItemRecordStreamAWeek, 518400, 72000]
       FunctionResponseTypes: !If [RepliesPartially, [ReportBatchItemFailures], !Ref AWS::NoValue]
       DestinationConfig: {OnFailure: {Destination: !GetAtt SpillBucket.Arn}}
       MetricsConfig: {Metrics: [EventCount]}
@@ -2033,30 +2050,35 @@ Resources:
         - {Id: m10, ReturnData: false, MetricStat: {Stat: Sum, Period: 900, Metric:
             {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref ItemPoster}]}}}
 
-  # Half of the mappings' MaximumRecordAgeInSeconds, in milliseconds.
+  # Half of the mappings' MaximumRecordAgeInSeconds, in milliseconds. The metric is the stream's and not the function's,
+  # because it is there whenever a mapping polls: its absence shows one that is disabled.
   SierraStreamAgeAlarm:
     Type: AWS::CloudWatch::Alarm
     Condition: WatchesSierra
     Properties:
       AlarmName: !Sub ${AWS::StackName}-sierra-stream-age
-      AlarmDescription: A stream's oldest unread record is halfway to being spilled. See docs/operations.md#stream-age
+      AlarmDescription: A stream's oldest unread record is halfway to being spilled, or nothing reads it. See docs/operations.md#stream-age
       AlarmActions: [!Ref AlarmTopic]
       OKActions: [!Ref AlarmTopic]
       ComparisonOperator: GreaterThanThreshold
-      Threshold: !If [KeepsAWeek, 259200000, 36000000]
-      DatapointsToAlarm: 1
-      EvaluationPeriods: 2
-      TreatMissingData: notBreaching
+      Threshold: !If [SierraKeepsAWeek, 259200000, 36000000]
+      DatapointsToAlarm: 3
+      EvaluationPeriods: 3
+      TreatMissingData: breaching
       Metrics:
-        - {Id: all, Expression: "MAX(METRICS())", ReturnData: true}
+        - {Id: all, Expression: "MAX(FILL(METRICS(), 999999999))", ReturnData: true}
         - {Id: m1, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
-            {Namespace: AWS/Lambda, MetricName: IteratorAge, Dimensions: [{Name: FunctionName, Value: !Ref BibRetriever}]}}}
+            {Namespace: AWS/Kinesis, MetricName: GetRecords.IteratorAgeMilliseconds,
+             Dimensions: [{Name: StreamName, Value: !If [CreatesBibIdStream, !Ref BibIdStream, !Ref BibIdStreamName]}]}}}
         - {Id: m2, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
-            {Namespace: AWS/Lambda, MetricName: IteratorAge, Dimensions: [{Name: FunctionName, Value: !Ref ItemRetriever}]}}}
+            {Namespace: AWS/Kinesis, MetricName: GetRecords.IteratorAgeMilliseconds,
+             Dimensions: [{Name: StreamName, Value: !If [CreatesItemIdStream, !Ref ItemIdStream, !Ref ItemIdStreamName]}]}}}
         - {Id: m3, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
-            {Namespace: AWS/Lambda, MetricName: IteratorAge, Dimensions: [{Name: FunctionName, Value: !Ref BibPoster}]}}}
+            {Namespace: AWS/Kinesis, MetricName: GetRecords.IteratorAgeMilliseconds,
+             Dimensions: [{Name: StreamName, Value: !If [CreatesBibRecordStream, !Ref BibRecordStream, !Ref BibRecordStreamName]}]}}}
         - {Id: m4, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
-            {Namespace: AWS/Lambda, MetricName: IteratorAge, Dimensions: [{Name: FunctionName, Value: !Ref ItemPoster}]}}}
+            {Namespace: AWS/Kinesis, MetricName: GetRecords.IteratorAgeMilliseconds,
+             Dimensions: [{Name: StreamName, Value: !If [CreatesItemRecordStream, !Ref ItemRecordStream, !Ref ItemRecordStreamName]}]}}}
 
   SierraSpillAlarm:
     Type: AWS::CloudWatch::Alarm
@@ -2290,18 +2312,19 @@ Resources:
     Condition: WatchesKbart
     Properties:
       AlarmName: !Sub ${AWS::StackName}-kbart-stream-age
-      AlarmDescription: A stream's oldest unread record is halfway to being spilled. See docs/operations.md#stream-age
+      AlarmDescription: A stream's oldest unread record is halfway to being spilled, or nothing reads it. See docs/operations.md#stream-age
       AlarmActions: [!Ref AlarmTopic]
       OKActions: [!Ref AlarmTopic]
       ComparisonOperator: GreaterThanThreshold
       Threshold: !If [KeepsAWeek, 259200000, 36000000]
-      DatapointsToAlarm: 1
-      EvaluationPeriods: 2
-      TreatMissingData: notBreaching
+      DatapointsToAlarm: 3
+      EvaluationPeriods: 3
+      TreatMissingData: breaching
       Metrics:
-        - {Id: all, Expression: "MAX(METRICS())", ReturnData: true}
+        - {Id: all, Expression: "MAX(FILL(METRICS(), 999999999))", ReturnData: true}
         - {Id: m1, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
-            {Namespace: AWS/Lambda, MetricName: IteratorAge, Dimensions: [{Name: FunctionName, Value: !Ref KbartMatcher}]}}}
+            {Namespace: AWS/Kinesis, MetricName: GetRecords.IteratorAgeMilliseconds,
+             Dimensions: [{Name: StreamName, Value: !Ref KbartLineStream}]}}}
 
   KbartSpillAlarm:
     Type: AWS::CloudWatch::Alarm
@@ -2418,18 +2441,19 @@ Resources:
     Condition: WatchesDbSync
     Properties:
       AlarmName: !Sub ${AWS::StackName}-dbsync-stream-age
-      AlarmDescription: A stream's oldest unread record is halfway to being spilled. See docs/operations.md#stream-age
+      AlarmDescription: A stream's oldest unread record is halfway to being spilled, or nothing reads it. See docs/operations.md#stream-age
       AlarmActions: [!Ref AlarmTopic]
       OKActions: [!Ref AlarmTopic]
       ComparisonOperator: GreaterThanThreshold
       Threshold: !If [KeepsAWeek, 259200000, 36000000]
-      DatapointsToAlarm: 1
-      EvaluationPeriods: 2
-      TreatMissingData: notBreaching
+      DatapointsToAlarm: 3
+      EvaluationPeriods: 3
+      TreatMissingData: breaching
       Metrics:
-        - {Id: all, Expression: "MAX(METRICS())", ReturnData: true}
+        - {Id: all, Expression: "MAX(FILL(METRICS(), 999999999))", ReturnData: true}
         - {Id: m1, ReturnData: false, MetricStat: {Stat: Maximum, Period: 900, Metric:
-            {Namespace: AWS/Lambda, MetricName: IteratorAge, Dimensions: [{Name: FunctionName, Value: !Ref DbSyncWorker}]}}}
+            {Namespace: AWS/Kinesis, MetricName: GetRecords.IteratorAgeMilliseconds,
+             Dimensions: [{Name: StreamName, Value: !Ref PathStream}]}}}
 
   DbSyncSpillAlarm:
     Type: AWS::CloudWatch::Alarm

@@ -10,7 +10,7 @@ use shelfstream_aws::{PROBE, sdk_fault};
 use shelfstream_console::overview::{Health, Observer};
 use shelfstream_console::pipelines::Pipeline;
 use shelfstream_delivery::operations::Check;
-use shelfstream_delivery::{Run, SystemClock};
+use shelfstream_delivery::{Run, Settings, SystemClock};
 
 use super::output::progress;
 use super::{Installed, Output};
@@ -40,7 +40,8 @@ pub async fn run(stack: &Stack, output: Output, only: Option<&'static Pipeline>)
 
 async fn examine(installed: &Installed<'_>) -> Result<Vec<Check>> {
     let (stack, run) = (installed.stack, Run::lasting(Arc::new(SystemClock), PATIENCE));
-    let functions = join_all(installed.functions.0.keys().map(|function| examine_function(stack, function)));
+    let functions =
+        join_all(installed.functions.0.iter().map(|(function, settings)| examine_function(stack, function, settings)));
     let remotes = async {
         match installed.operations() {
             Ok(operations) => operations.doctor(&run).await,
@@ -66,7 +67,7 @@ async fn examine(installed: &Installed<'_>) -> Result<Vec<Check>> {
 }
 
 /// Has the deployed function try its own role, and asks Lambda about its mappings.
-async fn examine_function(stack: &Stack, function: &str) -> Vec<Check> {
+async fn examine_function(stack: &Stack, function: &str, settings: &Settings) -> Vec<Check> {
     let probed = match stack.invoke(function, PROBE).await {
         Ok(Ok(reply)) => serde_json::from_value::<Vec<Check>>(reply)
             .map_err(|_| "it is from another release. Deploy this one.".into()),
@@ -83,6 +84,8 @@ async fn examine_function(stack: &Stack, function: &str) -> Vec<Check> {
             let result =
                 mapping.last_processing_result().filter(|result| result.starts_with("PROBLEM") || *result == "FAILED");
             let state = mapping.state().unwrap_or_default().to_lowercase();
+            let forgotten = state == "disabled" && settings.optional("STAGE_ENABLED") != Some("false");
+            let result = result.or(forgotten.then_some("its records will expire unread. Enable the mapping."));
             Check {
                 what: format!("reads {} ({state})", mapping.event_source_arn().unwrap_or("its source")),
                 problem: result.map(Into::into),

@@ -94,10 +94,7 @@ pub async fn run(stack: &Stack, output: Output, command: Command) -> Result<()> 
         Command::Drop(choice) => {
             let chosen = Chosen::find(stack, &choice).await?;
             if !chosen.kept.is_empty() {
-                output.confirm(&format!(
-                    "Drop {} parked records or batches, with their payloads, for good?",
-                    chosen.kept.len()
-                ))?;
+                output.confirm(&format!("Drop {} parked records or batches for good?", chosen.kept.len()))?;
             }
             chosen.each(output, "dropped", async |kept| chosen.discard(kept).await).await
         }

@@ -93,6 +93,10 @@ pub async fn trace(installed: &Installed<'_>, output: Output, id: &str) -> Resul
     let sightings = operations.trace(&run, id).await?;
     let concerned = parking.slots().try_filter(|slot| std::future::ready(operations.concerns(&slot.parked, id)));
     let parked: Vec<ParkedView> = concerned.map_ok(|slot| ParkedView::from(&slot)).try_collect().await?;
+    let spilled = Spill::list(installed.stack).await?.of(installed.pipeline).count();
+    if spilled > 0 {
+        eprintln!("note: {spilled} spilled batches were not searched; see `shelfstream parked list`");
+    }
     let lines = sightings.iter().map(|sighting| format!("{}: {}", sighting.place, sighting.says));
     let parked_lines = parked.iter().map(|one| {
         format!("parked as {} by {} {}: {}", one.handle, one.stage, ago(run.now(), Some(one.parked_at)), one.reason)

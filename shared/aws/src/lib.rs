@@ -142,6 +142,7 @@ where
     let code = service.code().unwrap_or("error");
     let kind = match code {
         "AccessDenied" | "AccessDeniedException" | "UnrecognizedClientException" => FaultKind::Denied,
+        key if key.starts_with("KMS") && key != "KMSThrottlingException" => FaultKind::Denied,
         "ResourceNotFoundException" | "NoSuchBucket" | "NoSuchKey" | "ValidationException" => FaultKind::Misconfigured,
         _ => FaultKind::Outage,
     };

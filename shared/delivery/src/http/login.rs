@@ -53,7 +53,12 @@ pub struct StoredToken(pub Secret);
 #[async_trait]
 impl Login for StoredToken {
     async fn log_in(&self, run: &Run, _: &Client) -> Result<Token, Fault> {
-        Token::bearer(&self.0.text(run, Duration::ZERO).await?, CACHE_LIFE)
+        let token = self.0.text(run, Duration::ZERO).await?;
+        // Sent as a bearer, a client's key and secret would end up in the other side's logs.
+        if serde_json::from_str::<serde_json::Map<_, _>>(&token).is_ok() {
+            return Err(Fault::misconfigured("the secret holds JSON, not a token; is the token URL missing?"));
+        }
+        Token::bearer(&token, CACHE_LIFE)
     }
 }
 

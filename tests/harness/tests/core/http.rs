@@ -6,7 +6,7 @@ use axum::response::Redirect;
 use axum::routing::get;
 use serde_json::{Value, json};
 use shelfstream_aws::Web;
-use shelfstream_delivery::http::{Client, ClientCredentials, CredentialStyle, Request, Transport, Url};
+use shelfstream_delivery::http::{Client, ClientCredentials, CredentialStyle, Request, StoredToken, Transport, Url};
 use shelfstream_delivery::secret::{CACHE_LIFE, Secret};
 use shelfstream_delivery::{Edges, Fault, FaultKind};
 use shelfstream_harness::world::{TIMEOUT, World};
@@ -136,6 +136,14 @@ async fn a_malformed_secret_is_named_and_not_quoted() {
     remote.world.aws.set_secret("login", "\"hunter2\"");
     let reason = remote.get().await.unwrap_err().reason;
     assert!(reason.starts_with("the secret login must be JSON") && !reason.contains("hunter2"), "{reason}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn client_credentials_are_never_sent_as_a_bearer() {
+    let mut remote = Remote::new();
+    let secret = Secret::new(remote.world.aws.vault(), "login");
+    remote.client = Client::with_login(remote.world.aws.transport(), StoredToken(secret));
+    assert_eq!((remote.get().await.unwrap_err().kind, remote.sierra.wire().count("")), (FaultKind::Misconfigured, 0));
 }
 
 #[tokio::test(start_paused = true)]

@@ -66,11 +66,19 @@ async fn first_load(stack: &Stack, remotes: &Remotes) -> Result<()> {
 async fn doctor(stack: &Stack) -> Result<()> {
     let report = stack.ask(&["doctor"]).await?;
     ensure!(report.as_object().is_some_and(|pipelines| pipelines.len() == 5), "{report:#}");
+    let lambda = aws_sdk_lambda::Client::new(stack.aws.config());
+    let found =
+        lambda.list_event_source_mappings().function_name(format!("{}-sierra-bib-poster", stack.name)).send().await?;
+    let mapping =
+        lambda.update_event_source_mapping().uuid(found.event_source_mappings()[0].uuid().unwrap_or_default());
+    mapping.clone().enabled(false).send().await?;
     let (vault, name) = (stack.aws.vault(), "shelfstream/sierra");
     let login = vault.read(name).await?;
     vault.remove(name).await?;
     let (healthy, report) = stack.try_ask(&["doctor", "sierra"]).await?;
     vault.write(name, &login).await?;
+    mapping.enabled(true).send().await?;
+    ensure!(report.to_string().matches("expire unread").count() == 1, "{report:#}");
     let wrong: Vec<&Value> =
         list(&report["sierra"]).filter(|check| !check["problem"].is_null()).map(|check| &check["what"]).collect();
     ensure!(!healthy && wrong.contains(&&json!("sierra-poller can read the secret shelfstream/sierra")), "{report:#}");
