@@ -2054,6 +2054,8 @@ Resources:
   # because it is there whenever a mapping polls: its absence shows one that is disabled.
   SierraStreamAgeAlarm:
     Type: AWS::CloudWatch::Alarm
+    # cfn-lint tries each name's empty default, which the condition beside it rules out.
+    Metadata: {cfn-lint: {config: {ignore_checks: [W1030]}}}
     Condition: WatchesSierra
     Properties:
       AlarmName: !Sub ${AWS::StackName}-sierra-stream-age
