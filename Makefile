@@ -4,7 +4,9 @@
 export AWS_EC2_METADATA_DISABLED := true
 export SAM_CLI_TELEMETRY := 0
 
-BIN := $(or $(CARGO_TARGET_DIR),target)/debug
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+BIN := $(TARGET)/debug
+SEEDS ?= 200
 PORT ?= 4566
 ARCH ?= $(if $(filter arm64 aarch64,$(shell uname -m)),arm64,x86_64)
 STACK ?= shelfstream
@@ -17,7 +19,7 @@ search_PACKAGES := osmem-server==0.1.6
 lambda_PACKAGES := cargo-lambda==1.9.2
 checks_PACKAGES := schemathesis==4.32.5
 
-.PHONY: help tools build lint test demo bench up down package deploy check-install
+.PHONY: help tools build lint test demo sim bench up down package deploy check-install
 
 help: ## List the commands
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-14s %s\n", $$1, $$2 }' Makefile
@@ -41,13 +43,20 @@ lint: tools ## Check formatting, code and the template
 	.tools/sam/bin/cfn-lint template.yaml
 	.tools/sam/bin/shellcheck .ci/run scripts/*
 
-test: lint build .tools/checks/installed ## Lints, every test, and the demo
+test: lint build .tools/checks/installed ## Lints, every test, the simulation and the demo
 	cargo test --locked --workspace -- $(if $(SHELFSTREAM_CORPUS),--include-ignored) $(if $(CHROMIUM),,--skip browser_)
 	$(if $(CHROMIUM),,@echo "The status page's browser tests were skipped: there is no chromium on the path.")
+	$(BIN)/sim
 	$(BIN)/local demo
 
 demo: tools build ## Feed a local stack and compare the ledgers [PIPELINE=sierra]
 	@$(BIN)/local demo $(PIPELINE)
+
+# Past 1,000 seeds, an optimised build soon pays for itself.
+sim: PROFILE = $(shell [ "$(SEEDS)" -gt 1000 ] && echo release || echo dev)
+sim: ## Run every pipeline under seeded faults [SEEDS=200] [PIPELINE=sierra] [SEED=7 to replay one]
+	cargo build --locked --workspace --profile $(PROFILE) --bin sim
+	@$(TARGET)/$(PROFILE:dev=debug)/sim --seeds $(SEEDS) $(if $(SEED),--seed $(SEED)) $(PIPELINE)
 
 bench: package build ## Measure the packaged binaries, and write target/bench.json
 	@$(BIN)/local bench

@@ -4,6 +4,7 @@ use futures::TryStreamExt;
 use shelfstream_delivery::FaultKind;
 use shelfstream_delivery::files::{Files, PART_BYTES, Writer};
 use shelfstream_delivery::payload::Bucket;
+use shelfstream_delivery::publish::{Entry, MAX_ENTRY_BYTES, Stream};
 use shelfstream_delivery::secret::Vault;
 use shelfstream_delivery::table::{Attribute, Condition, Index, Key, MARK, Put, Query, Row, Table, Write};
 
@@ -62,6 +63,25 @@ async fn batches_and_queries(table: &(dyn Table + 'static)) {
     assert_eq!(keys(by_index.clone()).await, [4, 2, 0].map(key));
     assert!(rows(by_index).await.iter().all(|row| row.text(MARK) == Some("m") && row.text("filler").is_none()));
     table.write_many((0..130).map(|n| Write::Delete(key(n))).collect()).await.expect(OK);
+}
+
+/// Checks an empty stream. `read` gives the keys and payloads that it then holds.
+pub async fn stream(stream: &dyn Stream, read: impl AsyncFnOnce() -> Vec<(String, Vec<u8>)>) {
+    let entry = |key: String, data: Vec<u8>| Entry::new(key, data).expect("the entry is within the limits");
+    // A full call, with keys and whole entries that repeat; then the longest key, and the largest record.
+    let full: Vec<_> = (0..500).map(|n| entry(format!("é{}", n % 7), vec![0, (n % 100) as u8, 255])).collect();
+    let large = vec![entry("k".repeat(256), vec![1]), entry("k".into(), vec![2; MAX_ENTRY_BYTES - 1])];
+    let mut sent = Vec::new();
+    for call in [full, large, vec![entry("é0".into(), vec![3]); 2]] {
+        assert_eq!(stream.put_records(&call).await.expect(OK), vec![None; call.len()]);
+        sent.extend(call.iter().map(|entry| (entry.key().to_owned(), entry.data().to_vec())));
+    }
+    let mut held = read().await;
+    // Only the order of calls with the same key is promised.
+    assert!(held.iter().filter(|(key, _)| key == "é0").rev().take(2).all(|(_, data)| *data == [3]));
+    sent.sort();
+    held.sort();
+    assert!(held == sent, "{} records were sent, and {} came back or differ", sent.len(), held.len());
 }
 
 /// Checks a bucket.

@@ -47,7 +47,7 @@ pub async fn check(world: &World, pipeline: &str, mut play: impl AsyncFnMut(usiz
     }
 }
 
-fn columns(tally: Tally) -> [f64; 9] {
+fn columns(tally: Tally) -> [f64; 10] {
     [
         tally.invocations as f64,
         tally.seconds.round(),
@@ -58,5 +58,6 @@ fn columns(tally: Tally) -> [f64; 9] {
         tally.object_writes as f64,
         tally.object_reads as f64,
         tally.secret_calls as f64,
+        tally.remote_calls as f64,
     ]
 }

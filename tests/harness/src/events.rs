@@ -16,6 +16,12 @@ pub fn kinesis(first: usize, payloads: impl IntoIterator<Item = impl AsRef<[u8]>
     json!({"Records": (first..).zip(payloads).map(record).collect::<Vec<_>>()})
 }
 
+/// How many messages of a batch from [`kinesis`] a consumer's reply acknowledges.
+pub fn acknowledged(reply: &Value, first: usize, size: usize) -> usize {
+    let failed = reply["batchItemFailures"][0]["itemIdentifier"].as_str();
+    failed.map_or(size, |sequence| sequence.parse::<usize>().expect("one of our sequence numbers") - first)
+}
+
 /// A function URL request. `target` is the path with its query.
 pub fn function_url(method: &str, target: &str, headers: &[(&str, &str)], body: &[u8]) -> Value {
     let (path, query) = target.split_once('?').unwrap_or((target, ""));

@@ -20,6 +20,7 @@ pub mod osmem;
 pub mod remotes;
 pub mod renewals;
 pub mod repository;
+pub mod rigs;
 pub mod stack;
 pub mod world;
 

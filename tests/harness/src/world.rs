@@ -10,8 +10,9 @@ use axum::response::Response;
 use futures::TryStreamExt;
 use jiff::Timestamp;
 use serde_json::{Value, json};
+use shelfstream_delivery::operations::Operations;
 use shelfstream_delivery::parking::{Parked, Parking};
-use shelfstream_delivery::{Fault, FaultKind, Function, Run, Settings, Start};
+use shelfstream_delivery::{Edges, Fault, FaultKind, Function, Run, Settings, Start};
 use shelfstream_standins::Clock;
 
 use crate::events;
@@ -32,7 +33,8 @@ pub struct World {
     offsets: Mutex<BTreeMap<String, usize>>,
 }
 
-struct Ticking(Clock);
+/// A stand-in's clock, as a handler's.
+pub struct Ticking(pub Clock);
 
 impl shelfstream_delivery::Clock for Ticking {
     fn now(&self) -> Timestamp {
@@ -44,6 +46,8 @@ impl shelfstream_delivery::Clock for Ticking {
 #[derive(Clone)]
 pub struct Lambda {
     function: Arc<dyn Function>,
+    start: Start,
+    settings: Arc<Settings>,
     aws: Memory,
     /// The function's own clock.
     pub clock: Clock,
@@ -84,8 +88,9 @@ impl World {
 
     /// Starts a function with [`World::settings`].
     pub fn deploy(&self, start: Start, pipeline: &str, settings: &[(&str, &str)]) -> Lambda {
-        let function = start(&Self::settings(pipeline, settings), &self.aws).unwrap_or_else(|error| panic!("{error}"));
-        Lambda { function: function.into(), aws: self.aws.clone(), clock: self.clock.clone(), timeout: TIMEOUT }
+        let settings = Arc::new(Self::settings(pipeline, settings));
+        let function = start(&settings, &self.aws).unwrap_or_else(|error| panic!("{error}")).into();
+        Lambda { function, start, settings, aws: self.aws.clone(), clock: self.clock.clone(), timeout: TIMEOUT }
     }
 
     /// An invocation for calling library code directly.
@@ -110,9 +115,7 @@ impl World {
                 return true;
             }
             let Ok(reply) = consumer.invoke(events::kinesis(offset, &batch)).await else { return false };
-            let failed = reply["batchItemFailures"][0]["itemIdentifier"].as_str();
-            let next =
-                failed.map_or(offset + batch.len(), |sequence| sequence.parse().expect("one of our sequence numbers"));
+            let next = offset + events::acknowledged(&reply, offset, batch.len());
             lock(&self.offsets).insert(stream.into(), next);
             if next == offset {
                 return false;
@@ -122,9 +125,21 @@ impl World {
 
     /// What a pipeline has parked, with the payloads.
     pub async fn parked(&self, pipeline: &str) -> Vec<(Parked, Vec<u8>)> {
-        let parking =
-            Parking::new(pipeline, &Self::settings(pipeline, &[]), &self.aws).expect("the settings are there");
-        parking.list().try_collect().await.expect("parked records can be read")
+        self.parking(pipeline).list().try_collect().await.expect("parked records can be read")
+    }
+
+    /// Does what `shelfstream parked retry` does, for all that a pipeline has parked.
+    pub async fn retry_parked(&self, pipeline: &str, operations: &dyn Operations) -> Result<(), Fault> {
+        let (parking, run) = (self.parking(pipeline), self.run());
+        for slot in parking.slots().try_collect::<Vec<_>>().await? {
+            let payload = parking.payload(&slot).await?;
+            parking.retry(&slot, operations.retry(&run, &slot.parked, &payload)).await?;
+        }
+        Ok(())
+    }
+
+    fn parking(&self, pipeline: &str) -> Parking {
+        Parking::new(pipeline, &Self::settings(pipeline, &[]), &self.aws).expect("the settings are there")
     }
 }
 
@@ -140,6 +155,16 @@ impl Lambda {
     /// The same function with another timeout.
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { timeout, ..self.clone() }
+    }
+
+    /// Another instance of the function, started from cold on `edges`.
+    pub fn cold_start(&self, edges: &dyn Edges) -> Box<dyn Function> {
+        (self.start)(&self.settings, edges).unwrap_or_else(|error| panic!("{error}"))
+    }
+
+    /// The same deployment, with `function` answering for it.
+    pub fn served_by(&self, function: Arc<dyn Function>) -> Self {
+        Self { function, ..self.clone() }
     }
 
     /// Invokes it. At its timeout it is dropped wherever it is, as Lambda would kill it.

@@ -1,6 +1,9 @@
-//! In-memory twins of AWS, with its limits. The deployed tests hold the table and the real one to the same checks.
+//! In-memory twins of AWS, with its limits.
+//!
+//! [`crate::conformance`] holds them and the SDK-backed ones to the same checks.
 
 mod files;
+mod lag;
 mod network;
 mod table;
 mod tally;
@@ -19,6 +22,7 @@ use shelfstream_delivery::publish::{Entry, Stream};
 use shelfstream_delivery::secret::Vault;
 use shelfstream_delivery::table::{Key, Row, Table};
 use shelfstream_delivery::{Edges, Fault};
+use tokio::sync::Notify;
 
 pub(crate) use self::files::etag;
 pub use self::network::Network;
@@ -59,6 +63,9 @@ struct State {
     uploads: BTreeMap<String, BTreeMap<usize, Bytes>>,
     notices: BTreeMap<String, Vec<Notice>>,
     secrets: BTreeMap<String, String>,
+    lag: lag::Lag,
+    /// Every row that was stored, by table, where that was asked for.
+    histories: BTreeMap<String, Vec<Row>>,
     calls: Vec<Call>,
     tally: Tally,
 }
@@ -68,6 +75,7 @@ struct State {
 pub struct Memory {
     state: Arc<Mutex<State>>,
     hooks: Arc<Mutex<Vec<Hook>>>,
+    appended: Arc<Notify>,
     /// The remote systems.
     pub network: Network,
 }
@@ -94,7 +102,7 @@ impl Memory {
 
     /// What has been used since this was last asked.
     pub fn take_tally(&self) -> Tally {
-        std::mem::take(&mut lock(&self.state).tally)
+        Tally { remote_calls: self.network.take_count(), ..std::mem::take(&mut lock(&self.state).tally) }
     }
 
     pub(crate) fn count_invocation(&self, lasted: std::time::Duration) {
@@ -106,6 +114,33 @@ impl Memory {
     /// Everything that was written to a stream.
     pub fn entries(&self, stream: &str) -> Vec<Entry> {
         lock(&self.state).streams.get(stream).cloned().unwrap_or_default()
+    }
+
+    /// Waits until a stream has more than `seen` entries, and gives those.
+    pub async fn entries_after(&self, stream: &str, seen: usize) -> Vec<Entry> {
+        loop {
+            let appended = self.appended.notified();
+            match lock(&self.state).streams.get(stream).and_then(|entries| entries.get(seen..)) {
+                Some(new) if !new.is_empty() => return new.to_vec(),
+                _ => {}
+            }
+            appended.await;
+        }
+    }
+
+    /// How many entries were written to a stream.
+    pub fn length(&self, stream: &str) -> usize {
+        lock(&self.state).streams.get(stream).map_or(0, Vec::len)
+    }
+
+    /// Starts to note every row that is stored in a table.
+    pub fn keep_history(&self, table: &str) {
+        lock(&self.state).histories.entry(table.into()).or_default();
+    }
+
+    /// The rows noted since this was last asked, in the order in which they were stored.
+    pub fn take_history(&self, table: &str) -> Vec<Row> {
+        lock(&self.state).histories.get_mut(table).map(std::mem::take).expect("the table's history is kept")
     }
 
     /// Everything that a table holds.
@@ -218,6 +253,7 @@ impl Stream for Named {
                 }
                 throttled.then(|| "ProvisionedThroughputExceededException".into())
             });
+            self.memory.appended.notify_waiters();
             Ok(results.collect())
         };
         self.memory.call(self.call("PutRecords", entries.iter().map(Entry::key)), put).await

@@ -1,6 +1,7 @@
 //! HTTP without sockets, so that it works on a paused clock.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
@@ -14,24 +15,33 @@ use super::lock;
 
 /// Routers by host name. Any other host refuses the connection.
 #[derive(Clone, Default)]
-pub struct Network(Arc<Mutex<BTreeMap<String, Router>>>);
+pub struct Network {
+    hosts: Arc<Mutex<BTreeMap<String, Router>>>,
+    requests: Arc<AtomicUsize>,
+}
 
 impl Network {
     /// Makes `router` answer at `http://{host}`.
     pub fn plug(&self, host: &str, router: Router) {
-        lock(&self.0).insert(host.into(), router);
+        lock(&self.hosts).insert(host.into(), router);
     }
 
     /// Takes every host off the network.
     pub fn clear(&self) {
-        lock(&self.0).clear();
+        lock(&self.hosts).clear();
+    }
+
+    /// How many requests were sent since this was last asked.
+    pub(super) fn take_count(&self) -> usize {
+        self.requests.swap(0, Ordering::Relaxed)
     }
 }
 
 #[async_trait]
 impl Transport for Network {
     async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
-        let router = lock(&self.0).get(request.url.host_str().unwrap_or_default()).cloned();
+        self.requests.fetch_add(1, Ordering::Relaxed);
+        let router = lock(&self.hosts).get(request.url.host_str().unwrap_or_default()).cloned();
         let router = router.ok_or_else(|| Fault::outage("connection refused"))?;
         let target =
             [Some(request.url.path()), request.url.query()].into_iter().flatten().collect::<Vec<_>>().join("?");

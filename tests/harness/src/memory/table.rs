@@ -83,7 +83,8 @@ fn charge(tally: &mut Tally, old: Option<&Row>, new: Option<&Row>) {
     }
 }
 
-fn page(rows: &BTreeMap<Key, Row>, query: &Query, after: Option<&Row>) -> Page {
+/// `behind` is what the indexes still show of the rows that they have not caught up with.
+fn page(rows: &BTreeMap<Key, Row>, behind: &BTreeMap<Key, Option<Row>>, query: &Query, after: Option<&Row>) -> Page {
     for bound in [&query.from, &query.to].into_iter().flatten() {
         check_key(&query.partition, bound);
     }
@@ -94,7 +95,10 @@ fn page(rows: &BTreeMap<Key, Row>, query: &Query, after: Option<&Row>) -> Page {
         (names.as_ref().and_then(|names| row.text(&names.1)).unwrap_or(&row.key.sort).to_owned(), row.key.clone())
     };
     let partition: Vec<&Row> = match &names {
-        Some((name, _)) => rows.values().filter(|row| row.text(name) == Some(&query.partition)).collect(),
+        Some((name, _)) => {
+            let shown = rows.values().filter(|row| !behind.contains_key(&row.key)).chain(behind.values().flatten());
+            shown.filter(|row| row.text(name) == Some(&query.partition)).collect()
+        }
         None => rows
             .range(Key::new(&query.partition, "")..)
             .map(|(_, row)| row)
@@ -137,6 +141,10 @@ impl Named {
     fn replace(&self, state: &mut State, key: Key, new: Option<Row>) -> Option<Row> {
         let old = self.rows(state).remove(&key);
         charge(&mut state.tally, old.as_ref(), new.as_ref());
+        state.lag.note(&self.name, &key, old.as_ref());
+        if let Some(history) = state.histories.get_mut(&self.name) {
+            history.extend(new.clone());
+        }
         self.rows(state).extend(new.map(|row| (key, row)));
         old
     }
@@ -203,7 +211,8 @@ impl Table for Named {
 
     async fn page(&self, query: &Query, after: Option<Row>) -> Result<Page, Fault> {
         let read = |state: &mut State, _| {
-            let page = page(self.rows(state), query, after.as_ref());
+            let behind = query.index.map(|_| state.lag.behind(&self.name)).unwrap_or_default();
+            let page = page(self.rows(state), &behind, query, after.as_ref());
             state.tally.read(page.rows.iter().map(weight).sum(), query.index.is_none());
             Ok(page)
         };

@@ -23,6 +23,8 @@ pub struct Tally {
     pub object_reads: usize,
     /// Secrets Manager calls.
     pub secret_calls: usize,
+    /// HTTP requests to anything but AWS, logins included. They cost the remote system's time.
+    pub remote_calls: usize,
 }
 
 impl Tally {

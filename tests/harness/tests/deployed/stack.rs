@@ -58,6 +58,9 @@ async fn a_deployed_stack_conforms_keeps_large_records_and_replays() -> Result<(
     conformance::bucket(&*stack.aws.bucket(settings.text("BUCKET")?)).await;
     let bucket = settings.text("BUCKET")?;
     conformance::files(&*stack.aws.files(bucket), &*stack.aws.bucket(bucket)).await;
+    let mut reader = stack.reader("BibBulk").await?;
+    let held = async || reader.read().await.expect("the stream can be read");
+    conformance::stream(&*stack.aws.stream(&format!("BibBulk-{name}")), held).await;
     conformance::vault(&*stack.aws.vault()).await;
 
     roles_are_enforced(&stack).await?;

@@ -10,9 +10,10 @@ mod poster;
 mod recorded;
 mod replay;
 mod retriever;
-mod rig;
 mod routes;
 mod samples;
 mod scenarios;
 mod upsert;
 mod verify;
+
+use shelfstream_harness::rigs::sierra as rig;

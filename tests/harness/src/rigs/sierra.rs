@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use crate::events;
+use crate::judge::{Verdict, same_sierra_record};
+use crate::world::{Answer, Lambda, World};
 use jiff::SignedDuration;
 use serde_json::{Value, json};
 use shelfstream_delivery::Edges;
 use shelfstream_delivery::operations::{Installation, Operations};
-use shelfstream_harness::events;
-use shelfstream_harness::judge::{Verdict, same_sierra_record};
-use shelfstream_harness::world::{Answer, Lambda, World};
 use shelfstream_records::{Hop, Record, Resource, decode_id, encode_id};
 use shelfstream_sierra::poller::{self, Change, Feed, Progress};
 use shelfstream_sierra::{operations, poster, retriever};
@@ -18,7 +18,7 @@ use shelfstream_standins::sierra::{self, Kind, Sierra};
 
 pub const BIB_UPDATES: Feed = Feed { resource: Resource::Bibs, change: Change::Updates };
 const KINDS: [Kind; 2] = [Kind::Bib, Kind::Item];
-const EXISTING_SERVICE: [(&str, &str); 3] = [
+pub const EXISTING_SERVICE: [(&str, &str); 3] = [
     ("SERVICE_URL", "http://platform/api/v0.1"),
     ("SERVICE_TOKEN_URL", "http://platform/oauth/token"),
     ("SERVICE_SECRET", "platform"),

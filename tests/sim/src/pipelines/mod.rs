@@ -1,0 +1,32 @@
+//! One scenario for each pipeline.
+
+mod sierra;
+
+use std::fmt;
+
+use clap::ValueEnum;
+use futures::FutureExt;
+
+use crate::run::Scenario;
+
+/// A pipeline.
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum Pipeline {
+    /// Sierra to a Bib/Item service
+    Sierra,
+}
+
+impl Pipeline {
+    /// Its scenario.
+    pub fn scenario(self) -> Scenario {
+        match self {
+            Self::Sierra => |stage| sierra::play(stage).boxed_local(),
+        }
+    }
+}
+
+impl fmt::Display for Pipeline {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}

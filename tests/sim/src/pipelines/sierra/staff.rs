@@ -1,0 +1,111 @@
+//! The workload: cataloguers at work in Sierra, and a ledger of every version that they made.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use fastrand::Rng;
+use jiff::Timestamp;
+use serde_json::{Value, json};
+use shelfstream_harness::rigs::sierra::Rig;
+use shelfstream_standins::Clock;
+use shelfstream_standins::platform::Platform;
+use shelfstream_standins::sierra::{Kind, Sierra};
+
+use crate::lock;
+use crate::storm::Storm;
+
+/// Bibs and items share these numbers, and are few, so that edits meet.
+pub const IDS: std::ops::RangeInclusive<u64> = 1..=14;
+/// Items move between this many bibs.
+pub const BIBS: u64 = 3;
+/// How often a record can go bad in a run.
+const MAX_SPOILT: usize = 2;
+
+#[derive(Clone)]
+pub struct Staff {
+    storm: Storm,
+    sierra: Sierra,
+    platform: Platform,
+    /// Sierra's.
+    clock: Clock,
+    /// How late an edit can be committed.
+    overlap_seconds: u64,
+    ledger: Arc<Mutex<Ledger>>,
+}
+
+pub struct Ledger {
+    rng: Rng,
+    /// Every state of each record, oldest first.
+    pub versions: BTreeMap<(Kind, u64), Vec<Value>>,
+    /// Records that some stage had reason to park.
+    pub spoilt: BTreeSet<(Kind, u64)>,
+}
+
+impl Staff {
+    pub fn new(storm: &Storm, rig: &Rig, clock: Clock, overlap_seconds: u64) -> Self {
+        let ledger = Ledger { rng: storm.rng(), versions: BTreeMap::new(), spoilt: BTreeSet::new() };
+        let (storm, sierra, platform) = (storm.clone(), rig.sierra.clone(), rig.platform.clone());
+        Self { storm, sierra, platform, clock, overlap_seconds, ledger: Arc::new(Mutex::new(ledger)) }
+    }
+
+    pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        lock(&self.ledger)
+    }
+
+    /// A few changes, or a bulk update of many records in one second.
+    pub fn work(&self) {
+        let changes = self.ledger().rng.choice([1, 1, 2, 3, 12]).unwrap_or_default();
+        (0..changes).for_each(|_| self.change_one());
+    }
+
+    pub fn change_one(&self) {
+        let Ledger { rng, versions, spoilt } = &mut *self.ledger();
+        let (kind, id) = ([Kind::Bib, Kind::Item][rng.usize(..2)], rng.u64(IDS));
+        let versions = versions.entry((kind, id)).or_default();
+        let last = versions.last().cloned().unwrap_or_default();
+        if last["deleted"] == true {
+            return;
+        }
+        if !last.is_null() && rng.u8(..6) == 0 {
+            self.sierra.delete(kind, id);
+        } else {
+            let mut record = self.version(rng, kind, id, &last, versions.len());
+            if rng.u8(..40) == 0 && spoilt.len() < MAX_SPOILT {
+                spoilt.insert((kind, id));
+                match rng.u8(..3) {
+                    0 => record["varFields"] = "not a list".into(),
+                    1 => self.sierra.break_record(kind, id),
+                    // The stand-in does not tell bibs from items.
+                    _ => {
+                        self.platform.refuse(id);
+                        spoilt.extend([(Kind::Bib, id), (Kind::Item, id)]);
+                    }
+                }
+            }
+            self.sierra.put(kind, record);
+        }
+        let record = self.sierra.record(kind, id).expect("it was just stored");
+        self.storm.note(format_args!("Sierra now has the {kind:?} {record}"));
+        versions.push(record);
+    }
+
+    /// A small record, since size plays no part in what is judged.
+    fn version(&self, rng: &mut Rng, kind: Kind, id: u64, last: &Value, number: usize) -> Value {
+        let now = self.clock.now().as_second();
+        let before = last["updatedDate"].as_str().and_then(|text| text.parse::<Timestamp>().ok());
+        // Committed late, but stamped after the version before it.
+        let late = if rng.u8(..8) == 0 { rng.u64(..=self.overlap_seconds / 2) as i64 } else { 0 };
+        let second = before.map_or(now, |before| (now - late).max(before.as_second() + 1).min(now));
+        let updated = format!("{:.0}", Timestamp::constant(second, 0));
+        let (created, text) = (last["createdDate"].as_str().unwrap_or(&updated), format!("version {number}"));
+        let mut record =
+            json!({"id": id.to_string(), "createdDate": created, "updatedDate": updated, "deleted": false});
+        match kind {
+            Kind::Bib => record["title"] = text.into(),
+            Kind::Item => {
+                (record["callNumber"], record["bibIds"]) = (text.into(), json!([rng.u64(1..=BIBS).to_string()]));
+            }
+        }
+        record
+    }
+}

@@ -1,0 +1,117 @@
+//! One run's chance, and its record of what happened.
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Write};
+use std::hash::{DefaultHasher, Hasher};
+use std::ops::RangeInclusive;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use fastrand::Rng;
+use tokio::time::Instant;
+
+use crate::lock;
+use crate::trouble::{ODDS, Trouble};
+
+/// A seed gives each kind of fault one of these shares of its usual odds. With all kinds at once, the frequent ones
+/// would keep a run from ever getting to where a rare one does harm.
+const STRENGTHS: [f32; 6] = [0.0, 0.0, 0.3, 1.0, 1.0, 3.0];
+
+/// Decides when trouble strikes. Clones share it.
+#[derive(Clone)]
+pub struct Storm(Arc<Mutex<State>>);
+
+struct State {
+    rng: Rng,
+    odds: BTreeMap<Trouble, f32>,
+    raging: bool,
+    start: Instant,
+    log: Log,
+}
+
+/// What a run leaves behind.
+#[derive(Clone, Default)]
+pub struct Log {
+    /// How often each kind of fault struck.
+    pub faults: BTreeMap<Trouble, u64>,
+    /// Every step with its time, if that was asked for.
+    pub trace: Option<String>,
+    digest: DefaultHasher,
+}
+
+impl Log {
+    /// A hash of every step and its time. Two runs of one seed must agree on it.
+    pub fn digest(&self) -> u64 {
+        self.digest.finish()
+    }
+}
+
+impl Write for Log {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.digest.write(text.as_bytes());
+        self.trace.as_mut().map_or(Ok(()), |trace| trace.write_str(text))
+    }
+}
+
+impl Storm {
+    pub(crate) fn new(seed: u64, traced: bool) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let odds = ODDS.map(|(trouble, odds)| (trouble, odds * STRENGTHS[rng.usize(..STRENGTHS.len())])).into();
+        let log = Log { trace: traced.then(String::new), ..Log::default() };
+        Self(Arc::new(Mutex::new(State { rng, odds, raging: true, start: Instant::now(), log })))
+    }
+
+    /// Whether `trouble` strikes at this opportunity. If so it is counted, and the caller must make it happen.
+    pub fn strikes(&self, trouble: Trouble) -> bool {
+        let mut state = lock(&self.0);
+        let strikes = state.raging && state.rng.f32() < state.odds[&trouble];
+        if strikes {
+            *state.log.faults.entry(trouble).or_default() += 1;
+            drop(state);
+            self.note(format_args!("! {trouble:?}"));
+        }
+        strikes
+    }
+
+    /// The first of `troubles` to strike.
+    pub fn first_of(&self, troubles: &[Trouble]) -> Option<Trouble> {
+        troubles.iter().copied().find(|trouble| self.strikes(*trouble))
+    }
+
+    /// Whether `trouble` has struck in this run.
+    pub fn has_struck(&self, trouble: Trouble) -> bool {
+        lock(&self.0).log.faults.contains_key(&trouble)
+    }
+
+    /// Ends all faults. What they set going, such as a late request, still plays out.
+    pub fn calm(&self) {
+        self.note(format_args!("the faults stop"));
+        lock(&self.0).raging = false;
+    }
+
+    /// Whether faults can still strike.
+    pub fn is_raging(&self) -> bool {
+        lock(&self.0).raging
+    }
+
+    /// A generator of its own, for a workload.
+    pub fn rng(&self) -> Rng {
+        lock(&self.0).rng.fork()
+    }
+
+    /// A length of time.
+    pub fn millis(&self, range: RangeInclusive<u64>) -> Duration {
+        Duration::from_millis(lock(&self.0).rng.u64(range))
+    }
+
+    /// Adds a step to the trace.
+    pub fn note(&self, step: fmt::Arguments) {
+        let mut state = lock(&self.0);
+        let at = state.start.elapsed().as_millis();
+        let _ = writeln!(state.log, "{:5}.{:03} {step}", at / 1_000, at % 1_000);
+    }
+
+    pub(crate) fn log(&self) -> Log {
+        lock(&self.0).log.clone()
+    }
+}

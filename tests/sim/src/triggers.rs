@@ -1,0 +1,150 @@
+//! What invokes the functions: schedules, stream mappings and queued events. Each promises "at least once" and no more.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::FutureExt;
+use serde_json::Value;
+use shelfstream_delivery::payload::shard;
+use shelfstream_harness::events;
+use shelfstream_harness::memory::Memory;
+use shelfstream_harness::world::Lambda;
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio::task::{JoinHandle, spawn_local};
+use tokio::time::sleep;
+
+use crate::Sim;
+use crate::storm::Storm;
+use crate::trouble::Trouble::{OverlappingTick, ReorderedDelivery, RepeatedDelivery};
+
+/// How long a repeated or overtaken delivery can be on its way.
+const LATEST_MILLIS: u64 = 90_000;
+
+/// A stream's event source mapping.
+pub struct Mapping {
+    aws: Memory,
+    stream: String,
+    /// How many of the stream's entries have been acknowledged, not counting repeats.
+    done: Rc<Cell<usize>>,
+}
+
+impl Mapping {
+    /// Whether the consumer has acknowledged all that the stream holds.
+    pub fn is_drained(&self) -> bool {
+        self.done.get() == self.aws.length(&self.stream)
+    }
+}
+
+impl Sim {
+    /// Invokes `function` every `period`, whether or not the last invocation has ended.
+    pub fn schedule(&self, period: Duration, function: &Lambda, event: Value) {
+        let (storm, function) = (self.storm.clone(), function.clone());
+        spawn_local(async move {
+            sleep(period.mul_f32(storm.rng().f32())).await;
+            loop {
+                invoke_after(Duration::ZERO, &function, &event);
+                if storm.strikes(OverlappingTick) {
+                    invoke_after(storm.millis(0..=1_000) / storm.rng().u32(1..=100), &function, &event);
+                }
+                sleep(period).await;
+            }
+        });
+    }
+
+    /// Delivers one event in the background, up to `attempts` times. The task gives whether it was taken.
+    pub fn send(&self, function: &Lambda, event: Value, attempts: usize) -> JoinHandle<bool> {
+        let (storm, function) = (self.storm.clone(), function.clone());
+        spawn_local(async move {
+            sleep(storm.millis(if storm.strikes(ReorderedDelivery) { 0..=LATEST_MILLIS } else { 1..=50 })).await;
+            maybe_repeat(&storm, &function, &event);
+            for attempt in 0..attempts {
+                if function.invoke(event.clone()).await.is_ok() {
+                    return true;
+                }
+                sleep(pause(attempt)).await;
+            }
+            false
+        })
+    }
+
+    /// Feeds `consumer` from `stream`, over up to three shards and in batches of up to `batch_size`.
+    pub fn map(&self, stream: &str, consumer: &Lambda, batch_size: usize) -> Mapping {
+        let (aws, done, shards) = (self.aws.clone(), Rc::<Cell<usize>>::default(), self.storm.rng().u8(1..=3));
+        let start = |_| {
+            let (sender, arrivals) = unbounded_channel();
+            let (storm, consumer, done) = (self.storm.clone(), consumer.clone(), done.clone());
+            spawn_local(Shard { storm, consumer, batch_size, done }.feed(arrivals));
+            sender
+        };
+        let (senders, name): (Vec<_>, _) = ((0..shards).map(start).collect(), stream.to_owned());
+        spawn_local(async move {
+            let mut seen = 0;
+            loop {
+                for entry in aws.entries_after(&name, seen).await {
+                    let _ = senders[usize::from(shard(entry.key(), shards))].send(entry.data().clone());
+                    seen += 1;
+                }
+            }
+        });
+        Mapping { aws: self.aws.clone(), stream: stream.into(), done }
+    }
+}
+
+struct Shard {
+    storm: Storm,
+    consumer: Lambda,
+    batch_size: usize,
+    done: Rc<Cell<usize>>,
+}
+
+impl Shard {
+    async fn feed(self, mut arrivals: UnboundedReceiver<Bytes>) {
+        let Self { storm, consumer, batch_size, done } = self;
+        let (mut waiting, mut rng) = (VecDeque::new(), storm.rng());
+        let (mut sequence, mut failures) = (0, 0);
+        loop {
+            if waiting.is_empty() {
+                waiting.extend(arrivals.recv().await);
+                sleep(storm.millis(1..=1_000)).await;
+            }
+            if storm.strikes(ReorderedDelivery) {
+                sleep(storm.millis(0..=LATEST_MILLIS)).await;
+                waiting.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
+                rng.shuffle(waiting.make_contiguous());
+            }
+            waiting.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
+            let size = waiting.len().min(if rng.bool() { batch_size } else { rng.usize(1..=batch_size) });
+            let event = events::kinesis(sequence, waiting.iter().take(size));
+            maybe_repeat(&storm, &consumer, &event);
+            let taken = consumer.invoke(event).await.map_or(0, |reply| events::acknowledged(&reply, sequence, size));
+            waiting.drain(..taken);
+            sequence += taken;
+            done.set(done.get() + taken);
+            failures = if taken == 0 { failures + 1 } else { 0 };
+            if taken < size {
+                sleep(pause(failures)).await;
+            }
+        }
+    }
+}
+
+/// Nobody reads the reply to a repeat, or tries it again, so it must be harmless wherever it stops.
+fn maybe_repeat(storm: &Storm, function: &Lambda, event: &Value) {
+    if storm.strikes(RepeatedDelivery) {
+        let latest = [100, 3_000, LATEST_MILLIS][storm.rng().usize(..3)];
+        invoke_after(storm.millis(0..=latest), function, event);
+    }
+}
+
+fn invoke_after(delay: Duration, function: &Lambda, event: &Value) {
+    let (function, event) = (function.clone(), event.clone());
+    spawn_local(sleep(delay).then(async move |()| function.invoke(event).await));
+}
+
+/// The wait before a delivery is tried again.
+fn pause(failures: usize) -> Duration {
+    Duration::from_secs(1 << failures.min(6))
+}
