@@ -101,7 +101,7 @@ impl Store {
             Put::Declined(Some(newer)) => (self.open(resource, &newer).await?, None, true),
             Put::Declined(None) => return Err(Fault::outage("a write was declined, and no record was returned")),
         };
-        self.relink(&record, replaced.as_ref()).await?;
+        self.relink(&record, if stale { Some(&record) } else { replaced.as_ref() }).await?;
         Ok(Upserted { record, stale })
     }
 
@@ -114,11 +114,16 @@ impl Store {
     }
 
     /// Readers check each link against its record, so a spare link is harmless and only a missing one is not.
-    /// Every upsert, stale or not, writes all the links, so repeating a failed request mends whatever it left.
-    async fn relink(&self, record: &Record, replaced: Option<&Record>) -> Result<(), Fault> {
+    /// Every upsert, stale or not, sees to all the links, so repeating a failed request mends whatever it left.
+    async fn relink(&self, record: &Record, before: Option<&Record>) -> Result<(), Fault> {
         let put = |key: &Key| Write::Put(Row::new(key.clone()));
-        let links = keys::link_keys(record);
-        let dropped: Vec<Key> = replaced.map(keys::link_keys).unwrap_or_default().difference(&links).cloned().collect();
+        let (mut links, earlier) = (keys::link_keys(record), before.map(keys::link_keys).unwrap_or_default());
+        let dropped: Vec<Key> = earlier.difference(&links).cloned().collect();
+        // Most edits keep their links, and a read costs a fifth of a write.
+        let kept: Vec<Key> = earlier.intersection(&links).cloned().collect();
+        for present in self.table.get_many(&kept).await? {
+            links.remove(&present.key);
+        }
         self.table
             .write_many(links.iter().map(put).chain(dropped.iter().cloned().map(Write::Delete)).collect())
             .await?;

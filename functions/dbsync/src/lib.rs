@@ -12,7 +12,6 @@ mod index;
 pub mod intake;
 mod jsonld;
 mod login;
-mod memo;
 pub mod models;
 pub mod operations;
 pub mod path;

@@ -1,12 +1,12 @@
 //! Who may find a document.
 
 use serde_json::Value;
+use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::{Fault, FaultKind};
 
 use crate::fedora::{Answer, Visit};
 use crate::graph::node_id;
 use crate::jsonld::texts;
-use crate::memo::Memo;
 use crate::path::Path;
 
 const ACL: &str = "http://www.w3.org/ns/auth/acl#";

@@ -9,8 +9,8 @@ use futures::{Stream, TryStreamExt};
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::cursor::Cursor;
 use shelfstream_delivery::payload::fingerprint;
-use shelfstream_delivery::table::{Condition, Key, Put, Query, Row, Table, Write, sortable};
-use shelfstream_delivery::{Fault, FaultKind, Run, random_id};
+use shelfstream_delivery::table::{Condition, Key, Put, Query, Row, Swap, Table, Write, sortable};
+use shelfstream_delivery::{Fault, FaultKind, Run};
 use uuid::Uuid;
 
 use crate::batch::Entry;
@@ -22,7 +22,6 @@ use crate::precheck::Claims;
 
 /// Entries in a row of input. Stored jobs depend on it.
 const CHUNK: usize = 100;
-const TOKEN: &str = "token";
 const UNTIL: &str = "until";
 /// Rows outlive their job by more than an invocation, so that no worker sees half of one.
 const LINGER: Duration = Duration::from_secs(3_600);
@@ -177,7 +176,7 @@ impl Store {
         let keys: Vec<Key> = indexes.iter().map(|index| slot_key(job, *index)).collect();
         let rows = self.table.get_many(&keys).await?;
         let slot = |key: &Key| match rows.iter().find(|row| row.key == *key) {
-            Some(row) => Ok(Slot { stage: row.document()?, token: row.text(TOKEN).map(str::to_owned) }),
+            Some(row) => Ok(Slot { stage: row.document()?, token: row.token() }),
             None => Ok(Slot { stage: Stage::Waiting { second_try: false }, token: None }),
         };
         indexes.iter().zip(&keys).map(|(index, key)| Ok((*index, slot(key)?))).collect()
@@ -185,14 +184,10 @@ impl Store {
 
     /// Moves an entry on, provided that nobody else has. Every step towards a call is taken this way.
     pub async fn advance(&self, job: &Job, index: usize, slot: &mut Slot, stage: Stage) -> Result<(), Fault> {
-        let token = random_id().to_string();
-        let unchanged = slot.token.clone().map_or(Condition::Absent, |seen| Condition::Equals(TOKEN, seen));
-        // The SDK repeats a write whose reply was lost, and the repeat must not lose to the first attempt.
-        let condition = Condition::Any(vec![unchanged, Condition::Equals(TOKEN, token.clone())]);
-        let row = row(job, slot_key(job, index), &stage)?.with_text(TOKEN, &token);
-        if let Put::Declined(_) = self.table.put_if(row, condition).await? {
+        let row = row(job, slot_key(job, index), &stage)?;
+        let Swap::Won(token) = self.table.swap(row, slot.token.clone()).await? else {
             return Err(Fault::new(FaultKind::Fenced, format_args!("entry {index} of job {} was taken over", job.id)));
-        }
+        };
         *slot = Slot { stage, token: Some(token) };
         Ok(())
     }

@@ -1,13 +1,11 @@
 //! The poster: sends a stream of records to a Bib/Item service, ours or an existing one.
 
-use std::collections::HashMap;
-use std::collections::hash_map::Entry;
-
 use async_trait::async_trait;
 use bytes::Bytes;
 use serde_json::Value;
 use shelfstream_delivery::consume::{Acknowledger, Message, messages};
 use shelfstream_delivery::isolate::{Courier, Stopped, deliver};
+use shelfstream_delivery::newest::Newest;
 use shelfstream_delivery::parking::{Parcel, Parking};
 use shelfstream_delivery::publish::pack;
 use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
@@ -62,8 +60,7 @@ impl Function for Poster {
 impl Poster {
     /// An existing service keeps whichever copy comes last, so it is sent only the newest.
     async fn newest_copies(&self, run: &Run, messages: &[Message]) -> Result<Vec<Post>, Fault> {
-        let mut places = HashMap::new();
-        let mut posts: Vec<Post> = Vec::new();
+        let mut posts = Newest::<_, Post>::default();
         for (index, message) in messages.iter().enumerate() {
             let record = Record::from_avro(self.resource, Hop::PostRequest, &message.data).and_then(|record| {
                 if record.id().is_empty() { Err(Fault::rejected("the record has no id")) } else { Ok(record) }
@@ -76,21 +73,12 @@ impl Poster {
                 }
             };
             let (id, avro) = (record.id().to_owned(), message.data.clone());
-            let post = Post { id, version: Version::of(&record), json: json::text(&record)?, avro, message: index };
-            match places.entry((record.source().to_owned(), post.id.clone())) {
-                Entry::Vacant(place) => {
-                    place.insert(posts.len());
-                    posts.push(post);
-                }
-                Entry::Occupied(place) => {
-                    let held = &mut posts[*place.get()];
-                    if post.version >= held.version {
-                        *held = Post { message: held.message, ..post };
-                    }
-                }
-            }
+            let key = (record.source().to_owned(), id.clone());
+            let message = posts.get(&key).map_or(index, |held| held.message);
+            let post = Post { id, version: Version::of(&record), json: json::text(&record)?, avro, message };
+            posts.offer(key, post, |post| post.version);
         }
-        Ok(posts)
+        Ok(posts.into_vec())
     }
 
     async fn post_all(&self, run: &Run, posts: &[Post]) -> Result<(), Stopped> {

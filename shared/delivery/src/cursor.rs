@@ -12,10 +12,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::table::{Condition, Key, Put, Row, Table};
+use crate::table::{Key, Row, Swap, Table};
 use crate::{Fault, FaultKind, Run, random_id};
 
-const TOKEN: &str = "token";
 /// Covers a write still on the wire when its invocation is killed, and skew between Lambda's clocks.
 const GRACE: Duration = Duration::from_secs(2);
 const MAX_RACES: usize = 20;
@@ -91,17 +90,15 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Cursor<T> {
 
     async fn load(&self) -> Result<(Stored<T>, Option<String>), Fault> {
         let Some(row) = self.table.get(&self.key).await? else { return Ok((Stored::default(), None)) };
-        let token = row.text(TOKEN).ok_or_else(|| row.damaged("it has no token"))?;
-        Ok((row.document()?, Some(token.to_owned())))
+        let token = row.token().ok_or_else(|| row.damaged("it has no token"))?;
+        Ok((row.document()?, Some(token)))
     }
 
     async fn swap(&self, seen: Option<String>, stored: &Stored<T>) -> Result<Option<String>, Fault> {
-        let token = random_id().to_string();
-        let unchanged = seen.map_or(Condition::Absent, |seen| Condition::Equals(TOKEN, seen));
-        // The SDK repeats a write whose reply was lost, and the repeat must not lose to the first attempt.
-        let condition = Condition::Any(vec![unchanged, Condition::Equals(TOKEN, token.clone())]);
-        let row = Row::of(self.key.clone(), stored)?.with_text(TOKEN, &token);
-        Ok(matches!(self.table.put_if(row, condition).await?, Put::Written(_)).then_some(token))
+        Ok(match self.table.swap(Row::of(self.key.clone(), stored)?, seen).await? {
+            Swap::Won(token) => Some(token),
+            Swap::Lost(_) => None,
+        })
     }
 }
 
@@ -138,7 +135,7 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Lease<T> {
     /// The same, but keeps everyone out for `rest`: something we sent may still be taking effect.
     pub async fn release_after(self, run: &Run, outcome: &Result<(), Fault>, rest: Duration) -> Result<(), Fault> {
         let now = run.now();
-        let amended = self.cursor.amend(|stored| {
+        let give_back = |stored: &mut Stored<T>| {
             if stored.lease.is_none_or(|holder| holder.id != self.id) {
                 return Ok(false);
             }
@@ -148,8 +145,20 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Lease<T> {
                 _ => stored.last_success = Some(now),
             }
             Ok(true)
-        });
-        amended.await.map(drop)
+        };
+        // As a rule nobody has written since we did, which saves reading it again.
+        let mut stored = self.stored.clone();
+        give_back(&mut stored)?;
+        if self.cursor.swap(Some(self.token.clone()), &stored).await?.is_some() {
+            return Ok(());
+        }
+        self.cursor.amend(give_back).await.map(drop)
+    }
+
+    /// Gives the lease back, and passes the work's outcome on. Its fault matters more than a failure to give back.
+    pub async fn finish(self, run: &Run, outcome: Result<(), Fault>) -> Result<(), Fault> {
+        let released = self.release(run, &outcome).await;
+        outcome.and(released)
     }
 }
 

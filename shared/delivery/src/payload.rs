@@ -1,11 +1,12 @@
 //! Record bodies: compressed, in the row when they fit and in S3 when they do not.
 
-use std::io::Read;
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use aws_lc_rs::digest;
 use bytes::Bytes;
+use zstd::bulk::{Compressor, Decompressor};
 
 use crate::Fault;
 use crate::table::{Attribute, Row};
@@ -16,6 +17,12 @@ const OBJECT: &str = "object";
 const MAX_INLINE_BYTES: usize = 350 * 1024;
 /// No caller stores more, so anything that inflates past this is damaged.
 pub const MAX_BYTES: usize = 64 << 20;
+
+thread_local! {
+    // Setting a context up takes longer than packing a record with it.
+    static PACKER: RefCell<Compressor<'static>> = RefCell::default();
+    static UNPACKER: RefCell<Decompressor<'static>> = RefCell::default();
+}
 
 /// An S3 bucket.
 #[async_trait]
@@ -33,7 +40,7 @@ pub struct Compressed(Bytes);
 impl Compressed {
     /// Compresses a body.
     pub fn new(body: &[u8]) -> Result<Self, Fault> {
-        let packed = zstd::bulk::compress(body, zstd::DEFAULT_COMPRESSION_LEVEL);
+        let packed = PACKER.with_borrow_mut(|packer| packer.compress(body));
         // The buffer is allocated for the worst case, and these are kept by the thousand.
         packed
             .map(|bytes| Self(bytes.into_boxed_slice().into()))
@@ -42,13 +49,14 @@ impl Compressed {
 
     /// The body again.
     pub fn inflate(&self) -> Result<Vec<u8>, Fault> {
-        let mut body = Vec::new();
-        let read = zstd::Decoder::with_buffer(&self.0[..])
-            .and_then(|decoder| decoder.take(MAX_BYTES as u64 + 1).read_to_end(&mut body));
-        match read {
-            Ok(length) if length <= MAX_BYTES => Ok(body),
-            Ok(_) => Err(Fault::misconfigured("a stored body inflates past 64 MiB")),
-            Err(error) => Err(Fault::misconfigured(format_args!("a stored body is damaged: {error}"))),
+        let damaged =
+            |why: &dyn std::fmt::Display| Fault::misconfigured(format_args!("a stored body is damaged: {why}"));
+        match zstd::zstd_safe::get_frame_content_size(&self.0) {
+            Ok(Some(length)) if length <= MAX_BYTES as u64 => UNPACKER
+                .with_borrow_mut(|unpacker| unpacker.decompress(&self.0, length as usize))
+                .map_err(|error| damaged(&error)),
+            Ok(Some(_)) => Err(damaged(&"it inflates past 64 MiB")),
+            _ => Err(damaged(&"it does not state its length")),
         }
     }
 }
@@ -118,5 +126,15 @@ mod tests {
         let packed = Compressed::new(b"a record").unwrap();
         assert_eq!(packed.inflate().unwrap(), b"a record");
         assert!(Compressed(packed.0.slice(..9)).inflate().is_err());
+        assert!(Compressed("not zstd".into()).inflate().is_err());
+        assert_eq!(Compressed::new(b"").unwrap().inflate().unwrap(), b"");
+    }
+
+    #[test]
+    fn bodies_are_the_bytes_that_zstd_gives_by_default() {
+        let body = "a record, ".repeat(500);
+        let stored = zstd::bulk::compress(body.as_bytes(), zstd::DEFAULT_COMPRESSION_LEVEL).unwrap();
+        assert_eq!(Compressed::new(body.as_bytes()).unwrap().0, stored);
+        assert_eq!(Compressed(stored.into()).inflate().unwrap(), body.as_bytes());
     }
 }

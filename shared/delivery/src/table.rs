@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::{Fault, json};
+use crate::{Fault, json, random_id};
 
 /// The format version that this release writes on every row, and the newest that it reads.
 pub const FORMAT: i64 = 1;
@@ -19,6 +19,7 @@ pub const MARK: &str = "mark";
 const VERSION: &str = "v";
 const DOCUMENT: &str = "doc";
 const EXPIRES: &str = "expires";
+const TOKEN: &str = "token";
 
 /// A row's primary key.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -104,6 +105,11 @@ impl Row {
         }
     }
 
+    /// What [`Table::swap`](trait.Table.html#method.swap) must be given to replace this row.
+    pub fn token(&self) -> Option<String> {
+        self.text(TOKEN).map(str::to_owned)
+    }
+
     /// The document that [`Row::of`] stored.
     pub fn document<T: DeserializeOwned>(&self) -> Result<T, Fault> {
         self.check_format()?;
@@ -162,6 +168,15 @@ pub enum Put {
     Written(Option<Row>),
     /// The condition did not hold of this row.
     Declined(Option<Row>),
+}
+
+/// How a swap ended.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Swap {
+    /// It happened, and the row has this token.
+    Won(String),
+    /// Another write came between, and left this row.
+    Lost(Option<Row>),
 }
 
 /// One unconditional write.
@@ -230,6 +245,18 @@ impl dyn Table {
     /// Stores a row, whatever is there.
     pub async fn put(&self, row: Row) -> Result<(), Fault> {
         self.write_many(vec![Write::Put(row)]).await
+    }
+
+    /// Stores a row under a new token, provided that the stored one has the token `seen`, or is absent if that is none.
+    pub async fn swap(&self, row: Row, seen: Option<String>) -> Result<Swap, Fault> {
+        let token = random_id().to_string();
+        let unchanged = seen.map_or(Condition::Absent, |seen| Condition::Equals(TOKEN, seen));
+        // The SDK repeats a write whose reply was lost, and the repeat must not lose to the first attempt.
+        let condition = Condition::Any(vec![unchanged, Condition::Equals(TOKEN, token.clone())]);
+        Ok(match self.put_if(row.with_text(TOKEN, &token), condition).await? {
+            Put::Written(_) => Swap::Won(token),
+            Put::Declined(winner) => Swap::Lost(winner),
+        })
     }
 
     /// A query's rows, holding one page at a time.

@@ -1,12 +1,11 @@
 //! Storing records.
 
-use std::collections::HashMap;
-
 use axum::body::Bytes;
 use axum::response::Response;
 use futures::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, StatusCode};
 use serde_json::value::RawValue;
+use shelfstream_delivery::newest::Newest;
 use shelfstream_delivery::publish::{Entry, MAX_ENTRY_BYTES, publish};
 use shelfstream_delivery::{Fault, json};
 use shelfstream_records::{Bib, Hop, Item, Record, Version, either};
@@ -131,16 +130,8 @@ async fn store(call: &Call, records: Vec<Record>, force: bool) -> Result<(Vec<Re
 
 /// Concurrent writes of one key would race, so a request's copies of a record are settled first.
 fn newest_copies(records: Vec<Record>) -> (Vec<Record>, Vec<usize>) {
-    let mut by_key = HashMap::new();
-    let (mut newest, mut places) = (Vec::<Record>::new(), Vec::new());
-    for record in records {
-        let place = *by_key.entry((record.source().to_owned(), record.id().to_owned())).or_insert(newest.len());
-        match newest.get_mut(place) {
-            None => newest.push(record),
-            Some(held) if Version::of(&record) >= Version::of(held) => *held = record,
-            Some(_) => {}
-        }
-        places.push(place);
-    }
-    (newest, places)
+    let mut newest = Newest::default();
+    let key = |record: &Record| (record.source().to_owned(), record.id().to_owned());
+    let places = records.into_iter().map(|record| newest.offer(key(&record), record, Version::of)).collect();
+    (newest.into_vec(), places)
 }

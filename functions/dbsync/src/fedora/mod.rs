@@ -6,12 +6,12 @@ use http::header::{ACCEPT, CACHE_CONTROL};
 use http::{HeaderValue, Method};
 use serde_json::Value;
 use shelfstream_delivery::http::{Client, Reply, Request, Url};
+use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::secret::Secret;
 use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings};
 
 pub use self::links::Links;
 use crate::login::{Basic, PasswordGrant};
-use crate::memo::Memo;
 use crate::path::Path;
 
 const EXPANDED: &str = "application/ld+json";

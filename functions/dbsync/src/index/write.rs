@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use serde_json::{Value, json};
+use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::publish::pack;
 use shelfstream_delivery::{Fault, FaultKind, Run, backoff};
 
 use super::{Index, Stored};
 use crate::fedora::Visit;
 use crate::graph::{Edit, merge};
-use crate::memo::Memo;
 use crate::path::Path;
 use crate::roles;
 

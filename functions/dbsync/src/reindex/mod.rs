@@ -86,8 +86,7 @@ impl Reindexer {
         run.proceed()?;
         let Some(mut lease) = self.jobs.cursor(job.id).lease(run).await? else { return Ok(false) };
         let outcome = self.advance(run, job, &mut lease).await;
-        lease.release(run, &outcome).await?;
-        outcome?;
+        lease.finish(run, outcome).await?;
         if let Some(start) = &job.order.path {
             Crawl { reindexer: self, run, job, start }.tidy().await?;
         }

@@ -7,8 +7,8 @@ use futures::TryStreamExt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::payload::Payloads;
-use shelfstream_delivery::table::{Condition, Index, Key, MARK, Put, Query, Row, Table, Write, sortable};
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings, json, random_id};
+use shelfstream_delivery::table::{Index, Key, MARK, Query, Row, Swap, Table, Write, sortable};
+use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings, json};
 
 use super::{Action, Status};
 use crate::graph::{Holdings, add_holdings};
@@ -18,7 +18,6 @@ use crate::path::Path;
 pub(super) const PARTITION: &str = "status";
 /// Its mark is when an error is due for another attempt.
 pub(super) const BY_ACTION: Index = Index("byAction");
-const TOKEN: &str = "token";
 const DELETED_LIFE: Duration = Duration::from_secs(7 * 86_400);
 const MAX_RACES: usize = 20;
 
@@ -110,7 +109,7 @@ impl Statuses {
                 let body = self.payloads.load(&row).await?.inflate()?;
                 holdings = json::parse(&body).map_err(|error| row.damaged(&error))?;
             }
-            entries.push(Entry { record, holdings, token: row.text(TOKEN).map(str::to_owned) });
+            entries.push(Entry { record, holdings, token: row.token() });
         }
         Ok(entries)
     }
@@ -127,14 +126,12 @@ impl Statuses {
                 }
                 (status, earlier) => status.or(earlier),
             };
-            let token = random_id().to_string();
-            let unchanged = entry.token.clone().map_or(Condition::Absent, |seen| Condition::Equals(TOKEN, seen));
-            // The second lets the SDK repeat a write whose reply was lost.
-            let condition = Condition::Any(vec![unchanged, Condition::Equals(TOKEN, token.clone())]);
-            let row = self.row(run, entry).await?.with_text(TOKEN, &token);
-            let Put::Declined(winner) = self.table.put_if(row, condition).await? else {
-                entry.token = Some(token);
-                return Ok(());
+            let winner = match self.table.swap(self.row(run, entry).await?, entry.token.clone()).await? {
+                Swap::Won(token) => {
+                    entry.token = Some(token);
+                    return Ok(());
+                }
+                Swap::Lost(winner) => winner,
             };
             (earlier, entry.token) = match self.open(Vec::from_iter(winner)).await?.pop() {
                 Some(winner) => {

@@ -1,10 +1,9 @@
 //! Reading a batch: one look for each path, however many notices it has.
 
-use std::collections::HashMap;
-
 use jiff::Timestamp;
 use shelfstream_delivery::Fault;
 use shelfstream_delivery::consume::Message;
+use shelfstream_delivery::newest::Newest;
 
 use crate::path::Path;
 use crate::queue::{Notice, Queued, Sweep, Work};
@@ -22,7 +21,7 @@ pub struct Batch {
 
 impl Batch {
     pub fn read(messages: &[Message]) -> Self {
-        let (mut batch, mut places) = (Self::default(), HashMap::<Path, usize>::new());
+        let (mut batch, mut looks) = (Self::default(), Newest::<Path, (usize, Notice)>::default());
         for (place, message) in messages.iter().enumerate() {
             let read = Queued::read(&message.data);
             batch.oldest = batch.oldest.into_iter().chain(read.as_ref().map(|queued| queued.queued_at)).min();
@@ -31,23 +30,17 @@ impl Batch {
                 Ok(Work::Probe) => batch.has_probe = true,
                 Ok(Work::Sweep(sweep)) if batch.sweeps.iter().any(|(_, known)| *known == sweep) => {}
                 Ok(Work::Sweep(sweep)) => batch.sweeps.push((place, sweep)),
-                Ok(Work::Look(notice)) => match places.get(&notice.path) {
-                    Some(known) => absorb(&mut batch.looks[*known].1, notice),
-                    None => {
-                        places.insert(notice.path.clone(), batch.looks.len());
-                        batch.looks.push((place, notice));
-                    }
-                },
+                Ok(Work::Look(notice)) => {
+                    let first = looks.get(&notice.path).map_or(place, |(first, _)| *first);
+                    looks.offer(notice.path.clone(), (first, notice), |(_, notice)| rank(notice));
+                }
             }
         }
-        batch
+        Self { looks: looks.into_vec(), ..batch }
     }
 }
 
 /// The newest event is the one on record, whichever came first. A sweep's notice gives way to a real event.
-fn absorb(known: &mut Notice, other: Notice) {
-    let rank = |notice: &Notice| (!notice.swept, notice.event_timestamp, notice.event_id.clone());
-    if rank(&other) > rank(known) {
-        *known = other;
-    }
+fn rank(notice: &Notice) -> impl Ord + use<> {
+    (!notice.swept, notice.event_timestamp, notice.event_id.clone())
 }

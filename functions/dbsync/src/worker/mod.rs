@@ -17,6 +17,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use shelfstream_delivery::consume::{self, Acknowledger, Message};
 use shelfstream_delivery::isolate::Stopped;
+use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::parking::{Parcel, Parking};
 use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
 
@@ -27,7 +28,6 @@ pub(crate) use self::survey::Prospect;
 use crate::PIPELINE;
 use crate::fedora::{Fedora, Visit};
 use crate::index::Index;
-use crate::memo::Memo;
 use crate::models::{Models, Registry};
 use crate::path::Path;
 use crate::queue::{Gauge, Notice, Queue};

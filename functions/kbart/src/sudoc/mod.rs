@@ -1,6 +1,5 @@
 //! Asking Sudoc, within a number of connections, and never the same thing twice for one file.
 
-mod memo;
 mod query;
 mod record;
 
@@ -9,11 +8,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use shelfstream_delivery::http::{Client, Reply, Request, Transport, Url, join};
+use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::payload::fingerprint;
 use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings};
 use tokio::sync::Semaphore;
 
-use self::memo::Memo;
 pub(crate) use self::query::{Hit, NOT_A_RECORD, Query, Support};
 pub(crate) use self::record::Record;
 
@@ -79,8 +78,8 @@ impl Sudoc {
             records,
             effort,
             connections: Semaphore::new(connections),
-            answers: Memo::new(REMEMBERED_ANSWERS),
-            read_records: Memo::new(REMEMBERED_RECORDS),
+            answers: Memo::keeping(REMEMBERED_ANSWERS),
+            read_records: Memo::keeping(REMEMBERED_RECORDS),
             fruitful: Mutex::default(),
         }
     }
@@ -158,6 +157,6 @@ impl Sudoc {
                 settled => Ok(settled),
             }
         };
-        memo.slot(key).get_or_try_init(|| fetch).await?.clone()
+        memo.try_get(&key, fetch).await?
     }
 }

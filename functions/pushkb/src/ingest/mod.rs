@@ -3,7 +3,6 @@
 pub(crate) mod gokb;
 mod pass;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +11,7 @@ use futures::future::join_all;
 use serde::Serialize;
 use serde_json::{Value, json};
 use shelfstream_delivery::cursor::{Cursor, Ending, Lease};
+use shelfstream_delivery::newest::Newest;
 use shelfstream_delivery::parking::{Parcel, Parking};
 use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, backoff};
@@ -179,19 +179,13 @@ impl Reading<'_> {
 
     /// The newest copy of each record on a page. What cannot be cached is parked.
     async fn sift(&self, pass: &mut Pass, page: Page) -> Result<Vec<Incoming>, Fault> {
-        let mut places = HashMap::new();
-        let mut records: Vec<Incoming> = Vec::new();
+        let mut records = Newest::default();
         for raw in page.records {
             match gokb::read(&raw, self.scroller.kind) {
                 Ok(mut record) => {
                     record.updated = pass.plausible(record.updated);
                     pass.saw(Some(record.updated));
-                    let place = *places.entry(record.uuid.clone()).or_insert(records.len());
-                    match records.get_mut(place) {
-                        None => records.push(record),
-                        Some(held) if record.updated >= held.updated => *held = record,
-                        Some(_) => {}
-                    }
+                    records.offer(record.uuid.clone(), record, |record| record.updated);
                 }
                 Err(Unusable { uuid, updated, fault }) => {
                     pass.saw(updated);
@@ -201,7 +195,7 @@ impl Reading<'_> {
                 }
             }
         }
-        Ok(records)
+        Ok(records.into_vec())
     }
 
     async fn store(&mut self, progress: &mut Progress, records: &[Incoming]) -> Result<(), Fault> {

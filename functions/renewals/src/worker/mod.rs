@@ -81,8 +81,7 @@ pub(crate) struct Errand {
 pub(crate) async fn work(tenant: &Tenant, run: &Run, errand: Option<Errand>) -> Result<bool, Fault> {
     let Some(mut lease) = tenant.store.cursor().lease(run).await? else { return Ok(false) };
     let outcome = rounds(tenant, run, errand, &mut lease).await;
-    let released = lease.release(run, &outcome).await;
-    outcome.and(released).map(|()| true)
+    lease.finish(run, outcome).await.map(|()| true)
 }
 
 async fn rounds(tenant: &Tenant, run: &Run, errand: Option<Errand>, lease: &mut Lease<Pace>) -> Result<(), Fault> {

@@ -2,6 +2,8 @@
 //!
 //! It only ever saves work: an entry is written after the publication, and a missing one costs a repeat. Entries are
 //! grouped by the record's own date, so that a page is checked with a few range reads over ids and none over history.
+//!
+//! Entries that were published together share a row. The highest is its sort key, and it lists the others.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -16,6 +18,11 @@ use crate::api::{Listed, Selection};
 /// Longer than a tombstone stays in the sweep.
 const LIFE: Duration = Duration::from_secs(5 * 86_400);
 const GROUP_SECONDS: i64 = 600;
+const OTHERS: &str = "others";
+/// About what one write unit pays for.
+const ENTRIES_PER_ROW: usize = 40;
+/// A row that ends past a page can begin within it, and each tick may have written one such.
+const ROWS_PAST_A_PAGE: usize = 100;
 
 pub(super) struct Memory {
     pub table: Arc<dyn Table>,
@@ -30,18 +37,18 @@ pub(super) struct Memory {
 impl Memory {
     /// Those of a page's records that have not been published in this version.
     pub async fn unpublished(&self, page: &[Listed]) -> Result<Vec<Listed>, Fault> {
-        let mut groups: BTreeMap<String, BTreeSet<String>> = BTreeMap::new();
-        for key in page.iter().filter_map(|record| self.key(record, self.earlier)) {
-            groups.entry(key.partition).or_default().insert(key.sort);
-        }
         let mut known = BTreeSet::new();
-        for (partition, wanted) in groups {
-            let (Some(first), Some(last)) = (wanted.first(), wanted.last()) else { continue };
-            let mut rows = self.table.rows(Query::partition(partition).between(first, last));
-            while let Some(row) = rows.try_next().await? {
-                if wanted.contains(&row.key.sort) {
-                    known.insert(row.key);
-                }
+        for (partition, mut wanted) in self.groups(page, self.earlier) {
+            let (Some(first), Some(last)) = (wanted.first().cloned(), wanted.last().cloned()) else { continue };
+            let query = Query { from: Some(first), page_size: Some(ROWS_PAST_A_PAGE), ..Query::partition(&partition) };
+            let (mut rows, mut past) = (self.table.rows(query), 0);
+            while !wanted.is_empty()
+                && past < ROWS_PAST_A_PAGE
+                && let Some(row) = rows.try_next().await?
+            {
+                past += usize::from(row.key.sort > last);
+                let found = entries(&row).filter(|entry| wanted.remove(entry));
+                known.extend(found.map(|entry| Key::new(&partition, entry)));
             }
         }
         let unknown = |record: &&Listed| self.key(record, self.earlier).is_none_or(|key| !known.contains(&key));
@@ -49,8 +56,25 @@ impl Memory {
     }
 
     pub async fn remember(&self, run: &Run, published: &[Listed]) -> Result<(), Fault> {
-        let keys = published.iter().filter_map(|record| self.key(record, self.later));
-        self.table.write_many(keys.map(|key| Write::Put(Row::new(key).expiring(run.now(), LIFE))).collect()).await
+        let mut rows = Vec::new();
+        for (partition, entries) in self.groups(published, self.later) {
+            let entries = Vec::from_iter(entries);
+            for (last, others) in entries.chunks(ENTRIES_PER_ROW).filter_map(<[_]>::split_last) {
+                let others: Vec<&str> = others.iter().map(|entry| entry.trim_start_matches('0')).collect();
+                let row = Row::new(Key::new(&partition, last)).with_text(OTHERS, others.join(" "));
+                rows.push(Write::Put(row.expiring(run.now(), LIFE)));
+            }
+        }
+        self.table.write_many(rows).await
+    }
+
+    /// The records' entries, by partition.
+    fn groups(&self, records: &[Listed], within: Selection) -> BTreeMap<String, BTreeSet<String>> {
+        let mut groups: BTreeMap<String, BTreeSet<String>> = BTreeMap::new();
+        for key in records.iter().filter_map(|record| self.key(record, within)) {
+            groups.entry(key.partition).or_default().insert(key.sort);
+        }
+        groups
     }
 
     /// The record's entry, unless its date shows that it lies outside `within`.
@@ -65,4 +89,9 @@ impl Memory {
         };
         Some(Key::new(format!("published#{}#{group}", self.name), format!("{:018}#{version}", record.id)))
     }
+}
+
+fn entries(row: &Row) -> impl Iterator<Item = String> {
+    let others = row.text(OTHERS).unwrap_or_default().split(' ').filter_map(|entry| entry.split_once('#'));
+    others.map(|(id, version)| format!("{id:0>18}#{version}")).chain([row.key.sort.clone()])
 }

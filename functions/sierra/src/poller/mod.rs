@@ -121,8 +121,7 @@ impl Poller {
             if let Some(done_to) = lease.state().done_to {
                 run.metrics.longest("Lag", run.since(done_to));
             }
-            lease.release(run, &outcome).await?;
-            outcome.map(|()| true)
+            lease.finish(run, outcome).await.map(|()| true)
         };
         let ending = Ending::of(run, &feed.name(), worked.await);
         Report { feed: feed.name(), published, ending }
@@ -185,8 +184,7 @@ impl Poller {
             waiting?;
             let Some(mut lease) = cursor.lease(run).await? else { return Ok(false) };
             let outcome = self.drain(run, feed, &mut lease, &mut published).await;
-            lease.release(run, &outcome).await?;
-            outcome.map(|()| true)
+            lease.finish(run, outcome).await.map(|()| true)
         };
         let ending = Ending::of(run, &name, worked.await);
         Some(Report { feed: name, published, ending })

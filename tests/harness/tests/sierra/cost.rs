@@ -1,6 +1,8 @@
 //! The counts behind the bill.
 
 use serde_json::json;
+use shelfstream_delivery::Edges;
+use shelfstream_delivery::table::{Key, Row};
 use shelfstream_harness::cost::{RECORDS, check, trickle};
 use shelfstream_standins::sierra::Kind::{Bib, Item};
 
@@ -23,4 +25,32 @@ async fn cost_is_as_the_manual_says() {
     for kind in [Bib, Item] {
         rig.assert_delivered(kind, RECORDS / 2).await;
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_edit_rewrites_no_link_and_a_page_is_remembered_in_a_few_rows() {
+    let rig = Rig::new(&[]);
+    rig.create(Item, 1..=100);
+    rig.cycle().await;
+    rig.world.aws.take_calls();
+    (1..=100).for_each(|id| assert!(rig.sierra.touch(Item, id)));
+    rig.cycle().await;
+    let batches = rig.world.aws.take_calls().into_iter().filter(|call| call.action == "BatchWriteItem");
+    let written: Vec<String> = batches.flat_map(|call| call.keys).collect();
+    assert!(written.len() == 3 && written.iter().all(|key| key.starts_with("published#")), "{written:?}");
+    rig.cycle().await;
+    assert_eq!(rig.polled(Item).len(), 200);
+    rig.assert_delivered(Item, 100).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_publication_that_has_a_row_to_itself_is_still_remembered() {
+    let rig = Rig::new(&[]);
+    rig.create(Item, [1, 2]);
+    let second = rig.world.clock.now().as_second();
+    let partition = format!("published#items-updates#{}#{}", uuid::Uuid::nil(), second / 600);
+    let row = Row::new(Key::new(partition, format!("000000000000000001#{second}")));
+    rig.world.aws.table("sierra").put(row).await.unwrap();
+    rig.poll().await;
+    assert_eq!(rig.polled(Item), [2]);
 }
