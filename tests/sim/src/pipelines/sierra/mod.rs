@@ -55,9 +55,9 @@ pub async fn play(stage: Stage) -> Findings {
         if storm.strikes(ExpiredToken) {
             sierra.expire_tokens();
         }
-        let later_page = request.param("id").is_some_and(|ids| ids.ends_with(",]") && ids != "[0,]");
-        if (later_page || request.param("offset").is_some()) && storm.strikes(EditDuringPaging) {
-            meddler.change_one();
+        let later_page = request.param("updatedDate").is_some() && request.param("id") != Some("[0,]");
+        if later_page && storm.strikes(EditDuringPaging) {
+            meddler.revise(|kind, _| request.path.ends_with(kind.resource()));
         }
         None
     });

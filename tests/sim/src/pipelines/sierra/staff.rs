@@ -20,6 +20,7 @@ pub const IDS: std::ops::RangeInclusive<u64> = 1..=14;
 pub const BIBS: u64 = 3;
 /// How often a record can go bad in a run.
 const MAX_SPOILT: usize = 2;
+const RECENT: usize = 8;
 
 #[derive(Clone)]
 pub struct Staff {
@@ -35,6 +36,8 @@ pub struct Staff {
 
 pub struct Ledger {
     rng: Rng,
+    /// The records changed so far, the latest last.
+    recent: Vec<(Kind, u64)>,
     /// Every state of each record, oldest first.
     pub versions: BTreeMap<(Kind, u64), Vec<Value>>,
     /// Records that some stage had reason to park.
@@ -43,7 +46,8 @@ pub struct Ledger {
 
 impl Staff {
     pub fn new(storm: &Storm, rig: &Rig, clock: Clock, overlap_seconds: u64) -> Self {
-        let ledger = Ledger { rng: storm.rng(), versions: BTreeMap::new(), spoilt: BTreeSet::new() };
+        let ledger =
+            Ledger { rng: storm.rng(), recent: Vec::new(), versions: BTreeMap::new(), spoilt: BTreeSet::new() };
         let (storm, sierra, platform) = (storm.clone(), rig.sierra.clone(), rig.platform.clone());
         Self { storm, sierra, platform, clock, overlap_seconds, ledger: Arc::new(Mutex::new(ledger)) }
     }
@@ -54,13 +58,28 @@ impl Staff {
 
     /// A few changes, or a bulk update of many records in one second.
     pub fn work(&self) {
-        let changes = self.ledger().rng.choice([1, 1, 2, 3, 12]).unwrap_or_default();
-        (0..changes).for_each(|_| self.change_one());
+        let changes = self.ledger().rng.choice([0, 1, 1, 3, 12]).unwrap_or_default();
+        let kind = self.ledger().rng.choice([Kind::Bib, Kind::Item]).unwrap_or(Kind::Bib);
+        for _ in 0..changes {
+            let id = self.ledger().rng.u64(IDS);
+            self.change(kind, id);
+        }
+        self.revise(|_, _| true);
     }
 
-    pub fn change_one(&self) {
-        let Ledger { rng, versions, spoilt } = &mut *self.ledger();
-        let (kind, id) = ([Kind::Bib, Kind::Item][rng.usize(..2)], rng.u64(IDS));
+    /// Changes one of the latest records again, while its last version may still be on its way.
+    pub fn revise(&self, eligible: impl Fn(Kind, u64) -> bool) {
+        let picked = {
+            let Ledger { rng, recent, .. } = &mut *self.ledger();
+            let latest = recent.iter().rev().take(RECENT).filter(|(kind, id)| eligible(*kind, *id));
+            rng.choice(Vec::from_iter(latest.copied()))
+        };
+        picked.into_iter().for_each(|(kind, id)| self.change(kind, id));
+    }
+
+    fn change(&self, kind: Kind, id: u64) {
+        let Ledger { rng, recent, versions, spoilt } = &mut *self.ledger();
+        recent.push((kind, id));
         let versions = versions.entry((kind, id)).or_default();
         let last = versions.last().cloned().unwrap_or_default();
         if last["deleted"] == true {
