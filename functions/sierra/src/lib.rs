@@ -2,6 +2,7 @@
 //! the [`poster`] sends them to a Bib/Item service. A Kinesis stream lies between each stage and the next.
 
 pub mod api;
+mod ids;
 pub mod operations;
 pub mod poller;
 pub mod poster;

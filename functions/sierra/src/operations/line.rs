@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use shelfstream_delivery::operations::Installation;
-use shelfstream_delivery::publish::{Entry, Stream, publish};
+use shelfstream_delivery::publish::{Entry, Stream};
 use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings};
-use shelfstream_records::{Hop, Record, Resource, encode_id};
+use shelfstream_records::{Hop, Record, Resource};
 
 use super::POLLER;
 use crate::api::Sierra;
@@ -57,9 +57,7 @@ impl Line {
     /// Has the retriever fetch these records.
     pub async fn request(&self, run: &Run, ids: impl IntoIterator<Item = u64> + Send) -> Result<(), Fault> {
         let stream = self.ids.as_deref().ok_or_else(|| needs("poller or the retriever"))?;
-        let ids = BTreeSet::from_iter(ids).into_iter().map(|id| id.to_string());
-        let entries = ids.map(|id| Entry::new(&id, encode_id(&id)?)).collect::<Result<Vec<_>, _>>()?;
-        publish(run, stream, &entries).await
+        crate::ids::request(run, stream, Vec::from_iter(BTreeSet::from_iter(ids))).await
     }
 
     /// What Sierra has under these ids now.

@@ -15,10 +15,9 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::{Value, json};
 use shelfstream_delivery::cursor::{Cursor, Ending, Lease};
-use shelfstream_delivery::publish::{Entry, Stream, publish};
+use shelfstream_delivery::publish::Stream;
 use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
-use shelfstream_records::encode_id;
 
 pub(crate) use self::event::Backfill;
 pub use self::event::Feed;
@@ -27,6 +26,7 @@ use self::memory::Memory;
 use self::window::Timing;
 pub use self::window::{Change, Progress, Walk};
 use crate::api::{Listed, MAX_PAGE, Selection, Sierra};
+use crate::ids;
 
 const MAX_WAITING_BACKFILLS: usize = 100;
 
@@ -217,10 +217,9 @@ impl Poller {
     }
 
     async fn publish(&self, run: &Run, feed: Feed, records: &[Listed]) -> Result<usize, Fault> {
-        let ids = records.iter().map(|record| record.id.to_string());
-        let entries = ids.map(|id| Entry::new(&id, encode_id(&id)?)).collect::<Result<Vec<_>, _>>()?;
-        publish(run, &*self.id_streams[feed.resource as usize], &entries).await?;
-        run.metrics.count("Delivered", entries.len());
-        Ok(entries.len())
+        let stream = &*self.id_streams[feed.resource as usize];
+        ids::request(run, stream, records.iter().map(|record| record.id).collect()).await?;
+        run.metrics.count("Delivered", records.len());
+        Ok(records.len())
     }
 }

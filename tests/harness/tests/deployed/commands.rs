@@ -40,6 +40,12 @@ fn transform_needs_no_aws() {
 }
 
 #[test]
+fn a_completion_script_knows_the_commands_and_the_pipelines() {
+    let (succeeded, script, _) = run("shelfstream", &["completions", "bash"], &[], "");
+    assert!(succeeded && ["complete -F", "backfill", "--repair", "dbsync"].iter().all(|word| script.contains(word)));
+}
+
+#[test]
 fn mistakes_are_named_before_anything_is_called() {
     let sample = root().join("events/sierra-poller/updates.json").display().to_string();
     for (arguments, input, words) in [
