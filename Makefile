@@ -58,8 +58,9 @@ sim: ## Run every pipeline under seeded faults [SEEDS=200] [PIPELINE=sierra] [SE
 	cargo build --locked --workspace --profile $(PROFILE) --bin sim
 	@$(TARGET)/$(PROFILE:dev=debug)/sim --seeds $(SEEDS) $(if $(SEED),--seed $(SEED)) $(PIPELINE)
 
-bench: package build ## Measure the packaged binaries, and write target/bench.json
-	@$(BIN)/local bench
+bench: $(if $(PACKAGED),package) ## Measure release builds, and write target/bench.json [ONLY=kbart_speedup] [PACKAGED=1]
+	cargo build --locked --release --workspace --bins
+	@$(TARGET)/release/bench $(if $(PACKAGED),--packaged) $(ONLY)
 
 up: tools build ## Leave a local stack running [PORT=4566]
 	@if [ -e .local/env ]; then echo "A stack is up already; run 'make down' first."; exit 1; fi

@@ -4,7 +4,6 @@
 //! [`stack::Stack`] deploys the real template and binaries to an emulator. Either way the remote systems are the
 //! stand-ins, and [`judge`] reaches its verdicts from their ledgers.
 
-pub mod bench;
 pub mod conformance;
 pub mod corpus;
 pub mod cost;

@@ -1,4 +1,4 @@
-//! What `make demo`, `make up`, `make bench` and `make check-install` run.
+//! What `make demo`, `make up` and `make check-install` run.
 
 use std::fs;
 use std::process::ExitCode;
@@ -8,7 +8,7 @@ use clap::{Parser, ValueEnum};
 use shelfstream_harness::demo::{self, Pipeline};
 use shelfstream_harness::emulator::Emulator;
 use shelfstream_harness::remotes::Remotes;
-use shelfstream_harness::{binary, kbart, root};
+use shelfstream_harness::{binary, root};
 use tokio::signal::unix::{SignalKind, signal};
 
 #[derive(Parser)]
@@ -17,15 +17,11 @@ enum Command {
     Demo { pipelines: Vec<Pipeline> },
     /// Deploy dist/ and drive it with an installed CLI, outside the checkout
     CheckInstall,
-    /// Measure the release binaries
-    Bench,
     /// Deploy, write .local/env, and serve the stand-ins until told to stop
     Up {
         #[arg(long, default_value_t = 4566)]
         port: u16,
     },
-    /// Measure the peak memory of the KBART functions at two sizes of file
-    KbartMemory(kbart::footprint::Args),
 }
 
 #[tokio::main]
@@ -36,9 +32,7 @@ async fn main() -> Result<ExitCode> {
             unless_stopped(demo::run(pipelines)).await?.unwrap_or(false)
         }
         Command::CheckInstall => unless_stopped(shelfstream_harness::install::check()).await?.is_some(),
-        Command::Bench => unless_stopped(shelfstream_harness::bench::run()).await?.is_some(),
         Command::Up { port } => unless_stopped(up(port)).await.map(|_| true)?,
-        Command::KbartMemory(args) => kbart::footprint::run(args).await.map(|()| true)?,
     };
     Ok(if kept { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

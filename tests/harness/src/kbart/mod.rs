@@ -1,8 +1,5 @@
 //! Title lists with known answers, and a consumer of what the KBART pipeline publishes.
 
-mod disk;
-pub mod footprint;
-
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};

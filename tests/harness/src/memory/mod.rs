@@ -26,7 +26,6 @@ use tokio::sync::Notify;
 
 pub(crate) use self::files::etag;
 pub use self::network::Network;
-pub(crate) use self::table::holds;
 pub use self::tally::Tally;
 
 /// A call to AWS.

@@ -48,7 +48,7 @@ fn weight(row: &Row) -> usize {
         + row.attributes.iter().map(|(name, value)| name.len() + size(value)).sum::<usize>()
 }
 
-pub(crate) fn holds(condition: &Condition, row: Option<&Row>) -> bool {
+fn holds(condition: &Condition, row: Option<&Row>) -> bool {
     let text = |name| row.and_then(|row| row.text(name));
     match condition {
         Condition::Absent => row.is_none(),
