@@ -15,8 +15,9 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
 
-use crate::Aws;
 use crate::probe::{PROBE, probe};
+use crate::roots::Roots;
+use crate::{Aws, Web};
 
 /// Sends logs to `writer`, one JSON object a line. The level is fixed: below it, the SDKs log what they send.
 pub fn log_json<W: for<'a> MakeWriter<'a> + Send + Sync + 'static>(writer: W) {
@@ -44,7 +45,10 @@ pub async fn serve(start: Start) -> ExitCode {
 
 async fn try_serve(start: Start) -> Result<(), lambda_runtime::Error> {
     let settings = Settings::from_env();
-    let aws = Aws::connect(Aws::loader()).await;
+    // Every function's first event needs them, for AWS.
+    let roots = Roots::load();
+    let aws = Aws::connect(Aws::loader().http_client(roots.sdk_client()?)).await;
+    let aws = Aws { web: Arc::new(Web::trusting(roots)), ..aws };
     let mut function = start(&settings, &aws)?;
     settings.text("AWS_LAMBDA_RUNTIME_API")?;
     let name = settings.text("AWS_LAMBDA_FUNCTION_NAME")?;

@@ -7,6 +7,7 @@ mod files;
 mod kinesis;
 mod lambda;
 mod probe;
+mod roots;
 mod s3;
 mod secrets;
 mod signing;

@@ -8,18 +8,32 @@ use async_trait::async_trait;
 use shelfstream_delivery::http::{Reply, Request, Transport};
 use shelfstream_delivery::{Fault, FaultKind};
 
+use crate::roots::Roots;
+
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Below the idle limits of common servers, so that a connection is not reused just as it is being closed.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// HTTP and HTTPS, with a pool of connections.
 #[derive(Default)]
-pub struct Web(OnceLock<Result<reqwest::Client, Fault>>);
+pub struct Web {
+    client: OnceLock<Result<reqwest::Client, Fault>>,
+    /// Without them, the platform decides whom to trust.
+    roots: Option<Roots>,
+}
 
 impl Web {
+    pub(crate) fn trusting(roots: Roots) -> Self {
+        Self { client: OnceLock::new(), roots: Some(roots) }
+    }
+
     fn client(&self) -> Result<&reqwest::Client, Fault> {
-        let built = self.0.get_or_init(|| {
-            reqwest::Client::builder()
+        let built = self.client.get_or_init(|| {
+            let mut builder = reqwest::Client::builder();
+            if let Some(roots) = &self.roots {
+                builder = builder.tls_certs_only(roots.for_reqwest().map_err(fault)?);
+            }
+            builder
                 .user_agent(concat!("shelfstream/", env!("CARGO_PKG_VERSION")))
                 // A redirect would carry credentials elsewhere, or turn a POST into a GET that succeeds.
                 .redirect(reqwest::redirect::Policy::none())
