@@ -25,8 +25,8 @@ pub struct Transform {
 /// A transform that is ready to run.
 pub(crate) struct Compiled {
     pub spec: Spec,
-    /// It is known to make one record of each, and none of them a removal.
-    pub plain: bool,
+    /// It is known to treat each record by itself, so a body can be put together from single ones.
+    pub piecewise: bool,
 }
 
 /// Whether the transform can serve records of this kind. Of a user's own, only the user knows.
@@ -77,6 +77,6 @@ impl Transform {
 
     pub(crate) fn compile(&self) -> Result<Compiled, Fault> {
         let spec = Spec::compile(&self.spec).map_err(Fault::misconfigured)?;
-        Ok(Compiled { plain: self.is_built_in() && !spec.removes(), spec })
+        Ok(Compiled { piecewise: self.is_built_in(), spec })
     }
 }

@@ -90,15 +90,20 @@ impl Session {
         table.put(Row::of(key, self)?.expiring(run.now(), LIFE)).await
     }
 
-    pub(super) async fn note(
-        &mut self,
-        run: &Run,
-        table: &(dyn Table + 'static),
-        chunk: &ChunkEntry,
-    ) -> Result<(), Fault> {
+    /// Counts a request, and gives its row.
+    pub(super) fn note(&mut self, run: &Run, chunk: &ChunkEntry) -> Result<Row, Fault> {
         self.requests += 1;
         let key = Key::new(format!("chunks#{}", self.id), format!("{:09}", self.requests));
-        table.put(Row::of(key, chunk)?.expiring(run.now(), LIFE)).await
+        Ok(Row::of(key, chunk)?.expiring(run.now(), LIFE))
+    }
+}
+
+/// Stores a request's row. A gap in the journal is no reason to send again what FOLIO has taken.
+pub(super) async fn enter(run: &Run, table: &(dyn Table + 'static), row: Option<Row>) {
+    if let Some(row) = row
+        && let Err(fault) = table.put(row).await
+    {
+        run.report("journal", &fault);
     }
 }
 

@@ -3,9 +3,11 @@
 //! Tenants are served side by side, each under its own lease. So one that is slow or failing holds up no other, in this
 //! invocation or in the ones that start while it still runs.
 
+mod ahead;
 pub(crate) mod backlog;
 mod body;
 pub mod journal;
+mod line;
 mod pace;
 mod pointers;
 mod progress;

@@ -6,8 +6,8 @@ use uuid::Uuid;
 
 use super::pace::Stall;
 use super::pointers::{Front, Pointers};
-use super::replay::{Request, Window};
-use crate::cache::Cached;
+use super::replay::{self, Request, Window};
+use crate::cache::{Cached, Chunk, Extent};
 use crate::position::{Position, Stretch};
 
 /// A task's cursor.
@@ -45,7 +45,7 @@ pub struct Lane {
 }
 
 /// Which of the records in its way a lane sends.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Scope {
     takeover: Option<Timestamp>,
     window: Window,
@@ -84,12 +84,38 @@ pub struct Replay {
     pub lane: Lane,
 }
 
+/// All that decides what the next chunk holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Plan {
+    /// Which replay it is for, if any.
+    pub replay: Option<usize>,
+    pub package: Option<String>,
+    pub front: Front,
+    pub stretch: Stretch,
+    pub limit: usize,
+    pub scope: Scope,
+    pub removals: Option<Uuid>,
+    cleared: Position,
+}
+
+impl Plan {
+    /// The id of the temporary task that it is for.
+    pub fn temporary(&self, task: Uuid) -> Option<Uuid> {
+        self.replay.map(|_| replay::id(task, self.package.as_deref()))
+    }
+}
+
 impl Progress {
+    /// Whether the request is one to begin now. A replay of everything can take hours, and packages that were just
+    /// switched on should not wait for it.
+    pub(super) fn has_room_for(&self, request: &Request) -> bool {
+        self.replays.iter().all(|replay| replay.request.package.is_some() != request.package.is_some())
+    }
+
     /// Begins the requests that are next. The watermark must have been read after them.
     pub(super) fn begin_replays(&mut self, pending: Vec<Request>, watermark: Position) {
         for request in pending {
-            // A replay of everything can take hours, and packages that were just switched on should not wait for it.
-            if self.replays.iter().all(|replay| replay.request.package.is_some() != request.package.is_some()) {
+            if self.has_room_for(&request) {
                 let lane = Lane { pointers: Pointers::at(request.window.floor().min(watermark)), ..Lane::default() };
                 self.replays.push(Replay { request, through: watermark, lane });
             }
@@ -102,18 +128,38 @@ impl Progress {
         Some(self.replays.remove(place).request)
     }
 
-    /// Where the next chunk comes from, and which replay it is for, if any.
-    pub(super) fn next(&self, watermark: Position) -> Option<(Option<usize>, Front, Stretch)> {
-        let replays =
-            self.replays.iter().enumerate().map(|(place, replay)| (Some(place), replay.lane.next(replay.through)));
-        let lanes = std::iter::once((None, self.lane.next(watermark))).chain(replays);
-        let due: Vec<_> =
-            lanes.filter_map(|(replay, next)| next.map(|(front, stretch)| (replay, front, stretch))).collect();
-        due.get(self.turn.checked_rem(due.len())?).copied()
+    /// The next chunk, if anything is unsent.
+    pub(super) fn plan(&self, extent: Extent, chunk_size: usize) -> Option<Plan> {
+        let plan = |replay: Option<(usize, &Replay)>| {
+            let (lane, through) = replay.map_or((self.lane, extent.watermark), |(_, it)| (it.lane, it.through));
+            let (front, stretch) = lane.next(through)?;
+            Some(Plan {
+                replay: replay.map(|(place, _)| place),
+                package: replay.and_then(|(_, it)| it.request.package.clone()),
+                front,
+                stretch,
+                limit: lane.stall.map_or(chunk_size, |stall| stall.limit.min(chunk_size)),
+                scope: replay.map_or(lane.scope(), |(_, it)| Scope { takeover: None, window: it.request.window }),
+                removals: self.removals,
+                cleared: extent.cleared,
+            })
+        };
+        let lanes = std::iter::once(None).chain(self.replays.iter().enumerate().map(Some));
+        let mut due: Vec<Plan> = lanes.filter_map(plan).collect();
+        let place = self.turn.checked_rem(due.len())?;
+        Some(due.swap_remove(place))
     }
 
-    pub(super) fn scope_of(&self, replay: Option<usize>) -> Scope {
-        replay.map_or(self.lane.scope(), |place| Scope { takeover: None, window: self.replays[place].request.window })
+    /// The progress once the first `settled` records of the plan's chunk are delivered or parked.
+    pub(super) fn after(mut self, plan: &Plan, chunk: &Chunk, settled: usize, stalled: bool) -> Self {
+        let reached = chunk.records[..settled].last().map(|record| record.position);
+        let lane = self.lane_of(plan.replay);
+        let whole = chunk.last && settled == chunk.records.len();
+        lane.pointers = lane.pointers.after(plan.front, plan.stretch, reached, whole);
+        // After a stall the same end goes on. Two records that hang in turn would each erase the other's history.
+        lane.heads_turn = (plan.front == Front::Head) == stalled;
+        self.turn = self.turn.wrapping_add(1);
+        self
     }
 
     pub(super) fn lane_of(&mut self, replay: Option<usize>) -> &mut Lane {

@@ -13,7 +13,8 @@ use shelfstream_delivery::table::{Key, Row, Write};
 use shelfstream_delivery::{Fault, FaultKind};
 use uuid::Uuid;
 
-use super::body::Role;
+use super::ahead::Draft;
+use super::body::{Composer, Role};
 use super::receipt::Flaw;
 use super::sender::Sender;
 use crate::cache::Cached;
@@ -23,24 +24,31 @@ pub(crate) fn note_key(task: Uuid, uuid: &str) -> Key {
     Key::new(format!("removed#{uuid}"), task.to_string())
 }
 
-impl Sender<'_> {
-    fn note_key(&self, record: &Cached) -> Key {
-        note_key(self.task.id(), &record.uuid)
-    }
-
-    /// Sends the removals among `records` that are news to FOLIO.
-    pub async fn settle_removals(&mut self, records: &[Cached], roles: &[Role]) -> Result<(), Fault> {
-        let Some(series) = self.removals else { return Ok(()) };
-        let keys: Vec<Key> = records.iter().map(|record| self.note_key(record)).collect();
+impl Composer<'_> {
+    /// For each record, whether its removal is noted in this series.
+    pub async fn already_removed(self, records: &[Cached], series: Option<Uuid>) -> Result<Vec<bool>, Fault> {
+        let Some(series) = series else { return Ok(vec![false; records.len()]) };
+        let keys: Vec<Key> = records.iter().map(|record| note_key(self.task.id(), &record.uuid)).collect();
         let mut noted = BTreeSet::new();
         for row in self.push.table.get_many(&keys).await? {
             if row.document::<Uuid>()? == series {
                 noted.insert(row.key);
             }
         }
+        Ok(keys.iter().map(|key| noted.contains(key)).collect())
+    }
+}
+
+impl Sender<'_> {
+    fn note_key(&self, record: &Cached) -> Key {
+        note_key(self.composer.task.id(), &record.uuid)
+    }
+
+    /// Sends the removals among `records` that are news to FOLIO.
+    pub async fn settle_removals(&mut self, records: &[Cached], draft: &Draft) -> Result<(), Fault> {
         let (mut revived, mut groups) = (Vec::new(), BTreeMap::<_, Vec<Cached>>::new());
         for (place, record) in records.iter().enumerate() {
-            match (&roles[place], noted.contains(&keys[place])) {
+            match (&draft.roles[place], draft.removed[place]) {
                 (Role::Ordinary, true) => revived.push(record.clone()),
                 (Role::Removal { .. }, true) => self.session.skipped += 1,
                 // One that FOLIO is expected to drop goes alone, or it would cast doubt on the others.
@@ -59,7 +67,7 @@ impl Sender<'_> {
 
     /// Call it before sending the titles as live ones: a note that outlived that would hold back their next removal.
     pub async fn forget_removals(&self, records: &[Cached]) -> Result<(), Fault> {
-        if self.removals.is_none() {
+        if self.removals.is_none() || records.is_empty() {
             return Ok(());
         }
         let deletes: Vec<Write> = records.iter().map(|record| Write::Delete(self.note_key(record))).collect();

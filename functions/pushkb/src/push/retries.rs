@@ -12,8 +12,9 @@ use shelfstream_delivery::table::{Key, Query, Row, Table, Write};
 use shelfstream_delivery::{Fault, random_id};
 use uuid::Uuid;
 
+use super::ahead::Preparer;
+use super::body::Composer;
 use super::progress::{Progress, Scope};
-use super::sender::Sender;
 use super::worker::Worker;
 use crate::cache::Cached;
 
@@ -35,7 +36,7 @@ pub async fn pending(table: &(dyn Table + 'static), task: Uuid, limit: usize) ->
 impl Worker<'_> {
     /// Delivers some of the retries, or parks them again. Gives false if there are none.
     pub async fn serve_retries(&mut self) -> Result<bool, Fault> {
-        let Sender { push, run, task, .. } = self.sender;
+        let Preparer { run, composer: Composer { push, task, .. }, .. } = self.sender.preparer();
         let requests = pending(&*push.table, task.id(), PER_CHUNK.min(push.chunk_size)).await?;
         if requests.is_empty() {
             return Ok(false);
@@ -58,8 +59,9 @@ impl Worker<'_> {
         }
         let mut records: Vec<Cached> = held.into_values().collect();
         records.sort_by_key(|record| record.position);
-        (self.sender.temporary, self.sender.scope) = (None, Scope::default());
-        let outcome = self.sender.settle(&records).await;
+        self.sender.composer.temporary = None;
+        let draft = self.sender.preparer().draft(&records, Scope::default(), self.sender.removals).await?;
+        let outcome = self.sender.settle(&records, draft, None).await;
         let mut settled = outcome.as_ref().map_or_else(|stopped| stopped.settled, |()| records.len());
         // A record that still hangs FOLIO would otherwise do so on every tick.
         if let (Err(stopped), Some(_)) = (&outcome, &self.sender.unanswered) {

@@ -4,20 +4,22 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use shelfstream_delivery::http::{Client, Request};
+use futures::future::join;
 use shelfstream_delivery::isolate::{Courier, Stopped, deliver};
 use shelfstream_delivery::parking::Parcel;
-use shelfstream_delivery::{Fault, FaultKind, Run, random_id};
-use shelfstream_folio::Gateway;
+use shelfstream_delivery::table::Row;
+use shelfstream_delivery::{Fault, FaultKind, Run};
+use tokio::sync::oneshot;
 use uuid::Uuid;
 
 use super::Push;
-use super::body::Role;
-use super::journal::{ChunkEntry, Session, runs};
+use super::ahead::{Draft, Preparer};
+use super::body::{Body, Composer, Role, ordinary};
+use super::journal::{self, ChunkEntry, Session, runs};
+use super::line::Line;
 use super::progress::Scope;
 use super::receipt::{Flaw, Receipt};
-use crate::cache::Cached;
-use crate::config::{Compiled, Kind, Task};
+use crate::cache::{Cached, Selection};
 use crate::position::Position;
 
 const WITNESS_CANDIDATES: usize = 50;
@@ -35,17 +37,11 @@ pub(super) struct Unanswered {
 pub(super) struct Sender<'a> {
     pub push: &'a Push,
     pub run: &'a Run,
-    pub gateway: &'a Gateway,
-    pub client: &'a Client,
-    pub task: &'a Task,
-    pub kind: Kind,
-    pub transform: &'a Compiled,
-    /// The source that holds the titles' packages.
-    pub packages: Uuid,
-    /// The temporary task that the current chunk belongs to.
-    pub temporary: Option<Uuid>,
-    /// Which records of the current chunk are to be sent.
-    pub scope: Scope,
+    pub line: &'a Line,
+    pub composer: Composer<'a>,
+    /// The cache as it was committed before the current chunk was read. A witness from above that could be a newer
+    /// version of one of the chunk's records, and be overwritten by it.
+    pub all: Selection<'static>,
     /// See [`super::Progress::removals`].
     pub removals: Option<Uuid>,
     pub session: Session,
@@ -56,36 +52,70 @@ pub(super) struct Sender<'a> {
     pub unanswered: Option<Unanswered>,
     /// The records of the current chunk that FOLIO has dropped. Isolation can send one several times.
     pub dropped: BTreeSet<Position>,
+    /// The latest request's row of the journal. It is written beside whatever comes next.
+    pub unwritten: Option<Row>,
+    /// The body of the next request, if it was made beforehand.
+    ready: Option<Body>,
+    /// Told when the next request leaves.
+    leaving: Option<oneshot::Sender<()>>,
 }
 
-impl Sender<'_> {
-    /// Delivers or parks a chunk.
-    pub async fn settle(&mut self, records: &[Cached]) -> Result<(), Stopped> {
-        let stop = |fault| Stopped { settled: 0, fault };
-        let mut roles = self.roles(records).await.map_err(stop)?;
-        for (role, _) in roles.iter_mut().zip(records).filter(|(_, record)| !self.scope.includes(record)) {
-            *role = Role::LeftOut;
+impl<'a> Sender<'a> {
+    pub fn new(Preparer { run, line, composer }: Preparer<'a>, session: Session) -> Self {
+        Self {
+            push: composer.push,
+            run,
+            line,
+            composer,
+            all: Selection { source: composer.task.source, extent: Default::default(), package: None },
+            removals: None,
+            session,
+            witness: None,
+            suspect: None,
+            unanswered: None,
+            dropped: BTreeSet::new(),
+            unwritten: None,
+            ready: None,
+            leaving: None,
         }
-        self.settle_removals(records, &roles).await.map_err(stop)?;
+    }
+
+    pub fn preparer(&self) -> Preparer<'a> {
+        Preparer { run: self.run, line: self.line, composer: self.composer }
+    }
+
+    /// Delivers or parks a chunk. `leaving` is told when what should be its last request leaves.
+    pub async fn settle(
+        &mut self,
+        records: &[Cached],
+        draft: Draft,
+        leaving: Option<oneshot::Sender<()>>,
+    ) -> Result<(), Stopped> {
+        self.settle_removals(records, &draft).await.map_err(|fault| Stopped { settled: 0, fault })?;
+        let Draft { roles, body, read_at, .. } = draft;
         self.session.skipped += roles.iter().filter(|role| **role == Role::LeftOut).count();
         // Only these go through isolation, which sends an accepted record again and takes any success as evidence.
         let places: Vec<usize> = (0..records.len()).filter(|place| roles[*place] == Role::Ordinary).collect();
-        let ordinary: Vec<Cached> = places.iter().map(|place| records[*place].clone()).collect();
+        // A request since the body was made may have carried a newer header of a package.
+        (self.ready, self.leaving) = (body.filter(|_| self.line.mark() == read_at), leaving);
         let (run, push) = (self.run, self.push);
-        let delivered = deliver(run, &push.parking, self, &ordinary).await;
+        let delivered = deliver(run, &push.parking, self, &ordinary(records, &roles)).await;
+        (self.ready, self.leaving) = (None, None);
         delivered.map_err(|Stopped { settled, fault }| Stopped { settled: places[settled], fault })
     }
 
     /// Makes one request. Gives FOLIO's answer, and what its rules say of each record sent.
     pub async fn post(&mut self, records: &[Cached]) -> Result<(Receipt, Vec<Option<Flaw>>), Fault> {
         self.suspect = records.first().map(|record| record.position);
-        let chunk_id = random_id();
-        let (body, flaws) = self.body(chunk_id, records).await?;
-        let sent = flaws.len();
-        let path = ["erm", "pushKB", ["pkg", "pci"][self.kind as usize]];
-        let request = Request { timeout: self.push.timeout, ..self.gateway.post(&path, body) };
-        let started = self.run.now();
-        let receipt = self.client.call(self.run, &request, Receipt::of).await;
+        let Body { chunk_id, text, flaws } = match self.ready.take() {
+            Some(body) => body,
+            None => self.composer.body(records).await?,
+        };
+        let (sent, started) = (flaws.len(), self.run.now());
+        // Nobody need be listening.
+        self.leaving.take().and_then(|leaving| leaving.send(()).ok());
+        let posted = self.line.post(self.run, self.composer.kind, text);
+        let (receipt, ()) = join(posted, journal::enter(self.run, &*self.push.table, self.unwritten.take())).await;
         let [first, last] =
             [records.first(), records.last()].map(|end| end.map(|record| record.position).unwrap_or_default());
         match receipt.as_ref().map_err(|fault| fault.kind) {
@@ -107,28 +137,24 @@ impl Sender<'_> {
             unaccounted: receipt.as_ref().map_or(0, Receipt::unaccounted),
             error: receipt.as_ref().err().map(|fault| fault.reason.clone()),
         };
-        // A gap in the journal is no reason to send again what FOLIO has taken.
-        if let Err(fault) = self.session.note(self.run, &*self.push.table, &entry).await {
-            self.run.report("journal", &fault);
-        }
+        self.unwritten = Some(self.session.note(self.run, &entry)?);
         Ok((receipt?, flaws))
     }
 
     /// The record last accepted, or else any other: whatever FOLIO accepts shows that it is up.
     async fn choose_witness(&self) -> Result<Option<Cached>, Fault> {
-        let Self { push, run, task, .. } = *self;
+        let Self { push, run, all, .. } = *self;
         if let Some((uuid, position)) = &self.witness {
-            let unchanged = push.cache.get(task.source, uuid).await?.filter(|record| record.position == *position);
+            let unchanged = push.cache.get(all.source, uuid).await?.filter(|record| record.position == *position);
             if let Some(witness) = self.any_ordinary(Vec::from_iter(unchanged)).await? {
                 return Ok(Some(witness));
             }
         }
-        let all = push.committed(task.source).await?;
         self.any_ordinary(push.cache.chunk(run, all, all.whole(), WITNESS_CANDIDATES).await?.records).await
     }
 
     async fn any_ordinary(&self, records: Vec<Cached>) -> Result<Option<Cached>, Fault> {
-        let roles = self.roles(&records).await?;
+        let (roles, _) = self.composer.sort(&records, Scope::default()).await?;
         let fit = |(record, role): (Cached, Role)| {
             (role == Role::Ordinary && Some(record.position) != self.suspect).then_some(record)
         };
@@ -202,7 +228,7 @@ impl Courier for Sender<'_> {
 
     fn parcel(&self, record: &Cached) -> Result<Parcel, Fault> {
         Ok(Parcel {
-            stage: format!("push/{}", self.task.id()),
+            stage: format!("push/{}", self.composer.task.id()),
             id: record.uuid.clone(),
             payload: record.body.inflate()?.into(),
         })

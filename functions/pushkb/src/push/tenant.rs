@@ -2,18 +2,18 @@
 //!
 //! mod-agreements finds or creates packages without a lock, so it must never have two of our requests at once.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use serde::Serialize;
 use shelfstream_delivery::cursor::{Cursor, Ending};
-use shelfstream_delivery::http::{Client, parse_base_url};
 use shelfstream_delivery::{Fault, FaultKind, Run, random_id};
-use shelfstream_folio::Gateway;
 use uuid::Uuid;
 
-use super::journal::Session;
-use super::progress::Scope;
+use super::ahead::{Ahead, Preparer};
+use super::body::Composer;
+use super::journal::{self, Session};
+use super::line::Line;
 use super::sender::Sender;
 use super::worker::Worker;
 use super::{Push, cursor, replay, retries};
@@ -96,23 +96,25 @@ impl Visit<'_> {
 
     async fn serve_due(&self, jobs: &[&Job<'_>]) -> Result<Option<Vec<Report>>, Fault> {
         let Self { push, run, tenant } = *self;
-        let gateway = Gateway::new(parse_base_url(&tenant.base_url).map_err(Fault::misconfigured)?, &tenant.tenant)?;
-        let client = gateway.client(push.transport.clone(), push.registry.login(tenant));
+        let line = Line::to(push, tenant)?;
         let turn: Cursor<()> = Cursor::new(push.table.clone(), &format!("tenant#{}", tenant.id()));
         let Some(turn) = turn.lease(run).await? else { return Ok(None) };
 
         let (mut reports, mut working) = (Vec::new(), VecDeque::new());
         for job in jobs {
-            match self.begin(job, &gateway, &client).await {
+            match self.begin(job, &line).await {
                 Ok(Some(worker)) => working.push_back((job, worker)),
                 kept_out => reports.push(job.report(run, kept_out.map(|_| false), None)),
             }
         }
         // Set by a fault that the tenant's other tasks must not walk into.
         let mut halted: Result<(), Fault> = Ok(());
-        let mut rest = Duration::ZERO;
+        let (mut rest, mut ahead) = (Duration::ZERO, Ahead::default());
         while let Some((job, mut worker)) = working.pop_front() {
-            let stepped = if halted.is_ok() { worker.step().await } else { halted.clone().map(|()| false) };
+            let stepped = match &halted {
+                Ok(()) => worker.step(std::mem::take(&mut ahead), working.front().map(|(_, next)| next)).await,
+                Err(fault) => Err(fault.clone()),
+            };
             if worker.sender.unanswered.is_some() {
                 rest = push.timeout;
                 halted = Err(Fault::new(FaultKind::NoAnswer, "the tenant has left a request unanswered"));
@@ -121,7 +123,10 @@ impl Visit<'_> {
                 halted = Err(denied.clone());
             }
             match stepped {
-                Ok(true) => working.push_back((job, worker)),
+                Ok(Some(read)) => {
+                    ahead = read;
+                    working.push_back((job, worker));
+                }
                 ended => reports.push(self.end(job, worker, ended.map(drop)).await),
             }
         }
@@ -129,12 +134,7 @@ impl Visit<'_> {
         Ok(Some(reports))
     }
 
-    async fn begin<'a>(
-        &'a self,
-        job: &'a Job<'_>,
-        gateway: &'a Gateway,
-        client: &'a Client,
-    ) -> Result<Option<Worker<'a>>, Fault> {
+    async fn begin<'a>(&'a self, job: &'a Job<'_>, line: &'a Line) -> Result<Option<Worker<'a>>, Fault> {
         let Self { push, run, .. } = *self;
         let (task, kind, transform) = (job.task, job.kind, job.transform.clone()?);
         let session = Session { id: random_id(), started: run.now(), ..Session::default() };
@@ -142,31 +142,17 @@ impl Visit<'_> {
         if let Err(fault) = session.save(run, &*push.table, task.id()).await {
             return lease.release(run, &Err(fault.clone())).await.and(Err(fault));
         }
-        let witness = lease.state().witness.clone();
-        let sender = Sender {
-            push,
-            run,
-            gateway,
-            client,
-            task,
-            kind,
-            transform,
-            packages: job.packages,
-            temporary: None,
-            scope: Scope::default(),
-            removals: None,
-            session,
-            witness,
-            suspect: None,
-            unanswered: None,
-            dropped: BTreeSet::new(),
-        };
+        let composer =
+            Composer { push, task, kind, transform, packages: job.packages, session: session.id, temporary: None };
+        let mut sender = Sender::new(Preparer { run, line, composer }, session);
+        sender.witness.clone_from(&lease.state().witness);
         Ok(Some(Worker { lease, sender }))
     }
 
     async fn end(&self, job: &Job<'_>, worker: Worker<'_>, outcome: Result<(), Fault>) -> Report {
         let Self { push, run, .. } = *self;
         let error = outcome.as_ref().err().filter(|fault| !fault.is_pause()).map(|fault| fault.reason.clone());
+        journal::enter(run, &*push.table, worker.sender.unwritten).await;
         let session = Session { ended: Some(run.now()), error, ..worker.sender.session };
         run.metrics.count("Settled", session.settled);
         run.metrics.count("Dropped", session.dropped);

@@ -2,17 +2,19 @@
 
 use std::time::Duration;
 
+use futures::future::{join3, try_join};
 use shelfstream_delivery::cursor::Lease;
 use shelfstream_delivery::isolate::{Courier, PATIENCE, Stopped};
 use shelfstream_delivery::{Fault, FaultKind, random_id};
+use tokio::sync::oneshot;
 
+use super::ahead::{Ahead, Draft, Prepared, Preparer, Survey};
+use super::body::Composer;
 use super::pace::Stall;
-use super::pointers::Front;
 use super::progress::{Lane, Progress};
-use super::replay;
 use super::sender::Sender;
-use crate::cache::{Cached, Selection};
-use crate::config::Kind;
+use super::{journal, replay};
+use crate::cache::Cached;
 
 /// While other work is due, retries get one turn in this many. It is prime, so every lane keeps its share of the rest.
 const RETRY_EVERY: usize = 7;
@@ -22,56 +24,90 @@ pub(super) struct Worker<'a> {
     pub sender: Sender<'a>,
 }
 
-impl Worker<'_> {
-    /// Sends the next chunk and checkpoints as much of it as was settled. Gives false if there was nothing to send.
-    pub async fn step(&mut self) -> Result<bool, Fault> {
-        let Sender { push, run, task, .. } = self.sender;
+impl<'a> Worker<'a> {
+    /// Takes one turn, and reads ahead for the worker whose turn is `next`, or else for this one. Gives nothing if
+    /// there was nothing to do.
+    pub async fn step(&mut self, ahead: Ahead, next: Option<&Self>) -> Result<Option<Ahead>, Fault> {
+        let Preparer { run, line, composer: Composer { push, task, .. } } = self.sender.preparer();
         if self.lease.state().paused {
-            return Ok(false);
+            return Ok(None);
         }
         self.keep_removals_in_step().await?;
         let mut progress = self.lease.state().clone();
-        let pending = replay::queue(push.table.clone(), task.id()).read().await?.state;
-        let all = push.committed(task.source).await?;
-        progress.begin_replays(pending, all.extent.watermark);
+        let Survey { mut all, replays, has_retries } = match ahead.survey {
+            Some(survey) => survey,
+            None => Survey::of(push, task).await?,
+        };
+        if replays.iter().any(|request| progress.has_room_for(request)) {
+            all = push.committed(task.source).await?;
+            progress.begin_replays(replays, all.extent.watermark);
+        }
         if let Some(served) = progress.take_finished() {
             run.proceed()?;
             replay::finish(push.table.clone(), task.id(), &served).await?;
-            return self.lease.checkpoint(progress).await.map(|()| true);
+            return self.lease.checkpoint(progress).await.map(|()| Some(Ahead::default()));
         }
-        let next = progress.next(all.extent.watermark);
-        if (next.is_none() || progress.turn % RETRY_EVERY == RETRY_EVERY - 1) && self.serve_retries().await? {
-            return Ok(true);
+        self.sender.all = all;
+        let plan = progress.plan(all.extent, push.chunk_size);
+        let retries_turn = plan.is_none() || progress.turn % RETRY_EVERY == RETRY_EVERY - 1;
+        if has_retries && retries_turn && self.serve_retries().await? {
+            return Ok(Some(Ahead::default()));
         }
-        let Some((place, front, stretch)) = next else { return Ok(false) };
+        let Some(plan) = plan else { return Ok(None) };
         if run.time_left() <= push.timeout {
             return Err(Fault::out_of_time());
         }
-        let package = place.and_then(|place| progress.replays[place].request.package.clone());
-        self.sender.temporary = place.map(|_| replay::id(task.id(), package.as_deref()));
-        self.sender.scope = progress.scope_of(place);
-        let lane = progress.lane_of(place);
-        let limit = lane.stall.map_or(push.chunk_size, |stall| stall.limit.min(push.chunk_size));
-        let chunk = push.cache.chunk(run, Selection { package: package.as_deref(), ..all }, stretch, limit).await?;
-
-        let started = run.now();
-        let outcome = match (&chunk.records[..], lane.stall) {
-            ([only], Some(stall)) if stall.is_only(only.position) => self.retry_stalled(only, stall).await,
-            (records, _) => self.sender.settle(records).await,
+        let prepared = match ahead.prepared.filter(|it| it.plan == plan && it.draft.read_at == line.mark()) {
+            Some(prepared) => prepared,
+            None => self.sender.preparer().prepare(plan, all).await?,
         };
-        let settled =
-            &chunk.records[..outcome.as_ref().map_or_else(|stopped| stopped.settled, |()| chunk.records.len())];
-        let whole = chunk.last && settled.len() == chunk.records.len();
-        lane.pointers = lane.pointers.after(front, stretch, settled.last().map(|record| record.position), whole);
-        // After a stall the same end goes on. Two records that hang in turn would each erase the other's history.
-        lane.heads_turn = (front == Front::Head) == self.sender.unanswered.is_some();
-        lane.stall = self.stall_after(*lane, &chunk.records, &outcome, run.since(started));
-        progress.turn = progress.turn.wrapping_add(1);
-        progress.witness.clone_from(&self.sender.witness);
-        self.lease.checkpoint(progress).await?;
 
-        self.count(settled);
-        outcome.map(|()| true).map_err(|stopped| stopped.fault)
+        let (preparer, expected) = match next {
+            Some(next) => (next.sender.preparer(), next.lease.state().clone()),
+            None => {
+                let Prepared { plan, chunk, .. } = &prepared;
+                (self.sender.preparer(), progress.clone().after(plan, chunk, chunk.records.len(), false))
+            }
+        };
+        let (leaving, left) = oneshot::channel();
+        let reading = async {
+            // If no request leaves, the wait ends when the chunk is settled.
+            left.await.ok();
+            Ok(preparer.read_ahead(&expected).await)
+        };
+        let (survey, prepared) = try_join(self.send(progress, prepared, leaving, preparer.composer), reading).await?;
+        Ok(Some(Ahead { survey, prepared }))
+    }
+
+    /// Sends a chunk and checkpoints as much of it as was settled. The same round trip surveys the next task's work.
+    async fn send(
+        &mut self,
+        mut progress: Progress,
+        Prepared { plan, all, chunk, draft }: Prepared,
+        leaving: oneshot::Sender<()>,
+        next: Composer<'a>,
+    ) -> Result<Option<Survey>, Fault> {
+        let Sender { push, run, composer, .. } = self.sender;
+        (self.sender.all, self.sender.composer.temporary) = (all, plan.temporary(composer.task.id()));
+        let started = run.now();
+        let outcome = match (&chunk.records[..], progress.lane_of(plan.replay).stall) {
+            ([only], Some(stall)) if stall.is_only(only.position) => {
+                self.retry_stalled(only, draft, stall, leaving).await
+            }
+            (records, _) => self.sender.settle(records, draft, Some(leaving)).await,
+        };
+        let settled = outcome.as_ref().map_or_else(|stopped| stopped.settled, |()| chunk.records.len());
+        let mut progress = progress.after(&plan, &chunk, settled, self.sender.unanswered.is_some());
+        let lane = progress.lane_of(plan.replay);
+        lane.stall = self.stall_after(*lane, &chunk.records, &outcome, run.since(started));
+        progress.witness.clone_from(&self.sender.witness);
+
+        // The next request waits for the checkpoint, which is how a reset or a pause stops it.
+        let noted = journal::enter(run, &*push.table, self.sender.unwritten.take());
+        let (saved, (), survey) = join3(self.lease.checkpoint(progress), noted, Survey::of(push, next.task)).await;
+        saved?;
+        self.count(&chunk.records[..settled]);
+        outcome.map(|()| survey.ok()).map_err(|stopped| stopped.fault)
     }
 
     pub fn count(&mut self, settled: &[Cached]) {
@@ -82,7 +118,7 @@ impl Worker<'_> {
 
     /// Begins or ends a series of removals when the transform has changed, before anything is sent with it.
     async fn keep_removals_in_step(&mut self) -> Result<(), Fault> {
-        let removes = self.sender.kind == Kind::Titles && self.sender.transform.spec.removes();
+        let removes = self.sender.composer.removes();
         if removes != self.lease.state().removals.is_some() {
             let progress = Progress { removals: removes.then(random_id), ..self.lease.state().clone() };
             self.lease.checkpoint(progress).await?;
@@ -116,12 +152,18 @@ impl Worker<'_> {
 
     /// Sends a record that has gone unanswered on its own. If FOLIO answers for another and then hangs on this one
     /// again, it is parked.
-    async fn retry_stalled(&mut self, record: &Cached, stall: Stall) -> Result<(), Stopped> {
+    async fn retry_stalled(
+        &mut self,
+        record: &Cached,
+        draft: Draft,
+        stall: Stall,
+        leaving: oneshot::Sender<()>,
+    ) -> Result<(), Stopped> {
         let Sender { push, run, .. } = self.sender;
         let stop = |fault| Stopped { settled: 0, fault };
         self.sender.suspect = Some(record.position);
         let witnessed = self.sender.send_witness().await.transpose().map_err(stop)?.is_some();
-        match self.sender.settle(std::slice::from_ref(record)).await {
+        match self.sender.settle(std::slice::from_ref(record), draft, Some(leaving)).await {
             Err(Stopped { fault, .. })
                 if fault.kind == FaultKind::NoAnswer
                     && self.sender.unanswered.as_ref().is_some_and(|lost| !lost.witness)

@@ -11,6 +11,7 @@ mod crashes;
 mod ingest;
 mod isolation;
 mod operating;
+mod overlap;
 mod pointers;
 mod replays;
 mod rig;
