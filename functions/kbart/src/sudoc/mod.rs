@@ -19,6 +19,8 @@ pub(crate) use self::record::Record;
 /// Well formed, and no record's.
 pub(crate) const NO_SUCH_PPN: &str = "000000000";
 const TIMEOUT: Duration = Duration::from_secs(10);
+/// How many blank replies in a row mean "no match".
+const BLANKS_BELIEVED: usize = 4;
 const REMEMBERED_ANSWERS: usize = 8_192;
 const REMEMBERED_RECORDS: usize = 1_024;
 
@@ -49,7 +51,7 @@ pub struct Sudoc {
 }
 
 /// An answer that may or may not hold a record.
-trait Answer: Clone {
+trait Answer: Clone + Default {
     fn has_record(&self) -> bool;
 }
 
@@ -96,13 +98,15 @@ impl Sudoc {
     /// Answers are shared among callers with the same `scope`.
     pub(crate) async fn search(&self, run: &Run, scope: &str, query: Query<'_>) -> Result<Arc<[Hit]>, Fault> {
         let witness = query.witness().request(&self.services);
-        self.ask(run, scope, &self.answers, query.request(&self.services), witness, |reply| query.judge(reply)).await
+        let judge = |reply: &Reply| (!query.is_blank(reply)).then(|| query.judge(reply)).transpose();
+        self.ask(run, scope, &self.answers, query.request(&self.services), witness, judge).await
     }
 
     /// A record, unless it is absent or deleted.
     pub(crate) async fn record(&self, run: &Run, scope: &str, ppn: &str) -> Result<Option<Arc<Record>>, Fault> {
         let request = |ppn: &str| Request::get(join(&self.records, &[&format!("{ppn}.xml")]));
-        self.ask(run, scope, &self.read_records, request(ppn), request(NO_SUCH_PPN), query::judge_record).await
+        let judge = |reply: &Reply| query::judge_record(reply).map(Some);
+        self.ask(run, scope, &self.read_records, request(ppn), request(NO_SUCH_PPN), judge).await
     }
 
     /// The question as a trace shows it.
@@ -111,6 +115,7 @@ impl Sudoc {
         format!("{} {}", request.url, String::from_utf8_lossy(&request.body)).trim_end().into()
     }
 
+    /// `judge` gives nothing for a blank reply.
     async fn ask<T: Answer>(
         &self,
         run: &Run,
@@ -118,38 +123,49 @@ impl Sudoc {
         memo: &Memo<Result<T, Fault>>,
         request: Request,
         witness: Request,
-        judge: impl Fn(&Reply) -> Result<T, Fault> + Send + Sync,
+        judge: impl Fn(&Reply) -> Result<Option<T>, Fault> + Send + Sync,
     ) -> Result<T, Fault> {
         let (question, kind) = (identity(&request), identity(&witness));
         let key = fingerprint(format!("{scope}\n{question}").as_bytes());
         let fruitful = || self.fruitful.lock().unwrap_or_else(PoisonError::into_inner);
-        let retries = if self.effort == Effort::Brief { 1 } else { 4 };
-        let call = |request: Request| {
-            let judge = &judge;
-            async move { self.client.call(run, &Request { timeout: TIMEOUT, retries, ..request }, judge).await }
+        let proven = || fruitful().get(&kind).filter(|other| identity(other) != question).cloned();
+        let healthy = || async {
+            let proven = proven();
+            match self.call(run, proven.as_ref().unwrap_or(&witness), &judge).await {
+                Ok(None) if proven.is_some() => Err(Fault::outage(format_args!(
+                    "{}: blank replies, even where it had a record",
+                    witness.describe()
+                ))),
+                Err(fault) if !fault.is_pause() => Err(fault.classed(FaultKind::Outage)),
+                answer => answer.map(drop),
+            }
         };
-        let in_doubt = |answer: &Result<T, Fault>| {
+        let in_doubt = |answer: &Result<Option<T>, Fault>| {
             answer.as_ref().is_err_and(|fault| matches!(fault.kind, FaultKind::NoAnswer | FaultKind::Refused))
         };
         let fetch = async {
             let _connection = self.connections.acquire().await.map_err(Fault::outage)?;
             run.metrics.count("Lookups", 1);
-            let mut answer = call(request.clone()).await;
+            let mut answer = self.call(run, &request, &judge).await;
             if self.effort == Effort::Conclusive && in_doubt(&answer) {
-                let witness =
-                    fruitful().get(&kind).filter(|other| identity(other) != question).cloned().unwrap_or(witness);
-                let healthy =
-                    || async { call(witness.clone()).await.map_err(|fault| fault.classed(FaultKind::Outage)) };
                 // Before and after, so that an outage which comes back in between is not missed.
                 healthy().await?;
-                answer = call(request.clone()).await;
+                answer = self.call(run, &request, &judge).await;
                 if in_doubt(&answer) {
+                    // So near the deadline, the attempts may have been cut short.
+                    if run.time_left() < TIMEOUT {
+                        return Err(Fault::out_of_time());
+                    }
                     healthy().await?;
                     answer = answer.map_err(|fault| fault.classed(FaultKind::Rejected));
                 }
             }
+            if matches!(answer, Ok(None)) && proven().is_some() {
+                healthy().await?;
+            }
+            let answer = answer.map(Option::unwrap_or_default);
             if self.effort == Effort::Conclusive && answer.as_ref().is_ok_and(T::has_record) {
-                fruitful().insert(kind, request);
+                fruitful().insert(kind.clone(), request);
             }
             // An outage is not remembered.
             match answer {
@@ -158,5 +174,22 @@ impl Sudoc {
             }
         };
         memo.try_get(&key, fetch).await?
+    }
+
+    /// Nothing if the replies stay blank.
+    async fn call<T>(
+        &self,
+        run: &Run,
+        request: &Request,
+        judge: impl Fn(&Reply) -> Result<Option<T>, Fault> + Send + Sync,
+    ) -> Result<Option<T>, Fault> {
+        let retries = if self.effort == Effort::Brief { 1 } else { 4 };
+        let request = Request { timeout: TIMEOUT, retries, ..request.clone() };
+        for _ in 0..BLANKS_BELIEVED {
+            if let Some(answer) = self.client.call(run, &request, &judge).await? {
+                return Ok(Some(answer));
+            }
+        }
+        Ok(None)
     }
 }

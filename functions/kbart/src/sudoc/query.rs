@@ -72,6 +72,11 @@ impl Query<'_> {
             .map(|(service, query)| (service, query.witness()))
     }
 
+    /// ABES takes an empty 200 from `doi2ppn` for "no match", but a failing proxy gives the same.
+    pub(super) fn is_blank(self, reply: &Reply) -> bool {
+        reply.status == StatusCode::OK && reply.body.is_empty() && matches!(self, Self::Doi { .. })
+    }
+
     pub(super) fn judge(self, reply: &Reply) -> Result<Arc<[Hit]>, Fault> {
         #[derive(Deserialize)]
         struct Answer {
@@ -91,9 +96,6 @@ impl Query<'_> {
                 let words = body.as_ref().ok().and_then(|body| body["debugMessage"].as_str()).unwrap_or(&text);
                 return Err(Fault::rejected("HTTP 400").with_detail(words));
             }
-        }
-        if reply.status == StatusCode::OK && reply.body.is_empty() && matches!(self, Self::Doi { .. }) {
-            return Ok(Arc::default());
         }
         match reply.json::<Answer>() {
             Ok(answer) => Ok(answer.ppns.unwrap_or_default().into()),
