@@ -1753,7 +1753,7 @@ Resources:
               Action: [s3:ListBucket, s3:PutObject]
               Resource: [!GetAtt SpillBucket.Arn, !Sub "${SpillBucket.Arn}/*"]
             - Effect: Allow
-              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
               Resource: !GetAtt KbartTable.Arn
             - Effect: Allow
               Action: s3:PutObject

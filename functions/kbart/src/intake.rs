@@ -22,7 +22,6 @@ use crate::publisher::reports::Reports;
 use crate::store::{Held, Phase, Source, Store, Upload, Verdict};
 
 const CHUNK_BYTES: u64 = 1 << 20;
-const BATCH_LINES: usize = 500;
 const REPLACED: &str = "the file was replaced or removed while it was being read";
 
 /// Builds the intake.
@@ -35,6 +34,7 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
         reports: Reports::new(settings, edges)?,
         lines: edges.stream(settings.text("LINE_STREAM")?),
         strict: settings.flag("STRICT")?,
+        batch_lines: crate::batch_lines(settings)?,
     }))
 }
 
@@ -45,6 +45,7 @@ struct Intake {
     reports: Reports,
     lines: Arc<dyn Stream>,
     strict: bool,
+    batch_lines: usize,
 }
 
 /// Without records it is a tick, or S3's test event.
@@ -184,7 +185,7 @@ impl Intake {
             let message = LineMessage { run: Some(upload.run.clone()), index, total, line }.encode();
             bytes += message.len() as u64;
             batch.push(Entry::new(format!("{file}_{}", index + 2), message)?);
-            if batch.len() == BATCH_LINES || bytes >= CHUNK_BYTES || index + 1 == total {
+            if batch.len() == self.batch_lines || bytes >= CHUNK_BYTES || index + 1 == total {
                 run.proceed()?;
                 publish(run, &*self.lines, &batch).await?;
                 run.metrics.count("Sent", batch.len());

@@ -17,6 +17,13 @@ pub mod service;
 pub mod store;
 pub mod sudoc;
 
+use shelfstream_delivery::{SettingError, Settings};
+
+/// The most lines that are sent between two checkpoints, and so the most that one crash repeats.
+fn batch_lines(settings: &Settings) -> Result<usize, SettingError> {
+    settings.number("BATCH_LINES", 500, 1..=500)
+}
+
 /// A regular expression from a literal, compiled on first use.
 macro_rules! pattern {
     ($text:literal) => {{

@@ -83,6 +83,9 @@ struct Span {
     #[serde(default)]
     first: i64,
     last: i64,
+    /// The timestamp that its run is named for, until that is known to be open.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    unopened: Option<i64>,
 }
 
 impl Span {
@@ -106,6 +109,15 @@ fn spans_key(file: &str) -> Key {
 
 async fn spans(store: &Store, file: &str) -> Result<Vec<Span>, Fault> {
     store.table.get(&spans_key(file)).await?.map_or(Ok(Vec::new()), |row| row.document())
+}
+
+async fn save(store: &Store, file: &str, spans: &[Span]) -> Result<(), Fault> {
+    store.table.put(Row::of(spans_key(file), &&spans[spans.len().saturating_sub(REMEMBERED_UPLOADS)..])?).await
+}
+
+fn upload(file: &str, total: usize, produced: i64) -> Result<Upload, Fault> {
+    let received = Timestamp::from_millisecond(produced).map_err(Fault::misconfigured)?;
+    Ok(Upload::new(file, received, Source::Kafka, &total.to_string()))
 }
 
 /// The run of the upload that was being produced at that time.
@@ -170,11 +182,10 @@ impl Matcher {
             let place = match home {
                 Some(place) => place,
                 None => {
-                    let (id, place) = (
-                        self.open(run, file, total, produced).await?,
-                        spans.partition_point(|span| span.first <= produced),
-                    );
-                    spans.insert(place, Span { run: id, total, first: produced, last: produced });
+                    let id = upload(file, total, produced)?.run;
+                    let place = spans.partition_point(|span| span.first <= produced);
+                    let span = Span { run: id, total, first: produced, last: produced, unopened: Some(produced) };
+                    spans.insert(place, span);
                     place
                 }
             };
@@ -183,18 +194,29 @@ impl Matcher {
             seen.entry(span.run.clone()).or_default().entry(index).or_insert(task.produced);
             tasks.entry(span.run.clone()).or_default().push(task);
         }
-        self.store.table.put(Row::of(spans_key(file), &&spans[spans.len().saturating_sub(REMEMBERED_UPLOADS)..])?).await
+        // Before any run is opened, or after a crash another partition would open a second one for the same upload.
+        save(&self.store, file, &spans).await?;
+        if spans.iter().all(|span| span.unopened.is_none()) {
+            return Ok(());
+        }
+        for span in &mut spans {
+            if let Some(produced) = span.unopened.take() {
+                self.open(run, &upload(file, span.total, produced)?, span.total).await?;
+            }
+        }
+        save(&self.store, file, &spans).await
     }
 
     /// Opens a run and admits or refuses it. ABES's producer has checked the file itself.
-    async fn open(&self, run: &Run, file: &str, total: usize, produced: i64) -> Result<String, Fault> {
-        let received = Timestamp::from_millisecond(produced).map_err(Fault::misconfigured)?;
-        let upload = Upload::new(file, received, Source::Kafka, &total.to_string());
-        self.store.open(run, &upload).await?;
-        let mut held = self.store.hold(run, &upload).await?.ok_or_else(Fault::out_of_time)?;
+    async fn open(&self, run: &Run, upload: &Upload, total: usize) -> Result<(), Fault> {
+        if self.store.progress(&upload.run).await?.phase > Phase::Checking {
+            return Ok(());
+        }
+        self.store.open(run, upload).await?;
+        let mut held = self.store.hold(run, upload).await?.ok_or_else(Fault::out_of_time)?;
         let admitted = async {
             if held.progress.phase == Phase::Checking {
-                self.store.admit(&upload, &mut held.progress).await?;
+                self.store.admit(upload, &mut held.progress).await?;
                 (held.progress.total, held.progress.sent) = (total, total);
                 held.progress.phase = held.progress.phase.max(Phase::Matching);
                 held.advance(run).await?;
@@ -202,6 +224,6 @@ impl Matcher {
             Ok(())
         };
         let admitted = admitted.await;
-        held.release(run, admitted).await.map(|_| upload.run)
+        held.release(run, admitted).await.map(drop)
     }
 }

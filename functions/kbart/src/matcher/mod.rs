@@ -2,11 +2,12 @@
 
 pub(crate) mod kafka;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use async_trait::async_trait;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
@@ -20,6 +21,9 @@ use crate::message::LineMessage;
 use crate::store::{Phase, Progress, Scored, Store};
 use crate::sudoc::{Effort, Sudoc};
 
+/// After a failed turn, lest a write that was not confirmed land on top of the next turn's.
+const REST: Duration = Duration::from_secs(2);
+
 /// Builds the matcher.
 pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
     let connections = settings.number("SUDOC_CONNECTIONS", 15, 1..=100)?;
@@ -27,8 +31,8 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
         store: Store::new(settings, edges)?,
         parking: Parking::new("kbart", settings, edges)?,
         sudoc: Sudoc::from_settings(settings, edges, connections, Effort::Conclusive)?,
-        // More than the connections, so that those stay busy while outcomes are being stored.
-        lines_in_flight: 2 * connections,
+        // More than the connections, so that those stay busy while lines store their outcomes or share a look-up.
+        lines_in_flight: 4 * connections,
         reuse: settings.flag("REUSE_PPNS")?,
         acknowledger: Acknowledger::new(settings)?,
     }))
@@ -54,6 +58,14 @@ struct Task {
 
 /// A batch's lines, by run.
 type Tasks = BTreeMap<String, Vec<Task>>;
+
+/// A line that has no stored outcome yet.
+struct Job<'a> {
+    task: Task,
+    terms: Terms<'a>,
+    /// Its outcome, if Sudoc need not be asked.
+    known: Option<Outcome>,
+}
 
 #[async_trait]
 impl Function for Matcher {
@@ -89,7 +101,8 @@ impl Matcher {
         let turn = turn.ok_or_else(|| from_the_start(Fault::out_of_time()))?;
         let worked = work.await;
         let outcome = worked.as_ref().copied().map_err(|stopped| stopped.fault.clone());
-        if let Err(fault) = turn.release(run, &outcome).await {
+        let rest = if worked.is_err() { REST } else { Duration::ZERO };
+        if let Err(fault) = turn.release_after(run, &outcome, rest).await {
             // It frees itself at the deadline.
             run.report("turn at Sudoc", &fault);
         }
@@ -119,81 +132,73 @@ impl Matcher {
         Ok(tasks)
     }
 
+    /// The lines of all runs share one queue, so that no connection is idle between two files.
     async fn score(&self, run: &Run, tasks: Tasks) -> Result<(), Stopped> {
-        let mut unsettled: BTreeSet<usize> = tasks.values().flatten().map(|task| task.place).collect();
-        let mut runs = Vec::from_iter(tasks);
-        runs.sort_by_key(|(_, tasks)| tasks.first().map(|task| task.place));
-        for (id, tasks) in runs {
-            if let Err(fault) = self.score_run(run, &id, tasks, &mut unsettled).await {
-                return Err(Stopped { settled: unsettled.first().copied().unwrap_or_default(), fault });
-            }
+        let mut runs = Vec::new();
+        for id in tasks.keys() {
+            runs.push((id.clone(), self.store.progress(id).await.map_err(from_the_start)?));
         }
-        Ok(())
+        let mut jobs = Vec::new();
+        for ((id, progress), tasks) in runs.iter().zip(tasks.into_values()) {
+            jobs.extend(self.jobs(run, id, progress, tasks).await.map_err(from_the_start)?);
+        }
+        jobs.sort_by_key(|job| job.task.place);
+        // After a fault no more lines are started, and those under way are seen to their end. They start in order, so
+        // all before the first that failed are settled.
+        let halted = AtomicBool::new(false);
+        let attempts = jobs.into_iter().take_while(|_| !halted.load(Ordering::Relaxed)).map(|job| {
+            let (halted, settled) = (&halted, job.task.place);
+            async move {
+                let fault = self.settle(run, job).await.err()?;
+                halted.store(true, Ordering::Relaxed);
+                Some(Stopped { settled, fault })
+            }
+        });
+        let ended: Vec<Option<Stopped>> =
+            stream::iter(attempts).boxed().buffer_unordered(self.lines_in_flight).collect().await;
+        ended.into_iter().flatten().min_by_key(|stopped| stopped.settled).map_or(Ok(()), Err)
     }
 
-    async fn score_run(
+    /// What is left to do for these lines of one run.
+    async fn jobs<'a>(
         &self,
         run: &Run,
-        id: &str,
+        id: &'a str,
+        progress: &'a Progress,
         mut tasks: Vec<Task>,
-        unsettled: &mut BTreeSet<usize>,
-    ) -> Result<(), Fault> {
-        let progress = self.store.progress(id).await?;
-        let mut known = self.store.recorded(id, tasks.iter().map(|task| task.message.index).collect()).await?;
+    ) -> Result<Vec<Job<'a>>, Fault> {
         // Only its stored lines tell a Kafka upload from the next, so those of a refused one are kept, unscored.
         let refused = progress.admitted.is_none() && tasks.iter().all(|task| task.produced.is_some());
-        tasks.retain(|task| {
-            // A repeat within the batch comes after the first, which is unsettled for as long as need be.
-            let wanted =
-                (refused || progress.phase <= Phase::Matching) && known.insert(task.message.index, None).is_none();
-            if !wanted {
-                unsettled.remove(&task.place);
-            }
-            wanted
-        });
-        if tasks.is_empty() {
-            return Ok(());
+        if !refused && progress.phase > Phase::Matching {
+            return Ok(Vec::new());
         }
+        let mut seen = self.store.recorded(id, tasks.iter().map(|task| task.message.index).collect()).await?;
+        // A repeat within the batch comes after the first, which is unsettled for as long as need be.
+        tasks.retain(|task| seen.insert(task.message.index, None).is_none());
         if refused {
             let terms = Terms { scope: id, provider: "", provider_name: None, forced: false };
-            let kept = stream::iter(tasks).map(|task| self.settle(run, terms, task, Some(Outcome::default())));
-            return kept.buffer_unordered(self.lines_in_flight).try_collect().await;
+            return Ok(tasks.into_iter().map(|task| Job { task, terms, known: Some(Outcome::default()) }).collect());
         }
-        let reused = self.reused(&progress, &tasks).await?;
+        let reused = self.reused(run, progress, &tasks).await?;
         let (name, provider) = progress.admitted()?;
         let terms =
             Terms { scope: id, provider: &name.provider, provider_name: Some(&provider.name), forced: name.forced() };
-        // After a fault no more lines are started, and those under way are seen to their end.
-        let halted = AtomicBool::new(false);
-        let settle = |(task, reused): (Task, Option<String>)| {
-            let (halted, place) = (&halted, task.place);
-            async move {
-                if halted.load(Ordering::Relaxed) {
-                    return Ok(None);
-                }
-                let known =
-                    Outcome::unscored(&task.message.line, name.bypassed()).or(reused.as_deref().map(Outcome::best));
-                self.settle(run, terms, task, known).await.inspect_err(|_| halted.store(true, Ordering::Relaxed))?;
-                Ok(Some(place))
-            }
+        let job = |(task, reused): (Task, Option<String>)| {
+            let known = Outcome::unscored(&task.message.line, name.bypassed()).or(reused.as_deref().map(Outcome::best));
+            Job { task, terms, known }
         };
-        let settled = stream::iter(tasks.into_iter().zip(reused)).map(settle).buffer_unordered(self.lines_in_flight);
-        let settled: Vec<Result<Option<usize>, Fault>> = settled.collect().await;
-        for place in settled.iter().flatten().flatten() {
-            unsettled.remove(place);
-        }
-        settled.into_iter().try_for_each(|settled| settled.map(drop))
+        Ok(tasks.into_iter().zip(reused).map(job).collect())
     }
 
-    async fn reused(&self, progress: &Progress, tasks: &[Task]) -> Result<Vec<Option<String>>, Fault> {
-        let Some(previous) = progress.previous.as_ref().filter(|_| self.reuse) else {
+    async fn reused(&self, run: &Run, progress: &Progress, tasks: &[Task]) -> Result<Vec<Option<String>>, Fault> {
+        let Some(previous) = progress.previous.as_ref().filter(|_| self.reuse && !tasks.is_empty()) else {
             return Ok(vec![None; tasks.len()]);
         };
         let lines: Vec<_> = tasks.iter().map(|task| &task.message.line).collect();
-        self.store.reusable(previous, &progress.admitted()?.0, &lines).await
+        self.store.reusable(run, previous, &progress.admitted()?.0, &lines).await
     }
 
-    async fn settle(&self, run: &Run, terms: Terms<'_>, task: Task, known: Option<Outcome>) -> Result<(), Fault> {
+    async fn settle(&self, run: &Run, Job { task, terms, known }: Job<'_>) -> Result<(), Fault> {
         run.proceed()?;
         let LineMessage { index, line, .. } = task.message;
         let outcome = match known {

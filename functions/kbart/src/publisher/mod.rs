@@ -21,10 +21,8 @@ use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, 
 
 use self::output::Output;
 use self::reports::Reports;
-use crate::store::{Claim, Held, Phase, Publication, Scored, Source, Store, Tally, Upload, Verdict};
+use crate::store::{Claim, Held, Phase, Progress, Publication, Scored, Source, Store, Tally, Upload, Verdict};
 
-/// The most that is sent between two checkpoints, and so the most that one crash repeats.
-const BATCH_LINES: usize = 500;
 const BATCH_BYTES: usize = 1 << 20;
 const COUNTED_PER_CHECKPOINT: usize = 10_000;
 /// A day more than the line stream keeps a record.
@@ -39,6 +37,7 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
         topic: edges.topic(settings.text("NOTICE_TOPIC")?),
         first_package_id: settings.number("FIRST_PACKAGE_ID", 1, 1..=i32::MAX as usize)? as i32,
         stall_after: settings.seconds("STALL_SECONDS", 1_800, 60..=604_800)?,
+        batch_lines: crate::batch_lines(settings)?,
     }))
 }
 
@@ -49,6 +48,7 @@ struct Publisher {
     topic: Arc<dyn Topic>,
     first_package_id: i32,
     stall_after: Duration,
+    batch_lines: usize,
 }
 
 #[async_trait]
@@ -73,8 +73,11 @@ impl Publisher {
     async fn attend(&self, run: &Run, upload: &Upload) -> Result<bool, Fault> {
         run.proceed()?;
         let seen = self.store.progress(&upload.run).await?;
-        if seen.phase < Phase::Matching && run.since(seen.moved_at.unwrap_or(upload.received)) < self.stall_after {
+        if seen.phase < Phase::Matching && (seen.stalled || idle(run, upload, &seen) < self.stall_after) {
             // It is the intake's, whom a lease of ours would only turn away.
+            if seen.stalled {
+                run.metrics.count("Stalled", 1);
+            }
             return Ok(false);
         }
         let Some(mut held) = self.store.hold(run, upload).await? else { return Ok(false) };
@@ -151,7 +154,7 @@ impl Publisher {
 
     /// Ends a run whose missing lines came as unreadable messages, or can no longer come.
     async fn give_up_if_hopeless(&self, run: &Run, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
-        let overdue = idle(run, upload, held) >= ABANDON_AFTER;
+        let overdue = idle(run, upload, &held.progress) >= ABANDON_AFTER;
         let unreadable = if let Source::Kafka = upload.source { self.store.spoiled(&upload.run).await? } else { 0 };
         if !overdue && unreadable == 0 {
             return Ok(());
@@ -182,17 +185,13 @@ impl Publisher {
         run.proceed()?;
         let (start, total) = (held.progress.published.lines, held.progress.total);
         let (mut lines, mut batch, mut bytes) = (self.store.lines(&upload.run, start..total), Vec::<Scored>::new(), 0);
-        while batch.len() < BATCH_LINES.min(total - start) && bytes < BATCH_BYTES {
+        while batch.len() < self.batch_lines.min(total - start) && bytes < BATCH_BYTES {
             let scored =
                 lines.try_next().await?.filter(|scored| scored.index == start + batch.len()).ok_or_else(expired)?;
             bytes += scored.line.weight();
             batch.push(scored);
         }
-        let with_ppn = batch
-            .iter()
-            .filter_map(|scored| Some((&scored.line, scored.outcome.best_ppn().filter(|ppn| !ppn.is_empty())?)));
-        let with_ppn: Vec<_> = with_ppn.collect();
-        self.store.offer(run, &upload.run, &held.progress.admitted()?.0, with_ppn).await?;
+        self.store.offer(run, &upload.run, &held.progress.admitted()?.0, &batch).await?;
         held.progress.published = self.output.send(run, &held.progress, &batch).await?;
         run.metrics.count("Published", batch.len());
         if held.progress.published.lines == total {
@@ -203,7 +202,7 @@ impl Publisher {
 
     /// Says once that a run has stopped moving. It stays open, and goes on when the cause is gone.
     async fn watch(&self, run: &Run, upload: &Upload, held: &mut Held, fault: Option<&Fault>) -> Result<(), Fault> {
-        let idle = idle(run, upload, held);
+        let idle = idle(run, upload, &held.progress);
         if idle < self.stall_after || held.progress.phase == Phase::Done {
             return Ok(());
         }
@@ -219,6 +218,6 @@ impl Publisher {
     }
 }
 
-fn idle(run: &Run, upload: &Upload, held: &Held) -> Duration {
-    run.since(held.progress.moved_at.unwrap_or(upload.received))
+fn idle(run: &Run, upload: &Upload, progress: &Progress) -> Duration {
+    run.since(progress.moved_at.unwrap_or(upload.received))
 }

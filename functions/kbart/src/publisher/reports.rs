@@ -96,10 +96,12 @@ impl Reports {
     /// Writes the reports of a run that was matched, apart from those that are there already.
     pub(super) async fn write(&self, run: &Run, store: &Store, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
         let Progress { matched, total, verdict, .. } = held.progress;
-        let incomplete = held.progress.reason.clone().filter(|_| matched.lines < total);
+        // What no line's own error explains.
+        let reason =
+            held.progress.reason.clone().filter(|_| matched.lines < total || verdict == Some(Verdict::Refused));
         let reports = [
             (Report::Lines, key(upload, "rapport_", "tsv.csv"), "text/csv; charset=utf-8", true),
-            (Report::Errors, key(upload, "", "bad"), TEXT, matched.complaints > 0 || incomplete.is_some()),
+            (Report::Errors, key(upload, "", "bad"), TEXT, matched.complaints > 0 || reason.is_some()),
             (
                 Report::Kbart,
                 key(upload, "", "tsv"),
@@ -113,7 +115,7 @@ impl Reports {
             }
             let mut writer = Writer::new(&*self.files, &key, media_type);
             writer.write(report.header().as_bytes()).await?;
-            if let (Report::Errors, Some(reason)) = (report, &incomplete) {
+            if let (Report::Errors, Some(reason)) = (report, &reason) {
                 writer.write(list_row(None, reason).as_bytes()).await?;
             }
             let (mut lines, mut written) = (store.lines(&upload.run, 0..total), 0);

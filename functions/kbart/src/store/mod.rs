@@ -3,6 +3,7 @@
 mod packages;
 mod providers;
 mod results;
+mod reuse;
 mod turns;
 mod uploads;
 

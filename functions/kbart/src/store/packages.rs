@@ -1,17 +1,13 @@
-//! The versions of a package: which is the latest, their ids, and the PPNs that the next may reuse.
-
-use std::collections::BTreeMap;
+//! The versions of a package: which is the latest, and their ids.
 
 use jiff::Timestamp;
 use jiff::civil::Date;
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::cursor::Cursor;
-use shelfstream_delivery::payload::fingerprint;
-use shelfstream_delivery::table::{Condition, Key, Put, Row, Write};
-use shelfstream_delivery::{Fault, FaultKind, Run};
+use shelfstream_delivery::table::{Condition, Key, Put, Row};
+use shelfstream_delivery::{Fault, FaultKind};
 
-use super::{Phase, Progress, Store, Upload, Verdict, days};
-use crate::line::{Column, Line};
+use super::{Phase, Progress, Store, Upload, Verdict};
 use crate::name::Name;
 
 const NEWER_PACKAGE: &str = "Un package plus récent est déjà présent dans la base";
@@ -32,23 +28,8 @@ pub(crate) enum Claim {
     Denied(Verdict, String),
 }
 
-#[derive(Serialize, Deserialize)]
-struct Reusable {
-    run: String,
-    ppn: String,
-}
-
-fn package(name: &Name) -> String {
+pub(super) fn package(name: &Name) -> String {
     format!("{}#{}", name.provider, name.package)
-}
-
-/// Lines are the same title if they agree on these columns, and on their dates as days.
-fn reuse_key(name: &Name, line: &Line) -> Key {
-    use Column::*;
-    let cells = [Title, PrintId, OnlineId, Url, Author, TitleId, Publisher, Type, Editor].map(|column| &line[column]);
-    let dates = [PrintDate, OnlineDate].map(|column| line[column].get(..10).unwrap_or(&line[column]));
-    let hash = fingerprint([&cells[..], &dates[..]].concat().join("\0").as_bytes());
-    Key::new(format!("reuse#{}#{}", package(name), &hash[..1]), hash)
 }
 
 impl Store {
@@ -119,34 +100,5 @@ impl Store {
             Put::Declined(Some(row)) => row.document(),
             _ => Ok(id),
         }
-    }
-
-    /// Keeps published PPNs for the package's next version.
-    pub(crate) async fn offer(&self, run: &Run, id: &str, name: &Name, lines: Vec<(&Line, &str)>) -> Result<(), Fault> {
-        let distinct: BTreeMap<Key, &str> = lines.into_iter().map(|(line, ppn)| (reuse_key(name, line), ppn)).collect();
-        let mut writes = Vec::new();
-        for (key, ppn) in distinct {
-            writes.push(Write::Put(
-                Row::of(key, &Reusable { run: id.into(), ppn: ppn.into() })?.expiring(run.now(), days(800)),
-            ));
-        }
-        self.table.write_many(writes).await
-    }
-
-    /// For each line, the PPN that it had in the run `previous`.
-    pub(crate) async fn reusable(
-        &self,
-        previous: &str,
-        name: &Name,
-        lines: &[&Line],
-    ) -> Result<Vec<Option<String>>, Fault> {
-        let keys: Vec<Key> = lines.iter().map(|line| reuse_key(name, line)).collect();
-        let mut ppns: BTreeMap<Key, Option<String>> = keys.iter().map(|key| (key.clone(), None)).collect();
-        let distinct: Vec<Key> = ppns.keys().cloned().collect();
-        for row in self.table.get_many(&distinct).await? {
-            let found: Reusable = row.document()?;
-            ppns.insert(row.key, (found.run == previous).then_some(found.ppn));
-        }
-        Ok(keys.iter().map(|key| ppns[key].clone()).collect())
     }
 }

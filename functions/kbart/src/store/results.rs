@@ -16,6 +16,8 @@ use crate::line::{Column, Line};
 /// Lines in a partition. It spreads the writes of a large file.
 const BLOCK: usize = 1_000;
 const PAGE: usize = 250;
+/// A query reads about this many rows for the price of getting one, even one that is absent.
+const ROWS_PER_READ_UNIT: usize = 4;
 
 pub(crate) struct Scored {
     pub index: usize,
@@ -39,6 +41,11 @@ const SUPPLIED_PPN: &str = "ppn";
 
 fn key(run: &str, index: usize) -> Key {
     Key::new(format!("lines#{run}#{}", index / BLOCK), format!("{index:07}"))
+}
+
+fn rest_of_block(run: &str, index: usize, page_size: usize) -> Query {
+    let first = key(run, index);
+    Query { from: Some(first.sort), page_size: Some(page_size), ..Query::partition(first.partition) }
 }
 
 fn cell_name(column: Column) -> String {
@@ -84,21 +91,28 @@ impl Store {
     ) -> Result<BTreeMap<usize, Option<i64>>, Fault> {
         indexes.sort_unstable();
         indexes.dedup();
-        let keys: Vec<Key> = indexes.into_iter().map(|index| key(id, index)).collect();
-        let rows = self.table.get_many(&keys).await?;
-        rows.iter().map(|row| row.document().map(|found: Document| (found.index, found.produced))).collect()
+        let (mut documents, mut scattered) = (Vec::<Document>::new(), Vec::new());
+        for block in indexes.chunk_by(|one, next| one / BLOCK == next / BLOCK) {
+            let span = block[block.len() - 1] - block[0] + 1;
+            if span > ROWS_PER_READ_UNIT * block.len() {
+                scattered.extend(block.iter().map(|&index| key(id, index)));
+                continue;
+            }
+            let mut rows = self.table.rows(rest_of_block(id, block[0], span)).take(span);
+            while let Some(row) = rows.try_next().await? {
+                documents.push(row.document()?);
+            }
+        }
+        for row in self.table.get_many(&scattered).await? {
+            documents.push(row.document()?);
+        }
+        let wanted = documents.into_iter().filter(|found| indexes.binary_search(&found.index).is_ok());
+        Ok(wanted.map(|found| (found.index, found.produced)).collect())
     }
 
     /// The lines in `range` that have an outcome, in order, a page at a time.
     pub(crate) fn lines<'a>(&'a self, id: &'a str, range: Range<usize>) -> BoxStream<'a, Result<Scored, Fault>> {
-        let block = move |block: usize| {
-            let first = key(id, range.start.max(block * BLOCK));
-            self.table.rows(Query {
-                from: Some(first.sort),
-                page_size: Some(PAGE),
-                ..Query::partition(first.partition)
-            })
-        };
+        let block = move |block: usize| self.table.rows(rest_of_block(id, range.start.max(block * BLOCK), PAGE));
         let rows = stream::iter(range.start / BLOCK..range.end.div_ceil(BLOCK)).flat_map(block);
         rows.and_then(|row| std::future::ready(scored(&row))).boxed()
     }

@@ -7,6 +7,8 @@ use shelfstream_delivery::{Fault, Run};
 
 use super::Store;
 
+const MAX_SLACK: Duration = Duration::from_secs(2);
+
 impl Store {
     /// Takes one of the `count` turns of `pool`, waiting for `patience` at most.
     pub(crate) async fn turn(
@@ -25,10 +27,13 @@ impl Store {
                     return Ok(Some(lease));
                 }
             }
-            if run.since(started) >= patience {
+            let waited = run.since(started);
+            if waited >= patience {
                 return Ok(None);
             }
-            tokio::time::sleep(Duration::from_millis(fastrand::u64(100..400))).await;
+            // Each look is a read, and a turn whose holder has crashed is taken for minutes.
+            let slack = (waited / 10).min(MAX_SLACK);
+            tokio::time::sleep(Duration::from_millis(fastrand::u64(100..400)) + slack).await;
         }
     }
 }

@@ -1,5 +1,7 @@
 //! Each upload of a file is a run, with an id and a cursor of its own.
 
+use std::time::Duration;
+
 use futures::{Stream, TryStreamExt};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -15,6 +17,8 @@ use crate::name::Name;
 
 const OPEN: &str = "open";
 const UPLOADS: &str = "uploads";
+/// How long lines that a stream did not confirm are given to arrive all the same.
+const REST: Duration = Duration::from_secs(10);
 
 /// What is known of an upload from the start.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -212,8 +216,10 @@ impl Held {
         self.progress = self.lease.state().clone();
     }
 
+    /// A run that failed while publishing rests first, or its late lines could land after those of the next version.
     pub async fn release(self, run: &Run, worked: Result<(), Fault>) -> Result<bool, Fault> {
-        let released = self.lease.release(run, &worked).await;
+        let unconfirmed = worked.is_err() && self.lease.state().phase == Phase::Publishing;
+        let released = self.lease.release_after(run, &worked, if unconfirmed { REST } else { Duration::ZERO }).await;
         worked.and(released).map(|()| true)
     }
 }
@@ -226,9 +232,9 @@ impl Store {
     /// From here on the scheduled functions see the upload through. Doing it twice is harmless.
     pub(crate) async fn open(&self, run: &Run, upload: &Upload) -> Result<(), Fault> {
         let row = |partition| Row::of(Key::new(partition, upload.sort_key()), upload);
-        self.table
-            .write_many(vec![Write::Put(row(OPEN)?), Write::Put(row(UPLOADS)?.expiring(run.now(), days(400)))])
-            .await
+        // In this order, so that no run goes on that `status` and `trace` do not know of.
+        self.table.put(row(UPLOADS)?.expiring(run.now(), days(400))).await?;
+        self.table.put(row(OPEN)?).await
     }
 
     pub(crate) async fn close(&self, upload: &Upload) -> Result<(), Fault> {
