@@ -13,6 +13,7 @@ use super::{Pace, Pass};
 use crate::remote::LATENCY;
 use crate::stack::Stack;
 
+const RENEWAL: &str = "/circulation/renew-by-id";
 const RENEWAL_TIME: Duration = Duration::from_millis(200);
 
 pub fn configure(stack: &mut Stack, url: &str) {
@@ -21,7 +22,7 @@ pub fn configure(stack: &mut Stack, url: &str) {
 }
 
 fn slow_renewals(path: &str) -> Duration {
-    if path == "/circulation/renew-by-id" { RENEWAL_TIME } else { LATENCY }
+    if path == RENEWAL { RENEWAL_TIME } else { LATENCY }
 }
 
 pub async fn pass(mut stack: Stack, loans: usize, pace: Pace) -> Result<Pass> {
@@ -33,6 +34,8 @@ pub async fn pass(mut stack: Stack, loans: usize, pace: Pace) -> Result<Pass> {
     };
     let folio = library(Clock::system());
     (0..loans).for_each(|n| folio.lend(n, n));
+    // Within the latency, so that the stand-in sees which renewals overlap.
+    folio.set_renewal_time(latency(RENEWAL) / 2);
     let remote = stack.remote(folio.router(), latency)?;
     configure(&mut stack, &remote.url(""));
     stack.set(&[("CONCURRENCY", &concurrency.to_string()), ("GROUP_SIZE", group)]);
@@ -56,6 +59,6 @@ pub async fn pass(mut stack: Stack, loans: usize, pace: Pace) -> Result<Pass> {
 
     let verdict = verdict(&folio, 0..loans, &pages);
     ensure!(verdict.is_clean() && (0..loans).all(|n| folio.loan(n).saves.len() == 1), "{verdict}");
-    ensure!(remote.most_in_hand() <= concurrency, "FOLIO had {} requests at once", remote.most_in_hand());
+    ensure!(folio.peaks().0 <= concurrency, "FOLIO had {} renewals at once", folio.peaks().0);
     stack.finish(vec![api.usage()?, worker.usage()?])
 }
