@@ -10,7 +10,8 @@ use shelfstream_delivery::{Fault, FaultKind, Run};
 use uuid::Uuid;
 
 use super::feed::{row_end, row_start};
-use super::{Cache, Extent, Facts, Incoming, Selection, Version, by_package, record_key, record_uuid};
+use super::write::Version;
+use super::{Cache, Extent, Facts, Incoming, Selection, body, by_package, record_key, record_uuid};
 use crate::position::Position;
 
 const MARK_LIFE: Duration = Duration::from_secs(7 * 86_400);
@@ -78,7 +79,7 @@ impl Cache {
     }
 
     async fn compare(&self, record: &Incoming, facts: &Facts, row: &Row) -> Result<Option<Flaw>, Fault> {
-        let body = match self.payloads.load(row).await.and_then(|body| body.inflate()) {
+        let body = match body::load(&self.payloads, row).await.and_then(|body| body.inflate()) {
             Ok(body) => body,
             Err(fault) if fault.kind == FaultKind::Misconfigured => return Ok(Some(Flaw::Unreadable)),
             Err(fault) => return Err(fault),

@@ -92,9 +92,9 @@ async fn each_kind_of_damage_is_found_exactly_and_mended() {
     edit_quietly(&rig, 3);
     edit_quietly(&rig, 11);
     falsify(&rig, 11, "updated", json!("2099-01-01T00:00:00Z")).await;
-    let other_body = row(&rig, 0).await.attributes["body"].clone();
-    rig.table().put(row(&rig, 12).await.with("body", other_body)).await.unwrap();
-    rig.table().put(row(&rig, 13).await.with("body", Attribute::Binary("rubbish".into()))).await.unwrap();
+    let other_body = row(&rig, 0).await.attributes["packed"].clone();
+    rig.table().put(row(&rig, 12).await.with("packed", other_body)).await.unwrap();
+    rig.table().put(row(&rig, 13).await.with("packed", Attribute::Binary("rubbish".into()))).await.unwrap();
     rig.table().put(row(&rig, 14).await.with_text("doc", "rubbish")).await.unwrap();
     unlist(&rig, 20).await;
     falsify(&rig, 21, "position", row(&rig, 22).await.document::<Value>().unwrap()["position"].clone()).await;
