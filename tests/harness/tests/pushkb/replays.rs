@@ -1,38 +1,31 @@
 //! Temporary push tasks.
 
-use std::sync::Arc;
-
-use async_trait::async_trait;
 use futures::future::join_all;
 use serde_json::{Value, json};
-use shelfstream_delivery::files::Files;
-use shelfstream_delivery::http::Transport;
-use shelfstream_delivery::notice::Topic;
-use shelfstream_delivery::payload::Bucket;
-use shelfstream_delivery::publish::Stream;
-use shelfstream_delivery::secret::Vault;
-use shelfstream_delivery::table::{Condition, Key, Page, Put, Query, Row, Table, Write};
-use shelfstream_delivery::{Edges, Fault};
 use shelfstream_pushkb::config::Kind::Titles;
-use shelfstream_pushkb::push::{self, replay};
+use shelfstream_pushkb::push::replay;
 use shelfstream_standins::gokb::{Kind, package_uuid, tipp_uuid};
 use tokio::time::sleep;
 use uuid::Uuid;
 
 use crate::crashes::at_every_call;
-use crate::rig::{MINUTE, NORTH, Rig, SETTINGS, slim_title, titles};
+use crate::rig::{MINUTE, NORTH, Rig, slim_title, titles};
 
 const ROUTE: &str = "/public/temporarypushtask";
 
 /// Two paused packages, whose titles FOLIO has discarded: the even ones are in 0, and the odd ones in 1.
 async fn paused(count: u64) -> Rig {
     let rig = Rig::new().await;
+    discard_titles(&rig, count).await;
+    rig
+}
+
+async fn discard_titles(rig: &Rig, count: u64) {
     rig.folio.sync_new_packages(NORTH, false);
     rig.add_packages(0..2);
     (0..count).for_each(|n| rig.gokb.put(Kind::Tipp, slim_title(n, n % 2, rig.at(n))));
     rig.sync().await;
     assert_eq!(rig.folio.title_count(NORTH), 0);
-    rig
 }
 
 async fn switch_on(rig: &Rig, package: u64) -> u16 {
@@ -72,73 +65,14 @@ async fn titles_that_have_moved_in_or_out_are_replayed_with_their_present_packag
     assert_eq!(rig.requests(NORTH).pop().unwrap(), titles([0, 7, 5, 1]));
 }
 
-/// AWS with an index that has learnt of nothing yet.
-struct Lagging<T>(T);
-
-impl Edges for Lagging<&dyn Edges> {
-    fn table(&self, name: &str) -> Arc<dyn Table> {
-        Arc::new(Lagging(self.0.table(name)))
-    }
-
-    fn stream(&self, name: &str) -> Arc<dyn Stream> {
-        self.0.stream(name)
-    }
-
-    fn bucket(&self, name: &str) -> Arc<dyn Bucket> {
-        self.0.bucket(name)
-    }
-
-    fn files(&self, name: &str) -> Arc<dyn Files> {
-        self.0.files(name)
-    }
-
-    fn topic(&self, arn: &str) -> Arc<dyn Topic> {
-        self.0.topic(arn)
-    }
-
-    fn vault(&self) -> Arc<dyn Vault> {
-        self.0.vault()
-    }
-
-    fn transport(&self) -> Arc<dyn Transport> {
-        self.0.transport()
-    }
-
-    fn signing_transport(&self, service: &'static str) -> Arc<dyn Transport> {
-        self.0.signing_transport(service)
-    }
-}
-
-#[async_trait]
-impl Table for Lagging<Arc<dyn Table>> {
-    async fn get(&self, key: &Key) -> Result<Option<Row>, Fault> {
-        self.0.get(key).await
-    }
-
-    async fn get_many(&self, keys: &[Key]) -> Result<Vec<Row>, Fault> {
-        self.0.get_many(keys).await
-    }
-
-    async fn put_if(&self, row: Row, condition: Condition) -> Result<Put, Fault> {
-        self.0.put_if(row, condition).await
-    }
-
-    async fn write_many(&self, writes: Vec<Write>) -> Result<(), Fault> {
-        self.0.write_many(writes).await
-    }
-
-    async fn page(&self, query: &Query, after: Option<Row>) -> Result<Page, Fault> {
-        if query.index.is_some() { Ok(Page { rows: Vec::new(), next: None }) } else { self.0.page(query, after).await }
-    }
-}
-
 #[tokio::test(start_paused = true)]
 async fn an_index_that_is_far_behind_hides_no_title() {
-    let rig = paused(30).await;
-    let push = rig.world.deploy(|settings, edges| push::start(settings, &Lagging(edges)), "pushkb", &SETTINGS);
+    let rig = Rig::new().await;
+    rig.world.aws.lag_indexes(|| MINUTE * 29);
+    discard_titles(&rig, 30).await;
     sleep(MINUTE * 25).await;
     switch_on(&rig, 0).await;
-    push.tick().await.unwrap();
+    rig.push.tick().await.unwrap();
     assert_eq!(rig.folio.title_count(NORTH), 15);
 }
 

@@ -1,15 +1,14 @@
 //! PushKB's bootstrap YAML. Where PushKB skips an entry or falls back to a default, this names the line and stops.
 
+mod file;
+
 use std::collections::BTreeMap;
 
-use serde::Deserialize;
-use serde::de::IgnoredAny;
-use serde_json::Value;
-use serde_saphyr::Spanned;
 use shelfstream_folio::Credentials;
 use shelfstream_transforms::built_in;
 use uuid::Uuid;
 
+use self::file::{DestinationEntry, File, GokbEntry, SourceEntry, TaskEntry, TenantEntry, Text, TransformEntry};
 use super::{
     Declared, Destination, Gokb, Kind, MISMATCH, Object, Source, Task, Tenant, Transform, rules, suits, transform_id,
 };
@@ -34,106 +33,6 @@ pub struct Bootstrap {
     pub objects: Vec<Declared>,
     /// What was passed over, as PushKB passes over it.
     pub notes: Vec<String>,
-}
-
-type Text = Spanned<String>;
-type List<T> = Option<Vec<T>>;
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct File {
-    sources: Option<Sources>,
-    destinations: Option<Destinations>,
-    transforms: Option<Transforms>,
-    pushables: Option<Pushables>,
-    // The same file can configure PushKB's framework, which has no counterpart here.
-    #[serde(rename = "micronaut")]
-    _micronaut: IgnoredAny,
-    #[serde(rename = "db")]
-    _db: IgnoredAny,
-    #[serde(rename = "vault")]
-    _vault: IgnoredAny,
-    #[serde(rename = "logger")]
-    _logger: IgnoredAny,
-    #[serde(rename = "taskscheduler")]
-    _scheduler: IgnoredAny,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Sources {
-    gokbs: List<GokbEntry>,
-    gokbsources: List<SourceEntry>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Destinations {
-    foliotenants: List<TenantEntry>,
-    foliodestinations: List<DestinationEntry>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Pushables {
-    pushtasks: List<TaskEntry>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Transforms {
-    proteustransforms: List<TransformEntry>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct TransformEntry {
-    slug: Text,
-    name: Option<Text>,
-    /// Variables are not expanded in it, since `${name}` is also how a replacement names a group.
-    spec: Value,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct GokbEntry {
-    name: Text,
-    url: Text,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct SourceEntry {
-    name: Text,
-    gokb: Text,
-    r#type: Text,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct TenantEntry {
-    name: Text,
-    authtype: Text,
-    tenant: Text,
-    baseurl: Text,
-    user: Option<Text>,
-    password: Option<Text>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct DestinationEntry {
-    name: Text,
-    foliotenant: Text,
-    destinationtype: Text,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct TaskEntry {
-    source: Text,
-    destination: Text,
-    transform: Option<Text>,
 }
 
 /// Reads a file. `variable` gives the values for `${NAME}` and `${NAME:default}`.
@@ -320,93 +219,5 @@ impl Reader<'_> {
             rest = after;
         }
         Ok(done + rest)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const FILE: &str = r#"sources:
-  gokbs:
-    - {name: KB, url: "${GOKB:https://gokb.example.org}"}
-  gokbsources:
-    - {name: KB_PKG, gokb: KB, type: PACKAGE}
-    - {name: KB_TIPP, gokb: KB, type: TIPP}
-destinations:
-  foliotenants:
-    - {name: LIB, authtype: OKAPI, tenant: diku, baseurl: "https://folio.example.org", user: pusher, password: "${PASSWORD}"}
-  foliodestinations:
-    - {name: LIB_PKG, foliotenant: LIB, destinationtype: PACKAGE}
-    - {name: LIB_PCI, foliotenant: LIB, destinationtype: PCI}
-pushables:
-  pushtasks:
-    - {source: KB_PKG, destination: LIB_PKG, transform: ignored}
-    - {source: KB_TIPP, destination: LIB_PCI}
-"#;
-
-    fn read(yaml: &str) -> Result<Bootstrap, Mistake> {
-        parse(yaml, &|name| (name == "PASSWORD").then(|| "hunter2".into()))
-    }
-
-    #[test]
-    fn a_bootstrap_file_loads() {
-        for yaml in [
-            FILE.to_owned(),
-            format!("\u{feff}{}", FILE.replace('\n', "\r\n")),
-            format!("{FILE}micronaut:\n  server: {{port: 1}}\n"),
-        ] {
-            let Bootstrap { objects, notes } = read(&yaml).unwrap();
-            assert_eq!(objects.len(), 8);
-            assert_eq!(
-                objects[0].object,
-                Object::Gokb(Gokb { name: "KB".into(), base_url: "https://gokb.example.org".into() })
-            );
-            assert_eq!(objects[3].credentials.as_ref().unwrap().password, "hunter2");
-            assert_eq!(
-                notes,
-                ["line 15: \"ignored\" is no transform for PACKAGE, so the task uses GOKb_Package_to_Pkg_V1"]
-            );
-        }
-    }
-
-    #[test]
-    fn every_section_is_optional() {
-        for yaml in ["", "# nothing\n", "sources:\n", "sources:\n  gokbs:\n"] {
-            assert!(read(yaml).unwrap().objects.is_empty(), "{yaml}");
-        }
-    }
-
-    #[test]
-    fn a_password_of_digits_keeps_its_zeros() {
-        let objects = read(&FILE.replace("\"${PASSWORD}\"", "007")).unwrap().objects;
-        assert_eq!(objects[3].credentials.as_ref().unwrap().password, "007");
-    }
-
-    #[test]
-    fn a_mistake_names_its_line() {
-        for (from, to, line, words) in [
-            ("gokb: KB, type: TIPP", "gokb: K, type: TIPP", 6, "\"K\" is not a name in gokbs, which has [\"KB\"]"),
-            ("type: TIPP", "type: tipp", 6, "must be PACKAGE or TIPP"),
-            ("type: TIPP", "type: PACKAGE", 6, "same thing as the entry on line 5"),
-            ("name: KB_TIPP", "name: KB_PKG", 6, "two entries named"),
-            ("OKAPI", "EUREKA", 9, "must be OKAPI or NONE"),
-            ("user: pusher,", "", 9, "needs a user and a password"),
-            ("user: pusher", "username: pusher", 9, "username"),
-            ("${PASSWORD}", "${OTHER}", 9, "OTHER is not set"),
-            ("https://folio", "folio", 9, "baseurl: the address is not a URL"),
-            ("tenant: diku", "tenant: di ku", 9, "tenant: it must be ASCII"),
-            ("destination: LIB_PCI", "destination: LIB_PKG", 16, "TIPP to PCI"),
-            ("pushables:", "pushable:", 13, "pushable"),
-        ] {
-            let mistake = read(&FILE.replace(from, to)).err().unwrap();
-            assert!(mistake.line == line && mistake.problem.contains(words), "{to}: {mistake}");
-        }
-    }
-
-    #[test]
-    fn a_mistake_never_shows_a_password() {
-        let broken = FILE.replace("\"${PASSWORD}\"}", "hunter2, extra: [}");
-        assert!(!read(&broken).err().unwrap().problem.contains("hunter2"));
     }
 }
