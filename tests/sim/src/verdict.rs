@@ -15,6 +15,8 @@ pub enum Breach {
     Stale,
     /// A sound record was parked although nothing refused it.
     Misparked,
+    /// FOLIO was sent what harms it: two pushes at once, or a removal that it had confirmed.
+    Harmful,
     /// A renewal was sent twice.
     Doubled,
     /// A file was published before all its lines were in, or only in part.
