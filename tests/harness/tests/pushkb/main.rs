@@ -14,9 +14,10 @@ mod operating;
 mod overlap;
 mod pointers;
 mod replays;
-mod rig;
 mod routes;
 mod tenants;
 mod transforms;
 mod verify;
 mod version_two;
+
+use shelfstream_harness::rigs::pushkb as rig;

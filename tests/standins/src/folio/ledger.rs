@@ -92,6 +92,36 @@ pub struct Chunk {
     pub errors: Vec<String>,
 }
 
+/// What became of a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// It was stored, or was there already.
+    Stored,
+    /// It removed a title.
+    Removed,
+    /// Its package is paused, so only the header took effect.
+    Discarded,
+    /// It was invalid, or failed while being saved.
+    Skipped,
+}
+
+/// One record of a push, at the moment when it was processed.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Handled {
+    /// When that was.
+    pub at: Timestamp,
+    /// Its push's place in [`Folio::chunks`].
+    pub chunk: usize,
+    /// Its slug or `sourceIdentifier`.
+    pub id: String,
+    /// Its `packageName` or `title`.
+    pub name: Option<String>,
+    /// The `description` in its package's header.
+    pub description: Option<String>,
+    /// What became of it.
+    pub fate: Fate,
+}
+
 /// A call that FOLIO made, or would have made, when a package was switched on.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CallBack {
@@ -134,6 +164,11 @@ impl Folio {
     /// The chunks received, in order.
     pub fn chunks(&self, tenant: &str) -> Vec<Chunk> {
         self.with(tenant, |tenant| tenant.chunks.clone())
+    }
+
+    /// Every record processed, in order, also those of pushes whose client had hung up.
+    pub fn handled(&self, tenant: &str) -> Vec<Handled> {
+        self.with(tenant, |tenant| tenant.handled.clone())
     }
 
     /// The number of successful logins.

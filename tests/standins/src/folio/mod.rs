@@ -24,7 +24,7 @@ use axum::routing::post;
 
 use crate::{Clock, Seen, Wire, lock};
 pub use auth::Login;
-pub use ledger::{CallBack, Chunk, Endpoint, Package, Title};
+pub use ledger::{CallBack, Chunk, Endpoint, Fate, Handled, Package, Title};
 use tenant::Tenant;
 
 const TENANT_HEADER: &str = "x-okapi-tenant";

@@ -13,7 +13,7 @@ use super::auth::{Refusal, admit, json_body};
 use super::binding::{bind, list, text, validate_pci, validate_pkg};
 use super::tenant::Tenant;
 use super::titles::Written;
-use super::{Chunk, Endpoint, Folio};
+use super::{Chunk, Endpoint, Fate, Folio, Handled};
 use crate::{Seen, reply};
 
 /// The same text for one bad record as for a broken database, and it names no record.
@@ -53,6 +53,7 @@ enum Skip {
 struct Job<'a> {
     folio: &'a Folio,
     tenant: &'a str,
+    row: usize,
     chunk: Chunk,
     tally: Tally,
 }
@@ -89,7 +90,7 @@ async fn push(folio: &Folio, request: &Seen, endpoint: Endpoint) -> Result<Respo
         tenant.chunks.len() - 1
     });
 
-    let mut job = Job { folio, tenant, chunk, tally: Tally::default() };
+    let mut job = Job { folio, tenant, row, chunk, tally: Tally::default() };
     let outcome = job.run(envelope).await;
     let success = outcome.is_ok();
     let body = job.reply(outcome);
@@ -115,7 +116,7 @@ impl Job<'_> {
             if due > Instant::now() {
                 sleep_until(due).await;
             }
-            match self.folio.with(self.tenant, |tenant| self.store(tenant, &id, record)) {
+            match self.folio.with(self.tenant, |tenant| self.handle(tenant, &id, record)) {
                 Ok(()) => {}
                 Err(Skip::Threw(exception)) if self.chunk.endpoint == Endpoint::Pkg => return Err(caught(&exception)),
                 Err(Skip::Threw(reason) | Skip::Invalid(reason)) => {
@@ -149,13 +150,32 @@ impl Job<'_> {
         })
     }
 
-    fn store(&mut self, tenant: &mut Tenant, id: &str, sent: Value) -> Result<(), Skip> {
+    fn handle(&mut self, tenant: &mut Tenant, id: &str, sent: Value) -> Result<(), Skip> {
+        let (name, header) = match self.chunk.endpoint {
+            Endpoint::Pkg => (&sent["header"]["packageName"], &sent["header"]),
+            Endpoint::Pci => (&sent["title"], &sent["contentItemPackage"]["header"]),
+        };
+        let (name, description) = (text(name), text(&header["description"]));
+        let stored = self.store(tenant, id, sent);
+        let fate = *stored.as_ref().unwrap_or(&Fate::Skipped);
+        tenant.handled.push(Handled {
+            at: self.folio.clock.now(),
+            chunk: self.row,
+            id: id.into(),
+            name,
+            description,
+            fate,
+        });
+        stored.map(drop)
+    }
+
+    fn store(&mut self, tenant: &mut Tenant, id: &str, sent: Value) -> Result<Fate, Skip> {
         if tenant.troubles.invalid.contains(id) {
             return Err(Skip::Invalid("the record cannot be bound".to_owned()));
         }
         let bound = bind(&sent);
         match self.chunk.endpoint {
-            Endpoint::Pkg => self.store_pkg(tenant, id, &bound),
+            Endpoint::Pkg => self.store_pkg(tenant, id, &bound).map(|()| Fate::Stored),
             Endpoint::Pci => self.store_pci(tenant, id, &bound, sent),
         }
     }
@@ -170,7 +190,7 @@ impl Job<'_> {
         Ok(())
     }
 
-    fn store_pci(&mut self, tenant: &mut Tenant, id: &str, pci: &Value, sent: Value) -> Result<(), Skip> {
+    fn store_pci(&mut self, tenant: &mut Tenant, id: &str, pci: &Value, sent: Value) -> Result<Fate, Skip> {
         validate_pci(pci).map_err(Skip::Invalid)?;
         let tally = &mut self.tally;
         tally.title_count += 1;
@@ -181,11 +201,14 @@ impl Job<'_> {
         package.content_ingress_url = self.chunk.push_kb_url.clone();
         if !package.syncing {
             tally.non_synced_titles += 1;
-            return Ok(());
+            return Ok(Fate::Discarded);
         }
         match tenant.titles.upsert(key, pci, sent).map_err(Skip::Threw)? {
             Written::New => tally.new_titles += 1,
-            Written::Removed => tally.removed_titles += 1,
+            Written::Removed => {
+                tally.removed_titles += 1;
+                return Ok(Fate::Removed);
+            }
             Written::Unchanged => {}
             Written::Updated { access_start, access_end } => {
                 tally.updated_titles += 1;
@@ -193,7 +216,7 @@ impl Job<'_> {
                 tally.updated_access_end += usize::from(access_end);
             }
         }
-        Ok(())
+        Ok(Fate::Stored)
     }
 
     fn reply(&mut self, outcome: Result<(), Failure>) -> Value {

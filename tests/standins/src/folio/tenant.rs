@@ -3,16 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::Chunk;
 use super::auth::Account;
 use super::packages::Packages;
 use super::titles::Titles;
+use super::{Chunk, Handled};
 
 pub(super) struct Tenant {
     pub(super) account: Account,
     pub(super) packages: Packages,
     pub(super) titles: Titles,
     pub(super) chunks: Vec<Chunk>,
+    pub(super) handled: Vec<Handled>,
     pub(super) troubles: Troubles,
     pub(super) record_time: Duration,
 }
@@ -36,6 +37,7 @@ impl Tenant {
             packages: Packages::default(),
             titles: Titles::default(),
             chunks: Vec::new(),
+            handled: Vec::new(),
             troubles: Troubles::default(),
             record_time: Duration::ZERO,
         }

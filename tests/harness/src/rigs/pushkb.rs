@@ -5,13 +5,11 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 use shelfstream_delivery::operations::{Installation, Operations};
 use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Edges, Settings};
-use shelfstream_harness::judge::gokb_in_folio;
-use shelfstream_harness::world::{Answer, Lambda, World};
 use shelfstream_pushkb::cache::Cache;
 use shelfstream_pushkb::config::{self, Effect, Registry, bootstrap};
 use shelfstream_pushkb::push::journal::{self, Session};
@@ -21,12 +19,15 @@ use shelfstream_standins::folio::{Folio, Login};
 use shelfstream_standins::gokb::{Gokb, Kind, package, package_uuid, tipp, tipp_uuid};
 use uuid::Uuid;
 
+use crate::judge::gokb_in_folio;
+use crate::world::{Answer, Lambda, World};
+
 pub const NORTH: &str = "north";
 pub const SOUTH: &str = "south";
 pub const PASSWORD: &str = "correct-horse";
 pub const MINUTE: Duration = Duration::from_secs(60);
 /// Pages and chunks of ten keep the scenarios small.
-pub const SETTINGS: [(&str, &str); 4] = [
+const SETTINGS: [(&str, &str); 4] = [
     ("ACCESSIBLE_URL", "http://pushkb/"),
     ("TENANT_SECRET_PREFIX", "tenant/"),
     ("PAGE_SIZE", "10"),
@@ -112,8 +113,12 @@ impl Rig {
     }
 
     pub async fn with(tenants: &[(&str, Login)], settings: &[(&str, &str)]) -> Self {
+        Self::with_gokb_ahead(SignedDuration::ZERO, tenants, settings).await
+    }
+
+    pub async fn with_gokb_ahead(skew: SignedDuration, tenants: &[(&str, Login)], settings: &[(&str, &str)]) -> Self {
         let world = World::new(1);
-        let (gokb, folio) = (Gokb::new(world.clock.clone()), Folio::new(world.clock.clone()));
+        let (gokb, folio) = (Gokb::new(world.clock.skewed(skew)), Folio::new(world.clock.clone()));
         world.aws.network.plug("gokb", gokb.router());
         world.aws.network.plug("folio", folio.router());
         for (name, login) in tenants {
@@ -131,18 +136,23 @@ impl Rig {
             gokb,
             folio,
         };
-        let api = rig.api.clone();
-        rig.folio.on_call_back(move |url, body| {
+        rig.take_call_backs(&rig.api);
+        if !tenants.is_empty() {
+            rig.apply(&yaml(tenants)).await;
+        }
+        rig
+    }
+
+    /// Makes FOLIO call back to `api`.
+    pub fn take_call_backs(&self, api: &Lambda) {
+        let api = api.clone();
+        self.folio.on_call_back(move |url, body| {
             let api = api.clone();
             async move {
                 let (path, body) = (url.strip_prefix("http://pushkb").unwrap(), body.to_string());
                 api.request("POST", path, &[], body.as_bytes()).await.status
             }
         });
-        if !tenants.is_empty() {
-            rig.apply(&yaml(tenants)).await;
-        }
-        rig
     }
 
     pub fn registry(&self) -> Registry {

@@ -1,0 +1,211 @@
+//! What an operator does through the API and the commands, and librarians in FOLIO. None of it asks to skip a record.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures::TryStreamExt;
+use jiff::Timestamp;
+use serde_json::{Value, json};
+use shelfstream_delivery::Fault;
+use shelfstream_delivery::operations::Span;
+use shelfstream_delivery::parking::Parking;
+use shelfstream_harness::rigs::pushkb::Rig;
+use shelfstream_harness::world::{Answer, Lambda};
+use shelfstream_pushkb::config::{Kind, transform_id};
+use shelfstream_standins::gokb::package_uuid;
+use tokio::time::sleep;
+
+use super::curators::PACKAGES;
+use crate::storm::Storm;
+
+/// Longer than a write that was reported as failed can take to land.
+const BETWEEN_CALLS: Duration = Duration::from_secs(2);
+const TRANSFORMS: [&str; 2] = ["GOKb_TIPP_to_PCI_V1", "GOKb_TIPP_to_PCI_V2"];
+
+/// A tenant, and what has been asked for it.
+pub struct Tenant {
+    pub name: &'static str,
+    /// The ids of its tasks, by kind.
+    pub tasks: [String; 2],
+    /// Whether its titles may have gone through V1, and through V2.
+    pub transforms: [bool; 2],
+    /// By kind, when all was last asked to be sent again, and that was confirmed.
+    pub resend_from: [Option<Timestamp>; 2],
+    paused: BTreeSet<String>,
+}
+
+pub struct Operator<'a> {
+    storm: Storm,
+    rng: Rng,
+    rig: &'a Rig,
+    api: Lambda,
+    pub tenants: Vec<Tenant>,
+}
+
+impl<'a> Operator<'a> {
+    /// Also chooses each tenant's transform.
+    pub async fn new(storm: &Storm, rig: &'a Rig, api: Lambda, names: &[&'static str]) -> Self {
+        let (mut rng, mut tenants) = (storm.rng(), Vec::new());
+        for &name in names {
+            let tasks =
+                [rig.task(name, Kind::Packages).await, rig.task(name, Kind::Titles).await].map(|id| id.to_string());
+            let second = rng.u8(..3) > 0;
+            if second {
+                let choice = json!({"transformId": transform_id(TRANSFORMS[1])});
+                rig.expect(200, "PUT", &format!("/pushtasks/{}/transform", tasks[1]), choice).await;
+            }
+            let (transforms, paused) = ([!second, second], BTreeSet::new());
+            tenants.push(Tenant { name, tasks, transforms, resend_from: [None; 2], paused });
+        }
+        Self { storm: storm.clone(), rng, rig, api, tenants }
+    }
+
+    /// Pauses a package in FOLIO, or switches one on again.
+    pub async fn switch_a_package(&mut self) {
+        let (place, slug) = (self.rng.usize(..self.tenants.len()), package_uuid(self.rng.u64(..PACKAGES)));
+        let tenant = &mut self.tenants[place];
+        // FOLIO can call back only for a package that has had both a header and a title.
+        let package = self.rig.folio.packages(tenant.name).remove(&slug);
+        if let Some(slug) = tenant.paused.pop_first() {
+            self.switch_on(place, &slug).await;
+        } else if package.is_some_and(|it| it.ingress_id.is_some() && it.content_ingress_id.is_some()) {
+            self.storm.note(format_args!("{} pauses {slug}", tenant.name));
+            self.rig.folio.switch_off(tenant.name, &slug);
+            tenant.paused.insert(slug);
+        }
+    }
+
+    pub async fn switch_all_on(&mut self) {
+        for place in 0..self.tenants.len() {
+            while let Some(slug) = self.tenants[place].paused.pop_first() {
+                self.switch_on(place, &slug).await;
+            }
+        }
+    }
+
+    /// FOLIO does not repeat a call-back that failed, so the librarian does as the manual says.
+    async fn switch_on(&self, place: usize, slug: &str) {
+        let (folio, tenant) = (&self.rig.folio, self.tenants[place].name);
+        self.storm.note(format_args!("{tenant} switches {slug} on"));
+        while ![200, 409].contains(&folio.switch_on(tenant, slug).await.expect("FOLIO calls back")) {
+            sleep(BETWEEN_CALLS).await;
+            folio.switch_off(tenant, slug);
+        }
+    }
+
+    pub async fn command(&mut self) {
+        let (place, kind) = (self.rng.usize(..self.tenants.len()), Kind::ALL[usize::from(self.rng.u8(..3) > 0)]);
+        let task_id = self.tenants[place].tasks[kind as usize].clone();
+        let (task, now) = (format!("/pushtasks/{task_id}"), self.rig.world.clock.now());
+        match self.rng.u8(..13) {
+            0..=2 => {
+                if self.call("PUT", &format!("{task}/resetPointers"), Value::Null).await.status == 200 {
+                    self.tenants[place].resend_from[kind as usize] = Some(now);
+                }
+            }
+            3 => {
+                let asked = self.call("POST", "/public/temporarypushtask", json!({"pushTaskId": task_id})).await;
+                if [200, 409].contains(&asked.status) {
+                    self.tenants[place].resend_from[kind as usize] = Some(now);
+                }
+            }
+            4 => self.rewind_task(&task).await,
+            5 => self.rewind_source(kind).await,
+            6 => {
+                self.call("PUT", &format!("{task}/pause"), Value::Null).await;
+                sleep(self.storm.millis(0..=70_000)).await;
+                self.insist(&format!("{task}/resume")).await;
+            }
+            7 => {
+                let (chosen, titles) = (self.rng.usize(..2), self.tenants[place].tasks[1].clone());
+                self.tenants[place].transforms[chosen] = true;
+                let choice = json!({"transformId": transform_id(TRANSFORMS[chosen])});
+                self.call("PUT", &format!("/pushtasks/{titles}/transform"), choice).await;
+            }
+            8 => {
+                // Clearing drops unsent changes, so the sources must then be read again.
+                self.call("DELETE", "/sourcerecords/clearRecords", Value::Null).await;
+                for kind in Kind::ALL {
+                    self.insist(&format!("{}/resetPointer", self.source(kind).await)).await;
+                }
+            }
+            other => {
+                let only = self.rng.bool().then_some(task_id);
+                let done = match other {
+                    9 => self.backfill(only).await,
+                    10 => self.repair().await,
+                    _ => self.retry_parked().await,
+                };
+                self.storm.note(format_args!("the operator's command {other} gave {done:?}"));
+            }
+        }
+    }
+
+    /// Moves the foot down, with or without the stretch above the gap.
+    async fn rewind_task(&mut self, task: &str) {
+        let seen = self.call("GET", task, Value::Null).await.body;
+        let Some(foot) = self.earlier(&seen["footPointer"]) else { return };
+        let mut pointers = json!({"footPointer": foot});
+        if seen["footPointer"] != seen["destinationHeadPointer"] && self.rng.bool() {
+            ["lastSentPointer", "destinationHeadPointer"].iter().for_each(|name| pointers[name] = seen[name].clone());
+        }
+        self.call("PUT", &format!("{task}/pointers"), pointers).await;
+    }
+
+    async fn rewind_source(&mut self, kind: Kind) {
+        let source = self.source(kind).await;
+        let seen = self.call("GET", &source, Value::Null).await.body;
+        match self.earlier(&seen["pointer"]).filter(|_| self.rng.bool()) {
+            Some(pointer) => self.call("PUT", &format!("{source}/pointer"), json!({"pointer": pointer})).await,
+            None => self.call("PUT", &format!("{source}/resetPointer"), Value::Null).await,
+        };
+    }
+
+    async fn backfill(&self, only: Option<String>) -> Result<(), Fault> {
+        let from = Some(self.rig.world.clock.now() - self.storm.millis(0..=600_000));
+        self.rig.operations().backfill(&self.rig.world.run(), &Span { from, to: None, only }).await.map(drop)
+    }
+
+    async fn repair(&self) -> Result<(), Fault> {
+        let (operations, mut place) = (self.rig.operations(), None);
+        loop {
+            place = operations.verify(&self.rig.world.run(), place, true).await?.next;
+            if place.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// One that cannot be retried does not keep the others from it.
+    async fn retry_parked(&self) -> Result<(), Fault> {
+        let (operations, rig) = (self.rig.operations(), self.rig);
+        let parking = Parking::new("pushkb", &rig.settings, &rig.world.aws).expect("the settings are there");
+        let mut outcome = Ok(());
+        for slot in parking.slots().try_collect::<Vec<_>>().await? {
+            let (payload, run) = (parking.payload(&slot).await?, rig.world.run());
+            outcome = outcome.and(parking.retry(&slot, operations.retry(&run, &slot.parked, &payload)).await);
+        }
+        outcome
+    }
+
+    fn earlier(&self, shown: &Value) -> Option<Timestamp> {
+        let shown: Timestamp = shown.as_str()?.parse().ok()?;
+        Some((shown - self.storm.millis(0..=200_000)).max(Timestamp::UNIX_EPOCH))
+    }
+
+    async fn source(&self, kind: Kind) -> String {
+        format!("/sources/gokbsource/{}", self.rig.source(kind).await)
+    }
+
+    async fn insist(&self, target: &str) {
+        while self.call("PUT", target, Value::Null).await.status != 200 {}
+    }
+
+    async fn call(&self, method: &str, target: &str, body: Value) -> Answer {
+        let answer = self.api.call(method, target, &body).await;
+        self.storm.note(format_args!("the operator's {method} {target} {body} gave {}", answer.status));
+        sleep(BETWEEN_CALLS).await;
+        answer
+    }
+}
