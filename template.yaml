@@ -213,7 +213,7 @@ Parameters:
     MinValue: 1
     MaxValue: 5000
   PushTimeoutSeconds:
-    Description: How long a push invocation lasts, and so how long a crashed one keeps its leases.
+    Description: How long a push invocation lasts. A crashed one keeps its tenants for this long plus FolioTimeoutSeconds.
     Type: Number
     Default: 900
     MinValue: 10

@@ -8,7 +8,9 @@ mod transform;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use serde::Serialize;
+use shelfstream_delivery::cursor::Cursor;
 use shelfstream_delivery::secret::{Secret, Vault};
 use shelfstream_delivery::table::{Key, Query, Row, Table, Write};
 use shelfstream_delivery::{Edges, Fault, FaultKind, SettingError, Settings, json};
@@ -157,6 +159,14 @@ impl Registry {
                 Some(credentials) => self.store_login(object.id(), credentials).await?,
                 None => false,
             };
+            if new_password && before.is_some() {
+                let turn = self.turn(object.id());
+                let forgotten = turn.overrule(|refused| {
+                    *refused = None;
+                    Ok(())
+                });
+                forgotten.await?;
+            }
             if before.as_ref() != Some(object) {
                 self.table.put(Row::of(Key::new(PARTITION, object.id().to_string()), object)?).await?;
             }
@@ -193,6 +203,11 @@ impl Registry {
 
     fn secret_name(&self, tenant: Uuid) -> String {
         format!("{}{tenant}", self.secret_prefix)
+    }
+
+    /// The right to send to a tenant, and when FOLIO last refused its password.
+    pub(crate) fn turn(&self, tenant: Uuid) -> Cursor<Option<Timestamp>> {
+        Cursor::new(self.table.clone(), &format!("tenant#{tenant}"))
     }
 
     /// The tenant's login, if it has one.

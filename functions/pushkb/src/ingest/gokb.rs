@@ -36,6 +36,8 @@ pub(crate) struct Page {
 pub(crate) struct Reader {
     client: Client,
     pub page_size: usize,
+    /// How long after its timestamp a record may first be seen.
+    pub overlap: Duration,
     timeout: Duration,
 }
 
@@ -44,6 +46,7 @@ impl Reader {
         Ok(Self {
             client: Client::new(edges.transport()),
             page_size: settings.number("PAGE_SIZE", 1_000, 1..=MAX_PAGE)?,
+            overlap: settings.seconds("OVERLAP_SECONDS", 1_800, 0..=30 * 86_400)?,
             timeout: settings.seconds("GOKB_TIMEOUT_SECONDS", 120, 1..=600)?,
         })
     }
@@ -51,8 +54,8 @@ impl Reader {
     pub fn of(&self, config: &Config, source: &Source) -> Result<Scroller, Fault> {
         let gokb = config.gokbs.get(&source.gokb).ok_or_else(|| Fault::misconfigured("its GOKb server is gone"))?;
         let base = parse_base_url(&gokb.base_url).map_err(Fault::misconfigured)?;
-        let Self { client, page_size, timeout } = self.clone();
-        Ok(Scroller { client, base, kind: source.kind, page_size, timeout })
+        let Self { client, page_size, overlap, timeout } = self.clone();
+        Ok(Scroller { client, base, kind: source.kind, page_size, overlap, timeout })
     }
 }
 
@@ -62,6 +65,7 @@ pub(crate) struct Scroller {
     base: Url,
     pub kind: Kind,
     page_size: usize,
+    overlap: Duration,
     timeout: Duration,
 }
 
@@ -70,8 +74,9 @@ impl Scroller {
     pub async fn begin(&self, run: &Run, pass: &mut Pass) -> Result<Page, Fault> {
         if let Some((second, ours)) = pass.shortcut()
             && self.count(run, pass.from, second).await? <= ours
+            && self.sorts(run, pass.from).await?
         {
-            pass.from = Some(second);
+            pass.skip_to(second, self.overlap);
         }
         let page = self.open(run, pass.from).await?;
         if page.records.is_empty() && page.total > 0 {
@@ -130,12 +135,30 @@ impl Scroller {
         Ok(self.client.call(run, &request, page).await?.total)
     }
 
+    /// Whether the server is seen to honour the order. A count cannot show that: each record that we have read and
+    /// that is edited since makes room in it for one that we have not.
+    async fn sorts(&self, run: &Run, from: Option<Timestamp>) -> Result<bool, Fault> {
+        let mut ends = Vec::new();
+        // Newest first, so that an edit between the two cannot pass for a difference.
+        for order in ["desc", "asc"] {
+            let request = self.ordered(order, 1, &[("changedSince", from.map(second))]);
+            let Page { total, records, .. } = self.client.call(run, &request, page).await?;
+            let first = records.first().map(|raw| read(raw, self.kind));
+            ends.push((total, first.and_then(|read| read.map_or_else(|bad| bad.updated, |good| Some(good.updated)))));
+        }
+        Ok(matches!(ends[..], [(before, newest), (after, oldest)] if before <= after && oldest < newest))
+    }
+
     fn request(&self, size: usize, more: &[(&str, Option<String>)]) -> Request {
+        self.ordered("asc", size, more)
+    }
+
+    fn ordered(&self, order: &str, size: usize, more: &[(&str, Option<String>)]) -> Request {
         let mut url = join(&self.base, &["gokb", "api", "scroll"]);
         url.query_pairs_mut()
             .append_pair("component_type", ["Package", "TitleInstancePackagePlatform"][self.kind as usize])
             .append_pair("sort", "lastUpdatedDisplay")
-            .append_pair("order", "asc")
+            .append_pair("order", order)
             .append_pair("scrollSize", &size.to_string())
             .extend_pairs(more.iter().filter_map(|(name, value)| Some((name, value.as_ref()?))));
         Request { timeout: self.timeout, max_reply_bytes: MAX_REPLY_BYTES, ..Request::get(url) }

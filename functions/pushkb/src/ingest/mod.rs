@@ -39,7 +39,6 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
         cache: Cache::new(settings, edges)?,
         parking: Parking::new(PIPELINE, settings, edges)?,
         reader: Reader::new(settings, edges)?,
-        overlap: settings.seconds("OVERLAP_SECONDS", 1_800, 0..=30 * 86_400)?,
         full_read_every: (full_read_days > 0).then(|| Duration::from_secs(full_read_days * 86_400)),
     }))
 }
@@ -54,7 +53,6 @@ struct Ingest {
     cache: Cache,
     parking: Parking,
     reader: Reader,
-    overlap: Duration,
     full_read_every: Option<Duration>,
 }
 
@@ -116,9 +114,11 @@ struct Reading<'a> {
 impl Reading<'_> {
     async fn read(&mut self) -> Result<(), Fault> {
         let mut progress = self.lease.state().clone();
+        self.writing = true;
         progress.extent = self.ingest.cache.recover(self.source, progress.extent).await?;
+        self.writing = false;
         if progress.pass.is_none() {
-            progress.begin(self.run.now(), self.ingest.overlap, self.ingest.full_read_every);
+            progress.begin(self.run.now(), self.ingest.reader.overlap, self.ingest.full_read_every);
         }
         // From here on the stored cursor has no scroll, because after a crash nobody knows how far that has moved.
         let mut scroll = progress.pass.as_mut().and_then(|pass| pass.scroll.take());

@@ -126,8 +126,15 @@ impl Pass {
         tally.in_latest += 1;
     }
 
-    /// Where a lost scroll might be taken up, and how many records we had before that. It is safe only if GOKb counts
-    /// no more than we did: a server that ignores the sort order can look sorted for a page.
+    /// Starts the next scroll at `second`, or `overlap` before the lost one began if that is earlier. A record that was
+    /// indexed late may be missing from the lost one, and the next pass reaches back only from the end of this one.
+    pub(crate) fn skip_to(&mut self, second: Timestamp, overlap: Duration) {
+        let settled = self.snapshot.and_then(|snapshot| snapshot.checked_sub(overlap).ok());
+        self.from = self.from.max(settled.min(Some(second)).filter(|at| *at > Timestamp::UNIX_EPOCH));
+    }
+
+    /// Where a lost scroll might be taken up, and how many records we had before that. It is safe only if GOKb sorts
+    /// and counts no more than we did: a server that ignores the sort order can look sorted for a page.
     pub(crate) fn shortcut(&self) -> Option<(Timestamp, u64)> {
         self.tally
             .latest

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use shelfstream_delivery::http::{Client, Request, parse_base_url};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, FaultKind, Run};
 use shelfstream_folio::Gateway;
 
 use super::Push;
@@ -39,4 +39,9 @@ impl Line {
         let request = Request { timeout: self.timeout, ..self.gateway.post(&path, body) };
         self.client.call(run, &request, Receipt::of).await
     }
+}
+
+/// Whether the password was turned down. A token or a permission that is denied costs the account nothing.
+pub(super) fn is_refused_login(fault: &Fault) -> bool {
+    fault.kind == FaultKind::Denied && fault.reason.contains("/authn/login")
 }

@@ -109,10 +109,14 @@ impl Sender<'_> {
                 self.push.parking.park(self.run, self.parcel(record)?, &why).await?;
                 self.dropped.insert(record.position);
             }
+            // A note would hold back the removal of a mended version too.
+            if removed == 0 {
+                return Ok(());
+            }
         }
         let notes = records.iter().map(|record| Row::of(self.note_key(record), &self.removals).map(Write::Put));
         let notes: Vec<Write> = notes.collect::<Result<_, _>>()?;
-        self.push.table.write_many(notes).await
+        self.push.table.write_many(notes).await.inspect_err(|_| self.note_in_doubt = true)
     }
 }
 

@@ -52,6 +52,8 @@ pub(super) struct Sender<'a> {
     pub unanswered: Option<Unanswered>,
     /// The records of the current chunk that FOLIO has dropped. Isolation can send one several times.
     pub dropped: BTreeSet<Position>,
+    /// Noting a removal failed. The note may still land, and must not do so after the title has been sent as live.
+    pub note_in_doubt: bool,
     /// The latest request's row of the journal. It is written beside whatever comes next.
     pub unwritten: Option<Row>,
     /// The body of the next request, if it was made beforehand.
@@ -74,6 +76,7 @@ impl<'a> Sender<'a> {
             suspect: None,
             unanswered: None,
             dropped: BTreeSet::new(),
+            note_in_doubt: false,
             unwritten: None,
             ready: None,
             leaving: None,

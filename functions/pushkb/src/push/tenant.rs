@@ -3,21 +3,41 @@
 //! mod-agreements finds or creates packages without a lock, so it must never have two of our requests at once.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use serde::Serialize;
-use shelfstream_delivery::cursor::{Cursor, Ending};
-use shelfstream_delivery::{Fault, FaultKind, Run, random_id};
+use shelfstream_delivery::cursor::Ending;
+use shelfstream_delivery::{Clock, Fault, FaultKind, Run, random_id};
 use uuid::Uuid;
 
 use super::ahead::{Ahead, Preparer};
 use super::body::Composer;
 use super::journal::{self, Session};
-use super::line::Line;
+use super::line::{Line, is_refused_login};
 use super::sender::Sender;
 use super::worker::Worker;
 use super::{Push, cursor, replay, retries};
 use crate::config::{Compiled, Kind, Task, Tenant};
+use crate::ingest::SETTLING_TIME;
+
+/// FOLIO blocks an account after a few failed logins in a short time.
+const LOGIN_PAUSE: Duration = Duration::from_secs(15 * 60);
+
+/// The run with a later deadline. A tenant's lease is taken for it, so that FOLIO gets its time to finish a request
+/// even if we die while waiting, or cannot note that there was no answer.
+fn outlasting(run: &Run, by: Duration) -> Run {
+    struct Same(Run);
+
+    impl Clock for Same {
+        fn now(&self) -> Timestamp {
+            self.0.now()
+        }
+    }
+
+    Run::until(Arc::new(Same(run.clone())), run.deadline() + by)
+}
 
 /// A task with what it refers to.
 pub(super) struct Job<'a> {
@@ -97,8 +117,15 @@ impl Visit<'_> {
     async fn serve_due(&self, jobs: &[&Job<'_>]) -> Result<Option<Vec<Report>>, Fault> {
         let Self { push, run, tenant } = *self;
         let line = Line::to(push, tenant)?;
-        let turn: Cursor<()> = Cursor::new(push.table.clone(), &format!("tenant#{}", tenant.id()));
-        let Some(turn) = turn.lease(run).await? else { return Ok(None) };
+        let Some(mut turn) = push.registry.turn(tenant.id()).lease(&outlasting(run, push.timeout)).await? else {
+            return Ok(None);
+        };
+        if let Some(next) = turn.state().map(|refused| refused + LOGIN_PAUSE).filter(|next| *next > run.now()) {
+            let why = format!(
+                "FOLIO refused the user name or password; the next try is at {next:.0}, or with a new password"
+            );
+            return turn.finish(run, Err(Fault::new(FaultKind::Denied, why))).await.map(|()| None);
+        }
 
         let (mut reports, mut working) = (Vec::new(), VecDeque::new());
         for job in jobs {
@@ -119,8 +146,9 @@ impl Visit<'_> {
                 rest = push.timeout;
                 halted = Err(Fault::new(FaultKind::NoAnswer, "the tenant has left a request unanswered"));
             } else if let Err(denied @ Fault { kind: FaultKind::Denied, .. }) = &stepped {
-                // FOLIO blocks an account after a few failed logins.
                 halted = Err(denied.clone());
+            } else if worker.sender.note_in_doubt {
+                rest = SETTLING_TIME;
             }
             match stepped {
                 Ok(Some(read)) => {
@@ -129,6 +157,11 @@ impl Visit<'_> {
                 }
                 ended => reports.push(self.end(job, worker, ended.map(drop)).await),
             }
+        }
+        if halted.as_ref().is_err_and(is_refused_login)
+            && let Err(fault) = turn.checkpoint(Some(run.now())).await
+        {
+            run.report(&tenant.name, &fault);
         }
         turn.release_after(run, &halted, rest).await?;
         Ok(Some(reports))

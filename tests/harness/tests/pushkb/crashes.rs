@@ -31,7 +31,7 @@ pub async fn at_every_call(prepare: impl AsyncFn() -> Rig, function: fn(&Rig) ->
             rig.world.aws.intercept(move |_| (numbers.next() == Some(number)).then_some(mishap));
             function(&rig).tick().await.ok();
             rig.world.aws.heal();
-            sleep(TIMEOUT + MINUTE).await;
+            sleep(TIMEOUT + MINUTE * 6).await;
             check(&rig).await;
         }
     }
@@ -87,7 +87,37 @@ async fn b12_a_killed_push_frees_its_task_by_itself_and_repeats_one_chunk() {
     rig.ingest.tick().await.unwrap();
     timeout(Duration::from_secs(15), rig.push.tick()).await.unwrap_err();
     assert!(rig.push.tick().await.unwrap().to_string().contains("busy"));
-    rig.keep_pushing(17).await;
+    rig.keep_pushing(22).await;
     assert_eq!((rig.sizes(), rig.folio.peak_in_flight(NORTH)), (vec![10; 4], 1));
     rig.assert_in_step(NORTH, &[]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_push_that_dies_late_still_leaves_folio_twice_its_timeout() {
+    let rig = Rig::new().await;
+    rig.add_titles(0..3);
+    rig.folio.hang_on(NORTH, &tipp_uuid(1), Duration::from_secs(590));
+    rig.ingest.tick().await.unwrap();
+    timeout(MINUTE, rig.push.with_timeout(MINUTE * 6).tick()).await.unwrap_err();
+    rig.folio.heal(NORTH);
+    rig.keep_pushing(12).await;
+    assert_eq!((rig.sizes(), rig.folio.peak_in_flight(NORTH)), (vec![3, 3], 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_recovery_keeps_the_next_ingest_out_until_its_write_has_settled() {
+    let rig = Rig::new().await;
+    rig.add_titles(0..3);
+    for failing in ["record#", "feed#"] {
+        rig.world.aws.intercept(move |call| {
+            (call.action == "BatchWriteItem" && call.keys.iter().any(|key| key.starts_with(failing)))
+                .then_some(Mishap::Fail)
+        });
+        rig.ingest.tick().await.unwrap_err();
+        rig.world.aws.heal();
+        assert!(rig.ingest.tick().await.unwrap().to_string().contains("busy"));
+        sleep(MINUTE).await;
+    }
+    rig.ingest.tick().await.unwrap();
+    rig.assert_cached().await;
 }

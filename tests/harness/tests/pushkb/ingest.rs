@@ -294,3 +294,38 @@ async fn overlapping_ingests_read_each_page_once() {
     assert_eq!(rig.gokb.wire().count("scroll"), 1 + 3);
     rig.assert_cached().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn b05_edits_do_not_make_an_unsorted_server_look_sorted() {
+    let rig = Rig::new().await;
+    rig.add_titles(80_000..80_010);
+    rig.add_titles(0..1);
+    rig.gokb.ignore_sort(true);
+    let gokb = rig.gokb.clone();
+    at_later_page(&rig, 1, move || {
+        // One that was read leaves GOKb's count, which then looks right with the one that was not.
+        gokb.touch(Kind::Tipp, &tipp_uuid(80_000));
+        Some(Fault::LoseReply)
+    });
+    rig.ingest.tick().await.unwrap();
+    rig.assert_cached().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lost_scroll_is_not_taken_up_past_a_record_that_was_indexed_late() {
+    let rig = Rig::new().await;
+    let now = 24 * 3_600;
+    rig.add_titles(now - 20..now);
+    rig.gokb.wire().intercept(|request| {
+        (is_later_page(request) || request.param("changedBefore").is_some()).then(|| Fault::status(503))
+    });
+    rig.ingest.tick().await.unwrap_err();
+    rig.add_titles(now - 30..now - 29);
+    sleep(MINUTE * 60).await;
+    rig.touch(now - 20);
+    rig.gokb.wire().heal();
+    for _ in 0..2 {
+        rig.ingest.tick().await.unwrap();
+    }
+    rig.assert_cached().await;
+}

@@ -15,6 +15,7 @@ mod overlap;
 mod pointers;
 mod replays;
 mod routes;
+mod rows;
 mod tenants;
 mod transforms;
 mod verify;

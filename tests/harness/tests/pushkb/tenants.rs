@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use futures::future::join_all;
+use shelfstream_delivery::table::{Key, Row};
 use shelfstream_standins::Fault;
 use shelfstream_standins::folio::Login;
 use shelfstream_standins::gokb::tipp_uuid;
 use tokio::time::sleep;
 
-use crate::rig::{MINUTE, NORTH, PASSWORD, Rig, SOUTH, is_push};
+use crate::rig::{MINUTE, NORTH, PASSWORD, Rig, SOUTH, is_push, yaml};
 
 async fn two_tenants() -> Rig {
     let rig = Rig::with(&[(NORTH, Login::Okapi), (SOUTH, Login::Eureka)], &[]).await;
@@ -68,6 +69,7 @@ async fn a_wrong_password_is_tried_once_and_holds_up_no_other_tenant() {
         assert_eq!(rig.folio.wire().count("login"), 2);
         rig.assert_in_step(other, &[]).await;
         rig.folio.set_password(locked_out, PASSWORD);
+        sleep(MINUTE * 15).await;
         rig.push.tick().await.unwrap();
         rig.assert_in_step(locked_out, &[]).await;
     }
@@ -124,4 +126,47 @@ async fn throttling_is_waited_out() {
     let started = rig.world.clock.now();
     rig.sync().await;
     assert!(rig.folio.chunks(NORTH)[0].at >= started + MINUTE);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wrong_password_is_tried_every_quarter_of_an_hour_and_a_new_one_at_once() {
+    let rig = Rig::new().await;
+    rig.add_titles(0..3);
+    rig.ingest.tick().await.unwrap();
+    rig.folio.set_password(NORTH, "changed");
+    for _ in 0..20 {
+        assert!(rig.push.tick().await.unwrap_err().reason.contains("refused the user name or password"));
+        sleep(MINUTE).await;
+    }
+    assert_eq!(rig.folio.wire().count("login"), 2);
+    rig.apply(&yaml(&[(NORTH, Login::Okapi)]).replace(PASSWORD, "changed")).await;
+    rig.push.tick().await.unwrap();
+    rig.assert_in_step(NORTH, &[]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_missing_permission_is_tried_on_every_tick() {
+    let rig = Rig::new().await;
+    rig.add_titles(0..3);
+    rig.ingest.tick().await.unwrap();
+    rig.folio.forbid(NORTH, true);
+    rig.push.tick().await.unwrap_err();
+    rig.folio.heal(NORTH);
+    rig.push.tick().await.unwrap();
+    rig.assert_in_step(NORTH, &[]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_tenants_lease_from_the_first_release_is_honoured() {
+    let rig = Rig::new().await;
+    let tenant = rig.registry().load().await.unwrap().tenants.into_keys().next().unwrap();
+    let document = r#"{"state":null,"lease":{"id":"7d0f2a52-3c1e-4b6a-9d57-0c2f6a1e8b34","until":"2026-03-10T12:01:30Z"},"lastSuccess":null,"lastError":null}"#;
+    let row = Row::new(Key::new(format!("cursor#tenant#{tenant}"), "-"));
+    rig.table().put(row.with_text("doc", document).with_text("token", "1")).await.unwrap();
+    rig.add_titles(0..3);
+    rig.sync().await;
+    assert!(rig.sizes().is_empty());
+    sleep(MINUTE * 2).await;
+    rig.sync().await;
+    rig.assert_in_step(NORTH, &[]).await;
 }

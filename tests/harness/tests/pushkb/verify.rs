@@ -208,3 +208,25 @@ async fn repair_writes_only_once_ingest_has_let_go() {
     assert_found(&tokio::join!(verify(&rig, true), ingesting).0, &[(2, Missing)]);
     rig.assert_cached().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_repair_never_puts_gokbs_slow_answer_over_what_ingest_has_stored_since() {
+    let rig = Rig::new().await;
+    rig.add_titles(0..1);
+    rig.sync().await;
+    edit_quietly(&rig, 0);
+    let slow = axum::middleware::from_fn(async |request: axum::extract::Request, next: axum::middleware::Next| {
+        let is_look_up = request.uri().query().is_some_and(|query| query.contains("uuid="));
+        let response = next.run(request).await;
+        tokio::time::sleep(MINUTE * u32::from(is_look_up)).await;
+        response
+    });
+    rig.world.aws.network.plug("gokb", rig.gokb.router().layer(slow));
+    let meanwhile = async {
+        tokio::time::sleep(MINUTE / 2).await;
+        rig.touch(0);
+        rig.ingest.tick().await.unwrap();
+    };
+    assert_found(&tokio::join!(verify(&rig, true), meanwhile).0, &[]);
+    rig.assert_cached().await;
+}

@@ -1,6 +1,7 @@
 //! The second TIPP transform, and its removals.
 
 use serde_json::{Value, json};
+use shelfstream_harness::memory::Mishap;
 use shelfstream_pushkb::config::transform_id;
 use shelfstream_standins::Fault;
 use shelfstream_standins::folio::Login;
@@ -175,4 +176,28 @@ async fn a_lost_reply_costs_one_more_removed_row_and_leaves_no_title_live() {
     tokio::time::sleep(MINUTE * 6).await;
     rig.keep_pushing(2).await;
     assert_removed(&rig, &[1, 1]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_removal_that_folio_could_not_carry_out_goes_when_it_is_mended() {
+    let rig = loaded().await;
+    set_status(&rig, &[1], "Deleted");
+    for kind in ["Database", "Serial"] {
+        rig.gokb.edit(Kind::Tipp, &tipp_uuid(1), |title| title["publicationType"] = kind.into());
+        rig.sync().await;
+    }
+    assert_removed(&rig, &[1]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_sent_while_a_note_that_failed_may_still_land() {
+    let rig = loaded().await;
+    set_status(&rig, &[1], "Deleted");
+    rig.ingest.tick().await.unwrap();
+    rig.world.aws.intercept(|call| {
+        (call.action == "BatchWriteItem" && call.keys[0].starts_with("removed#")).then_some(Mishap::Fail)
+    });
+    rig.push.tick().await.unwrap_err();
+    rig.world.aws.heal();
+    assert!(rig.push.tick().await.unwrap().to_string().contains("busy"));
 }

@@ -79,7 +79,12 @@ impl Comparison<'_> {
             if seen.position.is_some_and(|position| position >= Position::at(reading.opened - SKEW)) {
                 let Some(Ok(current)) = scroller.find(run, &record.uuid).await? else { continue };
                 record = current;
-                seen = operator.cache.inspect(id, progress.extent, slice::from_ref(&record)).await?[0];
+                let again = operator.cache.inspect(id, progress.extent, slice::from_ref(&record)).await?[0];
+                // What ingest has stored since may be newer even than that.
+                if again.position != seen.position {
+                    continue;
+                }
+                seen = again;
             } else {
                 record.updated = reading.pass.plausible(record.updated);
             }

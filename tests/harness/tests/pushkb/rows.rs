@@ -1,0 +1,52 @@
+//! Records as the table holds them.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use serde_json::Value;
+use shelfstream_delivery::table::{Attribute, Key, Row};
+use shelfstream_harness::corpus;
+use shelfstream_pushkb::config::Kind::Titles;
+use shelfstream_pushkb::ingest;
+use shelfstream_pushkb::position::Position;
+use shelfstream_standins::gokb::Kind;
+
+use crate::rig::{NORTH, Rig};
+
+#[tokio::test(start_paused = true)]
+async fn a_record_that_the_first_release_cached_is_sent_and_is_not_taken_for_changed() {
+    const JSON: &str = r#"{"hostPlatformUrl":"https://example.org","lastUpdatedDisplay":"2026-03-09T12:00:00Z","name":"Released","publicationType":"Serial","tippPackageName":"P","tippPackageUuid":"p","url":"https://example.org/t","uuid":"t"}"#;
+    const FACTS: &str = r#"{"position":16,"updated":"2026-03-09T12:00:00Z","hash":"096596a7408328bd387ff658eb2da844","bytes":215,"revised":false}"#;
+    const BODY: &str = "KLUv/SDXtQQA0kkgIGBFnAODVF9uFjZrTLMobLlAauA3ScKExOsWD0QAAMIFA+9GpKvz2ZuTGAWhTgI0qTC7vvqmg6rgaYme\
+        62zcMiS+etOYupo4u0IZXX2xFluLJYPFsA7COgrJSs4+5XJ0h6adjZmOuVd34BPoMpQBiiAscvdz9oUMBF+jc5WO77lABgBM\
+        DQgaYJIBM6e8t0K2gaXM";
+
+    let rig = Rig::new().await;
+    let (table, source) = (rig.table(), rig.source(Titles).await);
+    let body = Attribute::Binary(BASE64_STANDARD.decode(BODY).unwrap().into());
+    table
+        .put(Row::new(Key::new("record#t", source.to_string())).with_text("doc", FACTS).with("body", body))
+        .await
+        .unwrap();
+    let feed = Row::new(Key::new(format!("feed#{source}"), "0000000000000000016"));
+    table.put(feed.with_text("doc", r#"[[0,"t",null,null]]"#)).await.unwrap();
+    rig.gokb.put(Kind::Tipp, serde_json::from_str::<Value>(JSON).unwrap());
+    rig.sync().await;
+    assert_eq!(rig.folio.titles(NORTH)["t"]["title"], "Released");
+    assert_eq!(ingest::cursor(table, source).read().await.unwrap().state.extent.watermark, Position(16));
+}
+
+#[tokio::test(start_paused = true)]
+#[ignore = "needs SHELFSTREAM_CORPUS"]
+async fn a_real_title_takes_one_write_unit_and_one_for_the_index() {
+    let rig = Rig::new().await;
+    rig.ingest.tick().await.unwrap();
+    let units = async || {
+        rig.world.aws.take_tally();
+        rig.ingest.tick().await.unwrap();
+        rig.world.aws.take_tally().write_units
+    };
+    let (idle, titles) = (units().await, corpus::list("pushkb/gokb_tipps.json"));
+    titles.iter().for_each(|title| rig.gokb.put(Kind::Tipp, title.clone()));
+    assert_eq!(units().await - idle, titles.len() * 2 + 1, "the last is the feed's");
+    rig.assert_cached().await;
+}
