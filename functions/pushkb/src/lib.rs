@@ -9,6 +9,7 @@ pub mod ingest;
 pub mod operations;
 pub mod position;
 pub mod push;
+mod store;
 
 /// The prefix of this pipeline's objects in S3.
 pub const PIPELINE: &str = "pushkb";

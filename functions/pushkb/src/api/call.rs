@@ -41,7 +41,7 @@ impl Call {
     }
 
     pub async fn config(&self) -> Result<Config, Fault> {
-        self.api.registry.load().await
+        self.api.store.registry.load().await
     }
 
     /// A pointer in the future would pass over changes that are still to come.

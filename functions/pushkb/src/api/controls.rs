@@ -119,7 +119,7 @@ async fn set_transform(call: Call, id: Id, sent: Sent<TransformChoice>) -> Reply
 #[utoipa::path(delete, path = "/sourcerecords/clearRecords", responses((status = 204, description = "Emptied")))]
 async fn clear_records(call: Call) -> Result<StatusCode, Problem> {
     for id in call.config().await?.sources.into_keys() {
-        let cursor = ingest::cursor(call.api.table.clone(), id);
+        let cursor = ingest::cursor(call.api.store.table.clone(), id);
         let cleared = cursor.overrule(|progress| {
             progress.extent.clear();
             Ok(())

@@ -18,21 +18,17 @@ use axum::http::StatusCode;
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use shelfstream_delivery::secret::Secret;
-use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Edges, Function, Run, SettingError, Settings};
 use shelfstream_service::{Guard, Service};
 use utoipa_axum::router::OpenApiRouter;
 
 use self::call::{Call, enveloped};
-use crate::cache::Cache;
-use crate::config::Registry;
+use crate::store::Store;
 
 /// Builds the service.
 pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
     let api = Api {
-        table: edges.table(settings.text("TABLE")?),
-        registry: Registry::new(settings, edges)?,
-        cache: Cache::new(settings, edges)?,
+        store: Store::new(settings, edges)?,
         guard: Guard::new(settings, edges)?,
         token: Secret::new(edges.vault(), settings.text("API_TOKEN_SECRET")?),
         ingest_interval: settings.optional("INGEST_SCHEDULE").and_then(status::interval),
@@ -44,9 +40,7 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
 }
 
 struct Api {
-    table: Arc<dyn Table>,
-    registry: Registry,
-    cache: Cache,
+    store: Store,
     guard: Guard,
     /// Read only to learn whether Secrets Manager answers.
     token: Secret,

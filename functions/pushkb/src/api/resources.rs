@@ -152,7 +152,7 @@ impl Section {
     pub async fn store(self, call: &Call, checked: Checked) -> Reply {
         let id = checked.object.object.id();
         let declared: Vec<_> = checked.parent.into_iter().chain([checked.object]).collect();
-        call.api.registry.apply(&declared).await?;
+        call.api.store.registry.apply(&declared).await?;
         self.read(call, id).await
     }
 
@@ -163,7 +163,7 @@ impl Section {
         if let Some(user) = config.objects().iter().find(|other| needs(other) == Some(id)) {
             return Err(Problem::conflict(format!("The {} is in use by {}.", self.noun, user.id())));
         }
-        call.api.registry.remove(&object).await?;
+        call.api.store.registry.remove(&object).await?;
         // These also stop a worker that is running.
         match object {
             Object::Source(_) => restart_source(call, id, None).await?,
@@ -194,7 +194,7 @@ fn refuse_built_in(object: &Object) -> Result<(), Problem> {
 }
 
 pub(super) async fn restart_source(call: &Call, id: Uuid, pointer: Option<jiff::Timestamp>) -> Result<(), Fault> {
-    let cursor = ingest::cursor(call.api.table.clone(), id);
+    let cursor = ingest::cursor(call.api.store.table.clone(), id);
     let changed = cursor.overrule(|progress| {
         progress.restart_at(pointer);
         Ok(())
@@ -203,7 +203,7 @@ pub(super) async fn restart_source(call: &Call, id: Uuid, pointer: Option<jiff::
 }
 
 pub(super) async fn change_task(call: &Call, id: Uuid, change: impl Fn(&mut Progress) + Sync) -> Result<(), Fault> {
-    let cursor = push::cursor(call.api.table.clone(), id);
+    let cursor = push::cursor(call.api.store.table.clone(), id);
     let changed = cursor.overrule(|progress| {
         change(progress);
         Ok(())
@@ -213,7 +213,7 @@ pub(super) async fn change_task(call: &Call, id: Uuid, change: impl Fn(&mut Prog
 
 async fn restart_task(call: &Call, id: Uuid, lane: Lane) -> Result<(), Fault> {
     change_task(call, id, move |progress| *progress = Progress { lane, ..Progress::default() }).await?;
-    let queue = replay::queue(call.api.table.clone(), id);
+    let queue = replay::queue(call.api.store.table.clone(), id);
     let emptied = queue.overrule(|pending| {
         pending.clear();
         Ok(())

@@ -72,8 +72,8 @@ async fn count_records(call: Call, uri: Uri) -> Reply {
     let mut count = 0;
     for source in call.config().await?.sources.into_keys() {
         if source_id.is_none_or(|wanted| wanted == source) {
-            let extent = ingest::cursor(call.api.table.clone(), source).read().await?.state.extent;
-            count += call.api.cache.count(&call.run, Selection { source, extent, package }).await?;
+            let all = call.api.store.committed(source).await?;
+            count += call.api.store.cache.count(&call.run, Selection { package, ..all }).await?;
         }
     }
     reply(&count)
@@ -131,7 +131,7 @@ impl DutyCycle {
 }
 
 async fn task_cycle(call: &Call, config: &Config, task: &Task) -> Result<Value, Fault> {
-    let (table, id) = (&call.api.table, task.id());
+    let (table, id) = (&call.api.store.table, task.id());
     let stored = push::cursor(table.clone(), id).read().await?;
     let pending = replay::queue(table.clone(), id).read().await?.state.len();
     let session = journal::sessions(&**table, id, 1).await?.pop();
@@ -158,7 +158,7 @@ async fn task_cycle(call: &Call, config: &Config, task: &Task) -> Result<Value, 
 async fn duty_cycles(call: Call, paging: Paging) -> Reply {
     let (config, mut all) = (call.config().await?, Vec::new());
     for id in config.sources.keys() {
-        let stored = ingest::cursor(call.api.table.clone(), *id).read().await?;
+        let stored = ingest::cursor(call.api.store.table.clone(), *id).read().await?;
         let data = json!({"records": stored.state.extent.records});
         all.push(json::value(&DutyCycle::of(&call, *id, ("ingest", call.api.ingest_interval), &stored, data))?);
     }
@@ -210,7 +210,7 @@ async fn transform_classes(paging: Paging) -> Reply {
 #[utoipa::path(get, path = "/health",
     responses((status = 200, description = "`status` UP", body = Object), (status = 503, description = "`status` DOWN", body = Object)))]
 async fn health(call: Call) -> (StatusCode, Json<Value>) {
-    let table = call.api.table.get(&Key::new("health", "-")).await;
+    let table = call.api.store.table.get(&Key::new("health", "-")).await;
     let vault = call.api.token.text(&call.run, VAULT_CHECKED_EVERY).await;
     match table.and(vault) {
         Ok(_) => (StatusCode::OK, Json(json!({"status": "UP"}))),

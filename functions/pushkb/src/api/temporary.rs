@@ -62,7 +62,7 @@ async fn create(call: Call, headers: HeaderMap, sent: Sent<TemporaryEntry>) -> R
         filter_context: package.clone(),
         pointers: PointersView::of(Pointers::default()),
     };
-    match replay::ask(call.api.table.clone(), parent, package, Window::default()).await {
+    match replay::ask(call.api.store.table.clone(), parent, package, Window::default()).await {
         Ok(Asked::Queued) => reply(&view),
         Ok(Asked::Pending) => Err(Problem::conflict(format!("The temporary push task {} is still pending.", view.id))),
         Err(fault) => {

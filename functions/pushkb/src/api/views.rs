@@ -10,8 +10,8 @@ use uuid::Uuid;
 use super::call::Call;
 use super::entries::{AuthType, DESTINATION_CLASS, DestinationType, SOURCE_CLASS, SourceType, TRANSFORM_CLASS};
 use crate::config::{Config, Gokb, Object, Task, Tenant};
+use crate::push;
 use crate::push::Pointers;
-use crate::{ingest, push};
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -120,7 +120,7 @@ pub(super) struct TaskView {
 
 impl TaskView {
     pub async fn of(call: &Call, task: &Task) -> Result<Self, Fault> {
-        let progress = push::cursor(call.api.table.clone(), task.id()).read().await?.state;
+        let progress = push::cursor(call.api.store.table.clone(), task.id()).read().await?.state;
         Ok(Self {
             id: task.id(),
             pushable_id: task.id(),
@@ -152,7 +152,7 @@ pub(super) async fn view(call: &Call, config: &Config, object: &Object) -> Resul
     match object {
         Object::Gokb(gokb) => json::value(&GokbView::of(gokb)),
         Object::Source(source) => {
-            let progress = ingest::cursor(call.api.table.clone(), id).read().await?.state;
+            let progress = call.api.store.ingested(id).await?;
             let gokb = config.gokbs.get(&source.gokb);
             json::value(&SourceView {
                 id,

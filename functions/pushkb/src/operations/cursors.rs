@@ -18,15 +18,15 @@ fn whole_second(at: Timestamp) -> Timestamp {
 
 impl Operator {
     pub(super) async fn places(&self) -> Result<Vec<Place>, Fault> {
-        let (config, mut places) = (self.registry.load().await?, Vec::new());
+        let (config, mut places) = (self.store.registry.load().await?, Vec::new());
         for (name, subject) in names::all(&config) {
             places.push(match subject {
                 Subject::Source(source) => {
-                    let progress = self.ingested(source.id()).await?;
+                    let progress = self.store.ingested(source.id()).await?;
                     Place { name, at: progress.pointer, note: format!("source, {}", status::describe(&progress)) }
                 }
                 Subject::Task(task) => {
-                    let progress = push::cursor(self.table.clone(), task.id()).read().await?.state;
+                    let progress = push::cursor(self.store.table.clone(), task.id()).read().await?.state;
                     let Lane { pointers: Pointers { foot, last_sent, head }, takeover, .. } = progress.lane;
                     let mut note = String::from("task");
                     note.extend(
@@ -48,10 +48,10 @@ impl Operator {
                 "{at} is in the future, and changes until then would be skipped"
             )));
         }
-        let (config, at) = (self.registry.load().await?, whole_second(at));
+        let (config, at) = (self.store.registry.load().await?, whole_second(at));
         match names::find(&config, name)?.1 {
             Subject::Source(source) => {
-                let cursor = ingest::cursor(self.table.clone(), source.id());
+                let cursor = ingest::cursor(self.store.table.clone(), source.id());
                 let moved = cursor.overrule(|progress| {
                     progress.restart_at(Some(at));
                     // Call-backs and packages' headers need the older records too. It is the tasks that pass over them.
@@ -64,7 +64,7 @@ impl Operator {
             }
             Subject::Task(task) => {
                 // What was ingested before `at` was changed before it. What was ingested later is told by its own date.
-                let foot = Position::at(at).min(self.ingested(task.source).await?.extent.watermark);
+                let foot = Position::at(at).min(self.store.ingested(task.source).await?.extent.watermark);
                 let lane = Lane { takeover: Some(at), ..Lane::set(Pointers::at(foot), run.now()) };
                 self.set_lane(task.id(), lane).await
             }
@@ -72,7 +72,7 @@ impl Operator {
     }
 
     pub(super) async fn set_lane(&self, task: uuid::Uuid, lane: Lane) -> Result<(), Fault> {
-        let cursor = push::cursor(self.table.clone(), task);
+        let cursor = push::cursor(self.store.table.clone(), task);
         let set = cursor.overrule(|progress| {
             progress.lane = lane;
             Ok(())
@@ -81,7 +81,7 @@ impl Operator {
     }
 
     pub(super) async fn queue_backfill(&self, span: &Span) -> Result<String, Fault> {
-        let (config, from) = (self.registry.load().await?, span.from.map(whole_second));
+        let (config, from) = (self.store.registry.load().await?, span.from.map(whole_second));
         let chosen = match &span.only {
             Some(only) => vec![names::find(&config, only)?],
             None => {
@@ -95,7 +95,7 @@ impl Operator {
         for (name, subject) in chosen {
             match subject {
                 Subject::Source(source) => {
-                    let cursor = ingest::cursor(self.table.clone(), source.id());
+                    let cursor = ingest::cursor(self.store.table.clone(), source.id());
                     let asked = cursor.overrule(|progress| {
                         progress.reach_back(from.unwrap_or(Timestamp::UNIX_EPOCH));
                         Ok(())
@@ -104,7 +104,7 @@ impl Operator {
                     said.push(format!("{name} will be read from {start} to the present, and what differs sent."));
                 }
                 Subject::Task(task) => {
-                    replay::ask(self.table.clone(), task.id(), None, Window { from, to: span.to }).await?;
+                    replay::ask(self.store.table.clone(), task.id(), None, Window { from, to: span.to }).await?;
                     let end = span.to.map_or("the present".into(), |to| to.to_string());
                     said.push(format!("{name} will send again what GOKb last changed from {start} to {end}."));
                 }

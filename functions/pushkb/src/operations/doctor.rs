@@ -16,7 +16,7 @@ const TIMEOUT: Duration = Duration::from_secs(20);
 
 impl Operator {
     pub(super) async fn checks(&self, run: &Run) -> Vec<Check> {
-        let config = match self.registry.load().await {
+        let config = match self.store.registry.load().await {
             Ok(config) => config,
             Err(fault) => return vec![Check::of::<()>("the configuration", Err(fault), "Check your own permissions.")],
         };
@@ -55,7 +55,7 @@ impl Operator {
             .map_err(Fault::misconfigured)
             .and_then(|base| Gateway::new(base, &tenant.tenant));
         let Ok(gateway) = gateway else { return Check::of(what, gateway, "Correct the tenant and apply it again.") };
-        let client = gateway.probing_client(self.transport.clone(), self.registry.login(tenant));
+        let client = gateway.probing_client(self.transport.clone(), self.store.registry.login(tenant));
         // Even an empty push is logged in FOLIO's tables. This passes the gateway's check, and cannot be read after it.
         let request =
             Request { timeout: TIMEOUT, harmless: true, ..gateway.post(&["erm", "pushKB", "pkg"], "{".into()) };

@@ -17,14 +17,11 @@ use serde_json::Value;
 use shelfstream_delivery::http::Transport;
 use shelfstream_delivery::operations::{Check, Compared, Installation, Operations, Place, Sighting, Span, Watch};
 use shelfstream_delivery::parking::Parked;
-use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
-use uuid::Uuid;
 
 use crate::cache::Cache;
-use crate::config::Registry;
 use crate::ingest::gokb::Reader;
-use crate::ingest::{self, Progress};
+use crate::store::Store;
 
 /// Builds the view of the pipeline's state.
 pub fn watch(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Watch>, SettingError> {
@@ -35,26 +32,16 @@ pub fn watch(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Watch>, S
 pub fn start(installation: &Installation, edges: &dyn Edges) -> Result<Box<dyn Operations>, SettingError> {
     let (ingest, push) = (installation.of("pushkb-ingest")?, installation.of("pushkb-push")?);
     Ok(Box::new(Operator {
-        table: edges.table(push.text("TABLE")?),
+        store: Store::new(push, edges)?,
         transport: edges.transport(),
-        registry: Registry::new(push, edges)?,
-        cache: Cache::new(push, edges)?,
         reader: Reader::new(ingest, edges)?,
     }))
 }
 
 struct Operator {
-    table: Arc<dyn Table>,
+    store: Store,
     transport: Arc<dyn Transport>,
-    registry: Registry,
-    cache: Cache,
     reader: Reader,
-}
-
-impl Operator {
-    async fn ingested(&self, source: Uuid) -> Result<Progress, Fault> {
-        Ok(ingest::cursor(self.table.clone(), source).read().await?.state)
-    }
 }
 
 #[async_trait]

@@ -17,7 +17,7 @@ fn gone(what: &str) -> Fault {
 
 impl Operator {
     pub(super) async fn resubmit(&self, run: &Run, parked: &Parked, payload: &[u8]) -> Result<(), Fault> {
-        let config = self.registry.load().await?;
+        let config = self.store.registry.load().await?;
         match parked.stage.split_once('/').and_then(|(stage, id)| Some((stage, id.parse::<Uuid>().ok()?))) {
             Some(("ingest", id)) => {
                 let source = config.sources.get(&id).ok_or_else(|| gone("its source has been deleted"))?;
@@ -41,7 +41,7 @@ impl Operator {
         let refused = &mut refusal;
         let read = self.write(run, source_id, move |extent| async move {
             *refused = Some(match scroller.find(run, uuid).await {
-                Ok(Some(Ok(record))) => return Ok(self.cache.store(run, source_id, extent, &[record]).await?.0),
+                Ok(Some(Ok(record))) => return Ok(self.store.cache.store(run, source_id, extent, &[record]).await?.0),
                 Ok(Some(Err(unusable))) => unusable.fault,
                 Ok(None) => gone("GOKb no longer has it"),
                 Err(fault) => fault,
@@ -53,7 +53,7 @@ impl Operator {
     }
 
     async fn send_again(&self, task: &Task, uuid: &str, payload: &[u8]) -> Result<(), Fault> {
-        let Some(cached) = self.cache.get(task.source, uuid).await? else {
+        let Some(cached) = self.store.cache.get(task.source, uuid).await? else {
             return Err(Fault::rejected(
                 "it is no longer cached; run `shelfstream verify pushkb --repair`, or drop it",
             ));
@@ -61,8 +61,8 @@ impl Operator {
         // A removal that was parked in doubt is noted as done. If the status has changed since, a note is a later one's.
         let status = |record: &[u8]| json::parse::<Value>(record).ok().map(|record| record["status"].clone());
         if status(payload) == status(&cached.body.inflate()?) {
-            self.table.write_many(vec![Write::Delete(note_key(task.id(), uuid))]).await?;
+            self.store.table.write_many(vec![Write::Delete(note_key(task.id(), uuid))]).await?;
         }
-        retries::ask(&*self.table, task.id(), uuid).await
+        retries::ask(&*self.store.table, task.id(), uuid).await
     }
 }

@@ -43,7 +43,7 @@ fn answer(chunk: &ChunkEntry) -> String {
 impl Operator {
     pub(super) async fn sightings(&self, run: &Run, uuid: &str) -> Result<Vec<Sighting>, Fault> {
         rules::label(uuid).map_err(|why| Fault::rejected(format_args!("that is not a GOKb uuid: {why}")))?;
-        let config = self.registry.load().await?;
+        let config = self.store.registry.load().await?;
         let (names, mut found, mut elsewhere) = (names::all(&config), Vec::new(), Vec::new());
         for (name, subject) in &names {
             let Subject::Source(source) = subject else { continue };
@@ -76,12 +76,12 @@ impl Operator {
     }
 
     async fn cached(&self, source: &Source, uuid: &str) -> Result<Option<Cached>, Fault> {
-        let cleared = self.ingested(source.id()).await?.extent.cleared;
-        Ok(self.cache.get(source.id(), uuid).await?.filter(|cached| cached.position > cleared))
+        let cleared = self.store.ingested(source.id()).await?.extent.cleared;
+        Ok(self.store.cache.get(source.id(), uuid).await?.filter(|cached| cached.position > cleared))
     }
 
     async fn in_task(&self, task: &Task, cached: &Cached) -> Result<(String, Value), Fault> {
-        let progress = Backlog::of(&self.table, task).await?.stored.state;
+        let progress = Backlog::of(&self.store.table, task).await?.stored.state;
         let covered = progress.lane.pointers.cover(cached.position, cached.position);
         let state = match covered {
             _ if !progress.lane.scope().includes(cached) => "passes over it, as it is from before the takeover",
@@ -89,7 +89,7 @@ impl Operator {
             false if progress.paused => "has yet to send it, and is paused",
             false => "has yet to send it",
         };
-        let last = journal::last_answer(&*self.table, task.id(), cached.position).await?;
+        let last = journal::last_answer(&*self.store.table, task.id(), cached.position).await?;
         let said = last.as_ref().map_or("no request with this version was found".into(), |(_, chunk)| answer(chunk));
         let (session, chunk) = last.unzip();
         Ok((format!("{state}; {said}"), json!({"covered": covered, "sessionId": session, "chunk": chunk})))

@@ -23,14 +23,14 @@ impl Operator {
             if run.time_left() < TIME_TO_WRITE {
                 return Err(Fault::outage("ingest is busy with the source; try again when its pass has ended"));
             }
-            match ingest::cursor(self.table.clone(), source).lease(run).await? {
+            match ingest::cursor(self.store.table.clone(), source).lease(run).await? {
                 Some(lease) => break lease,
                 None => tokio::time::sleep(POLL).await,
             }
         };
         let written = async {
             let progress = lease.state().clone();
-            let extent = self.cache.recover(source, progress.extent).await?;
+            let extent = self.store.cache.recover(source, progress.extent).await?;
             lease.checkpoint(Progress { extent, ..progress.clone() }).await?;
             let extent = work(extent).await?;
             lease.checkpoint(Progress { extent, ..progress }).await

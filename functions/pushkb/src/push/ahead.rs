@@ -59,9 +59,9 @@ pub(super) struct Preparer<'a> {
 impl Survey {
     /// Takes one round trip.
     pub async fn of(push: &Push, task: &Task) -> Result<Self, Fault> {
-        let queue = replay::queue(push.table.clone(), task.id());
-        let retries = retries::pending(&*push.table, task.id(), 1);
-        let (all, replays, retries) = try_join3(push.committed(task.source), queue.read(), retries).await?;
+        let queue = replay::queue(push.store.table.clone(), task.id());
+        let retries = retries::pending(&*push.store.table, task.id(), 1);
+        let (all, replays, retries) = try_join3(push.store.committed(task.source), queue.read(), retries).await?;
         Ok(Self { all, replays: replays.state, has_retries: !retries.is_empty() })
     }
 }
@@ -70,7 +70,7 @@ impl Preparer<'_> {
     /// The chunk that a task with this progress would send next. A failure will be met again in its turn.
     pub async fn read_ahead(self, progress: &Progress) -> Option<Prepared> {
         let Composer { push, task, .. } = self.composer;
-        let all = push.committed(task.source).await.ok()?;
+        let all = push.store.committed(task.source).await.ok()?;
         let plan = progress.plan(all.extent, push.chunk_size).filter(|_| !progress.paused)?;
         self.prepare(plan, all).await.ok()
     }
@@ -79,7 +79,7 @@ impl Preparer<'_> {
         let Composer { push, task, .. } = self.composer;
         let read_at = self.line.mark();
         let selection = Selection { package: plan.package.as_deref(), ..all };
-        let chunk = push.cache.chunk(self.run, selection, plan.stretch, plan.limit).await?;
+        let chunk = push.store.cache.chunk(self.run, selection, plan.stretch, plan.limit).await?;
         self.composer.temporary = plan.temporary(task.id());
         let draft = Draft { read_at, ..self.draft(&chunk.records, plan.scope, plan.removals).await? };
         Ok(Prepared { plan, all, chunk, draft })

@@ -138,7 +138,7 @@ impl Composer<'_> {
             return Ok(Packages::new());
         }
         let uuids: Vec<&str> = records.iter().filter_map(|record| record.package.as_deref()).collect();
-        self.push.cache.get_many(self.packages, uuids).await
+        self.push.store.cache.get_many(self.packages, uuids).await
     }
 
     /// The trees are built and dropped without yielding, so only one tenant at a time has them.

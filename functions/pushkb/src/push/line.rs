@@ -25,7 +25,7 @@ pub(super) struct Line {
 impl Line {
     pub fn to(push: &Push, tenant: &Tenant) -> Result<Self, Fault> {
         let gateway = Gateway::new(parse_base_url(&tenant.base_url).map_err(Fault::misconfigured)?, &tenant.tenant)?;
-        let client = gateway.client(push.transport.clone(), push.registry.login(tenant));
+        let client = gateway.client(push.transport.clone(), push.store.registry.login(tenant));
         Ok(Self { gateway, client, timeout: push.timeout, requests: AtomicUsize::new(0) })
     }
 

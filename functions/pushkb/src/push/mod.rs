@@ -39,9 +39,9 @@ pub use self::pointers::{Front, Pointers};
 pub use self::progress::{Lane, Progress, Replay};
 pub(crate) use self::removals::note_key;
 use self::tenant::{Job, Report, Visit};
-use crate::cache::{Cache, Selection};
-use crate::config::{Registry, Task, Transform};
-use crate::{PIPELINE, ingest};
+use crate::PIPELINE;
+use crate::config::{Task, Transform};
+use crate::store::Store;
 
 /// FOLIO's column for the call-back address.
 const MAX_OWN_URL_BYTES: usize = 255;
@@ -56,10 +56,8 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
         });
     }
     Ok(Box::new(Push {
-        table: edges.table(settings.text("TABLE")?),
+        store: Store::new(settings, edges)?,
         transport: edges.transport(),
-        registry: Registry::new(settings, edges)?,
-        cache: Cache::new(settings, edges)?,
         parking: Parking::new(PIPELINE, settings, edges)?,
         own_url,
         chunk_size: settings.number("CHUNK_SIZE", 1_000, 1..=5_000)?,
@@ -73,10 +71,8 @@ pub fn cursor(table: Arc<dyn Table>, task: Uuid) -> Cursor<Progress> {
 }
 
 struct Push {
-    table: Arc<dyn Table>,
+    store: Store,
     transport: Arc<dyn Transport>,
-    registry: Registry,
-    cache: Cache,
     parking: Parking,
     own_url: String,
     chunk_size: usize,
@@ -85,14 +81,8 @@ struct Push {
 }
 
 impl Push {
-    /// All of a source's records, as far as they are committed now.
-    async fn committed(&self, source: Uuid) -> Result<Selection<'static>, Fault> {
-        let extent = ingest::cursor(self.table.clone(), source).read().await?.state.extent;
-        Ok(Selection { source, extent, package: None })
-    }
-
     async fn measure_lag(&self, run: &Run, task: &Task) {
-        let lag = async { Backlog::of(&self.table, task).await?.lag(run, &self.cache).await };
+        let lag = async { Backlog::of(&self.store.table, task).await?.lag(run, &self.store.cache).await };
         match lag.await {
             Ok(lag) => run.metrics.longest("Lag", lag.unwrap_or_default()),
             Err(fault) => tracing::warn!(task = %task.id(), reason = %fault, "lag not measured"),
@@ -108,7 +98,7 @@ impl Function for Push {
                 "FOLIO_TIMEOUT_SECONDS leaves no time for a request within the function's timeout",
             ));
         }
-        let config = self.registry.load().await?;
+        let config = self.store.registry.load().await?;
         let mut compiled = BTreeMap::new();
         for id in config.tasks.values().map(|task| task.transform) {
             let missing = || Err(Fault::misconfigured(format_args!("there is no transform {id}")));

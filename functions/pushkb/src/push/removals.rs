@@ -30,7 +30,7 @@ impl Composer<'_> {
         let Some(series) = series else { return Ok(vec![false; records.len()]) };
         let keys: Vec<Key> = records.iter().map(|record| note_key(self.task.id(), &record.uuid)).collect();
         let mut noted = BTreeSet::new();
-        for row in self.push.table.get_many(&keys).await? {
+        for row in self.push.store.table.get_many(&keys).await? {
             if row.document::<Uuid>()? == series {
                 noted.insert(row.key);
             }
@@ -71,7 +71,7 @@ impl Sender<'_> {
             return Ok(());
         }
         let deletes: Vec<Write> = records.iter().map(|record| Write::Delete(self.note_key(record))).collect();
-        self.push.table.write_many(deletes).await
+        self.push.store.table.write_many(deletes).await
     }
 
     async fn remove(&mut self, group: &[Cached]) -> Result<(), Fault> {
@@ -116,7 +116,7 @@ impl Sender<'_> {
         }
         let notes = records.iter().map(|record| Row::of(self.note_key(record), &self.removals).map(Write::Put));
         let notes: Vec<Write> = notes.collect::<Result<_, _>>()?;
-        self.push.table.write_many(notes).await.inspect_err(|_| self.note_in_doubt = true)
+        self.push.store.table.write_many(notes).await.inspect_err(|_| self.note_in_doubt = true)
     }
 }
 

@@ -37,7 +37,7 @@ impl Worker<'_> {
     /// Delivers some of the retries, or parks them again. Gives false if there are none.
     pub async fn serve_retries(&mut self) -> Result<bool, Fault> {
         let Preparer { run, composer: Composer { push, task, .. }, .. } = self.sender.preparer();
-        let requests = pending(&*push.table, task.id(), PER_CHUNK.min(push.chunk_size)).await?;
+        let requests = pending(&*push.store.table, task.id(), PER_CHUNK.min(push.chunk_size)).await?;
         if requests.is_empty() {
             return Ok(false);
         }
@@ -49,7 +49,7 @@ impl Worker<'_> {
         self.lease.checkpoint(Progress { turn: progress.turn.wrapping_add(1), ..progress }).await?;
 
         let uuids: BTreeSet<&str> = requests.iter().map(|(_, uuid)| uuid.as_str()).collect();
-        let held = push.cache.get_many(task.source, Vec::from_iter(uuids.clone())).await?;
+        let held = push.store.cache.get_many(task.source, Vec::from_iter(uuids.clone())).await?;
         for uuid in uuids {
             if !held.contains_key(uuid) {
                 let parcel =
@@ -72,7 +72,7 @@ impl Worker<'_> {
         }
         let served = requests.into_iter().filter(|(_, uuid)| records[settled..].iter().all(|left| left.uuid != *uuid));
         let deletes: Vec<Write> = served.map(|(key, _)| Write::Delete(key)).collect();
-        push.table.write_many(deletes).await?;
+        push.store.table.write_many(deletes).await?;
         self.count(&records[..settled]);
         outcome.map(|()| true).map_err(|stopped| stopped.fault)
     }

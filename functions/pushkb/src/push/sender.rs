@@ -118,7 +118,8 @@ impl<'a> Sender<'a> {
         // Nobody need be listening.
         self.leaving.take().and_then(|leaving| leaving.send(()).ok());
         let posted = self.line.post(self.run, self.composer.kind, text);
-        let (receipt, ()) = join(posted, journal::enter(self.run, &*self.push.table, self.unwritten.take())).await;
+        let (receipt, ()) =
+            join(posted, journal::enter(self.run, &*self.push.store.table, self.unwritten.take())).await;
         let [first, last] =
             [records.first(), records.last()].map(|end| end.map(|record| record.position).unwrap_or_default());
         match receipt.as_ref().map_err(|fault| fault.kind) {
@@ -148,12 +149,12 @@ impl<'a> Sender<'a> {
     async fn choose_witness(&self) -> Result<Option<Cached>, Fault> {
         let Self { push, run, all, .. } = *self;
         if let Some((uuid, position)) = &self.witness {
-            let unchanged = push.cache.get(all.source, uuid).await?.filter(|record| record.position == *position);
+            let unchanged = push.store.cache.get(all.source, uuid).await?.filter(|record| record.position == *position);
             if let Some(witness) = self.any_ordinary(Vec::from_iter(unchanged)).await? {
                 return Ok(Some(witness));
             }
         }
-        self.any_ordinary(push.cache.chunk(run, all, all.whole(), WITNESS_CANDIDATES).await?.records).await
+        self.any_ordinary(push.store.cache.chunk(run, all, all.whole(), WITNESS_CANDIDATES).await?.records).await
     }
 
     async fn any_ordinary(&self, records: Vec<Cached>) -> Result<Option<Cached>, Fault> {

@@ -106,18 +106,18 @@ impl Visit<'_> {
 
     /// Looks without a lease, so that an idle tick writes nothing.
     async fn has_work(&self, task: &Task) -> Result<bool, Fault> {
-        let progress = cursor(self.push.table.clone(), task.id()).read().await?.state;
+        let progress = cursor(self.push.store.table.clone(), task.id()).read().await?.state;
         Ok(!progress.paused
             && (!progress.replays.is_empty()
-                || progress.lane.next(self.push.committed(task.source).await?.extent.watermark).is_some()
-                || !replay::queue(self.push.table.clone(), task.id()).read().await?.state.is_empty()
-                || !retries::pending(&*self.push.table, task.id(), 1).await?.is_empty()))
+                || progress.lane.next(self.push.store.committed(task.source).await?.extent.watermark).is_some()
+                || !replay::queue(self.push.store.table.clone(), task.id()).read().await?.state.is_empty()
+                || !retries::pending(&*self.push.store.table, task.id(), 1).await?.is_empty()))
     }
 
     async fn serve_due(&self, jobs: &[&Job<'_>]) -> Result<Option<Vec<Report>>, Fault> {
         let Self { push, run, tenant } = *self;
         let line = Line::to(push, tenant)?;
-        let Some(mut turn) = push.registry.turn(tenant.id()).lease(&outlasting(run, push.timeout)).await? else {
+        let Some(mut turn) = push.store.registry.turn(tenant.id()).lease(&outlasting(run, push.timeout)).await? else {
             return Ok(None);
         };
         if let Some(next) = turn.state().map(|refused| refused + LOGIN_PAUSE).filter(|next| *next > run.now()) {
@@ -171,8 +171,8 @@ impl Visit<'_> {
         let Self { push, run, .. } = *self;
         let (task, kind, transform) = (job.task, job.kind, job.transform.clone()?);
         let session = Session { id: random_id(), started: run.now(), ..Session::default() };
-        let Some(lease) = cursor(push.table.clone(), task.id()).lease(run).await? else { return Ok(None) };
-        if let Err(fault) = session.save(run, &*push.table, task.id()).await {
+        let Some(lease) = cursor(push.store.table.clone(), task.id()).lease(run).await? else { return Ok(None) };
+        if let Err(fault) = session.save(run, &*push.store.table, task.id()).await {
             return lease.release(run, &Err(fault.clone())).await.and(Err(fault));
         }
         let composer =
@@ -185,14 +185,14 @@ impl Visit<'_> {
     async fn end(&self, job: &Job<'_>, worker: Worker<'_>, outcome: Result<(), Fault>) -> Report {
         let Self { push, run, .. } = *self;
         let error = outcome.as_ref().err().filter(|fault| !fault.is_pause()).map(|fault| fault.reason.clone());
-        journal::enter(run, &*push.table, worker.sender.unwritten).await;
+        journal::enter(run, &*push.store.table, worker.sender.unwritten).await;
         let session = Session { ended: Some(run.now()), error, ..worker.sender.session };
         run.metrics.count("Settled", session.settled);
         run.metrics.count("Dropped", session.dropped);
         run.metrics.count("Unaccounted", session.unaccounted);
         let Session { id, requests, settled, dropped, paused, unaccounted, .. } = session;
         tracing::info!(task = job.name, session = %id, requests, settled, dropped, paused, unaccounted, "session ended");
-        let saved = session.save(run, &*push.table, job.task.id()).await;
+        let saved = session.save(run, &*push.store.table, job.task.id()).await;
         let released = worker.lease.release(run, &outcome).await;
         job.report(run, outcome.and(saved).and(released).map(|()| true), Some(session))
     }

@@ -39,12 +39,12 @@ impl<'a> Worker<'a> {
             None => Survey::of(push, task).await?,
         };
         if replays.iter().any(|request| progress.has_room_for(request)) {
-            all = push.committed(task.source).await?;
+            all = push.store.committed(task.source).await?;
             progress.begin_replays(replays, all.extent.watermark);
         }
         if let Some(served) = progress.take_finished() {
             run.proceed()?;
-            replay::finish(push.table.clone(), task.id(), &served).await?;
+            replay::finish(push.store.table.clone(), task.id(), &served).await?;
             return self.lease.checkpoint(progress).await.map(|()| Some(Ahead::default()));
         }
         self.sender.all = all;
@@ -103,7 +103,7 @@ impl<'a> Worker<'a> {
         progress.witness.clone_from(&self.sender.witness);
 
         // The next request waits for the checkpoint, which is how a reset or a pause stops it.
-        let noted = journal::enter(run, &*push.table, self.sender.unwritten.take());
+        let noted = journal::enter(run, &*push.store.table, self.sender.unwritten.take());
         let (saved, (), survey) = join3(self.lease.checkpoint(progress), noted, Survey::of(push, next.task)).await;
         saved?;
         self.count(&chunk.records[..settled]);

@@ -68,7 +68,7 @@ async fn first_place(operator: &Operator, subject: Subject<'_>) -> Result<Place,
     let stage = match subject {
         Subject::Task(_) => Stage::Task { above: None },
         Subject::Source(source) => {
-            let through = operator.ingested(source.id()).await?.extent.watermark;
+            let through = operator.store.ingested(source.id()).await?.extent.watermark;
             Stage::Records(Box::new(Reading::new(Survey { id: random_id(), through, mended: false })))
         }
     };
@@ -82,7 +82,7 @@ pub(super) async fn page(
     repair: bool,
 ) -> Result<Compared, Fault> {
     let lost = || Fault::rejected("the comparison cannot go on from where it stopped; use --restart");
-    let config = operator.registry.load().await?;
+    let config = operator.store.registry.load().await?;
     let subjects = names::all(&config);
     let place: Place = match (place, subjects.first()) {
         (Some(place), _) => serde_json::from_value(place).map_err(|_| lost())?,

@@ -20,7 +20,7 @@ impl Comparison<'_> {
         mut above: Position,
     ) -> Result<Option<Stage>, Fault> {
         let (operator, run, id) = (self.operator, self.run, source.id());
-        let (cache, extent) = (&operator.cache, operator.ingested(id).await?.extent);
+        let (cache, extent) = (&operator.store.cache, operator.store.ingested(id).await?.extent);
         let stretch = Stretch { above, through: survey.through, descending: false };
         let entries = cache.entries(run, Selection { source: id, extent, package: None }, stretch);
         let mut entries: Vec<(Position, String)> = entries.take(operator.reader.page_size).try_collect().await?;

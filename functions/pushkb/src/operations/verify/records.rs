@@ -66,10 +66,10 @@ impl Comparison<'_> {
         let records: Vec<Incoming> = records.into_values().collect();
         self.page.checked = page.records.len();
 
-        let progress = operator.ingested(id).await?;
-        let inspected = operator.cache.inspect(id, progress.extent, &records).await?;
+        let progress = operator.store.ingested(id).await?;
+        let inspected = operator.store.cache.inspect(id, progress.extent, &records).await?;
         let positions: Vec<Position> = inspected.iter().filter_map(|seen| seen.position).collect();
-        operator.cache.mark(run, reading.survey.id, positions).await?;
+        operator.store.cache.mark(run, reading.survey.id, positions).await?;
         let (mut damaged, mut seen_as) = (Vec::<Incoming>::new(), Vec::<Inspected>::new());
         for (mut record, mut seen) in records.into_iter().zip(inspected) {
             if seen.flaw.is_none() {
@@ -79,7 +79,7 @@ impl Comparison<'_> {
             if seen.position.is_some_and(|position| position >= Position::at(reading.opened - SKEW)) {
                 let Some(Ok(current)) = scroller.find(run, &record.uuid).await? else { continue };
                 record = current;
-                let again = operator.cache.inspect(id, progress.extent, slice::from_ref(&record)).await?[0];
+                let again = operator.store.cache.inspect(id, progress.extent, slice::from_ref(&record)).await?[0];
                 // What ingest has stored since may be newer even than that.
                 if again.position != seen.position {
                     continue;
@@ -104,7 +104,7 @@ impl Comparison<'_> {
             seen_as.push(seen);
         }
         if self.repair && !damaged.is_empty() {
-            operator.write(run, id, |extent| operator.cache.mend(run, id, extent, &damaged, &seen_as)).await?;
+            operator.write(run, id, |extent| operator.store.cache.mend(run, id, extent, &damaged, &seen_as)).await?;
             reading.survey.mended = true;
         }
 

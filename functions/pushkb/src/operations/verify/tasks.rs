@@ -17,7 +17,7 @@ const SKEW: Duration = Duration::from_secs(60);
 impl Comparison<'_> {
     pub(super) async fn task(&mut self, task: &Task, above: Option<Position>) -> Result<Option<Stage>, Fault> {
         let (operator, run, name) = (self.operator, self.run, self.name);
-        let backlog = Backlog::of(&operator.table, task).await?;
+        let backlog = Backlog::of(&operator.store.table, task).await?;
         let (lane, watermark) = (backlog.stored.state.lane, backlog.all.extent.watermark);
         if !lane.pointers.are_possible(watermark.max(Position::at(run.now() + SKEW))) {
             if self.repair {
@@ -35,7 +35,7 @@ impl Comparison<'_> {
         let above = above.unwrap_or_default();
         let Some(stretch) = overdue.into_iter().find(|stretch| above < stretch.through) else { return Ok(None) };
         let stretch = Stretch { above: stretch.above.max(above), ..stretch };
-        let chunk = operator.cache.chunk(run, backlog.all, stretch, operator.reader.page_size).await?;
+        let chunk = operator.store.cache.chunk(run, backlog.all, stretch, operator.reader.page_size).await?;
         let why = match self.config.ends(task).err().or(backlog.error()) {
             _ if backlog.stored.state.paused => "the task is paused".into(),
             Some(error) => format!("the task fails: {error}"),

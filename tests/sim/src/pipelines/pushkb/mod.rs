@@ -42,7 +42,7 @@ pub async fn play(stage: Stage) -> Findings {
     let numbers = numbers.map(|number| number.to_string());
     let names = ["OVERLAP_SECONDS", "PAGE_SIZE", "CHUNK_SIZE", "FOLIO_TIMEOUT_SECONDS", "GOKB_TIMEOUT_SECONDS"];
     let settings: Vec<_> = names.into_iter().zip(numbers.iter().map(String::as_str)).collect();
-    let tenants = &[NORTH, SOUTH][..if rng.u8(..4) == 0 { 2 } else { 1 }];
+    let tenants: &[&str] = if rng.u8(..4) == 0 { &[NORTH, SOUTH] } else { &[NORTH] };
     let logins = [Login::Okapi, Login::Okapi, Login::Eureka, Login::None];
     let logins: Vec<_> = tenants.iter().map(|tenant| (*tenant, logins[rng.usize(..4)])).collect();
     let rig = Rig::with_gokb_ahead(skew, &logins, &settings).await;
