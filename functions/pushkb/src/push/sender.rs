@@ -52,6 +52,8 @@ pub(super) struct Sender<'a> {
     pub unanswered: Option<Unanswered>,
     /// The records of the current chunk that FOLIO has dropped. Isolation can send one several times.
     pub dropped: BTreeSet<Position>,
+    /// Noting a removal failed. The note may still land, and must not do so after the title has been sent as live.
+    pub note_in_doubt: bool,
     /// The latest request's row of the journal. It is written beside whatever comes next.
     pub unwritten: Option<Row>,
     /// The body of the next request, if it was made beforehand.
@@ -74,6 +76,7 @@ impl<'a> Sender<'a> {
             suspect: None,
             unanswered: None,
             dropped: BTreeSet::new(),
+            note_in_doubt: false,
             unwritten: None,
             ready: None,
             leaving: None,
@@ -115,7 +118,8 @@ impl<'a> Sender<'a> {
         // Nobody need be listening.
         self.leaving.take().and_then(|leaving| leaving.send(()).ok());
         let posted = self.line.post(self.run, self.composer.kind, text);
-        let (receipt, ()) = join(posted, journal::enter(self.run, &*self.push.table, self.unwritten.take())).await;
+        let (receipt, ()) =
+            join(posted, journal::enter(self.run, &*self.push.store.table, self.unwritten.take())).await;
         let [first, last] =
             [records.first(), records.last()].map(|end| end.map(|record| record.position).unwrap_or_default());
         match receipt.as_ref().map_err(|fault| fault.kind) {
@@ -145,12 +149,12 @@ impl<'a> Sender<'a> {
     async fn choose_witness(&self) -> Result<Option<Cached>, Fault> {
         let Self { push, run, all, .. } = *self;
         if let Some((uuid, position)) = &self.witness {
-            let unchanged = push.cache.get(all.source, uuid).await?.filter(|record| record.position == *position);
+            let unchanged = push.store.cache.get(all.source, uuid).await?.filter(|record| record.position == *position);
             if let Some(witness) = self.any_ordinary(Vec::from_iter(unchanged)).await? {
                 return Ok(Some(witness));
             }
         }
-        self.any_ordinary(push.cache.chunk(run, all, all.whole(), WITNESS_CANDIDATES).await?.records).await
+        self.any_ordinary(push.store.cache.chunk(run, all, all.whole(), WITNESS_CANDIDATES).await?.records).await
     }
 
     async fn any_ordinary(&self, records: Vec<Cached>) -> Result<Option<Cached>, Fault> {
