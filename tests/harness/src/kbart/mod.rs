@@ -106,6 +106,19 @@ pub fn file(titles: impl IntoIterator<Item = usize>) -> String {
     std::iter::once(Column::NAMES.join("\t") + "\n").chain(titles.into_iter().map(row)).collect()
 }
 
+/// A stream's keys and payloads as JSON, each with its key as the member `key`.
+pub fn decode(stream: &str, records: Vec<(String, Vec<u8>)>) -> Result<Vec<Value>> {
+    let (id, schema) = if stream == "FromPrint" { (2, imprime_schema()) } else { (1, connect_schema()) };
+    let schema: serde_avro_fast::Schema = schema.to_string().parse()?;
+    let line = |(key, data): (String, Vec<u8>)| {
+        let datum = data.strip_prefix(&[0, 0, 0, 0, id]).context("a record is not framed with its schema's id")?;
+        let mut line: Value = serde_avro_fast::from_datum_slice(datum, &schema)?;
+        line["key"] = key.into();
+        Ok(line)
+    };
+    records.into_iter().map(line).collect()
+}
+
 /// A consumer of the output streams, which recognises repeats as the manual says to.
 #[derive(Default)]
 pub struct Consumer {
@@ -118,16 +131,9 @@ pub struct Consumer {
 impl Consumer {
     /// Takes a stream's keys and payloads. A repeat that differs from the first is an error.
     pub fn take(&mut self, stream: &str, records: Vec<(String, Vec<u8>)>) -> Result<()> {
-        let (id, schema, number) = if stream == "FromPrint" {
-            (2, imprime_schema(), "currentLine")
-        } else {
-            (1, connect_schema(), "CURRENT_LINE")
-        };
-        let schema: serde_avro_fast::Schema = schema.to_string().parse()?;
-        for (key, data) in records {
-            let datum = data.strip_prefix(&[0, 0, 0, 0, id]).context("a record is not framed with its schema's id")?;
-            let mut line: Value = serde_avro_fast::from_datum_slice(datum, &schema)?;
-            line["key"] = key.clone().into();
+        let number = if stream == "FromPrint" { "currentLine" } else { "CURRENT_LINE" };
+        for line in decode(stream, records)? {
+            let key = line["key"].as_str().unwrap_or_default();
             let file = key.rsplit_once(';').context("a key has no line number")?.0;
             let place = (stream.into(), file.into(), line[number].as_u64().context("a line has no number")?);
             if let Some(first) = self.lines.insert(place, line.clone()) {

@@ -5,13 +5,12 @@ use std::time::Duration;
 use serde_json::json;
 use shelfstream_harness::kbart::{TIED, electronic_ppn, file};
 use shelfstream_harness::memory::Mishap;
+use shelfstream_harness::rigs::kbart::{FILE, Rig, wait};
 use shelfstream_harness::{events, root};
 
-use crate::library::{FILE, Library, wait};
-
 #[track_caller]
-fn assert_whole(library: &Library, rows: usize) {
-    let published = library.published();
+fn assert_whole(rig: &Rig, rows: usize) {
+    let published = rig.published();
     let found: Vec<_> = published
         .of("WithPpn", FILE)
         .iter()
@@ -24,65 +23,63 @@ fn assert_whole(library: &Library, rows: usize) {
             vec![&json!(rows / 10); rows / 10]
         );
     }
-    assert_eq!(library.report(".tsv").unwrap().lines().count(), rows + 1);
+    assert_eq!(rig.report(".tsv").unwrap().lines().count(), rows + 1);
 }
 
 #[tokio::test(start_paused = true)]
 async fn repeats_do_not_stand_in_for_a_missing_line() {
-    let library = Library::new(&[]).await;
-    let event = library.put(FILE, file(0..40)).await;
+    let rig = Rig::new(&[]).await;
+    let event = rig.put(FILE, file(0..40)).await;
     for _ in 0..2 {
-        library.intake.invoke(event.clone()).await.unwrap();
+        rig.intake.invoke(event.clone()).await.unwrap();
     }
-    let mut lines = library.lines();
+    let mut lines = rig.lines();
     assert_eq!(lines.len(), 40);
     let late = lines.remove(17);
     lines.extend(lines.clone());
     for _ in 0..2 {
         fastrand::shuffle(&mut lines);
-        library.deliver(&lines).await.unwrap();
-        library.publisher.tick().await.unwrap();
+        rig.deliver(&lines).await.unwrap();
+        rig.publisher.tick().await.unwrap();
     }
-    assert!(
-        library.published().lines.is_empty() && library.notices().is_empty() && library.world.aws.objects() == [FILE]
-    );
+    assert!(rig.published().lines.is_empty() && rig.notices().is_empty() && rig.world.aws.objects() == [FILE]);
 
-    library.deliver(&[late]).await.unwrap();
-    let (one, other) = tokio::join!(library.publisher.tick(), library.publisher.tick());
+    rig.deliver(&[late]).await.unwrap();
+    let (one, other) = tokio::join!(rig.publisher.tick(), rig.publisher.tick());
     one.and(other).unwrap();
-    library.intake.invoke(event).await.unwrap();
-    library.drain().await;
-    assert_whole(&library, 40);
-    assert_eq!((library.published().repeats, library.states()), (0, vec!["published".into()]));
-    assert!(library.store.open_uploads().await.unwrap().is_empty());
+    rig.intake.invoke(event).await.unwrap();
+    rig.drain().await;
+    assert_whole(&rig, 40);
+    assert_eq!((rig.published().repeats, rig.states()), (0, vec!["published".into()]));
+    assert!(rig.store.open_uploads().await.unwrap().is_empty());
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_mishap_at_any_call_loses_nothing() {
     let mishaps = [Mishap::Fail, Mishap::FailAfter, Mishap::Hang];
     for victim in 0.. {
-        let library = Library::new(&[("STALL_SECONDS", "86400")]).await;
-        let event = library.put(FILE, file(0..10)).await;
-        library.world.aws.take_calls();
+        let rig = Rig::new(&[("STALL_SECONDS", "86400")]).await;
+        let event = rig.put(FILE, file(0..10)).await;
+        rig.world.aws.take_calls();
         let mut calls = 0;
-        library.world.aws.intercept(move |_| {
+        rig.world.aws.intercept(move |_| {
             calls += 1;
             (calls == victim / 3 + 1).then_some(mishaps[victim % 3])
         });
         // Lambda delivers a failed event again.
-        while library.intake.invoke(event.clone()).await.is_err() {}
+        while rig.intake.invoke(event.clone()).await.is_err() {}
         for _ in 0..3 {
-            library.world.pump("lines", &library.matcher, 500).await;
-            library.publisher.tick().await.ok();
-            if library.world.aws.rows("kbart").iter().all(|row| row.key.partition != "open") {
+            rig.world.pump("lines", &rig.matcher, 500).await;
+            rig.publisher.tick().await.ok();
+            if rig.world.aws.rows("kbart").iter().all(|row| row.key.partition != "open") {
                 break;
             }
             wait(1_000).await;
-            library.intake.tick().await.unwrap();
+            rig.intake.tick().await.unwrap();
         }
-        assert_whole(&library, 10);
-        assert!(library.states().iter().all(|state| state == "published"), "{victim}");
-        if library.world.aws.take_calls().len() <= victim / 3 {
+        assert_whole(&rig, 10);
+        assert!(rig.states().iter().all(|state| state == "published"), "{victim}");
+        if rig.world.aws.take_calls().len() <= victim / 3 {
             assert!(victim > 150);
             return;
         }
@@ -91,115 +88,152 @@ async fn a_mishap_at_any_call_loses_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn sending_and_publishing_resume_where_they_stopped() {
-    let library = Library::new(&[]).await;
+    let rig = Rig::new(&[]).await;
     for stream in ["lines", "FromNothing"] {
         let mut calls = 0;
-        library.world.aws.intercept(move |call| {
+        rig.world.aws.intercept(move |call| {
             calls += usize::from(call.resource == stream);
             (call.resource == stream && calls == 2).then_some(Mishap::Hang)
         });
     }
-    let event = library.put(FILE, file(0..1_100)).await;
-    library.intake.invoke(event).await.unwrap_err();
+    let event = rig.put(FILE, file(0..1_100)).await;
+    rig.intake.invoke(event).await.unwrap_err();
     wait(5).await;
-    library.intake.tick().await.unwrap();
-    assert_eq!(library.lines().len(), 1_100);
-    assert!(library.world.pump("lines", &library.matcher, 500).await);
-    library.publisher.tick().await.unwrap_err();
+    rig.intake.tick().await.unwrap();
+    assert_eq!(rig.lines().len(), 1_100);
+    assert!(rig.world.pump("lines", &rig.matcher, 500).await);
+    rig.publisher.tick().await.unwrap_err();
     wait(5).await;
-    library.publisher.tick().await.unwrap();
-    assert_whole(&library, 1_100);
+    rig.publisher.tick().await.unwrap();
+    assert_whole(&rig, 1_100);
     // The second batch's 500 lines, and its 50 that have only a print record.
-    assert_eq!(library.published().repeats, 550);
+    assert_eq!(rig.published().repeats, 550);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_stall_is_reported_once_and_the_file_goes_on_or_is_given_up() {
     for line_comes in [true, false] {
-        let library = Library::new(&[]).await;
-        library.upload(FILE, file(0..10)).await;
-        library.deliver(&library.lines()[..9]).await.unwrap();
+        let rig = Rig::new(&[]).await;
+        rig.upload(FILE, file(0..10)).await;
+        rig.deliver(&rig.lines()[..9]).await.unwrap();
         for (seconds, notices) in [(0, 0), (1_700, 0), (200, 1), (4_000, 1)] {
             wait(seconds).await;
-            library.publisher.tick().await.unwrap();
-            assert_eq!(library.notices().len(), notices);
+            rig.publisher.tick().await.unwrap();
+            assert_eq!(rig.notices().len(), notices);
         }
-        assert!(library.notices()[0].contains("data row 10 of 10 has no outcome"));
+        assert!(rig.notices()[0].contains("data row 10 of 10 has no outcome"));
         if line_comes {
-            library.drain().await;
-            assert_whole(&library, 10);
+            rig.drain().await;
+            assert_whole(&rig, 10);
         } else {
             wait(8 * 86_400).await;
-            library.publisher.tick().await.unwrap();
-            assert_eq!(library.states(), ["stalled", "abandoned"]);
-            assert!(library.published().lines.is_empty() && library.report(".bad").unwrap().contains("never came: 1"));
+            rig.publisher.tick().await.unwrap();
+            assert_eq!(rig.states(), ["stalled", "abandoned"]);
+            assert!(rig.published().lines.is_empty() && rig.report(".bad").unwrap().contains("never came: 1"));
         }
     }
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_publisher_keeps_out_of_the_intakes_way_once_it_has_reported_a_stall() {
+    let rig = Rig::new(&[]).await;
+    rig.world.aws.intercept(|call| (call.resource == "lines").then_some(Mishap::Fail));
+    rig.upload(FILE, file(0..10)).await;
+    wait(1_800).await;
+    rig.publisher.tick().await.unwrap();
+    rig.world.aws.heal();
+    rig.world.aws.take_calls();
+    rig.publisher.tick().await.unwrap();
+    assert!(rig.world.aws.take_calls().iter().all(|call| call.action != "PutItem"));
+    rig.intake.tick().await.unwrap();
+    rig.drain().await;
+    assert_eq!(rig.states(), ["stalled", "published"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_run_that_goes_on_can_be_traced_though_its_event_failed() {
+    for victim in ["open", "uploads"] {
+        let rig = Rig::new(&[]).await;
+        let event = rig.put(FILE, file(0..10)).await;
+        rig.world.aws.intercept(move |call| {
+            let mishap = if call.keys.len() > 1 { Mishap::Partial } else { Mishap::FailAfter };
+            call.keys.iter().any(|key| key == victim).then_some(mishap)
+        });
+        rig.intake.invoke(event).await.unwrap_err();
+        rig.world.aws.heal();
+        let sightings = rig.operations(&[]).trace(&rig.world.run(), FILE).await.unwrap();
+        assert!(sightings[0].place.starts_with("run "), "{victim}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_blocked_file_gives_only_reports_and_its_correction_is_a_new_run() {
-    let library = Library::new(&[]).await;
-    library.load(FILE, file([0, TIED, 8])).await;
-    assert!(library.published().lines.is_empty() && library.report(".tsv").is_none());
-    let errors = library.report(".bad").unwrap();
+    let rig = Rig::new(&[]).await;
+    rig.load(FILE, file([0, TIED, 8])).await;
+    assert!(rig.published().lines.is_empty() && rig.report(".tsv").is_none());
+    let errors = rig.report(".bad").unwrap();
     assert!(
         errors.starts_with(
             "LINE\tMESSAGE\t\n3\tPlusieurs ppn électroniques (100999990 OU 300999990) ont le même score. [ "
         ),
         "{errors}"
     );
-    assert_eq!(library.report(".csv").unwrap().lines().count(), 4);
-    library.load(FILE, file(0..10)).await;
-    assert_whole(&library, 10);
-    assert_eq!(library.states(), ["blocked", "published"]);
+    assert_eq!(rig.report(".csv").unwrap().lines().count(), 4);
+    rig.load(FILE, file(0..10)).await;
+    assert_whole(&rig, 10);
+    assert_eq!(rig.states(), ["blocked", "published"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_reload_keeps_its_package_id_and_an_older_version_is_refused() {
-    let library = Library::new(&[("FIRST_PACKAGE_ID", "300")]).await;
+    let rig = Rig::new(&[("FIRST_PACKAGE_ID", "300")]).await;
     let [older, newer] = ["2025", "2027"].map(|year| FILE.replace("2026", year));
     for name in [FILE, FILE, &newer, &older] {
-        library.load(name, file([1])).await;
+        rig.load(name, file([1])).await;
     }
-    assert_eq!(library.states(), ["published", "published", "published", "refused"]);
-    assert!(library.report(".bad").unwrap().contains("-1\tUn package plus récent est déjà présent dans la base"));
-    let published = library.published();
+    assert_eq!(rig.states(), ["published", "published", "published", "refused"]);
+    assert!(rig.report(".bad").unwrap().contains("-1\tUn package plus récent est déjà présent dans la base"));
+    let published = rig.published();
     assert_eq!([FILE, &newer].map(|name| published.of("WithPpn", name)[0]["ID_PROVIDER_PACKAGE"].clone()), [300, 301]);
-    assert_eq!((published.repeats, library.sudoc.wire().count("onlineId2ppn")), (1, 3));
+    assert_eq!((published.repeats, rig.sudoc.wire().count("onlineId2ppn")), (1, 3));
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_upload_that_is_overtaken_is_not_published() {
     for (second, verdict) in [(FILE.into(), "superseded"), (FILE.replace("2026", "2027"), "refused")] {
-        let library = Library::new(&[]).await;
-        library.upload(FILE, file([1])).await;
-        library.upload(&second, file([2])).await;
-        library.deliver(&library.lines()[1..]).await.unwrap();
-        library.publisher.tick().await.unwrap();
-        library.drain().await;
-        assert_eq!(library.states(), ["published", verdict]);
-        assert_eq!(library.published().lines.values().map(|line| &line["BEST_PPN"]).collect::<Vec<_>>(), ["100000002"]);
+        let rig = Rig::new(&[]).await;
+        rig.upload(FILE, file([1])).await;
+        rig.upload(&second, file([2])).await;
+        rig.deliver(&rig.lines()[1..]).await.unwrap();
+        rig.publisher.tick().await.unwrap();
+        rig.drain().await;
+        assert_eq!(rig.states(), ["published", verdict]);
+        assert_eq!(rig.report(".bad").is_some_and(|errors| errors.contains("plus récent")), verdict == "refused");
+        assert_eq!(rig.published().lines.values().map(|line| &line["BEST_PPN"]).collect::<Vec<_>>(), ["100000002"]);
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_later_version_waits_for_one_that_is_half_published() {
-    let library = Library::new(&[]).await;
-    library.world.aws.intercept(|call| (call.resource == "FromPrint").then_some(Mishap::Fail));
-    library.upload(FILE, file([8])).await;
-    library.upload(&FILE.replace("2026", "2027"), file([2])).await;
-    library.deliver(&library.lines()).await.unwrap();
-    library.publisher.tick().await.unwrap_err();
-    assert_eq!(library.published().lines.len(), 1);
-    library.world.aws.heal();
-    library.publisher.tick().await.unwrap();
-    assert_eq!(library.states(), ["published", "published"]);
+    let rig = Rig::new(&[]).await;
+    rig.world.aws.intercept(|call| (call.resource == "FromPrint").then_some(Mishap::Fail));
+    rig.upload(FILE, file([8])).await;
+    rig.upload(&FILE.replace("2026", "2027"), file([2])).await;
+    rig.deliver(&rig.lines()).await.unwrap();
+    rig.publisher.tick().await.unwrap_err();
+    assert_eq!(rig.published().lines.len(), 1);
+    rig.world.aws.heal();
+    // What was not confirmed may still be on its way, and must not land after the later version.
+    rig.publisher.tick().await.unwrap();
+    assert_eq!(rig.published().lines.len(), 1);
+    wait(10).await;
+    rig.publisher.tick().await.unwrap();
+    assert_eq!(rig.states(), ["published", "published"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn what_is_refused_is_reported_and_never_scored() {
-    let library = Library::new(&[("STRICT", "true")]).await;
+    let rig = Rig::new(&[("STRICT", "true")]).await;
     let files = [
         (FILE.replace("DEMO", "OTHER"), file(0..3), "Provider OTHER inconnu"),
         ("=titles.xlsx".into(), file(0..3), "Le nom du fichier =titles.xlsx n'est pas correct"),
@@ -207,37 +241,37 @@ async fn what_is_refused_is_reported_and_never_scored() {
         (FILE.into(), String::new(), "Le fichier est vide !"),
     ];
     for (name, text, words) in files {
-        library.load(&name, text).await;
-        assert!(library.report(".bad").unwrap().contains(words), "{words}");
+        rig.load(&name, text).await;
+        assert!(rig.report(".bad").unwrap().contains(words), "{words}");
     }
-    let event = library.put(FILE, file(0..3)).await;
-    library.put(FILE, file(0..4)).await;
-    library.intake.invoke(event).await.unwrap();
-    library.drain().await;
-    assert_eq!(library.states(), ["refused", "refused", "refused", "refused", "superseded"]);
-    assert!(library.lines().is_empty() && library.sudoc.wire().requests().is_empty());
+    let event = rig.put(FILE, file(0..3)).await;
+    rig.put(FILE, file(0..4)).await;
+    rig.intake.invoke(event).await.unwrap();
+    rig.drain().await;
+    assert_eq!(rig.states(), ["refused", "refused", "refused", "refused", "superseded"]);
+    assert!(rig.lines().is_empty() && rig.sudoc.wire().requests().is_empty());
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_key_is_form_decoded_and_its_folder_is_ignored() {
-    let library = Library::new(&[]).await;
+    let rig = Rig::new(&[]).await;
     let text = file(0..10);
-    let tag = library.world.aws.upload("uploads", "à voir/DEMO_GLOBAL_ALL_2026-01-01.txt", text.clone());
+    let tag = rig.world.aws.upload("uploads", "à voir/DEMO_GLOBAL_ALL_2026-01-01.txt", text.clone());
     for key in ["%C3%A0+voir/", "%C3%A0+voir/DEMO_GLOBAL_ALL_2026-01-01.txt"] {
-        let event = events::s3_put("uploads", key, text.len(), &tag, library.world.clock.now());
-        library.intake.with_timeout(Duration::from_secs(30)).invoke(event).await.unwrap();
+        let event = events::s3_put("uploads", key, text.len(), &tag, rig.world.clock.now());
+        rig.intake.with_timeout(Duration::from_secs(30)).invoke(event).await.unwrap();
     }
-    library.drain().await;
-    assert_whole(&library, 10);
-    assert_eq!(library.states(), ["published"]);
+    rig.drain().await;
+    assert_whole(&rig, 10);
+    assert_eq!(rig.states(), ["published"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_sample_events_publish_three_files() {
-    let library = Library::new(&[("PUBLIC", "true")]).await;
+    let rig = Rig::new(&[("PUBLIC", "true")]).await;
     let name = "DEMO_GLOBAL_SAMPLE_2026-01-01.tsv";
-    library.world.aws.upload("uploads", name, std::fs::read(root().join("examples").join(name)).unwrap());
-    let Library { intake, matcher, publisher, service, .. } = &library;
+    rig.world.aws.upload("uploads", name, std::fs::read(root().join("examples").join(name)).unwrap());
+    let Rig { intake, matcher, publisher, service, .. } = &rig;
     let samples = [
         (intake, "intake/s3"),
         (intake, "intake/schedule"),
@@ -252,6 +286,6 @@ async fn the_sample_events_publish_three_files() {
         let event = std::fs::read(root().join(format!("events/kbart-{sample}.json"))).unwrap();
         reply = function.invoke(serde_json::from_slice(&event).unwrap()).await.unwrap();
     }
-    assert_eq!(library.states(), ["published"; 3]);
+    assert_eq!(rig.states(), ["published"; 3]);
     assert!(reply["body"].as_str().unwrap().contains("100000001"));
 }

@@ -2,19 +2,18 @@
 
 use shelfstream_harness::cost::{RECORDS, check};
 use shelfstream_harness::kbart::file;
-
-use crate::library::{FILE, Library};
+use shelfstream_harness::rigs::kbart::{FILE, Rig};
 
 #[tokio::test(start_paused = true)]
 async fn cost_is_as_the_manual_says() {
-    let library = Library::new(&[]).await;
+    let rig = Rig::new(&[]).await;
     let play = async |minute: usize, busy: bool| {
         if busy && minute == 0 {
-            library.upload(FILE, file(0..RECORDS)).await;
+            rig.upload(FILE, file(0..RECORDS)).await;
         }
-        library.intake.tick().await.unwrap();
-        library.drain().await;
+        rig.intake.tick().await.unwrap();
+        rig.drain().await;
     };
-    check(&library.world, "kbart", play).await;
-    assert_eq!(library.published().of("WithPpn", FILE).len(), RECORDS);
+    check(&rig.world, "kbart", play).await;
+    assert_eq!(rig.published().of("WithPpn", FILE).len(), RECORDS);
 }

@@ -6,9 +6,8 @@ use axum::{Json, Router};
 use serde_json::{Value, json};
 use shelfstream_harness::corpus;
 use shelfstream_harness::kbart::{TIED, file};
+use shelfstream_harness::rigs::kbart::{FILE, Rig};
 use shelfstream_kbart::publisher::avro::{connect_schema, imprime_schema};
-
-use crate::library::{FILE, Library};
 
 #[track_caller]
 fn assert_has(line: &Value, expected: Value) {
@@ -19,14 +18,14 @@ fn assert_has(line: &Value, expected: Value) {
 
 #[tokio::test(start_paused = true)]
 async fn a_forced_file_is_routed_and_reported() {
-    let library = Library::new(&[]).await;
+    let rig = Rig::new(&[]).await;
     let name = "DEMO_GLOBAL_ALL_2024-01-01_FORCE.tsv";
     let text = file([7, 9, 8, TIED, 4, 18])
         .replace("https://books.example/4", "books.example/4")
         .replace("Traité des essais 9\t", "=1+1\t");
-    library.load(name, text.clone()).await;
+    rig.load(name, text.clone()).await;
 
-    let published = library.published();
+    let published = rig.published();
     let lines = published.of("WithPpn", name);
     assert_eq!(
         lines.iter().map(|line| line["BEST_PPN"].clone()).collect::<Value>(),
@@ -52,51 +51,51 @@ async fn a_forced_file_is_routed_and_reported() {
     );
 
     let log = "TOTAL LINES : 6\nLINES OK : 5\nLINES WITH INPUT DATA ERRORS : 1\nLINES WITH ERRORS IN BESTPPN SEARCH : 0\nFORCE_OPTION : true\n";
-    assert_eq!(library.report(".log").unwrap(), log);
+    assert_eq!(rig.report(".log").unwrap(), log);
     let ends = ["\tbestppn", "\t100000007"].into_iter().chain(std::iter::repeat("\t"));
     assert_eq!(
-        library.report(".tsv").unwrap(),
+        rig.report(".tsv").unwrap(),
         text.lines().zip(ends).map(|(row, end)| format!("{row}{end}\n")).collect::<String>()
     );
-    let report = library.report(".csv").unwrap();
+    let report = rig.report(".csv").unwrap();
     let rows: Vec<&str> = report.lines().collect();
     assert!(rows[0].ends_with(",access_type,bestPpn,errorType") && rows[2].starts_with("\"'=1+1\","));
     assert!(rows[3].ends_with(",\"\",\"Ppn imprimé trouvé : 200000008\""));
-    let errors = library.report(".bad").unwrap();
+    let errors = rig.report(".bad").unwrap();
     assert!(
         errors.lines().count() == 3 && errors.contains("\n5\tPlusieurs") && errors.contains("\n6\tUne url"),
         "{errors}"
     );
-    assert_eq!(library.world.aws.notices("notices")[0].subject(), format!("[KBART2BACON : Rapport BestPPN]  {name}"));
+    assert_eq!(rig.world.aws.notices("notices")[0].subject(), format!("[KBART2BACON : Rapport BestPPN]  {name}"));
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_input_error_does_not_block_and_keeps_its_line() {
-    let library = Library::new(&[]).await;
-    library.load(FILE, file([1, 4]).replace("https://books.example/4", "")).await;
-    assert_has(library.published().of("WithPpn", FILE)[1], json!({"TOTAL_LINES": 2, "BEST_PPN": null}));
-    assert_eq!(library.published().lines.len(), 2);
+    let rig = Rig::new(&[]).await;
+    rig.load(FILE, file([1, 4]).replace("https://books.example/4", "")).await;
+    assert_has(rig.published().of("WithPpn", FILE)[1], json!({"TOTAL_LINES": 2, "BEST_PPN": null}));
+    assert_eq!(rig.published().lines.len(), 2);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_bypassed_file_is_not_scored_and_large_reports_are_written_in_parts() {
-    let library = Library::new(&[]).await;
+    let rig = Rig::new(&[]).await;
     let name = FILE.replace(".tsv", "_BYPASS.tsv");
     let text = file(0..90).replace("Presses des essais", &"x".repeat(60_000));
-    library.load(&name, text.clone()).await;
-    assert!(library.sudoc.wire().requests().is_empty());
-    assert_eq!(["Bypass", "WithPpn"].map(|stream| library.world.aws.entries(stream).len()), [90, 0]);
-    assert!(library.report(".tsv").unwrap().replace("\tbestppn", "").replace("\t\n", "\n") == text);
-    assert_eq!(library.world.aws.take_calls().iter().filter(|call| call.action == "UploadPart").count(), 4);
+    rig.load(&name, text.clone()).await;
+    assert!(rig.sudoc.wire().requests().is_empty());
+    assert_eq!(["Bypass", "WithPpn"].map(|stream| rig.world.aws.entries(stream).len()), [90, 0]);
+    assert!(rig.report(".tsv").unwrap().replace("\tbestppn", "").replace("\t\n", "\n") == text);
+    assert_eq!(rig.world.aws.take_calls().iter().filter(|call| call.action == "UploadPart").count(), 4);
 }
 
 #[tokio::test(start_paused = true)]
 async fn nothing_is_published_until_the_registry_gives_the_schema_ids() {
-    let library = Library::new(&[("SCHEMA_REGISTRY_URL", "http://registry")]).await;
-    library.upload(FILE, file([8])).await;
-    library.deliver(&library.lines()).await.unwrap();
-    library.publisher.tick().await.unwrap_err();
-    assert!(library.published().lines.is_empty());
+    let rig = Rig::new(&[("SCHEMA_REGISTRY_URL", "http://registry")]).await;
+    rig.upload(FILE, file([8])).await;
+    rig.deliver(&rig.lines()).await.unwrap();
+    rig.publisher.tick().await.unwrap_err();
+    assert!(rig.published().lines.is_empty());
     let look_up = post(async |Path(subject): Path<String>, body: String| {
         let schema: Value =
             serde_json::from_str(serde_json::from_str::<Value>(&body).unwrap()["schema"].as_str().unwrap()).unwrap();
@@ -106,9 +105,9 @@ async fn nothing_is_published_until_the_registry_gives_the_schema_ids() {
             other => panic!("{other:?}"),
         })
     });
-    library.world.aws.network.plug("registry", Router::new().route("/subjects/{subject}", look_up));
-    library.publisher.tick().await.unwrap();
-    let frame = |stream| library.world.aws.entries(stream)[0].data()[..5].to_vec();
+    rig.world.aws.network.plug("registry", Router::new().route("/subjects/{subject}", look_up));
+    rig.publisher.tick().await.unwrap();
+    let frame = |stream| rig.world.aws.entries(stream)[0].data()[..5].to_vec();
     assert_eq!([frame("WithPpn"), frame("FromPrint")], [[0, 0, 0, 1, 2], [0, 0, 0, 0, 9]]);
 }
 

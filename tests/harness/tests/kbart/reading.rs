@@ -2,10 +2,9 @@
 
 use shelfstream_harness::corpus;
 use shelfstream_harness::kbart::file;
+use shelfstream_harness::rigs::kbart::FILE;
 use shelfstream_kbart::file::{Checker, Findings, MAX_FILE_BYTES, MAX_LINE_BYTES, MAX_ROWS};
 use shelfstream_kbart::line::{Column, Line};
-
-use crate::library::FILE;
 
 fn read_as(name: &str, bytes: &[u8], strict: bool) -> (Vec<Line>, Findings) {
     let (mut checker, mut lines) = (Checker::new(name, bytes.len() as u64, strict), Vec::new());

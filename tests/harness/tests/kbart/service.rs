@@ -5,18 +5,17 @@ use std::time::Duration;
 use futures::future::join_all;
 use serde_json::{Value, json};
 use shelfstream_harness::kbart::SETTINGS;
+use shelfstream_harness::rigs::kbart::Rig;
 use shelfstream_kbart::service;
 use shelfstream_standins::Fault;
-
-use crate::library::Library;
 
 const BOOK: &str = "/api/v1/bestPpn?provider=DEMO&publication_type=monograph";
 
 #[tokio::test(start_paused = true)]
 async fn each_outcome_has_its_reply() {
-    let library = Library::new(&[]).await;
+    let rig = Rig::new(&[]).await;
     let ask = async |rest: &str| {
-        let answer = library.service.call("GET", &format!("{BOOK}&{rest}"), &Value::Null).await;
+        let answer = rig.service.call("GET", &format!("{BOOK}&{rest}"), &Value::Null).await;
         (answer.status, answer.body)
     };
     assert_eq!(
@@ -39,9 +38,9 @@ async fn each_outcome_has_its_reply() {
         (status, &body["debugMessage"]),
         (400, &json!("Une url dans le champ title_url du kbart n'est pas correcte"))
     );
-    library.sudoc.wire().fail_next(9, ".xml", Fault::html(200, "<record>"));
+    rig.sudoc.wire().fail_next(9, ".xml", Fault::html(200, "<record>"));
     assert_eq!(ask("online_identifier=9782000000004&title_url=https://books.example/4").await.0, 500);
-    let missing = library.service.call("GET", "/api/v1/bestPpn?provider=", &Value::Null).await;
+    let missing = rig.service.call("GET", "/api/v1/bestPpn?provider=", &Value::Null).await;
     assert_eq!(
         (missing.status, &missing.body["detail"]),
         (400, &json!("Required parameter 'publication_type' is not present."))
@@ -52,12 +51,12 @@ async fn each_outcome_has_its_reply() {
 async fn it_is_closed_unless_made_public_and_gives_browsers_xml() {
     let target = format!("{BOOK}&online_identifier=9782000000001");
     let browser = [("accept", "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8")];
-    let closed = Library::new(&[]).await;
+    let closed = Rig::new(&[]).await;
     assert_eq!(
         (closed.service.request("GET", &target, &browser, b"").await.status, closed.sudoc.wire().requests().len()),
         (401, 0)
     );
-    let service = &Library::new(&[("PUBLIC", "true")]).await;
+    let service = &Rig::new(&[("PUBLIC", "true")]).await;
     let service = &service.service;
     let answer = service.request("GET", &target, &browser, b"").await;
     assert_eq!(answer.body, "<BestPpnDto><ppn>100000001</ppn><typeSupport>ELECTRONIQUE</typeSupport></BestPpnDto>");
@@ -79,12 +78,12 @@ async fn it_is_closed_unless_made_public_and_gives_browsers_xml() {
 
 #[tokio::test(start_paused = true)]
 async fn connections_are_bounded_across_instances() {
-    let library = Library::new(&[]).await;
-    library.sudoc.wire().set_latency(Duration::from_secs(1));
+    let rig = Rig::new(&[]).await;
+    rig.sudoc.wire().set_latency(Duration::from_secs(1));
     let ask = async |n| {
-        let instance = library.world.deploy(service::start, "kbart", &SETTINGS);
+        let instance = rig.world.deploy(service::start, "kbart", &SETTINGS);
         instance.call("GET", &format!("{BOOK}&online_identifier=9782000000{n:02}1"), &Value::Null).await.status
     };
     assert_eq!(join_all((0..12).map(ask)).await, [200; 12]);
-    assert_eq!(library.sudoc.wire().peak_in_flight(), 4);
+    assert_eq!(rig.sudoc.wire().peak_in_flight(), 4);
 }

@@ -1,20 +1,28 @@
-//! The pipeline in a world, with a Sudoc.
+//! The KBART pipeline in a world, with a Sudoc.
 
 use std::time::Duration;
 
+use axum::extract::Path;
+use axum::routing::post;
+use axum::{Json, Router};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
-use serde_json::Value;
+use serde_json::{Value, json};
 use shelfstream_delivery::Fault;
-use shelfstream_harness::events;
-use shelfstream_harness::kbart::{Consumer, PROVIDER, PROVIDER_ID, PROVIDER_NAME, SETTINGS, STREAMS, TIED, catalogue};
-use shelfstream_harness::world::{Lambda, World};
+use shelfstream_delivery::operations::{Installation, Operations};
 use shelfstream_kbart::store::{Provider, Store};
-use shelfstream_kbart::{intake, matcher, publisher, service};
+use shelfstream_kbart::{intake, matcher, operations, publisher, service};
+use shelfstream_standins::Wire;
 use shelfstream_standins::sudoc::Sudoc;
+
+use crate::events;
+use crate::kbart::{Consumer, PROVIDER, PROVIDER_ID, PROVIDER_NAME, SETTINGS, STREAMS, TIED, catalogue};
+use crate::world::{Lambda, World};
 
 pub const FILE: &str = "DEMO_GLOBAL_ALL_2026-01-01.tsv";
 
-pub struct Library {
+pub struct Rig {
     pub world: World,
     pub sudoc: Sudoc,
     pub store: Store,
@@ -28,11 +36,28 @@ pub async fn wait(seconds: u64) {
     tokio::time::sleep(Duration::from_secs(seconds)).await;
 }
 
-impl Library {
+/// Line `index` of `file` as ABES's producer sends it, to one of two partitions in turn.
+pub fn kafka_record(file: &str, index: usize, timestamp: i64, line: &Value) -> Value {
+    json!({
+        "topic": "bacon.kbart.toload", "partition": index % 2, "offset": timestamp, "timestamp": timestamp, "headers": [],
+        "key": BASE64_STANDARD.encode(format!("{file}_{}", index + 2)), "value": BASE64_STANDARD.encode(line.to_string()),
+    })
+}
+
+pub fn kafka_event(records: &[Value]) -> Value {
+    json!({"eventSource": "aws:kafka", "records": {"bacon.kbart.toload-0": records}})
+}
+
+impl Rig {
     pub async fn new(settings: &[(&str, &str)]) -> Self {
+        Self::with_titles(1_200, settings).await
+    }
+
+    /// Sudoc has the titles below `titles`, and the tied one.
+    pub async fn with_titles(titles: usize, settings: &[(&str, &str)]) -> Self {
         let world = World::new(1);
         let sudoc = Sudoc::new(world.clock.clone());
-        catalogue(&sudoc, (0..1_200).chain([TIED]));
+        catalogue(&sudoc, (0..titles).chain([TIED]));
         world.aws.network.plug("sudoc", sudoc.router());
         let settings = [&SETTINGS[..], settings].concat();
         let store = Store::new(&World::settings("kbart", &[]), &world.aws).unwrap();
@@ -43,6 +68,24 @@ impl Library {
         let [intake, matcher, publisher, service] = [intake::start, matcher::start, publisher::start, service::start]
             .map(|start| world.deploy(start, "kbart", &settings));
         Self { world, sudoc, store, intake, matcher, publisher, service }
+    }
+
+    /// What the operator's commands work with, in a stack with these settings.
+    pub fn operations(&self, settings: &[(&str, &str)]) -> Box<dyn Operations> {
+        let settings = World::settings("kbart", &[&SETTINGS[..], settings].concat());
+        let functions =
+            ["kbart-intake", "kbart-matcher", "kbart-publisher"].map(|name| (name.into(), settings.clone()));
+        operations::start(&Installation(functions.into()), &self.world.aws).unwrap()
+    }
+
+    /// Puts a schema registry at `http://registry`, which gives the usual ids.
+    pub fn plug_registry(&self) -> Wire {
+        let look_up = post(async |Path(subject): Path<String>| {
+            Json(json!({"id": if subject.contains("imprime") { 2 } else { 1 }}))
+        });
+        let wire = Wire::new(self.world.clock.clone());
+        self.world.aws.network.plug("registry", wire.wrap(Router::new().route("/subjects/{subject}", look_up)));
+        wire
     }
 
     /// Stores a file, a second after anything before it, and gives S3's event.
@@ -84,6 +127,11 @@ impl Library {
                 .unwrap();
         }
         consumer
+    }
+
+    /// The PPN that each line of a scored file was published with.
+    pub fn ppns(&self, file: &str) -> Value {
+        self.published().of("WithPpn", file).iter().map(|line| line["BEST_PPN"].clone()).collect()
     }
 
     pub fn notices(&self) -> Vec<String> {
