@@ -1,5 +1,6 @@
 //! One scenario for each pipeline.
 
+mod kbart;
 mod sierra;
 
 use std::fmt;
@@ -14,6 +15,8 @@ use crate::run::Scenario;
 pub enum Pipeline {
     /// Sierra to a Bib/Item service
     Sierra,
+    /// KBART files to their output streams
+    Kbart,
 }
 
 impl Pipeline {
@@ -21,6 +24,7 @@ impl Pipeline {
     pub fn scenario(self) -> Scenario {
         match self {
             Self::Sierra => |stage| sierra::play(stage).boxed_local(),
+            Self::Kbart => |stage| kbart::play(stage).boxed_local(),
         }
     }
 }

@@ -1,0 +1,127 @@
+//! Title lists from S3 and Kafka to the output streams, while the web service is being asked.
+
+mod arrivals;
+#[cfg(test)]
+mod defects;
+mod endings;
+mod judge;
+mod librarian;
+mod shipments;
+mod titles;
+mod visitor;
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use jiff::SignedDuration;
+use serde_json::json;
+use shelfstream_delivery::Edges;
+use shelfstream_delivery::consume::Message;
+use shelfstream_delivery::publish::{Entry, publish};
+use shelfstream_harness::rigs::kbart::Rig;
+use shelfstream_standins::Fault;
+use tokio::time::{Instant, sleep};
+
+use self::arrivals::Arrivals;
+use self::judge::Judge;
+use self::librarian::Librarian;
+use self::titles::{CATALOGUED, POISON};
+use self::visitor::Visitor;
+use crate::run::Stage;
+use crate::trouble::Trouble::{ClockSkew, EditDuringPaging, OperatorReset, Outage};
+use crate::verdict::{Breach, Findings};
+use crate::{Remote, Sim};
+
+const MINUTE: Duration = Duration::from_secs(60);
+/// Beyond the lease of an intake that has crashed: Lambda's three minutes of retries and a late event, and then a tick
+/// of the intake, the mapping's longest pause, and two ticks of the publisher.
+const SETTLES_WITHIN: Duration = Duration::from_secs(180 + 90 + 60 + 64 + 120);
+
+pub async fn play(stage: Stage) -> Findings {
+    let mut rng = stage.storm.rng();
+    // The template's timeouts leave a crashed function's leases standing for most of a run, so most runs have less.
+    let (matching, ticking) = if rng.u8(..5) == 0 { (MINUTE * 5, MINUTE * 15) } else { (MINUTE, MINUTE) };
+    let (batch, connections) = (rng.usize(1..=8).to_string(), rng.usize(1..=6).to_string());
+    let settings = [
+        ("BATCH_LINES", &*batch),
+        ("SUDOC_CONNECTIONS", &*connections),
+        ("REUSE_PPNS", ["true", "false"][rng.usize(..2)]),
+        ("STALL_SECONDS", ["60", "1800"][rng.usize(..2)]),
+        ("SCHEMA_REGISTRY_URL", ["http://registry", "", ""][rng.usize(..3)]),
+    ];
+    let rig = Rig::with_titles(CATALOGUED, &settings).await;
+
+    let sim = Sim::new(stage, &rig.world);
+    let _remotes = [disturb_sudoc(&sim, &rig), sim.disturb(rig.plug_registry(), MINUTE, |_| None)];
+    let intake = sim.expose("intake", &rig.intake, ticking);
+    let matcher = sim.expose("matcher", &rig.matcher, matching);
+    sim.schedule(MINUTE, &intake, json!({}));
+    sim.schedule(MINUTE, &sim.expose("publisher", &rig.publisher, ticking), json!({}));
+    let mapping = sim.map("lines", &matcher, 20);
+    let visitor = Visitor::new(&sim.storm, sim.expose("service", &rig.service, MINUTE));
+    let arrivals = Arrivals::new(&sim, &intake, &matcher);
+    let skew = SignedDuration::from_millis(if sim.storm.strikes(ClockSkew) { rng.i64(-5_000..=5_000) } else { 0 });
+    let librarian = Librarian::new(&sim.storm, &rig.world.aws, rig.world.clock.skewed(skew), &arrivals);
+    let judge = Judge::new(&sim.storm, &rig, &librarian, &arrivals);
+    let (storm, meddler) = (sim.storm.clone(), librarian.clone());
+    rig.world.aws.intercept(move |call| {
+        if call.resource == "uploads" && storm.strikes(EditDuringPaging) {
+            meddler.replace(&call.keys[0]);
+        }
+        None
+    });
+
+    let mut strays = BTreeSet::new();
+    for _ in 0..rng.usize(3..=7) {
+        librarian.work();
+        visitor.visit();
+        if rng.u8(..20) == 0 {
+            strays.insert(stray(&rig, rng.bool()).await);
+        }
+        sleep(sim.storm.millis(100..=[1_000, 20_000, 150_000][rng.usize(..3)])).await;
+        if sim.storm.strikes(OperatorReset) {
+            operate(&sim, &rig).await;
+        }
+    }
+    sleep(sim.storm.millis(0..=300_000)).await;
+    let judged = async || {
+        let mut findings = judge.findings(&strays).await;
+        visitor.testify(&mut findings).await;
+        findings.require(mapping.is_drained(), Breach::Stuck, "the line stream is not drained");
+        findings
+    };
+    sim.settle(ticking + SETTLES_WITHIN, judged).await
+}
+
+/// Sudoc also has outages of its database, in which it answers 400.
+fn disturb_sudoc(sim: &Sim, rig: &Rig) -> Remote {
+    let (storm, sudoc, mut down_until) = (sim.storm.clone(), rig.sudoc.clone(), Instant::now());
+    sim.disturb(rig.sudoc.wire(), Duration::from_secs(15), move |request| {
+        if storm.strikes(Outage) {
+            down_until = Instant::now() + storm.millis(1_000..=60_000);
+        }
+        sudoc.set_database_down(storm.is_raging() && Instant::now() < down_until);
+        request.path.contains(POISON).then(|| Fault::status(500))
+    })
+}
+
+/// Puts a message that is not ours on the line stream.
+async fn stray(rig: &Rig, readable: bool) -> Vec<u8> {
+    let message = if readable { r#"{"nbCurrentLines":0,"nbLinesTotal":1,"run":"other"}"# } else { "{" };
+    let entry = Entry::new("stray", message).expect("it is small");
+    publish(&rig.world.run(), &*rig.world.aws.stream("lines"), &[entry]).await.expect("it meets no faults");
+    message.into()
+}
+
+/// Retries what is parked, or some of the line stream as if it had been spilled.
+async fn operate(sim: &Sim, rig: &Rig) {
+    let (mut rng, operations) = (sim.storm.rng(), rig.operations(&[]));
+    let done = if rng.bool() {
+        rig.world.retry_parked("kbart", &*operations).await
+    } else {
+        let lines = rig.lines().into_iter().enumerate().filter(|_| rng.bool());
+        let spilled: Vec<_> = lines.map(|(place, data)| Message { sequence: place.to_string(), data }).collect();
+        operations.retry_batch(&rig.world.run(), "kbart-matcher", &spilled).await
+    };
+    sim.storm.note(format_args!("the operator's command gave {done:?}"));
+}

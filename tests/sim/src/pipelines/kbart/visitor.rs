@@ -1,0 +1,60 @@
+//! Someone who asks the web service. In the storm it may say that it has failed, but never give a wrong answer.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use serde_json::Value;
+use shelfstream_delivery::http::Url;
+use shelfstream_harness::kbart::{PROVIDER, print_ppn};
+use shelfstream_harness::world::Lambda;
+use shelfstream_kbart::line::Column;
+use tokio::task::spawn_local;
+
+use super::titles::{Fate, Title};
+use crate::storm::Storm;
+use crate::verdict::{Breach, Findings};
+
+#[derive(Clone)]
+pub struct Visitor {
+    storm: Storm,
+    service: Lambda,
+    wrong_answers: Rc<RefCell<Vec<String>>>,
+}
+
+impl Visitor {
+    pub fn new(storm: &Storm, service: Lambda) -> Self {
+        Self { storm: storm.clone(), service, wrong_answers: Rc::default() }
+    }
+
+    /// Asks in the background.
+    pub fn visit(&self) {
+        let visitor = self.clone();
+        spawn_local(async move { visitor.ask().await });
+    }
+
+    /// Asks once more, now that the faults have stopped.
+    pub async fn testify(&self, findings: &mut Findings) {
+        findings.require(self.ask().await, Breach::Stuck, "the web service does not answer");
+        self.wrong_answers.borrow().iter().for_each(|answer| findings.breach(Breach::Invented, answer));
+    }
+
+    /// Gives whether there was an answer.
+    async fn ask(&self) -> bool {
+        let title = Title::sound(&mut self.storm.rng());
+        let mut url = Url::parse("http://service/").expect("it is a URL");
+        url.query_pairs_mut()
+            .append_pair("provider", PROVIDER)
+            .extend_pairs(Column::NAMES.into_iter().zip(title.cells(0)));
+        let target = format!("/api/v1/bestPpn?{}", url.query().unwrap_or_default());
+        let answer = self.service.call("GET", &target, &Value::Null).await;
+        let answered = answer.status == 200 && answer.body.get("logs").is_none();
+        let right = match title.fate(false) {
+            Fate::InPrint => print_ppn(title.number()),
+            fate => fate.ppn().into(),
+        };
+        if answered && answer.body["ppn"].as_str().unwrap_or_default() != right {
+            self.wrong_answers.borrow_mut().push(format!("the web service gave {} for {title:?}", answer.body));
+        }
+        answered
+    }
+}
