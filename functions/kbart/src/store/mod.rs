@@ -1,6 +1,7 @@
 //! What the pipeline keeps in its table.
 
 mod packages;
+mod progress;
 mod providers;
 mod results;
 mod reuse;
@@ -13,10 +14,11 @@ use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Edges, SettingError, Settings};
 
 pub(crate) use self::packages::Claim;
+pub use self::progress::{Phase, Progress, Publication, Tally, Verdict};
 pub use self::providers::Provider;
 pub(crate) use self::results::Scored;
 pub(crate) use self::uploads::Held;
-pub use self::uploads::{Phase, Progress, Publication, Source, Tally, Upload, Verdict};
+pub use self::uploads::{Source, Upload};
 
 /// The table.
 #[derive(Clone)]

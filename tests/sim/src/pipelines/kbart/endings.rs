@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
+use shelfstream_delivery::operations::Operations;
 use shelfstream_harness::rigs::kbart::Rig;
 
 use super::librarian::{UPLOADING, Upload};
@@ -32,8 +33,13 @@ fn values<'a>(notice: &'a str, label: &'a str) -> impl Iterator<Item = &'a str> 
 }
 
 /// For each upload, its ending if it has one. It must not have two.
-pub async fn read(rig: &Rig, uploads: &[Upload], findings: &mut Findings) -> Vec<Option<Ending>> {
-    let (places, mut endings) = (places(rig, uploads).await, Vec::from_iter(uploads.iter().map(|_| None)));
+pub async fn read(
+    rig: &Rig,
+    operations: &dyn Operations,
+    uploads: &[Upload],
+    findings: &mut Findings,
+) -> Vec<Option<Ending>> {
+    let (places, mut endings) = (places(rig, operations, uploads).await, Vec::from_iter(uploads.iter().map(|_| None)));
     // A notice may come twice.
     for notice in BTreeSet::from_iter(rig.notices()) {
         let [run, state] = ["run: ", "state: "].map(|label| values(&notice, label).collect::<String>());
@@ -58,8 +64,8 @@ pub async fn read(rig: &Rig, uploads: &[Upload], findings: &mut Findings) -> Vec
 }
 
 /// Which upload each run is of, by the time that `trace` gives for it.
-async fn places(rig: &Rig, uploads: &[Upload]) -> BTreeMap<String, usize> {
-    let (operations, mut places) = (rig.operations(&[]), BTreeMap::new());
+async fn places(rig: &Rig, operations: &dyn Operations, uploads: &[Upload]) -> BTreeMap<String, usize> {
+    let mut places = BTreeMap::new();
     for name in BTreeSet::from_iter(uploads.iter().map(Upload::name)) {
         for sighting in operations.trace(&rig.world.run(), &name).await.expect("a trace meets no faults") {
             let traced = &sighting.data["upload"];

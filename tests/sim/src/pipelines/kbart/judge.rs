@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use shelfstream_delivery::operations::Operations;
 use shelfstream_harness::kbart::title;
 use shelfstream_harness::rigs::kbart::Rig;
 use shelfstream_harness::world::World;
@@ -21,18 +22,19 @@ pub struct Judge<'a> {
     rig: &'a Rig,
     librarian: &'a Librarian,
     arrivals: &'a Arrivals,
+    operations: Box<dyn Operations>,
     dock: Dock,
 }
 
 impl<'a> Judge<'a> {
     pub fn new(storm: &'a Storm, rig: &'a Rig, librarian: &'a Librarian, arrivals: &'a Arrivals) -> Self {
-        Self { storm, rig, librarian, arrivals, dock: Dock::watch(&rig.world.aws) }
+        Self { storm, rig, librarian, arrivals, operations: rig.operations(&[]), dock: Dock::watch(&rig.world.aws) }
     }
 
     /// `strays` are the messages that must be parked.
     pub async fn findings(&self, strays: &BTreeSet<Vec<u8>>) -> Findings {
         let (uploads, mut findings) = (self.librarian.uploads().clone(), Findings::default());
-        let endings = endings::read(self.rig, &uploads, &mut findings).await;
+        let endings = endings::read(self.rig, &*self.operations, &uploads, &mut findings).await;
         let ended = || uploads.iter().zip(&endings);
         let out: Vec<&Upload> = ended()
             .filter_map(|(upload, ending)| {

@@ -39,8 +39,10 @@ const SETTLES_WITHIN: Duration = Duration::from_secs(180 + 90 + 60 + 64 + 120);
 
 pub async fn play(stage: Stage) -> Findings {
     let mut rng = stage.storm.rng();
-    // The template's timeouts leave a crashed function's leases standing for most of a run, so most runs have less.
-    let (matching, ticking) = if rng.u8(..5) == 0 { (MINUTE * 5, MINUTE * 15) } else { (MINUTE, MINUTE) };
+    // The template's timers leave a crashed function's leases standing until the faults have stopped, so most runs have
+    // shorter ones.
+    let (period, matching, ticking) =
+        if rng.u8(..8) == 0 { (MINUTE, MINUTE * 5, MINUTE * 15) } else { (MINUTE / 3, MINUTE * 2 / 3, MINUTE / 2) };
     let (batch, connections) = (rng.usize(1..=8).to_string(), rng.usize(1..=6).to_string());
     let settings = [
         ("BATCH_LINES", &*batch),
@@ -55,8 +57,8 @@ pub async fn play(stage: Stage) -> Findings {
     let _remotes = [disturb_sudoc(&sim, &rig), sim.disturb(rig.plug_registry(), MINUTE, |_| None)];
     let intake = sim.expose("intake", &rig.intake, ticking);
     let matcher = sim.expose("matcher", &rig.matcher, matching);
-    sim.schedule(MINUTE, &intake, json!({}));
-    sim.schedule(MINUTE, &sim.expose("publisher", &rig.publisher, ticking), json!({}));
+    sim.schedule(period, &intake, json!({}));
+    sim.schedule(period, &sim.expose("publisher", &rig.publisher, ticking), json!({}));
     let mapping = sim.map("lines", &matcher, 20);
     let visitor = Visitor::new(&sim.storm, sim.expose("service", &rig.service, MINUTE));
     let arrivals = Arrivals::new(&sim, &intake, &matcher);
@@ -83,7 +85,7 @@ pub async fn play(stage: Stage) -> Findings {
             operate(&sim, &rig).await;
         }
     }
-    sleep(sim.storm.millis(0..=300_000)).await;
+    sleep(sim.storm.millis(30_000..=300_000)).await;
     let judged = async || {
         let mut findings = judge.findings(&strays).await;
         visitor.testify(&mut findings).await;

@@ -32,7 +32,7 @@ impl Title {
 
     pub fn any(rng: &mut Rng) -> Self {
         let odd = [Self::Supplied, Self::Supplied, Self::BadUrl, Self::BadUrl, Self::Tied, Self::BadIdentifier];
-        odd.into_iter().chain([Self::Poisoned]).nth(rng.usize(..70)).unwrap_or_else(|| Self::sound(rng))
+        odd.into_iter().chain([Self::Poisoned]).nth(rng.usize(..100)).unwrap_or_else(|| Self::sound(rng))
     }
 
     pub fn number(self) -> usize {

@@ -2,26 +2,26 @@
 //!
 //! An S3 event opens a run. A scheduled tick goes on with runs that an earlier invocation did not finish.
 
+mod event;
+mod reading;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use jiff::Timestamp;
-use percent_encoding::percent_decode_str;
-use serde::Deserialize;
 use serde_json::Value;
 use shelfstream_delivery::cursor::Ending;
 use shelfstream_delivery::files::Files;
 use shelfstream_delivery::publish::{Entry, Stream, publish};
 use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
 
-use crate::file::{Checker, Findings, Problem};
-use crate::line::Line;
+use self::reading::{Reading, StoredFile};
+use crate::file::{Findings, Problem};
 use crate::message::LineMessage;
 use crate::publisher::reports::Reports;
 use crate::store::{Held, Phase, Source, Store, Upload, Verdict};
 
-const CHUNK_BYTES: u64 = 1 << 20;
+const BATCH_BYTES: usize = 1 << 20;
 const REPLACED: &str = "the file was replaced or removed while it was being read";
 
 /// Builds the intake.
@@ -48,61 +48,12 @@ struct Intake {
     batch_lines: usize,
 }
 
-/// Without records it is a tick, or S3's test event.
-#[derive(Deserialize)]
-struct Event {
-    #[serde(rename = "Records")]
-    records: Option<Vec<Notification>>,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Notification {
-    event_name: String,
-    event_time: Timestamp,
-    s3: Entity,
-}
-
-#[derive(Deserialize)]
-struct Entity {
-    bucket: Named,
-    object: Object,
-}
-
-#[derive(Deserialize)]
-struct Named {
-    name: String,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
-struct Object {
-    key: String,
-    size: u64,
-    e_tag: String,
-    sequencer: String,
-}
-
-impl Notification {
-    fn upload(self) -> Option<Upload> {
-        let Entity { bucket, object } = self.s3;
-        let key = percent_decode_str(&object.key.replace('+', " ")).decode_utf8_lossy().into_owned();
-        // The console makes a folder by storing an empty object whose key ends in a slash.
-        let file =
-            key.rsplit('/').next().filter(|file| !file.is_empty() && self.event_name.contains("ObjectCreated"))?;
-        let identity = format!("{key}\n{}\n{}", object.e_tag, object.sequencer);
-        let source = Source::S3 { bucket: bucket.name, key: key.clone(), tag: object.e_tag, size: object.size };
-        Some(Upload::new(file, self.event_time, source, &identity))
-    }
-}
-
 #[async_trait]
 impl Function for Intake {
     async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
-        let uploads = match json::event::<Event>(event)?.records {
+        let uploads = match event::uploads(event)? {
             None => self.store.open_uploads().await?,
-            Some(records) => {
-                let uploads: Vec<Upload> = records.into_iter().filter_map(Notification::upload).collect();
+            Some(uploads) => {
                 for upload in &uploads {
                     if matches!(&upload.source, Source::S3 { bucket, .. } if *bucket != self.bucket) {
                         return Err(Fault::rejected(format_args!("the event is not about the bucket {}", self.bucket)));
@@ -183,9 +134,9 @@ impl Intake {
                 continue;
             }
             let message = LineMessage { run: Some(upload.run.clone()), index, total, line }.encode();
-            bytes += message.len() as u64;
+            bytes += message.len();
             batch.push(Entry::new(format!("{file}_{}", index + 2), message)?);
-            if batch.len() == self.batch_lines || bytes >= CHUNK_BYTES || index + 1 == total {
+            if batch.len() == self.batch_lines || bytes >= BATCH_BYTES || index + 1 == total {
                 run.proceed()?;
                 publish(run, &*self.lines, &batch).await?;
                 run.metrics.count("Sent", batch.len());
@@ -197,56 +148,5 @@ impl Intake {
             }
         }
         Ok(())
-    }
-}
-
-#[derive(Clone, Copy)]
-struct StoredFile<'a> {
-    files: &'a dyn Files,
-    name: &'a str,
-    key: &'a str,
-    tag: &'a str,
-    size: u64,
-}
-
-/// One pass over a stored file.
-struct Reading<'a> {
-    file: StoredFile<'a>,
-    checker: Checker,
-    /// Nothing once the end has been passed on.
-    offset: Option<u64>,
-    replaced: bool,
-}
-
-impl<'a> Reading<'a> {
-    fn new(file: StoredFile<'a>, strict: bool) -> Self {
-        Self { file, checker: Checker::new(file.name, file.size, strict), offset: Some(0), replaced: false }
-    }
-
-    async fn next_line(&mut self, run: &Run) -> Result<Option<Line>, Fault> {
-        loop {
-            if let Some(line) = self.checker.next_line() {
-                return Ok(Some(line));
-            }
-            let Some(offset) = self.offset.filter(|_| self.checker.wants_more() && !self.replaced) else {
-                return Ok(None);
-            };
-            if offset == self.file.size {
-                self.checker.finish();
-                self.offset = None;
-                continue;
-            }
-            run.proceed()?;
-            let end = self.file.size.min(offset + CHUNK_BYTES);
-            match self.file.files.read(self.file.key, self.file.tag, offset..end).await? {
-                Some(bytes) => self.checker.feed(&bytes),
-                None => self.replaced = true,
-            }
-            self.offset = Some(end);
-        }
-    }
-
-    fn findings(self) -> Option<Findings> {
-        (!self.replaced).then(|| self.checker.findings())
     }
 }
