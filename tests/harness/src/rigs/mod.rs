@@ -3,5 +3,6 @@
 // Test code, in which a failed step is a failed test.
 #![allow(missing_docs, clippy::unwrap_used)]
 
+pub mod kbart;
 pub mod pushkb;
 pub mod sierra;

@@ -1,5 +1,6 @@
 //! One scenario for each pipeline.
 
+mod kbart;
 mod pushkb;
 mod sierra;
 
@@ -17,6 +18,8 @@ pub enum Pipeline {
     Sierra,
     /// GOKb to FOLIO
     Pushkb,
+    /// KBART files to their output streams
+    Kbart,
 }
 
 impl Pipeline {
@@ -25,6 +28,7 @@ impl Pipeline {
         match self {
             Self::Sierra => |stage| sierra::play(stage).boxed_local(),
             Self::Pushkb => |stage| pushkb::play(stage).boxed_local(),
+            Self::Kbart => |stage| kbart::play(stage).boxed_local(),
         }
     }
 }
