@@ -12,7 +12,7 @@ use shelfstream_delivery::payload::shard;
 use shelfstream_harness::events;
 use shelfstream_harness::memory::Memory;
 use shelfstream_harness::world::Lambda;
-use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::sleep;
 
@@ -21,7 +21,7 @@ use crate::storm::Storm;
 use crate::trouble::Trouble::{OverlappingTick, ReorderedDelivery, RepeatedDelivery};
 
 /// How long a repeated or overtaken delivery can be on its way.
-const LATEST_MILLIS: u64 = 90_000;
+const LATEST_MILLIS: u64 = 150_000;
 
 /// A stream's event source mapping.
 pub struct Mapping {
@@ -76,7 +76,7 @@ impl Sim {
         let start = |_| {
             let (sender, arrivals) = unbounded_channel();
             let (storm, consumer, done) = (self.storm.clone(), consumer.clone(), done.clone());
-            spawn_local(Shard { storm, consumer, batch_size, done }.feed(arrivals));
+            spawn_local(Shard { storm, consumer, batch_size, done }.feed(arrivals, sender.clone()));
             sender
         };
         let (senders, name): (Vec<_>, _) = ((0..shards).map(start).collect(), stream.to_owned());
@@ -101,7 +101,7 @@ struct Shard {
 }
 
 impl Shard {
-    async fn feed(self, mut arrivals: UnboundedReceiver<Bytes>) {
+    async fn feed(self, mut arrivals: UnboundedReceiver<Bytes>, latecomers: UnboundedSender<Bytes>) {
         let Self { storm, consumer, batch_size, done } = self;
         let (mut waiting, mut rng) = (VecDeque::new(), storm.rng());
         let (mut sequence, mut failures) = (0, 0);
@@ -110,12 +110,14 @@ impl Shard {
                 waiting.extend(arrivals.recv().await);
                 sleep(storm.millis(1..=1_000)).await;
             }
-            if storm.strikes(ReorderedDelivery) {
-                sleep(storm.millis(0..=LATEST_MILLIS)).await;
-                waiting.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
-                rng.shuffle(waiting.make_contiguous());
-            }
             waiting.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
+            if storm.strikes(ReorderedDelivery) {
+                rng.shuffle(waiting.make_contiguous());
+                let (held, latecomers) = (waiting.split_off(rng.usize(..waiting.len())), latecomers.clone());
+                let release = move |()| held.into_iter().try_for_each(|data| latecomers.send(data));
+                spawn_local(sleep(storm.millis(0..=LATEST_MILLIS)).map(release));
+                continue;
+            }
             let size = waiting.len().min(if rng.bool() { batch_size } else { rng.usize(1..=batch_size) });
             let event = events::kinesis(sequence, waiting.iter().take(size));
             maybe_repeat(&storm, &consumer, &event);
