@@ -120,6 +120,15 @@ pub struct Edit<'a> {
     pub put: Option<Arc<Share>>,
     /// Nothing is on record for the path, so fragments of it that the document has are left over from before us.
     pub first: bool,
+    /// The path's roles came from an ACL, so they are read again even if it puts nothing in.
+    pub guarded: bool,
+}
+
+impl Edit<'_> {
+    /// Whether it can change nothing but the roles.
+    pub fn is_idle(&self) -> bool {
+        self.put.is_none() && self.drop == Holding::default()
+    }
 }
 
 /// The document after `edits`, without computed roles, or nothing if it has no nodes left.
@@ -130,19 +139,25 @@ pub fn merge(id: &str, stored: Option<Map<String, Value>>, edits: &[&Edit], now:
         other => values(&other.unwrap_or_default()).to_vec(),
     };
     // Drops go first: a node may be passing from one path to another.
-    for edit in edits {
-        let own = edit.first.then(|| edit.notice.path.base());
-        let left_over = |id: &str| id.contains('#') && own.as_ref().is_some_and(|own| own.names(id));
-        graph.retain(|node| !edit.drop.nodes.contains(node_id(node)) && !left_over(node_id(node)));
-        document.retain(|key, _| !edit.drop.keys.contains(key));
+    let dropped: BTreeSet<&str> = edits.iter().flat_map(|edit| &edit.drop.nodes).map(String::as_str).collect();
+    let taken_over: BTreeSet<String> =
+        edits.iter().filter(|edit| edit.first).map(|edit| edit.notice.path.base().to_string()).collect();
+    let left_over = |id: &str| id.split_once('#').is_some_and(|(path, _)| taken_over.contains(path));
+    graph.retain(|node| !dropped.contains(node_id(node)) && !left_over(node_id(node)));
+    for key in edits.iter().flat_map(|edit| &edit.drop.keys) {
+        document.retain(|other, _| other != key);
     }
+    let mut given = Vec::new();
     for edit in edits {
         let Some(share) = &edit.put else { continue };
-        let replaced: BTreeSet<&str> = share.nodes.iter().map(node_id).collect();
-        graph.retain(|node| !replaced.contains(node_id(node)));
-        graph.extend(share.nodes.iter().map(|node| stamped(node.clone(), edit.notice, now)));
+        given.extend(share.nodes.iter().map(|node| (node, edit.notice)));
         document.extend(share.keys.clone());
     }
+    let mut replaced = BTreeSet::new();
+    given.reverse();
+    given.retain(|(node, _)| replaced.insert(node_id(node)));
+    graph.retain(|node| !replaced.contains(node_id(node)));
+    graph.extend(given.into_iter().rev().map(|(node, notice)| stamped(node.clone(), notice, now)));
     (!graph.is_empty()).then(|| {
         document.extend([("@id".into(), id.into()), ("@graph".into(), graph.into())]);
         document.into()

@@ -1,7 +1,7 @@
 //! Models: which resources go to which index, and through which transform.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use jiff::Timestamp;
 use regex::Regex;
@@ -174,12 +174,16 @@ struct Applied {
 }
 
 /// Where the applied file is kept.
-pub struct Registry(Arc<dyn Table>);
+pub struct Registry {
+    table: Arc<dyn Table>,
+    /// The row that was last read, and its models.
+    parsed: Mutex<Option<(Row, Arc<Models>)>>,
+}
 
 impl Registry {
     /// The registry in the function's `TABLE`.
     pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
-        Ok(Self(edges.table(settings.text("TABLE")?)))
+        Ok(Self { table: edges.table(settings.text("TABLE")?), parsed: Mutex::default() })
     }
 
     /// Replaces the models, from the workers' next batch on.
@@ -188,15 +192,32 @@ impl Registry {
         if Value::from(yaml).to_string().len() > MAX_STORED_BYTES {
             return Err(Fault::rejected(format_args!("the file is over {MAX_STORED_BYTES} bytes once it is escaped")));
         }
-        self.0.put(Row::of(Self::key(), &Applied { yaml: yaml.into(), applied_at: run.now() })?).await?;
+        self.table.put(Row::of(Self::key(), &Applied { yaml: yaml.into(), applied_at: run.now() })?).await?;
         Ok(models)
     }
 
     /// The models in force. With none applied, work waits rather than being recorded as ignored.
     pub async fn load(&self) -> Result<Models, Fault> {
-        let row = self.0.get(&Self::key()).await?;
-        let row =
-            row.ok_or_else(|| Fault::misconfigured("there are no models; run `shelfstream dbsync apply FILE`"))?;
+        Self::open(&self.row().await?)
+    }
+
+    /// The same, parsed only when they have changed.
+    pub(crate) async fn current(&self) -> Result<Arc<Models>, Fault> {
+        let row = self.row().await?;
+        let mut parsed = self.parsed.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, models)) = parsed.as_ref().filter(|(last, _)| *last == row) {
+            return Ok(models.clone());
+        }
+        let models = Arc::new(Self::open(&row)?);
+        Ok(parsed.insert((row, models)).1.clone())
+    }
+
+    async fn row(&self) -> Result<Row, Fault> {
+        let row = self.table.get(&Self::key()).await?;
+        row.ok_or_else(|| Fault::misconfigured("there are no models; run `shelfstream dbsync apply FILE`"))
+    }
+
+    fn open(row: &Row) -> Result<Models, Fault> {
         let Applied { yaml, applied_at } = row.document()?;
         Ok(Models { applied_at, ..Models::parse(&yaml).map_err(|problem| row.damaged(&problem))? })
     }

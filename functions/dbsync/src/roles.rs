@@ -20,18 +20,20 @@ pub async fn read(
     giver: &Path,
     part_of: &Value,
 ) -> Result<(Vec<String>, Path), Fault> {
-    let guarded = guarded_by(visit, Path::parse(id).unwrap_or_else(|_| giver.base())).await?;
+    let guarded = guarded_by(visit, Path::parse(id).unwrap_or_else(|_| giver.base()), giver).await?;
     let acl = acls.get(guarded.as_str(), visit.acl(&guarded)).await?;
     Ok((of(&readers(&acl, &guarded, &visit.fedora.roots()), id, part_of), guarded))
 }
 
 /// The resource whose ACL decides who may find `path`.
-async fn guarded_by(visit: &Visit<'_>, path: Path) -> Result<Path, Fault> {
+async fn guarded_by(visit: &Visit<'_>, path: Path, giver: &Path) -> Result<Path, Fault> {
     match visit.head(&path).await? {
         Answer::Found(links) => links.archival_group.map_or(Ok(path), |group| {
             Path::of_id(&group, &visit.fedora.roots())
                 .map_err(|why| Fault::misconfigured(format_args!("the link to the archival group: {why}")))
         }),
+        // Its archival group can no longer be told, and without that it would pass for public.
+        Answer::Gone(_) if path == giver.base() => Err(Fault::outage(format_args!("{path} went while it was read"))),
         Answer::Gone(_) => Ok(path),
         Answer::Forbidden => Err(Fault::new(FaultKind::Denied, format_args!("HEAD of {path}: HTTP 403"))),
     }

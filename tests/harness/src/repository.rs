@@ -77,38 +77,55 @@ pub fn churn(fedora: &Fedora, random: &mut fastrand::Rng, items: usize) {
 /// Documents by `MODEL ID`, with their nodes by id and without `_`.
 pub type Documents = BTreeMap<String, Value>;
 
+/// A state of the repository, by path.
+pub type Resources = BTreeMap<String, Resource>;
+
+/// The resources that contain `path`, outermost first, and its own.
+fn line<'a>(resources: &'a Resources, path: &'a str) -> impl Iterator<Item = (&'a String, &'a Resource)> {
+    let ends = path.match_indices('/').map(|(at, _)| at).chain([path.len()]);
+    ends.filter_map(|end| resources.get_key_value(&path[..end]))
+}
+
+/// Whether a resource belongs in a model's index.
+pub fn belongs(resources: &Resources, model: &str, path: &str) -> bool {
+    let binds = |resource: &Resource| match model {
+        "item" => path.starts_with("/item/"),
+        "collection" => path.starts_with("/collection/") && resource.types.iter().any(|kind| kind == COLLECTION),
+        _ => resource.workflows.iter().any(|name| name == OCR),
+    };
+    resources.get(path).is_some_and(binds) && line(resources, path).all(|(_, above)| !above.forbidden)
+}
+
+/// The roles that the document `id` should have.
+pub fn roles(resources: &Resources, id: &str) -> Value {
+    let guard = line(resources, id).find(|(above, resource)| resource.archival_group || *above == id);
+    match guard.and_then(|(_, guard)| guard.readers.as_ref()).map(|readers| readers.join(" ")).as_deref() {
+        None => json!(["public"]),
+        Some("protected") => json!([format!("protected-{id}"), "admin"]),
+        Some("staff discover") => json!(["staff", "public"]),
+        Some("admin") => json!([]),
+        Some(other) => panic!("the judge does not know the readers {other}"),
+    }
+}
+
 /// What the indexes should hold.
 pub fn expected(fedora: &Fedora) -> Documents {
-    let (resources, mut documents) = (fedora.resources(), Documents::new());
-    let line = |path: &str| {
-        let under = |above: &str| path.strip_prefix(above).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
-        resources.iter().filter(|(above, _)| under(above)).collect::<Vec<_>>()
-    };
-    for (path, resource) in &resources {
-        let mut shares = Vec::new();
-        let hidden = line(path).iter().any(|(_, above)| above.forbidden);
-        if path.starts_with("/item/") && !hidden {
-            shares.push(("item", fedora.transformed(ITEM_TRANSFORM, path)));
-        }
-        if resource.workflows.iter().any(|name| name == OCR) && !hidden {
-            shares.push(("page-search", fedora.transformed(PAGE_TRANSFORM, path)));
-        }
-        if path.starts_with("/collection/") && resource.types.iter().any(|kind| kind == COLLECTION) {
-            shares.push(("collection", Some(json!({"@id": path, "@graph": [{"@id": path, "name": resource.name}]}))));
-        }
-        for (model, share) in shares {
-            let share = comparable(share.expect("the resource and the transform exist"));
+    expected_of(&fedora.resources())
+}
+
+/// The same for one state of the repository.
+pub fn expected_of(resources: &Resources) -> Documents {
+    let mut documents = Documents::new();
+    for (path, resource) in resources {
+        for model in MODELS.into_iter().filter(|model| belongs(resources, model, path)) {
+            let share = match model {
+                "item" => resource.transformed(ITEM_TRANSFORM, path),
+                "collection" => Some(json!({"@id": path, "@graph": [{"@id": path, "name": resource.name}]})),
+                _ => resource.transformed(PAGE_TRANSFORM, path),
+            };
+            let share = comparable(share.expect("the transform exists"));
             let id = share["@id"].as_str().unwrap_or_default();
-            let line = line(id);
-            let guard = line.iter().find(|(above, resource)| resource.archival_group || *above == id);
-            let roles =
-                match guard.and_then(|(_, guard)| guard.readers.as_ref()).map(|readers| readers.join(" ")).as_deref() {
-                    None => json!(["public"]),
-                    Some("protected") => json!([format!("protected-{id}"), "admin"]),
-                    Some("staff discover") => json!(["staff", "public"]),
-                    Some("admin") => json!([]),
-                    Some(other) => panic!("the judge does not know the readers {other}"),
-                };
+            let roles = roles(resources, id);
             let document = documents.entry(format!("{model} {id}")).or_insert(json!({"roles": roles, "@graph": {}}));
             for (key, value) in share.as_object().into_iter().flatten() {
                 match value.as_object().filter(|_| key == "@graph") {

@@ -124,8 +124,13 @@ impl Visit<'_> {
         self.heads.get(path.as_str(), self.links(&self.fedora.direct, path)).await
     }
 
-    /// The completed workflows, which only the gateway knows.
-    pub async fn workflows(&self, path: &Path) -> Result<Answer<Links>, Fault> {
+    /// Takes what the gateway has relayed of a resource's headers for Fedora's own answer.
+    pub async fn learn(&self, path: &Path, links: Links) {
+        drop(self.heads.get(path.as_str(), std::future::ready(Ok(Answer::Found(links)))).await);
+    }
+
+    /// The headers of the resource itself at the gateway, which adds the completed workflows to Fedora's.
+    pub async fn head_at_gateway(&self, path: &Path) -> Result<Answer<Links>, Fault> {
         self.links(&self.fedora.gateway, &path.base()).await.map_err(never_the_records_fault)
     }
 

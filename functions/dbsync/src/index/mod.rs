@@ -12,7 +12,7 @@ use shelfstream_delivery::secret::Secret;
 use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings};
 use tokio::sync::Mutex;
 
-pub use self::write::{Writer, Written};
+pub use self::write::{DOUBT, Writer, Written};
 use crate::graph::node_id;
 use crate::jsonld::values;
 use crate::login::Basic;
@@ -180,7 +180,7 @@ impl Index {
             Some(document) => format!("{}\n{document}\n", json!({"index": version})),
             None => format!("{}\n", json!({"delete": version})),
         };
-        self.bulk(run, alias, &[&action]).await?.iter().try_for_each(write::judge)
+        self.bulk(run, alias, &[&action], true).await?.iter().try_for_each(write::judge)
     }
 
     /// The documents as they are now, in the order of `ids`.
@@ -198,8 +198,8 @@ impl Index {
         self.client.call(run, &request, judge).await
     }
 
-    /// Each action's result, in order.
-    async fn bulk(&self, run: &Run, alias: &str, actions: &[&str]) -> Result<Vec<Value>, Fault> {
+    /// Each action's result, in order. Unless `patient`, the request is not repeated after a fault.
+    async fn bulk(&self, run: &Run, alias: &str, actions: &[&str], patient: bool) -> Result<Vec<Value>, Fault> {
         #[derive(Deserialize)]
         struct Done {
             items: Vec<Map<String, Value>>,
@@ -207,6 +207,9 @@ impl Index {
         let mut request = self.post(&[alias, "_bulk"], "application/x-ndjson", actions.concat());
         // Otherwise a missing alias would quietly become an index.
         request.url.set_query(Some("require_alias=true"));
+        if !patient {
+            request.retries = 0;
+        }
         let judge = |reply: &Reply| {
             let Done { items } = reply.json().map_err(|fault| whole_call(reply, fault))?;
             let items: Vec<Value> = items.into_iter().filter_map(|item| item.into_values().next()).collect();

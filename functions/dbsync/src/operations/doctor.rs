@@ -41,7 +41,7 @@ pub async fn checks(run: &Run, worker: &Worker) -> Vec<Check> {
 /// Tries it on a path that it has served, or else on the root.
 async fn transform(run: &Run, worker: &Worker, model: &Model) -> Option<Check> {
     let (name, visit) = (model.transform.as_deref()?, worker.fedora.visit(run));
-    let path = match worker.witness(model).await {
+    let path = match worker.statuses.witness(model).await {
         Some(path) if matches!(visit.head(&path).await, Ok(Answer::Found(_))) => path,
         _ => Path::root(),
     };
@@ -63,7 +63,7 @@ async fn aliases(run: &Run, worker: &Worker, model: &Model) -> Check {
     let found = futures::try_join!(worker.index.indexes_of(run, &read), worker.index.indexes_of(run, &write));
     let mut what = format!("model {}: the aliases {read} and {write}", model.name);
     let outcome = match found {
-        Ok((None, None)) if worker.witness(model).await.is_some() => {
+        Ok((None, None)) if worker.statuses.witness(model).await.is_some() => {
             wrong("the index is gone; `verify dbsync --repair` fills a new one".into())
         }
         Ok((None, None)) => {

@@ -17,12 +17,17 @@ const PROBE: &str = "probe";
 const LIFE: Duration = Duration::from_secs(7 * 86_400);
 /// A shard with a backlog gets its next batch within this time.
 const BETWEEN_BATCHES: Duration = Duration::from_secs(5);
+/// A batch that failed is delivered again within this time.
+const BETWEEN_ATTEMPTS: Duration = Duration::from_secs(600);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Mark {
     waiting_since: Timestamp,
     finished_at: Option<Timestamp>,
+    /// Of the invocation that has the batch. A repeat that dies is not delivered again, so its mark must lapse.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    deadline: Option<Timestamp>,
 }
 
 /// The state of the queue.
@@ -47,6 +52,7 @@ impl Gauge {
     pub async fn read(&self, run: &Run) -> Result<Backlog, Fault> {
         let marks: Vec<Mark> = self.0.documents(Query::partition(PARTITION)).await?;
         let behind = marks.iter().map(|mark| match mark.finished_at {
+            None if mark.deadline.is_some_and(|deadline| run.since(deadline) > BETWEEN_ATTEMPTS) => Duration::ZERO,
             None => run.since(mark.waiting_since),
             Some(at) if run.since(at) < BETWEEN_BATCHES => run.since(mark.waiting_since).saturating_sub(run.since(at)),
             Some(_) => Duration::ZERO,
@@ -58,13 +64,13 @@ impl Gauge {
     }
 
     pub(crate) async fn note_batch(&self, run: &Run, shard: &str, oldest: Timestamp, done: bool) -> Result<(), Fault> {
-        let mark = Mark { waiting_since: oldest, finished_at: done.then(|| run.now()) };
+        let mark = Mark { waiting_since: oldest, finished_at: done.then(|| run.now()), deadline: Some(run.deadline()) };
         self.0.put(Row::of(Key::new(PARTITION, format!("shard#{shard}")), &mark)?.expiring(run.now(), LIFE)).await
     }
 
     /// A probe that is still on its way keeps its mark.
     pub(crate) async fn note_probe_sent(&self, run: &Run) -> Result<(), Fault> {
-        let mark = Mark { waiting_since: run.now(), finished_at: None };
+        let mark = Mark { waiting_since: run.now(), finished_at: None, deadline: None };
         self.0.put_if(Row::of(Key::new(PARTITION, PROBE), &mark)?, Condition::Absent).await.map(drop)
     }
 

@@ -10,13 +10,15 @@ use super::crawl::Crawl;
 use super::jobs::Phase;
 use crate::path::Path;
 use crate::queue::Notice;
-use crate::status::Record;
+use crate::status::{Action, Record};
 
 impl Crawl<'_> {
     pub(super) async fn orphans_on_record(&self, after: Option<String>) -> Result<(Phase, usize), Fault> {
         let (rows, next) = self.reindexer.statuses.under(self.start, after.as_deref()).await?;
         let records: Vec<Record> = rows.iter().map(|row| row.document()).collect::<Result<_, _>>()?;
-        let held = records.into_iter().filter(|record| record.holds).map(|record| record.path).collect();
+        let fails = |record: &Record| record.status.as_ref().is_some_and(|status| status.action == Action::Error);
+        let held =
+            records.into_iter().filter(|record| record.holds || fails(record)).map(|record| record.path).collect();
         let next = match next {
             Some(after) => Phase::Rows { after: Some(after) },
             None => Phase::Documents { model: String::new(), after: None },
@@ -26,7 +28,7 @@ impl Crawl<'_> {
 
     /// Does a page of the first model whose name is `from` or later.
     pub(super) async fn orphans_in_index(&self, from: &str, after: Option<Value>) -> Result<(Phase, usize), Fault> {
-        let (models, index) = (self.reindexer.registry.load().await?, &self.reindexer.index);
+        let (models, index) = (self.reindexer.registry.current().await?, &self.reindexer.index);
         let Some(model) = models.first_from(from) else { return Ok((Phase::Done, 0)) };
         // No name holds a space, so this sorts between this model and the next.
         let next_model = Phase::Documents { model: format!("{} ", model.name), after: None };

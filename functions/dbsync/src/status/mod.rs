@@ -1,5 +1,6 @@
 //! The status of every path, for each model that it binds.
 
+mod fence;
 mod search;
 mod store;
 
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use uuid::Uuid;
 
+pub(crate) use self::fence::Fence;
 pub use self::search::{Filter, Found, MAX_LIMIT};
 pub use self::store::Statuses;
 pub(crate) use self::store::{Entry, Record, Standing};

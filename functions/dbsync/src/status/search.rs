@@ -8,6 +8,7 @@ use shelfstream_delivery::{Fault, Run, json};
 
 use super::store::{BY_ACTION, PARTITION, range};
 use super::{Action, Record, Status, Statuses};
+use crate::models::Model;
 use crate::path::{self, Path};
 
 /// The most rows on a page.
@@ -16,6 +17,8 @@ const DEFAULT_LIMIT: usize = 100;
 /// Fits in a function's reply even if every other byte needs escaping.
 const MAX_PAGE_BYTES: usize = 2 << 20;
 const MAX_KEY_BYTES: usize = 1_000;
+/// For each of a model's prefixes.
+const MAX_WITNESS_PAGES: usize = 50;
 
 /// Which rows are wanted.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -71,7 +74,7 @@ impl Statuses {
             return Err(Fault::rejected(format_args!("the limit must be from 1 to {MAX_LIMIT}")));
         }
         // One path's rows are few, and are better read consistently.
-        let by_action = filter.action.filter(|_| filter.path.is_none());
+        let by_action = filter.action.filter(|action| filter.path.is_none() && *action != Action::Updated);
         let query = by_action.map_or(Query::partition(PARTITION), of_action);
         let (mut rows, next) = self.page(query, &prefix, filter.after.as_deref(), limit).await?;
         if by_action.is_some() {
@@ -91,6 +94,23 @@ impl Statuses {
             }
         }
         Ok(found)
+    }
+
+    /// A path that the model's source is known to have served.
+    pub(crate) async fn witness(&self, model: &Model) -> Option<Path> {
+        let wanted = Filter { action: Some(Action::Updated), model: Some(model.name.clone()), ..Filter::default() };
+        for prefix in model.bind.key_prefixes() {
+            let mut filter = Filter { prefix: Some(prefix), ..wanted.clone() };
+            for _ in 0..MAX_WITNESS_PAGES {
+                let Ok(Found { rows, next }) = self.search(&filter).await else { break };
+                if let Some(witness) = rows.into_iter().next() {
+                    return Some(witness.path);
+                }
+                let Some(next) = next else { break };
+                filter.after = Some(next);
+            }
+        }
+        None
     }
 
     /// A page of the rows of a path's descendants, and where the next one starts.

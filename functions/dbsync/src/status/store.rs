@@ -1,5 +1,6 @@
 //! Status rows in the table. Beside its status, a row names what the path has put in the index.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,19 +8,19 @@ use futures::TryStreamExt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::payload::Payloads;
-use shelfstream_delivery::table::{Index, Key, MARK, Query, Row, Swap, Table, Write, sortable};
+use shelfstream_delivery::table::{Index, Key, MARK, Query, Row, Swap, Table, sortable};
 use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings, json};
 
 use super::{Action, Status};
-use crate::graph::{Holdings, add_holdings};
+use crate::graph::Holdings;
 use crate::path::Path;
 
 /// One partition, so that everything under a path is one range of sort keys.
 pub(super) const PARTITION: &str = "status";
-/// Its mark is when an error is due for another attempt.
+/// Its mark is when an error is due for another attempt. It leaves out `updated`, which is most rows: an entry costs a
+/// write, and the table itself lists those as quickly.
 pub(super) const BY_ACTION: Index = Index("byAction");
 const DELETED_LIFE: Duration = Duration::from_secs(7 * 86_400);
-const MAX_RACES: usize = 20;
 
 /// How the repository last answered for a path.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,6 +47,19 @@ pub struct Record {
     pub holds: bool,
     pub roles_from: Option<Path>,
     pub failing_since: Option<Timestamp>,
+    /// A write to the index has begun and is not recorded, so the rest of the row may be about to change.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unsettled: bool,
+    /// Until then, a request to create one of its documents may still take effect.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub in_doubt_until: Option<Timestamp>,
+}
+
+impl Record {
+    /// Whether it stands for no row. A model that stops binding leaves this, since a delete cannot be made conditional.
+    pub fn is_blank(&self) -> bool {
+        self.status.is_none() && !self.holds
+    }
 }
 
 /// A row, with its body.
@@ -53,14 +67,23 @@ pub struct Record {
 pub struct Entry {
     pub record: Record,
     pub holdings: Holdings,
-    token: Option<String>,
+    /// Changes with every write of the row.
+    pub token: Option<String>,
 }
 
 impl Entry {
     pub fn new(path: Path, model: &str) -> Self {
-        let (model, standing) = (model.into(), Standing::Present);
-        let record =
-            Record { path, model, status: None, standing, holds: false, roles_from: None, failing_since: None };
+        let record = Record {
+            path,
+            model: model.into(),
+            status: None,
+            standing: Standing::Present,
+            holds: false,
+            roles_from: None,
+            failing_since: None,
+            unsettled: false,
+            in_doubt_until: None,
+        };
         Self { record, holdings: Holdings::new(), token: None }
     }
 }
@@ -91,8 +114,17 @@ impl Statuses {
     }
 
     pub(crate) async fn of_path(&self, path: &Path) -> Result<Vec<Entry>, Fault> {
-        let query = range(Query::partition(PARTITION), &key(path, "").sort, None);
-        self.open(self.table.rows(query).try_collect().await?).await
+        self.open(self.rows_of(path).await?).await
+    }
+
+    /// The tokens of a path's rows, by model.
+    pub(super) async fn tokens(&self, path: &Path) -> Result<BTreeMap<String, Option<String>>, Fault> {
+        let model = |row: &Row| row.key.sort.split_once('#').map_or("", |(_, model)| model).to_owned();
+        Ok(self.rows_of(path).await?.iter().map(|row| (model(row), row.token())).collect())
+    }
+
+    async fn rows_of(&self, path: &Path) -> Result<Vec<Row>, Fault> {
+        self.table.rows(range(Query::partition(PARTITION), &key(path, "").sort, None)).try_collect().await
     }
 
     /// Those of the rows that exist. The pairs must be distinct.
@@ -114,51 +146,31 @@ impl Statuses {
         Ok(entries)
     }
 
-    /// Stores `entry`, counting `status` as one more write if there is one. If another writer came between, its count
-    /// and its holdings are kept: naming too much is harmless, and naming too little would leave an orphan.
-    pub(crate) async fn save(&self, run: &Run, entry: &mut Entry, status: Option<Status>) -> Result<(), Fault> {
-        let mut earlier = entry.record.status.take();
-        for _ in 0..MAX_RACES {
-            entry.record.holds = !entry.holdings.is_empty();
-            entry.record.status = match (status.clone(), earlier) {
-                (Some(status), Some(Status { update_status_id, created, update_count, .. })) => {
-                    Some(Status { update_status_id, created, update_count: update_count + 1, ..status })
-                }
-                (status, earlier) => status.or(earlier),
-            };
-            let winner = match self.table.swap(self.row(run, entry).await?, entry.token.clone()).await? {
-                Swap::Won(token) => {
-                    entry.token = Some(token);
-                    return Ok(());
-                }
-                Swap::Lost(winner) => winner,
-            };
-            (earlier, entry.token) = match self.open(Vec::from_iter(winner)).await?.pop() {
-                Some(winner) => {
-                    add_holdings(&mut entry.holdings, winner.holdings);
-                    (winner.record.status, winner.token)
-                }
-                None => (None, None),
-            };
-        }
-        Err(Fault::outage(format_args!("the status of {} keeps changing", entry.record.path)))
-    }
-
-    pub(crate) async fn remove(&self, entry: &Entry) -> Result<(), Fault> {
-        self.table.write_many(vec![Write::Delete(key(&entry.record.path, &entry.record.model))]).await
+    /// Stores `entry`, unless its row has changed since it was read. Says whether it did.
+    pub(crate) async fn save(&self, run: &Run, entry: &mut Entry) -> Result<bool, Fault> {
+        entry.record.holds = !entry.holdings.is_empty();
+        let Swap::Won(token) = self.table.swap(self.row(run, entry).await?, entry.token.clone()).await? else {
+            return Ok(false);
+        };
+        entry.token = Some(token);
+        Ok(true)
     }
 
     async fn row(&self, run: &Run, Entry { record, holdings, .. }: &Entry) -> Result<Row, Fault> {
         let key = key(&record.path, &record.model);
         let mut row = Row::of(key.clone(), record)?;
+        let mut expires = record.is_blank();
         if let Some(status) = &record.status {
-            row = row.indexed(BY_ACTION, status.action.to_string(), key.sort);
+            if status.action != Action::Updated {
+                row = row.indexed(BY_ACTION, status.action.to_string(), key.sort);
+            }
             if let Some(due) = status.retry_at {
                 row = row.with_text(MARK, sortable(due));
             }
-            if matches!(record.standing, Standing::Gone(_)) && status.action != Action::Error && !record.holds {
-                row = row.expiring(run.now(), DELETED_LIFE);
-            }
+            expires = matches!(record.standing, Standing::Gone(_)) && status.action != Action::Error && !record.holds;
+        }
+        if expires {
+            row = row.expiring(run.now(), DELETED_LIFE);
         }
         if record.holds { self.payloads.attach(row, json::text(holdings)?.as_bytes()).await } else { Ok(row) }
     }

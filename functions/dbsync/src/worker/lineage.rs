@@ -27,8 +27,13 @@ impl Lineage {
         path.ancestors().filter_map(|ancestor| self.0.get(&(ancestor, model.to_owned()))).collect()
     }
 
-    pub fn forbidden(&self, path: &Path, model: &str) -> Vec<&Path> {
-        let records = self.of(path, model).into_iter().map(|entry| &entry.record);
-        records.filter(|record| record.standing == Standing::Forbidden).map(|record| &record.path).collect()
+    pub fn forbidden(&self, path: &Path, model: &str) -> Vec<&Entry> {
+        self.of(path, model).into_iter().filter(|entry| entry.record.standing == Standing::Forbidden).collect()
+    }
+
+    /// Whether the same ancestors are forbidden in both, and none was written between: it may have opened and closed.
+    pub fn closes_alike(&self, other: &Self, path: &Path, model: &str) -> bool {
+        let [ours, theirs] = [self, other].map(|lineage| lineage.forbidden(path, model).into_iter());
+        ours.map(|entry| &entry.token).eq(theirs.map(|entry| &entry.token))
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use shelfstream_delivery::{Fault, FaultKind};
 
 use super::Round;
-use crate::fedora::Answer;
+use crate::fedora::{Answer, Links};
 use crate::graph::Share;
 use crate::jsonld::{ACL, BINARY};
 use crate::models::Model;
@@ -74,14 +74,17 @@ impl Look<'_> {
     }
 
     fn had(&self, model: &Model) -> bool {
-        self.earlier.iter().any(|entry| entry.record.model == model.name)
+        self.models_on_record().any(|name| *name == model.name)
+    }
+
+    fn models_on_record(&self) -> impl Iterator<Item = &String> {
+        self.earlier.iter().filter(|entry| !entry.record.is_blank()).map(|entry| &entry.record.model)
     }
 }
 
 impl Round<'_> {
-    /// Fails only if the table does. Trouble with the repository is a finding.
-    pub(super) async fn look<'n>(&self, notice: &'n Notice, patience: Duration) -> Result<Look<'n>, Fault> {
-        let earlier = self.worker.statuses.of_path(&notice.path).await?;
+    /// `earlier` are the path's rows. Trouble with the repository is a finding.
+    pub(super) async fn look<'n>(&self, notice: &'n Notice, earlier: Vec<Entry>, patience: Duration) -> Look<'n> {
         let types = remembered_types(notice, &earlier);
         let mut look =
             Look { notice, types, workflows: None, earlier, findings: Vec::new(), follow_ups: Vec::new(), bytes: 0 };
@@ -91,13 +94,13 @@ impl Round<'_> {
         match found {
             Err(fault) => look.findings = vec![Finding::new("", Outcome::Failed(fault))],
             Ok(()) => {
-                let models = look.earlier.iter().map(|entry| &entry.record.model);
+                let models = look.models_on_record();
                 let unbound = models.filter(|model| look.findings.iter().all(|finding| finding.model != **model));
                 let unbound: Vec<Finding> = unbound.map(|model| Finding::new(model, Outcome::Unbind)).collect();
                 look.findings.extend(unbound);
             }
         }
-        Ok(look)
+        look
     }
 
     async fn examine(&self, look: &mut Look<'_>) -> Result<(), Fault> {
@@ -112,6 +115,9 @@ impl Round<'_> {
             look.follow_ups.push(Work::Look(Notice::reindex(self.run, parent.clone(), types)));
             look.follow_ups.push(Work::sweep(parent, Cause::Acl));
         }
+        let candidates: Vec<&Model> = self.models.models.iter().filter(|model| model.bind.accepts_path(path)).collect();
+        let needs_workflows = !path.is_acl() && candidates.iter().any(|model| !model.bind.workflows.is_empty());
+        let relayed = if needs_workflows { self.relayed(notice).await? } else { None };
         // An event's own types may be out of date, so the repository is asked.
         let (mut gone, mut closed) = (None, false);
         match self.visit.head(path).await? {
@@ -119,9 +125,12 @@ impl Round<'_> {
             Answer::Gone(status) => gone = Some(status),
             Answer::Forbidden => {}
         }
-        let candidates: Vec<&Model> = self.models.models.iter().filter(|model| model.bind.accepts_path(path)).collect();
-        if gone.is_none() && !path.is_acl() && candidates.iter().any(|model| !model.bind.workflows.is_empty()) {
-            match self.visit.workflows(path).await? {
+        if gone.is_none() && needs_workflows {
+            let answer = match relayed {
+                Some(answer) => answer,
+                None => self.visit.head_at_gateway(path).await?,
+            };
+            match answer {
                 Answer::Found(links) => look.workflows = Some(links.workflows),
                 _ => closed = true,
             }
@@ -151,6 +160,21 @@ impl Round<'_> {
             look.findings.push(finding);
         }
         Ok(())
+    }
+
+    /// Asks the gateway first where that is likely to save asking Fedora, whose headers it relays.
+    async fn relayed(&self, notice: &Notice) -> Result<Option<Answer<Links>>, Fault> {
+        if self.is_survey || notice.path.is_description() || notice.swept || notice.tells_of_removal() {
+            return Ok(None);
+        }
+        // The ACL is still Fedora's to give, so its outage must show before a whole batch is fetched.
+        let (answer, ()) = futures::try_join!(self.visit.head_at_gateway(&notice.path), self.visit.is_up())?;
+        match &answer {
+            Answer::Found(links) => self.visit.learn(&notice.path, links.clone()).await,
+            Answer::Gone(_) => return Ok(None),
+            Answer::Forbidden => {}
+        }
+        Ok(Some(answer))
     }
 
     async fn run_model(&self, look: &mut Look<'_>, model: &Model, fetched: &mut Fetched) -> Finding {
@@ -209,8 +233,9 @@ impl Round<'_> {
     /// What lies under a forbidden path stays out of the index, whichever of the two is looked at last.
     async fn hidden(&self, path: &Path, model: &Model) -> Result<Option<Outcome>, Fault> {
         let transform = model.transform.as_deref();
-        for ancestor in self.lineage.forbidden(path, &model.name) {
-            let ask = async { Ok(matches!(self.visit.fetch(ancestor, transform).await?, Answer::Forbidden)) };
+        for Entry { record, .. } in self.lineage.forbidden(path, &model.name) {
+            let ancestor = &record.path;
+            let ask = self.is_forbidden(ancestor, transform);
             if self.forbidden.get(self.worker.fedora.source(ancestor, transform).as_str(), ask).await? {
                 return Ok(Some(Outcome::ignored(
                     format!("parent {ancestor} inaccessible: 403"),
@@ -220,6 +245,16 @@ impl Round<'_> {
             }
         }
         Ok(None)
+    }
+
+    async fn is_forbidden(&self, path: &Path, transform: Option<&str>) -> Result<bool, Fault> {
+        match self.visit.fetch(path, transform).await {
+            // A transform that throws for one path must not keep its descendants out.
+            Err(fault) if fault.kind == FaultKind::Refused => {
+                Ok(matches!(self.visit.head_at_gateway(path).await?, Answer::Forbidden))
+            }
+            answer => Ok(matches!(answer?, Answer::Forbidden)),
+        }
     }
 }
 

@@ -3,23 +3,27 @@
 //! A path that fails does not hold up its shard. Its `error` row is the promise that it will be tried again, and the
 //! stream waits only when that row cannot be written, time runs out, or nothing at all is getting through.
 
+mod adopt;
 mod batch;
 mod lineage;
 mod look;
 mod record;
 mod settle;
+mod step;
 mod survey;
 mod sweep;
 
+use std::time::Duration;
+
 use async_trait::async_trait;
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
 use serde_json::Value;
 use shelfstream_delivery::consume::{self, Acknowledger, Message};
 use shelfstream_delivery::isolate::Stopped;
 use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::parking::{Parcel, Parking};
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
+use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, backoff, json};
 
 use self::batch::Batch;
 use self::lineage::Lineage;
@@ -30,13 +34,17 @@ use crate::fedora::{Fedora, Visit};
 use crate::index::Index;
 use crate::models::{Models, Registry};
 use crate::path::Path;
-use crate::queue::{Gauge, Notice, Queue};
-use crate::status::Statuses;
+use crate::queue::{Gauge, Notice, Queue, Work};
+use crate::status::{Entry, Statuses};
 
 /// A round ends early once its answers weigh this much.
 const ROUND_BYTES: usize = 32 << 20;
+/// Each holds a page of rows.
+const SWEEPS_IN_FLIGHT: usize = 8;
 /// This many paths in a row that meet an outage make the rest wait in the stream.
 const OUTAGE_PATHS: usize = 20;
+/// How often an overtaken look is made again before it goes to the back of the stream.
+const SECOND_LOOKS: usize = 2;
 
 /// Builds the worker.
 pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
@@ -66,6 +74,18 @@ struct Round<'a> {
     forbidden: Memo<Result<bool, Fault>>,
     /// By model: whether its source answers for other paths.
     witnesses: Memo<bool>,
+    /// It is for an operator, so Fedora and the gateway each speak for themselves.
+    is_survey: bool,
+}
+
+/// How far a round got.
+struct Reached {
+    /// How many of its notices were looked at.
+    done: usize,
+    /// Those of them that are not settled, because another look came between.
+    overtaken: Vec<Notice>,
+    /// What ended it early.
+    outage: Option<Fault>,
 }
 
 #[async_trait]
@@ -109,20 +129,25 @@ impl Worker {
             self.parking.park(run, parcel, fault).await.map_err(from_start)?;
         }
         let first_look = batch.looks.first().map_or(usize::MAX, |(place, _)| *place);
-        for (place, sweep) in &batch.sweeps {
-            self.sweep(run, sweep).await.map_err(|fault| Stopped { settled: first_look.min(*place), fault })?;
+        let sweeps: Vec<_> = batch.sweeps.iter().map(|(_, sweep)| self.sweep(run, sweep)).collect();
+        let mut sweeps = stream::iter(sweeps).buffered(self.in_flight.min(SWEEPS_IN_FLIGHT));
+        for (place, _) in &batch.sweeps {
+            sweeps.try_next().await.map_err(|fault| Stopped { settled: first_look.min(*place), fault })?;
         }
         if batch.looks.is_empty() {
             return Ok(());
         }
-        let models = self.registry.load().await.map_err(|fault| Stopped { settled: first_look, fault })?;
+        let models = self.registry.current().await.map_err(|fault| Stopped { settled: first_look, fault })?;
         let (mut waiting, reserve) = (&batch.looks[..], run.time_left() / 3);
         while let Some((place, _)) = waiting.first() {
             let stop = |settled, fault| Stopped { settled, fault };
             if run.time_left() <= reserve {
                 return Err(stop(*place, Fault::out_of_time()));
             }
-            let (done, outage) = self.round(run, &models, waiting).await.map_err(|fault| stop(*place, fault))?;
+            let notices: Vec<&Notice> = waiting.iter().map(|(_, notice)| notice).collect();
+            let Reached { done, overtaken, outage } =
+                self.round(run, &models, &notices).await.map_err(|fault| stop(*place, fault))?;
+            self.look_again(run, &models, overtaken, reserve).await.map_err(|fault| stop(*place, fault))?;
             waiting = &waiting[done..];
             if let (Some(fault), Some((place, _))) = (outage, waiting.first()) {
                 return Err(stop(*place, fault));
@@ -131,8 +156,35 @@ impl Worker {
         Ok(())
     }
 
-    async fn begin<'a>(&'a self, run: &'a Run, models: &'a Models, paths: &[&Path]) -> Result<Round<'a>, Fault> {
-        Ok(Round {
+    async fn look_again(
+        &self,
+        run: &Run,
+        models: &Models,
+        mut notices: Vec<Notice>,
+        reserve: Duration,
+    ) -> Result<(), Fault> {
+        for delay in backoff::delays(SECOND_LOOKS) {
+            if notices.is_empty() || run.time_left() <= reserve + delay {
+                break;
+            }
+            tokio::time::sleep(delay).await;
+            let Reached { done, overtaken, .. } = self.round(run, models, &Vec::from_iter(&notices)).await?;
+            notices.drain(..done);
+            notices.extend(overtaken);
+        }
+        self.queue.send(run, notices.into_iter().map(Work::Look).collect()).await
+    }
+
+    /// Also gives each path's rows. All are read before anything that a look goes by, since looks share answers.
+    async fn begin<'a>(
+        &'a self,
+        run: &'a Run,
+        models: &'a Models,
+        paths: &[&Path],
+    ) -> Result<(Round<'a>, Vec<Vec<Entry>>), Fault> {
+        let rows: Vec<_> = paths.iter().map(|path| self.statuses.of_path(path)).collect();
+        let rows = stream::iter(rows).buffered(self.in_flight).try_collect().await?;
+        let round = Round {
             worker: self,
             run,
             models,
@@ -140,24 +192,21 @@ impl Worker {
             lineage: Lineage::load(&self.statuses, models, paths).await?,
             forbidden: Memo::default(),
             witnesses: Memo::default(),
-        })
+            is_survey: false,
+        };
+        Ok((round, rows))
     }
 
-    /// Settles at least the first of `waiting`. Gives how many, and the outage that ended the round, if one did.
-    async fn round(
-        &self,
-        run: &Run,
-        models: &Models,
-        waiting: &[(usize, Notice)],
-    ) -> Result<(usize, Option<Fault>), Fault> {
-        let paths: Vec<_> = waiting.iter().map(|(_, notice)| &notice.path).collect();
-        let round = self.begin(run, models, &paths).await?;
+    /// Looks at the first of `waiting` at least.
+    async fn round(&self, run: &Run, models: &Models, waiting: &[&Notice]) -> Result<Reached, Fault> {
+        let paths: Vec<_> = waiting.iter().map(|notice| &notice.path).collect();
+        let (round, rows) = self.begin(run, models, &paths).await?;
         // A third of the time to start looks, a third for the last of them to end, and a third to write.
         let third = run.time_left() / 3;
-        let pending: Vec<_> = waiting.iter().map(|(_, notice)| round.look(notice, third)).collect();
+        let pending: Vec<_> = waiting.iter().zip(rows).map(|(notice, rows)| round.look(notice, rows, third)).collect();
         let mut pending = stream::iter(pending).buffered(self.in_flight);
         let (mut looks, mut bytes, mut in_a_row, mut outage) = (Vec::<Look>::new(), 0, 0, None);
-        while let Some(look) = pending.next().await.transpose()? {
+        while let Some(look) = pending.next().await {
             bytes += look.bytes;
             in_a_row = if look.outage().is_some() { in_a_row + 1 } else { 0 };
             outage = look.outage().filter(|_| in_a_row >= OUTAGE_PATHS).cloned();
@@ -167,8 +216,7 @@ impl Worker {
             }
         }
         drop(pending);
-        round.settle(&looks).await?;
-        Ok((looks.len(), outage))
+        Ok(Reached { done: looks.len(), overtaken: round.settle(&looks).await?, outage })
     }
 }
 

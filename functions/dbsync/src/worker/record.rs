@@ -6,25 +6,27 @@ use shelfstream_delivery::isolate::PATIENCE;
 use shelfstream_delivery::parking::Parcel;
 use shelfstream_delivery::{Fault, FaultKind, random_id};
 
+use super::Round;
 use super::look::Outcome;
-use super::settle::Step;
-use super::{Round, Worker};
+use super::step::Step;
 use crate::fedora::Answer;
 use crate::models::Model;
-use crate::path::Path;
 use crate::queue::{Queued, Work};
-use crate::status::{Action, Filter, Standing, Status};
+use crate::status::{Action, Entry, Fence, Standing, Status};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(3_600);
 /// A larger `source` stays in the document only.
 const MAX_SOURCE_BYTES: usize = 16 * 1024;
 
 impl Round<'_> {
-    pub(super) async fn record(&self, step: &mut Step<'_>) -> Result<(), Fault> {
+    pub(super) async fn record(&self, fence: &Fence<'_>, step: &mut Step<'_>) -> Result<(), Fault> {
         let mut status = self.status(step);
         match (step.fault.clone(), &step.finding.outcome) {
             (Some(fault), _) => self.fail(step, &fault, &mut status).await?,
-            (None, Outcome::Unbind) => return self.worker.statuses.remove(&step.entry).await,
+            (None, Outcome::Unbind) => {
+                let mut blank = Entry { token: step.entry.token.clone(), ..Entry::new(status.path, &status.model) };
+                return fence.save(self.run, &mut blank).await.map(drop);
+            }
             (None, outcome) => {
                 if let Outcome::Exclude { action, message, .. } = outcome {
                     (status.action, status.message) = (*action, Some(message.clone()));
@@ -32,6 +34,7 @@ impl Round<'_> {
                 step.entry.holdings = step.wanted();
                 step.entry.record.standing = step.standing();
                 step.entry.record.failing_since = None;
+                step.entry.record.unsettled = false;
                 step.entry.record.roles_from =
                     status.db_id.as_ref().and_then(|id| step.written.get(id)?.roles_from.clone());
             }
@@ -42,8 +45,14 @@ impl Round<'_> {
             Action::Ignored => "Ignored",
             Action::Error => "Errors",
         };
-        self.run.metrics.count(metric, 1);
-        self.worker.statuses.save(self.run, &mut step.entry, Some(status)).await
+        if let Some(Status { update_status_id, created, update_count, .. }) = step.entry.record.status {
+            status = Status { update_status_id, created, update_count: update_count + 1, ..status };
+        }
+        step.entry.record.status = Some(status);
+        if fence.save(self.run, &mut step.entry).await? {
+            self.run.metrics.count(metric, 1);
+        }
+        Ok(())
     }
 
     /// The row of a step that updated the index.
@@ -111,22 +120,7 @@ impl Round<'_> {
     /// Whether the model's source answers for a path that it is known to have served. If it refuses that too, or
     /// there is none, the trouble is taken to be the source's own.
     async fn serves_others(&self, model: &Model) -> bool {
-        let Some(witness) = self.worker.witness(model).await else { return false };
+        let Some(witness) = self.worker.statuses.witness(model).await else { return false };
         matches!(self.visit.fetch(&witness, model.transform.as_deref()).await, Ok(Answer::Found(_)))
-    }
-}
-
-impl Worker {
-    /// A path that the model's source is known to have served.
-    pub async fn witness(&self, model: &Model) -> Option<Path> {
-        let mut filter = Filter { action: Some(Action::Updated), model: Some(model.name.clone()), ..Filter::default() };
-        for prefix in model.bind.key_prefixes() {
-            filter.prefix = Some(prefix);
-            let Ok(found) = self.statuses.search(&filter).await else { continue };
-            if let Some(witness) = found.rows.into_iter().next() {
-                return Some(witness.path);
-            }
-        }
-        None
     }
 }

@@ -1,182 +1,124 @@
 //! Carrying out a round's findings, in an order that survives a crash at any point:
 //!
-//! 1. A row names new nodes before the index has them, so none can become an orphan.
-//! 2. The index is written.
+//! 1. A row is claimed. It names new nodes before the index has them, so none can become an orphan.
+//! 2. The index is written, for the looks that the [`Fence`] lets through.
 //! 3. Follow-up work is queued while the rows still show the change that calls for it.
 //! 4. The rows get their status, and forget what was taken out.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures::{StreamExt, TryStreamExt, stream};
-use serde_json::json;
+use jiff::Timestamp;
 use shelfstream_delivery::Fault;
 use shelfstream_delivery::publish::pack;
 
 use super::Round;
 use super::lineage::Lineage;
-use super::look::{Finding, Look, Outcome};
-use crate::graph::{Edit, Holding, Holdings, add_holdings};
+use super::look::{Look, Outcome};
+use super::step::Step;
+use crate::graph::Edit;
 use crate::index::{Writer, Written};
 use crate::models::Model;
 use crate::path::Path;
 use crate::queue::{Cause, Notice, Work};
-use crate::status::{Entry, Standing};
+use crate::status::{Fence, Standing};
 
 /// Keeps a sweep within a stream's record, whatever the ids.
 const MAX_SWEPT_BYTES: usize = 128 * 1024;
 
-/// One path and one model.
-pub struct Step<'a> {
-    pub look: &'a Look<'a>,
-    pub finding: &'a Finding,
-    pub entry: Entry,
-    /// Whether the row had to name more before the index could be written.
-    grew: bool,
-    /// By document.
-    pub written: BTreeMap<String, Written>,
-    pub fault: Option<Fault>,
-}
-
-impl<'a> Step<'a> {
-    fn new(look: &'a Look<'a>, finding: &'a Finding) -> Self {
-        let earlier = look.earlier.iter().find(|entry| entry.record.model == finding.model);
-        let entry = earlier.cloned().unwrap_or_else(|| Entry::new(look.notice.path.clone(), &finding.model));
-        let fault = if let Outcome::Failed(fault) = &finding.outcome { Some(fault.clone()) } else { None };
-        let mut step = Self { look, finding, entry, grew: false, written: BTreeMap::new(), fault };
-        step.claim(step.wanted());
-        step
-    }
-
-    /// What the path should have in the index.
-    pub fn wanted(&self) -> Holdings {
-        match &self.finding.outcome {
-            Outcome::Index(share) => [(share.document.clone(), share.holding())].into(),
-            _ => Holdings::new(),
-        }
-    }
-
-    pub fn standing(&self) -> Standing {
-        if let Outcome::Exclude { standing, .. } = self.finding.outcome { standing } else { Standing::Present }
-    }
-
-    fn claim(&mut self, more: Holdings) {
-        let before = self.entry.holdings.clone();
-        add_holdings(&mut self.entry.holdings, more);
-        if self.entry.holdings != before {
-            self.grew = true;
-            // The document may be another one, under another ACL.
-            self.entry.record.roles_from = None;
-        }
-    }
-
-    fn needs_search(&self) -> bool {
-        matches!(self.finding.outcome, Outcome::Exclude { search: true, .. }) && self.entry.holdings.is_empty()
-    }
-
-    fn edits(&self) -> Vec<Edit<'a>> {
-        let (wanted, nothing) = (self.wanted(), Holding::default());
-        let first =
-            !self.look.earlier.iter().any(|entry| entry.record.model == self.finding.model && entry.record.holds);
-        let edit = |(document, held): (&String, &Holding)| {
-            let kept = wanted.get(document).unwrap_or(&nothing);
-            let put = match &self.finding.outcome {
-                Outcome::Index(share) if share.document == *document => Some(share.clone()),
-                _ => None,
-            };
-            let drop = Holding { nodes: &held.nodes - &kept.nodes, keys: &held.keys - &kept.keys };
-            Edit { notice: self.look.notice, document: document.clone(), drop, put, first }
-        };
-        self.entry.holdings.iter().filter(|_| self.fault.is_none()).map(edit).collect()
-    }
-
-    /// The sweep that the path's descendants need, if any.
-    fn cascade(&self) -> Option<Cause> {
-        let Notice { path, swept, .. } = self.look.notice;
-        if path.base() != *path || matches!(self.finding.outcome, Outcome::Failed(_) | Outcome::Unbind) {
-            return None;
-        }
-        match (self.entry.record.standing, self.standing()) {
-            (_, Standing::Forbidden) => Some(Cause::Closed),
-            (_, Standing::Gone(_)) if !swept => Some(Cause::Closed),
-            (Standing::Forbidden | Standing::Gone(_), Standing::Present) => Some(Cause::Reopened),
-            _ => None,
-        }
-    }
+/// A round whose rows are claimed.
+struct Claimed<'a> {
+    round: &'a Round<'a>,
+    fence: &'a Fence<'a>,
+    at: Timestamp,
 }
 
 impl Round<'_> {
-    pub(super) async fn settle(&self, looks: &[Look<'_>]) -> Result<(), Fault> {
-        let (worker, run) = (self.worker, self.run);
+    /// Gives the notices whose looks were overtaken, and have to be made again.
+    pub(super) async fn settle(&self, looks: &[Look<'_>]) -> Result<Vec<Notice>, Fault> {
+        let worker = self.worker;
+        let rows: Vec<_> = looks.iter().flat_map(|look| &look.earlier).collect();
+        let fence = Fence::new(&worker.statuses, worker.in_flight, rows);
         let mut steps = Vec::new();
         for look in looks {
             steps.extend(look.findings.iter().map(|finding| Step::new(look, finding)));
         }
+        for model in &self.models.models {
+            self.prepare(model, &mut steps).await;
+        }
+        let claimed = self.claim(&fence, &mut steps).await?;
         let mut follow_ups: Vec<Work> = looks.iter().flat_map(|look| look.follow_ups.clone()).collect();
         for model in &self.models.models {
             let mut own: Vec<&mut Step> = steps.iter_mut().filter(|step| step.finding.model == model.name).collect();
-            own.retain(|step| step.fault.is_none() && (step.needs_search() || !step.entry.holdings.is_empty()));
-            if own.is_empty() {
-                continue;
-            }
-            if let Err(fault) = worker.index.prepare(run, self.models, model).await {
-                own.into_iter().for_each(|step| step.fault = Some(fault.clone()));
-                continue;
-            }
-            if let Err(fault) = self.adopt(model, &mut own).await {
-                own.iter_mut().filter(|step| step.needs_search()).for_each(|step| step.fault = Some(fault.clone()));
-            }
-            let grown = own.iter_mut().filter(|step| step.grew);
-            let claims: Vec<_> = grown.map(|step| worker.statuses.save(run, &mut step.entry, None)).collect();
-            stream::iter(claims).buffer_unordered(worker.in_flight).try_collect::<()>().await?;
-            follow_ups.extend(self.write(model, &mut own).await);
+            follow_ups.extend(claimed.write(model, &mut own).await);
+            claimed.write_roles(model, &mut own).await;
         }
-        let cascades =
-            steps.iter().filter_map(|step| Some(Work::sweep(step.look.notice.path.clone(), step.cascade()?)));
-        follow_ups.extend(cascades);
+        steps.iter_mut().for_each(|step| step.review_doubt(claimed.at));
+        let mut overtaken: Vec<Step> = steps.extract_if(.., |step| fence.is_overtaken(step.path())).collect();
+        for step in overtaken.iter_mut().filter(|step| step.doubts_in_vain()) {
+            worker.statuses.save(self.run, &mut step.entry).await?;
+        }
+        follow_ups.extend(steps.iter().filter_map(|step| Some(Work::sweep(step.path().clone(), step.cascade()?))));
         follow_ups.dedup();
-        worker.queue.send(run, follow_ups).await?;
-        let records: Vec<_> = steps.iter_mut().map(|step| self.record(step)).collect();
-        stream::iter(records).buffer_unordered(worker.in_flight).try_collect::<()>().await?;
-        self.recheck_ancestors(&steps).await
+        worker.queue.send(self.run, follow_ups).await?;
+        // A row that goes may be an error, which must be tried again until the rows that replace it are there.
+        for unbound in [false, true] {
+            let wave = steps.iter_mut().filter(|step| matches!(step.finding.outcome, Outcome::Unbind) == unbound);
+            let records: Vec<_> = wave.map(|step| self.record(&fence, step)).collect();
+            stream::iter(records).buffer_unordered(worker.in_flight).try_collect::<()>().await?;
+        }
+        // A look that wrote no document has yet to see whether another did, for a model that it has no row for.
+        let paths = looks.iter().map(|look| &look.notice.path);
+        let unchecked: Vec<&Path> = paths.filter(|path| !fence.is_checked(path) && !fence.is_overtaken(path)).collect();
+        fence.check(unchecked).await?;
+        let hidden: Vec<&Step> = steps.iter().filter(|step| step.standing() == Standing::Hidden).collect();
+        self.recheck_ancestors(&fence, &hidden).await?;
+        Ok(looks.iter().map(|look| look.notice).filter(|notice| fence.is_overtaken(&notice.path)).cloned().collect())
     }
 
-    /// Finds the nodes of paths that are to be removed and have nothing on record.
-    async fn adopt(&self, model: &Model, steps: &mut [&mut Step<'_>]) -> Result<(), Fault> {
-        let mut seekers: Vec<&mut &mut Step> = steps.iter_mut().filter(|step| step.needs_search()).collect();
-        let paths: Vec<Path> = seekers.iter().map(|step| step.look.notice.path.base()).collect();
-        let (query, mut after) = (json!({"terms": {"@graph.@id": paths}}), None);
-        while !seekers.is_empty() {
-            let hits = self.worker.index.search(self.run, &model.write_alias(), query.clone(), after).await?;
-            for (step, path) in seekers.iter_mut().zip(&paths) {
-                let ancestors = self.lineage.of(path, &model.name);
-                for (document, nodes) in &hits.documents {
-                    // A transform may make up a node whose id looks like a path below its own.
-                    let held = |node: &String| {
-                        ancestors
-                            .iter()
-                            .any(|entry| entry.holdings.get(document).is_some_and(|held| held.nodes.contains(node)))
-                    };
-                    let nodes: BTreeSet<String> =
-                        nodes.iter().filter(|node| path.names(node) && !held(node)).cloned().collect();
-                    if !nodes.is_empty() {
-                        step.claim([(document.clone(), Holding { nodes, keys: BTreeSet::new() })].into());
-                    }
-                }
-            }
-            after = hits.next;
-            if after.is_none() {
-                break;
-            }
+    /// Makes sure of a model's index, and of what its steps have to take out of it.
+    async fn prepare(&self, model: &Model, steps: &mut [Step<'_>]) {
+        let mut own: Vec<&mut Step> = steps.iter_mut().filter(|step| step.finding.model == model.name).collect();
+        own.retain(|step| step.needs_search() || step.writes());
+        if own.is_empty() {
+            return;
+        }
+        if let Err(fault) = self.worker.index.prepare(self.run, self.models, model).await {
+            return own.into_iter().for_each(|step| step.fault = Some(fault.clone()));
+        }
+        if let Err(fault) = self.adopt(model, &mut own).await {
+            own.iter_mut().filter(|step| step.needs_search()).for_each(|step| step.fault = Some(fault.clone()));
+        }
+        own.into_iter().for_each(|step| step.outwait_doubt(self.run.now()));
+    }
+
+    async fn claim<'a>(&'a self, fence: &'a Fence<'a>, steps: &mut [Step<'_>]) -> Result<Claimed<'a>, Fault> {
+        let at = self.run.now();
+        let mut claiming: Vec<&mut Step> = steps.iter_mut().filter(|step| step.needs_claim()).collect();
+        claiming.iter_mut().for_each(|step| step.claim(at));
+        let claims: Vec<_> = claiming.iter_mut().map(|step| fence.save(self.run, &mut step.entry)).collect();
+        stream::iter(claims).buffer_unordered(self.worker.in_flight).try_collect::<Vec<bool>>().await?;
+        let claiming: Vec<&Step> = claiming.into_iter().map(|step| &*step).collect();
+        self.recheck_ancestors(fence, &claiming).await?;
+        Ok(Claimed { round: self, fence, at })
+    }
+
+    /// Another shard may have closed or reopened an ancestor, and swept, before our rows were there to be seen. It
+    /// writes and then reads ours; we write and then read its. So one of the two sees the other.
+    async fn recheck_ancestors(&self, fence: &Fence<'_>, steps: &[&Step<'_>]) -> Result<(), Fault> {
+        let paths: Vec<&Path> = steps.iter().map(|step| step.path()).collect();
+        let now = Lineage::load(&self.worker.statuses, self.models, &paths).await?;
+        for step in steps.iter().filter(|step| !now.closes_alike(&self.lineage, step.path(), &step.finding.model)) {
+            fence.overtake(step.path());
         }
         Ok(())
     }
+}
 
+impl Claimed<'_> {
     /// Writes one model's documents, and gives the sweeps that their losses call for.
     async fn write(&self, model: &Model, steps: &mut [&mut Step<'_>]) -> Vec<Work> {
-        let mut edits = Vec::new();
-        for (place, step) in steps.iter().enumerate() {
-            edits.extend(step.edits().into_iter().map(|edit| (place, edit)));
-        }
+        let edits = numbered(steps, Step::edits);
         // A document that a node is leaving is written last, so that the node stays if its new home refuses it.
         let mut left = BTreeSet::new();
         for (place, edit) in &edits {
@@ -186,62 +128,59 @@ impl Round<'_> {
         }
         let mut dropped: BTreeMap<&str, BTreeSet<&String>> = BTreeMap::new();
         for last in [false, true] {
-            let mut places = Vec::new();
-            let mut wave = Vec::new();
+            let (mut places, mut wave) = (Vec::new(), Vec::new());
             for (place, edit) in &edits {
-                if left.contains(&edit.document) == last && steps[*place].fault.is_none() {
+                let goes_on = steps[*place].fault.is_none() && !self.fence.is_overtaken(&edit.notice.path);
+                if left.contains(&edit.document) == last && goes_on {
                     places.push(*place);
                     wave.push(edit);
                 }
             }
-            let (index, in_flight) = (&self.worker.index, self.worker.in_flight);
-            let writer = Writer {
-                run: self.run,
-                index,
-                visit: &self.visit,
-                alias: model.write_alias(),
-                in_flight,
-                edits: &wave,
-            };
-            let results = writer.write().await;
-            for ((place, edit), result) in places.into_iter().zip(wave).zip(results) {
+            let results = self.send(model, &wave).await;
+            for ((place, edit), (result, doubted)) in places.into_iter().zip(wave).zip(results) {
+                steps[place].doubted |= doubted;
                 match result {
                     Ok(written) => {
-                        dropped
-                            .entry(&edit.document)
-                            .or_default()
-                            .extend(edit.drop.nodes.iter().chain(&edit.drop.keys));
+                        let names = edit.drop.nodes.iter().chain(&edit.drop.keys);
+                        dropped.entry(&edit.document).or_default().extend(names);
                         steps[place].written.insert(edit.document.clone(), written);
                     }
                     Err(fault) => steps[place].fault = Some(fault),
                 }
             }
         }
-        let mut sweeps = Vec::new();
-        for (document, names) in dropped {
-            let Ok(path) = Path::parse(document) else { continue };
-            let names: Vec<String> = names.into_iter().filter(|name| name.len() <= MAX_SWEPT_BYTES).cloned().collect();
-            let parts = pack(names.iter().map(String::len), 1_000, MAX_SWEPT_BYTES);
-            sweeps.extend(parts.into_iter().map(|part| {
-                Work::sweep(path.clone(), Cause::Dropped { model: model.name.clone(), names: names[part].to_vec() })
-            }));
-        }
-        sweeps
+        dropped.into_iter().flat_map(|(document, names)| sweeps(model, document, names)).collect()
     }
 
-    /// Another shard may have closed or reopened an ancestor, and swept, before our rows were there to be seen. It
-    /// writes and then reads ours; we write and then read its. So one of the two sees the other.
-    async fn recheck_ancestors(&self, steps: &[Step<'_>]) -> Result<(), Fault> {
-        let steps: Vec<&Step> = steps.iter().filter(|step| step.grew || step.standing() == Standing::Hidden).collect();
-        let paths: Vec<&Path> = steps.iter().map(|step| &step.look.notice.path).collect();
-        let now = Lineage::load(&self.worker.statuses, self.models, &paths).await?;
-        let mut again = Vec::new();
-        for Step { look, finding, .. } in steps {
-            let path = &look.notice.path;
-            if now.forbidden(path, &finding.model) != self.lineage.forbidden(path, &finding.model) {
-                again.push(Work::Look(look.notice.clone()));
+    /// If this fails too, its fault is the one recorded, so that the path is not parked with the old roles.
+    async fn write_roles(&self, model: &Model, steps: &mut [&mut Step<'_>]) {
+        let (places, edits): (Vec<usize>, Vec<Edit>) = numbered(steps, Step::edits_of_roles).into_iter().unzip();
+        for (place, (result, _)) in places.into_iter().zip(self.send(model, &Vec::from_iter(&edits)).await) {
+            if let Err(fault) = result {
+                steps[place].fault = Some(fault);
             }
         }
-        self.worker.queue.send(self.run, again).await
     }
+
+    async fn send(&self, model: &Model, edits: &[&Edit<'_>]) -> Vec<(Result<Written, Fault>, bool)> {
+        let Round { worker, run, visit, .. } = self.round;
+        let (index, in_flight, alias) = (&worker.index, worker.in_flight, model.write_alias());
+        Writer { run, index, visit, fence: self.fence, claimed: self.at, alias, in_flight, edits }.write().await
+    }
+}
+
+/// The steps' edits, each with the place of its step.
+fn numbered<'a>(steps: &[&mut Step<'a>], edits: fn(&Step<'a>) -> Vec<Edit<'a>>) -> Vec<(usize, Edit<'a>)> {
+    let of_step = |(place, step): (usize, &&mut Step<'a>)| edits(step).into_iter().map(move |edit| (place, edit));
+    steps.iter().enumerate().flat_map(of_step).collect()
+}
+
+/// The sweeps for other paths that give the nodes and keys which a document has lost.
+fn sweeps(model: &Model, document: &str, names: BTreeSet<&String>) -> Vec<Work> {
+    let Ok(path) = Path::parse(document) else { return Vec::new() };
+    let names: Vec<String> = names.into_iter().filter(|name| name.len() <= MAX_SWEPT_BYTES).cloned().collect();
+    let parts = pack(names.iter().map(String::len), 1_000, MAX_SWEPT_BYTES).into_iter();
+    let cause =
+        |part: std::ops::Range<usize>| Cause::Dropped { model: model.name.clone(), names: names[part].to_vec() };
+    parts.map(|part| Work::sweep(path.clone(), cause(part))).collect()
 }

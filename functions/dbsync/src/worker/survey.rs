@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 use shelfstream_delivery::{Fault, Run};
 
 use super::look::{Look, Outcome};
-use super::{OUTAGE_PATHS, Worker};
+use super::{OUTAGE_PATHS, Round, Worker};
 use crate::graph::Share;
 use crate::jsonld::BINARY;
 use crate::models::Models;
@@ -100,11 +100,12 @@ impl Worker {
     }
 
     async fn prospects(&self, run: &Run, models: &Models, paths: Vec<Path>) -> Result<BTreeMap<Path, Prospect>, Fault> {
-        let round = self.begin(run, models, &Vec::from_iter(&paths)).await?;
+        let (round, rows) = self.begin(run, models, &Vec::from_iter(&paths)).await?;
+        let round = Round { is_survey: true, ..round };
         let notices: Vec<Notice> = paths.into_iter().map(|path| Notice::reindex(run, path, Vec::new())).collect();
-        let looks: Vec<_> = notices.iter().map(|notice| round.look(notice, PATIENCE)).collect();
+        let looks: Vec<_> = notices.iter().zip(rows).map(|(notice, rows)| round.look(notice, rows, PATIENCE)).collect();
         let (mut looks, mut found, mut down) = (stream::iter(looks).buffered(self.in_flight), BTreeMap::new(), 0);
-        while let Some(look) = looks.try_next().await? {
+        while let Some(look) = looks.next().await {
             run.proceed()?;
             let (path, outage) = (look.notice.path.clone(), look.outage().cloned());
             let prospect = Prospect::of(look);

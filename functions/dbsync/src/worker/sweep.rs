@@ -19,7 +19,10 @@ impl Worker {
         // Roles belong to a document, so one of its paths is enough. The ACL's own resource has its notice already.
         let mut covered = BTreeSet::new();
         match cause {
-            Cause::Acl => covered.extend(self.statuses.of_path(path).await?.iter().flat_map(documents)),
+            Cause::Acl => {
+                let own = self.statuses.of_path(path).await?;
+                covered.extend(own.iter().filter(|entry| entry.record.roles_from.is_some()).flat_map(documents));
+            }
             Cause::Dropped { .. } if after.is_none() => entries.extend(self.statuses.of_path(path).await?),
             _ => {}
         }
@@ -30,12 +33,14 @@ impl Worker {
                 Cause::Closed => record.holds,
                 // A binary that is created again sends no event for its description.
                 Cause::Reopened => {
-                    matches!(record.standing, Standing::Forbidden | Standing::Hidden) || record.path == description
+                    matches!(record.standing, Standing::Forbidden | Standing::Hidden)
+                        || record.unsettled
+                        || record.path == description
                 }
                 Cause::Acl => {
-                    // A row that names no ACL may be being written now, perhaps with the roles from before.
+                    // A row that is unsettled or names no ACL may be being written now, with the roles from before.
                     record.path == description
-                        || record.holds && record.roles_from.is_none()
+                        || record.holds && (record.unsettled || record.roles_from.is_none())
                         || record.roles_from.as_ref() == Some(path)
                             && documents(entry).into_iter().any(|document| covered.insert(document))
                 }

@@ -1,5 +1,6 @@
 //! DbSync, from a broker's message to the index and the status rows.
 
+mod access;
 mod api;
 mod convergence;
 mod corpus;
@@ -9,7 +10,9 @@ mod field;
 mod index;
 mod intake;
 mod operations;
+mod overlap;
 mod reindex;
+mod released;
 mod rig;
 mod verify;
 mod worker;

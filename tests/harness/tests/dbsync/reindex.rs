@@ -78,6 +78,18 @@ async fn a_crawl_clears_orphans_under_its_path_only() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_crawl_clears_the_error_of_a_parked_path_that_is_gone() {
+    let rig = Rig::new().await;
+    rig.fedora.put("/item/a", Resource { position: Some("first".into()), ..Resource::named("a") });
+    rig.fedora.put("/item/b", Resource { answer: Some(json!({"@graph": [1]})), ..Resource::named("b") });
+    rig.sync().await;
+    assert_eq!(rig.rows("action=error").await.len(), 2);
+    ["/item/a", "/item/b"].into_iter().for_each(|path| rig.fedora.delete(path));
+    rig.reindex(json!({"path": "/"})).await;
+    assert_eq!(rig.rows("action=error").await, [] as [Value; 0]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_outage_halts_a_crawl_and_one_bad_listing_does_not() {
     let rig = Rig::new().await;
     rig.create(&["/item", "/item/a", "/item/a/1", "/item/b", "/item/b/1"]);

@@ -138,9 +138,8 @@ async fn a_new_child_that_its_parents_cascade_missed_is_looked_at_again() {
         rig.sync().await;
     };
     tokio::join!(other.invoke(batch), close).0.unwrap();
-    assert_eq!(rig.nodes("/item/a").await, ["/item/a/1"]);
-    rig.drain().await;
     assert!(rig.nodes("/item/a").await.is_empty());
+    assert_eq!(rig.status("/item/a/1").await, "item ignored parent /item/a inaccessible: 403");
 }
 
 #[tokio::test(start_paused = true)]

@@ -53,6 +53,10 @@ pub struct Resource {
     pub links: Vec<(String, String)>,
     /// What every transform answers for it, in place of its own result.
     pub answer: Option<Value>,
+    /// Every transform throws for it.
+    pub broken: bool,
+    /// The `position` that the item transform gives its node.
+    pub position: Option<Value>,
     /// The readers in its ACL, if it has one.
     pub readers: Option<Vec<String>>,
     /// The gateway answers 403 for it, and not for what it contains.
@@ -63,6 +67,11 @@ impl Resource {
     /// A container.
     pub fn named(name: impl ToString) -> Self {
         Self { name: name.to_string(), ..Self::default() }
+    }
+
+    /// What a transform makes of it at `path`, if there is such a transform.
+    pub fn transformed(&self, transform: &str, path: &str) -> Option<Value> {
+        transforms::apply(transform, path, self)
     }
 
     /// The types of the resource, or of its description or its ACL.
@@ -191,7 +200,7 @@ impl Fedora {
 
     /// What a transform makes of a resource, if both exist.
     pub fn transformed(&self, transform: &str, path: &str) -> Option<Value> {
-        transforms::apply(transform, path, self.state().resources.get(path)?)
+        self.state().resources.get(path)?.transformed(transform, path)
     }
 
     /// Ends every token that the gateway has given out.

@@ -66,6 +66,7 @@ impl State {
         let accept = seen.header("accept").unwrap_or_default();
         let mut response = match service {
             Some(name) => match transforms::apply(name, path, resource) {
+                Some(_) if resource.broken => return reply::json(500, &json!({"error": true, "message": "it threw"})),
                 Some(result) => reply::json(200, &result),
                 None => return reply::text(404, &format!("Unknown Service: {name}")),
             },

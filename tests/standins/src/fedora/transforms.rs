@@ -18,6 +18,9 @@ pub(super) fn apply(transform: &str, path: &str, resource: &Resource) -> Option<
             let id = resource.document.clone().unwrap_or(usual);
             let parts = resource.parts.iter().map(|part| json!({"@id": format!("{path}#{part}"), "name": part}));
             let mut result = json!({"@id": id, "@graph": std::iter::once(node).chain(parts).collect::<Vec<_>>()});
+            if let Some(position) = &resource.position {
+                result["@graph"][0]["position"] = position.clone();
+            }
             if id == path {
                 result["name"] = resource.name.as_str().into();
             }

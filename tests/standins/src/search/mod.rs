@@ -17,14 +17,29 @@ pub use auth::{PASSWORD, USERNAME};
 /// A search server.
 #[derive(Clone)]
 pub struct Search {
+    clock: Clock,
     wire: Wire,
     state: Arc<Mutex<State>>,
+}
+
+/// A write that took effect.
+#[derive(Clone, Debug)]
+pub struct Applied {
+    /// When it did, which can be long after it arrived.
+    pub at: Timestamp,
+    /// The index or alias that it was sent to.
+    pub target: String,
+    /// The document's id.
+    pub id: String,
+    /// The document, unless it was deleted.
+    pub source: Option<Value>,
 }
 
 #[derive(Default)]
 struct State {
     indexes: BTreeMap<String, Index>,
     aliases: BTreeMap<String, String>,
+    ledger: Option<Vec<Applied>>,
 }
 
 #[derive(Default)]
@@ -43,23 +58,34 @@ fn error(status: u16, kind: &str) -> Value {
 impl Search {
     /// A server with no indexes.
     pub fn new(clock: Clock) -> Self {
-        Self { wire: Wire::new(clock), state: Arc::default() }
+        Self { wire: Wire::new(clock.clone()), clock, state: Arc::default() }
     }
 
     /// Index creation, `_alias`, `_mget`, `_bulk` and `_search`.
     pub fn router(&self) -> Router {
-        let state = self.state.clone();
-        self.wire.wrap(Router::new().fallback(async move |seen: Extension<Seen>| lock(&state).answer(&seen)))
+        let (state, clock) = (self.state.clone(), self.clock.clone());
+        self.wire
+            .wrap(Router::new().fallback(async move |seen: Extension<Seen>| lock(&state).answer(&seen, clock.now())))
     }
 
     /// The request log, latency and faults.
     pub fn wire(&self) -> Wire {
         self.wire.clone()
     }
+
+    /// Starts to note every write that takes effect.
+    pub fn keep_ledger(&self) {
+        lock(&self.state).ledger.get_or_insert_default();
+    }
+
+    /// The writes noted so far, in order.
+    pub fn ledger(&self) -> Vec<Applied> {
+        lock(&self.state).ledger.clone().expect("the ledger is kept")
+    }
 }
 
 impl State {
-    fn answer(&mut self, seen: &Seen) -> Response {
+    fn answer(&mut self, seen: &Seen, now: Timestamp) -> Response {
         if !auth::admits(seen) {
             return reply::text(401, "Unauthorized");
         }
@@ -77,7 +103,7 @@ impl State {
                 json!({"acknowledged": true})
             }
             ("POST", [alias, "_mget"]) => self.get_many(alias, &body),
-            ("POST", [alias, "_bulk"]) => self.bulk(alias, seen),
+            ("POST", [alias, "_bulk"]) => self.bulk(alias, seen, now),
             ("POST", [alias, "_search"]) => match self.index(alias, seen.at) {
                 Some(index) => index.search(&body),
                 None => error(404, "index_not_found_exception"),
@@ -107,7 +133,7 @@ impl State {
         json!({"docs": body["ids"].as_array().into_iter().flatten().map(document).collect::<Vec<_>>()})
     }
 
-    fn bulk(&mut self, alias: &str, seen: &Seen) -> Value {
+    fn bulk(&mut self, alias: &str, seen: &Seen, now: Timestamp) -> Value {
         if !seen.has_type("application/x-ndjson") || !seen.body.ends_with(b"\n") {
             return error(400, "illegal_argument_exception");
         }
@@ -116,18 +142,24 @@ impl State {
         }
         let mut lines =
             seen.body.split(|byte| *byte == b'\n').filter_map(|line| serde_json::from_slice::<Value>(line).ok());
+        let mut ledger = self.ledger.take();
         let (mut index, mut items, mut errors) = (self.index(alias, seen.at), Vec::new(), false);
         while let Some(Value::Object(line)) = lines.next() {
             let Some((action, target)) = line.into_iter().next() else { break };
             let source = if action == "delete" { None } else { lines.next() };
+            let copy = ledger.as_ref().and_then(|_| source.clone());
             let mut result = match &mut index {
                 Some(index) => index.write(&action, &target, source),
                 None => error(404, "index_not_found_exception"),
             };
             result["_id"] = target["_id"].clone();
+            if let (Some(ledger), Some(id), Value::Null) = (&mut ledger, target["_id"].as_str(), &result["error"]) {
+                ledger.push(Applied { at: now, target: alias.into(), id: id.into(), source: copy });
+            }
             errors |= !result["error"].is_null();
             items.push(json!({action: result}));
         }
+        self.ledger = ledger;
         json!({"errors": errors, "items": items})
     }
 }
