@@ -1,5 +1,6 @@
 //! One scenario for each pipeline.
 
+mod dbsync;
 mod sierra;
 
 use std::fmt;
@@ -14,6 +15,8 @@ use crate::run::Scenario;
 pub enum Pipeline {
     /// Sierra to a Bib/Item service
     Sierra,
+    /// Fedora to a search index
+    Dbsync,
 }
 
 impl Pipeline {
@@ -21,6 +24,7 @@ impl Pipeline {
     pub fn scenario(self) -> Scenario {
         match self {
             Self::Sierra => |stage| sierra::play(stage).boxed_local(),
+            Self::Dbsync => |stage| dbsync::play(stage).boxed_local(),
         }
     }
 }

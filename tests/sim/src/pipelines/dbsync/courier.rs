@@ -1,0 +1,89 @@
+//! Takes Fedora's events to either broker or to the HTTP route, until each is accepted.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use jiff::{SignedDuration, Timestamp};
+use serde_json::{Value, json};
+use shelfstream_harness::events;
+use shelfstream_harness::world::Lambda;
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::task::spawn_local;
+use tokio::time::sleep;
+
+use crate::Sim;
+use crate::trouble::Trouble::{ReorderedDelivery, RepeatedDelivery};
+
+#[derive(Clone)]
+pub struct Courier {
+    sim: Sim,
+    intake: Lambda,
+    api: Lambda,
+    /// Batches that have not been accepted yet.
+    pending: Rc<Cell<usize>>,
+    junk: Rc<RefCell<Vec<String>>>,
+}
+
+impl Courier {
+    /// Also gives the way to hand it events, whose times it moves by `skew`.
+    pub fn start(sim: &Sim, intake: Lambda, api: Lambda, skew: SignedDuration) -> (Self, UnboundedSender<Value>) {
+        let courier = Self { sim: sim.clone(), intake, api, pending: Rc::default(), junk: Rc::default() };
+        let ((outbox, mut arrivals), own, mut rng) = (unbounded_channel::<Value>(), courier.clone(), sim.storm.rng());
+        spawn_local(async move {
+            while let Some(first) = arrivals.recv().await {
+                let mut events =
+                    Vec::from_iter([first].into_iter().chain(std::iter::from_fn(|| arrivals.try_recv().ok())));
+                for event in &mut events {
+                    let at: Timestamp = serde_json::from_value(event["published"].take()).expect("an event has a time");
+                    event["published"] = json!(at + skew);
+                }
+                rng.shuffle(&mut events);
+                events.chunks(rng.usize(1..=12)).for_each(|batch| own.send(batch.to_vec()));
+            }
+        });
+        (courier, outbox)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.pending.get() == 0
+    }
+
+    /// Sends a message that names nothing in the repository.
+    pub fn send_junk(&self) {
+        let junk = json!({"type": ["Update"], "object": {"id": format!("/item/../{}", self.junk.borrow().len())}});
+        self.junk.borrow_mut().push(junk.to_string());
+        self.send(vec![junk]);
+    }
+
+    pub fn junk(&self) -> Vec<String> {
+        self.junk.borrow().clone()
+    }
+
+    fn send(&self, batch: Vec<Value>) {
+        let (own, way) = (self.clone(), self.sim.storm.rng().u8(..3));
+        self.pending.set(self.pending.get() + 1);
+        spawn_local(async move {
+            let bodies = batch.iter().map(Value::to_string);
+            match way {
+                0 => own.through_broker(events::active_mq(bodies)).await,
+                1 => own.through_broker(events::rabbit_mq(bodies)).await,
+                _ => own.post(&json!(batch)).await,
+            }
+            own.pending.set(own.pending.get() - 1);
+        });
+    }
+
+    /// A broker that gives up keeps the batch in its dead-letter queue, from which it is sent again.
+    async fn through_broker(&self, event: Value) {
+        self.sim.send(&self.intake, event, usize::MAX).await.expect("the delivery ends");
+    }
+
+    async fn post(&self, batch: &Value) {
+        let storm = &self.sim.storm;
+        sleep(storm.millis(if storm.strikes(ReorderedDelivery) { 0..=90_000 } else { 1..=50 })).await;
+        while self.api.call("POST", "/events", batch).await.status != 202 || storm.strikes(RepeatedDelivery) {
+            sleep(Duration::from_secs(5)).await;
+        }
+    }
+}
