@@ -3,6 +3,7 @@
 // Test code, in which a failed step is a failed test.
 #![allow(missing_docs, clippy::unwrap_used)]
 
+pub mod dbsync;
 pub mod kbart;
 pub mod pushkb;
 pub mod sierra;

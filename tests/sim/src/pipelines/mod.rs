@@ -1,5 +1,6 @@
 //! One scenario for each pipeline.
 
+mod dbsync;
 mod kbart;
 mod pushkb;
 mod sierra;
@@ -20,6 +21,8 @@ pub enum Pipeline {
     Pushkb,
     /// KBART files to their output streams
     Kbart,
+    /// Fedora to a search index
+    Dbsync,
 }
 
 impl Pipeline {
@@ -29,6 +32,7 @@ impl Pipeline {
             Self::Sierra => |stage| sierra::play(stage).boxed_local(),
             Self::Pushkb => |stage| pushkb::play(stage).boxed_local(),
             Self::Kbart => |stage| kbart::play(stage).boxed_local(),
+            Self::Dbsync => |stage| dbsync::play(stage).boxed_local(),
         }
     }
 }
