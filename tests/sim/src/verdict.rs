@@ -17,6 +17,8 @@ pub enum Breach {
     Misparked,
     /// A renewal was sent twice.
     Doubled,
+    /// A remote system had more calls in hand than it may be given.
+    Crowded,
     /// A file was published before all its lines were in, or only in part.
     Premature,
     /// Work was still waiting long after the faults had stopped.
