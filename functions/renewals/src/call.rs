@@ -19,7 +19,7 @@ pub(crate) struct Call {
     pub second_try: bool,
     /// When FOLIO is taken to have stopped working on it.
     pub settles_at: Timestamp,
-    /// Absent while the call is out, and after a crash.
+    /// Absent while the call is out, and after a crash unless it was stored.
     pub answer: Option<Answer>,
 }
 
@@ -36,6 +36,16 @@ impl Call {
     pub fn may_be_running(&self, now: Timestamp) -> bool {
         now < self.settles_at
             && matches!(self.answer, None | Some(Answer::Silence | Answer::Other { status: 408 | 502 | 504, .. }))
+    }
+
+    /// Whether the answer is just what the intent foretold. Storing it would cost a write, and tell whoever comes after
+    /// a crash no more than the loan does.
+    pub fn went_as_intended(&self) -> bool {
+        self.answer == Some(Answer::Renewed { loan: self.loan, count: self.baseline.renewal_count.saturating_add(1) })
+    }
+
+    pub fn was_forbidden(&self) -> bool {
+        matches!(self.answer, Some(Answer::Other { status: 403, .. }))
     }
 
     /// The loan to read. FOLIO renews whichever is open, which can be a newer one than the baseline's.

@@ -64,11 +64,11 @@ impl Job {
         }
     }
 
-    /// Opens up to `count` more entries, and gives them.
-    pub fn take_up(&mut self, count: usize) -> Vec<usize> {
-        let taken: Vec<usize> = (self.next..self.entries).take(count).collect();
-        self.next += taken.len();
-        self.open.extend(&taken);
+    /// Opens up to `count` more entries, and gives how many.
+    pub fn take_up(&mut self, count: usize) -> usize {
+        let taken = count.min(self.entries.saturating_sub(self.next));
+        self.open.extend(self.next..self.next + taken);
+        self.next += taken;
         taken
     }
 

@@ -22,11 +22,15 @@ use crate::precheck::Claims;
 
 /// Entries in a row of input. Stored jobs depend on it.
 const CHUNK: usize = 100;
+/// Rows of input that are built and written at a time.
+const CHUNKS_AT_ONCE: usize = 10;
 const UNTIL: &str = "until";
 /// Rows outlive their job by more than an invocation, so that no worker sees half of one.
 const LINGER: Duration = Duration::from_secs(3_600);
 /// No job lives longer, so a tenant's row that is kept this long after any of its jobs outlasts them all.
 const LONGEST_JOB_LIFE: Duration = Duration::from_secs(MAX_JOB_DAYS as u64 * 86_400);
+/// How long a write that reported failure is given to take effect all the same. A lease allows as much.
+const LATE_WRITE: Duration = Duration::from_secs(2);
 const TENANTS: &str = "tenants";
 const RECENT: &str = "recent";
 
@@ -39,11 +43,33 @@ pub(crate) enum Stage {
     Ended(Box<Ended>),
 }
 
-/// An entry's stage, as last read or written.
+impl Stage {
+    /// The call that is yet to be settled.
+    pub fn call(&self) -> Option<&Call> {
+        match self {
+            Self::Sent(call) => Some(call),
+            _ => None,
+        }
+    }
+}
+
+/// An entry's stage, which can be ahead of its row.
 #[derive(Clone, Debug)]
 pub(crate) struct Slot {
     pub stage: Stage,
+    /// The row's, as last read or written.
     token: Option<String>,
+    stored: bool,
+}
+
+impl Slot {
+    pub fn set(&mut self, stage: Stage) {
+        (self.stage, self.stored) = (stage, false);
+    }
+
+    pub fn is_stored(&self) -> bool {
+        self.stored
+    }
 }
 
 /// What an idempotency key stands for.
@@ -90,13 +116,18 @@ impl Store {
 
     /// Stores a job, which nobody works on until it is queued.
     pub async fn create(&self, job: &Job, entries: &[Entry]) -> Result<(), Fault> {
-        let chunks = entries.chunks(CHUNK).enumerate().map(|(n, chunk)| row(job, input_key(job, n), &chunk));
-        self.table.write_many(chunks.map(|row| row.map(Write::Put)).collect::<Result<_, _>>()?).await?;
+        for (part, first) in entries.chunks(CHUNK * CHUNKS_AT_ONCE).zip((0..).step_by(CHUNKS_AT_ONCE)) {
+            let rows = part.chunks(CHUNK).zip(first..).map(|(chunk, n)| {
+                let chunk: Vec<Entry> = chunk.iter().map(|entry| entry.clone().disguised(job.id)).collect();
+                row(job, input_key(job, n), &chunk).map(Write::Put)
+            });
+            self.table.write_many(rows.collect::<Result<_, _>>()?).await?;
+        }
         self.save(job).await
     }
 
     pub async fn save(&self, job: &Job) -> Result<(), Fault> {
-        self.table.put(row(job, self.job_key(job.id), job)?).await
+        self.overwrite(vec![Write::Put(row(job, self.job_key(job.id), job)?)]).await
     }
 
     /// A job that has not expired.
@@ -150,15 +181,15 @@ impl Store {
         Ok((jobs, ids))
     }
 
-    /// The input of the open entries.
-    pub async fn entries(&self, job: &Job) -> Result<BTreeMap<usize, Entry>, Fault> {
+    /// The input of some entries.
+    pub async fn entries(&self, job: &Job, indexes: &BTreeSet<usize>) -> Result<BTreeMap<usize, Entry>, Fault> {
         let mut entries = BTreeMap::new();
-        for n in job.open.iter().map(|index| index / CHUNK).collect::<BTreeSet<_>>() {
+        for n in indexes.iter().map(|index| index / CHUNK).collect::<BTreeSet<_>>() {
             let row = self.table.get(&input_key(job, n)).await?;
             let chunk: Vec<Entry> = row.map(|row| row.document()).transpose()?.unwrap_or_default();
-            entries.extend((n * CHUNK..).zip(chunk).filter(|(index, _)| job.open.contains(index)));
+            entries.extend((n * CHUNK..).zip(chunk).filter(|(index, _)| indexes.contains(index)));
         }
-        if entries.len() < job.open.len() {
+        if entries.len() < indexes.len() {
             return Err(incomplete(job));
         }
         Ok(entries)
@@ -176,27 +207,45 @@ impl Store {
         let keys: Vec<Key> = indexes.iter().map(|index| slot_key(job, *index)).collect();
         let rows = self.table.get_many(&keys).await?;
         let slot = |key: &Key| match rows.iter().find(|row| row.key == *key) {
-            Some(row) => Ok(Slot { stage: row.document()?, token: row.token() }),
-            None => Ok(Slot { stage: Stage::Waiting { second_try: false }, token: None }),
+            Some(row) => Ok(Slot { stage: row.document()?, token: row.token(), stored: true }),
+            None => Ok(Slot { stage: Stage::Waiting { second_try: false }, token: None, stored: true }),
         };
         indexes.iter().zip(&keys).map(|(index, key)| Ok((*index, slot(key)?))).collect()
     }
 
-    /// Moves an entry on, provided that nobody else has. Every step towards a call is taken this way.
-    pub async fn advance(&self, job: &Job, index: usize, slot: &mut Slot, stage: Stage) -> Result<(), Fault> {
-        let row = row(job, slot_key(job, index), &stage)?;
+    /// Stores an entry's stage, provided that nobody else has moved it on. Every step towards a call is taken this way.
+    pub async fn advance(&self, job: &Job, index: usize, slot: &mut Slot) -> Result<(), Fault> {
+        let row = row(job, slot_key(job, index), &slot.stage)?;
         let Swap::Won(token) = self.table.swap(row, slot.token.clone()).await? else {
             return Err(Fault::new(FaultKind::Fenced, format_args!("entry {index} of job {} was taken over", job.id)));
         };
-        *slot = Slot { stage, token: Some(token) };
+        (slot.token, slot.stored) = (Some(token), true);
         Ok(())
     }
 
-    pub async fn end(&self, job: &Job, ends: &[Ended]) -> Result<(), Fault> {
-        let writes = ends.iter().map(|ended| {
-            row(job, slot_key(job, ended.outcome.index), &Stage::Ended(Box::new(ended.clone()))).map(Write::Put)
+    /// Stores the intent to make `call`, which may be made only if this succeeds.
+    pub async fn intend(&self, job: &Job, index: usize, slot: &mut Slot, call: &Call) -> Result<(), Fault> {
+        let mut intent = Slot { stage: Stage::Sent(call.clone()), ..slot.clone() };
+        let Err(fault) = self.advance(job, index, &mut intent).await else {
+            *slot = intent;
+            return Ok(());
+        };
+        // An intent that was stored all the same must be taken back, or a call that was never made ends as unknown.
+        tokio::time::sleep(LATE_WRITE).await;
+        let found = self.slots(job, &[index]).await.ok().and_then(|mut slots| slots.remove(&index));
+        if let Some(found) = found.filter(|found| found.stage == intent.stage) {
+            (slot.token, slot.stored) = (found.token, false);
+        }
+        Err(fault)
+    }
+
+    /// Stores those of `slots` that have ended, and are not stored yet.
+    pub async fn end(&self, job: &Job, slots: &BTreeMap<usize, Slot>) -> Result<(), Fault> {
+        let writes = slots.values().filter(|slot| !slot.stored).filter_map(|slot| match &slot.stage {
+            Stage::Ended(ended) => Some(row(job, slot_key(job, ended.outcome.index), &slot.stage).map(Write::Put)),
+            _ => None,
         });
-        self.table.write_many(writes.collect::<Result<_, _>>()?).await
+        self.overwrite(writes.collect::<Result<_, _>>()?).await
     }
 
     /// The entries in `range`, which is not empty, that have ended.
@@ -217,7 +266,16 @@ impl Store {
 
     pub async fn save_claims(&self, job: &Job, claims: &Claims) -> Result<(), Fault> {
         let writes = claims.iter().map(|claims| row(job, self.claim_key(*claims.0), &claims).map(Write::Put));
-        self.table.write_many(writes.collect::<Result<_, _>>()?).await
+        self.overwrite(writes.collect::<Result<_, _>>()?).await
+    }
+
+    /// For rows that are written more than once. A failed write must not land on top of the one that follows it.
+    async fn overwrite(&self, writes: Vec<Write>) -> Result<(), Fault> {
+        let written = self.table.write_many(writes).await;
+        if written.is_err() {
+            tokio::time::sleep(LATE_WRITE).await;
+        }
+        written
     }
 
     fn partition(&self, kind: &str) -> String {

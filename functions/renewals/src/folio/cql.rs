@@ -3,7 +3,7 @@
 use url::form_urlencoded::byte_serialize;
 
 /// As many as mod-circulation puts in a query.
-const MAX_TERMS: usize = 50;
+pub(crate) const MAX_TERMS: usize = 50;
 /// Modules take a request line of 4,096 bytes.
 const MAX_ENCODED_BYTES: usize = 3_000;
 

@@ -17,6 +17,7 @@ use shelfstream_folio::Gateway;
 use uuid::Uuid;
 
 pub(crate) use answer::Answer;
+pub(crate) use cql::MAX_TERMS;
 pub(crate) use lookup::{Collection, Item, Loan, Lookup, User};
 
 use crate::pace::Load;
@@ -48,8 +49,10 @@ impl Folio {
     }
 
     /// Asks for a renewal, once. It is a fault only if the request certainly never left.
-    pub async fn renew(&self, run: &Run, item: Uuid, user: Uuid) -> Result<(Answer, Load), Fault> {
-        let request = Request { timeout: self.timeout, ..self.renewal(item, user) };
+    /// FOLIO's own logs show the request under `label`.
+    pub async fn renew(&self, run: &Run, item: Uuid, user: Uuid, label: &str) -> Result<(Answer, Load), Fault> {
+        let label = HeaderValue::from_str(label).map_err(Fault::misconfigured)?;
+        let request = Request { timeout: self.timeout, ..self.renewal(item, user) }.header("x-okapi-request-id", label);
         match self.service.attempt(run, &request).await {
             Attempt::Answered(reply) => {
                 let answer = Answer::of(&reply);

@@ -3,6 +3,7 @@
 use http::header::{AUTHORIZATION, COOKIE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use shelfstream_delivery::Run;
+use utoipa::IntoResponses;
 
 use super::Renewals;
 use super::problem::Problem;
@@ -10,6 +11,21 @@ use crate::folio::Standing;
 use crate::tenant::Tenant;
 
 const MAX_TOKEN_BYTES: usize = 16 * 1024;
+
+/// What any route can answer before it does its own work.
+#[derive(IntoResponses)]
+#[expect(dead_code, reason = "it only describes the replies, for the OpenAPI document")]
+pub(super) enum Unadmitted {
+    /// FOLIO does not accept the token
+    #[response(status = 401)]
+    NotLoggedIn(Problem),
+    /// The caller may not renew
+    #[response(status = 403)]
+    MayNotRenew(Problem),
+    /// FOLIO or the store cannot be reached
+    #[response(status = 503)]
+    Unavailable(Problem),
+}
 
 /// A caller whose token is yet to be checked.
 pub(super) struct Caller<'a> {

@@ -16,7 +16,7 @@ use utoipa::IntoParams;
 use uuid::Uuid;
 
 use super::Renewals;
-use super::caller::Caller;
+use super::caller::{Caller, Unadmitted};
 use super::problem::Problem;
 use crate::job::{Job, Progress, Results};
 use crate::outcome::List;
@@ -47,10 +47,8 @@ pub(super) struct Paging {
     responses(
         (status = 200, description = "The job", body = Progress),
         (status = 400, description = "The tenant is not served here", body = Problem),
-        (status = 401, description = "FOLIO does not accept the token", body = Problem),
-        (status = 403, description = "The caller may not renew", body = Problem),
         (status = 404, description = "There is no such job, or it has expired", body = Problem),
-        (status = 503, description = "FOLIO or the store cannot be reached", body = Problem),
+        Unadmitted,
     )
 )]
 pub(super) async fn progress(
@@ -77,10 +75,8 @@ pub(super) async fn progress(
     responses(
         (status = 200, description = "The page", body = Results),
         (status = 400, description = "The paging is wrong, or the tenant is not served here", body = Problem),
-        (status = 401, description = "FOLIO does not accept the token", body = Problem),
-        (status = 403, description = "The caller may not renew", body = Problem),
         (status = 404, description = "There is no such job, or it has expired", body = Problem),
-        (status = 503, description = "FOLIO or the store cannot be reached", body = Problem),
+        Unadmitted,
     )
 )]
 pub(super) async fn results(

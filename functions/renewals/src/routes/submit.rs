@@ -11,7 +11,7 @@ use http::{HeaderMap, StatusCode};
 use shelfstream_delivery::payload::fingerprint;
 use shelfstream_delivery::{Fault, Run, json, random_id};
 
-use super::caller::Caller;
+use super::caller::{Caller, Unadmitted};
 use super::problem::Problem;
 use super::{Renewals, read};
 use crate::batch::{self, Batch, Entry};
@@ -39,13 +39,11 @@ const MAX_KEY_BYTES: usize = 255;
         (status = 200, description = "Every entry has ended", body = Results),
         (status = 202, description = "The results are to be fetched from the job", body = Progress),
         (status = 400, description = "The body or a header is malformed", body = Problem),
-        (status = 401, description = "FOLIO does not accept the token", body = Problem),
-        (status = 403, description = "The caller may not renew", body = Problem),
         (status = 409, description = "The key was used for other entries", body = Problem),
         (status = 413, description = "The batch is too large, and nothing was processed", body = Problem),
         (status = 422, description = "The named entry is malformed, and nothing was processed", body = Problem),
         (status = 429, description = "The tenant has too many unfinished jobs", body = Problem),
-        (status = 503, description = "FOLIO or the store cannot be reached", body = Problem),
+        Unadmitted,
     )
 )]
 pub(super) async fn submit(
@@ -57,6 +55,7 @@ pub(super) async fn submit(
     let caller = Caller::of(&renewals, &headers)?;
     let key = idempotency_key(&headers)?;
     let entries = batch::parse(&body).map_err(|(status, words)| Problem::new(status, words))?;
+    drop(body);
     let tenant = caller.admit(&run).await?;
     let (mut job, replayed) = accept(tenant, &run, entries, key, renewals.job_life).await?;
     if job.finished_at.is_none() {
@@ -110,13 +109,14 @@ async fn accept(
     let receipt: Receipt = match earlier {
         Some(receipt) => receipt,
         None => {
+            // Before the queue is read, so that a job which that reading misses claims its items after this.
+            let now = run.now();
             let (rivals, _) = store.queue(run).await.map_err(unstored)?;
             if rivals.len() >= MAX_QUEUED_JOBS {
                 let words = format!("The tenant has {MAX_QUEUED_JOBS} unfinished jobs; try again later.");
                 return Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, words));
             }
-            let job = Job::new(random_id(), entries.len(), run.now(), life, rivals.iter().map(|job| job.id).collect());
-            let entries: Vec<Entry> = entries.into_iter().map(|entry| entry.disguised(job.id)).collect();
+            let job = Job::new(random_id(), entries.len(), now, life, rivals.iter().map(|job| job.id).collect());
             store.create(&job, &entries).await.map_err(unstored)?;
             let Some(key) = key else { return Ok((job, false)) };
             let receipt = store.issue_receipt(run, key, &job, batch.clone()).await.map_err(unstored)?;

@@ -1,113 +1,164 @@
-//! Making a group's calls: a few at a time, and one at a time for each borrower.
+//! A tenant's calls: a few at a time, and one at a time for each borrower.
+//!
+//! Calls move only while something here is awaited, so every other wait goes through [`Lanes::during`].
 
-use std::collections::BTreeSet;
+use std::pin::pin;
+use std::time::Duration;
 
-use futures::StreamExt;
+use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use jiff::Timestamp;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::Run;
 use uuid::Uuid;
 
-use super::has_time;
-use super::turn::Turn;
+use super::send::Outgoing;
+use super::{Errand, has_time};
 use crate::call::Call;
-use crate::folio::Answer;
-use crate::job::Job;
-use crate::outcome::Outcome;
-use crate::pace::Load;
-use crate::precheck::Cleared;
-use crate::store::{Slot, Stage};
+use crate::pace::Pace;
 use crate::tenant::Tenant;
 
-/// What unsettled calls keep from others.
-#[derive(Clone, Default)]
-pub(super) struct Holds {
-    pub items: BTreeSet<Uuid>,
+/// An entry that has waited longer goes back for a new baseline.
+const MAX_BASELINE_AGE: Duration = Duration::from_secs(15);
+
+pub(super) struct Lanes<'a> {
+    tenant: &'a Tenant,
+    run: &'a Run,
+    /// No call is started after this.
+    until: Timestamp,
+    pub pace: Pace,
     /// The borrowers of calls that FOLIO may still be working on. Each takes up one of the tenant's places.
-    pub users: Vec<Uuid>,
+    held: Vec<Uuid>,
+    /// Goes up whenever a call starts or ends.
+    pub movements: usize,
+    ready: Vec<Outgoing>,
+    flying: FuturesUnordered<BoxFuture<'a, Outgoing>>,
+    /// The borrowers of the calls in flight.
+    busy: Vec<Uuid>,
+    /// Sent or not, these are for their jobs to take back.
+    returned: Vec<Outgoing>,
 }
 
-impl Holds {
-    pub fn of<'a>(calls: impl Iterator<Item = &'a Call>, now: Timestamp) -> Self {
-        let mut holds = Self::default();
-        calls.for_each(|call| holds.add(call, now));
-        holds
+impl<'a> Lanes<'a> {
+    pub fn new(tenant: &'a Tenant, run: &'a Run, errand: Option<Errand>, pace: Pace) -> Self {
+        let until = errand.map_or(Timestamp::MAX, |errand| errand.until);
+        let (held, ready, flying, busy, returned) = Default::default();
+        Self { tenant, run, until, pace, held, movements: 0, ready, flying, busy, returned }
     }
 
-    pub fn add(&mut self, call: &Call, now: Timestamp) {
-        self.items.insert(call.item);
-        self.users.extend(call.may_be_running(now).then_some(call.user));
+    /// Whether there is time to start another call.
+    pub fn are_open(&self) -> bool {
+        self.run.now() < self.until && has_time(self.tenant, self.run)
     }
-}
 
-impl Turn<'_> {
+    pub fn are_idle(&self) -> bool {
+        self.flying.is_empty()
+    }
+
     /// How many calls may be in flight now.
-    pub(super) fn places(&self, holds: &Holds) -> usize {
+    fn places(&self) -> usize {
         let most = self.tenant.concurrency;
-        self.pace.allowed(most, self.run.now()).min(most.saturating_sub(holds.users.len()))
+        self.pace.allowed(most, self.run.now()).min(most.saturating_sub(self.held.len())).min(self.width())
     }
 
-    /// Sends what it can of `cleared`. After a fault it starts no more, and still hears out those in flight.
-    pub(super) async fn dispatch(&mut self, mut cleared: Vec<Cleared>, mut holds: Holds) -> Result<(), Fault> {
-        let (tenant, run, job) = (self.tenant, self.run, self.desk.job.clone());
-        let until = (run.now() + self.share).min(self.until.unwrap_or(Timestamp::MAX));
-        let (mut flying, mut busy, mut outcome) = (FuturesUnordered::new(), BTreeSet::new(), Ok(()));
-        let mut stopped = false;
+    /// Whether a job that has `entries` here already may add a group.
+    pub fn have_room(&self, entries: usize) -> bool {
+        self.places() > 0 && entries <= self.tenant.group_size.max(self.width() + self.reserve())
+    }
+
+    /// Takes note of the unsettled calls that the jobs have.
+    pub fn hold<'c>(&mut self, calls: impl Iterator<Item = &'c Call>) {
+        let now = self.run.now();
+        let borrower = |call: &Call| call.may_be_running(now).then_some(call.user);
+        self.held = calls.filter_map(borrower).collect();
+        self.held.extend(self.returned.iter().filter_map(Outgoing::call).filter_map(borrower));
+    }
+
+    pub fn add(&mut self, entries: Vec<Outgoing>) {
+        self.ready.extend(entries);
+        self.fill();
+    }
+
+    /// Starts none of the calls that are waiting.
+    pub fn recall(&mut self) {
+        self.returned.append(&mut self.ready);
+    }
+
+    pub fn take_returned(&mut self) -> Vec<Outgoing> {
+        std::mem::take(&mut self.returned)
+    }
+
+    /// Keeps the calls going until `work` is done.
+    pub async fn during<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
         loop {
-            while !stopped && flying.len() < self.places(&holds) && run.now() < until && has_time(tenant, run) {
-                let is_free = |next: &Cleared| !busy.contains(&next.user) && !holds.users.contains(&next.user);
-                let Some(next) = cleared.iter().position(is_free).map(|at| cleared.remove(at)) else { break };
-                let Some(mut slot) = self.desk.slots.get(&next.index).cloned() else { continue };
-                let (entry, job) = (self.desk.outcome(next.index), &job);
-                busy.insert(next.user);
-                flying.push(async move {
-                    let mut load = None;
-                    let sent = send(tenant, run, job, &next, entry, &mut slot, &mut load).await;
-                    (next, slot, load, sent)
-                });
+            tokio::select! {
+                biased;
+                Some(entry) = self.flying.next() => self.land(entry),
+                done = &mut work => return done,
             }
-            let Some((sent, slot, load, result)) = flying.next().await else { return outcome };
-            busy.remove(&sent.user);
-            if let Some(load) = load {
-                self.pace.note(load, tenant.concurrency, run.now());
-            }
-            if let Stage::Sent(call) = &slot.stage {
-                holds.add(call, run.now());
-                // Settling finds out whether it was this loan, or the service account's permission.
-                stopped |= matches!(call.answer, Some(Answer::Other { status: 403, .. }));
-            }
-            self.desk.slots.insert(sent.index, slot);
-            stopped |= result.is_err();
-            outcome = outcome.and(result);
         }
     }
-}
 
-/// Stores the intent, makes the call, and stores what was heard.
-async fn send(
-    tenant: &Tenant,
-    run: &Run,
-    job: &Job,
-    cleared: &Cleared,
-    entry: Outcome,
-    slot: &mut Slot,
-    load: &mut Option<Load>,
-) -> Result<(), Fault> {
-    let Stage::Waiting { second_try } = slot.stage else { return Ok(()) };
-    let Cleared { index, loan, item, user, baseline } = cleared.clone();
-    let settles_at = run.now() + tenant.folio.timeout + tenant.settling;
-    let mut call = Call { loan, item, user, baseline, second_try, settles_at, answer: None };
-    tenant.store.advance(job, index, slot, Stage::Sent(call.clone())).await?;
-    let (answer, heard) = match tenant.folio.renew(run, item, user).await {
-        Ok(answered) => answered,
-        Err(unsent) => {
-            tenant.store.advance(job, index, slot, Stage::Waiting { second_try }).await?;
-            return Err(unsent);
+    /// Keeps the calls going until it is time to prepare more. After `share`, the rest make way for another job's.
+    pub async fn run_low(&mut self, share: Duration) {
+        let started = self.run.now();
+        while self.ready.len() > self.reserve() && self.flying.len() >= self.places() && self.advance().await {
+            if self.run.since(started) >= share {
+                self.returned.extend(self.ready.drain(self.reserve().min(self.ready.len())..));
+            }
         }
-    };
-    run.metrics.count("RenewalCalls", 1);
-    *load = Some(heard);
-    (call.answer, call.settles_at) = (Some(answer), run.now() + tenant.settling);
-    let stage = call.refused(entry).map_or(Stage::Sent(call), |ended| Stage::Ended(Box::new(ended)));
-    tenant.store.advance(job, index, slot, stage).await
+    }
+
+    /// Keeps the calls going until there are none.
+    pub async fn run_dry(&mut self) {
+        while self.advance().await {}
+    }
+
+    /// The most calls that are ever in flight.
+    fn width(&self) -> usize {
+        self.tenant.concurrency.min(self.tenant.group_size)
+    }
+
+    /// Enough entries to keep every lane busy while the next group is checked.
+    fn reserve(&self) -> usize {
+        2 * self.width()
+    }
+
+    /// Waits for one call to end, and gives false if there is none.
+    async fn advance(&mut self) -> bool {
+        self.flying.next().await.map(|entry| self.land(entry)).is_some()
+    }
+
+    fn land(&mut self, entry: Outgoing) {
+        let (user, now) = (entry.cleared.user, self.run.now());
+        self.movements += 1;
+        self.busy.retain(|busy| *busy != user);
+        self.held.extend(entry.call().filter(|call| call.may_be_running(now)).map(|call| call.user));
+        if let Some(load) = entry.load {
+            self.pace.note(load, self.tenant.concurrency, now);
+        }
+        self.returned.push(entry);
+        self.fill();
+    }
+
+    fn fill(&mut self) {
+        let (tenant, run) = (self.tenant, self.run);
+        if !self.are_open() || self.returned.iter().any(Outgoing::stops_others) {
+            return self.recall();
+        }
+        self.returned.extend(self.ready.extract_if(.., |entry| run.since(entry.checked_at) >= MAX_BASELINE_AGE));
+        while self.flying.len() < self.places() {
+            let is_free = |user: &Uuid| !self.busy.contains(user) && !self.held.contains(user);
+            let Some(at) = self.ready.iter().position(|entry| is_free(&entry.cleared.user)) else { break };
+            let entry = self.ready.remove(at);
+            self.movements += 1;
+            self.busy.push(entry.cleared.user);
+            self.flying.push(entry.send(tenant, run).boxed());
+        }
+        // Only the end of a call would start them.
+        if self.are_idle() {
+            self.recall();
+        }
+    }
 }

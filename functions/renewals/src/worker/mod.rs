@@ -1,6 +1,9 @@
 //! Works through each tenant's jobs, a group of each in turn.
 
-mod dispatch;
+mod desk;
+mod lanes;
+mod send;
+mod shift;
 mod turn;
 
 use std::collections::BTreeMap;
@@ -10,17 +13,13 @@ use async_trait::async_trait;
 use futures::future::join_all;
 use jiff::Timestamp;
 use serde_json::Value;
-use shelfstream_delivery::cursor::{Ending, Lease};
+use shelfstream_delivery::cursor::Ending;
 use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
 use uuid::Uuid;
 
-use self::dispatch::Holds;
-use self::turn::{Desk, Turn};
-use crate::pace::Pace;
+use self::shift::Shift;
 use crate::tenant::{self, Tenant};
 
-/// For how long one round starts calls. It bounds both the age of a baseline and the wait of a new batch.
-const ROUND: Duration = Duration::from_secs(15);
 /// Between looks, when all there is to do is wait.
 pub(crate) const POLL: Duration = Duration::from_secs(1);
 /// Between readings of loans that are in doubt.
@@ -80,58 +79,8 @@ pub(crate) struct Errand {
 /// Works on every job, or on one errand, until done or out of time. Gives false if someone else has the lease.
 pub(crate) async fn work(tenant: &Tenant, run: &Run, errand: Option<Errand>) -> Result<bool, Fault> {
     let Some(mut lease) = tenant.store.cursor().lease(run).await? else { return Ok(false) };
-    let outcome = rounds(tenant, run, errand, &mut lease).await;
+    let outcome = Shift::new(tenant, run, errand, &mut lease).work().await;
     lease.finish(run, outcome).await.map(|()| true)
-}
-
-async fn rounds(tenant: &Tenant, run: &Run, errand: Option<Errand>, lease: &mut Lease<Pace>) -> Result<(), Fault> {
-    let is_ours = |id: Uuid| errand.is_none_or(|errand| errand.job == id);
-    loop {
-        let (mut jobs, spent) = tenant.store.queue(run).await?;
-        for id in spent {
-            tenant.store.dequeue(id).await?;
-        }
-        let ours = jobs.iter().filter(|job| is_ours(job.id)).count();
-        if ours == 0 {
-            return Ok(());
-        }
-        // Small batches first, since someone is probably waiting for them.
-        jobs.sort_by_key(|job| (job.entries, job.submitted_at, job.id));
-        let mut desks = Vec::new();
-        for job in jobs {
-            desks.push(Desk::open(&tenant.store, job).await?);
-        }
-        let share = (ROUND / ours as u32).max(POLL);
-        let (mut moved, mut faults) = (false, Vec::new());
-        for at in 0..desks.len() {
-            if !is_ours(desks[at].job.id) {
-                continue;
-            }
-            if !has_time(tenant, run) || errand.is_some_and(|errand| run.now() >= errand.until) {
-                return Err(faults.pop().unwrap_or_else(Fault::out_of_time));
-            }
-            let others = desks.iter().enumerate().filter(|(other, _)| *other != at);
-            let others = Holds::of(others.flat_map(|(_, desk)| desk.calls()), run.now());
-            let mut pace = lease.state().clone();
-            let until = errand.map(|errand| errand.until);
-            let taken = Turn { tenant, run, desk: &mut desks[at], pace: &mut pace, others, share, until }.take().await;
-            if pace != *lease.state() {
-                lease.checkpoint(pace).await?;
-            }
-            match taken {
-                Ok(progress) => moved |= progress,
-                Err(fault) if fault.is_pause() => return Err(fault),
-                // The other jobs still get their turn.
-                Err(fault) => faults.push(fault),
-            }
-        }
-        match faults.pop() {
-            Some(fault) if !moved => return Err(fault),
-            Some(fault) => run.report(&tenant.name, &fault),
-            None if !moved => tokio::time::sleep(IDLE).await,
-            None => {}
-        }
-    }
 }
 
 /// Whether a call that starts now would end within the invocation, and so within the lease.

@@ -1,21 +1,20 @@
-//! One job's turn: settle the calls that are out, check a group, send it, settle again, and count.
+//! One job's turn: settle the calls that have come back, count, and check the next group.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use jiff::Timestamp;
 use shelfstream_delivery::{Fault, Run};
 use tokio::time::{Instant, timeout_at};
+use uuid::Uuid;
 
-use super::dispatch::Holds;
+use super::desk::Desk;
+use super::send::Outgoing;
 use crate::batch::{Entry, Name};
 use crate::call::{Call, Settlement};
-use crate::folio::{Answer, Standing};
+use crate::folio::{MAX_TERMS, Standing};
 use crate::job::Job;
-use crate::outcome::{Ended, List, Mishap, Outcome};
-use crate::pace::Pace;
+use crate::outcome::Mishap;
 use crate::precheck::{Claim, Claims, Cleared, Survey, items_named};
-use crate::store::{Slot, Stage, Store};
 use crate::tenant::Tenant;
 
 /// A halted job makes no calls, so it can end more entries at once.
@@ -23,107 +22,74 @@ const HALTED_GROUP: usize = 500;
 /// For all the histories that one settling reads. No outcome depends on them, and the whole tenant is waiting.
 const HISTORY_WAIT: Duration = Duration::from_secs(5);
 
-/// A job with its open entries.
-pub(super) struct Desk {
-    pub job: Job,
-    pub slots: BTreeMap<usize, Slot>,
-    /// Read when the job's turn comes.
-    entries: BTreeMap<usize, Entry>,
-}
-
-impl Desk {
-    pub async fn open(store: &Store, job: Job) -> Result<Self, Fault> {
-        let slots = store.slots(&job, &Vec::from_iter(job.open.iter().copied())).await?;
-        Ok(Self { job, slots, entries: BTreeMap::new() })
-    }
-
-    pub fn calls(&self) -> impl Iterator<Item = &Call> {
-        self.sent().map(|(_, call)| call)
-    }
-
-    fn sent(&self) -> impl Iterator<Item = (usize, &Call)> {
-        self.slots.iter().filter_map(|(index, slot)| match &slot.stage {
-            Stage::Sent(call) => Some((*index, call)),
-            _ => None,
-        })
-    }
-
-    fn waiting(&self) -> Vec<usize> {
-        let waiting = self.slots.iter().filter(|(_, slot)| matches!(slot.stage, Stage::Waiting { .. }));
-        waiting.map(|(index, _)| *index).collect()
-    }
-
-    pub fn outcome(&self, index: usize) -> Outcome {
-        self.entries.get(&index).map_or(Outcome { index, ..Outcome::default() }, |entry| Outcome::of(index, entry))
-    }
-}
-
 pub(super) struct Turn<'a> {
     pub tenant: &'a Tenant,
     pub run: &'a Run,
     pub desk: &'a mut Desk,
-    pub pace: &'a mut Pace,
-    /// What the tenant's other jobs hold.
-    pub others: Holds,
-    /// For how long calls are started.
-    pub share: Duration,
-    pub until: Option<Timestamp>,
 }
 
 impl Turn<'_> {
-    /// Gives whether any entry ended.
-    pub async fn take(mut self) -> Result<bool, Fault> {
-        let (store, run) = (&self.tenant.store, self.run);
-        self.desk.job.lose_patience(run);
-        let size = if self.desk.job.halted.is_some() { HALTED_GROUP } else { self.tenant.group_size };
-        let room = size.saturating_sub(self.desk.waiting().len());
-        let taken = self.desk.job.take_up(room);
-        if !taken.is_empty() {
-            // Before any call: whoever comes after a crash looks for calls among the open entries only.
-            store.save(&self.desk.job).await?;
-            let slots = store.slots(&self.desk.job, &taken).await?;
-            self.desk.slots.extend(slots);
+    /// The first half: ends and counts the calls that can be judged. The second half stores the count.
+    pub async fn review(mut self) -> Result<(), Fault> {
+        self.desk.job.lose_patience(self.run);
+        match self.settle().await {
+            Ok(()) => Ok(()),
+            fault => self.record(fault).await,
         }
-        let saved = self.desk.job.clone();
-        let worked = self.work().await;
-        let moved = self.count();
-        let job = &mut self.desk.job;
-        if let Some(fault) = worked.as_ref().err().filter(|fault| !fault.is_pause()) {
-            job.stall(run.now(), fault);
-        }
-        if *job != saved {
-            store.save(job).await?;
-        }
-        if job.finished_at.is_some() {
-            let Job { success, failure, error, .. } = *job;
-            tracing::info!(tenant = self.tenant.name, job = %job.id, success, failure, error, "job finished");
-        }
-        worked.map(|()| moved)
     }
 
-    async fn work(&mut self) -> Result<(), Fault> {
-        self.desk.entries = self.tenant.store.entries(&self.desk.job).await?;
-        self.settle().await?;
+    /// The second half: gives the entries that may be sent, none of which is of an item `in_hand`.
+    pub async fn prepare(mut self, may_send: bool, in_hand: &BTreeSet<Uuid>) -> Result<Vec<Outgoing>, Fault> {
+        let checked = self.next_group(may_send, in_hand).await;
+        let cleared = self.record(checked).await?;
+        Ok(self.desk.hand_out(cleared, self.run.now()))
+    }
+
+    /// The last turn of a shift, once no call is in flight.
+    pub async fn leave(mut self) -> Result<(), Fault> {
+        let sent = self.desk.fault.take().map_or(Ok(()), Err);
+        let settled = if self.desk.has_news { self.settle().await } else { Ok(()) };
+        let recorded = self.record(sent.and(settled)).await;
+        recorded.and(self.desk.leave_notes(&self.tenant.store).await)
+    }
+
+    /// Stores what has ended, the totals, and the fault that holds the job up.
+    async fn record<T>(&mut self, worked: Result<T, Fault>) -> Result<T, Fault> {
+        let (Tenant { name, store, .. }, run) = (self.tenant, self.run);
+        let closed = self.desk.close_ended(store, run).await;
+        let worked = worked.and_then(|value| closed.map(|()| value));
+        if let Some(fault) = worked.as_ref().err().filter(|fault| !fault.is_pause() && self.desk.job.pending() > 0) {
+            self.desk.job.stall(run.now(), fault);
+        }
+        if self.desk.save(store).await? && self.desk.job.finished_at.is_some() {
+            let Job { id, success, failure, error, .. } = self.desk.job;
+            tracing::info!(tenant = name, job = %id, success, failure, error, "job finished");
+        }
+        worked
+    }
+
+    async fn next_group(&mut self, may_send: bool, in_hand: &BTreeSet<Uuid>) -> Result<Vec<Cleared>, Fault> {
+        let (store, halted) = (&self.tenant.store, self.desk.job.halted.clone());
+        let size = match halted {
+            Some(_) => HALTED_GROUP,
+            None if may_send => self.tenant.group_size,
+            None => return Ok(Vec::new()),
+        };
+        if self.desk.job.take_up(size.saturating_sub(self.desk.waiting().len())) > 0 {
+            // Before any call: whoever comes after a crash looks for calls among the open entries only.
+            self.desk.save(store).await?;
+            self.desk.load(store).await?;
+        }
         let waiting = self.desk.waiting();
-        if let Some(reason) = &self.desk.job.halted {
-            let ends = waiting.iter().map(|index| self.desk.outcome(*index).error(Mishap::NotAttempted, reason));
-            return self.end(ends.collect()).await;
+        let Some(reason) = halted else { return self.precheck(&waiting, in_hand).await };
+        for index in waiting {
+            self.desk.end(self.desk.outcome(index).error(Mishap::NotAttempted, &reason));
         }
-        let mut holds = self.others.clone();
-        self.desk.calls().for_each(|call| holds.add(call, self.run.now()));
-        if waiting.is_empty() || self.places(&holds) == 0 {
-            return Ok(());
-        }
-        let cleared = self.precheck(&waiting, &holds).await?;
-        if cleared.is_empty() {
-            return Ok(());
-        }
-        let sent = self.dispatch(cleared, holds).await;
-        sent.and(self.settle().await)
+        Ok(Vec::new())
     }
 
     /// Reads the group's baselines, ends the entries that are certain to be refused, and claims the items.
-    async fn precheck(&mut self, waiting: &[usize], holds: &Holds) -> Result<Vec<Cleared>, Fault> {
+    async fn precheck(&mut self, waiting: &[usize], in_hand: &BTreeSet<Uuid>) -> Result<Vec<Cleared>, Fault> {
         let (Tenant { folio, store, .. }, run, job) = (self.tenant, self.run, &self.desk.job);
         let group: Vec<(&usize, &Entry)> =
             waiting.iter().filter_map(|at| self.desk.entries.get_key_value(at)).collect();
@@ -155,7 +121,7 @@ impl Turn<'_> {
         let (mut cleared, mut ends, mut changed) = (Vec::new(), Vec::new(), Claims::new());
         for (&index, entry) in group {
             // While a call on the item is in doubt, its count proves nothing either way.
-            if items_named(&survey.items, &entry.item).iter().any(|item| holds.items.contains(item)) {
+            if items_named(&survey.items, &entry.item).iter().any(|item| in_hand.contains(item)) {
                 continue;
             }
             // An entry that is refused for its count claims the item too, or a repeat of it would get through.
@@ -171,14 +137,22 @@ impl Turn<'_> {
             }
         }
         store.save_claims(job, &changed).await?;
-        self.end(ends).await?;
+        ends.into_iter().for_each(|ended| self.desk.end(ended));
         Ok(cleared)
     }
 
-    /// Reads the loans of all calls that are out, and ends those that can be judged.
+    /// Reads the loans of the calls that have come back, and ends those that can be judged.
     async fn settle(&mut self) -> Result<(), Fault> {
         let (Tenant { folio, store, .. }, run) = (self.tenant, self.run);
-        let sent: Vec<(usize, Call)> = self.desk.sent().map(|(index, call)| (index, call.clone())).collect();
+        self.desk.has_news = false;
+        self.desk.load(store).await?;
+        let mut sent: Vec<(usize, Call)> = self.desk.calls().map(|(index, call)| (index, call.clone())).collect();
+        // A few calls over a full query are not worth one of their own while more are to come.
+        let full = sent.len() - sent.len() % MAX_TERMS;
+        if full > 0 && !self.desk.out.is_empty() && sent[full..].iter().all(|(_, call)| call.went_as_intended()) {
+            sent.truncate(full);
+            self.desk.has_news = true;
+        }
         let ids: BTreeSet<_> = sent.iter().map(|(_, call)| call.loan_to_read()).collect();
         let read_at = run.now();
         let loans = match folio.loans(run, &ids).await {
@@ -187,7 +161,7 @@ impl Turn<'_> {
             Err(fault) if self.desk.job.halted.is_some() && !fault.is_pause() => Vec::new(),
             Err(fault) => return Err(fault),
         };
-        let (mut ends, mut forbidden) = (Vec::new(), false);
+        let mut forbidden = false;
         let enough = Instant::now() + HISTORY_WAIT;
         for (index, call) in sent {
             let stored = loans.iter().find(|loan| loan.id == call.loan_to_read());
@@ -197,49 +171,17 @@ impl Turn<'_> {
                         let renewer = folio.renewer(run, call.loan, call.baseline.renewal_count);
                         ended.outcome.renewed_by = timeout_at(enough, renewer).await.ok().flatten();
                     }
-                    forbidden |= matches!(call.answer, Some(Answer::Other { status: 403, .. }));
-                    ends.push(*ended);
+                    forbidden |= call.was_forbidden();
+                    self.desk.end(*ended);
                 }
-                Settlement::Again => {
-                    if let Some(slot) = self.desk.slots.get_mut(&index) {
-                        store.advance(&self.desk.job, index, slot, Stage::Waiting { second_try: true }).await?;
-                    }
-                }
+                Settlement::Again => self.desk.try_again(store, index).await?,
                 Settlement::InDoubt => {}
             }
         }
-        self.end(ends).await?;
-        if forbidden && folio.standing(run, None).await? == Standing::MayNotRenew {
+        self.desk.close_ended(store, run).await?;
+        if forbidden && self.desk.job.halted.is_none() && folio.standing(run, None).await? == Standing::MayNotRenew {
             self.desk.job.halted = Some("The service account lacks circulation.renew-by-id.post".into());
         }
         Ok(())
-    }
-
-    async fn end(&mut self, ends: Vec<Ended>) -> Result<(), Fault> {
-        self.tenant.store.end(&self.desk.job, &ends).await?;
-        for ended in ends {
-            if let Some(slot) = self.desk.slots.get_mut(&ended.outcome.index) {
-                slot.stage = Stage::Ended(Box::new(ended));
-            }
-        }
-        Ok(())
-    }
-
-    /// Closes the entries whose end is stored, and gives whether there were any.
-    fn count(&mut self) -> bool {
-        let (Desk { job, slots, .. }, run) = (&mut *self.desk, self.run);
-        let before = slots.len();
-        slots.retain(|index, slot| {
-            let Stage::Ended(ended) = &slot.stage else { return true };
-            job.close(*index, ended.list, run.now());
-            let metric = match ended.list {
-                List::Success => "Renewed",
-                List::Failure => "RenewalsRefused",
-                List::Error => "RenewalErrors",
-            };
-            run.metrics.count(metric, 1);
-            false
-        });
-        slots.len() < before
     }
 }

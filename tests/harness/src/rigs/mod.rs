@@ -3,4 +3,5 @@
 // Test code, in which a failed step is a failed test.
 #![allow(missing_docs, clippy::unwrap_used)]
 
+pub mod renewals;
 pub mod sierra;

@@ -22,7 +22,8 @@ async fn a_worker_killed_mid_call_leaves_its_calls_to_be_settled() {
     assert_eq!(desk.worker.tick().await.unwrap()[TENANT]["outcome"], "busy");
     let pages = desk.finish(&accepted).await;
     assert_eq!((desk.judge(0..40, &pages).delivered, desk.calls(0..40)), (40, vec![1; 40]));
-    assert_eq!(pages[0]["success"].as_array().unwrap().iter().filter(|one| one["recovered"] == true).count(), 4);
+    // Four were in flight, and eight had the answer that is not worth storing.
+    assert_eq!(pages[0]["success"].as_array().unwrap().iter().filter(|one| one["recovered"] == true).count(), 12);
 }
 
 #[tokio::test(start_paused = true)]
@@ -45,7 +46,7 @@ async fn no_mishap_at_any_aws_call_leads_to_a_second_call_or_a_false_report() {
             assert!(desk.calls(0..5).iter().all(|calls| *calls <= 1), "{mishap:?} at {at}");
             assert!(verdict.delivered >= 3, "{mishap:?} at {at}: {verdict:?}");
             if !struck {
-                assert!(at > 30);
+                assert!(at > 25);
                 break;
             }
         }

@@ -111,6 +111,21 @@ impl Loan {
     }
 }
 
+/// A renewal of a loan that got past the gateway.
+#[derive(Clone, Debug)]
+pub struct Handled {
+    /// Its `X-Okapi-Request-Id`.
+    pub request_id: Option<String>,
+    /// The loan's number.
+    pub loan: usize,
+    /// When the work on it ended.
+    pub at: jiff::Timestamp,
+    /// The count and the due date, if they were saved.
+    pub saved: Option<(u32, String)>,
+    /// The errors, if it was refused.
+    pub refused_with: Option<Value>,
+}
+
 struct Staff {
     id: String,
     /// The gateway knows one user a tenant, so each has a gateway to itself.
@@ -124,6 +139,7 @@ struct Library {
     loans: BTreeMap<usize, Loan>,
     /// Loan numbers by lower-case barcode.
     barcodes: BTreeMap<String, usize>,
+    ledger: Vec<Handled>,
     renewal_time: Duration,
     /// The borrower of each renewal in hand.
     in_hand: Vec<usize>,
@@ -223,6 +239,11 @@ impl Circulation {
     /// Loan `n` as it is now.
     pub fn loan(&self, n: usize) -> Loan {
         self.edit(n, |loan| loan.clone())
+    }
+
+    /// Every renewal that was worked on, in the order in which they ended.
+    pub fn ledger(&self) -> Vec<Handled> {
+        lock(&self.library).ledger.clone()
     }
 
     /// How long a renewal takes between reading the loan and writing it.

@@ -8,7 +8,9 @@ use axum::response::Response;
 use serde_json::{Value, json};
 
 use super::storage::record;
-use super::{Circulation, LAST_NAME, Loan, RENEW, Refusal, Trap, auth, item_id, number, user_barcode, user_id};
+use super::{
+    Circulation, Handled, LAST_NAME, Loan, RENEW, Refusal, Trap, auth, item_id, number, user_barcode, user_id,
+};
 use crate::clock::after;
 use crate::{Seen, lock, reply};
 
@@ -41,7 +43,15 @@ pub(super) async fn by_id(State(folio): State<Circulation>, request: Extension<S
         let at = library.in_hand.iter().position(|borrower| *borrower == read.borrower);
         library.in_hand.swap_remove(at.expect("it was put in hand"));
     }
-    Ok(folio.edit(n, |stored| finish(n, read, stored, body["userId"].as_str().unwrap_or_default(), staff)))
+    let (response, saved, refused_with) = folio.edit(n, |stored| {
+        let (saves, open) = (stored.saves.len(), read.open);
+        let response = finish(n, read, stored, body["userId"].as_str().unwrap_or_default(), staff);
+        let saved = (stored.saves.len() > saves).then(|| (stored.renewal_count, stored.due()));
+        (response, saved, stored.refused_with.clone().filter(|_| open))
+    });
+    let (request_id, at) = (request.header("x-okapi-request-id").map(String::from), folio.clock.now());
+    lock(&folio.library).ledger.push(Handled { request_id, loan: n, at, saved, refused_with });
+    Ok(response)
 }
 
 fn finish(n: usize, mut read: Loan, stored: &mut Loan, user: &str, staff: String) -> Response {

@@ -1,0 +1,146 @@
+//! A job with its open entries, as the holder of the lease knows them, and the keeping of their rows.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use shelfstream_delivery::{Fault, Run};
+use uuid::Uuid;
+
+use super::send::Outgoing;
+use crate::batch::Entry;
+use crate::call::Call;
+use crate::job::Job;
+use crate::outcome::{Ended, List, Outcome};
+use crate::precheck::Cleared;
+use crate::store::{Slot, Stage, Store};
+
+pub(super) struct Desk {
+    pub job: Job,
+    /// The job as it was last stored.
+    saved: Job,
+    /// The open entries, but for those that are out.
+    slots: BTreeMap<usize, Slot>,
+    /// The items of the entries that the lanes have.
+    pub out: BTreeMap<usize, Uuid>,
+    /// Read when the job's turn comes.
+    pub entries: BTreeMap<usize, Entry>,
+    /// Whether a call has come back since the job's last turn.
+    pub has_news: bool,
+    /// What kept a call from being made or stored.
+    pub fault: Option<Fault>,
+}
+
+impl Desk {
+    pub async fn open(store: &Store, job: Job) -> Result<Self, Fault> {
+        let slots = store.slots(&job, &Vec::from_iter(job.open.iter().copied())).await?;
+        let (out, entries) = Default::default();
+        Ok(Self { saved: job.clone(), job, slots, out, entries, has_news: false, fault: None })
+    }
+
+    /// Reads what it lacks of the open entries.
+    pub async fn load(&mut self, store: &Store) -> Result<(), Fault> {
+        let open = || self.job.open.iter().copied();
+        let unseen = Vec::from_iter(open().filter(|at| !self.slots.contains_key(at) && !self.out.contains_key(at)));
+        let unread = open().filter(|at| !self.entries.contains_key(at)).collect();
+        let (slots, entries) = tokio::join!(biased; store.slots(&self.job, &unseen), store.entries(&self.job, &unread));
+        self.slots.extend(slots?);
+        self.entries.extend(entries?);
+        Ok(())
+    }
+
+    /// The calls that are yet to be settled.
+    pub fn calls(&self) -> impl Iterator<Item = (usize, &Call)> {
+        self.slots.iter().filter_map(|(index, slot)| Some((*index, slot.stage.call()?)))
+    }
+
+    /// The items whose count proves nothing just now, or would mislead whoever comes after a crash if it changed.
+    pub fn items_in_hand(&self) -> impl Iterator<Item = Uuid> {
+        let unsettled = self.slots.values().filter_map(|slot| match &slot.stage {
+            Stage::Sent(call) => Some(call.item),
+            Stage::Ended(ended) if !slot.is_stored() => ended.outcome.item_id,
+            _ => None,
+        });
+        unsettled.chain(self.out.values().copied())
+    }
+
+    pub fn waiting(&self) -> Vec<usize> {
+        let waiting = self.slots.iter().filter(|(_, slot)| matches!(slot.stage, Stage::Waiting { .. }));
+        waiting.map(|(index, _)| *index).collect()
+    }
+
+    pub fn outcome(&self, index: usize) -> Outcome {
+        self.entries.get(&index).map_or(Outcome { index, ..Outcome::default() }, |entry| Outcome::of(index, entry))
+    }
+
+    /// Parts with entries until [`Desk::take_back`].
+    pub fn hand_out(&mut self, cleared: Vec<Cleared>, checked_at: Timestamp) -> Vec<Outgoing> {
+        let job = Arc::new(self.job.clone());
+        let outgoing = cleared.into_iter().filter_map(|cleared| {
+            let (slot, outcome) = (self.slots.remove(&cleared.index)?, self.outcome(cleared.index));
+            self.out.insert(cleared.index, cleared.item);
+            Some(Outgoing { job: job.clone(), cleared, checked_at, outcome, slot, load: None, fault: None })
+        });
+        outgoing.collect()
+    }
+
+    pub fn take_back(&mut self, Outgoing { cleared, slot, load, fault, .. }: Outgoing) {
+        self.out.remove(&cleared.index);
+        self.slots.insert(cleared.index, slot);
+        self.has_news |= load.is_some();
+        self.fault = self.fault.take().or(fault);
+    }
+
+    /// Lets a call that changed nothing be made once more.
+    pub async fn try_again(&mut self, store: &Store, index: usize) -> Result<(), Fault> {
+        let Some(slot) = self.slots.get_mut(&index) else { return Ok(()) };
+        let mut next = slot.clone();
+        next.set(Stage::Waiting { second_try: true });
+        store.advance(&self.job, index, &mut next).await.map(|()| *slot = next)
+    }
+
+    /// The decision stands even if storing it fails, since it may have been stored, and read, all the same.
+    pub fn end(&mut self, ended: Ended) {
+        if let Some(slot) = self.slots.get_mut(&ended.outcome.index) {
+            slot.set(Stage::Ended(Box::new(ended)));
+        }
+    }
+
+    /// Stores the ends that were decided, and counts the entries whose end is stored.
+    pub async fn close_ended(&mut self, store: &Store, run: &Run) -> Result<(), Fault> {
+        store.end(&self.job, &self.slots).await?;
+        self.slots.retain(|index, slot| {
+            let Stage::Ended(ended) = &slot.stage else { return true };
+            self.job.close(*index, ended.list, run.now());
+            self.entries.remove(index);
+            let metric = match ended.list {
+                List::Success => "Renewed",
+                List::Failure => "RenewalsRefused",
+                List::Error => "RenewalErrors",
+            };
+            run.metrics.count(metric, 1);
+            false
+        });
+        Ok(())
+    }
+
+    /// Stores the job if it has changed, and gives whether it had.
+    pub async fn save(&mut self, store: &Store) -> Result<bool, Fault> {
+        let changed = self.job != self.saved;
+        if changed {
+            store.save(&self.job).await?;
+            self.saved = self.job.clone();
+        }
+        Ok(changed)
+    }
+
+    /// Stores what is known of unfinished entries and is not in their rows, for the next holder of the lease.
+    pub async fn leave_notes(&mut self, store: &Store) -> Result<(), Fault> {
+        for (index, slot) in &mut self.slots {
+            if !slot.is_stored() && !matches!(slot.stage, Stage::Ended(_)) {
+                store.advance(&self.job, *index, slot).await?;
+            }
+        }
+        Ok(())
+    }
+}

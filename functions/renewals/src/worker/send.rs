@@ -1,0 +1,66 @@
+//! One entry's call.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use shelfstream_delivery::{Fault, Run};
+
+use crate::call::Call;
+use crate::job::Job;
+use crate::outcome::Outcome;
+use crate::pace::Load;
+use crate::precheck::Cleared;
+use crate::store::{Slot, Stage};
+use crate::tenant::Tenant;
+
+/// An entry that has passed the pre-check, and what has become of it since.
+pub(super) struct Outgoing {
+    pub job: Arc<Job>,
+    pub cleared: Cleared,
+    pub checked_at: Timestamp,
+    pub outcome: Outcome,
+    pub slot: Slot,
+    pub load: Option<Load>,
+    pub fault: Option<Fault>,
+}
+
+impl Outgoing {
+    /// Its call, if that was made and is yet to be settled.
+    pub fn call(&self) -> Option<&Call> {
+        self.slot.stage.call()
+    }
+
+    /// After a 403, settling finds out whether it was this loan, or the service account's permission.
+    pub fn stops_others(&self) -> bool {
+        self.fault.is_some() || self.call().is_some_and(Call::was_forbidden)
+    }
+
+    pub async fn send(mut self, tenant: &Tenant, run: &Run) -> Self {
+        self.fault = self.try_sending(tenant, run).await.err();
+        self
+    }
+
+    /// Stores the intent, makes the call, and stores what was heard if that is news.
+    async fn try_sending(&mut self, tenant: &Tenant, run: &Run) -> Result<(), Fault> {
+        let (Tenant { folio, store, .. }, job, slot) = (tenant, &*self.job, &mut self.slot);
+        let Stage::Waiting { second_try } = slot.stage else { return Ok(()) };
+        let Cleared { index, loan, item, user, baseline } = self.cleared.clone();
+        // A slow login can hold the call back, so the deadline is all that is certain about when it ends.
+        let settles_at = run.deadline() + tenant.settling;
+        let mut call = Call { loan, item, user, baseline, second_try, settles_at, answer: None };
+        store.intend(job, index, slot, &call).await?;
+        let (answer, load) = match folio.renew(run, item, user, &format!("{}-{index}", job.id)).await {
+            Ok(answered) => answered,
+            Err(unsent) => {
+                slot.set(Stage::Waiting { second_try });
+                return store.advance(job, index, slot).await.and(Err(unsent));
+            }
+        };
+        run.metrics.count("RenewalCalls", 1);
+        self.load = Some(load);
+        (call.answer, call.settles_at) = (Some(answer), run.now() + tenant.settling);
+        let is_news = !call.went_as_intended();
+        slot.set(call.refused(self.outcome.clone()).map_or(Stage::Sent(call), |ended| Stage::Ended(Box::new(ended))));
+        if is_news { store.advance(job, index, slot).await } else { Ok(()) }
+    }
+}
