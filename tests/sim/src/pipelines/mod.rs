@@ -1,5 +1,6 @@
 //! One scenario for each pipeline.
 
+mod renewals;
 mod sierra;
 
 use std::fmt;
@@ -14,6 +15,8 @@ use crate::run::Scenario;
 pub enum Pipeline {
     /// Sierra to a Bib/Item service
     Sierra,
+    /// Batches of renewals to FOLIO
+    Renewals,
 }
 
 impl Pipeline {
@@ -21,6 +24,7 @@ impl Pipeline {
     pub fn scenario(self) -> Scenario {
         match self {
             Self::Sierra => |stage| sierra::play(stage).boxed_local(),
+            Self::Renewals => |stage| renewals::play(stage).boxed_local(),
         }
     }
 }

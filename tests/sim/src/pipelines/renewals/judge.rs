@@ -1,0 +1,171 @@
+//! What callers asked and were told, against what reached FOLIO.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use jiff::Timestamp;
+use serde_json::Value;
+use shelfstream_harness::rigs::renewals::Desk;
+use shelfstream_renewals::job::PATH;
+use shelfstream_standins::folio::circulation::user_id;
+
+use super::clients::{Clients, Submission};
+use super::ledger::{Call, Ledger, SKEW, Tap, Timers};
+use super::library::{LOANS, Library, Wish};
+use super::outcomes::Case;
+use crate::storm::Storm;
+use crate::verdict::{Breach, Findings};
+
+const LISTS: [(&str, &str); 3] = [("success", "totalSuccess"), ("failure", "totalFailure"), ("error", "totalError")];
+
+pub struct Judge<'a> {
+    pub storm: &'a Storm,
+    pub desk: &'a Desk,
+    pub tap: Tap,
+    pub library: Library,
+    pub clients: Rc<Clients>,
+    pub timers: Timers,
+    pub concurrency: u64,
+}
+
+/// A job, and what was asked of it.
+pub struct Job {
+    pub wishes: Vec<Wish>,
+    /// When its caller first sent it.
+    pub since: Timestamp,
+    /// Every reply about it, and last the results as they are now.
+    replies: Vec<Value>,
+}
+
+pub type Jobs = BTreeMap<String, Job>;
+
+impl Job {
+    pub fn page(&self) -> &Value {
+        self.replies.last().unwrap_or(&Value::Null)
+    }
+
+    pub fn time(&self, name: &str) -> Option<Timestamp> {
+        self.page()[name].as_str()?.parse().ok()
+    }
+}
+
+impl Judge<'_> {
+    pub async fn findings(&self) -> Findings {
+        let mut findings = Findings::default();
+        let mut jobs = self.jobs(&mut findings, &self.ledger());
+        for (id, job) in &mut jobs {
+            job.replies.push(self.desk.get(&format!("{PATH}/{id}/results")).await.body);
+        }
+        let ledger = self.ledger();
+        for (id, job) in &jobs {
+            check_replies(&mut findings, id, job);
+            for (index, wish) in job.wishes.iter().enumerate() {
+                let calls = Vec::from_iter(ledger.calls.iter().filter(|call| call.job == *id && call.index == index));
+                let once = matches!(calls[..], [] | [_]) || matches!(calls[..], [first, _] if first.bounced());
+                findings.require(once, Breach::Doubled, format_args!("entry {index} of {id} was sent as {calls:?}"));
+                let Some((list, outcome)) = outcomes(job.page()).find(|(_, one)| one["index"] == index) else {
+                    findings.breach(Breach::Lost, format_args!("entry {index} of {id} has no outcome"));
+                    continue;
+                };
+                let (storm, ledger, jobs, lent_to) = (self.storm, &ledger, &jobs, self.borrower(wish.loan));
+                Case { storm, ledger, jobs, id, index, wish, lent_to, calls, outcome }.judge(&mut findings, list);
+            }
+        }
+        self.check_calls(&mut findings, &ledger, &jobs);
+        findings
+    }
+
+    fn ledger(&self) -> Ledger {
+        Ledger::read(&self.desk.folio, &self.tap, self.library.visits(), self.timers)
+    }
+
+    fn borrower(&self, loan: usize) -> Option<usize> {
+        (loan < LOANS).then(|| self.desk.folio.loan(loan).borrower)
+    }
+
+    /// The jobs that callers were told of, and those of callers who had no key and got no answer.
+    fn jobs(&self, findings: &mut Findings, ledger: &Ledger) -> Jobs {
+        let (submissions, mut jobs) = (self.clients.submissions.borrow(), Jobs::new());
+        let job =
+            |of: &Submission| Job { wishes: of.wishes.clone(), since: of.first_sent, replies: of.replies.clone() };
+        let mut unanswered = Vec::new();
+        for (n, submission) in submissions.iter().enumerate() {
+            findings.require(submission.is_over, Breach::Stuck, format_args!("batch {n} is not accepted"));
+            submission.surprises.iter().for_each(|surprise| findings.breach(Breach::Invented, surprise));
+            match submission.replies.first().and_then(|reply| reply["jobId"].as_str()) {
+                Some(id) => drop(jobs.insert(id.into(), job(submission))),
+                None => unanswered.extend(submission.key.is_none().then_some(submission)),
+            }
+        }
+        for call in &ledger.calls {
+            let its_calls = || ledger.calls.iter().filter(|other| other.job == call.job);
+            let fits = |of: &&Submission| its_calls().all(|call| is_asked(call, &of.wishes, of.first_sent));
+            if !jobs.contains_key(&call.job)
+                && let Some(at) = unanswered.iter().position(fits)
+            {
+                jobs.insert(call.job.clone(), job(unanswered.remove(at)));
+            }
+        }
+        jobs
+    }
+
+    fn check_calls(&self, findings: &mut Findings, ledger: &Ledger, jobs: &Jobs) {
+        let is_traceable = |call: &&Call| jobs.get(&call.job).is_some_and(|job| ledger.is_traceable(call, job.since));
+        let traceable = Vec::from_iter(ledger.calls.iter().filter(is_traceable));
+        for call in &ledger.calls {
+            let Some(job) = jobs.get(&call.job).filter(|job| is_asked(call, &job.wishes, job.since)) else {
+                findings.breach(Breach::Invented, format_args!("nobody asked for {call:?}"));
+                continue;
+            };
+            let earlier = || traceable.iter().filter(|other| other.at <= call.at && !std::ptr::eq(**other, call));
+            let in_hand = Vec::from_iter(earlier().filter(|other| other.ended() > call.at));
+            let crowded = in_hand.len() as u64 >= self.concurrency || in_hand.iter().any(|one| one.user == call.user);
+            findings.require(!crowded, Breach::Crowded, format_args!("{call:?} joined {in_hand:?}"));
+
+            let (expected, submitted) = (job.wishes[call.index].expected, job.time("submittedAt").unwrap_or(job.since));
+            let possible = expected.is_none_or(|count| ledger.counts(call.loan, job.since, call.at).contains(&count));
+            findings.require(possible, Breach::Invented, format_args!("{call:?} expected the count {expected:?}"));
+            for first in earlier().filter(|first| first.loan == call.loan) {
+                let Some((count, _)) = first.saved() else { continue };
+                // A slow call can have put an older count back.
+                let stands = ledger.saves(call.loan).iter().all(|(at, saved)| *at < first.ended() || saved.0 >= *count);
+                // A caller who names the count asks for a renewal from that count, whoever else has renewed.
+                let is_unwanted = expected.map_or(first.at > submitted + SKEW, |expected| expected < *count);
+                let repeats = first.job == call.job || (stands && is_unwanted);
+                findings.require(!repeats, Breach::Doubled, format_args!("{call:?} repeats {first:?}"));
+            }
+        }
+    }
+}
+
+fn is_asked(call: &Call, wishes: &[Wish], since: Timestamp) -> bool {
+    call.at >= since
+        && wishes.get(call.index).is_some_and(|to| to.loan == call.loan && call.user == user_id(to.borrower))
+}
+
+fn outcomes(page: &Value) -> impl Iterator<Item = (&'static str, &Value)> {
+    let list = |(list, _)| page[list].as_array().into_iter().flatten().map(move |outcome| (list, outcome));
+    LISTS.into_iter().flat_map(list)
+}
+
+/// The job must be done, and no reply may have said anything that the last one takes back.
+fn check_replies(findings: &mut Findings, id: &str, job: &Job) {
+    let last = job.page();
+    findings.require(last["status"] == "done", Breach::Stuck, format_args!("job {id} is not done"));
+    for reply in &job.replies {
+        findings.require(
+            reply["jobId"] == id,
+            Breach::Doubled,
+            format_args!("one key gave {id} and {}", reply["jobId"]),
+        );
+        for outcome in outcomes(reply) {
+            let stands = outcomes(last).any(|now| now == outcome);
+            findings.require(stands, Breach::Stale, format_args!("job {id} took back {outcome:?}"));
+        }
+        if reply["status"] == "done" && reply["success"].is_array() {
+            let adds_up = |(list, total): &(&str, &str)| reply[total] == reply[list].as_array().map_or(0, Vec::len);
+            let whole = outcomes(reply).count() == job.wishes.len() && LISTS.iter().all(adds_up);
+            findings.require(whole, Breach::Lost, format_args!("the lists and totals differ in {reply}"));
+        }
+    }
+}
