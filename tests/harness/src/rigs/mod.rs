@@ -6,4 +6,5 @@
 pub mod dbsync;
 pub mod kbart;
 pub mod pushkb;
+pub mod renewals;
 pub mod sierra;

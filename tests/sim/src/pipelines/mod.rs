@@ -3,6 +3,7 @@
 mod dbsync;
 mod kbart;
 mod pushkb;
+mod renewals;
 mod sierra;
 
 use std::fmt;
@@ -23,6 +24,8 @@ pub enum Pipeline {
     Kbart,
     /// Fedora to a search index
     Dbsync,
+    /// Batches of renewals to FOLIO
+    Renewals,
 }
 
 impl Pipeline {
@@ -33,6 +36,7 @@ impl Pipeline {
             Self::Pushkb => |stage| pushkb::play(stage).boxed_local(),
             Self::Kbart => |stage| kbart::play(stage).boxed_local(),
             Self::Dbsync => |stage| dbsync::play(stage).boxed_local(),
+            Self::Renewals => |stage| renewals::play(stage).boxed_local(),
         }
     }
 }

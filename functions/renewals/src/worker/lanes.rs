@@ -1,0 +1,164 @@
+//! A tenant's calls: a few at a time, and one at a time for each borrower.
+//!
+//! Calls move only while something here is awaited, so every other wait goes through [`Lanes::during`].
+
+use std::pin::pin;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use jiff::Timestamp;
+use shelfstream_delivery::Run;
+use uuid::Uuid;
+
+use super::send::Outgoing;
+use super::{Errand, has_time};
+use crate::call::Call;
+use crate::pace::Pace;
+use crate::tenant::Tenant;
+
+/// An entry that has waited longer goes back for a new baseline.
+const MAX_BASELINE_AGE: Duration = Duration::from_secs(15);
+
+pub(super) struct Lanes<'a> {
+    tenant: &'a Tenant,
+    run: &'a Run,
+    /// No call is started after this.
+    until: Timestamp,
+    pub pace: Pace,
+    /// The borrowers of calls that FOLIO may still be working on. Each takes up one of the tenant's places.
+    held: Vec<Uuid>,
+    /// Goes up whenever a call starts or ends.
+    pub movements: usize,
+    ready: Vec<Outgoing>,
+    flying: FuturesUnordered<BoxFuture<'a, Outgoing>>,
+    /// The borrowers of the calls in flight.
+    busy: Vec<Uuid>,
+    /// Sent or not, these are for their jobs to take back.
+    returned: Vec<Outgoing>,
+}
+
+impl<'a> Lanes<'a> {
+    pub fn new(tenant: &'a Tenant, run: &'a Run, errand: Option<Errand>, pace: Pace) -> Self {
+        let until = errand.map_or(Timestamp::MAX, |errand| errand.until);
+        let (held, ready, flying, busy, returned) = Default::default();
+        Self { tenant, run, until, pace, held, movements: 0, ready, flying, busy, returned }
+    }
+
+    /// Whether there is time to start another call.
+    pub fn are_open(&self) -> bool {
+        self.run.now() < self.until && has_time(self.tenant, self.run)
+    }
+
+    pub fn are_idle(&self) -> bool {
+        self.flying.is_empty()
+    }
+
+    /// How many calls may be in flight now.
+    fn places(&self) -> usize {
+        let most = self.tenant.concurrency;
+        self.pace.allowed(most, self.run.now()).min(most.saturating_sub(self.held.len())).min(self.width())
+    }
+
+    /// Whether a job that has `entries` here already may add a group.
+    pub fn have_room(&self, entries: usize) -> bool {
+        self.places() > 0 && entries <= self.tenant.group_size.max(self.width() + self.reserve())
+    }
+
+    /// Takes note of the unsettled calls that the jobs have.
+    pub fn hold<'c>(&mut self, calls: impl Iterator<Item = &'c Call>) {
+        let now = self.run.now();
+        let borrower = |call: &Call| call.may_be_running(now).then_some(call.user);
+        self.held = calls.filter_map(borrower).collect();
+        self.held.extend(self.returned.iter().filter_map(Outgoing::call).filter_map(borrower));
+    }
+
+    pub fn add(&mut self, entries: Vec<Outgoing>) {
+        self.ready.extend(entries);
+        self.fill();
+    }
+
+    /// Starts none of the calls that are waiting.
+    pub fn recall(&mut self) {
+        self.returned.append(&mut self.ready);
+    }
+
+    pub fn take_returned(&mut self) -> Vec<Outgoing> {
+        std::mem::take(&mut self.returned)
+    }
+
+    /// Keeps the calls going until `work` is done.
+    pub async fn during<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        loop {
+            tokio::select! {
+                biased;
+                Some(entry) = self.flying.next() => self.land(entry),
+                done = &mut work => return done,
+            }
+        }
+    }
+
+    /// Keeps the calls going until it is time to prepare more. After `share`, the rest make way for another job's.
+    pub async fn run_low(&mut self, share: Duration) {
+        let started = self.run.now();
+        while self.ready.len() > self.reserve() && self.flying.len() >= self.places() && self.advance().await {
+            if self.run.since(started) >= share {
+                self.returned.extend(self.ready.drain(self.reserve().min(self.ready.len())..));
+            }
+        }
+    }
+
+    /// Keeps the calls going until there are none.
+    pub async fn run_dry(&mut self) {
+        while self.advance().await {}
+    }
+
+    /// The most calls that are ever in flight.
+    fn width(&self) -> usize {
+        self.tenant.concurrency.min(self.tenant.group_size)
+    }
+
+    /// Enough entries to keep every lane busy while the next group is checked.
+    fn reserve(&self) -> usize {
+        2 * self.width()
+    }
+
+    /// Waits for one call to end, and gives false if there is none.
+    async fn advance(&mut self) -> bool {
+        self.flying.next().await.map(|entry| self.land(entry)).is_some()
+    }
+
+    fn land(&mut self, entry: Outgoing) {
+        let (user, now) = (entry.cleared.user, self.run.now());
+        self.movements += 1;
+        self.busy.retain(|busy| *busy != user);
+        self.held.extend(entry.call().filter(|call| call.may_be_running(now)).map(|call| call.user));
+        if let Some(load) = entry.load {
+            self.pace.note(load, self.tenant.concurrency, now);
+        }
+        self.returned.push(entry);
+        self.fill();
+    }
+
+    fn fill(&mut self) {
+        let (tenant, run) = (self.tenant, self.run);
+        if !self.are_open() || self.returned.iter().any(Outgoing::stops_others) {
+            return self.recall();
+        }
+        self.returned.extend(self.ready.extract_if(.., |entry| run.since(entry.checked_at) >= MAX_BASELINE_AGE));
+        while self.flying.len() < self.places() {
+            let is_free = |user: &Uuid| !self.busy.contains(user) && !self.held.contains(user);
+            let Some(at) = self.ready.iter().position(|entry| is_free(&entry.cleared.user)) else { break };
+            let entry = self.ready.remove(at);
+            self.movements += 1;
+            self.busy.push(entry.cleared.user);
+            self.flying.push(entry.send(tenant, run).boxed());
+        }
+        // Only the end of a call would start them.
+        if self.are_idle() {
+            self.recall();
+        }
+    }
+}
