@@ -213,7 +213,7 @@ Parameters:
     MinValue: 1
     MaxValue: 5000
   PushTimeoutSeconds:
-    Description: How long a push invocation lasts, and so how long a crashed one keeps its leases.
+    Description: How long a push invocation lasts. A crashed one keeps its tenants for this long plus FolioTimeoutSeconds.
     Type: Number
     Default: 900
     MinValue: 10
@@ -1753,7 +1753,7 @@ Resources:
               Action: [s3:ListBucket, s3:PutObject]
               Resource: [!GetAtt SpillBucket.Arn, !Sub "${SpillBucket.Arn}/*"]
             - Effect: Allow
-              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchGetItem, dynamodb:BatchWriteItem]
               Resource: !GetAtt KbartTable.Arn
             - Effect: Allow
               Action: s3:PutObject

@@ -15,8 +15,12 @@ pub enum Breach {
     Stale,
     /// A sound record was parked although nothing refused it.
     Misparked,
+    /// FOLIO was sent what harms it: two pushes at once, or a removal that it had confirmed.
+    Harmful,
     /// A renewal was sent twice.
     Doubled,
+    /// A remote system had more calls in hand than it may be given.
+    Crowded,
     /// A file was published before all its lines were in, or only in part.
     Premature,
     /// Work was still waiting long after the faults had stopped.

@@ -2,22 +2,42 @@
 //!
 //! mod-agreements finds or creates packages without a lock, so it must never have two of our requests at once.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use serde::Serialize;
-use shelfstream_delivery::cursor::{Cursor, Ending};
-use shelfstream_delivery::http::{Client, parse_base_url};
-use shelfstream_delivery::{Fault, FaultKind, Run, random_id};
-use shelfstream_folio::Gateway;
+use shelfstream_delivery::cursor::Ending;
+use shelfstream_delivery::{Clock, Fault, FaultKind, Run, random_id};
 use uuid::Uuid;
 
-use super::journal::Session;
-use super::progress::Scope;
+use super::ahead::{Ahead, Preparer};
+use super::body::Composer;
+use super::journal::{self, Session};
+use super::line::{Line, is_refused_login};
 use super::sender::Sender;
 use super::worker::Worker;
 use super::{Push, cursor, replay, retries};
 use crate::config::{Compiled, Kind, Task, Tenant};
+use crate::ingest::SETTLING_TIME;
+
+/// FOLIO blocks an account after a few failed logins in a short time.
+const LOGIN_PAUSE: Duration = Duration::from_secs(15 * 60);
+
+/// The run with a later deadline. A tenant's lease is taken for it, so that FOLIO gets its time to finish a request
+/// even if we die while waiting, or cannot note that there was no answer.
+fn outlasting(run: &Run, by: Duration) -> Run {
+    struct Same(Run);
+
+    impl Clock for Same {
+        fn now(&self) -> Timestamp {
+            self.0.now()
+        }
+    }
+
+    Run::until(Arc::new(Same(run.clone())), run.deadline() + by)
+}
 
 /// A task with what it refers to.
 pub(super) struct Job<'a> {
@@ -86,94 +106,93 @@ impl Visit<'_> {
 
     /// Looks without a lease, so that an idle tick writes nothing.
     async fn has_work(&self, task: &Task) -> Result<bool, Fault> {
-        let progress = cursor(self.push.table.clone(), task.id()).read().await?.state;
+        let progress = cursor(self.push.store.table.clone(), task.id()).read().await?.state;
         Ok(!progress.paused
             && (!progress.replays.is_empty()
-                || progress.lane.next(self.push.committed(task.source).await?.extent.watermark).is_some()
-                || !replay::queue(self.push.table.clone(), task.id()).read().await?.state.is_empty()
-                || !retries::pending(&*self.push.table, task.id(), 1).await?.is_empty()))
+                || progress.lane.next(self.push.store.committed(task.source).await?.extent.watermark).is_some()
+                || !replay::queue(self.push.store.table.clone(), task.id()).read().await?.state.is_empty()
+                || !retries::pending(&*self.push.store.table, task.id(), 1).await?.is_empty()))
     }
 
     async fn serve_due(&self, jobs: &[&Job<'_>]) -> Result<Option<Vec<Report>>, Fault> {
         let Self { push, run, tenant } = *self;
-        let gateway = Gateway::new(parse_base_url(&tenant.base_url).map_err(Fault::misconfigured)?, &tenant.tenant)?;
-        let client = gateway.client(push.transport.clone(), push.registry.login(tenant));
-        let turn: Cursor<()> = Cursor::new(push.table.clone(), &format!("tenant#{}", tenant.id()));
-        let Some(turn) = turn.lease(run).await? else { return Ok(None) };
+        let line = Line::to(push, tenant)?;
+        let Some(mut turn) = push.store.registry.turn(tenant.id()).lease(&outlasting(run, push.timeout)).await? else {
+            return Ok(None);
+        };
+        if let Some(next) = turn.state().map(|refused| refused + LOGIN_PAUSE).filter(|next| *next > run.now()) {
+            let why = format!(
+                "FOLIO refused the user name or password; the next try is at {next:.0}, or with a new password"
+            );
+            return turn.finish(run, Err(Fault::new(FaultKind::Denied, why))).await.map(|()| None);
+        }
 
         let (mut reports, mut working) = (Vec::new(), VecDeque::new());
         for job in jobs {
-            match self.begin(job, &gateway, &client).await {
+            match self.begin(job, &line).await {
                 Ok(Some(worker)) => working.push_back((job, worker)),
                 kept_out => reports.push(job.report(run, kept_out.map(|_| false), None)),
             }
         }
         // Set by a fault that the tenant's other tasks must not walk into.
         let mut halted: Result<(), Fault> = Ok(());
-        let mut rest = Duration::ZERO;
+        let (mut rest, mut ahead) = (Duration::ZERO, Ahead::default());
         while let Some((job, mut worker)) = working.pop_front() {
-            let stepped = if halted.is_ok() { worker.step().await } else { halted.clone().map(|()| false) };
+            let stepped = match &halted {
+                Ok(()) => worker.step(std::mem::take(&mut ahead), working.front().map(|(_, next)| next)).await,
+                Err(fault) => Err(fault.clone()),
+            };
             if worker.sender.unanswered.is_some() {
                 rest = push.timeout;
                 halted = Err(Fault::new(FaultKind::NoAnswer, "the tenant has left a request unanswered"));
             } else if let Err(denied @ Fault { kind: FaultKind::Denied, .. }) = &stepped {
-                // FOLIO blocks an account after a few failed logins.
                 halted = Err(denied.clone());
+            } else if worker.sender.note_in_doubt {
+                rest = SETTLING_TIME;
             }
             match stepped {
-                Ok(true) => working.push_back((job, worker)),
+                Ok(Some(read)) => {
+                    ahead = read;
+                    working.push_back((job, worker));
+                }
                 ended => reports.push(self.end(job, worker, ended.map(drop)).await),
             }
+        }
+        if halted.as_ref().is_err_and(is_refused_login)
+            && let Err(fault) = turn.checkpoint(Some(run.now())).await
+        {
+            run.report(&tenant.name, &fault);
         }
         turn.release_after(run, &halted, rest).await?;
         Ok(Some(reports))
     }
 
-    async fn begin<'a>(
-        &'a self,
-        job: &'a Job<'_>,
-        gateway: &'a Gateway,
-        client: &'a Client,
-    ) -> Result<Option<Worker<'a>>, Fault> {
+    async fn begin<'a>(&'a self, job: &'a Job<'_>, line: &'a Line) -> Result<Option<Worker<'a>>, Fault> {
         let Self { push, run, .. } = *self;
         let (task, kind, transform) = (job.task, job.kind, job.transform.clone()?);
         let session = Session { id: random_id(), started: run.now(), ..Session::default() };
-        let Some(lease) = cursor(push.table.clone(), task.id()).lease(run).await? else { return Ok(None) };
-        if let Err(fault) = session.save(run, &*push.table, task.id()).await {
+        let Some(lease) = cursor(push.store.table.clone(), task.id()).lease(run).await? else { return Ok(None) };
+        if let Err(fault) = session.save(run, &*push.store.table, task.id()).await {
             return lease.release(run, &Err(fault.clone())).await.and(Err(fault));
         }
-        let witness = lease.state().witness.clone();
-        let sender = Sender {
-            push,
-            run,
-            gateway,
-            client,
-            task,
-            kind,
-            transform,
-            packages: job.packages,
-            temporary: None,
-            scope: Scope::default(),
-            removals: None,
-            session,
-            witness,
-            suspect: None,
-            unanswered: None,
-            dropped: BTreeSet::new(),
-        };
+        let composer =
+            Composer { push, task, kind, transform, packages: job.packages, session: session.id, temporary: None };
+        let mut sender = Sender::new(Preparer { run, line, composer }, session);
+        sender.witness.clone_from(&lease.state().witness);
         Ok(Some(Worker { lease, sender }))
     }
 
     async fn end(&self, job: &Job<'_>, worker: Worker<'_>, outcome: Result<(), Fault>) -> Report {
         let Self { push, run, .. } = *self;
         let error = outcome.as_ref().err().filter(|fault| !fault.is_pause()).map(|fault| fault.reason.clone());
+        journal::enter(run, &*push.store.table, worker.sender.unwritten).await;
         let session = Session { ended: Some(run.now()), error, ..worker.sender.session };
         run.metrics.count("Settled", session.settled);
         run.metrics.count("Dropped", session.dropped);
         run.metrics.count("Unaccounted", session.unaccounted);
         let Session { id, requests, settled, dropped, paused, unaccounted, .. } = session;
         tracing::info!(task = job.name, session = %id, requests, settled, dropped, paused, unaccounted, "session ended");
-        let saved = session.save(run, &*push.table, job.task.id()).await;
+        let saved = session.save(run, &*push.store.table, job.task.id()).await;
         let released = worker.lease.release(run, &outcome).await;
         job.report(run, outcome.and(saved).and(released).map(|()| true), Some(session))
     }

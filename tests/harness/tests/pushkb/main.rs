@@ -11,11 +11,14 @@ mod crashes;
 mod ingest;
 mod isolation;
 mod operating;
+mod overlap;
 mod pointers;
 mod replays;
-mod rig;
 mod routes;
+mod rows;
 mod tenants;
 mod transforms;
 mod verify;
 mod version_two;
+
+use shelfstream_harness::rigs::pushkb as rig;

@@ -92,9 +92,9 @@ async fn each_kind_of_damage_is_found_exactly_and_mended() {
     edit_quietly(&rig, 3);
     edit_quietly(&rig, 11);
     falsify(&rig, 11, "updated", json!("2099-01-01T00:00:00Z")).await;
-    let other_body = row(&rig, 0).await.attributes["body"].clone();
-    rig.table().put(row(&rig, 12).await.with("body", other_body)).await.unwrap();
-    rig.table().put(row(&rig, 13).await.with("body", Attribute::Binary("rubbish".into()))).await.unwrap();
+    let other_body = row(&rig, 0).await.attributes["packed"].clone();
+    rig.table().put(row(&rig, 12).await.with("packed", other_body)).await.unwrap();
+    rig.table().put(row(&rig, 13).await.with("packed", Attribute::Binary("rubbish".into()))).await.unwrap();
     rig.table().put(row(&rig, 14).await.with_text("doc", "rubbish")).await.unwrap();
     unlist(&rig, 20).await;
     falsify(&rig, 21, "position", row(&rig, 22).await.document::<Value>().unwrap()["position"].clone()).await;
@@ -206,5 +206,27 @@ async fn repair_writes_only_once_ingest_has_let_go() {
         lease.release(&run, &Ok(())).await.unwrap();
     };
     assert_found(&tokio::join!(verify(&rig, true), ingesting).0, &[(2, Missing)]);
+    rig.assert_cached().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_repair_never_puts_gokbs_slow_answer_over_what_ingest_has_stored_since() {
+    let rig = Rig::new().await;
+    rig.add_titles(0..1);
+    rig.sync().await;
+    edit_quietly(&rig, 0);
+    let slow = axum::middleware::from_fn(async |request: axum::extract::Request, next: axum::middleware::Next| {
+        let is_look_up = request.uri().query().is_some_and(|query| query.contains("uuid="));
+        let response = next.run(request).await;
+        tokio::time::sleep(MINUTE * u32::from(is_look_up)).await;
+        response
+    });
+    rig.world.aws.network.plug("gokb", rig.gokb.router().layer(slow));
+    let meanwhile = async {
+        tokio::time::sleep(MINUTE / 2).await;
+        rig.touch(0);
+        rig.ingest.tick().await.unwrap();
+    };
+    assert_found(&tokio::join!(verify(&rig, true), meanwhile).0, &[]);
     rig.assert_cached().await;
 }

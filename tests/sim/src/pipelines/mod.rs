@@ -1,5 +1,9 @@
 //! One scenario for each pipeline.
 
+mod dbsync;
+mod kbart;
+mod pushkb;
+mod renewals;
 mod sierra;
 
 use std::fmt;
@@ -14,6 +18,14 @@ use crate::run::Scenario;
 pub enum Pipeline {
     /// Sierra to a Bib/Item service
     Sierra,
+    /// GOKb to FOLIO
+    Pushkb,
+    /// KBART files to their output streams
+    Kbart,
+    /// Fedora to a search index
+    Dbsync,
+    /// Batches of renewals to FOLIO
+    Renewals,
 }
 
 impl Pipeline {
@@ -21,6 +33,10 @@ impl Pipeline {
     pub fn scenario(self) -> Scenario {
         match self {
             Self::Sierra => |stage| sierra::play(stage).boxed_local(),
+            Self::Pushkb => |stage| pushkb::play(stage).boxed_local(),
+            Self::Kbart => |stage| kbart::play(stage).boxed_local(),
+            Self::Dbsync => |stage| dbsync::play(stage).boxed_local(),
+            Self::Renewals => |stage| renewals::play(stage).boxed_local(),
         }
     }
 }
