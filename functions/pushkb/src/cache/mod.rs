@@ -10,7 +10,7 @@ mod feed;
 mod read;
 mod write;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures::stream::BoxStream;
@@ -146,7 +146,7 @@ impl Cache {
         &self,
         source: Uuid,
         uuids: impl Iterator<Item = &'a str>,
-    ) -> Result<HashMap<String, (Facts, Row)>, Fault> {
+    ) -> Result<BTreeMap<String, (Facts, Row)>, Fault> {
         let keys: BTreeSet<Key> = uuids.map(|uuid| record_key(source, uuid)).collect();
         let rows = self.table.get_many(&Vec::from_iter(keys)).await?;
         rows.into_iter().map(|row| Ok((record_uuid(&row), (row.document()?, row)))).collect()

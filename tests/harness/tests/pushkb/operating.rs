@@ -144,14 +144,15 @@ async fn a_parked_removal_is_sent_again_and_a_confirmed_one_is_not() {
     set_status(&rig, &[4], "Deleted");
     rig.sync().await;
     rig.folio.throw_on(NORTH, &tipp_uuid(2));
-    set_status(&rig, &[2], "Deleted");
+    // One of the two is carried out, and FOLIO does not say which. So both are parked, noted, and sent again.
+    set_status(&rig, &[2, 3], "Deleted");
     rig.sync().await;
     let note = Query::partition(format!("removed#{}", tipp_uuid(2)));
-    assert_eq!((rig.parked().await.len(), rig.table().documents::<Value>(note).await.unwrap().len()), (2, 1));
+    assert_eq!((rig.parked().await.len(), rig.table().documents::<Value>(note).await.unwrap().len()), (3, 1));
     rig.folio.heal(NORTH);
     assert_eq!(retry_all(&rig).await, []);
     rig.push.tick().await.unwrap();
-    assert_removed(&rig, &[2, 4]);
+    assert_removed(&rig, &[2, 3, 3, 4]);
 }
 
 #[tokio::test(start_paused = true)]

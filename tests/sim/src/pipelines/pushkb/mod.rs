@@ -86,11 +86,16 @@ pub async fn play(stage: Stage) -> Findings {
         sleep(sim.storm.millis(0..=90_000)).await;
         curators.work();
         if rng.u8(..4) == 0 {
+            traffic.next(true, MINUTE * rng.u32(..2)).await;
             operator.switch_a_package().await;
         }
         // Twice, since there are many commands to choose from.
         for _ in 0..2 {
             if sim.storm.strikes(OperatorReset) {
+                // Workers are mostly idle, and a command that meets one is where harm is done.
+                if rng.u8(..4) > 0 {
+                    traffic.next(rng.u8(..4) > 0, MINUTE * 2).await;
+                }
                 operator.command().await;
             }
         }

@@ -3,10 +3,12 @@
 //! Two rules hold only as far as the client could know what happened. This tells the judge when it could not.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use serde_json::Value;
 use shelfstream_harness::rigs::pushkb::is_push;
 use shelfstream_standins::Seen;
+use tokio::sync::Notify;
 
 use crate::lock;
 use crate::storm::Storm;
@@ -25,6 +27,8 @@ const FORGETTING: [Trouble; 8] =
 pub struct Traffic {
     storm: Storm,
     arrivals: Arc<Mutex<Vec<Arrival>>>,
+    /// For requests that are not pushes, and for those that are.
+    arrived: Arc<[Notify; 2]>,
 }
 
 struct Arrival {
@@ -42,7 +46,7 @@ struct Push {
 
 impl Traffic {
     pub fn new(storm: &Storm) -> Self {
-        Self { storm: storm.clone(), arrivals: Arc::default() }
+        Self { storm: storm.clone(), arrivals: Arc::default(), arrived: Arc::default() }
     }
 
     /// Call it for every request to a stand-in, before its own fault is drawn.
@@ -59,7 +63,13 @@ impl Traffic {
                 alone: alone.map(str::to_owned),
             }
         });
+        self.arrived[usize::from(push.is_some())].notify_waiters();
         lock(&self.arrivals).push(self.arrival(push));
+    }
+
+    /// Waits for the next push, or the next other request, but no longer than `limit`.
+    pub async fn next(&self, push: bool, limit: Duration) {
+        tokio::time::timeout(limit, self.arrived[usize::from(push)].notified()).await.ok();
     }
 
     fn arrival(&self, push: Option<Push>) -> Arrival {
