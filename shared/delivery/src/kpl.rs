@@ -15,22 +15,23 @@ struct Aggregate {
 
 #[derive(Message)]
 struct Inner {
-    #[prost(bytes = "bytes", tag = "3")]
-    data: Bytes,
+    #[prost(bytes = "bytes", optional, tag = "3")]
+    data: Option<Bytes>,
 }
 
 /// The records inside `data`, or `data` itself if it is not a sound aggregate.
 pub(crate) fn unpack(data: Bytes) -> Vec<Bytes> {
-    aggregate(&data).map_or_else(|| vec![data], |inner| inner.records.into_iter().map(|record| record.data).collect())
+    // One with no records would vanish, where passing it on gets it parked.
+    members(&data).filter(|members| !members.is_empty()).unwrap_or_else(|| vec![data])
 }
 
-fn aggregate(data: &Bytes) -> Option<Aggregate> {
+fn members(data: &Bytes) -> Option<Vec<Bytes>> {
     let rest = data.strip_prefix(&MAGIC)?;
     let (message, digest) = rest.split_at(rest.len().checked_sub(DIGEST_BYTES)?);
     if Md5::digest(message)[..] != *digest {
         return None;
     }
-    Aggregate::decode(data.slice_ref(message)).ok()
+    Aggregate::decode(data.slice_ref(message)).ok()?.records.into_iter().map(|record| record.data).collect()
 }
 
 #[cfg(test)]
@@ -55,7 +56,9 @@ mod tests {
         for length in 0..whole.len() {
             assert_eq!(unpack(whole.slice(..length)), [whole.slice(..length)]);
         }
-        let not_protobuf = framed(b"\x1a\x7f");
-        assert_eq!(unpack(not_protobuf.clone()), [not_protobuf]);
+        // Not protobuf, nothing, only a key, and a record without data.
+        for message in [&b"\x1a\x7f"[..], b"", b"\x0a\x01k", b"\x1a\x02\x08\x00"] {
+            assert_eq!(unpack(framed(message)), [framed(message)]);
+        }
     }
 }
