@@ -11,7 +11,7 @@ use serde_avro_fast::ser::SerializerConfig;
 use shelfstream_delivery::Fault;
 
 use crate::schema::{Hop, schema};
-use crate::{Record, Resource};
+use crate::{Record, Resource, Scalar};
 
 type Compiled = OnceLock<Result<Schema, Fault>>;
 
@@ -73,6 +73,13 @@ impl Record {
                     [&mut bib.material_type, &mut bib.bib_level].into_iter().flatten().map(|part| &mut part.code);
                 for code in named.chain(valued) {
                     code.get_or_insert_default();
+                }
+            } else {
+                // And this one has no boolean for these.
+                for content in bib.var_fields.iter_mut().flatten().filter_map(|field| field.content.as_mut()) {
+                    if let Scalar::Flag(flag) = content {
+                        *content = Scalar::Text(flag.to_string());
+                    }
                 }
             }
         }
@@ -142,6 +149,16 @@ mod tests {
                 }
             }
         }
+    }
+
+    #[test]
+    fn a_boolean_content_is_text_where_the_schema_has_no_branch_for_it() {
+        let record = json!({"id": "1", "varFields": [{"content": false}]});
+        let contents = Resource::ALL.map(|resource| {
+            [Hop::PostRequest, Hop::Broadcast]
+                .map(|hop| through(resource, hop, &record)["varFields"][0]["content"].take())
+        });
+        assert_eq!(json!(contents), json!([["false", false], ["false", "false"]]));
     }
 
     #[test]
