@@ -18,7 +18,18 @@ pub fn parse<'a, T: Deserialize<'a>>(body: &'a [u8], max_bytes: usize) -> Result
     if depth(body) > MAX_DEPTH {
         return Err((StatusCode::BAD_REQUEST, format!("The body is nested more than {MAX_DEPTH} levels deep.")));
     }
-    json::parse(body).map_err(|error| (StatusCode::BAD_REQUEST, format!("The body is not the expected JSON: {error}")))
+    json::parse(body)
+        .map_err(|error| (StatusCode::BAD_REQUEST, format!("The body is not the expected JSON: {}", abridged(error))))
+}
+
+/// The parser quotes a whole value, which once escaped can be more than a reply holds. The place is at either end.
+fn abridged(mut error: String) -> String {
+    const KEPT_BYTES: usize = 500;
+    if error.len() > 3 * KEPT_BYTES {
+        let middle = error.floor_char_boundary(KEPT_BYTES)..error.floor_char_boundary(error.len() - KEPT_BYTES);
+        error.replace_range(middle, "…");
+    }
+    error
 }
 
 /// The parser has a limit of its own, but not for the parts that it skips.

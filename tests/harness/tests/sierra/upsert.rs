@@ -101,6 +101,18 @@ async fn a_post_of_over_500_records_is_stored_and_broadcast_in_order() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_echo_is_left_out_however_that_is_asked_for() {
+    let (rig, bearer, body) = (Rig::new(&[]), format!("Bearer {API_TOKEN}"), json!(bibs([1])).to_string());
+    for (preference, echoed) in
+        [("return=minimal", 0), ("wait=5, Return=\"minimal\"; a=b", 0), ("return=representation", 1)]
+    {
+        let headers = [("authorization", bearer.as_str()), ("prefer", preference)];
+        let reply = rig.catalog.request("POST", "/api/v0.1/bibs", &headers, body.as_bytes()).await.body;
+        assert_eq!(reply["data"].as_array().unwrap().len(), echoed, "{preference}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_bad_body_is_refused_by_cause_and_nothing_is_stored() {
     let rig = Rig::new(&[]);
     let after_a_good_one = |record: &str| format!(r#"[{{"id":"1"}},{record}]"#);
@@ -109,6 +121,7 @@ async fn a_bad_body_is_refused_by_cause_and_nothing_is_stored() {
         ("[{".into(), 400, "line 1 column 2"),
         (r#"{"id":"1"}"#.into(), 400, "expected a sequence"),
         (after_a_good_one(&("[".repeat(200) + &"]".repeat(200))), 400, "nested more than 100"),
+        (format!("\"{}\"", "\u{7f}".repeat(1_000_000)), 400, "expected a sequence at line 1"),
         (after_a_good_one("7"), 422, "record 1 is refused"),
         (after_a_good_one(r#"{"id":"2","title":[]}"#), 422, "title: invalid type"),
         (after_a_good_one(&bib(2, 0, &"x".repeat(1 << 20)).to_string()), 422, "a stream takes"),
