@@ -14,7 +14,7 @@ pub(crate) fn split(line: &str, separator: char) -> Split {
     let mut rest = Some(line);
     while let Some(text) = rest {
         // `="0123"` is how exports keep a spreadsheet from dropping leading zeros.
-        let start = text.trim_start_matches(' ');
+        let start = past_padding(text, separator);
         match start.strip_prefix('"').or_else(|| start.strip_prefix("=\"")).map(|inside| closing(inside, separator)) {
             Some(Closing::Found(cell, after)) => {
                 split.cells.push(trim(&cell.replace("\"\"", "\"")).to_owned());
@@ -52,7 +52,7 @@ fn closing(inside: &str, separator: char) -> Closing<'_> {
             from = quote + 2;
             continue;
         }
-        let after = after.trim_start_matches(' ');
+        let after = past_padding(after, separator);
         let next = after.strip_prefix(separator);
         return if after.is_empty() || next.is_some() {
             Closing::Found(&inside[..quote], next)
@@ -63,7 +63,15 @@ fn closing(inside: &str, separator: char) -> Closing<'_> {
     Closing::NotYet
 }
 
-/// Also drops what cannot be seen: marks left by joining files, zero-width spaces, and DOS's end of file.
-pub(crate) fn trim(cell: &str) -> &str {
-    cell.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{1a}'))
+/// White space and what else cannot be seen: marks left by joining files, zero-width spaces, and DOS's end of file.
+fn is_padding(c: char) -> bool {
+    c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{1a}')
+}
+
+fn past_padding(text: &str, separator: char) -> &str {
+    text.trim_start_matches(|c| is_padding(c) && c != separator && c != '\n')
+}
+
+fn trim(cell: &str) -> &str {
+    cell.trim_matches(is_padding)
 }

@@ -195,7 +195,8 @@ impl Reader {
             joined.extend(["\n", text]);
             let found = split(&joined, separator);
             if !found.open {
-                let swallows = found.cells.iter().any(|cell| cell.contains('\n') && cell.contains('\t'));
+                let swallows =
+                    separator == '\t' && found.cells.iter().any(|cell| cell.contains('\n') && cell.contains('\t'));
                 let fits = self.width().is_none_or(|width| found.cells.len() <= width);
                 return (fits && !swallows && !found.loose_line_end).then_some((index + 2, found.cells));
             }

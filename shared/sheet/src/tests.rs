@@ -61,6 +61,17 @@ fn stray_quotes_are_text_and_swallow_nothing() {
 }
 
 #[test]
+fn quotes_count_whatever_unseen_characters_are_around_them() {
+    let file = "title,id\n\u{feff}\"A\",\t\"1\"\n\u{a0}\"B, b\"\u{a0},\"2\"\u{1a}";
+    assert_eq!(rows(file).unwrap(), ["A|1", "B, b|2"]);
+}
+
+#[test]
+fn a_cell_may_hold_both_a_tab_and_a_line_end_where_tabs_separate_nothing() {
+    assert_eq!(rows("title,id\n\"A\ta\nb\",1\n").unwrap(), ["A\ta\nb|1"]);
+}
+
+#[test]
 fn rows_know_their_lines_and_a_header_can_be_optional() {
     let options = Options { header: Header::Optional(names_title), ..OPTIONS };
     let lines = |text: &str| {

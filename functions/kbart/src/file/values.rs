@@ -47,7 +47,8 @@ fn whole_number(cell: &str) -> Result<String, &'static str> {
 
 /// A data frame writes whole numbers as `12.0` in any column that has a gap.
 fn without_point(cell: &str) -> &str {
-    cell.strip_suffix(".0").filter(|digits| digits.bytes().all(|byte| byte.is_ascii_digit())).unwrap_or(cell)
+    let is_number = |digits: &&str| !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
+    cell.strip_suffix(".0").filter(is_number).unwrap_or(cell)
 }
 
 /// What is odd about a value that is passed on as it is.

@@ -182,7 +182,7 @@ fn identifiers_types_and_volumes() {
             Some("PUBLICATION_TYPE est invalide"),
         );
     }
-    for volume in ["12-13", "Suppl. 2"] {
+    for volume in ["12-13", "Suppl. 2", ".0"] {
         assert_eq!([false, true].map(|strict| first(Column::FirstVolume, volume, strict)), [volume; 2]);
     }
     let title = "😀".repeat(2_001);
