@@ -59,12 +59,20 @@ impl<'a> Translator<'a> {
         match c {
             ']' => self.open_classes -= 1,
             '-' if self.eat("-") => return unsupported("`--` in a character class"),
+            // Here the `[` that opens the next set would be the end of a range.
+            '-' if self.set_follows() => self.out.push('\\'),
             // Plain characters in Java, but here `[:alpha:]` is a class and `~~` an operator.
             ':' | '~' => self.out.push('\\'),
             _ => {}
         }
         self.out.push(c);
         Ok(())
+    }
+
+    fn set_follows(&self) -> bool {
+        let rest = self.chars.as_str();
+        let names_set = |name: &str| name.starts_with(['d', 'D', 'w', 'W', 's', 'S', 'v', 'p', 'P']);
+        rest.starts_with('[') || rest.strip_prefix('\\').is_some_and(names_set)
     }
 
     fn escape(&mut self) -> Result<(), String> {
