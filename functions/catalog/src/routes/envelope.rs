@@ -1,11 +1,13 @@
 //! The shapes of replies.
 
+use std::io;
+
 use axum::response::{IntoResponse, Response};
 use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
 use serde::Serialize;
 use serde_json::{Value, json};
-use shelfstream_delivery::{Fault, FaultKind, json};
+use shelfstream_delivery::{Fault, FaultKind};
 use shelfstream_service::{MAX_REPLY_BYTES, Refusal, escaped_len};
 use utoipa::ToSchema;
 
@@ -48,11 +50,32 @@ impl<T> Written<T> {
 
 /// A 200, or `too_large` if Lambda could not carry it.
 pub fn ok(body: &impl Serialize, too_large: impl FnOnce() -> Problem) -> Result<Response, Problem> {
-    let text = json::text(body)?;
+    let mut reply = Capped(Vec::new());
+    let text = match serde_json::to_writer(&mut reply, body) {
+        Ok(()) => String::from_utf8(reply.0).map_err(Fault::misconfigured)?,
+        Err(error) if error.is_io() => return Err(too_large()),
+        Err(error) => return Err(Fault::misconfigured(error).into()),
+    };
     if escaped_len(&text) > MAX_REPLY_BYTES {
         return Err(too_large());
     }
     Ok(([(CONTENT_TYPE, "application/json")], text).into_response())
+}
+
+/// A buffer that takes no more than a reply. The echo of a small request can be any number of large stored records.
+struct Capped(Vec<u8>);
+
+impl io::Write for Capped {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.0.len() + bytes.len() > MAX_REPLY_BYTES {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// The body of an error reply.

@@ -13,6 +13,7 @@ use super::Call;
 use super::envelope::Problem;
 use super::write::entry;
 use crate::keys::{self, Column};
+use crate::normalize::{MAX_KEY_BYTES, is_key};
 use crate::search::replay::Selector;
 use crate::store::READ_BATCH;
 
@@ -55,13 +56,19 @@ impl Replay {
         if self.limit > Some(MAX_LIMIT) || ids.len() > MAX_LIMIT {
             return Err(format!("limit, and the number of ids, may be {MAX_LIMIT} at most."));
         }
+        if self.last_id.as_ref().map(Scalar::to_string).is_some_and(|last| !last.is_empty() && !is_key(&last)) {
+            return Err(format!("lastId may have {MAX_KEY_BYTES} bytes, and no control characters."));
+        }
         Ok(match (self.last_updated_date.as_deref().filter(|text| !text.is_empty()), &self.last_id) {
             (Some(at), Some(last)) => Selector::AfterTimeAndId(time(at)?, id(last)),
             (Some(at), None) => Selector::AfterTime(time(at)?),
+            // A form's unused field must not turn a few ids into a walk from the start.
+            (None, last) if !ids.is_empty() && last.as_ref().is_none_or(|last| id(last).is_empty()) => {
+                Selector::Ids(ids.iter().map(id).collect())
+            }
             (None, Some(_)) if self.limit.unwrap_or(0) == 0 => return Err("lastId needs a limit.".into()),
             (None, Some(last)) => Selector::AfterId(id(last)),
-            (None, None) if ids.is_empty() => return Err("Give lastId, lastUpdatedDate or ids.".into()),
-            (None, None) => Selector::Ids(ids.iter().map(id).collect()),
+            (None, None) => return Err("Give lastId, lastUpdatedDate or ids.".into()),
         })
     }
 }

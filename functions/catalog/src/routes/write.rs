@@ -77,13 +77,19 @@ async fn post(call: Call, Parameters(query): Parameters, headers: HeaderMap, bod
             .map_err(|fault| Problem::rejected(index, &fault))
     };
     let records = posted.iter().enumerate().map(read).collect::<Result<Vec<_>, _>>()?;
-    let minimal = headers.get("prefer").is_some_and(|preference| preference == "return=minimal");
+    let minimal = prefers_minimal(&headers);
     if !minimal && escaped_len(&json::text(&records)?) + STAMP_BYTES * records.len() > MAX_REPLY_BYTES {
         return Err(echo_too_large("Nothing was stored."));
     }
     let (stored, places) = store(&call, records, force).await?;
     let echo = places.iter().filter(|_| !minimal).map(|place| &stored[*place]);
     ok(&Written::new(echo.collect(), places.len()), || echo_too_large("The records were stored."))
+}
+
+/// `Prefer` is a list, whose members may have parameters.
+fn prefers_minimal(headers: &HeaderMap) -> bool {
+    let list = headers.get("prefer").and_then(|list| list.to_str().ok()).unwrap_or_default();
+    list.split([',', ';']).any(|member| member.replace([' ', '"'], "").eq_ignore_ascii_case("return=minimal"))
 }
 
 fn echo_too_large(effect: &str) -> Problem {

@@ -2,9 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use jiff::Timestamp;
+use jiff::fmt::temporal::Pieces;
+use shelfstream_delivery::table::sortable;
 use shelfstream_records::{Record, Resource};
 
 use crate::keys::{self, Column};
+use crate::normalize::{MAX_KEY_BYTES, is_key};
 
 const DEFAULT_LIMIT: usize = 25;
 pub const MAX_VALUES: usize = 500;
@@ -54,6 +58,13 @@ impl Filter {
     fn parse(text: &str, comparable: impl Fn(&str) -> Result<String, String>) -> Result<Self, String> {
         let Some(range) = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) else {
             return if text == "null" { Ok(Self::Null) } else { values(text, comparable).map(Self::AnyOf) };
+        };
+        // Any other text is compared by a fingerprint, which has no place in the order.
+        let comparable = |end| {
+            if !is_key(end) {
+                return Err(format!("the end of a range may have {MAX_KEY_BYTES} bytes, and no control characters"));
+            }
+            comparable(end)
         };
         match range.split(',').map(str::trim).collect::<Vec<_>>()[..] {
             ["", ""] => Err("a range needs at least one end".into()),
@@ -119,8 +130,14 @@ fn flag(text: &str) -> Result<bool, String> {
 
 fn column_value(column: Column, text: &str) -> Result<String, String> {
     // The plus of an offset arrives as a space when a client has not encoded it.
-    let with_plus = || text.rsplit_once(' ').and_then(|(time, offset)| column.comparable(&format!("{time}+{offset}")));
-    column.comparable(text).or_else(with_plus).ok_or_else(|| format!("{text:.40} is not an ISO 8601 time"))
+    let with_plus = text.rsplit_once(' ').map(|(time, offset)| format!("{time}+{offset}"));
+    let value = |text: &str| column.comparable(text).or_else(|| end_of_time(text));
+    value(text).or_else(|| value(&with_plus?)).ok_or_else(|| format!("{text:.40} is not an ISO 8601 time"))
+}
+
+/// Clients write `9999-12-31` for "no end", which is a day past the last instant that a record can have.
+fn end_of_time(text: &str) -> Option<String> {
+    Pieces::parse(text).is_ok_and(|time| time.date().year() == 9999).then(|| sortable(Timestamp::MAX))
 }
 
 /// A list request. All of its filters must hold.

@@ -90,6 +90,13 @@ async fn every_listed_id_is_sent_as_it_was_broadcast() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn empty_cursors_beside_ids_are_no_cursors() {
+    let rig = filled().await;
+    rig.send("bib-post-requests", json!({"lastId": "", "lastUpdatedDate": "", "limit": 5, "ids": ["33"]})).await;
+    assert_eq!(ids_of(&replayed(&rig)), [33, 33]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_request_that_cannot_be_followed_sends_nothing() {
     let rig = filled().await;
     for (request, status, words) in [
@@ -98,6 +105,7 @@ async fn a_request_that_cannot_be_followed_sends_nothing() {
         (json!({"lastId": "1"}), 400, "needs a limit"),
         (json!({"lastId": "1", "limit": 501}), 400, "500 at most"),
         (json!({"lastId": "1", "limit": []}), 400, "limit: invalid type"),
+        (json!({"lastId": "1\n", "limit": 5}), 400, "no control characters"),
         (json!({"lastUpdatedDate": "soon"}), 400, "ISO 8601"),
         (json!({"lastId": "39", "limit": 5}), 404, "No records found"),
         (json!({"ids": ["99"]}), 404, "No records found"),
