@@ -7,6 +7,7 @@ export SAM_CLI_TELEMETRY := 0
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 BIN := $(TARGET)/debug
 SEEDS ?= 200
+SECONDS ?= 120
 PORT ?= 4566
 ARCH ?= $(if $(filter arm64 aarch64,$(shell uname -m)),arm64,x86_64)
 STACK ?= shelfstream
@@ -19,7 +20,7 @@ search_PACKAGES := osmem-server==0.1.6
 lambda_PACKAGES := cargo-lambda==1.9.2
 checks_PACKAGES := schemathesis==4.32.5
 
-.PHONY: help tools build lint test demo sim bench up down package deploy check-install
+.PHONY: help tools build lint test demo sim fuzz bench up down package deploy check-install
 
 help: ## List the commands
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-14s %s\n", $$1, $$2 }' Makefile
@@ -57,6 +58,9 @@ sim: PROFILE = $(shell [ "$(SEEDS)" -gt 1000 ] && echo release || echo dev)
 sim: ## Run every pipeline under seeded faults [SEEDS=200] [PIPELINE=sierra] [SEED=7 to replay one]
 	cargo build --locked --workspace --profile $(PROFILE) --bin sim
 	@$(TARGET)/$(PROFILE:dev=debug)/sim --seeds $(SEEDS) $(if $(SEED),--seed $(SEED)) $(PIPELINE)
+
+fuzz: ## Run libFuzzer on each parser; needs a C++ compiler [SECONDS=120] [PARSER=kbart]
+	@scripts/fuzz $(SECONDS) $(PARSER)
 
 bench: package build ## Measure the packaged binaries, and write target/bench.json
 	@$(BIN)/local bench
