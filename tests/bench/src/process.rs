@@ -137,11 +137,19 @@ pub fn function_url(service: Arc<Mutex<Process>>) -> Router {
         let body = to_bytes(body, MAX_EVENT_BYTES).await.unwrap_or_default();
         let headers: Vec<_> =
             parts.headers.iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap_or_default())).collect();
-        let event = events::function_url(parts.method.as_str(), &parts.uri.to_string(), &headers, &body);
+        let event =
+            request_event(parts.method.as_str(), &parts.uri.to_string(), &headers, &String::from_utf8_lossy(&body));
         let reply = service.lock().await.invoke(event).await.unwrap_or_default();
         let status = reply["statusCode"].as_u64().and_then(|status| StatusCode::from_u16(status as u16).ok());
         (status.unwrap_or(StatusCode::BAD_GATEWAY), reply["body"].as_str().unwrap_or_default().to_owned())
     })
+}
+
+/// A function URL's event. Lambda hands a JSON body on as text, not in base64.
+pub fn request_event(method: &str, target: &str, headers: &[(&str, &str)], body: &str) -> Value {
+    let mut event = events::function_url(method, target, headers, b"");
+    (event["body"], event["isBase64Encoded"]) = (body.into(), false.into());
+    event
 }
 
 /// A batch with all the fields that Lambda sends, since they outweigh a small payload.

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
-use shelfstream_harness::events;
 use shelfstream_harness::renewals::{DESK_USER, TENANT, entry, library, secret, verdict};
 use shelfstream_renewals::job::PATH;
 use shelfstream_standins::Clock;
 
 use super::{Pace, Pass};
+use crate::process::request_event;
 use crate::remote::LATENCY;
 use crate::stack::Stack;
 
@@ -42,7 +42,7 @@ pub async fn pass(mut stack: Stack, loans: usize, pace: Pace) -> Result<Pass> {
     let (mut api, token) = (stack.start("renewals-api").await?, folio.token(DESK_USER));
     let mut call = async |method, target: &str, body: String| -> Result<Value> {
         let headers = [("x-okapi-tenant", TENANT), ("x-okapi-token", &token)];
-        let reply = api.invoke(events::function_url(method, target, &headers, body.as_bytes())).await?;
+        let reply = api.invoke(request_event(method, target, &headers, &body)).await?;
         ensure!(reply["statusCode"] == 200 || reply["statusCode"] == 202, "{method} {target} gave {reply}");
         Ok(serde_json::from_str(reply["body"].as_str().unwrap_or_default())?)
     };
