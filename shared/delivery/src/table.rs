@@ -12,8 +12,8 @@ use serde::de::DeserializeOwned;
 
 use crate::{Fault, json, random_id};
 
-/// The format version that this release writes on every row, and the newest that it reads.
-pub const FORMAT: i64 = 1;
+/// The newest format version that this release reads. A row carries the lowest one whose readers understand it.
+pub const FORMAT: i64 = 2;
 /// The one attribute that indexes carry besides keys.
 pub const MARK: &str = "mark";
 const VERSION: &str = "v";
@@ -60,7 +60,12 @@ pub struct Row {
 impl Row {
     /// A row that holds only the format version.
     pub fn new(key: Key) -> Self {
-        Self { key, attributes: BTreeMap::new() }.with(VERSION, Attribute::Number(FORMAT))
+        Self { key, attributes: BTreeMap::new() }.in_format(1)
+    }
+
+    /// Marks a row that releases before this format version cannot read.
+    pub fn in_format(self, version: i64) -> Self {
+        self.with(VERSION, Attribute::Number(version))
     }
 
     /// A row that holds `document` as JSON.
@@ -289,8 +294,9 @@ mod tests {
     fn a_row_from_a_later_release_is_refused() {
         let row = Row::of(Key::new("cursor#a", "-"), &7).unwrap();
         assert_eq!(row.document::<u8>(), Ok(7));
-        let later = row.with(VERSION, Attribute::Number(FORMAT + 1));
-        assert!(later.document::<u8>().unwrap_err().reason.contains("cursor#a / - cannot be read: it has format 2"));
+        assert_eq!(row.clone().in_format(FORMAT).document::<u8>(), Ok(7));
+        let later = row.in_format(FORMAT + 1);
+        assert!(later.document::<u8>().unwrap_err().reason.contains("cursor#a / - cannot be read: it has format 3"));
     }
 
     #[test]

@@ -15,6 +15,7 @@ use zstd::bulk::{Compressor, Decompressor};
 /// Stored rows cannot be read without it, so it never changes. A better one would need an attribute of its own.
 const VOCABULARY: &str = include_str!("vocabulary.jsonl");
 const PACKED: &str = "packed";
+const PACKED_FORMAT: i64 = 2;
 /// The default level leaves a usual row only just under the kilobyte.
 const LEVEL: i32 = 6;
 /// A larger record gains nothing, and may need S3.
@@ -64,7 +65,7 @@ pub(super) async fn attach(payloads: &Payloads, row: Row, json: &[u8]) -> Result
     let packed = PACKER
         .with_borrow_mut(|packer| packer.as_mut().map_err(Fault::outage)?.compress(json).map_err(Fault::outage))?;
     // The buffer is allocated for the worst case.
-    Ok(row.with(PACKED, Attribute::Binary(packed.into_boxed_slice().into())))
+    Ok(row.in_format(PACKED_FORMAT).with(PACKED, Attribute::Binary(packed.into_boxed_slice().into())))
 }
 
 pub(super) async fn load(payloads: &Payloads, row: &Row) -> Result<Body, Fault> {
