@@ -1,4 +1,4 @@
-//! What the tests, the demo and the benchmarks stand on.
+//! What the tests, the demo, the simulation and the benchmarks stand on.
 //!
 //! [`world::World`] runs the real handlers in this process, on a paused clock, against [`memory`] twins of AWS.
 //! [`stack::Stack`] deploys the real template and binaries to an emulator. Either way the remote systems are the
