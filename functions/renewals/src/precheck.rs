@@ -1,6 +1,7 @@
 //! What can be refused without asking FOLIO to renew. Policies, requests and blocks are FOLIO's to judge.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -10,6 +11,9 @@ use crate::batch::{Entry, Name, disguise};
 use crate::folio::{Item, Loan, Lookup, User};
 use crate::job::{Job, MAX_QUEUED_JOBS};
 use crate::outcome::{Baseline, Ended, Mishap, Outcome};
+
+/// More than two functions' clocks differ by.
+const SKEW: Duration = Duration::from_secs(2);
 
 /// An entry's note on an item, left before its call.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,6 +27,11 @@ pub(crate) struct Claim {
 }
 
 impl Claim {
+    /// Whether it only seems to be from before `job` came, by less than clocks can be trusted with.
+    pub fn may_follow(&self, job: &Job) -> bool {
+        self.job != job.id && self.at <= job.submitted_at && self.at + SKEW > job.submitted_at
+    }
+
     /// Adds it to an item's claims, and gives whether it is new.
     pub fn enter(self, claims: &mut Vec<Self>) -> bool {
         let is_new = !claims.iter().any(|old| Self { at: self.at, ..*old } == self);
@@ -86,11 +95,9 @@ impl Survey {
         };
         outcome.item_id = Some(item);
         let claims = claims.get(&item).map_or(&[][..], Vec::as_slice);
-        if let Some(first) = claims.iter().find(|claim| claim.job == job.id && claim.index != index) {
-            let words = format!("The item is also in this batch at index {}", first.index);
-            // So that this entry, sent again without the first, does not renew what the first has renewed.
-            outcome.baseline = Some(Baseline { renewal_count: first.renewal_count, due_date: None });
-            return Err(outcome.refusal("DUPLICATE_ENTRY", words).into());
+        let twin = claims.iter().find(|claim| claim.job == job.id && claim.index != index);
+        if let Some(first) = twin.filter(|twin| twin.index < index) {
+            return Err(duplicate(outcome, first));
         }
         if self.loans.failed.contains(&item.to_string()) {
             return Err(unreadable(outcome, "loan"));
@@ -113,6 +120,10 @@ impl Survey {
             let words = "Cannot renew item checked out to different user";
             return Err(outcome.refusal("ITEM_CHECKED_OUT_TO_DIFFERENT_USER", words).into());
         };
+        // A later entry can have come first if this one's refusal was never stored.
+        if let Some(first) = twin {
+            return Err(duplicate(outcome, first));
+        }
         (outcome.id, outcome.user_id) = (Some(loan.id), Some(user));
         let count = loan.count();
         let overtook = |claim: &&Claim| {
@@ -135,4 +146,10 @@ impl Survey {
             }
         }
     }
+}
+
+fn duplicate(mut outcome: Outcome, first: &Claim) -> Box<Ended> {
+    // So that this entry, sent again without the first, does not renew what the first has renewed.
+    outcome.baseline = Some(Baseline { renewal_count: first.renewal_count, due_date: None });
+    outcome.refusal("DUPLICATE_ENTRY", format!("The item is also in this batch at index {}", first.index)).into()
 }

@@ -15,6 +15,7 @@ use crate::folio::{MAX_TERMS, Standing};
 use crate::job::Job;
 use crate::outcome::Mishap;
 use crate::precheck::{Claim, Claims, Cleared, Survey, items_named};
+use crate::store::Store;
 use crate::tenant::Tenant;
 
 /// A halted job makes no calls, so it can end more entries at once.
@@ -117,6 +118,7 @@ impl Turn<'_> {
             .collect();
         let survey = Survey { users: folio.users(run, &borrowers).await?, items, loans };
         let mut claims = store.claims(&ids).await?;
+        let job = &with_late_rivals(store, run, job, &claims).await?;
 
         let (mut cleared, mut ends, mut changed) = (Vec::new(), Vec::new(), Claims::new());
         for (&index, entry) in group {
@@ -184,4 +186,17 @@ impl Turn<'_> {
         }
         Ok(())
     }
+}
+
+/// Two jobs that come at once can each miss the other in the queue. Such a rival was still running after `job` came.
+async fn with_late_rivals(store: &Store, run: &Run, job: &Job, claims: &Claims) -> Result<Job, Fault> {
+    let is_doubtful = |claim: &&Claim| claim.may_follow(job) && !job.rivals.contains(&claim.job);
+    let doubtful: BTreeSet<Uuid> = claims.values().flatten().filter(is_doubtful).map(|claim| claim.job).collect();
+    let mut job = job.clone();
+    for id in doubtful {
+        if store.job(run, id).await?.is_some_and(|other| other.finished_at.is_none_or(|at| at > job.submitted_at)) {
+            job.rivals.push(id);
+        }
+    }
+    Ok(job)
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_trait::async_trait;
+use jiff::SignedDuration;
 use serde_json::json;
 use shelfstream_delivery::files::Files;
 use shelfstream_delivery::http::Transport;
@@ -13,9 +14,9 @@ use shelfstream_delivery::publish::Stream;
 use shelfstream_delivery::secret::Vault;
 use shelfstream_delivery::table::{Condition, Key, Page, Put, Query, Row, Table, Write};
 use shelfstream_delivery::{Edges, Fault};
-use shelfstream_harness::memory::{Memory, Mishap};
+use shelfstream_harness::memory::{Call, Memory, Mishap};
 use shelfstream_harness::world::Lambda;
-use shelfstream_standins::folio::circulation::Trap;
+use shelfstream_standins::folio::circulation::{Trap, item_barcode, user_id};
 use tokio::time::sleep;
 
 use crate::{Desk, codes, seconds, totals};
@@ -134,18 +135,22 @@ async fn a_write_that_lands_late_does_not_undo_a_later_one() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_batch_that_starts_while_another_is_being_accepted_is_its_rival() {
-    let mut desk = Desk::new(1, &[]);
-    let prompt = desk.service.clone();
-    desk.service = Slow::new(&desk, Delay::Queries).serving(&prompt);
-    let (token, body) = (desk.folio.token("desk"), json!({"renewals": desk.entries(0..1)}).to_string());
-    let overtaking = async {
-        sleep(seconds(1)).await;
-        let headers = [("x-okapi-tenant", "east"), ("x-okapi-token", &token)];
-        prompt.request("POST", shelfstream_renewals::job::PATH, &headers, body.as_bytes()).await
-    };
-    let (page, other) = tokio::join!(desk.results(desk.entries(0..1)), overtaking);
-    assert_eq!((totals(&other.body), codes(&page)), ([1, 0, 0], vec![(0, "RENEWED_BY_ANOTHER_BATCH")]));
+async fn a_batch_that_starts_while_another_is_being_accepted_is_its_rival_even_on_a_slow_clock() {
+    for behind in [0, 2] {
+        let mut desk = Desk::new(1, &[]);
+        desk.folio.set_renewal_time(seconds(2));
+        let mut prompt = desk.service.clone();
+        desk.service = Slow::new(&desk, Delay::Queries).serving(&prompt);
+        prompt.clock = prompt.clock.skewed(SignedDuration::from_secs(-behind));
+        let (token, body) = (desk.folio.token("desk"), json!({"renewals": desk.entries(0..1)}).to_string());
+        let overtaking = async {
+            sleep(seconds(1)).await;
+            let headers = [("x-okapi-tenant", "east"), ("x-okapi-token", &token)];
+            prompt.request("POST", shelfstream_renewals::job::PATH, &headers, body.as_bytes()).await
+        };
+        let (page, other) = tokio::join!(desk.results(desk.entries(0..1)), overtaking);
+        assert_eq!((totals(&other.body), codes(&page)), ([1, 0, 0], vec![(0, "RENEWED_BY_ANOTHER_BATCH")]));
+    }
 }
 
 #[tokio::test(start_paused = true)]
@@ -186,4 +191,24 @@ async fn answers_are_stored_when_the_loans_cannot_be_read_before_the_worker_stop
     let page = desk.finish(&accepted).await.remove(0);
     assert_eq!((totals(&page), page["success"][0].get("recovered")), ([1, 0, 1], None));
     assert_eq!(page["error"][0]["outcome"], "notSaved");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_entry_that_is_checked_again_after_its_twin_gets_its_own_refusal_and_no_call() {
+    for (borrower, code) in [(1, "ITEM_CHECKED_OUT_TO_DIFFERENT_USER"), (0, "DUPLICATE_ENTRY")] {
+        let desk = Desk::new(1, &[QUEUED]);
+        let first = json!({"itemBarcode": item_barcode(0), "userId": user_id(borrower)});
+        let accepted = desk.post(json!([first, desk.entries(0..1)[0]])).await;
+        // The first entry cannot be read, and the worker dies before it has stored that.
+        let failure = shelfstream_standins::Fault::status(500);
+        desk.folio
+            .wire()
+            .intercept(move |seen| seen.param("query")?.contains(&item_barcode(0)).then(|| failure.clone()));
+        let is_end = |call: &Call| call.action == "BatchWriteItem" && call.keys[0].starts_with("job#");
+        desk.world.aws.intercept(move |call| is_end(call).then_some(Mishap::Hang));
+        assert!(desk.worker.tick().await.is_err());
+        desk.world.aws.heal();
+        desk.folio.wire().heal();
+        assert_eq!((codes(&desk.finish(&accepted).await[0]), desk.calls(0..1)), (vec![(0, code)], vec![1]));
+    }
 }

@@ -40,6 +40,10 @@ pub struct Job {
 pub type Jobs = BTreeMap<String, Job>;
 
 impl Job {
+    fn of(submission: &Submission) -> Self {
+        Self { wishes: submission.wishes.clone(), since: submission.first_sent, replies: submission.replies.clone() }
+    }
+
     pub fn page(&self) -> &Value {
         self.replies.last().unwrap_or(&Value::Null)
     }
@@ -52,7 +56,8 @@ impl Job {
 impl Judge<'_> {
     pub async fn findings(&self) -> Findings {
         let mut findings = Findings::default();
-        let mut jobs = self.jobs(&mut findings, &self.ledger());
+        let mut jobs = self.jobs(&mut findings);
+        self.add_unanswered(&mut jobs).await;
         for (id, job) in &mut jobs {
             job.replies.push(self.desk.get(&format!("{PATH}/{id}/results")).await.body);
         }
@@ -83,30 +88,38 @@ impl Judge<'_> {
         (loan < LOANS).then(|| self.desk.folio.loan(loan).borrower)
     }
 
-    /// The jobs that callers were told of, and those of callers who had no key and got no answer.
-    fn jobs(&self, findings: &mut Findings, ledger: &Ledger) -> Jobs {
-        let (submissions, mut jobs) = (self.clients.submissions.borrow(), Jobs::new());
-        let job =
-            |of: &Submission| Job { wishes: of.wishes.clone(), since: of.first_sent, replies: of.replies.clone() };
-        let mut unanswered = Vec::new();
-        for (n, submission) in submissions.iter().enumerate() {
+    /// The jobs that callers were told of.
+    fn jobs(&self, findings: &mut Findings) -> Jobs {
+        let mut jobs = Jobs::new();
+        for (n, submission) in self.clients.submissions.borrow().iter().enumerate() {
             findings.require(submission.is_over, Breach::Stuck, format_args!("batch {n} is not accepted"));
             submission.surprises.iter().for_each(|surprise| findings.breach(Breach::Invented, surprise));
-            match submission.replies.first().and_then(|reply| reply["jobId"].as_str()) {
-                Some(id) => drop(jobs.insert(id.into(), job(submission))),
-                None => unanswered.extend(submission.key.is_none().then_some(submission)),
-            }
-        }
-        for call in &ledger.calls {
-            let its_calls = || ledger.calls.iter().filter(|other| other.job == call.job);
-            let fits = |of: &&Submission| its_calls().all(|call| is_asked(call, &of.wishes, of.first_sent));
-            if !jobs.contains_key(&call.job)
-                && let Some(at) = unanswered.iter().position(fits)
-            {
-                jobs.insert(call.job.clone(), job(unanswered.remove(at)));
+            if let Some(id) = submission.replies.first().and_then(|reply| reply["jobId"].as_str()) {
+                jobs.insert(id.into(), Job::of(submission));
             }
         }
         jobs
+    }
+
+    /// A caller who had no key and got no answer can have made one job, which only its calls reveal.
+    async fn add_unanswered(&self, jobs: &mut Jobs) {
+        let is_unanswered = |submission: &&Submission| submission.key.is_none() && submission.replies.is_empty();
+        let mut unanswered: Vec<Job> =
+            self.clients.submissions.borrow().iter().filter(is_unanswered).map(Job::of).collect();
+        let calls = self.ledger().calls;
+        for id in calls.iter().map(|call| &call.job) {
+            if jobs.contains_key(id) {
+                continue;
+            }
+            let progress = self.desk.get(&format!("{PATH}/{id}")).await.body;
+            let submitted = progress["submittedAt"].as_str().and_then(|text| text.parse::<Timestamp>().ok());
+            let fits = |job: &Job| {
+                progress["totalEntries"] == job.wishes.len()
+                    && submitted.is_some_and(|at| job.since < at + SKEW)
+                    && calls.iter().filter(|call| call.job == *id).all(|call| is_asked(call, &job.wishes, job.since))
+            };
+            jobs.extend(unanswered.iter().rposition(fits).map(|at| (id.clone(), unanswered.remove(at))));
+        }
     }
 
     fn check_calls(&self, findings: &mut Findings, ledger: &Ledger, jobs: &Jobs) {

@@ -98,7 +98,10 @@ impl Case<'_> {
             }
             (Some("ITEM_BARCODE_NOT_FOUND"), _) => self.lent_to.is_none(),
             (Some("ITEM_CHECKED_OUT_TO_DIFFERENT_USER"), _) => self.lent_to != Some(wish.borrower),
-            (Some("DUPLICATE_ENTRY"), _) => names_it(&job.wishes[..self.index]),
+            (Some("DUPLICATE_ENTRY"), _) => {
+                let is_sound = self.lent_to == Some(wish.borrower);
+                names_it(&job.wishes[..self.index]) || (is_sound && names_it(&job.wishes[self.index + 1..]))
+            }
             (Some("RENEWAL_COUNT_MISMATCH"), _) => wish.expected.is_some_and(|at| counts.iter().any(|now| *now != at)),
             (Some("RENEWED_BY_ANOTHER_BATCH"), _) => {
                 let message = self.outcome["errors"][0]["message"].as_str().unwrap_or_default();
