@@ -85,11 +85,9 @@ impl<'a> Step<'a> {
         let record = &mut self.entry.record;
         record.unsettled = true;
         record.in_doubt_until = record.in_doubt_until.max(may_create.then_some(now + DOUBT));
-        if let Outcome::Index(share) = &self.finding.outcome {
-            if !share.keys.contains_key("roles") {
-                // Whose ACL it will be is not known yet, only that there will be one.
-                record.roles_from.get_or_insert_with(|| path.base());
-            }
+        if matches!(&self.finding.outcome, Outcome::Index(share) if !share.keys.contains_key("roles")) {
+            // Whose ACL it will be is not known yet, only that there will be one.
+            record.roles_from.get_or_insert_with(|| path.base());
         }
     }
 
