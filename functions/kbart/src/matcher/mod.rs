@@ -205,6 +205,8 @@ impl Matcher {
             Some(outcome) => outcome,
             None => {
                 let assessment = choose(run, &self.sudoc, terms, &line).await;
+                // Sudoc is the scarce one, so the look-ups that waited for these connections leave before we write.
+                tokio::task::yield_now().await;
                 assessment.outage.map_or(Ok(assessment.outcome), Err)?
             }
         };

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::LazyLock;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -48,14 +49,20 @@ fn rest_of_block(run: &str, index: usize, page_size: usize) -> Query {
     Query { from: Some(first.sort), page_size: Some(page_size), ..Query::partition(first.partition) }
 }
 
-fn cell_name(column: Column) -> String {
-    format!("c{}", column as usize + 1)
+fn cell_name(column: Column) -> &'static str {
+    static NAMES: LazyLock<[String; Column::ALL.len()]> =
+        LazyLock::new(|| Column::ALL.map(|column| format!("c{}", column as usize + 1)));
+    &NAMES[column as usize]
 }
 
 fn scored(row: &Row) -> Result<Scored, Fault> {
     let document: Document = row.document()?;
     // An empty cell is left out, and a null one is a number.
-    let cell = |name: String| row.number(&name).is_none().then(|| row.text(&name).unwrap_or_default().into());
+    let cell = |name: &str| match row.attributes.get(name) {
+        Some(Attribute::Number(_)) => None,
+        Some(Attribute::Text(text)) => Some(text.clone()),
+        _ => Some(String::new()),
+    };
     let line = Line {
         cells: Column::ALL.map(cell_name).map(cell),
         ppn: row.text(SUPPLIED_PPN).map(Into::into),
@@ -72,7 +79,7 @@ impl Store {
         let document = Document { index, file_line: line.number, date_padding: line.padding, outcome, produced };
         let mut row = Row::of(key(id, index), &document)?.expiring(run.now(), days(30));
         for (column, cell) in Column::ALL.into_iter().zip(line.cells).filter(|(_, cell)| cell.as_deref() != Some("")) {
-            row = row.with(&cell_name(column), cell.map_or(Attribute::Number(0), Attribute::Text));
+            row = row.with(cell_name(column), cell.map_or(Attribute::Number(0), Attribute::Text));
         }
         if let Some(ppn) = line.ppn {
             row = row.with_text(SUPPLIED_PPN, ppn);

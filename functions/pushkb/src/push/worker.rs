@@ -18,6 +18,8 @@ use crate::cache::Cached;
 
 /// While other work is due, retries get one turn in this many. It is prime, so every lane keeps its share of the rest.
 const RETRY_EVERY: usize = 7;
+/// Reading ahead waits this long, so that it does not take the one thread from a request that is being uploaded.
+const HEAD_START: Duration = Duration::from_millis(15);
 
 pub(super) struct Worker<'a> {
     pub lease: Lease<Progress>,
@@ -73,6 +75,7 @@ impl<'a> Worker<'a> {
         let reading = async {
             // If no request leaves, the wait ends when the chunk is settled.
             left.await.ok();
+            tokio::time::sleep(HEAD_START).await;
             Ok(preparer.read_ahead(&expected).await)
         };
         let (survey, prepared) = try_join(self.send(progress, prepared, leaving, preparer.composer), reading).await?;
