@@ -52,7 +52,9 @@ impl Clients {
     pub fn submit(self: &Rc<Self>, wishes: Vec<Wish>) {
         let mut submissions = self.submissions.borrow_mut();
         let (n, first_sent) = (submissions.len(), self.service.clock.now());
-        let key = (self.storm.rng().u8(..6) > 0).then(|| format!("batch-{n}"));
+        // If two such batches went unanswered, the judge could not tell which job came of which.
+        let is_alike = |other: &Submission| other.key.is_none() && other.wishes.len() == wishes.len();
+        let key = (self.storm.rng().u8(..6) > 0 || submissions.iter().any(is_alike)).then(|| format!("batch-{n}"));
         let (replies, surprises) = Default::default();
         self.storm.note(format_args!("batch {n}, under {key:?}, is {}", body(&wishes)));
         submissions.push(Submission { wishes, key, first_sent, replies, surprises, is_over: false });
