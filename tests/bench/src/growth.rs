@@ -19,7 +19,7 @@ fn records(pipeline: Pipeline) -> usize {
 pub async fn measure(plan: &Plan, pipeline: Pipeline, figures: &mut Figures) -> Result<()> {
     let few = plan.records(records(pipeline));
     let small = pipeline.median(plan, few, Pace::Wide, 3).await?;
-    let large = pipeline.median(plan, 10 * few, Pace::Wide, 1).await?;
+    let large = pipeline.median(plan, 10 * few, Pace::Wide, 3).await?;
     let (records, mut memory) = (10.0 * few as f64, 0.0_f64);
     for (before, stage) in small.stages.iter().zip(&large.stages) {
         let name = stage.binary.replace('-', "_");
@@ -34,7 +34,11 @@ pub async fn measure(plan: &Plan, pipeline: Pipeline, figures: &mut Figures) -> 
     figures.add(format!("growth_{pipeline}_memory"), memory);
     if let (Pipeline::Pushkb, [ingest, push]) = (pipeline, &large.stages[..]) {
         figures.add("push_peak_mb", ingest.peak_mb.max(push.peak_mb));
-        figures.add("push_busy_share", pushkb::folio_time(10 * few).as_secs_f64() / push.seconds);
+        // While the stand-in is late it has a request in hand, but that is neither to our credit nor our idling.
+        let (busy, lasted) = (pushkb::folio_time(10 * few).as_secs_f64(), push.seconds - large.overrun);
+        figures.add("push_seconds", push.seconds);
+        figures.add("push_overrun_seconds", large.overrun);
+        figures.add("push_busy_share", busy / lasted);
     }
     Ok(())
 }

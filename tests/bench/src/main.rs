@@ -29,7 +29,7 @@ struct Plan {
     /// Measure the binaries of `make package`, not those beside this program
     #[arg(long)]
     packaged: bool,
-    /// How many samples to take of the long measurements: the larger size of each pipeline, and the baselines
+    /// The fewest samples to take of each measurement; the long baselines otherwise get one
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
     /// Only see that the benchmarks work: a tenth of the records, one sample of each, and nothing written

@@ -93,6 +93,11 @@ impl Remote {
         lock(&self.traffic).most_in_hand
     }
 
+    /// The seconds by which its answers were late, in all.
+    pub fn overrun(&self) -> f64 {
+        lock(&self.traffic).lateness.iter().sum()
+    }
+
     /// The median of the seconds by which its answers were late. Timers alone account for about a millisecond.
     pub fn lateness(&self) -> f64 {
         median(lock(&self.traffic).lateness.iter().copied())

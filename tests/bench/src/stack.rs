@@ -106,6 +106,7 @@ impl Stack {
             seconds: stages.iter().map(|stage| stage.seconds).sum(),
             stages,
             requests: self.remotes.iter().map(|remote| remote.requests()).sum(),
+            overrun: 0.0,
         })
     }
 }

@@ -42,6 +42,8 @@ pub struct Pass {
     pub stages: Vec<Usage>,
     /// To the remote systems.
     pub requests: usize,
+    /// The seconds that the destination's stand-in took beyond its set times. Only PushKB's pass notes them.
+    pub overrun: f64,
 }
 
 impl Pass {
@@ -77,6 +79,7 @@ impl Pipeline {
             seconds: of(&|pass| pass.seconds),
             stages: passes[0].stages.iter().enumerate().map(stage).collect(),
             requests: of(&|pass| pass.requests as f64) as usize,
+            overrun: of(&|pass| pass.overrun),
         })
     }
 

@@ -64,7 +64,7 @@ pub async fn pass(mut stack: Stack, records: usize) -> Result<Pass> {
     let sent: BTreeSet<String> = received.into_iter().flat_map(|chunk| chunk.ids).collect();
     let wanted = (0..packages).map(package_uuid).chain((0..titles).map(tipp_uuid)).collect();
     ensure!(sent == wanted && folio.title_count(TENANT) as u64 == titles, "FOLIO lacks some of GOKb's records");
-    stack.finish(vec![ingest.usage()?, push.usage()?])
+    Ok(Pass { overrun: destination.overrun(), ..stack.finish(vec![ingest.usage()?, push.usage()?])? })
 }
 
 fn bootstrap_file(gokb: &str, folio: &str) -> String {
