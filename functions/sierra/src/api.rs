@@ -19,6 +19,12 @@ pub const MAX_PAGE: usize = 2_000;
 const MAX_REPLY_BYTES: usize = 32 << 20;
 const NOT_FOUND: u32 = 107;
 const THROTTLED: u32 = 138;
+/// How many of Sierra's first records are tried as proof that it serves any.
+const WITNESSES: usize = 3;
+/// Long enough for the second of an edit to end, on a clock that shows whole seconds.
+const SETTLING: Duration = Duration::from_secs(2);
+/// A record that is edited without pause must still get through.
+const MAX_REREADS: usize = 3;
 
 /// Which records a listing holds. Both ends of a range are inclusive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -104,7 +110,11 @@ impl Sierra {
         self.client.call(run, &request, |reply| listing(&entries(reply)?, from_id)).await
     }
 
-    /// Fetches records by id in one call, and hands each to `read` as JSON text. Unknown ids are just not there.
+    /// Fetches records by id, as a rule in one call, and hands each to `read` as JSON text. Unknown ids are just not
+    /// there.
+    ///
+    /// Versions are dated to the second, so nothing downstream can order two of one second. A record that was read in
+    /// the second of its last edit is therefore read again once that second is over.
     pub async fn fetch<T>(
         &self,
         run: &Run,
@@ -113,26 +123,85 @@ impl Sierra {
         fields: &str,
         read: impl Fn(u64, &str) -> T + Send + Sync,
     ) -> Result<Vec<T>, Fault> {
-        let list = ids.iter().map(u64::to_string).collect::<Vec<_>>().join(",");
-        // Without a limit, Sierra returns the first 50 and says nothing of the rest.
-        let query = [("id", list), ("limit", ids.len().to_string()), ("fields", fields.into())];
-        let judge = |reply: &Reply| {
-            let records = entries(reply)?.into_iter().map(|entry| match Stamps::of(entry)?.id()? {
-                id if ids.contains(&id) => Ok(read(id, entry.get())),
-                id => Err(Fault::misconfigured(format_args!("record {id} came back and was not asked for"))),
-            });
-            records.collect()
+        let (mut records, mut ids) = (Vec::new(), ids.to_vec());
+        for rereads in 0..=MAX_REREADS {
+            let list = ids.iter().map(u64::to_string).collect::<Vec<_>>().join(",");
+            // Without a limit, Sierra returns the first 50 and says nothing of the rest.
+            let query = [("id", list), ("limit", ids.len().to_string()), ("fields", fields.into())];
+            let asked = run.now();
+            let judge = |reply: &Reply| {
+                let (mut settled, mut unsettled) = (Vec::new(), Vec::new());
+                let answered = reply.date().filter(|_| rereads < MAX_REREADS);
+                for entry in entries(reply)? {
+                    let stamps = Stamps::of(entry)?;
+                    match stamps.id()? {
+                        id if !ids.contains(&id) => {
+                            let why = format_args!("record {id} came back and was not asked for");
+                            return Err(Fault::misconfigured(why));
+                        }
+                        id if answered.is_some_and(|at| stamps.edited_near(at, run.since(asked))) => unsettled.push(id),
+                        id => settled.push(read(id, entry.get())),
+                    }
+                }
+                Ok((settled, unsettled))
+            };
+            let (settled, unsettled) =
+                self.client.call(run, &self.request(&[resource.plural()], &query), judge).await?;
+            records.extend(settled);
+            ids = unsettled;
+            if ids.is_empty() {
+                break;
+            }
+            tokio::time::sleep(SETTLING.min(run.time_left())).await;
+        }
+        Ok(records)
+    }
+
+    /// Whether the server answers for these fields at all, tried on its first records and on one above `above`.
+    /// Gives nothing if it has too few records to tell.
+    pub async fn witness(&self, run: &Run, resource: Resource, fields: &str, above: u64) -> Option<Result<(), Fault>> {
+        let refusal = match self.fetch_first(run, resource, 0, fields).await {
+            Err(refusal) if refusal.kind == FaultKind::Refused => refusal,
+            answer => return Some(answer.map(drop)),
         };
-        self.client.call(run, &self.request(&[resource.plural()], &query), judge).await
+        // The very first may be a bad one, and would then block the stream for good.
+        match self.fetch_first(run, resource, above + 1, fields).await {
+            Ok(true) => return Some(Ok(())),
+            Err(fault) if fault.kind != FaultKind::Refused => return Some(Err(fault)),
+            _ => {}
+        }
+        let mut from = 0;
+        for _ in 1..WITNESSES {
+            let Ok(Some(refused)) = self.first_live(run, resource, from, "id").await else { break };
+            from = refused + 1;
+            match self.fetch_first(run, resource, from, fields).await {
+                Ok(false) => return None,
+                Err(fault) if fault.kind == FaultKind::Refused => {}
+                answer => return Some(answer.map(drop)),
+            }
+        }
+        Some(Err(refusal))
     }
 
     /// Asks for the first live record from `from_id` up, to see whether the server answers for these fields at all.
     /// Gives whether there is one.
     pub async fn fetch_first(&self, run: &Run, resource: Resource, from_id: u64, fields: &str) -> Result<bool, Fault> {
+        Ok(self.first_live(run, resource, from_id, fields).await?.is_some())
+    }
+
+    async fn first_live(
+        &self,
+        run: &Run,
+        resource: Resource,
+        from_id: u64,
+        fields: &str,
+    ) -> Result<Option<u64>, Fault> {
         let from = format!("[{from_id},]");
         let query = [("id", from), ("limit", "1".into()), ("deleted", "false".into()), ("fields", fields.into())];
         let request = self.request(&[resource.plural()], &query);
-        self.client.call(run, &request, |reply| entries(reply).map(|found| !found.is_empty())).await
+        self.client
+            .call(run, &request, |reply| entries(reply)?.first().map(|entry| Stamps::of(entry)?.id()).transpose())
+            .await
     }
 
     fn request(&self, path: &[&str], query: &[(&str, String)]) -> Request {
@@ -157,12 +226,22 @@ struct Stamps {
     #[serde(default)]
     updated_date: serde_json::Value,
     #[serde(default)]
+    created_date: serde_json::Value,
+    #[serde(default)]
     deleted_date: serde_json::Value,
 }
 
 impl Stamps {
     fn of(entry: &RawValue) -> Result<Self, Fault> {
         json::parse(entry.get().as_bytes()).map_err(|_| Fault::outage("an entry has no id"))
+    }
+
+    /// Whether the second of its last edit may not have been over during a call that took `took` until `answered`.
+    /// Not so for a new record, which the poller does not name that soon.
+    fn edited_near(&self, answered: Timestamp, took: Duration) -> bool {
+        let edited = self.updated_date.as_str().and_then(|text| text.parse::<Timestamp>().ok());
+        let age = edited.map(|edited| answered.duration_since(edited).as_secs_f64());
+        self.updated_date != self.created_date && age.is_some_and(|age| (-1.0..1.0 + took.as_secs_f64()).contains(&age))
     }
 
     fn id(&self) -> Result<u64, Fault> {

@@ -11,7 +11,7 @@ use shelfstream_delivery::consume::{Acknowledger, Message, messages};
 use shelfstream_delivery::isolate::{Courier, Stopped, deliver};
 use shelfstream_delivery::parking::{Parcel, Parking};
 use shelfstream_delivery::publish::{Entry, Stream, publish};
-use shelfstream_delivery::{Edges, Fault, FaultKind, Function, Run, SettingError, Settings};
+use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
 use shelfstream_records::{Hop, Resource, decode_id, encode_id};
 
 use crate::PIPELINE;
@@ -166,14 +166,7 @@ impl Courier for Fetcher<'_> {
 
     async fn send_witness(&mut self) -> Option<Result<(), Fault>> {
         let Self { retriever, run, highest } = *self;
-        let first_from = |id| retriever.sierra.fetch_first(run, retriever.shape.resource, id, &retriever.shape.fields);
-        Some(match first_from(0).await {
-            // Sierra's very first record may be the bad one, and would then block the stream for good.
-            Err(refusal) if refusal.kind == FaultKind::Refused => {
-                first_from(highest + 1).await.and_then(|found| found.then_some(()).ok_or(refusal))
-            }
-            answer => answer.map(drop),
-        })
+        retriever.sierra.witness(run, retriever.shape.resource, &retriever.shape.fields, highest).await
     }
 
     fn parcel(&self, wanted: &Wanted) -> Result<Parcel, Fault> {

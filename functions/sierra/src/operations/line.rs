@@ -76,7 +76,7 @@ impl Line {
                     // It is the record's fault only if Sierra serves another with the same fields.
                     let sierra = self.sierra()?;
                     if sierra.fetch_first(run, *resource, id + 1, fields).await != Ok(true) {
-                        sierra.fetch_first(run, *resource, 0, fields).await?;
+                        sierra.witness(run, *resource, fields, id).await.transpose()?;
                     }
                     found.insert(id, Err(fault));
                 }

@@ -179,3 +179,27 @@ async fn patron_numbers_and_secrets_never_reach_the_log() {
         assert!(!log.contains(secret), "{secret} is in the log");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn bad_records_at_both_ends_of_the_catalogue_block_nothing() {
+    let rig = Rig::new(&[]);
+    rig.create(Bib, 1..=3);
+    [1, 3].into_iter().for_each(|id| rig.sierra.break_record(Bib, id));
+    assert_eq!(rig.retrieve(Bib, [3]).await, finished());
+    assert_eq!(rig.parked_ids().await, ["3"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_the_last_of_one_seconds_edits_is_passed_on() {
+    let rig = Rig::new(&[]);
+    rig.create(Bib, [1, 2]);
+    minutes(1).await;
+    rig.sierra.edit(Bib, 1, |bib| bib["title"] = "First".into());
+    let again = async {
+        tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+        rig.sierra.edit(Bib, 1, |bib| bib["title"] = "Second".into());
+    };
+    assert_eq!(tokio::join!(rig.retrieve(Bib, [1, 2]), again).0, finished());
+    let passed = rig.retrieved(Bib);
+    assert_eq!((ids_of(&passed), &passed[1]["title"]), (vec![2, 1], &"Second".into()));
+}
