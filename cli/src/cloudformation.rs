@@ -58,26 +58,57 @@ impl Description {
 
     /// What it runs with. A stack whose creation was never begun, or was rolled back, runs nothing.
     pub fn parameters(&self) -> Option<Parameters> {
-        let pairs = self.parameters.member.iter().map(|one| (&one.parameter_key, &one.parameter_value));
-        (!matches!(self.stack_status.as_str(), "REVIEW_IN_PROGRESS" | "ROLLBACK_COMPLETE")).then(|| pairs.collect())
+        let pairs = self
+            .parameters
+            .member
+            .iter()
+            .map(|one| (&one.parameter_key, &one.parameter_value));
+        (!matches!(
+            self.stack_status.as_str(),
+            "REVIEW_IN_PROGRESS" | "ROLLBACK_COMPLETE"
+        ))
+        .then(|| pairs.collect())
     }
 }
 
 /// The stack, if there is one of that name.
 pub async fn describe(stack: &Stack) -> Result<Option<Description>> {
     // The signing transport says only that there are none, and not why.
-    let provider = stack.aws.config().credentials_provider().context("there are no AWS credentials")?;
-    provider.provide_credentials().await.context("there are no AWS credentials; run `aws login` or pass --profile")?;
-    let endpoint = std::env::var("AWS_ENDPOINT_URL_CLOUDFORMATION").ok().filter(|url| !url.is_empty());
-    let endpoint = stack.aws.config().endpoint_url().map(Into::into).or(endpoint);
+    let provider = stack
+        .aws
+        .config()
+        .credentials_provider()
+        .context("there are no AWS credentials")?;
+    provider
+        .provide_credentials()
+        .await
+        .context("there are no AWS credentials; run `aws login` or pass --profile")?;
+    let endpoint = std::env::var("AWS_ENDPOINT_URL_CLOUDFORMATION")
+        .ok()
+        .filter(|url| !url.is_empty());
+    let endpoint = stack
+        .aws
+        .config()
+        .endpoint_url()
+        .map(Into::into)
+        .or(endpoint);
     let mut url = parse_base_url(&endpoint.unwrap_or_else(|| public_endpoint(&stack.region)))
         .map_err(|problem| anyhow!("CloudFormation's endpoint: {problem}"))?;
-    let query = [("Action", "DescribeStacks"), ("Version", "2010-05-15"), ("StackName", &stack.name)];
+    let query = [
+        ("Action", "DescribeStacks"),
+        ("Version", "2010-05-15"),
+        ("StackName", &stack.name),
+    ];
     url.query_pairs_mut().extend_pairs(query);
     let run = Run::lasting(Arc::new(SystemClock), Duration::from_secs(60));
     let client = Client::new(stack.aws.signing_transport("cloudformation"));
     let found = client.call(&run, &Request::get(url), read).await;
-    found.with_context(|| format!("the stack {} cannot be looked up in {}", stack.name, stack.region))
+    found.with_context(|| {
+        format!(
+            "the stack {} cannot be looked up in {}",
+            stack.name, stack.region
+        )
+    })
 }
 
 fn public_endpoint(region: &str) -> String {
@@ -109,13 +140,25 @@ fn read(reply: &Reply) -> Result<Option<Description>, Fault> {
         message: String,
     }
     match quick_xml::de::from_reader(&reply.body[..]) {
-        Ok(Response { describe_stacks_result: Some(mut found), .. }) => Ok(found.stacks.member.pop()),
-        Ok(Response { error: Some(Refusal { code, message }), .. }) => match code.as_str() {
+        Ok(Response {
+            describe_stacks_result: Some(mut found),
+            ..
+        }) => Ok(found.stacks.member.pop()),
+        Ok(Response {
+            error: Some(Refusal { code, message }),
+            ..
+        }) => match code.as_str() {
             "ValidationError" if message.contains("does not exist") => Ok(None),
             "Throttling" => Err(Fault::outage(message)),
-            _ => Err(Fault::new(reply.fault().kind, format_args!("{code}: {message}"))),
+            _ => Err(Fault::new(
+                reply.fault().kind,
+                format_args!("{code}: {message}"),
+            )),
         },
-        _ => Err(Fault::new(reply.fault().kind, format_args!("{} with no answer of CloudFormation's", reply.fault()))),
+        _ => Err(Fault::new(
+            reply.fault().kind,
+            format_args!("{} with no answer of CloudFormation's", reply.fault()),
+        )),
     }
 }
 
@@ -124,7 +167,11 @@ mod tests {
     use super::*;
 
     fn answer(status: u16, body: &'static str) -> Result<Option<Description>, Fault> {
-        read(&Reply { status: status.try_into().unwrap(), headers: Default::default(), body: body.into() })
+        read(&Reply {
+            status: status.try_into().unwrap(),
+            headers: Default::default(),
+            body: body.into(),
+        })
     }
 
     #[test]
@@ -139,7 +186,10 @@ mod tests {
           </member></Stacks></DescribeStacksResult></DescribeStacksResponse>"#;
         let found = answer(200, body).unwrap().unwrap();
         let parameters = found.parameters().unwrap();
-        assert_eq!((parameters.get("SierraUrl"), parameters.get("GokbUrl")), ("https://a.example/?b&c", ""));
+        assert_eq!(
+            (parameters.get("SierraUrl"), parameters.get("GokbUrl")),
+            ("https://a.example/?b&c", "")
+        );
         assert!(found.outputs().is_empty());
     }
 
@@ -149,8 +199,15 @@ mod tests {
                       <Message>Stack with id a does not exist</Message></Error></ErrorResponse>";
         assert!(answer(400, absent).unwrap().is_none());
         let denied = "<ErrorResponse><Error><Code>AccessDenied</Code><Message>no</Message></Error></ErrorResponse>";
-        assert_eq!(answer(403, denied).err().unwrap().reason, "AccessDenied: no");
-        for (status, body) in [(200, ""), (200, "<html>Sign in</html>"), (404, "does not exist")] {
+        assert_eq!(
+            answer(403, denied).err().unwrap().reason,
+            "AccessDenied: no"
+        );
+        for (status, body) in [
+            (200, ""),
+            (200, "<html>Sign in</html>"),
+            (404, "does not exist"),
+        ] {
             assert!(answer(status, body).is_err(), "{body}");
         }
     }

@@ -92,34 +92,61 @@ pub async fn run(target: &Target, command: Command) -> Result<()> {
     match command {
         Command::Apply { file, check } => {
             let yaml = read_text(&file, models::MAX_BYTES)?;
-            let models =
-                Models::parse(&yaml).map_err(|why| anyhow!("nothing was applied: {}: {why}", file.display()))?;
+            let models = Models::parse(&yaml)
+                .map_err(|why| anyhow!("nothing was applied: {}: {why}", file.display()))?;
             if !check {
                 let (settings, aws) = connect().await?;
                 Registry::new(&settings, &aws)?.apply(&run, &yaml).await?;
             }
             let verb = if check { "checked" } else { "applied" };
-            models
-                .models
-                .iter()
-                .try_for_each(|model| print(format_args!("{verb}  {} -> {}", model.name, model.write_alias())))
+            models.models.iter().try_for_each(|model| {
+                print(format_args!(
+                    "{verb}  {} -> {}",
+                    model.name,
+                    model.write_alias()
+                ))
+            })
         }
         Command::Status(args) => {
             let (settings, aws) = connect().await?;
             status(&run, &settings, &aws, args).await
         }
-        Command::Reindex { path, follow, no_crawl, action, json } => {
+        Command::Reindex {
+            path,
+            follow,
+            no_crawl,
+            action,
+            json,
+        } => {
             let (settings, aws) = connect().await?;
-            let report = Jobs::new(&settings, &aws)?.submit(&run, Order { path, follow, no_crawl, action }).await?;
-            eprintln!("It starts on the next tick. `shelfstream dbsync jobs` shows how far it has got.");
-            print(if json { format!("{:#}", json!(report)) } else { job_line(&report) })
+            let report = Jobs::new(&settings, &aws)?
+                .submit(
+                    &run,
+                    Order {
+                        path,
+                        follow,
+                        no_crawl,
+                        action,
+                    },
+                )
+                .await?;
+            eprintln!(
+                "It starts on the next tick. `shelfstream dbsync jobs` shows how far it has got."
+            );
+            print(if json {
+                format!("{:#}", json!(report))
+            } else {
+                job_line(&report)
+            })
         }
         Command::Jobs { cancel, json } => {
             let (settings, aws) = connect().await?;
             let jobs = Jobs::new(&settings, &aws)?;
             let reports = match cancel {
                 Some(id) => {
-                    let report = jobs.cancel(id.parse().context("a job's id is a UUID")?).await?;
+                    let report = jobs
+                        .cancel(id.parse().context("a job's id is a UUID")?)
+                        .await?;
                     vec![report.with_context(|| format!("there is no job {id}"))?]
                 }
                 None => jobs.list().await?,
@@ -127,23 +154,57 @@ pub async fn run(target: &Target, command: Command) -> Result<()> {
             if json {
                 return print(format_args!("{:#}", json!({"jobs": reports})));
             }
-            reports.iter().try_for_each(|report| print(job_line(report)))
+            reports
+                .iter()
+                .try_for_each(|report| print(job_line(report)))
         }
     }
 }
 
 async fn status(run: &Run, settings: &Settings, aws: &dyn Edges, args: StatusArgs) -> Result<()> {
-    let StatusArgs { path, prefix, action, model, limit, after, json } = args;
-    let found = Statuses::new(settings, aws)?.search(&Filter { path, prefix, action, model, limit, after }).await?;
+    let StatusArgs {
+        path,
+        prefix,
+        action,
+        model,
+        limit,
+        after,
+        json,
+    } = args;
+    let found = Statuses::new(settings, aws)?
+        .search(&Filter {
+            path,
+            prefix,
+            action,
+            model,
+            limit,
+            after,
+        })
+        .await?;
     let queue = Gauge::new(settings, aws)?.read(run).await?;
     if json {
-        return print(format_args!("{:#}", json!({"queue": queue, "rows": found.rows, "next": found.next})));
+        return print(format_args!(
+            "{:#}",
+            json!({"queue": queue, "rows": found.rows, "next": found.next})
+        ));
     }
-    let last = queue.last_batch_at.map(|at| format!(", last batch at {at:.0}")).unwrap_or_default();
-    print(format_args!("queue: {} s behind{last}", queue.behind_seconds))?;
-    found.rows.iter().try_for_each(|row| print(status_line(row)))?;
+    let last = queue
+        .last_batch_at
+        .map(|at| format!(", last batch at {at:.0}"))
+        .unwrap_or_default();
+    print(format_args!(
+        "queue: {} s behind{last}",
+        queue.behind_seconds
+    ))?;
+    found
+        .rows
+        .iter()
+        .try_for_each(|row| print(status_line(row)))?;
     match found.next {
-        Some(next) => eprintln!("There is more; add --after '{}'", next.replace('\'', r"'\''")),
+        Some(next) => eprintln!(
+            "There is more; add --after '{}'",
+            next.replace('\'', r"'\''")
+        ),
         None if found.rows.is_empty() => eprintln!("No rows match."),
         None => {}
     }
@@ -151,18 +212,48 @@ async fn status(run: &Run, settings: &Settings, aws: &dyn Edges, args: StatusArg
 }
 
 fn status_line(row: &Status) -> String {
-    let model = if row.model.is_empty() { "-" } else { &row.model };
-    let line = format!("{:.0}  {:<7}  {model:<12}  {}  {}", row.updated, row.action, row.path, plain(&row.message));
+    let model = if row.model.is_empty() {
+        "-"
+    } else {
+        &row.model
+    };
+    let line = format!(
+        "{:.0}  {:<7}  {model:<12}  {}  {}",
+        row.updated,
+        row.action,
+        row.path,
+        plain(&row.message)
+    );
     line.trim_end().into()
 }
 
 fn job_line(report: &Report) -> String {
-    let Report { id, order, state, queued, error, .. } = report;
-    let what = order.path.as_ref().map(Path::to_string).or(order.action.map(|action| format!("action {action}")));
-    format!("{id}  {state:<9}  {queued:>7} queued  {}  {}", what.unwrap_or_default(), plain(error)).trim_end().into()
+    let Report {
+        id,
+        order,
+        state,
+        queued,
+        error,
+        ..
+    } = report;
+    let what = order
+        .path
+        .as_ref()
+        .map(Path::to_string)
+        .or(order.action.map(|action| format!("action {action}")));
+    format!(
+        "{id}  {state:<9}  {queued:>7} queued  {}  {}",
+        what.unwrap_or_default(),
+        plain(error)
+    )
+    .trim_end()
+    .into()
 }
 
 /// A message can quote a remote system, which must not get to drive the terminal.
 fn plain(message: &Option<String>) -> String {
-    message.as_deref().unwrap_or_default().replace(char::is_control, " ")
+    message
+        .as_deref()
+        .unwrap_or_default()
+        .replace(char::is_control, " ")
 }

@@ -73,17 +73,28 @@ pub async fn run(target: &Target, command: Command) -> Result<()> {
 fn check(list: &TitleList, json: bool) -> Result<()> {
     let findings = list.check()?;
     if json {
-        print(format_args!("{{\"accepted\":{},\"rows\":[", findings.accepted()))?;
+        print(format_args!(
+            "{{\"accepted\":{},\"rows\":[",
+            findings.accepted()
+        ))?;
         if findings.accepted() {
             for (index, line) in list.lines(findings.rows)?.enumerate() {
                 let line = line?;
-                let ppn = findings.has_ppns.then(|| (PPN_COLUMN, line.ppn.as_deref().unwrap_or_default()));
-                let row: Value =
-                    Column::ALL.map(|column| (column.name(), &line[column])).into_iter().chain(ppn).collect();
+                let ppn = findings
+                    .has_ppns
+                    .then(|| (PPN_COLUMN, line.ppn.as_deref().unwrap_or_default()));
+                let row: Value = Column::ALL
+                    .map(|column| (column.name(), &line[column]))
+                    .into_iter()
+                    .chain(ppn)
+                    .collect();
                 print(format_args!("{row}{}", comma(index, &findings)))?;
             }
         }
-        print(format_args!("],\"problems\":{}}}", json!(findings.problems.summary())))?;
+        print(format_args!(
+            "],\"problems\":{}}}",
+            json!(findings.problems.summary())
+        ))?;
     } else if findings.accepted() {
         print(format_args!("accepted, {} rows", findings.rows))?;
     } else {
@@ -99,19 +110,34 @@ fn comma(index: usize, findings: &Findings) -> &'static str {
 
 fn refuse_unless_accepted(list: &TitleList, findings: &Findings) -> Result<()> {
     match findings.problems.listed.first() {
-        Some(first) => bail!("{} is refused; problem 1 of {}: {first}", list.name, findings.problems.count),
+        Some(first) => bail!(
+            "{} is refused; problem 1 of {}: {first}",
+            list.name,
+            findings.problems.count
+        ),
         None => Ok(()),
     }
 }
 
 async fn provider(target: &Target, command: ProviderCommand) -> Result<()> {
     let stack = target.connect().await?;
-    let store = Store::new(&stack.function("kbart-intake").await?.settings(), &stack.aws)?;
-    let show =
-        |provider: &Provider| print(format_args!("{:<20}  {:>6}  {}", provider.code, provider.id, provider.name));
+    let store = Store::new(
+        &stack.function("kbart-intake").await?.settings(),
+        &stack.aws,
+    )?;
+    let show = |provider: &Provider| {
+        print(format_args!(
+            "{:<20}  {:>6}  {}",
+            provider.code, provider.id, provider.name
+        ))
+    };
     match command {
         ProviderCommand::Set { code, id, name } => {
-            let provider = Provider { name: name.unwrap_or_else(|| code.clone()), code, id };
+            let provider = Provider {
+                name: name.unwrap_or_else(|| code.clone()),
+                code,
+                id,
+            };
             store.set_provider(&provider).await?;
             show(&provider)
         }

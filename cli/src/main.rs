@@ -66,7 +66,11 @@ enum Command {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let Cli { target, output, command } = Cli::parse();
+    let Cli {
+        target,
+        output,
+        command,
+    } = Cli::parse();
     let outcome = match command {
         Command::Init(args) => init::run(&target, output, *args).await,
         Command::Outputs { name } => outputs::run(&target, output, name.as_deref()).await,

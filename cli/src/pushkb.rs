@@ -40,7 +40,10 @@ pub enum Command {
 pub async fn run(target: &Target, output: Output, command: Command) -> Result<()> {
     match command {
         Command::Apply { file } => apply(target, output, &file).await,
-        Command::Transform { transform: name, chunk } => transform(&name, &chunk),
+        Command::Transform {
+            transform: name,
+            chunk,
+        } => transform(&name, &chunk),
     }
 }
 
@@ -65,8 +68,16 @@ async fn apply(target: &Target, output: Output, file: &Path) -> Result<()> {
     let stored = Vec::from_iter(registry.load().await?.transforms.into_keys());
     let mut found = parse(settings.text("GOKB_URL")?, &stored)?;
     for declared in &mut found.objects {
-        if let Some(login) = declared.credentials.as_mut().filter(|login| login.password.contains(&placeholder)) {
-            let name = format!("{}{}", settings.text("TENANT_SECRET_PREFIX")?, declared.object.id());
+        if let Some(login) = declared
+            .credentials
+            .as_mut()
+            .filter(|login| login.password.contains(&placeholder))
+        {
+            let name = format!(
+                "{}{}",
+                settings.text("TENANT_SECRET_PREFIX")?,
+                declared.object.id()
+            );
             let stored = stored_password(&stack.aws, &name).await.with_context(|| {
                 format!(
                     "nothing was applied: {} has no stored password; `shelfstream init pushkb` stores one",
@@ -84,7 +95,12 @@ async fn apply(target: &Target, output: Output, file: &Path) -> Result<()> {
     let entries = applied()
         .map(|(declared, effect)| json!({"effect": effect, "id": declared.object.id(), "label": declared.label}));
     let lines = applied().map(|(declared, effect)| {
-        format!("{:<9}  {}  {}", format!("{effect:?}").to_lowercase(), declared.object.id(), declared.label)
+        format!(
+            "{:<9}  {}  {}",
+            format!("{effect:?}").to_lowercase(),
+            declared.object.id(),
+            declared.label
+        )
     });
     output.either(&entries.collect::<Value>(), lines)
 }
@@ -92,7 +108,9 @@ async fn apply(target: &Target, output: Output, file: &Path) -> Result<()> {
 async fn stored_password(edges: &dyn Edges, secret: &str) -> Result<String> {
     // The parser's own message could quote the secret.
     let login: Option<Credentials> = serde_json::from_str(&edges.vault().read(secret).await?).ok();
-    Ok(login.with_context(|| format!("the secret {secret} is not a username and password"))?.password)
+    Ok(login
+        .with_context(|| format!("the secret {secret} is not a username and password"))?
+        .password)
 }
 
 fn transform(name: &str, chunk: &Path) -> Result<()> {
@@ -100,20 +118,40 @@ fn transform(name: &str, chunk: &Path) -> Result<()> {
         Some(built_in) => Spec::parse(built_in.text)?,
         None => {
             let slugs: Vec<&str> = BUILT_IN.iter().map(|built_in| built_in.slug).collect();
-            ensure!(Path::new(name).exists(), "{name} is neither a file nor one of {}", slugs.join(", "));
+            ensure!(
+                Path::new(name).exists(),
+                "{name} is neither a file nor one of {}",
+                slugs.join(", ")
+            );
             Spec::parse(&read_text(name.as_ref(), MAX_SPEC_BYTES)?)
                 .with_context(|| format!("{name} is not a usable spec"))?
         }
     };
     let input: Value = json::parse(read_text(chunk, MAX_CHUNK_BYTES)?.as_bytes())
         .map_err(|error| anyhow!("{} is not JSON: {error}", chunk.display()))?;
-    let mut input = if input.is_array() { json!({"records": input}) } else { input };
+    let mut input = if input.is_array() {
+        json!({"records": input})
+    } else {
+        input
+    };
     // A built-in transform would turn anything else into an empty chunk.
-    ensure!(built_in(name).is_none() || input["records"].is_array(), "{} has no list of `records`", chunk.display());
+    ensure!(
+        built_in(name).is_none() || input["records"].is_array(),
+        "{} has no list of `records`",
+        chunk.display()
+    );
     if spec.reads_context() {
         let packages = input["packages"].as_array().cloned().unwrap_or_default();
-        for record in input.get_mut("records").and_then(Value::as_array_mut).into_iter().flatten() {
-            let package = packages.iter().find(|package| package["uuid"] == record["tippPackageUuid"]).cloned();
+        for record in input
+            .get_mut("records")
+            .and_then(Value::as_array_mut)
+            .into_iter()
+            .flatten()
+        {
+            let package = packages
+                .iter()
+                .find(|package| package["uuid"] == record["tippPackageUuid"])
+                .cloned();
             add_context(record, package);
         }
     }

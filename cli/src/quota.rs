@@ -20,11 +20,17 @@ pub struct Quota {
 impl Quota {
     pub async fn read(stack: &Stack) -> Result<Self> {
         let settings = stack.lambda.get_account_settings().send().await;
-        let settings = settings.map_err(|error| sdk_fault("GetAccountSettings", "the account", &error))?;
-        let found = settings.account_limit.context("Lambda's answer has no limits")?;
+        let settings =
+            settings.map_err(|error| sdk_fault("GetAccountSettings", "the account", &error))?;
+        let found = settings
+            .account_limit
+            .context("Lambda's answer has no limits")?;
         let limit = found.concurrent_executions;
         let unreserved = found.unreserved_concurrent_executions.unwrap_or(limit);
-        Ok(Self { limit: limit.try_into()?, unreserved: unreserved.try_into()? })
+        Ok(Self {
+            limit: limit.try_into()?,
+            unreserved: unreserved.try_into()?,
+        })
     }
 
     /// Whether a stack that reserves `held` now can reserve `wanted` instead.
@@ -55,11 +61,25 @@ mod tests {
 
     #[test]
     fn a_hundred_stay_unreserved() {
-        let quota = |unreserved| Quota { limit: 1_000, unreserved };
+        let quota = |unreserved| Quota {
+            limit: 1_000,
+            unreserved,
+        };
         assert!(quota(140).allows(0, 40) && !quota(139).allows(0, 40));
         assert!(quota(120).allows(40, 60) && quota(10).allows(40, 40) && quota(10).allows(0, 0));
-        assert!(quota(140).advice(2).ends_with("has room: set ServiceConcurrency=20."));
+        assert!(
+            quota(140)
+                .advice(2)
+                .ends_with("has room: set ServiceConcurrency=20.")
+        );
         assert!(quota(139).advice(2).contains("at least 1001 "));
-        assert!(Quota { limit: 10, unreserved: 10 }.advice(6).contains("at least 220 "));
+        assert!(
+            Quota {
+                limit: 10,
+                unreserved: 10
+            }
+            .advice(6)
+            .contains("at least 220 ")
+        );
     }
 }

@@ -31,7 +31,9 @@ pub struct Args {
 }
 
 fn setting(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("it must be NAME=VALUE")
+    text.split_once('=')
+        .map(|(name, value)| (name.into(), value.into()))
+        .ok_or("it must be NAME=VALUE")
 }
 
 pub async fn run(target: &Target, args: Args) -> Result<()> {
@@ -49,22 +51,38 @@ pub async fn run(target: &Target, args: Args) -> Result<()> {
     let function = start(&deployed.settings(), &stack.aws)?;
 
     shelfstream_aws::log_json(std::io::stderr);
-    let (event, run) = (unwrapped(text), Run::lasting(Arc::new(SystemClock), deployed.timeout));
-    let reply =
-        tokio::time::timeout(deployed.timeout, shelfstream_aws::during(&run, function.invoke(&event, &run))).await;
+    let (event, run) = (
+        unwrapped(text),
+        Run::lasting(Arc::new(SystemClock), deployed.timeout),
+    );
+    let reply = tokio::time::timeout(
+        deployed.timeout,
+        shelfstream_aws::during(&run, function.invoke(&event, &run)),
+    )
+    .await;
     if let Some(metrics) = run.metrics.embedded(&args.function, run.now()) {
         eprintln!("{metrics}");
     }
-    let reply = reply.with_context(|| format!("the handler passed its timeout of {:?}", deployed.timeout))?;
+    let reply = reply
+        .with_context(|| format!("the handler passed its timeout of {:?}", deployed.timeout))?;
     // This is the operator's own terminal and event, so the words that logs leave out are shown.
     let reply = reply.map_err(|fault| {
-        anyhow!([Some(fault.reason), fault.detail].into_iter().flatten().collect::<Vec<_>>().join(": "))
+        anyhow!(
+            [Some(fault.reason), fault.detail]
+                .into_iter()
+                .flatten()
+                .collect::<Vec<_>>()
+                .join(": ")
+        )
     })?;
     crate::print(format_args!("{reply:#}"))
 }
 
 fn unwrapped(text: String) -> String {
-    serde_json::from_str(&text).ok().and_then(|report| spill::event_in(&report)).unwrap_or(text)
+    serde_json::from_str(&text)
+        .ok()
+        .and_then(|report| spill::event_in(&report))
+        .unwrap_or(text)
 }
 
 #[cfg(test)]

@@ -71,26 +71,46 @@ impl Target {
         if let Some(profile) = &self.profile {
             chain = chain.profile_name(profile);
         }
-        chain.build().region().await.map(|region| region.to_string())
+        chain
+            .build()
+            .region()
+            .await
+            .map(|region| region.to_string())
     }
 
     pub async fn connect(&self) -> Result<Stack> {
-        let region = self.find_region().await.context("no AWS region is set; pass --region or set AWS_REGION")?;
+        let region = self
+            .find_region()
+            .await
+            .context("no AWS region is set; pass --region or set AWS_REGION")?;
         // It becomes part of the host that signed requests go to.
-        let is_label = !region.is_empty() && region.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
-        ensure!(is_label, "{region:?} is not an AWS region, such as us-east-1");
+        let is_label = !region.is_empty()
+            && region
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || c == '-');
+        ensure!(
+            is_label,
+            "{region:?} is not an AWS region, such as us-east-1"
+        );
         let mut loader = Aws::loader().region(Region::new(region.clone()));
         if let Some(profile) = &self.profile {
             loader = loader.profile_name(profile);
         }
-        if let Some(provider) = credentials::provider(self.profile.as_deref(), &Region::new(region.clone())).await? {
+        if let Some(provider) =
+            credentials::provider(self.profile.as_deref(), &Region::new(region.clone())).await?
+        {
             loader = loader.credentials_provider(provider);
         }
         if let Some(url) = &self.endpoint_url {
             loader = loader.endpoint_url(url);
         }
         let aws = Aws::connect(loader).await;
-        Ok(Stack { name: self.stack_name().into(), region, lambda: aws_sdk_lambda::Client::new(aws.config()), aws })
+        Ok(Stack {
+            name: self.stack_name().into(),
+            region,
+            lambda: aws_sdk_lambda::Client::new(aws.config()),
+            aws,
+        })
     }
 }
 
@@ -124,19 +144,27 @@ impl Stack {
     /// Invokes a function once and waits for it. The inner error is the function's own.
     pub async fn invoke(&self, function: &str, event: &str) -> Result<Result<Value, String>> {
         let name = self.function_name(function);
-        let patient = TimeoutConfig::builder().operation_timeout(LONGEST_RUN).operation_attempt_timeout(LONGEST_RUN);
+        let patient = TimeoutConfig::builder()
+            .operation_timeout(LONGEST_RUN)
+            .operation_attempt_timeout(LONGEST_RUN);
         let once = aws_sdk_lambda::Config::builder()
             .timeout_config(patient.read_timeout(LONGEST_RUN).build())
             .retry_config(RetryConfig::disabled());
-        let request = self.lambda.invoke().function_name(&name).payload(event.as_bytes().into());
+        let request = self
+            .lambda
+            .invoke()
+            .function_name(&name)
+            .payload(event.as_bytes().into());
         let reply = request
             .customize()
             .config_override(once)
             .send()
             .await
             .map_err(|error| sdk_fault("Invoke", &name, &error))?;
-        let payload: Value =
-            reply.payload.and_then(|payload| serde_json::from_slice(payload.as_ref()).ok()).unwrap_or_default();
+        let payload: Value = reply
+            .payload
+            .and_then(|payload| serde_json::from_slice(payload.as_ref()).ok())
+            .unwrap_or_default();
         Ok(match reply.function_error {
             Some(kind) => Err(payload["errorMessage"].as_str().map_or(kind, Into::into)),
             None => Ok(payload),
@@ -146,13 +174,27 @@ impl Stack {
     /// Where a function answers. An emulator reports an address on AWS that it does not serve, and no token may go there.
     pub async fn function_url(&self, function: &str, settings: &Settings) -> Result<Url> {
         let name = self.function_name(function);
-        let found = self.lambda.get_function_url_config().function_name(&name).send().await;
-        let url = Url::parse(&found.map_err(|error| sdk_fault("GetFunctionUrlConfig", &name, &error))?.function_url)?;
+        let found = self
+            .lambda
+            .get_function_url_config()
+            .function_name(&name)
+            .send()
+            .await;
+        let url = Url::parse(
+            &found
+                .map_err(|error| sdk_fault("GetFunctionUrlConfig", &name, &error))?
+                .function_url,
+        )?;
         let host = url.host_str().unwrap_or_default();
         match settings.optional("FUNCTION_URL_BASE") {
-            Some(base) => Ok(Url::parse(&format!("{base}{}/", host.split('.').next().unwrap_or_default()))?),
+            Some(base) => Ok(Url::parse(&format!(
+                "{base}{}/",
+                host.split('.').next().unwrap_or_default()
+            ))?),
             None if self.aws.config().endpoint_url().is_some() && host.ends_with(".on.aws") => {
-                bail!("the emulator reports an address on AWS; deploy with the FunctionUrlBase parameter")
+                bail!(
+                    "the emulator reports an address on AWS; deploy with the FunctionUrlBase parameter"
+                )
             }
             None => Ok(url),
         }

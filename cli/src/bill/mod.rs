@@ -79,10 +79,20 @@ impl Inventory {
     fn of(parameters: &Parameters) -> Self {
         let count = |holds: &[bool]| holds.iter().filter(|holds| **holds).count();
         let any = parameters.pipelines().next().is_some();
-        let (sierra, dbsync, catalog) = (parameters.has("sierra"), parameters.has("dbsync"), parameters.has_catalog());
-        let brokers = count(&["ActiveMqBrokerArn", "RabbitMqBrokerArn"].map(|name| dbsync && parameters.is_set(name)));
+        let (sierra, dbsync, catalog) = (
+            parameters.has("sierra"),
+            parameters.has("dbsync"),
+            parameters.has_catalog(),
+        );
+        let brokers = count(
+            &["ActiveMqBrokerArn", "RabbitMqBrokerArn"]
+                .map(|name| dbsync && parameters.is_set(name)),
+        );
         let mappings: usize = shares(parameters).map(|share| share.mappings).sum();
-        let (detailed, redrives) = (any && parameters.get("DetailedMetrics") == "true", mappings > 0);
+        let (detailed, redrives) = (
+            any && parameters.get("DetailedMetrics") == "true",
+            mappings > 0,
+        );
         let polls = sierra && parameters.get("RunPoller") == "true";
         let logins = [
             sierra,
@@ -93,10 +103,15 @@ impl Inventory {
             dbsync && parameters.is_set("FedoraGatewayTokenUrl"),
             dbsync && parameters.get("SearchAuth") == "basic",
         ];
-        let tenants = parameters.tenants().filter(|_| parameters.has("renewals")).count();
+        let tenants = parameters
+            .tenants()
+            .filter(|_| parameters.has("renewals"))
+            .count();
         Self {
             shards: parameters.streams().len() * parameters.number("StreamShards"),
-            alarm_metrics: shares(parameters).map(|share| share.alarm_metrics).sum::<usize>()
+            alarm_metrics: shares(parameters)
+                .map(|share| share.alarm_metrics)
+                .sum::<usize>()
                 + count(&[polls, redrives])
                 + 2 * (usize::from(catalog) + brokers),
             mappings: if detailed { mappings } else { 0 },
@@ -122,30 +137,56 @@ pub struct Bill {
 
 impl Bill {
     pub fn idle(parameters: &Parameters) -> Self {
-        let Inventory { shards, alarm_metrics, mappings, dashboards, secrets, redrives } = Inventory::of(parameters);
-        let redrives = if redrives { REDRIVES_AN_HOUR * HOURS } else { 0.0 };
+        let Inventory {
+            shards,
+            alarm_metrics,
+            mappings,
+            dashboards,
+            secrets,
+            redrives,
+        } = Inventory::of(parameters);
+        let redrives = if redrives {
+            REDRIVES_AN_HOUR * HOURS
+        } else {
+            0.0
+        };
         let monthly = |of: fn(&Share) -> f64| shares(parameters).map(of).sum::<f64>() * HOURS;
         let invocations = monthly(|share| share.hour[0]) + redrives;
-        let gigabytes = monthly(|share| share.hour[0] * share.gigabytes) + redrives * REDRIVE_GIGABYTES;
-        let week = if parameters.get("StreamRetentionDays") == "7" { price::WEEKS_RETENTION_HOUR } else { 0.0 };
+        let gigabytes =
+            monthly(|share| share.hour[0] * share.gigabytes) + redrives * REDRIVE_GIGABYTES;
+        let week = if parameters.get("StreamRetentionDays") == "7" {
+            price::WEEKS_RETENTION_HOUR
+        } else {
+            0.0
+        };
         // Each pipeline has its `Lag`. Detail and the dashboard come together.
-        let own_metrics: usize = shares(parameters).map(|share| 1 + dashboards * share.function_metrics).sum();
+        let own_metrics: usize = shares(parameters)
+            .map(|share| 1 + dashboards * share.function_metrics)
+            .sum();
 
-        let kinesis =
-            shards as f64 * (price::SHARD_HOUR + week) * HOURS + monthly(|share| share.hour[3]) * price::PUT_UNIT;
+        let kinesis = shards as f64 * (price::SHARD_HOUR + week) * HOURS
+            + monthly(|share| share.hour[3]) * price::PUT_UNIT;
         let cloud_watch = alarm_metrics as f64 * price::ALARM_METRIC
             + (own_metrics + mappings * METRICS_A_MAPPING) as f64 * price::METRIC
             + dashboards as f64 * price::DASHBOARD
             + invocations * price::LOG_KB;
-        let secrets_manager = secrets as f64 * price::SECRET + monthly(|share| share.hour[4]) * price::SECRET_CALL;
+        let secrets_manager =
+            secrets as f64 * price::SECRET + monthly(|share| share.hour[4]) * price::SECRET_CALL;
         // Each invocation also notes in its table how it ended.
         let requests = invocations * (price::INVOCATION + price::WRITE_UNIT)
             + gigabytes * SECONDS_AN_INVOCATION * price::GB_SECOND
             + monthly(|share| share.hour[1]) * price::READ_UNIT
             + monthly(|share| share.hour[2]) * price::WRITE_UNIT
             + redrives * price::LISTING;
-        let cents = [kinesis, cloud_watch, secrets_manager, requests].map(|dollars| (dollars * 100.0).round());
+        let cents = [kinesis, cloud_watch, secrets_manager, requests]
+            .map(|dollars| (dollars * 100.0).round());
         let [kinesis, cloud_watch, secrets_manager, requests] = cents.map(|cents| cents / 100.0);
-        Self { kinesis, cloud_watch, secrets_manager, requests, total: cents.iter().sum::<f64>() / 100.0 }
+        Self {
+            kinesis,
+            cloud_watch,
+            secrets_manager,
+            requests,
+            total: cents.iter().sum::<f64>() / 100.0,
+        }
     }
 }

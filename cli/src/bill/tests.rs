@@ -20,22 +20,39 @@ const ANSWERS: [(&str, &str); 5] = [
 ];
 
 fn parameters(text: &str) -> Parameters {
-    text.split_whitespace().filter_map(|pair| pair.split_once('=')).collect()
+    text.split_whitespace()
+        .filter_map(|pair| pair.split_once('='))
+        .collect()
 }
 
 fn as_init_writes(answers: &str) -> Parameters {
-    let mut plan = Plan { file: parameters(answers), ..Plan::default() };
-    ANSWERS.iter().for_each(|(pipeline, _)| plan.choose_streams(pipeline, None));
+    let mut plan = Plan {
+        file: parameters(answers),
+        ..Plan::default()
+    };
+    ANSWERS
+        .iter()
+        .for_each(|(pipeline, _)| plan.choose_streams(pipeline, None));
     plan.economise();
     plan.written()
 }
 
-fn of_type<'a>(resources: &'a BTreeMap<String, Value>, kind: &'a str) -> impl Iterator<Item = &'a Value> {
-    resources.values().filter(move |resource| resource["Type"] == kind).map(|resource| &resource["Properties"])
+fn of_type<'a>(
+    resources: &'a BTreeMap<String, Value>,
+    kind: &'a str,
+) -> impl Iterator<Item = &'a Value> {
+    resources
+        .values()
+        .filter(move |resource| resource["Type"] == kind)
+        .map(|resource| &resource["Properties"])
 }
 
 fn number(value: &Value) -> usize {
-    value.as_str().map_or_else(|| value.to_string(), Into::into).parse().unwrap()
+    value
+        .as_str()
+        .map_or_else(|| value.to_string(), Into::into)
+        .parse()
+        .unwrap()
 }
 
 /// The secrets that the functions' settings and the brokers' mappings name, with one tenant for PushKB.
@@ -45,7 +62,10 @@ fn secrets(resources: &BTreeMap<String, Value>) -> usize {
         let settings = function["Environment"]["Variables"].as_object().unwrap();
         let named = |name: &str| name.ends_with("_SECRET") || name == "TENANT_SECRET_PREFIX";
         names.extend(
-            settings.iter().filter(|(name, value)| named(name) && *value != "").map(|(_, value)| value.to_string()),
+            settings
+                .iter()
+                .filter(|(name, value)| named(name) && *value != "")
+                .map(|(_, value)| value.to_string()),
         );
         names.extend(
             settings
@@ -65,13 +85,23 @@ fn secrets(resources: &BTreeMap<String, Value>) -> usize {
 
 fn inventory(resources: &BTreeMap<String, Value>) -> Inventory {
     let watched = |alarm: &Value| {
-        alarm["Metrics"].as_array().map_or(1, |all| all.iter().filter(|one| one["MetricStat"].is_object()).count())
+        alarm["Metrics"].as_array().map_or(1, |all| {
+            all.iter()
+                .filter(|one| one["MetricStat"].is_object())
+                .count()
+        })
     };
     let publishes = |mapping: &&Value| mapping["MetricsConfig"]["Metrics"][0].is_string();
     Inventory {
-        shards: of_type(resources, "AWS::Kinesis::Stream").map(|stream| number(&stream["ShardCount"])).sum(),
-        alarm_metrics: of_type(resources, "AWS::CloudWatch::Alarm").map(watched).sum(),
-        mappings: of_type(resources, "AWS::Lambda::EventSourceMapping").filter(publishes).count(),
+        shards: of_type(resources, "AWS::Kinesis::Stream")
+            .map(|stream| number(&stream["ShardCount"]))
+            .sum(),
+        alarm_metrics: of_type(resources, "AWS::CloudWatch::Alarm")
+            .map(watched)
+            .sum(),
+        mappings: of_type(resources, "AWS::Lambda::EventSourceMapping")
+            .filter(publishes)
+            .count(),
         dashboards: of_type(resources, "AWS::CloudWatch::Dashboard").count(),
         secrets: secrets(resources),
         redrives: resources.contains_key("Redrive"),
@@ -82,11 +112,26 @@ fn inventory(resources: &BTreeMap<String, Value>) -> Inventory {
 fn the_bill_counts_what_the_template_creates() {
     let template = Template::current().unwrap();
     for (name, parameter) in template.0["Parameters"].as_object().unwrap() {
-        let default = parameter["Default"].as_str().map_or_else(|| parameter["Default"].to_string(), Into::into);
-        assert!(DEFAULTS.iter().all(|(known, value)| known != name || *value == default), "{name}");
-        assert_eq!(name.starts_with("Create"), OUTPUT_STREAMS.iter().any(|stream| stream.switch() == *name), "{name}");
+        let default = parameter["Default"]
+            .as_str()
+            .map_or_else(|| parameter["Default"].to_string(), Into::into);
+        assert!(
+            DEFAULTS
+                .iter()
+                .all(|(known, value)| known != name || *value == default),
+            "{name}"
+        );
+        assert_eq!(
+            name.starts_with("Create"),
+            OUTPUT_STREAMS.iter().any(|stream| stream.switch() == *name),
+            "{name}"
+        );
     }
-    assert!(DEFAULTS.iter().all(|(name, _)| template.0["Parameters"][name].is_object()));
+    assert!(
+        DEFAULTS
+            .iter()
+            .all(|(name, _)| template.0["Parameters"][name].is_object())
+    );
 
     let all = ANSWERS.map(|(_, answers)| answers).join(" ");
     let variations = [
@@ -108,10 +153,16 @@ fn the_bill_counts_what_the_template_creates() {
                         .all(|one| number(&one["RetentionPeriodHours"]) == hours)
                 );
                 let functions = || of_type(&resources, "AWS::Lambda::Function");
-                let reserving = functions().filter(|one| !one["ReservedConcurrentExecutions"].is_null());
+                let reserving =
+                    functions().filter(|one| !one["ReservedConcurrentExecutions"].is_null());
                 assert_eq!(given.services(), reserving.count(), "{given:?}");
-                let largest = shares(&given).map(|share| (share.gigabytes * 1024.0) as usize).max();
-                assert!(functions().map(|one| number(&one["MemorySize"])).max() <= largest, "{given:?}");
+                let largest = shares(&given)
+                    .map(|share| (share.gigabytes * 1024.0) as usize)
+                    .max();
+                assert!(
+                    functions().map(|one| number(&one["MemorySize"])).max() <= largest,
+                    "{given:?}"
+                );
             }
         }
     }
@@ -128,11 +179,17 @@ fn what_init_writes_is_cheap_when_idle() {
 
 #[test]
 fn the_manual_and_the_readme_have_the_bills_figures() {
-    let [manual, readme] =
-        ["docs/costs.md", "README.md"].map(|page| std::fs::read_to_string(root().join(page)).unwrap());
+    let [manual, readme] = ["docs/costs.md", "README.md"]
+        .map(|page| std::fs::read_to_string(root().join(page)).unwrap());
     let mut missing = Vec::new();
     for ((pipeline, answers), share) in ANSWERS.into_iter().zip(&SHARES) {
-        let Bill { kinesis, cloud_watch, secrets_manager, requests, total } = Bill::idle(&as_init_writes(answers));
+        let Bill {
+            kinesis,
+            cloud_watch,
+            secrets_manager,
+            requests,
+            total,
+        } = Bill::idle(&as_init_writes(answers));
         let dear = Bill::idle(&parameters(answers)).total;
         let row = format!(
             "| {pipeline} | **{total:.2}** | {kinesis:.2} | {cloud_watch:.2} | {secrets_manager:.2} | {requests:.2} | {dear:.2} |"
@@ -142,10 +199,27 @@ fn the_manual_and_the_readme_have_the_bills_figures() {
         missing.extend((!readme.replace('\n', " ").contains(&price)).then_some(price));
 
         // Each pipeline's own test holds this row to what its handlers do.
-        let measured = manual.lines().find_map(|line| line.strip_prefix(&format!("| {pipeline} | idle |"))).unwrap();
-        let measured: Vec<f64> = measured.split('|').filter_map(|cell| cell.trim().parse().ok()).collect();
-        assert_eq!((share.pipeline, share.hour), (pipeline, [0, 2, 3, 5, 8].map(|column| measured[column])));
-        assert_eq!(measured[6] + measured[7], 0.0, "the bill has no S3 requests for an idle {pipeline}");
+        let measured = manual
+            .lines()
+            .find_map(|line| line.strip_prefix(&format!("| {pipeline} | idle |")))
+            .unwrap();
+        let measured: Vec<f64> = measured
+            .split('|')
+            .filter_map(|cell| cell.trim().parse().ok())
+            .collect();
+        assert_eq!(
+            (share.pipeline, share.hour),
+            (pipeline, [0, 2, 3, 5, 8].map(|column| measured[column]))
+        );
+        assert_eq!(
+            measured[6] + measured[7],
+            0.0,
+            "the bill has no S3 requests for an idle {pipeline}"
+        );
     }
-    assert!(missing.is_empty(), "docs/costs.md or README.md lacks:\n{}", missing.join("\n"));
+    assert!(
+        missing.is_empty(),
+        "docs/costs.md or README.md lacks:\n{}",
+        missing.join("\n")
+    );
 }

@@ -36,16 +36,35 @@ pub enum Effect {
 
 /// A member of a secret's JSON.
 pub enum Field<'a> {
-    Plain { key: &'a str, flag: &'a str, prompt: &'a str, given: Option<&'a str> },
-    Hidden { key: &'a str, variable: &'a str, prompt: &'a str },
+    Plain {
+        key: &'a str,
+        flag: &'a str,
+        prompt: &'a str,
+        given: Option<&'a str>,
+    },
+    Hidden {
+        key: &'a str,
+        variable: &'a str,
+        prompt: &'a str,
+    },
 }
 
 pub fn required<'a>(flag: &'a str, prompt: &'a str, rule: Rule) -> Question<'a> {
-    Question { flag, prompt, rule, optional: false }
+    Question {
+        flag,
+        prompt,
+        rule,
+        optional: false,
+    }
 }
 
 pub fn optional<'a>(flag: &'a str, prompt: &'a str, rule: Rule) -> Question<'a> {
-    Question { flag, prompt, rule, optional: true }
+    Question {
+        flag,
+        prompt,
+        rule,
+        optional: true,
+    }
 }
 
 /// A key that a server made up has no spaces around it. A password that a person chose may.
@@ -61,7 +80,12 @@ fn without_pasted_spaces(key: &str, variable: &str, secret: String) -> String {
 
 impl Interview<'_> {
     /// Asks for a parameter. The question becomes its comment in the file.
-    pub fn parameter(&mut self, name: &str, question: Question, given: &Option<String>) -> Result<String> {
+    pub fn parameter(
+        &mut self,
+        name: &str,
+        question: Question,
+        given: &Option<String>,
+    ) -> Result<String> {
         let current = self.plan.effective().get(name).to_owned();
         let answer = self.asker.text(&question, given.as_deref(), &current)?;
         if answer != current || (!question.optional && !self.plan.file.is_given(name)) {
@@ -82,8 +106,9 @@ impl Interview<'_> {
     /// stack of another name gets its own: a trial stack must not replace the credentials of the real one.
     pub fn secret_name(&mut self, pipeline: &str, parameter: &str) -> String {
         let current = self.plan.effective().get(parameter).to_owned();
-        let in_use =
-            self.plan.file.is_given(parameter) || self.plan.file.has(pipeline) || self.plan.running().has(pipeline);
+        let in_use = self.plan.file.is_given(parameter)
+            || self.plan.file.has(pipeline)
+            || self.plan.running().has(pipeline);
         match current.strip_prefix(&format!("{DEFAULT_STACK}/")) {
             Some(rest) if !in_use && self.stack.name != DEFAULT_STACK => {
                 let own = format!("{}/{rest}", self.stack.name);
@@ -102,25 +127,48 @@ impl Interview<'_> {
             Err(fault) if fault.reason.contains("ResourceNotFoundException") => None,
             Err(fault) => return Err(fault).context("nothing was stored"),
         };
-        let old: Map<String, Value> =
-            stored.as_ref().and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default();
+        let old: Map<String, Value> = stored
+            .as_ref()
+            .and_then(|text| serde_json::from_str(text).ok())
+            .unwrap_or_default();
         let old_text = |key: &str| old.get(key).and_then(Value::as_str).unwrap_or_default();
         let untouched = fields.iter().all(|field| match *field {
             Field::Plain { key, given, .. } => {
                 !old_text(key).is_empty() && given.is_none_or(|new| new == old_text(key))
             }
-            Field::Hidden { key, variable, .. } => !old_text(key).is_empty() && self.asker.supplied(variable).is_none(),
+            Field::Hidden { key, variable, .. } => {
+                !old_text(key).is_empty() && self.asker.supplied(variable).is_none()
+            }
         });
         let mut new = old.clone();
-        if !(untouched && self.asker.confirm(&format!("Keep the credentials in the secret {name}?"), true)?) {
+        if !(untouched
+            && self
+                .asker
+                .confirm(&format!("Keep the credentials in the secret {name}?"), true)?)
+        {
             for field in fields {
                 let (key, value) = match *field {
-                    Field::Plain { key, flag, prompt, given } => {
-                        (key, self.asker.text(&required(flag, prompt, rules::any), given, old_text(key))?)
-                    }
-                    Field::Hidden { key, variable, prompt } => {
-                        (key, without_pasted_spaces(key, variable, self.asker.secret(variable, prompt)?))
-                    }
+                    Field::Plain {
+                        key,
+                        flag,
+                        prompt,
+                        given,
+                    } => (
+                        key,
+                        self.asker.text(
+                            &required(flag, prompt, rules::any),
+                            given,
+                            old_text(key),
+                        )?,
+                    ),
+                    Field::Hidden {
+                        key,
+                        variable,
+                        prompt,
+                    } => (
+                        key,
+                        without_pasted_spaces(key, variable, self.asker.secret(variable, prompt)?),
+                    ),
                 };
                 new.insert(key.into(), value.into());
             }
@@ -131,26 +179,51 @@ impl Interview<'_> {
             Some(_) => Effect::Replaced,
         };
         let new = Value::Object(new);
-        self.secrets.insert(name.into(), Candidate { text: new.to_string(), effect });
+        self.secrets.insert(
+            name.into(),
+            Candidate {
+                text: new.to_string(),
+                effect,
+            },
+        );
         Ok(new)
     }
 
     /// Asks which of a pipeline's output streams someone will read.
     pub fn streams(&mut self, pipeline: &str, given: Option<&[String]>) -> Result<()> {
         if let Some(words) = given {
-            ensure!(words.len() == 1 || words.iter().all(|word| word != "none"), "--streams has none beside a stream");
+            ensure!(
+                words.len() == 1 || words.iter().all(|word| word != "none"),
+                "--streams has none beside a stream"
+            );
         }
         let (running, next) = (self.plan.running(), self.plan.effective());
-        let streams =
-            Vec::from_iter(OUTPUT_STREAMS.iter().filter(|one| one.pipeline == pipeline && next.may_create(one)));
+        let streams = Vec::from_iter(
+            OUTPUT_STREAMS
+                .iter()
+                .filter(|one| one.pipeline == pipeline && next.may_create(one)),
+        );
         let mut wanted = given.map(<[String]>::to_vec);
         if wanted.is_none() && self.asker.terminal && !streams.is_empty() {
-            eprintln!("These Kinesis streams are only for other systems to read, and each costs $11 a month or more:");
-            streams.iter().for_each(|stream| eprintln!("  {:<14}{}", stream.word, stream.carries));
-            let chosen = |stream: &OutputStream| running.creates(stream) || self.plan.file.is_given(&stream.switch());
-            let on = streams.iter().filter(|stream| next.creates(stream) && chosen(stream)).map(|stream| stream.word);
+            eprintln!(
+                "These Kinesis streams are only for other systems to read, and each costs $11 a month or more:"
+            );
+            streams
+                .iter()
+                .for_each(|stream| eprintln!("  {:<14}{}", stream.word, stream.carries));
+            let chosen = |stream: &OutputStream| {
+                running.creates(stream) || self.plan.file.is_given(&stream.switch())
+            };
+            let on = streams
+                .iter()
+                .filter(|stream| next.creates(stream) && chosen(stream))
+                .map(|stream| stream.word);
             let known = Vec::from_iter(streams.iter().map(|stream| stream.word));
-            wanted = Some(self.asker.some_of("Which will something read?", &known, &Vec::from_iter(on))?);
+            wanted = Some(self.asker.some_of(
+                "Which will something read?",
+                &known,
+                &Vec::from_iter(on),
+            )?);
         }
         self.plan.choose_streams(pipeline, wanted.as_deref());
         Ok(())

@@ -71,22 +71,41 @@ pub async fn run(target: &Target, output: Output, args: Args) -> Result<()> {
     let stack = place.target.connect().await?;
     let found = describe(&stack).await?;
     let deployed = found.as_ref().and_then(|found| found.parameters());
-    let state = if deployed.is_some() { "deployed" } else { "new" };
-    eprintln!("Setting up {pipeline} in the {state} stack {}, in {}.", stack.name, stack.region);
+    let state = if deployed.is_some() {
+        "deployed"
+    } else {
+        "new"
+    };
+    eprintln!(
+        "Setting up {pipeline} in the {state} stack {}, in {}.",
+        stack.name, stack.region
+    );
 
-    let plan = Plan { deployed, file: place.config.parameters()?, ..Plan::default() };
-    let mut interview = Interview { asker: &asker, stack: &stack, plan, secrets: Default::default() };
+    let plan = Plan {
+        deployed,
+        file: place.config.parameters()?,
+        ..Plan::default()
+    };
+    let mut interview = Interview {
+        asker: &asker,
+        stack: &stack,
+        plan,
+        secrets: Default::default(),
+    };
     if found.is_some_and(|found| found.stack_status == "ROLLBACK_COMPLETE") {
-        interview
-            .plan
-            .notes
-            .push("An earlier attempt at this stack was rolled back. Delete it before you deploy.".into());
+        interview.plan.notes.push(
+            "An earlier attempt at this stack was rolled back. Delete it before you deploy.".into(),
+        );
     }
     let (commands, notes) = (place.commands(&stack).await, interview.plan.notes.len());
     let (checks, file, steps) = loop {
         let SetUp { trial, file, steps } = args.pipeline.ask(&mut interview, &commands).await?;
         ask_about_the_stack(&args, &mut interview)?;
-        let checks = if args.skip_checks { Vec::new() } else { try_remotes(trial, pipeline, &interview).await? };
+        let checks = if args.skip_checks {
+            Vec::new()
+        } else {
+            try_remotes(trial, pipeline, &interview).await?
+        };
         if may_go_on(&checks, &asker)? {
             break (checks, file, steps);
         }
@@ -97,24 +116,48 @@ pub async fn run(target: &Target, output: Output, args: Args) -> Result<()> {
     let Interview { plan, secrets, .. } = interview;
     place.complete(&stack)?;
     for change in &plan.changes {
-        place.config.set_parameter(&change.name, &change.value, &change.comment)?;
+        place
+            .config
+            .set_parameter(&change.name, &change.value, &change.comment)?;
     }
-    for (name, _) in secrets.iter().filter(|(_, secret)| secret.effect == Effect::Replaced) {
-        output.confirm(&format!("Replace the secret {name}, for every stack that uses it?"))?;
+    for (name, _) in secrets
+        .iter()
+        .filter(|(_, secret)| secret.effect == Effect::Replaced)
+    {
+        output.confirm(&format!(
+            "Replace the secret {name}, for every stack that uses it?"
+        ))?;
     }
     // The secrets first, so that a file which deploys never names one that is missing.
-    for (name, secret) in secrets.iter().filter(|(_, secret)| secret.effect != Effect::Kept) {
-        stack.aws.vault().write(name, &secret.text).await.context("the configuration was not written")?;
+    for (name, secret) in secrets
+        .iter()
+        .filter(|(_, secret)| secret.effect != Effect::Kept)
+    {
+        stack
+            .aws
+            .vault()
+            .write(name, &secret.text)
+            .await
+            .context("the configuration was not written")?;
     }
-    let files = Vec::from_iter(file.into_iter().chain([(place.path.clone(), place.config.text())]));
+    let files = Vec::from_iter(
+        file.into_iter()
+            .chain([(place.path.clone(), place.config.text())]),
+    );
     files.iter().try_for_each(|(path, text)| save(path, text))?;
 
     let report = Report {
         stack: &stack.name,
         region: &stack.region,
         checks,
-        secrets: secrets.iter().map(|(name, secret)| (name.as_str(), secret.effect)).collect(),
-        files: files.iter().map(|(path, _)| path.display().to_string()).collect(),
+        secrets: secrets
+            .iter()
+            .map(|(name, secret)| (name.as_str(), secret.effect))
+            .collect(),
+        files: files
+            .iter()
+            .map(|(path, _)| path.display().to_string())
+            .collect(),
         parameters: plan.written(),
         lambda_quota: quota,
         pipelines: plan.effective().pipelines().collect(),
@@ -127,33 +170,78 @@ pub async fn run(target: &Target, output: Output, args: Args) -> Result<()> {
 }
 
 fn ask_about_the_stack(args: &Args, interview: &mut Interview<'_>) -> Result<()> {
-    let email = optional("--alarm-email", "An address to send alarms to", rules::email);
+    let email = optional(
+        "--alarm-email",
+        "An address to send alarms to",
+        rules::email,
+    );
     if args.alarm_email.is_some() || !interview.plan.effective().is_set("AlarmEmail") {
         interview.parameter("AlarmEmail", email, &args.alarm_email)?;
     }
-    let subnets = optional("--vpc-subnets", "Private subnets, with a route through a NAT gateway", rules::subnets);
+    let subnets = optional(
+        "--vpc-subnets",
+        "Private subnets, with a route through a NAT gateway",
+        rules::subnets,
+    );
     interview.flag("VpcSubnetIds", subnets, &args.vpc_subnets)?;
-    let groups = optional("--vpc-security-groups", "The functions' security groups", rules::security_groups);
+    let groups = optional(
+        "--vpc-security-groups",
+        "The functions' security groups",
+        rules::security_groups,
+    );
     interview.flag("VpcSecurityGroupIds", groups, &args.vpc_security_groups)?;
-    let boundary = optional("--permissions-boundary", "The permissions boundary of every role", rules::arn);
-    interview.flag("PermissionsBoundaryArn", boundary, &args.permissions_boundary)?;
+    let boundary = optional(
+        "--permissions-boundary",
+        "The permissions boundary of every role",
+        rules::arn,
+    );
+    interview.flag(
+        "PermissionsBoundaryArn",
+        boundary,
+        &args.permissions_boundary,
+    )?;
     let next = interview.plan.effective();
     let in_vpc = next.is_set("VpcSubnetIds");
-    ensure!(in_vpc == next.is_set("VpcSecurityGroupIds"), "--vpc-subnets and --vpc-security-groups go together");
+    ensure!(
+        in_vpc == next.is_set("VpcSecurityGroupIds"),
+        "--vpc-subnets and --vpc-security-groups go together"
+    );
     let notes = [
-        (!next.is_set("AlarmEmail"), "No address hears the alarms. Pass --alarm-email, or subscribe to AlarmTopic."),
-        (in_vpc, "The subnets need a NAT gateway, which costs about $33 a month and is not in the estimate."),
-        (args.skip_checks, "The addresses and credentials were not tried."),
+        (
+            !next.is_set("AlarmEmail"),
+            "No address hears the alarms. Pass --alarm-email, or subscribe to AlarmTopic.",
+        ),
+        (
+            in_vpc,
+            "The subnets need a NAT gateway, which costs about $33 a month and is not in the estimate.",
+        ),
+        (
+            args.skip_checks,
+            "The addresses and credentials were not tried.",
+        ),
     ];
-    interview.plan.notes.extend(notes.into_iter().filter(|(holds, _)| *holds).map(|(_, note)| note.into()));
+    interview.plan.notes.extend(
+        notes
+            .into_iter()
+            .filter(|(holds, _)| *holds)
+            .map(|(_, note)| note.into()),
+    );
     Ok(())
 }
 
-async fn try_remotes(trial: Trial, pipeline: &str, interview: &Interview<'_>) -> Result<Vec<Check>> {
+async fn try_remotes(
+    trial: Trial,
+    pipeline: &str,
+    interview: &Interview<'_>,
+) -> Result<Vec<Check>> {
     eprintln!("Trying the addresses and credentials from this machine.");
     let checks = trial.run(pipeline, interview).await?;
     for Check { what, problem } in &checks {
-        let line = problem.as_ref().map_or(format!("ok     {what}"), |problem| format!("WRONG  {what}: {problem}"));
+        let line = problem
+            .as_ref()
+            .map_or(format!("ok     {what}"), |problem| {
+                format!("WRONG  {what}: {problem}")
+            });
         eprintln!("{}", inert(&line));
     }
     Ok(checks)
@@ -182,13 +270,19 @@ async fn choose_the_rest(interview: &mut Interview<'_>) -> Option<Quota> {
     let quota = Quota::read(stack).await;
     match &quota {
         Ok(quota) => plan.reserve(*quota),
-        Err(error) => plan.notes.push(format!("ServiceConcurrency was left alone: the quota is unknown ({error}).")),
+        Err(error) => plan.notes.push(format!(
+            "ServiceConcurrency was left alone: the quota is unknown ({error})."
+        )),
     }
     if let Some(endpoint) = stack.aws.config().endpoint_url()
         && is_ministack(&stack.aws, endpoint).await
     {
         let base = format!("{}/_aws/lambda-url/", endpoint.trim_end_matches('/'));
-        plan.set("PartialBatchResponses", "false", "For MiniStack. Run init again before you deploy to AWS.");
+        plan.set(
+            "PartialBatchResponses",
+            "false",
+            "For MiniStack. Run init again before you deploy to AWS.",
+        );
         plan.set("FunctionUrlBase", &base, "");
     } else if stack.aws.config().endpoint_url().is_none() && plan.file.is_set("FunctionUrlBase") {
         plan.set("PartialBatchResponses", "true", "");
@@ -197,13 +291,20 @@ async fn choose_the_rest(interview: &mut Interview<'_>) -> Option<Quota> {
             .push("The file was for an emulator. FunctionUrlBase and PartialBatchResponses are now AWS's.".into());
     }
     let losses = plan.losses().into_iter();
-    plan.notes.extend(losses.map(|loss| format!("Careful: with the values that the file had, deploying will {loss}.")));
+    plan.notes.extend(
+        losses.map(|loss| {
+            format!("Careful: with the values that the file had, deploying will {loss}.")
+        }),
+    );
     quota.ok()
 }
 
 async fn is_ministack(edges: &dyn Edges, endpoint: &str) -> bool {
-    let Ok(base) = parse_base_url(endpoint) else { return false };
+    let Ok(base) = parse_base_url(endpoint) else {
+        return false;
+    };
     let health = Request::get(join(&base, &["_ministack", "health"]));
-    let reply = tokio::time::timeout(Duration::from_secs(30), edges.transport().exchange(&health)).await;
+    let reply =
+        tokio::time::timeout(Duration::from_secs(30), edges.transport().exchange(&health)).await;
     matches!(reply, Ok(Ok(reply)) if reply.status.is_success())
 }

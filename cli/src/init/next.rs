@@ -18,7 +18,10 @@ pub struct Commands {
 }
 
 pub fn step(command: impl Into<String>, purpose: impl Into<String>) -> Step {
-    Step { command: command.into(), purpose: purpose.into() }
+    Step {
+        command: command.into(),
+        purpose: purpose.into(),
+    }
 }
 
 impl Commands {
@@ -37,6 +40,9 @@ impl Commands {
     }
 
     pub fn doctor(&self, pipeline: &str) -> Step {
-        self.own(&format!("doctor {pipeline}"), "Check the deployed functions and their rights")
+        self.own(
+            &format!("doctor {pipeline}"),
+            "Check the deployed functions and their rights",
+        )
     }
 }

@@ -34,10 +34,20 @@ pub struct Report<'a> {
 impl Report<'_> {
     pub fn lines(&self) -> Vec<String> {
         let mut lines = vec![String::new()];
-        lines.extend(self.secrets.iter().map(|(name, effect)| format!("{effect:?} the secret {name}.")));
+        lines.extend(
+            self.secrets
+                .iter()
+                .map(|(name, effect)| format!("{effect:?} the secret {name}.")),
+        );
         lines.extend(self.files.iter().map(|file| format!("Wrote {file}.")));
         lines.extend(self.notes.iter().cloned());
-        let Bill { kinesis, cloud_watch, secrets_manager, requests, total } = self.idle_dollars_a_month;
+        let Bill {
+            kinesis,
+            cloud_watch,
+            secrets_manager,
+            requests,
+            total,
+        } = self.idle_dollars_a_month;
         lines.extend([
             String::new(),
             format!("Idle, the whole stack ({}) costs about ${total:.2} a month at us-east-1's prices:", self.pipelines.join(", ")),
@@ -45,9 +55,9 @@ impl Report<'_> {
             String::new(),
             if self.already_deployed { "Next. The pipeline runs already, so skip what you have done before:" } else { "Next:" }.into(),
         ]);
-        lines.extend(
-            self.next.iter().flat_map(|Step { command, purpose }| [format!("  # {purpose}"), format!("  {command}")]),
-        );
+        lines.extend(self.next.iter().flat_map(|Step { command, purpose }| {
+            [format!("  # {purpose}"), format!("  {command}")]
+        }));
         lines
     }
 }

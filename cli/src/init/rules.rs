@@ -10,7 +10,10 @@ fn require(holds: bool, problem: &str) -> Verdict {
 }
 
 fn is_word(text: &str, also: &str) -> bool {
-    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || also.contains(c))
+    !text.is_empty()
+        && text
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || also.contains(c))
 }
 
 pub fn any(_: &str) -> Verdict {
@@ -27,9 +30,11 @@ pub fn url(text: &str) -> Verdict {
 }
 
 pub fn email(text: &str) -> Verdict {
-    let two_parts =
-        matches!(text.split('@').collect::<Vec<_>>()[..], [name, host] if !name.is_empty() && !host.is_empty());
-    require(two_parts && !text.contains(char::is_whitespace), "it must be one address, such as name@example.org")
+    let two_parts = matches!(text.split('@').collect::<Vec<_>>()[..], [name, host] if !name.is_empty() && !host.is_empty());
+    require(
+        two_parts && !text.contains(char::is_whitespace),
+        "it must be one address, such as name@example.org",
+    )
 }
 
 pub fn arn(text: &str) -> Verdict {
@@ -41,15 +46,22 @@ pub fn arn(text: &str) -> Verdict {
 }
 
 pub fn tenant(text: &str) -> Verdict {
-    require(is_word(text, "_-"), "a tenant's id has only letters, digits, _ and -")
+    require(
+        is_word(text, "_-"),
+        "a tenant's id has only letters, digits, _ and -",
+    )
 }
 
 pub fn tenants(text: &str) -> Verdict {
-    text.split(',').try_for_each(|one| tenant(one.strip_prefix(' ').unwrap_or(one)))
+    text.split(',')
+        .try_for_each(|one| tenant(one.strip_prefix(' ').unwrap_or(one)))
 }
 
 pub fn search_auth(text: &str) -> Verdict {
-    require(["basic", "sigv4", "none"].contains(&text), "it must be basic, sigv4 or none")
+    require(
+        ["basic", "sigv4", "none"].contains(&text),
+        "it must be basic, sigv4 or none",
+    )
 }
 
 pub fn subnets(text: &str) -> Verdict {
@@ -61,11 +73,17 @@ pub fn security_groups(text: &str) -> Verdict {
 }
 
 fn ids(text: &str, prefix: &str, most: usize) -> Verdict {
-    let is_hex = |rest: &str| !rest.is_empty() && rest.chars().all(|c| matches!(c, '0'..='9' | 'a'..='f'));
-    let all = text.split(',').all(|id| id.strip_prefix(prefix).is_some_and(is_hex)) && text.split(',').count() <= most;
+    let is_hex =
+        |rest: &str| !rest.is_empty() && rest.chars().all(|c| matches!(c, '0'..='9' | 'a'..='f'));
+    let all = text
+        .split(',')
+        .all(|id| id.strip_prefix(prefix).is_some_and(is_hex))
+        && text.split(',').count() <= most;
     require(
         all,
-        &format!("it must be up to {most} ids such as {prefix}0a1b2c3d, with commas and no spaces between them"),
+        &format!(
+            "it must be up to {most} ids such as {prefix}0a1b2c3d, with commas and no spaces between them"
+        ),
     )
 }
 
@@ -90,12 +108,29 @@ mod tests {
             (
                 url,
                 "https://a.example/v6/",
-                &["a.example", "HTTPS://a.example", "https://a.example/a b", "https://me:pw@a.example"],
+                &[
+                    "a.example",
+                    "HTTPS://a.example",
+                    "https://a.example/a b",
+                    "https://me:pw@a.example",
+                ],
             ),
-            (email, "o'brien@example.org", &["a", "a@", "a@b,c@d", "a b@c"]),
-            (arn, "arn:aws:iam::111122223333:policy/a", &["policy/a", "arn:aws"]),
+            (
+                email,
+                "o'brien@example.org",
+                &["a", "a@", "a@b,c@d", "a b@c"],
+            ),
+            (
+                arn,
+                "arn:aws:iam::111122223333:policy/a",
+                &["policy/a", "arn:aws"],
+            ),
             (tenants, "a, b,c_d", &["a,", "a ,b", "a/b"]),
-            (subnets, "subnet-0a,subnet-1b", &["sg-0a", "subnet-0a, subnet-1b", "subnet-"]),
+            (
+                subnets,
+                "subnet-0a,subnet-1b",
+                &["sg-0a", "subnet-0a, subnet-1b", "subnet-"],
+            ),
             (stack, "a-1", &["1a", "a_b", &long]),
         ];
         for (rule, good, bad) in cases {

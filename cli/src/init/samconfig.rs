@@ -41,22 +41,34 @@ impl SamConfig {
         let text = if text.trim().is_empty() { NEW } else { text };
         let mut document: DocumentMut = text.replace("\r\n", "\n").parse()?;
         document.entry("version").or_insert(toml_edit::value(0.1));
-        let config = Self { document, crlf: text.contains("\r\n") };
+        let config = Self {
+            document,
+            crlf: text.contains("\r\n"),
+        };
         config.parameters()?;
         Ok(config)
     }
 
     pub fn text(&self) -> String {
         let text = self.document.to_string();
-        if self.crlf { text.replace('\n', "\r\n") } else { text }
+        if self.crlf {
+            text.replace('\n', "\r\n")
+        } else {
+            text
+        }
     }
 
     /// An option that a deployment would get, and where it is.
     fn find(&self, key: &str) -> Option<(Section, &Item)> {
-        [Section::Deploy, Section::Global].into_iter().find_map(|section| {
-            let mut path = section.path().into_iter().chain([key]);
-            Some((section, path.try_fold(self.document.as_item(), |item, step| item.get(step))?))
-        })
+        [Section::Deploy, Section::Global]
+            .into_iter()
+            .find_map(|section| {
+                let mut path = section.path().into_iter().chain([key]);
+                Some((
+                    section,
+                    path.try_fold(self.document.as_item(), |item, step| item.get(step))?,
+                ))
+            })
     }
 
     pub fn option(&self, key: &str) -> Option<&str> {
@@ -64,7 +76,12 @@ impl SamConfig {
     }
 
     /// Sets an option where it is, or else in `section`.
-    pub fn set_option(&mut self, section: Section, key: &str, value: impl Into<Value>) -> Result<()> {
+    pub fn set_option(
+        &mut self,
+        section: Section,
+        key: &str,
+        value: impl Into<Value>,
+    ) -> Result<()> {
         let section = self.find(key).map_or(section, |(section, _)| section);
         assign(self.section(section)?, key, value.into());
         Ok(())
@@ -72,7 +89,11 @@ impl SamConfig {
 
     /// Sets an option for deployments, unless the file has it.
     pub fn offer_option(&mut self, key: &str, value: impl Into<Value>) -> Result<()> {
-        if self.find(key).is_none() { self.set_option(Section::Deploy, key, value) } else { Ok(()) }
+        if self.find(key).is_none() {
+            self.set_option(Section::Deploy, key, value)
+        } else {
+            Ok(())
+        }
     }
 
     fn section(&mut self, section: Section) -> Result<&mut dyn TableLike> {
@@ -94,20 +115,37 @@ impl SamConfig {
     pub fn parameters(&self) -> Result<Parameters> {
         let mut found = Parameters::default();
         if let Some((_, item)) = self.find(OVERRIDES) {
-            collect(&item.clone().into_value().ok().with_context(|| format!("{OVERRIDES} has no value"))?, &mut found)?;
+            collect(
+                &item
+                    .clone()
+                    .into_value()
+                    .ok()
+                    .with_context(|| format!("{OVERRIDES} has no value"))?,
+                &mut found,
+            )?;
         }
         Ok(found)
     }
 
     /// Gives a parameter a value. A new one gets the comment above it.
     pub fn set_parameter(&mut self, name: &str, value: &str, comment: &str) -> Result<()> {
-        if self.parameters()?.0.get(name).is_some_and(|old| old == value) {
+        if self
+            .parameters()?
+            .0
+            .get(name)
+            .is_some_and(|old| old == value)
+        {
             return Ok(());
         }
         let text = overrides::write(name, value)?;
         self.offer_option(OVERRIDES, Array::new())?;
-        let section = self.find(OVERRIDES).map_or(Section::Deploy, |(section, _)| section);
-        let item = self.section(section)?.get_mut(OVERRIDES).context("the parameters are missing")?;
+        let section = self
+            .find(OVERRIDES)
+            .map_or(Section::Deploy, |(section, _)| section);
+        let item = self
+            .section(section)?
+            .get_mut(OVERRIDES)
+            .context("the parameters are missing")?;
         if let Some(table) = item.as_table_like_mut() {
             assign(table, name, value.into());
         } else {
@@ -117,31 +155,52 @@ impl SamConfig {
                 collect(entry, &mut found).is_ok() && found.is_given(name)
             };
             // The last one counts, so one that is nested in a table or a list is overruled by a new entry.
-            match list.iter_mut().filter(sets_it).last().filter(|entry| entry.is_str()) {
+            match list
+                .iter_mut()
+                .filter(sets_it)
+                .last()
+                .filter(|entry| entry.is_str())
+            {
                 Some(entry) => replace(entry, text.into()),
                 None => append(list, &text, comment),
             }
         }
-        ensure!(self.parameters()?.get(name) == value, "SAM cannot be given {value:?} as {name}");
+        ensure!(
+            self.parameters()?.get(name) == value,
+            "SAM cannot be given {value:?} as {name}"
+        );
         Ok(())
     }
 }
 
 fn collect(value: &Value, found: &mut Parameters) -> Result<()> {
-    const ELSEWHERE: &str = "parameter_overrides reads another file, which init cannot edit; move its values here";
+    const ELSEWHERE: &str =
+        "parameter_overrides reads another file, which init cannot edit; move its values here";
     match value {
         Value::String(text) => {
             let (text, pairs) = (text.value(), overrides::read(text.value()));
             ensure!(!text.starts_with("file://"), ELSEWHERE);
-            ensure!(text.is_empty() || !pairs.is_empty(), "{OVERRIDES} has {text:?}, which is not Name=value");
-            found.0.extend(pairs.into_iter().map(|pair| (pair.name, pair.value)));
+            ensure!(
+                text.is_empty() || !pairs.is_empty(),
+                "{OVERRIDES} has {text:?}, which is not Name=value"
+            );
+            found
+                .0
+                .extend(pairs.into_iter().map(|pair| (pair.name, pair.value)));
         }
         Value::Array(list) => list.iter().try_for_each(|entry| collect(entry, found))?,
         Value::InlineTable(table) => {
             ensure!(!table.contains_key("$include"), ELSEWHERE);
-            found.0.extend(table.iter().map(|(name, value)| (name.into(), overrides::unquote(&as_python_text(value)))));
+            found.0.extend(
+                table
+                    .iter()
+                    .map(|(name, value)| (name.into(), overrides::unquote(&as_python_text(value)))),
+            );
         }
-        other => bail!("{OVERRIDES} has a {}, which is not Name=value", other.type_name()),
+        other => bail!(
+            "{OVERRIDES} has a {}, which is not Name=value",
+            other.type_name()
+        ),
     }
     Ok(())
 }
@@ -150,7 +209,11 @@ fn as_python_text(value: &Value) -> String {
     match value {
         Value::String(text) => text.value().clone(),
         Value::Boolean(flag) => if *flag.value() { "True" } else { "False" }.into(),
-        Value::Array(list) => list.iter().map(as_python_text).collect::<Vec<_>>().join(","),
+        Value::Array(list) => list
+            .iter()
+            .map(as_python_text)
+            .collect::<Vec<_>>()
+            .join(","),
         other => other.clone().decorated("", "").to_string(),
     }
 }
@@ -173,18 +236,29 @@ fn replace(old: &mut Value, mut new: Value) {
 fn one_a_line(item: &mut Item) -> Result<&mut Array> {
     if let Some(value) = item.as_value_mut().filter(|value| value.is_str()) {
         let mut list = Array::new();
-        overrides::read(value.as_str().unwrap_or_default()).iter().for_each(|pair| append(&mut list, &pair.text, ""));
+        overrides::read(value.as_str().unwrap_or_default())
+            .iter()
+            .for_each(|pair| append(&mut list, &pair.text, ""));
         replace(value, list.into());
     }
-    let list = item.as_array_mut().with_context(|| format!("{OVERRIDES} must be a text, a list or a table"))?;
+    let list = item
+        .as_array_mut()
+        .with_context(|| format!("{OVERRIDES} must be a text, a list or a table"))?;
     for index in (0..list.len()).rev() {
-        let pairs = list.get(index).and_then(Value::as_str).map(overrides::read).unwrap_or_default();
+        let pairs = list
+            .get(index)
+            .and_then(Value::as_str)
+            .map(overrides::read)
+            .unwrap_or_default();
         if let [first, rest @ ..] = &pairs[..]
             && !rest.is_empty()
         {
             list.replace(index, &first.text);
             for pair in rest.iter().rev() {
-                list.insert_formatted(index + 1, Value::from(&pair.text).decorated(format!("\n{INDENT}"), ""));
+                list.insert_formatted(
+                    index + 1,
+                    Value::from(&pair.text).decorated(format!("\n{INDENT}"), ""),
+                );
             }
         }
     }
@@ -195,12 +269,22 @@ fn append(list: &mut Array, text: &str, comment: &str) {
     // Comments after the last entry belong to it, and so stay above the new one.
     let mut above = String::new();
     if let Some(last) = list.iter_mut().last() {
-        above += last.decor().suffix().and_then(|suffix| suffix.as_str()).unwrap_or_default();
+        above += last
+            .decor()
+            .suffix()
+            .and_then(|suffix| suffix.as_str())
+            .unwrap_or_default();
         last.decor_mut().set_suffix("");
     }
     above += list.trailing().as_str().unwrap_or_default();
-    let comment = if comment.is_empty() { String::new() } else { format!("# {comment}\n{INDENT}") };
-    list.push_formatted(Value::from(text).decorated(format!("{}\n{INDENT}{comment}", above.trim_end()), ""));
+    let comment = if comment.is_empty() {
+        String::new()
+    } else {
+        format!("# {comment}\n{INDENT}")
+    };
+    list.push_formatted(
+        Value::from(text).decorated(format!("{}\n{INDENT}{comment}", above.trim_end()), ""),
+    );
     list.set_trailing_comma(true);
     list.set_trailing("\n");
 }
@@ -211,9 +295,22 @@ mod tests {
 
     fn edited(text: &str, changes: &[(&str, &str)]) -> String {
         let mut config = SamConfig::parse(text).unwrap();
-        let expected = config.parameters().unwrap().under(&changes.iter().copied().collect());
-        changes.iter().for_each(|(name, value)| config.set_parameter(name, value, "Why.").unwrap());
-        assert_eq!(SamConfig::parse(&config.text()).unwrap().parameters().unwrap(), expected, "{}", config.text());
+        let expected = config
+            .parameters()
+            .unwrap()
+            .under(&changes.iter().copied().collect());
+        changes
+            .iter()
+            .for_each(|(name, value)| config.set_parameter(name, value, "Why.").unwrap());
+        assert_eq!(
+            SamConfig::parse(&config.text())
+                .unwrap()
+                .parameters()
+                .unwrap(),
+            expected,
+            "{}",
+            config.text()
+        );
         config.text()
     }
 
@@ -235,21 +332,38 @@ mod tests {
             let list = format!(
                 "parameter_overrides = [\n  # Ours\n  \"A={a}\", # on A\n  'B=2', # on B\n  # \"C=3\",\n{more}] # end"
             );
-            format!("# Top\n{}\n[prod.deploy.parameters] # theirs\nparameter_overrides = \"A=9\"\n", deploying(&list))
+            format!(
+                "# Top\n{}\n[prod.deploy.parameters] # theirs\nparameter_overrides = \"A=9\"\n",
+                deploying(&list)
+            )
         };
-        assert_eq!(edited(&file("1", ""), &[("A", "5"), ("D", "4")]), file("5", "  # Why.\n  \"D=4\",\n"));
+        assert_eq!(
+            edited(&file("1", ""), &[("A", "5"), ("D", "4")]),
+            file("5", "  # Why.\n  \"D=4\",\n")
+        );
         let windows = |text: String| text.replace('\n', "\r\n");
-        assert_eq!(edited(&windows(file("1", "")), &[("A", "5")]), windows(file("5", "")));
-        let no_comma = edited(&deploying("parameter_overrides = [\n  \"A=1\" # on A\n]"), &[("B", "2")]);
-        assert!(no_comma.contains("\"A=1\", # on A\n  # Why.\n  \"B=2\",\n]"), "{no_comma}");
+        assert_eq!(
+            edited(&windows(file("1", "")), &[("A", "5")]),
+            windows(file("5", ""))
+        );
+        let no_comma = edited(
+            &deploying("parameter_overrides = [\n  \"A=1\" # on A\n]"),
+            &[("B", "2")],
+        );
+        assert!(
+            no_comma.contains("\"A=1\", # on A\n  # Why.\n  \"B=2\",\n]"),
+            "{no_comma}"
+        );
     }
 
     #[test]
     fn the_guided_deployments_one_string_becomes_a_list_with_the_same_values() {
         let guided = r#"parameter_overrides = "Schedule=\"rate(1 minute)\" GokbUrl=\"\" Shards=\"2\"" # saved"#;
-        let list =
-            "parameter_overrides = [\n  'Schedule=\"rate(1 minute)\"',\n  \"GokbUrl=x\",\n  'Shards=\"2\"',\n] # saved";
-        assert_eq!(edited(&deploying(guided), &[("GokbUrl", "x")]), deploying(list));
+        let list = "parameter_overrides = [\n  'Schedule=\"rate(1 minute)\"',\n  \"GokbUrl=x\",\n  'Shards=\"2\"',\n] # saved";
+        assert_eq!(
+            edited(&deploying(guided), &[("GokbUrl", "x")]),
+            deploying(list)
+        );
     }
 
     #[test]
@@ -263,14 +377,18 @@ mod tests {
             "[default.deploy.parameters.parameter_overrides]\nA = \"1\"\nB = 2",
             "[default.global.parameters]\nparameter_overrides = \"A=1 B=2\"",
         ] {
-            edited(&deploying(shape), &[("A", "new value"), ("C", "4"), ("D", "")]);
+            edited(
+                &deploying(shape),
+                &[("A", "new value"), ("C", "4"), ("D", "")],
+            );
         }
     }
 
     #[test]
     fn an_option_is_changed_where_a_deployment_finds_it() {
-        let text =
-            deploying("region = \"a\" # here\nconfirm_changeset = true\n[default.global.parameters]\nregion = \"b\"");
+        let text = deploying(
+            "region = \"a\" # here\nconfirm_changeset = true\n[default.global.parameters]\nregion = \"b\"",
+        );
         let mut config = SamConfig::parse(&text).unwrap();
         assert_eq!(config.option("region"), Some("a"));
         config.set_option(Section::Global, "region", "c").unwrap();
@@ -281,15 +399,29 @@ mod tests {
     #[test]
     fn a_file_that_cannot_be_understood_is_refused() {
         for (body, words) in [
-            ("parameter_overrides = \"file://values.yaml\"", "reads another file"),
-            ("parameter_overrides = {\"$include\" = \"file://values.yaml\"}", "reads another file"),
+            (
+                "parameter_overrides = \"file://values.yaml\"",
+                "reads another file",
+            ),
+            (
+                "parameter_overrides = {\"$include\" = \"file://values.yaml\"}",
+                "reads another file",
+            ),
             ("parameter_overrides = [\"A=\"]", "not Name=value"),
             ("parameter_overrides = [7]", "not Name=value"),
             ("region = ", "line 3"),
         ] {
-            let error = SamConfig::parse(&deploying(body)).err().unwrap().to_string();
+            let error = SamConfig::parse(&deploying(body))
+                .err()
+                .unwrap()
+                .to_string();
             assert!(error.contains(words), "{error}");
         }
-        assert!(SamConfig::parse("default = 1").unwrap().set_parameter("A", "1", "").is_err());
+        assert!(
+            SamConfig::parse("default = 1")
+                .unwrap()
+                .set_parameter("A", "1", "")
+                .is_err()
+        );
     }
 }

@@ -28,7 +28,13 @@ const PATIENCE: Duration = Duration::from_secs(150);
 const TOO_EARLY: [&str; 3] = ["the configuration", "KBART providers", "models are applied"];
 
 /// Settings that a function insists on, and that no check of a remote system uses.
-const UNUSED: [&str; 5] = ["TABLE", "BUCKET", "REPORT_BUCKET", "LINE_STREAM", "PATH_STREAM"];
+const UNUSED: [&str; 5] = [
+    "TABLE",
+    "BUCKET",
+    "REPORT_BUCKET",
+    "LINE_STREAM",
+    "PATH_STREAM",
+];
 
 /// What a pipeline's checks need.
 #[derive(Default)]
@@ -42,18 +48,42 @@ pub struct Trial {
 
 impl Trial {
     pub async fn run(self, pipeline: &str, interview: &Interview<'_>) -> Result<Vec<Check>> {
-        let secrets = interview.secrets.iter().map(|(name, candidate)| (name.clone(), candidate.text.clone()));
-        let scratch = Arc::new(Scratch { secrets: secrets.collect(), rows: Mutex::default() });
-        let edges = Undeployed { scratch, aws: &interview.stack.aws };
-        let settings: Settings =
-            UNUSED.map(|name| (name, "unused".to_owned())).into_iter().chain(self.settings).collect();
+        let secrets = interview
+            .secrets
+            .iter()
+            .map(|(name, candidate)| (name.clone(), candidate.text.clone()));
+        let scratch = Arc::new(Scratch {
+            secrets: secrets.collect(),
+            rows: Mutex::default(),
+        });
+        let edges = Undeployed {
+            scratch,
+            aws: &interview.stack.aws,
+        };
+        let settings: Settings = UNUSED
+            .map(|name| (name, "unused".to_owned()))
+            .into_iter()
+            .chain(self.settings)
+            .collect();
         if !self.declared.is_empty() {
-            Registry::new(&settings, &edges)?.apply(&self.declared).await?;
+            Registry::new(&settings, &edges)?
+                .apply(&self.declared)
+                .await?;
         }
-        let functions = Installation(self.functions.iter().map(|name| (name.to_string(), settings.clone())).collect());
-        let pipeline = PIPELINES.iter().find(|known| known.name == pipeline).context("there is no such pipeline")?;
+        let functions = Installation(
+            self.functions
+                .iter()
+                .map(|name| (name.to_string(), settings.clone()))
+                .collect(),
+        );
+        let pipeline = PIPELINES
+            .iter()
+            .find(|known| known.name == pipeline)
+            .context("there is no such pipeline")?;
         let operations = (pipeline.operations)(&functions, &edges)?;
-        let mut checks = operations.doctor(&Run::lasting(Arc::new(SystemClock), PATIENCE)).await;
+        let mut checks = operations
+            .doctor(&Run::lasting(Arc::new(SystemClock), PATIENCE))
+            .await;
         checks.retain(|check| !TOO_EARLY.contains(&check.what.as_str()));
         Ok(checks)
     }
@@ -117,7 +147,10 @@ impl Table for Scratch {
 
     async fn get_many(&self, keys: &[Key]) -> Result<Vec<Row>, Fault> {
         let rows = self.rows.lock().await;
-        Ok(keys.iter().filter_map(|key| rows.get(key).cloned()).collect())
+        Ok(keys
+            .iter()
+            .filter_map(|key| rows.get(key).cloned())
+            .collect())
     }
 
     async fn put_if(&self, _: Row, _: Condition) -> Result<Put, Fault> {
@@ -126,7 +159,9 @@ impl Table for Scratch {
 
     async fn write_many(&self, writes: Vec<Write>) -> Result<(), Fault> {
         for write in writes {
-            let Write::Put(row) = write else { return Err(not_deployed()) };
+            let Write::Put(row) = write else {
+                return Err(not_deployed());
+            };
             self.rows.lock().await.insert(row.key.clone(), row);
         }
         Ok(())
@@ -135,7 +170,11 @@ impl Table for Scratch {
     async fn page(&self, query: &Query, _: Option<Row>) -> Result<Page, Fault> {
         let rows = self.rows.lock().await;
         Ok(Page {
-            rows: rows.values().filter(|row| row.key.partition == query.partition).cloned().collect(),
+            rows: rows
+                .values()
+                .filter(|row| row.key.partition == query.partition)
+                .cloned()
+                .collect(),
             next: None,
         })
     }

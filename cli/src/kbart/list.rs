@@ -26,23 +26,44 @@ pub fn progress(length: u64, template: &str) -> Result<ProgressBar> {
 
 impl TitleList {
     pub fn new(path: PathBuf, strict: bool) -> Result<Self> {
-        let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        let name = path
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned();
         let found = std::fs::metadata(&path).with_context(|| match strict {
             true => format!("Format du fichier incorrect. Le fichier {name} n'est pas trouvable"),
             false => format!("{} cannot be read", path.display()),
         })?;
-        ensure!(found.is_file(), "{} is not a file; a pipe cannot be read twice, so save it first", path.display());
-        Ok(Self { path, name, size: found.len(), strict })
+        ensure!(
+            found.is_file(),
+            "{} is not a file; a pipe cannot be read twice, so save it first",
+            path.display()
+        );
+        Ok(Self {
+            path,
+            name,
+            size: found.len(),
+            strict,
+        })
     }
 
     fn open(&self, bar: ProgressBar) -> Result<Pass> {
-        let file = File::open(&self.path).with_context(|| format!("{} cannot be read", self.path.display()))?;
-        Ok(Pass { file: Some(file), checker: Checker::new(&self.name, self.size, self.strict), bar })
+        let file = File::open(&self.path)
+            .with_context(|| format!("{} cannot be read", self.path.display()))?;
+        Ok(Pass {
+            file: Some(file),
+            checker: Checker::new(&self.name, self.size, self.strict),
+            bar,
+        })
     }
 
     /// Reads the whole file, and prints its warnings.
     pub fn check(&self) -> Result<Findings> {
-        let mut pass = self.open(progress(self.size, "checking {wide_bar} {bytes}/{total_bytes}")?)?;
+        let mut pass = self.open(progress(
+            self.size,
+            "checking {wide_bar} {bytes}/{total_bytes}",
+        )?)?;
         while pass.next_line()?.is_some() {}
         pass.bar.finish_and_clear();
         let findings = pass.checker.findings();
@@ -55,7 +76,10 @@ impl TitleList {
     /// The `rows` lines of a file that was accepted.
     pub fn lines(&self, rows: usize) -> Result<impl Iterator<Item = Result<Line>>> {
         let mut pass = self.open(ProgressBar::hidden())?;
-        Ok((0..rows).map(move |_| pass.next_line()?.context("the file changed while it was being read")))
+        Ok((0..rows).map(move |_| {
+            pass.next_line()?
+                .context("the file changed while it was being read")
+        }))
     }
 }
 
@@ -71,9 +95,12 @@ impl Pass {
             if let Some(line) = self.checker.next_line() {
                 return Ok(Some(line));
             }
-            let Some(file) = self.file.as_mut().filter(|_| self.checker.wants_more()) else { return Ok(None) };
+            let Some(file) = self.file.as_mut().filter(|_| self.checker.wants_more()) else {
+                return Ok(None);
+            };
             let mut chunk = Vec::new();
-            self.bar.inc(file.take(1 << 18).read_to_end(&mut chunk)? as u64);
+            self.bar
+                .inc(file.take(1 << 18).read_to_end(&mut chunk)? as u64);
             self.checker.feed(&chunk);
             if chunk.is_empty() {
                 self.checker.finish();

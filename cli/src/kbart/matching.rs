@@ -70,9 +70,20 @@ pub async fn run(args: Args) -> Result<()> {
         ""
     });
     let forced = args.force || name.as_ref().is_some_and(Name::forced);
-    let terms = Terms { scope: "", provider, provider_name: args.provider_name.as_deref(), forced };
+    let terms = Terms {
+        scope: "",
+        provider,
+        provider_name: args.provider_name.as_deref(),
+        forced,
+    };
     let connections = usize::from(args.connections);
-    let sudoc = Sudoc::new(Arc::new(Web::default()), args.sudoc_url, args.records_url, connections, Effort::Steady);
+    let sudoc = Sudoc::new(
+        Arc::new(Web::default()),
+        args.sudoc_url,
+        args.records_url,
+        connections,
+        Effort::Steady,
+    );
     let assess = async |line: Result<Line>| {
         let line = line?;
         if let Some(outcome) = Outcome::unscored(&line, name.as_ref().is_some_and(Name::bypassed)) {
@@ -83,11 +94,26 @@ pub async fn run(args: Args) -> Result<()> {
         Ok((line, assessment.outcome, assessment.outage))
     };
 
-    let bar = progress(findings.rows as u64, "matching {wide_bar} {pos}/{len} lines, {eta} left")?;
+    let bar = progress(
+        findings.rows as u64,
+        "matching {wide_bar} {pos}/{len} lines, {eta} left",
+    )?;
     let on_screen = std::io::stdout().is_terminal();
-    let show = |text: &str| if on_screen { bar.suspend(|| print(text)) } else { print(text) };
-    show(&if args.json { "{\"lines\":[".into() } else { Line::kbart_header().replace('\n', "") })?;
-    let mut outcomes = stream::iter(list.lines(findings.rows)?).map(&assess).buffered(connections * LINES_AHEAD);
+    let show = |text: &str| {
+        if on_screen {
+            bar.suspend(|| print(text))
+        } else {
+            print(text)
+        }
+    };
+    show(&if args.json {
+        "{\"lines\":[".into()
+    } else {
+        Line::kbart_header().replace('\n', "")
+    })?;
+    let mut outcomes = stream::iter(list.lines(findings.rows)?)
+        .map(&assess)
+        .buffered(connections * LINES_AHEAD);
     let (mut tally, mut unanswered, mut in_a_row) = (Tally::default(), 0, 0);
     while let Some((line, outcome, outage)) = outcomes.try_next().await? {
         in_a_row = if outage.is_some() { in_a_row + 1 } else { 0 };
@@ -100,11 +126,20 @@ pub async fn run(args: Args) -> Result<()> {
             );
         }
         if let Some(complaint) = outcome.complaint() {
-            bar.suspend(|| eprintln!("line {}: {}", line.number, complaint.replace(char::is_control, " ")));
+            bar.suspend(|| {
+                eprintln!(
+                    "line {}: {}",
+                    line.number,
+                    complaint.replace(char::is_control, " ")
+                )
+            });
         }
         show(&match args.json {
             true => {
-                let error = outcome.error.as_ref().map(|error| json!({"class": error.class, "message": error.message}));
+                let error = outcome
+                    .error
+                    .as_ref()
+                    .map(|error| json!({"class": error.class, "message": error.message}));
                 let row = json!({"ppn": outcome.ppn, "destination": outcome.destination, "note": outcome.note, "error": error});
                 format!("{row}{}", comma(tally.lines, &findings))
             }
@@ -117,8 +152,16 @@ pub async fn run(args: Args) -> Result<()> {
     if args.json {
         print("]}")?;
     }
-    let Tally { lines, with_ppn, input_errors, search_errors, .. } = tally;
-    eprintln!("lines with a PPN: {with_ppn} of {lines}; input errors: {input_errors}; search errors: {search_errors}");
+    let Tally {
+        lines,
+        with_ppn,
+        input_errors,
+        search_errors,
+        ..
+    } = tally;
+    eprintln!(
+        "lines with a PPN: {with_ppn} of {lines}; input errors: {input_errors}; search errors: {search_errors}"
+    );
     if unanswered > 0 {
         eprintln!(
             "warning: Sudoc gave no answer, even after retries, for {unanswered} of the lines; run this again for them"

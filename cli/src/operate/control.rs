@@ -64,39 +64,75 @@ fn end(text: &str) -> Result<Timestamp, String> {
 /// A time of day needs its offset: guessing the zone could skip hours of changes.
 fn instant(text: &str, into_day: SignedDuration) -> Result<Timestamp, String> {
     let day = || {
-        let day: Date = text.parse().ok().filter(|_| text.len() == "2026-01-31".len())?;
-        TimeZone::UTC.to_timestamp(day.at(0, 0, 0, 0)).ok()?.checked_add(into_day).ok()
+        let day: Date = text
+            .parse()
+            .ok()
+            .filter(|_| text.len() == "2026-01-31".len())?;
+        TimeZone::UTC
+            .to_timestamp(day.at(0, 0, 0, 0))
+            .ok()?
+            .checked_add(into_day)
+            .ok()
     };
     let plausible = |at: &Timestamp| (0..4_102_444_800).contains(&at.as_second());
     text.parse()
         .ok()
         .or_else(day)
         .filter(plausible)
-        .ok_or_else(|| "it must be from 1970 to 2099, and like 2026-01-31 or 2026-01-31T08:00:00Z".into())
+        .ok_or_else(|| {
+            "it must be from 1970 to 2099, and like 2026-01-31 or 2026-01-31T08:00:00Z".into()
+        })
 }
 
 pub async fn trigger(installed: &Installed<'_>, output: Output) -> Result<()> {
     let (mut replies, mut failures) = (Map::new(), Vec::new());
     let bar = progress("functions run", Some(installed.scheduled().count()))?;
     for function in installed.scheduled() {
-        let reply = installed.stack.invoke(function, "{}").await?.unwrap_or_else(|error| {
-            failures.push(format!("{function}: {error}"));
-            json!({"error": error})
-        });
+        let reply = installed
+            .stack
+            .invoke(function, "{}")
+            .await?
+            .unwrap_or_else(|error| {
+                failures.push(format!("{function}: {error}"));
+                json!({"error": error})
+            });
         replies.insert(function.into(), reply);
         bar.inc(1);
     }
     bar.finish_and_clear();
-    output.either(&replies, replies.iter().map(|(function, reply)| format!("{function}: {reply}")))?;
-    ensure!(failures.is_empty(), "{}; `shelfstream doctor` may say why", failures.join("; "));
+    output.either(
+        &replies,
+        replies
+            .iter()
+            .map(|(function, reply)| format!("{function}: {reply}")),
+    )?;
+    ensure!(
+        failures.is_empty(),
+        "{}; `shelfstream doctor` may say why",
+        failures.join("; ")
+    );
     Ok(())
 }
 
 pub async fn backfill(stack: &Stack, output: Output, args: Backfill) -> Result<()> {
-    ensure!(args.to.is_none() || args.from <= args.to, "--to is before --from");
-    let span = Span { from: args.from, to: args.to, only: args.only };
-    let queued = Installed::one(stack, args.pipeline).await?.operations()?.backfill(&step(), &span).await?;
-    let next = format!("It starts with the next tick, or at once with `shelfstream trigger {}`.", args.pipeline.name);
+    ensure!(
+        args.to.is_none() || args.from <= args.to,
+        "--to is before --from"
+    );
+    let span = Span {
+        from: args.from,
+        to: args.to,
+        only: args.only,
+    };
+    let queued = Installed::one(stack, args.pipeline)
+        .await?
+        .operations()?
+        .backfill(&step(), &span)
+        .await?;
+    let next = format!(
+        "It starts with the next tick, or at once with `shelfstream trigger {}`.",
+        args.pipeline.name
+    );
     output.either(&json!({"queued": queued}), [&queued, &next])
 }
 
@@ -104,24 +140,57 @@ pub async fn cursor(stack: &Stack, output: Output, command: Cursor) -> Result<()
     let only = match command {
         Cursor::Show { pipeline } => pipeline,
         Cursor::Set { pipeline, at, only } => {
-            set(&Installed::one(stack, pipeline).await?, output, at, only.as_deref()).await?;
+            set(
+                &Installed::one(stack, pipeline).await?,
+                output,
+                at,
+                only.as_deref(),
+            )
+            .await?;
             Some(pipeline)
         }
     };
     let (mut all, mut lines) = (Map::new(), Vec::new());
     for installed in Installed::some(stack, only).await? {
-        let (pipeline, places) = (installed.pipeline.name, installed.operations()?.cursors(&step()).await?);
-        let time = |place: &Place| place.at.map_or("not started".into(), |at| format!("{at:.0}"));
-        lines.extend(places.iter().map(|place| format!("{pipeline}  {}  {}  {}", place.name, time(place), place.note)));
+        let (pipeline, places) = (
+            installed.pipeline.name,
+            installed.operations()?.cursors(&step()).await?,
+        );
+        let time = |place: &Place| {
+            place
+                .at
+                .map_or("not started".into(), |at| format!("{at:.0}"))
+        };
+        lines.extend(places.iter().map(|place| {
+            format!(
+                "{pipeline}  {}  {}  {}",
+                place.name,
+                time(place),
+                place.note
+            )
+        }));
         all.insert(pipeline.into(), json!(places));
     }
     output.either(&all, lines)
 }
 
-async fn set(installed: &Installed<'_>, output: Output, at: Timestamp, only: Option<&str>) -> Result<()> {
+async fn set(
+    installed: &Installed<'_>,
+    output: Output,
+    at: Timestamp,
+    only: Option<&str>,
+) -> Result<()> {
     let (run, operations, pipeline) = (step(), installed.operations()?, installed.pipeline.name);
-    ensure!(at <= run.now(), "{at} is in the future, and changes made until then would be skipped");
-    let mut names: Vec<String> = operations.cursors(&run).await?.into_iter().map(|place| place.name).collect();
+    ensure!(
+        at <= run.now(),
+        "{at} is in the future, and changes made until then would be skipped"
+    );
+    let mut names: Vec<String> = operations
+        .cursors(&run)
+        .await?
+        .into_iter()
+        .map(|place| place.name)
+        .collect();
     names.retain(|name| only.is_none_or(|only| only == name));
     if names.is_empty() {
         bail!("{pipeline} has no such cursor; see `shelfstream cursor show {pipeline}`");
@@ -142,9 +211,18 @@ mod tests {
 
     #[test]
     fn a_day_is_whole_and_a_time_needs_its_zone() {
-        assert_eq!(start("2026-01-31").unwrap().to_string(), "2026-01-31T00:00:00Z");
-        assert_eq!(end("2026-01-31").unwrap().to_string(), "2026-01-31T23:59:59Z");
-        assert_eq!(end("2026-01-31T08:00:00-05:00").unwrap().to_string(), "2026-01-31T13:00:00Z");
+        assert_eq!(
+            start("2026-01-31").unwrap().to_string(),
+            "2026-01-31T00:00:00Z"
+        );
+        assert_eq!(
+            end("2026-01-31").unwrap().to_string(),
+            "2026-01-31T23:59:59Z"
+        );
+        assert_eq!(
+            end("2026-01-31T08:00:00-05:00").unwrap().to_string(),
+            "2026-01-31T13:00:00Z"
+        );
         for unclear in ["2026-01-31T08:00:00", "01/02/2026", "1969-12-31"] {
             assert!(start(unclear).is_err(), "{unclear}");
         }

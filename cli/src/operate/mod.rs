@@ -72,10 +72,14 @@ pub async fn run(target: &Target, output: Output, command: Command) -> Result<()
     match command {
         Command::Status { pipeline } => status::status(stack, output, pipeline).await,
         Command::Open { print } => status::open(stack, output, print).await,
-        Command::Trace { pipeline, id } => status::trace(&Installed::one(stack, pipeline).await?, output, &id).await,
+        Command::Trace { pipeline, id } => {
+            status::trace(&Installed::one(stack, pipeline).await?, output, &id).await
+        }
         Command::Parked(command) => parked::run(stack, output, command).await,
         Command::Verify(args) => verify::run(stack, output, args).await,
-        Command::Trigger { pipeline } => control::trigger(&Installed::one(stack, pipeline).await?, output).await,
+        Command::Trigger { pipeline } => {
+            control::trigger(&Installed::one(stack, pipeline).await?, output).await
+        }
         Command::Backfill(args) => control::backfill(stack, output, args).await,
         Command::Cursor(command) => control::cursor(stack, output, command).await,
         Command::Doctor { pipeline } => doctor::run(stack, output, pipeline).await,
@@ -83,8 +87,12 @@ pub async fn run(target: &Target, output: Output, command: Command) -> Result<()
 }
 
 fn pipeline() -> impl TypedValueParser<Value = &'static Pipeline> {
-    let named =
-        |name: String| PIPELINES.iter().find(|pipeline| pipeline.name == name).ok_or("there is no such pipeline");
+    let named = |name: String| {
+        PIPELINES
+            .iter()
+            .find(|pipeline| pipeline.name == name)
+            .ok_or("there is no such pipeline")
+    };
     PossibleValuesParser::new(PIPELINES.iter().map(|pipeline| pipeline.name)).try_map(named)
 }
 
@@ -105,14 +113,33 @@ struct Installed<'a> {
 impl<'a> Installed<'a> {
     async fn find(stack: &'a Stack, pipeline: &'static Pipeline) -> Result<Option<Self>> {
         // The Bib/Item service is Sierra's destination, and has no pipeline of its own.
-        let belongs =
-            |name: &&str| name.starts_with(pipeline.name) || (*name == "catalog" && pipeline.name == "sierra");
-        let lookups = FUNCTIONS.iter().map(|(name, _)| *name).filter(belongs).map(async |name| {
-            anyhow::Ok(stack.find_function(name).await?.map(|deployed| (name.to_owned(), deployed.settings())))
-        });
+        let belongs = |name: &&str| {
+            name.starts_with(pipeline.name) || (*name == "catalog" && pipeline.name == "sierra")
+        };
+        let lookups = FUNCTIONS
+            .iter()
+            .map(|(name, _)| *name)
+            .filter(belongs)
+            .map(async |name| {
+                anyhow::Ok(
+                    stack
+                        .find_function(name)
+                        .await?
+                        .map(|deployed| (name.to_owned(), deployed.settings())),
+                )
+            });
         let functions = Installation(try_join_all(lookups).await?.into_iter().flatten().collect());
-        let settings = pipeline.stages.iter().find_map(|stage| functions.0.get(stage.function)).cloned();
-        Ok(settings.map(|settings| Self { stack, pipeline, functions, settings }))
+        let settings = pipeline
+            .stages
+            .iter()
+            .find_map(|stage| functions.0.get(stage.function))
+            .cloned();
+        Ok(settings.map(|settings| Self {
+            stack,
+            pipeline,
+            functions,
+            settings,
+        }))
     }
 
     async fn one(stack: &'a Stack, pipeline: &'static Pipeline) -> Result<Self> {
@@ -129,7 +156,8 @@ impl<'a> Installed<'a> {
         if let Some(pipeline) = only {
             return Ok(vec![Self::one(stack, pipeline).await?]);
         }
-        let found = try_join_all(PIPELINES.iter().map(|pipeline| Self::find(stack, pipeline))).await?;
+        let found =
+            try_join_all(PIPELINES.iter().map(|pipeline| Self::find(stack, pipeline))).await?;
         let found: Vec<Self> = found.into_iter().flatten().collect();
         ensure!(
             !found.is_empty(),
@@ -140,16 +168,25 @@ impl<'a> Installed<'a> {
     }
 
     fn operations(&self) -> Result<Box<dyn Operations>> {
-        Ok((self.pipeline.operations)(&self.functions, &self.stack.aws)?)
+        Ok((self.pipeline.operations)(
+            &self.functions,
+            &self.stack.aws,
+        )?)
     }
 
     fn parking(&self) -> Result<Parking> {
-        Ok(Parking::new(self.pipeline.name, &self.settings, &self.stack.aws)?)
+        Ok(Parking::new(
+            self.pipeline.name,
+            &self.settings,
+            &self.stack.aws,
+        )?)
     }
 
     /// Its deployed functions that a schedule runs, in order.
     fn scheduled(&self) -> impl Iterator<Item = &'static str> {
         let stages = self.pipeline.stages.iter().filter(|stage| stage.scheduled);
-        stages.map(|stage| stage.function).filter(|function| self.functions.0.contains_key(*function))
+        stages
+            .map(|stage| stage.function)
+            .filter(|function| self.functions.0.contains_key(*function))
     }
 }

@@ -24,19 +24,33 @@ pub struct Output {
 
 impl Output {
     /// Prints `value` as JSON, or else the lines.
-    pub fn either<L: Display>(self, value: &impl Serialize, lines: impl IntoIterator<Item = L>) -> Result<()> {
-        if self.json { print(serde_json::to_string_pretty(value)?) } else { lines.into_iter().try_for_each(line) }
+    pub fn either<L: Display>(
+        self,
+        value: &impl Serialize,
+        lines: impl IntoIterator<Item = L>,
+    ) -> Result<()> {
+        if self.json {
+            print(serde_json::to_string_pretty(value)?)
+        } else {
+            lines.into_iter().try_for_each(line)
+        }
     }
 
     pub fn confirm(self, question: &str) -> Result<()> {
         if self.yes {
             return Ok(());
         }
-        ensure!(std::io::stdin().is_terminal(), "{question} Nothing was changed; pass --yes to go ahead");
+        ensure!(
+            std::io::stdin().is_terminal(),
+            "{question} Nothing was changed; pass --yes to go ahead"
+        );
         eprint!("{} [y/N] ", inert(question));
         let mut answer = String::new();
         std::io::stdin().read_line(&mut answer)?;
-        ensure!(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"), "nothing was changed");
+        ensure!(
+            matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"),
+            "nothing was changed"
+        );
         Ok(())
     }
 }
@@ -48,8 +62,17 @@ pub fn line(text: impl Display) -> Result<()> {
 
 /// Spells out what a terminal would obey.
 pub fn inert(text: &str) -> String {
-    let obeyed = |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.chars().map(|c| if obeyed(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
+    let obeyed =
+        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.chars()
+        .map(|c| {
+            if obeyed(c) {
+                c.escape_default().to_string()
+            } else {
+                c.to_string()
+            }
+        })
+        .collect()
 }
 
 /// Prints a list as it is found, in either form. As JSON it is a member of an object that [`Listing::end`] closes.
@@ -63,17 +86,31 @@ impl Listing {
         if output.json {
             print(format_args!("{{\"{member}\": ["))?;
         }
-        Ok(Self { output, empty: true })
+        Ok(Self {
+            output,
+            empty: true,
+        })
     }
 
     pub fn add(&mut self, value: &impl Serialize, text: impl Display) -> Result<()> {
-        let comma = if std::mem::take(&mut self.empty) { ' ' } else { ',' };
-        if self.output.json { print(format_args!("{comma}{}", serde_json::to_string(value)?)) } else { line(text) }
+        let comma = if std::mem::take(&mut self.empty) {
+            ' '
+        } else {
+            ','
+        };
+        if self.output.json {
+            print(format_args!("{comma}{}", serde_json::to_string(value)?))
+        } else {
+            line(text)
+        }
     }
 
     pub fn end(self, totals: &impl Serialize, text: impl Display) -> Result<()> {
         if self.output.json {
-            print(format_args!("], \"totals\": {}}}", serde_json::to_string(totals)?))
+            print(format_args!(
+                "], \"totals\": {}}}",
+                serde_json::to_string(totals)?
+            ))
         } else {
             line(text)
         }
@@ -83,10 +120,18 @@ impl Listing {
 /// A count that ticks on standard error, if that is a terminal. It is a bar if the total is known.
 pub fn progress(what: &str, total: Option<usize>) -> Result<ProgressBar> {
     let (bar, template) = match total {
-        Some(total) => (ProgressBar::new(total as u64), "{wide_bar} {human_pos}/{human_len} {msg}"),
-        None => (ProgressBar::new_spinner(), "{spinner} {human_pos} {msg} ({elapsed})"),
+        Some(total) => (
+            ProgressBar::new(total as u64),
+            "{wide_bar} {human_pos}/{human_len} {msg}",
+        ),
+        None => (
+            ProgressBar::new_spinner(),
+            "{spinner} {human_pos} {msg} ({elapsed})",
+        ),
     };
-    let bar = bar.with_style(ProgressStyle::with_template(template)?).with_message(what.to_owned());
+    let bar = bar
+        .with_style(ProgressStyle::with_template(template)?)
+        .with_message(what.to_owned());
     bar.enable_steady_tick(Duration::from_millis(200));
     Ok(bar)
 }

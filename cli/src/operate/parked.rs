@@ -71,17 +71,26 @@ struct Entry<T> {
 }
 
 fn summary(view: &ParkedView) -> String {
-    format!("{}  {:.0}  {}  {}  {}", view.handle, view.parked_at, view.stage, view.id, view.reason)
+    format!(
+        "{}  {:.0}  {}  {}  {}",
+        view.handle, view.parked_at, view.stage, view.id, view.reason
+    )
 }
 
 /// Calls `each` with everything that a pipeline has parked.
-async fn visit(installed: &Installed<'_>, spill: &Spill, mut each: impl FnMut(Kept) -> Result<()>) -> Result<()> {
+async fn visit(
+    installed: &Installed<'_>,
+    spill: &Spill,
+    mut each: impl FnMut(Kept) -> Result<()>,
+) -> Result<()> {
     let parking = installed.parking()?;
     let mut slots = parking.slots();
     while let Some(slot) = slots.try_next().await? {
         each(Kept::Record(slot))?;
     }
-    spill.of(installed.pipeline).try_for_each(|batch| each(Kept::Batch(batch.clone())))
+    spill
+        .of(installed.pipeline)
+        .try_for_each(|batch| each(Kept::Batch(batch.clone())))
 }
 
 pub async fn run(stack: &Stack, output: Output, command: Command) -> Result<()> {
@@ -90,27 +99,41 @@ pub async fn run(stack: &Stack, output: Output, command: Command) -> Result<()> 
         Command::Show(choice) => Chosen::find(stack, &choice).await?.show(output).await,
         Command::Retry(choice) => {
             let chosen = Chosen::find(stack, &choice).await?;
-            chosen.each(output, "retried", async |kept| chosen.retry(kept).await).await
+            chosen
+                .each(output, "retried", async |kept| chosen.retry(kept).await)
+                .await
         }
         Command::Drop(choice) => {
             let chosen = Chosen::find(stack, &choice).await?;
             if !chosen.kept.is_empty() {
-                output.confirm(&format!("Drop {} parked records or batches for good?", chosen.kept.len()))?;
+                output.confirm(&format!(
+                    "Drop {} parked records or batches for good?",
+                    chosen.kept.len()
+                ))?;
             }
-            chosen.each(output, "dropped", async |kept| chosen.discard(kept).await).await
+            chosen
+                .each(output, "dropped", async |kept| chosen.discard(kept).await)
+                .await
         }
     }
 }
 
 async fn list(stack: &Stack, output: Output, only: Option<&'static Pipeline>) -> Result<()> {
-    let (all, spill) = (Installed::some(stack, only).await?, Spill::list(stack).await?);
+    let (all, spill) = (
+        Installed::some(stack, only).await?,
+        Spill::list(stack).await?,
+    );
     let (mut listing, mut count) = (Listing::begin(output, "parked")?, 0);
     for installed in &all {
         let pipeline = installed.pipeline.name;
         let add = |kept: Kept| {
             count += 1;
             listing.add(
-                &Entry { pipeline, view: kept.view(), more: () },
+                &Entry {
+                    pipeline,
+                    view: kept.view(),
+                    more: (),
+                },
                 format_args!("{pipeline}  {}", summary(&kept.view())),
             )
         };
@@ -130,13 +153,21 @@ struct Chosen {
 
 impl Chosen {
     async fn find(stack: &Stack, choice: &Choice) -> Result<Self> {
-        let (installed, spill, pipeline) =
-            (Installed::one(stack, choice.pipeline).await?, Spill::list(stack).await?, choice.pipeline.name);
-        let named = |kept: &Kept, which: &String| [kept.view().handle, kept.view().id].contains(which);
+        let (installed, spill, pipeline) = (
+            Installed::one(stack, choice.pipeline).await?,
+            Spill::list(stack).await?,
+            choice.pipeline.name,
+        );
+        let named =
+            |kept: &Kept, which: &String| [kept.view().handle, kept.view().id].contains(which);
         let (mut kept, mut left) = (Vec::new(), 0);
         let choose = |one: Kept| {
             if choice.all || choice.which.iter().any(|which| named(&one, which)) {
-                if kept.len() < MAX_CHOSEN { kept.push(one) } else { left += 1 }
+                if kept.len() < MAX_CHOSEN {
+                    kept.push(one)
+                } else {
+                    left += 1
+                }
             }
             Ok(())
         };
@@ -150,33 +181,73 @@ impl Chosen {
         if left > 0 {
             eprintln!("note: this takes the first {MAX_CHOSEN}; run it again for the other {left}");
         }
-        Ok(Self { pipeline, operations: installed.operations()?, parking: installed.parking()?, spill, kept })
+        Ok(Self {
+            pipeline,
+            operations: installed.operations()?,
+            parking: installed.parking()?,
+            spill,
+            kept,
+        })
     }
 
     async fn show(&self, output: Output) -> Result<()> {
         let mut listing = Listing::begin(output, "parked")?;
         for kept in &self.kept {
             let (view, shown) = (kept.view(), self.open(kept).await?);
-            listing.add(&Entry { pipeline: self.pipeline, view: view.clone(), more: &shown }, summary(&view))?;
+            listing.add(
+                &Entry {
+                    pipeline: self.pipeline,
+                    view: view.clone(),
+                    more: &shown,
+                },
+                summary(&view),
+            )?;
             if !output.json {
-                shown.detail.iter().try_for_each(|detail| super::output::line(format_args!("detail: {detail}")))?;
-                format!("{:#}", shown.payload).lines().try_for_each(super::output::line)?;
+                shown
+                    .detail
+                    .iter()
+                    .try_for_each(|detail| super::output::line(format_args!("detail: {detail}")))?;
+                format!("{:#}", shown.payload)
+                    .lines()
+                    .try_for_each(super::output::line)?;
             }
         }
-        listing.end(&json!({"parked": self.kept.len()}), format_args!("{} shown", self.kept.len()))
+        listing.end(
+            &json!({"parked": self.kept.len()}),
+            format_args!("{} shown", self.kept.len()),
+        )
     }
 
     async fn open(&self, kept: &Kept) -> Result<Shown> {
         match kept {
-            Kept::Record(slot) => Ok(self.operations.show(&slot.parked, &self.parking.payload(slot).await?)),
+            Kept::Record(slot) => Ok(self
+                .operations
+                .show(&slot.parked, &self.parking.payload(slot).await?)),
             Kept::Batch(batch) => {
-                let ((event, condition), ParkedView { stage, id, reason, parked_at, .. }) =
-                    (self.spill.open(batch).await?, spill::view(batch));
-                let parked = Parked { stage, id, reason, detail: None, parked_at };
+                let (
+                    (event, condition),
+                    ParkedView {
+                        stage,
+                        id,
+                        reason,
+                        parked_at,
+                        ..
+                    },
+                ) = (self.spill.open(batch).await?, spill::view(batch));
+                let parked = Parked {
+                    stage,
+                    id,
+                    reason,
+                    detail: None,
+                    parked_at,
+                };
                 let payloads = messages(&event, &step())?
                     .into_iter()
                     .map(|message| self.operations.show(&parked, &message.data).payload);
-                Ok(Shown { detail: Some(condition), payload: payloads.collect::<Value>() })
+                Ok(Shown {
+                    detail: Some(condition),
+                    payload: payloads.collect::<Value>(),
+                })
             }
         }
     }
@@ -186,12 +257,20 @@ impl Chosen {
         match kept {
             Kept::Record(slot) => {
                 let payload = self.parking.payload(slot).await?;
-                Ok(self.parking.retry(slot, self.operations.retry(&run, &slot.parked, &payload)).await?)
+                Ok(self
+                    .parking
+                    .retry(slot, self.operations.retry(&run, &slot.parked, &payload))
+                    .await?)
             }
             Kept::Batch(batch) => {
                 let messages = messages(&self.spill.open(batch).await?.0, &run)?;
-                self.operations.retry_batch(&run, &batch.function, &messages).await?;
-                self.spill.remove(batch).await.context("it was sent again, and is still listed")
+                self.operations
+                    .retry_batch(&run, &batch.function, &messages)
+                    .await?;
+                self.spill
+                    .remove(batch)
+                    .await
+                    .context("it was sent again, and is still listed")
             }
         }
     }
@@ -204,20 +283,51 @@ impl Chosen {
     }
 
     /// One that fails stays parked, and does not stop the rest.
-    async fn each(&self, output: Output, done: &str, act: impl AsyncFn(&Kept) -> Result<()>) -> Result<()> {
-        let (mut listing, bar, mut failed) =
-            (Listing::begin(output, "parked")?, progress(done, Some(self.kept.len()))?, 0);
+    async fn each(
+        &self,
+        output: Output,
+        done: &str,
+        act: impl AsyncFn(&Kept) -> Result<()>,
+    ) -> Result<()> {
+        let (mut listing, bar, mut failed) = (
+            Listing::begin(output, "parked")?,
+            progress(done, Some(self.kept.len()))?,
+            0,
+        );
         for kept in &self.kept {
-            let (view, error) = (kept.view(), act(kept).await.err().map(|error| format!("{error:#}")));
+            let (view, error) = (
+                kept.view(),
+                act(kept).await.err().map(|error| format!("{error:#}")),
+            );
             failed += usize::from(error.is_some());
-            let text = format!("{}  {}  {}", view.handle, view.id, error.as_deref().unwrap_or(done));
-            bar.suspend(|| listing.add(&Entry { pipeline: self.pipeline, view, more: json!({"error": error}) }, text))?;
+            let text = format!(
+                "{}  {}  {}",
+                view.handle,
+                view.id,
+                error.as_deref().unwrap_or(done)
+            );
+            bar.suspend(|| {
+                listing.add(
+                    &Entry {
+                        pipeline: self.pipeline,
+                        view,
+                        more: json!({"error": error}),
+                    },
+                    text,
+                )
+            })?;
             bar.inc(1);
         }
         bar.finish_and_clear();
         let succeeded = self.kept.len() - failed;
-        listing.end(&json!({done: succeeded, "failed": failed}), format_args!("{succeeded} {done}"))?;
-        ensure!(failed == 0, "{failed} could not be {done}, and are still parked");
+        listing.end(
+            &json!({done: succeeded, "failed": failed}),
+            format_args!("{succeeded} {done}"),
+        )?;
+        ensure!(
+            failed == 0,
+            "{failed} could not be {done}, and are still parked"
+        );
         Ok(())
     }
 }

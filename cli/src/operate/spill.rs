@@ -34,28 +34,47 @@ impl Spill {
     pub async fn list(stack: &Stack) -> Result<Self> {
         let settings = stack.function("console").await?.settings();
         let Some(name) = settings.optional("SPILL_BUCKET") else {
-            return Ok(Self { bucket: None, batches: Vec::new() });
+            return Ok(Self {
+                bucket: None,
+                batches: Vec::new(),
+            });
         };
         let bucket = spill::Spill::new(&settings, &stack.aws)?;
         let batches = bucket.contents(&step()).await?.batches;
         if let Some(stray) = batches.iter().find(|batch| batch.function.is_empty()) {
-            eprintln!("note: s3://{name}/{} names no function, so it is left out", stray.key.escape_debug());
+            eprintln!(
+                "note: s3://{name}/{} names no function, so it is left out",
+                stray.key.escape_debug()
+            );
         }
-        Ok(Self { bucket: Some(bucket), batches })
+        Ok(Self {
+            bucket: Some(bucket),
+            batches,
+        })
     }
 
     pub fn of(&self, pipeline: &'static Pipeline) -> impl Iterator<Item = &Batch> {
-        self.batches.iter().filter(|batch| batch.function.starts_with(pipeline.name))
+        self.batches
+            .iter()
+            .filter(|batch| batch.function.starts_with(pipeline.name))
     }
 
     fn bucket(&self) -> Result<&spill::Spill> {
-        self.bucket.as_ref().context("the stack has no spill bucket")
+        self.bucket
+            .as_ref()
+            .context("the stack has no spill bucket")
     }
 
     /// The batch's event, and why it is in the bucket.
     pub async fn open(&self, batch: &Batch) -> Result<(String, String)> {
-        let Report { event, condition, .. } = self.bucket()?.open(batch).await?;
-        let held = self.bucket()?.why_held(batch).await?.map(|why| format!("; then: {why}"));
+        let Report {
+            event, condition, ..
+        } = self.bucket()?.open(batch).await?;
+        let held = self
+            .bucket()?
+            .why_held(batch)
+            .await?
+            .map(|why| format!("; then: {why}"));
         Ok((event, condition + &held.unwrap_or_default()))
     }
 

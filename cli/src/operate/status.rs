@@ -16,23 +16,53 @@ use super::{Installed, Output, step};
 use crate::stack::Stack;
 
 pub async fn status(stack: &Stack, output: Output, only: Option<&'static Pipeline>) -> Result<()> {
-    let (run, installed, spill) = (step(), Installed::some(stack, only).await?, Spill::list(stack).await?);
+    let (run, installed, spill) = (
+        step(),
+        Installed::some(stack, only).await?,
+        Spill::list(stack).await?,
+    );
     let mut overviews = Vec::new();
-    for Installed { pipeline, settings, .. } in &installed {
-        let mut overview = Observer::new(pipeline, settings, &stack.aws)?.overview(&run).await;
+    for Installed {
+        pipeline, settings, ..
+    } in &installed
+    {
+        let mut overview = Observer::new(pipeline, settings, &stack.aws)?
+            .overview(&run)
+            .await;
         overview.parked.count += spill.of(pipeline).count() as u64;
         overviews.push(overview);
     }
-    output.either(&json!({"pipelines": overviews}), overviews.iter().flat_map(|overview| describe(run.now(), overview)))
+    output.either(
+        &json!({"pipelines": overviews}),
+        overviews
+            .iter()
+            .flat_map(|overview| describe(run.now(), overview)),
+    )
 }
 
 fn describe(now: Timestamp, overview: &Overview) -> Vec<String> {
-    let Overview { pipeline, health, parked, status, .. } = overview;
-    let (lag, success) = (span(status.lag_seconds.unwrap_or(0)), ago(now, overview.last_success));
-    let mut lines = vec![format!("{pipeline}: {}, lag {lag}, last success {success}, {parked} parked", health.word())];
-    lines.extend(
-        overview.last_error.iter().map(|error| format!("  last error {}: {}", ago(now, Some(error.at)), error.reason)),
+    let Overview {
+        pipeline,
+        health,
+        parked,
+        status,
+        ..
+    } = overview;
+    let (lag, success) = (
+        span(status.lag_seconds.unwrap_or(0)),
+        ago(now, overview.last_success),
     );
+    let mut lines = vec![format!(
+        "{pipeline}: {}, lag {lag}, last success {success}, {parked} parked",
+        health.word()
+    )];
+    lines.extend(overview.last_error.iter().map(|error| {
+        format!(
+            "  last error {}: {}",
+            ago(now, Some(error.at)),
+            error.reason
+        )
+    }));
     for stage in &overview.stages {
         lines.push(format!(
             "  {:<24}{:<9}last success {}",
@@ -41,7 +71,12 @@ fn describe(now: Timestamp, overview: &Overview) -> Vec<String> {
             ago(now, stage.last_success)
         ));
     }
-    lines.extend(status.facts.iter().map(|(label, value)| format!("  {label}: {value}")));
+    lines.extend(
+        status
+            .facts
+            .iter()
+            .map(|(label, value)| format!("  {label}: {value}")),
+    );
     for task in &status.tasks {
         lines.push(format!(
             "  task {} ({}): {} to send{}",
@@ -50,21 +85,40 @@ fn describe(now: Timestamp, overview: &Overview) -> Vec<String> {
             task.remaining,
             if task.paused { ", paused" } else { "" }
         ));
-        lines.push(format!("    foot {:.0}, last sent {:.0}, head {:.0}", task.foot, task.last_sent, task.head));
-        lines.extend(task.error.iter().map(|error| format!("    failing: {error}")));
+        lines.push(format!(
+            "    foot {:.0}, last sent {:.0}, head {:.0}",
+            task.foot, task.last_sent, task.head
+        ));
+        lines.extend(
+            task.error
+                .iter()
+                .map(|error| format!("    failing: {error}")),
+        );
     }
-    lines.extend(
-        status.recent.iter().map(|recent| {
-            format!("  {}  {}  {}  {}", ago(now, Some(recent.at)), recent.name, recent.state, recent.note)
-        }),
-    );
+    lines.extend(status.recent.iter().map(|recent| {
+        format!(
+            "  {}  {}  {}  {}",
+            ago(now, Some(recent.at)),
+            recent.name,
+            recent.state,
+            recent.note
+        )
+    }));
     lines
 }
 
 pub async fn open(stack: &Stack, output: Output, only_print: bool) -> Result<()> {
     let settings = stack.function("console").await?.settings();
-    let token = stack.aws.vault().read(settings.text("API_TOKEN_SECRET")?).await?;
-    let url = format!("{}?{}", stack.function_url("console", &settings).await?, link::query(&token, Timestamp::now()));
+    let token = stack
+        .aws
+        .vault()
+        .read(settings.text("API_TOKEN_SECRET")?)
+        .await?;
+    let url = format!(
+        "{}?{}",
+        stack.function_url("console", &settings).await?,
+        link::query(&token, Timestamp::now())
+    );
     if !only_print && !output.json {
         let usual = if cfg!(target_os = "macos") {
             "open"
@@ -91,15 +145,36 @@ pub async fn open(stack: &Stack, output: Output, only_print: bool) -> Result<()>
 pub async fn trace(installed: &Installed<'_>, output: Output, id: &str) -> Result<()> {
     let (run, operations, parking) = (step(), installed.operations()?, installed.parking()?);
     let sightings = operations.trace(&run, id).await?;
-    let concerned = parking.slots().try_filter(|slot| std::future::ready(operations.concerns(&slot.parked, id)));
-    let parked: Vec<ParkedView> = concerned.map_ok(|slot| ParkedView::from(&slot)).try_collect().await?;
-    let spilled = Spill::list(installed.stack).await?.of(installed.pipeline).count();
+    let concerned = parking
+        .slots()
+        .try_filter(|slot| std::future::ready(operations.concerns(&slot.parked, id)));
+    let parked: Vec<ParkedView> = concerned
+        .map_ok(|slot| ParkedView::from(&slot))
+        .try_collect()
+        .await?;
+    let spilled = Spill::list(installed.stack)
+        .await?
+        .of(installed.pipeline)
+        .count();
     if spilled > 0 {
-        eprintln!("note: {spilled} spilled batches were not searched; see `shelfstream parked list`");
+        eprintln!(
+            "note: {spilled} spilled batches were not searched; see `shelfstream parked list`"
+        );
     }
-    let lines = sightings.iter().map(|sighting| format!("{}: {}", sighting.place, sighting.says));
+    let lines = sightings
+        .iter()
+        .map(|sighting| format!("{}: {}", sighting.place, sighting.says));
     let parked_lines = parked.iter().map(|one| {
-        format!("parked as {} by {} {}: {}", one.handle, one.stage, ago(run.now(), Some(one.parked_at)), one.reason)
+        format!(
+            "parked as {} by {} {}: {}",
+            one.handle,
+            one.stage,
+            ago(run.now(), Some(one.parked_at)),
+            one.reason
+        )
     });
-    output.either(&json!({"id": id, "sightings": sightings, "parked": parked}), lines.chain(parked_lines))
+    output.either(
+        &json!({"id": id, "sightings": sightings, "parked": parked}),
+        lines.chain(parked_lines),
+    )
 }

@@ -30,8 +30,12 @@ pub struct Args {
 
 pub async fn run(stack: &Stack, output: Output, args: Args) -> Result<()> {
     let installed = Installed::one(stack, args.pipeline).await?;
-    let (operations, table) = (installed.operations()?, stack.aws.table(installed.settings.text("TABLE")?));
-    let mut verification = Verification::open(&*operations, table, args.repair, args.restart).await?;
+    let (operations, table) = (
+        installed.operations()?,
+        stack.aws.table(installed.settings.text("TABLE")?),
+    );
+    let mut verification =
+        Verification::open(&*operations, table, args.repair, args.restart).await?;
     let earlier = verification.totals();
     if earlier.checked > 0 {
         eprintln!(
@@ -40,11 +44,20 @@ pub async fn run(stack: &Stack, output: Output, args: Args) -> Result<()> {
             earlier.damaged()
         );
     }
-    let (mut listing, bar) = (Listing::begin(output, "findings")?, progress("records compared", None)?);
+    let (mut listing, bar) = (
+        Listing::begin(output, "findings")?,
+        progress("records compared", None)?,
+    );
     loop {
-        let (started, before, mut printed) = (Instant::now(), verification.totals().checked, Ok(()));
+        let (started, before, mut printed) =
+            (Instant::now(), verification.totals().checked, Ok(()));
         let found = |finding: &Finding| {
-            let Finding { damage, id, note, repaired } = finding;
+            let Finding {
+                damage,
+                id,
+                note,
+                repaired,
+            } = finding;
             let text = format!(
                 "{:<9}{id}  {note}{}",
                 format!("{damage:?}").to_lowercase(),
@@ -63,11 +76,19 @@ pub async fn run(stack: &Stack, output: Output, args: Args) -> Result<()> {
         if !more {
             break;
         }
-        let due = Duration::from_secs_f64((verification.totals().checked - before) as f64 / f64::from(args.rate));
+        let due = Duration::from_secs_f64(
+            (verification.totals().checked - before) as f64 / f64::from(args.rate),
+        );
         tokio::time::sleep(due.saturating_sub(started.elapsed())).await;
     }
     bar.finish_and_clear();
-    let totals @ Totals { checked, missing, stale, orphaned, repaired } = verification.totals();
+    let totals @ Totals {
+        checked,
+        missing,
+        stale,
+        orphaned,
+        repaired,
+    } = verification.totals();
     let name = args.pipeline.name;
     listing.end(
         &totals,
@@ -75,8 +96,15 @@ pub async fn run(stack: &Stack, output: Output, args: Args) -> Result<()> {
             "{name}: {checked} checked, {missing} missing, {stale} stale, {orphaned} orphaned, {repaired} repaired"
         ),
     )?;
-    let next =
-        if args.repair { "verify again once the pipeline has caught up" } else { "--repair sends them through again" };
-    ensure!(totals.damaged() == 0, "{} records differ; {next}", totals.damaged());
+    let next = if args.repair {
+        "verify again once the pipeline has caught up"
+    } else {
+        "--repair sends them through again"
+    };
+    ensure!(
+        totals.damaged() == 0,
+        "{} records differ; {next}",
+        totals.damaged()
+    );
     Ok(())
 }

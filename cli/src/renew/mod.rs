@@ -22,7 +22,9 @@ use crate::stack::Target;
 const POLL: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
-#[command(after_help = "Set FOLIO_USERNAME and FOLIO_PASSWORD, or FOLIO_TOKEN. The user must be allowed to renew.")]
+#[command(
+    after_help = "Set FOLIO_USERNAME and FOLIO_PASSWORD, or FOLIO_TOKEN. The user must be allowed to renew."
+)]
 pub struct Args {
     /// The list, or - for standard input. Its header names itemBarcode or itemId, and userBarcode or userId
     file: PathBuf,
@@ -40,14 +42,21 @@ pub struct Args {
 }
 
 pub async fn run(target: &Target, args: Args) -> Result<()> {
-    let lines = list::read(&args.file).with_context(|| format!("{} was not sent", args.file.display()))?;
-    let batch = serde_json::to_string(&Batch { renewals: lines.iter().map(|line| line.renewal.clone()).collect() })?;
+    let lines =
+        list::read(&args.file).with_context(|| format!("{} was not sent", args.file.display()))?;
+    let batch = serde_json::to_string(&Batch {
+        renewals: lines.iter().map(|line| line.renewal.clone()).collect(),
+    })?;
     if args.dry_run {
         return crate::print(batch);
     }
     let service = Service::find(target, args.address).await?;
     // Before any loan is renewed, and without emptying it yet.
-    let output = args.output.as_deref().map(|path| writable(path, &args.file)).transpose()?;
+    let output = args
+        .output
+        .as_deref()
+        .map(|path| writable(path, &args.file))
+        .transpose()?;
     let key = args.key.unwrap_or_else(|| fingerprint(batch.as_bytes()));
     let (job, replayed) = service.submit(batch, &key).await?;
     if replayed {
@@ -56,13 +65,18 @@ pub async fn run(target: &Target, args: Args) -> Result<()> {
             job.submitted_at, job.job_id
         );
     } else {
-        eprintln!("job {} has {} entries, and goes on even if this command is stopped", job.job_id, job.total_entries);
+        eprintln!(
+            "job {} has {} entries, and goes on even if this command is stopped",
+            job.job_id, job.total_entries
+        );
     }
     let fetched = async {
         let job = follow(&service, job).await?;
         anyhow::Ok((service.results(job.job_id).await?, job))
     };
-    let (pages, job) = fetched.await.context("the results were not fetched; run the same command again to get them")?;
+    let (pages, job) = fetched
+        .await
+        .context("the results were not fetched; run the same command again to get them")?;
     let table = report::table(&lines, &pages)?;
     match output {
         Some(mut file) => {
@@ -73,14 +87,24 @@ pub async fn run(target: &Target, args: Args) -> Result<()> {
         }
         None => crate::print(table.trim_end())?,
     }
-    eprintln!("{} renewed, {} refused, {} errors", job.total_success, job.total_failure, job.total_error);
-    ensure!(job.total_error == 0, "some entries met a technical fault; to try them again, send the results as a list");
+    eprintln!(
+        "{} renewed, {} refused, {} errors",
+        job.total_success, job.total_failure, job.total_error
+    );
+    ensure!(
+        job.total_error == 0,
+        "some entries met a technical fault; to try them again, send the results as a list"
+    );
     Ok(())
 }
 
 fn writable(path: &Path, list: &Path) -> Result<File> {
-    let same = fs::canonicalize(path).is_ok_and(|path| fs::canonicalize(list).is_ok_and(|list| list == path));
-    ensure!(!same, "the results would replace the list; give --output another name");
+    let same = fs::canonicalize(path)
+        .is_ok_and(|path| fs::canonicalize(list).is_ok_and(|list| list == path));
+    ensure!(
+        !same,
+        "the results would replace the list; give --output another name"
+    );
     File::options()
         .create(true)
         .append(true)
@@ -95,7 +119,11 @@ async fn follow(service: &Service, mut job: Progress) -> Result<Progress> {
     let mut shown = String::new();
     while job.status == Status::Running {
         let ended = job.total_entries.saturating_sub(job.total_pending);
-        let trouble = job.last_error.as_ref().map(|error| format!(" (held up: {error})")).unwrap_or_default();
+        let trouble = job
+            .last_error
+            .as_ref()
+            .map(|error| format!(" (held up: {error})"))
+            .unwrap_or_default();
         let words = format!("{ended} of {} done{trouble}", job.total_entries);
         if words != shown && !std::io::stderr().is_terminal() {
             eprintln!("{words}");

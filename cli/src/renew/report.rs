@@ -29,15 +29,26 @@ const HEADER: [&str; 12] = [
 pub fn table(lines: &[Line], pages: &[Results]) -> Result<String> {
     let mut outcomes = BTreeMap::new();
     for page in pages {
-        for (result, list) in [("success", &page.success), ("failure", &page.failure), ("error", &page.error)] {
-            outcomes.extend(list.iter().map(|outcome| (outcome.index, (result, outcome))));
+        for (result, list) in [
+            ("success", &page.success),
+            ("failure", &page.failure),
+            ("error", &page.error),
+        ] {
+            outcomes.extend(
+                list.iter()
+                    .map(|outcome| (outcome.index, (result, outcome))),
+            );
         }
     }
     let mut table = csv_row(HEADER);
     for (index, Line { number, renewal }) in lines.iter().enumerate() {
-        let (result, outcome) =
-            outcomes.get(&index).with_context(|| format!("the job has no result for line {number}"))?;
-        let before = outcome.baseline.as_ref().map(|baseline| baseline.renewal_count);
+        let (result, outcome) = outcomes
+            .get(&index)
+            .with_context(|| format!("the job has no result for line {number}"))?;
+        let before = outcome
+            .baseline
+            .as_ref()
+            .map(|baseline| baseline.renewal_count);
         let before = before.or(outcome.renewal_count.map(|count| count.saturating_sub(1)));
         table += &csv_row([
             number.to_string(),
@@ -72,8 +83,18 @@ fn kind(outcome: &Outcome) -> &'static str {
 }
 
 fn message(outcome: &Outcome) -> String {
-    let ours = [&outcome.message, &outcome.warning].into_iter().flatten().map(String::as_str);
-    ours.chain(outcome.errors.iter().filter_map(|error| error["message"].as_str())).collect::<Vec<_>>().join("; ")
+    let ours = [&outcome.message, &outcome.warning]
+        .into_iter()
+        .flatten()
+        .map(String::as_str);
+    ours.chain(
+        outcome
+            .errors
+            .iter()
+            .filter_map(|error| error["message"].as_str()),
+    )
+    .collect::<Vec<_>>()
+    .join("; ")
 }
 
 #[cfg(test)]
@@ -94,11 +115,21 @@ mod tests {
         });
         let line = |expected_renewal_count| Line {
             number: 2,
-            renewal: Renewal { expected_renewal_count, ..Renewal::default() },
+            renewal: Renewal {
+                expected_renewal_count,
+                ..Renewal::default()
+            },
         };
-        let table = table(&[line(Some(2)), line(None)], &[serde_json::from_value(page).unwrap()]).unwrap();
-        let expected: Vec<_> =
-            table.lines().skip(1).map(|row| row.rsplit(',').next().unwrap().trim_matches('"')).collect();
+        let table = table(
+            &[line(Some(2)), line(None)],
+            &[serde_json::from_value(page).unwrap()],
+        )
+        .unwrap();
+        let expected: Vec<_> = table
+            .lines()
+            .skip(1)
+            .map(|row| row.rsplit(',').next().unwrap().trim_matches('"'))
+            .collect();
         assert_eq!(expected, ["2", "3"]);
     }
 }

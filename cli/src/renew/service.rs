@@ -45,16 +45,32 @@ pub struct Service {
 
 impl Service {
     pub async fn find(target: &Target, address: Address) -> Result<Self> {
-        let variable = |name| std::env::var(name).ok().filter(|value: &String| !value.is_empty());
-        let (login, token) = (variable("FOLIO_USERNAME").zip(variable("FOLIO_PASSWORD")), variable("FOLIO_TOKEN"));
-        ensure!(login.is_some() || token.is_some(), "set FOLIO_USERNAME and FOLIO_PASSWORD, or FOLIO_TOKEN");
-        let Address { mut tenant, url, mut folio_url } = address;
+        let variable = |name| {
+            std::env::var(name)
+                .ok()
+                .filter(|value: &String| !value.is_empty())
+        };
+        let (login, token) = (
+            variable("FOLIO_USERNAME").zip(variable("FOLIO_PASSWORD")),
+            variable("FOLIO_TOKEN"),
+        );
+        ensure!(
+            login.is_some() || token.is_some(),
+            "set FOLIO_USERNAME and FOLIO_PASSWORD, or FOLIO_TOKEN"
+        );
+        let Address {
+            mut tenant,
+            url,
+            mut folio_url,
+        } = address;
         let url = match url {
             Some(url) => url,
             None => {
                 let stack = target.connect().await?;
                 let settings = stack.function(FUNCTION).await?.settings();
-                let only = settings.optional("FOLIO_TENANTS").filter(|tenants| !tenants.contains(','));
+                let only = settings
+                    .optional("FOLIO_TENANTS")
+                    .filter(|tenants| !tenants.contains(','));
                 tenant = tenant.or(only.map(str::to_owned));
                 folio_url = folio_url.or(settings.url("FOLIO_URL").ok());
                 stack.function_url(FUNCTION, &settings).await?
@@ -64,25 +80,48 @@ impl Service {
         let web = Arc::new(Web::default());
         let (client, token) = match login {
             Some((username, password)) => {
-                let gateway = Gateway::new(folio_url.context("say where to log in with --folio-url")?, &tenant)?;
+                let gateway = Gateway::new(
+                    folio_url.context("say where to log in with --folio-url")?,
+                    &tenant,
+                )?;
                 let typed = Typed(serde_json::to_string(&Credentials { username, password })?);
-                (gateway.client(web, Some(Secret::new(Arc::new(typed), "FOLIO_PASSWORD"))), None)
+                (
+                    gateway.client(web, Some(Secret::new(Arc::new(typed), "FOLIO_PASSWORD"))),
+                    None,
+                )
             }
-            None => (Client::new(web), token.map(|token| header("FOLIO_TOKEN", &token)).transpose()?),
+            None => (
+                Client::new(web),
+                token
+                    .map(|token| header("FOLIO_TOKEN", &token))
+                    .transpose()?,
+            ),
         };
         let url = join(&url, &PATH.split('/').skip(1).collect::<Vec<_>>());
-        Ok(Self { client, url, tenant: header("--tenant", &tenant)?, token })
+        Ok(Self {
+            client,
+            url,
+            tenant: header("--tenant", &tenant)?,
+            token,
+        })
     }
 
     /// Gives the job, and whether the key had made it before.
     pub async fn submit(&self, batch: String, key: &str) -> Result<(Progress, bool)> {
         let request = Request::post(self.url.clone(), "application/json", batch);
         // The key is what makes a repeat harmless.
-        self.call(Request { harmless: true, ..request.header("idempotency-key", header("--key", key)?) }).await
+        self.call(Request {
+            harmless: true,
+            ..request.header("idempotency-key", header("--key", key)?)
+        })
+        .await
     }
 
     pub async fn progress(&self, job: Uuid) -> Result<Progress> {
-        Ok(self.call(Request::get(join(&self.url, &[&job.to_string()]))).await?.0)
+        Ok(self
+            .call(Request::get(join(&self.url, &[&job.to_string()])))
+            .await?
+            .0)
     }
 
     pub async fn results(&self, job: Uuid) -> Result<Vec<Results>> {
@@ -98,25 +137,42 @@ impl Service {
     }
 
     async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<(T, bool)> {
-        let mut request = Request { timeout: TIMEOUT, retries: 6, max_reply_bytes: 8 << 20, ..request };
-        request.headers.insert("x-okapi-tenant", self.tenant.clone());
+        let mut request = Request {
+            timeout: TIMEOUT,
+            retries: 6,
+            max_reply_bytes: 8 << 20,
+            ..request
+        };
+        request
+            .headers
+            .insert("x-okapi-tenant", self.tenant.clone());
         if let Some(token) = &self.token {
             request.headers.insert("x-okapi-token", token.clone());
         }
         let run = Run::lasting(Arc::new(SystemClock), TIMEOUT * 10);
-        let judge = |reply: &Reply| Ok((reply.json()?, reply.headers.contains_key("idempotent-replayed")));
-        self.client.call(&run, &request, judge).await.map_err(|fault| {
-            let body: Value = serde_json::from_str(fault.detail.as_deref().unwrap_or_default()).unwrap_or_default();
-            match body["errors"][0]["message"].as_str() {
-                Some(words) => anyhow!("{words} ({fault})"),
-                None => fault.into(),
-            }
-        })
+        let judge = |reply: &Reply| {
+            Ok((
+                reply.json()?,
+                reply.headers.contains_key("idempotent-replayed"),
+            ))
+        };
+        self.client
+            .call(&run, &request, judge)
+            .await
+            .map_err(|fault| {
+                let body: Value = serde_json::from_str(fault.detail.as_deref().unwrap_or_default())
+                    .unwrap_or_default();
+                match body["errors"][0]["message"].as_str() {
+                    Some(words) => anyhow!("{words} ({fault})"),
+                    None => fault.into(),
+                }
+            })
     }
 }
 
 fn header(name: &str, value: &str) -> Result<HeaderValue> {
-    HeaderValue::from_str(value.trim()).with_context(|| format!("{name} cannot be sent in a header"))
+    HeaderValue::from_str(value.trim())
+        .with_context(|| format!("{name} cannot be sent in a header"))
 }
 
 /// Credentials from the environment, in the place of a stored secret.
@@ -133,6 +189,8 @@ impl Vault for Typed {
     }
 
     async fn remove(&self, name: &str) -> Result<(), Fault> {
-        Err(Fault::misconfigured(format_args!("{name} can only be read")))
+        Err(Fault::misconfigured(format_args!(
+            "{name} can only be read"
+        )))
     }
 }

@@ -65,9 +65,22 @@ impl Column {
     }
 
     /// The partitions of the index that can hold these sources' records, or those of them that have `value`.
-    pub fn partitions(self, resource: Resource, sources: &[String], value: Option<&str>) -> BTreeSet<String> {
-        let shards = self.shard_of(value).map_or(0..SHARDS, |shard| shard..shard + 1);
-        shards.flat_map(|shard| sources.iter().map(move |source| self.partition(resource, source, shard))).collect()
+    pub fn partitions(
+        self,
+        resource: Resource,
+        sources: &[String],
+        value: Option<&str>,
+    ) -> BTreeSet<String> {
+        let shards = self
+            .shard_of(value)
+            .map_or(0..SHARDS, |shard| shard..shard + 1);
+        shards
+            .flat_map(|shard| {
+                sources
+                    .iter()
+                    .map(move |source| self.partition(resource, source, shard))
+            })
+            .collect()
     }
 
     fn partition(self, resource: Resource, source: &str, shard: u8) -> String {
@@ -79,7 +92,9 @@ impl Column {
 
     /// A code picks its shard, so that looking it up is one query. Records without one are many, and go by id.
     fn shard_of(self, value: Option<&str>) -> Option<u8> {
-        value.filter(|value| self == Self::Code && !value.is_empty()).map(|value| shard(value, SHARDS))
+        value
+            .filter(|value| self == Self::Code && !value.is_empty())
+            .map(|value| shard(value, SHARDS))
     }
 }
 
@@ -113,7 +128,11 @@ fn keyable(value: &str) -> String {
     if value.len() <= MAX_KEY_BYTES && !value.contains(char::is_control) {
         return value.into();
     }
-    let start: String = value.chars().take_while(|letter| !letter.is_control()).take(50).collect();
+    let start: String = value
+        .chars()
+        .take_while(|letter| !letter.is_control())
+        .take(50)
+        .collect();
     start + &fingerprint(value.as_bytes())
 }
 
@@ -133,12 +152,25 @@ pub fn link_partition(resource: Resource, value: &str) -> String {
 /// The record's row with its index entries, still without a body.
 pub fn row(of: &Record) -> Row {
     let (resource, source, id) = (of.resource(), of.source(), of.id());
-    let row = Column::ALL.into_iter().fold(Row::new(record(resource, source, id)), |row, column| {
-        let value = column.of(of);
-        let shard = column.shard_of(value.as_deref()).unwrap_or_else(|| shard(id, SHARDS));
-        row.indexed(column.index(), column.partition(resource, source, shard), entry(value.as_deref(), id))
-    });
-    if of.is_deleted() { row.with_text(MARK, TOMBSTONE) } else { row }
+    let row =
+        Column::ALL
+            .into_iter()
+            .fold(Row::new(record(resource, source, id)), |row, column| {
+                let value = column.of(of);
+                let shard = column
+                    .shard_of(value.as_deref())
+                    .unwrap_or_else(|| shard(id, SHARDS));
+                row.indexed(
+                    column.index(),
+                    column.partition(resource, source, shard),
+                    entry(value.as_deref(), id),
+                )
+            });
+    if of.is_deleted() {
+        row.with_text(MARK, TOMBSTONE)
+    } else {
+        row
+    }
 }
 
 pub fn is_tombstone(row: &Row) -> bool {
@@ -153,12 +185,18 @@ pub fn linked_values(of: &Record) -> &[String] {
 /// The link rows that should exist for a record.
 pub fn link_keys(of: &Record) -> BTreeSet<Key> {
     let sort = format!("{}{SEPARATOR}{}", of.id(), of.source());
-    linked_values(of).iter().map(|value| Key::new(link_partition(of.resource(), value), &sort)).collect()
+    linked_values(of)
+        .iter()
+        .map(|value| Key::new(link_partition(of.resource(), value), &sort))
+        .collect()
 }
 
 /// The record that a link row points to.
 pub fn link_target(resource: Resource, link: &Row) -> Option<Key> {
-    link.key.sort.split_once(SEPARATOR).map(|(id, source)| record(resource, source, id))
+    link.key
+        .sort
+        .split_once(SEPARATOR)
+        .map(|(id, source)| record(resource, source, id))
 }
 
 #[cfg(test)]
@@ -167,15 +205,42 @@ mod tests {
 
     #[test]
     fn bounds_enclose_exactly_one_values_entries() {
-        let values = [None, Some(""), Some("a"), Some("a "), Some("a b"), Some("ab"), Some("é")];
-        let keys = values.map(|value| [before(value), entry(value, "1"), entry(value, "é"), after(value)]);
+        let values = [
+            None,
+            Some(""),
+            Some("a"),
+            Some("a "),
+            Some("a b"),
+            Some("ab"),
+            Some("é"),
+        ];
+        let keys = values.map(|value| {
+            [
+                before(value),
+                entry(value, "1"),
+                entry(value, "é"),
+                after(value),
+            ]
+        });
         assert!(keys.as_flattened().is_sorted());
-        assert!([entry(Some("a"), "1"), after_entry("a", "1"), entry(Some("a"), "1 ")].is_sorted_by(|a, b| a < b));
+        assert!(
+            [
+                entry(Some("a"), "1"),
+                after_entry("a", "1"),
+                entry(Some("a"), "1 ")
+            ]
+            .is_sorted_by(|a, b| a < b)
+        );
     }
 
     #[test]
     fn any_text_makes_a_distinct_key() {
-        let texts = ["a\u{1f}b".to_owned(), "a\u{1f}c".into(), "𝔸".repeat(300), "𝔸".repeat(301)];
+        let texts = [
+            "a\u{1f}b".to_owned(),
+            "a\u{1f}c".into(),
+            "𝔸".repeat(300),
+            "𝔸".repeat(301),
+        ];
         let keys = BTreeSet::from(texts.map(|text| keyable(&text)));
         assert!(keys.len() == 4 && keys.iter().all(|key| crate::normalize::is_key(key)));
     }

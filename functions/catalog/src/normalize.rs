@@ -27,9 +27,9 @@ pub fn normalize(record: &mut Record) -> Result<(), Fault> {
         derive(bib);
     }
     match links(record) {
-        (name, values) if values.len() > MAX_LINKS => {
-            Err(Fault::rejected(format_args!("it has over {MAX_LINKS} {name}")))
-        }
+        (name, values) if values.len() > MAX_LINKS => Err(Fault::rejected(format_args!(
+            "it has over {MAX_LINKS} {name}"
+        ))),
         _ => Ok(()),
     }
 }
@@ -37,7 +37,10 @@ pub fn normalize(record: &mut Record) -> Result<(), Fault> {
 /// The one field of a record that has many values and can be searched, by name.
 pub fn links(record: &Record) -> (&'static str, &[String]) {
     match record {
-        Record::Bib(bib) => ("standardNumbers", bib.standard_numbers.as_deref().unwrap_or_default()),
+        Record::Bib(bib) => (
+            "standardNumbers",
+            bib.standard_numbers.as_deref().unwrap_or_default(),
+        ),
         Record::Item(item) => ("bibIds", item.bib_ids.as_deref().unwrap_or_default()),
     }
 }
@@ -48,8 +51,11 @@ pub fn is_key(text: &str) -> bool {
 }
 
 fn check_key(name: &str, text: &str) -> Result<(), Fault> {
-    let wrong =
-        || Fault::rejected(format_args!("its {name} must be 1 to {MAX_KEY_BYTES} bytes, with no control characters"));
+    let wrong = || {
+        Fault::rejected(format_args!(
+            "its {name} must be 1 to {MAX_KEY_BYTES} bytes, with no control characters"
+        ))
+    };
     is_key(text).then_some(()).ok_or_else(wrong)
 }
 
@@ -61,7 +67,8 @@ fn or_default<'a>(field: &'a mut Option<String>, default: &str) -> &'a str {
 fn to_utc(name: &str, field: &mut Option<String>) -> Result<(), Fault> {
     if let Some(text) = field.take().filter(|text| !text.is_empty()) {
         let wrong = || {
-            Fault::rejected(format_args!("its {name} is not an ISO 8601 time")).with_detail(format_args!("{text:?}"))
+            Fault::rejected(format_args!("its {name} is not an ISO 8601 time"))
+                .with_detail(format_args!("{text:?}"))
         };
         *field = Some(parse_instant(&text).ok_or_else(wrong)?.to_string());
     }
@@ -77,10 +84,23 @@ fn drop_empty<T: Default + PartialEq>(list: &mut Option<Vec<T>>) {
 fn derive(bib: &mut Bib) {
     let fields = bib.var_fields.as_deref().unwrap_or_default();
     if bib.standard_numbers.as_ref().is_none_or(Vec::is_empty) {
-        bib.standard_numbers = Some(fields.iter().filter_map(standard_number).map(Into::into).collect());
+        bib.standard_numbers = Some(
+            fields
+                .iter()
+                .filter_map(standard_number)
+                .map(Into::into)
+                .collect(),
+        );
     }
     if bib.control_number.as_ref().is_none_or(String::is_empty) {
-        bib.control_number = Some(fields.iter().rev().find_map(control_number).unwrap_or_default().into());
+        bib.control_number = Some(
+            fields
+                .iter()
+                .rev()
+                .find_map(control_number)
+                .unwrap_or_default()
+                .into(),
+        );
     }
 }
 
@@ -91,8 +111,18 @@ fn tags(field: &VarField) -> Option<(&str, &str)> {
 /// The first word of an ISBN or other standard identifier, unchecked, as clients have always searched for it.
 fn standard_number(field: &VarField) -> Option<&str> {
     tags(field).filter(|tags| matches!(*tags, ("i", "020") | ("l", "024")))?;
-    let first = field.subfields.as_ref()?.first().filter(|subfield| subfield.tag.as_deref() == Some("a"))?;
-    first.content.as_ref()?.split(' ').next().map(str::trim).filter(|word| !matches!(*word, "" | "0"))
+    let first = field
+        .subfields
+        .as_ref()?
+        .first()
+        .filter(|subfield| subfield.tag.as_deref() == Some("a"))?;
+    first
+        .content
+        .as_ref()?
+        .split(' ')
+        .next()
+        .map(str::trim)
+        .filter(|word| !matches!(*word, "" | "0"))
 }
 
 fn control_number(field: &VarField) -> Option<&str> {
@@ -111,7 +141,9 @@ mod tests {
 
     fn bib(posted: &Value) -> Result<Value, String> {
         let mut record = Record::from_json(Resource::Bibs, posted.to_string().as_bytes()).unwrap();
-        normalize(&mut record).map(|()| serde_json::to_value(record).unwrap()).map_err(|fault| fault.reason)
+        normalize(&mut record)
+            .map(|()| serde_json::to_value(record).unwrap())
+            .map_err(|fault| fault.reason)
     }
 
     #[test]
@@ -129,7 +161,10 @@ mod tests {
         );
         (posted["standardNumbers"], posted["controlNumber"]) = (json!(["given"]), json!("too"));
         let stored = bib(&posted).unwrap();
-        assert_eq!((&stored["standardNumbers"], &stored["controlNumber"]), (&json!(["given"]), &json!("too")));
+        assert_eq!(
+            (&stored["standardNumbers"], &stored["controlNumber"]),
+            (&json!(["given"]), &json!("too"))
+        );
     }
 
     #[test]
@@ -138,15 +173,29 @@ mod tests {
             &json!({"id": "1", "nypl_source": null, "updated_date": "2012-03-08T20:58:41-05:00", "locations": [{}]}),
         )
         .unwrap();
-        let fields = ["nyplSource", "nyplType", "updatedDate", "deleted", "locations", "controlNumber"]
-            .map(|name| stored[name].clone());
-        assert_eq!(json!(fields), json!(["sierra-nypl", "bib", "2012-03-09T01:58:41Z", false, [], ""]));
+        let fields = [
+            "nyplSource",
+            "nyplType",
+            "updatedDate",
+            "deleted",
+            "locations",
+            "controlNumber",
+        ]
+        .map(|name| stored[name].clone());
+        assert_eq!(
+            json!(fields),
+            json!(["sierra-nypl", "bib", "2012-03-09T01:58:41Z", false, [], ""])
+        );
     }
 
     #[test]
     fn what_cannot_be_stored_is_named() {
         assert!(bib(&json!({})).unwrap_err().starts_with("its id must be"));
-        assert!(bib(&json!({"id": "1", "nyplSource": "a\nb"})).unwrap_err().starts_with("its nyplSource must be"));
+        assert!(
+            bib(&json!({"id": "1", "nyplSource": "a\nb"}))
+                .unwrap_err()
+                .starts_with("its nyplSource must be")
+        );
         assert_eq!(
             bib(&json!({"id": "1", "createdDate": "0000-00-00"})).unwrap_err(),
             "its createdDate is not an ISO 8601 time"

@@ -16,7 +16,9 @@ use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
 use axum::{Extension, Router};
 use futures::future::join_all;
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
+use http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+};
 use http::{HeaderMap, Uri};
 use shelfstream_delivery::secret::{CACHE_LIFE, Secret};
 use shelfstream_delivery::{Edges, Function, Run, SettingError, Settings};
@@ -40,7 +42,9 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
     let mut observers = Vec::new();
     for pipeline in PIPELINES {
         if let Some(table) = settings.optional(pipeline.table_setting) {
-            let settings = [("TABLE", table), ("BUCKET", settings.text("BUCKET")?)].into_iter().collect();
+            let settings = [("TABLE", table), ("BUCKET", settings.text("BUCKET")?)]
+                .into_iter()
+                .collect();
             observers.push(Observer::new(pipeline, &settings, edges)?);
         }
     }
@@ -50,7 +54,11 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
         guard: Guard::new(settings, edges)?,
         token: Secret::new(edges.vault(), settings.text("API_TOKEN_SECRET")?),
     };
-    Ok(Box::new(Service::new(Router::new().route("/", get(show)).with_state(Arc::new(console)))))
+    Ok(Box::new(Service::new(
+        Router::new()
+            .route("/", get(show))
+            .with_state(Arc::new(console)),
+    )))
 }
 
 async fn show(
@@ -59,13 +67,28 @@ async fn show(
     uri: Uri,
     headers: HeaderMap,
 ) -> Response {
-    let token = console.token.text(&run, CACHE_LIFE).await.inspect_err(|fault| run.report("link check", fault));
-    let linked = token.is_ok_and(|token| link::admits(&token, run.now(), uri.query().unwrap_or_default()));
-    let admitted = if linked { Ok(()) } else { console.guard.admit(&run, &headers, Some("read:status")).await };
+    let token = console
+        .token
+        .text(&run, CACHE_LIFE)
+        .await
+        .inspect_err(|fault| run.report("link check", fault));
+    let linked =
+        token.is_ok_and(|token| link::admits(&token, run.now(), uri.query().unwrap_or_default()));
+    let admitted = if linked {
+        Ok(())
+    } else {
+        console
+            .guard
+            .admit(&run, &headers, Some("read:status"))
+            .await
+    };
     let page = match admitted {
         Ok(()) => {
             let overviews = join_all(
-                console.observers.iter().map(async |observer| (observer.pipeline, observer.overview(&run).await)),
+                console
+                    .observers
+                    .iter()
+                    .map(async |observer| (observer.pipeline, observer.overview(&run).await)),
             );
             Html(page::render(&console.stack, run.now(), &overviews.await)).into_response()
         }

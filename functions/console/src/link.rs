@@ -12,22 +12,42 @@ use jiff::Timestamp;
 pub const LIFE: Duration = Duration::from_secs(3_600);
 
 fn signed(token: &str, expires: i64) -> (hmac::Key, String) {
-    (hmac::Key::new(hmac::HMAC_SHA256, token.trim().as_bytes()), format!("status page until {expires}"))
+    (
+        hmac::Key::new(hmac::HMAC_SHA256, token.trim().as_bytes()),
+        format!("status page until {expires}"),
+    )
 }
 
 /// The query of a link that works from `now` on.
 pub fn query(token: &str, now: Timestamp) -> String {
     let expires = (now + LIFE).as_second();
     let (key, text) = signed(token, expires);
-    format!("pass={expires}.{}", BASE64_URL_SAFE_NO_PAD.encode(hmac::sign(&key, text.as_bytes())))
+    format!(
+        "pass={expires}.{}",
+        BASE64_URL_SAFE_NO_PAD.encode(hmac::sign(&key, text.as_bytes()))
+    )
 }
 
 /// Whether a request's query is that of a link which still works.
 pub(crate) fn admits(token: &str, now: Timestamp, query: &str) -> bool {
     let check = || {
-        let (expires, signature) = query.split('&').find_map(|pair| pair.strip_prefix("pass="))?.split_once('.')?;
-        let (key, text) = signed(token, expires.parse().ok().filter(|expires| *expires > now.as_second())?);
-        hmac::verify(&key, text.as_bytes(), &BASE64_URL_SAFE_NO_PAD.decode(signature).ok()?).ok()
+        let (expires, signature) = query
+            .split('&')
+            .find_map(|pair| pair.strip_prefix("pass="))?
+            .split_once('.')?;
+        let (key, text) = signed(
+            token,
+            expires
+                .parse()
+                .ok()
+                .filter(|expires| *expires > now.as_second())?,
+        );
+        hmac::verify(
+            &key,
+            text.as_bytes(),
+            &BASE64_URL_SAFE_NO_PAD.decode(signature).ok()?,
+        )
+        .ok()
     };
     !token.trim().is_empty() && check().is_some()
 }
@@ -43,7 +63,11 @@ mod tests {
         assert!(admits("token", now, &link) && !link.contains("token"));
         assert!(!admits("other", now, &link));
         assert!(!admits("token", now + LIFE, &link));
-        assert!(!admits("token", now + LIFE, &link.replace("pass=4600", "pass=9600")));
+        assert!(!admits(
+            "token",
+            now + LIFE,
+            &link.replace("pass=4600", "pass=9600")
+        ));
         assert!(!admits("token", now, "pass=4600."));
     }
 }

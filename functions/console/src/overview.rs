@@ -133,7 +133,11 @@ pub struct Observer {
 
 impl Observer {
     /// From the settings `TABLE` and `BUCKET`.
-    pub fn new(pipeline: &'static Pipeline, settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(
+        pipeline: &'static Pipeline,
+        settings: &Settings,
+        edges: &dyn Edges,
+    ) -> Result<Self, SettingError> {
         Ok(Self {
             pipeline,
             table: edges.table(settings.text("TABLE")?),
@@ -144,13 +148,22 @@ impl Observer {
 
     /// The state now. A table that cannot be read makes this pipeline fail, and hides no other.
     pub async fn overview(&self, run: &Run) -> Overview {
-        let parked =
-            self.parking.slots().take(MAX_PARKED_COUNTED + 1).map_ok(|slot| ParkedView::from(&slot)).try_collect();
+        let parked = self
+            .parking
+            .slots()
+            .take(MAX_PARKED_COUNTED + 1)
+            .map_ok(|slot| ParkedView::from(&slot))
+            .try_collect();
         match futures::try_join!(Pulse::all(&*self.table), parked, self.watch.status(run)) {
-            Ok((pulses, parked, status)) => summarize(self.pipeline, run.now(), &pulses, parked, status),
+            Ok((pulses, parked, status)) => {
+                summarize(self.pipeline, run.now(), &pulses, parked, status)
+            }
             Err(Fault { reason, .. }) => Overview {
                 health: Health::Failing,
-                last_error: Some(Failure { at: run.now(), reason: format!("its state cannot be read: {reason}") }),
+                last_error: Some(Failure {
+                    at: run.now(),
+                    reason: format!("its state cannot be read: {reason}"),
+                }),
                 ..summarize(self.pipeline, run.now(), &[], Vec::new(), Status::default())
             },
         }
@@ -164,14 +177,29 @@ fn summarize(
     mut parked: Vec<ParkedView>,
     mut status: Status,
 ) -> Overview {
-    let stages: Vec<StageView> =
-        pipeline.stages.iter().map(|stage| view(stage, pipeline.patience, now, pulses)).collect();
-    status.lag_seconds = stages.iter().map(|stage| stage.lag_seconds).fold(status.lag_seconds, Option::max);
+    let stages: Vec<StageView> = pipeline
+        .stages
+        .iter()
+        .map(|stage| view(stage, pipeline.patience, now, pulses))
+        .collect();
+    status.lag_seconds = stages
+        .iter()
+        .map(|stage| stage.lag_seconds)
+        .fold(status.lag_seconds, Option::max);
     // A tenant that rests after a fault leaves no trace in the runs that pass it by.
-    let failing_task = status.tasks.iter().any(|task| task.error.is_some() && !task.paused).then_some(Health::Failing);
-    let behind = status.lag_seconds.is_some_and(|lag| lag > pipeline.patience.as_secs()).then_some(Health::Behind);
-    let count =
-        Count { count: parked.len().min(MAX_PARKED_COUNTED) as u64, or_more: parked.len() > MAX_PARKED_COUNTED };
+    let failing_task = status
+        .tasks
+        .iter()
+        .any(|task| task.error.is_some() && !task.paused)
+        .then_some(Health::Failing);
+    let behind = status
+        .lag_seconds
+        .is_some_and(|lag| lag > pipeline.patience.as_secs())
+        .then_some(Health::Behind);
+    let count = Count {
+        count: parked.len().min(MAX_PARKED_COUNTED) as u64,
+        or_more: parked.len() > MAX_PARKED_COUNTED,
+    };
     parked.sort_by_key(|parked| std::cmp::Reverse(parked.parked_at));
     parked.truncate(PARKED_SHOWN);
     Overview {
@@ -184,7 +212,10 @@ fn summarize(
             .max()
             .unwrap_or(Health::Unused),
         last_success: stages.iter().filter_map(|stage| stage.last_success).max(),
-        last_error: stages.iter().filter_map(|stage| stage.last_error.clone()).max(),
+        last_error: stages
+            .iter()
+            .filter_map(|stage| stage.last_error.clone())
+            .max(),
         stages,
         parked: count,
         latest_parked: parked,
@@ -193,9 +224,15 @@ fn summarize(
 }
 
 fn view(stage: &Stage, patience: Duration, now: Timestamp, pulses: &[Pulse]) -> StageView {
-    let own = || pulses.iter().filter(|pulse| pulse.function == stage.function);
+    let own = || {
+        pulses
+            .iter()
+            .filter(|pulse| pulse.function == stage.function)
+    };
     let latest = own().max_by_key(|pulse| (pulse.at, pulse.error.is_some()));
-    let lag_seconds = latest.filter(|pulse| pulse.at + LAG_LIFE > now).map(|pulse| pulse.lag_seconds);
+    let lag_seconds = latest
+        .filter(|pulse| pulse.at + LAG_LIFE > now)
+        .map(|pulse| pulse.lag_seconds);
     let health = match latest {
         None => Health::Unused,
         Some(pulse) if pulse.error.is_some() => Health::Failing,
@@ -207,8 +244,15 @@ fn view(stage: &Stage, patience: Duration, now: Timestamp, pulses: &[Pulse]) -> 
         function: stage.function,
         health,
         lag_seconds,
-        last_success: own().find(|pulse| pulse.error.is_none()).map(|pulse| pulse.at),
-        last_error: own().find_map(|pulse| Some(Failure { at: pulse.at, reason: pulse.error.clone()? })),
+        last_success: own()
+            .find(|pulse| pulse.error.is_none())
+            .map(|pulse| pulse.at),
+        last_error: own().find_map(|pulse| {
+            Some(Failure {
+                at: pulse.at,
+                reason: pulse.error.clone()?,
+            })
+        }),
     }
 }
 
@@ -224,7 +268,12 @@ pub fn span(seconds: u64) -> String {
 
 /// How long ago something was, or `never`.
 pub fn ago(now: Timestamp, at: Option<Timestamp>) -> String {
-    at.map_or("never".into(), |at| format!("{} ago", span(now.duration_since(at).as_secs().max(0).unsigned_abs())))
+    at.map_or("never".into(), |at| {
+        format!(
+            "{} ago",
+            span(now.duration_since(at).as_secs().max(0).unsigned_abs())
+        )
+    })
 }
 
 #[cfg(test)]
@@ -242,7 +291,11 @@ mod tests {
                 error: failed.then(|| "no".into()),
             };
             view(
-                &Stage { function: "f", scheduled, beside: false },
+                &Stage {
+                    function: "f",
+                    scheduled,
+                    beside: false,
+                },
                 Duration::from_mins(30),
                 now,
                 &runs.iter().map(pulse).collect::<Vec<_>>(),
@@ -251,11 +304,17 @@ mod tests {
         };
         assert_eq!(health(true, &[]), Health::Unused);
         assert_eq!(health(true, &[(10, 0, false), (20, 0, true)]), Health::Ok);
-        assert_eq!(health(true, &[(20, 0, false), (10, 0, true)]), Health::Failing);
+        assert_eq!(
+            health(true, &[(20, 0, false), (10, 0, true)]),
+            Health::Failing
+        );
         assert_eq!(
             [true, false].map(|scheduled| health(scheduled, &[(9_000, 0, false)])),
             [Health::Silent, Health::Ok]
         );
-        assert_eq!([10, 900].map(|age| health(false, &[(age, 5_000, false)])), [Health::Behind, Health::Ok]);
+        assert_eq!(
+            [10, 900].map(|age| health(false, &[(age, 5_000, false)])),
+            [Health::Behind, Health::Ok]
+        );
     }
 }

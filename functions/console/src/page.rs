@@ -34,7 +34,11 @@ pub fn refused() -> String {
 }
 
 pub fn render(stack: &str, now: Timestamp, pipelines: &[(&Pipeline, Overview)]) -> String {
-    let worst = pipelines.iter().map(|(_, overview)| overview.health).max().unwrap_or(Health::Unused);
+    let worst = pipelines
+        .iter()
+        .map(|(_, overview)| overview.health)
+        .max()
+        .unwrap_or(Health::Unused);
     let body = html! {
         header {
             h1 { "shelfstream " span.quiet { "stack " (stack) } }
@@ -43,7 +47,11 @@ pub fn render(stack: &str, now: Timestamp, pipelines: &[(&Pipeline, Overview)]) 
         }
         main { @for (pipeline, overview) in pipelines { (section(now, pipeline, overview)) } }
     };
-    document(&format!("{}: shelfstream {stack}", worst.word()), true, &body)
+    document(
+        &format!("{}: shelfstream {stack}", worst.word()),
+        true,
+        &body,
+    )
 }
 
 fn badge(health: Health) -> Markup {
@@ -112,7 +120,9 @@ fn section(now: Timestamp, pipeline: &Pipeline, overview: &Overview) -> Markup {
 }
 
 fn stage(now: Timestamp, pipeline: &Pipeline, view: &StageView) -> Markup {
-    let last_run = view.last_success.max(view.last_error.as_ref().map(|error| error.at));
+    let last_run = view
+        .last_success
+        .max(view.last_error.as_ref().map(|error| error.at));
     html! {
         div class={ "stage " (view.health.word()) } {
             b { (view.function.trim_start_matches(pipeline.name).trim_start_matches('-').replace('-', " ")) }
@@ -130,16 +140,35 @@ fn segments(task: &Timeline) -> [f64; 4] {
     if task.remaining.count == 0 {
         return [100.0, 0.0, 0.0, 0.0];
     }
-    let whole = task.newest.duration_since(task.oldest).as_secs_f64().max(1e-6);
-    let share = |at: Timestamp| (at.duration_since(task.oldest).as_secs_f64() / whole * 100.0).clamp(0.0, 100.0);
+    let whole = task
+        .newest
+        .duration_since(task.oldest)
+        .as_secs_f64()
+        .max(1e-6);
+    let share = |at: Timestamp| {
+        (at.duration_since(task.oldest).as_secs_f64() / whole * 100.0).clamp(0.0, 100.0)
+    };
     let (foot, head) = (share(task.foot), share(task.head).max(share(task.foot)));
-    let last_sent = if task.foot < task.head { share(task.last_sent).clamp(foot, head) } else { foot };
+    let last_sent = if task.foot < task.head {
+        share(task.last_sent).clamp(foot, head)
+    } else {
+        foot
+    };
     [foot, last_sent - foot, head - last_sent, 100.0 - head]
 }
 
 fn timeline(task: &Timeline) -> Markup {
-    let pointer = |at: Timestamp| if at == Timestamp::UNIX_EPOCH { "the start".into() } else { instant(at) };
-    let parts = ["sent", "gap", "sent", "fresh"].into_iter().zip(segments(task)).filter(|(_, width)| *width > 0.0);
+    let pointer = |at: Timestamp| {
+        if at == Timestamp::UNIX_EPOCH {
+            "the start".into()
+        } else {
+            instant(at)
+        }
+    };
+    let parts = ["sent", "gap", "sent", "fresh"]
+        .into_iter()
+        .zip(segments(task))
+        .filter(|(_, width)| *width > 0.0);
     html! {
         div.task {
             div.line {
@@ -167,7 +196,10 @@ mod tests {
     fn a_timeline_shows_what_is_sent() {
         let at = |second| Timestamp::from_second(second).unwrap();
         let widths = |foot, last_sent, head| {
-            let remaining = Count { count: 1, or_more: false };
+            let remaining = Count {
+                count: 1,
+                or_more: false,
+            };
             let task = Timeline {
                 oldest: at(100),
                 newest: at(200),

@@ -46,15 +46,26 @@ pub struct Stage {
 }
 
 const fn scheduled(function: &'static str) -> Stage {
-    Stage { function, scheduled: true, beside: false }
+    Stage {
+        function,
+        scheduled: true,
+        beside: false,
+    }
 }
 
 const fn on_demand(function: &'static str) -> Stage {
-    Stage { function, scheduled: false, beside: false }
+    Stage {
+        function,
+        scheduled: false,
+        beside: false,
+    }
 }
 
 const fn beside(stage: Stage) -> Stage {
-    Stage { beside: true, ..stage }
+    Stage {
+        beside: true,
+        ..stage
+    }
 }
 
 /// All of them.
@@ -74,13 +85,20 @@ pub const PIPELINES: &[Pipeline] = &[
         table_setting: "SIERRA_TABLE",
         watch: shelfstream_sierra::operations::watch,
         operations: shelfstream_sierra::operations::start,
-        spills: Some(Spills { metric: "SpilledSierra", resend: shelfstream_sierra::operations::resender }),
+        spills: Some(Spills {
+            metric: "SpilledSierra",
+            resend: shelfstream_sierra::operations::resender,
+        }),
     },
     Pipeline {
         name: "pushkb",
         source: "GOKb",
         destination: "FOLIO",
-        stages: &[scheduled("pushkb-ingest"), scheduled("pushkb-push"), beside(on_demand("pushkb-api"))],
+        stages: &[
+            scheduled("pushkb-ingest"),
+            scheduled("pushkb-push"),
+            beside(on_demand("pushkb-api")),
+        ],
         patience: Duration::from_mins(60),
         table_setting: "PUSHKB_TABLE",
         watch: shelfstream_pushkb::operations::watch,
@@ -91,12 +109,19 @@ pub const PIPELINES: &[Pipeline] = &[
         name: "kbart",
         source: "KBART files",
         destination: "Streams and reports",
-        stages: &[scheduled("kbart-intake"), on_demand("kbart-matcher"), scheduled("kbart-publisher")],
+        stages: &[
+            scheduled("kbart-intake"),
+            on_demand("kbart-matcher"),
+            scheduled("kbart-publisher"),
+        ],
         patience: Duration::from_mins(120),
         table_setting: "KBART_TABLE",
         watch: shelfstream_kbart::operations::watch,
         operations: shelfstream_kbart::operations::start,
-        spills: Some(Spills { metric: "SpilledKbart", resend: shelfstream_kbart::operations::resender }),
+        spills: Some(Spills {
+            metric: "SpilledKbart",
+            resend: shelfstream_kbart::operations::resender,
+        }),
     },
     Pipeline {
         name: "dbsync",
@@ -112,7 +137,10 @@ pub const PIPELINES: &[Pipeline] = &[
         table_setting: "DBSYNC_TABLE",
         watch: shelfstream_dbsync::operations::watch,
         operations: shelfstream_dbsync::operations::start,
-        spills: Some(Spills { metric: "SpilledDbSync", resend: shelfstream_dbsync::operations::resender }),
+        spills: Some(Spills {
+            metric: "SpilledDbSync",
+            resend: shelfstream_dbsync::operations::resender,
+        }),
     },
     Pipeline {
         name: "renewals",

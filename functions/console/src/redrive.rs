@@ -35,12 +35,22 @@ const RESENDING_KEPT: Duration = Duration::from_hours(14 * 24);
 pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
     let mut targets = Vec::new();
     for pipeline in PIPELINES {
-        if let (Some(spills), Some(table)) = (&pipeline.spills, settings.optional(pipeline.table_setting)) {
+        if let (Some(spills), Some(table)) =
+            (&pipeline.spills, settings.optional(pipeline.table_setting))
+        {
             let resend = (spills.resend)(&settings.with("TABLE", table), edges)?;
-            targets.push(Target { pipeline, metric: spills.metric, table: edges.table(table), resend });
+            targets.push(Target {
+                pipeline,
+                metric: spills.metric,
+                table: edges.table(table),
+                resend,
+            });
         }
     }
-    Ok(Box::new(Redrive { spill: Spill::new(settings, edges)?, targets }))
+    Ok(Box::new(Redrive {
+        spill: Spill::new(settings, edges)?,
+        targets,
+    }))
 }
 
 struct Redrive {
@@ -70,7 +80,10 @@ enum Consumer {
 impl Consumer {
     fn of(function: &str, pulses: &[Pulse], now: Timestamp) -> Self {
         let own = pulses.iter().filter(|pulse| pulse.function == function);
-        match own.max_by_key(|pulse| (pulse.at, pulse.error.is_some())).filter(|last| last.at >= now - PULSE_LIFE) {
+        match own
+            .max_by_key(|pulse| (pulse.at, pulse.error.is_some()))
+            .filter(|last| last.at >= now - PULSE_LIFE)
+        {
             None => Self::Unknown,
             Some(last) if last.error.is_some() => Self::Failing,
             Some(_) if Behind::among(&[function], pulses, now).is_some() => Self::Behind,
@@ -81,7 +94,9 @@ impl Consumer {
 
 /// Whether a batch came onto its stream as one of the `resendings` did, and so is taken to have spilled before.
 fn has_spilled_before(arrived: &RangeInclusive<Timestamp>, resendings: &[Timestamp]) -> bool {
-    resendings.iter().any(|&at| at <= *arrived.end() && *arrived.start() <= at + RESENDING_LASTS)
+    resendings
+        .iter()
+        .any(|&at| at <= *arrived.end() && *arrived.start() <= at + RESENDING_LASTS)
 }
 
 /// One consumer's batches after a tick.
@@ -96,28 +111,52 @@ struct Totals {
 #[async_trait]
 impl Function for Redrive {
     async fn invoke(&self, _event: &str, run: &Run) -> Result<Value, Fault> {
-        let Contents { batches, resendings } = self.spill.contents(run).await?;
+        let Contents {
+            batches,
+            resendings,
+        } = self.spill.contents(run).await?;
         let mut by_function: BTreeMap<String, Vec<Batch>> = BTreeMap::new();
         for batch in batches {
-            by_function.entry(batch.function.clone()).or_default().push(batch);
+            by_function
+                .entry(batch.function.clone())
+                .or_default()
+                .push(batch);
         }
         let mut reply = BTreeMap::new();
         for (function, batches) in &by_function {
-            match self.targets.iter().find(|target| function.starts_with(target.pipeline.name)) {
+            match self
+                .targets
+                .iter()
+                .find(|target| function.starts_with(target.pipeline.name))
+            {
                 Some(target) => {
                     run.metrics.count(target.metric, batches.len());
-                    let earlier = resendings.iter().filter(|one| one.function == *function).map(|one| one.at);
-                    let turn = Turn { run, spill: &self.spill, target, function, resendings: earlier.collect() };
+                    let earlier = resendings
+                        .iter()
+                        .filter(|one| one.function == *function)
+                        .map(|one| one.at);
+                    let turn = Turn {
+                        run,
+                        spill: &self.spill,
+                        target,
+                        function,
+                        resendings: earlier.collect(),
+                    };
                     reply.insert(function, turn.redrive(batches).await);
                 }
                 None => {
                     let (count, first) = (batches.len(), &batches[0].key);
-                    let why = format!("{count} objects belong to no pipeline of this stack; the first is {first}");
+                    let why = format!(
+                        "{count} objects belong to no pipeline of this stack; the first is {first}"
+                    );
                     run.report("spill bucket", &Fault::misconfigured(why));
                 }
             }
         }
-        for resending in resendings.iter().filter(|one| run.since(one.at) > RESENDING_KEPT) {
+        for resending in resendings
+            .iter()
+            .filter(|one| run.since(one.at) > RESENDING_KEPT)
+        {
             self.spill.forget(resending).await?;
         }
         match run.last_fault() {
@@ -141,7 +180,10 @@ impl Turn<'_> {
     /// A fault is reported, and holds up no other consumer.
     async fn redrive(&self, batches: &[Batch]) -> Totals {
         let waiting: Vec<&Batch> = batches.iter().filter(|batch| !batch.held).collect();
-        let mut totals = Totals { held: batches.len() - waiting.len(), ..Totals::default() };
+        let mut totals = Totals {
+            held: batches.len() - waiting.len(),
+            ..Totals::default()
+        };
         let work = async {
             totals.consumer = self.worst_on_the_way().await?;
             match totals.consumer {
@@ -166,7 +208,12 @@ impl Turn<'_> {
     }
 
     async fn resend(&self, batches: &[&Batch], totals: &mut Totals) -> Result<(), Fault> {
-        self.spill.remember(&Resending { function: self.function.into(), at: self.run.now() }).await?;
+        self.spill
+            .remember(&Resending {
+                function: self.function.into(),
+                at: self.run.now(),
+            })
+            .await?;
         let mut sent = 0;
         for batch in batches {
             if sent >= MESSAGES_A_TICK {
@@ -176,7 +223,10 @@ impl Turn<'_> {
             let resent = async {
                 let messages = self.messages(batch).await?;
                 sent += messages.len();
-                self.target.resend.resend(self.run, self.function, &messages).await
+                self.target
+                    .resend
+                    .resend(self.run, self.function, &messages)
+                    .await
             };
             match resent.await {
                 Ok(()) => {
@@ -198,18 +248,32 @@ impl Turn<'_> {
     /// Gives a consumer whose whole stream has spilled something to run on, so that the next tick knows how it is.
     /// The batch stays. The message is chosen by chance, since some never reach the consumer.
     async fn send_one_copy(&self, batches: &[&Batch]) -> Result<(), Fault> {
-        let Some(batch) = fastrand::choice(batches) else { return Ok(()) };
+        let Some(batch) = fastrand::choice(batches) else {
+            return Ok(());
+        };
         let sent = async {
             let one = Vec::from_iter(fastrand::choice(self.messages(batch).await?));
-            self.target.resend.resend(self.run, self.function, &one).await
+            self.target
+                .resend
+                .resend(self.run, self.function, &one)
+                .await
         };
-        sent.await.or_else(|fault| if fault.kind == FaultKind::Rejected { Ok(()) } else { Err(fault) })
+        sent.await.or_else(|fault| {
+            if fault.kind == FaultKind::Rejected {
+                Ok(())
+            } else {
+                Err(fault)
+            }
+        })
     }
 
     /// A batch's messages, unless it must not go back.
     async fn messages(&self, batch: &Batch) -> Result<Vec<Message>, Fault> {
         let report = self.spill.open(batch).await?;
-        if report.arrived.is_some_and(|arrived| has_spilled_before(&arrived, &self.resendings)) {
+        if report
+            .arrived
+            .is_some_and(|arrived| has_spilled_before(&arrived, &self.resendings))
+        {
             return Err(Fault::rejected(
                 "it spilled again after it was sent back; one of its records may be the cause",
             ));
@@ -236,9 +300,18 @@ mod tests {
             (vec![pulse("other", 1, 0, false)], Consumer::Unknown),
             (vec![pulse("own", 16, 0, false)], Consumer::Unknown),
             (vec![pulse("own", 16, 0, true)], Consumer::Unknown),
-            (vec![pulse("own", 1, 600, false), pulse("own", 2, 0, true)], Consumer::Well),
-            (vec![pulse("own", 2, 0, false), pulse("own", 1, 0, true)], Consumer::Failing),
-            (vec![pulse("own", 1, 0, true), pulse("own", 1, 0, false)], Consumer::Failing),
+            (
+                vec![pulse("own", 1, 600, false), pulse("own", 2, 0, true)],
+                Consumer::Well,
+            ),
+            (
+                vec![pulse("own", 2, 0, false), pulse("own", 1, 0, true)],
+                Consumer::Failing,
+            ),
+            (
+                vec![pulse("own", 1, 0, true), pulse("own", 1, 0, false)],
+                Consumer::Failing,
+            ),
             (vec![pulse("own", 1, 601, false)], Consumer::Behind),
         ] {
             assert_eq!(Consumer::of("own", &pulses, now), expected, "{pulses:?}");

@@ -55,8 +55,17 @@ impl<'a> Verification<'a> {
         restart: bool,
     ) -> Result<Self, Fault> {
         let cursor = Cursor::new(table, if repair { "verify-repair" } else { "verify" });
-        let progress = if restart { Progress::default() } else { cursor.read().await?.state };
-        Ok(Self { operations, cursor, progress, repair })
+        let progress = if restart {
+            Progress::default()
+        } else {
+            cursor.read().await?.state
+        };
+        Ok(Self {
+            operations,
+            cursor,
+            progress,
+            repair,
+        })
     }
 
     /// The totals so far.
@@ -65,8 +74,15 @@ impl<'a> Verification<'a> {
     }
 
     /// Compares the next page, and gives false after the last. Findings go to `found` before the place is stored.
-    pub async fn step(&mut self, run: &Run, mut found: impl FnMut(&Finding)) -> Result<bool, Fault> {
-        let page = self.operations.verify(run, self.progress.place.clone(), self.repair).await?;
+    pub async fn step(
+        &mut self,
+        run: &Run,
+        mut found: impl FnMut(&Finding),
+    ) -> Result<bool, Fault> {
+        let page = self
+            .operations
+            .verify(run, self.progress.place.clone(), self.repair)
+            .await?;
         let mut totals = self.progress.totals;
         totals.checked += page.checked;
         for finding in &page.findings {
@@ -78,10 +94,17 @@ impl<'a> Verification<'a> {
                 Damage::Orphaned => &mut totals.orphaned,
             } += 1;
         }
-        self.progress = Progress { place: page.next, totals };
+        self.progress = Progress {
+            place: page.next,
+            totals,
+        };
         let more = self.progress.place.is_some();
         let store = |stored: &mut Progress| {
-            *stored = if more { self.progress.clone() } else { Progress::default() };
+            *stored = if more {
+                self.progress.clone()
+            } else {
+                Progress::default()
+            };
             Ok(())
         };
         self.cursor.overrule(store).await.map(|_| more)

@@ -59,8 +59,15 @@ impl FromRequestParts<Arc<Api>> for Call {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self, Problem> {
-        let run = parts.extensions.get::<Run>().ok_or_else(|| Fault::misconfigured("a request has no run"))?;
-        let scope = if parts.method.is_safe() { "read:dbsync" } else { "write:dbsync" };
+        let run = parts
+            .extensions
+            .get::<Run>()
+            .ok_or_else(|| Fault::misconfigured("a request has no run"))?;
+        let scope = if parts.method.is_safe() {
+            "read:dbsync"
+        } else {
+            "write:dbsync"
+        };
         let admitted = api.guard.admit(run, &parts.headers, Some(scope)).await;
         admitted.map_err(|refusal| Problem(refusal.status, refusal.message))?;
         Ok(Self(api.clone(), run.clone()))
@@ -87,21 +94,44 @@ impl From<Fault> for Problem {
             return Self(StatusCode::BAD_REQUEST, fault.reason);
         }
         tracing::error!(kind = ?fault.kind, reason = %fault, "request failed");
-        Self(StatusCode::SERVICE_UNAVAILABLE, "The request could not be completed. It is safe to send it again.".into())
+        Self(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "The request could not be completed. It is safe to send it again.".into(),
+        )
     }
 }
 
 /// One event, or a list of them.
-async fn events(Call(api, run): Call, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
+async fn events(
+    Call(api, run): Call,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Result<Response, Problem> {
     let whole: &RawValue = body::parse(&body, MAX_EVENTS_BYTES)?;
-    let events = if whole.get().starts_with('[') { body::parse(&body, MAX_EVENTS_BYTES)? } else { vec![whole] };
+    let events = if whole.get().starts_with('[') {
+        body::parse(&body, MAX_EVENTS_BYTES)?
+    } else {
+        vec![whole]
+    };
     if events.len() > MAX_EVENTS {
-        let words = format!("The body has {} events, and the limit is {MAX_EVENTS}.", events.len());
+        let words = format!(
+            "The body has {} events, and the limit is {MAX_EVENTS}.",
+            events.len()
+        );
         return Err(Problem(StatusCode::PAYLOAD_TOO_LARGE, words));
     }
-    let event_type = headers.get(EVENT_TYPE_HEADER.to_lowercase()).and_then(|value| value.to_str().ok());
-    let messages = events.into_iter().map(|event| message(event, event_type)).collect();
-    Ok((StatusCode::ACCEPTED, Json(api.intake.accept(&run, messages).await?)).into_response())
+    let event_type = headers
+        .get(EVENT_TYPE_HEADER.to_lowercase())
+        .and_then(|value| value.to_str().ok());
+    let messages = events
+        .into_iter()
+        .map(|event| message(event, event_type))
+        .collect();
+    Ok((
+        StatusCode::ACCEPTED,
+        Json(api.intake.accept(&run, messages).await?),
+    )
+        .into_response())
 }
 
 /// An event that needs a header of its own comes as `{"headers": …, "body": …}`.
@@ -113,22 +143,37 @@ fn message(event: &RawValue, event_type: Option<&str>) -> Message {
         body: &'a RawValue,
     }
     let wrapped = serde_json::from_str::<Wrapped>(event.get()).ok();
-    let own_type = wrapped.as_ref().and_then(|wrapped| wrapped.headers.get(EVENT_TYPE_HEADER)?.as_str());
+    let own_type = wrapped
+        .as_ref()
+        .and_then(|wrapped| wrapped.headers.get(EVENT_TYPE_HEADER)?.as_str());
     Message {
-        body: wrapped.as_ref().map_or(event, |wrapped| wrapped.body).get().into(),
+        body: wrapped
+            .as_ref()
+            .map_or(event, |wrapped| wrapped.body)
+            .get()
+            .into(),
         event_type: own_type.or(event_type).map(str::to_owned),
         ..Message::default()
     }
 }
 
-async fn status(Call(api, run): Call, filter: Result<Query<Filter>, QueryRejection>) -> Result<Json<Value>, Problem> {
-    let Query(filter) = filter.map_err(|rejection| Problem(StatusCode::BAD_REQUEST, rejection.body_text()))?;
+async fn status(
+    Call(api, run): Call,
+    filter: Result<Query<Filter>, QueryRejection>,
+) -> Result<Json<Value>, Problem> {
+    let Query(filter) =
+        filter.map_err(|rejection| Problem(StatusCode::BAD_REQUEST, rejection.body_text()))?;
     let found = api.statuses.search(&filter).await?;
-    Ok(Json(json!({"queue": api.gauge.read(&run).await?, "rows": found.rows, "next": found.next})))
+    Ok(Json(
+        json!({"queue": api.gauge.read(&run).await?, "rows": found.rows, "next": found.next}),
+    ))
 }
 
 async fn submit(Call(api, run): Call, body: Bytes) -> Result<Response, Problem> {
-    let report = api.jobs.submit(&run, body::parse(&body, MAX_ORDER_BYTES)?).await?;
+    let report = api
+        .jobs
+        .submit(&run, body::parse(&body, MAX_ORDER_BYTES)?)
+        .await?;
     Ok((StatusCode::ACCEPTED, Json(report)).into_response())
 }
 
@@ -136,12 +181,26 @@ async fn jobs(Call(api, _): Call) -> Result<Json<Value>, Problem> {
     Ok(Json(json!({"jobs": api.jobs.list().await?})))
 }
 
-async fn job(Call(api, _): Call, id: Result<Path<Uuid>, PathRejection>) -> Result<Json<Report>, Problem> {
-    api.jobs.find(id.map_err(|_| no_job())?.0).await?.map(Json).ok_or_else(no_job)
+async fn job(
+    Call(api, _): Call,
+    id: Result<Path<Uuid>, PathRejection>,
+) -> Result<Json<Report>, Problem> {
+    api.jobs
+        .find(id.map_err(|_| no_job())?.0)
+        .await?
+        .map(Json)
+        .ok_or_else(no_job)
 }
 
-async fn cancel(Call(api, _): Call, id: Result<Path<Uuid>, PathRejection>) -> Result<Json<Report>, Problem> {
-    api.jobs.cancel(id.map_err(|_| no_job())?.0).await?.map(Json).ok_or_else(no_job)
+async fn cancel(
+    Call(api, _): Call,
+    id: Result<Path<Uuid>, PathRejection>,
+) -> Result<Json<Report>, Problem> {
+    api.jobs
+        .cancel(id.map_err(|_| no_job())?.0)
+        .await?
+        .map(Json)
+        .ok_or_else(no_job)
 }
 
 fn no_job() -> Problem {

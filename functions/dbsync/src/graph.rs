@@ -56,7 +56,11 @@ impl Share {
                 None => (Map::new(), keys.into()),
             },
             graph @ Value::Array(_) => (Map::new(), graph),
-            _ => return Err(Fault::refused("the answer is neither a JSON object nor a list")),
+            _ => {
+                return Err(Fault::refused(
+                    "the answer is neither a JSON object nor a list",
+                ));
+            }
         };
         let graph = match graph {
             Value::Array(nodes) => nodes,
@@ -70,7 +74,10 @@ impl Share {
         let shorten = |id: &str| {
             let (resource, fragment) = id.split_at(id.find('#').unwrap_or(id.len()));
             let path = roots.and_then(|roots| Path::of_id(resource, roots).ok());
-            path.map_or_else(|| id.to_owned(), |path| format!("{}{fragment}", path.base()))
+            path.map_or_else(
+                || id.to_owned(),
+                |path| format!("{}{fragment}", path.base()),
+            )
         };
         let document = match keys.remove("@id") {
             Some(Value::String(id)) if !id.is_empty() => shorten(&id),
@@ -78,12 +85,16 @@ impl Share {
             Some(_) => return Err(Fault::rejected("the answer's @id is not a string")),
         };
         if document.len() > MAX_DOCUMENT_ID_BYTES {
-            return Err(Fault::rejected(format_args!("the document's id is over {MAX_DOCUMENT_ID_BYTES} bytes")));
+            return Err(Fault::rejected(format_args!(
+                "the document's id is over {MAX_DOCUMENT_ID_BYTES} bytes"
+            )));
         }
         let (alone, mut nodes) = (graph.len() == 1, Vec::new());
         for (place, mut node) in graph.into_iter().enumerate() {
             if !node.is_object() {
-                return Err(Fault::rejected(format_args!("@graph[{place}] is not an object")));
+                return Err(Fault::rejected(format_args!(
+                    "@graph[{place}] is not an object"
+                )));
             }
             // Without an id, a node could never be replaced or removed.
             node["@id"] = match node_id(&node) {
@@ -98,17 +109,35 @@ impl Share {
         nodes.reverse();
         nodes.retain(|node| seen.insert(node_id(node).to_owned()));
         nodes.reverse();
-        Ok(Some(Self { document, nodes, keys }))
+        Ok(Some(Self {
+            document,
+            nodes,
+            keys,
+        }))
     }
 
     pub fn holding(&self) -> Holding {
-        let nodes = self.nodes.iter().map(|node| node_id(node).to_owned()).collect();
-        Holding { nodes, keys: self.keys.keys().filter(|key| *key != "roles").cloned().collect() }
+        let nodes = self
+            .nodes
+            .iter()
+            .map(|node| node_id(node).to_owned())
+            .collect();
+        Holding {
+            nodes,
+            keys: self
+                .keys
+                .keys()
+                .filter(|key| *key != "roles")
+                .cloned()
+                .collect(),
+        }
     }
 
     /// Where the resource was imported from, if it says.
     pub fn source(&self) -> Option<&Value> {
-        self.keys.get("source").or_else(|| self.nodes.iter().find_map(|node| node["_"].get("source")))
+        self.keys
+            .get("source")
+            .or_else(|| self.nodes.iter().find_map(|node| node["_"].get("source")))
     }
 }
 
@@ -132,17 +161,32 @@ impl Edit<'_> {
 }
 
 /// The document after `edits`, without computed roles, or nothing if it has no nodes left.
-pub fn merge(id: &str, stored: Option<Map<String, Value>>, edits: &[&Edit], now: Timestamp) -> Option<Value> {
+pub fn merge(
+    id: &str,
+    stored: Option<Map<String, Value>>,
+    edits: &[&Edit],
+    now: Timestamp,
+) -> Option<Value> {
     let mut document = stored.unwrap_or_default();
     let mut graph = match document.remove("@graph") {
         Some(Value::Array(nodes)) => nodes,
         other => values(&other.unwrap_or_default()).to_vec(),
     };
     // Drops go first: a node may be passing from one path to another.
-    let dropped: BTreeSet<&str> = edits.iter().flat_map(|edit| &edit.drop.nodes).map(String::as_str).collect();
-    let taken_over: BTreeSet<String> =
-        edits.iter().filter(|edit| edit.first).map(|edit| edit.notice.path.base().to_string()).collect();
-    let left_over = |id: &str| id.split_once('#').is_some_and(|(path, _)| taken_over.contains(path));
+    let dropped: BTreeSet<&str> = edits
+        .iter()
+        .flat_map(|edit| &edit.drop.nodes)
+        .map(String::as_str)
+        .collect();
+    let taken_over: BTreeSet<String> = edits
+        .iter()
+        .filter(|edit| edit.first)
+        .map(|edit| edit.notice.path.base().to_string())
+        .collect();
+    let left_over = |id: &str| {
+        id.split_once('#')
+            .is_some_and(|(path, _)| taken_over.contains(path))
+    };
     graph.retain(|node| !dropped.contains(node_id(node)) && !left_over(node_id(node)));
     for key in edits.iter().flat_map(|edit| &edit.drop.keys) {
         document.retain(|other, _| other != key);
@@ -157,7 +201,12 @@ pub fn merge(id: &str, stored: Option<Map<String, Value>>, edits: &[&Edit], now:
     given.reverse();
     given.retain(|(node, _)| replaced.insert(node_id(node)));
     graph.retain(|node| !replaced.contains(node_id(node)));
-    graph.extend(given.into_iter().rev().map(|(node, notice)| stamped(node.clone(), notice, now)));
+    graph.extend(
+        given
+            .into_iter()
+            .rev()
+            .map(|(node, notice)| stamped(node.clone(), notice, now)),
+    );
     (!graph.is_empty()).then(|| {
         document.extend([("@id".into(), id.into()), ("@graph".into(), graph.into())]);
         document.into()
@@ -184,7 +233,11 @@ fn stamped(mut node: Value, notice: &Notice, now: Timestamp) -> Value {
 pub fn unstamped(node: &Value) -> Value {
     let mut node = node.clone();
     if let Some(fields) = node.as_object_mut() {
-        let mut own = fields.get("_").and_then(Value::as_object).cloned().unwrap_or_default();
+        let mut own = fields
+            .get("_")
+            .and_then(Value::as_object)
+            .cloned()
+            .unwrap_or_default();
         own.retain(|key, _| !["updated", "update", "event"].contains(&key.as_str()));
         fields.insert("_".into(), own.into());
     }
@@ -205,18 +258,35 @@ mod tests {
         for (body, ids) in [
             (json!({"@id": url}), vec!["/a"]),
             (json!({"@graph": {"name": "x"}}), vec!["/a"]),
-            (json!([{"@id": format!("{url}#b")}, {}]), vec!["/a#b", "/a#node-1"]),
-            (json!({"@graph": [{"@id": "urn:x"}, {"@id": "urn:x"}]}), vec!["urn:x"]),
+            (
+                json!([{"@id": format!("{url}#b")}, {}]),
+                vec!["/a#b", "/a#node-1"],
+            ),
+            (
+                json!({"@graph": [{"@id": "urn:x"}, {"@id": "urn:x"}]}),
+                vec!["urn:x"],
+            ),
         ] {
             let share = read(body).unwrap().unwrap();
-            assert_eq!((share.document.as_str(), share.nodes.iter().map(node_id).collect()), ("/a", ids));
+            assert_eq!(
+                (
+                    share.document.as_str(),
+                    share.nodes.iter().map(node_id).collect()
+                ),
+                ("/a", ids)
+            );
         }
     }
 
     #[test]
     fn nonsense_is_not_mistaken_for_an_empty_graph() {
         assert_eq!(read(json!({"@id": "/a", "@graph": []})), Ok(None));
-        for body in [json!(null), json!("x"), json!({"@graph": [1]}), json!({"@id": 1, "@graph": [{}]})] {
+        for body in [
+            json!(null),
+            json!("x"),
+            json!({"@graph": [1]}),
+            json!({"@id": 1, "@graph": [{}]}),
+        ] {
             assert!(read(body.clone()).is_err(), "{body}");
         }
         assert!(read(json!({"@id": "x".repeat(513), "@graph": [{}]})).is_err());

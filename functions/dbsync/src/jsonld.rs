@@ -16,7 +16,12 @@ pub fn values(property: &Value) -> &[Value] {
 
 /// A property's values as text: each a string, or an object's `@id` or `@value`.
 pub fn texts(property: &Value) -> impl Iterator<Item = &str> {
-    values(property).iter().filter_map(|value| value.as_str().or(value["@id"].as_str()).or(value["@value"].as_str()))
+    values(property).iter().filter_map(|value| {
+        value
+            .as_str()
+            .or(value["@id"].as_str())
+            .or(value["@value"].as_str())
+    })
 }
 
 /// An instant as JavaScript writes it, which is what fin's readers expect.

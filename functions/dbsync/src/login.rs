@@ -23,7 +23,10 @@ impl Login for Basic {
             username: String,
             password: String,
         }
-        let Account { username, password } = self.0.current(run, r#"{"username": "…", "password": "…"}"#).await?;
+        let Account { username, password } = self
+            .0
+            .current(run, r#"{"username": "…", "password": "…"}"#)
+            .await?;
         let pair = BASE64_STANDARD.encode(format!("{username}:{password}"));
         Token::new(AUTHORIZATION, &format!("Basic {pair}"), CACHE_LIFE)
     }
@@ -63,15 +66,23 @@ impl Login for PasswordGrant {
                 ("scope", "roles openid profile email"),
             ])
             .finish();
-        let request =
-            Request { harmless: true, ..Request::post(self.url.clone(), "application/x-www-form-urlencoded", form) };
+        let request = Request {
+            harmless: true,
+            ..Request::post(self.url.clone(), "application/x-www-form-urlencoded", form)
+        };
         let grant: Grant = client
             .call(run, &request, |reply| match reply.status {
                 StatusCode::BAD_REQUEST => Err(reply.fault().classed(FaultKind::Denied)),
                 _ => reply.json(),
             })
             .await?;
-        let life = grant.expires_in.map_or(CACHE_LIFE, |seconds| Duration::from_secs(seconds.into()));
-        Token::new(AUTHORIZATION, &format!("Bearer {}", grant.access_token), life)
+        let life = grant
+            .expires_in
+            .map_or(CACHE_LIFE, |seconds| Duration::from_secs(seconds.into()));
+        Token::new(
+            AUTHORIZATION,
+            &format!("Bearer {}", grant.access_token),
+            life,
+        )
     }
 }

@@ -32,7 +32,10 @@ pub struct Models {
 }
 
 fn usually_ignored() -> Vec<String> {
-    vec!["http://digital.ucdavis.edu/schema#FinIoIndirectReference".into(), ACL.into()]
+    vec![
+        "http://digital.ucdavis.edu/schema#FinIoIndirectReference".into(),
+        ACL.into(),
+    ]
 }
 
 /// One kind of search document.
@@ -60,7 +63,9 @@ pub(crate) struct Binding {
 }
 
 fn pattern<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Regex>, D::Error> {
-    Regex::new(&String::deserialize(deserializer)?).map(Some).map_err(serde::de::Error::custom)
+    Regex::new(&String::deserialize(deserializer)?)
+        .map(Some)
+        .map_err(serde::de::Error::custom)
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -75,16 +80,29 @@ struct Layout {
 impl Binding {
     /// What the paths that it accepts start with.
     pub fn key_prefixes(&self) -> Vec<String> {
-        if self.prefixes.is_empty() { vec!["/".into()] } else { self.prefixes.clone() }
+        if self.prefixes.is_empty() {
+            vec!["/".into()]
+        } else {
+            self.prefixes.clone()
+        }
     }
 
     pub fn accepts_path(&self, path: &Path) -> bool {
-        (self.prefixes.is_empty() || self.prefixes.iter().any(|prefix| path.as_str().starts_with(prefix)))
-            && self.pattern.as_ref().is_none_or(|pattern| pattern.is_match(path.as_str()))
+        (self.prefixes.is_empty()
+            || self
+                .prefixes
+                .iter()
+                .any(|prefix| path.as_str().starts_with(prefix)))
+            && self
+                .pattern
+                .as_ref()
+                .is_none_or(|pattern| pattern.is_match(path.as_str()))
     }
 
     pub fn accepts(&self, path: &Path, types: &[String], workflows: &[String]) -> bool {
-        let any = |wanted: &[String], has: &[String]| wanted.is_empty() || wanted.iter().any(|one| has.contains(one));
+        let any = |wanted: &[String], has: &[String]| {
+            wanted.is_empty() || wanted.iter().any(|one| has.contains(one))
+        };
         self.accepts_path(path) && any(&self.types, types) && any(&self.workflows, workflows)
     }
 }
@@ -92,12 +110,18 @@ impl Binding {
 impl Model {
     /// The alias that readers search.
     pub fn read_alias(&self) -> String {
-        self.index.read_alias.clone().unwrap_or_else(|| format!("{}-read", self.name))
+        self.index
+            .read_alias
+            .clone()
+            .unwrap_or_else(|| format!("{}-read", self.name))
     }
 
     /// The alias that we read and write through.
     pub fn write_alias(&self) -> String {
-        self.index.write_alias.clone().unwrap_or_else(|| format!("{}-write", self.name))
+        self.index
+            .write_alias
+            .clone()
+            .unwrap_or_else(|| format!("{}-write", self.name))
     }
 
     /// The body that creates its index, with the fields that removal and access control depend on.
@@ -105,8 +129,13 @@ impl Model {
         let mut mappings = self.index.mappings.clone();
         mappings.entry("dynamic").or_insert(false.into());
         if let Value::Object(fields) = mappings.entry("properties").or_insert(json!({})) {
-            let has_node_id = fields.get("@graph").is_some_and(|graph| !graph["properties"]["@id"].is_null());
-            for name in ["@id", "roles"].into_iter().chain((!has_node_id).then_some("@graph.@id")) {
+            let has_node_id = fields
+                .get("@graph")
+                .is_some_and(|graph| !graph["properties"]["@id"].is_null());
+            for name in ["@id", "roles"]
+                .into_iter()
+                .chain((!has_node_id).then_some("@graph.@id"))
+            {
                 fields.entry(name).or_insert(json!({"type": "keyword"}));
             }
         }
@@ -118,15 +147,33 @@ impl Model {
         let word = |text: &str| {
             (1..=MAX_NAME_BYTES).contains(&text.len())
                 && text.starts_with(|c: char| c.is_ascii_alphanumeric())
-                && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+                && text
+                    .chars()
+                    .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
         };
-        let mut names = [&self.name].into_iter().chain(&self.index.read_alias).chain(&self.index.write_alias);
-        let Binding { prefixes, pattern, types, workflows } = &self.bind;
+        let mut names = [&self.name]
+            .into_iter()
+            .chain(&self.index.read_alias)
+            .chain(&self.index.write_alias);
+        let Binding {
+            prefixes,
+            pattern,
+            types,
+            workflows,
+        } = &self.bind;
         if !names.all(|name| word(name) && *name == name.to_lowercase()) {
-            Err(format!("a name or alias must be 1 to {MAX_NAME_BYTES} small letters, digits, -, _ or ."))
+            Err(format!(
+                "a name or alias must be 1 to {MAX_NAME_BYTES} small letters, digits, -, _ or ."
+            ))
         } else if !self.transform.as_deref().is_none_or(word) {
-            Err(format!("a transform must be 1 to {MAX_NAME_BYTES} letters, digits, -, _ or ."))
-        } else if prefixes.is_empty() && pattern.is_none() && types.is_empty() && workflows.is_empty() {
+            Err(format!(
+                "a transform must be 1 to {MAX_NAME_BYTES} letters, digits, -, _ or ."
+            ))
+        } else if prefixes.is_empty()
+            && pattern.is_none()
+            && types.is_empty()
+            && workflows.is_empty()
+        {
             Err("`bind` needs prefixes, a pattern, types or workflows; the prefix / binds everything".into())
         } else if prefixes.iter().any(|prefix| !prefix.starts_with('/')) {
             Err("a prefix must start with /".into())
@@ -140,17 +187,26 @@ impl Models {
     /// Reads and checks a file. The error names the line or the model.
     pub fn parse(yaml: &str) -> Result<Self, String> {
         if yaml.len() > MAX_BYTES {
-            return Err(format!("the file is {} bytes, and the limit is {MAX_BYTES}", yaml.len()));
+            return Err(format!(
+                "the file is {} bytes, and the limit is {MAX_BYTES}",
+                yaml.len()
+            ));
         }
-        let file: Self = serde_saphyr::from_str(yaml).map_err(|error| error.without_snippet().to_string())?;
+        let file: Self =
+            serde_saphyr::from_str(yaml).map_err(|error| error.without_snippet().to_string())?;
         if !(1..=MAX_MODELS).contains(&file.models.len()) {
             return Err(format!("there must be 1 to {MAX_MODELS} models"));
         }
         let (mut names, mut aliases) = (BTreeSet::new(), BTreeSet::new());
         for model in &file.models {
-            model.check().map_err(|problem| format!("model {:?}: {problem}", model.name))?;
+            model
+                .check()
+                .map_err(|problem| format!("model {:?}: {problem}", model.name))?;
             if !names.insert(&model.name) || !aliases.insert(model.write_alias()) {
-                return Err(format!("model {:?}: an earlier model has the same name or write alias", model.name));
+                return Err(format!(
+                    "model {:?}: an earlier model has the same name or write alias",
+                    model.name
+                ));
             }
         }
         Ok(file)
@@ -158,7 +214,10 @@ impl Models {
 
     /// The first model, by name, whose name is `from` or later.
     pub(crate) fn first_from(&self, from: &str) -> Option<&Model> {
-        self.models.iter().filter(|model| *model.name >= *from).min_by_key(|model| &model.name)
+        self.models
+            .iter()
+            .filter(|model| *model.name >= *from)
+            .min_by_key(|model| &model.name)
     }
 
     pub(crate) fn named(&self, name: &str) -> Option<&Model> {
@@ -183,16 +242,29 @@ pub struct Registry {
 impl Registry {
     /// The registry in the function's `TABLE`.
     pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
-        Ok(Self { table: edges.table(settings.text("TABLE")?), parsed: Mutex::default() })
+        Ok(Self {
+            table: edges.table(settings.text("TABLE")?),
+            parsed: Mutex::default(),
+        })
     }
 
     /// Replaces the models, from the workers' next batch on.
     pub async fn apply(&self, run: &Run, yaml: &str) -> Result<Models, Fault> {
         let models = Models::parse(yaml).map_err(Fault::rejected)?;
         if Value::from(yaml).to_string().len() > MAX_STORED_BYTES {
-            return Err(Fault::rejected(format_args!("the file is over {MAX_STORED_BYTES} bytes once it is escaped")));
+            return Err(Fault::rejected(format_args!(
+                "the file is over {MAX_STORED_BYTES} bytes once it is escaped"
+            )));
         }
-        self.table.put(Row::of(Self::key(), &Applied { yaml: yaml.into(), applied_at: run.now() })?).await?;
+        self.table
+            .put(Row::of(
+                Self::key(),
+                &Applied {
+                    yaml: yaml.into(),
+                    applied_at: run.now(),
+                },
+            )?)
+            .await?;
         Ok(models)
     }
 
@@ -214,12 +286,17 @@ impl Registry {
 
     async fn row(&self) -> Result<Row, Fault> {
         let row = self.table.get(&Self::key()).await?;
-        row.ok_or_else(|| Fault::misconfigured("there are no models; run `shelfstream dbsync apply FILE`"))
+        row.ok_or_else(|| {
+            Fault::misconfigured("there are no models; run `shelfstream dbsync apply FILE`")
+        })
     }
 
     fn open(row: &Row) -> Result<Models, Fault> {
         let Applied { yaml, applied_at } = row.document()?;
-        Ok(Models { applied_at, ..Models::parse(&yaml).map_err(|problem| row.damaged(&problem))? })
+        Ok(Models {
+            applied_at,
+            ..Models::parse(&yaml).map_err(|problem| row.damaged(&problem))?
+        })
     }
 
     fn key() -> Key {
@@ -236,7 +313,11 @@ mod tests {
         let yaml = "models: [{name: a, bind: {prefixes: [/a/, /b/], pattern: 'x$', types: [T, U], workflows: [w]}}]";
         let models = Models::parse(yaml).unwrap();
         let binds = |path, kind: &str, workflow: &str| {
-            models.models[0].bind.accepts(&Path::parse(path).unwrap(), &[kind.into()], &[workflow.into()])
+            models.models[0].bind.accepts(
+                &Path::parse(path).unwrap(),
+                &[kind.into()],
+                &[workflow.into()],
+            )
         };
         assert!(binds("/b/x", "U", "w"));
         assert!(!binds("/c/x", "U", "w") && !binds("/b/y", "U", "w"));
@@ -247,12 +328,24 @@ mod tests {
     fn mistakes_say_where() {
         for (yaml, words) in [
             ("models:\n- name: a\n  bnid: {}", "line 3"),
-            ("models:\n- name: a\n  bind: {pattern: '('}", "unclosed group"),
-            ("models: [{name: A, bind: {prefixes: [/]}}]", "model \"A\": a name"),
+            (
+                "models:\n- name: a\n  bind: {pattern: '('}",
+                "unclosed group",
+            ),
+            (
+                "models: [{name: A, bind: {prefixes: [/]}}]",
+                "model \"A\": a name",
+            ),
             ("models: [{name: a, bind: {}}]", "`bind` needs"),
             ("models: [{name: a, bind: {prefixes: [a]}}]", "start with /"),
-            ("models: [{name: a, transform: ../x, bind: {prefixes: [/]}}]", "a transform"),
-            ("models: [{name: a, bind: {types: [T]}}, {name: a, bind: {types: [U]}}]", "same name"),
+            (
+                "models: [{name: a, transform: ../x, bind: {prefixes: [/]}}]",
+                "a transform",
+            ),
+            (
+                "models: [{name: a, bind: {types: [T]}}, {name: a, bind: {types: [U]}}]",
+                "same name",
+            ),
             ("models: []", "1 to 50"),
         ] {
             let problem = Models::parse(yaml).unwrap_err();

@@ -27,17 +27,28 @@ impl Path {
             return Ok(Self::root());
         }
         let text = text.strip_suffix('/').unwrap_or(text);
-        let Some(segments) = text.strip_prefix('/') else { return Err("a path must start with /".into()) };
+        let Some(segments) = text.strip_prefix('/') else {
+            return Err("a path must start with /".into());
+        };
         if text.len() > MAX_BYTES {
-            return Err(format!("the path is {} bytes, and the limit is {MAX_BYTES}", text.len()));
+            return Err(format!(
+                "the path is {} bytes, and the limit is {MAX_BYTES}",
+                text.len()
+            ));
         }
         if text.contains(|c: char| c.is_control() || "?#\\".contains(c)) {
             return Err("a path must not hold ?, #, \\ or a control character".into());
         }
         for segment in segments.split('/') {
-            let plain = segment.to_ascii_lowercase().replace("%2e", ".").replace("%3a", ":");
+            let plain = segment
+                .to_ascii_lowercase()
+                .replace("%2e", ".")
+                .replace("%3a", ":");
             // A proxy may decode an escaped slash, and a servlet container drops what follows a semicolon.
-            let plain = plain.replace("%2f", "/").replace("%5c", "/").replace("%3b", ";");
+            let plain = plain
+                .replace("%2f", "/")
+                .replace("%5c", "/")
+                .replace("%3b", ";");
             let mut parts = plain.split('/').filter_map(|part| part.split(';').next());
             if plain.is_empty() || parts.clone().any(|part| matches!(part, "." | "..")) {
                 return Err("a path must not have an empty, . or .. segment".into());
@@ -56,7 +67,11 @@ impl Path {
             Some(at) => Some(&id[at + USUAL_ROOT.len()..]),
             None => id.ends_with(USUAL_ROOT).then_some("/"),
         };
-        Self::parse(below(id, roots).or_else(below_usual).ok_or("the id is not in the repository")?)
+        Self::parse(
+            below(id, roots)
+                .or_else(below_usual)
+                .ok_or("the id is not in the repository")?,
+        )
     }
 
     /// The resource that a link points to, if it is under one of `roots`.
@@ -71,7 +86,11 @@ impl Path {
 
     /// The resource that this describes or guards; otherwise the path itself.
     pub fn base(&self) -> Self {
-        match self.0.strip_suffix(DESCRIPTION).or_else(|| self.0.strip_suffix(ACL)) {
+        match self
+            .0
+            .strip_suffix(DESCRIPTION)
+            .or_else(|| self.0.strip_suffix(ACL))
+        {
             Some("") => Self::root(),
             base => Self(base.unwrap_or(&self.0).into()),
         }
@@ -100,7 +119,10 @@ impl Path {
 
     /// The paths above it, outermost first and without the root.
     pub(crate) fn ancestors(&self) -> impl Iterator<Item = Self> {
-        self.0.match_indices('/').skip(1).map(|(at, _)| Self(self.0[..at].into()))
+        self.0
+            .match_indices('/')
+            .skip(1)
+            .map(|(at, _)| Self(self.0[..at].into()))
     }
 
     /// Whether a node's id is this path, with or without a fragment.
@@ -114,9 +136,20 @@ impl Path {
 }
 
 fn below<'a>(id: &'a str, roots: &[&str]) -> Option<&'a str> {
-    let roots = roots.iter().map(|root| root.trim_end_matches('/')).chain(["info:fedora", ""]);
-    let mut rests = roots.filter_map(|root| id.strip_prefix(root)).filter(|_| !id.is_empty());
-    rests.find_map(|rest| if rest.is_empty() { Some("/") } else { rest.starts_with('/').then_some(rest) })
+    let roots = roots
+        .iter()
+        .map(|root| root.trim_end_matches('/'))
+        .chain(["info:fedora", ""]);
+    let mut rests = roots
+        .filter_map(|root| id.strip_prefix(root))
+        .filter(|_| !id.is_empty());
+    rests.find_map(|rest| {
+        if rest.is_empty() {
+            Some("/")
+        } else {
+            rest.starts_with('/').then_some(rest)
+        }
+    })
 }
 
 impl TryFrom<String> for Path {
@@ -125,7 +158,9 @@ impl TryFrom<String> for Path {
     fn try_from(text: String) -> Result<Self, String> {
         // The description of a binary whose own path is at the limit must still be readable from a row.
         match text.strip_suffix(DESCRIPTION) {
-            Some(base) if text.len() > MAX_BYTES => Self::parse(base).map(|base| base.description()),
+            Some(base) if text.len() > MAX_BYTES => {
+                Self::parse(base).map(|base| base.description())
+            }
             _ => Self::parse(&text),
         }
     }
@@ -144,34 +179,68 @@ mod tests {
     #[test]
     fn ids_are_cut_down_to_paths() {
         for (id, path) in [
-            ("https://a.example/fcrepo/rest/item/ark:/1/b%20c", "/item/ark:/1/b%20c"),
+            (
+                "https://a.example/fcrepo/rest/item/ark:/1/b%20c",
+                "/item/ark:/1/b%20c",
+            ),
             ("info:fedora/item/a/", "/item/a"),
             ("http://own.example/rest/item", "/item"),
             ("https://a.example/fcrepo/rest", "/"),
             ("/item/a/fcr:acl", "/item/a/fcr:acl"),
         ] {
-            assert_eq!(Path::of_id(id, &["http://own.example/rest/"]).unwrap().as_str(), path);
+            assert_eq!(
+                Path::of_id(id, &["http://own.example/rest/"])
+                    .unwrap()
+                    .as_str(),
+                path
+            );
         }
     }
 
     #[test]
     fn nothing_leads_out_of_the_repository() {
-        for bad in ["", "a", "//host/a", "/a/../b", "/a/%2E%2e", "/a?b", "/a#b", "/a\\b", "/a\n", "/a/svc:reindex"] {
+        for bad in [
+            "",
+            "a",
+            "//host/a",
+            "/a/../b",
+            "/a/%2E%2e",
+            "/a?b",
+            "/a#b",
+            "/a\\b",
+            "/a\n",
+            "/a/svc:reindex",
+        ] {
             assert!(Path::of_id(bad, &[]).is_err(), "{bad:?}");
         }
-        for bad in ["/..;/a", "/..;x=1/a", "/a/..%2F..%2Fb", "/..%5Cb", "/a%2Fsvc:reindex"] {
+        for bad in [
+            "/..;/a",
+            "/..;x=1/a",
+            "/a/..%2F..%2Fb",
+            "/..%5Cb",
+            "/a%2Fsvc:reindex",
+        ] {
             assert!(Path::parse(bad).is_err(), "{bad:?}");
         }
         assert!(Path::parse("/a;b/http%3A%2F%2Fc..d").is_ok());
         let link = |link| Path::of_link(link, &["http://own.example/rest"]).map(|path| path.0);
         assert_eq!(link("http://own.example/rest/a#part").unwrap(), "/a");
-        assert_eq!([link("http://own.example/restless"), link("http://other.example/fcrepo/rest/a")], [None, None]);
+        assert_eq!(
+            [
+                link("http://own.example/restless"),
+                link("http://other.example/fcrepo/rest/a")
+            ],
+            [None, None]
+        );
     }
 
     #[test]
     fn suffixes_and_ancestors() {
         let path = Path::parse("/a/b/fcr:metadata").unwrap();
-        assert_eq!(path.ancestors().map(|path| path.0).collect::<Vec<_>>(), ["/a", "/a/b"]);
+        assert_eq!(
+            path.ancestors().map(|path| path.0).collect::<Vec<_>>(),
+            ["/a", "/a/b"]
+        );
         assert_eq!(path.base().as_str(), "/a/b");
         assert_eq!(Path::root().acl().base(), Path::root());
     }

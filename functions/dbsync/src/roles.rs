@@ -20,22 +20,36 @@ pub async fn read(
     giver: &Path,
     part_of: &Value,
 ) -> Result<(Vec<String>, Path), Fault> {
-    let guarded = guarded_by(visit, Path::parse(id).unwrap_or_else(|_| giver.base()), giver).await?;
+    let guarded = guarded_by(
+        visit,
+        Path::parse(id).unwrap_or_else(|_| giver.base()),
+        giver,
+    )
+    .await?;
     let acl = acls.get(guarded.as_str(), visit.acl(&guarded)).await?;
-    Ok((of(&readers(&acl, &guarded, &visit.fedora.roots()), id, part_of), guarded))
+    Ok((
+        of(&readers(&acl, &guarded, &visit.fedora.roots()), id, part_of),
+        guarded,
+    ))
 }
 
 /// The resource whose ACL decides who may find `path`.
 async fn guarded_by(visit: &Visit<'_>, path: Path, giver: &Path) -> Result<Path, Fault> {
     match visit.head(&path).await? {
         Answer::Found(links) => links.archival_group.map_or(Ok(path), |group| {
-            Path::of_id(&group, &visit.fedora.roots())
-                .map_err(|why| Fault::misconfigured(format_args!("the link to the archival group: {why}")))
+            Path::of_id(&group, &visit.fedora.roots()).map_err(|why| {
+                Fault::misconfigured(format_args!("the link to the archival group: {why}"))
+            })
         }),
         // Its archival group can no longer be told, and without that it would pass for public.
-        Answer::Gone(_) if path == giver.base() => Err(Fault::outage(format_args!("{path} went while it was read"))),
+        Answer::Gone(_) if path == giver.base() => {
+            Err(Fault::outage(format_args!("{path} went while it was read")))
+        }
         Answer::Gone(_) => Ok(path),
-        Answer::Forbidden => Err(Fault::new(FaultKind::Denied, format_args!("HEAD of {path}: HTTP 403"))),
+        Answer::Forbidden => Err(Fault::new(
+            FaultKind::Denied,
+            format_args!("HEAD of {path}: HTTP 403"),
+        )),
     }
 }
 
@@ -44,14 +58,22 @@ fn readers(acl: &[Value], path: &Path, roots: &[&str]) -> Vec<String> {
     let term = |name: &str| format!("{ACL}{name}");
     let grants = acl.iter().filter(|node| {
         // Fedora may spell its root or the path otherwise than we do, and a grant that is missed means "public".
-        let own = node_id(node).split('#').next().and_then(|acl| acl.strip_suffix("/fcr:acl"));
-        let is_path =
-            |target: &str| Some(target.trim_end_matches('/')) == own || Path::of_id(target, roots).as_ref() == Ok(path);
+        let own = node_id(node)
+            .split('#')
+            .next()
+            .and_then(|acl| acl.strip_suffix("/fcr:acl"));
+        let is_path = |target: &str| {
+            Some(target.trim_end_matches('/')) == own
+                || Path::of_id(target, roots).as_ref() == Ok(path)
+        };
         texts(&node["@type"]).any(|kind| kind == term("Authorization"))
             && texts(&node[term("mode")]).any(|mode| mode == term("Read"))
             && texts(&node[term("accessTo")]).any(is_path)
     });
-    grants.flat_map(|node| texts(&node[term("agent")])).map(str::to_owned).collect()
+    grants
+        .flat_map(|node| texts(&node[term("agent")]))
+        .map(str::to_owned)
+        .collect()
 }
 
 /// The roles of the document `id`, whose top-level `isPartOf` is `part_of`.
@@ -64,13 +86,17 @@ fn of(readers: &[String], id: &str, part_of: &Value) -> Vec<String> {
         "protected" => {
             let collections = texts(part_of).filter(|id| id.contains("/collection/"));
             let own = [format!("protected-{id}"), "admin".into()];
-            own.into_iter().chain(collections.map(|id| format!("protected-{id}"))).collect()
+            own.into_iter()
+                .chain(collections.map(|id| format!("protected-{id}")))
+                .collect()
         }
         "admin" | "public" => Vec::new(),
         other => vec![other.into()],
     });
     let mut seen = std::collections::BTreeSet::new();
-    given.filter(|role: &String| seen.insert(role.clone())).collect()
+    given
+        .filter(|role: &String| seen.insert(role.clone()))
+        .collect()
 }
 
 #[cfg(test)]
@@ -83,17 +109,27 @@ mod tests {
     fn agents_become_roles() {
         let roles = |agents: &[&str]| {
             let agents: Vec<String> = agents.iter().map(|agent| (*agent).into()).collect();
-            of(&agents, "/item/a", &json!([{"@id": "/collection/c"}, {"@id": "/series/s"}]))
+            of(
+                &agents,
+                "/item/a",
+                &json!([{"@id": "/collection/c"}, {"@id": "/series/s"}]),
+            )
         };
         assert_eq!(roles(&[]), ["public"]);
-        assert_eq!(roles(&["protected"]), ["protected-/item/a", "admin", "protected-/collection/c"]);
+        assert_eq!(
+            roles(&["protected"]),
+            ["protected-/item/a", "admin", "protected-/collection/c"]
+        );
         assert_eq!(roles(&["discover", "staff", "staff"]), ["public", "staff"]);
         assert!(roles(&["admin", "public"]).is_empty());
     }
 
     #[test]
     fn a_grant_counts_however_fedora_spells_the_resource() {
-        for own in ["https://proxy.example/rest/a%20b", "https://host.example/fcrepo/rest/a%20b"] {
+        for own in [
+            "https://proxy.example/rest/a%20b",
+            "https://host.example/fcrepo/rest/a%20b",
+        ] {
             let grant = |agent: &str, target: &str| {
                 json!({
                     "@id": format!("{own}/fcr:acl#{agent}"),
@@ -103,8 +139,14 @@ mod tests {
                     format!("{ACL}accessTo"): target,
                 })
             };
-            let acl = [grant("staff", own), grant("discover", &format!("{own}/child"))];
-            assert_eq!(readers(&acl, &Path::parse("/a b").unwrap(), &["http://fedora/rest"]), ["staff"]);
+            let acl = [
+                grant("staff", own),
+                grant("discover", &format!("{own}/child")),
+            ];
+            assert_eq!(
+                readers(&acl, &Path::parse("/a b").unwrap(), &["http://fedora/rest"]),
+                ["staff"]
+            );
         }
     }
 
@@ -118,7 +160,11 @@ mod tests {
                 format!("{ACL}accessTo"): [{"@id": format!("http://host.example/fcrepo/rest{target}")}],
             })
         };
-        let acl = [grant("a", "Read", "/x"), grant("b", "Write", "/x"), grant("c", "Read", "/x/y")];
+        let acl = [
+            grant("a", "Read", "/x"),
+            grant("b", "Write", "/x"),
+            grant("c", "Read", "/x/y"),
+        ];
         assert_eq!(readers(&acl, &Path::parse("/x").unwrap(), &[]), ["a"]);
     }
 }

@@ -51,7 +51,12 @@ columns! {
 
 impl Column {
     /// Those that hold dates.
-    pub const DATES: [Self; 4] = [Self::FirstDate, Self::LastDate, Self::PrintDate, Self::OnlineDate];
+    pub const DATES: [Self; 4] = [
+        Self::FirstDate,
+        Self::LastDate,
+        Self::PrintDate,
+        Self::OnlineDate,
+    ];
 
     /// Its name in a header.
     pub fn name(self) -> &'static str {
@@ -86,15 +91,28 @@ impl Index<Column> for Line {
 impl Line {
     /// A line whose cells are what `cell` gives.
     pub fn of(number: usize, mut cell: impl FnMut(Column) -> String) -> Self {
-        Self { cells: Column::ALL.map(|column| Some(cell(column))), number, ..Self::default() }
+        Self {
+            cells: Column::ALL.map(|column| Some(cell(column))),
+            number,
+            ..Self::default()
+        }
     }
 
     /// Pads a year or a month to its first day, as BACON expects.
     pub(crate) fn with_padded_dates(mut self) -> Self {
         for (column, padding) in Column::DATES.into_iter().zip(&mut self.padding) {
-            let Some(date) = self.cells[column as usize].as_mut().filter(|date| !date.is_empty()) else { continue };
+            let Some(date) = self.cells[column as usize]
+                .as_mut()
+                .filter(|date| !date.is_empty())
+            else {
+                continue;
+            };
             if !pattern!("[0-9]{4}-[0-9]{2}-[0-9]{2}").is_match(date) {
-                let suffix = if pattern!("[0-9]{4}-[0-9]{2}").is_match(date) { "-01" } else { "-01-01" };
+                let suffix = if pattern!("[0-9]{4}-[0-9]{2}").is_match(date) {
+                    "-01"
+                } else {
+                    "-01-01"
+                };
                 date.push_str(suffix);
                 *padding = suffix.len() as u8;
             }
@@ -109,7 +127,12 @@ impl Line {
 
     /// The bytes of text that it holds.
     pub(crate) fn weight(&self) -> usize {
-        self.cells.iter().chain([&self.ppn]).flatten().map(String::len).sum()
+        self.cells
+            .iter()
+            .chain([&self.ppn])
+            .flatten()
+            .map(String::len)
+            .sum()
     }
 
     /// The header of a KBART file with PPNs.
@@ -123,9 +146,15 @@ impl Line {
         let mut cells = Column::ALL.map(|column| &self[column]);
         for (column, padding) in Column::DATES.into_iter().zip(self.padding) {
             let date = &mut cells[column as usize];
-            *date = date.get(..date.len().saturating_sub(padding.into())).unwrap_or(date);
+            *date = date
+                .get(..date.len().saturating_sub(padding.into()))
+                .unwrap_or(date);
         }
         let cells = cells.into_iter().chain([ppn.unwrap_or_default()]);
-        cells.map(|cell| cell.replace(['\t', '\r', '\n'], " ")).collect::<Vec<_>>().join("\t") + "\n"
+        cells
+            .map(|cell| cell.replace(['\t', '\r', '\n'], " "))
+            .collect::<Vec<_>>()
+            .join("\t")
+            + "\n"
     }
 }

@@ -21,11 +21,16 @@ pub(crate) struct LineMessage {
 impl LineMessage {
     /// Empty, which is no run's id, if it names none that could exist.
     pub fn run_id(&self) -> &str {
-        self.run.as_deref().filter(|id| id.len() < 100).unwrap_or_default()
+        self.run
+            .as_deref()
+            .filter(|id| id.len() < 100)
+            .unwrap_or_default()
     }
 
     pub fn encode(self) -> String {
-        let cells = Column::NAMES.into_iter().zip(self.line.cells.map(Value::from));
+        let cells = Column::NAMES
+            .into_iter()
+            .zip(self.line.cells.map(Value::from));
         let others = [
             ("nbCurrentLines", self.index.into()),
             ("nbLinesTotal", self.total.into()),
@@ -39,19 +44,27 @@ impl LineMessage {
 
     /// Older producers put the two counters in headers, which `header` looks up.
     pub fn decode(data: &[u8], header: impl Fn(&str) -> Option<usize>) -> Result<Self, Fault> {
-        let mut members: Map<String, Value> = json::parse(data)
-            .map_err(|error| Fault::rejected("the message is not a JSON object").with_detail(error))?;
+        let mut members: Map<String, Value> = json::parse(data).map_err(|error| {
+            Fault::rejected("the message is not a JSON object").with_detail(error)
+        })?;
         let number = |name: &str| usize::try_from(members.get(name)?.as_u64()?).ok();
         let counter = |name| header(name).or_else(|| number(name));
         let (index, total) = counter("nbCurrentLines")
             .zip(counter("nbLinesTotal"))
             .filter(|(index, total)| index < total && *total <= MAX_ROWS)
             .ok_or_else(|| {
-                Fault::rejected(format_args!("nbCurrentLines must be below nbLinesTotal, and that at most {MAX_ROWS}"))
+                Fault::rejected(format_args!(
+                    "nbCurrentLines must be below nbLinesTotal, and that at most {MAX_ROWS}"
+                ))
             })?;
-        let mut line = Line { number: number("fileLine").unwrap_or(index + 2), ..Line::default() };
-        line.padding =
-            members.remove("datePadding").and_then(|list| serde_json::from_value(list).ok()).unwrap_or_default();
+        let mut line = Line {
+            number: number("fileLine").unwrap_or(index + 2),
+            ..Line::default()
+        };
+        line.padding = members
+            .remove("datePadding")
+            .and_then(|list| serde_json::from_value(list).ok())
+            .unwrap_or_default();
         let mut text = |name: &str| match members.remove(name) {
             None | Some(Value::Null) => Ok(None),
             Some(Value::String(text)) => Ok(Some(text)),
@@ -63,8 +76,15 @@ impl LineMessage {
         }
         line.ppn = text("bestPpn")?;
         if line.weight() + line.ppn.as_ref().map_or(0, String::len) > MAX_TEXT_BYTES {
-            return Err(Fault::rejected(format_args!("the line is over the limit of {MAX_LINE_BYTES} characters")));
+            return Err(Fault::rejected(format_args!(
+                "the line is over the limit of {MAX_LINE_BYTES} characters"
+            )));
         }
-        Ok(Self { run: text("run")?, index, total, line })
+        Ok(Self {
+            run: text("run")?,
+            index,
+            total,
+            line,
+        })
     }
 }

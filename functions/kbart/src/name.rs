@@ -38,15 +38,32 @@ impl Name {
         let grammar = pattern!(
             r"^([A-Za-z0-9-]+)_([A-Za-z0-9_-]+)_([0-9]{4}-[0-9]{2}-[0-9]{2})(?i-u:_(FORCE|BYPASS))?\.(?i-u:tsv|txt|csv)$"
         );
-        let name = grammar.captures(file).filter(|_| file.len() <= MAX_BYTES).and_then(|parts| {
-            let flag = |word: &str| if word.eq_ignore_ascii_case("FORCE") { Flag::Force } else { Flag::Bypass };
-            let flag = parts.get(4).map(|word| flag(word.as_str()));
-            Some(Self { provider: parts[1].into(), package: parts[2].into(), date: parts[3].parse().ok()?, flag })
-        });
+        let name = grammar
+            .captures(file)
+            .filter(|_| file.len() <= MAX_BYTES)
+            .and_then(|parts| {
+                let flag = |word: &str| {
+                    if word.eq_ignore_ascii_case("FORCE") {
+                        Flag::Force
+                    } else {
+                        Flag::Bypass
+                    }
+                };
+                let flag = parts.get(4).map(|word| flag(word.as_str()));
+                Some(Self {
+                    provider: parts[1].into(),
+                    package: parts[2].into(),
+                    date: parts[3].parse().ok()?,
+                    flag,
+                })
+            });
         if strict {
-            let exact = |name: &Self| name.file() == file && pattern!("^[^_]+_[^_]+$").is_match(&name.package);
-            name.filter(exact)
-                .ok_or_else(|| format!("Format du fichier incorrect. Le nom du fichier {file} n'est pas correct"))
+            let exact = |name: &Self| {
+                name.file() == file && pattern!("^[^_]+_[^_]+$").is_match(&name.package)
+            };
+            name.filter(exact).ok_or_else(|| {
+                format!("Format du fichier incorrect. Le nom du fichier {file} n'est pas correct")
+            })
         } else {
             name.ok_or_else(|| {
                 format!(
@@ -90,19 +107,33 @@ mod tests {
     #[test]
     fn the_package_includes_the_zone_and_flags_are_whole_segments() {
         let name = Name::parse("SPRINGER_GLOBAL_ALLEBOOKS_2023-05-01_FORCE.tsv", true).unwrap();
-        assert_eq!((&*name.provider, &*name.package, name.forced()), ("SPRINGER", "GLOBAL_ALLEBOOKS", true));
+        assert_eq!(
+            (&*name.provider, &*name.package, name.forced()),
+            ("SPRINGER", "GLOBAL_ALLEBOOKS", true)
+        );
         let name = Name::parse("A_FORCES_1999-01-01_2023-05-01.tsv", true).unwrap();
         assert_eq!((name.date.year(), name.flag), (2023, None));
     }
 
     #[test]
     fn strict_names_are_a_subset() {
-        for file in
-            ["A_B_C_2023-05-01.TXT", "A_B_2023-05-01.tsv", "A_B_C_D_2023-05-01.tsv", "A_B_C_2023-05-01_force.tsv"]
-        {
-            assert!(Name::parse(file, false).is_ok() && Name::parse(file, true).is_err(), "{file}");
+        for file in [
+            "A_B_C_2023-05-01.TXT",
+            "A_B_2023-05-01.tsv",
+            "A_B_C_D_2023-05-01.tsv",
+            "A_B_C_2023-05-01_force.tsv",
+        ] {
+            assert!(
+                Name::parse(file, false).is_ok() && Name::parse(file, true).is_err(),
+                "{file}"
+            );
         }
-        for file in ["A_B_C_2023-13-45.tsv", "A_B_C_2023-05-01_FORCE_BYPASS.tsv", "A B_C_2023-05-01.tsv", "A_B_C.tsv"] {
+        for file in [
+            "A_B_C_2023-13-45.tsv",
+            "A_B_C_2023-05-01_FORCE_BYPASS.tsv",
+            "A B_C_2023-05-01.tsv",
+            "A_B_C.tsv",
+        ] {
             assert!(Name::parse(file, false).is_err(), "{file}");
         }
     }

@@ -31,7 +31,9 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
     let service = BestPpn {
         store: Store::new(settings, edges)?,
         sudoc: Sudoc::from_settings(settings, edges, turns, Effort::Brief)?,
-        guard: (!settings.flag("PUBLIC")?).then(|| Guard::new(settings, edges)).transpose()?,
+        guard: (!settings.flag("PUBLIC")?)
+            .then(|| Guard::new(settings, edges))
+            .transpose()?,
         turns,
     };
     let router = Router::new()
@@ -64,36 +66,61 @@ impl Answer {
     fn xml(&self) -> String {
         let element = |name: &str, text: &str| {
             // XML has no way to write these, even escaped.
-            let text = text.replace(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'), " ");
+            let text = text.replace(
+                |c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'),
+                " ",
+            );
             format!("<{name}>{}</{name}>", escape(&text))
         };
         let ppn = self.ppn.iter().map(|ppn| element("ppn", ppn));
-        let support = self.type_support.map(|support| element("typeSupport", support));
-        let logs = self.logs.as_ref().map(|logs| logs.iter().map(|log| element("logs", log)).collect::<String>());
-        let members: String = ppn.chain(support).chain(logs.map(|logs| format!("<logs>{logs}</logs>"))).collect();
+        let support = self
+            .type_support
+            .map(|support| element("typeSupport", support));
+        let logs = self.logs.as_ref().map(|logs| {
+            logs.iter()
+                .map(|log| element("logs", log))
+                .collect::<String>()
+        });
+        let members: String = ppn
+            .chain(support)
+            .chain(logs.map(|logs| format!("<logs>{logs}</logs>")))
+            .collect();
         format!("<BestPpnDto>{members}</BestPpnDto>")
     }
 }
 
 async fn open_to_all_origins(mut response: Response) -> Response {
-    response.headers_mut().insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-    response.headers_mut().insert(header::VARY, HeaderValue::from_static("accept"));
+    response.headers_mut().insert(
+        header::ACCESS_CONTROL_ALLOW_ORIGIN,
+        HeaderValue::from_static("*"),
+    );
+    response
+        .headers_mut()
+        .insert(header::VARY, HeaderValue::from_static("accept"));
     response
 }
 
 async fn preflight() -> Response {
-    let allowed =
-        [(header::ACCESS_CONTROL_ALLOW_METHODS, "GET"), (header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, *")];
+    let allowed = [
+        (header::ACCESS_CONTROL_ALLOW_METHODS, "GET"),
+        (header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, *"),
+    ];
     (StatusCode::NO_CONTENT, allowed).into_response()
 }
 
 fn problem(status: StatusCode, detail: &str) -> Response {
     let title = status.canonical_reason();
-    let body =
-        json!({"type": "about:blank", "title": title, "status": status.as_u16(), "detail": detail, "instance": PATH});
-    let mut response = (status, [(header::CONTENT_TYPE, "application/problem+json")], body.to_string()).into_response();
+    let body = json!({"type": "about:blank", "title": title, "status": status.as_u16(), "detail": detail, "instance": PATH});
+    let mut response = (
+        status,
+        [(header::CONTENT_TYPE, "application/problem+json")],
+        body.to_string(),
+    )
+        .into_response();
     if status == StatusCode::UNAUTHORIZED {
-        response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        response
+            .headers_mut()
+            .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
     }
     response
 }
@@ -113,16 +140,28 @@ async fn best_ppn(
         Ok(question) => question,
         Err(detail) => return problem(StatusCode::BAD_REQUEST, &detail),
     };
-    let Assessment { outcome, mut trace, .. } = match service.assess(&run, &provider, &line).await {
+    let Assessment {
+        outcome, mut trace, ..
+    } = match service.assess(&run, &provider, &line).await {
         Ok(Some(assessment)) => assessment,
-        Ok(None) => return problem(StatusCode::TOO_MANY_REQUESTS, "Every connection to Sudoc is in use; try again."),
+        Ok(None) => {
+            return problem(
+                StatusCode::TOO_MANY_REQUESTS,
+                "Every connection to Sudoc is in use; try again.",
+            );
+        }
         Err(fault) => {
             run.report("bestPpn", &fault);
-            return problem(StatusCode::SERVICE_UNAVAILABLE, "The service's table cannot be reached; try again.");
+            return problem(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "The service's table cannot be reached; try again.",
+            );
         }
     };
     let answer = match outcome.error {
-        Some(LineError { kind: Kind::BadUrl, .. }) => {
+        Some(LineError {
+            kind: Kind::BadUrl, ..
+        }) => {
             let body = json!({
                 "status": "BAD_REQUEST",
                 "timestamp": run.now().strftime("%d-%m-%Y %I:%M:%S").to_string(),
@@ -131,17 +170,42 @@ async fn best_ppn(
             });
             return (StatusCode::BAD_REQUEST, Json(body)).into_response();
         }
-        Some(LineError { kind: Kind::BadRecord, message, .. }) => {
+        Some(LineError {
+            kind: Kind::BadRecord,
+            message,
+            ..
+        }) => {
             return problem(StatusCode::INTERNAL_SERVER_ERROR, &message);
         }
-        Some(error) => Answer { logs: Some(vec![error.message]), ..Answer::default() },
+        Some(error) => Answer {
+            logs: Some(vec![error.message]),
+            ..Answer::default()
+        },
         None => {
-            trace.extend(outcome.note.clone().or_else(|| Some(format!("Meilleur PPN : {}", outcome.ppn.as_ref()?))));
-            Answer { type_support: outcome.support(), ppn: outcome.ppn, logs: log.then_some(trace) }
+            trace.extend(
+                outcome
+                    .note
+                    .clone()
+                    .or_else(|| Some(format!("Meilleur PPN : {}", outcome.ppn.as_ref()?))),
+            );
+            Answer {
+                type_support: outcome.support(),
+                ppn: outcome.ppn,
+                logs: log.then_some(trace),
+            }
         }
     };
-    if prefers_xml(headers.get(header::ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default()) {
-        ([(header::CONTENT_TYPE, "application/xml;charset=UTF-8")], answer.xml()).into_response()
+    if prefers_xml(
+        headers
+            .get(header::ACCEPT)
+            .and_then(|accept| accept.to_str().ok())
+            .unwrap_or_default(),
+    ) {
+        (
+            [(header::CONTENT_TYPE, "application/xml;charset=UTF-8")],
+            answer.xml(),
+        )
+            .into_response()
     } else {
         Json(answer).into_response()
     }
@@ -149,12 +213,36 @@ async fn best_ppn(
 
 impl BestPpn {
     /// Nothing if no turn came free.
-    async fn assess(&self, run: &Run, provider: &str, line: &Line) -> Result<Option<Assessment>, Fault> {
+    async fn assess(
+        &self,
+        run: &Run,
+        provider: &str,
+        line: &Line,
+    ) -> Result<Option<Assessment>, Fault> {
         let known = self.store.provider(provider).await?;
-        let Some(turn) = self.store.turn(run, "service", self.turns, PATIENCE).await? else { return Ok(None) };
-        let (scope, provider_name) = (random_id().to_string(), known.as_ref().map(|known| known.name.as_str()));
-        let assessment =
-            choose(run, &self.sudoc, Terms { scope: &scope, provider, provider_name, forced: true }, line).await;
+        let Some(turn) = self
+            .store
+            .turn(run, "service", self.turns, PATIENCE)
+            .await?
+        else {
+            return Ok(None);
+        };
+        let (scope, provider_name) = (
+            random_id().to_string(),
+            known.as_ref().map(|known| known.name.as_str()),
+        );
+        let assessment = choose(
+            run,
+            &self.sudoc,
+            Terms {
+                scope: &scope,
+                provider,
+                provider_name,
+                forced: true,
+            },
+            line,
+        )
+        .await;
         let released = turn.release(run, &Ok(())).await;
         for fault in assessment.outage.iter().chain(released.as_ref().err()) {
             run.report("bestPpn", fault);
@@ -167,10 +255,17 @@ impl BestPpn {
 fn question(query: &str) -> Result<(String, Line, bool), String> {
     use Column::*;
     if query.len() > MAX_LINE_BYTES {
-        return Err(format!("The query is over the limit of {MAX_LINE_BYTES} bytes."));
+        return Err(format!(
+            "The query is over the limit of {MAX_LINE_BYTES} bytes."
+        ));
     }
-    let given: HashMap<String, String> = url::form_urlencoded::parse(query.as_bytes()).into_owned().collect();
-    if let Some(name) = ["provider", Type.name()].into_iter().find(|name| !given.contains_key(*name)) {
+    let given: HashMap<String, String> = url::form_urlencoded::parse(query.as_bytes())
+        .into_owned()
+        .collect();
+    if let Some(name) = ["provider", Type.name()]
+        .into_iter()
+        .find(|name| !given.contains_key(*name))
+    {
         return Err(format!("Required parameter '{name}' is not present."));
     }
     let value = |name: &str| given.get(name).cloned().unwrap_or_default();
@@ -179,8 +274,16 @@ fn question(query: &str) -> Result<(String, Line, bool), String> {
         "false" | "off" | "no" | "0" | "" => false,
         _ => return Err("Parameter 'log' must be true or false.".into()),
     };
-    let taken = [Type, Title, OnlineId, PrintId, Url, TitleId, OnlineDate, PrintDate, Author];
-    let line = Line::of(1, |column| if taken.contains(&column) { value(column.name()) } else { String::new() });
+    let taken = [
+        Type, Title, OnlineId, PrintId, Url, TitleId, OnlineDate, PrintDate, Author,
+    ];
+    let line = Line::of(1, |column| {
+        if taken.contains(&column) {
+            value(column.name())
+        } else {
+            String::new()
+        }
+    });
     Ok((value("provider"), line, log))
 }
 
@@ -189,11 +292,19 @@ fn prefers_xml(accept: &str) -> bool {
     let quality = |wanted: &str| {
         accept.split(',').find_map(|range| {
             let mut parts = range.split(';').map(str::trim);
-            parts.next().filter(|name| name.eq_ignore_ascii_case(wanted))?;
-            Some(parts.find_map(|part| part.strip_prefix("q=")?.parse::<f32>().ok()).unwrap_or(1.0))
+            parts
+                .next()
+                .filter(|name| name.eq_ignore_ascii_case(wanted))?;
+            Some(
+                parts
+                    .find_map(|part| part.strip_prefix("q=")?.parse::<f32>().ok())
+                    .unwrap_or(1.0),
+            )
         })
     };
     let any = quality("application/*").or(quality("*/*")).unwrap_or(0.0);
     let xml = quality("application/xml").or(quality("text/xml"));
-    xml.is_some_and(|xml| xml > 0.0 && quality("application/json").map_or(xml >= any, |json| xml > json))
+    xml.is_some_and(|xml| {
+        xml > 0.0 && quality("application/json").map_or(xml >= any, |json| xml > json)
+    })
 }

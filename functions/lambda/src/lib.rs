@@ -6,7 +6,10 @@ use shelfstream_delivery::{Edges, Function, SettingError, Settings, Start};
 pub const FUNCTIONS: &[(&str, Start)] = &[
     ("sierra-poller", shelfstream_sierra::poller::start),
     ("sierra-bib-retriever", shelfstream_sierra::retriever::start),
-    ("sierra-item-retriever", shelfstream_sierra::retriever::start),
+    (
+        "sierra-item-retriever",
+        shelfstream_sierra::retriever::start,
+    ),
     ("sierra-bib-poster", shelfstream_sierra::poster::start),
     ("sierra-item-poster", shelfstream_sierra::poster::start),
     ("console", shelfstream_console::start),
@@ -29,7 +32,10 @@ pub const FUNCTIONS: &[(&str, Start)] = &[
 
 /// The handler of the function with this name, such as `sierra-poller`.
 pub fn handler(name: &str) -> Option<Start> {
-    FUNCTIONS.iter().find(|(known, _)| *known == name).map(|(_, start)| *start)
+    FUNCTIONS
+        .iter()
+        .find(|(known, _)| *known == name)
+        .map(|(_, start)| *start)
 }
 
 /// Builds whichever function the settings ask for.

@@ -28,11 +28,18 @@ impl Store {
 
     /// How far a source has been read.
     pub async fn ingested(&self, source: Uuid) -> Result<ingest::Progress, Fault> {
-        Ok(ingest::cursor(self.table.clone(), source).read().await?.state)
+        Ok(ingest::cursor(self.table.clone(), source)
+            .read()
+            .await?
+            .state)
     }
 
     /// All of a source's records, as far as they are committed now.
     pub async fn committed(&self, source: Uuid) -> Result<Selection<'static>, Fault> {
-        Ok(Selection { source, extent: self.ingested(source).await?.extent, package: None })
+        Ok(Selection {
+            source,
+            extent: self.ingested(source).await?.extent,
+            package: None,
+        })
     }
 }

@@ -73,8 +73,16 @@ impl Renewal {
 
     fn entry(&self) -> Result<Entry, String> {
         Ok(Entry {
-            item: name("item", self.item_id.as_deref(), self.item_barcode.as_deref())?,
-            user: name("user", self.user_id.as_deref(), self.user_barcode.as_deref())?,
+            item: name(
+                "item",
+                self.item_id.as_deref(),
+                self.item_barcode.as_deref(),
+            )?,
+            user: name(
+                "user",
+                self.user_id.as_deref(),
+                self.user_barcode.as_deref(),
+            )?,
             expected_count: self.expected_renewal_count,
         })
     }
@@ -84,11 +92,14 @@ fn name(of: &str, id: Option<&str>, barcode: Option<&str>) -> Result<Name, Strin
     match (id.map(str::trim), barcode.map(str::trim)) {
         (None, None) => Err(format!("{of}Id or {of}Barcode is required")),
         (Some(_), Some(_)) => Err(format!("give {of}Id or {of}Barcode, not both")),
-        (Some(id), _) => id.parse().map(Name::Id).map_err(|_| format!("{of}Id is not a UUID")),
+        (Some(id), _) => id
+            .parse()
+            .map(Name::Id)
+            .map_err(|_| format!("{of}Id is not a UUID")),
         (_, Some("")) => Err(format!("{of}Barcode is blank")),
-        (_, Some(barcode)) if barcode.len() > MAX_BARCODE_BYTES => {
-            Err(format!("{of}Barcode is longer than {MAX_BARCODE_BYTES} bytes"))
-        }
+        (_, Some(barcode)) if barcode.len() > MAX_BARCODE_BYTES => Err(format!(
+            "{of}Barcode is longer than {MAX_BARCODE_BYTES} bytes"
+        )),
         (_, Some(barcode)) if barcode.contains(char::is_control) => {
             Err(format!("{of}Barcode holds a control character"))
         }
@@ -122,7 +133,10 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<Entry>, (StatusCode, String)> {
 
     let Outline { renewals } = body::parse(bytes, MAX_BODY_BYTES)?;
     if renewals.len() > MAX_ENTRIES {
-        let words = format!("The batch has {} entries, and the limit is {MAX_ENTRIES}.", renewals.len());
+        let words = format!(
+            "The batch has {} entries, and the limit is {MAX_ENTRIES}.",
+            renewals.len()
+        );
         return Err((StatusCode::PAYLOAD_TOO_LARGE, words));
     }
     let entry = |text: &str| {
@@ -130,11 +144,23 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<Entry>, (StatusCode, String)> {
             return Err("an entry must be an object".into());
         }
         // The parser's line and column would count from the start of the entry.
-        let unplaced = |error: String| error.rsplit_once(" at line ").map_or(&*error, |(words, _)| words).to_owned();
-        json::parse::<Renewal>(text.as_bytes()).map_err(unplaced)?.entry()
+        let unplaced = |error: String| {
+            error
+                .rsplit_once(" at line ")
+                .map_or(&*error, |(words, _)| words)
+                .to_owned()
+        };
+        json::parse::<Renewal>(text.as_bytes())
+            .map_err(unplaced)?
+            .entry()
     };
     let entries = renewals.iter().enumerate().map(|(index, text)| {
-        entry(text.get()).map_err(|why| (StatusCode::UNPROCESSABLE_ENTITY, format!("renewals[{index}]: {why}")))
+        entry(text.get()).map_err(|why| {
+            (
+                StatusCode::UNPROCESSABLE_ENTITY,
+                format!("renewals[{index}]: {why}"),
+            )
+        })
     });
     entries.collect()
 }

@@ -35,13 +35,26 @@ impl Call {
     /// Whether FOLIO may be at work on it with nobody listening.
     pub fn may_be_running(&self, now: Timestamp) -> bool {
         now < self.settles_at
-            && matches!(self.answer, None | Some(Answer::Silence | Answer::Other { status: 408 | 502 | 504, .. }))
+            && matches!(
+                self.answer,
+                None | Some(
+                    Answer::Silence
+                        | Answer::Other {
+                            status: 408 | 502 | 504,
+                            ..
+                        }
+                )
+            )
     }
 
     /// Whether the answer is just what the intent foretold. Storing it would cost a write, and tell whoever comes after
     /// a crash no more than the loan does.
     pub fn went_as_intended(&self) -> bool {
-        self.answer == Some(Answer::Renewed { loan: self.loan, count: self.baseline.renewal_count.saturating_add(1) })
+        self.answer
+            == Some(Answer::Renewed {
+                loan: self.loan,
+                count: self.baseline.renewal_count.saturating_add(1),
+            })
     }
 
     pub fn was_forbidden(&self) -> bool {
@@ -57,7 +70,12 @@ impl Call {
     }
 
     fn identify(&self, entry: Outcome) -> Outcome {
-        Outcome { id: Some(self.loan_to_read()), item_id: Some(self.item), user_id: Some(self.user), ..entry }
+        Outcome {
+            id: Some(self.loan_to_read()),
+            item_id: Some(self.item),
+            user_id: Some(self.user),
+            ..entry
+        }
     }
 
     /// The end of a call whose answer shows that FOLIO stopped before writing anything.
@@ -66,9 +84,11 @@ impl Call {
         match self.answer.as_ref()? {
             Answer::Refused { errors } => Some(outcome.failure(errors.clone())),
             Answer::NoOpenLoan => Some(outcome.no_open_loan()),
-            Answer::Crossed { .. } => {
-                Some(self.error(outcome, Mishap::NotSaved, "FOLIO mistook the call for someone else's override"))
-            }
+            Answer::Crossed { .. } => Some(self.error(
+                outcome,
+                Mishap::NotSaved,
+                "FOLIO mistook the call for someone else's override",
+            )),
             _ => None,
         }
     }
@@ -79,24 +99,40 @@ impl Call {
         let wanted = match self.answer {
             Some(Answer::Renewed { loan, count }) if loan != self.loan => count,
             // Staff may have renewed since the baseline, and that must not pass for our save.
-            Some(Answer::Renewed { count, .. }) => count.max(self.baseline.renewal_count.saturating_add(1)),
+            Some(Answer::Renewed { count, .. }) => {
+                count.max(self.baseline.renewal_count.saturating_add(1))
+            }
             _ => self.baseline.renewal_count.saturating_add(1),
         };
         let not_saved = |why: &str| self.error(outcome.clone(), Mishap::NotSaved, why);
         let ended = match (stored, &self.answer) {
             (Some(loan), _) if loan.count() >= wanted => self.success(outcome, loan),
-            (Some(_), Some(Answer::Renewed { .. })) => not_saved("FOLIO answered 200, and did not save the loan"),
-            (Some(_), Some(Answer::Other { status: 401, .. })) if !self.second_try => return Settlement::Again,
-            (Some(_), Some(Answer::Other { status: status @ (401 | 403), .. })) => {
-                not_saved(&format!("FOLIO answered {status}, and the loan is unchanged"))
+            (Some(_), Some(Answer::Renewed { .. })) => {
+                not_saved("FOLIO answered 200, and did not save the loan")
             }
+            (Some(_), Some(Answer::Other { status: 401, .. })) if !self.second_try => {
+                return Settlement::Again;
+            }
+            (
+                Some(_),
+                Some(Answer::Other {
+                    status: status @ (401 | 403),
+                    ..
+                }),
+            ) => not_saved(&format!(
+                "FOLIO answered {status}, and the loan is unchanged"
+            )),
             _ if read_at < self.settles_at => return Settlement::InDoubt,
-            (Some(_), _) => {
-                self.error(outcome, Mishap::Unknown, &format!("{}, and the loan is unchanged", self.heard()))
-            }
-            (None, _) => {
-                self.error(outcome, Mishap::Unknown, &format!("{}, and the loan cannot be read", self.heard()))
-            }
+            (Some(_), _) => self.error(
+                outcome,
+                Mishap::Unknown,
+                &format!("{}, and the loan is unchanged", self.heard()),
+            ),
+            (None, _) => self.error(
+                outcome,
+                Mishap::Unknown,
+                &format!("{}, and the loan cannot be read", self.heard()),
+            ),
         };
         Settlement::Ended(Box::new(ended))
     }
@@ -111,8 +147,12 @@ impl Call {
     }
 
     fn success(&self, outcome: Outcome, loan: &Loan) -> Ended {
-        let warning = matches!(self.answer, Some(Answer::Other { status: 300.., .. }))
-            .then(|| format!("{} although the loan was saved, so fines and notices may be missing", self.heard()));
+        let warning = matches!(self.answer, Some(Answer::Other { status: 300.., .. })).then(|| {
+            format!(
+                "{} although the loan was saved, so fines and notices may be missing",
+                self.heard()
+            )
+        });
         let outcome = Outcome {
             due_date: loan.due_date.clone(),
             renewal_count: Some(loan.count()),
@@ -120,7 +160,10 @@ impl Call {
             warning,
             ..outcome
         };
-        Ended { list: List::Success, outcome }
+        Ended {
+            list: List::Success,
+            outcome,
+        }
     }
 
     fn error(&self, outcome: Outcome, mishap: Mishap, why: &str) -> Ended {
@@ -128,6 +171,11 @@ impl Call {
             Some(Answer::Other { errors, .. } | Answer::Crossed { errors }) => errors.clone(),
             _ => Vec::new(),
         };
-        Outcome { baseline: Some(self.baseline.clone()), errors, ..outcome }.error(mishap, why)
+        Outcome {
+            baseline: Some(self.baseline.clone()),
+            errors,
+            ..outcome
+        }
+        .error(mishap, why)
     }
 }

@@ -46,7 +46,13 @@ pub(crate) struct Job {
 }
 
 impl Job {
-    pub fn new(id: Uuid, entries: usize, now: Timestamp, life: Duration, rivals: Vec<Uuid>) -> Self {
+    pub fn new(
+        id: Uuid,
+        entries: usize,
+        now: Timestamp,
+        life: Duration,
+        rivals: Vec<Uuid>,
+    ) -> Self {
         Self {
             id,
             entries,
@@ -97,20 +103,27 @@ impl Job {
             Some((since, reason)) if run.since(*since) >= PATIENCE => {
                 format!("Nothing got through for an hour: {reason}")
             }
-            _ if run.since(self.submitted_at) >= MAX_AGE => "The job was not finished within a day".into(),
+            _ if run.since(self.submitted_at) >= MAX_AGE => {
+                "The job was not finished within a day".into()
+            }
             _ => return,
         };
         self.halted.get_or_insert(reason);
     }
 
     pub fn pending(&self) -> usize {
-        self.entries.saturating_sub(self.success + self.failure + self.error)
+        self.entries
+            .saturating_sub(self.success + self.failure + self.error)
     }
 
     pub fn progress(&self) -> Progress {
         Progress {
             job_id: self.id,
-            status: if self.finished_at.is_some() { Status::Done } else { Status::Running },
+            status: if self.finished_at.is_some() {
+                Status::Done
+            } else {
+                Status::Running
+            },
             url: format!("{PATH}/{}", self.id),
             results_url: format!("{PATH}/{}/results", self.id),
             submitted_at: self.submitted_at,
@@ -121,7 +134,10 @@ impl Job {
             total_success: self.success,
             total_failure: self.failure,
             total_error: self.error,
-            last_error: self.halted.clone().or_else(|| self.stalled.clone().map(|(_, reason)| reason)),
+            last_error: self
+                .halted
+                .clone()
+                .or_else(|| self.stalled.clone().map(|(_, reason)| reason)),
         }
     }
 }

@@ -102,7 +102,10 @@ pub(crate) struct Ended {
 impl Outcome {
     /// What the entry itself says.
     pub(crate) fn of(index: usize, entry: &Entry) -> Self {
-        let mut outcome = Self { index, ..Self::default() };
+        let mut outcome = Self {
+            index,
+            ..Self::default()
+        };
         match &entry.item {
             Name::Id(id) => outcome.item_id = Some(*id),
             Name::Barcode(barcode) => outcome.item_barcode = Some(barcode.clone()),
@@ -114,12 +117,17 @@ impl Outcome {
     }
 
     pub(crate) fn failure(self, errors: Vec<Value>) -> Ended {
-        Ended { list: List::Failure, outcome: Self { errors, ..self } }
+        Ended {
+            list: List::Failure,
+            outcome: Self { errors, ..self },
+        }
     }
 
     /// A failure in our own words.
     pub(crate) fn refusal(self, code: &str, message: impl Into<String>) -> Ended {
-        self.failure(vec![json!({"message": message.into(), "code": code, "parameters": []})])
+        self.failure(vec![
+            json!({"message": message.into(), "code": code, "parameters": []}),
+        ])
     }
 
     pub(crate) fn no_open_loan(self) -> Ended {
@@ -128,6 +136,14 @@ impl Outcome {
 
     pub(crate) fn error(self, mishap: Mishap, message: impl Into<String>) -> Ended {
         let (retryable, message) = (Some(mishap != Mishap::Unknown), Some(message.into()));
-        Ended { list: List::Error, outcome: Self { outcome: Some(mishap), retryable, message, ..self } }
+        Ended {
+            list: List::Error,
+            outcome: Self {
+                outcome: Some(mishap),
+                retryable,
+                message,
+                ..self
+            },
+        }
     }
 }

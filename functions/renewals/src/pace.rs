@@ -33,7 +33,11 @@ pub(crate) struct Pace {
 impl Pace {
     /// How many calls may be in flight now.
     pub fn allowed(&self, most: usize, now: Timestamp) -> usize {
-        if self.pause(now).is_some() { 0 } else { self.limit.unwrap_or(most).min(most) }
+        if self.pause(now).is_some() {
+            0
+        } else {
+            self.limit.unwrap_or(most).min(most)
+        }
     }
 
     /// When the pause ends, if there is one.
@@ -46,7 +50,8 @@ impl Pace {
             self.bad = 0;
             if let Some(limit) = self.limit {
                 self.good = (self.good + 1) % RECOVERY;
-                self.limit = Some(limit + usize::from(self.good == 0)).filter(|limit| *limit < most);
+                self.limit =
+                    Some(limit + usize::from(self.good == 0)).filter(|limit| *limit < most);
             }
             return;
         }

@@ -34,7 +34,12 @@ impl Claim {
 
     /// Adds it to an item's claims, and gives whether it is new.
     pub fn enter(self, claims: &mut Vec<Self>) -> bool {
-        let is_new = !claims.iter().any(|old| Self { at: self.at, ..*old } == self);
+        let is_new = !claims.iter().any(|old| {
+            Self {
+                at: self.at,
+                ..*old
+            } == self
+        });
         if is_new {
             claims.push(self);
             claims.drain(..claims.len().saturating_sub(MAX_QUEUED_JOBS));
@@ -73,29 +78,57 @@ pub(crate) fn items_named(items: &Lookup<Item>, name: &Name) -> Vec<Uuid> {
         Name::Barcode(barcode) => barcode,
     };
     let matching = |same: &dyn Fn(&str) -> bool| -> Vec<Uuid> {
-        items.found.iter().filter(|item| item.barcode.as_deref().is_some_and(same)).map(|item| item.id).collect()
+        items
+            .found
+            .iter()
+            .filter(|item| item.barcode.as_deref().is_some_and(same))
+            .map(|item| item.id)
+            .collect()
     };
     let exact = matching(&|other| other == barcode);
-    if exact.is_empty() { matching(&|other| other.to_lowercase() == barcode.to_lowercase()) } else { exact }
+    if exact.is_empty() {
+        matching(&|other| other.to_lowercase() == barcode.to_lowercase())
+    } else {
+        exact
+    }
 }
 
 impl Survey {
-    pub fn check(&self, job: &Job, index: usize, entry: &Entry, claims: &Claims) -> Result<Cleared, Box<Ended>> {
+    pub fn check(
+        &self,
+        job: &Job,
+        index: usize,
+        entry: &Entry,
+        claims: &Claims,
+    ) -> Result<Cleared, Box<Ended>> {
         let mut outcome = Outcome::of(index, entry);
         let unreadable = |outcome: Outcome, what: &str| {
-            Box::new(outcome.error(Mishap::NotAttempted, format!("FOLIO fails when asked for this entry's {what}")))
+            Box::new(outcome.error(
+                Mishap::NotAttempted,
+                format!("FOLIO fails when asked for this entry's {what}"),
+            ))
         };
         if matches!(&entry.item, Name::Barcode(barcode) if self.items.failed.contains(barcode)) {
             return Err(unreadable(outcome, "item"));
         }
         let item = match items_named(&self.items, &entry.item)[..] {
             [item] => item,
-            [] => return Err(outcome.refusal("ITEM_BARCODE_NOT_FOUND", "No item has this barcode").into()),
-            _ => return Err(outcome.refusal("ITEM_BARCODE_AMBIGUOUS", "Several items have this barcode").into()),
+            [] => {
+                return Err(outcome
+                    .refusal("ITEM_BARCODE_NOT_FOUND", "No item has this barcode")
+                    .into());
+            }
+            _ => {
+                return Err(outcome
+                    .refusal("ITEM_BARCODE_AMBIGUOUS", "Several items have this barcode")
+                    .into());
+            }
         };
         outcome.item_id = Some(item);
         let claims = claims.get(&item).map_or(&[][..], Vec::as_slice);
-        let twin = claims.iter().find(|claim| claim.job == job.id && claim.index != index);
+        let twin = claims
+            .iter()
+            .find(|claim| claim.job == job.id && claim.index != index);
         if let Some(first) = twin.filter(|twin| twin.index < index) {
             return Err(duplicate(outcome, first));
         }
@@ -111,14 +144,23 @@ impl Survey {
                 return Err(unreadable(outcome, "borrower"));
             }
             (Name::Barcode(named), Some(user)) => {
-                let barcode = self.users.found.iter().find(|one| one.id == user).and_then(|one| one.barcode.as_deref());
-                barcode.is_some_and(|barcode| disguise(job.id, barcode.trim()) == *named).then_some(user)
+                let barcode = self
+                    .users
+                    .found
+                    .iter()
+                    .find(|one| one.id == user)
+                    .and_then(|one| one.barcode.as_deref());
+                barcode
+                    .is_some_and(|barcode| disguise(job.id, barcode.trim()) == *named)
+                    .then_some(user)
             }
             (_, None) => None,
         };
         let Some(user) = user else {
             let words = "Cannot renew item checked out to different user";
-            return Err(outcome.refusal("ITEM_CHECKED_OUT_TO_DIFFERENT_USER", words).into());
+            return Err(outcome
+                .refusal("ITEM_CHECKED_OUT_TO_DIFFERENT_USER", words)
+                .into());
         };
         // A later entry can have come first if this one's refusal was never stored.
         if let Some(first) = twin {
@@ -132,17 +174,33 @@ impl Survey {
         };
         match (entry.expected_count, claims.iter().find(overtook)) {
             (Some(expected), _) if expected != count => {
-                let words = format!("The loan's renewal count is {count}, and {expected} was expected");
+                let words =
+                    format!("The loan's renewal count is {count}, and {expected} was expected");
                 Err(outcome.refusal("RENEWAL_COUNT_MISMATCH", words).into())
             }
             (None, Some(claim)) => {
-                let words = format!("The loan was renewed while job {}, which also names it, was running", claim.job);
-                outcome.baseline = Some(Baseline { renewal_count: claim.renewal_count, due_date: None });
+                let words = format!(
+                    "The loan was renewed while job {}, which also names it, was running",
+                    claim.job
+                );
+                outcome.baseline = Some(Baseline {
+                    renewal_count: claim.renewal_count,
+                    due_date: None,
+                });
                 Err(outcome.refusal("RENEWED_BY_ANOTHER_BATCH", words).into())
             }
             _ => {
-                let baseline = Baseline { renewal_count: count, due_date: loan.due_date.clone() };
-                Ok(Cleared { index, loan: loan.id, item, user, baseline })
+                let baseline = Baseline {
+                    renewal_count: count,
+                    due_date: loan.due_date.clone(),
+                };
+                Ok(Cleared {
+                    index,
+                    loan: loan.id,
+                    item,
+                    user,
+                    baseline,
+                })
             }
         }
     }
@@ -150,6 +208,14 @@ impl Survey {
 
 fn duplicate(mut outcome: Outcome, first: &Claim) -> Box<Ended> {
     // So that this entry, sent again without the first, does not renew what the first has renewed.
-    outcome.baseline = Some(Baseline { renewal_count: first.renewal_count, due_date: None });
-    outcome.refusal("DUPLICATE_ENTRY", format!("The item is also in this batch at index {}", first.index)).into()
+    outcome.baseline = Some(Baseline {
+        renewal_count: first.renewal_count,
+        due_date: None,
+    });
+    outcome
+        .refusal(
+            "DUPLICATE_ENTRY",
+            format!("The item is also in this batch at index {}", first.index),
+        )
+        .into()
 }

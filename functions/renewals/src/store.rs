@@ -95,8 +95,18 @@ pub(crate) async fn tenants(table: &(dyn Table + 'static)) -> Result<Vec<String>
 
 /// The latest jobs of all tenants, newest first.
 pub(crate) async fn latest(table: &dyn Table, count: usize) -> Result<Vec<Listing>, Fault> {
-    let query = Query { descending: true, page_size: Some(count), ..Query::partition(RECENT) };
-    table.page(&query, None).await?.rows.iter().map(Row::document).collect()
+    let query = Query {
+        descending: true,
+        page_size: Some(count),
+        ..Query::partition(RECENT)
+    };
+    table
+        .page(&query, None)
+        .await?
+        .rows
+        .iter()
+        .map(Row::document)
+        .collect()
 }
 
 pub(crate) struct Store {
@@ -106,7 +116,10 @@ pub(crate) struct Store {
 
 impl Store {
     pub fn new(table: Arc<dyn Table>, tenant: &str) -> Self {
-        Self { table, tenant: tenant.into() }
+        Self {
+            table,
+            tenant: tenant.into(),
+        }
     }
 
     /// Its lease is the right to call this tenant's FOLIO and to change its jobs.
@@ -116,51 +129,91 @@ impl Store {
 
     /// Stores a job, which nobody works on until it is queued.
     pub async fn create(&self, job: &Job, entries: &[Entry]) -> Result<(), Fault> {
-        for (part, first) in entries.chunks(CHUNK * CHUNKS_AT_ONCE).zip((0..).step_by(CHUNKS_AT_ONCE)) {
+        for (part, first) in entries
+            .chunks(CHUNK * CHUNKS_AT_ONCE)
+            .zip((0..).step_by(CHUNKS_AT_ONCE))
+        {
             let rows = part.chunks(CHUNK).zip(first..).map(|(chunk, n)| {
-                let chunk: Vec<Entry> = chunk.iter().map(|entry| entry.clone().disguised(job.id)).collect();
+                let chunk: Vec<Entry> = chunk
+                    .iter()
+                    .map(|entry| entry.clone().disguised(job.id))
+                    .collect();
                 row(job, input_key(job, n), &chunk).map(Write::Put)
             });
-            self.table.write_many(rows.collect::<Result<_, _>>()?).await?;
+            self.table
+                .write_many(rows.collect::<Result<_, _>>()?)
+                .await?;
         }
         self.save(job).await
     }
 
     pub async fn save(&self, job: &Job) -> Result<(), Fault> {
-        self.overwrite(vec![Write::Put(row(job, self.job_key(job.id), job)?)]).await
+        self.overwrite(vec![Write::Put(row(job, self.job_key(job.id), job)?)])
+            .await
     }
 
     /// A job that has not expired.
     pub async fn job(&self, run: &Run, id: Uuid) -> Result<Option<Job>, Fault> {
-        let job = self.table.get(&self.job_key(id)).await?.map(|row| row.document::<Job>()).transpose()?;
+        let job = self
+            .table
+            .get(&self.job_key(id))
+            .await?
+            .map(|row| row.document::<Job>())
+            .transpose()?;
         Ok(job.filter(|job| run.now() < job.expires_at))
     }
 
     pub async fn receipt(&self, run: &Run, key: &str) -> Result<Option<Receipt>, Fault> {
         let now = sortable(run.now());
         let row = self.table.get(&self.receipt_key(key)).await?;
-        row.filter(|row| row.text(UNTIL).is_some_and(|until| *until > *now)).map(|row| row.document()).transpose()
+        row.filter(|row| row.text(UNTIL).is_some_and(|until| *until > *now))
+            .map(|row| row.document())
+            .transpose()
     }
 
     /// Ties `key` to `job` unless it is taken, and gives what it stands for now.
-    pub async fn issue_receipt(&self, run: &Run, key: &str, job: &Job, batch: String) -> Result<Receipt, Fault> {
+    pub async fn issue_receipt(
+        &self,
+        run: &Run,
+        key: &str,
+        job: &Job,
+        batch: String,
+    ) -> Result<Receipt, Fault> {
         let receipt = Receipt { job: job.id, batch };
-        let row = row(job, self.receipt_key(key), &receipt)?.with_text(UNTIL, sortable(job.expires_at));
-        let free = Condition::Any(vec![Condition::Absent, Condition::AtMost(UNTIL, sortable(run.now()))]);
+        let row =
+            row(job, self.receipt_key(key), &receipt)?.with_text(UNTIL, sortable(job.expires_at));
+        let free = Condition::Any(vec![
+            Condition::Absent,
+            Condition::AtMost(UNTIL, sortable(run.now())),
+        ]);
         match self.table.put_if(row, free).await? {
             Put::Written(_) => Ok(receipt),
             Put::Declined(Some(winner)) => winner.document(),
-            Put::Declined(None) => Err(Fault::outage("an idempotency key could be neither stored nor read")),
+            Put::Declined(None) => Err(Fault::outage(
+                "an idempotency key could be neither stored nor read",
+            )),
         }
     }
 
     /// Lists the job first, so that none is worked on that an operator cannot see.
     pub async fn enqueue(&self, job: &Job) -> Result<(), Fault> {
-        let tenant = Row::of(Key::new(TENANTS, &self.tenant), &self.tenant)?.expiring(job.expires_at, LONGEST_JOB_LIFE);
+        let tenant = Row::of(Key::new(TENANTS, &self.tenant), &self.tenant)?
+            .expiring(job.expires_at, LONGEST_JOB_LIFE);
         let key = Key::new(RECENT, format!("{}#{}", sortable(job.submitted_at), job.id));
-        let listing = row(job, key, &Listing { tenant: self.tenant.clone(), job: job.id })?;
-        self.table.write_many(vec![Write::Put(tenant), Write::Put(listing)]).await?;
-        self.table.put(row(job, self.queue_key(job.id), &job.id)?).await
+        let listing = row(
+            job,
+            key,
+            &Listing {
+                tenant: self.tenant.clone(),
+                job: job.id,
+            },
+        )?;
+        self.table
+            .write_many(vec![Write::Put(tenant), Write::Put(listing)])
+            .await?;
+        self.table
+            .put(row(job, self.queue_key(job.id), &job.id)?)
+            .await
     }
 
     pub async fn is_queued(&self, id: Uuid) -> Result<bool, Fault> {
@@ -168,26 +221,52 @@ impl Store {
     }
 
     pub async fn dequeue(&self, id: Uuid) -> Result<(), Fault> {
-        self.table.write_many(vec![Write::Delete(self.queue_key(id))]).await
+        self.table
+            .write_many(vec![Write::Delete(self.queue_key(id))])
+            .await
     }
 
     /// The queued jobs that have work left, and the ids of the others.
     pub async fn queue(&self, run: &Run) -> Result<(Vec<Job>, Vec<Uuid>), Fault> {
-        let mut ids: Vec<Uuid> = self.table.documents(Query::partition(self.partition("queue"))).await?;
+        let mut ids: Vec<Uuid> = self
+            .table
+            .documents(Query::partition(self.partition("queue")))
+            .await?;
         let keys: Vec<Key> = ids.iter().map(|id| self.job_key(*id)).collect();
-        let mut jobs = self.table.get_many(&keys).await?.iter().map(Row::document).collect::<Result<Vec<Job>, _>>()?;
+        let mut jobs = self
+            .table
+            .get_many(&keys)
+            .await?
+            .iter()
+            .map(Row::document)
+            .collect::<Result<Vec<Job>, _>>()?;
         jobs.retain(|job| job.finished_at.is_none() && run.now() < job.expires_at);
         ids.retain(|id| jobs.iter().all(|job| job.id != *id));
         Ok((jobs, ids))
     }
 
     /// The input of some entries.
-    pub async fn entries(&self, job: &Job, indexes: &BTreeSet<usize>) -> Result<BTreeMap<usize, Entry>, Fault> {
+    pub async fn entries(
+        &self,
+        job: &Job,
+        indexes: &BTreeSet<usize>,
+    ) -> Result<BTreeMap<usize, Entry>, Fault> {
         let mut entries = BTreeMap::new();
-        for n in indexes.iter().map(|index| index / CHUNK).collect::<BTreeSet<_>>() {
+        for n in indexes
+            .iter()
+            .map(|index| index / CHUNK)
+            .collect::<BTreeSet<_>>()
+        {
             let row = self.table.get(&input_key(job, n)).await?;
-            let chunk: Vec<Entry> = row.map(|row| row.document()).transpose()?.unwrap_or_default();
-            entries.extend((n * CHUNK..).zip(chunk).filter(|(index, _)| indexes.contains(index)));
+            let chunk: Vec<Entry> = row
+                .map(|row| row.document())
+                .transpose()?
+                .unwrap_or_default();
+            entries.extend(
+                (n * CHUNK..)
+                    .zip(chunk)
+                    .filter(|(index, _)| indexes.contains(index)),
+            );
         }
         if entries.len() < indexes.len() {
             return Err(incomplete(job));
@@ -200,39 +279,75 @@ impl Store {
         let (first, last) = (input_key(job, 0), input_key(job, job.entries / CHUNK));
         let query = Query::partition(first.partition).between(first.sort, last.sort);
         let entries = self.table.documents::<Vec<Entry>>(query).await?.concat();
-        if entries.len() == job.entries { Ok(entries) } else { Err(incomplete(job)) }
+        if entries.len() == job.entries {
+            Ok(entries)
+        } else {
+            Err(incomplete(job))
+        }
     }
 
-    pub async fn slots(&self, job: &Job, indexes: &[usize]) -> Result<BTreeMap<usize, Slot>, Fault> {
+    pub async fn slots(
+        &self,
+        job: &Job,
+        indexes: &[usize],
+    ) -> Result<BTreeMap<usize, Slot>, Fault> {
         let keys: Vec<Key> = indexes.iter().map(|index| slot_key(job, *index)).collect();
         let rows = self.table.get_many(&keys).await?;
         let slot = |key: &Key| match rows.iter().find(|row| row.key == *key) {
-            Some(row) => Ok(Slot { stage: row.document()?, token: row.token(), stored: true }),
-            None => Ok(Slot { stage: Stage::Waiting { second_try: false }, token: None, stored: true }),
+            Some(row) => Ok(Slot {
+                stage: row.document()?,
+                token: row.token(),
+                stored: true,
+            }),
+            None => Ok(Slot {
+                stage: Stage::Waiting { second_try: false },
+                token: None,
+                stored: true,
+            }),
         };
-        indexes.iter().zip(&keys).map(|(index, key)| Ok((*index, slot(key)?))).collect()
+        indexes
+            .iter()
+            .zip(&keys)
+            .map(|(index, key)| Ok((*index, slot(key)?)))
+            .collect()
     }
 
     /// Stores an entry's stage, provided that nobody else has moved it on. Every step towards a call is taken this way.
     pub async fn advance(&self, job: &Job, index: usize, slot: &mut Slot) -> Result<(), Fault> {
         let row = row(job, slot_key(job, index), &slot.stage)?;
         let Swap::Won(token) = self.table.swap(row, slot.token.clone()).await? else {
-            return Err(Fault::new(FaultKind::Fenced, format_args!("entry {index} of job {} was taken over", job.id)));
+            return Err(Fault::new(
+                FaultKind::Fenced,
+                format_args!("entry {index} of job {} was taken over", job.id),
+            ));
         };
         (slot.token, slot.stored) = (Some(token), true);
         Ok(())
     }
 
     /// Stores the intent to make `call`, which may be made only if this succeeds.
-    pub async fn intend(&self, job: &Job, index: usize, slot: &mut Slot, call: &Call) -> Result<(), Fault> {
-        let mut intent = Slot { stage: Stage::Sent(call.clone()), ..slot.clone() };
+    pub async fn intend(
+        &self,
+        job: &Job,
+        index: usize,
+        slot: &mut Slot,
+        call: &Call,
+    ) -> Result<(), Fault> {
+        let mut intent = Slot {
+            stage: Stage::Sent(call.clone()),
+            ..slot.clone()
+        };
         let Err(fault) = self.advance(job, index, &mut intent).await else {
             *slot = intent;
             return Ok(());
         };
         // An intent that was stored all the same must be taken back, or a call that was never made ends as unknown.
         tokio::time::sleep(LATE_WRITE).await;
-        let found = self.slots(job, &[index]).await.ok().and_then(|mut slots| slots.remove(&index));
+        let found = self
+            .slots(job, &[index])
+            .await
+            .ok()
+            .and_then(|mut slots| slots.remove(&index));
         if let Some(found) = found.filter(|found| found.stage == intent.stage) {
             (slot.token, slot.stored) = (found.token, false);
         }
@@ -241,31 +356,49 @@ impl Store {
 
     /// Stores those of `slots` that have ended, and are not stored yet.
     pub async fn end(&self, job: &Job, slots: &BTreeMap<usize, Slot>) -> Result<(), Fault> {
-        let writes = slots.values().filter(|slot| !slot.stored).filter_map(|slot| match &slot.stage {
-            Stage::Ended(ended) => Some(row(job, slot_key(job, ended.outcome.index), &slot.stage).map(Write::Put)),
-            _ => None,
-        });
+        let writes = slots
+            .values()
+            .filter(|slot| !slot.stored)
+            .filter_map(|slot| match &slot.stage {
+                Stage::Ended(ended) => {
+                    Some(row(job, slot_key(job, ended.outcome.index), &slot.stage).map(Write::Put))
+                }
+                _ => None,
+            });
         self.overwrite(writes.collect::<Result<_, _>>()?).await
     }
 
     /// The entries in `range`, which is not empty, that have ended.
-    pub fn ends(&self, job: &Job, range: Range<usize>) -> impl Stream<Item = Result<Ended, Fault>> + Send + '_ {
+    pub fn ends(
+        &self,
+        job: &Job,
+        range: Range<usize>,
+    ) -> impl Stream<Item = Result<Ended, Fault>> + Send + '_ {
         let (first, last) = (slot_key(job, range.start), slot_key(job, range.end - 1));
-        self.table.rows(Query::partition(first.partition).between(first.sort, last.sort)).try_filter_map(|row| {
-            std::future::ready(row.document().map(|stage| match stage {
-                Stage::Ended(ended) => Some(*ended),
-                _ => None,
-            }))
-        })
+        self.table
+            .rows(Query::partition(first.partition).between(first.sort, last.sort))
+            .try_filter_map(|row| {
+                std::future::ready(row.document().map(|stage| match stage {
+                    Stage::Ended(ended) => Some(*ended),
+                    _ => None,
+                }))
+            })
     }
 
     pub async fn claims(&self, items: &BTreeSet<Uuid>) -> Result<Claims, Fault> {
         let keys: Vec<Key> = items.iter().map(|item| self.claim_key(*item)).collect();
-        self.table.get_many(&keys).await?.iter().map(Row::document::<(Uuid, _)>).collect()
+        self.table
+            .get_many(&keys)
+            .await?
+            .iter()
+            .map(Row::document::<(Uuid, _)>)
+            .collect()
     }
 
     pub async fn save_claims(&self, job: &Job, claims: &Claims) -> Result<(), Fault> {
-        let writes = claims.iter().map(|claims| row(job, self.claim_key(*claims.0), &claims).map(Write::Put));
+        let writes = claims
+            .iter()
+            .map(|claims| row(job, self.claim_key(*claims.0), &claims).map(Write::Put));
         self.overwrite(writes.collect::<Result<_, _>>()?).await
     }
 
@@ -300,7 +433,10 @@ impl Store {
 }
 
 fn incomplete(job: &Job) -> Fault {
-    Fault::misconfigured(format_args!("entries of job {} are missing from the table", job.id))
+    Fault::misconfigured(format_args!(
+        "entries of job {} are missing from the table",
+        job.id
+    ))
 }
 
 fn input_key(job: &Job, chunk: usize) -> Key {

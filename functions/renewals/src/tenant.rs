@@ -20,14 +20,28 @@ pub(crate) struct Tenant {
     pub settling: Duration,
 }
 
-pub(crate) fn configured(settings: &Settings, edges: &dyn Edges) -> Result<BTreeMap<String, Tenant>, SettingError> {
-    let bad = |problem| SettingError { name: "FOLIO_TENANTS", problem };
+pub(crate) fn configured(
+    settings: &Settings,
+    edges: &dyn Edges,
+) -> Result<BTreeMap<String, Tenant>, SettingError> {
+    let bad = |problem| SettingError {
+        name: "FOLIO_TENANTS",
+        problem,
+    };
     let tenant = |name: &str| {
-        if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte)) {
+        if name.is_empty()
+            || !name
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
+        {
             return Err(bad(format!("{name:?} is not a tenant id")));
         }
-        let gateway = Gateway::new(settings.url("FOLIO_URL")?, name).map_err(|fault| bad(fault.reason))?;
-        let secret = Secret::new(edges.vault(), format!("{}{name}", settings.text("FOLIO_SECRET_PREFIX")?));
+        let gateway =
+            Gateway::new(settings.url("FOLIO_URL")?, name).map_err(|fault| bad(fault.reason))?;
+        let secret = Secret::new(
+            edges.vault(),
+            format!("{}{name}", settings.text("FOLIO_SECRET_PREFIX")?),
+        );
         let timeout = settings.seconds("FOLIO_TIMEOUT_SECONDS", 65, 1..=90)?;
         let tenant = Tenant {
             name: name.into(),
@@ -39,5 +53,10 @@ pub(crate) fn configured(settings: &Settings, edges: &dyn Edges) -> Result<BTree
         };
         Ok((name.to_owned(), tenant))
     };
-    settings.text("FOLIO_TENANTS")?.split(',').map(str::trim).map(tenant).collect()
+    settings
+        .text("FOLIO_TENANTS")?
+        .split(',')
+        .map(str::trim)
+        .map(tenant)
+        .collect()
 }

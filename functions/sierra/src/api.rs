@@ -7,7 +7,9 @@ use jiff::Timestamp;
 use jiff::civil::Date;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use shelfstream_delivery::http::{Client, ClientCredentials, CredentialStyle, Reply, Request, Url, join};
+use shelfstream_delivery::http::{
+    Client, ClientCredentials, CredentialStyle, Reply, Request, Url, join,
+};
 use shelfstream_delivery::secret::Secret;
 use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings, json};
 use shelfstream_records::Resource;
@@ -71,9 +73,17 @@ impl Sierra {
     pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
         let base = settings.url("SIERRA_URL")?;
         let secret = Secret::new(edges.vault(), settings.text("SIERRA_SECRET")?);
-        let login = ClientCredentials { url: join(&base, &["token"]), secret, style: CredentialStyle::Basic };
+        let login = ClientCredentials {
+            url: join(&base, &["token"]),
+            secret,
+            style: CredentialStyle::Basic,
+        };
         let timeout = settings.seconds("SIERRA_TIMEOUT_SECONDS", 60, 1..=600)?;
-        Ok(Self { client: Client::with_login(edges.transport(), login), base, timeout })
+        Ok(Self {
+            client: Client::with_login(edges.transport(), login),
+            base,
+            timeout,
+        })
     }
 
     /// The server's clock, which is the one that stamps its records.
@@ -81,9 +91,13 @@ impl Sierra {
         let judge = |reply: &Reply| match reply.date() {
             _ if !reply.status.is_success() => Err(fault(reply)),
             Some(now) => Ok(now),
-            None => Err(Fault::misconfigured("the reply has no Date header, so Sierra's clock is unknown")),
+            None => Err(Fault::misconfigured(
+                "the reply has no Date header, so Sierra's clock is unknown",
+            )),
         };
-        self.client.call(run, &self.request(&["info", "token"], &[]), judge).await
+        self.client
+            .call(run, &self.request(&["info", "token"], &[]), judge)
+            .await
     }
 
     /// The next page of a selection, from record number `from_id` up. Only an empty page ends the walk: a server may
@@ -103,11 +117,15 @@ impl Sierra {
         ];
         match selection {
             Selection::Everything => {}
-            Selection::Updated(from, to) => query.push(("updatedDate", format!("[{from:.0},{to:.0}]"))),
+            Selection::Updated(from, to) => {
+                query.push(("updatedDate", format!("[{from:.0},{to:.0}]")))
+            }
             Selection::Deleted(from, to) => query.push(("deletedDate", format!("[{from},{to}]"))),
         }
         let request = self.request(&[resource.plural()], &query);
-        self.client.call(run, &request, |reply| listing(&entries(reply)?, from_id)).await
+        self.client
+            .call(run, &request, |reply| listing(&entries(reply)?, from_id))
+            .await
     }
 
     /// Fetches records by id, as a rule in one call, and hands each to `read` as JSON text. Unknown ids are just not
@@ -127,7 +145,11 @@ impl Sierra {
         for rereads in 0..=MAX_REREADS {
             let list = ids.iter().map(u64::to_string).collect::<Vec<_>>().join(",");
             // Without a limit, Sierra returns the first 50 and says nothing of the rest.
-            let query = [("id", list), ("limit", ids.len().to_string()), ("fields", fields.into())];
+            let query = [
+                ("id", list),
+                ("limit", ids.len().to_string()),
+                ("fields", fields.into()),
+            ];
             let asked = run.now();
             let judge = |reply: &Reply| {
                 let (mut settled, mut unsettled) = (Vec::new(), Vec::new());
@@ -139,14 +161,20 @@ impl Sierra {
                             let why = format_args!("record {id} came back and was not asked for");
                             return Err(Fault::misconfigured(why));
                         }
-                        id if answered.is_some_and(|at| stamps.edited_near(at, run.since(asked))) => unsettled.push(id),
+                        id if answered
+                            .is_some_and(|at| stamps.edited_near(at, run.since(asked))) =>
+                        {
+                            unsettled.push(id)
+                        }
                         id => settled.push(read(id, entry.get())),
                     }
                 }
                 Ok((settled, unsettled))
             };
-            let (settled, unsettled) =
-                self.client.call(run, &self.request(&[resource.plural()], &query), judge).await?;
+            let (settled, unsettled) = self
+                .client
+                .call(run, &self.request(&[resource.plural()], &query), judge)
+                .await?;
             records.extend(settled);
             ids = unsettled;
             if ids.is_empty() {
@@ -159,7 +187,13 @@ impl Sierra {
 
     /// Whether the server answers for these fields at all, tried on its first records and on one above `above`.
     /// Gives nothing if it has too few records to tell.
-    pub async fn witness(&self, run: &Run, resource: Resource, fields: &str, above: u64) -> Option<Result<(), Fault>> {
+    pub async fn witness(
+        &self,
+        run: &Run,
+        resource: Resource,
+        fields: &str,
+        above: u64,
+    ) -> Option<Result<(), Fault>> {
         let refusal = match self.fetch_first(run, resource, 0, fields).await {
             Err(refusal) if refusal.kind == FaultKind::Refused => refusal,
             answer => return Some(answer.map(drop)),
@@ -172,7 +206,9 @@ impl Sierra {
         }
         let mut from = 0;
         for _ in 1..WITNESSES {
-            let Ok(Some(refused)) = self.first_live(run, resource, from, "id").await else { break };
+            let Ok(Some(refused)) = self.first_live(run, resource, from, "id").await else {
+                break;
+            };
             from = refused + 1;
             match self.fetch_first(run, resource, from, fields).await {
                 Ok(false) => return None,
@@ -185,8 +221,17 @@ impl Sierra {
 
     /// Asks for the first live record from `from_id` up, to see whether the server answers for these fields at all.
     /// Gives whether there is one.
-    pub async fn fetch_first(&self, run: &Run, resource: Resource, from_id: u64, fields: &str) -> Result<bool, Fault> {
-        Ok(self.first_live(run, resource, from_id, fields).await?.is_some())
+    pub async fn fetch_first(
+        &self,
+        run: &Run,
+        resource: Resource,
+        from_id: u64,
+        fields: &str,
+    ) -> Result<bool, Fault> {
+        Ok(self
+            .first_live(run, resource, from_id, fields)
+            .await?
+            .is_some())
     }
 
     async fn first_live(
@@ -197,26 +242,44 @@ impl Sierra {
         fields: &str,
     ) -> Result<Option<u64>, Fault> {
         let from = format!("[{from_id},]");
-        let query = [("id", from), ("limit", "1".into()), ("deleted", "false".into()), ("fields", fields.into())];
+        let query = [
+            ("id", from),
+            ("limit", "1".into()),
+            ("deleted", "false".into()),
+            ("fields", fields.into()),
+        ];
         let request = self.request(&[resource.plural()], &query);
         self.client
-            .call(run, &request, |reply| entries(reply)?.first().map(|entry| Stamps::of(entry)?.id()).transpose())
+            .call(run, &request, |reply| {
+                entries(reply)?
+                    .first()
+                    .map(|entry| Stamps::of(entry)?.id())
+                    .transpose()
+            })
             .await
     }
 
     fn request(&self, path: &[&str], query: &[(&str, String)]) -> Request {
         let mut url = join(&self.base, path);
         // Every value is a number, a date or a checked field list. Encoded commas would lengthen a list by a quarter.
-        let pairs: Vec<String> = query.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let pairs: Vec<String> = query
+            .iter()
+            .map(|(name, value)| format!("{name}={value}"))
+            .collect();
         let encoded = pairs.join("&").replace('[', "%5B").replace(']', "%5D");
         url.set_query(Some(encoded.as_str()).filter(|query| !query.is_empty()));
-        Request { timeout: self.timeout, max_reply_bytes: MAX_REPLY_BYTES, ..Request::get(url) }
+        Request {
+            timeout: self.timeout,
+            max_reply_bytes: MAX_REPLY_BYTES,
+            ..Request::get(url)
+        }
     }
 }
 
 /// A record number: digits only, and small enough that the next one exists.
 pub fn parse_id(text: &str) -> Option<u64> {
-    (text.len() <= 18 && text.bytes().all(|byte| byte.is_ascii_digit())).then(|| text.parse().ok())?
+    (text.len() <= 18 && text.bytes().all(|byte| byte.is_ascii_digit()))
+        .then(|| text.parse().ok())?
 }
 
 #[derive(Deserialize)]
@@ -239,9 +302,13 @@ impl Stamps {
     /// Whether the second of its last edit may not have been over during a call that took `took` until `answered`.
     /// Not so for a new record, which the poller does not name that soon.
     fn edited_near(&self, answered: Timestamp, took: Duration) -> bool {
-        let edited = self.updated_date.as_str().and_then(|text| text.parse::<Timestamp>().ok());
+        let edited = self
+            .updated_date
+            .as_str()
+            .and_then(|text| text.parse::<Timestamp>().ok());
         let age = edited.map(|edited| answered.duration_since(edited).as_secs_f64());
-        self.updated_date != self.created_date && age.is_some_and(|age| (-1.0..1.0 + took.as_secs_f64()).contains(&age))
+        self.updated_date != self.created_date
+            && age.is_some_and(|age| (-1.0..1.0 + took.as_secs_f64()).contains(&age))
     }
 
     fn id(&self) -> Result<u64, Fault> {
@@ -257,12 +324,24 @@ fn listing(entries: &[&RawValue], from_id: u64) -> Result<Vec<Listed>, Fault> {
         let stamps = Stamps::of(entry)?;
         let id = stamps.id()?;
         if id < lowest {
-            return Err(Fault::misconfigured(format_args!("record {id} is out of order, so paging by id is not safe")));
+            return Err(Fault::misconfigured(format_args!(
+                "record {id} is out of order, so paging by id is not safe"
+            )));
         }
         lowest = id + 1;
         // A date that cannot be read is the record's problem, and a later stage parks it.
-        let updated = stamps.updated_date.as_str().and_then(|text| text.parse().ok());
-        Ok(Listed { id, updated, deleted: stamps.deleted_date.as_str().and_then(|text| text.parse().ok()) })
+        let updated = stamps
+            .updated_date
+            .as_str()
+            .and_then(|text| text.parse().ok());
+        Ok(Listed {
+            id,
+            updated,
+            deleted: stamps
+                .deleted_date
+                .as_str()
+                .and_then(|text| text.parse().ok()),
+        })
     });
     listed.collect()
 }
@@ -302,7 +381,11 @@ fn fault(reply: &Reply) -> Fault {
     }
     if let Some(code) = code {
         // The name is one of a fixed set, unlike the description, which can quote data.
-        fault.reason = format!("{}, Sierra error {code} ({:.80})", fault.reason, name.unwrap_or_default());
+        fault.reason = format!(
+            "{}, Sierra error {code} ({:.80})",
+            fault.reason,
+            name.unwrap_or_default()
+        );
     }
     fault
 }

@@ -5,6 +5,9 @@ use shelfstream_delivery::{Fault, Run};
 use shelfstream_records::encode_id;
 
 pub async fn request(run: &Run, stream: &dyn Stream, ids: Vec<u64>) -> Result<(), Fault> {
-    let entries = ids.iter().map(u64::to_string).map(|id| Entry::new(&id, encode_id(&id)?));
+    let entries = ids
+        .iter()
+        .map(u64::to_string)
+        .map(|id| Entry::new(&id, encode_id(&id)?));
     publish(run, stream, &entries.collect::<Result<Vec<_>, _>>()?).await
 }

@@ -53,7 +53,8 @@ impl Function for Poster {
     async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
         let messages = messages(event, run)?;
         let posts = self.newest_copies(run, &messages).await?;
-        self.acknowledger.reply(run, &messages, self.post_all(run, &posts).await)
+        self.acknowledger
+            .reply(run, &messages, self.post_all(run, &posts).await)
     }
 }
 
@@ -62,38 +63,66 @@ impl Poster {
     async fn newest_copies(&self, run: &Run, messages: &[Message]) -> Result<Vec<Post>, Fault> {
         let mut posts = Newest::<_, Post>::default();
         for (index, message) in messages.iter().enumerate() {
-            let record = Record::from_avro(self.resource, Hop::PostRequest, &message.data).and_then(|record| {
-                if record.id().is_empty() { Err(Fault::rejected("the record has no id")) } else { Ok(record) }
-            });
+            let record = Record::from_avro(self.resource, Hop::PostRequest, &message.data)
+                .and_then(|record| {
+                    if record.id().is_empty() {
+                        Err(Fault::rejected("the record has no id"))
+                    } else {
+                        Ok(record)
+                    }
+                });
             let record = match record {
                 Ok(record) => record,
                 Err(fault) => {
-                    self.parking.park(run, self.parcel(&message.sequence, &message.data), &fault).await?;
+                    self.parking
+                        .park(run, self.parcel(&message.sequence, &message.data), &fault)
+                        .await?;
                     continue;
                 }
             };
             let (id, avro) = (record.id().to_owned(), message.data.clone());
             let key = (record.source().to_owned(), id.clone());
             let message = posts.get(&key).map_or(index, |held| held.message);
-            let post = Post { id, version: Version::of(&record), json: json::text(&record)?, avro, message };
+            let post = Post {
+                id,
+                version: Version::of(&record),
+                json: json::text(&record)?,
+                avro,
+                message,
+            };
             posts.offer(key, post, |post| post.version);
         }
         Ok(posts.into_vec())
     }
 
     async fn post_all(&self, run: &Run, posts: &[Post]) -> Result<(), Stopped> {
-        let mut sender = Sender { poster: self, run, accepted: None };
+        let mut sender = Sender {
+            poster: self,
+            run,
+            accepted: None,
+        };
         // A comma or a bracket follows each record, and one bracket opens the list.
-        for request in pack(posts.iter().map(|post| post.json.len() + 1), self.max_records, self.max_bytes - 1) {
+        for request in pack(
+            posts.iter().map(|post| post.json.len() + 1),
+            self.max_records,
+            self.max_bytes - 1,
+        ) {
             let posts = &posts[request];
             let outcome = deliver(run, &self.parking, &mut sender, posts).await;
-            outcome.map_err(|stopped| Stopped { settled: posts[stopped.settled].message, ..stopped })?;
+            outcome.map_err(|stopped| Stopped {
+                settled: posts[stopped.settled].message,
+                ..stopped
+            })?;
         }
         Ok(())
     }
 
     fn parcel(&self, id: &str, avro: &Bytes) -> Parcel {
-        Parcel { stage: format!("poster/{}", self.resource), id: id.into(), payload: avro.clone() }
+        Parcel {
+            stage: format!("poster/{}", self.resource),
+            id: id.into(),
+            payload: avro.clone(),
+        }
     }
 }
 
@@ -112,18 +141,30 @@ impl Courier for Sender<'_> {
         let records: Vec<&str> = posts.iter().map(|post| post.json.as_str()).collect();
         let complaints = self.poster.service.post(self.run, &records).await?;
         for Complaint { index, message } in &complaints {
-            let fault = Fault::rejected("the service listed the record among its errors").with_detail(message);
-            self.poster.parking.park(self.run, self.parcel(&posts[*index])?, &fault).await?;
+            let fault = Fault::rejected("the service listed the record among its errors")
+                .with_detail(message);
+            self.poster
+                .parking
+                .park(self.run, self.parcel(&posts[*index])?, &fault)
+                .await?;
         }
         if complaints.is_empty() {
             self.accepted = posts.first().map(|post| post.json.clone());
         }
-        self.run.metrics.count("Delivered", posts.len() - complaints.len());
+        self.run
+            .metrics
+            .count("Delivered", posts.len() - complaints.len());
         Ok(())
     }
 
     async fn send_witness(&mut self) -> Option<Result<(), Fault>> {
-        Some(self.poster.service.post(self.run, &[self.accepted.as_deref()?]).await.map(drop))
+        Some(
+            self.poster
+                .service
+                .post(self.run, &[self.accepted.as_deref()?])
+                .await
+                .map(drop),
+        )
     }
 
     fn parcel(&self, post: &Post) -> Result<Parcel, Fault> {

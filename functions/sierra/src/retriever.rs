@@ -52,7 +52,8 @@ impl Function for Retriever {
     async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
         let messages = messages(event, run)?;
         let wanted = self.wanted(run, &messages).await?;
-        self.acknowledger.reply(run, &messages, self.retrieve_all(run, &wanted).await)
+        self.acknowledger
+            .reply(run, &messages, self.retrieve_all(run, &wanted).await)
     }
 }
 
@@ -67,7 +68,13 @@ impl Retriever {
                 Ok(id) if seen.insert(id) => wanted.push(Wanted { id, message: index }),
                 Ok(_) => {}
                 Err(fault) => {
-                    self.parking.park(run, self.parcel(&message.sequence, message.data.clone()), &fault).await?
+                    self.parking
+                        .park(
+                            run,
+                            self.parcel(&message.sequence, message.data.clone()),
+                            &fault,
+                        )
+                        .await?
                 }
             }
         }
@@ -75,7 +82,10 @@ impl Retriever {
     }
 
     async fn retrieve_all(&self, run: &Run, wanted: &[Wanted]) -> Result<(), Stopped> {
-        let groups: Vec<_> = wanted.chunks(self.ids_per_call).map(|group| self.retrieve(run, group)).collect();
+        let groups: Vec<_> = wanted
+            .chunks(self.ids_per_call)
+            .map(|group| self.retrieve(run, group))
+            .collect();
         // In order, so that the first failure seen is the earliest in the batch.
         let mut outcomes = stream::iter(groups).buffered(self.calls_in_flight);
         while let Some(outcome) = outcomes.next().await {
@@ -85,13 +95,33 @@ impl Retriever {
     }
 
     async fn retrieve(&self, run: &Run, group: &[Wanted]) -> Result<(), Stopped> {
-        let highest = group.iter().map(|wanted| wanted.id).max().unwrap_or_default();
-        let outcome = deliver(run, &self.parking, &mut Fetcher { retriever: self, run, highest }, group).await;
-        outcome.map_err(|stopped| Stopped { settled: group[stopped.settled].message, ..stopped })
+        let highest = group
+            .iter()
+            .map(|wanted| wanted.id)
+            .max()
+            .unwrap_or_default();
+        let outcome = deliver(
+            run,
+            &self.parking,
+            &mut Fetcher {
+                retriever: self,
+                run,
+                highest,
+            },
+            group,
+        )
+        .await;
+        outcome.map_err(|stopped| Stopped {
+            settled: group[stopped.settled].message,
+            ..stopped
+        })
     }
 
     fn entry(&self, id: u64, json: &str) -> Result<Entry, Fault> {
-        Entry::new(id.to_string(), self.shape.record(json)?.into_avro(Hop::PostRequest)?)
+        Entry::new(
+            id.to_string(),
+            self.shape.record(json)?.into_avro(Hop::PostRequest)?,
+        )
     }
 
     /// What is wrong and what Sierra sent, less what we were told not to keep.
@@ -100,9 +130,11 @@ impl Retriever {
             return (fault, Bytes::copy_from_slice(json.as_bytes()));
         }
         // The parser quotes the value that it stumbled on.
-        fault
-            .detail
-            .take_if(|words| PATRON_FIELDS.iter().any(|number| words.starts_with(&format!("fixedFields.{number}"))));
+        fault.detail.take_if(|words| {
+            PATRON_FIELDS
+                .iter()
+                .any(|number| words.starts_with(&format!("fixedFields.{number}")))
+        });
         let mut record: Value = serde_json::from_str(json).unwrap_or_default();
         if let Some(Value::Object(fields)) = record.get_mut("fixedFields") {
             fields.retain(|number, _| !PATRON_FIELDS.contains(&number.as_str()));
@@ -111,7 +143,11 @@ impl Retriever {
     }
 
     fn parcel(&self, id: &str, payload: Bytes) -> Parcel {
-        Parcel { stage: format!("retriever/{}", self.shape.resource), id: id.into(), payload }
+        Parcel {
+            stage: format!("retriever/{}", self.shape.resource),
+            id: id.into(),
+            payload,
+        }
     }
 
     fn request_parcel(&self, id: u64) -> Result<Parcel, Fault> {
@@ -134,13 +170,28 @@ impl Courier for Fetcher<'_> {
 
     async fn send(&mut self, wanted: &[Wanted]) -> Result<(), Fault> {
         let Self { retriever, run, .. } = *self;
-        let read = |id, json: &str| (id, retriever.entry(id, json).map_err(|fault| retriever.evidence(fault, json)));
+        let read = |id, json: &str| {
+            (
+                id,
+                retriever
+                    .entry(id, json)
+                    .map_err(|fault| retriever.evidence(fault, json)),
+            )
+        };
         let mut missing: BTreeSet<u64> = wanted.iter().map(|wanted| wanted.id).collect();
         // A server can cut a reply short without saying so. An id is absent only when a call for it finds nothing.
         while !missing.is_empty() {
             let ids: Vec<u64> = missing.iter().copied().collect();
-            let found =
-                retriever.sierra.fetch(run, retriever.shape.resource, &ids, &retriever.shape.fields, read).await?;
+            let found = retriever
+                .sierra
+                .fetch(
+                    run,
+                    retriever.shape.resource,
+                    &ids,
+                    &retriever.shape.fields,
+                    read,
+                )
+                .await?;
             if found.is_empty() {
                 break;
             }
@@ -149,7 +200,10 @@ impl Courier for Fetcher<'_> {
                 match entry {
                     Ok(entry) => entries.push(entry),
                     Err((fault, json)) => {
-                        retriever.parking.park(run, retriever.parcel(&id.to_string(), json), &fault).await?
+                        retriever
+                            .parking
+                            .park(run, retriever.parcel(&id.to_string(), json), &fault)
+                            .await?
                     }
                 }
             }
@@ -158,15 +212,31 @@ impl Courier for Fetcher<'_> {
         }
         for id in missing {
             // A deleted record comes back as a tombstone, so absence says nothing about deletion.
-            let absent = Fault::rejected("Sierra has neither a record nor a tombstone with this id");
-            retriever.parking.park(run, retriever.request_parcel(id)?, &absent).await?;
+            let absent =
+                Fault::rejected("Sierra has neither a record nor a tombstone with this id");
+            retriever
+                .parking
+                .park(run, retriever.request_parcel(id)?, &absent)
+                .await?;
         }
         Ok(())
     }
 
     async fn send_witness(&mut self) -> Option<Result<(), Fault>> {
-        let Self { retriever, run, highest } = *self;
-        retriever.sierra.witness(run, retriever.shape.resource, &retriever.shape.fields, highest).await
+        let Self {
+            retriever,
+            run,
+            highest,
+        } = *self;
+        retriever
+            .sierra
+            .witness(
+                run,
+                retriever.shape.resource,
+                &retriever.shape.fields,
+                highest,
+            )
+            .await
     }
 
     fn parcel(&self, wanted: &Wanted) -> Result<Parcel, Fault> {

@@ -6,7 +6,9 @@ use std::time::Duration;
 use http::{HeaderValue, StatusCode};
 use serde::Deserialize;
 use serde_json::Value;
-use shelfstream_delivery::http::{Client, ClientCredentials, CredentialStyle, Reply, Request, StoredToken, Url, join};
+use shelfstream_delivery::http::{
+    Client, ClientCredentials, CredentialStyle, Reply, Request, StoredToken, Url, join,
+};
 use shelfstream_delivery::secret::Secret;
 use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings, json};
 use shelfstream_records::{Record, Resource};
@@ -29,38 +31,71 @@ pub struct Held {
 
 impl Service {
     /// The service at `SERVICE_URL`, with the credentials in `SERVICE_SECRET`.
-    pub fn new(resource: Resource, settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(
+        resource: Resource,
+        settings: &Settings,
+        edges: &dyn Edges,
+    ) -> Result<Self, SettingError> {
         let secret = Secret::new(edges.vault(), settings.text("SERVICE_SECRET")?);
         let client = if settings.optional("SERVICE_TOKEN_URL").is_some() {
             let url = settings.url("SERVICE_TOKEN_URL")?;
-            Client::with_login(edges.transport(), ClientCredentials { url, secret, style: CredentialStyle::Form })
+            Client::with_login(
+                edges.transport(),
+                ClientCredentials {
+                    url,
+                    secret,
+                    style: CredentialStyle::Form,
+                },
+            )
         } else {
             Client::with_login(edges.transport(), StoredToken(secret))
         };
         let url = join(&settings.url("SERVICE_URL")?, &[resource.plural()]);
-        Ok(Self { client, url, timeout: settings.seconds("SERVICE_TIMEOUT_SECONDS", 70, 1..=600)? })
+        Ok(Self {
+            client,
+            url,
+            timeout: settings.seconds("SERVICE_TIMEOUT_SECONDS", 70, 1..=600)?,
+        })
     }
 
     /// Posts records, each given as JSON text.
     pub async fn post(&self, run: &Run, records: &[&str]) -> Result<Vec<Complaint>, Fault> {
-        self.client.call(run, &self.write(records), |reply| judge(reply, records.len())).await
+        self.client
+            .call(run, &self.write(records), |reply| {
+                judge(reply, records.len())
+            })
+            .await
     }
 
     /// Stores a record whatever is there. An existing service always does, and ignores the parameter.
     pub async fn force(&self, run: &Run, record: &Record) -> Result<(), Fault> {
         let mut request = self.write(&[&json::text(record)?]);
         request.url.set_query(Some("force=true"));
-        self.client.call(run, &request, |reply| judge(reply, 1)).await.map(drop)
+        self.client
+            .call(run, &request, |reply| judge(reply, 1))
+            .await
+            .map(drop)
     }
 
     /// Posts no records. Only a caller who may write gets as far as being told that there are none.
     pub async fn admits_writes(&self, run: &Run) -> Result<(), Fault> {
-        let judge = |reply: &Reply| if reply.status == StatusCode::BAD_REQUEST { Ok(()) } else { Err(reply.fault()) };
+        let judge = |reply: &Reply| {
+            if reply.status == StatusCode::BAD_REQUEST {
+                Ok(())
+            } else {
+                Err(reply.fault())
+            }
+        };
         self.client.call(run, &self.write(&[]), judge).await
     }
 
     /// Those of a source's records that have these ids.
-    pub async fn get(&self, run: &Run, source: &str, ids: &[u64]) -> Result<BTreeMap<String, Value>, Fault> {
+    pub async fn get(
+        &self,
+        run: &Run,
+        source: &str,
+        ids: &[u64],
+    ) -> Result<BTreeMap<String, Value>, Fault> {
         let (mut found, mut lists) = (BTreeMap::new(), vec![ids]);
         while let Some(ids) = lists.pop() {
             let list = match ids {
@@ -89,14 +124,24 @@ impl Service {
         mut limit: usize,
     ) -> Result<Vec<Held>, Fault> {
         loop {
-            match self.read(run, source, &format!("[{from},]"), skip, limit).await {
+            match self
+                .read(run, source, &format!("[{from},]"), skip, limit)
+                .await
+            {
                 Err(fault) if fault.kind == FaultKind::Refused && limit > 1 => limit /= 2,
                 page => return page,
             }
         }
     }
 
-    async fn read(&self, run: &Run, source: &str, ids: &str, offset: usize, limit: usize) -> Result<Vec<Held>, Fault> {
+    async fn read(
+        &self,
+        run: &Run,
+        source: &str,
+        ids: &str,
+        offset: usize,
+        limit: usize,
+    ) -> Result<Vec<Held>, Fault> {
         let (mut url, offset, limit) = (self.url.clone(), offset.to_string(), limit.to_string());
         url.query_pairs_mut().extend_pairs([
             ("nyplSource", source),
@@ -104,16 +149,26 @@ impl Service {
             ("offset", &offset),
             ("limit", &limit),
         ]);
-        self.client.call(run, &self.limited(Request::get(url)), page).await
+        self.client
+            .call(run, &self.limited(Request::get(url)), page)
+            .await
     }
 
     fn write(&self, records: &[&str]) -> Request {
-        let request = Request::post(self.url.clone(), "application/json", format!("[{}]", records.join(",")));
+        let request = Request::post(
+            self.url.clone(),
+            "application/json",
+            format!("[{}]", records.join(",")),
+        );
         self.limited(request.header("prefer", HeaderValue::from_static("return=minimal")))
     }
 
     fn limited(&self, request: Request) -> Request {
-        Request { timeout: self.timeout, max_reply_bytes: MAX_REPLY_BYTES, ..request }
+        Request {
+            timeout: self.timeout,
+            max_reply_bytes: MAX_REPLY_BYTES,
+            ..request
+        }
     }
 }
 
@@ -130,8 +185,14 @@ fn page(reply: &Reply) -> Result<Vec<Held>, Fault> {
         return Ok(Vec::new());
     }
     let held = |json: Value| match &json["id"] {
-        Value::String(id) => Ok(Held { id: id.clone(), json }),
-        Value::Number(id) => Ok(Held { id: id.to_string(), json }),
+        Value::String(id) => Ok(Held {
+            id: id.clone(),
+            json,
+        }),
+        Value::Number(id) => Ok(Held {
+            id: id.to_string(),
+            json,
+        }),
         _ => Err(Fault::outage("a record in the reply has no id")),
     };
     reply.json::<Found>()?.data.into_iter().map(held).collect()
@@ -155,8 +216,13 @@ fn judge(reply: &Reply, sent: usize) -> Result<Vec<Complaint>, Fault> {
 
     if reply.status == StatusCode::UNPROCESSABLE_ENTITY {
         // Our own service says when it is certain that a record is at fault.
-        let certain = json::parse::<Value>(&reply.body).is_ok_and(|body| body["error"]["type"] == "RecordRejected");
-        return Err(reply.fault().classed(if certain { FaultKind::Rejected } else { FaultKind::Refused }));
+        let certain = json::parse::<Value>(&reply.body)
+            .is_ok_and(|body| body["error"]["type"] == "RecordRejected");
+        return Err(reply.fault().classed(if certain {
+            FaultKind::Rejected
+        } else {
+            FaultKind::Refused
+        }));
     }
     let Stored { count, errors } = reply.json()?;
     if errors.len() >= sent
@@ -164,7 +230,10 @@ fn judge(reply: &Reply, sent: usize) -> Result<Vec<Complaint>, Fault> {
         || count.saturating_add(errors.len()) < sent
     {
         let words = errors.first().map_or("", |error| &error.message);
-        return Err(Fault::refused(format_args!("the service stored {count} of {sent} records")).with_detail(words));
+        return Err(
+            Fault::refused(format_args!("the service stored {count} of {sent} records"))
+                .with_detail(words),
+        );
     }
     Ok(errors)
 }

@@ -16,11 +16,16 @@ pub struct Shape {
 
 impl Shape {
     pub fn new(resource: Resource, settings: &Settings) -> Result<Self, SettingError> {
-        let fields = settings.optional("SIERRA_FIELDS").unwrap_or(match resource {
-            Resource::Bibs => "default,fixedFields,varFields,normTitle,normAuthor,locations",
-            Resource::Items => "default,fixedFields,varFields",
-        });
-        if !fields.split(',').all(|name| !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric())) {
+        let fields = settings
+            .optional("SIERRA_FIELDS")
+            .unwrap_or(match resource {
+                Resource::Bibs => "default,fixedFields,varFields,normTitle,normAuthor,locations",
+                Resource::Items => "default,fixedFields,varFields",
+            });
+        if !fields
+            .split(',')
+            .all(|name| !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric()))
+        {
             return Err(SettingError {
                 name: "SIERRA_FIELDS",
                 problem: format!("{fields:?} is not a comma list of field names"),
@@ -29,7 +34,10 @@ impl Shape {
         Ok(Self {
             resource,
             fields: fields.into(),
-            source: settings.optional("NYPL_SOURCE").unwrap_or(DEFAULT_SOURCE).into(),
+            source: settings
+                .optional("NYPL_SOURCE")
+                .unwrap_or(DEFAULT_SOURCE)
+                .into(),
             drop_patron_numbers: settings.flag("DROP_PATRON_NUMBERS")?,
         })
     }
@@ -44,7 +52,9 @@ impl Shape {
         if let (Record::Item(item), true) = (&mut record, self.drop_patron_numbers)
             && let Some(fields) = &mut item.fixed_fields
         {
-            fields.0.retain(|(number, _)| !PATRON_FIELDS.contains(&number.as_str()));
+            fields
+                .0
+                .retain(|(number, _)| !PATRON_FIELDS.contains(&number.as_str()));
         }
         Ok(record)
     }

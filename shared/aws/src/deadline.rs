@@ -17,7 +17,10 @@ pub async fn during<T>(run: &Run, work: impl Future<Output = T>) -> T {
 }
 
 pub(crate) async fn sleep(delay: Duration) -> Result<(), Fault> {
-    if RUN.try_with(|run| run.now() + delay + RESERVE > run.deadline()).unwrap_or(false) {
+    if RUN
+        .try_with(|run| run.now() + delay + RESERVE > run.deadline())
+        .unwrap_or(false)
+    {
         return Err(Fault::out_of_time());
     }
     tokio::time::sleep(delay).await;

@@ -6,8 +6,8 @@ use async_trait::async_trait;
 use aws_sdk_dynamodb::Client;
 use aws_sdk_dynamodb::operation::put_item::PutItemError;
 use aws_sdk_dynamodb::types::{
-    AttributeValue, DeleteRequest, KeysAndAttributes, PutRequest, ReturnValue, ReturnValuesOnConditionCheckFailure,
-    WriteRequest,
+    AttributeValue, DeleteRequest, KeysAndAttributes, PutRequest, ReturnValue,
+    ReturnValuesOnConditionCheckFailure, WriteRequest,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use shelfstream_delivery::table::{Attribute, Condition, Key, Page, Put, Query, Row, Table, Write};
@@ -31,14 +31,28 @@ pub(crate) struct DynamoTable {
 #[async_trait]
 impl Table for DynamoTable {
     async fn get(&self, key: &Key) -> Result<Option<Row>, Fault> {
-        let request = self.client.get_item().table_name(&self.name).set_key(Some(key_item(key))).consistent_read(true);
-        let reply = request.send().await.map_err(|error| sdk_fault("GetItem", &self.name, &error))?;
+        let request = self
+            .client
+            .get_item()
+            .table_name(&self.name)
+            .set_key(Some(key_item(key)))
+            .consistent_read(true);
+        let reply = request
+            .send()
+            .await
+            .map_err(|error| sdk_fault("GetItem", &self.name, &error))?;
         Ok(reply.item.map(row))
     }
 
     async fn get_many(&self, keys: &[Key]) -> Result<Vec<Row>, Fault> {
-        let batches: Vec<_> = keys.chunks(MAX_BATCH_GET).map(|keys| self.get_batch(keys)).collect();
-        stream::iter(batches).buffer_unordered(BATCHES_IN_FLIGHT).try_concat().await
+        let batches: Vec<_> = keys
+            .chunks(MAX_BATCH_GET)
+            .map(|keys| self.get_batch(keys))
+            .collect();
+        stream::iter(batches)
+            .buffer_unordered(BATCHES_IN_FLIGHT)
+            .try_concat()
+            .await
     }
 
     async fn put_if(&self, new: Row, condition: Condition) -> Result<Put, Fault> {
@@ -69,7 +83,11 @@ impl Table for DynamoTable {
 
     async fn write_many(&self, writes: Vec<Write>) -> Result<(), Fault> {
         let batches = stream::iter(writes).chunks(MAX_BATCH_WRITE);
-        batches.map(|writes| self.write_batch(writes)).buffer_unordered(BATCHES_IN_FLIGHT).try_collect().await
+        batches
+            .map(|writes| self.write_batch(writes))
+            .buffer_unordered(BATCHES_IN_FLIGHT)
+            .try_collect()
+            .await
     }
 
     async fn page(&self, query: &Query, after: Option<Row>) -> Result<Page, Fault> {
@@ -84,14 +102,26 @@ impl Table for DynamoTable {
             .set_expression_attribute_names(Some(terms.names))
             .set_expression_attribute_values(Some(terms.values))
             .scan_index_forward(!query.descending)
-            .set_limit(query.page_size.map(|size| i32::try_from(size).unwrap_or(i32::MAX)))
+            .set_limit(
+                query
+                    .page_size
+                    .map(|size| i32::try_from(size).unwrap_or(i32::MAX)),
+            )
             .set_exclusive_start_key(after.map(item))
             .send()
             .await
             .map_err(|error| sdk_fault("Query", &self.name, &error))?;
         Ok(Page {
-            rows: reply.items.unwrap_or_default().into_iter().map(row).collect(),
-            next: reply.last_evaluated_key.filter(|key| !key.is_empty()).map(row),
+            rows: reply
+                .items
+                .unwrap_or_default()
+                .into_iter()
+                .map(row)
+                .collect(),
+            next: reply
+                .last_evaluated_key
+                .filter(|key| !key.is_empty())
+                .map(row),
         })
     }
 }
@@ -103,12 +133,32 @@ impl DynamoTable {
         let mut delays = backoff::delays(BATCH_RETRIES);
         loop {
             let asked = pending.len();
-            let wanted = KeysAndAttributes::builder().set_keys(Some(pending)).consistent_read(true).build();
-            let request = self.client.batch_get_item().request_items(&self.name, wanted.map_err(Fault::misconfigured)?);
-            let reply = request.send().await.map_err(|error| sdk_fault("BatchGetItem", &self.name, &error))?;
-            rows.extend(reply.responses.into_iter().flat_map(HashMap::into_values).flatten().map(row));
-            pending =
-                reply.unprocessed_keys.into_iter().flat_map(HashMap::into_values).flat_map(|left| left.keys).collect();
+            let wanted = KeysAndAttributes::builder()
+                .set_keys(Some(pending))
+                .consistent_read(true)
+                .build();
+            let request = self
+                .client
+                .batch_get_item()
+                .request_items(&self.name, wanted.map_err(Fault::misconfigured)?);
+            let reply = request
+                .send()
+                .await
+                .map_err(|error| sdk_fault("BatchGetItem", &self.name, &error))?;
+            rows.extend(
+                reply
+                    .responses
+                    .into_iter()
+                    .flat_map(HashMap::into_values)
+                    .flatten()
+                    .map(row),
+            );
+            pending = reply
+                .unprocessed_keys
+                .into_iter()
+                .flat_map(HashMap::into_values)
+                .flat_map(|left| left.keys)
+                .collect();
             if pending.is_empty() {
                 return Ok(rows);
             }
@@ -122,13 +172,27 @@ impl DynamoTable {
     }
 
     async fn write_batch(&self, writes: Vec<Write>) -> Result<(), Fault> {
-        let mut pending = writes.into_iter().map(write_request).collect::<Result<Vec<_>, _>>()?;
+        let mut pending = writes
+            .into_iter()
+            .map(write_request)
+            .collect::<Result<Vec<_>, _>>()?;
         let mut delays = backoff::delays(BATCH_RETRIES);
         loop {
             let sent = pending.len();
-            let request = self.client.batch_write_item().request_items(&self.name, pending);
-            let reply = request.send().await.map_err(|error| sdk_fault("BatchWriteItem", &self.name, &error))?;
-            pending = reply.unprocessed_items.into_iter().flat_map(HashMap::into_values).flatten().collect();
+            let request = self
+                .client
+                .batch_write_item()
+                .request_items(&self.name, pending);
+            let reply = request
+                .send()
+                .await
+                .map_err(|error| sdk_fault("BatchWriteItem", &self.name, &error))?;
+            pending = reply
+                .unprocessed_items
+                .into_iter()
+                .flat_map(HashMap::into_values)
+                .flatten()
+                .collect();
             if pending.is_empty() {
                 return Ok(());
             }
@@ -141,8 +205,12 @@ impl DynamoTable {
     }
 
     async fn wait(&self, delay: Option<std::time::Duration>) -> Result<(), Fault> {
-        let delay =
-            delay.ok_or_else(|| Fault::outage(format_args!("{} keeps throttling part of a batch", self.name)))?;
+        let delay = delay.ok_or_else(|| {
+            Fault::outage(format_args!(
+                "{} keeps throttling part of a batch",
+                self.name
+            ))
+        })?;
         deadline::sleep(delay).await
     }
 }
@@ -163,7 +231,8 @@ impl Terms {
 
     fn value(&mut self, value: &str) -> String {
         let placeholder = format!(":v{}", self.values.len());
-        self.values.insert(placeholder.clone(), AttributeValue::S(value.into()));
+        self.values
+            .insert(placeholder.clone(), AttributeValue::S(value.into()));
         placeholder
     }
 
@@ -176,7 +245,11 @@ impl Terms {
             Condition::Absent => format!("attribute_not_exists({})", self.name("pk")),
             Condition::Equals(name, value) => self.compare(name, "=", &value),
             Condition::AtMost(name, value) => self.compare(name, "<=", &value),
-            Condition::Any(all) => all.into_iter().map(|one| self.condition(one)).collect::<Vec<_>>().join(" OR "),
+            Condition::Any(all) => all
+                .into_iter()
+                .map(|one| self.condition(one))
+                .collect::<Vec<_>>()
+                .join(" OR "),
         }
     }
 
@@ -187,7 +260,11 @@ impl Terms {
         };
         let partition = self.compare(&partition, "=", &query.partition);
         let range = match (&query.from, &query.to) {
-            (Some(from), Some(to)) => format!("{} AND {}", self.compare(&sort, "BETWEEN", from), self.value(to)),
+            (Some(from), Some(to)) => format!(
+                "{} AND {}",
+                self.compare(&sort, "BETWEEN", from),
+                self.value(to)
+            ),
             (Some(from), None) => self.compare(&sort, ">=", from),
             (None, Some(to)) => self.compare(&sort, "<=", to),
             (None, None) => return partition,
@@ -199,10 +276,14 @@ impl Terms {
 fn write_request(write: Write) -> Result<WriteRequest, Fault> {
     let request = WriteRequest::builder();
     let request = match write {
-        Write::Put(row) => PutRequest::builder().set_item(Some(item(row))).build().map(|put| request.put_request(put)),
-        Write::Delete(key) => {
-            DeleteRequest::builder().set_key(Some(key_item(&key))).build().map(|delete| request.delete_request(delete))
-        }
+        Write::Put(row) => PutRequest::builder()
+            .set_item(Some(item(row)))
+            .build()
+            .map(|put| request.put_request(put)),
+        Write::Delete(key) => DeleteRequest::builder()
+            .set_key(Some(key_item(&key)))
+            .build()
+            .map(|delete| request.delete_request(delete)),
     };
     Ok(request.map_err(Fault::misconfigured)?.build())
 }
@@ -238,5 +319,8 @@ fn row(mut item: Item) -> Row {
         AttributeValue::B(blob) => Some((name, Attribute::Binary(blob.into_inner().into()))),
         _ => None,
     });
-    Row { key, attributes: attributes.collect() }
+    Row {
+        key,
+        attributes: attributes.collect(),
+    }
 }

@@ -19,12 +19,26 @@ impl Stream for KinesisStream {
         let records = entries
             .iter()
             .map(|entry| {
-                PutRecordsRequestEntry::builder().partition_key(entry.key()).data(entry.data().to_vec().into()).build()
+                PutRecordsRequestEntry::builder()
+                    .partition_key(entry.key())
+                    .data(entry.data().to_vec().into())
+                    .build()
             })
             .collect::<Result<_, _>>()
             .map_err(Fault::misconfigured)?;
-        let request = self.client.put_records().stream_name(&self.name).set_records(Some(records));
-        let reply = request.send().await.map_err(|error| sdk_fault("PutRecords", &self.name, &error))?;
-        Ok(reply.records.into_iter().map(|record| record.error_code).collect())
+        let request = self
+            .client
+            .put_records()
+            .stream_name(&self.name)
+            .set_records(Some(records));
+        let reply = request
+            .send()
+            .await
+            .map_err(|error| sdk_fault("PutRecords", &self.name, &error))?;
+        Ok(reply
+            .records
+            .into_iter()
+            .map(|record| record.error_code)
+            .collect())
     }
 }

@@ -27,8 +27,15 @@ pub fn log_json<W: for<'a> MakeWriter<'a> + Send + Sync + 'static>(writer: W) {
         // Its span gives every line the request id.
         .with_target("lambda_runtime::layers::trace", LevelFilter::INFO)
         .with_default(LevelFilter::WARN);
-    let lines = tracing_subscriber::fmt::layer().json().flatten_event(true).with_span_list(false).with_writer(writer);
-    tracing_subscriber::registry().with(lines).with(levels).init();
+    let lines = tracing_subscriber::fmt::layer()
+        .json()
+        .flatten_event(true)
+        .with_span_list(false)
+        .with_writer(writer);
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(levels)
+        .init();
 }
 
 /// Builds the function from the environment and serves Lambda's events with it.
@@ -49,12 +56,19 @@ async fn try_serve(start: Start) -> Result<(), lambda_runtime::Error> {
     // Every function's first event needs them, for AWS.
     let roots = Roots::load();
     let aws = Aws::connect(Aws::loader().http_client(roots.sdk_client()?)).await;
-    let aws = Aws { web: Arc::new(Web::trusting(roots)), ..aws };
+    let aws = Aws {
+        web: Arc::new(Web::trusting(roots)),
+        ..aws
+    };
     let mut function = start(&settings, &aws)?;
     settings.text("AWS_LAMBDA_RUNTIME_API")?;
     let dimensions = Dimensions::new(&settings)?;
     if let Some(table) = settings.optional("TABLE") {
-        function = Box::new(Watched::new(function, settings.function()?, aws.table(table)));
+        function = Box::new(Watched::new(
+            function,
+            settings.function()?,
+            aws.table(table),
+        ));
     }
     let handle = async |event: LambdaEvent<Box<RawValue>>| match event.payload.get() {
         PROBE => Ok(serde_json::json!(probe(&aws, &settings).await)),
@@ -68,12 +82,16 @@ async fn invoke(
     dimensions: &Dimensions,
     event: LambdaEvent<Box<RawValue>>,
 ) -> Result<Value, Diagnostic> {
-    let deadline = Timestamp::try_from(event.context.deadline()).unwrap_or_else(|_| Timestamp::now());
+    let deadline =
+        Timestamp::try_from(event.context.deadline()).unwrap_or_else(|_| Timestamp::now());
     let run = Run::until(Arc::new(SystemClock), deadline);
     let reply = crate::during(&run, function.invoke(event.payload.get(), &run)).await;
     if let Some(line) = run.metrics.line(dimensions, run.now()) {
         // Printed directly, since CloudWatch ignores metrics that a logger has wrapped. They are not worth failing for.
         let _ = writeln!(std::io::stdout(), "{line}");
     }
-    reply.map_err(|fault| Diagnostic { error_type: format!("{:?}", fault.kind), error_message: fault.reason })
+    reply.map_err(|fault| Diagnostic {
+        error_type: format!("{:?}", fault.kind),
+        error_message: fault.reason,
+    })
 }

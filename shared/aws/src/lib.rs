@@ -67,8 +67,9 @@ pub struct Aws {
 impl Aws {
     /// The SDK's usual sources of region, credentials and endpoint, with our timeouts.
     pub fn loader() -> ConfigLoader {
-        let timeouts =
-            TimeoutConfig::builder().operation_timeout(OPERATION_TIMEOUT).operation_attempt_timeout(ATTEMPT_TIMEOUT);
+        let timeouts = TimeoutConfig::builder()
+            .operation_timeout(OPERATION_TIMEOUT)
+            .operation_attempt_timeout(ATTEMPT_TIMEOUT);
         aws_config::defaults(BehaviorVersion::v2026_12_14()).timeout_config(timeouts.build())
     }
 
@@ -101,23 +102,38 @@ impl Aws {
 
 impl Edges for Aws {
     fn table(&self, name: &str) -> Arc<dyn Table> {
-        Arc::new(dynamo::DynamoTable { client: self.dynamo.clone(), name: name.into() })
+        Arc::new(dynamo::DynamoTable {
+            client: self.dynamo.clone(),
+            name: name.into(),
+        })
     }
 
     fn stream(&self, name: &str) -> Arc<dyn Stream> {
-        Arc::new(kinesis::KinesisStream { client: self.kinesis.clone(), name: name.into() })
+        Arc::new(kinesis::KinesisStream {
+            client: self.kinesis.clone(),
+            name: name.into(),
+        })
     }
 
     fn bucket(&self, name: &str) -> Arc<dyn Bucket> {
-        Arc::new(s3::S3Bucket { client: self.s3.clone(), name: name.into() })
+        Arc::new(s3::S3Bucket {
+            client: self.s3.clone(),
+            name: name.into(),
+        })
     }
 
     fn files(&self, name: &str) -> Arc<dyn Files> {
-        Arc::new(s3::S3Bucket { client: self.s3.clone(), name: name.into() })
+        Arc::new(s3::S3Bucket {
+            client: self.s3.clone(),
+            name: name.into(),
+        })
     }
 
     fn topic(&self, arn: &str) -> Arc<dyn Topic> {
-        Arc::new(sns::SnsTopic { client: self.sns.clone(), arn: arn.into() })
+        Arc::new(sns::SnsTopic {
+            client: self.sns.clone(),
+            arn: arn.into(),
+        })
     }
 
     fn vault(&self) -> Arc<dyn Vault> {
@@ -129,6 +145,10 @@ impl Edges for Aws {
     }
 
     fn signing_transport(&self, service: &'static str) -> Arc<dyn Transport> {
-        Arc::new(Signing { inner: self.web.clone(), config: self.config.clone(), service })
+        Arc::new(Signing {
+            inner: self.web.clone(),
+            config: self.config.clone(),
+            service,
+        })
     }
 }

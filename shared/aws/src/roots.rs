@@ -30,20 +30,34 @@ impl Roots {
             tracing::warn!(%error, "some root certificates cannot be read");
         }
         // Both clients would fail outright on one that they are handed and cannot parse.
-        let usable = |root: &CertificateDer| RootCertStore::empty().add(root.as_ref().into()).is_ok();
+        let usable =
+            |root: &CertificateDer| RootCertStore::empty().add(root.as_ref().into()).is_ok();
         Self(found.certs.into_iter().filter(usable).collect())
     }
 
     pub(crate) fn for_reqwest(&self) -> reqwest::Result<Vec<reqwest::Certificate>> {
-        self.0.iter().map(|root| reqwest::Certificate::from_der(root)).collect()
+        self.0
+            .iter()
+            .map(|root| reqwest::Certificate::from_der(root))
+            .collect()
     }
 
     /// The SDK's default HTTP client, but with these roots, our idle limit, and one connector for all services.
     pub fn sdk_client(&self) -> Result<SharedHttpClient, Fault> {
-        let pem = |root| format!("-----BEGIN CERTIFICATE-----\n{root}\n-----END CERTIFICATE-----\n");
-        let pem: String = self.0.iter().map(|root| pem(BASE64_STANDARD.encode(root))).collect();
-        let trusted = TrustStore::empty().with_native_roots(false).with_pem_certificate(pem);
-        let tls = TlsContext::builder().with_trust_store(trusted).build().map_err(Fault::misconfigured)?;
+        let pem =
+            |root| format!("-----BEGIN CERTIFICATE-----\n{root}\n-----END CERTIFICATE-----\n");
+        let pem: String = self
+            .0
+            .iter()
+            .map(|root| pem(BASE64_STANDARD.encode(root)))
+            .collect();
+        let trusted = TrustStore::empty()
+            .with_native_roots(false)
+            .with_pem_certificate(pem);
+        let tls = TlsContext::builder()
+            .with_trust_store(trusted)
+            .build()
+            .map_err(Fault::misconfigured)?;
         let connectors = Mutex::new(HashMap::new());
         Ok(http_client_fn(move |settings, components| {
             let connect = || {
@@ -57,7 +71,10 @@ impl Roots {
                 SharedHttpConnector::new(builder.build())
             };
             let mut connectors = connectors.lock().unwrap_or_else(PoisonError::into_inner);
-            connectors.entry((settings.connect_timeout(), settings.read_timeout())).or_insert_with(connect).clone()
+            connectors
+                .entry((settings.connect_timeout(), settings.read_timeout()))
+                .or_insert_with(connect)
+                .clone()
         }))
     }
 }

@@ -15,7 +15,16 @@ pub(crate) struct SnsTopic {
 #[async_trait]
 impl Topic for SnsTopic {
     async fn notify(&self, notice: &Notice) -> Result<(), Fault> {
-        let request = self.client.publish().topic_arn(&self.arn).subject(notice.subject()).message(notice.body());
-        request.send().await.map(drop).map_err(|error| sdk_fault("Publish", &self.arn, &error))
+        let request = self
+            .client
+            .publish()
+            .topic_arn(&self.arn)
+            .subject(notice.subject())
+            .message(notice.body());
+        request
+            .send()
+            .await
+            .map(drop)
+            .map_err(|error| sdk_fault("Publish", &self.arn, &error))
     }
 }

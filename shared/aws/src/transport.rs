@@ -23,7 +23,10 @@ pub struct Web {
 
 impl Web {
     pub(crate) fn trusting(roots: Roots) -> Self {
-        Self { client: OnceLock::new(), roots: Some(roots) }
+        Self {
+            client: OnceLock::new(),
+            roots: Some(roots),
+        }
     }
 
     fn client(&self) -> Result<&reqwest::Client, Fault> {
@@ -48,13 +51,25 @@ impl Web {
 #[async_trait]
 impl Transport for Web {
     async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
-        let mut call = self.client()?.request(request.method.clone(), request.url.clone());
+        let mut call = self
+            .client()?
+            .request(request.method.clone(), request.url.clone());
         if !request.body.is_empty() {
             call = call.body(request.body.clone());
         }
-        let mut response = call.headers(request.headers.clone()).send().await.map_err(fault)?;
-        let too_large = || Fault::refused(format_args!("the reply is over {} bytes", request.max_reply_bytes));
-        let announced = usize::try_from(response.content_length().unwrap_or(0)).unwrap_or(usize::MAX);
+        let mut response = call
+            .headers(request.headers.clone())
+            .send()
+            .await
+            .map_err(fault)?;
+        let too_large = || {
+            Fault::refused(format_args!(
+                "the reply is over {} bytes",
+                request.max_reply_bytes
+            ))
+        };
+        let announced =
+            usize::try_from(response.content_length().unwrap_or(0)).unwrap_or(usize::MAX);
         if announced > request.max_reply_bytes {
             return Err(too_large());
         }
@@ -65,11 +80,19 @@ impl Transport for Web {
             }
             body.extend_from_slice(&chunk);
         }
-        Ok(Reply { status: response.status(), headers: std::mem::take(response.headers_mut()), body: body.into() })
+        Ok(Reply {
+            status: response.status(),
+            headers: std::mem::take(response.headers_mut()),
+            body: body.into(),
+        })
     }
 }
 
 fn fault(error: reqwest::Error) -> Fault {
-    let kind = if error.is_connect() || error.is_builder() { FaultKind::Outage } else { FaultKind::NoAnswer };
+    let kind = if error.is_connect() || error.is_builder() {
+        FaultKind::Outage
+    } else {
+        FaultKind::NoAnswer
+    };
     Fault::new(kind, causes(&error.without_url()))
 }

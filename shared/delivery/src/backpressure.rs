@@ -31,18 +31,35 @@ impl Behind {
     /// The one of `consumers` that was last seen to be behind. One that has no pulse, such as another installation's,
     /// holds nothing up.
     pub fn among(consumers: &[impl AsRef<str>], pulses: &[Pulse], now: Timestamp) -> Option<Self> {
-        let theirs = pulses.iter().filter(|pulse| consumers.iter().any(|name| name.as_ref() == pulse.function));
+        let theirs = pulses
+            .iter()
+            .filter(|pulse| consumers.iter().any(|name| name.as_ref() == pulse.function));
         // An error counts beside a later success, which can be another shard's.
-        let late = theirs.filter(|pulse| pulse.lag_seconds > MAX_LAG.as_secs() && pulse.at >= now - PULSE_LIFE);
-        let Pulse { function, lag_seconds, error, .. } = late.max_by_key(|pulse| pulse.at)?;
-        Some(Self { function: function.clone(), lag_seconds: *lag_seconds, failing: error.is_some() })
+        let late = theirs
+            .filter(|pulse| pulse.lag_seconds > MAX_LAG.as_secs() && pulse.at >= now - PULSE_LIFE);
+        let Pulse {
+            function,
+            lag_seconds,
+            error,
+            ..
+        } = late.max_by_key(|pulse| pulse.at)?;
+        Some(Self {
+            function: function.clone(),
+            lag_seconds: *lag_seconds,
+            failing: error.is_some(),
+        })
     }
 }
 
 impl fmt::Display for Behind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let failing = if self.failing { " and failing" } else { "" };
-        write!(f, "{} is {} minutes behind{failing}", self.function, self.lag_seconds / 60)
+        write!(
+            f,
+            "{} is {} minutes behind{failing}",
+            self.function,
+            self.lag_seconds / 60
+        )
     }
 }
 
@@ -54,7 +71,12 @@ mod tests {
 
     fn pulse(function: &str, age: u64, lag_seconds: u64, error: Option<&str>) -> Pulse {
         let at = NOW - Duration::from_secs(age);
-        Pulse { function: function.into(), at, lag_seconds, error: error.map(Into::into) }
+        Pulse {
+            function: function.into(),
+            at,
+            lag_seconds,
+            error: error.map(Into::into),
+        }
     }
 
     fn reason(pulses: &[Pulse]) -> Option<String> {
@@ -64,14 +86,30 @@ mod tests {
     #[test]
     fn only_a_recent_high_lag_of_a_consumer_counts() {
         assert_eq!(reason(&[]), None);
-        assert_eq!(reason(&[pulse("a", 0, 600, None), pulse("b", 901, 9_000, None), pulse("c", 0, 9_000, None)]), None);
-        assert_eq!(reason(&[pulse("a", 0, 5, None), pulse("b", 900, 601, None)]).unwrap(), "b is 10 minutes behind");
+        assert_eq!(
+            reason(&[
+                pulse("a", 0, 600, None),
+                pulse("b", 901, 9_000, None),
+                pulse("c", 0, 9_000, None)
+            ]),
+            None
+        );
+        assert_eq!(
+            reason(&[pulse("a", 0, 5, None), pulse("b", 900, 601, None)]).unwrap(),
+            "b is 10 minutes behind"
+        );
     }
 
     #[test]
     fn a_failing_shard_is_not_hidden_by_a_sound_one() {
         let stuck = pulse("a", 60, 1_200, Some("HTTP 503"));
-        assert_eq!(reason(&[stuck.clone(), pulse("a", 0, 1, None)]).unwrap(), "a is 20 minutes behind and failing");
-        assert_eq!(reason(&[stuck, pulse("a", 0, 1_260, None)]).unwrap(), "a is 21 minutes behind");
+        assert_eq!(
+            reason(&[stuck.clone(), pulse("a", 0, 1, None)]).unwrap(),
+            "a is 20 minutes behind and failing"
+        );
+        assert_eq!(
+            reason(&[stuck, pulse("a", 0, 1_260, None)]).unwrap(),
+            "a is 21 minutes behind"
+        );
     }
 }

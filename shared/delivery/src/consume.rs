@@ -53,15 +53,24 @@ pub fn messages(event: &str, run: &Run) -> Result<Vec<Message>, Fault> {
     // The parser's words can quote a payload, so only the place is given.
     let event: Event = serde_json::from_str(event).map_err(|error| {
         let place = format!("line {} column {}", error.line(), error.column());
-        Fault::rejected(format_args!("the event is not a Kinesis batch (at {place})")).with_detail(error)
+        Fault::rejected(format_args!(
+            "the event is not a Kinesis batch (at {place})"
+        ))
+        .with_detail(error)
     })?;
     let mut messages = Vec::with_capacity(event.records.len());
     for Envelope { kinesis: record } in event.records {
         if let Some(arrival) = record.arrival() {
             run.metrics.longest("Lag", run.since(arrival));
         }
-        let (inner, sequence) = (kpl::unpack(record.data.0.into()), record.sequence_number.unwrap_or_default());
-        messages.extend(inner.into_iter().map(|data| Message { sequence: sequence.clone(), data }));
+        let (inner, sequence) = (
+            kpl::unpack(record.data.0.into()),
+            record.sequence_number.unwrap_or_default(),
+        );
+        messages.extend(inner.into_iter().map(|data| Message {
+            sequence: sequence.clone(),
+            data,
+        }));
     }
     Ok(messages)
 }
@@ -76,16 +85,29 @@ impl Acknowledger {
     /// Partial replies are off unless `PARTIAL_BATCH_RESPONSES` says the mapping reads them: one that does not
     /// would take them for success.
     pub fn new(settings: &Settings) -> Result<Self, SettingError> {
-        Ok(Self { partial: settings.flag("PARTIAL_BATCH_RESPONSES")? })
+        Ok(Self {
+            partial: settings.flag("PARTIAL_BATCH_RESPONSES")?,
+        })
     }
 
     /// The reply for a batch, where `Stopped::settled` is the index of the first message that must come again.
-    pub fn reply(self, run: &Run, messages: &[Message], outcome: Result<(), Stopped>) -> Result<Value, Fault> {
+    pub fn reply(
+        self,
+        run: &Run,
+        messages: &[Message],
+        outcome: Result<(), Stopped>,
+    ) -> Result<Value, Fault> {
         let mut reply = KinesisEventResponse::default();
         if let Err(Stopped { settled, fault }) = outcome {
             run.report("batch", &fault);
             // Lambda takes this as a checkpoint, and delivers everything from it on again.
-            reply.add_failure(&messages.get(settled).filter(|_| self.partial).ok_or(fault)?.sequence);
+            reply.add_failure(
+                &messages
+                    .get(settled)
+                    .filter(|_| self.partial)
+                    .ok_or(fault)?
+                    .sequence,
+            );
         }
         json::value(&reply)
     }

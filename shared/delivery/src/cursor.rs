@@ -52,7 +52,11 @@ pub struct Cursor<T> {
 impl<T: Clone + Default + Serialize + DeserializeOwned> Cursor<T> {
     /// The cursor of that name. Until it is first written, its state is the default.
     pub fn new(table: Arc<dyn Table>, name: &str) -> Self {
-        Self { table, key: Key::new(format!("cursor#{name}"), "-"), state: PhantomData }
+        Self {
+            table,
+            key: Key::new(format!("cursor#{name}"), "-"),
+            state: PhantomData,
+        }
     }
 
     /// What is stored now.
@@ -67,38 +71,66 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Cursor<T> {
             return Ok(None);
         }
         let id = random_id();
-        stored.lease = Some(Holder { id, until: run.deadline() + GRACE });
+        stored.lease = Some(Holder {
+            id,
+            until: run.deadline() + GRACE,
+        });
         let token = self.swap(token, &stored).await?;
-        Ok(token.map(|token| Lease { cursor: self, id, token, stored }))
+        Ok(token.map(|token| Lease {
+            cursor: self,
+            id,
+            token,
+            stored,
+        }))
     }
 
     /// Changes the state as an operator. A running worker fails its next checkpoint, and keeps others out until then.
     pub async fn overrule(&self, change: impl Fn(&mut T) -> Result<(), Fault>) -> Result<T, Fault> {
-        self.amend(|stored| change(&mut stored.state).map(|()| true)).await.map(|stored| stored.state)
+        self.amend(|stored| change(&mut stored.state).map(|()| true))
+            .await
+            .map(|stored| stored.state)
     }
 
     /// Reads, changes and writes, again if another write came between. `change` says whether to write at all.
-    async fn amend(&self, change: impl Fn(&mut Stored<T>) -> Result<bool, Fault>) -> Result<Stored<T>, Fault> {
+    async fn amend(
+        &self,
+        change: impl Fn(&mut Stored<T>) -> Result<bool, Fault>,
+    ) -> Result<Stored<T>, Fault> {
         for _ in 0..MAX_RACES {
             let (mut stored, token) = self.load().await?;
             if !change(&mut stored)? || self.swap(token, &stored).await?.is_some() {
                 return Ok(stored);
             }
         }
-        Err(Fault::outage(format_args!("{} keeps changing; try again", self.key.partition)))
+        Err(Fault::outage(format_args!(
+            "{} keeps changing; try again",
+            self.key.partition
+        )))
     }
 
     async fn load(&self) -> Result<(Stored<T>, Option<String>), Fault> {
-        let Some(row) = self.table.get(&self.key).await? else { return Ok((Stored::default(), None)) };
+        let Some(row) = self.table.get(&self.key).await? else {
+            return Ok((Stored::default(), None));
+        };
         let token = row.token().ok_or_else(|| row.damaged("it has no token"))?;
         Ok((row.document()?, Some(token)))
     }
 
-    async fn swap(&self, seen: Option<String>, stored: &Stored<T>) -> Result<Option<String>, Fault> {
-        Ok(match self.table.swap(Row::of(self.key.clone(), stored)?, seen).await? {
-            Swap::Won(token) => Some(token),
-            Swap::Lost(_) => None,
-        })
+    async fn swap(
+        &self,
+        seen: Option<String>,
+        stored: &Stored<T>,
+    ) -> Result<Option<String>, Fault> {
+        Ok(
+            match self
+                .table
+                .swap(Row::of(self.key.clone(), stored)?, seen)
+                .await?
+            {
+                Swap::Won(token) => Some(token),
+                Swap::Lost(_) => None,
+            },
+        )
     }
 }
 
@@ -118,10 +150,16 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Lease<T> {
 
     /// Stores progress. Call it only once the next hop has confirmed.
     pub async fn checkpoint(&mut self, state: T) -> Result<(), Fault> {
-        let next = Stored { state, ..self.stored.clone() };
+        let next = Stored {
+            state,
+            ..self.stored.clone()
+        };
         let Some(token) = self.cursor.swap(Some(self.token.clone()), &next).await? else {
             let name = &self.cursor.key.partition;
-            return Err(Fault::new(FaultKind::Fenced, format_args!("{name} was reset or taken over")));
+            return Err(Fault::new(
+                FaultKind::Fenced,
+                format_args!("{name} was reset or taken over"),
+            ));
         };
         (self.token, self.stored) = (token, next);
         Ok(())
@@ -133,15 +171,25 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Lease<T> {
     }
 
     /// The same, but keeps everyone out for `rest`: something we sent may still be taking effect.
-    pub async fn release_after(self, run: &Run, outcome: &Result<(), Fault>, rest: Duration) -> Result<(), Fault> {
+    pub async fn release_after(
+        self,
+        run: &Run,
+        outcome: &Result<(), Fault>,
+        rest: Duration,
+    ) -> Result<(), Fault> {
         let now = run.now();
         let give_back = |stored: &mut Stored<T>| {
             if stored.lease.is_none_or(|holder| holder.id != self.id) {
                 return Ok(false);
             }
-            stored.lease = (!rest.is_zero()).then(|| Holder { id: self.id, until: now + rest });
+            stored.lease = (!rest.is_zero()).then(|| Holder {
+                id: self.id,
+                until: now + rest,
+            });
             match outcome {
-                Err(fault) if !fault.is_pause() => stored.last_error = Some((now, fault.reason.clone())),
+                Err(fault) if !fault.is_pause() => {
+                    stored.last_error = Some((now, fault.reason.clone()))
+                }
                 _ => stored.last_success = Some(now),
             }
             Ok(true)
@@ -149,7 +197,12 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Lease<T> {
         // As a rule nobody has written since we did, which saves reading it again.
         let mut stored = self.stored.clone();
         give_back(&mut stored)?;
-        if self.cursor.swap(Some(self.token.clone()), &stored).await?.is_some() {
+        if self
+            .cursor
+            .swap(Some(self.token.clone()), &stored)
+            .await?
+            .is_some()
+        {
             return Ok(());
         }
         self.cursor.amend(give_back).await.map(drop)
@@ -186,7 +239,9 @@ impl Ending {
             Ok(true) => Self::Done,
             Ok(false) => Self::Busy,
             Err(fault) if fault.is_pause() => Self::Paused,
-            Err(fault) => Self::Failed { error: fault.reason },
+            Err(fault) => Self::Failed {
+                error: fault.reason,
+            },
         }
     }
 
@@ -199,6 +254,10 @@ impl Ending {
                 _ => None,
             })
             .collect();
-        if failures.is_empty() { Ok(()) } else { Err(Fault::outage(failures.join("; "))) }
+        if failures.is_empty() {
+            Ok(())
+        } else {
+            Err(Fault::outage(failures.join("; ")))
+        }
     }
 }

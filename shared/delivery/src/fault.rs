@@ -43,7 +43,11 @@ const MAX_DETAIL_CHARS: usize = 2_000;
 impl Fault {
     /// A fault of the given kind.
     pub fn new(kind: FaultKind, reason: impl fmt::Display) -> Self {
-        Self { kind, reason: reason.to_string().chars().take(MAX_REASON_CHARS).collect(), detail: None }
+        Self {
+            kind,
+            reason: reason.to_string().chars().take(MAX_REASON_CHARS).collect(),
+            detail: None,
+        }
     }
 
     /// See [`FaultKind::Outage`].
@@ -90,7 +94,10 @@ impl Fault {
 
     /// Whether this is an orderly stop, from which the next tick resumes, and so no cause for alarm.
     pub fn is_pause(&self) -> bool {
-        matches!(self.kind, FaultKind::OutOfTime | FaultKind::Waiting | FaultKind::Fenced)
+        matches!(
+            self.kind,
+            FaultKind::OutOfTime | FaultKind::Waiting | FaultKind::Fenced
+        )
     }
 }
 
@@ -108,6 +115,9 @@ mod tests {
     #[test]
     fn printing_a_fault_never_shows_its_detail() {
         let fault = Fault::refused("HTTP 500").with_detail("patron 1234567");
-        assert_eq!(format!("{fault} / {fault:?}"), "HTTP 500 / Refused: HTTP 500");
+        assert_eq!(
+            format!("{fault} / {fault:?}"),
+            "HTTP 500 / Refused: HTTP 500"
+        );
     }
 }

@@ -20,7 +20,13 @@ pub trait Files: Send + Sync {
     /// Starts a multipart upload, and gives its id.
     async fn begin(&self, key: &str, media_type: &str) -> Result<String, Fault>;
     /// Stores the part of that number, from 1, and gives its ETag.
-    async fn add_part(&self, key: &str, upload: &str, number: usize, body: Bytes) -> Result<String, Fault>;
+    async fn add_part(
+        &self,
+        key: &str,
+        upload: &str,
+        number: usize,
+        body: Bytes,
+    ) -> Result<String, Fault>;
     /// Makes the object appear, from the parts with these ETags.
     async fn complete(&self, key: &str, upload: &str, parts: &[String]) -> Result<(), Fault>;
 }
@@ -39,7 +45,14 @@ pub struct Writer<'a> {
 impl<'a> Writer<'a> {
     /// A writer that has sent nothing yet.
     pub fn new(files: &'a dyn Files, key: &'a str, media_type: &'a str) -> Self {
-        Self { files, key, media_type, buffer: Vec::new(), upload: None, parts: Vec::new() }
+        Self {
+            files,
+            key,
+            media_type,
+            buffer: Vec::new(),
+            upload: None,
+            parts: Vec::new(),
+        }
     }
 
     /// Appends bytes.
@@ -60,7 +73,10 @@ impl<'a> Writer<'a> {
     /// Stores what is left.
     pub async fn finish(mut self) -> Result<(), Fault> {
         let Some(upload) = self.upload.clone() else {
-            return self.files.store(self.key, self.media_type, self.buffer.into()).await;
+            return self
+                .files
+                .store(self.key, self.media_type, self.buffer.into())
+                .await;
         };
         self.send_part().await?;
         self.files.complete(self.key, &upload, &self.parts).await
@@ -69,10 +85,16 @@ impl<'a> Writer<'a> {
     async fn send_part(&mut self) -> Result<(), Fault> {
         let upload = match &self.upload {
             Some(upload) => upload,
-            None => self.upload.insert(self.files.begin(self.key, self.media_type).await?),
+            None => self
+                .upload
+                .insert(self.files.begin(self.key, self.media_type).await?),
         };
         let body = std::mem::take(&mut self.buffer).into();
-        self.parts.push(self.files.add_part(self.key, upload, self.parts.len() + 1, body).await?);
+        self.parts.push(
+            self.files
+                .add_part(self.key, upload, self.parts.len() + 1, body)
+                .await?,
+        );
         Ok(())
     }
 }

@@ -53,17 +53,28 @@ pub async fn deliver<C: Courier>(
     let mut witness = None;
     let mut ranges = Vec::from_iter((!items.is_empty()).then_some(0..items.len()));
     while let Some(range) = ranges.pop() {
-        let stop = |fault| Stopped { settled: range.start, fault };
+        let stop = |fault| Stopped {
+            settled: range.start,
+            fault,
+        };
         run.proceed().map_err(stop)?;
         match courier.send(&items[range.clone()]).await {
             Ok(()) => witness = Some(range.start),
-            Err(fault) if !matches!(fault.kind, FaultKind::Refused | FaultKind::Rejected) => return Err(stop(fault)),
+            Err(fault) if !matches!(fault.kind, FaultKind::Refused | FaultKind::Rejected) => {
+                return Err(stop(fault));
+            }
             Err(_) if range.len() > 1 => {
                 let middle = range.start + range.len() / 2;
                 ranges.extend([middle..range.end, range.start..middle]);
             }
             Err(fault) => {
-                let mut trial = Trial { run, parking, courier: &mut *courier, items, witness: &mut witness };
+                let mut trial = Trial {
+                    run,
+                    parking,
+                    courier: &mut *courier,
+                    items,
+                    witness: &mut witness,
+                };
                 trial.settle(range.start, fault).await.map_err(stop)?;
             }
         }
@@ -97,9 +108,12 @@ impl<C: Courier> Trial<'_, C> {
                     Some(again) => refusal = again,
                     None => return Ok(()),
                 },
-                Evidence::None if self.parking.doubted_for(self.run, &parcel).await? >= PATIENCE => {}
+                Evidence::None
+                    if self.parking.doubted_for(self.run, &parcel).await? >= PATIENCE => {}
                 Evidence::None | Evidence::RefusesKnownGood => {
-                    return Err(Fault::outage(format_args!("every record tried is refused: {refusal}")));
+                    return Err(Fault::outage(format_args!(
+                        "every record tried is refused: {refusal}"
+                    )));
                 }
             }
         }
@@ -118,7 +132,11 @@ impl<C: Courier> Trial<'_, C> {
         };
         // Spread out, because bad records tend to be neighbours.
         let ahead = suspect + 1..self.items.len();
-        for other in ahead.clone().rev().step_by(ahead.len().div_ceil(LOOK_AHEAD).max(1)) {
+        for other in ahead
+            .clone()
+            .rev()
+            .step_by(ahead.len().div_ceil(LOOK_AHEAD).max(1))
+        {
             if refusal_in(self.send(other).await)?.is_none() {
                 *self.witness = Some(other);
                 return Ok(Evidence::Accepts);
@@ -136,7 +154,9 @@ impl<C: Courier> Trial<'_, C> {
 fn refusal_in(sent: Result<(), Fault>) -> Result<Option<Fault>, Fault> {
     match sent {
         Ok(()) => Ok(None),
-        Err(fault) if matches!(fault.kind, FaultKind::Refused | FaultKind::Rejected) => Ok(Some(fault)),
+        Err(fault) if matches!(fault.kind, FaultKind::Refused | FaultKind::Rejected) => {
+            Ok(Some(fault))
+        }
         Err(fault) => Err(fault),
     }
 }

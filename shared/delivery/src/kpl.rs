@@ -22,7 +22,9 @@ struct Inner {
 /// The records inside `data`, or `data` itself if it is not a sound aggregate.
 pub(crate) fn unpack(data: Bytes) -> Vec<Bytes> {
     // One with no records would vanish, where passing it on gets it parked.
-    members(&data).filter(|members| !members.is_empty()).unwrap_or_else(|| vec![data])
+    members(&data)
+        .filter(|members| !members.is_empty())
+        .unwrap_or_else(|| vec![data])
 }
 
 fn members(data: &Bytes) -> Option<Vec<Bytes>> {
@@ -31,7 +33,12 @@ fn members(data: &Bytes) -> Option<Vec<Bytes>> {
     if Md5::digest(message)[..] != *digest {
         return None;
     }
-    Aggregate::decode(data.slice_ref(message)).ok()?.records.into_iter().map(|record| record.data).collect()
+    Aggregate::decode(data.slice_ref(message))
+        .ok()?
+        .records
+        .into_iter()
+        .map(|record| record.data)
+        .collect()
 }
 
 #[cfg(test)]
@@ -39,7 +46,9 @@ mod tests {
     use super::*;
 
     fn framed(message: &[u8]) -> Bytes {
-        [&MAGIC[..], message, &Md5::digest(message)[..]].concat().into()
+        [&MAGIC[..], message, &Md5::digest(message)[..]]
+            .concat()
+            .into()
     }
 
     /// One partition key `k`, then two records that refer to it and hold `ab` and `c`.

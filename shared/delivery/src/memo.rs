@@ -25,7 +25,13 @@ impl<T: Clone> Default for Memo<T> {
 impl<T: Clone> Memo<T> {
     /// One that keeps the latest `capacity` answers.
     pub fn keeping(capacity: usize) -> Self {
-        Self { capacity, slots: Mutex::new(Slots { by_key: HashMap::new(), oldest_first: VecDeque::new() }) }
+        Self {
+            capacity,
+            slots: Mutex::new(Slots {
+                by_key: HashMap::new(),
+                oldest_first: VecDeque::new(),
+            }),
+        }
     }
 
     /// The answer for `key`. `ask` runs only if nobody has asked yet.
@@ -34,7 +40,11 @@ impl<T: Clone> Memo<T> {
     }
 
     /// The same, but a failure is not kept: the next caller asks again.
-    pub async fn try_get<E>(&self, key: &str, ask: impl Future<Output = Result<T, E>>) -> Result<T, E> {
+    pub async fn try_get<E>(
+        &self,
+        key: &str,
+        ask: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
         self.slot(key).get_or_try_init(|| ask).await.cloned()
     }
 
@@ -64,7 +74,13 @@ mod tests {
     async fn answers_are_kept_up_to_the_capacity_and_failures_are_not() {
         let memo = Memo::keeping(2);
         assert_eq!(memo.try_get("a", ready(Err("down"))).await, Err("down"));
-        for (key, fresh, given) in [("a", 1, 1), ("b", 2, 2), ("a", 3, 1), ("c", 4, 4), ("a", 5, 5)] {
+        for (key, fresh, given) in [
+            ("a", 1, 1),
+            ("b", 2, 2),
+            ("a", 3, 1),
+            ("c", 4, 4),
+            ("a", 5, 5),
+        ] {
             assert_eq!(memo.get(key, ready(fresh)).await, given);
         }
     }

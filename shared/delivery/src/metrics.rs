@@ -11,7 +11,10 @@ use crate::{SettingError, Settings};
 
 /// Whether an alarm needs this figure. A metric is billed for the hours in which it is sent, so a count of 0 is not.
 pub fn is_for_alarms(name: &str, value: u64) -> bool {
-    name == "Lag" || value > 0 && (matches!(name, "Parked" | "Faults" | "RenewalErrors") || name.starts_with("Spilled"))
+    name == "Lag"
+        || value > 0
+            && (matches!(name, "Parked" | "Faults" | "RenewalErrors")
+                || name.starts_with("Spilled"))
 }
 
 /// What a function's figures are published under.
@@ -29,9 +32,12 @@ impl Dimensions {
         let pipeline = settings.function()?.split('-').next().unwrap_or_default();
         Ok(Self {
             function: settings.text("AWS_LAMBDA_FUNCTION_NAME")?.into(),
-            pipeline: settings.optional("STACK").map(|stack| (stack.into(), pipeline.into())),
+            pipeline: settings
+                .optional("STACK")
+                .map(|stack| (stack.into(), pipeline.into())),
             // An earlier template does not set it, and its alarms watch each function.
-            detailed: settings.optional("DETAILED_METRICS").is_none() || settings.flag("DETAILED_METRICS")?,
+            detailed: settings.optional("DETAILED_METRICS").is_none()
+                || settings.flag("DETAILED_METRICS")?,
         })
     }
 }
@@ -60,7 +66,14 @@ impl Metrics {
 
     /// The object to print on a line of its own, with every figure under `function`. Nothing if nothing was measured.
     pub fn embedded(&self, function: &str, now: Timestamp) -> Option<Value> {
-        self.line(&Dimensions { function: function.into(), pipeline: None, detailed: true }, now)
+        self.line(
+            &Dimensions {
+                function: function.into(),
+                pipeline: None,
+                detailed: true,
+            },
+            now,
+        )
     }
 
     /// The same for a deployed function. A figure that becomes no metric can still be searched for in the log.
@@ -72,10 +85,16 @@ impl Metrics {
         let mut line = json!({"Function": dimensions.function});
         let mut directives = Vec::new();
         let mut declare = |names: &[&str], wanted: fn(&str, u64) -> bool| {
-            let chosen = figures.iter().filter(|(name, (value, _))| wanted(name, *value));
-            let metrics: Vec<Value> = chosen.map(|(name, (_, unit))| json!({"Name": name, "Unit": unit})).collect();
+            let chosen = figures
+                .iter()
+                .filter(|(name, (value, _))| wanted(name, *value));
+            let metrics: Vec<Value> = chosen
+                .map(|(name, (_, unit))| json!({"Name": name, "Unit": unit}))
+                .collect();
             if !metrics.is_empty() {
-                directives.push(json!({"Namespace": "shelfstream", "Dimensions": [names], "Metrics": metrics}));
+                directives.push(
+                    json!({"Namespace": "shelfstream", "Dimensions": [names], "Metrics": metrics}),
+                );
             }
         };
         if dimensions.detailed {
@@ -87,7 +106,8 @@ impl Metrics {
             line["Pipeline"] = json!(pipeline);
         }
         if !directives.is_empty() {
-            line["_aws"] = json!({"Timestamp": now.as_millisecond(), "CloudWatchMetrics": directives});
+            line["_aws"] =
+                json!({"Timestamp": now.as_millisecond(), "CloudWatchMetrics": directives});
         }
         for (name, (value, _)) in figures.iter() {
             line[name] = json!(value);
@@ -106,11 +126,18 @@ mod tests {
 
     #[test]
     fn without_detail_only_what_the_alarms_watch_is_billed() {
-        let named: Settings =
-            [("STACK", "lib"), ("AWS_LAMBDA_FUNCTION_NAME", "lib-sierra-poller")].into_iter().collect();
+        let named: Settings = [
+            ("STACK", "lib"),
+            ("AWS_LAMBDA_FUNCTION_NAME", "lib-sierra-poller"),
+        ]
+        .into_iter()
+        .collect();
         let metrics = Metrics::default();
         let line = |detail| {
-            metrics.line(&Dimensions::new(&named.with("DETAILED_METRICS", detail)).unwrap(), Timestamp::UNIX_EPOCH)
+            metrics.line(
+                &Dimensions::new(&named.with("DETAILED_METRICS", detail)).unwrap(),
+                Timestamp::UNIX_EPOCH,
+            )
         };
         metrics.count("Delivered", 5);
         metrics.count("Parked", 0);
@@ -122,10 +149,18 @@ mod tests {
         let for_alarms = json!({
             "Namespace": "shelfstream", "Dimensions": [["Stack", "Pipeline"]], "Metrics": [{"Name": "Faults", "Unit": "Count"}],
         });
-        assert_eq!(line("false").unwrap()["_aws"]["CloudWatchMetrics"], json!([for_alarms]));
-        let by_function = metrics.embedded("", Timestamp::UNIX_EPOCH).unwrap()["_aws"]["CloudWatchMetrics"][0].take();
+        assert_eq!(
+            line("false").unwrap()["_aws"]["CloudWatchMetrics"],
+            json!([for_alarms])
+        );
+        let by_function =
+            metrics.embedded("", Timestamp::UNIX_EPOCH).unwrap()["_aws"]["CloudWatchMetrics"][0]
+                .take();
         for detail in ["true", ""] {
-            assert_eq!(line(detail).unwrap()["_aws"]["CloudWatchMetrics"], json!([by_function, for_alarms]));
+            assert_eq!(
+                line(detail).unwrap()["_aws"]["CloudWatchMetrics"],
+                json!([by_function, for_alarms])
+            );
         }
     }
 
@@ -138,7 +173,9 @@ mod tests {
         metrics.longest("Lag", Duration::from_secs(9));
         metrics.longest("Lag", Duration::from_secs(3));
         assert_eq!(
-            metrics.embedded("poster", Timestamp::from_second(7).unwrap()).unwrap(),
+            metrics
+                .embedded("poster", Timestamp::from_second(7).unwrap())
+                .unwrap(),
             json!({
                 "_aws": {"Timestamp": 7000, "CloudWatchMetrics": [{
                     "Namespace": "shelfstream",

@@ -11,7 +11,10 @@ pub struct Newest<K, T> {
 
 impl<K, T> Default for Newest<K, T> {
     fn default() -> Self {
-        Self { places: HashMap::new(), kept: Vec::new() }
+        Self {
+            places: HashMap::new(),
+            kept: Vec::new(),
+        }
     }
 }
 
@@ -46,8 +49,16 @@ mod tests {
     #[test]
     fn the_highest_version_stays_in_its_keys_first_place() {
         let mut newest = Newest::default();
-        let copies = [("a", 2, "first"), ("b", 1, "only"), ("a", 2, "tie"), ("a", 1, "older")];
-        assert_eq!(copies.map(|copy| newest.offer(copy.0, copy, |copy| copy.1)), [0, 1, 0, 0]);
+        let copies = [
+            ("a", 2, "first"),
+            ("b", 1, "only"),
+            ("a", 2, "tie"),
+            ("a", 1, "older"),
+        ];
+        assert_eq!(
+            copies.map(|copy| newest.offer(copy.0, copy, |copy| copy.1)),
+            [0, 1, 0, 0]
+        );
         assert_eq!(newest.into_vec(), [("a", 2, "tie"), ("b", 1, "only")]);
     }
 }

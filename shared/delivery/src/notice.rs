@@ -18,9 +18,20 @@ pub struct Notice {
 impl Notice {
     /// Cuts both to SNS's limits, and keeps the subject to one line of ASCII.
     pub fn new(subject: &str, body: &str) -> Self {
-        let plain = |c: char| if c == ' ' || c.is_ascii_graphic() { c } else { '?' };
+        let plain = |c: char| {
+            if c == ' ' || c.is_ascii_graphic() {
+                c
+            } else {
+                '?'
+            }
+        };
         Self {
-            subject: subject.trim().chars().take(MAX_SUBJECT_CHARS).map(plain).collect(),
+            subject: subject
+                .trim()
+                .chars()
+                .take(MAX_SUBJECT_CHARS)
+                .map(plain)
+                .collect(),
             body: body.chars().take(MAX_BODY_CHARS).collect(),
         }
     }

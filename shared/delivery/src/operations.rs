@@ -16,7 +16,8 @@ use crate::{Edges, Fault, Run, SettingError, Settings};
 /// Builds a pipeline's [`Watch`] from the settings `TABLE` and `BUCKET` alone.
 pub type StartWatch = fn(&Settings, &dyn Edges) -> Result<Box<dyn Watch>, SettingError>;
 /// Builds a pipeline's [`Operations`].
-pub type StartOperations = fn(&Installation, &dyn Edges) -> Result<Box<dyn Operations>, SettingError>;
+pub type StartOperations =
+    fn(&Installation, &dyn Edges) -> Result<Box<dyn Operations>, SettingError>;
 
 /// The settings of a pipeline's deployed functions, by name without the stack's.
 #[derive(Clone, Default)]
@@ -25,7 +26,10 @@ pub struct Installation(pub BTreeMap<String, Settings>);
 impl Installation {
     /// The settings of a function that must be there.
     pub fn of(&self, function: &'static str) -> Result<&Settings, SettingError> {
-        self.0.get(function).ok_or_else(|| SettingError { name: function, problem: "is not deployed".into() })
+        self.0.get(function).ok_or_else(|| SettingError {
+            name: function,
+            problem: "is not deployed".into(),
+        })
     }
 }
 
@@ -119,8 +123,13 @@ pub struct Sighting {
 impl Sighting {
     /// What a look-up found. One that failed is a sighting too, so that a trace still shows the other places.
     pub fn of(place: impl Into<String>, found: Result<(String, Value), Fault>) -> Self {
-        let (says, data) = found.unwrap_or_else(|fault| (format!("cannot be asked: {fault}"), Value::Null));
-        Self { place: place.into(), says, data }
+        let (says, data) =
+            found.unwrap_or_else(|fault| (format!("cannot be asked: {fault}"), Value::Null));
+        Self {
+            place: place.into(),
+            says,
+            data,
+        }
     }
 }
 
@@ -183,7 +192,10 @@ pub struct Check {
 impl Check {
     /// A check from its outcome. `advice` is given only if it failed.
     pub fn of<T>(what: impl Into<String>, outcome: Result<T, Fault>, advice: &str) -> Self {
-        Self { what: what.into(), problem: outcome.err().map(|fault| format!("{fault}. {advice}")) }
+        Self {
+            what: what.into(),
+            problem: outcome.err().map(|fault| format!("{fault}. {advice}")),
+        }
     }
 }
 
@@ -199,11 +211,15 @@ pub struct Shown {
 impl Shown {
     /// The payload as JSON if it is that, or else as text, or else in base64.
     pub fn plain(parked: &Parked, payload: &[u8]) -> Self {
-        let payload = serde_json::from_slice(payload).unwrap_or_else(|_| match str::from_utf8(payload) {
-            Ok(text) => text.into(),
-            Err(_) => serde_json::json!({"base64": BASE64_STANDARD.encode(payload)}),
-        });
-        Self { detail: parked.detail.clone(), payload }
+        let payload =
+            serde_json::from_slice(payload).unwrap_or_else(|_| match str::from_utf8(payload) {
+                Ok(text) => text.into(),
+                Err(_) => serde_json::json!({"base64": BASE64_STANDARD.encode(payload)}),
+            });
+        Self {
+            detail: parked.detail.clone(),
+            payload,
+        }
     }
 }
 
@@ -247,12 +263,22 @@ pub trait Operations: Send + Sync {
     }
 
     /// The same for the messages of a batch that the mapping of `function` gave up on.
-    async fn retry_batch(&self, _run: &Run, _function: &str, _messages: &[Message]) -> Result<(), Fault> {
+    async fn retry_batch(
+        &self,
+        _run: &Run,
+        _function: &str,
+        _messages: &[Message],
+    ) -> Result<(), Fault> {
         lacks("batches to retry")
     }
 
     /// Compares the page after `place`. With `repair`, what differs is sent through the pipeline again.
-    async fn verify(&self, _run: &Run, _place: Option<Value>, _repair: bool) -> Result<Compared, Fault> {
+    async fn verify(
+        &self,
+        _run: &Run,
+        _place: Option<Value>,
+        _repair: bool,
+    ) -> Result<Compared, Fault> {
         lacks("destination to compare")
     }
 

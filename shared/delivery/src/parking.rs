@@ -36,7 +36,12 @@ impl Parcel {
 
     /// The payload is part of the key: a repeat changes nothing, and an old version cannot replace a new one.
     fn sort_key(&self) -> String {
-        format!("{}#{}#{}", self.stage, self.short_id(), fingerprint(&self.payload))
+        format!(
+            "{}#{}#{}",
+            self.stage,
+            self.short_id(),
+            fingerprint(&self.payload)
+        )
     }
 }
 
@@ -84,9 +89,19 @@ pub struct Parking {
 
 impl Parking {
     /// The parking in the function's `TABLE` and `BUCKET`.
-    pub fn new(pipeline: &str, settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
-        let payloads = Payloads::new(edges.bucket(settings.text("BUCKET")?), format!("{pipeline}/parked"));
-        Ok(Self { table: edges.table(settings.text("TABLE")?), payloads })
+    pub fn new(
+        pipeline: &str,
+        settings: &Settings,
+        edges: &dyn Edges,
+    ) -> Result<Self, SettingError> {
+        let payloads = Payloads::new(
+            edges.bucket(settings.text("BUCKET")?),
+            format!("{pipeline}/parked"),
+        );
+        Ok(Self {
+            table: edges.table(settings.text("TABLE")?),
+            payloads,
+        })
     }
 
     /// Parks a record. Once this returns, the caller may move past it.
@@ -102,14 +117,20 @@ impl Parking {
         let row = self.payloads.attach(row, &parcel.payload).await?;
         if let Put::Written(_) = self.table.put_if(row, Condition::Absent).await? {
             run.metrics.count("Parked", 1);
-            tracing::error!(stage = parked.stage, id = parked.id, reason = parked.reason, "record parked");
+            tracing::error!(
+                stage = parked.stage,
+                id = parked.id,
+                reason = parked.reason,
+                "record parked"
+            );
         }
         Ok(())
     }
 
     /// How long this very record has been refused with nothing to show whether it or the destination is at fault.
     pub(crate) async fn doubted_for(&self, run: &Run, parcel: &Parcel) -> Result<Duration, Fault> {
-        let row = Row::of(Key::new(DOUBTED, parcel.sort_key()), &run.now())?.expiring(run.now(), DOUBT_LIFE);
+        let row = Row::of(Key::new(DOUBTED, parcel.sort_key()), &run.now())?
+            .expiring(run.now(), DOUBT_LIFE);
         match self.table.put_if(row, Condition::Absent).await? {
             Put::Declined(Some(first)) => Ok(run.since(first.document()?)),
             _ => Ok(Duration::ZERO),
@@ -129,29 +150,54 @@ impl Parking {
 
     /// Every parked record with its payload.
     pub fn list(&self) -> impl Stream<Item = Result<(Parked, Vec<u8>), Fault>> + Send + '_ {
-        self.slots()
-            .and_then(move |slot| async move { self.payload(&slot).await.map(|payload| (slot.parked, payload)) })
+        self.slots().and_then(move |slot| async move {
+            self.payload(&slot)
+                .await
+                .map(|payload| (slot.parked, payload))
+        })
     }
 
     /// Forgets a parked record.
     pub async fn discard(&self, slot: &Slot) -> Result<(), Fault> {
         let doubt = Key::new(DOUBTED, slot.row.key.sort.trim_end_matches(RETRYING));
-        self.table.write_many(vec![Write::Delete(slot.row.key.clone()), Write::Delete(doubt)]).await
+        self.table
+            .write_many(vec![
+                Write::Delete(slot.row.key.clone()),
+                Write::Delete(doubt),
+            ])
+            .await
     }
 
     /// Takes a record out once `resubmit` has handed it on. Meanwhile it waits under another key: a crash must leave it
     /// parked, and a stage that rejects it again at once must not find it "parked already" just before it is removed.
-    pub async fn retry(&self, slot: &Slot, resubmit: impl Future<Output = Result<(), Fault>>) -> Result<(), Fault> {
+    pub async fn retry(
+        &self,
+        slot: &Slot,
+        resubmit: impl Future<Output = Result<(), Fault>>,
+    ) -> Result<(), Fault> {
         let home = Key::new(PARKED, slot.row.key.sort.trim_end_matches(RETRYING));
         let aside = Key::new(PARKED, format!("{}{RETRYING}", home.sort));
         if slot.row.key == home {
-            self.table.put(Row { key: aside.clone(), ..slot.row.clone() }).await?;
+            self.table
+                .put(Row {
+                    key: aside.clone(),
+                    ..slot.row.clone()
+                })
+                .await?;
             self.discard(slot).await?;
         }
         let outcome = resubmit.await;
         if outcome.is_err() {
-            self.table.put(Row { key: home, ..slot.row.clone() }).await?;
+            self.table
+                .put(Row {
+                    key: home,
+                    ..slot.row.clone()
+                })
+                .await?;
         }
-        self.table.write_many(vec![Write::Delete(aside)]).await.and(outcome)
+        self.table
+            .write_many(vec![Write::Delete(aside)])
+            .await
+            .and(outcome)
     }
 }

@@ -63,8 +63,9 @@ impl Compressed {
 
     /// The body again.
     pub fn inflate(&self) -> Result<Vec<u8>, Fault> {
-        let damaged =
-            |why: &dyn std::fmt::Display| Fault::misconfigured(format_args!("a stored body is damaged: {why}"));
+        let damaged = |why: &dyn std::fmt::Display| {
+            Fault::misconfigured(format_args!("a stored body is damaged: {why}"))
+        };
         match zstd::zstd_safe::get_frame_content_size(&self.0) {
             Ok(Some(length)) if length <= MAX_BYTES as u64 => UNPACKER
                 .with_borrow_mut(|unpacker| unpacker.decompress(&self.0, length as usize))
@@ -85,7 +86,10 @@ pub struct Payloads {
 impl Payloads {
     /// Large bodies go to `bucket`, under `prefix`.
     pub fn new(bucket: Arc<dyn Bucket>, prefix: impl Into<String>) -> Self {
-        Self { bucket, prefix: prefix.into() }
+        Self {
+            bucket,
+            prefix: prefix.into(),
+        }
     }
 
     /// Gives `row` its body. An object is named for its content and written before the row that points to it, so a
@@ -112,7 +116,11 @@ impl Payloads {
 }
 
 fn hash(bytes: &[u8]) -> u128 {
-    digest::digest(&digest::SHA256, bytes).as_ref().iter().take(16).fold(0, |hash, byte| hash << 8 | u128::from(*byte))
+    digest::digest(&digest::SHA256, bytes)
+        .as_ref()
+        .iter()
+        .take(16)
+        .fold(0, |hash, byte| hash << 8 | u128::from(*byte))
 }
 
 /// The first 128 bits of the SHA-256, in hex.
@@ -147,8 +155,12 @@ mod tests {
     #[test]
     fn bodies_are_the_bytes_that_zstd_gives_by_default() {
         let body = "a record, ".repeat(500);
-        let stored = zstd::bulk::compress(body.as_bytes(), zstd::DEFAULT_COMPRESSION_LEVEL).unwrap();
+        let stored =
+            zstd::bulk::compress(body.as_bytes(), zstd::DEFAULT_COMPRESSION_LEVEL).unwrap();
         assert_eq!(Compressed::new(body.as_bytes()).unwrap().0, stored);
-        assert_eq!(Compressed(stored.into()).inflate().unwrap(), body.as_bytes());
+        assert_eq!(
+            Compressed(stored.into()).inflate().unwrap(),
+            body.as_bytes()
+        );
     }
 }

@@ -25,9 +25,14 @@ pub struct Entry {
 impl Entry {
     /// Rejects what is past Kinesis's limits, since one such record would fail a whole call.
     pub fn new(key: impl Into<String>, data: impl Into<Bytes>) -> Result<Self, Fault> {
-        let entry = Self { key: key.into(), data: data.into() };
+        let entry = Self {
+            key: key.into(),
+            data: data.into(),
+        };
         if !(1..=MAX_KEY_CHARS).contains(&entry.key.chars().count()) {
-            return Err(Fault::rejected(format_args!("a partition key must have 1 to {MAX_KEY_CHARS} characters")));
+            return Err(Fault::rejected(format_args!(
+                "a partition key must have 1 to {MAX_KEY_CHARS} characters"
+            )));
         }
         if entry.weight() > MAX_ENTRY_BYTES {
             let weight = entry.weight();
@@ -62,26 +67,41 @@ pub trait Stream: Send + Sync {
 
 /// Writes all the entries, in no promised order, and returns only when every one is in.
 pub async fn publish(run: &Run, stream: &dyn Stream, entries: &[Entry]) -> Result<(), Fault> {
-    for call in pack(entries.iter().map(Entry::weight), MAX_CALL_ENTRIES, MAX_CALL_BYTES) {
+    for call in pack(
+        entries.iter().map(Entry::weight),
+        MAX_CALL_ENTRIES,
+        MAX_CALL_BYTES,
+    ) {
         let mut pending = entries[call].to_vec();
         let mut delays = backoff::delays(MAX_FRUITLESS_RETRIES);
         loop {
             let results = stream.put_records(&pending).await?;
             if results.len() != pending.len() {
-                return Err(Fault::outage("Kinesis answered for a different number of records than it was sent"));
+                return Err(Fault::outage(
+                    "Kinesis answered for a different number of records than it was sent",
+                ));
             }
-            let Some(code) = results.iter().flatten().next() else { break };
+            let Some(code) = results.iter().flatten().next() else {
+                break;
+            };
             if results.iter().any(Option::is_none) {
                 // A full shard takes a share of each call. That is progress, however many calls it needs.
                 delays = backoff::delays(MAX_FRUITLESS_RETRIES);
             }
-            pending =
-                pending.into_iter().zip(&results).filter(|(_, code)| code.is_some()).map(|(entry, _)| entry).collect();
+            pending = pending
+                .into_iter()
+                .zip(&results)
+                .filter(|(_, code)| code.is_some())
+                .map(|(entry, _)| entry)
+                .collect();
             match delays.next() {
                 Some(delay) if delay < run.time_left() => tokio::time::sleep(delay).await,
                 Some(_) => return Err(Fault::out_of_time()),
                 None => {
-                    return Err(Fault::outage(format_args!("Kinesis keeps failing {} records: {code}", pending.len())));
+                    return Err(Fault::outage(format_args!(
+                        "Kinesis keeps failing {} records: {code}",
+                        pending.len()
+                    )));
                 }
             }
         }
@@ -90,7 +110,11 @@ pub async fn publish(run: &Run, stream: &dyn Stream, entries: &[Entry]) -> Resul
 }
 
 /// Cuts a sequence into runs within both limits. An item that is over the weight alone gets a run of its own.
-pub fn pack(weights: impl IntoIterator<Item = usize>, max_items: usize, max_weight: usize) -> Vec<Range<usize>> {
+pub fn pack(
+    weights: impl IntoIterator<Item = usize>,
+    max_items: usize,
+    max_weight: usize,
+) -> Vec<Range<usize>> {
     let mut runs: Vec<Range<usize>> = Vec::new();
     let mut total = 0;
     for (index, weight) in weights.into_iter().enumerate() {
@@ -114,7 +138,10 @@ mod tests {
 
     #[test]
     fn runs_keep_within_both_limits() {
-        assert_eq!(pack([1, 1, 1, 1, 9, 20, 5, 5], 3, 10), [0..3, 3..5, 5..6, 6..8]);
+        assert_eq!(
+            pack([1, 1, 1, 1, 9, 20, 5, 5], 3, 10),
+            [0..3, 3..5, 5..6, 6..8]
+        );
         assert!(pack([], 3, 10).is_empty());
     }
 

@@ -38,11 +38,24 @@ impl Pulse {
 
     /// Stores it, unless a later one of its kind is there.
     async fn store(&self, table: &dyn Table) -> Result<(), Fault> {
-        let kind = if self.error.is_some() { "error" } else { "success" };
-        let row =
-            Row::of(Key::new(PARTITION, format!("{}#{kind}", self.function)), self)?.with_text(AT, sortable(self.at));
+        let kind = if self.error.is_some() {
+            "error"
+        } else {
+            "success"
+        };
+        let row = Row::of(
+            Key::new(PARTITION, format!("{}#{kind}", self.function)),
+            self,
+        )?
+        .with_text(AT, sortable(self.at));
         table
-            .put_if(row, Condition::Any(vec![Condition::Absent, Condition::AtMost(AT, sortable(self.at))]))
+            .put_if(
+                row,
+                Condition::Any(vec![
+                    Condition::Absent,
+                    Condition::AtMost(AT, sortable(self.at)),
+                ]),
+            )
             .await
             .map(drop)
     }
@@ -59,7 +72,12 @@ pub struct Watched {
 impl Watched {
     /// Watches `function` under `name`.
     pub fn new(function: Box<dyn Function>, name: &str, table: Arc<dyn Table>) -> Self {
-        Self { function, name: name.into(), table, last: Mutex::default() }
+        Self {
+            function,
+            name: name.into(),
+            table,
+            last: Mutex::default(),
+        }
     }
 
     fn is_news(&self, run: &Run, pulse: &Pulse) -> bool {
@@ -93,9 +111,15 @@ impl Function for Watched {
         };
         if self.is_news(run, &pulse) {
             // The work is done, and must not be repeated or timed out for the sake of a note about it.
-            let patience = Duration::try_from(run.deadline().duration_since(run.now())).unwrap_or_default() / 2;
+            let patience = Duration::try_from(run.deadline().duration_since(run.now()))
+                .unwrap_or_default()
+                / 2;
             if !matches!(
-                tokio::time::timeout(patience.min(Duration::from_secs(3)), pulse.store(&*self.table)).await,
+                tokio::time::timeout(
+                    patience.min(Duration::from_secs(3)),
+                    pulse.store(&*self.table)
+                )
+                .await,
                 Ok(Ok(()))
             ) {
                 tracing::warn!("the function's pulse could not be stored");

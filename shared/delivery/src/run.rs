@@ -42,7 +42,13 @@ impl Run {
     /// An invocation that will be killed at `deadline`.
     pub fn until(clock: Arc<dyn Clock>, deadline: Timestamp) -> Self {
         let margin = (between(clock.now(), deadline) / 5).min(MAX_MARGIN);
-        Self { clock, deadline, margin, last_fault: Arc::default(), metrics: Arc::default() }
+        Self {
+            clock,
+            deadline,
+            margin,
+            last_fault: Arc::default(),
+            metrics: Arc::default(),
+        }
     }
 
     /// An invocation that starts now and may last for `timeout`.
@@ -68,7 +74,11 @@ impl Run {
 
     /// Stops the caller, through `?`, when it is too late to start on more.
     pub fn proceed(&self) -> Result<(), Fault> {
-        if self.time_left().is_zero() { Err(Fault::out_of_time()) } else { Ok(()) }
+        if self.time_left().is_zero() {
+            Err(Fault::out_of_time())
+        } else {
+            Ok(())
+        }
     }
 
     /// The time since `earlier`, or zero if that is in the future.
@@ -83,13 +93,19 @@ impl Run {
         } else {
             self.metrics.count("Faults", 1);
             tracing::error!(subject, kind = ?fault.kind, reason = %fault, "work failed");
-            *self.last_fault.lock().unwrap_or_else(PoisonError::into_inner) = Some(format!("{subject}: {fault}"));
+            *self
+                .last_fault
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner) = Some(format!("{subject}: {fault}"));
         }
     }
 
     /// The last fault that was reported.
     pub fn last_fault(&self) -> Option<String> {
-        self.last_fault.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        self.last_fault
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
     }
 }
 
@@ -116,8 +132,16 @@ mod tests {
 
     #[test]
     fn work_ends_before_the_deadline() {
-        let left = |seconds| Run::lasting(Arc::new(Stopped), Duration::from_secs(seconds)).time_left().as_secs();
+        let left = |seconds| {
+            Run::lasting(Arc::new(Stopped), Duration::from_secs(seconds))
+                .time_left()
+                .as_secs()
+        };
         assert_eq!([left(0), left(10), left(900)], [0, 8, 885]);
-        assert!(Run::lasting(Arc::new(Stopped), Duration::ZERO).proceed().is_err());
+        assert!(
+            Run::lasting(Arc::new(Stopped), Duration::ZERO)
+                .proceed()
+                .is_err()
+        );
     }
 }

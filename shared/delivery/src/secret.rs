@@ -34,7 +34,11 @@ pub struct Secret {
 impl Secret {
     /// The secret with that name or ARN.
     pub fn new(vault: Arc<dyn Vault>, name: impl Into<String>) -> Self {
-        Self { vault, name: name.into(), cached: Mutex::new(None) }
+        Self {
+            vault,
+            name: name.into(),
+            cached: Mutex::new(None),
+        }
     }
 
     /// The text, as read less than `max_age` ago.
@@ -42,7 +46,10 @@ impl Secret {
         let mut cached = self.cached.lock().await;
         match &*cached {
             Some((read_at, text)) if run.since(*read_at) < max_age => Ok(text.clone()),
-            _ => Ok(cached.insert((run.now(), self.vault.read(&self.name).await?)).1.clone()),
+            _ => Ok(cached
+                .insert((run.now(), self.vault.read(&self.name).await?))
+                .1
+                .clone()),
         }
     }
 
@@ -50,7 +57,10 @@ impl Secret {
     pub async fn current<T: DeserializeOwned>(&self, run: &Run, shape: &str) -> Result<T, Fault> {
         // The parser's own message could quote the secret.
         serde_json::from_str(&self.text(run, Duration::ZERO).await?).map_err(|_| {
-            Fault::misconfigured(format_args!("the secret {} must be JSON of the form {shape}", self.name))
+            Fault::misconfigured(format_args!(
+                "the secret {} must be JSON of the form {shape}",
+                self.name
+            ))
         })
     }
 }

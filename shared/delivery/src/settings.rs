@@ -26,7 +26,12 @@ pub struct Settings(BTreeMap<String, String>);
 
 impl<K: Into<String>, V: Into<String>> FromIterator<(K, V)> for Settings {
     fn from_iter<I: IntoIterator<Item = (K, V)>>(pairs: I) -> Self {
-        Self(pairs.into_iter().map(|(name, value)| (name.into(), value.into())).collect())
+        Self(
+            pairs
+                .into_iter()
+                .map(|(name, value)| (name.into(), value.into()))
+                .collect(),
+        )
     }
 }
 
@@ -34,7 +39,12 @@ impl Settings {
     /// This process's environment.
     pub fn from_env() -> Self {
         std::env::vars_os()
-            .map(|(name, value)| (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned()))
+            .map(|(name, value)| {
+                (
+                    name.to_string_lossy().into_owned(),
+                    value.to_string_lossy().into_owned(),
+                )
+            })
             .collect()
     }
 
@@ -52,7 +62,10 @@ impl Settings {
             return Ok(handler);
         }
         let name = self.text("AWS_LAMBDA_FUNCTION_NAME")?;
-        Ok(self.optional("STACK").and_then(|stack| name.strip_prefix(stack)?.strip_prefix('-')).unwrap_or(name))
+        Ok(self
+            .optional("STACK")
+            .and_then(|stack| name.strip_prefix(stack)?.strip_prefix('-'))
+            .unwrap_or(name))
     }
 
     /// The settings that are set and whose names end in `suffix`.
@@ -65,18 +78,27 @@ impl Settings {
 
     /// Text that may be absent.
     pub fn optional(&self, name: &str) -> Option<&str> {
-        self.0.get(name).map(|value| value.trim()).filter(|value| !value.is_empty())
+        self.0
+            .get(name)
+            .map(|value| value.trim())
+            .filter(|value| !value.is_empty())
     }
 
     /// Text that must be there.
     pub fn text(&self, name: &'static str) -> Result<&str, SettingError> {
-        self.optional(name).ok_or_else(|| SettingError { name, problem: "is not set".into() })
+        self.optional(name).ok_or_else(|| SettingError {
+            name,
+            problem: "is not set".into(),
+        })
     }
 
     /// A required value of any type that can be read from text.
     pub fn parsed<T: FromStr<Err: Display>>(&self, name: &'static str) -> Result<T, SettingError> {
         let text = self.text(name)?;
-        text.parse().map_err(|error| SettingError { name, problem: format!("{text:?} cannot be used: {error}") })
+        text.parse().map_err(|error| SettingError {
+            name,
+            problem: format!("{text:?} cannot be used: {error}"),
+        })
     }
 
     /// A whole number within `range`.
@@ -86,11 +108,20 @@ impl Settings {
         default: usize,
         range: RangeInclusive<usize>,
     ) -> Result<usize, SettingError> {
-        let Some(text) = self.optional(name) else { return Ok(default) };
-        text.parse().ok().filter(|number| range.contains(number)).ok_or_else(|| SettingError {
-            name,
-            problem: format!("{text:?} is not a whole number from {} to {}", range.start(), range.end()),
-        })
+        let Some(text) = self.optional(name) else {
+            return Ok(default);
+        };
+        text.parse()
+            .ok()
+            .filter(|number| range.contains(number))
+            .ok_or_else(|| SettingError {
+                name,
+                problem: format!(
+                    "{text:?} is not a whole number from {} to {}",
+                    range.start(),
+                    range.end()
+                ),
+            })
     }
 
     /// A number of seconds within `range`.
@@ -100,7 +131,9 @@ impl Settings {
         default: usize,
         range: RangeInclusive<usize>,
     ) -> Result<Duration, SettingError> {
-        Ok(Duration::from_secs(self.number(name, default, range)? as u64))
+        Ok(Duration::from_secs(
+            self.number(name, default, range)? as u64
+        ))
     }
 
     /// `true` or `false`; false when unset.
@@ -120,26 +153,56 @@ mod tests {
 
     #[test]
     fn a_function_is_known_by_its_name_after_the_stacks() {
-        let named: Settings = [("AWS_LAMBDA_FUNCTION_NAME", "sierra-sierra-poller")].into_iter().collect();
-        assert_eq!(named.with("STACK", "sierra").function(), Ok("sierra-poller"));
-        assert_eq!(named.with("STACK", "sier").function(), Ok("sierra-sierra-poller"));
-        assert_eq!(named.with("STACK", "sierra").with("HANDLER", "catalog").function(), Ok("catalog"));
-        assert_eq!(Settings::default().function().unwrap_err().name, "AWS_LAMBDA_FUNCTION_NAME");
+        let named: Settings = [("AWS_LAMBDA_FUNCTION_NAME", "sierra-sierra-poller")]
+            .into_iter()
+            .collect();
+        assert_eq!(
+            named.with("STACK", "sierra").function(),
+            Ok("sierra-poller")
+        );
+        assert_eq!(
+            named.with("STACK", "sier").function(),
+            Ok("sierra-sierra-poller")
+        );
+        assert_eq!(
+            named
+                .with("STACK", "sierra")
+                .with("HANDLER", "catalog")
+                .function(),
+            Ok("catalog")
+        );
+        assert_eq!(
+            Settings::default().function().unwrap_err().name,
+            "AWS_LAMBDA_FUNCTION_NAME"
+        );
     }
 
     #[test]
     fn a_missing_or_bad_setting_names_itself() {
-        let settings: Settings =
-            [("EMPTY", " "), ("SIZE", "0"), ("FLAG", "yes"), ("URL", "https://me:hunter2@example.org")]
-                .into_iter()
-                .collect();
-        assert_eq!(settings.text("EMPTY").unwrap_err().to_string(), "setting EMPTY: is not set");
+        let settings: Settings = [
+            ("EMPTY", " "),
+            ("SIZE", "0"),
+            ("FLAG", "yes"),
+            ("URL", "https://me:hunter2@example.org"),
+        ]
+        .into_iter()
+        .collect();
+        assert_eq!(
+            settings.text("EMPTY").unwrap_err().to_string(),
+            "setting EMPTY: is not set"
+        );
         assert_eq!(
             settings.number("SIZE", 5, 1..=9).unwrap_err().to_string(),
             "setting SIZE: \"0\" is not a whole number from 1 to 9"
         );
         assert_eq!(settings.flag("FLAG").unwrap_err().name, "FLAG");
-        assert_eq!(settings.url("URL").unwrap_err().to_string(), "setting URL: the address must not hold credentials");
-        assert_eq!((settings.number("EMPTY", 5, 1..=9), settings.flag("EMPTY")), (Ok(5), Ok(false)));
+        assert_eq!(
+            settings.url("URL").unwrap_err().to_string(),
+            "setting URL: the address must not hold credentials"
+        );
+        assert_eq!(
+            (settings.number("EMPTY", 5, 1..=9), settings.flag("EMPTY")),
+            (Ok(5), Ok(false))
+        );
     }
 }

@@ -59,7 +59,10 @@ impl Resending {
 
     fn from_key(key: &str) -> Option<Self> {
         let (function, second) = key.strip_prefix(RESENDINGS)?.split_once('/')?;
-        Some(Self { function: function.into(), at: Timestamp::from_second(second.parse().ok()?).ok()? })
+        Some(Self {
+            function: function.into(),
+            at: Timestamp::from_second(second.parse().ok()?).ok()?,
+        })
     }
 }
 
@@ -108,14 +111,24 @@ fn mapping_of(key: &str) -> &str {
 impl Spill {
     /// The bucket `SPILL_BUCKET` of the stack `STACK`.
     pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
-        Ok(Self { bucket: edges.bucket(settings.text("SPILL_BUCKET")?), stack: settings.text("STACK")?.into() })
+        Ok(Self {
+            bucket: edges.bucket(settings.text("SPILL_BUCKET")?),
+            stack: settings.text("STACK")?.into(),
+        })
     }
 
     /// Lists it.
     pub async fn contents(&self, run: &Run) -> Result<Contents, Fault> {
         let objects = self.objects(run).await?;
-        let held: BTreeSet<&str> = objects.iter().filter_map(|object| object.key.strip_prefix(HOLDS)).collect();
-        let reports = || objects.iter().filter(|object| object.key.starts_with(REPORTS));
+        let held: BTreeSet<&str> = objects
+            .iter()
+            .filter_map(|object| object.key.strip_prefix(HOLDS))
+            .collect();
+        let reports = || {
+            objects
+                .iter()
+                .filter(|object| object.key.starts_with(REPORTS))
+        };
         // Only a report's content names its function, and all those of one mapping have the same.
         let mut functions = BTreeMap::new();
         for Listed { key, .. } in reports() {
@@ -132,15 +145,24 @@ impl Spill {
             at: *modified,
             held: held.contains(key.as_str()),
         };
-        let resendings = objects.iter().filter_map(|object| Resending::from_key(&object.key)).collect();
-        Ok(Contents { batches: reports().map(batch).collect(), resendings })
+        let resendings = objects
+            .iter()
+            .filter_map(|object| Resending::from_key(&object.key))
+            .collect();
+        Ok(Contents {
+            batches: reports().map(batch).collect(),
+            resendings,
+        })
     }
 
     async fn objects(&self, run: &Run) -> Result<Vec<Listed>, Fault> {
         let mut objects: Vec<Listed> = Vec::new();
         loop {
             run.proceed()?;
-            let page = self.bucket.list(objects.last().map(|last| last.key.as_str())).await?;
+            let page = self
+                .bucket
+                .list(objects.last().map(|last| last.key.as_str()))
+                .await?;
             if page.is_empty() {
                 return Ok(objects);
             }
@@ -150,8 +172,14 @@ impl Spill {
 
     async fn function_in(&self, key: &str) -> Result<Option<String>, Fault> {
         let report = self.read(key).await?;
-        let name = report["requestContext"]["functionArn"].as_str().and_then(|arn| arn.split(':').nth(6));
-        Ok(name.map(|name| name.strip_prefix(&format!("{}-", self.stack)).unwrap_or(name).into()))
+        let name = report["requestContext"]["functionArn"]
+            .as_str()
+            .and_then(|arn| arn.split(':').nth(6));
+        Ok(name.map(|name| {
+            name.strip_prefix(&format!("{}-", self.stack))
+                .unwrap_or(name)
+                .into()
+        }))
     }
 
     /// The object as JSON, or null if it is something else.
@@ -163,17 +191,28 @@ impl Spill {
     pub async fn open(&self, batch: &Batch) -> Result<Report, Fault> {
         let report = self.read(&batch.key).await?;
         let event = event_in(&report).ok_or_else(|| {
-            Fault::rejected(format_args!("{} is not one of Lambda's failure reports with its event", batch.key))
+            Fault::rejected(format_args!(
+                "{} is not one of Lambda's failure reports with its event",
+                batch.key
+            ))
         })?;
-        let condition = report["requestContext"]["condition"].as_str().unwrap_or("no reason given");
+        let condition = report["requestContext"]["condition"]
+            .as_str()
+            .unwrap_or("no reason given");
         let arrival = |record: &str| {
             report["KinesisBatchInfo"][format!("approximateArrivalOf{record}Record")]
                 .as_str()?
                 .parse::<Timestamp>()
                 .ok()
         };
-        let arrived = arrival("First").zip(arrival("Last")).map(|(first, last)| first..=last);
-        Ok(Report { event, condition: condition.into(), arrived })
+        let arrived = arrival("First")
+            .zip(arrival("Last"))
+            .map(|(first, last)| first..=last);
+        Ok(Report {
+            event,
+            condition: condition.into(),
+            arrived,
+        })
     }
 
     /// Notes that batches are about to be sent again.
@@ -188,7 +227,9 @@ impl Spill {
 
     /// Leaves a batch to an operator.
     pub async fn hold(&self, batch: &Batch, why: &Fault) -> Result<(), Fault> {
-        self.bucket.put(&format!("{HOLDS}{}", batch.key), why.reason.clone().into()).await
+        self.bucket
+            .put(&format!("{HOLDS}{}", batch.key), why.reason.clone().into())
+            .await
     }
 
     /// Why a batch is held, if it is.

@@ -33,7 +33,10 @@ pub struct Key {
 impl Key {
     /// A key from its two parts, neither of them empty.
     pub fn new(partition: impl Into<String>, sort: impl Into<String>) -> Self {
-        Self { partition: partition.into(), sort: sort.into() }
+        Self {
+            partition: partition.into(),
+            sort: sort.into(),
+        }
     }
 }
 
@@ -60,7 +63,11 @@ pub struct Row {
 impl Row {
     /// A row that holds only the format version.
     pub fn new(key: Key) -> Self {
-        Self { key, attributes: BTreeMap::new() }.in_format(1)
+        Self {
+            key,
+            attributes: BTreeMap::new(),
+        }
+        .in_format(1)
     }
 
     /// Marks a row that releases before this format version cannot read.
@@ -90,8 +97,14 @@ impl Row {
     }
 
     /// Enters the row in a secondary index.
-    pub fn indexed(self, index: Index, partition: impl Into<String>, sort: impl Into<String>) -> Self {
-        self.with_text(&index.partition_attribute(), partition).with_text(&index.sort_attribute(), sort)
+    pub fn indexed(
+        self,
+        index: Index,
+        partition: impl Into<String>,
+        sort: impl Into<String>,
+    ) -> Self {
+        self.with_text(&index.partition_attribute(), partition)
+            .with_text(&index.sort_attribute(), sort)
     }
 
     /// A string attribute.
@@ -118,7 +131,9 @@ impl Row {
     /// The document that [`Row::of`] stored.
     pub fn document<T: DeserializeOwned>(&self) -> Result<T, Fault> {
         self.check_format()?;
-        let text = self.text(DOCUMENT).ok_or_else(|| self.damaged("it has no document"))?;
+        let text = self
+            .text(DOCUMENT)
+            .ok_or_else(|| self.damaged("it has no document"))?;
         json::parse(text.as_bytes()).map_err(|error| self.damaged(&error))
     }
 
@@ -126,14 +141,19 @@ impl Row {
     pub fn check_format(&self) -> Result<(), Fault> {
         match self.number(VERSION) {
             Some(1..=FORMAT) => Ok(()),
-            Some(other) => Err(self.damaged(&format!("it has format {other}, and this release reads up to {FORMAT}"))),
+            Some(other) => Err(self.damaged(&format!(
+                "it has format {other}, and this release reads up to {FORMAT}"
+            ))),
             None => Err(self.damaged("it has no format version")),
         }
     }
 
     /// The fault for a row that is not as we wrote it.
     pub fn damaged(&self, why: &str) -> Fault {
-        Fault::misconfigured(format_args!("the row {} / {} cannot be read: {why}", self.key.partition, self.key.sort))
+        Fault::misconfigured(format_args!(
+            "the row {} / {} cannot be read: {why}",
+            self.key.partition, self.key.sort
+        ))
     }
 }
 
@@ -213,12 +233,19 @@ pub struct Query {
 impl Query {
     /// The whole of a partition, in ascending order.
     pub fn partition(partition: impl Into<String>) -> Self {
-        Self { partition: partition.into(), ..Self::default() }
+        Self {
+            partition: partition.into(),
+            ..Self::default()
+        }
     }
 
     /// Only sort keys from `from` to `to`, both inclusive.
     pub fn between(self, from: impl Into<String>, to: impl Into<String>) -> Self {
-        Self { from: Some(from.into()), to: Some(to.into()), ..self }
+        Self {
+            from: Some(from.into()),
+            to: Some(to.into()),
+            ..self
+        }
     }
 }
 
@@ -258,16 +285,20 @@ impl dyn Table {
         let unchanged = seen.map_or(Condition::Absent, |seen| Condition::Equals(TOKEN, seen));
         // The SDK repeats a write whose reply was lost, and the repeat must not lose to the first attempt.
         let condition = Condition::Any(vec![unchanged, Condition::Equals(TOKEN, token.clone())]);
-        Ok(match self.put_if(row.with_text(TOKEN, &token), condition).await? {
-            Put::Written(_) => Swap::Won(token),
-            Put::Declined(winner) => Swap::Lost(winner),
-        })
+        Ok(
+            match self.put_if(row.with_text(TOKEN, &token), condition).await? {
+                Put::Written(_) => Swap::Won(token),
+                Put::Declined(winner) => Swap::Lost(winner),
+            },
+        )
     }
 
     /// A query's rows, holding one page at a time.
     pub fn rows(&self, query: Query) -> impl Stream<Item = Result<Row, Fault>> + Send + Unpin + '_ {
         let pages = stream::try_unfold(Some((query, None)), move |place| async move {
-            let Some((query, after)) = place else { return Ok::<_, Fault>(None) };
+            let Some((query, after)) = place else {
+                return Ok::<_, Fault>(None);
+            };
             let page = self.page(&query, after).await?;
             let rows = stream::iter(page.rows.into_iter().map(Ok));
             Ok(Some((rows, page.next.map(|next| (query, Some(next))))))
@@ -277,7 +308,12 @@ impl dyn Table {
 
     /// The documents of a query that is known to be small.
     pub async fn documents<T: DeserializeOwned>(&self, query: Query) -> Result<Vec<T>, Fault> {
-        self.rows(query).try_collect::<Vec<_>>().await?.iter().map(Row::document).collect()
+        self.rows(query)
+            .try_collect::<Vec<_>>()
+            .await?
+            .iter()
+            .map(Row::document)
+            .collect()
     }
 }
 
@@ -296,12 +332,23 @@ mod tests {
         assert_eq!(row.document::<u8>(), Ok(7));
         assert_eq!(row.clone().in_format(FORMAT).document::<u8>(), Ok(7));
         let later = row.in_format(FORMAT + 1);
-        assert!(later.document::<u8>().unwrap_err().reason.contains("cursor#a / - cannot be read: it has format 3"));
+        assert!(
+            later
+                .document::<u8>()
+                .unwrap_err()
+                .reason
+                .contains("cursor#a / - cannot be read: it has format 3")
+        );
     }
 
     #[test]
     fn instants_sort_as_text() {
-        let keys = ["0999-01-01T00:00:00Z", "2020-01-01T00:00:00Z", "2020-01-01T00:00:00.5Z", "2020-01-01T00:00:01Z"];
+        let keys = [
+            "0999-01-01T00:00:00Z",
+            "2020-01-01T00:00:00Z",
+            "2020-01-01T00:00:00.5Z",
+            "2020-01-01T00:00:01Z",
+        ];
         assert!(keys.map(|text| sortable(text.parse().unwrap())).is_sorted());
     }
 }

@@ -48,7 +48,8 @@ impl Gateway {
 
     /// A POST of JSON to this tenant.
     pub fn post(&self, path: &[&str], body: String) -> Request {
-        Request::post(join(&self.base, path), "application/json", body).header(TENANT, self.tenant.clone())
+        Request::post(join(&self.base, path), "application/json", body)
+            .header(TENANT, self.tenant.clone())
     }
 
     /// A client that logs in with the [`Credentials`] in `secret`, or not at all.
@@ -61,9 +62,21 @@ impl Gateway {
         self.client_with(transport, secret, true)
     }
 
-    fn client_with(&self, transport: Arc<dyn Transport>, secret: Option<Secret>, once: bool) -> Client {
+    fn client_with(
+        &self,
+        transport: Arc<dyn Transport>,
+        secret: Option<Secret>,
+        once: bool,
+    ) -> Client {
         match secret {
-            Some(secret) => Client::with_login(transport, PasswordLogin { gateway: self.clone(), secret, once }),
+            Some(secret) => Client::with_login(
+                transport,
+                PasswordLogin {
+                    gateway: self.clone(),
+                    secret,
+                    once,
+                },
+            ),
             None => Client::new(transport),
         }
     }
@@ -79,10 +92,25 @@ struct PasswordLogin {
 #[async_trait]
 impl Login for PasswordLogin {
     async fn log_in(&self, run: &Run, client: &Client) -> Result<Token, Fault> {
-        let credentials: Credentials = self.secret.current(run, r#"{"username": "…", "password": "…"}"#).await?;
-        let request = self.gateway.post(&["authn", "login-with-expiry"], json::text(&credentials)?);
+        let credentials: Credentials = self
+            .secret
+            .current(run, r#"{"username": "…", "password": "…"}"#)
+            .await?;
+        let request = self
+            .gateway
+            .post(&["authn", "login-with-expiry"], json::text(&credentials)?);
         let retries = if self.once { 0 } else { request.retries };
-        client.call(run, &Request { harmless: true, retries, ..request }, |reply| token(reply, run.now())).await
+        client
+            .call(
+                run,
+                &Request {
+                    harmless: true,
+                    retries,
+                    ..request
+                },
+                |reply| token(reply, run.now()),
+            )
+            .await
     }
 }
 
@@ -95,22 +123,44 @@ fn token(reply: &Reply, now: Timestamp) -> Result<Token, Fault> {
 
     match reply.status {
         StatusCode::UNAUTHORIZED | StatusCode::UNPROCESSABLE_ENTITY => {
-            return Err(Fault::new(FaultKind::Denied, "FOLIO refused the user name or password"));
+            return Err(Fault::new(
+                FaultKind::Denied,
+                "FOLIO refused the user name or password",
+            ));
         }
-        StatusCode::BAD_REQUEST => return Err(Fault::misconfigured("HTTP 400; is the tenant id right?")),
+        StatusCode::BAD_REQUEST => {
+            return Err(Fault::misconfigured("HTTP 400; is the tenant id right?"));
+        }
         status if !status.is_success() => return Err(reply.fault()),
         _ => {}
     }
-    let mut cookies = reply.headers.get_all(SET_COOKIE).into_iter().filter_map(|value| value.to_str().ok());
+    let mut cookies = reply
+        .headers
+        .get_all(SET_COOKIE)
+        .into_iter()
+        .filter_map(|value| value.to_str().ok());
     let cookie = cookies.find(|cookie| cookie.starts_with(ACCESS_COOKIE));
-    let mut parts =
-        cookie.ok_or_else(|| Fault::outage("the login reply sets no access token"))?.split(';').map(str::trim);
+    let mut parts = cookie
+        .ok_or_else(|| Fault::outage("the login reply sets no access token"))?
+        .split(';')
+        .map(str::trim);
     let pair = parts.next().unwrap_or_default();
-    let max_age = parts.find_map(|part| part.to_ascii_lowercase().strip_prefix("max-age=")?.parse().ok());
+    let max_age = parts.find_map(|part| {
+        part.to_ascii_lowercase()
+            .strip_prefix("max-age=")?
+            .parse()
+            .ok()
+    });
     // The stated expiry is on FOLIO's clock, so it is measured against FOLIO's.
     let stated = || {
         let end = reply.json::<Expiry>().ok()?.access_token_expiration;
         Duration::try_from(end.duration_since(reply.date().unwrap_or(now))).ok()
     };
-    Token::new(COOKIE, pair, stated().or(max_age.map(Duration::from_secs)).unwrap_or(DEFAULT_LIFE))
+    Token::new(
+        COOKIE,
+        pair,
+        stated()
+            .or(max_age.map(Duration::from_secs))
+            .unwrap_or(DEFAULT_LIFE),
+    )
 }

@@ -15,13 +15,20 @@ use crate::{Record, Resource, Scalar};
 
 type Compiled = OnceLock<Result<Schema, Fault>>;
 
-fn compiled(cell: &'static Compiled, text: impl FnOnce() -> String) -> Result<&'static Schema, Fault> {
-    cell.get_or_init(|| text().parse().map_err(Fault::misconfigured)).as_ref().map_err(Fault::clone)
+fn compiled(
+    cell: &'static Compiled,
+    text: impl FnOnce() -> String,
+) -> Result<&'static Schema, Fault> {
+    cell.get_or_init(|| text().parse().map_err(Fault::misconfigured))
+        .as_ref()
+        .map_err(Fault::clone)
 }
 
 fn record_schema(resource: Resource, hop: Hop) -> Result<&'static Schema, Fault> {
     static SCHEMAS: [[Compiled; 2]; 2] = [const { [const { OnceLock::new() }; 2] }; 2];
-    compiled(&SCHEMAS[resource as usize][hop as usize], || schema(resource, hop).to_string())
+    compiled(&SCHEMAS[resource as usize][hop as usize], || {
+        schema(resource, hop).to_string()
+    })
 }
 
 /// A record of one string field is written exactly as the string is.
@@ -43,7 +50,8 @@ fn decode<T: DeserializeOwned>(data: &[u8], schema: &Schema) -> Result<T, Fault>
     let mut config = DeserializerConfig::new(schema);
     config.max_seq_size = data.len();
     let mut state = DeserializerState::with_config(reader, config);
-    let value = T::deserialize(state.deserializer()).map_err(|error| unreadable().with_detail(error))?;
+    let value =
+        T::deserialize(state.deserializer()).map_err(|error| unreadable().with_detail(error))?;
     match state.into_reader().into_inner().len() {
         0 => Ok(value),
         left => Err(unreadable().with_detail(format_args!("{left} bytes follow the record"))),
@@ -68,15 +76,25 @@ impl Record {
             if hop == Hop::Broadcast {
                 // That schema has no null for these.
                 bib.deleted.get_or_insert(false);
-                let named = [&mut bib.lang, &mut bib.country].into_iter().flatten().map(|part| &mut part.code);
-                let valued =
-                    [&mut bib.material_type, &mut bib.bib_level].into_iter().flatten().map(|part| &mut part.code);
+                let named = [&mut bib.lang, &mut bib.country]
+                    .into_iter()
+                    .flatten()
+                    .map(|part| &mut part.code);
+                let valued = [&mut bib.material_type, &mut bib.bib_level]
+                    .into_iter()
+                    .flatten()
+                    .map(|part| &mut part.code);
                 for code in named.chain(valued) {
                     code.get_or_insert_default();
                 }
             } else {
                 // And this one has no boolean for these.
-                for content in bib.var_fields.iter_mut().flatten().filter_map(|field| field.content.as_mut()) {
+                for content in bib
+                    .var_fields
+                    .iter_mut()
+                    .flatten()
+                    .filter_map(|field| field.content.as_mut())
+                {
                     if let Scalar::Flag(flag) = content {
                         *content = Scalar::Text(flag.to_string());
                     }
@@ -115,7 +133,13 @@ mod tests {
     fn an_id_request_is_one_string() {
         assert_eq!(encode_id("12289715").unwrap(), b"\x1012289715");
         assert_eq!(decode_id(b"\x1012289715").unwrap(), "12289715");
-        for bad in [&b""[..], b"\x10122", b"\x021extra", b"\x01", b"\xfe\xff\xff\xff\xff\xff\xff\xff\x7f"] {
+        for bad in [
+            &b""[..],
+            b"\x10122",
+            b"\x021extra",
+            b"\x01",
+            b"\xfe\xff\xff\xff\xff\xff\xff\xff\x7f",
+        ] {
             assert!(decode_id(bad).is_err(), "{bad:?}");
         }
     }
@@ -145,7 +169,10 @@ mod tests {
             for resource in Resource::ALL {
                 for hop in [Hop::PostRequest, Hop::Broadcast] {
                     let record = json!({"id": "1", "fixedFields": {"62": {"value": given}}});
-                    assert_eq!(through(resource, hop, &record)["fixedFields"]["62"]["value"], sent);
+                    assert_eq!(
+                        through(resource, hop, &record)["fixedFields"]["62"]["value"],
+                        sent
+                    );
                 }
             }
         }
@@ -158,27 +185,50 @@ mod tests {
             [Hop::PostRequest, Hop::Broadcast]
                 .map(|hop| through(resource, hop, &record)["varFields"][0]["content"].take())
         });
-        assert_eq!(json!(contents), json!([["false", false], ["false", "false"]]));
+        assert_eq!(
+            json!(contents),
+            json!([["false", false], ["false", "false"]])
+        );
     }
 
     #[test]
     fn fixed_fields_are_in_numeric_order() {
-        let Record::Item(item) = read(Resource::Items, &json!({"fixedFields": {"108": {}, "57": {}, "9": null}}))
-        else {
+        let Record::Item(item) = read(
+            Resource::Items,
+            &json!({"fixedFields": {"108": {}, "57": {}, "9": null}}),
+        ) else {
             panic!("an item was read as a bib")
         };
-        assert_eq!(item.fixed_fields.unwrap().0.iter().map(|(number, _)| number).collect::<Vec<_>>(), ["57", "108"]);
+        assert_eq!(
+            item.fixed_fields
+                .unwrap()
+                .0
+                .iter()
+                .map(|(number, _)| number)
+                .collect::<Vec<_>>(),
+            ["57", "108"]
+        );
     }
 
     #[test]
     fn a_sparse_bib_fits_both_schemas() {
         let bib = json!({"id": 7, "lang": {"name": "Welsh"}, "varFields": [null, {"subFields": [{"tag": "a"}]}]});
-        assert_eq!(through(Resource::Bibs, Hop::PostRequest, &bib)["fixedFields"], Value::Null);
+        assert_eq!(
+            through(Resource::Bibs, Hop::PostRequest, &bib)["fixedFields"],
+            Value::Null
+        );
         let broadcast = through(Resource::Bibs, Hop::Broadcast, &bib);
         assert_eq!(
-            [&broadcast["id"], &broadcast["deleted"], &broadcast["lang"]["code"]],
+            [
+                &broadcast["id"],
+                &broadcast["deleted"],
+                &broadcast["lang"]["code"]
+            ],
             [&json!("7"), &json!(false), &json!("")]
         );
-        assert_eq!(broadcast["varFields"][0]["subfields"], json!([{"tag": "a", "content": null}]));
+        assert_eq!(
+            broadcast["varFields"][0]["subfields"],
+            json!([{"tag": "a", "content": null}])
+        );
     }
 }

@@ -63,7 +63,12 @@ pub struct VarField {
     /// The text of a field without subfields.
     pub content: Option<Scalar>,
     /// The subfields, in order.
-    #[serde(default, alias = "subFields", alias = "sub_fields", deserialize_with = "without_nulls")]
+    #[serde(
+        default,
+        alias = "subFields",
+        alias = "sub_fields",
+        deserialize_with = "without_nulls"
+    )]
     pub subfields: Option<Vec<Subfield>>,
 }
 
@@ -104,7 +109,9 @@ impl<'de> Deserialize<'de> for Scalar {
         struct Any;
 
         fn number(value: impl TryInto<i32> + ToString + Copy) -> Scalar {
-            value.try_into().map_or_else(|_| Scalar::Text(value.to_string()), Scalar::Number)
+            value
+                .try_into()
+                .map_or_else(|_| Scalar::Text(value.to_string()), Scalar::Number)
         }
 
         impl Visitor<'_> for Any {
@@ -127,7 +134,11 @@ impl<'de> Deserialize<'de> for Scalar {
             }
             fn visit_f64<E>(self, value: f64) -> Result<Scalar, E> {
                 let whole = value as i32;
-                Ok(if f64::from(whole) == value { Scalar::Number(whole) } else { Scalar::Text(value.to_string()) })
+                Ok(if f64::from(whole) == value {
+                    Scalar::Number(whole)
+                } else {
+                    Scalar::Text(value.to_string())
+                })
             }
         }
 
@@ -186,7 +197,8 @@ impl<'de> Deserialize<'de> for FixedFields {
 pub(crate) fn without_nulls<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     deserializer: D,
 ) -> Result<Option<Vec<T>>, D::Error> {
-    Ok(Option::<Vec<Option<T>>>::deserialize(deserializer)?.map(|list| list.into_iter().flatten().collect()))
+    Ok(Option::<Vec<Option<T>>>::deserialize(deserializer)?
+        .map(|list| list.into_iter().flatten().collect()))
 }
 
 /// An id, which some clients send as a number.
@@ -218,6 +230,8 @@ pub(crate) fn id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<St
     Ok(Option::<Id>::deserialize(deserializer)?.map(|id| id.0))
 }
 
-pub(crate) fn ids<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<String>>, D::Error> {
+pub(crate) fn ids<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Vec<String>>, D::Error> {
     Ok(without_nulls::<D, Id>(deserializer)?.map(|ids| ids.into_iter().map(|id| id.0).collect()))
 }

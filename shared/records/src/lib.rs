@@ -9,7 +9,9 @@ mod schema;
 mod version;
 
 pub use avro::{decode_id, encode_id};
-pub use fields::{CodeName, CodeValue, FixedField, FixedFields, Scalar, Status, Subfield, VarField};
+pub use fields::{
+    CodeName, CodeValue, FixedField, FixedFields, Scalar, Status, Subfield, VarField,
+};
 pub use record::{Bib, Item, Record, Resource};
 pub use schema::{Hop, schema_named};
 pub use version::{Version, parse_instant};

@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 use shelfstream_delivery::{Fault, json};
 use utoipa::ToSchema;
 
-use crate::fields::{CodeName, CodeValue, FixedField, FixedFields, Scalar, Status, VarField, id, ids, without_nulls};
+use crate::fields::{
+    CodeName, CodeValue, FixedField, FixedFields, Scalar, Status, VarField, id, ids, without_nulls,
+};
 
 /// Bibs or items.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -47,7 +49,10 @@ impl FromStr for Resource {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        Self::ALL.into_iter().find(|resource| resource.plural() == text).ok_or("it must be bibs or items")
+        Self::ALL
+            .into_iter()
+            .find(|resource| resource.plural() == text)
+            .ok_or("it must be bibs or items")
     }
 }
 
@@ -108,7 +113,11 @@ pub struct Bib {
     #[serde(alias = "norm_author")]
     pub norm_author: Option<String>,
     /// ISBNs and the like. Only the service has them; no stream carries them.
-    #[serde(alias = "standard_numbers", skip_serializing_if = "Option::is_none", deserialize_with = "ids")]
+    #[serde(
+        alias = "standard_numbers",
+        skip_serializing_if = "Option::is_none",
+        deserialize_with = "ids"
+    )]
     pub standard_numbers: Option<Vec<String>>,
     /// MARC 001. Only the service has it; no stream carries it.
     #[serde(alias = "control_number", skip_serializing_if = "Option::is_none")]
@@ -196,12 +205,18 @@ impl Record {
     /// Reads one record. Keys that the schemas lack are dropped.
     pub fn from_json(resource: Resource, text: &[u8]) -> Result<Self, Fault> {
         let read = match resource {
-            _ if !text.trim_ascii_start().starts_with(b"{") => Err("it is not a JSON object".into()),
+            _ if !text.trim_ascii_start().starts_with(b"{") => {
+                Err("it is not a JSON object".into())
+            }
             Resource::Bibs => json::parse(text).map(Self::Bib),
             Resource::Items => json::parse(text).map(Self::Item),
         };
         let mut record = read.map_err(|error| {
-            Fault::rejected(format_args!("the {} does not fit its schema", resource.singular())).with_detail(error)
+            Fault::rejected(format_args!(
+                "the {} does not fit its schema",
+                resource.singular()
+            ))
+            .with_detail(error)
         })?;
         for field in either!(&mut record, r => r.var_fields.iter_mut().flatten()) {
             // Content is text in every schema but Bib, which also has a branch for booleans.

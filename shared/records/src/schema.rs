@@ -21,7 +21,9 @@ pub fn schema_named(name: &str) -> Option<Value> {
         "Item" => schema(Resource::Items, Hop::Broadcast),
         "BibPostRequest" => schema(Resource::Bibs, Hop::PostRequest),
         "ItemPostRequest" => schema(Resource::Items, Hop::PostRequest),
-        "SierraBibRetrievalRequest" | "SierraItemRetrievalRequest" => record(name, [field("id", "string")]),
+        "SierraBibRetrievalRequest" | "SierraItemRetrievalRequest" => {
+            record(name, [field("id", "string")])
+        }
         _ => return None,
     })
 }
@@ -65,21 +67,57 @@ fn fixed_fields(hop: Hop, fields: [Value; 3]) -> Value {
 
 fn bib(hop: Hop) -> Value {
     let broadcast = hop == Hop::Broadcast;
-    let scalar = |name, kind: &str| if broadcast { field(name, json!([kind, "null"])) } else { null_first(name, kind) };
+    let scalar = |name, kind: &str| {
+        if broadcast {
+            field(name, json!([kind, "null"]))
+        } else {
+            null_first(name, kind)
+        }
+    };
     let text = |name| scalar(name, "string");
-    let required = |name, kind: &str| if broadcast { field(name, kind) } else { null_first(name, kind) };
+    let required = |name, kind: &str| {
+        if broadcast {
+            field(name, kind)
+        } else {
+            null_first(name, kind)
+        }
+    };
     let undefaulted = |name, kind: Value| field(name, json!(["null", kind]));
-    let nested = |name, kind: Value| if broadcast { undefaulted(name, kind) } else { null_first(name, kind) };
-    let coded = |name, label| nested(name, record(name, [required("code", "string"), text(label)]));
+    let nested = |name, kind: Value| {
+        if broadcast {
+            undefaulted(name, kind)
+        } else {
+            null_first(name, kind)
+        }
+    };
+    let coded = |name, label| {
+        nested(
+            name,
+            record(name, [required("code", "string"), text(label)]),
+        )
+    };
     let (value, content) = match hop {
         Hop::Broadcast => (
             field("value", json!(["string", "null", "boolean", "int"])),
             field("content", json!(["string", "null", "boolean"])),
         ),
-        Hop::PostRequest => (defaulted("value", json!(["null", "string", "boolean", "int"])), text("content")),
+        Hop::PostRequest => (
+            defaulted("value", json!(["null", "string", "boolean", "int"])),
+            text("content"),
+        ),
     };
-    let subfields = nested("subfields", list(record("subfield", [text("tag"), text("content")])));
-    let var_field = [text("fieldTag"), text("marcTag"), text("ind1"), text("ind2"), content, subfields];
+    let subfields = nested(
+        "subfields",
+        list(record("subfield", [text("tag"), text("content")])),
+    );
+    let var_field = [
+        text("fieldTag"),
+        text("marcTag"),
+        text("ind1"),
+        text("ind2"),
+        content,
+        subfields,
+    ];
     record(
         if broadcast { "Bib" } else { "BibPostRequest" },
         [
@@ -90,7 +128,10 @@ fn bib(hop: Hop) -> Value {
             text("createdDate"),
             text("deletedDate"),
             required("deleted", "boolean"),
-            nested("locations", list(record("locations", [text("code"), text("name")]))),
+            nested(
+                "locations",
+                list(record("locations", [text("code"), text("name")])),
+            ),
             scalar("suppressed", "boolean"),
             coded("lang", "name"),
             text("title"),
@@ -102,7 +143,10 @@ fn bib(hop: Hop) -> Value {
             coded("country", "name"),
             text("normTitle"),
             text("normAuthor"),
-            undefaulted("fixedFields", fixed_fields(hop, [text("label"), value, text("display")])),
+            undefaulted(
+                "fixedFields",
+                fixed_fields(hop, [text("label"), value, text("display")]),
+            ),
             undefaulted("varFields", list(record("varField", var_field))),
         ],
     )
@@ -111,14 +155,25 @@ fn bib(hop: Hop) -> Value {
 fn item(hop: Hop) -> Value {
     let text = |name| null_first(name, "string");
     let (name, deleted, tag) = match hop {
-        Hop::Broadcast => {
-            ("Item", field("deleted", json!(["boolean", "null"])), field("tag", json!(["null", "string"])))
-        }
-        Hop::PostRequest => ("ItemPostRequest", null_first("deleted", "boolean"), text("tag")),
+        Hop::Broadcast => (
+            "Item",
+            field("deleted", json!(["boolean", "null"])),
+            field("tag", json!(["null", "string"])),
+        ),
+        Hop::PostRequest => (
+            "ItemPostRequest",
+            null_first("deleted", "boolean"),
+            text("tag"),
+        ),
     };
     let value = defaulted("value", json!(["null", "string", "int", "boolean"]));
-    let subfields = null_first("subfields", list(record("subField", [tag, text("content")])));
-    let var_field = texts(["fieldTag", "marcTag", "ind1", "ind2", "content"]).into_iter().chain([subfields]);
+    let subfields = null_first(
+        "subfields",
+        list(record("subField", [tag, text("content")])),
+    );
+    let var_field = texts(["fieldTag", "marcTag", "ind1", "ind2", "content"])
+        .into_iter()
+        .chain([subfields]);
     record(
         name,
         [
@@ -131,11 +186,17 @@ fn item(hop: Hop) -> Value {
             deleted,
             null_first("bibIds", json!({"type": "array", "items": "string"})),
             null_first("location", record("location", texts(["code", "name"]))),
-            null_first("status", record("status", texts(["code", "display", "duedate"]))),
+            null_first(
+                "status",
+                record("status", texts(["code", "display", "duedate"])),
+            ),
             text("barcode"),
             text("callNumber"),
             text("itemType"),
-            null_first("fixedFields", fixed_fields(hop, [text("label"), value, text("display")])),
+            null_first(
+                "fixedFields",
+                fixed_fields(hop, [text("label"), value, text("display")]),
+            ),
             null_first("varFields", list(record("varField", var_field))),
         ],
     )

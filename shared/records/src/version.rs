@@ -25,7 +25,9 @@ impl Version {
         if record.is_deleted() {
             return Self::Deleted;
         }
-        either!(record, r => r.updated_date.as_deref()).and_then(parse_instant).map_or(Self::Undated, Self::Edited)
+        either!(record, r => r.updated_date.as_deref())
+            .and_then(parse_instant)
+            .map_or(Self::Undated, Self::Edited)
     }
 
     /// Text that sorts as versions do.
@@ -40,8 +42,15 @@ impl Version {
 
 /// Reads an ISO 8601 instant or date from the year 0 on. One without an offset is in UTC.
 pub fn parse_instant(text: &str) -> Option<Timestamp> {
-    let civil = || TimeZone::UTC.to_timestamp(text.parse::<DateTime>().ok()?).ok();
-    text.parse().ok().or_else(civil).filter(|at| TimeZone::UTC.to_datetime(*at).year() >= 0)
+    let civil = || {
+        TimeZone::UTC
+            .to_timestamp(text.parse::<DateTime>().ok()?)
+            .ok()
+    };
+    text.parse()
+        .ok()
+        .or_else(civil)
+        .filter(|at| TimeZone::UTC.to_datetime(*at).year() >= 0)
 }
 
 #[cfg(test)]
@@ -51,16 +60,27 @@ mod tests {
     #[test]
     fn instants_are_true_whatever_their_spelling() {
         let utc = |text| parse_instant(text).map(|at| at.to_string());
-        assert_eq!(utc("2012-03-08T20:58:41-05:00").unwrap(), "2012-03-09T01:58:41Z");
+        assert_eq!(
+            utc("2012-03-08T20:58:41-05:00").unwrap(),
+            "2012-03-09T01:58:41Z"
+        );
         assert_eq!(utc("2012-03-08 20:58:41").unwrap(), "2012-03-08T20:58:41Z");
         assert_eq!(utc("2012-03-08").unwrap(), "2012-03-08T00:00:00Z");
-        assert_eq!(["0000-00-00", "yesterday", "-000001-01-01T00:00:00Z"].map(utc), [None, None, None]);
+        assert_eq!(
+            ["0000-00-00", "yesterday", "-000001-01-01T00:00:00Z"].map(utc),
+            [None, None, None]
+        );
     }
 
     #[test]
     fn stored_versions_sort_as_versions_do() {
         let edited = |text| Version::Edited(parse_instant(text).unwrap());
-        let versions = [Version::Undated, edited("1999-01-01"), edited("9999-01-01"), Version::Deleted];
+        let versions = [
+            Version::Undated,
+            edited("1999-01-01"),
+            edited("9999-01-01"),
+            Version::Deleted,
+        ];
         assert!(versions.is_sorted());
         assert!(versions.map(Version::sortable).is_sorted());
     }

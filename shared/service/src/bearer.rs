@@ -25,12 +25,18 @@ pub struct Refusal {
 
 impl Refusal {
     pub(crate) fn unauthorized(message: &str) -> Self {
-        Self { status: StatusCode::UNAUTHORIZED, message: message.into() }
+        Self {
+            status: StatusCode::UNAUTHORIZED,
+            message: message.into(),
+        }
     }
 
     pub(crate) fn unchecked(run: &Run, fault: &Fault) -> Self {
         run.report("bearer check", fault);
-        Self { status: StatusCode::SERVICE_UNAVAILABLE, message: "The bearer cannot be checked just now.".into() }
+        Self {
+            status: StatusCode::SERVICE_UNAVAILABLE,
+            message: "The bearer cannot be checked just now.".into(),
+        }
     }
 }
 
@@ -45,25 +51,48 @@ impl Guard {
     pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
         Ok(Self {
             token: Secret::new(edges.vault(), settings.text("API_TOKEN_SECRET")?),
-            issuer: settings.optional("OIDC_ISSUER").map(|_| Issuer::new(settings, edges)).transpose()?,
+            issuer: settings
+                .optional("OIDC_ISSUER")
+                .map(|_| Issuer::new(settings, edges))
+                .transpose()?,
         })
     }
 
     /// Lets a request in or refuses it. A JWT must carry `scope`, if one is given; the stack's token may do anything.
-    pub async fn admit(&self, run: &Run, headers: &HeaderMap, scope: Option<&str>) -> Result<(), Refusal> {
-        let bearer =
-            bearer(headers).ok_or_else(|| Refusal::unauthorized("An Authorization: Bearer header is required."))?;
+    pub async fn admit(
+        &self,
+        run: &Run,
+        headers: &HeaderMap,
+        scope: Option<&str>,
+    ) -> Result<(), Refusal> {
+        let bearer = bearer(headers)
+            .ok_or_else(|| Refusal::unauthorized("An Authorization: Bearer header is required."))?;
         self.admit_token(run, bearer, scope).await
     }
 
     /// The same, for a token that came some other way.
-    pub async fn admit_token(&self, run: &Run, bearer: &str, scope: Option<&str>) -> Result<(), Refusal> {
-        if let Some(issuer) = self.issuer.as_ref().filter(|_| bearer.matches('.').count() == 2) {
+    pub async fn admit_token(
+        &self,
+        run: &Run,
+        bearer: &str,
+        scope: Option<&str>,
+    ) -> Result<(), Refusal> {
+        if let Some(issuer) = self
+            .issuer
+            .as_ref()
+            .filter(|_| bearer.matches('.').count() == 2)
+        {
             return issuer.admit(run, bearer, scope).await;
         }
         for max_age in [CACHE_LIFE, RECHECK] {
-            let token = self.token.text(run, max_age).await.map_err(|fault| Refusal::unchecked(run, &fault))?;
-            if !bearer.is_empty() && verify_slices_are_equal(token.trim().as_bytes(), bearer.as_bytes()).is_ok() {
+            let token = self
+                .token
+                .text(run, max_age)
+                .await
+                .map_err(|fault| Refusal::unchecked(run, &fault))?;
+            if !bearer.is_empty()
+                && verify_slices_are_equal(token.trim().as_bytes(), bearer.as_bytes()).is_ok()
+            {
                 return Ok(());
             }
         }

@@ -8,25 +8,39 @@ use shelfstream_delivery::json;
 pub const MAX_DEPTH: usize = 100;
 
 /// Parses a body, or gives the status and the words to refuse it with.
-pub fn parse<'a, T: Deserialize<'a>>(body: &'a [u8], max_bytes: usize) -> Result<T, (StatusCode, String)> {
+pub fn parse<'a, T: Deserialize<'a>>(
+    body: &'a [u8],
+    max_bytes: usize,
+) -> Result<T, (StatusCode, String)> {
     if body.len() > max_bytes {
         return Err((
             StatusCode::PAYLOAD_TOO_LARGE,
-            format!("The body is {} bytes, and the limit is {max_bytes}.", body.len()),
+            format!(
+                "The body is {} bytes, and the limit is {max_bytes}.",
+                body.len()
+            ),
         ));
     }
     if depth(body) > MAX_DEPTH {
-        return Err((StatusCode::BAD_REQUEST, format!("The body is nested more than {MAX_DEPTH} levels deep.")));
+        return Err((
+            StatusCode::BAD_REQUEST,
+            format!("The body is nested more than {MAX_DEPTH} levels deep."),
+        ));
     }
-    json::parse(body)
-        .map_err(|error| (StatusCode::BAD_REQUEST, format!("The body is not the expected JSON: {}", abridged(error))))
+    json::parse(body).map_err(|error| {
+        (
+            StatusCode::BAD_REQUEST,
+            format!("The body is not the expected JSON: {}", abridged(error)),
+        )
+    })
 }
 
 /// The parser quotes a whole value, which once escaped can be more than a reply holds. The place is at either end.
 fn abridged(mut error: String) -> String {
     const KEPT_BYTES: usize = 500;
     if error.len() > 3 * KEPT_BYTES {
-        let middle = error.floor_char_boundary(KEPT_BYTES)..error.floor_char_boundary(error.len() - KEPT_BYTES);
+        let middle = error.floor_char_boundary(KEPT_BYTES)
+            ..error.floor_char_boundary(error.len() - KEPT_BYTES);
         error.replace_range(middle, "…");
     }
     error
@@ -67,9 +81,16 @@ mod tests {
         let refusal = |body: &str, limit| parse::<IgnoredAny>(body.as_bytes(), limit).unwrap_err();
         assert_eq!(
             refusal("[1]", 2),
-            (StatusCode::PAYLOAD_TOO_LARGE, "The body is 3 bytes, and the limit is 2.".into())
+            (
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "The body is 3 bytes, and the limit is 2.".into()
+            )
         );
-        assert!(refusal(&("[".repeat(101) + &"]".repeat(101)), 999).1.contains("more than 100 levels"));
+        assert!(
+            refusal(&("[".repeat(101) + &"]".repeat(101)), 999)
+                .1
+                .contains("more than 100 levels")
+        );
         assert!(refusal("[1,", 9).1.contains("line 1 column 3"));
     }
 }

@@ -19,7 +19,11 @@ pub const MAX_REPLY_BYTES: usize = 6_000_000;
 
 /// The length of JSON text once it is a string inside a Lambda reply.
 pub fn escaped_len(json: &str) -> usize {
-    json.len() + json.bytes().filter(|byte| matches!(byte, b'"' | b'\\')).count()
+    json.len()
+        + json
+            .bytes()
+            .filter(|byte| matches!(byte, b'"' | b'\\'))
+            .count()
 }
 
 /// A router as a Lambda function. Its handlers get the invocation as `Extension<Run>`.
@@ -57,15 +61,29 @@ struct Http {
 
 impl Event {
     fn into_request(self) -> Option<Request<Body>> {
-        let target =
-            format!("{}?{}", encoded(&self.raw_path, b"?"), encoded(&self.raw_query_string.unwrap_or_default(), b""));
+        let target = format!(
+            "{}?{}",
+            encoded(&self.raw_path, b"?"),
+            encoded(&self.raw_query_string.unwrap_or_default(), b"")
+        );
         let body = self.body.unwrap_or_default();
-        let body = if self.is_base64_encoded { BASE64_STANDARD.decode(body).ok()? } else { body.into_bytes() };
-        let mut request =
-            Request::builder().method(&*self.request_context.http.method).uri(target).body(body.into()).ok()?;
-        let cookies = self.cookies.map(|cookies| ("cookie".to_owned(), cookies.join("; ")));
+        let body = if self.is_base64_encoded {
+            BASE64_STANDARD.decode(body).ok()?
+        } else {
+            body.into_bytes()
+        };
+        let mut request = Request::builder()
+            .method(&*self.request_context.http.method)
+            .uri(target)
+            .body(body.into())
+            .ok()?;
+        let cookies = self
+            .cookies
+            .map(|cookies| ("cookie".to_owned(), cookies.join("; ")));
         for (name, value) in self.headers.into_iter().flatten().chain(cookies) {
-            if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) {
+            if let (Ok(name), Ok(value)) =
+                (HeaderName::try_from(name), HeaderValue::try_from(value))
+            {
                 request.headers_mut().try_insert(name, value).ok()?;
             }
         }
@@ -75,8 +93,18 @@ impl Event {
 
 /// Percent-encodes what a front door lets through raw and a URI cannot hold.
 fn encoded(text: &str, also: &[u8]) -> String {
-    let plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"#<>`{}|\\^".contains(byte) && !also.contains(byte);
-    text.bytes().map(|byte| if plain(&byte) { char::from(byte).to_string() } else { format!("%{byte:02X}") }).collect()
+    let plain = |byte: &u8| {
+        byte.is_ascii_graphic() && !b"\"#<>`{}|\\^".contains(byte) && !also.contains(byte)
+    };
+    text.bytes()
+        .map(|byte| {
+            if plain(&byte) {
+                char::from(byte).to_string()
+            } else {
+                format!("%{byte:02X}")
+            }
+        })
+        .collect()
 }
 
 #[async_trait]
@@ -100,15 +128,26 @@ impl Function for Service {
         let Ok(response) = self.0.clone().oneshot(request).await;
         let (parts, body) = response.into_parts();
         if parts.status.is_server_error() && run.last_fault().is_none() {
-            run.report("request", &Fault::outage(format_args!("answered with HTTP {}", parts.status.as_u16())));
+            run.report(
+                "request",
+                &Fault::outage(format_args!("answered with HTTP {}", parts.status.as_u16())),
+            );
         }
-        let body = axum::body::to_bytes(body, usize::MAX).await.map_err(Fault::outage)?;
-        let headers: BTreeMap<&str, &str> =
-            parts.headers.iter().filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?))).collect();
+        let body = axum::body::to_bytes(body, usize::MAX)
+            .await
+            .map_err(Fault::outage)?;
+        let headers: BTreeMap<&str, &str> = parts
+            .headers
+            .iter()
+            .filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?)))
+            .collect();
         let mut reply = json!({"statusCode": parts.status.as_u16(), "headers": headers});
         (reply["isBase64Encoded"], reply["body"]) = match String::from_utf8(body.into()) {
             Ok(text) => (false.into(), text.into()),
-            Err(binary) => (true.into(), BASE64_STANDARD.encode(binary.as_bytes()).into()),
+            Err(binary) => (
+                true.into(),
+                BASE64_STANDARD.encode(binary.as_bytes()).into(),
+            ),
         };
         Ok(reply)
     }

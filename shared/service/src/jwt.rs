@@ -40,11 +40,13 @@ struct Claims {
 impl Claims {
     /// Issuers give scopes under either name, as a list or as one string.
     fn grant(&self, wanted: &str) -> bool {
-        [&self.scope, &self.scp].into_iter().any(|scopes| match scopes {
-            Value::String(scopes) => scopes.split(' ').any(|scope| scope == wanted),
-            Value::Array(scopes) => scopes.iter().any(|scope| scope == wanted),
-            _ => false,
-        })
+        [&self.scope, &self.scp]
+            .into_iter()
+            .any(|scopes| match scopes {
+                Value::String(scopes) => scopes.split(' ').any(|scope| scope == wanted),
+                Value::Array(scopes) => scopes.iter().any(|scope| scope == wanted),
+                _ => false,
+            })
     }
 }
 
@@ -53,7 +55,10 @@ impl Issuer {
         Ok(Self {
             name: settings.text("OIDC_ISSUER")?.into(),
             audience: settings.text("OIDC_AUDIENCE")?.into(),
-            discovery: join(&settings.url("OIDC_ISSUER")?, &[".well-known", "openid-configuration"]),
+            discovery: join(
+                &settings.url("OIDC_ISSUER")?,
+                &[".well-known", "openid-configuration"],
+            ),
             client: Client::new(edges.transport()),
             keys: Mutex::new(None),
         })
@@ -62,10 +67,14 @@ impl Issuer {
     pub async fn admit(&self, run: &Run, token: &str, scope: Option<&str>) -> Result<(), Refusal> {
         let invalid = || Refusal::unauthorized("The bearer is not valid.");
         let header = jsonwebtoken::decode_header(token).map_err(|_| invalid())?;
-        let key = self.key(run, header.kid.as_deref()).await.map_err(|fault| Refusal::unchecked(run, &fault))?;
+        let key = self
+            .key(run, header.kid.as_deref())
+            .await
+            .map_err(|fault| Refusal::unchecked(run, &fault))?;
         // The key decides the kind of signature, never the token, and a published key cannot be a shared secret.
-        let key =
-            key.and_then(|key| DecodingKey::from_jwk(&key).ok()).filter(|key| key.family() != AlgorithmFamily::Hmac);
+        let key = key
+            .and_then(|key| DecodingKey::from_jwk(&key).ok())
+            .filter(|key| key.family() != AlgorithmFamily::Hmac);
         let key = key.ok_or_else(invalid)?;
         let mut validation = Validation::new_for_family(key.family());
         validation.set_issuer(&[&self.name]);
@@ -73,21 +82,30 @@ impl Issuer {
         validation.set_required_spec_claims(&["iss", "aud"]);
         // Times are checked below, against the run's clock.
         validation.validate_exp = false;
-        let claims = jsonwebtoken::decode::<Claims>(token, &key, &validation).map_err(|_| invalid())?.claims;
+        let claims = jsonwebtoken::decode::<Claims>(token, &key, &validation)
+            .map_err(|_| invalid())?
+            .claims;
         let now = run.now().as_second() as f64;
         if claims.exp <= now || claims.nbf.is_some_and(|start| start > now + EARLY_SECONDS) {
-            return Err(Refusal::unauthorized("The bearer has expired, or is not valid yet."));
+            return Err(Refusal::unauthorized(
+                "The bearer has expired, or is not valid yet.",
+            ));
         }
         match scope {
-            Some(scope) if !claims.grant(scope) => {
-                Err(Refusal { status: StatusCode::FORBIDDEN, message: format!("The bearer lacks the scope {scope}.") })
-            }
+            Some(scope) if !claims.grant(scope) => Err(Refusal {
+                status: StatusCode::FORBIDDEN,
+                message: format!("The bearer lacks the scope {scope}."),
+            }),
             _ => Ok(()),
         }
     }
 
     async fn key(&self, run: &Run, id: Option<&str>) -> Result<Option<Jwk>, Fault> {
-        let find = |keys: &[Jwk]| keys.iter().find(|key| id.is_none() || key.common.key_id.as_deref() == id).cloned();
+        let find = |keys: &[Jwk]| {
+            keys.iter()
+                .find(|key| id.is_none() || key.common.key_id.as_deref() == id)
+                .cloned()
+        };
         let mut held = self.keys.lock().await;
         if let Some((read_at, keys)) = &*held {
             let key = find(keys);
@@ -95,7 +113,9 @@ impl Issuer {
                 return Ok(key);
             }
         }
-        Ok(find(&held.insert((run.now(), self.fetch_keys(run).await?)).1))
+        Ok(find(
+            &held.insert((run.now(), self.fetch_keys(run).await?)).1,
+        ))
     }
 
     async fn fetch_keys(&self, run: &Run) -> Result<Vec<Jwk>, Fault> {
@@ -108,13 +128,25 @@ impl Issuer {
             keys: Vec<Value>,
         }
 
-        let quick = |url| Request { timeout: Duration::from_secs(5), retries: 1, ..Request::get(url) };
-        let found: Discovery = self.client.call(run, &quick(self.discovery.clone()), |reply| reply.json()).await?;
-        let url =
-            Url::parse(&found.jwks_uri).map_err(|_| Fault::misconfigured("the issuer's jwks_uri is not a URL"))?;
-        let set: KeySet = self.client.call(run, &quick(url), |reply| reply.json()).await?;
+        let quick = |url| Request {
+            timeout: Duration::from_secs(5),
+            retries: 1,
+            ..Request::get(url)
+        };
+        let found: Discovery = self
+            .client
+            .call(run, &quick(self.discovery.clone()), |reply| reply.json())
+            .await?;
+        let url = Url::parse(&found.jwks_uri)
+            .map_err(|_| Fault::misconfigured("the issuer's jwks_uri is not a URL"))?;
+        let set: KeySet = self
+            .client
+            .call(run, &quick(url), |reply| reply.json())
+            .await?;
         // Keycloak also lists encryption keys, some of kinds that cannot be read here.
         let signing = set.keys.into_iter().filter(|key| key["use"] != "enc");
-        Ok(signing.filter_map(|key| serde_json::from_value(key).ok()).collect())
+        Ok(signing
+            .filter_map(|key| serde_json::from_value(key).ok())
+            .collect())
     }
 }

@@ -10,21 +10,33 @@ pub(crate) struct Split {
 }
 
 pub(crate) fn split(line: &str, separator: char) -> Split {
-    let mut split = Split { cells: Vec::new(), open: false, loose_line_end: false };
+    let mut split = Split {
+        cells: Vec::new(),
+        open: false,
+        loose_line_end: false,
+    };
     let mut rest = Some(line);
     while let Some(text) = rest {
         // `="0123"` is how exports keep a spreadsheet from dropping leading zeros.
         let start = past_padding(text, separator);
-        match start.strip_prefix('"').or_else(|| start.strip_prefix("=\"")).map(|inside| closing(inside, separator)) {
+        match start
+            .strip_prefix('"')
+            .or_else(|| start.strip_prefix("=\""))
+            .map(|inside| closing(inside, separator))
+        {
             Some(Closing::Found(cell, after)) => {
-                split.cells.push(trim(&cell.replace("\"\"", "\"")).to_owned());
+                split
+                    .cells
+                    .push(trim(&cell.replace("\"\"", "\"")).to_owned());
                 rest = after;
                 continue;
             }
             Some(Closing::NotYet) => split.open = true,
             Some(Closing::Stray) | None => {}
         }
-        let (cell, after) = text.split_once(separator).map_or((text, None), |(cell, after)| (cell, Some(after)));
+        let (cell, after) = text
+            .split_once(separator)
+            .map_or((text, None), |(cell, after)| (cell, Some(after)));
         split.loose_line_end |= cell.contains('\n');
         split.cells.push(trim(cell).to_owned());
         rest = after;
@@ -34,7 +46,9 @@ pub(crate) fn split(line: &str, separator: char) -> Split {
 
 /// The cells if every quote is text.
 pub(crate) fn literal(line: &str, separator: char) -> Vec<String> {
-    line.split(separator).map(|cell| trim(cell).to_owned()).collect()
+    line.split(separator)
+        .map(|cell| trim(cell).to_owned())
+        .collect()
 }
 
 enum Closing<'a> {

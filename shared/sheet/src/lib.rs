@@ -43,7 +43,9 @@ pub enum Cause {
     #[error("the file is in {0} and this line is not; save the whole file as UTF-8")]
     MixedEncodings(&'static str),
     /// The line is in some other code page.
-    #[error("the text is neither UTF-8 nor Western European (Windows-1252); save the file as UTF-8")]
+    #[error(
+        "the text is neither UTF-8 nor Western European (Windows-1252); save the file as UTF-8"
+    )]
     UnknownEncoding,
     /// The line holds a zero byte.
     #[error("the line holds a NUL character, so the file is damaged or is not text")]
@@ -53,6 +55,9 @@ pub enum Cause {
 impl Error {
     /// Whether nothing more can be read. After any other error, reading goes on with the next line.
     pub fn is_fatal(&self) -> bool {
-        matches!(self.cause, Cause::LineTooLong(_) | Cause::NotText(_) | Cause::NoHeader)
+        matches!(
+            self.cause,
+            Cause::LineTooLong(_) | Cause::NotText(_) | Cause::NoHeader
+        )
     }
 }

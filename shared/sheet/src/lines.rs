@@ -17,7 +17,15 @@ pub struct Lines {
 impl Lines {
     /// Lines of at most `max_bytes`, not counting their ends.
     pub fn new(max_bytes: usize) -> Self {
-        Self { buffer: Vec::new(), start: 0, searched: 0, after_cr: false, finished: false, count: 0, max_bytes }
+        Self {
+            buffer: Vec::new(),
+            start: 0,
+            searched: 0,
+            after_cr: false,
+            finished: false,
+            count: 0,
+            max_bytes,
+        }
     }
 
     /// Adds the next bytes.
@@ -33,14 +41,22 @@ impl Lines {
 
     /// The next line with its number, or nothing until more is fed. A line over the limit is an error every time.
     pub fn next_line(&mut self) -> Result<Option<(usize, &[u8])>, Error> {
-        if self.start < self.buffer.len() && std::mem::take(&mut self.after_cr) && self.buffer[self.start] == b'\n' {
+        if self.start < self.buffer.len()
+            && std::mem::take(&mut self.after_cr)
+            && self.buffer[self.start] == b'\n'
+        {
             self.start += 1;
         }
         let rest = &self.buffer[self.start..];
-        let end = rest[self.searched..].iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+        let end = rest[self.searched..]
+            .iter()
+            .position(|byte| matches!(byte, b'\n' | b'\r'));
         let length = end.map_or(rest.len(), |end| self.searched + end);
         if length > self.max_bytes {
-            return Err(Error { line: self.count + 1, cause: Cause::LineTooLong(self.max_bytes) });
+            return Err(Error {
+                line: self.count + 1,
+                cause: Cause::LineTooLong(self.max_bytes),
+            });
         }
         if end.is_none() && (!self.finished || rest.is_empty()) {
             self.searched = length;

@@ -64,7 +64,15 @@ impl Reader {
     /// A reader at the start of a file.
     pub fn new(options: Options) -> Self {
         let source = TextLines::new(options.max_line_bytes);
-        Self { options, source, ahead: VecDeque::new(), finished: false, failed: false, separator: None, header: None }
+        Self {
+            options,
+            source,
+            ahead: VecDeque::new(),
+            finished: false,
+            failed: false,
+            separator: None,
+            header: None,
+        }
     }
 
     /// Adds the next bytes.
@@ -101,17 +109,22 @@ impl Reader {
         if self.failed {
             return Ok(None);
         }
-        self.advance().inspect_err(|error| self.failed = error.is_fatal())
+        self.advance()
+            .inspect_err(|error| self.failed = error.is_fatal())
     }
 
     fn advance(&mut self) -> Result<Option<Row>, Error> {
         if self.separator.is_none() && self.look_ahead(MAX_LINES_ABOVE_HEADER + 1)? {
             self.separator = Some(self.find_header()?);
         }
-        let Some(separator) = self.separator else { return Ok(None) };
+        let Some(separator) = self.separator else {
+            return Ok(None);
+        };
         loop {
             self.look_ahead(1)?;
-            let Some(first) = self.ahead.front() else { return Ok(None) };
+            let Some(first) = self.ahead.front() else {
+                return Ok(None);
+            };
             let line = first.number;
             let alone = match &first.text {
                 Ok(text) => self.split_alone(text, separator),
@@ -124,7 +137,11 @@ impl Reader {
             if alone.open && !self.look_ahead(MAX_LINES_IN_ROW)? {
                 return Ok(None);
             }
-            let (lines, cells) = alone.open.then(|| self.join(separator)).flatten().unwrap_or((1, alone.cells));
+            let (lines, cells) = alone
+                .open
+                .then(|| self.join(separator))
+                .flatten()
+                .unwrap_or((1, alone.cells));
             self.ahead.drain(..lines);
             if cells.iter().any(|cell| !cell.is_empty()) {
                 return Ok(Some(Row { line, cells }));
@@ -135,7 +152,9 @@ impl Reader {
     /// Whether `lines` lines are at hand, or all that there will be.
     fn look_ahead(&mut self, lines: usize) -> Result<bool, Error> {
         while self.ahead.len() < lines {
-            let Some(line) = self.source.next_line()? else { return Ok(self.finished) };
+            let Some(line) = self.source.next_line()? else {
+                return Ok(self.finished);
+            };
             self.ahead.push_back(line);
         }
         Ok(true)
@@ -143,26 +162,48 @@ impl Reader {
 
     /// Consumes the header and what is above it, and gives the separator.
     fn find_header(&mut self) -> Result<char, Error> {
-        let declared = self.ahead.front().and_then(|line| declared_separator(line.text.as_ref().ok()?));
+        let declared = self
+            .ahead
+            .front()
+            .and_then(|line| declared_separator(line.text.as_ref().ok()?));
         self.ahead.drain(..usize::from(declared.is_some()));
         let separators = declared.map_or(SEPARATORS.to_vec(), |separator| vec![separator]);
         let (Header::Required(is_header) | Header::Optional(is_header)) = self.options.header;
         for (index, line) in self.ahead.iter().enumerate() {
             let Ok(text) = &line.text else { continue };
-            let readings = separators.iter().rev().map(|&separator| (separator, split(text, separator).cells));
-            let widest = readings.filter(|(_, cells)| is_header(cells)).max_by_key(|(_, cells)| cells.len());
+            let readings = separators
+                .iter()
+                .rev()
+                .map(|&separator| (separator, split(text, separator).cells));
+            let widest = readings
+                .filter(|(_, cells)| is_header(cells))
+                .max_by_key(|(_, cells)| cells.len());
             if let Some((separator, cells)) = widest {
-                self.header = Some(Row { line: line.number, cells });
+                self.header = Some(Row {
+                    line: line.number,
+                    cells,
+                });
                 self.ahead.drain(..=index);
                 return Ok(separator);
             }
         }
         if let Header::Required(_) = self.options.header {
-            return Err(Error { line: 1, cause: Cause::NoHeader });
+            return Err(Error {
+                line: 1,
+                cause: Cause::NoHeader,
+            });
         }
         let texts = || self.ahead.iter().filter_map(|line| line.text.as_ref().ok());
-        let lines_cut = |separator: &char| texts().filter(|text| split(text, *separator).cells.len() > 1).count();
-        Ok(separators.into_iter().rev().max_by_key(lines_cut).unwrap_or('\t'))
+        let lines_cut = |separator: &char| {
+            texts()
+                .filter(|text| split(text, *separator).cells.len() > 1)
+                .count()
+        };
+        Ok(separators
+            .into_iter()
+            .rev()
+            .max_by_key(lines_cut)
+            .unwrap_or('\t'))
     }
 
     fn width(&self) -> Option<usize> {
@@ -184,21 +225,34 @@ impl Reader {
     /// The row whose quoted cell runs over several lines, with their number, unless the quote is a stray one that
     /// would swallow the rows below it.
     fn join(&self, separator: char) -> Option<(usize, Vec<String>)> {
-        let mut texts = self.ahead.iter().take(MAX_LINES_IN_ROW).map_while(|line| line.text.as_ref().ok());
+        let mut texts = self
+            .ahead
+            .iter()
+            .take(MAX_LINES_IN_ROW)
+            .map_while(|line| line.text.as_ref().ok());
         let mut joined = texts.next()?.clone();
-        let is_whole_row = |text: &str| self.width().is_none_or(|width| text.split(separator).count() >= width);
+        let is_whole_row = |text: &str| {
+            self.width()
+                .is_none_or(|width| text.split(separator).count() >= width)
+        };
         let first_is_whole = is_whole_row(&joined);
         for (index, text) in texts.enumerate() {
-            if (first_is_whole && is_whole_row(text)) || joined.len() + text.len() >= self.options.max_line_bytes {
+            if (first_is_whole && is_whole_row(text))
+                || joined.len() + text.len() >= self.options.max_line_bytes
+            {
                 return None;
             }
             joined.extend(["\n", text]);
             let found = split(&joined, separator);
             if !found.open {
-                let swallows =
-                    separator == '\t' && found.cells.iter().any(|cell| cell.contains('\n') && cell.contains('\t'));
+                let swallows = separator == '\t'
+                    && found
+                        .cells
+                        .iter()
+                        .any(|cell| cell.contains('\n') && cell.contains('\t'));
                 let fits = self.width().is_none_or(|width| found.cells.len() <= width);
-                return (fits && !swallows && !found.loose_line_end).then_some((index + 2, found.cells));
+                return (fits && !swallows && !found.loose_line_end)
+                    .then_some((index + 2, found.cells));
             }
         }
         None
@@ -208,5 +262,7 @@ impl Reader {
 /// Excel's `sep=;` line.
 fn declared_separator(line: &str) -> Option<char> {
     let (key, value) = line.trim_start_matches('"').split_once('=')?;
-    value.chars().next().filter(|first| key.eq_ignore_ascii_case("sep") && !first.is_alphanumeric() && *first != '"')
+    value.chars().next().filter(|first| {
+        key.eq_ignore_ascii_case("sep") && !first.is_alphanumeric() && *first != '"'
+    })
 }

@@ -8,9 +8,17 @@ pub const BYTE_ORDER_MARK: &str = "\u{feff}";
 /// The cell, behind an apostrophe if a spreadsheet would take it for a formula. A negative whole number is left alone.
 pub fn safe(cell: &str) -> Cow<'_, str> {
     let formula = cell.starts_with(['\t', '\r', '\n'])
-        || cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-    let negative = cell.strip_prefix('-').is_some_and(|digits| digits.bytes().all(|byte| byte.is_ascii_digit()));
-    if formula && !negative { format!("'{cell}").into() } else { cell.into() }
+        || cell
+            .trim_start()
+            .starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
+    let negative = cell
+        .strip_prefix('-')
+        .is_some_and(|digits| digits.bytes().all(|byte| byte.is_ascii_digit()));
+    if formula && !negative {
+        format!("'{cell}").into()
+    } else {
+        cell.into()
+    }
 }
 
 /// A line of CSV with its LF. Every cell is [`safe`] and quoted.
@@ -26,8 +34,17 @@ pub fn tsv_row(cells: impl IntoIterator<Item = impl AsRef<str>>) -> String {
     })
 }
 
-fn line(cells: impl IntoIterator<Item = impl AsRef<str>>, separator: &str, spell: impl Fn(&str) -> String) -> String {
-    cells.into_iter().map(|cell| spell(cell.as_ref())).collect::<Vec<_>>().join(separator) + "\n"
+fn line(
+    cells: impl IntoIterator<Item = impl AsRef<str>>,
+    separator: &str,
+    spell: impl Fn(&str) -> String,
+) -> String {
+    cells
+        .into_iter()
+        .map(|cell| spell(cell.as_ref()))
+        .collect::<Vec<_>>()
+        .join(separator)
+        + "\n"
 }
 
 fn quoted(cell: &str) -> String {

@@ -41,7 +41,10 @@ impl Figures {
 
     /// Notes the highest of `parts` as `name`, provided that all of them are there.
     pub fn add_worst(&mut self, name: &str, parts: impl IntoIterator<Item = String>) {
-        if let Some(worst) = parts.into_iter().try_fold(0.0, |worst, part| Some(self.0.get(&part)?.max(worst))) {
+        if let Some(worst) = parts
+            .into_iter()
+            .try_fold(0.0, |worst, part| Some(self.0.get(&part)?.max(worst)))
+        {
             self.add(name, worst);
         }
     }
@@ -50,22 +53,32 @@ impl Figures {
     pub fn write(&self, path: &Path, keep: bool) -> Result<()> {
         let mut all = BTreeMap::new();
         if keep && path.exists() {
-            all = serde_json::from_slice(&std::fs::read(path)?).with_context(|| format!("{}", path.display()))?;
+            all = serde_json::from_slice(&std::fs::read(path)?)
+                .with_context(|| format!("{}", path.display()))?;
         }
         all.extend(self.0.clone());
-        Ok(std::fs::write(path, serde_json::to_string_pretty(&all)? + "\n")?)
+        Ok(std::fs::write(
+            path,
+            serde_json::to_string_pretty(&all)? + "\n",
+        )?)
     }
 }
 
 impl fmt::Display for Figures {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         for (name, target) in TARGETS {
-            let Some(&figure) = self.0.get(name) else { continue };
+            let Some(&figure) = self.0.get(name) else {
+                continue;
+            };
             let (sign, bound, met) = match target {
                 AtLeast(bound) => ('≥', bound, figure >= bound),
                 AtMost(bound) => ('≤', bound, figure <= bound),
             };
-            writeln!(out, "{name:<24}{figure:>9}   {sign} {bound:<6}{}", if met { "met" } else { "MISSED" })?;
+            writeln!(
+                out,
+                "{name:<24}{figure:>9}   {sign} {bound:<6}{}",
+                if met { "met" } else { "MISSED" }
+            )?;
         }
         Ok(())
     }
@@ -87,7 +100,10 @@ mod tests {
 
     #[test]
     fn the_median_is_the_middle_or_between_the_two() {
-        assert_eq!([median([9.0, 1.0, 2.0]), median([4.0, 1.0, 9.0, 2.0])], [2.0, 3.0]);
+        assert_eq!(
+            [median([9.0, 1.0, 2.0]), median([4.0, 1.0, 9.0, 2.0])],
+            [2.0, 3.0]
+        );
     }
 
     #[test]
@@ -98,7 +114,11 @@ mod tests {
         figures.add("kbart_speedup", 13.0);
         figures.add_worst("growth_time", ["a", "b"].map(String::from));
         figures.add_worst("growth_memory", ["a", "c"].map(String::from));
-        let text = figures.to_string().split_whitespace().collect::<Vec<_>>().join(" ");
+        let text = figures
+            .to_string()
+            .split_whitespace()
+            .collect::<Vec<_>>()
+            .join(" ");
         assert_eq!(text, "kbart_speedup 13 ≥ 13 met growth_time 12 ≤ 11 MISSED");
     }
 }

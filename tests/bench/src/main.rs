@@ -52,7 +52,11 @@ impl Plan {
     }
 
     fn samples(&self, usual: usize) -> usize {
-        if self.trial { 1 } else { usual.max(self.rounds.into()) }
+        if self.trial {
+            1
+        } else {
+            usual.max(self.rounds.into())
+        }
     }
 
     fn wants(&self, benchmark: Benchmark) -> bool {
@@ -73,7 +77,10 @@ impl Benchmark {
     fn all() -> impl Iterator<Item = Self> {
         let growth = Pipeline::ALL.map(Self::Growth);
         let speedups = speedup::PIPELINES.map(Self::Speedup);
-        [Self::Retriever, Self::ColdStart, Self::StreamMemory].into_iter().chain(growth).chain(speedups)
+        [Self::Retriever, Self::ColdStart, Self::StreamMemory]
+            .into_iter()
+            .chain(growth)
+            .chain(speedups)
     }
 
     fn name(self) -> String {
@@ -88,7 +95,12 @@ impl Benchmark {
 
     fn answers_to(self, start: &str) -> bool {
         let also: &[&str] = match self {
-            Self::Growth(Pipeline::Pushkb) => &["growth_time", "growth_memory", "push_peak_mb", "push_busy_share"],
+            Self::Growth(Pipeline::Pushkb) => &[
+                "growth_time",
+                "growth_memory",
+                "push_peak_mb",
+                "push_busy_share",
+            ],
             Self::Growth(_) => &["growth_time", "growth_memory"],
             _ => &[],
         };
@@ -100,7 +112,12 @@ impl Benchmark {
 async fn main() -> Result<()> {
     let plan = Plan::parse();
     for name in &plan.names {
-        let known = || Benchmark::all().map(Benchmark::name).collect::<Vec<_>>().join(", ");
+        let known = || {
+            Benchmark::all()
+                .map(Benchmark::name)
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
         ensure!(
             Benchmark::all().any(|one| one.answers_to(name)),
             "there is no benchmark {name}; there are {}",
@@ -108,7 +125,9 @@ async fn main() -> Result<()> {
         );
     }
     std::fs::write(log(), "")?;
-    let figures = measure(&plan).await.with_context(|| format!("the functions' log is {}", log().display()))?;
+    let figures = measure(&plan)
+        .await
+        .with_context(|| format!("the functions' log is {}", log().display()))?;
     print!("\n{figures}");
     if plan.trial {
         println!("This was a trial, whose figures mean nothing.");
@@ -126,13 +145,15 @@ async fn measure(plan: &Plan) -> Result<Figures> {
             Benchmark::ColdStart => cold_start::measure(plan, &mut figures).await,
             Benchmark::StreamMemory => stream::memory(plan, &mut figures).await,
             Benchmark::Growth(pipeline) => growth::measure(plan, pipeline, &mut figures).await,
-            Benchmark::Speedup(pipeline) => {
-                speedup::ours(plan, pipeline, &mut figures).await.map(|seconds| contenders.push((pipeline, seconds)))
-            }
+            Benchmark::Speedup(pipeline) => speedup::ours(plan, pipeline, &mut figures)
+                .await
+                .map(|seconds| contenders.push((pipeline, seconds))),
         };
         measured.with_context(|| format!("{} failed", benchmark.name()))?;
     }
-    speedup::against_baselines(plan, &contenders, &mut figures).await.context("a baseline failed")?;
+    speedup::against_baselines(plan, &contenders, &mut figures)
+        .await
+        .context("a baseline failed")?;
     growth::add_worst(&mut figures);
     Ok(figures)
 }

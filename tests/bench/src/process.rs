@@ -49,37 +49,67 @@ pub struct Usage {
 
 impl Process {
     pub async fn start(name: &'static str, mut command: Command) -> Result<Self> {
-        let ((events, waiting), (replied, replies)) = (mpsc::channel::<String>(1), mpsc::channel(1));
+        let ((events, waiting), (replied, replies)) =
+            (mpsc::channel::<String>(1), mpsc::channel(1));
         let (waiting, asked) = (Arc::new(Mutex::new(waiting)), Arc::new(OnceLock::new()));
         let first = asked.clone();
         let next = async move || {
             first.get_or_init(Instant::now);
             let event = waiting.lock().await.recv().await.unwrap_or_default();
-            let deadline = (jiff::Timestamp::now() + TIMEOUT).as_millisecond().to_string();
-            ([("lambda-runtime-aws-request-id", "request".to_owned()), ("lambda-runtime-deadline-ms", deadline)], event)
+            let deadline = (jiff::Timestamp::now() + TIMEOUT)
+                .as_millisecond()
+                .to_string();
+            (
+                [
+                    ("lambda-runtime-aws-request-id", "request".to_owned()),
+                    ("lambda-runtime-deadline-ms", deadline),
+                ],
+                event,
+            )
         };
         let reply = async move |Path(kind): Path<String>, body: Bytes| {
-            replied.send((kind, body, Instant::now())).await.map_or(StatusCode::GONE, |()| StatusCode::ACCEPTED)
+            replied
+                .send((kind, body, Instant::now()))
+                .await
+                .map_or(StatusCode::GONE, |()| StatusCode::ACCEPTED)
         };
         let router = Router::new()
             .route("/2018-06-01/runtime/invocation/next", get(next))
             .route("/2018-06-01/runtime/invocation/request/{kind}", post(reply));
         let server = serve(router.layer(DefaultBodyLimit::disable())).await;
         command.kill_on_drop(true).envs([
-            ("AWS_LAMBDA_RUNTIME_API", format!("127.0.0.1:{}", server.port()).as_str()),
+            (
+                "AWS_LAMBDA_RUNTIME_API",
+                format!("127.0.0.1:{}", server.port()).as_str(),
+            ),
             ("AWS_LAMBDA_FUNCTION_NAME", name),
             ("AWS_LAMBDA_FUNCTION_MEMORY_SIZE", "256"),
             ("AWS_LAMBDA_FUNCTION_VERSION", "$LATEST"),
         ]);
         let spawned = Instant::now();
-        let child = command.spawn().with_context(|| format!("cannot start {:?}", command.as_std().get_program()))?;
-        Ok(Self { name, child, events, replies, spawned, asked, answered: None, busy: Duration::ZERO, _server: server })
+        let child = command
+            .spawn()
+            .with_context(|| format!("cannot start {:?}", command.as_std().get_program()))?;
+        Ok(Self {
+            name,
+            child,
+            events,
+            replies,
+            spawned,
+            asked,
+            answered: None,
+            busy: Duration::ZERO,
+            _server: server,
+        })
     }
 
     /// Invokes it, and gives the reply and the seconds that it took.
     pub async fn timed(&mut self, event: impl ToString) -> Result<(Value, f64)> {
         let (event, name) = (event.to_string(), self.name);
-        ensure!(event.len() <= MAX_EVENT_BYTES, "an event for {name} is over Lambda's limit");
+        ensure!(
+            event.len() <= MAX_EVENT_BYTES,
+            "an event for {name} is over Lambda's limit"
+        );
         let sent = Instant::now();
         self.events.send(event).await?;
         let (kind, body, at) = tokio::select! {
@@ -87,7 +117,11 @@ impl Process {
             status = self.child.wait() => bail!("{name} ended: {}", status?),
             () = tokio::time::sleep(TIMEOUT) => bail!("{name} did not answer by its deadline"),
         };
-        ensure!(kind == "response", "{name} failed: {}", String::from_utf8_lossy(&body));
+        ensure!(
+            kind == "response",
+            "{name} failed: {}",
+            String::from_utf8_lossy(&body)
+        );
         // Starting up has benchmarks of its own.
         let took = at - self.asked.get().map_or(sent, |asked| sent.max(*asked));
         self.answered.get_or_insert(at);
@@ -102,20 +136,35 @@ impl Process {
     /// Hands it a Kinesis batch, all of which it must acknowledge. Gives the seconds that it took.
     pub async fn consume(&mut self, first: usize, records: &[Record]) -> Result<f64> {
         let (reply, seconds) = self.timed(kinesis(first, records)?).await?;
-        ensure!(reply["batchItemFailures"][0].is_null(), "{} gave up on part of a batch", self.name);
+        ensure!(
+            reply["batchItemFailures"][0].is_null(),
+            "{} gave up on part of a batch",
+            self.name
+        );
         Ok(seconds)
     }
 
     /// The seconds from its spawn to its first request for an event, and to its first reply.
     pub fn cold_start(&self) -> Result<[f64; 2]> {
-        let (asked, answered) = self.asked.get().zip(self.answered).context("it has answered no event")?;
+        let (asked, answered) = self
+            .asked
+            .get()
+            .zip(self.answered)
+            .context("it has answered no event")?;
         Ok([*asked, answered].map(|at| (at - self.spawned).as_secs_f64()))
     }
 
     pub fn usage(&self) -> Result<Usage> {
-        let folder = format!("/proc/{}", self.child.id().context("the function has ended")?);
-        let status = fs::read_to_string(format!("{folder}/status")).context("the benchmarks need Linux's /proc")?;
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("the kernel gives no peak")?;
+        let folder = format!(
+            "/proc/{}",
+            self.child.id().context("the function has ended")?
+        );
+        let status = fs::read_to_string(format!("{folder}/status"))
+            .context("the benchmarks need Linux's /proc")?;
+        let peak = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmHWM:"))
+            .context("the kernel gives no peak")?;
         let mut nanoseconds = 0.0;
         for thread in fs::read_dir(format!("{folder}/task"))? {
             let times = fs::read_to_string(thread?.path().join("schedstat"))?;
@@ -135,13 +184,25 @@ pub fn function_url(service: Arc<Mutex<Process>>) -> Router {
     Router::new().fallback(async move |request: Request| {
         let (parts, body) = request.into_parts();
         let body = to_bytes(body, MAX_EVENT_BYTES).await.unwrap_or_default();
-        let headers: Vec<_> =
-            parts.headers.iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap_or_default())).collect();
-        let event =
-            request_event(parts.method.as_str(), &parts.uri.to_string(), &headers, &String::from_utf8_lossy(&body));
+        let headers: Vec<_> = parts
+            .headers
+            .iter()
+            .map(|(name, value)| (name.as_str(), value.to_str().unwrap_or_default()))
+            .collect();
+        let event = request_event(
+            parts.method.as_str(),
+            &parts.uri.to_string(),
+            &headers,
+            &String::from_utf8_lossy(&body),
+        );
         let reply = service.lock().await.invoke(event).await.unwrap_or_default();
-        let status = reply["statusCode"].as_u64().and_then(|status| StatusCode::from_u16(status as u16).ok());
-        (status.unwrap_or(StatusCode::BAD_GATEWAY), reply["body"].as_str().unwrap_or_default().to_owned())
+        let status = reply["statusCode"]
+            .as_u64()
+            .and_then(|status| StatusCode::from_u16(status as u16).ok());
+        (
+            status.unwrap_or(StatusCode::BAD_GATEWAY),
+            reply["body"].as_str().unwrap_or_default().to_owned(),
+        )
     })
 }
 
@@ -155,7 +216,14 @@ pub fn request_event(method: &str, target: &str, headers: &[(&str, &str)], body:
 /// A batch with all the fields that Lambda sends, since they outweigh a small payload.
 pub fn kinesis(first: usize, records: &[Record]) -> Result<String> {
     let (arrived, mut listed) = (jiff::Timestamp::now().as_second(), Vec::new());
-    for (n, Record { partition_key, data }) in (first..).zip(records) {
+    for (
+        n,
+        Record {
+            partition_key,
+            data,
+        },
+    ) in (first..).zip(records)
+    {
         let key = serde_json::to_string(partition_key)?;
         listed.push(format!(
             r#"{{"kinesis":{{"kinesisSchemaVersion":"1.0","partitionKey":{key},"sequenceNumber":"4{n:055}",

@@ -25,7 +25,9 @@ pub struct Host {
 
 impl Host {
     pub fn start(router: Router) -> Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
         let ((running, stopped), (listening, url)) = (oneshot::channel(), mpsc::channel());
         std::thread::spawn(move || {
             runtime.block_on(async {
@@ -35,7 +37,10 @@ impl Host {
                 }
             });
         });
-        Ok(Self { url: url.recv()?, _running: running })
+        Ok(Self {
+            url: url.recv()?,
+            _running: running,
+        })
     }
 }
 
@@ -67,7 +72,9 @@ impl Remote {
                 traffic.in_hand += 1;
                 traffic.most_in_hand = traffic.most_in_hand.max(traffic.in_hand);
             }
-            let Ok(response) = router.oneshot(Request::from_parts(parts, Body::from(body))).await;
+            let Ok(response) = router
+                .oneshot(Request::from_parts(parts, Body::from(body)))
+                .await;
             if Instant::now() < due {
                 tokio::time::sleep_until(due.into()).await;
             }
@@ -76,7 +83,10 @@ impl Remote {
             traffic.lateness.push(due.elapsed().as_secs_f64());
             response
         };
-        Ok(Self { host: Host::start(Router::new().fallback(answer))?, traffic })
+        Ok(Self {
+            host: Host::start(Router::new().fallback(answer))?,
+            traffic,
+        })
     }
 
     pub fn url(&self, path: &str) -> String {

@@ -19,21 +19,35 @@ fn records(plan: &Plan, pipeline: Pipeline) -> usize {
 
 /// Gives the seconds that the pipeline takes at its defaults.
 pub async fn ours(plan: &Plan, pipeline: Pipeline, figures: &mut Figures) -> Result<f64> {
-    let pass = pipeline.median(plan, records(plan, pipeline), Pace::Usual, 3).await?;
+    let pass = pipeline
+        .median(plan, records(plan, pipeline), Pace::Usual, 3)
+        .await?;
     figures.add(format!("{pipeline}_seconds"), pass.seconds);
     figures.add(format!("{pipeline}_requests"), pass.requests as f64);
     Ok(pass.seconds)
 }
 
 /// The baselines do little but wait, for minutes, so they run side by side, each with a sink and remotes of its own.
-pub async fn against_baselines(plan: &Plan, ours: &[(Pipeline, f64)], figures: &mut Figures) -> Result<()> {
+pub async fn against_baselines(
+    plan: &Plan,
+    ours: &[(Pipeline, f64)],
+    figures: &mut Figures,
+) -> Result<()> {
     if !ours.is_empty() {
         println!("baselines");
     }
-    let baseline = |(pipeline, _): &(Pipeline, f64)| pipeline.median(plan, records(plan, *pipeline), Pace::OneByOne, 1);
-    for ((pipeline, seconds), baseline) in ours.iter().zip(try_join_all(ours.iter().map(baseline)).await?) {
+    let baseline = |(pipeline, _): &(Pipeline, f64)| {
+        pipeline.median(plan, records(plan, *pipeline), Pace::OneByOne, 1)
+    };
+    for ((pipeline, seconds), baseline) in ours
+        .iter()
+        .zip(try_join_all(ours.iter().map(baseline)).await?)
+    {
         figures.add(format!("{pipeline}_baseline_seconds"), baseline.seconds);
-        figures.add(format!("{pipeline}_baseline_requests"), baseline.requests as f64);
+        figures.add(
+            format!("{pipeline}_baseline_requests"),
+            baseline.requests as f64,
+        );
         figures.add(format!("{pipeline}_speedup"), baseline.seconds / seconds);
     }
     Ok(())

@@ -41,7 +41,13 @@ impl Stack {
         sink.set_secret("api-token", API_TOKEN);
         let host = Host::start(sink.router())?;
         let endpoint = host.url.clone();
-        let mut stack = Self { sink, plan: plan.clone(), host, remotes: Vec::new(), settings: BTreeMap::new() };
+        let mut stack = Self {
+            sink,
+            plan: plan.clone(),
+            host,
+            remotes: Vec::new(),
+            settings: BTreeMap::new(),
+        };
         stack.set(&[
             ("AWS_ENDPOINT_URL", &endpoint),
             ("AWS_REGION", REGION),
@@ -59,36 +65,64 @@ impl Stack {
 
     /// Changes the settings of the functions that start from now on.
     pub fn set(&mut self, settings: &[(&str, &str)]) {
-        self.settings.extend(settings.iter().map(|(name, value)| ((*name).into(), (*value).into())));
+        self.settings.extend(
+            settings
+                .iter()
+                .map(|(name, value)| ((*name).into(), (*value).into())),
+        );
     }
 
     /// Serves a remote system. `latency` is given each request's path.
     pub fn remote(&mut self, router: Router, latency: fn(&str) -> Duration) -> Result<Arc<Remote>> {
-        Ok(self.remotes.push_mut(Arc::new(Remote::start(router, latency)?)).clone())
+        Ok(self
+            .remotes
+            .push_mut(Arc::new(Remote::start(router, latency)?))
+            .clone())
     }
 
     /// The settings and the edges, for configuring a pipeline as the CLI would.
     pub async fn edges(&self) -> (Settings, Aws) {
-        let loader = Aws::loader().endpoint_url(&self.host.url).region(Region::new(REGION));
-        let aws = Aws::connect(loader.credentials_provider(Credentials::new("test", "test", None, None, "sink"))).await;
+        let loader = Aws::loader()
+            .endpoint_url(&self.host.url)
+            .region(Region::new(REGION));
+        let aws = Aws::connect(
+            loader.credentials_provider(Credentials::new("test", "test", None, None, "sink")),
+        )
+        .await;
         (self.settings.iter().collect(), aws)
     }
 
     /// Starts a function from cold. It inherits nothing of this process's environment.
     pub async fn start(&self, binary: &'static str) -> Result<Process> {
-        let (mut command, log) =
-            (Command::new(self.plan.binary(binary)), File::options().append(true).create(true).open(crate::log())?);
-        command.env_clear().envs(&self.settings).stdout(log.try_clone()?).stderr(log);
+        let (mut command, log) = (
+            Command::new(self.plan.binary(binary)),
+            File::options()
+                .append(true)
+                .create(true)
+                .open(crate::log())?,
+        );
+        command
+            .env_clear()
+            .envs(&self.settings)
+            .stdout(log.try_clone()?)
+            .stderr(log);
         // The handlers for bibs and items are the same, and `RESOURCE` tells them apart.
         command.env(
             "HANDLER",
-            binary.replace("sierra-retriever", "sierra-bib-retriever").replace("sierra-poster", "sierra-bib-poster"),
+            binary
+                .replace("sierra-retriever", "sierra-bib-retriever")
+                .replace("sierra-poster", "sierra-bib-poster"),
         );
         Process::start(binary, command).await
     }
 
     /// Plays an event source mapping: hands `consumer` a stream in batches, until nothing is left.
-    pub async fn pump(&self, stream: &str, consumer: &mut Process, batch_size: usize) -> Result<()> {
+    pub async fn pump(
+        &self,
+        stream: &str,
+        consumer: &mut Process,
+        batch_size: usize,
+    ) -> Result<()> {
         let mut offset = 0;
         loop {
             let batch = self.sink.records(stream, offset, batch_size);
@@ -103,9 +137,16 @@ impl Stack {
     /// Ends a pass through these stages, which must have parked nothing.
     pub fn finish(&self, stages: Vec<Usage>) -> Result<Pass> {
         ensure!(self.sink.rows(TABLE, "parked") == 0, "records were parked");
-        let lateness = self.remotes.iter().map(|remote| remote.lateness()).fold(0.0, f64::max);
+        let lateness = self
+            .remotes
+            .iter()
+            .map(|remote| remote.lateness())
+            .fold(0.0, f64::max);
         if lateness > LATE {
-            eprintln!("warning: a stand-in's answers were {:.1} ms late; is the machine busy?", lateness * 1e3);
+            eprintln!(
+                "warning: a stand-in's answers were {:.1} ms late; is the machine busy?",
+                lateness * 1e3
+            );
         }
         Ok(Pass {
             seconds: stages.iter().map(|stage| stage.seconds).sum(),
@@ -120,6 +161,10 @@ impl Stack {
 pub fn adjustable_clock() -> (Clock, impl Fn(i64)) {
     let offset = Arc::new(AtomicI64::new(0));
     let read = offset.clone();
-    let clock = Clock::new(move || Timestamp::now() + SignedDuration::from_secs(read.load(Ordering::Relaxed)));
-    (clock, move |seconds| offset.store(seconds, Ordering::Relaxed))
+    let clock = Clock::new(move || {
+        Timestamp::now() + SignedDuration::from_secs(read.load(Ordering::Relaxed))
+    });
+    (clock, move |seconds| {
+        offset.store(seconds, Ordering::Relaxed)
+    })
 }

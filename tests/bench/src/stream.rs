@@ -45,9 +45,18 @@ pub async fn speedup(plan: &Plan, figures: &mut Figures) -> Result<()> {
     }
 
     let published = stack.sink.payloads("records")?;
-    ensure!(published.len() == (3 * rounds + 2) * IDS, "{} records were published", published.len());
-    published.chunks(IDS).try_for_each(|batch| check_bibs(&library, batch, Hop::PostRequest, IDS))?;
-    ensure!(calls[1] == IDS && remote.most_in_hand() == 2, "the baseline did not make a call an id, two at a time");
+    ensure!(
+        published.len() == (3 * rounds + 2) * IDS,
+        "{} records were published",
+        published.len()
+    );
+    published
+        .chunks(IDS)
+        .try_for_each(|batch| check_bibs(&library, batch, Hop::PostRequest, IDS))?;
+    ensure!(
+        calls[1] == IDS && remote.most_in_hand() == 2,
+        "the baseline did not make a call an id, two at a time"
+    );
     stack.finish(Vec::new())?;
     let [ours, baseline] = seconds.map(|seconds| median(seconds.into_iter().skip(1)));
     figures.add("retriever_calls_per_100_ids", calls[0] as f64);
@@ -59,11 +68,16 @@ pub async fn speedup(plan: &Plan, figures: &mut Figures) -> Result<()> {
 }
 
 pub async fn memory(plan: &Plan, figures: &mut Figures) -> Result<()> {
-    let (tombstones, live) = (plan.records(TWO_PAGES), plan.records(BATCHES * RETRIEVER_BATCH));
+    let (tombstones, live) = (
+        plan.records(TWO_PAGES),
+        plan.records(BATCHES * RETRIEVER_BATCH),
+    );
     let library = library(|library| {
         for kind in [Kind::Bib, Kind::Item] {
             numbers(live + tombstones).for_each(|id| library.create(kind, id));
-            numbers(live + tombstones).skip(live).for_each(|id| assert!(library.delete(kind, id)));
+            numbers(live + tombstones)
+                .skip(live)
+                .for_each(|id| assert!(library.delete(kind, id)));
         }
     });
     let mut samples = Vec::new();
@@ -79,12 +93,22 @@ pub async fn memory(plan: &Plan, figures: &mut Figures) -> Result<()> {
 }
 
 /// Of the poller with all four feeds at work, the retriever, and the poster to a service that echoes every record.
-async fn peaks(mut stack: Stack, library: &Sierra, live: usize, tombstones: usize) -> Result<[f64; 3]> {
+async fn peaks(
+    mut stack: Stack,
+    library: &Sierra,
+    live: usize,
+    tombstones: usize,
+) -> Result<[f64; 3]> {
     let service = Platform::new(Clock::system());
-    let (source, destination) =
-        (stack.remote(library.router(), |_| LATENCY)?, stack.remote(service.router(), |_| LATENCY)?);
+    let (source, destination) = (
+        stack.remote(library.router(), |_| LATENCY)?,
+        stack.remote(service.router(), |_| LATENCY)?,
+    );
     configure(&mut stack, &source.url(""));
-    stack.sink.set_secret("service", json!({"key": platform::KEY, "secret": platform::SECRET}));
+    stack.sink.set_secret(
+        "service",
+        json!({"key": platform::KEY, "secret": platform::SECRET}),
+    );
     stack.set(&[
         ("SERVICE_URL", &destination.url("/api/v0.1")),
         ("SERVICE_TOKEN_URL", &destination.url("/oauth/token")),
@@ -94,18 +118,33 @@ async fn peaks(mut stack: Stack, library: &Sierra, live: usize, tombstones: usiz
     let mut poller = stack.start("sierra-poller").await?;
     poller.invoke(json!({})).await?;
     for stream in ["bib-ids", "item-ids"] {
-        ensure!(keys(&stack.sink.payloads(stream)?)?.into_iter().eq(numbers(live + tombstones)), "{stream} lacks ids");
+        ensure!(
+            keys(&stack.sink.payloads(stream)?)?
+                .into_iter()
+                .eq(numbers(live + tombstones)),
+            "{stream} lacks ids"
+        );
     }
     let mut retriever = stack.start("sierra-retriever").await?;
     for batch in id_requests(live)?.chunks(RETRIEVER_BATCH) {
         retriever.consume(0, batch).await?;
     }
-    check_bibs(library, &stack.sink.payloads("records")?, Hop::PostRequest, live)?;
-    let (mut poster, records) =
-        (stack.start("sierra-poster").await?, stack.sink.records("records", 0, BATCHES * POSTER_BATCH));
+    check_bibs(
+        library,
+        &stack.sink.payloads("records")?,
+        Hop::PostRequest,
+        live,
+    )?;
+    let (mut poster, records) = (
+        stack.start("sierra-poster").await?,
+        stack.sink.records("records", 0, BATCHES * POSTER_BATCH),
+    );
     for batch in records.chunks(POSTER_BATCH) {
         poster.consume(0, batch).await?;
     }
-    ensure!(service.records(Kind::Bib).len() == records.len(), "the poster did not deliver every record");
+    ensure!(
+        service.records(Kind::Bib).len() == records.len(),
+        "the poster did not deliver every record"
+    );
     Ok([poller.usage()?, retriever.usage()?, poster.usage()?].map(|usage| usage.peak_mb))
 }

@@ -6,7 +6,10 @@ use serde_json::Value;
 
 /// A file or folder under `SHELFSTREAM_CORPUS`.
 pub fn path(name: &str) -> PathBuf {
-    PathBuf::from(std::env::var_os("SHELFSTREAM_CORPUS").expect("SHELFSTREAM_CORPUS names the corpus")).join(name)
+    PathBuf::from(
+        std::env::var_os("SHELFSTREAM_CORPUS").expect("SHELFSTREAM_CORPUS names the corpus"),
+    )
+    .join(name)
 }
 
 /// A JSON file of the corpus.

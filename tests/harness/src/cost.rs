@@ -29,15 +29,28 @@ pub async fn check(world: &World, pipeline: &str, mut play: impl AsyncFnMut(usiz
     };
     // What only a new installation does is left out.
     span(10, false).await;
-    let hours = [("idle", span(60, false).await), ("busy", span(60, true).await)];
+    let hours = [
+        ("idle", span(60, false).await),
+        ("busy", span(60, true).await),
+    ];
     let rows = hours.map(|(hour, counts)| (format!("| {pipeline} | {hour} |"), counts));
     for (label, counts) in &rows {
-        println!("{label} {} |", counts.map(|count| count.to_string()).join(" | "));
+        println!(
+            "{label} {} |",
+            counts.map(|count| count.to_string()).join(" | ")
+        );
     }
-    let manual = std::fs::read_to_string(root().join("docs/costs.md")).expect("the manual is there");
+    let manual =
+        std::fs::read_to_string(root().join("docs/costs.md")).expect("the manual is there");
     for (label, counts) in &rows {
-        let row = manual.lines().find_map(|line| line.strip_prefix(label)).unwrap_or_default();
-        let stated: Vec<f64> = row.split('|').filter_map(|cell| cell.trim().parse().ok()).collect();
+        let row = manual
+            .lines()
+            .find_map(|line| line.strip_prefix(label))
+            .unwrap_or_default();
+        let stated: Vec<f64> = row
+            .split('|')
+            .filter_map(|cell| cell.trim().parse().ok())
+            .collect();
         // The lower bound is there so that a tally which has stopped counting cannot pass.
         let near = |(count, stated): (&f64, &f64)| (stated / 2.0..=stated * 1.1).contains(count);
         assert!(

@@ -58,11 +58,22 @@ fn fresh_folder(name: &str) -> Result<PathBuf> {
 impl Emulator {
     /// Finds or starts one, keeping its files in `.local/{name}`. Port 0 is any free port.
     pub async fn start(name: &str, port: u16) -> Result<Self> {
-        if let Some(endpoint) = std::env::var("AWS_ENDPOINT_URL").ok().filter(|url| !url.is_empty()) {
+        if let Some(endpoint) = std::env::var("AWS_ENDPOINT_URL")
+            .ok()
+            .filter(|url| !url.is_empty())
+        {
             let endpoint = endpoint.trim_end_matches('/').to_owned();
             let health = reqwest::get(format!("{endpoint}/_ministack/health")).await;
-            let is_ministack = health.with_context(|| format!("nothing answers at {endpoint}"))?.status().is_success();
-            return Ok(Self { endpoint, is_ministack, folder: fresh_folder(name)?, process: None });
+            let is_ministack = health
+                .with_context(|| format!("nothing answers at {endpoint}"))?
+                .status()
+                .is_success();
+            return Ok(Self {
+                endpoint,
+                is_ministack,
+                folder: fresh_folder(name)?,
+                process: None,
+            });
         }
         // `scripts/localstack run` sets it.
         let kind = match std::env::var("SHELFSTREAM_EMULATOR").as_deref() {
@@ -74,17 +85,29 @@ impl Emulator {
 
     /// Starts one of this kind, whatever the environment says.
     pub async fn launch(kind: Kind, name: &str, port: u16) -> Result<Self> {
-        let free = TcpListener::bind(("127.0.0.1", port)).with_context(|| format!("port {port} is taken"))?;
+        let free = TcpListener::bind(("127.0.0.1", port))
+            .with_context(|| format!("port {port} is taken"))?;
         let port = free.local_addr()?.port();
         drop(free);
         let (endpoint, folder) = (format!("http://127.0.0.1:{port}"), fresh_folder(name)?);
-        let mut emulator = Self { endpoint, is_ministack: kind == Kind::MiniStack, folder, process: None };
+        let mut emulator = Self {
+            endpoint,
+            is_ministack: kind == Kind::MiniStack,
+            folder,
+            process: None,
+        };
         let mut command = match kind {
             Kind::MiniStack => emulator.ministack(port)?,
             Kind::LocalStack => emulator.localstack(port)?,
         };
         let log = File::create(emulator.log())?;
-        let process = emulator.process.insert(command.stdout(log.try_clone()?).stderr(log).process_group(0).spawn()?);
+        let process = emulator.process.insert(
+            command
+                .stdout(log.try_clone()?)
+                .stderr(log)
+                .process_group(0)
+                .spawn()?,
+        );
         for _ in 0..1_800 {
             if TcpStream::connect(("127.0.0.1", port)).is_ok() {
                 return Ok(emulator);
@@ -116,7 +139,10 @@ impl Emulator {
     /// Its engines and limits are the default ones, so that a template that deploys here deploys on anyone's LocalStack.
     fn localstack(&self, port: u16) -> Result<Command> {
         let tools = root().join(".tools/localstack");
-        ensure!(tools.join("installed").exists(), "LocalStack is not installed; run `scripts/localstack install`");
+        ensure!(
+            tools.join("installed").exists(),
+            "LocalStack is not installed; run `scripts/localstack install`"
+        );
         let files = self.folder.join("tmp/localstack");
         fs::create_dir_all(files.join("usr/lib"))?;
         std::os::unix::fs::symlink(tools.join("downloads"), files.join("usr/lib/localstack"))?;
@@ -124,9 +150,16 @@ impl Emulator {
         command
             .args(["-u", "-m", "shelfstream_localstack"])
             .current_dir(&self.folder)
-            .envs([("OVERRIDE_IN_DOCKER", "0"), ("LAMBDA_RUNTIME_EXECUTOR", "process")])
+            .envs([
+                ("OVERRIDE_IN_DOCKER", "0"),
+                ("LAMBDA_RUNTIME_EXECUTOR", "process"),
+            ])
             // No telemetry, no certificate download and no DNS server.
-            .envs([("DISABLE_EVENTS", "1"), ("SKIP_SSL_CERT_DOWNLOAD", "1"), ("DNS_ADDRESS", "0")])
+            .envs([
+                ("DISABLE_EVENTS", "1"),
+                ("SKIP_SSL_CERT_DOWNLOAD", "1"),
+                ("DNS_ADDRESS", "0"),
+            ])
             // Or every stream is written to disk every five seconds.
             .env("KINESIS_PERSISTENCE", "0")
             .env("FILESYSTEM_ROOT", files)
@@ -156,7 +189,10 @@ impl Emulator {
     /// A command that sees none of the user's profiles, credentials or proxies.
     pub fn command(&self, program: &Path) -> Command {
         let mut command = Command::new(program);
-        command.env_clear().envs(self.environment()).envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+        command
+            .env_clear()
+            .envs(self.environment())
+            .envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
         command
             .env("HOME", &self.folder)
             .env("TMPDIR", self.folder.join("tmp"))
@@ -170,10 +206,16 @@ impl Emulator {
     pub fn kill_function(&self, name: &str) -> usize {
         let wanted = format!("AWS_LAMBDA_FUNCTION_NAME={name}");
         let runs_it = |pid: &String| {
-            fs::read(format!("/proc/{pid}/environ"))
-                .is_ok_and(|all| all.split(|byte| *byte == 0).any(|one| one == wanted.as_bytes()))
+            fs::read(format!("/proc/{pid}/environ")).is_ok_and(|all| {
+                all.split(|byte| *byte == 0)
+                    .any(|one| one == wanted.as_bytes())
+            })
         };
-        self.children().into_iter().filter(runs_it).filter(|pid| signal("KILL", pid)).count()
+        self.children()
+            .into_iter()
+            .filter(runs_it)
+            .filter(|pid| signal("KILL", pid))
+            .count()
     }
 
     /// Whether [`Emulator::kill_function`] can work.
@@ -183,14 +225,26 @@ impl Emulator {
 
     /// The process ids of an emulator that we started and of its children: its servers, and the functions.
     pub fn processes(&self) -> Vec<String> {
-        self.process.iter().map(|process| process.id().to_string()).chain(self.children()).collect()
+        self.process
+            .iter()
+            .map(|process| process.id().to_string())
+            .chain(self.children())
+            .collect()
     }
 
     fn children(&self) -> Vec<String> {
-        let Some(parent) = self.process.as_ref().map(|process| process.id().to_string()) else { return Vec::new() };
+        let Some(parent) = self
+            .process
+            .as_ref()
+            .map(|process| process.id().to_string())
+        else {
+            return Vec::new();
+        };
         let is_child = |pid: &String| {
             let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
-            stat.rsplit_once(") ").and_then(|(_, fields)| fields.split(' ').nth(1)) == Some(&parent)
+            stat.rsplit_once(") ")
+                .and_then(|(_, fields)| fields.split(' ').nth(1))
+                == Some(&parent)
         };
         let pids = fs::read_dir("/proc")
             .into_iter()
@@ -213,7 +267,11 @@ fn signal(name: &str, target: &str) -> bool {
 
 impl Drop for Emulator {
     fn drop(&mut self) {
-        if let Some(group) = self.process.as_ref().map(|process| format!("-{}", process.id())) {
+        if let Some(group) = self
+            .process
+            .as_ref()
+            .map(|process| format!("-{}", process.id()))
+        {
             // Stopped first, since LocalStack replaces a child that dies.
             signal("STOP", &group);
             for target in self.children().into_iter().chain([group]) {

@@ -29,12 +29,19 @@ use std::path::{Path, PathBuf};
 
 /// The repository.
 pub fn root() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).map(Path::to_owned).unwrap_or_default()
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .ancestors()
+        .nth(2)
+        .map(Path::to_owned)
+        .unwrap_or_default()
 }
 
 /// One of the workspace's binaries, from the same build as the running program.
 pub fn binary(name: &str) -> PathBuf {
     let program = std::env::current_exe().unwrap_or_default();
-    let folder = program.ancestors().skip(1).find(|folder| !folder.ends_with("deps"));
+    let folder = program
+        .ancestors()
+        .skip(1)
+        .find(|folder| !folder.ends_with("deps"));
     folder.map(|folder| folder.join(name)).unwrap_or_default()
 }

@@ -22,14 +22,30 @@ impl Osmem {
     /// Starts one, empty.
     pub async fn start() -> Result<Self> {
         // The wheel has no entry point; its binary lies inside the package.
-        let pythons = std::fs::read_dir(root().join(".tools/search/lib")).into_iter().flatten().flatten();
-        let mut programs = pythons.map(|python| python.path().join("site-packages/osmem_server/bin/osmem-server"));
-        let program = programs.find(|path| path.exists()).context("osmem-server is not installed; run `make tools`")?;
+        let pythons = std::fs::read_dir(root().join(".tools/search/lib"))
+            .into_iter()
+            .flatten()
+            .flatten();
+        let mut programs = pythons.map(|python| {
+            python
+                .path()
+                .join("site-packages/osmem_server/bin/osmem-server")
+        });
+        let program = programs
+            .find(|path| path.exists())
+            .context("osmem-server is not installed; run `make tools`")?;
         let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
         let mut command = Command::new(program);
         // It watches its input, and so ends even if we are killed.
-        command.args(["-addr", &format!("127.0.0.1:{port}")]).env_clear().stdin(Stdio::piped()).stdout(Stdio::null());
-        let mut server = Self { port, process: command.spawn()? };
+        command
+            .args(["-addr", &format!("127.0.0.1:{port}")])
+            .env_clear()
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null());
+        let mut server = Self {
+            port,
+            process: command.spawn()?,
+        };
         for _ in 0..600 {
             if server.process.try_wait()?.is_some() {
                 break;
@@ -49,14 +65,33 @@ impl Osmem {
 
     /// The server behind `wire`, with its log and its faults.
     pub fn behind(&self, wire: &Wire) -> Router {
-        let (url, client) = (self.url(), reqwest::Client::builder().no_proxy().build().expect("a plain client"));
-        wire.wrap(Router::new().fallback(async move |uri: http::Uri, Extension(seen): Extension<Seen>| {
-            let request = client.request(seen.method.parse().expect("a method"), format!("{url}{uri}"));
-            let request = request.header("content-type", seen.header("content-type").unwrap_or("application/json"));
-            let reply = request.body(seen.body).send().await.expect("osmem-server answers");
-            let head = Response::builder().status(reply.status());
-            head.body(Body::from(reply.bytes().await.expect("a whole reply"))).expect("a valid reply")
-        }))
+        let (url, client) = (
+            self.url(),
+            reqwest::Client::builder()
+                .no_proxy()
+                .build()
+                .expect("a plain client"),
+        );
+        wire.wrap(Router::new().fallback(
+            async move |uri: http::Uri, Extension(seen): Extension<Seen>| {
+                let request = client.request(
+                    seen.method.parse().expect("a method"),
+                    format!("{url}{uri}"),
+                );
+                let request = request.header(
+                    "content-type",
+                    seen.header("content-type").unwrap_or("application/json"),
+                );
+                let reply = request
+                    .body(seen.body)
+                    .send()
+                    .await
+                    .expect("osmem-server answers");
+                let head = Response::builder().status(reply.status());
+                head.body(Body::from(reply.bytes().await.expect("a whole reply")))
+                    .expect("a valid reply")
+            },
+        ))
     }
 }
 

@@ -11,7 +11,8 @@ use tokio::net::{TcpListener, TcpStream};
 /// Linux accepts packets for any of its addresses on any interface, so a neighbour with a route could connect too.
 /// Whoever is not among `clients` is therefore hung up on.
 pub fn open(host: &str, clients: IpNet, port: u16) -> Result<SocketAddr> {
-    let listener = std::net::TcpListener::bind((host, 0)).with_context(|| format!("cannot listen on {host}"))?;
+    let listener = std::net::TcpListener::bind((host, 0))
+        .with_context(|| format!("cannot listen on {host}"))?;
     listener.set_nonblocking(true)?;
     let (address, listener) = (listener.local_addr()?, TcpListener::from_std(listener)?);
     tokio::spawn(async move {
@@ -28,5 +29,7 @@ async fn forward(mut client: TcpStream, port: u16) -> std::io::Result<()> {
     let mut server = TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
-    tokio::io::copy_bidirectional(&mut client, &mut server).await.map(drop)
+    tokio::io::copy_bidirectional(&mut client, &mut server)
+        .await
+        .map(drop)
 }

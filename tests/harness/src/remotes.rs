@@ -46,22 +46,39 @@ pub fn address(server: &Server) -> String {
     };
     static RELAYS: Mutex<BTreeMap<u16, SocketAddr>> = Mutex::new(BTreeMap::new());
     let open = || {
-        let clients = clients.parse().expect("SHELFSTREAM_STANDIN_CLIENTS is a subnet, such as 172.18.0.0/16");
-        relay::open(&host, clients, server.port()).expect("Docker's network is on this machine; if not, pass DOCKER=no")
+        let clients = clients
+            .parse()
+            .expect("SHELFSTREAM_STANDIN_CLIENTS is a subnet, such as 172.18.0.0/16");
+        relay::open(&host, clients, server.port())
+            .expect("Docker's network is on this machine; if not, pass DOCKER=no")
     };
-    format!("http://{}", RELAYS.lock().expect("no relay has failed").entry(server.port()).or_insert_with(open))
+    format!(
+        "http://{}",
+        RELAYS
+            .lock()
+            .expect("no relay has failed")
+            .entry(server.port())
+            .or_insert_with(open)
+    )
 }
 
 impl Remotes {
     /// Starts them, empty.
     pub async fn start() -> Self {
-        let (sierra, gokb, folio) =
-            (Sierra::new(Clock::system()), Gokb::new(Clock::system()), Folio::new(Clock::system()));
+        let (sierra, gokb, folio) = (
+            Sierra::new(Clock::system()),
+            Gokb::new(Clock::system()),
+            Folio::new(Clock::system()),
+        );
         for (tenant, login) in TENANTS {
             folio.add_tenant(tenant, login, "pusher", FOLIO_PASSWORD);
             folio.sync_new_packages(tenant, true);
         }
-        let servers = [serve(sierra.router()).await, serve(gokb.router()).await, serve(folio.router()).await];
+        let servers = [
+            serve(sierra.router()).await,
+            serve(gokb.router()).await,
+            serve(folio.router()).await,
+        ];
         let circulation = crate::renewals::library(Clock::system());
         let circulation_server = serve(circulation.router()).await;
         let sudoc = Sudoc::new(Clock::system());
@@ -90,8 +107,10 @@ impl Remotes {
         for n in 1..=100 {
             self.sierra.create(sierra::Kind::Bib, n);
             self.sierra.create(sierra::Kind::Item, n);
-            self.gokb.put(gokb::Kind::Package, gokb::package(n % 5, yesterday));
-            self.gokb.put(gokb::Kind::Tipp, gokb::tipp(n, n % 5, yesterday));
+            self.gokb
+                .put(gokb::Kind::Package, gokb::package(n % 5, yesterday));
+            self.gokb
+                .put(gokb::Kind::Tipp, gokb::tipp(n, n % 5, yesterday));
             self.circulation.lend(n as usize, n as usize % 10);
         }
     }

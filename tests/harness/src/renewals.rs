@@ -39,26 +39,47 @@ pub fn entry(circulation: &Circulation, n: usize) -> Value {
 ///
 /// A true success or failure is delivered, and a true error is parked. An entry that is missing, repeated or untrue is
 /// lost. A second renewal is invented.
-pub fn verdict(circulation: &Circulation, loans: impl IntoIterator<Item = usize>, pages: &[Value]) -> Verdict {
+pub fn verdict(
+    circulation: &Circulation,
+    loans: impl IntoIterator<Item = usize>,
+    pages: &[Value],
+) -> Verdict {
     let mut reports: BTreeMap<Option<u64>, Vec<(&str, &Value)>> = BTreeMap::new();
     for list in ["success", "failure", "error"] {
-        for report in pages.iter().filter_map(|page| page[list].as_array()).flatten() {
-            reports.entry(report["index"].as_u64()).or_default().push((list, report));
+        for report in pages
+            .iter()
+            .filter_map(|page| page[list].as_array())
+            .flatten()
+        {
+            reports
+                .entry(report["index"].as_u64())
+                .or_default()
+                .push((list, report));
         }
     }
     let mut verdict = Verdict::default();
     for (index, n) in (0..).zip(loans) {
         let loan = circulation.loan(n);
         if loan.saves.len() > 1 {
-            verdict.invented.push(format!("{} was renewed {} times", loan_id(n), loan.saves.len()));
+            verdict.invented.push(format!(
+                "{} was renewed {} times",
+                loan_id(n),
+                loan.saves.len()
+            ));
         }
         match reports.remove(&Some(index)).unwrap_or_default()[..] {
-            [("error", report)] if is_true("error", report, n, &loan) => verdict.parked.push(loan_id(n)),
+            [("error", report)] if is_true("error", report, n, &loan) => {
+                verdict.parked.push(loan_id(n))
+            }
             [(list, report)] if is_true(list, report, n, &loan) => verdict.delivered += 1,
-            ref others => verdict.lost.push(format!("{} was reported as {others:?}", loan_id(n))),
+            ref others => verdict
+                .lost
+                .push(format!("{} was reported as {others:?}", loan_id(n))),
         }
     }
-    verdict.invented.extend(reports.values().map(|reports| format!("{reports:?}")));
+    verdict
+        .invented
+        .extend(reports.values().map(|reports| format!("{reports:?}")));
     verdict
 }
 

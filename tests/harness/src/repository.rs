@@ -5,7 +5,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
-use shelfstream_standins::fedora::{CLIENT_ID, Fedora, ITEM_TRANSFORM, PAGE_TRANSFORM, PASSWORD, Resource, USERNAME};
+use shelfstream_standins::fedora::{
+    CLIENT_ID, Fedora, ITEM_TRANSFORM, PAGE_TRANSFORM, PASSWORD, Resource, USERNAME,
+};
 use shelfstream_standins::search;
 
 use crate::judge::Verdict;
@@ -23,9 +25,15 @@ pub const PAGES: usize = 4;
 pub fn secrets() -> [(&'static str, Value); 3] {
     let grant = json!({"clientId": CLIENT_ID, "clientSecret": PASSWORD, "username": USERNAME, "password": PASSWORD});
     [
-        ("shelfstream/fedora", json!({"username": USERNAME, "password": PASSWORD})),
+        (
+            "shelfstream/fedora",
+            json!({"username": USERNAME, "password": PASSWORD}),
+        ),
         ("shelfstream/fedora-gateway", grant),
-        ("shelfstream/search", json!({"username": search::USERNAME, "password": search::PASSWORD})),
+        (
+            "shelfstream/search",
+            json!({"username": search::USERNAME, "password": search::PASSWORD}),
+        ),
     ]
 }
 
@@ -37,12 +45,26 @@ pub fn item(n: usize) -> String {
 /// Creates the nth item with its pages. Every other page is a binary, and its description is then written.
 pub fn ingest(fedora: &Fedora, n: usize, edition: usize) {
     let named = |what: &str| Resource::named(format!("{what} of item {n}, edition {edition}"));
-    fedora.put(&item(n), Resource { archival_group: true, ..named("Whole") });
+    fedora.put(
+        &item(n),
+        Resource {
+            archival_group: true,
+            ..named("Whole")
+        },
+    );
     for page in 0..PAGES {
         let (path, binary) = (format!("{}/{page}", item(n)), page % 2 == 0);
-        fedora.put(&path, Resource { binary, ..named("Page") });
+        fedora.put(
+            &path,
+            Resource {
+                binary,
+                ..named("Page")
+            },
+        );
         if binary {
-            fedora.edit(&path, |resource| resource.workflows.extend((page == 0).then(|| OCR.into())));
+            fedora.edit(&path, |resource| {
+                resource.workflows.extend((page == 0).then(|| OCR.into()))
+            });
         }
     }
 }
@@ -62,12 +84,24 @@ pub fn churn(fedora: &Fedora, random: &mut fastrand::Rng, items: usize) {
         5 => fedora.set_acl(&item(n), Some(&["staff", "discover"]), false),
         6 => fedora.set_acl(&item(n), Some(&["admin"]), true),
         7 | 8 => fedora.set_acl(&item(n), None, false),
-        9 => drop(fedora.edit(&page, |page| page.document = (mark % 2 == 0).then(|| format!("/item/box{}", mark % 3)))),
-        10 => drop(fedora.edit(&page, |page| page.parts = (0..mark % 3).map(|part| format!("part{part}")).collect())),
-        11 => drop(fedora.edit(&page, |page| page.workflows = Vec::from_iter((mark % 2 == 0).then(|| OCR.into())))),
+        9 => drop(fedora.edit(&page, |page| {
+            page.document = (mark % 2 == 0).then(|| format!("/item/box{}", mark % 3))
+        })),
+        10 => drop(fedora.edit(&page, |page| {
+            page.parts = (0..mark % 3).map(|part| format!("part{part}")).collect()
+        })),
+        11 => drop(fedora.edit(&page, |page| {
+            page.workflows = Vec::from_iter((mark % 2 == 0).then(|| OCR.into()))
+        })),
         12 => {
             let types = Vec::from_iter((mark % 4 > 0).then(|| COLLECTION.into()));
-            fedora.put(&format!("/collection/c{}", n % 5), Resource { types, ..Resource::named(mark) });
+            fedora.put(
+                &format!("/collection/c{}", n % 5),
+                Resource {
+                    types,
+                    ..Resource::named(mark)
+                },
+            );
         }
         13 => drop(fedora.edit(&item(n), |item| item.name = format!("Item {mark}"))),
         _ => drop(fedora.edit(&page, |page| page.name = format!("Page {mark}"))),
@@ -81,8 +115,14 @@ pub type Documents = BTreeMap<String, Value>;
 pub type Resources = BTreeMap<String, Resource>;
 
 /// The resources that contain `path`, outermost first, and its own.
-fn line<'a>(resources: &'a Resources, path: &'a str) -> impl Iterator<Item = (&'a String, &'a Resource)> {
-    let ends = path.match_indices('/').map(|(at, _)| at).chain([path.len()]);
+fn line<'a>(
+    resources: &'a Resources,
+    path: &'a str,
+) -> impl Iterator<Item = (&'a String, &'a Resource)> {
+    let ends = path
+        .match_indices('/')
+        .map(|(at, _)| at)
+        .chain([path.len()]);
     ends.filter_map(|end| resources.get_key_value(&path[..end]))
 }
 
@@ -90,16 +130,24 @@ fn line<'a>(resources: &'a Resources, path: &'a str) -> impl Iterator<Item = (&'
 pub fn belongs(resources: &Resources, model: &str, path: &str) -> bool {
     let binds = |resource: &Resource| match model {
         "item" => path.starts_with("/item/"),
-        "collection" => path.starts_with("/collection/") && resource.types.iter().any(|kind| kind == COLLECTION),
+        "collection" => {
+            path.starts_with("/collection/") && resource.types.iter().any(|kind| kind == COLLECTION)
+        }
         _ => resource.workflows.iter().any(|name| name == OCR),
     };
-    resources.get(path).is_some_and(binds) && line(resources, path).all(|(_, above)| !above.forbidden)
+    resources.get(path).is_some_and(binds)
+        && line(resources, path).all(|(_, above)| !above.forbidden)
 }
 
 /// The roles that the document `id` should have.
 pub fn roles(resources: &Resources, id: &str) -> Value {
-    let guard = line(resources, id).find(|(above, resource)| resource.archival_group || *above == id);
-    match guard.and_then(|(_, guard)| guard.readers.as_ref()).map(|readers| readers.join(" ")).as_deref() {
+    let guard =
+        line(resources, id).find(|(above, resource)| resource.archival_group || *above == id);
+    match guard
+        .and_then(|(_, guard)| guard.readers.as_ref())
+        .map(|readers| readers.join(" "))
+        .as_deref()
+    {
         None => json!(["public"]),
         Some("protected") => json!([format!("protected-{id}"), "admin"]),
         Some("staff discover") => json!(["staff", "public"]),
@@ -117,19 +165,28 @@ pub fn expected(fedora: &Fedora) -> Documents {
 pub fn expected_of(resources: &Resources) -> Documents {
     let mut documents = Documents::new();
     for (path, resource) in resources {
-        for model in MODELS.into_iter().filter(|model| belongs(resources, model, path)) {
+        for model in MODELS
+            .into_iter()
+            .filter(|model| belongs(resources, model, path))
+        {
             let share = match model {
                 "item" => resource.transformed(ITEM_TRANSFORM, path),
-                "collection" => Some(json!({"@id": path, "@graph": [{"@id": path, "name": resource.name}]})),
+                "collection" => {
+                    Some(json!({"@id": path, "@graph": [{"@id": path, "name": resource.name}]}))
+                }
                 _ => resource.transformed(PAGE_TRANSFORM, path),
             };
             let share = comparable(share.expect("the transform exists"));
             let id = share["@id"].as_str().unwrap_or_default();
             let roles = roles(resources, id);
-            let document = documents.entry(format!("{model} {id}")).or_insert(json!({"roles": roles, "@graph": {}}));
+            let document = documents
+                .entry(format!("{model} {id}"))
+                .or_insert(json!({"roles": roles, "@graph": {}}));
             for (key, value) in share.as_object().into_iter().flatten() {
                 match value.as_object().filter(|_| key == "@graph") {
-                    Some(nodes) => nodes.iter().for_each(|(id, node)| document[key][id] = node.clone()),
+                    Some(nodes) => nodes
+                        .iter()
+                        .for_each(|(id, node)| document[key][id] = node.clone()),
                     None => document[key] = value.clone(),
                 }
             }
@@ -141,13 +198,23 @@ pub fn expected_of(resources: &Resources) -> Documents {
 /// The hits of a search of one model's index.
 pub fn found(model: &str, answer: &Value) -> Documents {
     let hits = answer["hits"]["hits"].as_array().into_iter().flatten();
-    hits.map(|hit| (format!("{model} {}", hit["_id"].as_str().unwrap_or_default()), comparable(hit["_source"].clone())))
-        .collect()
+    hits.map(|hit| {
+        (
+            format!("{model} {}", hit["_id"].as_str().unwrap_or_default()),
+            comparable(hit["_source"].clone()),
+        )
+    })
+    .collect()
 }
 
 /// Compares every document, whole.
 pub fn verdict(fedora: &Fedora, indexed: &Documents) -> Verdict {
-    Verdict::of(&expected(fedora), indexed, &BTreeSet::new(), |wanted, document| wanted == document)
+    Verdict::of(
+        &expected(fedora),
+        indexed,
+        &BTreeSet::new(),
+        |wanted, document| wanted == document,
+    )
 }
 
 fn comparable(mut document: Value) -> Value {
@@ -155,7 +222,14 @@ fn comparable(mut document: Value) -> Value {
     for mut node in document["@graph"].as_array().cloned().unwrap_or_default() {
         node.as_object_mut().map(|node| node.remove("_"));
         let id = node["@id"].as_str().unwrap_or_default().to_owned();
-        nodes.insert(if nodes.contains_key(&id) { format!("{id} again") } else { id }, node);
+        nodes.insert(
+            if nodes.contains_key(&id) {
+                format!("{id} again")
+            } else {
+                id
+            },
+            node,
+        );
     }
     document["@graph"] = nodes.into();
     document

@@ -31,9 +31,15 @@ pub struct Template(pub Value);
 
 /// The text of `template.yaml` at [`RELEASED`].
 pub fn released_text() -> Result<String> {
-    let shown =
-        Command::new("git").args(["show", &format!("{RELEASED}:template.yaml")]).current_dir(root()).output()?;
-    ensure!(shown.status.success(), "this needs the repository's history: {}", String::from_utf8_lossy(&shown.stderr));
+    let shown = Command::new("git")
+        .args(["show", &format!("{RELEASED}:template.yaml")])
+        .current_dir(root())
+        .output()?;
+    ensure!(
+        shown.status.success(),
+        "this needs the repository's history: {}",
+        String::from_utf8_lossy(&shown.stderr)
+    );
     Ok(String::from_utf8(shown.stdout)?)
 }
 
@@ -46,10 +52,21 @@ impl Template {
     /// Any template, from its text.
     pub fn expand(yaml: &str) -> Result<Self> {
         let mut python = Command::new(tool("sam", "python")?);
-        python.args(["-c", TRANSLATE]).env_clear().env("AWS_DEFAULT_REGION", REGION).env("LANG", "C.UTF-8");
-        python.env("AWS_EC2_METADATA_DISABLED", "true").stdin(Stdio::piped()).stdout(Stdio::piped());
+        python
+            .args(["-c", TRANSLATE])
+            .env_clear()
+            .env("AWS_DEFAULT_REGION", REGION)
+            .env("LANG", "C.UTF-8");
+        python
+            .env("AWS_EC2_METADATA_DISABLED", "true")
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped());
         let mut child = python.spawn()?;
-        child.stdin.take().context("it is piped")?.write_all(yaml.as_bytes())?;
+        child
+            .stdin
+            .take()
+            .context("it is piped")?
+            .write_all(yaml.as_bytes())?;
         let output = child.wait_with_output()?;
         ensure!(output.status.success(), "SAM cannot expand the template");
         Ok(Self(serde_json::from_slice(&output.stdout)?))
@@ -61,22 +78,43 @@ impl Template {
         let mut values = BTreeMap::new();
         for (name, parameter) in members(&self.0["Parameters"]) {
             let default = &parameter["Default"];
-            values.insert(name.as_str(), default.as_str().map_or_else(|| default.to_string(), Into::into));
+            values.insert(
+                name.as_str(),
+                default
+                    .as_str()
+                    .map_or_else(|| default.to_string(), Into::into),
+            );
         }
         for (name, value) in parameters {
-            ensure!(values.insert(name, (*value).into()).is_some(), "the template has no parameter {name}");
+            ensure!(
+                values.insert(name, (*value).into()).is_some(),
+                "the template has no parameter {name}"
+            );
         }
-        let stack = Evaluation { template: &self.0, values };
+        let stack = Evaluation {
+            template: &self.0,
+            values,
+        };
         for (_, rule) in members(&self.0["Rules"]) {
-            let applies = rule.get("RuleCondition").is_none_or(|condition| stack.holds(condition));
+            let applies = rule
+                .get("RuleCondition")
+                .is_none_or(|condition| stack.holds(condition));
             let mut assertions = rule["Assertions"].as_array().into_iter().flatten();
-            if let Some(failed) = assertions.find(|assertion| applies && !stack.holds(&assertion["Assert"])) {
+            if let Some(failed) =
+                assertions.find(|assertion| applies && !stack.holds(&assertion["Assert"]))
+            {
                 bail!("{}", failed["AssertDescription"]);
             }
         }
-        let exists = |resource: &Value| resource.get("Condition").is_none_or(|name| stack.named(name));
+        let exists = |resource: &Value| {
+            resource
+                .get("Condition")
+                .is_none_or(|name| stack.named(name))
+        };
         let existing = members(&self.0["Resources"]).filter(|(_, resource)| exists(resource));
-        Ok(existing.map(|(id, resource)| (id.clone(), stack.value(resource).unwrap_or_default())).collect())
+        Ok(existing
+            .map(|(id, resource)| (id.clone(), stack.value(resource).unwrap_or_default()))
+            .collect())
     }
 }
 
@@ -87,7 +125,11 @@ pub fn references(value: &Value) -> BTreeSet<String> {
         let first = inner.as_str().or(inner[0].as_str()).unwrap_or_default();
         let names: Vec<&str> = match key.as_str() {
             "Ref" | "Fn::GetAtt" | "DependsOn" => vec![first],
-            "Fn::Sub" => first.split("${").skip(1).filter(|rest| inner[1].get(name_in(rest)).is_none()).collect(),
+            "Fn::Sub" => first
+                .split("${")
+                .skip(1)
+                .filter(|rest| inner[1].get(name_in(rest)).is_none())
+                .collect(),
             _ => Vec::new(),
         };
         found.extend(names.into_iter().map(|text| name_in(text).to_owned()));
@@ -117,7 +159,9 @@ impl Evaluation<'_> {
     }
 
     fn holds(&self, condition: &Value) -> bool {
-        let (function, operands) = members(condition).next().expect("a condition is a function");
+        let (function, operands) = members(condition)
+            .next()
+            .expect("a condition is a function");
         let mut all = operands.as_array().into_iter().flatten();
         match function.as_str() {
             "Condition" => self.named(operands),
@@ -137,9 +181,11 @@ impl Evaluation<'_> {
             (_, Some("AWS::NoValue")) => None,
             (_, Some(name)) if self.values.contains_key(name) => Some(json!(self.values[name])),
             (Value::Array(all), _) => Some(all.iter().filter_map(|one| self.value(one)).collect()),
-            (Value::Object(all), _) => {
-                Some(Value::Object(all.iter().filter_map(|(key, one)| Some((key.clone(), self.value(one)?))).collect()))
-            }
+            (Value::Object(all), _) => Some(Value::Object(
+                all.iter()
+                    .filter_map(|(key, one)| Some((key.clone(), self.value(one)?)))
+                    .collect(),
+            )),
             _ => Some(value.clone()),
         }
     }

@@ -74,7 +74,11 @@ impl World {
         fastrand::seed(seed);
         let aws = Memory::default();
         aws.set_secret("api-token", API_TOKEN);
-        Self { clock: Clock::starting_at(Timestamp::constant(1_773_144_000, 0)), aws, offsets: Mutex::default() }
+        Self {
+            clock: Clock::starting_at(Timestamp::constant(1_773_144_000, 0)),
+            aws,
+            offsets: Mutex::default(),
+        }
     }
 
     /// `settings`, on top of a table and a bucket named `pipeline` and the services' token.
@@ -91,14 +95,27 @@ impl World {
     /// Starts a function with [`World::settings`].
     pub fn deploy(&self, start: Start, pipeline: &str, settings: &[(&str, &str)]) -> Lambda {
         let settings = Arc::new(Self::settings(pipeline, settings));
-        let function = start(&settings, &self.aws).unwrap_or_else(|error| panic!("{error}")).into();
-        Lambda { function, start, settings, aws: self.aws.clone(), clock: self.clock.clone(), timeout: TIMEOUT }
+        let function = start(&settings, &self.aws)
+            .unwrap_or_else(|error| panic!("{error}"))
+            .into();
+        Lambda {
+            function,
+            start,
+            settings,
+            aws: self.aws.clone(),
+            clock: self.clock.clone(),
+            timeout: TIMEOUT,
+        }
     }
 
     /// Starts the function of that name, such as `sierra-poller`, as the deployed binary would pick it.
     pub fn function(&self, name: &str, settings: &[(&str, &str)]) -> Lambda {
         let pipeline = name.split('-').next().unwrap_or_default();
-        self.deploy(shelfstream_lambda::start, pipeline, &[&[("HANDLER", name)], settings].concat())
+        self.deploy(
+            shelfstream_lambda::start,
+            pipeline,
+            &[&[("HANDLER", name)], settings].concat(),
+        )
     }
 
     /// An invocation for calling library code directly.
@@ -122,7 +139,9 @@ impl World {
             if batch.is_empty() {
                 return true;
             }
-            let Ok(reply) = consumer.invoke(events::kinesis(offset, &batch)).await else { return false };
+            let Ok(reply) = consumer.invoke(events::kinesis(offset, &batch)).await else {
+                return false;
+            };
             let next = offset + events::acknowledged(&reply, offset, batch.len());
             lock(&self.offsets).insert(stream.into(), next);
             if next == offset {
@@ -133,21 +152,32 @@ impl World {
 
     /// What a pipeline has parked, with the payloads.
     pub async fn parked(&self, pipeline: &str) -> Vec<(Parked, Vec<u8>)> {
-        self.parking(pipeline).list().try_collect().await.expect("parked records can be read")
+        self.parking(pipeline)
+            .list()
+            .try_collect()
+            .await
+            .expect("parked records can be read")
     }
 
     /// Does what `shelfstream parked retry` does, for all that a pipeline has parked.
-    pub async fn retry_parked(&self, pipeline: &str, operations: &dyn Operations) -> Result<(), Fault> {
+    pub async fn retry_parked(
+        &self,
+        pipeline: &str,
+        operations: &dyn Operations,
+    ) -> Result<(), Fault> {
         let (parking, run) = (self.parking(pipeline), self.run());
         for slot in parking.slots().try_collect::<Vec<_>>().await? {
             let payload = parking.payload(&slot).await?;
-            parking.retry(&slot, operations.retry(&run, &slot.parked, &payload)).await?;
+            parking
+                .retry(&slot, operations.retry(&run, &slot.parked, &payload))
+                .await?;
         }
         Ok(())
     }
 
     fn parking(&self, pipeline: &str) -> Parking {
-        Parking::new(pipeline, &Self::settings(pipeline, &[]), &self.aws).expect("the settings are there")
+        Parking::new(pipeline, &Self::settings(pipeline, &[]), &self.aws)
+            .expect("the settings are there")
     }
 }
 
@@ -162,7 +192,10 @@ impl Drop for World {
 impl Lambda {
     /// The same function with another timeout.
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        Self { timeout, ..self.clone() }
+        Self {
+            timeout,
+            ..self.clone()
+        }
     }
 
     /// Another instance of the function, started from cold on `edges`.
@@ -172,13 +205,22 @@ impl Lambda {
 
     /// The same function, leaving pulses under `name` as it does in Lambda.
     pub fn watched(&self, name: &str) -> Self {
-        let table = self.aws.table(self.settings.optional("TABLE").unwrap_or_default());
-        self.served_by(Arc::new(Watched::new(self.cold_start(&self.aws), name, table)))
+        let table = self
+            .aws
+            .table(self.settings.optional("TABLE").unwrap_or_default());
+        self.served_by(Arc::new(Watched::new(
+            self.cold_start(&self.aws),
+            name,
+            table,
+        )))
     }
 
     /// The same deployment, with `function` answering for it.
     pub fn served_by(&self, function: Arc<dyn Function>) -> Self {
-        Self { function, ..self.clone() }
+        Self {
+            function,
+            ..self.clone()
+        }
     }
 
     /// Invokes it. At its timeout it is dropped wherever it is, as Lambda would kill it.
@@ -188,11 +230,18 @@ impl Lambda {
 
     /// The same, also giving the run with its metrics.
     pub async fn measured(&self, event: Value) -> (Result<Value, Fault>, Run) {
-        let (event, run) = (event.to_string(), Run::lasting(Arc::new(Ticking(self.clock.clone())), self.timeout));
+        let (event, run) = (
+            event.to_string(),
+            Run::lasting(Arc::new(Ticking(self.clock.clone())), self.timeout),
+        );
         let start = tokio::time::Instant::now();
         let reply = tokio::time::timeout(self.timeout, self.function.invoke(&event, &run)).await;
         self.aws.count_invocation(start.elapsed());
-        (reply.unwrap_or_else(|_| Err(Fault::new(FaultKind::NoAnswer, "killed at the deadline"))), run)
+        (
+            reply
+                .unwrap_or_else(|_| Err(Fault::new(FaultKind::NoAnswer, "killed at the deadline"))),
+            run,
+        )
     }
 
     /// A scheduled tick.
@@ -202,15 +251,36 @@ impl Lambda {
 
     /// A request to a service, with the stack's bearer.
     pub async fn call(&self, method: &str, target: &str, body: &Value) -> Answer {
-        let body = if body.is_null() { String::new() } else { body.to_string() };
-        self.request(method, target, &[("authorization", &format!("Bearer {API_TOKEN}"))], body.as_bytes()).await
+        let body = if body.is_null() {
+            String::new()
+        } else {
+            body.to_string()
+        };
+        self.request(
+            method,
+            target,
+            &[("authorization", &format!("Bearer {API_TOKEN}"))],
+            body.as_bytes(),
+        )
+        .await
     }
 
     /// A request to a service, exactly as given.
-    pub async fn request(&self, method: &str, target: &str, headers: &[(&str, &str)], body: &[u8]) -> Answer {
-        let reply =
-            self.invoke(events::function_url(method, target, headers, body)).await.expect("a service always replies");
-        assert!(reply.to_string().len() <= 6 << 20, "the reply to {method} {target} is over Lambda's limit");
+    pub async fn request(
+        &self,
+        method: &str,
+        target: &str,
+        headers: &[(&str, &str)],
+        body: &[u8],
+    ) -> Answer {
+        let reply = self
+            .invoke(events::function_url(method, target, headers, body))
+            .await
+            .expect("a service always replies");
+        assert!(
+            reply.to_string().len() <= 6 << 20,
+            "the reply to {method} {target} is over Lambda's limit"
+        );
         let text = reply["body"].as_str().unwrap_or_default();
         Answer {
             status: reply["statusCode"].as_u64().unwrap_or_default() as u16,
@@ -227,19 +297,32 @@ impl Lambda {
             if !events::reaches_function(&parts.uri.to_string()) {
                 return (StatusCode::BAD_REQUEST, Json(json!({"message": null}))).into_response();
             }
-            let body = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
-            let headers: Vec<_> =
-                parts.headers.iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap_or_default())).collect();
+            let body = axum::body::to_bytes(body, usize::MAX)
+                .await
+                .unwrap_or_default();
+            let headers: Vec<_> = parts
+                .headers
+                .iter()
+                .map(|(name, value)| (name.as_str(), value.to_str().unwrap_or_default()))
+                .collect();
             let reply = lambda
-                .invoke(events::function_url(parts.method.as_str(), &parts.uri.to_string(), &headers, &body))
+                .invoke(events::function_url(
+                    parts.method.as_str(),
+                    &parts.uri.to_string(),
+                    &headers,
+                    &body,
+                ))
                 .await;
             let reply = reply.unwrap_or_else(|_| json!({"statusCode": 502}));
-            let mut response = Response::builder().status(reply["statusCode"].as_u64().unwrap_or_default() as u16);
+            let mut response =
+                Response::builder().status(reply["statusCode"].as_u64().unwrap_or_default() as u16);
             for (name, value) in reply["headers"].as_object().into_iter().flatten() {
                 response = response.header(name, value.as_str().unwrap_or_default());
             }
             response
-                .body(axum::body::Body::from(reply["body"].as_str().unwrap_or_default().to_owned()))
+                .body(axum::body::Body::from(
+                    reply["body"].as_str().unwrap_or_default().to_owned(),
+                ))
                 .expect("a valid reply")
         })
     }

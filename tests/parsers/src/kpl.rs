@@ -27,8 +27,17 @@ pub fn framed(message: &[u8]) -> Vec<u8> {
 /// What a consumer is handed for a batch of records: each payload, after the place of the record that carried it.
 pub fn consumed(records: &[Vec<u8>]) -> Vec<(usize, Vec<u8>)> {
     let run = Run::lasting(Arc::new(SystemClock), Duration::from_secs(60));
-    let messages = consume::messages(&events::kinesis(0, records).to_string(), &run).expect("the event is a batch");
-    messages.into_iter().map(|message| (message.sequence.parse().expect("a number"), message.data.into())).collect()
+    let messages = consume::messages(&events::kinesis(0, records).to_string(), &run)
+        .expect("the event is a batch");
+    messages
+        .into_iter()
+        .map(|message| {
+            (
+                message.sequence.parse().expect("a number"),
+                message.data.into(),
+            )
+        })
+        .collect()
 }
 
 enum Unread {
@@ -38,9 +47,17 @@ enum Unread {
 }
 
 fn take_number(bytes: &mut &[u8]) -> Result<u64, Unread> {
-    let length = bytes.iter().take(10).position(|byte| *byte < 0x80).ok_or(Unread::Damaged)? + 1;
+    let length = bytes
+        .iter()
+        .take(10)
+        .position(|byte| *byte < 0x80)
+        .ok_or(Unread::Damaged)?
+        + 1;
     let digits = bytes.split_off(..length).ok_or(Unread::Damaged)?;
-    let number = digits.iter().rev().fold(0_u128, |high, byte| high << 7 | u128::from(byte & 0x7F));
+    let number = digits
+        .iter()
+        .rev()
+        .fold(0_u128, |high, byte| high << 7 | u128::from(byte & 0x7F));
     number.try_into().map_err(|_| Unread::Damaged)
 }
 
@@ -65,14 +82,23 @@ fn third_fields(mut bytes: &[u8]) -> Result<Vec<&[u8]>, Unread> {
 }
 
 fn members(message: &[u8]) -> Result<Vec<Vec<u8>>, Unread> {
-    let data = |record| third_fields(record)?.pop().map(<[u8]>::to_vec).ok_or(Unread::Damaged);
+    let data = |record| {
+        third_fields(record)?
+            .pop()
+            .map(<[u8]>::to_vec)
+            .ok_or(Unread::Damaged)
+    };
     third_fields(message)?.into_iter().map(data).collect()
 }
 
 /// The input is the message. It is given its right digest, which a fuzzer would never hit on.
 pub fn check(message: &[u8]) {
     let record = framed(message);
-    let payloads = Vec::from_iter(consumed(std::slice::from_ref(&record)).into_iter().map(|(_, data)| data));
+    let payloads = Vec::from_iter(
+        consumed(std::slice::from_ref(&record))
+            .into_iter()
+            .map(|(_, data)| data),
+    );
     match members(message) {
         Ok(members) if !members.is_empty() => assert_eq!(payloads, members),
         Ok(_) | Err(Unread::Damaged) => assert_eq!(payloads, [record]),
@@ -84,6 +110,12 @@ pub fn check(message: &[u8]) {
 pub fn seeds() -> Vec<Vec<u8>> {
     let tag = delimited(4, &[delimited(1, b"key"), delimited(2, b"value")].concat());
     let plain = delimited(3, &[number(1, 0), delimited(3, b"\x0212")].concat());
-    let tagged = delimited(3, &[number(1, 0), number(2, 0), delimited(3, &[7; 130]), tag].concat());
-    vec![[delimited(1, b"k"), plain.clone()].concat(), [delimited(1, b"k"), delimited(2, b"9"), tagged, plain].concat()]
+    let tagged = delimited(
+        3,
+        &[number(1, 0), number(2, 0), delimited(3, &[7; 130]), tag].concat(),
+    );
+    vec![
+        [delimited(1, b"k"), plain.clone()].concat(),
+        [delimited(1, b"k"), delimited(2, b"9"), tagged, plain].concat(),
+    ]
 }

@@ -21,12 +21,36 @@ pub struct Target {
 
 /// Patterns are apart from paths, since compiling one takes as long as a hundred paths do.
 pub const TARGETS: [Target; 6] = [
-    Target { name: "kbart", check: kbart::check, seeds: kbart::seeds },
-    Target { name: "paths", check: proteus::check_path, seeds: proteus::path_seeds },
-    Target { name: "patterns", check: proteus::check_pattern, seeds: proteus::pattern_seeds },
-    Target { name: "kpl", check: kpl::check, seeds: kpl::seeds },
-    Target { name: "avro", check: avro::check, seeds: avro::seeds },
-    Target { name: "lists", check: lists::check, seeds: lists::seeds },
+    Target {
+        name: "kbart",
+        check: kbart::check,
+        seeds: kbart::seeds,
+    },
+    Target {
+        name: "paths",
+        check: proteus::check_path,
+        seeds: proteus::path_seeds,
+    },
+    Target {
+        name: "patterns",
+        check: proteus::check_pattern,
+        seeds: proteus::pattern_seeds,
+    },
+    Target {
+        name: "kpl",
+        check: kpl::check,
+        seeds: kpl::seeds,
+    },
+    Target {
+        name: "avro",
+        check: avro::check,
+        seeds: avro::seeds,
+    },
+    Target {
+        name: "lists",
+        check: lists::check,
+        seeds: lists::seeds,
+    },
 ];
 
 /// Seven bits a byte, lowest first, as both protobuf and Avro write a number.
@@ -42,5 +66,9 @@ fn varint(mut number: u64) -> Vec<u8> {
 
 /// A runtime for a [`shelfstream_harness::world::World`].
 pub fn paused_runtime() -> tokio::runtime::Runtime {
-    tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().expect("a runtime starts")
+    tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .expect("a runtime starts")
 }

@@ -6,7 +6,9 @@ use shelfstream_transforms::Spec;
 /// What a spec makes of an input, or why it is refused.
 pub fn apply(spec: &Value, input: &Value) -> Result<Value, String> {
     let spec = Spec::compile(spec).map_err(|error| error.to_string())?;
-    Ok(spec.apply(input).expect("a small input is within the budget"))
+    Ok(spec
+        .apply(input)
+        .expect("a small input is within the budget"))
 }
 
 /// The subject with every match replaced.
@@ -34,14 +36,25 @@ pub fn check_path(input: &[u8]) {
     let found = match apply(&json!(format!("${rest}")), &document) {
         Ok(found) => found,
         Err(error) => {
-            let column = error.split_once("column ").and_then(|(_, words)| words.split(' ').next()?.parse().ok());
-            return assert!(column.is_some_and(|column| (1..=rest.chars().count() + 2).contains(&column)), "{error}");
+            let column = error
+                .split_once("column ")
+                .and_then(|(_, words)| words.split(' ').next()?.parse().ok());
+            return assert!(
+                column.is_some_and(|column| (1..=rest.chars().count() + 2).contains(&column)),
+                "{error}"
+            );
         }
     };
     let all_parts = |matches: &Vec<Value>| matches.iter().all(|part| holds(&document, part));
-    assert!(holds(&document, &found) || found.as_array().is_some_and(all_parts), "{found} is invented");
+    assert!(
+        holds(&document, &found) || found.as_array().is_some_and(all_parts),
+        "{found} is invented"
+    );
     if !rest.contains('$') && rest.len() < 1_000 {
-        assert_eq!(apply(&json!(format!("$[0]{rest}")), &json!([document])), Ok(found));
+        assert_eq!(
+            apply(&json!(format!("$[0]{rest}")), &json!([document])),
+            Ok(found)
+        );
     }
 }
 
@@ -68,11 +81,21 @@ pub fn check_pattern(input: &[u8]) {
         Ok(same) => assert_eq!(same, SUBJECT),
         Err(error) => return assert!(error.starts_with("invalid spec at /pattern: "), "{error}"),
     }
-    match (replace(SUBJECT, pattern, replacement), replace(SUBJECT, &format!("(?:{pattern})"), replacement)) {
+    match (
+        replace(SUBJECT, pattern, replacement),
+        replace(SUBJECT, &format!("(?:{pattern})"), replacement),
+    ) {
         (Ok(plain), Ok(grouped)) => assert_eq!(plain, grouped),
-        (Err(error), _) => assert!(error.starts_with("invalid spec at /replacement: "), "{error}"),
+        (Err(error), _) => assert!(
+            error.starts_with("invalid spec at /replacement: "),
+            "{error}"
+        ),
         // The group can take it past a limit.
-        (Ok(_), Err(error)) => assert!(["at most", "more than", "nested"].iter().any(|words| error.contains(words))),
+        (Ok(_), Err(error)) => assert!(
+            ["at most", "more than", "nested"]
+                .iter()
+                .any(|words| error.contains(words))
+        ),
     }
 }
 

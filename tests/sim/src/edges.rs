@@ -18,7 +18,9 @@ use tokio::time::sleep;
 
 use crate::defect::Defect;
 use crate::storm::Storm;
-use crate::trouble::Trouble::{DoubleWrite, FalseFailure, LateWrite, NoConnection, PartialBatch, Stall, Throttle};
+use crate::trouble::Trouble::{
+    DoubleWrite, FalseFailure, LateWrite, NoConnection, PartialBatch, Stall, Throttle,
+};
 
 pub struct Exposed {
     pub aws: Memory,
@@ -40,7 +42,10 @@ struct Edge<T: ?Sized> {
 
 impl Exposed {
     fn edge<T: ?Sized>(&self, sound: Arc<T>) -> Arc<Edge<T>> {
-        Arc::new(Edge { caller: self.caller.clone(), sound })
+        Arc::new(Edge {
+            caller: self.caller.clone(),
+            sound,
+        })
     }
 }
 
@@ -74,23 +79,37 @@ impl Edges for Exposed {
     }
 
     fn signing_transport(&self, service: &'static str) -> Arc<dyn Transport> {
-        self.defect.transport(self.edge(self.aws.signing_transport(service)))
+        self.defect
+            .transport(self.edge(self.aws.signing_transport(service)))
     }
 }
 
 impl Caller {
     /// One way of a call. There is a wait on each side of its effect, so a crash can come before or after it.
     async fn travel(&self) {
-        sleep(self.storm.millis(if self.storm.strikes(Stall) { 100..=5_000 } else { 1..=10 })).await;
+        sleep(self.storm.millis(if self.storm.strikes(Stall) {
+            100..=5_000
+        } else {
+            1..=10
+        }))
+        .await;
     }
 
     async fn arrive(&self, call: &str) -> Result<(), Fault> {
         self.travel().await;
         self.storm.note(format_args!("{} {call}", self.name));
-        if self.storm.strikes(Throttle) { Err(Fault::outage("throttled")) } else { Ok(()) }
+        if self.storm.strikes(Throttle) {
+            Err(Fault::outage("throttled"))
+        } else {
+            Ok(())
+        }
     }
 
-    async fn read<T>(&self, call: &str, effect: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
+    async fn read<T>(
+        &self,
+        call: &str,
+        effect: impl Future<Output = Result<T, Fault>>,
+    ) -> Result<T, Fault> {
         self.arrive(call).await?;
         let outcome = effect.await;
         self.travel().await;
@@ -147,36 +166,51 @@ macro_rules! write_through {
 }
 
 fn names<'a>(keys: impl IntoIterator<Item = &'a Key>) -> String {
-    keys.into_iter().flat_map(|key| [" ", &key.partition, "/", &key.sort]).collect()
+    keys.into_iter()
+        .flat_map(|key| [" ", &key.partition, "/", &key.sort])
+        .collect()
 }
 
 fn only<T>(members: impl IntoIterator<Item = T>, admitted: &[bool]) -> Vec<T> {
-    members.into_iter().zip(admitted).filter_map(|(member, admitted)| admitted.then_some(member)).collect()
+    members
+        .into_iter()
+        .zip(admitted)
+        .filter_map(|(member, admitted)| admitted.then_some(member))
+        .collect()
 }
 
 #[async_trait]
 impl Table for Edge<dyn Table> {
     async fn get(&self, key: &Key) -> Result<Option<Row>, Fault> {
-        self.caller.read(&format!("get{}", names([key])), self.sound.get(key)).await
+        self.caller
+            .read(&format!("get{}", names([key])), self.sound.get(key))
+            .await
     }
 
     async fn get_many(&self, keys: &[Key]) -> Result<Vec<Row>, Fault> {
         if keys.is_empty() {
             return Ok(Vec::new());
         }
-        self.caller.read(&format!("get{}", names(keys)), self.sound.get_many(keys)).await
+        self.caller
+            .read(&format!("get{}", names(keys)), self.sound.get_many(keys))
+            .await
     }
 
     async fn put_if(&self, row: Row, condition: Condition) -> Result<Put, Fault> {
         let call = format!("put-if{}", names([&row.key]));
-        write_through!(self, call, |table, row, condition| table.put_if(row, condition))
+        write_through!(self, call, |table, row, condition| table
+            .put_if(row, condition))
     }
 
     async fn write_many(&self, writes: Vec<Write>) -> Result<(), Fault> {
         if writes.is_empty() {
             return Ok(());
         }
-        let admitted = if writes.len() > 1 { self.caller.admitted(writes.len()) } else { vec![true] };
+        let admitted = if writes.len() > 1 {
+            self.caller.admitted(writes.len())
+        } else {
+            vec![true]
+        };
         let writes = only(writes, &admitted);
         let call = writes.iter().map(|write| match write {
             Write::Put(row) => format!("put{}", names([&row.key])),
@@ -184,11 +218,20 @@ impl Table for Edge<dyn Table> {
         });
         let call = call.collect::<Vec<_>>().join(", ");
         write_through!(self, call, |table, writes| table.write_many(writes))?;
-        if admitted.contains(&false) { Err(Fault::outage("part of a batch was throttled")) } else { Ok(()) }
+        if admitted.contains(&false) {
+            Err(Fault::outage("part of a batch was throttled"))
+        } else {
+            Ok(())
+        }
     }
 
     async fn page(&self, query: &Query, after: Option<Row>) -> Result<Page, Fault> {
-        self.caller.read(&format!("query {}", query.partition), self.sound.page(query, after)).await
+        self.caller
+            .read(
+                &format!("query {}", query.partition),
+                self.sound.page(query, after),
+            )
+            .await
     }
 }
 
@@ -200,21 +243,30 @@ impl Stream for Edge<dyn Stream> {
         if taken.is_empty() {
             self.caller.travel().await;
         } else {
-            let call = format!("publish {}", taken.iter().map(Entry::key).collect::<Vec<_>>().join(" "));
+            let call = format!(
+                "publish {}",
+                taken.iter().map(Entry::key).collect::<Vec<_>>().join(" ")
+            );
             write_through!(self, call, |stream, taken| stream.put_records(&taken))?;
         }
-        Ok(admitted.iter().map(|taken| (!taken).then(|| "ProvisionedThroughputExceededException".into())).collect())
+        Ok(admitted
+            .iter()
+            .map(|taken| (!taken).then(|| "ProvisionedThroughputExceededException".into()))
+            .collect())
     }
 }
 
 #[async_trait]
 impl Bucket for Edge<dyn Bucket> {
     async fn put(&self, key: &str, body: Bytes) -> Result<(), Fault> {
-        write_through!(self, format!("store {key}"), |bucket, key, body| bucket.put(&key, body))
+        write_through!(self, format!("store {key}"), |bucket, key, body| bucket
+            .put(&key, body))
     }
 
     async fn get(&self, key: &str) -> Result<Bytes, Fault> {
-        self.caller.read(&format!("load {key}"), self.sound.get(key)).await
+        self.caller
+            .read(&format!("load {key}"), self.sound.get(key))
+            .await
     }
 
     async fn list(&self, after: Option<&str>) -> Result<Vec<Listed>, Fault> {
@@ -222,54 +274,86 @@ impl Bucket for Edge<dyn Bucket> {
     }
 
     async fn remove(&self, key: &str) -> Result<(), Fault> {
-        write_through!(self, format!("remove {key}"), |bucket, key| bucket.remove(&key))
+        write_through!(self, format!("remove {key}"), |bucket, key| bucket
+            .remove(&key))
     }
 }
 
 #[async_trait]
 impl Files for Edge<dyn Files> {
     async fn read(&self, key: &str, tag: &str, range: Range<u64>) -> Result<Option<Bytes>, Fault> {
-        self.caller.read(&format!("load {key} {range:?}"), self.sound.read(key, tag, range.clone())).await
+        self.caller
+            .read(
+                &format!("load {key} {range:?}"),
+                self.sound.read(key, tag, range.clone()),
+            )
+            .await
     }
 
     async fn store(&self, key: &str, media: &str, body: Bytes) -> Result<(), Fault> {
-        write_through!(self, format!("store {key}"), |files, key, media, body| files.store(&key, &media, body))
+        write_through!(self, format!("store {key}"), |files, key, media, body| {
+            files.store(&key, &media, body)
+        })
     }
 
     async fn begin(&self, key: &str, media: &str) -> Result<String, Fault> {
-        write_through!(self, format!("begin {key}"), |files, key, media| files.begin(&key, &media))
+        write_through!(self, format!("begin {key}"), |files, key, media| files
+            .begin(&key, &media))
     }
 
-    async fn add_part(&self, key: &str, upload: &str, number: usize, body: Bytes) -> Result<String, Fault> {
+    async fn add_part(
+        &self,
+        key: &str,
+        upload: &str,
+        number: usize,
+        body: Bytes,
+    ) -> Result<String, Fault> {
         let call = format!("store part {number} of {key}");
-        write_through!(self, call, |files, key, upload, body| files.add_part(&key, &upload, number, body))
+        write_through!(self, call, |files, key, upload, body| files
+            .add_part(&key, &upload, number, body))
     }
 
     async fn complete(&self, key: &str, upload: &str, parts: &[String]) -> Result<(), Fault> {
         // S3 takes a repeat of this for a no-op, so only the other faults apply.
-        self.caller.read(&format!("complete {key}"), self.sound.complete(key, upload, parts)).await
+        self.caller
+            .read(
+                &format!("complete {key}"),
+                self.sound.complete(key, upload, parts),
+            )
+            .await
     }
 }
 
 #[async_trait]
 impl Topic for Edge<dyn Topic> {
     async fn notify(&self, notice: &Notice) -> Result<(), Fault> {
-        write_through!(self, format!("notify {}", notice.subject()), |topic, notice| topic.notify(&notice))
+        write_through!(
+            self,
+            format!("notify {}", notice.subject()),
+            |topic, notice| topic.notify(&notice)
+        )
     }
 }
 
 #[async_trait]
 impl Vault for Edge<dyn Vault> {
     async fn read(&self, name: &str) -> Result<String, Fault> {
-        self.caller.read(&format!("read secret {name}"), self.sound.read(name)).await
+        self.caller
+            .read(&format!("read secret {name}"), self.sound.read(name))
+            .await
     }
 
     async fn write(&self, name: &str, value: &str) -> Result<(), Fault> {
-        write_through!(self, format!("write secret {name}"), |vault, name, value| vault.write(&name, &value))
+        write_through!(
+            self,
+            format!("write secret {name}"),
+            |vault, name, value| vault.write(&name, &value)
+        )
     }
 
     async fn remove(&self, name: &str) -> Result<(), Fault> {
-        write_through!(self, format!("remove secret {name}"), |vault, name| vault.remove(&name))
+        write_through!(self, format!("remove secret {name}"), |vault, name| vault
+            .remove(&name))
     }
 }
 
@@ -283,7 +367,11 @@ impl Transport for Edge<dyn Transport> {
             return Err(Fault::outage("connection refused"));
         }
         let reply = self.sound.exchange(request).await;
-        storm.note(format_args!("{name} {} gave {:?}", request.describe(), reply.as_ref().map(|reply| reply.status)));
+        storm.note(format_args!(
+            "{name} {} gave {:?}",
+            request.describe(),
+            reply.as_ref().map(|reply| reply.status)
+        ));
         sleep(storm.millis(1..=10)).await;
         reply
     }

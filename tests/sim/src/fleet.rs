@@ -39,24 +39,58 @@ impl Sim {
     /// The same function, in the storm. `deployed` itself stays out of it, for the judge to read through.
     pub fn expose(&self, name: &'static str, deployed: &Lambda, timeout: Duration) -> Lambda {
         let (sim, idle, started) = (self.clone(), Mutex::default(), AtomicUsize::default());
-        let fleet = Fleet { sim, name, deployed: deployed.clone(), timeout, idle, started };
+        let fleet = Fleet {
+            sim,
+            name,
+            deployed: deployed.clone(),
+            timeout,
+            idle,
+            started,
+        };
         // The fleet kills its own invocations.
-        deployed.served_by(Arc::new(fleet)).with_timeout(timeout * 2)
+        deployed
+            .served_by(Arc::new(fleet))
+            .with_timeout(timeout * 2)
     }
 }
 
 impl Fleet {
     fn cold_start(&self) -> Instance {
-        let Sim { storm, aws, clock, plant } = &self.sim;
-        let name: Arc<str> = format!("{}/{}", self.name, self.started.fetch_add(1, Ordering::Relaxed)).into();
+        let Sim {
+            storm,
+            aws,
+            clock,
+            plant,
+        } = &self.sim;
+        let name: Arc<str> = format!(
+            "{}/{}",
+            self.name,
+            self.started.fetch_add(1, Ordering::Relaxed)
+        )
+        .into();
         let defect = match plant {
             Some(plant) if plant.function == self.name => (plant.defect)(),
             _ => Box::new(Sound),
         };
-        let edges = Exposed { aws: aws.clone(), caller: Caller { storm: storm.clone(), name: name.clone() }, defect };
-        let skew = if storm.strikes(ClockSkew) { storm.rng().i64(-MAX_SKEW_MILLIS..=MAX_SKEW_MILLIS) } else { 0 };
+        let edges = Exposed {
+            aws: aws.clone(),
+            caller: Caller {
+                storm: storm.clone(),
+                name: name.clone(),
+            },
+            defect,
+        };
+        let skew = if storm.strikes(ClockSkew) {
+            storm.rng().i64(-MAX_SKEW_MILLIS..=MAX_SKEW_MILLIS)
+        } else {
+            0
+        };
         let clock = Arc::new(Ticking(clock.skewed(SignedDuration::from_millis(skew))));
-        Instance { name, function: self.deployed.cold_start(&edges), clock }
+        Instance {
+            name,
+            function: self.deployed.cold_start(&edges),
+            clock,
+        }
     }
 
     /// Gives nothing if the work was dropped at one of its awaits.
@@ -76,7 +110,11 @@ impl Function for Fleet {
         let storm = &self.sim.storm;
         let warm = lock(&self.idle).pop();
         let instance = warm.unwrap_or_else(|| self.cold_start());
-        let halvings = if storm.strikes(ShortDeadline) { storm.rng().u32(1..=9) } else { 0 };
+        let halvings = if storm.strikes(ShortDeadline) {
+            storm.rng().u32(1..=9)
+        } else {
+            0
+        };
         let timeout = self.timeout / 2_u32.pow(halvings);
         storm.note(format_args!("{} starts, with {timeout:?}", instance.name));
         let run = Run::lasting(instance.clock.clone(), timeout);
@@ -85,11 +123,17 @@ impl Function for Fleet {
             storm.note(format_args!("{} is killed", instance.name));
             // A function URL answers for a function that died.
             let killed = Fault::new(FaultKind::NoAnswer, "the function was killed");
-            return if event.contains(r#""rawPath":"#) { Ok(json!({"statusCode": 502})) } else { Err(killed) };
+            return if event.contains(r#""rawPath":"#) {
+                Ok(json!({"statusCode": 502}))
+            } else {
+                Err(killed)
+            };
         };
         match (&reply, run.last_fault()) {
             (Err(fault), _) => storm.note(format_args!("{} fails: {fault}", instance.name)),
-            (Ok(_), Some(fault)) => storm.note(format_args!("{} ends, after {fault}", instance.name)),
+            (Ok(_), Some(fault)) => {
+                storm.note(format_args!("{} ends, after {fault}", instance.name))
+            }
             (Ok(_), None) => storm.note(format_args!("{} ends", instance.name)),
         }
         lock(&self.idle).push(instance);

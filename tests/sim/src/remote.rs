@@ -7,11 +7,20 @@ use tokio::time::Instant;
 
 use crate::Sim;
 use crate::trouble::Trouble::{
-    self, DroppedRequest, Hang, HollowSuccess, LostReply, Outage, RemoteError, RemoteThrottle, SlowReply,
+    self, DroppedRequest, Hang, HollowSuccess, LostReply, Outage, RemoteError, RemoteThrottle,
+    SlowReply,
 };
 
-const TROUBLES: [Trouble; 8] =
-    [Outage, RemoteThrottle, RemoteError, HollowSuccess, DroppedRequest, LostReply, SlowReply, Hang];
+const TROUBLES: [Trouble; 8] = [
+    Outage,
+    RemoteThrottle,
+    RemoteError,
+    HollowSuccess,
+    DroppedRequest,
+    LostReply,
+    SlowReply,
+    Hang,
+];
 
 /// A stand-in in the storm. Its hooks are removed when this is dropped, since they may hold the stand-in.
 #[must_use]
@@ -26,7 +35,8 @@ impl Sim {
         slowest: Duration,
         mut meddle: impl FnMut(&Seen) -> Option<Fault> + Send + 'static,
     ) -> Remote {
-        let (storm, mut rng, mut down_until) = (self.storm.clone(), self.storm.rng(), Instant::now());
+        let (storm, mut rng, mut down_until) =
+            (self.storm.clone(), self.storm.rng(), Instant::now());
         wire.intercept(move |request| {
             if storm.is_raging() && Instant::now() < down_until {
                 return Some(Fault::status(503));

@@ -34,9 +34,20 @@ impl Totals {
         let (seeds, totals) = (Mutex::new(seeds), Mutex::new(Self::default()));
         let work = || {
             for seed in std::iter::from_fn(|| lock(&seeds).next()) {
-                let trial = Trial { traced, ..Trial::new(pipeline.scenario(), seed) };
-                let outcome = if seed.is_multiple_of(REPEAT_EVERY) { trial.run_twice() } else { trial.run() };
-                print!("{}{}", outcome.log.trace.as_deref().unwrap_or_default(), failure(pipeline, seed, &outcome));
+                let trial = Trial {
+                    traced,
+                    ..Trial::new(pipeline.scenario(), seed)
+                };
+                let outcome = if seed.is_multiple_of(REPEAT_EVERY) {
+                    trial.run_twice()
+                } else {
+                    trial.run()
+                };
+                print!(
+                    "{}{}",
+                    outcome.log.trace.as_deref().unwrap_or_default(),
+                    failure(pipeline, seed, &outcome)
+                );
                 lock(&totals).add(&outcome.into());
             }
         };
@@ -50,20 +61,39 @@ impl Totals {
         self.delivered += other.delivered;
         self.parked += other.parked;
         self.violations += other.violations;
-        other.faults.iter().for_each(|(trouble, count)| *self.faults.entry(*trouble).or_default() += count);
+        other
+            .faults
+            .iter()
+            .for_each(|(trouble, count)| *self.faults.entry(*trouble).or_default() += count);
     }
 }
 
 impl From<Outcome> for Totals {
     fn from(Outcome { findings, log }: Outcome) -> Self {
-        let (delivered, parked, violations) = (findings.delivered, findings.parked, findings.violations.len());
-        Self { runs: 1, delivered, parked, faults: log.faults, violations }
+        let (delivered, parked, violations) = (
+            findings.delivered,
+            findings.parked,
+            findings.violations.len(),
+        );
+        Self {
+            runs: 1,
+            delivered,
+            parked,
+            faults: log.faults,
+            violations,
+        }
     }
 }
 
 impl fmt::Display for Totals {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} runs, {} faults, {} violations", self.runs, self.faults.values().sum::<u64>(), self.violations)
+        write!(
+            f,
+            "{} runs, {} faults, {} violations",
+            self.runs,
+            self.faults.values().sum::<u64>(),
+            self.violations
+        )
     }
 }
 
@@ -72,7 +102,14 @@ fn failure(pipeline: Pipeline, seed: u64, outcome: &Outcome) -> String {
     if violations.is_empty() {
         return String::new();
     }
-    let shown = violations.iter().take(VIOLATIONS_SHOWN).map(|(breach, what)| format!("  {breach:?}: {what}\n"));
+    let shown = violations
+        .iter()
+        .take(VIOLATIONS_SHOWN)
+        .map(|(breach, what)| format!("  {breach:?}: {what}\n"));
     let replay = format!("make sim PIPELINE={pipeline} SEED={seed}");
-    format!("{pipeline}: {} violations; replay with `{replay}`\n{}", violations.len(), shown.collect::<String>())
+    format!(
+        "{pipeline}: {} violations; replay with `{replay}`\n{}",
+        violations.len(),
+        shown.collect::<String>()
+    )
 }

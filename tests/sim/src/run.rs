@@ -54,33 +54,53 @@ thread_local! {
 impl Trial {
     /// A plain run.
     pub fn new(scenario: Scenario, seed: u64) -> Self {
-        Self { scenario, seed, plant: None, traced: false }
+        Self {
+            scenario,
+            seed,
+            plant: None,
+            traced: false,
+        }
     }
 
     /// Runs it on this thread.
     pub fn run(self) -> Outcome {
         watch_for_panics();
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .start_paused(true)
+            .build();
         let runtime = runtime.expect("a runtime without I/O can be built");
         let storm = runtime.block_on(async { Storm::new(self.seed, self.traced) });
-        let stage = Stage { storm: storm.clone(), plant: self.plant };
+        let stage = Stage {
+            storm: storm.clone(),
+            plant: self.plant,
+        };
         let play = async { tokio::time::timeout(LONGEST, (self.scenario)(stage)).await };
-        let ended = catch_unwind(AssertUnwindSafe(|| LocalSet::new().block_on(&runtime, play)));
+        let ended = catch_unwind(AssertUnwindSafe(|| {
+            LocalSet::new().block_on(&runtime, play)
+        }));
         let mut findings = Findings::default();
         match ended {
             Ok(Ok(found)) => findings = found,
             Ok(Err(_)) => findings.breach(Breach::Stuck, "the scenario did not end"),
             Err(_) => {}
         }
-        findings.violations.extend(PANIC.take().flatten().map(|words| (Breach::Panic, words)));
-        Outcome { findings, log: storm.log() }
+        findings
+            .violations
+            .extend(PANIC.take().flatten().map(|words| (Breach::Panic, words)));
+        Outcome {
+            findings,
+            log: storm.log(),
+        }
     }
 
     /// Runs it twice, and counts any difference as a violation.
     pub fn run_twice(self) -> Outcome {
         let (mut first, second) = (self.run(), self.run());
         let same = first.log.digest() == second.log.digest() && first.findings == second.findings;
-        first.findings.require(same, Breach::Unrepeatable, "a second run took other steps");
+        first
+            .findings
+            .require(same, Breach::Unrepeatable, "a second run took other steps");
         first
     }
 }
@@ -103,11 +123,19 @@ fn watch_for_panics() {
 /// and that the failure repeats exactly.
 #[cfg(test)]
 pub(crate) fn assert_caught(scenario: Scenario, plant: Plant, breach: Breach, seeds: u64) {
-    let planted = |seed| Trial { plant: Some(plant), ..Trial::new(scenario, seed) };
-    let seed = (0..seeds).find(|seed| planted(*seed).run().findings.has(breach)).expect("the judge finds the defect");
+    let planted = |seed| Trial {
+        plant: Some(plant),
+        ..Trial::new(scenario, seed)
+    };
+    let seed = (0..seeds)
+        .find(|seed| planted(*seed).run().findings.has(breach))
+        .expect("the judge finds the defect");
     println!("seed {seed} shows the defect");
     let again = planted(seed).run_twice().findings;
-    assert!(again.has(breach) && !again.has(Breach::Unrepeatable) && !again.has(Breach::Panic), "{again:?}");
+    assert!(
+        again.has(breach) && !again.has(Breach::Unrepeatable) && !again.has(Breach::Panic),
+        "{again:?}"
+    );
     assert_eq!(Trial::new(scenario, seed).run().findings.violations, []);
 }
 
@@ -121,24 +149,44 @@ mod tests {
 
     #[test]
     fn a_panic_in_the_background_is_a_violation() {
-        let scenario: Scenario =
-            |_| async { tokio::spawn(async { panic!("oh no") }).await.unwrap_or_default() }.boxed_local();
+        let scenario: Scenario = |_| {
+            async {
+                tokio::spawn(async { panic!("oh no") })
+                    .await
+                    .unwrap_or_default()
+            }
+            .boxed_local()
+        };
         let findings = Trial::new(scenario, 0).run().findings;
-        assert!(matches!(&findings.violations[..], [(Breach::Panic, words)] if words.contains("oh no")));
+        assert!(
+            matches!(&findings.violations[..], [(Breach::Panic, words)] if words.contains("oh no"))
+        );
     }
 
     #[test]
     fn a_scenario_that_never_ends_is_stuck() {
-        assert!(Trial::new(|_| std::future::pending().boxed_local(), 0).run().findings.has(Breach::Stuck));
+        assert!(
+            Trial::new(|_| std::future::pending().boxed_local(), 0)
+                .run()
+                .findings
+                .has(Breach::Stuck)
+        );
     }
 
     #[test]
     fn a_run_that_does_not_repeat_is_a_violation() {
         static RUNS: AtomicU64 = AtomicU64::new(0);
         let scenario: Scenario = |stage| {
-            stage.storm.note(format_args!("{}", RUNS.fetch_add(1, Ordering::Relaxed)));
+            stage
+                .storm
+                .note(format_args!("{}", RUNS.fetch_add(1, Ordering::Relaxed)));
             async { Findings::default() }.boxed_local()
         };
-        assert!(Trial::new(scenario, 0).run_twice().findings.has(Breach::Unrepeatable));
+        assert!(
+            Trial::new(scenario, 0)
+                .run_twice()
+                .findings
+                .has(Breach::Unrepeatable)
+        );
     }
 }

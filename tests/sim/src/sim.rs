@@ -34,18 +34,36 @@ impl Sim {
         // The product's own random choices, such as jitter.
         fastrand::seed(storm.rng().u64(..));
         let lag = storm.clone();
-        world.aws.lag_indexes(move || lag.millis(0..=if lag.strikes(LaggingIndex) { MAX_LAG_MILLIS } else { 0 }));
-        Self { storm, aws: world.aws.clone(), clock: world.clock.clone(), plant }
+        world.aws.lag_indexes(move || {
+            lag.millis(
+                0..=if lag.strikes(LaggingIndex) {
+                    MAX_LAG_MILLIS
+                } else {
+                    0
+                },
+            )
+        });
+        Self {
+            storm,
+            aws: world.aws.clone(),
+            clock: world.clock.clone(),
+            plant,
+        }
     }
 
     /// Stops the faults, and asks `judge` at growing intervals until it finds nothing wrong or `limit` has passed.
-    pub async fn settle(&self, limit: Duration, mut judge: impl AsyncFnMut() -> Findings) -> Findings {
+    pub async fn settle(
+        &self,
+        limit: Duration,
+        mut judge: impl AsyncFnMut() -> Findings,
+    ) -> Findings {
         self.storm.calm();
         let (calm, mut wait) = (Instant::now(), AFTERMATH);
         loop {
             sleep(wait).await;
             let findings = judge().await;
-            self.storm.note(format_args!("the judge finds {findings:?}"));
+            self.storm
+                .note(format_args!("the judge finds {findings:?}"));
             if findings.violations.is_empty() || calm.elapsed() >= limit {
                 return findings;
             }

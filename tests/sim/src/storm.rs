@@ -49,16 +49,29 @@ impl Log {
 impl Write for Log {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         self.digest.write(text.as_bytes());
-        self.trace.as_mut().map_or(Ok(()), |trace| trace.write_str(text))
+        self.trace
+            .as_mut()
+            .map_or(Ok(()), |trace| trace.write_str(text))
     }
 }
 
 impl Storm {
     pub(crate) fn new(seed: u64, traced: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let odds = ODDS.map(|(trouble, odds)| (trouble, odds * STRENGTHS[rng.usize(..STRENGTHS.len())])).into();
-        let log = Log { trace: traced.then(String::new), ..Log::default() };
-        Self(Arc::new(Mutex::new(State { rng, odds, raging: true, start: Instant::now(), log })))
+        let odds = ODDS
+            .map(|(trouble, odds)| (trouble, odds * STRENGTHS[rng.usize(..STRENGTHS.len())]))
+            .into();
+        let log = Log {
+            trace: traced.then(String::new),
+            ..Log::default()
+        };
+        Self(Arc::new(Mutex::new(State {
+            rng,
+            odds,
+            raging: true,
+            start: Instant::now(),
+            log,
+        })))
     }
 
     /// Whether `trouble` strikes at this opportunity. If so it is counted, and the caller must make it happen.
@@ -75,7 +88,10 @@ impl Storm {
 
     /// The first of `troubles` to strike.
     pub fn first_of(&self, troubles: &[Trouble]) -> Option<Trouble> {
-        troubles.iter().copied().find(|trouble| self.strikes(*trouble))
+        troubles
+            .iter()
+            .copied()
+            .find(|trouble| self.strikes(*trouble))
     }
 
     /// Whether `trouble` has struck in this run.

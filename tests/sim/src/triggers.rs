@@ -47,7 +47,11 @@ impl Sim {
             loop {
                 invoke_after(Duration::ZERO, &function, &event);
                 if storm.strikes(OverlappingTick) {
-                    invoke_after(storm.millis(0..=1_000) / storm.rng().u32(1..=100), &function, &event);
+                    invoke_after(
+                        storm.millis(0..=1_000) / storm.rng().u32(1..=100),
+                        &function,
+                        &event,
+                    );
                 }
                 sleep(period).await;
             }
@@ -58,7 +62,12 @@ impl Sim {
     pub fn send(&self, function: &Lambda, event: Value, attempts: usize) -> JoinHandle<bool> {
         let (storm, function) = (self.storm.clone(), function.clone());
         spawn_local(async move {
-            sleep(storm.millis(if storm.strikes(ReorderedDelivery) { 0..=LATEST_MILLIS } else { 1..=50 })).await;
+            sleep(storm.millis(if storm.strikes(ReorderedDelivery) {
+                0..=LATEST_MILLIS
+            } else {
+                1..=50
+            }))
+            .await;
             maybe_repeat(&storm, &function, &event);
             for attempt in 0..attempts {
                 if function.invoke(event.clone()).await.is_ok() {
@@ -72,11 +81,23 @@ impl Sim {
 
     /// Feeds `consumer` from `stream`, over up to three shards and in batches of up to `batch_size`.
     pub fn map(&self, stream: &str, consumer: &Lambda, batch_size: usize) -> Mapping {
-        let (aws, done, shards) = (self.aws.clone(), Rc::<Cell<usize>>::default(), self.storm.rng().u8(1..=3));
+        let (aws, done, shards) = (
+            self.aws.clone(),
+            Rc::<Cell<usize>>::default(),
+            self.storm.rng().u8(1..=3),
+        );
         let start = |_| {
             let (sender, arrivals) = unbounded_channel();
             let (storm, consumer, done) = (self.storm.clone(), consumer.clone(), done.clone());
-            spawn_local(Shard { storm, consumer, batch_size, done }.feed(arrivals, sender.clone()));
+            spawn_local(
+                Shard {
+                    storm,
+                    consumer,
+                    batch_size,
+                    done,
+                }
+                .feed(arrivals, sender.clone()),
+            );
             sender
         };
         let (senders, name): (Vec<_>, _) = ((0..shards).map(start).collect(), stream.to_owned());
@@ -84,12 +105,17 @@ impl Sim {
             let mut seen = 0;
             loop {
                 for entry in aws.entries_after(&name, seen).await {
-                    let _ = senders[usize::from(shard(entry.key(), shards))].send(entry.data().clone());
+                    let _ =
+                        senders[usize::from(shard(entry.key(), shards))].send(entry.data().clone());
                     seen += 1;
                 }
             }
         });
-        Mapping { aws: self.aws.clone(), stream: stream.into(), done }
+        Mapping {
+            aws: self.aws.clone(),
+            stream: stream.into(),
+            done,
+        }
     }
 }
 
@@ -101,8 +127,17 @@ struct Shard {
 }
 
 impl Shard {
-    async fn feed(self, mut arrivals: UnboundedReceiver<Bytes>, latecomers: UnboundedSender<Bytes>) {
-        let Self { storm, consumer, batch_size, done } = self;
+    async fn feed(
+        self,
+        mut arrivals: UnboundedReceiver<Bytes>,
+        latecomers: UnboundedSender<Bytes>,
+    ) {
+        let Self {
+            storm,
+            consumer,
+            batch_size,
+            done,
+        } = self;
         let (mut waiting, mut rng) = (VecDeque::new(), storm.rng());
         let (mut sequence, mut failures) = (0, 0);
         loop {
@@ -113,15 +148,25 @@ impl Shard {
             waiting.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
             if storm.strikes(ReorderedDelivery) {
                 rng.shuffle(waiting.make_contiguous());
-                let (held, latecomers) = (waiting.split_off(rng.usize(..waiting.len())), latecomers.clone());
+                let (held, latecomers) = (
+                    waiting.split_off(rng.usize(..waiting.len())),
+                    latecomers.clone(),
+                );
                 let release = move |()| held.into_iter().try_for_each(|data| latecomers.send(data));
                 spawn_local(sleep(storm.millis(0..=LATEST_MILLIS)).map(release));
                 continue;
             }
-            let size = waiting.len().min(if rng.bool() { batch_size } else { rng.usize(1..=batch_size) });
+            let size = waiting.len().min(if rng.bool() {
+                batch_size
+            } else {
+                rng.usize(1..=batch_size)
+            });
             let event = events::kinesis(sequence, waiting.iter().take(size));
             maybe_repeat(&storm, &consumer, &event);
-            let taken = consumer.invoke(event).await.map_or(0, |reply| events::acknowledged(&reply, sequence, size));
+            let taken = consumer
+                .invoke(event)
+                .await
+                .map_or(0, |reply| events::acknowledged(&reply, sequence, size));
             waiting.drain(..taken);
             sequence += taken;
             done.set(done.get() + taken);

@@ -59,8 +59,12 @@ impl Findings {
     pub fn add(&mut self, subject: &str, verdict: &Verdict) {
         self.delivered += verdict.delivered;
         self.parked += verdict.parked.len();
-        for (breach, ids) in [(Breach::Lost, &verdict.lost), (Breach::Invented, &verdict.invented)] {
-            ids.iter().for_each(|id| self.breach(breach, format_args!("{subject} {id}")));
+        for (breach, ids) in [
+            (Breach::Lost, &verdict.lost),
+            (Breach::Invented, &verdict.invented),
+        ] {
+            ids.iter()
+                .for_each(|id| self.breach(breach, format_args!("{subject} {id}")));
         }
     }
 

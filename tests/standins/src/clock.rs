@@ -29,7 +29,11 @@ impl Clock {
     #[must_use]
     pub fn skewed(&self, skew: SignedDuration) -> Self {
         let base = self.clone();
-        Self::new(move || base.now().checked_add(skew).expect("a skewed time is in range"))
+        Self::new(move || {
+            base.now()
+                .checked_add(skew)
+                .expect("a skewed time is in range")
+        })
     }
 
     /// The current time.
@@ -51,5 +55,11 @@ pub(crate) fn stamp(time: Timestamp) -> String {
 /// The real systems take far fewer forms of date than jiff does.
 pub(crate) fn has_form(text: &str, pattern: &str) -> bool {
     text.len() == pattern.len()
-        && text.bytes().zip(pattern.bytes()).all(|(t, p)| if p == b'0' { t.is_ascii_digit() } else { t == p })
+        && text.bytes().zip(pattern.bytes()).all(|(t, p)| {
+            if p == b'0' {
+                t.is_ascii_digit()
+            } else {
+                t == p
+            }
+        })
 }

@@ -36,12 +36,18 @@ pub async fn serve_on(port: u16, router: Router) -> Server {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port))
         .await
         .unwrap_or_else(|error| panic!("cannot listen on 127.0.0.1:{port}: {error}"));
-    let address = listener.local_addr().expect("a bound socket has an address");
+    let address = listener
+        .local_addr()
+        .expect("a bound socket has an address");
     // Nagle's algorithm would add tens of milliseconds that no test asked for.
     let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
     let (running, stopped) = oneshot::channel();
     // Unlike aborting the task, a graceful shutdown also closes kept-alive connections.
-    let server = axum::serve(listener, router).with_graceful_shutdown(async { stopped.await.unwrap_or(()) });
+    let server =
+        axum::serve(listener, router).with_graceful_shutdown(async { stopped.await.unwrap_or(()) });
     tokio::spawn(server.into_future());
-    Server { address, _running: running }
+    Server {
+        address,
+        _running: running,
+    }
 }

@@ -38,7 +38,9 @@ impl Tokens {
     }
 
     pub(crate) fn expire_all(&mut self) {
-        self.0.values_mut().for_each(|expiry| *expiry = Timestamp::MIN);
+        self.0
+            .values_mut()
+            .for_each(|expiry| *expiry = Timestamp::MIN);
     }
 
     pub(crate) fn issued(&self) -> usize {

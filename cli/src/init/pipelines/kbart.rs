@@ -23,9 +23,17 @@ pub struct Args {
 }
 
 pub fn ask(args: &Args, interview: &mut Interview<'_>, commands: &Commands) -> Result<SetUp> {
-    let question = required("--sudoc-url", "Sudoc's search services, such as https://HOST/services", rules::url);
+    let question = required(
+        "--sudoc-url",
+        "Sudoc's search services, such as https://HOST/services",
+        rules::url,
+    );
     let services = interview.parameter("SudocUrl", question, &args.sudoc_url)?;
-    let question = required("--records-url", "Where Sudoc serves PPN.xml, such as https://HOST", rules::url);
+    let question = required(
+        "--records-url",
+        "Where Sudoc serves PPN.xml, such as https://HOST",
+        rules::url,
+    );
     let records = interview.parameter("SudocRecordsUrl", question, &args.records_url)?;
     interview.streams("kbart", args.streams.as_deref())?;
     let trial = Trial {
@@ -35,21 +43,44 @@ pub fn ask(args: &Args, interview: &mut Interview<'_>, commands: &Commands) -> R
     };
     // The sample's invented titles must not reach a system that reads the streams.
     let next = interview.plan.effective();
-    let mut own = OUTPUT_STREAMS.iter().filter(|stream| stream.pipeline == "kbart");
-    let (provider, folder, file) = if own.any(|stream| next.creates(stream) || !next.may_create(stream)) {
-        ("PROVIDER --id BACON_ID", "", "PROVIDER_ZONE_PACKAGE_YYYY-MM-DD.tsv")
-    } else {
-        ("DEMO --id 1", "examples/", "DEMO_GLOBAL_SAMPLE_2026-01-01.tsv")
-    };
+    let mut own = OUTPUT_STREAMS
+        .iter()
+        .filter(|stream| stream.pipeline == "kbart");
+    let (provider, folder, file) =
+        if own.any(|stream| next.creates(stream) || !next.may_create(stream)) {
+            (
+                "PROVIDER --id BACON_ID",
+                "",
+                "PROVIDER_ZONE_PACKAGE_YYYY-MM-DD.tsv",
+            )
+        } else {
+            (
+                "DEMO --id 1",
+                "examples/",
+                "DEMO_GLOBAL_SAMPLE_2026-01-01.tsv",
+            )
+        };
     let Commands { shelfstream, aws } = commands;
     let steps = vec![
-        commands.own(&format!("kbart provider set {provider}"), "Accept the files whose names start with this code"),
+        commands.own(
+            &format!("kbart provider set {provider}"),
+            "Accept the files whose names start with this code",
+        ),
         commands.doctor("kbart"),
         step(
-            format!("{aws} s3 cp {folder}{file} \"s3://$({shelfstream} outputs KbartUploadBucket)/\""),
+            format!(
+                "{aws} s3 cp {folder}{file} \"s3://$({shelfstream} outputs KbartUploadBucket)/\""
+            ),
             "The first load",
         ),
-        commands.own(&format!("trace kbart {file}"), "Follow it to its report, which takes a minute or two"),
+        commands.own(
+            &format!("trace kbart {file}"),
+            "Follow it to its report, which takes a minute or two",
+        ),
     ];
-    Ok(SetUp { trial, file: None, steps })
+    Ok(SetUp {
+        trial,
+        file: None,
+        steps,
+    })
 }

@@ -61,6 +61,8 @@ impl Pipeline {
 }
 
 fn stream_words(pipeline: &'static str) -> PossibleValuesParser {
-    let own = OUTPUT_STREAMS.iter().filter(move |stream| stream.pipeline == pipeline);
+    let own = OUTPUT_STREAMS
+        .iter()
+        .filter(move |stream| stream.pipeline == pipeline);
     PossibleValuesParser::new(own.map(|stream| stream.word).chain(["none"]))
 }

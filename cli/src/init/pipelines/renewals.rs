@@ -23,26 +23,62 @@ pub struct Args {
 }
 
 pub async fn ask(args: &Args, interview: &mut Interview<'_>, commands: &Commands) -> Result<SetUp> {
-    let question = required("--folio-url", "FOLIO's gateway, such as https://HOST", rules::url);
+    let question = required(
+        "--folio-url",
+        "FOLIO's gateway, such as https://HOST",
+        rules::url,
+    );
     let url = interview.parameter("RenewalsFolioUrl", question, &args.folio_url)?;
-    let question = required("--tenants", "The tenants that may renew, with commas between them", rules::tenants);
+    let question = required(
+        "--tenants",
+        "The tenants that may renew, with commas between them",
+        rules::tenants,
+    );
     let list = interview.parameter("RenewalsTenants", question, &args.tenants)?;
-    let (prefix, next) = (interview.secret_name("renewals", "RenewalsSecretPrefix"), interview.plan.effective());
+    let (prefix, next) = (
+        interview.secret_name("renewals", "RenewalsSecretPrefix"),
+        interview.plan.effective(),
+    );
     for tenant in next.tenants() {
         let variable = format!("FOLIO_PASSWORD_{}", tenant.to_uppercase().replace('-', "_"));
-        let (prompt, given) = (format!("The service account that renews in {tenant}"), args.folio_user.as_deref());
+        let (prompt, given) = (
+            format!("The service account that renews in {tenant}"),
+            args.folio_user.as_deref(),
+        );
         let fields = [
-            Field::Plain { key: "username", flag: "--folio-user", prompt: &prompt, given },
-            Field::Hidden { key: "password", variable: &variable, prompt: "The service account's password" },
+            Field::Plain {
+                key: "username",
+                flag: "--folio-user",
+                prompt: &prompt,
+                given,
+            },
+            Field::Hidden {
+                key: "password",
+                variable: &variable,
+                prompt: "The service account's password",
+            },
         ];
-        interview.secret(&format!("{prefix}{tenant}"), &fields).await?;
+        interview
+            .secret(&format!("{prefix}{tenant}"), &fields)
+            .await?;
     }
     let trial = Trial {
         functions: vec!["renewals-worker"],
-        settings: vec![("FOLIO_URL", url), ("FOLIO_TENANTS", list), ("FOLIO_SECRET_PREFIX", prefix)],
+        settings: vec![
+            ("FOLIO_URL", url),
+            ("FOLIO_TENANTS", list),
+            ("FOLIO_SECRET_PREFIX", prefix),
+        ],
         ..Trial::default()
     };
-    let renew = format!("renew LIST.csv --tenant {} --output results.csv", next.tenants().next().unwrap_or_default());
+    let renew = format!(
+        "renew LIST.csv --tenant {} --output results.csv",
+        next.tenants().next().unwrap_or_default()
+    );
     let purpose = "The first batch: a list like examples/renewals.csv. Set your own FOLIO_USERNAME and FOLIO_PASSWORD";
-    Ok(SetUp { trial, file: None, steps: vec![commands.doctor("renewals"), commands.own(&renew, purpose)] })
+    Ok(SetUp {
+        trial,
+        file: None,
+        steps: vec![commands.doctor("renewals"), commands.own(&renew, purpose)],
+    })
 }

@@ -22,12 +22,24 @@ pub struct Args {
 }
 
 pub async fn ask(args: &Args, interview: &mut Interview<'_>, commands: &Commands) -> Result<SetUp> {
-    let question = required("--sierra-url", "Sierra's REST API, such as https://HOST/iii/sierra-api/v6/", rules::url);
+    let question = required(
+        "--sierra-url",
+        "Sierra's REST API, such as https://HOST/iii/sierra-api/v6/",
+        rules::url,
+    );
     let url = interview.parameter("SierraUrl", question, &args.sierra_url)?;
     let secret = interview.secret_name("sierra", "SierraSecretName");
     let fields = [
-        Field::Hidden { key: "key", variable: "SIERRA_API_KEY", prompt: "An API key that can read bibs and items" },
-        Field::Hidden { key: "secret", variable: "SIERRA_API_SECRET", prompt: "The API key's secret" },
+        Field::Hidden {
+            key: "key",
+            variable: "SIERRA_API_KEY",
+            prompt: "An API key that can read bibs and items",
+        },
+        Field::Hidden {
+            key: "secret",
+            variable: "SIERRA_API_SECRET",
+            prompt: "The API key's secret",
+        },
     ];
     interview.secret(&secret, &fields).await?;
     interview.streams("sierra", args.streams.as_deref())?;
@@ -38,9 +50,19 @@ pub async fn ask(args: &Args, interview: &mut Interview<'_>, commands: &Commands
     };
     let steps = vec![
         commands.doctor("sierra"),
-        commands.own("backfill sierra --everything", "The first load: every record that Sierra has"),
+        commands.own(
+            "backfill sierra --everything",
+            "The first load: every record that Sierra has",
+        ),
         commands.own("trigger sierra", "Start now, and not at the next minute"),
-        commands.own("trace sierra b1000001", "See a record arrive; give one of your own numbers"),
+        commands.own(
+            "trace sierra b1000001",
+            "See a record arrive; give one of your own numbers",
+        ),
     ];
-    Ok(SetUp { trial, file: None, steps })
+    Ok(SetUp {
+        trial,
+        file: None,
+        steps,
+    })
 }

@@ -14,20 +14,39 @@ use crate::keys::Column;
 use crate::search::filter::{Field, filters};
 
 #[derive(OpenApi)]
-#[openapi(info(title = "shelfstream Bib/Item service"), components(schemas(Bib, Item, Failure)))]
+#[openapi(
+    info(title = "shelfstream Bib/Item service"),
+    components(schemas(Bib, Item, Failure))
+)]
 pub struct Outline;
 
 /// Adds what holds for every route.
 pub fn completed(mut document: openapi::OpenApi) -> Arc<openapi::OpenApi> {
     document.info.license = None;
     let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-    document.components.get_or_insert_default().add_security_scheme("bearer", bearer);
+    document
+        .components
+        .get_or_insert_default()
+        .add_security_scheme("bearer", bearer);
     let failure = ResponseBuilder::new()
-        .description("An error, with its cause. A list with no records is a 404. A 503 is safe to repeat.")
-        .content("application/json", Content::new(Some(Ref::from_schema_name("Failure"))))
+        .description(
+            "An error, with its cause. A list with no records is a 404. A 503 is safe to repeat.",
+        )
+        .content(
+            "application/json",
+            Content::new(Some(Ref::from_schema_name("Failure"))),
+        )
         .build();
-    for operation in document.paths.paths.values_mut().flat_map(|path| path.get.iter_mut().chain(&mut path.post)) {
-        operation.responses.responses.insert("default".into(), failure.clone().into());
+    for operation in document
+        .paths
+        .paths
+        .values_mut()
+        .flat_map(|path| path.get.iter_mut().chain(&mut path.post))
+    {
+        operation
+            .responses
+            .responses
+            .insert("default".into(), failure.clone().into());
     }
     Arc::new(document)
 }
@@ -53,8 +72,14 @@ pub async fn get_item_document(document: Document) -> Json<openapi::OpenApi> {
 }
 
 fn parameter(name: &str, kind: Type, description: &str) -> Parameter {
-    let named = ParameterBuilder::new().name(name).parameter_in(ParameterIn::Query).required(Required::False);
-    named.description(Some(description)).schema(Some(Object::with_type(kind))).build()
+    let named = ParameterBuilder::new()
+        .name(name)
+        .parameter_in(ParameterIn::Query)
+        .required(Required::False);
+    named
+        .description(Some(description))
+        .schema(Some(Object::with_type(kind)))
+        .build()
 }
 
 fn filter_parameters(resource: Resource) -> Vec<Parameter> {
@@ -67,7 +92,10 @@ fn filter_parameters(resource: Resource) -> Vec<Parameter> {
         Field::Link => "A comma list, of which any may match",
         Field::Absent => "Matches no bib",
     };
-    filters(resource).into_iter().map(|(name, field)| parameter(name, Type::String, description(field))).collect()
+    filters(resource)
+        .into_iter()
+        .map(|(name, field)| parameter(name, Type::String, description(field)))
+        .collect()
 }
 
 pub struct BibFilters;
@@ -91,7 +119,11 @@ pub struct Paging;
 impl IntoParams for Paging {
     fn into_params(_: impl Fn() -> Option<ParameterIn>) -> Vec<Parameter> {
         vec![
-            parameter("limit", Type::Integer, "25 by default. 0 is all, if they fit in one reply"),
+            parameter(
+                "limit",
+                Type::Integer,
+                "25 by default. 0 is all, if they fit in one reply",
+            ),
             parameter("offset", Type::Integer, "How many records to pass over"),
             parameter("includeTotalCount", Type::Boolean, "Fills in `totalCount`"),
         ]

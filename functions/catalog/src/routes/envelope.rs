@@ -25,7 +25,13 @@ pub struct Found<T> {
 
 impl<T> Found<T> {
     pub fn new(data: T, count: usize, total_count: usize) -> Self {
-        Self { data, count, total_count, status_code: 200, debug_info: [] }
+        Self {
+            data,
+            count,
+            total_count,
+            status_code: 200,
+            debug_info: [],
+        }
     }
 }
 
@@ -44,7 +50,13 @@ pub struct Written<T> {
 
 impl<T> Written<T> {
     pub fn new(data: Vec<T>, count: usize) -> Self {
-        Self { data, count, errors: [], status_code: 200, debug_info: [] }
+        Self {
+            data,
+            count,
+            errors: [],
+            status_code: 200,
+            debug_info: [],
+        }
     }
 }
 
@@ -102,7 +114,11 @@ pub struct Problem {
 
 impl Problem {
     pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
-        Self { status, message: message.into(), error: json!([]) }
+        Self {
+            status,
+            message: message.into(),
+            error: json!([]),
+        }
     }
 
     pub fn bad_request(message: impl Into<String>) -> Self {
@@ -119,8 +135,13 @@ impl Problem {
 
     /// Tells a poster that the record at `index` is certainly at fault, so it need not wait for other evidence.
     pub fn rejected(index: usize, fault: &Fault) -> Self {
-        let detail = fault.detail.as_ref().map(|detail| format!(" ({detail})")).unwrap_or_default();
-        let message = format!("Nothing was stored, because record {index} is refused: {fault}{detail}.");
+        let detail = fault
+            .detail
+            .as_ref()
+            .map(|detail| format!(" ({detail})"))
+            .unwrap_or_default();
+        let message =
+            format!("Nothing was stored, because record {index} is refused: {fault}{detail}.");
         Self {
             status: StatusCode::UNPROCESSABLE_ENTITY,
             message,
@@ -148,17 +169,32 @@ impl From<Fault> for Problem {
         }
         tracing::error!(kind = ?fault.kind, reason = %fault, "request failed");
         // Not 500, which a poster must suspect of being a record's fault.
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, "The request could not be completed. It is safe to repeat it.")
+        Self::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "The request could not be completed. It is safe to repeat it.",
+        )
     }
 }
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let Self { status, message, error } = self;
-        let body = Failure { status_code: status.as_u16(), r#type: "exception".into(), message, error, debug_info: [] };
+        let Self {
+            status,
+            message,
+            error,
+        } = self;
+        let body = Failure {
+            status_code: status.as_u16(),
+            r#type: "exception".into(),
+            message,
+            error,
+            debug_info: [],
+        };
         let mut response = (status, axum::Json(body)).into_response();
         if status == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+            response
+                .headers_mut()
+                .insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
         response
     }

@@ -40,7 +40,11 @@ pub async fn list_items_temp(call: Call, query: Parameters) -> Result<Response, 
 #[utoipa::path(get, path = "/bibs/{nyplSource}/{id}/items", params(Address, Paging),
     security(("bearer" = ["read:item"])),
     responses((status = 200, description = "A page of items", body = Found<Vec<Item>>)))]
-pub async fn list_items_of_bib(call: Call, bib: Address, Parameters(query): Parameters) -> Result<Response, Problem> {
+pub async fn list_items_of_bib(
+    call: Call,
+    bib: Address,
+    Parameters(query): Parameters,
+) -> Result<Response, Problem> {
     let search = Search {
         source: Some(Filter::AnyOf(BTreeSet::from([bib.nypl_source]))),
         links: Some(BTreeSet::from([bib.id])),
@@ -50,7 +54,11 @@ pub async fn list_items_of_bib(call: Call, bib: Address, Parameters(query): Para
 }
 
 async fn filtered(call: Call, Parameters(query): Parameters) -> Result<Response, Problem> {
-    page(&call, &Search::parse(call.resource, &query).map_err(Problem::bad_request)?).await
+    page(
+        &call,
+        &Search::parse(call.resource, &query).map_err(Problem::bad_request)?,
+    )
+    .await
 }
 
 async fn page(call: &Call, search: &Search) -> Result<Response, Problem> {
@@ -71,11 +79,18 @@ async fn page(call: &Call, search: &Search) -> Result<Response, Problem> {
     if count == 0 {
         return Err(Problem::none_found());
     }
-    let total = if search.with_total { skipped + count + matches.skip(usize::MAX).await? } else { 0 };
+    let total = if search.with_total {
+        skipped + count + matches.skip(usize::MAX).await?
+    } else {
+        0
+    };
     ok(&Found::new(records, count, total), || too_large(count - 1))
 }
 
 fn too_large(fitting: usize) -> Problem {
     let advice = format!("Page with limit and offset; the first {fitting} records fit.");
-    Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("The reply would be over {MAX_REPLY_BYTES} bytes. {advice}"))
+    Problem::new(
+        StatusCode::PAYLOAD_TOO_LARGE,
+        format!("The reply would be over {MAX_REPLY_BYTES} bytes. {advice}"),
+    )
 }

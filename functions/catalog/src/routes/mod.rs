@@ -15,7 +15,8 @@ use axum::middleware::{Next, from_fn};
 use axum::response::{Html, IntoResponse, Response};
 use axum::{Extension, Router};
 use http::header::{
-    ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL,
+    ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN,
+    CACHE_CONTROL,
 };
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
@@ -54,7 +55,9 @@ pub fn router(catalog: Arc<Catalog>) -> Router {
         .routes(routes!(document::get_item_document))
         .split_for_parts();
     router
-        .method_not_allowed_fallback(async || Problem::new(StatusCode::METHOD_NOT_ALLOWED, "Method not allowed"))
+        .method_not_allowed_fallback(async || {
+            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "Method not allowed")
+        })
         .fallback(async || (StatusCode::NOT_FOUND, Html("Page not found")))
         .layer(Extension(document::completed(outline)))
         .layer(from_fn(any_origin))
@@ -71,13 +74,34 @@ pub struct Call {
 impl FromRequestParts<Arc<Catalog>> for Call {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, catalog: &Arc<Catalog>) -> Result<Self, Problem> {
-        let (Some(run), Some(&resource)) = (parts.extensions.get::<Run>(), parts.extensions.get::<Resource>()) else {
+    async fn from_request_parts(
+        parts: &mut Parts,
+        catalog: &Arc<Catalog>,
+    ) -> Result<Self, Problem> {
+        let (Some(run), Some(&resource)) = (
+            parts.extensions.get::<Run>(),
+            parts.extensions.get::<Resource>(),
+        ) else {
             return Err(Fault::misconfigured("a route has no run or no resource").into());
         };
-        let access = if parts.method.is_safe() { "read" } else { "write" };
-        catalog.guard.admit(run, &parts.headers, Some(&format!("{access}:{}", resource.singular()))).await?;
-        Ok(Self { catalog: catalog.clone(), run: run.clone(), resource })
+        let access = if parts.method.is_safe() {
+            "read"
+        } else {
+            "write"
+        };
+        catalog
+            .guard
+            .admit(
+                run,
+                &parts.headers,
+                Some(&format!("{access}:{}", resource.singular())),
+            )
+            .await?;
+        Ok(Self {
+            catalog: catalog.clone(),
+            run: run.clone(),
+            resource,
+        })
     }
 }
 
@@ -111,7 +135,8 @@ impl<S: Send + Sync> FromRequestParts<S> for Parameters {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let Query(query) = Query::try_from_uri(&parts.uri).map_err(|error| Problem::bad_request(error.body_text()))?;
+        let Query(query) = Query::try_from_uri(&parts.uri)
+            .map_err(|error| Problem::bad_request(error.body_text()))?;
         Ok(Self(query))
     }
 }
@@ -122,12 +147,17 @@ async fn any_origin(request: Request, next: Next) -> Response {
         [
             (CACHE_CONTROL, "public, max-age=600"),
             (ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, OPTIONS"),
-            (ACCESS_CONTROL_ALLOW_HEADERS, "Authorization, Content-Type, Prefer"),
+            (
+                ACCESS_CONTROL_ALLOW_HEADERS,
+                "Authorization, Content-Type, Prefer",
+            ),
         ]
         .into_response()
     } else {
         next.run(request).await
     };
-    response.headers_mut().insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+    response
+        .headers_mut()
+        .insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
     response
 }

@@ -29,12 +29,23 @@ pub async fn get_item(call: Call, address: Address) -> Result<Response, Problem>
 }
 
 async fn one(call: Call, Address { nypl_source, id }: Address) -> Result<Response, Problem> {
-    single(call.catalog.store.get(call.resource, &nypl_source, &id).await?.ok_or_else(Problem::not_found)?)
+    single(
+        call.catalog
+            .store
+            .get(call.resource, &nypl_source, &id)
+            .await?
+            .ok_or_else(Problem::not_found)?,
+    )
 }
 
 /// The reply that holds one record.
 pub fn single(record: impl Serialize) -> Result<Response, Problem> {
-    let too_large = || Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "The record is too large for a reply.");
+    let too_large = || {
+        Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "The record is too large for a reply.",
+        )
+    };
     ok(&Found::new(record, 1, 0), too_large)
 }
 
@@ -42,14 +53,31 @@ pub fn single(record: impl Serialize) -> Result<Response, Problem> {
 #[utoipa::path(get, path = "/items/{nyplSource}/{id}/catalog-redirect", security(("bearer" = ["read:item"])),
     params(Address, ("fromUrl" = Option<String>, Query, description = "Passed on to the catalogue")),
     responses((status = 302, description = "To PREFIX/b{bibId}-i{id}, with b1 for an unknown item")))]
-pub async fn catalog_redirect(call: Call, item: Address, Parameters(query): Parameters) -> Result<Response, Problem> {
-    let unset = || Problem::new(StatusCode::NOT_FOUND, "There is no catalogue to redirect to: set CatalogUrlPrefix.");
+pub async fn catalog_redirect(
+    call: Call,
+    item: Address,
+    Parameters(query): Parameters,
+) -> Result<Response, Problem> {
+    let unset = || {
+        Problem::new(
+            StatusCode::NOT_FOUND,
+            "There is no catalogue to redirect to: set CatalogUrlPrefix.",
+        )
+    };
     let prefix = call.catalog.redirect_prefix.as_ref().ok_or_else(unset)?;
-    let bib = match call.catalog.store.get(call.resource, &item.nypl_source, &item.id).await? {
+    let bib = match call
+        .catalog
+        .store
+        .get(call.resource, &item.nypl_source, &item.id)
+        .await?
+    {
         Some(Record::Item(item)) => item.bib_ids.into_iter().flatten().next(),
         _ => None,
     };
-    let mut url = join(prefix, &[&format!("b{}-i{}", bib.as_deref().unwrap_or("1"), item.id)]);
+    let mut url = join(
+        prefix,
+        &[&format!("b{}-i{}", bib.as_deref().unwrap_or("1"), item.id)],
+    );
     if let Some(from) = query.get("fromUrl") {
         url.query_pairs_mut().append_pair("fromUrl", from);
     }
@@ -58,8 +86,14 @@ pub async fn catalog_redirect(call: Call, item: Address, Parameters(query): Para
 
 /// The registry's id for `Bib`. Ours count on from it.
 const FIRST_SCHEMA_ID: usize = 253;
-const SCHEMAS: [&str; 6] =
-    ["Bib", "Item", "BibPostRequest", "ItemPostRequest", "SierraBibRetrievalRequest", "SierraItemRetrievalRequest"];
+const SCHEMAS: [&str; 6] = [
+    "Bib",
+    "Item",
+    "BibPostRequest",
+    "ItemPostRequest",
+    "SierraBibRetrievalRequest",
+    "SierraItemRetrievalRequest",
+];
 
 /// A schema as the registry lists it.
 #[derive(Serialize, ToSchema)]
@@ -79,10 +113,22 @@ struct StreamSchema {
 /// Get a stream's Avro schema
 #[utoipa::path(get, path = "/current-schemas/{name}", security(()), params(("name" = String, Path, example = "Bib")),
     responses((status = 200, description = "The schema", body = Found<StreamSchema>)))]
-pub async fn current_schema(name: Result<Path<String>, PathRejection>) -> Result<Response, Problem> {
+pub async fn current_schema(
+    name: Result<Path<String>, PathRejection>,
+) -> Result<Response, Problem> {
     let Path(stream) = name.map_err(|_| Problem::not_found())?;
-    let known = SCHEMAS.iter().position(|name| *name == stream).zip(schema_named(&stream));
+    let known = SCHEMAS
+        .iter()
+        .position(|name| *name == stream)
+        .zip(schema_named(&stream));
     let (number, schema_object) = known.ok_or_else(Problem::not_found)?;
     let (id, schema) = (FIRST_SCHEMA_ID + number, schema_object.to_string());
-    single(StreamSchema { id, offset_begin: 0, offset_end: 0, schema_object, stream, schema })
+    single(StreamSchema {
+        id,
+        offset_begin: 0,
+        offset_end: 0,
+        schema_object,
+        stream,
+        schema,
+    })
 }

@@ -52,25 +52,49 @@ pub struct Replayed {
 impl Replay {
     fn selector(&self) -> Result<Selector, String> {
         let id = |id: &Scalar| Column::Id.comparable(&id.to_string()).unwrap_or_default();
-        let time = |text| Column::Updated.comparable(text).ok_or("lastUpdatedDate is not an ISO 8601 time.");
+        let time = |text| {
+            Column::Updated
+                .comparable(text)
+                .ok_or("lastUpdatedDate is not an ISO 8601 time.")
+        };
         let ids = self.ids.as_deref().unwrap_or_default();
         if self.limit > Some(MAX_LIMIT) || ids.len() > MAX_LIMIT {
-            return Err(format!("limit, and the number of ids, may be {MAX_LIMIT} at most."));
+            return Err(format!(
+                "limit, and the number of ids, may be {MAX_LIMIT} at most."
+            ));
         }
-        if self.last_id.as_ref().map(Scalar::to_string).is_some_and(|last| !last.is_empty() && !is_key(&last)) {
-            return Err(format!("lastId may have {MAX_KEY_BYTES} bytes, and no control characters."));
+        if self
+            .last_id
+            .as_ref()
+            .map(Scalar::to_string)
+            .is_some_and(|last| !last.is_empty() && !is_key(&last))
+        {
+            return Err(format!(
+                "lastId may have {MAX_KEY_BYTES} bytes, and no control characters."
+            ));
         }
-        Ok(match (self.last_updated_date.as_deref().filter(|text| !text.is_empty()), &self.last_id) {
-            (Some(at), Some(last)) => Selector::AfterTimeAndId(time(at)?, id(last)),
-            (Some(at), None) => Selector::AfterTime(time(at)?),
-            // A form's unused field must not turn a few ids into a walk from the start.
-            (None, last) if !ids.is_empty() && last.as_ref().is_none_or(|last| id(last).is_empty()) => {
-                Selector::Ids(ids.iter().map(id).collect())
-            }
-            (None, Some(_)) if self.limit.unwrap_or(0) == 0 => return Err("lastId needs a limit.".into()),
-            (None, Some(last)) => Selector::AfterId(id(last)),
-            (None, None) => return Err("Give lastId, lastUpdatedDate or ids.".into()),
-        })
+        Ok(
+            match (
+                self.last_updated_date
+                    .as_deref()
+                    .filter(|text| !text.is_empty()),
+                &self.last_id,
+            ) {
+                (Some(at), Some(last)) => Selector::AfterTimeAndId(time(at)?, id(last)),
+                (Some(at), None) => Selector::AfterTime(time(at)?),
+                // A form's unused field must not turn a few ids into a walk from the start.
+                (None, last)
+                    if !ids.is_empty() && last.as_ref().is_none_or(|last| id(last).is_empty()) =>
+                {
+                    Selector::Ids(ids.iter().map(id).collect())
+                }
+                (None, Some(_)) if self.limit.unwrap_or(0) == 0 => {
+                    return Err("lastId needs a limit.".into());
+                }
+                (None, Some(last)) => Selector::AfterId(id(last)),
+                (None, None) => return Err("Give lastId, lastUpdatedDate or ids.".into()),
+            },
+        )
     }
 }
 
@@ -91,17 +115,39 @@ pub async fn replay_items(call: Call, body: Bytes) -> Result<Json<Replayed>, Pro
 /// Not a 404, which tells a client that its walk is complete.
 fn turned_off(resource: Resource) -> Problem {
     let stream = ["BibBulk", "ItemBulk"][resource as usize];
-    let advice = format!("Deploy with Create{stream}Stream=true, or name an existing stream in {stream}StreamName.");
-    Problem::new(StatusCode::CONFLICT, format!("Nothing was sent, because the {stream} stream is off. {advice}"))
+    let advice = format!(
+        "Deploy with Create{stream}Stream=true, or name an existing stream in {stream}StreamName."
+    );
+    Problem::new(
+        StatusCode::CONFLICT,
+        format!("Nothing was sent, because the {stream} stream is off. {advice}"),
+    )
 }
 
-async fn replay(Call { catalog, run, resource }: Call, body: &[u8]) -> Result<Json<Replayed>, Problem> {
-    let bulk = catalog.bulk[resource as usize].as_deref().ok_or_else(|| turned_off(resource))?;
+async fn replay(
+    Call {
+        catalog,
+        run,
+        resource,
+    }: Call,
+    body: &[u8],
+) -> Result<Json<Replayed>, Problem> {
+    let bulk = catalog.bulk[resource as usize]
+        .as_deref()
+        .ok_or_else(|| turned_off(resource))?;
     let request: Replay = body::parse(body, MAX_BODY_BYTES)?;
     let selector = request.selector().map_err(Problem::bad_request)?;
-    let source = request.nypl_source.as_deref().filter(|source| !source.is_empty());
-    let limit = request.limit.filter(|limit| *limit > 0).unwrap_or(DEFAULT_LIMIT);
-    let page = selector.page(&catalog.store, &run, resource, source, limit).await?;
+    let source = request
+        .nypl_source
+        .as_deref()
+        .filter(|source| !source.is_empty());
+    let limit = request
+        .limit
+        .filter(|limit| *limit > 0)
+        .unwrap_or(DEFAULT_LIMIT);
+    let page = selector
+        .page(&catalog.store, &run, resource, source, limit)
+        .await?;
     let (mut count, mut last_sent) = (0, None);
     for places in page.chunks(READ_BATCH) {
         run.proceed()?;
@@ -115,9 +161,22 @@ async fn replay(Call { catalog, run, resource }: Call, body: &[u8]) -> Result<Js
         count += entries.len();
     }
     // From the index and not from the record, which may have been edited since and would move the cursor too far.
-    let last = page.iter().rfind(|place| Some(&place.key) == last_sent.as_ref());
-    let (value, id) = last.and_then(|place| keys::split_entry(&place.sort)).ok_or_else(Problem::none_found)?;
+    let last = page
+        .iter()
+        .rfind(|place| Some(&place.key) == last_sent.as_ref());
+    let (value, id) = last
+        .and_then(|place| keys::split_entry(&place.sort))
+        .ok_or_else(Problem::none_found)?;
     // A time in the reply to a walk by id would turn the next page into a walk by time.
-    let last_updated_date = parse_instant(value).filter(|_| selector.is_by_time()).map(|at| at.to_string());
-    Ok(Json(Replayed { next: Replay { last_id: Some(Scalar::Text(id.into())), last_updated_date, ..request }, count }))
+    let last_updated_date = parse_instant(value)
+        .filter(|_| selector.is_by_time())
+        .map(|at| at.to_string());
+    Ok(Json(Replayed {
+        next: Replay {
+            last_id: Some(Scalar::Text(id.into())),
+            last_updated_date,
+            ..request
+        },
+        count,
+    }))
 }

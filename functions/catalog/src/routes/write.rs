@@ -27,7 +27,12 @@ const STAMP_BYTES: usize = 64;
 #[utoipa::path(post, path = "/bibs", request_body = Vec<Bib>, security(("bearer" = ["write:bib"])),
     params(("force" = Option<bool>, Query, description = "Replace a newer version or a tombstone too")),
     responses((status = 200, description = "The bibs as they are stored", body = Written<Bib>)))]
-pub async fn post_bibs(call: Call, query: Parameters, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
+pub async fn post_bibs(
+    call: Call,
+    query: Parameters,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Result<Response, Problem> {
     post(call, query, headers, body).await
 }
 
@@ -37,7 +42,12 @@ pub async fn post_bibs(call: Call, query: Parameters, headers: HeaderMap, body: 
 #[utoipa::path(post, path = "/items", request_body = Vec<Item>, security(("bearer" = ["write:item"])),
     params(("force" = Option<bool>, Query, description = "Replace a newer version or a tombstone too")),
     responses((status = 200, description = "The items as they are stored", body = Written<Item>)))]
-pub async fn post_items(call: Call, query: Parameters, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
+pub async fn post_items(
+    call: Call,
+    query: Parameters,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Result<Response, Problem> {
     post(call, query, headers, body).await
 }
 
@@ -59,35 +69,66 @@ pub async fn post_item_of_bib(call: Call, bib: Address, body: Bytes) -> Result<R
     single(store(&call, vec![record], false).await?.0.pop())
 }
 
-async fn post(call: Call, Parameters(query): Parameters, headers: HeaderMap, body: Bytes) -> Result<Response, Problem> {
-    let force = query.get("force").map_or(Ok(false), |text| text.parse::<bool>());
-    let force = force.map_err(|_| Problem::bad_request("The parameter force must be true or false."))?;
+async fn post(
+    call: Call,
+    Parameters(query): Parameters,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Result<Response, Problem> {
+    let force = query
+        .get("force")
+        .map_or(Ok(false), |text| text.parse::<bool>());
+    let force =
+        force.map_err(|_| Problem::bad_request("The parameter force must be true or false."))?;
     let posted: Vec<&RawValue> = body::parse(&body, MAX_BODY_BYTES)?;
     if posted.is_empty() {
-        return Err(Problem::bad_request("No records provided for create operation."));
+        return Err(Problem::bad_request(
+            "No records provided for create operation.",
+        ));
     }
     if posted.len() > MAX_RECORDS {
-        return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("A request may hold {MAX_RECORDS} records.")));
+        return Err(Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("A request may hold {MAX_RECORDS} records."),
+        ));
     }
     let read = |(index, text): (usize, &&RawValue)| {
         Record::from_json(call.resource, text.get().as_bytes())
             .and_then(checked)
             .map_err(|fault| Problem::rejected(index, &fault))
     };
-    let records = posted.iter().enumerate().map(read).collect::<Result<Vec<_>, _>>()?;
+    let records = posted
+        .iter()
+        .enumerate()
+        .map(read)
+        .collect::<Result<Vec<_>, _>>()?;
     let minimal = prefers_minimal(&headers);
-    if !minimal && escaped_len(&json::text(&records)?) + STAMP_BYTES * records.len() > MAX_REPLY_BYTES {
+    if !minimal
+        && escaped_len(&json::text(&records)?) + STAMP_BYTES * records.len() > MAX_REPLY_BYTES
+    {
         return Err(echo_too_large("Nothing was stored."));
     }
     let (stored, places) = store(&call, records, force).await?;
-    let echo = places.iter().filter(|_| !minimal).map(|place| &stored[*place]);
-    ok(&Written::new(echo.collect(), places.len()), || echo_too_large("The records were stored."))
+    let echo = places
+        .iter()
+        .filter(|_| !minimal)
+        .map(|place| &stored[*place]);
+    ok(&Written::new(echo.collect(), places.len()), || {
+        echo_too_large("The records were stored.")
+    })
 }
 
 /// `Prefer` is a list, whose members may have parameters.
 fn prefers_minimal(headers: &HeaderMap) -> bool {
-    let list = headers.get("prefer").and_then(|list| list.to_str().ok()).unwrap_or_default();
-    list.split([',', ';']).any(|member| member.replace([' ', '"'], "").eq_ignore_ascii_case("return=minimal"))
+    let list = headers
+        .get("prefer")
+        .and_then(|list| list.to_str().ok())
+        .unwrap_or_default();
+    list.split([',', ';']).any(|member| {
+        member
+            .replace([' ', '"'], "")
+            .eq_ignore_ascii_case("return=minimal")
+    })
 }
 
 fn echo_too_large(effect: &str) -> Problem {
@@ -115,13 +156,27 @@ pub fn entry(record: &Record) -> Result<Entry, Fault> {
 }
 
 /// Stores and broadcasts. Gives the stored records, and for each posted one which of them stands for it.
-async fn store(call: &Call, records: Vec<Record>, force: bool) -> Result<(Vec<Record>, Vec<usize>), Fault> {
-    let Call { catalog, run, resource } = call;
+async fn store(
+    call: &Call,
+    records: Vec<Record>,
+    force: bool,
+) -> Result<(Vec<Record>, Vec<usize>), Fault> {
+    let Call {
+        catalog,
+        run,
+        resource,
+    } = call;
     let (newest, places) = newest_copies(records);
-    catalog.store.register(*resource, newest.iter().map(Record::source).collect()).await?;
+    catalog
+        .store
+        .register(*resource, newest.iter().map(Record::source).collect())
+        .await?;
     let upserted = catalog.store.upsert_all(run, newest, force).await?;
     let stale = upserted.iter().filter(|upserted| upserted.stale).count();
-    let stored: Vec<Record> = upserted.into_iter().map(|upserted| upserted.record).collect();
+    let stored: Vec<Record> = upserted
+        .into_iter()
+        .map(|upserted| upserted.record)
+        .collect();
     if let Some(stream) = &catalog.broadcast[*resource as usize] {
         // Stale ones too: the newer copy's own request may have failed between storing and broadcasting.
         let entries = stored.iter().map(entry).collect::<Result<Vec<_>, _>>()?;
@@ -137,6 +192,9 @@ async fn store(call: &Call, records: Vec<Record>, force: bool) -> Result<(Vec<Re
 fn newest_copies(records: Vec<Record>) -> (Vec<Record>, Vec<usize>) {
     let mut newest = Newest::default();
     let key = |record: &Record| (record.source().to_owned(), record.id().to_owned());
-    let places = records.into_iter().map(|record| newest.offer(key(&record), record, Version::of)).collect();
+    let places = records
+        .into_iter()
+        .map(|record| newest.offer(key(&record), record, Version::of))
+        .collect();
     (newest.into_vec(), places)
 }

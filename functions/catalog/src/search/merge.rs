@@ -26,14 +26,23 @@ pub struct Place {
 }
 
 /// The queries for a span of an index.
-pub fn index_queries(resource: Resource, column: Column, sources: &[String], span: &Span<'_>) -> Vec<Query> {
+pub fn index_queries(
+    resource: Resource,
+    column: Column,
+    sources: &[String],
+    span: &Span<'_>,
+) -> Vec<Query> {
     let query = |partition| Query {
         index: Some(column.index()),
         from: Some(span.from.clone()),
         to: span.to.clone(),
         ..Query::partition(partition)
     };
-    column.partitions(resource, sources, span.value).into_iter().map(query).collect()
+    column
+        .partitions(resource, sources, span.value)
+        .into_iter()
+        .map(query)
+        .collect()
 }
 
 #[derive(Default)]
@@ -44,20 +53,40 @@ struct Lane {
 }
 
 impl Lane {
-    async fn read(table: &dyn Table, resource: Resource, mut query: Query, after: Option<Row>) -> Result<Self, Fault> {
+    async fn read(
+        table: &dyn Table,
+        resource: Resource,
+        mut query: Query,
+        after: Option<Row>,
+    ) -> Result<Self, Fault> {
         let page = table.page(&query, after).await?;
         let place = |row: &Row| match query.index {
             Some(index) => {
                 let sort = row.text(&index.sort_attribute())?.into();
-                Some(Place { sort, key: row.key.clone(), deleted: Some(keys::is_tombstone(row)) })
+                Some(Place {
+                    sort,
+                    key: row.key.clone(),
+                    deleted: Some(keys::is_tombstone(row)),
+                })
             }
-            None => Some(Place { sort: row.key.sort.clone(), key: keys::link_target(resource, row)?, deleted: None }),
+            None => Some(Place {
+                sort: row.key.sort.clone(),
+                key: keys::link_target(resource, row)?,
+                deleted: None,
+            }),
         };
-        let places = page.rows.iter().map(|row| place(row).ok_or_else(|| row.damaged("it leads to no record")));
+        let places = page
+            .rows
+            .iter()
+            .map(|row| place(row).ok_or_else(|| row.damaged("it leads to no record")));
         let places = places.collect::<Result<_, _>>()?;
         // A walk that needs a second page is likely to be long.
         query.page_size = query.page_size.map(|size| (size * 4).min(MAX_PAGE));
-        Ok(Self { query, places, next: page.next })
+        Ok(Self {
+            query,
+            places,
+            next: page.next,
+        })
     }
 }
 
@@ -81,22 +110,47 @@ impl<'a> Merge<'a> {
         wanted: usize,
     ) -> Result<Self, Fault> {
         if queries.len() > MAX_LANES {
-            return Err(Fault::rejected("The request has too many values. Send fewer, or name one nyplSource."));
+            return Err(Fault::rejected(
+                "The request has too many values. Send fewer, or name one nyplSource.",
+            ));
         }
         let page_size = Some(wanted.clamp(1, MAX_PAGE));
-        let reads: Vec<_> =
-            queries.into_iter().map(|query| Lane::read(table, resource, Query { page_size, ..query }, None)).collect();
-        Ok(Self::new(table, resource, stream::iter(reads).buffered(QUERIES_IN_FLIGHT).try_collect().await?))
+        let reads: Vec<_> = queries
+            .into_iter()
+            .map(|query| Lane::read(table, resource, Query { page_size, ..query }, None))
+            .collect();
+        Ok(Self::new(
+            table,
+            resource,
+            stream::iter(reads)
+                .buffered(QUERIES_IN_FLIGHT)
+                .try_collect()
+                .await?,
+        ))
     }
 
     /// Places that are known already.
     pub fn of(table: &'a dyn Table, resource: Resource, mut places: Vec<Place>) -> Self {
         places.sort_unstable();
-        Self::new(table, resource, vec![Lane { places: places.into(), ..Lane::default() }])
+        Self::new(
+            table,
+            resource,
+            vec![Lane {
+                places: places.into(),
+                ..Lane::default()
+            }],
+        )
     }
 
     fn new(table: &'a dyn Table, resource: Resource, lanes: Vec<Lane>) -> Self {
-        Self { table, resource, behind: (0..lanes.len()).collect(), lanes, heads: BinaryHeap::new(), given: 0 }
+        Self {
+            table,
+            resource,
+            behind: (0..lanes.len()).collect(),
+            lanes,
+            heads: BinaryHeap::new(),
+            given: 0,
+        }
     }
 
     pub async fn next(&mut self, run: &Run) -> Result<Option<Place>, Fault> {
@@ -104,11 +158,23 @@ impl<'a> Merge<'a> {
             let lane = &mut self.lanes[number];
             while lane.places.is_empty() && lane.next.is_some() {
                 run.proceed()?;
-                *lane = Lane::read(self.table, self.resource, lane.query.clone(), lane.next.take()).await?;
+                *lane = Lane::read(
+                    self.table,
+                    self.resource,
+                    lane.query.clone(),
+                    lane.next.take(),
+                )
+                .await?;
             }
-            self.heads.extend(lane.places.pop_front().map(|place| Reverse((place, number))));
+            self.heads.extend(
+                lane.places
+                    .pop_front()
+                    .map(|place| Reverse((place, number))),
+            );
         }
-        let Some(Reverse((place, number))) = self.heads.pop() else { return Ok(None) };
+        let Some(Reverse((place, number))) = self.heads.pop() else {
+            return Ok(None);
+        };
         self.behind.push(number);
         self.given += 1;
         if self.given > MAX_ENTRIES {

@@ -36,26 +36,37 @@ impl<'a> Plan<'a> {
     /// The filter that leaves the fewest records, as far as that can be told from its form.
     fn of(search: &'a Search) -> Self {
         static ANY: Filter = Filter::AtLeast(String::new());
-        let indexed = search.columns.iter().map(|(column, filter)| match (column, filter) {
-            (Column::Id, Filter::AnyOf(ids)) => (0, Self::Ids(ids)),
-            (Column::Code, Filter::AnyOf(_)) => (1, Self::Index(*column, filter)),
-            (_, Filter::AnyOf(_)) => (3, Self::Index(*column, filter)),
-            (_, Filter::Null) => (5, Self::Index(*column, filter)),
-            _ => (4, Self::Index(*column, filter)),
-        });
+        let indexed = search
+            .columns
+            .iter()
+            .map(|(column, filter)| match (column, filter) {
+                (Column::Id, Filter::AnyOf(ids)) => (0, Self::Ids(ids)),
+                (Column::Code, Filter::AnyOf(_)) => (1, Self::Index(*column, filter)),
+                (_, Filter::AnyOf(_)) => (3, Self::Index(*column, filter)),
+                (_, Filter::Null) => (5, Self::Index(*column, filter)),
+                _ => (4, Self::Index(*column, filter)),
+            });
         let plans = indexed.chain(search.links.iter().map(|values| (2, Self::Links(values))));
-        plans.min_by_key(|(rank, _)| *rank).map_or(Self::Index(Column::Id, &ANY), |(_, plan)| plan)
+        plans
+            .min_by_key(|(rank, _)| *rank)
+            .map_or(Self::Index(Column::Id, &ANY), |(_, plan)| plan)
     }
 }
 
 /// Every place that records with these ids could have.
-fn places_of<'a>(resource: Resource, ids: impl IntoIterator<Item = &'a String>, sources: &[String]) -> Vec<Place> {
+fn places_of<'a>(
+    resource: Resource,
+    ids: impl IntoIterator<Item = &'a String>,
+    sources: &[String],
+) -> Vec<Place> {
     let place = |id: &String, source: &String| Place {
         sort: keys::entry(Some(id), id),
         key: keys::record(resource, source, id),
         deleted: None,
     };
-    ids.into_iter().flat_map(|id| sources.iter().map(move |source| place(id, source))).collect()
+    ids.into_iter()
+        .flat_map(|id| sources.iter().map(move |source| place(id, source)))
+        .collect()
 }
 
 /// A search's records, in order, one batch in memory at a time.
@@ -77,24 +88,48 @@ impl<'a> Matches<'a> {
         let (table, resource, plan) = (&*store.table, search.resource, Plan::of(search));
         let mut sources = store.sources(resource).await?;
         sources.retain(|source| search.admits_source(source));
-        let wanted = if search.with_total { usize::MAX } else { search.offset.saturating_add(search.limit) };
+        let wanted = if search.with_total {
+            usize::MAX
+        } else {
+            search.offset.saturating_add(search.limit)
+        };
         let places = match plan {
             Plan::Ids(ids) => Merge::of(table, resource, places_of(resource, ids, &sources)),
             Plan::Links(values) => {
-                let queries = values.iter().map(|value| Query::partition(keys::link_partition(resource, value)));
+                let queries = values
+                    .iter()
+                    .map(|value| Query::partition(keys::link_partition(resource, value)));
                 Merge::open(table, resource, queries.collect(), wanted).await?
             }
             Plan::Index(column, filter) => {
-                let queries =
-                    filter.spans().iter().flat_map(|span| index_queries(resource, column, &sources, span)).collect();
+                let queries = filter
+                    .spans()
+                    .iter()
+                    .flat_map(|span| index_queries(resource, column, &sources, span))
+                    .collect();
                 Merge::open(table, resource, queries, wanted).await?
             }
         };
-        let covered = matches!(plan, Plan::Index(..)) && search.columns.len() <= 1 && search.links.is_none();
-        let mut matches =
-            Self { store, run, search, places, covered, seen: HashSet::new(), rows: VecDeque::new(), reads: 0 };
-        let order = search.columns.iter().find(|(_, filter)| filter.is_range()).map(|(column, _)| *column);
-        if let Some(order) = order.filter(|order| !matches!(plan, Plan::Index(column, _) if column == *order)) {
+        let covered =
+            matches!(plan, Plan::Index(..)) && search.columns.len() <= 1 && search.links.is_none();
+        let mut matches = Self {
+            store,
+            run,
+            search,
+            places,
+            covered,
+            seen: HashSet::new(),
+            rows: VecDeque::new(),
+            reads: 0,
+        };
+        let order = search
+            .columns
+            .iter()
+            .find(|(_, filter)| filter.is_range())
+            .map(|(column, _)| *column);
+        if let Some(order) =
+            order.filter(|order| !matches!(plan, Plan::Index(column, _) if column == *order))
+        {
             matches.sort_by(order).await?;
         }
         Ok(matches)
@@ -105,7 +140,11 @@ impl<'a> Matches<'a> {
         let (resource, mut places) = (self.search.resource, Vec::new());
         while let Some(record) = self.next(READ_BATCH).await? {
             let sort = keys::entry(column.of(&record).as_deref(), record.id());
-            places.push(Place { sort, key: keys::record(resource, record.source(), record.id()), deleted: None });
+            places.push(Place {
+                sort,
+                key: keys::record(resource, record.source(), record.id()),
+                deleted: None,
+            });
         }
         self.places = Merge::of(&*self.store.table, resource, places);
         self.seen.clear();

@@ -34,7 +34,11 @@ impl Selector {
     fn confuses(&self, one: &Place, other: &Place) -> bool {
         let time = |place: &Place| keys::split_entry(&place.sort).map(|(time, _)| time.to_owned());
         // Sources can share an id, and the cursor names no source.
-        if let Self::AfterTime(_) = self { time(one) == time(other) } else { one.sort == other.sort }
+        if let Self::AfterTime(_) = self {
+            time(one) == time(other)
+        } else {
+            one.sort == other.sort
+        }
     }
 
     /// The page's places, in order.
@@ -54,7 +58,16 @@ impl Selector {
             Self::AfterTime(time) => (Column::Updated, keys::after(Some(time))),
             Self::AfterTimeAndId(time, id) => (Column::Updated, keys::after_entry(time, id)),
         };
-        let queries = index_queries(resource, column, &sources, &Span { value: None, from, to: None });
+        let queries = index_queries(
+            resource,
+            column,
+            &sources,
+            &Span {
+                value: None,
+                from,
+                to: None,
+            },
+        );
         let mut places = Merge::open(&*store.table, resource, queries, limit + 1).await?;
         let mut page: Vec<Place> = Vec::new();
         while let Some(place) = places.next(run).await? {

@@ -44,14 +44,31 @@ impl Door {
     }
 
     async fn admits(&self, run: &Run) -> Result<(), Fault> {
-        let judge = |reply: &Reply| if reply.status.is_success() { Ok(()) } else { Err(reply.fault()) };
-        self.client.call(run, &self.request(Method::HEAD, self.url("/")), judge).await
+        let judge = |reply: &Reply| {
+            if reply.status.is_success() {
+                Ok(())
+            } else {
+                Err(reply.fault())
+            }
+        };
+        self.client
+            .call(run, &self.request(Method::HEAD, self.url("/")), judge)
+            .await
     }
 
     fn request(&self, method: Method, url: Url) -> Request {
-        let request = Request { method, max_reply_bytes: MAX_RESOURCE_BYTES, retries: 3, ..Request::get(url) }
-            .header(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
-        if self.as_admin { request.header("x-fin-principal", HeaderValue::from_static("admin")) } else { request }
+        let request = Request {
+            method,
+            max_reply_bytes: MAX_RESOURCE_BYTES,
+            retries: 3,
+            ..Request::get(url)
+        }
+        .header(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+        if self.as_admin {
+            request.header("x-fin-principal", HeaderValue::from_static("admin"))
+        } else {
+            request
+        }
     }
 }
 
@@ -62,19 +79,40 @@ pub struct Fedora {
 
 impl Fedora {
     pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
-        let secret = |name| settings.text(name).map(|name| Secret::new(edges.vault(), name));
-        let url = |name| settings.optional(name).map(|_| settings.url(name)).transpose();
+        let secret = |name| {
+            settings
+                .text(name)
+                .map(|name| Secret::new(edges.vault(), name))
+        };
+        let url = |name| {
+            settings
+                .optional(name)
+                .map(|_| settings.url(name))
+                .transpose()
+        };
         let root = settings.url("FEDORA_URL")?;
         let basic = Client::with_login(edges.transport(), Basic(secret("FEDORA_SECRET")?));
         let client = match url("GATEWAY_TOKEN_URL")? {
-            Some(url) => {
-                Client::with_login(edges.transport(), PasswordGrant { url, secret: secret("GATEWAY_SECRET")? })
-            }
+            Some(url) => Client::with_login(
+                edges.transport(),
+                PasswordGrant {
+                    url,
+                    secret: secret("GATEWAY_SECRET")?,
+                },
+            ),
             None => basic.clone(),
         };
         Ok(Self {
-            gateway: Door { root: url("GATEWAY_URL")?.unwrap_or(root.clone()), client, as_admin: false },
-            direct: Door { root, client: basic, as_admin: true },
+            gateway: Door {
+                root: url("GATEWAY_URL")?.unwrap_or(root.clone()),
+                client,
+                as_admin: false,
+            },
+            direct: Door {
+                root,
+                client: basic,
+                as_admin: true,
+            },
         })
     }
 
@@ -86,7 +124,9 @@ impl Fedora {
     /// Where a model gets a resource from.
     pub fn source(&self, path: &Path, transform: Option<&str>) -> Url {
         match transform {
-            Some(name) => self.gateway.url(&format!("{}svc:{name}", path.base().inside())),
+            Some(name) => self
+                .gateway
+                .url(&format!("{}svc:{name}", path.base().inside())),
             None => self.gateway.url(path.as_str()),
         }
     }
@@ -102,7 +142,12 @@ impl Fedora {
     }
 
     pub fn visit<'a>(&'a self, run: &'a Run) -> Visit<'a> {
-        Visit { fedora: self, run, heads: Memo::default(), roots: Memo::default() }
+        Visit {
+            fedora: self,
+            run,
+            heads: Memo::default(),
+            roots: Memo::default(),
+        }
     }
 }
 
@@ -116,26 +161,40 @@ pub struct Visit<'a> {
 
 impl Visit<'_> {
     pub async fn head(&self, path: &Path) -> Result<Answer<Links>, Fault> {
-        self.head_or_refusal(path).await.map_err(never_the_records_fault)
+        self.head_or_refusal(path)
+            .await
+            .map_err(never_the_records_fault)
     }
 
     /// The same, for a caller that must get past a resource which Fedora cannot serve.
     pub async fn head_or_refusal(&self, path: &Path) -> Result<Answer<Links>, Fault> {
-        self.heads.get(path.as_str(), self.links(&self.fedora.direct, path)).await
+        self.heads
+            .get(path.as_str(), self.links(&self.fedora.direct, path))
+            .await
     }
 
     /// Takes what the gateway has relayed of a resource's headers for Fedora's own answer.
     pub async fn learn(&self, path: &Path, links: Links) {
-        drop(self.heads.get(path.as_str(), std::future::ready(Ok(Answer::Found(links)))).await);
+        drop(
+            self.heads
+                .get(path.as_str(), std::future::ready(Ok(Answer::Found(links))))
+                .await,
+        );
     }
 
     /// The headers of the resource itself at the gateway, which adds the completed workflows to Fedora's.
     pub async fn head_at_gateway(&self, path: &Path) -> Result<Answer<Links>, Fault> {
-        self.links(&self.fedora.gateway, &path.base()).await.map_err(never_the_records_fault)
+        self.links(&self.fedora.gateway, &path.base())
+            .await
+            .map_err(never_the_records_fault)
     }
 
     /// What a model indexes, with its size in bytes.
-    pub async fn fetch(&self, path: &Path, transform: Option<&str>) -> Result<Answer<(Value, usize)>, Fault> {
+    pub async fn fetch(
+        &self,
+        path: &Path,
+        transform: Option<&str>,
+    ) -> Result<Answer<(Value, usize)>, Fault> {
         let door = &self.fedora.gateway;
         let mut request = door.request(Method::GET, self.fedora.source(path, transform));
         if transform.is_none() {
@@ -143,7 +202,9 @@ impl Visit<'_> {
         }
         self.ask(door, &request, |reply| {
             // It may be one resource's transform that writes nonsense, or a proxy that answers for all.
-            let body = reply.json().map_err(|fault| fault.classed(FaultKind::Refused))?;
+            let body = reply
+                .json()
+                .map_err(|fault| fault.classed(FaultKind::Refused))?;
             Ok((body, reply.body.len()))
         })
         .await
@@ -153,14 +214,30 @@ impl Visit<'_> {
     pub async fn expanded(&self, path: &Path) -> Result<Answer<Vec<Value>>, Fault> {
         let door = &self.fedora.direct;
         let request = door.request(Method::GET, door.url(path.as_str()));
-        let request = Request { max_reply_bytes: MAX_LISTING_BYTES, ..request };
-        self.ask(door, &request.header(ACCEPT, HeaderValue::from_static(EXPANDED)), |reply| reply.json()).await
+        let request = Request {
+            max_reply_bytes: MAX_LISTING_BYTES,
+            ..request
+        };
+        self.ask(
+            door,
+            &request.header(ACCEPT, HeaderValue::from_static(EXPANDED)),
+            |reply| reply.json(),
+        )
+        .await
     }
 
     /// The nodes of a resource's own ACL. Only a 404 means that it has none.
     pub async fn acl(&self, path: &Path) -> Result<Vec<Value>, Fault> {
-        let unread = |status| Fault::outage(format_args!("the ACL of {path} cannot be read: HTTP {status}"));
-        match self.expanded(&path.acl()).await.map_err(never_the_records_fault)? {
+        let unread = |status| {
+            Fault::outage(format_args!(
+                "the ACL of {path} cannot be read: HTTP {status}"
+            ))
+        };
+        match self
+            .expanded(&path.acl())
+            .await
+            .map_err(never_the_records_fault)?
+        {
             Answer::Found(nodes) => Ok(nodes),
             Answer::Gone(404) => Ok(Vec::new()),
             Answer::Gone(status) => Err(unread(status)),
@@ -177,9 +254,14 @@ impl Visit<'_> {
         let request = door.request(Method::HEAD, door.url(path.as_str()));
         // Fedora always names a type. Taking a proxy's bare 200 for "no archival group" could make a document public.
         let read = |reply: &Reply| {
-            Some(Links::of(&reply.headers)).filter(|links| !links.types.is_empty()).ok_or_else(|| {
-                Fault::outage(format_args!("HTTP {} without the resource's types", reply.status.as_u16()))
-            })
+            Some(Links::of(&reply.headers))
+                .filter(|links| !links.types.is_empty())
+                .ok_or_else(|| {
+                    Fault::outage(format_args!(
+                        "HTTP {} without the resource's types",
+                        reply.status.as_u16()
+                    ))
+                })
         };
         self.ask(door, &request, read).await
     }
@@ -194,9 +276,9 @@ impl Visit<'_> {
             200 => read(reply).map(Answer::Found),
             // A binary whose content is kept elsewhere.
             307 if request.method == Method::HEAD => read(reply).map(Answer::Found),
-            404 if reply.body.starts_with(b"Unknown Service") => {
-                Err(Fault::misconfigured("the gateway has no such transform service (Unknown Service)"))
-            }
+            404 if reply.body.starts_with(b"Unknown Service") => Err(Fault::misconfigured(
+                "the gateway has no such transform service (Unknown Service)",
+            )),
             status @ (404 | 410) => Ok(Answer::Gone(status)),
             403 => Ok(Answer::Forbidden),
             _ => Err(reply.fault()),
@@ -211,14 +293,22 @@ impl Visit<'_> {
     /// A wrong address, or a servlet container that is still starting, answers 404 for everything.
     async fn check_root(&self, door: &Door) -> Result<(), Fault> {
         let request = door.request(Method::HEAD, door.url("/"));
-        let check = door.client.call(self.run, &request, |reply| match reply.status.as_u16() {
-            200 | 403 => Ok(()),
-            status => Err(Fault::outage(format_args!("the repository's root answers HTTP {status}"))),
-        });
+        let check = door
+            .client
+            .call(self.run, &request, |reply| match reply.status.as_u16() {
+                200 | 403 => Ok(()),
+                status => Err(Fault::outage(format_args!(
+                    "the repository's root answers HTTP {status}"
+                ))),
+            });
         self.roots.get(door.root.as_str(), check).await
     }
 }
 
 fn never_the_records_fault(fault: Fault) -> Fault {
-    if fault.kind == FaultKind::Refused { fault.classed(FaultKind::Outage) } else { fault }
+    if fault.kind == FaultKind::Refused {
+        fault.classed(FaultKind::Outage)
+    } else {
+        fault
+    }
 }

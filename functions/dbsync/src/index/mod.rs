@@ -48,11 +48,14 @@ impl Stored {
     /// The target of a write that holds only while the document is as it was read, or nothing if there is none.
     fn version(&self) -> Result<Option<Value>, Fault> {
         match (self.found, self.seq_no, self.primary_term, &self.source) {
-            (Some(true), Some(seq_no), Some(term), Some(_)) => {
-                Ok(Some(json!({"_id": self.id, "if_seq_no": seq_no, "if_primary_term": term})))
-            }
+            (Some(true), Some(seq_no), Some(term), Some(_)) => Ok(Some(
+                json!({"_id": self.id, "if_seq_no": seq_no, "if_primary_term": term}),
+            )),
             (Some(false), ..) if self.error.is_null() => Ok(None),
-            _ => Err(Fault::outage("the search server could not read the document").with_detail(&self.error)),
+            _ => Err(
+                Fault::outage("the search server could not read the document")
+                    .with_detail(&self.error),
+            ),
         }
     }
 }
@@ -83,7 +86,11 @@ impl Index {
                 });
             }
         };
-        Ok(Self { base: settings.url("SEARCH_URL")?, client, ready: Mutex::default() })
+        Ok(Self {
+            base: settings.url("SEARCH_URL")?,
+            client,
+            ready: Mutex::default(),
+        })
     }
 
     /// Creates a model's index if it has neither alias. The name comes from when the models were applied, so workers
@@ -93,15 +100,35 @@ impl Index {
         if !ready.contains(&alias) && !self.has_alias(run, &alias).await? {
             if !self.has_alias(run, &model.read_alias()).await? {
                 let name = format!("{}-{}", model.name, models.applied_at.as_millisecond());
-                let request = self.post(&[&name], "application/json", model.index_definition().to_string());
+                let request = self.post(
+                    &[&name],
+                    "application/json",
+                    model.index_definition().to_string(),
+                );
                 let judge = |reply: &Reply| match reply.json::<Value>() {
-                    Err(_) if String::from_utf8_lossy(&reply.body).contains("resource_already_exists") => Ok(()),
+                    Err(_)
+                        if String::from_utf8_lossy(&reply.body)
+                            .contains("resource_already_exists") =>
+                    {
+                        Ok(())
+                    }
                     created => created.map(drop).map_err(|fault| whole_call(reply, fault)),
                 };
-                self.client.call(run, &Request { method: Method::PUT, ..request }, judge).await?;
+                self.client
+                    .call(
+                        run,
+                        &Request {
+                            method: Method::PUT,
+                            ..request
+                        },
+                        judge,
+                    )
+                    .await?;
             }
             if !self.has_alias(run, &alias).await? {
-                return Err(Fault::misconfigured(format_args!("the index exists, and the alias {alias} does not")));
+                return Err(Fault::misconfigured(format_args!(
+                    "the index exists, and the alias {alias} does not"
+                )));
             }
         }
         ready.insert(alias);
@@ -126,9 +153,16 @@ impl Index {
     }
 
     /// The documents that match `query`. A search lags behind writes, so it is only for what others wrote.
-    pub async fn search(&self, run: &Run, alias: &str, query: Value, after: Option<Value>) -> Result<Hits, Fault> {
+    pub async fn search(
+        &self,
+        run: &Run,
+        alias: &str,
+        query: Value,
+        after: Option<Value>,
+    ) -> Result<Hits, Fault> {
         // Sorting by `_id` is turned off in Elasticsearch 8, and some of fin's mappings have no `@id`.
-        let order = ["@graph.@id", "@id"].map(|field| json!({field: {"order": "asc", "unmapped_type": "keyword"}}));
+        let order = ["@graph.@id", "@id"]
+            .map(|field| json!({field: {"order": "asc", "unmapped_type": "keyword"}}));
         let mut body = json!({"size": HITS_PER_PAGE, "_source": ["@graph.@id"], "query": query, "sort": order});
         if let Some(after) = after {
             body["search_after"] = after;
@@ -136,22 +170,37 @@ impl Index {
         let request = self.post(&[alias, "_search"], "application/json", body.to_string());
         let judge = |reply: &Reply| {
             let found: Value = reply.json().map_err(|fault| whole_call(reply, fault))?;
-            let whole = found["timed_out"] != true && found["_shards"]["failed"].as_u64().unwrap_or(0) == 0;
+            let whole =
+                found["timed_out"] != true && found["_shards"]["failed"].as_u64().unwrap_or(0) == 0;
             let hits = found["hits"]["hits"].as_array().filter(|_| whole);
             let hits = hits.ok_or_else(|| Fault::outage("the search was not answered in full"))?;
             let document = |hit: &Value| {
-                let nodes = values(&hit["_source"]["@graph"]).iter().map(|node| node_id(node).to_owned());
-                (hit["_id"].as_str().unwrap_or_default().to_owned(), nodes.collect())
+                let nodes = values(&hit["_source"]["@graph"])
+                    .iter()
+                    .map(|node| node_id(node).to_owned());
+                (
+                    hit["_id"].as_str().unwrap_or_default().to_owned(),
+                    nodes.collect(),
+                )
             };
             let next = hits.get(HITS_PER_PAGE - 1).map(|last| last["sort"].clone());
             let places = hits.iter().map(|hit| hit["sort"].clone()).collect();
-            Ok(Hits { documents: hits.iter().map(document).collect(), places, next })
+            Ok(Hits {
+                documents: hits.iter().map(document).collect(),
+                places,
+                next,
+            })
         };
         self.client.call(run, &request, judge).await
     }
 
     /// Those of the documents that exist now. Without the alias there are none.
-    pub async fn existing(&self, run: &Run, alias: &str, ids: &[&str]) -> Result<Vec<Stored>, Fault> {
+    pub async fn existing(
+        &self,
+        run: &Run,
+        alias: &str,
+        ids: &[&str],
+    ) -> Result<Vec<Stored>, Fault> {
         let mut found = Vec::new();
         if ids.is_empty() || !self.has_alias(run, alias).await? {
             return Ok(found);
@@ -174,13 +223,24 @@ impl Index {
     }
 
     /// Replaces a document, or deletes it, unless it has changed since it was read.
-    pub async fn replace(&self, run: &Run, alias: &str, stored: &Stored, with: Option<&Value>) -> Result<(), Fault> {
-        let Some(version) = stored.version()? else { return Ok(()) };
+    pub async fn replace(
+        &self,
+        run: &Run,
+        alias: &str,
+        stored: &Stored,
+        with: Option<&Value>,
+    ) -> Result<(), Fault> {
+        let Some(version) = stored.version()? else {
+            return Ok(());
+        };
         let action = match with {
             Some(document) => format!("{}\n{document}\n", json!({"index": version})),
             None => format!("{}\n", json!({"delete": version})),
         };
-        self.bulk(run, alias, &[&action], true).await?.iter().try_for_each(write::judge)
+        self.bulk(run, alias, &[&action], true)
+            .await?
+            .iter()
+            .try_for_each(write::judge)
     }
 
     /// The documents as they are now, in the order of `ids`.
@@ -189,17 +249,34 @@ impl Index {
         struct Found {
             docs: Vec<Stored>,
         }
-        let request = self.post(&[alias, "_mget"], "application/json", json!({"ids": ids}).to_string());
+        let request = self.post(
+            &[alias, "_mget"],
+            "application/json",
+            json!({"ids": ids}).to_string(),
+        );
         let judge = |reply: &Reply| {
             let Found { docs } = reply.json().map_err(|fault| whole_call(reply, fault))?;
-            let in_order = docs.iter().map(|stored| stored.id.as_str()).eq(ids.iter().copied());
-            if in_order { Ok(docs) } else { Err(Fault::outage("the answer is for other documents")) }
+            let in_order = docs
+                .iter()
+                .map(|stored| stored.id.as_str())
+                .eq(ids.iter().copied());
+            if in_order {
+                Ok(docs)
+            } else {
+                Err(Fault::outage("the answer is for other documents"))
+            }
         };
         self.client.call(run, &request, judge).await
     }
 
     /// Each action's result, in order. Unless `patient`, the request is not repeated after a fault.
-    async fn bulk(&self, run: &Run, alias: &str, actions: &[&str], patient: bool) -> Result<Vec<Value>, Fault> {
+    async fn bulk(
+        &self,
+        run: &Run,
+        alias: &str,
+        actions: &[&str],
+        patient: bool,
+    ) -> Result<Vec<Value>, Fault> {
         #[derive(Deserialize)]
         struct Done {
             items: Vec<Map<String, Value>>,
@@ -212,8 +289,15 @@ impl Index {
         }
         let judge = |reply: &Reply| {
             let Done { items } = reply.json().map_err(|fault| whole_call(reply, fault))?;
-            let items: Vec<Value> = items.into_iter().filter_map(|item| item.into_values().next()).collect();
-            if items.len() == actions.len() { Ok(items) } else { Err(Fault::outage("some actions have no result")) }
+            let items: Vec<Value> = items
+                .into_iter()
+                .filter_map(|item| item.into_values().next())
+                .collect();
+            if items.len() == actions.len() {
+                Ok(items)
+            } else {
+                Err(Fault::outage("some actions have no result"))
+            }
         };
         self.client.call(run, &request, judge).await
     }
@@ -221,7 +305,11 @@ impl Index {
     /// Every write is conditional, so any of these may be sent twice.
     fn post(&self, segments: &[&str], content_type: &'static str, body: String) -> Request {
         let request = Request::post(join(&self.base, segments), content_type, body);
-        Request { harmless: true, max_reply_bytes: MAX_REPLY_BYTES, ..request }
+        Request {
+            harmless: true,
+            max_reply_bytes: MAX_REPLY_BYTES,
+            ..request
+        }
     }
 }
 

@@ -73,9 +73,12 @@ impl Progress {
         match result {
             // One path's node must not keep its siblings out, so they are tried one by one.
             Err(fault) if fault.kind == FaultKind::Rejected && task.len() > 1 => {
-                self.calls.extend(task.into_iter().map(|edit| vec![vec![edit]]));
+                self.calls
+                    .extend(task.into_iter().map(|edit| vec![vec![edit]]));
             }
-            result => self.results.extend(task.into_iter().map(|edit| (edit, result.clone()))),
+            result => self
+                .results
+                .extend(task.into_iter().map(|edit| (edit, result.clone()))),
         }
     }
 
@@ -85,8 +88,14 @@ impl Progress {
             let half = tasks.split_off(tasks.len() / 2);
             return self.calls.extend([tasks, half]);
         }
-        let fault = if too_large { fault.classed(FaultKind::Rejected) } else { fault };
-        tasks.into_iter().for_each(|task| self.end(task, Err(fault.clone())));
+        let fault = if too_large {
+            fault.classed(FaultKind::Rejected)
+        } else {
+            fault
+        };
+        tasks
+            .into_iter()
+            .for_each(|task| self.end(task, Err(fault.clone())));
     }
 }
 
@@ -98,16 +107,25 @@ impl Writer<'_> {
         while !pending.is_empty() {
             let mut tasks: BTreeMap<&str, Task> = BTreeMap::new();
             for edit in pending.drain(..) {
-                tasks.entry(&self.edits[edit].document).or_default().push(edit);
+                tasks
+                    .entry(&self.edits[edit].document)
+                    .or_default()
+                    .push(edit);
             }
             let tasks: Vec<Task> = tasks.into_values().collect();
-            progress.calls.extend(tasks.chunks(DOCUMENTS_PER_CALL).map(<[Task]>::to_vec));
+            progress
+                .calls
+                .extend(tasks.chunks(DOCUMENTS_PER_CALL).map(<[Task]>::to_vec));
             while let Some(call) = progress.calls.pop_front() {
                 self.attempt(call, &mut progress).await;
             }
             let delay = delays.next().filter(|delay| *delay < self.run.time_left());
             for (task, fault) in std::mem::take(&mut progress.again) {
-                if delay.is_some() { pending.extend(task) } else { progress.end(task, Err(fault)) }
+                if delay.is_some() {
+                    pending.extend(task)
+                } else {
+                    progress.end(task, Err(fault))
+                }
             }
             if !pending.is_empty() {
                 tokio::time::sleep(delay.unwrap_or(Duration::ZERO)).await;
@@ -117,7 +135,11 @@ impl Writer<'_> {
             // The index may have been deleted.
             self.index.ready.lock().await.remove(&self.alias);
         }
-        progress.results.into_iter().map(|(edit, result)| (result, progress.doubted.contains(&edit))).collect()
+        progress
+            .results
+            .into_iter()
+            .map(|(edit, result)| (result, progress.doubted.contains(&edit)))
+            .collect()
     }
 
     async fn attempt(&self, tasks: Vec<Task>, progress: &mut Progress) {
@@ -127,26 +149,47 @@ impl Writer<'_> {
         };
         let mut current = Vec::new();
         for (task, stored) in tasks.into_iter().zip(stored) {
-            let (overtaken, task): (Task, Task) =
-                task.into_iter().partition(|edit| self.fence.is_overtaken(&self.edits[*edit].notice.path));
-            progress.end(overtaken, Err(Fault::new(FaultKind::Fenced, "another look at the path came between")));
+            let (overtaken, task): (Task, Task) = task
+                .into_iter()
+                .partition(|edit| self.fence.is_overtaken(&self.edits[*edit].notice.path));
+            progress.end(
+                overtaken,
+                Err(Fault::new(
+                    FaultKind::Fenced,
+                    "another look at the path came between",
+                )),
+            );
             current.extend((!task.is_empty()).then_some((task, stored)));
         }
         let (tasks, stored): (Vec<Task>, Vec<Stored>) = current.into_iter().unzip();
         // ACLs are read after the documents, afresh on each attempt. A sibling that read an ACL before it changed
         // then loses to the write that the change causes, and cannot put the old roles back.
         let acls = Memo::default();
-        let plans: Vec<_> = tasks.iter().zip(stored).map(|(task, stored)| self.plan(task, stored, &acls)).collect();
+        let plans: Vec<_> = tasks
+            .iter()
+            .zip(stored)
+            .map(|(task, stored)| self.plan(task, stored, &acls))
+            .collect();
         let plans: Vec<_> = stream::iter(plans).buffered(self.in_flight).collect().await;
         let mut sends = Vec::new();
         for (task, plan) in tasks.into_iter().zip(plans) {
             match plan {
                 Ok(Some(action)) => sends.push((task, action)),
-                Ok(None) => progress.end(task, Ok(Written { response: json!({"result": "noop"}), roles_from: None })),
+                Ok(None) => progress.end(
+                    task,
+                    Ok(Written {
+                        response: json!({"result": "noop"}),
+                        roles_from: None,
+                    }),
+                ),
                 Err(fault) => progress.end(task, Err(fault)),
             }
         }
-        for call in pack(sends.iter().map(|(_, action)| action.lines.len()), DOCUMENTS_PER_CALL, BULK_BYTES) {
+        for call in pack(
+            sends.iter().map(|(_, action)| action.lines.len()),
+            DOCUMENTS_PER_CALL,
+            BULK_BYTES,
+        ) {
             let sends = &sends[call];
             let items = match self.send(sends, progress).await {
                 Ok(items) => items,
@@ -157,10 +200,16 @@ impl Writer<'_> {
             };
             for ((task, Action { roles_from, .. }), item) in sends.iter().zip(items) {
                 match judge(&item) {
-                    Ok(()) => {
-                        progress.end(task.clone(), Ok(Written { response: item, roles_from: roles_from.clone() }))
+                    Ok(()) => progress.end(
+                        task.clone(),
+                        Ok(Written {
+                            response: item,
+                            roles_from: roles_from.clone(),
+                        }),
+                    ),
+                    Err(fault) if fault.kind == FaultKind::Outage => {
+                        progress.again.push((task.clone(), fault))
                     }
-                    Err(fault) if fault.kind == FaultKind::Outage => progress.again.push((task.clone(), fault)),
                     Err(fault) => progress.end(task.clone(), Err(fault)),
                 }
             }
@@ -169,19 +218,40 @@ impl Writer<'_> {
 
     /// The documents, and then the rows: a look that overtakes one of ours after this also spoils our condition.
     async fn read(&self, tasks: &[Task]) -> Result<Vec<Stored>, Fault> {
-        let ids: Vec<&str> = tasks.iter().map(|task| self.edits[task[0]].document.as_str()).collect();
+        let ids: Vec<&str> = tasks
+            .iter()
+            .map(|task| self.edits[task[0]].document.as_str())
+            .collect();
         let stored = self.index.get_many(self.run, &self.alias, &ids).await?;
-        let paths: BTreeSet<&Path> = tasks.iter().flatten().map(|edit| &self.edits[*edit].notice.path).collect();
-        self.fence.check(Vec::from_iter(paths)).await.map_err(|fault| fault.classed(FaultKind::Outage))?;
+        let paths: BTreeSet<&Path> = tasks
+            .iter()
+            .flatten()
+            .map(|edit| &self.edits[*edit].notice.path)
+            .collect();
+        self.fence
+            .check(Vec::from_iter(paths))
+            .await
+            .map_err(|fault| fault.classed(FaultKind::Outage))?;
         Ok(stored)
     }
 
     /// The condition of a `create` holds again once the document is deleted. So one that goes unanswered is noted, and
     /// none is sent later than its rows allow for.
-    async fn send(&self, sends: &[(Task, Action)], progress: &mut Progress) -> Result<Vec<Value>, Fault> {
-        let lines: Vec<&str> = sends.iter().map(|(_, action)| action.lines.as_str()).collect();
-        let created: Task =
-            sends.iter().filter(|(_, action)| action.creates).flat_map(|(task, _)| task).copied().collect();
+    async fn send(
+        &self,
+        sends: &[(Task, Action)],
+        progress: &mut Progress,
+    ) -> Result<Vec<Value>, Fault> {
+        let lines: Vec<&str> = sends
+            .iter()
+            .map(|(_, action)| action.lines.as_str())
+            .collect();
+        let created: Task = sends
+            .iter()
+            .filter(|(_, action)| action.creates)
+            .flat_map(|(task, _)| task)
+            .copied()
+            .collect();
         if created.is_empty() {
             return self.index.bulk(self.run, &self.alias, &lines, true).await;
         }
@@ -189,49 +259,90 @@ impl Writer<'_> {
             Err(fault) if fault.kind != FaultKind::Refused => progress.doubted.extend(created),
             answer => return answer,
         }
-        tokio::time::sleep(backoff::delays(1).sum::<Duration>().min(self.run.time_left())).await;
+        tokio::time::sleep(
+            backoff::delays(1)
+                .sum::<Duration>()
+                .min(self.run.time_left()),
+        )
+        .await;
         self.send_in_time(&lines, true).await
     }
 
     async fn send_in_time(&self, lines: &[&str], patient: bool) -> Result<Vec<Value>, Fault> {
-        let too_slow = || Fault::outage(format_args!("the document was not created within {} s", SENDING.as_secs()));
-        let left = SENDING.checked_sub(self.run.since(self.claimed)).ok_or_else(too_slow)?;
+        let too_slow = || {
+            Fault::outage(format_args!(
+                "the document was not created within {} s",
+                SENDING.as_secs()
+            ))
+        };
+        let left = SENDING
+            .checked_sub(self.run.since(self.claimed))
+            .ok_or_else(too_slow)?;
         tokio::time::timeout(left, self.index.bulk(self.run, &self.alias, lines, patient))
             .await
             .map_err(|_| too_slow())?
     }
 
     /// What to send for one document, if anything.
-    async fn plan(&self, task: &Task, stored: Stored, acls: &Acls) -> Result<Option<Action>, Fault> {
+    async fn plan(
+        &self,
+        task: &Task,
+        stored: Stored,
+        acls: &Acls,
+    ) -> Result<Option<Action>, Fault> {
         let (version, id) = (stored.version()?, stored.id);
         let edits: Vec<&Edit> = task.iter().map(|edit| self.edits[*edit]).collect();
         let Some(mut document) = merge(&id, stored.source, &edits, self.run.now()) else {
             let lines = version.map(|version| format!("{}\n", json!({"delete": version})));
-            return Ok(lines.map(|lines| Action { lines, creates: false, roles_from: None }));
+            return Ok(lines.map(|lines| Action {
+                lines,
+                creates: false,
+                roles_from: None,
+            }));
         };
         let (mut changed, mut roles_from) = (edits.iter().any(|edit| !edit.is_idle()), None);
         if let Some(giver) = self.roles_giver(&id, &edits).await? {
-            let (roles, guarded) = roles::read(self.visit, acls, &id, giver, &document["isPartOf"]).await?;
+            let (roles, guarded) =
+                roles::read(self.visit, acls, &id, giver, &document["isPartOf"]).await?;
             let roles = Value::from(roles);
             changed |= document["roles"] != roles;
             (document["roles"], roles_from) = (roles, Some(guarded));
         }
         let creates = version.is_none();
-        let action = version.map_or_else(|| json!({"create": {"_id": id}}), |version| json!({"index": version}));
-        Ok(changed.then(|| Action { lines: format!("{action}\n{document}\n"), creates, roles_from }))
+        let action = version.map_or_else(
+            || json!({"create": {"_id": id}}),
+            |version| json!({"index": version}),
+        );
+        Ok(changed.then(|| Action {
+            lines: format!("{action}\n{document}\n"),
+            creates,
+            roles_from,
+        }))
     }
 
     /// A path for which the document's roles are to be computed, unless they are given or must stay as they are.
-    async fn roles_giver<'e>(&self, id: &str, edits: &[&'e Edit<'e>]) -> Result<Option<&'e Path>, Fault> {
+    async fn roles_giver<'e>(
+        &self,
+        id: &str,
+        edits: &[&'e Edit<'e>],
+    ) -> Result<Option<&'e Path>, Fault> {
         if let Some(giver) = edits.iter().find(|edit| edit.put.is_some()) {
-            let has_own_roles = edits.iter().flat_map(|edit| &edit.put).any(|put| put.keys.contains_key("roles"));
+            let has_own_roles = edits
+                .iter()
+                .flat_map(|edit| &edit.put)
+                .any(|put| put.keys.contains_key("roles"));
             return Ok((!has_own_roles).then_some(&giver.notice.path));
         }
         // A changed ACL has only one of a document's paths looked at, and that one may be leaving or failing.
-        let Some(edit) = edits.iter().find(|edit| edit.guarded) else { return Ok(None) };
+        let Some(edit) = edits.iter().find(|edit| edit.guarded) else {
+            return Ok(None);
+        };
         // What is gone has no ACL, and that must not make the rest of its document public.
         let resource = Path::parse(id).unwrap_or_else(|_| edit.notice.path.base());
-        Ok(matches!(self.visit.head(&resource).await?, Answer::Found(_)).then_some(&edit.notice.path))
+        Ok(
+            matches!(self.visit.head(&resource).await?, Answer::Found(_))
+                .then_some(&edit.notice.path),
+        )
     }
 }
 
@@ -245,6 +356,9 @@ pub(super) fn judge(item: &Value) -> Result<(), Fault> {
         409 | 429 | 500.. => FaultKind::Outage,
         _ => FaultKind::Misconfigured,
     };
-    Err(Fault::new(kind, format_args!("the search server answered {status} for the document"))
-        .with_detail(&item["error"]))
+    Err(Fault::new(
+        kind,
+        format_args!("the search server answered {status} for the document"),
+    )
+    .with_detail(&item["error"]))
 }

@@ -13,7 +13,9 @@ pub fn messages(event: &Value) -> Result<Vec<Message>, Fault> {
     match (&event["messages"], &event["rmqMessagesByQueue"]) {
         (Value::Array(messages), _) => Ok(messages.iter().map(active_mq).collect()),
         (_, Value::Object(queues)) => Ok(queues.values().flat_map(values).map(rabbit_mq).collect()),
-        _ => Err(Fault::rejected("the event has neither `messages` nor `rmqMessagesByQueue`")),
+        _ => Err(Fault::rejected(
+            "the event has neither `messages` nor `rmqMessagesByQueue`",
+        )),
     }
 }
 
@@ -43,12 +45,18 @@ fn rabbit_mq(message: &Value) -> Message {
 
 /// A message without readable data stands for itself, and so is parked whole.
 fn body(message: &Value) -> Vec<u8> {
-    let data = message["data"].as_str().and_then(|data| BASE64_STANDARD.decode(data).ok());
+    let data = message["data"]
+        .as_str()
+        .and_then(|data| BASE64_STANDARD.decode(data).ok());
     data.unwrap_or_else(|| message.to_string().into_bytes())
 }
 
 /// RabbitMQ's headers come as lists of bytes.
 fn text(value: &Value) -> Option<String> {
     let bytes = || String::from_utf8(serde_json::from_value(value["bytes"].clone()).ok()?).ok();
-    value.as_str().map(str::to_owned).or_else(bytes).filter(|text| !text.is_empty())
+    value
+        .as_str()
+        .map(str::to_owned)
+        .or_else(bytes)
+        .filter(|text| !text.is_empty())
 }

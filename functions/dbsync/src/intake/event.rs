@@ -20,32 +20,59 @@ const SHOVEL_BYTES: usize = 8;
 pub fn read(message: &Message, root: &str, now: Timestamp) -> Result<Option<Notice>, Fault> {
     let event = parse(&message.body)?;
     let (object, update_types, event_id) = match activity(&event, "object") {
-        Value::Null if message.event_type.is_some() => {
-            (&event, message.event_type.iter().flat_map(|types| types.split(',')).map(local_name).collect(), None)
-        }
-        object => (object, texts(keyword(&event, "type")).map(local_name).collect(), keyword(&event, "id").as_str()),
+        Value::Null if message.event_type.is_some() => (
+            &event,
+            message
+                .event_type
+                .iter()
+                .flat_map(|types| types.split(','))
+                .map(local_name)
+                .collect(),
+            None,
+        ),
+        object => (
+            object,
+            texts(keyword(&event, "type")).map(local_name).collect(),
+            keyword(&event, "id").as_str(),
+        ),
     };
     let update_types: Vec<String> = update_types;
-    if update_types.iter().any(|kind| kind == "IntegrationTestPing") {
+    if update_types
+        .iter()
+        .any(|kind| kind == "IntegrationTestPing")
+    {
         return Ok(None);
     }
     let id = object.as_str().or(keyword(object, "id").as_str());
-    let id = id.ok_or_else(|| Fault::rejected("the message names no resource: it has no `object` with an `id`"))?;
+    let id = id.ok_or_else(|| {
+        Fault::rejected("the message names no resource: it has no `object` with an `id`")
+    })?;
     let roots = [object["isPartOf"].as_str().unwrap_or(root), root];
-    let published = [&event, object].into_iter().flat_map(|holder| texts(activity(holder, "published")));
+    let published = [&event, object]
+        .into_iter()
+        .flat_map(|holder| texts(activity(holder, "published")));
     let notice = Notice {
-        path: Path::of_id(id, &roots).map_err(|why| Fault::rejected(format_args!("the resource's id: {why}")))?,
+        path: Path::of_id(id, &roots)
+            .map_err(|why| Fault::rejected(format_args!("the resource's id: {why}")))?,
         event_id: event_id.map_or_else(|| message.id(), str::to_owned),
-        event_timestamp: published.filter_map(|text| text.parse().ok()).chain(message.sent).next().unwrap_or(now),
+        event_timestamp: published
+            .filter_map(|text| text.parse().ok())
+            .chain(message.sent)
+            .next()
+            .unwrap_or(now),
         update_types,
         container_types: texts(keyword(object, "type")).map(str::to_owned).collect(),
         swept: false,
     };
     if notice.event_id.len() > MAX_ID_BYTES {
-        return Err(Fault::rejected(format_args!("the event's id is over {MAX_ID_BYTES} bytes")));
+        return Err(Fault::rejected(format_args!(
+            "the event's id is over {MAX_ID_BYTES} bytes"
+        )));
     }
     if json::text(&[&notice.update_types, &notice.container_types])?.len() > MAX_TYPES_BYTES {
-        return Err(Fault::rejected(format_args!("the event's types are over {MAX_TYPES_BYTES} bytes")));
+        return Err(Fault::rejected(format_args!(
+            "the event's types are over {MAX_TYPES_BYTES} bytes"
+        )));
     }
     Ok((!notice.is_health_check()).then_some(notice))
 }
@@ -53,20 +80,28 @@ pub fn read(message: &Message, root: &str, now: Timestamp) -> Result<Option<Noti
 fn parse(body: &[u8]) -> Result<Value, Fault> {
     if body.len() > MAX_BODY_BYTES {
         let size = body.len();
-        return Err(Fault::rejected(format_args!("the message is {size} bytes, and the limit is {MAX_BODY_BYTES}")));
+        return Err(Fault::rejected(format_args!(
+            "the message is {size} bytes, and the limit is {MAX_BODY_BYTES}"
+        )));
     }
     json::parse(body).or_else(|error| {
-        let shovelled = body.get(SHOVEL_BYTES..).and_then(|rest| json::parse(rest).ok());
+        let shovelled = body
+            .get(SHOVEL_BYTES..)
+            .and_then(|rest| json::parse(rest).ok());
         shovelled.ok_or_else(|| Fault::rejected(format_args!("the message is not JSON: {error}")))
     })
 }
 
 fn keyword<'a>(holder: &'a Value, name: &str) -> &'a Value {
-    holder.get(name).unwrap_or_else(|| &holder[format!("@{name}")])
+    holder
+        .get(name)
+        .unwrap_or_else(|| &holder[format!("@{name}")])
 }
 
 fn activity<'a>(holder: &'a Value, name: &str) -> &'a Value {
-    holder.get(name).unwrap_or_else(|| &holder[format!("{STREAMS}{name}")])
+    holder
+        .get(name)
+        .unwrap_or_else(|| &holder[format!("{STREAMS}{name}")])
 }
 
 fn local_name(uri: &str) -> String {

@@ -34,7 +34,9 @@ pub(crate) struct Message {
 
 impl Message {
     fn id(&self) -> String {
-        self.id.clone().unwrap_or_else(|| format!("message:{}", fingerprint(&self.body)))
+        self.id
+            .clone()
+            .unwrap_or_else(|| format!("message:{}", fingerprint(&self.body)))
     }
 }
 
@@ -81,9 +83,16 @@ impl Intake {
         self.queue.send(run, work).await?;
         run.metrics.count("Queued", receipt.queued);
         for (index, message, fault) in unreadable {
-            let parcel = Parcel { stage: "intake".into(), id: message.id(), payload: message.body.into() };
+            let parcel = Parcel {
+                stage: "intake".into(),
+                id: message.id(),
+                payload: message.body.into(),
+            };
             self.parking.park(run, parcel, &fault).await?;
-            receipt.parked.push(Unreadable { index, reason: fault.reason });
+            receipt.parked.push(Unreadable {
+                index,
+                reason: fault.reason,
+            });
         }
         Ok(receipt)
     }
@@ -92,6 +101,10 @@ impl Intake {
 #[async_trait]
 impl Function for Intake {
     async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
-        json::value(&self.accept(run, broker::messages(&json::event(event)?)?).await?)
+        json::value(
+            &self
+                .accept(run, broker::messages(&json::event(event)?)?)
+                .await?,
+        )
     }
 }

@@ -9,13 +9,20 @@ use crate::models::Model;
 use crate::path::Path;
 use crate::worker::Worker;
 
-const SEARCH_ADVICE: &str = "Check SearchUrl, SearchAuth and its secret, and the aliases on the search server.";
+const SEARCH_ADVICE: &str =
+    "Check SearchUrl, SearchAuth and its secret, and the aliases on the search server.";
 
 pub async fn checks(run: &Run, worker: &Worker) -> Vec<Check> {
     let loaded = worker.registry.load().await;
     let models = loaded.as_ref().map_or(&[][..], |models| &models.models);
-    let transforms: Vec<_> = models.iter().map(|model| transform(run, worker, model)).collect();
-    let aliases: Vec<_> = models.iter().map(|model| aliases(run, worker, model)).collect();
+    let transforms: Vec<_> = models
+        .iter()
+        .map(|model| transform(run, worker, model))
+        .collect();
+    let aliases: Vec<_> = models
+        .iter()
+        .map(|model| aliases(run, worker, model))
+        .collect();
     let (fedora, gateway, transforms, search, aliases) = futures::join!(
         worker.fedora.admits(run),
         worker.fedora.gateway_admits(run),
@@ -24,8 +31,16 @@ pub async fn checks(run: &Run, worker: &Worker) -> Vec<Check> {
         join_all(aliases),
     );
     let mut checks = vec![
-        Check::of("models are applied", loaded.as_ref().map_err(Clone::clone), "Events wait until then."),
-        Check::of("Fedora takes our credentials", fedora, "Check FedoraUrl and the secret FedoraSecretName."),
+        Check::of(
+            "models are applied",
+            loaded.as_ref().map_err(Clone::clone),
+            "Events wait until then.",
+        ),
+        Check::of(
+            "Fedora takes our credentials",
+            fedora,
+            "Check FedoraUrl and the secret FedoraSecretName.",
+        ),
         Check::of(
             "the gateway takes our credentials",
             gateway,
@@ -33,7 +48,11 @@ pub async fn checks(run: &Run, worker: &Worker) -> Vec<Check> {
         ),
     ];
     checks.extend(transforms.into_iter().flatten());
-    checks.push(Check::of("the search server takes our credentials", search, SEARCH_ADVICE));
+    checks.push(Check::of(
+        "the search server takes our credentials",
+        search,
+        SEARCH_ADVICE,
+    ));
     checks.extend(aliases);
     checks
 }
@@ -47,20 +66,29 @@ async fn transform(run: &Run, worker: &Worker, model: &Model) -> Option<Check> {
     };
     let outcome = match visit.fetch(&path, Some(name)).await {
         Ok(Answer::Found(_)) => Ok(()),
-        Ok(Answer::Gone(status)) => Err(Fault::misconfigured(format_args!("HTTP {status} for {path}"))),
+        Ok(Answer::Gone(status)) => Err(Fault::misconfigured(format_args!(
+            "HTTP {status} for {path}"
+        ))),
         Ok(Answer::Forbidden) => Err(Fault::misconfigured(format_args!("HTTP 403 for {path}"))),
         // The service is there, and was not written for the root.
         Err(fault) if fault.kind == FaultKind::Refused && path == Path::root() => Ok(()),
         Err(fault) => Err(fault),
     };
     let advice = "Check the model's `transform`, and that FedoraGatewayUrl is the gateway and not Fedora itself.";
-    Some(Check::of(format!("model {}: the gateway has the transform {name}", model.name), outcome, advice))
+    Some(Check::of(
+        format!("model {}: the gateway has the transform {name}", model.name),
+        outcome,
+        advice,
+    ))
 }
 
 async fn aliases(run: &Run, worker: &Worker, model: &Model) -> Check {
     let (read, write) = (model.read_alias(), model.write_alias());
     let wrong = |words: String| Err(Fault::misconfigured(words));
-    let found = futures::try_join!(worker.index.indexes_of(run, &read), worker.index.indexes_of(run, &write));
+    let found = futures::try_join!(
+        worker.index.indexes_of(run, &read),
+        worker.index.indexes_of(run, &write)
+    );
     let mut what = format!("model {}: the aliases {read} and {write}", model.name);
     let outcome = match found {
         Ok((None, None)) if worker.statuses.witness(model).await.is_some() => {
@@ -73,7 +101,10 @@ async fn aliases(run: &Run, worker: &Worker, model: &Model) -> Check {
         Ok((None, _)) => wrong(format!("{read} does not exist")),
         Ok((_, None)) => wrong(format!("{write} does not exist")),
         Ok((Some(shown), Some(written))) if !written.iter().all(|index| shown.contains(index)) => {
-            wrong(format!("readers do not see {}, which is right only during a rebuild", written.join(", ")))
+            wrong(format!(
+                "readers do not see {}, which is right only during a rebuild",
+                written.join(", ")
+            ))
         }
         other => other.map(drop),
     };

@@ -31,7 +31,10 @@ use crate::worker::Worker;
 const WORKER: &str = "dbsync-worker";
 
 /// Builds the commands other than `status`, from the worker's settings.
-pub fn start(installation: &Installation, edges: &dyn Edges) -> Result<Box<dyn Operations>, SettingError> {
+pub fn start(
+    installation: &Installation,
+    edges: &dyn Edges,
+) -> Result<Box<dyn Operations>, SettingError> {
     let settings = installation.of(WORKER)?;
     Ok(Box::new(Operator {
         worker: Worker::new(settings, edges)?,
@@ -53,8 +56,11 @@ struct Operator {
 impl Operator {
     /// A path, a node's id or a resource's URL.
     fn path(&self, id: &str) -> Result<Path, Fault> {
-        Path::of_id(id.split('#').next().unwrap_or(id), &self.worker.fedora.roots())
-            .map_err(|why| Fault::rejected(format_args!("{why}; give a path such as /item/a")))
+        Path::of_id(
+            id.split('#').next().unwrap_or(id),
+            &self.worker.fedora.roots(),
+        )
+        .map_err(|why| Fault::rejected(format_args!("{why}; give a path such as /item/a")))
     }
 }
 
@@ -62,7 +68,10 @@ impl Operator {
 impl Operations for Operator {
     async fn trace(&self, run: &Run, id: &str) -> Result<Vec<Sighting>, Fault> {
         match id.parse() {
-            Ok(job) => Ok(vec![Sighting::of("reindex jobs", self.trace_job(job).await)]),
+            Ok(job) => Ok(vec![Sighting::of(
+                "reindex jobs",
+                self.trace_job(job).await,
+            )]),
             Err(_) => self.trace_path(run, &self.path(id)?).await,
         }
     }
@@ -72,33 +81,50 @@ impl Operations for Operator {
     }
 
     fn concerns(&self, parked: &Parked, id: &str) -> bool {
-        let same = |path: Path| Path::parse(&parked.id).is_ok_and(|other| other.base() == path.base());
+        let same =
+            |path: Path| Path::parse(&parked.id).is_ok_and(|other| other.base() == path.base());
         parked.id == id || self.path(id).is_ok_and(same)
     }
 
     async fn retry(&self, run: &Run, parked: &Parked, payload: &[u8]) -> Result<(), Fault> {
         let work = match parked.stage.as_str() {
             "reindex" => {
-                let order = json::parse(payload).map_err(|_| Fault::rejected("the payload is not a reindex order"))?;
+                let order = json::parse(payload)
+                    .map_err(|_| Fault::rejected("the payload is not a reindex order"))?;
                 return self.jobs.submit(run, order).await.map(drop);
             }
             "intake" => {
                 // Headers are not parked, and the older form of reindex event cannot be read without this one.
                 let event_type = Some("Reindex".into());
-                let message =
-                    intake::Message { body: payload.into(), id: Some(parked.id.clone()), sent: None, event_type };
-                intake::event::read(&message, self.worker.fedora.roots()[0], run.now())?.map(Work::Look)
+                let message = intake::Message {
+                    body: payload.into(),
+                    id: Some(parked.id.clone()),
+                    sent: None,
+                    event_type,
+                };
+                intake::event::read(&message, self.worker.fedora.roots()[0], run.now())?
+                    .map(Work::Look)
             }
             _ => Some(Queued::read(payload)?.work),
         };
         self.worker.queue.send(run, Vec::from_iter(work)).await
     }
 
-    async fn retry_batch(&self, run: &Run, function: &str, messages: &[Message]) -> Result<(), Fault> {
+    async fn retry_batch(
+        &self,
+        run: &Run,
+        function: &str,
+        messages: &[Message],
+    ) -> Result<(), Fault> {
         self.resender.resend(run, function, messages).await
     }
 
-    async fn verify(&self, run: &Run, place: Option<Value>, repair: bool) -> Result<Compared, Fault> {
+    async fn verify(
+        &self,
+        run: &Run,
+        place: Option<Value>,
+        repair: bool,
+    ) -> Result<Compared, Fault> {
         verify::page(self, run, place, repair).await
     }
 
@@ -110,7 +136,16 @@ impl Operations for Operator {
             ));
         }
         let path = self.path(span.only.as_deref().unwrap_or("/"))?;
-        let job = self.jobs.submit(run, Order { path: Some(path.clone()), ..Order::default() }).await?;
+        let job = self
+            .jobs
+            .submit(
+                run,
+                Order {
+                    path: Some(path.clone()),
+                    ..Order::default()
+                },
+            )
+            .await?;
         Ok(format!("A crawl from {path} is queued as job {}.", job.id))
     }
 }

@@ -12,7 +12,10 @@ use crate::queue::{Queue, Queued};
 
 /// Builds the way back for spilled batches.
 pub fn resender(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Resend>, SettingError> {
-    Ok(Box::new(Resender { queue: Queue::new(settings, edges)?, parking: Parking::new(PIPELINE, settings, edges)? }))
+    Ok(Box::new(Resender {
+        queue: Queue::new(settings, edges)?,
+        parking: Parking::new(PIPELINE, settings, edges)?,
+    }))
 }
 
 struct Resender {
@@ -31,7 +34,11 @@ impl Resend for Resender {
             match Queued::read(data) {
                 Ok(queued) => work.push(queued.work),
                 Err(fault) => {
-                    let parcel = Parcel { stage: "worker".into(), id: sequence.clone(), payload: data.clone() };
+                    let parcel = Parcel {
+                        stage: "worker".into(),
+                        id: sequence.clone(),
+                        payload: data.clone(),
+                    };
                     self.parking.park(run, parcel, &fault).await?;
                 }
             }

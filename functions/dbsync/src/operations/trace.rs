@@ -18,36 +18,72 @@ use crate::worker::Prospect;
 
 impl Operator {
     pub(super) async fn trace_job(&self, id: Uuid) -> Result<(String, Value), Fault> {
-        let Some(job) = self.jobs.find(id).await? else { return Ok(("has no such job".into(), Value::Null)) };
+        let Some(job) = self.jobs.find(id).await? else {
+            return Ok(("has no such job".into(), Value::Null));
+        };
         Ok((format!("{}; {}", job.state, recent(&job).note), json!(job)))
     }
 
     /// A binary is shown with its description.
     pub(super) async fn trace_path(&self, run: &Run, path: &Path) -> Result<Vec<Sighting>, Fault> {
         let models = self.worker.registry.load().await?;
-        let found = self.worker.survey(run, &models, &[path.clone()].into()).await?;
+        let found = self
+            .worker
+            .survey(run, &models, &[path.clone()].into())
+            .await?;
         let (mut sightings, mut rows) = (Vec::new(), Vec::new());
         for (path, prospect) in &found {
             let place = |model: &str| format!("Fedora {path} {model}").trim_end().to_owned();
             for (model, share) in &prospect.shares {
                 let says = format!("gives {} nodes to {}", share.nodes.len(), share.document);
-                sightings
-                    .push(Sighting::of(place(model), Ok((says, json!({"@graph": share.nodes, "keys": share.keys})))));
+                sightings.push(Sighting::of(
+                    place(model),
+                    Ok((says, json!({"@graph": share.nodes, "keys": share.keys}))),
+                ));
             }
             for (model, why) in &prospect.exclusions {
-                sightings.push(Sighting::of(place(model), Ok((format!("gives nothing: {why}"), Value::Null))));
+                sightings.push(Sighting::of(
+                    place(model),
+                    Ok((format!("gives nothing: {why}"), Value::Null)),
+                ));
             }
-            sightings
-                .extend(prospect.faults.iter().map(|(model, fault)| Sighting::of(place(model), Err(fault.clone()))));
-            rows.extend(prospect.rows.iter().filter_map(|entry| entry.record.status.as_ref()));
+            sightings.extend(
+                prospect
+                    .faults
+                    .iter()
+                    .map(|(model, fault)| Sighting::of(place(model), Err(fault.clone()))),
+            );
+            rows.extend(
+                prospect
+                    .rows
+                    .iter()
+                    .filter_map(|entry| entry.record.status.as_ref()),
+            );
         }
         if rows.is_empty() {
-            sightings.push(Sighting::of("status", Ok(("has no row".into(), Value::Null))));
+            sightings.push(Sighting::of(
+                "status",
+                Ok(("has no row".into(), Value::Null)),
+            ));
         }
-        for row @ Status { path, model, action, updated, message, .. } in rows {
-            let why = message.as_deref().and_then(|text| text.lines().next()).map(|line| format!(": {line}"));
+        for row @ Status {
+            path,
+            model,
+            action,
+            updated,
+            message,
+            ..
+        } in rows
+        {
+            let why = message
+                .as_deref()
+                .and_then(|text| text.lines().next())
+                .map(|line| format!(": {line}"));
             let says = format!("{action} at {updated:.0}{}", why.unwrap_or_default());
-            sightings.push(Sighting::of(format!("status {path} {model}").trim_end(), Ok((says, json!(row)))));
+            sightings.push(Sighting::of(
+                format!("status {path} {model}").trim_end(),
+                Ok((says, json!(row))),
+            ));
         }
         for model in &models.models {
             let held = self.in_index(run, model, &path.base(), &found).await;
@@ -67,9 +103,17 @@ impl Operator {
         if !index.has_alias(run, &alias).await? {
             return Ok(("does not exist".into(), Value::Null));
         }
-        let hits = index.search(run, &alias, json!({"terms": {"@graph.@id": [path]}}), None).await?;
-        let shares: Vec<_> = found.values().filter_map(|prospect| prospect.shares.get(&model.name)).collect();
-        let rows = found.values().flat_map(|prospect| &prospect.rows).filter(|row| row.record.model == model.name);
+        let hits = index
+            .search(run, &alias, json!({"terms": {"@graph.@id": [path]}}), None)
+            .await?;
+        let shares: Vec<_> = found
+            .values()
+            .filter_map(|prospect| prospect.shares.get(&model.name))
+            .collect();
+        let rows = found
+            .values()
+            .flat_map(|prospect| &prospect.rows)
+            .filter(|row| row.record.model == model.name);
         let mut ids = BTreeSet::from([path.as_str()]);
         ids.extend(hits.documents.iter().map(|(id, _)| id.as_str()));
         ids.extend(shares.iter().map(|share| share.document.as_str()));
@@ -77,11 +121,19 @@ impl Operator {
         let (ids, mut lines, mut data) = (Vec::from_iter(ids), Vec::new(), Vec::new());
         for stored in index.existing(run, &alias, &ids).await? {
             let source = Value::from(stored.source.unwrap_or_default());
-            let given = shares.iter().filter(|share| share.document == stored.id).flat_map(|share| &share.nodes);
-            let given: BTreeMap<&str, Value> = given.map(|node| (node_id(node), unstamped(node))).collect();
-            let own = |node: &&Value| path.names(node_id(node)) || given.contains_key(node_id(node));
+            let given = shares
+                .iter()
+                .filter(|share| share.document == stored.id)
+                .flat_map(|share| &share.nodes);
+            let given: BTreeMap<&str, Value> =
+                given.map(|node| (node_id(node), unstamped(node))).collect();
+            let own =
+                |node: &&Value| path.names(node_id(node)) || given.contains_key(node_id(node));
             let nodes: Vec<&Value> = values(&source["@graph"]).iter().filter(own).collect();
-            let same = nodes.iter().filter(|node| given.get(node_id(node)) == Some(&unstamped(node))).count();
+            let same = nodes
+                .iter()
+                .filter(|node| given.get(node_id(node)) == Some(&unstamped(node)))
+                .count();
             let (id, roles) = (&stored.id, &source["roles"]);
             lines.push(format!(
                 "{id} has {} of its nodes, {same} as Fedora gives them, with roles {roles}",
@@ -89,6 +141,13 @@ impl Operator {
             ));
             data.push(json!({"@id": id, "roles": roles, "@graph": nodes}));
         }
-        Ok((if lines.is_empty() { "does not have it".into() } else { lines.join("; ") }, data.into()))
+        Ok((
+            if lines.is_empty() {
+                "does not have it".into()
+            } else {
+                lines.join("; ")
+            },
+            data.into(),
+        ))
     }
 }

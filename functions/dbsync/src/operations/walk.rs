@@ -31,14 +31,23 @@ impl Walker {
     /// The paths that follow `after`, each before what it contains.
     pub async fn stretch(&self, run: &Run, visit: &Visit<'_>, after: Option<&Path>) -> Stretch {
         let mut listings = self.0.lock().await;
-        let leads_on =
-            |path: &Path| after.is_some_and(|after| after == path || after.as_str().starts_with(&path.inside()));
+        let leads_on = |path: &Path| {
+            after.is_some_and(|after| after == path || after.as_str().starts_with(&path.inside()))
+        };
         let is_new = |path: &Path| after.is_none_or(|after| order(path, after).is_gt());
         listings.retain(|path, listing| listing.is_ok() && leads_on(path));
-        let (mut stretch, mut stack, reserve) = (Stretch::default(), vec![Path::root()], run.time_left() * 2 / 3);
+        let (mut stretch, mut stack, reserve) = (
+            Stretch::default(),
+            vec![Path::root()],
+            run.time_left() * 2 / 3,
+        );
         while let Some(path) = stack.pop() {
             if !listings.contains_key(&path) {
-                let ahead = stack.iter().rev().take(IN_FLIGHT - 1).filter(|path| !listings.contains_key(path));
+                let ahead = stack
+                    .iter()
+                    .rev()
+                    .take(IN_FLIGHT - 1)
+                    .filter(|path| !listings.contains_key(path));
                 let wanted: Vec<Path> = ahead.chain([&path]).cloned().collect();
                 let asked: Vec<_> = wanted.iter().map(|path| children(visit, path)).collect();
                 let answers = join_all(asked).await;
@@ -46,7 +55,9 @@ impl Walker {
             }
             match &listings[&path] {
                 Ok(children) => {
-                    let left = children.iter().filter(|child| is_new(child) || leads_on(child));
+                    let left = children
+                        .iter()
+                        .filter(|child| is_new(child) || leads_on(child));
                     // One more than a page can use, so that the stack is empty only at the end.
                     let left: Vec<Path> = left.take(PATHS_PER_PAGE + 2).cloned().collect();
                     stack.extend(left.into_iter().rev());
@@ -71,7 +82,8 @@ fn order(a: &Path, b: &Path) -> Ordering {
 }
 
 async fn children(visit: &Visit<'_>, path: &Path) -> Result<Vec<Path>, Fault> {
-    if !matches!(visit.head(path).await?, Answer::Found(links) if !links.types.iter().any(|kind| kind == BINARY)) {
+    if !matches!(visit.head(path).await?, Answer::Found(links) if !links.types.iter().any(|kind| kind == BINARY))
+    {
         return Ok(Vec::new());
     }
     let nodes = match visit.expanded(path).await? {
@@ -79,7 +91,10 @@ async fn children(visit: &Visit<'_>, path: &Path) -> Result<Vec<Path>, Fault> {
         Answer::Gone(_) => return Ok(Vec::new()),
         Answer::Forbidden => return Err(Fault::refused("HTTP 403")),
     };
-    let (inside, mut children) = (path.inside(), Vec::from_iter(targets(&nodes, path, &[], &visit.fedora.roots())));
+    let (inside, mut children) = (
+        path.inside(),
+        Vec::from_iter(targets(&nodes, path, &[], &visit.fedora.roots())),
+    );
     children.retain(|child| child != path && child.as_str().starts_with(&inside));
     children.sort_by(order);
     Ok(children)

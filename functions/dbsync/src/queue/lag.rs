@@ -61,9 +61,16 @@ impl Gauge {
     pub async fn read(&self, run: &Run) -> Result<Backlog, Fault> {
         let marks: Vec<Mark> = self.0.documents(Query::partition(PARTITION)).await?;
         let behind = marks.iter().map(|mark| match mark.finished_at {
-            None if mark.deadline.is_some_and(|deadline| run.since(deadline) > BETWEEN_ATTEMPTS) => Duration::ZERO,
+            None if mark
+                .deadline
+                .is_some_and(|deadline| run.since(deadline) > BETWEEN_ATTEMPTS) =>
+            {
+                Duration::ZERO
+            }
             None => run.since(mark.waiting_since),
-            Some(at) if run.since(at) < BETWEEN_BATCHES => run.since(mark.waiting_since).saturating_sub(run.since(at)),
+            Some(at) if run.since(at) < BETWEEN_BATCHES => {
+                run.since(mark.waiting_since).saturating_sub(run.since(at))
+            }
             Some(_) => Duration::ZERO,
         });
         Ok(Backlog {
@@ -72,18 +79,45 @@ impl Gauge {
         })
     }
 
-    pub(crate) async fn note_batch(&self, run: &Run, shard: &str, oldest: Timestamp, done: bool) -> Result<(), Fault> {
-        let mark = Mark { waiting_since: oldest, finished_at: done.then(|| run.now()), deadline: Some(run.deadline()) };
-        self.0.put(Row::of(Key::new(PARTITION, format!("shard#{shard}")), &mark)?.expiring(run.now(), LIFE)).await
+    pub(crate) async fn note_batch(
+        &self,
+        run: &Run,
+        shard: &str,
+        oldest: Timestamp,
+        done: bool,
+    ) -> Result<(), Fault> {
+        let mark = Mark {
+            waiting_since: oldest,
+            finished_at: done.then(|| run.now()),
+            deadline: Some(run.deadline()),
+        };
+        self.0
+            .put(
+                Row::of(Key::new(PARTITION, format!("shard#{shard}")), &mark)?
+                    .expiring(run.now(), LIFE),
+            )
+            .await
     }
 
     /// A probe that is still on its way keeps its mark.
     pub(crate) async fn note_probe_sent(&self, run: &Run) -> Result<(), Fault> {
-        let mark = Mark { waiting_since: run.now(), finished_at: None, deadline: None };
-        self.0.put_if(Row::of(Key::new(PARTITION, PROBE), &mark)?, Condition::Absent).await.map(drop)
+        let mark = Mark {
+            waiting_since: run.now(),
+            finished_at: None,
+            deadline: None,
+        };
+        self.0
+            .put_if(
+                Row::of(Key::new(PARTITION, PROBE), &mark)?,
+                Condition::Absent,
+            )
+            .await
+            .map(drop)
     }
 
     pub(crate) async fn note_probe_arrived(&self) -> Result<(), Fault> {
-        self.0.write_many(vec![Write::Delete(Key::new(PARTITION, PROBE))]).await
+        self.0
+            .write_many(vec![Write::Delete(Key::new(PARTITION, PROBE))])
+            .await
     }
 }

@@ -49,13 +49,18 @@ impl Notice {
     }
 
     pub(crate) fn tells_of_removal(&self) -> bool {
-        self.update_types.iter().any(|kind| kind == "Delete" || kind == "Purge")
+        self.update_types
+            .iter()
+            .any(|kind| kind == "Delete" || kind == "Purge")
     }
 
     /// Whether it belongs to one of fin's health checks, which are neither indexed nor recorded.
     pub(crate) fn is_health_check(&self) -> bool {
         self.path.as_str().split('/').nth(1) == Some("activemq")
-            || self.container_types.iter().any(|kind| kind == "http://digital.ucdavis.edu/schema#IntegrationTest")
+            || self
+                .container_types
+                .iter()
+                .any(|kind| kind == "http://digital.ucdavis.edu/schema#IntegrationTest")
     }
 }
 
@@ -103,14 +108,24 @@ pub enum Work {
 
 impl Work {
     pub(crate) fn sweep(path: Path, cause: Cause) -> Self {
-        Self::Sweep(Sweep { path, cause, after: None })
+        Self::Sweep(Sweep {
+            path,
+            cause,
+            after: None,
+        })
     }
 
     /// A resource shares its key with its description and its ACL, so one worker at a time has all three.
     fn partition_key(&self) -> String {
-        let (Self::Look(Notice { path, .. }) | Self::Sweep(Sweep { path, .. })) = self else { return "probe".into() };
+        let (Self::Look(Notice { path, .. }) | Self::Sweep(Sweep { path, .. })) = self else {
+            return "probe".into();
+        };
         let key = path.base().to_string();
-        if key.len() > MAX_KEY_BYTES { fingerprint(key.as_bytes()) } else { key }
+        if key.len() > MAX_KEY_BYTES {
+            fingerprint(key.as_bytes())
+        } else {
+            key
+        }
     }
 }
 
@@ -129,15 +144,23 @@ pub struct Queued {
 impl Queued {
     /// A record's bytes.
     pub fn write(work: Work, queued_at: Timestamp) -> Result<String, Fault> {
-        json::text(&Self { v: FORMAT, queued_at, work })
+        json::text(&Self {
+            v: FORMAT,
+            queued_at,
+            work,
+        })
     }
 
     /// Reads a record's bytes.
     pub fn read(data: &[u8]) -> Result<Self, Fault> {
         match json::parse::<Self>(data) {
             Ok(queued) if queued.v == FORMAT => Ok(queued),
-            Ok(Self { v, .. }) => Err(Fault::rejected(format_args!("the record has format {v}, not {FORMAT}"))),
-            Err(error) => Err(Fault::rejected("the record is not a DbSync notice").with_detail(error)),
+            Ok(Self { v, .. }) => Err(Fault::rejected(format_args!(
+                "the record has format {v}, not {FORMAT}"
+            ))),
+            Err(error) => {
+                Err(Fault::rejected("the record is not a DbSync notice").with_detail(error))
+            }
         }
     }
 }

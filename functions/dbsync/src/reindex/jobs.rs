@@ -44,8 +44,12 @@ impl Order {
         let usable = |name: &String| (1..=MAX_PROPERTY_BYTES).contains(&name.len());
         if self.path.is_some() == self.action.is_some() {
             Err(Fault::rejected("give either a path or an action"))
-        } else if self.action.is_some() && self.no_crawl || !self.follow.is_empty() && !self.crawls() {
-            Err(Fault::rejected("`follow` goes only with a crawl, and `no_crawl` only with a path"))
+        } else if self.action.is_some() && self.no_crawl
+            || !self.follow.is_empty() && !self.crawls()
+        {
+            Err(Fault::rejected(
+                "`follow` goes only with a crawl, and `no_crawl` only with a path",
+            ))
         } else if self.follow.len() > MAX_FOLLOW || !self.follow.iter().all(usable) {
             Err(Fault::rejected(format_args!(
                 "follow up to {MAX_FOLLOW} properties of 1 to {MAX_PROPERTY_BYTES} bytes"
@@ -135,9 +139,16 @@ impl Jobs {
     pub async fn submit(&self, run: &Run, order: Order) -> Result<Report, Fault> {
         order.check()?;
         if self.open().await?.len() >= MAX_OPEN {
-            return Err(Fault::rejected(format_args!("{MAX_OPEN} jobs are unfinished; wait, or cancel some")));
+            return Err(Fault::rejected(format_args!(
+                "{MAX_OPEN} jobs are unfinished; wait, or cancel some"
+            )));
         }
-        let job = Job { id: random_id(), order, created: run.now(), finished: None };
+        let job = Job {
+            id: random_id(),
+            order,
+            created: run.now(),
+            finished: None,
+        };
         self.0.put(Row::of(key(job.id), &job)?).await?;
         self.report(job).await
     }
@@ -147,12 +158,19 @@ impl Jobs {
         let mut jobs: Vec<Job> = self.0.documents(Query::partition(PARTITION)).await?;
         jobs.sort_by_key(|job| (job.finished.is_some(), std::cmp::Reverse(job.created)));
         jobs.truncate(MAX_OPEN);
-        futures::future::try_join_all(jobs.into_iter().map(|job| self.report(job)).collect::<Vec<_>>()).await
+        futures::future::try_join_all(
+            jobs.into_iter()
+                .map(|job| self.report(job))
+                .collect::<Vec<_>>(),
+        )
+        .await
     }
 
     /// One job, if there is such a job.
     pub async fn find(&self, id: Uuid) -> Result<Option<Report>, Fault> {
-        let Some(row) = self.0.get(&key(id)).await? else { return Ok(None) };
+        let Some(row) = self.0.get(&key(id)).await? else {
+            return Ok(None);
+        };
         self.report(row.document()?).await.map(Some)
     }
 
@@ -180,15 +198,25 @@ impl Jobs {
     }
 
     pub(super) async fn close(&self, run: &Run, job: &Job) -> Result<(), Fault> {
-        let job = Job { finished: Some(run.now()), ..job.clone() };
-        self.0.put(Row::of(key(job.id), &job)?.expiring(run.now(), LIFE)).await
+        let job = Job {
+            finished: Some(run.now()),
+            ..job.clone()
+        };
+        self.0
+            .put(Row::of(key(job.id), &job)?.expiring(run.now(), LIFE))
+            .await
     }
 
     pub(super) fn cursor(&self, id: Uuid) -> Cursor<Progress> {
         Cursor::new(self.0.clone(), &format!("job/{id}"))
     }
 
-    async fn report(&self, Job { id, order, created, .. }: Job) -> Result<Report, Fault> {
+    async fn report(
+        &self,
+        Job {
+            id, order, created, ..
+        }: Job,
+    ) -> Result<Report, Fault> {
         let stored = self.cursor(id).read().await?;
         let state = match stored.state.phase {
             Phase::Waiting => "waiting",
@@ -196,8 +224,18 @@ impl Jobs {
             Phase::Cancelled => "cancelled",
             _ => "running",
         };
-        let error = stored.last_error.filter(|(at, _)| Some(*at) > stored.last_success).map(|(_, reason)| reason);
-        Ok(Report { id, order, created, state, queued: stored.state.queued, error })
+        let error = stored
+            .last_error
+            .filter(|(at, _)| Some(*at) > stored.last_success)
+            .map(|(_, reason)| reason);
+        Ok(Report {
+            id,
+            order,
+            created,
+            state,
+            queued: stored.state.queued,
+            error,
+        })
     }
 }
 

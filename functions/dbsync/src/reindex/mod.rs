@@ -71,29 +71,65 @@ impl Reindexer {
     /// Sends the probe, and the events of due errors as they first came.
     async fn retry(&self, run: &Run) -> Result<usize, Fault> {
         let behind = self.gauge.read(run).await?.behind_seconds;
-        let due =
-            if behind > MAX_BEHIND_SECONDS { Vec::new() } else { self.statuses.due(run, RETRIES_PER_TICK).await? };
-        let notice = |Status { path, event_id, event_timestamp, update_types, container_types, .. }| {
-            Work::Look(Notice { path, event_id, event_timestamp, update_types, container_types, swept: false })
+        let due = if behind > MAX_BEHIND_SECONDS {
+            Vec::new()
+        } else {
+            self.statuses.due(run, RETRIES_PER_TICK).await?
+        };
+        let notice = |Status {
+                          path,
+                          event_id,
+                          event_timestamp,
+                          update_types,
+                          container_types,
+                          ..
+                      }| {
+            Work::Look(Notice {
+                path,
+                event_id,
+                event_timestamp,
+                update_types,
+                container_types,
+                swept: false,
+            })
         };
         let retried = due.len();
         self.gauge.note_probe_sent(run).await?;
-        self.queue.send(run, due.into_iter().map(notice).chain([Work::Probe]).collect()).await?;
+        self.queue
+            .send(
+                run,
+                due.into_iter().map(notice).chain([Work::Probe]).collect(),
+            )
+            .await?;
         Ok(retried)
     }
 
     async fn work(&self, run: &Run, job: &Job) -> Result<bool, Fault> {
         run.proceed()?;
-        let Some(mut lease) = self.jobs.cursor(job.id).lease(run).await? else { return Ok(false) };
+        let Some(mut lease) = self.jobs.cursor(job.id).lease(run).await? else {
+            return Ok(false);
+        };
         let outcome = self.advance(run, job, &mut lease).await;
         lease.finish(run, outcome).await?;
         if let Some(start) = &job.order.path {
-            Crawl { reindexer: self, run, job, start }.tidy().await?;
+            Crawl {
+                reindexer: self,
+                run,
+                job,
+                start,
+            }
+            .tidy()
+            .await?;
         }
         self.jobs.close(run, job).await.map(|()| true)
     }
 
-    async fn advance(&self, run: &Run, job: &Job, lease: &mut Lease<Progress>) -> Result<(), Fault> {
+    async fn advance(
+        &self,
+        run: &Run,
+        job: &Job,
+        lease: &mut Lease<Progress>,
+    ) -> Result<(), Fault> {
         while !lease.state().is_over() {
             run.proceed()?;
             if let Some(why) = self.gauge.read(run).await?.holds_jobs_up() {
@@ -101,29 +137,68 @@ impl Reindexer {
             }
             let Progress { phase, queued } = lease.state().clone();
             let (phase, more) = match (&job.order.path, job.order.action) {
-                (Some(start), _) => Crawl { reindexer: self, run, job, start }.step(phase).await?,
+                (Some(start), _) => {
+                    Crawl {
+                        reindexer: self,
+                        run,
+                        job,
+                        start,
+                    }
+                    .step(phase)
+                    .await?
+                }
                 (None, Some(action)) => self.requeue(run, action, phase).await?,
                 (None, None) => (Phase::Done, 0),
             };
             run.metrics.count("Queued", more);
-            lease.checkpoint(Progress { phase, queued: queued + more }).await?;
+            lease
+                .checkpoint(Progress {
+                    phase,
+                    queued: queued + more,
+                })
+                .await?;
         }
         Ok(())
     }
 
-    async fn requeue(&self, run: &Run, action: Action, phase: Phase) -> Result<(Phase, usize), Fault> {
-        let after = if let Phase::Requeueing { after } = phase { after } else { None };
-        let filter = Filter { action: Some(action), limit: Some(MAX_LIMIT / 2), after, ..Filter::default() };
+    async fn requeue(
+        &self,
+        run: &Run,
+        action: Action,
+        phase: Phase,
+    ) -> Result<(Phase, usize), Fault> {
+        let after = if let Phase::Requeueing { after } = phase {
+            after
+        } else {
+            None
+        };
+        let filter = Filter {
+            action: Some(action),
+            limit: Some(MAX_LIMIT / 2),
+            after,
+            ..Filter::default()
+        };
         let found = self.statuses.search(&filter).await?;
         let mut seen = BTreeSet::new();
-        let rows = found.rows.into_iter().filter(|status| seen.insert(status.path.clone()));
-        let notices = rows.map(|status| Notice::reindex(run, status.path, status.container_types)).collect();
-        let next = found.next.map_or(Phase::Done, |after| Phase::Requeueing { after: Some(after) });
+        let rows = found
+            .rows
+            .into_iter()
+            .filter(|status| seen.insert(status.path.clone()));
+        let notices = rows
+            .map(|status| Notice::reindex(run, status.path, status.container_types))
+            .collect();
+        let next = found.next.map_or(Phase::Done, |after| Phase::Requeueing {
+            after: Some(after),
+        });
         Ok((next, self.send(run, notices).await?))
     }
 
     async fn send(&self, run: &Run, notices: Vec<Notice>) -> Result<usize, Fault> {
-        let work: Vec<Work> = notices.into_iter().filter(|notice| !notice.is_health_check()).map(Work::Look).collect();
+        let work: Vec<Work> = notices
+            .into_iter()
+            .filter(|notice| !notice.is_health_check())
+            .map(Work::Look)
+            .collect();
         let count = work.len();
         self.queue.send(run, work).await.map(|()| count)
     }

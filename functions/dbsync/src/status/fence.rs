@@ -30,15 +30,24 @@ struct Known {
 
 impl<'a> Fence<'a> {
     /// `rows` were read before the repository was asked anything.
-    pub fn new<'e>(statuses: &'a Statuses, in_flight: usize, rows: impl IntoIterator<Item = &'e Entry>) -> Self {
-        let fence = Self { statuses, in_flight, paths: Mutex::default() };
+    pub fn new<'e>(
+        statuses: &'a Statuses,
+        in_flight: usize,
+        rows: impl IntoIterator<Item = &'e Entry>,
+    ) -> Self {
+        let fence = Self {
+            statuses,
+            in_flight,
+            paths: Mutex::default(),
+        };
         rows.into_iter().for_each(|entry| fence.note(entry));
         fence
     }
 
     /// Stores a row, unless its look is overtaken. Says whether it did.
     pub async fn save(&self, run: &Run, entry: &mut Entry) -> Result<bool, Fault> {
-        let saved = !self.is_overtaken(&entry.record.path) && self.statuses.save(run, entry).await?;
+        let saved =
+            !self.is_overtaken(&entry.record.path) && self.statuses.save(run, entry).await?;
         if saved {
             self.note(entry);
         } else {
@@ -50,7 +59,10 @@ impl<'a> Fence<'a> {
     /// Finds out which of the looks at `paths` are overtaken.
     pub async fn check(&self, paths: Vec<&Path>) -> Result<(), Fault> {
         let checks: Vec<_> = paths.into_iter().map(|path| self.check_one(path)).collect();
-        stream::iter(checks).buffer_unordered(self.in_flight).try_collect().await
+        stream::iter(checks)
+            .buffer_unordered(self.in_flight)
+            .try_collect()
+            .await
     }
 
     pub fn is_checked(&self, path: &Path) -> bool {
@@ -75,7 +87,11 @@ impl<'a> Fence<'a> {
     }
 
     fn note(&self, Entry { record, token, .. }: &Entry) {
-        self.paths().entry(record.path.clone()).or_default().tokens.insert(record.model.clone(), token.clone());
+        self.paths()
+            .entry(record.path.clone())
+            .or_default()
+            .tokens
+            .insert(record.model.clone(), token.clone());
     }
 
     fn paths(&self) -> MutexGuard<'_, BTreeMap<Path, Known>> {

@@ -49,13 +49,25 @@ pub struct Found {
 
 impl Filter {
     fn key_prefix(&self) -> Result<String, Fault> {
-        if self.after.as_ref().is_some_and(|after| after.len() > MAX_KEY_BYTES) {
-            return Err(Fault::rejected("`after` must be the `next` of an earlier page"));
+        if self
+            .after
+            .as_ref()
+            .is_some_and(|after| after.len() > MAX_KEY_BYTES)
+        {
+            return Err(Fault::rejected(
+                "`after` must be the `next` of an earlier page",
+            ));
         }
         match (&self.path, self.prefix.as_deref().unwrap_or("/")) {
-            (Some(_), _) if self.prefix.is_some() => Err(Fault::rejected("give a path or a prefix, not both")),
+            (Some(_), _) if self.prefix.is_some() => {
+                Err(Fault::rejected("give a path or a prefix, not both"))
+            }
             (Some(path), _) => Ok(format!("{path}#")),
-            (_, prefix) if prefix.starts_with('/') && !prefix.contains('#') && prefix.len() <= path::MAX_BYTES => {
+            (_, prefix)
+                if prefix.starts_with('/')
+                    && !prefix.contains('#')
+                    && prefix.len() <= path::MAX_BYTES =>
+            {
                 Ok(prefix.into())
             }
             _ => Err(Fault::rejected(format_args!(
@@ -71,20 +83,35 @@ impl Statuses {
     pub async fn search(&self, filter: &Filter) -> Result<Found, Fault> {
         let (prefix, limit) = (filter.key_prefix()?, filter.limit.unwrap_or(DEFAULT_LIMIT));
         if !(1..=MAX_LIMIT).contains(&limit) {
-            return Err(Fault::rejected(format_args!("the limit must be from 1 to {MAX_LIMIT}")));
+            return Err(Fault::rejected(format_args!(
+                "the limit must be from 1 to {MAX_LIMIT}"
+            )));
         }
         // One path's rows are few, and are better read consistently.
-        let by_action = filter.action.filter(|action| filter.path.is_none() && *action != Action::Updated);
+        let by_action = filter
+            .action
+            .filter(|action| filter.path.is_none() && *action != Action::Updated);
         let query = by_action.map_or(Query::partition(PARTITION), of_action);
-        let (mut rows, next) = self.page(query, &prefix, filter.after.as_deref(), limit).await?;
+        let (mut rows, next) = self
+            .page(query, &prefix, filter.after.as_deref(), limit)
+            .await?;
         if by_action.is_some() {
             rows = self.whole(rows).await?;
         }
-        let (mut found, mut bytes) = (Found { rows: Vec::new(), next }, 0);
+        let (mut found, mut bytes) = (
+            Found {
+                rows: Vec::new(),
+                next,
+            },
+            0,
+        );
         for row in rows {
             let status = row.document::<Record>()?.status.filter(|status| {
                 filter.action.is_none_or(|action| action == status.action)
-                    && filter.model.as_ref().is_none_or(|model| *model == status.model)
+                    && filter
+                        .model
+                        .as_ref()
+                        .is_none_or(|model| *model == status.model)
             });
             bytes += json::text(&status)?.len();
             found.rows.extend(status);
@@ -98,11 +125,20 @@ impl Statuses {
 
     /// A path that the model's source is known to have served.
     pub(crate) async fn witness(&self, model: &Model) -> Option<Path> {
-        let wanted = Filter { action: Some(Action::Updated), model: Some(model.name.clone()), ..Filter::default() };
+        let wanted = Filter {
+            action: Some(Action::Updated),
+            model: Some(model.name.clone()),
+            ..Filter::default()
+        };
         for prefix in model.bind.key_prefixes() {
-            let mut filter = Filter { prefix: Some(prefix), ..wanted.clone() };
+            let mut filter = Filter {
+                prefix: Some(prefix),
+                ..wanted.clone()
+            };
             for _ in 0..MAX_WITNESS_PAGES {
-                let Ok(Found { rows, next }) = self.search(&filter).await else { break };
+                let Ok(Found { rows, next }) = self.search(&filter).await else {
+                    break;
+                };
                 if let Some(witness) = rows.into_iter().next() {
                     return Some(witness.path);
                 }
@@ -114,27 +150,55 @@ impl Statuses {
     }
 
     /// A page of the rows of a path's descendants, and where the next one starts.
-    pub(crate) async fn under(&self, path: &Path, after: Option<&str>) -> Result<(Vec<Row>, Option<String>), Fault> {
-        self.page(Query::partition(PARTITION), &path.inside(), after, MAX_LIMIT / 2).await
+    pub(crate) async fn under(
+        &self,
+        path: &Path,
+        after: Option<&str>,
+    ) -> Result<(Vec<Row>, Option<String>), Fault> {
+        self.page(
+            Query::partition(PARTITION),
+            &path.inside(),
+            after,
+            MAX_LIMIT / 2,
+        )
+        .await
     }
 
     /// How many paths have an error, among the first `limit` rows that do.
     pub(crate) async fn errors(&self, limit: usize) -> Result<Count, Fault> {
-        let query = Query { page_size: Some(limit + 1), ..of_action(Action::Error) };
+        let query = Query {
+            page_size: Some(limit + 1),
+            ..of_action(Action::Error)
+        };
         let rows: Vec<Row> = self.table.rows(query).take(limit + 1).try_collect().await?;
-        let mut paths: Vec<_> = rows.iter().take(limit).map(|row| row.key.sort.split('#').next()).collect();
+        let mut paths: Vec<_> = rows
+            .iter()
+            .take(limit)
+            .map(|row| row.key.sort.split('#').next())
+            .collect();
         paths.dedup();
-        Ok(Count { count: paths.len() as u64, or_more: rows.len() > limit })
+        Ok(Count {
+            count: paths.len() as u64,
+            or_more: rows.len() > limit,
+        })
     }
 
     /// Up to `limit` errors whose time for another attempt has come.
     pub(crate) async fn due(&self, run: &Run, limit: usize) -> Result<Vec<Status>, Fault> {
         let now = sortable(run.now());
         let is_due = |row: &Row| row.text(MARK).is_some_and(|due| *due <= *now);
-        let due = self.table.rows(of_action(Action::Error)).try_filter(|row| future::ready(is_due(row)));
+        let due = self
+            .table
+            .rows(of_action(Action::Error))
+            .try_filter(|row| future::ready(is_due(row)));
         let rows = self.whole(due.take(limit).try_collect().await?).await?;
-        let records = rows.iter().filter(|row| is_due(row)).map(Row::document::<Record>);
-        records.filter_map(|record| record.map(|record| record.status).transpose()).collect()
+        let records = rows
+            .iter()
+            .filter(|row| is_due(row))
+            .map(Row::document::<Record>);
+        records
+            .filter_map(|record| record.map(|record| record.status).transpose())
+            .collect()
     }
 
     async fn page(
@@ -145,8 +209,14 @@ impl Statuses {
         limit: usize,
     ) -> Result<(Vec<Row>, Option<String>), Fault> {
         // One more for the row at `after`, and one to see whether there is a next page.
-        let query = Query { page_size: Some(limit + 2), ..range(query, prefix, after) };
-        let later = self.table.rows(query).try_filter(|row| future::ready(Some(row.key.sort.as_str()) != after));
+        let query = Query {
+            page_size: Some(limit + 2),
+            ..range(query, prefix, after)
+        };
+        let later = self
+            .table
+            .rows(query)
+            .try_filter(|row| future::ready(Some(row.key.sort.as_str()) != after));
         let mut rows: Vec<Row> = later.take(limit + 1).try_collect().await?;
         let next = (rows.len() > limit).then(|| rows[limit - 1].key.sort.clone());
         rows.truncate(limit);
@@ -163,5 +233,8 @@ impl Statuses {
 }
 
 fn of_action(action: Action) -> Query {
-    Query { index: Some(BY_ACTION), ..Query::partition(action.to_string()) }
+    Query {
+        index: Some(BY_ACTION),
+        ..Query::partition(action.to_string())
+    }
 }

@@ -84,7 +84,11 @@ impl Entry {
             unsettled: false,
             in_doubt_until: None,
         };
-        Self { record, holdings: Holdings::new(), token: None }
+        Self {
+            record,
+            holdings: Holdings::new(),
+            token: None,
+        }
     }
 }
 
@@ -110,7 +114,10 @@ impl Statuses {
     /// The rows in the function's `TABLE`.
     pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
         let payloads = Payloads::new(edges.bucket(settings.text("BUCKET")?), "dbsync/holdings");
-        Ok(Self { table: edges.table(settings.text("TABLE")?), payloads })
+        Ok(Self {
+            table: edges.table(settings.text("TABLE")?),
+            payloads,
+        })
     }
 
     pub(crate) async fn of_path(&self, path: &Path) -> Result<Vec<Entry>, Fault> {
@@ -118,13 +125,34 @@ impl Statuses {
     }
 
     /// The tokens of a path's rows, by model.
-    pub(super) async fn tokens(&self, path: &Path) -> Result<BTreeMap<String, Option<String>>, Fault> {
-        let model = |row: &Row| row.key.sort.split_once('#').map_or("", |(_, model)| model).to_owned();
-        Ok(self.rows_of(path).await?.iter().map(|row| (model(row), row.token())).collect())
+    pub(super) async fn tokens(
+        &self,
+        path: &Path,
+    ) -> Result<BTreeMap<String, Option<String>>, Fault> {
+        let model = |row: &Row| {
+            row.key
+                .sort
+                .split_once('#')
+                .map_or("", |(_, model)| model)
+                .to_owned()
+        };
+        Ok(self
+            .rows_of(path)
+            .await?
+            .iter()
+            .map(|row| (model(row), row.token()))
+            .collect())
     }
 
     async fn rows_of(&self, path: &Path) -> Result<Vec<Row>, Fault> {
-        self.table.rows(range(Query::partition(PARTITION), &key(path, "").sort, None)).try_collect().await
+        self.table
+            .rows(range(
+                Query::partition(PARTITION),
+                &key(path, "").sort,
+                None,
+            ))
+            .try_collect()
+            .await
     }
 
     /// Those of the rows that exist. The pairs must be distinct.
@@ -141,7 +169,11 @@ impl Statuses {
                 let body = self.payloads.load(&row).await?.inflate()?;
                 holdings = json::parse(&body).map_err(|error| row.damaged(&error))?;
             }
-            entries.push(Entry { record, holdings, token: row.token() });
+            entries.push(Entry {
+                record,
+                holdings,
+                token: row.token(),
+            });
         }
         Ok(entries)
     }
@@ -149,14 +181,24 @@ impl Statuses {
     /// Stores `entry`, unless its row has changed since it was read. Says whether it did.
     pub(crate) async fn save(&self, run: &Run, entry: &mut Entry) -> Result<bool, Fault> {
         entry.record.holds = !entry.holdings.is_empty();
-        let Swap::Won(token) = self.table.swap(self.row(run, entry).await?, entry.token.clone()).await? else {
+        let Swap::Won(token) = self
+            .table
+            .swap(self.row(run, entry).await?, entry.token.clone())
+            .await?
+        else {
             return Ok(false);
         };
         entry.token = Some(token);
         Ok(true)
     }
 
-    async fn row(&self, run: &Run, Entry { record, holdings, .. }: &Entry) -> Result<Row, Fault> {
+    async fn row(
+        &self,
+        run: &Run,
+        Entry {
+            record, holdings, ..
+        }: &Entry,
+    ) -> Result<Row, Fault> {
         let key = key(&record.path, &record.model);
         let mut row = Row::of(key.clone(), record)?;
         let mut expires = record.is_blank();
@@ -167,11 +209,19 @@ impl Statuses {
             if let Some(due) = status.retry_at {
                 row = row.with_text(MARK, sortable(due));
             }
-            expires = matches!(record.standing, Standing::Gone(_)) && status.action != Action::Error && !record.holds;
+            expires = matches!(record.standing, Standing::Gone(_))
+                && status.action != Action::Error
+                && !record.holds;
         }
         if expires {
             row = row.expiring(run.now(), DELETED_LIFE);
         }
-        if record.holds { self.payloads.attach(row, json::text(holdings)?.as_bytes()).await } else { Ok(row) }
+        if record.holds {
+            self.payloads
+                .attach(row, json::text(holdings)?.as_bytes())
+                .await
+        } else {
+            Ok(row)
+        }
     }
 }

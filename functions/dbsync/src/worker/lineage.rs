@@ -11,29 +11,55 @@ use crate::status::{Entry, Standing, Statuses};
 pub struct Lineage(BTreeMap<(Path, String), Entry>);
 
 impl Lineage {
-    pub async fn load(statuses: &Statuses, models: &Models, paths: &[&Path]) -> Result<Self, Fault> {
+    pub async fn load(
+        statuses: &Statuses,
+        models: &Models,
+        paths: &[&Path],
+    ) -> Result<Self, Fault> {
         let ancestors: BTreeSet<Path> = paths.iter().flat_map(|path| path.ancestors()).collect();
         let mut pairs = Vec::new();
         for path in ancestors {
-            let candidates = models.models.iter().filter(|model| model.bind.accepts_path(&path));
+            let candidates = models
+                .models
+                .iter()
+                .filter(|model| model.bind.accepts_path(&path));
             pairs.extend(candidates.map(|model| (path.clone(), model.name.as_str())));
         }
-        let keyed = |entry: Entry| ((entry.record.path.clone(), entry.record.model.clone()), entry);
-        Ok(Self(statuses.of_pairs(&pairs).await?.into_iter().map(keyed).collect()))
+        let keyed = |entry: Entry| {
+            (
+                (entry.record.path.clone(), entry.record.model.clone()),
+                entry,
+            )
+        };
+        Ok(Self(
+            statuses
+                .of_pairs(&pairs)
+                .await?
+                .into_iter()
+                .map(keyed)
+                .collect(),
+        ))
     }
 
     /// Outermost first.
     pub fn of(&self, path: &Path, model: &str) -> Vec<&Entry> {
-        path.ancestors().filter_map(|ancestor| self.0.get(&(ancestor, model.to_owned()))).collect()
+        path.ancestors()
+            .filter_map(|ancestor| self.0.get(&(ancestor, model.to_owned())))
+            .collect()
     }
 
     pub fn forbidden(&self, path: &Path, model: &str) -> Vec<&Entry> {
-        self.of(path, model).into_iter().filter(|entry| entry.record.standing == Standing::Forbidden).collect()
+        self.of(path, model)
+            .into_iter()
+            .filter(|entry| entry.record.standing == Standing::Forbidden)
+            .collect()
     }
 
     /// Whether the same ancestors are forbidden in both, and none was written between: it may have opened and closed.
     pub fn closes_alike(&self, other: &Self, path: &Path, model: &str) -> bool {
-        let [ours, theirs] = [self, other].map(|lineage| lineage.forbidden(path, model).into_iter());
-        ours.map(|entry| &entry.token).eq(theirs.map(|entry| &entry.token))
+        let [ours, theirs] =
+            [self, other].map(|lineage| lineage.forbidden(path, model).into_iter());
+        ours.map(|entry| &entry.token)
+            .eq(theirs.map(|entry| &entry.token))
     }
 }

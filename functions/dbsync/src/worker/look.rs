@@ -36,7 +36,12 @@ pub enum Outcome {
 
 impl Outcome {
     fn ignored(message: impl Into<String>, standing: Standing, search: bool) -> Self {
-        Self::Exclude { action: Action::Ignored, message: message.into(), standing, search }
+        Self::Exclude {
+            action: Action::Ignored,
+            message: message.into(),
+            standing,
+            search,
+        }
     }
 }
 
@@ -48,7 +53,11 @@ pub struct Finding {
 
 impl Finding {
     fn new(model: &str, outcome: Outcome) -> Self {
-        Self { model: model.into(), outcome, fetched: None }
+        Self {
+            model: model.into(),
+            outcome,
+            fetched: None,
+        }
     }
 }
 
@@ -65,12 +74,16 @@ pub struct Look<'a> {
 impl Look<'_> {
     /// The fault, if the repository seems to be out of reach.
     pub fn outage(&self) -> Option<&Fault> {
-        self.findings.iter().find_map(|finding| match &finding.outcome {
-            Outcome::Failed(fault) => {
-                matches!(fault.kind, FaultKind::Outage | FaultKind::NoAnswer | FaultKind::Denied).then_some(fault)
-            }
-            _ => None,
-        })
+        self.findings
+            .iter()
+            .find_map(|finding| match &finding.outcome {
+                Outcome::Failed(fault) => matches!(
+                    fault.kind,
+                    FaultKind::Outage | FaultKind::NoAnswer | FaultKind::Denied
+                )
+                .then_some(fault),
+                _ => None,
+            })
     }
 
     fn had(&self, model: &Model) -> bool {
@@ -78,25 +91,48 @@ impl Look<'_> {
     }
 
     fn models_on_record(&self) -> impl Iterator<Item = &String> {
-        self.earlier.iter().filter(|entry| !entry.record.is_blank()).map(|entry| &entry.record.model)
+        self.earlier
+            .iter()
+            .filter(|entry| !entry.record.is_blank())
+            .map(|entry| &entry.record.model)
     }
 }
 
 impl Round<'_> {
     /// `earlier` are the path's rows. Trouble with the repository is a finding.
-    pub(super) async fn look<'n>(&self, notice: &'n Notice, earlier: Vec<Entry>, patience: Duration) -> Look<'n> {
+    pub(super) async fn look<'n>(
+        &self,
+        notice: &'n Notice,
+        earlier: Vec<Entry>,
+        patience: Duration,
+    ) -> Look<'n> {
         let types = remembered_types(notice, &earlier);
-        let mut look =
-            Look { notice, types, workflows: None, earlier, findings: Vec::new(), follow_ups: Vec::new(), bytes: 0 };
-        let found = tokio::time::timeout(patience, self.examine(&mut look)).await.unwrap_or_else(|_| {
-            Err(Fault::new(FaultKind::NoAnswer, format_args!("no answer within {} s", patience.as_secs())))
-        });
+        let mut look = Look {
+            notice,
+            types,
+            workflows: None,
+            earlier,
+            findings: Vec::new(),
+            follow_ups: Vec::new(),
+            bytes: 0,
+        };
+        let found = tokio::time::timeout(patience, self.examine(&mut look))
+            .await
+            .unwrap_or_else(|_| {
+                Err(Fault::new(
+                    FaultKind::NoAnswer,
+                    format_args!("no answer within {} s", patience.as_secs()),
+                ))
+            });
         match found {
             Err(fault) => look.findings = vec![Finding::new("", Outcome::Failed(fault))],
             Ok(()) => {
                 let models = look.models_on_record();
-                let unbound = models.filter(|model| look.findings.iter().all(|finding| finding.model != **model));
-                let unbound: Vec<Finding> = unbound.map(|model| Finding::new(model, Outcome::Unbind)).collect();
+                let unbound = models
+                    .filter(|model| look.findings.iter().all(|finding| finding.model != **model));
+                let unbound: Vec<Finding> = unbound
+                    .map(|model| Finding::new(model, Outcome::Unbind))
+                    .collect();
                 look.findings.extend(unbound);
             }
         }
@@ -112,12 +148,25 @@ impl Round<'_> {
                 Ok(Answer::Found(links)) => links.types,
                 _ => Vec::new(),
             };
-            look.follow_ups.push(Work::Look(Notice::reindex(self.run, parent.clone(), types)));
+            look.follow_ups
+                .push(Work::Look(Notice::reindex(self.run, parent.clone(), types)));
             look.follow_ups.push(Work::sweep(parent, Cause::Acl));
         }
-        let candidates: Vec<&Model> = self.models.models.iter().filter(|model| model.bind.accepts_path(path)).collect();
-        let needs_workflows = !path.is_acl() && candidates.iter().any(|model| !model.bind.workflows.is_empty());
-        let relayed = if needs_workflows { self.relayed(notice).await? } else { None };
+        let candidates: Vec<&Model> = self
+            .models
+            .models
+            .iter()
+            .filter(|model| model.bind.accepts_path(path))
+            .collect();
+        let needs_workflows = !path.is_acl()
+            && candidates
+                .iter()
+                .any(|model| !model.bind.workflows.is_empty());
+        let relayed = if needs_workflows {
+            self.relayed(notice).await?
+        } else {
+            None
+        };
         // An event's own types may be out of date, so the repository is asked.
         let (mut gone, mut closed) = (None, false);
         match self.visit.head(path).await? {
@@ -137,19 +186,29 @@ impl Round<'_> {
         }
         // Behind a 403 the workflows cannot be seen. Any of them may be there, so each such model gets the 403 too.
         let workflows = if closed {
-            candidates.iter().flat_map(|model| model.bind.workflows.clone()).collect()
+            candidates
+                .iter()
+                .flat_map(|model| model.bind.workflows.clone())
+                .collect()
         } else {
             look.workflows.clone().unwrap_or_default()
         };
         // What is gone has no types left to bind by. With nothing on record either, any index may have it.
-        let unknown = gone.is_some() && path.base() == *path && !candidates.iter().any(|model| look.had(model));
+        let unknown = gone.is_some()
+            && path.base() == *path
+            && !candidates.iter().any(|model| look.had(model));
         let binds = |model: &&Model| {
-            unknown || model.bind.accepts(path, &look.types, &workflows) || gone.is_some() && look.had(model)
+            unknown
+                || model.bind.accepts(path, &look.types, &workflows)
+                || gone.is_some() && look.had(model)
         };
         let bound: Vec<&Model> = candidates.into_iter().filter(binds).collect();
         if bound.is_empty() {
             let standing = gone.map_or(Standing::Present, Standing::Gone);
-            look.findings.push(Finding::new("", Outcome::ignored("no model for container", standing, false)));
+            look.findings.push(Finding::new(
+                "",
+                Outcome::ignored("no model for container", standing, false),
+            ));
         }
         let mut fetched = BTreeMap::new();
         for model in bound {
@@ -164,11 +223,16 @@ impl Round<'_> {
 
     /// Asks the gateway first where that is likely to save asking Fedora, whose headers it relays.
     async fn relayed(&self, notice: &Notice) -> Result<Option<Answer<Links>>, Fault> {
-        if self.is_survey || notice.path.is_description() || notice.swept || notice.tells_of_removal() {
+        if self.is_survey
+            || notice.path.is_description()
+            || notice.swept
+            || notice.tells_of_removal()
+        {
             return Ok(None);
         }
         // The ACL is still Fedora's to give, so its outage must show before a whole batch is fetched.
-        let (answer, ()) = futures::try_join!(self.visit.head_at_gateway(&notice.path), self.visit.is_up())?;
+        let (answer, ()) =
+            futures::try_join!(self.visit.head_at_gateway(&notice.path), self.visit.is_up())?;
         match &answer {
             Answer::Found(links) => self.visit.learn(&notice.path, links.clone()).await,
             Answer::Gone(_) => return Ok(None),
@@ -177,35 +241,52 @@ impl Round<'_> {
         Ok(Some(answer))
     }
 
-    async fn run_model(&self, look: &mut Look<'_>, model: &Model, fetched: &mut Fetched) -> Finding {
+    async fn run_model(
+        &self,
+        look: &mut Look<'_>,
+        model: &Model,
+        fetched: &mut Fetched,
+    ) -> Finding {
         let (path, transform) = (&look.notice.path, model.transform.as_deref());
         let unfetched = match exclusion(path, &look.types, &self.models.ignore_types) {
             Some(outcome) => Some(outcome),
-            None => self.hidden(path, model).await.unwrap_or_else(|fault| Some(Outcome::Failed(fault))),
+            None => self
+                .hidden(path, model)
+                .await
+                .unwrap_or_else(|fault| Some(Outcome::Failed(fault))),
         };
         if let Some(outcome) = unfetched {
             return Finding::new(&model.name, outcome);
         }
         if !fetched.contains_key(&model.transform) {
             let roots = self.worker.fedora.roots();
-            let answer = self.visit.fetch(path, transform).await.and_then(|answer| match answer {
-                Answer::Found((body, bytes)) => {
-                    look.bytes += bytes;
-                    let share = Share::read(body, path, transform.is_none().then_some(&roots[..]))?;
-                    Ok(Answer::Found(share.map(Arc::new)))
-                }
-                Answer::Gone(status) => Ok(Answer::Gone(status)),
-                Answer::Forbidden => Ok(Answer::Forbidden),
-            });
+            let answer = self
+                .visit
+                .fetch(path, transform)
+                .await
+                .and_then(|answer| match answer {
+                    Answer::Found((body, bytes)) => {
+                        look.bytes += bytes;
+                        let share =
+                            Share::read(body, path, transform.is_none().then_some(&roots[..]))?;
+                        Ok(Answer::Found(share.map(Arc::new)))
+                    }
+                    Answer::Gone(status) => Ok(Answer::Gone(status)),
+                    Answer::Forbidden => Ok(Answer::Forbidden),
+                });
             fetched.insert(model.transform.clone(), answer);
         }
         let outcome = match fetched[&model.transform].clone() {
             Ok(Answer::Found(Some(share))) => Outcome::Index(share),
-            Ok(Answer::Found(None)) => {
-                Outcome::ignored("jsonld[\"@graph\"] contains no nodes", Standing::Present, true)
-            }
+            Ok(Answer::Found(None)) => Outcome::ignored(
+                "jsonld[\"@graph\"] contains no nodes",
+                Standing::Present,
+                true,
+            ),
             Ok(Answer::Gone(status)) => self.gone(look.notice, model, status),
-            Ok(Answer::Forbidden) => Outcome::ignored("inaccessible: 403", Standing::Forbidden, true),
+            Ok(Answer::Forbidden) => {
+                Outcome::ignored("inaccessible: 403", Standing::Forbidden, true)
+            }
             Err(fault) => Outcome::Failed(fault),
         };
         Finding {
@@ -215,9 +296,14 @@ impl Round<'_> {
     }
 
     fn gone(&self, notice: &Notice, model: &Model, status: u16) -> Outcome {
-        let parent =
-            self.lineage.of(&notice.path, &model.name).into_iter().find_map(|entry| match entry.record.standing {
-                Standing::Gone(status) => Some(format!("parent {} not found: {status}", entry.record.path)),
+        let parent = self
+            .lineage
+            .of(&notice.path, &model.name)
+            .into_iter()
+            .find_map(|entry| match entry.record.standing {
+                Standing::Gone(status) => {
+                    Some(format!("parent {} not found: {status}", entry.record.path))
+                }
                 _ => None,
             });
         let message = match parent.filter(|_| notice.swept) {
@@ -227,7 +313,12 @@ impl Round<'_> {
         };
         // A missing ACL or description says nothing of the node of the resource itself.
         let search = notice.path.base() == notice.path;
-        Outcome::Exclude { action: Action::Deleted, message, standing: Standing::Gone(status), search }
+        Outcome::Exclude {
+            action: Action::Deleted,
+            message,
+            standing: Standing::Gone(status),
+            search,
+        }
     }
 
     /// What lies under a forbidden path stays out of the index, whichever of the two is looked at last.
@@ -236,7 +327,11 @@ impl Round<'_> {
         for Entry { record, .. } in self.lineage.forbidden(path, &model.name) {
             let ancestor = &record.path;
             let ask = self.is_forbidden(ancestor, transform);
-            if self.forbidden.get(self.worker.fedora.source(ancestor, transform).as_str(), ask).await? {
+            if self
+                .forbidden
+                .get(self.worker.fedora.source(ancestor, transform).as_str(), ask)
+                .await?
+            {
                 return Ok(Some(Outcome::ignored(
                     format!("parent {ancestor} inaccessible: 403"),
                     Standing::Hidden,
@@ -250,9 +345,10 @@ impl Round<'_> {
     async fn is_forbidden(&self, path: &Path, transform: Option<&str>) -> Result<bool, Fault> {
         match self.visit.fetch(path, transform).await {
             // A transform that throws for one path must not keep its descendants out.
-            Err(fault) if fault.kind == FaultKind::Refused => {
-                Ok(matches!(self.visit.head_at_gateway(path).await?, Answer::Forbidden))
-            }
+            Err(fault) if fault.kind == FaultKind::Refused => Ok(matches!(
+                self.visit.head_at_gateway(path).await?,
+                Answer::Forbidden
+            )),
             answer => Ok(matches!(answer?, Answer::Forbidden)),
         }
     }
@@ -263,13 +359,29 @@ fn exclusion(path: &Path, types: &[String], ignored: &[String]) -> Option<Outcom
     if !path.is_description() && types.iter().any(|kind| kind == BINARY) {
         return Some(Outcome::ignored("raw binary", Standing::Present, false));
     }
-    let kind = types.iter().find(|kind| ignored.contains(kind)).map(String::as_str).or(path.is_acl().then_some(ACL))?;
-    Some(Outcome::ignored(format!("{kind} container"), Standing::Present, path.base() == *path))
+    let kind = types
+        .iter()
+        .find(|kind| ignored.contains(kind))
+        .map(String::as_str)
+        .or(path.is_acl().then_some(ACL))?;
+    Some(Outcome::ignored(
+        format!("{kind} container"),
+        Standing::Present,
+        path.base() == *path,
+    ))
 }
 
 /// The event's types, unless it has only the one that Fedora gives to everything; then those last seen.
 fn remembered_types(notice: &Notice, earlier: &[Entry]) -> Vec<String> {
-    let telling = notice.container_types.iter().any(|kind| kind != "http://www.w3.org/ns/prov#Entity");
-    let last = earlier.iter().filter_map(|entry| entry.record.status.as_ref()).max_by_key(|status| status.updated);
-    last.filter(|_| !telling).map_or(&notice.container_types, |status| &status.container_types).clone()
+    let telling = notice
+        .container_types
+        .iter()
+        .any(|kind| kind != "http://www.w3.org/ns/prov#Entity");
+    let last = earlier
+        .iter()
+        .filter_map(|entry| entry.record.status.as_ref())
+        .max_by_key(|status| status.updated);
+    last.filter(|_| !telling)
+        .map_or(&notice.container_types, |status| &status.container_types)
+        .clone()
 }

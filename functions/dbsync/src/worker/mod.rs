@@ -125,19 +125,36 @@ impl Worker {
         }
         for (place, fault) in &batch.unreadable {
             let Message { sequence, data } = &messages[*place];
-            let parcel = Parcel { stage: "worker".into(), id: sequence.clone(), payload: data.clone() };
-            self.parking.park(run, parcel, fault).await.map_err(from_start)?;
+            let parcel = Parcel {
+                stage: "worker".into(),
+                id: sequence.clone(),
+                payload: data.clone(),
+            };
+            self.parking
+                .park(run, parcel, fault)
+                .await
+                .map_err(from_start)?;
         }
         let first_look = batch.looks.first().map_or(usize::MAX, |(place, _)| *place);
-        let sweeps: Vec<_> = batch.sweeps.iter().map(|(_, sweep)| self.sweep(run, sweep)).collect();
+        let sweeps: Vec<_> = batch
+            .sweeps
+            .iter()
+            .map(|(_, sweep)| self.sweep(run, sweep))
+            .collect();
         let mut sweeps = stream::iter(sweeps).buffered(self.in_flight.min(SWEEPS_IN_FLIGHT));
         for (place, _) in &batch.sweeps {
-            sweeps.try_next().await.map_err(|fault| Stopped { settled: first_look.min(*place), fault })?;
+            sweeps.try_next().await.map_err(|fault| Stopped {
+                settled: first_look.min(*place),
+                fault,
+            })?;
         }
         if batch.looks.is_empty() {
             return Ok(());
         }
-        let models = self.registry.current().await.map_err(|fault| Stopped { settled: first_look, fault })?;
+        let models = self.registry.current().await.map_err(|fault| Stopped {
+            settled: first_look,
+            fault,
+        })?;
         let (mut waiting, reserve) = (&batch.looks[..], run.time_left() / 3);
         while let Some((place, _)) = waiting.first() {
             let stop = |settled, fault| Stopped { settled, fault };
@@ -145,9 +162,17 @@ impl Worker {
                 return Err(stop(*place, Fault::out_of_time()));
             }
             let notices: Vec<&Notice> = waiting.iter().map(|(_, notice)| notice).collect();
-            let Reached { done, overtaken, outage } =
-                self.round(run, &models, &notices).await.map_err(|fault| stop(*place, fault))?;
-            self.look_again(run, &models, overtaken, reserve).await.map_err(|fault| stop(*place, fault))?;
+            let Reached {
+                done,
+                overtaken,
+                outage,
+            } = self
+                .round(run, &models, &notices)
+                .await
+                .map_err(|fault| stop(*place, fault))?;
+            self.look_again(run, &models, overtaken, reserve)
+                .await
+                .map_err(|fault| stop(*place, fault))?;
             waiting = &waiting[done..];
             if let (Some(fault), Some((place, _))) = (outage, waiting.first()) {
                 return Err(stop(*place, fault));
@@ -168,11 +193,15 @@ impl Worker {
                 break;
             }
             tokio::time::sleep(delay).await;
-            let Reached { done, overtaken, .. } = self.round(run, models, &Vec::from_iter(&notices)).await?;
+            let Reached {
+                done, overtaken, ..
+            } = self.round(run, models, &Vec::from_iter(&notices)).await?;
             notices.drain(..done);
             notices.extend(overtaken);
         }
-        self.queue.send(run, notices.into_iter().map(Work::Look).collect()).await
+        self.queue
+            .send(run, notices.into_iter().map(Work::Look).collect())
+            .await
     }
 
     /// Also gives each path's rows. All are read before anything that a look goes by, since looks share answers.
@@ -182,8 +211,14 @@ impl Worker {
         models: &'a Models,
         paths: &[&Path],
     ) -> Result<(Round<'a>, Vec<Vec<Entry>>), Fault> {
-        let rows: Vec<_> = paths.iter().map(|path| self.statuses.of_path(path)).collect();
-        let rows = stream::iter(rows).buffered(self.in_flight).try_collect().await?;
+        let rows: Vec<_> = paths
+            .iter()
+            .map(|path| self.statuses.of_path(path))
+            .collect();
+        let rows = stream::iter(rows)
+            .buffered(self.in_flight)
+            .try_collect()
+            .await?;
         let round = Round {
             worker: self,
             run,
@@ -198,17 +233,30 @@ impl Worker {
     }
 
     /// Looks at the first of `waiting` at least.
-    async fn round(&self, run: &Run, models: &Models, waiting: &[&Notice]) -> Result<Reached, Fault> {
+    async fn round(
+        &self,
+        run: &Run,
+        models: &Models,
+        waiting: &[&Notice],
+    ) -> Result<Reached, Fault> {
         let paths: Vec<_> = waiting.iter().map(|notice| &notice.path).collect();
         let (round, rows) = self.begin(run, models, &paths).await?;
         // A third of the time to start looks, a third for the last of them to end, and a third to write.
         let third = run.time_left() / 3;
-        let pending: Vec<_> = waiting.iter().zip(rows).map(|(notice, rows)| round.look(notice, rows, third)).collect();
+        let pending: Vec<_> = waiting
+            .iter()
+            .zip(rows)
+            .map(|(notice, rows)| round.look(notice, rows, third))
+            .collect();
         let mut pending = stream::iter(pending).buffered(self.in_flight);
         let (mut looks, mut bytes, mut in_a_row, mut outage) = (Vec::<Look>::new(), 0, 0, None);
         while let Some(look) = pending.next().await {
             bytes += look.bytes;
-            in_a_row = if look.outage().is_some() { in_a_row + 1 } else { 0 };
+            in_a_row = if look.outage().is_some() {
+                in_a_row + 1
+            } else {
+                0
+            };
             outage = look.outage().filter(|_| in_a_row >= OUTAGE_PATHS).cloned();
             looks.push(look);
             if outage.is_some() || bytes > ROUND_BYTES || run.time_left() < third * 2 {
@@ -216,7 +264,11 @@ impl Worker {
             }
         }
         drop(pending);
-        Ok(Reached { done: looks.len(), overtaken: round.settle(&looks).await?, outage })
+        Ok(Reached {
+            done: looks.len(),
+            overtaken: round.settle(&looks).await?,
+            outage,
+        })
     }
 }
 
@@ -232,6 +284,12 @@ fn shard(event: &str) -> String {
         #[serde(rename = "eventID")]
         id: Option<String>,
     }
-    let id = json::event::<Event>(event).ok().and_then(|event| event.records.into_iter().next()?.id);
-    id.unwrap_or_default().chars().take_while(|c| *c != ':').take(100).collect()
+    let id = json::event::<Event>(event)
+        .ok()
+        .and_then(|event| event.records.into_iter().next()?.id);
+    id.unwrap_or_default()
+        .chars()
+        .take_while(|c| *c != ':')
+        .take(100)
+        .collect()
 }

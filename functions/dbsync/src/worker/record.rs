@@ -24,19 +24,27 @@ impl Round<'_> {
         match (step.fault.clone(), &step.finding.outcome) {
             (Some(fault), _) => self.fail(step, &fault, &mut status).await?,
             (None, Outcome::Unbind) => {
-                let mut blank = Entry { token: step.entry.token.clone(), ..Entry::new(status.path, &status.model) };
+                let mut blank = Entry {
+                    token: step.entry.token.clone(),
+                    ..Entry::new(status.path, &status.model)
+                };
                 return fence.save(self.run, &mut blank).await.map(drop);
             }
             (None, outcome) => {
-                if let Outcome::Exclude { action, message, .. } = outcome {
+                if let Outcome::Exclude {
+                    action, message, ..
+                } = outcome
+                {
                     (status.action, status.message) = (*action, Some(message.clone()));
                 }
                 step.entry.holdings = step.wanted();
                 step.entry.record.standing = step.standing();
                 step.entry.record.failing_since = None;
                 step.entry.record.unsettled = false;
-                step.entry.record.roles_from =
-                    status.db_id.as_ref().and_then(|id| step.written.get(id)?.roles_from.clone());
+                step.entry.record.roles_from = status
+                    .db_id
+                    .as_ref()
+                    .and_then(|id| step.written.get(id)?.roles_from.clone());
             }
         }
         let metric = match status.action {
@@ -45,8 +53,19 @@ impl Round<'_> {
             Action::Ignored => "Ignored",
             Action::Error => "Errors",
         };
-        if let Some(Status { update_status_id, created, update_count, .. }) = step.entry.record.status {
-            status = Status { update_status_id, created, update_count: update_count + 1, ..status };
+        if let Some(Status {
+            update_status_id,
+            created,
+            update_count,
+            ..
+        }) = step.entry.record.status
+        {
+            status = Status {
+                update_status_id,
+                created,
+                update_count: update_count + 1,
+                ..status
+            };
         }
         step.entry.record.status = Some(status);
         if fence.save(self.run, &mut step.entry).await? {
@@ -56,8 +75,20 @@ impl Round<'_> {
     }
 
     /// The row of a step that updated the index.
-    fn status(&self, Step { look, finding, written, .. }: &Step) -> Status {
-        let share = if let Outcome::Index(share) = &finding.outcome { Some(share) } else { None };
+    fn status(
+        &self,
+        Step {
+            look,
+            finding,
+            written,
+            ..
+        }: &Step,
+    ) -> Status {
+        let share = if let Outcome::Index(share) = &finding.outcome {
+            Some(share)
+        } else {
+            None
+        };
         let db_id = share.map(|share| &share.document).or(written.keys().next());
         let source = share.and_then(|share| share.source());
         Status {
@@ -74,16 +105,25 @@ impl Round<'_> {
             action: Action::Updated,
             message: None,
             transform_service: finding.fetched.clone(),
-            db_response: db_id.and_then(|id| written.get(id)).map(|written| written.response.clone()),
+            db_response: db_id
+                .and_then(|id| written.get(id))
+                .map(|written| written.response.clone()),
             db_id: db_id.cloned(),
             validate_response_id: None,
-            source: source.filter(|source| source.to_string().len() <= MAX_SOURCE_BYTES).cloned(),
+            source: source
+                .filter(|source| source.to_string().len() <= MAX_SOURCE_BYTES)
+                .cloned(),
             update_count: 1,
             retry_at: None,
         }
     }
 
-    async fn fail(&self, step: &mut Step<'_>, fault: &Fault, status: &mut Status) -> Result<(), Fault> {
+    async fn fail(
+        &self,
+        step: &mut Step<'_>,
+        fault: &Fault,
+        status: &mut Status,
+    ) -> Result<(), Fault> {
         let (run, notice) = (self.run, step.look.notice);
         // Descendants go by this, and need not wait for the index.
         if step.standing() == Standing::Forbidden {
@@ -96,20 +136,28 @@ impl Round<'_> {
                 .detail
                 .as_ref()
                 .filter(|detail| !detail.is_empty())
-                .map_or_else(|| fault.reason.clone(), |detail| format!("{}\n{detail}", fault.reason)),
+                .map_or_else(
+                    || fault.reason.clone(),
+                    |detail| format!("{}\n{detail}", fault.reason),
+                ),
         );
         let at_fault = match (fault.kind, self.models.named(&step.finding.model)) {
             (FaultKind::Rejected, _) => true,
             (FaultKind::Refused, Some(model)) if failing >= PATIENCE => {
-                self.witnesses.get(&model.name, self.serves_others(model)).await
+                self.witnesses
+                    .get(&model.name, self.serves_others(model))
+                    .await
             }
             _ => false,
         };
         if at_fault {
             // Stamped with the event's time, so that a repeat of the event parks nothing new.
             let payload = Queued::write(Work::Look(notice.clone()), notice.event_timestamp)?.into();
-            let parcel =
-                Parcel { stage: format!("worker/{}", step.finding.model), id: notice.path.to_string(), payload };
+            let parcel = Parcel {
+                stage: format!("worker/{}", step.finding.model),
+                id: notice.path.to_string(),
+                payload,
+            };
             return self.worker.parking.park(run, parcel, fault).await;
         }
         run.report(notice.path.as_str(), fault);
@@ -120,7 +168,12 @@ impl Round<'_> {
     /// Whether the model's source answers for a path that it is known to have served. If it refuses that too, or
     /// there is none, the trouble is taken to be the source's own.
     async fn serves_others(&self, model: &Model) -> bool {
-        let Some(witness) = self.worker.statuses.witness(model).await else { return false };
-        matches!(self.visit.fetch(&witness, model.transform.as_deref()).await, Ok(Answer::Found(_)))
+        let Some(witness) = self.worker.statuses.witness(model).await else {
+            return false;
+        };
+        matches!(
+            self.visit.fetch(&witness, model.transform.as_deref()).await,
+            Ok(Answer::Found(_))
+        )
     }
 }

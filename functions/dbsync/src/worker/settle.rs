@@ -47,60 +47,117 @@ impl Round<'_> {
             self.prepare(model, &mut steps).await;
         }
         let claimed = self.claim(&fence, &mut steps).await?;
-        let mut follow_ups: Vec<Work> = looks.iter().flat_map(|look| look.follow_ups.clone()).collect();
+        let mut follow_ups: Vec<Work> = looks
+            .iter()
+            .flat_map(|look| look.follow_ups.clone())
+            .collect();
         for model in &self.models.models {
-            let mut own: Vec<&mut Step> = steps.iter_mut().filter(|step| step.finding.model == model.name).collect();
+            let mut own: Vec<&mut Step> = steps
+                .iter_mut()
+                .filter(|step| step.finding.model == model.name)
+                .collect();
             follow_ups.extend(claimed.write(model, &mut own).await);
             claimed.write_roles(model, &mut own).await;
         }
-        steps.iter_mut().for_each(|step| step.review_doubt(claimed.at));
-        let mut overtaken: Vec<Step> = steps.extract_if(.., |step| fence.is_overtaken(step.path())).collect();
+        steps
+            .iter_mut()
+            .for_each(|step| step.review_doubt(claimed.at));
+        let mut overtaken: Vec<Step> = steps
+            .extract_if(.., |step| fence.is_overtaken(step.path()))
+            .collect();
         for step in overtaken.iter_mut().filter(|step| step.doubts_in_vain()) {
             worker.statuses.save(self.run, &mut step.entry).await?;
         }
-        follow_ups.extend(steps.iter().filter_map(|step| Some(Work::sweep(step.path().clone(), step.cascade()?))));
+        follow_ups.extend(
+            steps
+                .iter()
+                .filter_map(|step| Some(Work::sweep(step.path().clone(), step.cascade()?))),
+        );
         follow_ups.dedup();
         worker.queue.send(self.run, follow_ups).await?;
         // A row that goes may be an error, which must be tried again until the rows that replace it are there.
         for unbound in [false, true] {
-            let wave = steps.iter_mut().filter(|step| matches!(step.finding.outcome, Outcome::Unbind) == unbound);
+            let wave = steps
+                .iter_mut()
+                .filter(|step| matches!(step.finding.outcome, Outcome::Unbind) == unbound);
             let records: Vec<_> = wave.map(|step| self.record(&fence, step)).collect();
-            stream::iter(records).buffer_unordered(worker.in_flight).try_collect::<()>().await?;
+            stream::iter(records)
+                .buffer_unordered(worker.in_flight)
+                .try_collect::<()>()
+                .await?;
         }
         // A look that wrote no document has yet to see whether another did, for a model that it has no row for.
         let paths = looks.iter().map(|look| &look.notice.path);
-        let unchecked: Vec<&Path> = paths.filter(|path| !fence.is_checked(path) && !fence.is_overtaken(path)).collect();
+        let unchecked: Vec<&Path> = paths
+            .filter(|path| !fence.is_checked(path) && !fence.is_overtaken(path))
+            .collect();
         fence.check(unchecked).await?;
-        let hidden: Vec<&Step> = steps.iter().filter(|step| step.standing() == Standing::Hidden).collect();
+        let hidden: Vec<&Step> = steps
+            .iter()
+            .filter(|step| step.standing() == Standing::Hidden)
+            .collect();
         self.recheck_ancestors(&fence, &hidden).await?;
-        Ok(looks.iter().map(|look| look.notice).filter(|notice| fence.is_overtaken(&notice.path)).cloned().collect())
+        Ok(looks
+            .iter()
+            .map(|look| look.notice)
+            .filter(|notice| fence.is_overtaken(&notice.path))
+            .cloned()
+            .collect())
     }
 
     /// Makes sure of a model's index, and of what its steps have to take out of it.
     async fn prepare(&self, model: &Model, steps: &mut [Step<'_>]) {
-        let mut own: Vec<&mut Step> = steps.iter_mut().filter(|step| step.finding.model == model.name).collect();
+        let mut own: Vec<&mut Step> = steps
+            .iter_mut()
+            .filter(|step| step.finding.model == model.name)
+            .collect();
         own.retain(|step| step.needs_search() || step.writes());
         if own.is_empty() {
             return;
         }
-        if let Err(fault) = self.worker.index.prepare(self.run, self.models, model).await {
-            return own.into_iter().for_each(|step| step.fault = Some(fault.clone()));
+        if let Err(fault) = self
+            .worker
+            .index
+            .prepare(self.run, self.models, model)
+            .await
+        {
+            return own
+                .into_iter()
+                .for_each(|step| step.fault = Some(fault.clone()));
         }
         if let Err(fault) = self.adopt(model, &mut own).await {
-            own.iter_mut().filter(|step| step.needs_search()).for_each(|step| step.fault = Some(fault.clone()));
+            own.iter_mut()
+                .filter(|step| step.needs_search())
+                .for_each(|step| step.fault = Some(fault.clone()));
         }
-        own.into_iter().for_each(|step| step.outwait_doubt(self.run.now()));
+        own.into_iter()
+            .for_each(|step| step.outwait_doubt(self.run.now()));
     }
 
-    async fn claim<'a>(&'a self, fence: &'a Fence<'a>, steps: &mut [Step<'_>]) -> Result<Claimed<'a>, Fault> {
+    async fn claim<'a>(
+        &'a self,
+        fence: &'a Fence<'a>,
+        steps: &mut [Step<'_>],
+    ) -> Result<Claimed<'a>, Fault> {
         let at = self.run.now();
-        let mut claiming: Vec<&mut Step> = steps.iter_mut().filter(|step| step.needs_claim()).collect();
+        let mut claiming: Vec<&mut Step> =
+            steps.iter_mut().filter(|step| step.needs_claim()).collect();
         claiming.iter_mut().for_each(|step| step.claim(at));
-        let claims: Vec<_> = claiming.iter_mut().map(|step| fence.save(self.run, &mut step.entry)).collect();
-        stream::iter(claims).buffer_unordered(self.worker.in_flight).try_collect::<Vec<bool>>().await?;
+        let claims: Vec<_> = claiming
+            .iter_mut()
+            .map(|step| fence.save(self.run, &mut step.entry))
+            .collect();
+        stream::iter(claims)
+            .buffer_unordered(self.worker.in_flight)
+            .try_collect::<Vec<bool>>()
+            .await?;
         let claiming: Vec<&Step> = claiming.into_iter().map(|step| &*step).collect();
         self.recheck_ancestors(fence, &claiming).await?;
-        Ok(Claimed { round: self, fence, at })
+        Ok(Claimed {
+            round: self,
+            fence,
+            at,
+        })
     }
 
     /// Another shard may have closed or reopened an ancestor, and swept, before our rows were there to be seen. It
@@ -108,7 +165,10 @@ impl Round<'_> {
     async fn recheck_ancestors(&self, fence: &Fence<'_>, steps: &[&Step<'_>]) -> Result<(), Fault> {
         let paths: Vec<&Path> = steps.iter().map(|step| step.path()).collect();
         let now = Lineage::load(&self.worker.statuses, self.models, &paths).await?;
-        for step in steps.iter().filter(|step| !now.closes_alike(&self.lineage, step.path(), &step.finding.model)) {
+        for step in steps
+            .iter()
+            .filter(|step| !now.closes_alike(&self.lineage, step.path(), &step.finding.model))
+        {
             fence.overtake(step.path());
         }
         Ok(())
@@ -130,7 +190,8 @@ impl Claimed<'_> {
         for last in [false, true] {
             let (mut places, mut wave) = (Vec::new(), Vec::new());
             for (place, edit) in &edits {
-                let goes_on = steps[*place].fault.is_none() && !self.fence.is_overtaken(&edit.notice.path);
+                let goes_on =
+                    steps[*place].fault.is_none() && !self.fence.is_overtaken(&edit.notice.path);
                 if left.contains(&edit.document) == last && goes_on {
                     places.push(*place);
                     wave.push(edit);
@@ -149,38 +210,77 @@ impl Claimed<'_> {
                 }
             }
         }
-        dropped.into_iter().flat_map(|(document, names)| sweeps(model, document, names)).collect()
+        dropped
+            .into_iter()
+            .flat_map(|(document, names)| sweeps(model, document, names))
+            .collect()
     }
 
     /// If this fails too, its fault is the one recorded, so that the path is not parked with the old roles.
     async fn write_roles(&self, model: &Model, steps: &mut [&mut Step<'_>]) {
-        let (places, edits): (Vec<usize>, Vec<Edit>) = numbered(steps, Step::edits_of_roles).into_iter().unzip();
-        for (place, (result, _)) in places.into_iter().zip(self.send(model, &Vec::from_iter(&edits)).await) {
+        let (places, edits): (Vec<usize>, Vec<Edit>) =
+            numbered(steps, Step::edits_of_roles).into_iter().unzip();
+        for (place, (result, _)) in places
+            .into_iter()
+            .zip(self.send(model, &Vec::from_iter(&edits)).await)
+        {
             if let Err(fault) = result {
                 steps[place].fault = Some(fault);
             }
         }
     }
 
-    async fn send(&self, model: &Model, edits: &[&Edit<'_>]) -> Vec<(Result<Written, Fault>, bool)> {
-        let Round { worker, run, visit, .. } = self.round;
+    async fn send(
+        &self,
+        model: &Model,
+        edits: &[&Edit<'_>],
+    ) -> Vec<(Result<Written, Fault>, bool)> {
+        let Round {
+            worker, run, visit, ..
+        } = self.round;
         let (index, in_flight, alias) = (&worker.index, worker.in_flight, model.write_alias());
-        Writer { run, index, visit, fence: self.fence, claimed: self.at, alias, in_flight, edits }.write().await
+        Writer {
+            run,
+            index,
+            visit,
+            fence: self.fence,
+            claimed: self.at,
+            alias,
+            in_flight,
+            edits,
+        }
+        .write()
+        .await
     }
 }
 
 /// The steps' edits, each with the place of its step.
-fn numbered<'a>(steps: &[&mut Step<'a>], edits: fn(&Step<'a>) -> Vec<Edit<'a>>) -> Vec<(usize, Edit<'a>)> {
-    let of_step = |(place, step): (usize, &&mut Step<'a>)| edits(step).into_iter().map(move |edit| (place, edit));
+fn numbered<'a>(
+    steps: &[&mut Step<'a>],
+    edits: fn(&Step<'a>) -> Vec<Edit<'a>>,
+) -> Vec<(usize, Edit<'a>)> {
+    let of_step = |(place, step): (usize, &&mut Step<'a>)| {
+        edits(step).into_iter().map(move |edit| (place, edit))
+    };
     steps.iter().enumerate().flat_map(of_step).collect()
 }
 
 /// The sweeps for other paths that give the nodes and keys which a document has lost.
 fn sweeps(model: &Model, document: &str, names: BTreeSet<&String>) -> Vec<Work> {
-    let Ok(path) = Path::parse(document) else { return Vec::new() };
-    let names: Vec<String> = names.into_iter().filter(|name| name.len() <= MAX_SWEPT_BYTES).cloned().collect();
+    let Ok(path) = Path::parse(document) else {
+        return Vec::new();
+    };
+    let names: Vec<String> = names
+        .into_iter()
+        .filter(|name| name.len() <= MAX_SWEPT_BYTES)
+        .cloned()
+        .collect();
     let parts = pack(names.iter().map(String::len), 1_000, MAX_SWEPT_BYTES).into_iter();
-    let cause =
-        |part: std::ops::Range<usize>| Cause::Dropped { model: model.name.clone(), names: names[part].to_vec() };
-    parts.map(|part| Work::sweep(path.clone(), cause(part))).collect()
+    let cause = |part: std::ops::Range<usize>| Cause::Dropped {
+        model: model.name.clone(),
+        names: names[part].to_vec(),
+    };
+    parts
+        .map(|part| Work::sweep(path.clone(), cause(part)))
+        .collect()
 }

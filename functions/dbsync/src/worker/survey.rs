@@ -35,22 +35,46 @@ pub struct Prospect {
 
 impl Prospect {
     fn of(look: Look) -> Self {
-        let binary = look.types.iter().any(|kind| kind == BINARY) && !look.notice.path.is_description();
-        let source_is_down = look.outage().is_some() && look.findings.iter().any(|finding| finding.fetched.is_some());
-        let mut prospect = Self { binary, source_is_down, rows: look.earlier, ..Self::default() };
-        if (Notice { container_types: look.types, ..look.notice.clone() }).is_health_check() {
+        let binary =
+            look.types.iter().any(|kind| kind == BINARY) && !look.notice.path.is_description();
+        let source_is_down = look.outage().is_some()
+            && look
+                .findings
+                .iter()
+                .any(|finding| finding.fetched.is_some());
+        let mut prospect = Self {
+            binary,
+            source_is_down,
+            rows: look.earlier,
+            ..Self::default()
+        };
+        if (Notice {
+            container_types: look.types,
+            ..look.notice.clone()
+        })
+        .is_health_check()
+        {
             return prospect;
         }
         for finding in look.findings {
             match finding.outcome {
                 Outcome::Index(share) => drop(prospect.shares.insert(finding.model, share)),
                 // A gateway's address that leads to Fedora itself does this for every path.
-                Outcome::Exclude { standing: Standing::Gone(status), .. } if finding.fetched.is_some() => {
+                Outcome::Exclude {
+                    standing: Standing::Gone(status),
+                    ..
+                } if finding.fetched.is_some() => {
                     let words = format!("Fedora has it, and the gateway answers HTTP {status}");
-                    prospect.faults.insert(finding.model, Fault::misconfigured(words));
+                    prospect
+                        .faults
+                        .insert(finding.model, Fault::misconfigured(words));
                 }
-                Outcome::Exclude { message, standing, .. } => {
-                    prospect.forbidden.extend((standing == Standing::Forbidden).then(|| finding.model.clone()));
+                Outcome::Exclude {
+                    message, standing, ..
+                } => {
+                    prospect
+                        .forbidden
+                        .extend((standing == Standing::Forbidden).then(|| finding.model.clone()));
                     prospect.exclusions.insert(finding.model, message);
                 }
                 Outcome::Failed(fault) => drop(prospect.faults.insert(finding.model, fault)),
@@ -74,23 +98,39 @@ impl Worker {
         models: &Models,
         paths: &BTreeSet<Path>,
     ) -> Result<BTreeMap<Path, Prospect>, Fault> {
-        let mut found = self.prospects(run, models, paths.iter().cloned().collect()).await?;
+        let mut found = self
+            .prospects(run, models, paths.iter().cloned().collect())
+            .await?;
         let binaries = found.iter().filter(|(_, prospect)| prospect.binary);
-        let descriptions = binaries.map(|(path, _)| path.description()).filter(|path| !paths.contains(path)).collect();
+        let descriptions = binaries
+            .map(|(path, _)| path.description())
+            .filter(|path| !paths.contains(path))
+            .collect();
         found.extend(self.prospects(run, models, descriptions).await?);
 
         // The worker goes by the ancestors' rows, which are wrong if an event was lost.
-        let indexed = found.iter().filter(|(_, prospect)| !prospect.shares.is_empty());
+        let indexed = found
+            .iter()
+            .filter(|(_, prospect)| !prospect.shares.is_empty());
         let above: BTreeSet<Path> = indexed.flat_map(|(path, _)| path.ancestors()).collect();
-        let unseen = above.into_iter().filter(|path| !found.contains_key(path)).collect();
+        let unseen = above
+            .into_iter()
+            .filter(|path| !found.contains_key(path))
+            .collect();
         let above = self.prospects(run, models, unseen).await?;
-        let forbidden: BTreeMap<Path, BTreeSet<String>> =
-            above.iter().chain(&found).map(|(path, prospect)| (path.clone(), prospect.forbidden.clone())).collect();
+        let forbidden: BTreeMap<Path, BTreeSet<String>> = above
+            .iter()
+            .chain(&found)
+            .map(|(path, prospect)| (path.clone(), prospect.forbidden.clone()))
+            .collect();
         for (path, prospect) in &mut found {
             for ancestor in path.ancestors() {
                 for model in forbidden.get(&ancestor).into_iter().flatten() {
                     if prospect.shares.remove(model).is_some() {
-                        prospect.exclusions.insert(model.clone(), format!("parent {ancestor} inaccessible: 403"));
+                        prospect.exclusions.insert(
+                            model.clone(),
+                            format!("parent {ancestor} inaccessible: 403"),
+                        );
                         prospect.closed_by.push(ancestor.clone());
                     }
                 }
@@ -99,12 +139,31 @@ impl Worker {
         Ok(found)
     }
 
-    async fn prospects(&self, run: &Run, models: &Models, paths: Vec<Path>) -> Result<BTreeMap<Path, Prospect>, Fault> {
+    async fn prospects(
+        &self,
+        run: &Run,
+        models: &Models,
+        paths: Vec<Path>,
+    ) -> Result<BTreeMap<Path, Prospect>, Fault> {
         let (round, rows) = self.begin(run, models, &Vec::from_iter(&paths)).await?;
-        let round = Round { is_survey: true, ..round };
-        let notices: Vec<Notice> = paths.into_iter().map(|path| Notice::reindex(run, path, Vec::new())).collect();
-        let looks: Vec<_> = notices.iter().zip(rows).map(|(notice, rows)| round.look(notice, rows, PATIENCE)).collect();
-        let (mut looks, mut found, mut down) = (stream::iter(looks).buffered(self.in_flight), BTreeMap::new(), 0);
+        let round = Round {
+            is_survey: true,
+            ..round
+        };
+        let notices: Vec<Notice> = paths
+            .into_iter()
+            .map(|path| Notice::reindex(run, path, Vec::new()))
+            .collect();
+        let looks: Vec<_> = notices
+            .iter()
+            .zip(rows)
+            .map(|(notice, rows)| round.look(notice, rows, PATIENCE))
+            .collect();
+        let (mut looks, mut found, mut down) = (
+            stream::iter(looks).buffered(self.in_flight),
+            BTreeMap::new(),
+            0,
+        );
         while let Some(look) = looks.next().await {
             run.proceed()?;
             let (path, outage) = (look.notice.path.clone(), look.outage().cloned());

@@ -21,9 +21,15 @@ impl Worker {
         match cause {
             Cause::Acl => {
                 let own = self.statuses.of_path(path).await?;
-                covered.extend(own.iter().filter(|entry| entry.record.roles_from.is_some()).flat_map(documents));
+                covered.extend(
+                    own.iter()
+                        .filter(|entry| entry.record.roles_from.is_some())
+                        .flat_map(documents),
+                );
             }
-            Cause::Dropped { .. } if after.is_none() => entries.extend(self.statuses.of_path(path).await?),
+            Cause::Dropped { .. } if after.is_none() => {
+                entries.extend(self.statuses.of_path(path).await?)
+            }
             _ => {}
         }
         let description = path.description();
@@ -42,25 +48,48 @@ impl Worker {
                     record.path == description
                         || record.holds && (record.unsettled || record.roles_from.is_none())
                         || record.roles_from.as_ref() == Some(path)
-                            && documents(entry).into_iter().any(|document| covered.insert(document))
+                            && documents(entry)
+                                .into_iter()
+                                .any(|document| covered.insert(document))
                 }
-                Cause::Dropped { model, names } => {
-                    entry.holdings.get(path.as_str()).filter(|_| record.model == *model).is_some_and(|held| {
-                        names.iter().any(|name| held.nodes.contains(name) || held.keys.contains(name))
-                    })
-                }
+                Cause::Dropped { model, names } => entry
+                    .holdings
+                    .get(path.as_str())
+                    .filter(|_| record.model == *model)
+                    .is_some_and(|held| {
+                        names
+                            .iter()
+                            .any(|name| held.nodes.contains(name) || held.keys.contains(name))
+                    }),
             }
         };
-        let paths: BTreeSet<_> =
-            entries.iter().filter(|entry| affected(entry)).map(|entry| &entry.record.path).collect();
-        let notice = |path| Work::Look(Notice { swept: true, ..Notice::reindex(run, path, Vec::new()) });
+        let paths: BTreeSet<_> = entries
+            .iter()
+            .filter(|entry| affected(entry))
+            .map(|entry| &entry.record.path)
+            .collect();
+        let notice = |path| {
+            Work::Look(Notice {
+                swept: true,
+                ..Notice::reindex(run, path, Vec::new())
+            })
+        };
         let mut work: Vec<Work> = paths.into_iter().cloned().map(notice).collect();
-        work.extend(next.map(|after| Work::Sweep(Sweep { after: Some(after), ..sweep.clone() })));
+        work.extend(next.map(|after| {
+            Work::Sweep(Sweep {
+                after: Some(after),
+                ..sweep.clone()
+            })
+        }));
         self.queue.send(run, work).await
     }
 }
 
 /// Each as model and id.
 fn documents(entry: &Entry) -> Vec<(String, String)> {
-    entry.holdings.keys().map(|id| (entry.record.model.clone(), id.clone())).collect()
+    entry
+        .holdings
+        .keys()
+        .map(|id| (entry.record.model.clone(), id.clone()))
+        .collect()
 }

@@ -77,8 +77,13 @@ impl LineError {
     /// `what` happened to `line`.
     pub(super) fn new(kind: Kind, what: &str, line: &Line) -> Self {
         use Column::*;
-        let mut message = format!("{what} [ publication title : {} / publication_type : {}", &line[Title], &line[Type]);
-        for column in [OnlineId, PrintId, OnlineDate, PrintDate, FirstDate, LastDate, Url] {
+        let mut message = format!(
+            "{what} [ publication title : {} / publication_type : {}",
+            &line[Title], &line[Type]
+        );
+        for column in [
+            OnlineId, PrintId, OnlineDate, PrintDate, FirstDate, LastDate, Url,
+        ] {
             if !line[column].is_empty() {
                 message += &format!(" / {} : {}", column.name(), &line[column]);
             }
@@ -88,40 +93,66 @@ impl LineError {
             Kind::ElectronicTie | Kind::PrintTie | Kind::Service => Class::Search,
             Kind::BadUrl | Kind::BadRecord | Kind::BadYear | Kind::DatFailure => Class::Input,
         };
-        Self { class, kind, message: message.chars().take(MAX_MESSAGE_CHARS).collect() }
+        Self {
+            class,
+            kind,
+            message: message.chars().take(MAX_MESSAGE_CHARS).collect(),
+        }
     }
 }
 
 impl Outcome {
     /// The line has this electronic record.
     pub fn best(ppn: &str) -> Self {
-        Self { ppn: Some(ppn.into()), destination: Some(Destination::BestPpnBacon), ..Self::default() }
+        Self {
+            ppn: Some(ppn.into()),
+            destination: Some(Destination::BestPpnBacon),
+            ..Self::default()
+        }
     }
 
     /// The outcome of a line that is not scored, because it has a PPN or its file is bypassed.
     pub fn unscored(line: &Line, bypassed: bool) -> Option<Self> {
-        line.ppn.as_deref().filter(|_| line.has_ppn()).map(Self::best).or_else(|| bypassed.then(Self::default))
+        line.ppn
+            .as_deref()
+            .filter(|_| line.has_ppn())
+            .map(Self::best)
+            .or_else(|| bypassed.then(Self::default))
     }
 
     /// The PPN that is published with the line. A print record's is not.
     pub fn best_ppn(&self) -> Option<&str> {
-        self.ppn.as_deref().filter(|_| self.destination == Some(Destination::BestPpnBacon))
+        self.ppn
+            .as_deref()
+            .filter(|_| self.destination == Some(Destination::BestPpnBacon))
     }
 
     /// `ELECTRONIQUE` or `IMPRIME`, if there is a PPN.
     pub fn support(&self) -> Option<&'static str> {
-        let support = if self.best_ppn().is_some() { "ELECTRONIQUE" } else { "IMPRIME" };
-        self.ppn.as_ref().filter(|ppn| !ppn.is_empty()).map(|_| support)
+        let support = if self.best_ppn().is_some() {
+            "ELECTRONIQUE"
+        } else {
+            "IMPRIME"
+        };
+        self.ppn
+            .as_ref()
+            .filter(|ppn| !ppn.is_empty())
+            .map(|_| support)
     }
 
     /// Whether it has an error of that class.
     pub fn failed(&self, class: Class) -> bool {
-        self.error.as_ref().is_some_and(|error| error.class == class)
+        self.error
+            .as_ref()
+            .is_some_and(|error| error.class == class)
     }
 
     /// What someone should look at: an error, or a tie that was let through.
     pub fn complaint(&self) -> Option<&str> {
         let tie = self.note.as_deref().filter(|_| self.best_ppn() == Some(""));
-        self.error.as_ref().map(|error| error.message.as_str()).or(tie)
+        self.error
+            .as_ref()
+            .map(|error| error.message.as_str())
+            .or(tie)
     }
 }

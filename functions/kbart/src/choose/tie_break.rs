@@ -29,43 +29,82 @@ pub(super) fn winner(ranks: &[Rank]) -> Option<usize> {
 pub(super) fn rank(record: &Record, line: &Line, terms: &Terms) -> Rank {
     let medium = medium(record);
     if !line[Column::Type].eq_ignore_ascii_case("monograph") {
-        return Rank { medium, distributor: 1, volume: 1, year: 1 };
+        return Rank {
+            medium,
+            distributor: 1,
+            volume: 1,
+            year: 1,
+        };
     }
-    Rank { medium, distributor: distributor(record, terms), volume: volume(record, line), year: year(record, line) }
+    Rank {
+        medium,
+        distributor: distributor(record, terms),
+        volume: volume(record, line),
+        year: year(record, line),
+    }
 }
 
 fn medium(record: &Record) -> u8 {
-    let extent = record.fields("215").flat_map(|field| &field.subfields).map(|(_, value)| value.as_str());
-    let evidence: Vec<String> =
-        record.values("530", "b").chain(record.values("531", "b")).chain(extent).map(norm).collect();
-    let says = |words: &[&str]| evidence.iter().any(|text| words.iter().any(|word| text.contains(word)));
+    let extent = record
+        .fields("215")
+        .flat_map(|field| &field.subfields)
+        .map(|(_, value)| value.as_str());
+    let evidence: Vec<String> = record
+        .values("530", "b")
+        .chain(record.values("531", "b"))
+        .chain(extent)
+        .map(norm)
+        .collect();
+    let says = |words: &[&str]| {
+        evidence
+            .iter()
+            .any(|text| words.iter().any(|word| text.contains(word)))
+    };
     let online = says(&["online", "en ligne", "acces internet"]);
     let physical = says(&["cd rom", "cederom", "dvd rom", "disque optique"]);
     1 + u8::from(online) - u8::from(physical)
 }
 
 fn distributor(record: &Record, terms: &Terms) -> u8 {
-    let fields = record.fields("214").filter(|field| field.second_indicator == "2");
-    let names: Vec<String> =
-        fields.flat_map(|field| field.values("c")).map(norm).filter(|name| !name.is_empty()).collect();
-    let Some(display_name) = terms.provider_name.filter(|_| !names.is_empty() && !terms.provider.trim().is_empty())
+    let fields = record
+        .fields("214")
+        .filter(|field| field.second_indicator == "2");
+    let names: Vec<String> = fields
+        .flat_map(|field| field.values("c"))
+        .map(norm)
+        .filter(|name| !name.is_empty())
+        .collect();
+    let Some(display_name) = terms
+        .provider_name
+        .filter(|_| !names.is_empty() && !terms.provider.trim().is_empty())
     else {
         return 1;
     };
     let (code, display_name) = (format!(" {} ", norm(terms.provider)), norm(display_name));
     let ours = |name: &String| {
-        format!(" {name} ").contains(&code) || (!display_name.is_empty() && name.contains(&display_name))
+        format!(" {name} ").contains(&code)
+            || (!display_name.is_empty() && name.contains(&display_name))
     };
     if names.iter().any(ours) { 2 } else { 0 }
 }
 
 fn volume(record: &Record, line: &Line) -> u8 {
     let title = norm(&line[Column::Title]);
-    let in_title = pattern!("(?:^| )(?:tome|volume|vol|partie|part|band) ([0-9]+|[ivxlcdm]+)(?: |$)");
-    let wanted = volume_number(&line[Column::Volume]).or_else(|| numeral(&in_title.captures(&title)?[1]));
-    if wanted.is_some() && record.values("200", "h").any(|number| volume_number(number) == wanted) {
+    let in_title =
+        pattern!("(?:^| )(?:tome|volume|vol|partie|part|band) ([0-9]+|[ivxlcdm]+)(?: |$)");
+    let wanted =
+        volume_number(&line[Column::Volume]).or_else(|| numeral(&in_title.captures(&title)?[1]));
+    if wanted.is_some()
+        && record
+            .values("200", "h")
+            .any(|number| volume_number(number) == wanted)
+    {
         3
-    } else if record.values("200", "i").map(norm).any(|part| !part.is_empty() && title.contains(&part)) {
+    } else if record
+        .values("200", "i")
+        .map(norm)
+        .any(|part| !part.is_empty() && title.contains(&part))
+    {
         2
     } else {
         u8::from(wanted.is_none())
@@ -73,10 +112,17 @@ fn volume(record: &Record, line: &Line) -> u8 {
 }
 
 fn year(record: &Record, line: &Line) -> u8 {
-    let coded: Vec<String> = record.values("100", "a").map(|data| data.chars().skip(9).take(4).collect()).collect();
-    let dates = coded.iter().map(String::as_str).chain(record.values("214", "d"));
+    let coded: Vec<String> = record
+        .values("100", "a")
+        .map(|data| data.chars().skip(9).take(4).collect())
+        .collect();
+    let dates = coded
+        .iter()
+        .map(String::as_str)
+        .chain(record.values("214", "d"));
     let found: BTreeSet<&str> = dates.flat_map(years).collect();
-    let [online, print] = [Column::OnlineDate, Column::PrintDate].map(|column| years(&line[column]).next());
+    let [online, print] =
+        [Column::OnlineDate, Column::PrintDate].map(|column| years(&line[column]).next());
     match found.first().copied() {
         _ if found.len() != 1 || online.or(print).is_none() => 1,
         year if year == online => 3,
@@ -86,7 +132,8 @@ fn year(record: &Record, line: &Line) -> u8 {
 }
 
 fn years(text: &str) -> impl Iterator<Item = &str> {
-    text.split(|c: char| !c.is_ascii_digit()).filter(|run| run.len() == 4 && ("1800".."2200").contains(run))
+    text.split(|c: char| !c.is_ascii_digit())
+        .filter(|run| run.len() == 4 && ("1800".."2200").contains(run))
 }
 
 /// Lower-case words without accents, with one space between them.
@@ -102,7 +149,8 @@ fn norm(text: &str) -> String {
 
 fn volume_number(text: &str) -> Option<String> {
     numeral(
-        &pattern!("^(?:(?:tome|volume|vol|partie|part|band) ?)?([0-9]+|[ivxlcdm]+)(?: .*)?$").captures(&norm(text))?[1],
+        &pattern!("^(?:(?:tome|volume|vol|partie|part|band) ?)?([0-9]+|[ivxlcdm]+)(?: .*)?$")
+            .captures(&norm(text))?[1],
     )
 }
 
@@ -114,10 +162,25 @@ fn numeral(word: &str) -> Option<String> {
     if !pattern!("^m{0,3}(cm|cd|d?c{0,3})(xc|xl|l?x{0,3})(ix|iv|v?i{0,3})$").is_match(word) {
         return None;
     }
-    let values: Vec<i32> =
-        word.chars().filter_map(|c| Some([1, 5, 10, 50, 100, 500, 1000]["ivxlcdm".find(c)?])).collect();
-    let signed = |(place, value): (usize, &i32)| if values.get(place + 1) > Some(value) { -value } else { *value };
-    Some(values.iter().enumerate().map(signed).sum::<i32>().to_string())
+    let values: Vec<i32> = word
+        .chars()
+        .filter_map(|c| Some([1, 5, 10, 50, 100, 500, 1000]["ivxlcdm".find(c)?]))
+        .collect();
+    let signed = |(place, value): (usize, &i32)| {
+        if values.get(place + 1) > Some(value) {
+            -value
+        } else {
+            *value
+        }
+    };
+    Some(
+        values
+            .iter()
+            .enumerate()
+            .map(signed)
+            .sum::<i32>()
+            .to_string(),
+    )
 }
 
 #[cfg(test)]
@@ -126,7 +189,14 @@ mod tests {
 
     #[test]
     fn volumes_are_numbers_however_written() {
-        for text in ["14", "014", "Tome XIV", "vol.14", "Partie 14, suite", "Band14"] {
+        for text in [
+            "14",
+            "014",
+            "Tome XIV",
+            "vol.14",
+            "Partie 14, suite",
+            "Band14",
+        ] {
             assert_eq!(volume_number(text).as_deref(), Some("14"), "{text}");
         }
         for text in ["iiii", "Suppl. 2", "14a", ""] {
@@ -137,6 +207,9 @@ mod tests {
 
     #[test]
     fn a_year_stands_alone() {
-        assert_eq!(years("cop. 2019, [1799] 120200 2200-1850").collect::<Vec<_>>(), ["2019", "1850"]);
+        assert_eq!(
+            years("cop. 2019, [1799] 120200 2200-1850").collect::<Vec<_>>(),
+            ["2019", "1850"]
+        );
     }
 }

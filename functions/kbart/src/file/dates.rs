@@ -31,29 +31,46 @@ enum Part {
 pub(super) fn read(cell: &str) -> Result<String, &'static str> {
     use Part::*;
     let cell = cell.to_lowercase();
-    let time = pattern!(r"[t ] *[0-9]{1,2}:[0-9]{2}(:[0-9]{2}([.,][0-9]+)?)? *([ap]m)? *(z|utc|gmt|[+-][0-9:]{2,5})?$");
-    let date = time.find(&cell).map_or(&*cell, |time| &cell[..time.start()]);
+    let time = pattern!(
+        r"[t ] *[0-9]{1,2}:[0-9]{2}(:[0-9]{2}([.,][0-9]+)?)? *([ap]m)? *(z|utc|gmt|[+-][0-9:]{2,5})?$"
+    );
+    let date = time
+        .find(&cell)
+        .map_or(&*cell, |time| &cell[..time.start()]);
     let words: Vec<&str> = match date.len() {
         5 if is_digits(date) => return Err("may be a spreadsheet's day number; write YYYY-MM-DD"),
         8 if is_digits(date) => vec![&date[..4], &date[4..6], &date[6..]],
-        _ => date.split(['-', '/', '.', ',', ' ', '\u{a0}', '–']).filter(|word| !word.is_empty()).collect(),
+        _ => date
+            .split(['-', '/', '.', ',', ' ', '\u{a0}', '–'])
+            .filter(|word| !word.is_empty())
+            .collect(),
     };
-    let parts: Vec<Part> = words.into_iter().map(part).collect::<Option<_>>().ok_or(UNKNOWN)?;
+    let parts: Vec<Part> = words
+        .into_iter()
+        .map(part)
+        .collect::<Option<_>>()
+        .ok_or(UNKNOWN)?;
     let (year, month, day) = match parts[..] {
         [Year(year)] => (year, 0, 0),
-        [Year(year), Number(month) | Month(month)] | [Number(month) | Month(month), Year(year)] => (year, month, 0),
+        [Year(year), Number(month) | Month(month)] | [Number(month) | Month(month), Year(year)] => {
+            (year, month, 0)
+        }
         [Year(year), Number(month) | Month(month), Number(day)]
         | [Number(day), Month(month), Year(year)]
         | [Month(month), Number(day), Year(year)] => (year, month, day),
         [Number(day), Number(month), Year(year)] if day > 12 || day == month => (year, month, day),
         [Number(month), Number(day), Year(year)] if day > 12 => (year, month, day),
-        [Number(_), Number(_), Year(_)] => return Err("could be day first or month first; write YYYY-MM-DD"),
+        [Number(_), Number(_), Year(_)] => {
+            return Err("could be day first or month first; write YYYY-MM-DD");
+        }
         _ => return Err(UNKNOWN),
     };
     match (month, day) {
         (0, 0) => Ok(year.to_string()),
         (1..=12, 0) => Ok(format!("{year}-{month:02}")),
-        _ => Date::new(year, month, day).map(|date| date.to_string()).map_err(|_| "is not a day of the calendar"),
+        _ => Date::new(year, month, day)
+            .map(|date| date.to_string())
+            .map_err(|_| "is not a day of the calendar"),
     }
 }
 
@@ -62,16 +79,28 @@ fn is_digits(text: &str) -> bool {
 }
 
 fn part(word: &str) -> Option<Part> {
-    let number = ["st", "nd", "rd", "th", "er"].iter().find_map(|ending| word.strip_suffix(ending)).unwrap_or(word);
+    let number = ["st", "nd", "rd", "th", "er"]
+        .iter()
+        .find_map(|ending| word.strip_suffix(ending))
+        .unwrap_or(word);
     match number.len() {
         _ if matches!(word, "xx" | "??") => Some(Part::Number(0)),
         1 | 2 if is_digits(number) => number.parse().ok().map(Part::Number),
         // Some exports write 9999 for coverage that has no end.
-        4 if is_digits(word) => word.parse().ok().filter(|year| matches!(year, 1000..=2200 | 9999)).map(Part::Year),
+        4 if is_digits(word) => word
+            .parse()
+            .ok()
+            .filter(|year| matches!(year, 1000..=2200 | 9999))
+            .map(Part::Year),
         _ => {
-            let named = |names: &[&str; 3]| word.len() >= 3 && names.iter().any(|name| name.starts_with(word));
+            let named = |names: &[&str; 3]| {
+                word.len() >= 3 && names.iter().any(|name| name.starts_with(word))
+            };
             let mut months = (1..).zip(&MONTHS).filter(|(_, names)| named(names));
-            months.next().filter(|_| months.next().is_none()).map(|(month, _)| Part::Month(month))
+            months
+                .next()
+                .filter(|_| months.next().is_none())
+                .map(|(month, _)| Part::Month(month))
         }
     }
 }
@@ -91,9 +120,22 @@ mod tests {
 
     #[test]
     fn precision_is_kept() {
-        let dates = ["2019", "2019.0", "2019-xx-xx", "2019-5", "05/2019", "May 2019", "2019-05-00"]
-            .map(|cell| read(cell).unwrap());
-        assert_eq!(dates, ["2019", "2019", "2019", "2019-05", "2019-05", "2019-05", "2019-05"]);
+        let dates = [
+            "2019",
+            "2019.0",
+            "2019-xx-xx",
+            "2019-5",
+            "05/2019",
+            "May 2019",
+            "2019-05-00",
+        ]
+        .map(|cell| read(cell).unwrap());
+        assert_eq!(
+            dates,
+            [
+                "2019", "2019", "2019", "2019-05", "2019-05", "2019-05", "2019-05"
+            ]
+        );
     }
 
     #[test]

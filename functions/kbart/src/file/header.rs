@@ -17,11 +17,18 @@ const ALIASES: [(&str, Column); 3] = [
 
 /// Which column a header cell names, whatever its case, spaces and punctuation.
 fn recognise(cell: &str) -> Option<usize> {
-    let letters = |text: &str| text.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase();
+    let letters = |text: &str| {
+        text.chars()
+            .filter(|c| c.is_alphanumeric())
+            .collect::<String>()
+            .to_lowercase()
+    };
     let known = Column::NAMES.into_iter().chain([PPN_COLUMN]).zip(0..);
     let wanted = letters(cell);
     let mut known = known.chain(ALIASES.map(|(name, column)| (name, column as usize)));
-    known.find(|(name, _)| name.bytes().filter(|&byte| byte != b'_').eq(wanted.bytes())).map(|(_, place)| place)
+    known
+        .find(|(name, _)| name.bytes().filter(|&byte| byte != b'_').eq(wanted.bytes()))
+        .map(|(_, place)| place)
 }
 
 pub(super) fn is_header(cells: &[String]) -> bool {
@@ -37,31 +44,54 @@ pub(super) struct Layout {
 
 impl Layout {
     pub fn new(header: &Row, findings: &mut Findings) -> Self {
-        let width = header.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1);
-        let mut layout = Self { places: [None; 26], names: header.cells[..width].to_vec() };
+        let width = header
+            .cells
+            .iter()
+            .rposition(|cell| !cell.is_empty())
+            .map_or(0, |last| last + 1);
+        let mut layout = Self {
+            places: [None; 26],
+            names: header.cells[..width].to_vec(),
+        };
         for (place, cell) in layout.names.iter().enumerate() {
             let number = place + 1;
             match recognise(cell).map(|column| layout.places[column].replace(place)) {
                 Some(None) => {}
                 Some(Some(first)) => findings.stop(
                     header.line,
-                    format_args!("columns {} and {number} are both {}; remove one", first + 1, quote(cell)),
+                    format_args!(
+                        "columns {} and {number} are both {}; remove one",
+                        first + 1,
+                        quote(cell)
+                    ),
                 ),
-                None => findings
-                    .warnings
-                    .add(header.line, format_args!("column {number}, {}, is not KBART and is left out", quote(cell))),
+                None => findings.warnings.add(
+                    header.line,
+                    format_args!(
+                        "column {number}, {}, is not KBART and is left out",
+                        quote(cell)
+                    ),
+                ),
             }
         }
-        let missing: Vec<_> = Column::ALL.into_iter().filter(|&column| !layout.has(column)).map(Column::name).collect();
+        let missing: Vec<_> = Column::ALL
+            .into_iter()
+            .filter(|&column| !layout.has(column))
+            .map(Column::name)
+            .collect();
         if !layout.has(Column::Title) {
             findings.stop(header.line, "the header has no publication_title column");
         } else if !missing.is_empty() {
-            findings.warnings.add(header.line, format_args!("the header has no {}", missing.join(", ")));
+            findings.warnings.add(
+                header.line,
+                format_args!("the header has no {}", missing.join(", ")),
+            );
         }
         if !layout.has(Column::Type) {
-            findings
-                .warnings
-                .add(header.line, "a line with an ISBN is taken as a monograph, and any other as a serial");
+            findings.warnings.add(
+                header.line,
+                "a line with an ISBN is taken as a monograph, and any other as a serial",
+            );
         }
         findings.has_ppns = layout.places[PPN].is_some();
         layout

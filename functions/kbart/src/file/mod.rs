@@ -53,14 +53,20 @@ impl Problems {
     pub(crate) fn add(&mut self, line: impl Into<Option<usize>>, message: impl ToString) {
         self.count += 1;
         if self.listed.len() < MAX_LISTED {
-            self.listed.push(Problem { line: line.into(), message: message.to_string() });
+            self.listed.push(Problem {
+                line: line.into(),
+                message: message.to_string(),
+            });
         }
     }
 
     /// Those that are listed, and a last one that counts the others.
     pub fn summary(&self) -> Vec<Problem> {
         let more = self.count - self.listed.len();
-        let rest = (more > 0).then(|| Problem { line: None, message: format!("and {more} more") });
+        let rest = (more > 0).then(|| Problem {
+            line: None,
+            message: format!("and {more} more"),
+        });
         self.listed.iter().cloned().chain(rest).collect()
     }
 }
@@ -88,7 +94,13 @@ impl Findings {
     /// Notes a problem after which there is no point in reading on. It is listed first, however many came before.
     fn stop(&mut self, line: impl Into<Option<usize>>, message: impl ToString) {
         self.problems.count += 1;
-        self.problems.listed.insert(0, Problem { line: line.into(), message: message.to_string() });
+        self.problems.listed.insert(
+            0,
+            Problem {
+                line: line.into(),
+                message: message.to_string(),
+            },
+        );
         self.stopped = true;
     }
 
@@ -96,7 +108,10 @@ impl Findings {
     fn count_row(&mut self, line: usize) -> bool {
         self.rows += 1;
         if self.rows > MAX_ROWS {
-            self.stop(line, format_args!("the file is over the limit of {MAX_ROWS} rows"));
+            self.stop(
+                line,
+                format_args!("the file is over the limit of {MAX_ROWS} rows"),
+            );
         }
         !self.stopped
     }
@@ -121,13 +136,19 @@ impl Checker {
         let bypassed = name.as_ref().is_ok_and(Name::bypassed);
         match name {
             _ if size > MAX_FILE_BYTES => {
-                findings.stop(None, format_args!("the file is {size} bytes, over the limit of {MAX_FILE_BYTES}"));
+                findings.stop(
+                    None,
+                    format_args!("the file is {size} bytes, over the limit of {MAX_FILE_BYTES}"),
+                );
             }
             Err(problem) if strict => findings.stop(None, problem),
             _ => {}
         }
-        let rules =
-            if strict { Rules::Strict(Strict::new(bypassed)) } else { Rules::Lenient(Box::new(Lenient::new())) };
+        let rules = if strict {
+            Rules::Strict(Strict::new(bypassed))
+        } else {
+            Rules::Lenient(Box::new(Lenient::new()))
+        };
         Self { rules, findings }
     }
 
@@ -176,6 +197,9 @@ const MAX_LENGTHS: [(Column, usize); 2] = [(Column::Title, 4_000), (Column::Note
 
 /// The first cell that BACON has no room for, with the limit and its length.
 fn too_long(line: &Line) -> Option<(Column, usize, usize)> {
-    let measured = MAX_LENGTHS.map(|(column, limit)| (column, limit, line[column].encode_utf16().count()));
-    measured.into_iter().find(|(_, limit, length)| length > limit)
+    let measured =
+        MAX_LENGTHS.map(|(column, limit)| (column, limit, line[column].encode_utf16().count()));
+    measured
+        .into_iter()
+        .find(|(_, limit, length)| length > limit)
 }

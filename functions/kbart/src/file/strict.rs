@@ -25,11 +25,17 @@ impl Flaw {
         match self {
             Self::NoTab => "Le fichier ne contient pas de tabulation".into(),
             Self::BypassWithPpns => {
-                "L'option _BYPASS n'est pas compatible avec la présence d'une colonne best_pnn".into()
+                "L'option _BYPASS n'est pas compatible avec la présence d'une colonne best_pnn"
+                    .into()
             }
-            Self::Header => format!("L’en tête devrait être comme ceci : {} et best_ppn", Column::NAMES.join("\t")),
+            Self::Header => format!(
+                "L’en tête devrait être comme ceci : {} et best_ppn",
+                Column::NAMES.join("\t")
+            ),
             Self::Empty => "Le fichier est vide !".into(),
-            Self::NoTitle => "Le fichier a une ligne qui ne contient pas de publication_title".into(),
+            Self::NoTitle => {
+                "Le fichier a une ligne qui ne contient pas de publication_title".into()
+            }
         }
     }
 }
@@ -45,13 +51,21 @@ pub(super) struct Strict {
 
 impl Strict {
     pub fn new(bypassed: bool) -> Self {
-        Self { lines: Lines::new(MAX_LINE_BYTES), bypassed, flaws: BTreeMap::new(), blank: None }
+        Self {
+            lines: Lines::new(MAX_LINE_BYTES),
+            bypassed,
+            flaws: BTreeMap::new(),
+            blank: None,
+        }
     }
 
     pub fn next_line(&mut self, findings: &mut Findings) -> Option<Line> {
         while !findings.stopped {
-            let (number, bytes) =
-                self.lines.next_line().map_err(|error| findings.stop(error.line, error.cause)).ok()??;
+            let (number, bytes) = self
+                .lines
+                .next_line()
+                .map_err(|error| findings.stop(error.line, error.cause))
+                .ok()??;
             let text = String::from_utf8_lossy(bytes).into_owned();
             let cells: Vec<&str> = text.trim_end_matches('\t').split('\t').collect();
             self.check_file(number, &text, &cells, findings);
@@ -61,9 +75,12 @@ impl Strict {
                         findings.has_ppns |= line.has_ppn();
                         return Some(line);
                     }
-                    Err(message) => findings
-                        .problems
-                        .add(number, format_args!("Erreur dans le fichier en entrée à la ligne {number} : {message}")),
+                    Err(message) => findings.problems.add(
+                        number,
+                        format_args!(
+                            "Erreur dans le fichier en entrée à la ligne {number} : {message}"
+                        ),
+                    ),
                 }
             }
         }
@@ -78,12 +95,24 @@ impl Strict {
         };
         flaw(Flaw::NoTab, self.blank.is_some(), number - 1);
         self.blank = (!text.contains('\t') && text.trim().is_empty()).then_some(number);
-        flaw(Flaw::NoTab, !text.contains('\t') && self.blank.is_none(), number);
+        flaw(
+            Flaw::NoTab,
+            !text.contains('\t') && self.blank.is_none(),
+            number,
+        );
         if number == 1 {
             findings.has_ppns = text.contains("bestppn") || text.contains("best_ppn");
-            flaw(Flaw::BypassWithPpns, self.bypassed && findings.has_ppns, number);
+            flaw(
+                Flaw::BypassWithPpns,
+                self.bypassed && findings.has_ppns,
+                number,
+            );
             let wide_enough = cells.len() == 25 || (cells.len() == 26 && findings.has_ppns);
-            flaw(Flaw::Header, !wide_enough || !text.contains(&Column::NAMES.join("\t")), number);
+            flaw(
+                Flaw::Header,
+                !wide_enough || !text.contains(&Column::NAMES.join("\t")),
+                number,
+            );
         }
         flaw(Flaw::Empty, number == 2 && text.is_empty(), number);
         flaw(Flaw::NoTitle, cells[0].is_empty(), number);
@@ -95,14 +124,18 @@ impl Strict {
         }
         if let Some((flaw, line)) = self.flaws.pop_first() {
             findings.problems = Problems::default();
-            findings.problems.add(line, format_args!("{BAD_FORMAT} {}", flaw.message()));
+            findings
+                .problems
+                .add(line, format_args!("{BAD_FORMAT} {}", flaw.message()));
         }
     }
 }
 
 fn row(number: usize, text: &str, cells: &[&str]) -> Result<Line, String> {
     if text.contains(char::REPLACEMENT_CHARACTER) {
-        return Err(format!("{BAD_FORMAT} le fichier contient des caracters qui ne sont pas en UTF8"));
+        return Err(format!(
+            "{BAD_FORMAT} le fichier contient des caracters qui ne sont pas en UTF8"
+        ));
     }
     if !(25..=26).contains(&cells.len()) {
         return Err(format!("{BAD_FORMAT} Nombre de colonnes incorrect"));
@@ -112,8 +145,14 @@ fn row(number: usize, text: &str, cells: &[&str]) -> Result<Line, String> {
         cell => cell.into(),
     });
     line.ppn = cells.get(25).map(|&ppn| ppn.into());
-    if Column::DATES.iter().any(|&date| !line[date].is_empty() && !pattern!("[0-9]{4}").is_match(&line[date])) {
-        return Err("Format de date non reconnu, la date doit être au format YYYY ou YYYY-MM ou YYYY-MM-DD".into());
+    if Column::DATES
+        .iter()
+        .any(|&date| !line[date].is_empty() && !pattern!("[0-9]{4}").is_match(&line[date]))
+    {
+        return Err(
+            "Format de date non reconnu, la date doit être au format YYYY ou YYYY-MM ou YYYY-MM-DD"
+                .into(),
+        );
     }
     if let Some((column, limit, length)) = too_long(&line) {
         let column = column.name().to_uppercase();

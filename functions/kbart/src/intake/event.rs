@@ -10,7 +10,12 @@ use crate::store::{Source, Upload};
 /// The uploads that an event tells of. Nothing for a tick, or for S3's test event.
 pub(super) fn uploads(event: &str) -> Result<Option<Vec<Upload>>, Fault> {
     let records = json::event::<Event>(event)?.records;
-    Ok(records.map(|records| records.into_iter().filter_map(Notification::upload).collect()))
+    Ok(records.map(|records| {
+        records
+            .into_iter()
+            .filter_map(Notification::upload)
+            .collect()
+    }))
 }
 
 #[derive(Deserialize)]
@@ -50,12 +55,21 @@ struct Object {
 impl Notification {
     fn upload(self) -> Option<Upload> {
         let Entity { bucket, object } = self.s3;
-        let key = percent_decode_str(&object.key.replace('+', " ")).decode_utf8_lossy().into_owned();
+        let key = percent_decode_str(&object.key.replace('+', " "))
+            .decode_utf8_lossy()
+            .into_owned();
         // The console makes a folder by storing an empty object whose key ends in a slash.
-        let file =
-            key.rsplit('/').next().filter(|file| !file.is_empty() && self.event_name.contains("ObjectCreated"))?;
+        let file = key
+            .rsplit('/')
+            .next()
+            .filter(|file| !file.is_empty() && self.event_name.contains("ObjectCreated"))?;
         let identity = format!("{key}\n{}\n{}", object.e_tag, object.sequencer);
-        let source = Source::S3 { bucket: bucket.name, key: key.clone(), tag: object.e_tag, size: object.size };
+        let source = Source::S3 {
+            bucket: bucket.name,
+            key: key.clone(),
+            tag: object.e_tag,
+            size: object.size,
+        };
         Some(Upload::new(file, self.event_time, source, &identity))
     }
 }

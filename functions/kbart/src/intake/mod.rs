@@ -61,8 +61,12 @@ impl Function for Intake {
             None => self.store.open_uploads().await?,
             Some(uploads) => {
                 for upload in &uploads {
-                    if matches!(&upload.source, Source::S3 { bucket, .. } if *bucket != self.bucket) {
-                        return Err(Fault::rejected(format_args!("the event is not about the bucket {}", self.bucket)));
+                    if matches!(&upload.source, Source::S3 { bucket, .. } if *bucket != self.bucket)
+                    {
+                        return Err(Fault::rejected(format_args!(
+                            "the event is not about the bucket {}",
+                            self.bucket
+                        )));
                     }
                     self.store.open(run, upload).await?;
                 }
@@ -72,7 +76,10 @@ impl Function for Intake {
         // An open run cannot be lost, so its faults do not fail the invocation: that is kept for an event that could be.
         let mut endings = BTreeMap::new();
         for upload in &uploads {
-            endings.insert(&upload.run, Ending::of(run, &upload.run, self.attend(run, upload).await));
+            endings.insert(
+                &upload.run,
+                Ending::of(run, &upload.run, self.attend(run, upload).await),
+            );
         }
         json::value(&endings)
     }
@@ -81,12 +88,22 @@ impl Function for Intake {
 impl Intake {
     async fn attend(&self, run: &Run, upload: &Upload) -> Result<bool, Fault> {
         run.proceed()?;
-        let Source::S3 { key, tag, size, .. } = &upload.source else { return Ok(true) };
+        let Source::S3 { key, tag, size, .. } = &upload.source else {
+            return Ok(true);
+        };
         if self.store.progress(&upload.run).await?.phase > Phase::Sending {
             return Ok(true);
         }
-        let Some(mut held) = self.store.hold(run, upload).await? else { return Ok(false) };
-        let object = StoredFile { files: &*self.uploads, name: &upload.file, key, tag, size: *size };
+        let Some(mut held) = self.store.hold(run, upload).await? else {
+            return Ok(false);
+        };
+        let object = StoredFile {
+            files: &*self.uploads,
+            name: &upload.file,
+            key,
+            tag,
+            size: *size,
+        };
         let worked = async {
             if held.progress.phase == Phase::Checking {
                 self.check(run, upload, object, &mut held).await?;
@@ -100,11 +117,20 @@ impl Intake {
         held.release(run, worked).await
     }
 
-    async fn check(&self, run: &Run, upload: &Upload, object: StoredFile<'_>, held: &mut Held) -> Result<(), Fault> {
+    async fn check(
+        &self,
+        run: &Run,
+        upload: &Upload,
+        object: StoredFile<'_>,
+        held: &mut Held,
+    ) -> Result<(), Fault> {
         let progress = &mut held.progress;
         progress.strict = self.strict;
         self.store.admit(upload, progress).await?;
-        let mut problems = Vec::from_iter(progress.reason.clone().map(|message| Problem { line: None, message }));
+        let mut problems = Vec::from_iter(progress.reason.clone().map(|message| Problem {
+            line: None,
+            message,
+        }));
         if problems.is_empty() {
             let mut reading = Reading::new(object, self.strict);
             while reading.next_line(run).await?.is_some() {}
@@ -112,22 +138,38 @@ impl Intake {
                 None => progress.end(Verdict::Superseded, REPLACED),
                 Some(findings) if findings.accepted() => {
                     (progress.phase, progress.total) = (Phase::Sending, findings.rows);
-                    progress.reports.extend(self.reports.list(upload, "warnings", &findings.warnings.summary()).await?);
+                    progress.reports.extend(
+                        self.reports
+                            .list(upload, "warnings", &findings.warnings.summary())
+                            .await?,
+                    );
                 }
-                Some(Findings { problems: found, .. }) => {
+                Some(Findings {
+                    problems: found, ..
+                }) => {
                     problems = found.summary();
-                    let reason =
-                        format!("Format du fichier incorrect. Problems: {}. The first: {}", found.count, problems[0]);
+                    let reason = format!(
+                        "Format du fichier incorrect. Problems: {}. The first: {}",
+                        found.count, problems[0]
+                    );
                     progress.end(Verdict::Refused, reason);
                 }
             }
         }
-        progress.reports.extend(self.reports.list(upload, "bad", &problems).await?);
+        progress
+            .reports
+            .extend(self.reports.list(upload, "bad", &problems).await?);
         held.advance(run).await
     }
 
     /// Lines that an earlier invocation sent are read past, since a line's place in the bytes depends on all before it.
-    async fn send(&self, run: &Run, upload: &Upload, object: StoredFile<'_>, held: &mut Held) -> Result<(), Fault> {
+    async fn send(
+        &self,
+        run: &Run,
+        upload: &Upload,
+        object: StoredFile<'_>,
+        held: &mut Held,
+    ) -> Result<(), Fault> {
         self.yield_to_matcher(run, held).await?;
         let (file, total) = (held.progress.admitted()?.0.file(), held.progress.total);
         let mut reading = Reading::new(object, held.progress.strict);
@@ -140,7 +182,13 @@ impl Intake {
             if index < held.progress.sent {
                 continue;
             }
-            let message = LineMessage { run: Some(upload.run.clone()), index, total, line }.encode();
+            let message = LineMessage {
+                run: Some(upload.run.clone()),
+                index,
+                total,
+                line,
+            }
+            .encode();
             bytes += message.len();
             batch.push(Entry::new(format!("{file}_{}", index + 2), message)?);
             if batch.len() == self.batch_lines || bytes >= BATCH_BYTES || index + 1 == total {
@@ -164,7 +212,11 @@ impl Intake {
     async fn yield_to_matcher(&self, run: &Run, held: &mut Held) -> Result<(), Fault> {
         let behind = Behind::among(&[MATCHER], &Pulse::all(&*self.pulses).await?, run.now());
         let Some(behind) = behind else {
-            return if held.progress.waiting.take().is_some() { held.save().await } else { Ok(()) };
+            return if held.progress.waiting.take().is_some() {
+                held.save().await
+            } else {
+                Ok(())
+            };
         };
         held.progress.waiting = Some(behind.to_string());
         // Waiting for a matcher that is getting on is not a stall.

@@ -27,7 +27,12 @@ pub(super) struct Reading<'a> {
 
 impl<'a> Reading<'a> {
     pub fn new(file: StoredFile<'a>, strict: bool) -> Self {
-        Self { file, checker: Checker::new(file.name, file.size, strict), offset: Some(0), replaced: false }
+        Self {
+            file,
+            checker: Checker::new(file.name, file.size, strict),
+            offset: Some(0),
+            replaced: false,
+        }
     }
 
     pub async fn next_line(&mut self, run: &Run) -> Result<Option<Line>, Fault> {
@@ -35,7 +40,10 @@ impl<'a> Reading<'a> {
             if let Some(line) = self.checker.next_line() {
                 return Ok(Some(line));
             }
-            let Some(offset) = self.offset.filter(|_| self.checker.wants_more() && !self.replaced) else {
+            let Some(offset) = self
+                .offset
+                .filter(|_| self.checker.wants_more() && !self.replaced)
+            else {
                 return Ok(None);
             };
             if offset == self.file.size {
@@ -45,7 +53,12 @@ impl<'a> Reading<'a> {
             }
             run.proceed()?;
             let end = self.file.size.min(offset + CHUNK_BYTES);
-            match self.file.files.read(self.file.key, self.file.tag, offset..end).await? {
+            match self
+                .file
+                .files
+                .read(self.file.key, self.file.tag, offset..end)
+                .await?
+            {
                 Some(bytes) => self.checker.feed(&bytes),
                 None => self.replaced = true,
             }

@@ -57,7 +57,9 @@ impl Record {
     /// The key is the file's name, with `_` and a counter after it unless the producer is an old one.
     fn file(&self) -> Option<String> {
         let key = String::from_utf8(BASE64_STANDARD.decode(self.key.as_ref()?).ok()?).ok()?;
-        let counted = key.rsplit_once('_').filter(|(_, counter)| counter.parse::<u64>().is_ok());
+        let counted = key
+            .rsplit_once('_')
+            .filter(|(_, counter)| counter.parse::<u64>().is_ok());
         Some(counted.map_or(&*key, |(file, _)| file).to_owned())
             .filter(|file| (1..=MAX_KEY_BYTES).contains(&file.len()))
     }
@@ -65,13 +67,19 @@ impl Record {
     fn message(&self) -> Result<LineMessage, Fault> {
         let header = |name: &str| {
             let bytes = self.headers.iter().find_map(|header| header.get(name))?;
-            String::from_utf8(bytes.iter().map(|&byte| byte as u8).collect()).ok()?.parse().ok()
+            String::from_utf8(bytes.iter().map(|&byte| byte as u8).collect())
+                .ok()?
+                .parse()
+                .ok()
         };
         if !(0..32_503_680_000_000).contains(&self.timestamp) {
             return Err(Fault::rejected("the message has no usable timestamp"));
         }
         let value = BASE64_STANDARD.decode(self.value.as_deref().unwrap_or_default());
-        LineMessage::decode(&value.map_err(|_| Fault::rejected("the value is not base64"))?, header)
+        LineMessage::decode(
+            &value.map_err(|_| Fault::rejected("the value is not base64"))?,
+            header,
+        )
     }
 }
 
@@ -90,16 +98,23 @@ struct Span {
 
 impl Span {
     fn distance(&self, produced: i64) -> i64 {
-        self.first.saturating_sub(produced).max(produced.saturating_sub(self.last)).max(0)
+        self.first
+            .saturating_sub(produced)
+            .max(produced.saturating_sub(self.last))
+            .max(0)
     }
 }
 
 /// The uploads that a message could be part of: the nearest in time, and then those after it. Partitions are read at
 /// their own pace, so a message can come after those of a later upload. `spans` are oldest first.
 fn candidates(spans: &[Span], total: Option<usize>, produced: i64) -> Vec<usize> {
-    let fits = |span: &Span| total.is_none_or(|total| span.total == total) && span.distance(produced) <= SILENCE_MS;
+    let fits = |span: &Span| {
+        total.is_none_or(|total| span.total == total) && span.distance(produced) <= SILENCE_MS
+    };
     let fitting = (0..spans.len()).filter(|&place| fits(&spans[place]));
-    let nearest = fitting.clone().min_by_key(|&place| spans[place].distance(produced));
+    let nearest = fitting
+        .clone()
+        .min_by_key(|&place| spans[place].distance(produced));
     fitting.filter(|&place| Some(place) >= nearest).collect()
 }
 
@@ -108,28 +123,52 @@ fn spans_key(file: &str) -> Key {
 }
 
 async fn spans(store: &Store, file: &str) -> Result<Vec<Span>, Fault> {
-    store.table.get(&spans_key(file)).await?.map_or(Ok(Vec::new()), |row| row.document())
+    store
+        .table
+        .get(&spans_key(file))
+        .await?
+        .map_or(Ok(Vec::new()), |row| row.document())
 }
 
 async fn save(store: &Store, file: &str, spans: &[Span]) -> Result<(), Fault> {
-    store.table.put(Row::of(spans_key(file), &&spans[spans.len().saturating_sub(REMEMBERED_UPLOADS)..])?).await
+    store
+        .table
+        .put(Row::of(
+            spans_key(file),
+            &&spans[spans.len().saturating_sub(REMEMBERED_UPLOADS)..],
+        )?)
+        .await
 }
 
 fn upload(file: &str, total: usize, produced: i64) -> Result<Upload, Fault> {
     let received = Timestamp::from_millisecond(produced).map_err(Fault::misconfigured)?;
-    Ok(Upload::new(file, received, Source::Kafka, &total.to_string()))
+    Ok(Upload::new(
+        file,
+        received,
+        Source::Kafka,
+        &total.to_string(),
+    ))
 }
 
 /// The run of the upload that was being produced at that time.
-pub(crate) async fn run_at(store: &Store, file: &str, produced: i64) -> Result<Option<String>, Fault> {
+pub(crate) async fn run_at(
+    store: &Store,
+    file: &str,
+    produced: i64,
+) -> Result<Option<String>, Fault> {
     let spans = spans(store, file).await?;
-    Ok(candidates(&spans, None, produced).first().map(|&place| spans[place].run.clone()))
+    Ok(candidates(&spans, None, produced)
+        .first()
+        .map(|&place| spans[place].run.clone()))
 }
 
 /// The file, the timestamp and the line of a parked record.
 pub(crate) fn reread(payload: &[u8]) -> Result<(String, i64, LineMessage), Fault> {
-    let record: Record = json::parse(payload).map_err(|_| Fault::rejected("the payload is not a Kafka record"))?;
-    let file = record.file().ok_or_else(|| Fault::rejected("the key names no file"))?;
+    let record: Record =
+        json::parse(payload).map_err(|_| Fault::rejected("the payload is not a Kafka record"))?;
+    let file = record
+        .file()
+        .ok_or_else(|| Fault::rejected("the key names no file"))?;
     Ok((file, record.timestamp, record.message()?))
 }
 
@@ -139,7 +178,11 @@ impl Matcher {
         for (place, record) in records.into_iter().enumerate() {
             match (record.file(), record.message()) {
                 (Some(file), Ok(message)) => {
-                    by_file.entry(file).or_default().push(Task { place, message, produced: Some(record.timestamp) });
+                    by_file.entry(file).or_default().push(Task {
+                        place,
+                        message,
+                        produced: Some(record.timestamp),
+                    });
                 }
                 (_, Err(why)) => unreadable.push((record, why)),
                 (None, _) => unreadable.push((record, Fault::rejected("the key names no file"))),
@@ -150,7 +193,11 @@ impl Matcher {
             self.assign(run, &file, lines, &mut tasks).await?;
         }
         for (record, why) in unreadable {
-            let parcel = Parcel { stage: STAGE.into(), id: record.place(), payload: json::text(&record)?.into() };
+            let parcel = Parcel {
+                stage: STAGE.into(),
+                id: record.place(),
+                payload: json::text(&record)?.into(),
+            };
             self.parking.park(run, parcel, &why).await?;
             let Some(file) = record.file() else { continue };
             if let Some(id) = run_at(&self.store, &file, record.timestamp).await? {
@@ -160,13 +207,23 @@ impl Matcher {
         Ok(tasks)
     }
 
-    async fn assign(&self, run: &Run, file: &str, lines: Vec<Task>, tasks: &mut Tasks) -> Result<(), Fault> {
+    async fn assign(
+        &self,
+        run: &Run,
+        file: &str,
+        lines: Vec<Task>,
+        tasks: &mut Tasks,
+    ) -> Result<(), Fault> {
         let mut spans = spans(&self.store, file).await?;
         let indexes: Vec<usize> = lines.iter().map(|task| task.message.index).collect();
         // By run, the timestamps of those of these lines that it has.
         let mut seen: BTreeMap<String, BTreeMap<usize, Option<i64>>> = BTreeMap::new();
         for task in lines {
-            let (index, total, produced) = (task.message.index, task.message.total, task.produced.unwrap_or_default());
+            let (index, total, produced) = (
+                task.message.index,
+                task.message.total,
+                task.produced.unwrap_or_default(),
+            );
             let mut home = None;
             for place in candidates(&spans, Some(total), produced) {
                 let id = &spans[place].run;
@@ -174,7 +231,12 @@ impl Matcher {
                     seen.insert(id.clone(), self.store.recorded(id, indexes.clone()).await?);
                 }
                 // A line that comes again with a later timestamp is part of a later upload.
-                if seen[id].get(&index).copied().flatten().is_none_or(|earlier| produced <= earlier) {
+                if seen[id]
+                    .get(&index)
+                    .copied()
+                    .flatten()
+                    .is_none_or(|earlier| produced <= earlier)
+                {
                     home = Some(place);
                     break;
                 }
@@ -184,14 +246,23 @@ impl Matcher {
                 None => {
                     let id = upload(file, total, produced)?.run;
                     let place = spans.partition_point(|span| span.first <= produced);
-                    let span = Span { run: id, total, first: produced, last: produced, unopened: Some(produced) };
+                    let span = Span {
+                        run: id,
+                        total,
+                        first: produced,
+                        last: produced,
+                        unopened: Some(produced),
+                    };
                     spans.insert(place, span);
                     place
                 }
             };
             let span = &mut spans[place];
             (span.first, span.last) = (span.first.min(produced), span.last.max(produced));
-            seen.entry(span.run.clone()).or_default().entry(index).or_insert(task.produced);
+            seen.entry(span.run.clone())
+                .or_default()
+                .entry(index)
+                .or_insert(task.produced);
             tasks.entry(span.run.clone()).or_default().push(task);
         }
         // Before any run is opened, or after a crash another partition would open a second one for the same upload.
@@ -201,7 +272,8 @@ impl Matcher {
         }
         for span in &mut spans {
             if let Some(produced) = span.unopened.take() {
-                self.open(run, &upload(file, span.total, produced)?, span.total).await?;
+                self.open(run, &upload(file, span.total, produced)?, span.total)
+                    .await?;
             }
         }
         save(&self.store, file, &spans).await
@@ -213,7 +285,11 @@ impl Matcher {
             return Ok(());
         }
         self.store.open(run, upload).await?;
-        let mut held = self.store.hold(run, upload).await?.ok_or_else(Fault::out_of_time)?;
+        let mut held = self
+            .store
+            .hold(run, upload)
+            .await?
+            .ok_or_else(Fault::out_of_time)?;
         let admitted = async {
             if held.progress.phase == Phase::Checking {
                 self.store.admit(upload, &mut held.progress).await?;

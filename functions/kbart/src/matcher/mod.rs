@@ -76,7 +76,15 @@ impl Function for Matcher {
         }
         if serde_json::from_str(event).is_ok_and(|shape: Shape| shape.records.is_some()) {
             let records = kafka::records(event)?;
-            let work = async { self.score(run, self.sort_kafka(run, records).await.map_err(from_the_start)?).await };
+            let work = async {
+                self.score(
+                    run,
+                    self.sort_kafka(run, records)
+                        .await
+                        .map_err(from_the_start)?,
+                )
+                .await
+            };
             // A Kafka batch succeeds or fails whole. Lines that were stored are not scored again.
             self.in_turn(run, work)
                 .await
@@ -85,8 +93,17 @@ impl Function for Matcher {
             return Ok(json!({}));
         }
         let messages = consume::messages(event, run)?;
-        let work = async { self.score(run, self.sort_kinesis(run, &messages).await.map_err(from_the_start)?).await };
-        self.acknowledger.reply(run, &messages, self.in_turn(run, work).await)
+        let work = async {
+            self.score(
+                run,
+                self.sort_kinesis(run, &messages)
+                    .await
+                    .map_err(from_the_start)?,
+            )
+            .await
+        };
+        self.acknowledger
+            .reply(run, &messages, self.in_turn(run, work).await)
     }
 }
 
@@ -96,12 +113,27 @@ fn from_the_start(fault: Fault) -> Stopped {
 
 impl Matcher {
     /// One batch at a time has all the connections, across every shard and partition.
-    async fn in_turn(&self, run: &Run, work: impl Future<Output = Result<(), Stopped>>) -> Result<(), Stopped> {
-        let turn = self.store.turn(run, "files", 1, run.time_left() / 2).await.map_err(from_the_start)?;
+    async fn in_turn(
+        &self,
+        run: &Run,
+        work: impl Future<Output = Result<(), Stopped>>,
+    ) -> Result<(), Stopped> {
+        let turn = self
+            .store
+            .turn(run, "files", 1, run.time_left() / 2)
+            .await
+            .map_err(from_the_start)?;
         let turn = turn.ok_or_else(|| from_the_start(Fault::out_of_time()))?;
         let worked = work.await;
-        let outcome = worked.as_ref().copied().map_err(|stopped| stopped.fault.clone());
-        let rest = if worked.is_err() { REST } else { Duration::ZERO };
+        let outcome = worked
+            .as_ref()
+            .copied()
+            .map_err(|stopped| stopped.fault.clone());
+        let rest = if worked.is_err() {
+            REST
+        } else {
+            Duration::ZERO
+        };
         if let Err(fault) = turn.release_after(run, &outcome, rest).await {
             // It frees itself at the deadline.
             run.report("turn at Sudoc", &fault);
@@ -119,14 +151,22 @@ impl Matcher {
                         totals.insert(id.clone(), self.store.progress(&id).await?.total);
                     }
                     if totals[&id] == message.total {
-                        tasks.entry(id).or_default().push(Task { place, message, produced: None });
+                        tasks.entry(id).or_default().push(Task {
+                            place,
+                            message,
+                            produced: None,
+                        });
                         continue;
                     }
                     Fault::rejected("the message names no run that has its number of lines")
                 }
                 Err(why) => why,
             };
-            let parcel = Parcel { stage: "matcher".into(), id: sequence.clone(), payload: data.clone() };
+            let parcel = Parcel {
+                stage: "matcher".into(),
+                id: sequence.clone(),
+                payload: data.clone(),
+            };
             self.parking.park(run, parcel, &why).await?;
         }
         Ok(tasks)
@@ -136,27 +176,44 @@ impl Matcher {
     async fn score(&self, run: &Run, tasks: Tasks) -> Result<(), Stopped> {
         let mut runs = Vec::new();
         for id in tasks.keys() {
-            runs.push((id.clone(), self.store.progress(id).await.map_err(from_the_start)?));
+            runs.push((
+                id.clone(),
+                self.store.progress(id).await.map_err(from_the_start)?,
+            ));
         }
         let mut jobs = Vec::new();
         for ((id, progress), tasks) in runs.iter().zip(tasks.into_values()) {
-            jobs.extend(self.jobs(run, id, progress, tasks).await.map_err(from_the_start)?);
+            jobs.extend(
+                self.jobs(run, id, progress, tasks)
+                    .await
+                    .map_err(from_the_start)?,
+            );
         }
         jobs.sort_by_key(|job| job.task.place);
         // After a fault no more lines are started, and those under way are seen to their end. They start in order, so
         // all before the first that failed are settled.
         let halted = AtomicBool::new(false);
-        let attempts = jobs.into_iter().take_while(|_| !halted.load(Ordering::Relaxed)).map(|job| {
-            let (halted, settled) = (&halted, job.task.place);
-            async move {
-                let fault = self.settle(run, job).await.err()?;
-                halted.store(true, Ordering::Relaxed);
-                Some(Stopped { settled, fault })
-            }
-        });
-        let ended: Vec<Option<Stopped>> =
-            stream::iter(attempts).boxed().buffer_unordered(self.lines_in_flight).collect().await;
-        ended.into_iter().flatten().min_by_key(|stopped| stopped.settled).map_or(Ok(()), Err)
+        let attempts = jobs
+            .into_iter()
+            .take_while(|_| !halted.load(Ordering::Relaxed))
+            .map(|job| {
+                let (halted, settled) = (&halted, job.task.place);
+                async move {
+                    let fault = self.settle(run, job).await.err()?;
+                    halted.store(true, Ordering::Relaxed);
+                    Some(Stopped { settled, fault })
+                }
+            });
+        let ended: Vec<Option<Stopped>> = stream::iter(attempts)
+            .boxed()
+            .buffer_unordered(self.lines_in_flight)
+            .collect()
+            .await;
+        ended
+            .into_iter()
+            .flatten()
+            .min_by_key(|stopped| stopped.settled)
+            .map_or(Ok(()), Err)
     }
 
     /// What is left to do for these lines of one run.
@@ -168,34 +225,66 @@ impl Matcher {
         mut tasks: Vec<Task>,
     ) -> Result<Vec<Job<'a>>, Fault> {
         // Only its stored lines tell a Kafka upload from the next, so those of a refused one are kept, unscored.
-        let refused = progress.admitted.is_none() && tasks.iter().all(|task| task.produced.is_some());
+        let refused =
+            progress.admitted.is_none() && tasks.iter().all(|task| task.produced.is_some());
         if !refused && progress.phase > Phase::Matching {
             return Ok(Vec::new());
         }
-        let mut seen = self.store.recorded(id, tasks.iter().map(|task| task.message.index).collect()).await?;
+        let mut seen = self
+            .store
+            .recorded(id, tasks.iter().map(|task| task.message.index).collect())
+            .await?;
         // A repeat within the batch comes after the first, which is unsettled for as long as need be.
         tasks.retain(|task| seen.insert(task.message.index, None).is_none());
         if refused {
-            let terms = Terms { scope: id, provider: "", provider_name: None, forced: false };
-            return Ok(tasks.into_iter().map(|task| Job { task, terms, known: Some(Outcome::default()) }).collect());
+            let terms = Terms {
+                scope: id,
+                provider: "",
+                provider_name: None,
+                forced: false,
+            };
+            return Ok(tasks
+                .into_iter()
+                .map(|task| Job {
+                    task,
+                    terms,
+                    known: Some(Outcome::default()),
+                })
+                .collect());
         }
         let reused = self.reused(run, progress, &tasks).await?;
         let (name, provider) = progress.admitted()?;
-        let terms =
-            Terms { scope: id, provider: &name.provider, provider_name: Some(&provider.name), forced: name.forced() };
+        let terms = Terms {
+            scope: id,
+            provider: &name.provider,
+            provider_name: Some(&provider.name),
+            forced: name.forced(),
+        };
         let job = |(task, reused): (Task, Option<String>)| {
-            let known = Outcome::unscored(&task.message.line, name.bypassed()).or(reused.as_deref().map(Outcome::best));
+            let known = Outcome::unscored(&task.message.line, name.bypassed())
+                .or(reused.as_deref().map(Outcome::best));
             Job { task, terms, known }
         };
         Ok(tasks.into_iter().zip(reused).map(job).collect())
     }
 
-    async fn reused(&self, run: &Run, progress: &Progress, tasks: &[Task]) -> Result<Vec<Option<String>>, Fault> {
-        let Some(previous) = progress.previous.as_ref().filter(|_| self.reuse && !tasks.is_empty()) else {
+    async fn reused(
+        &self,
+        run: &Run,
+        progress: &Progress,
+        tasks: &[Task],
+    ) -> Result<Vec<Option<String>>, Fault> {
+        let Some(previous) = progress
+            .previous
+            .as_ref()
+            .filter(|_| self.reuse && !tasks.is_empty())
+        else {
             return Ok(vec![None; tasks.len()]);
         };
         let lines: Vec<_> = tasks.iter().map(|task| &task.message.line).collect();
-        self.store.reusable(run, previous, &progress.admitted()?.0, &lines).await
+        self.store
+            .reusable(run, previous, &progress.admitted()?.0, &lines)
+            .await
     }
 
     async fn settle(&self, run: &Run, Job { task, terms, known }: Job<'_>) -> Result<(), Fault> {
@@ -210,6 +299,17 @@ impl Matcher {
                 assessment.outage.map_or(Ok(assessment.outcome), Err)?
             }
         };
-        self.store.record(run, terms.scope, Scored { index, line, outcome }, task.produced).await
+        self.store
+            .record(
+                run,
+                terms.scope,
+                Scored {
+                    index,
+                    line,
+                    outcome,
+                },
+                task.produced,
+            )
+            .await
     }
 }

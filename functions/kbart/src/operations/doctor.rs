@@ -18,18 +18,38 @@ impl Operator {
         let (scope, mut checks) = (random_id().to_string(), Vec::new());
         for (service, query) in Query::probes() {
             let answer = self.sudoc.search(run, &scope, query).await;
-            checks.push(Check::of(format!("Sudoc's {service}"), answer, "Check SudocUrl, and that Sudoc is up."));
+            checks.push(Check::of(
+                format!("Sudoc's {service}"),
+                answer,
+                "Check SudocUrl, and that Sudoc is up.",
+            ));
         }
         let records = self.try_records(run, &scope).await;
-        checks.push(Check::of("Sudoc's records", records, "Check SudocRecordsUrl, and that Sudoc is up."));
+        checks.push(Check::of(
+            "Sudoc's records",
+            records,
+            "Check SudocRecordsUrl, and that Sudoc is up.",
+        ));
         for (subject, id) in self.output.registered_ids(run).await {
-            let advice = "Check KbartSchemaRegistryUrl, and register the schema under that subject.";
-            checks.push(Check::of(format!("the schema registry's {subject}"), id, advice));
+            let advice =
+                "Check KbartSchemaRegistryUrl, and register the schema under that subject.";
+            checks.push(Check::of(
+                format!("the schema registry's {subject}"),
+                id,
+                advice,
+            ));
         }
         let provider = self.store.providers().await.and_then(|providers| {
-            providers.into_iter().next().ok_or_else(|| Fault::misconfigured("there is none, so every file is refused"))
+            providers
+                .into_iter()
+                .next()
+                .ok_or_else(|| Fault::misconfigured("there is none, so every file is refused"))
         });
-        checks.push(Check::of("KBART providers", provider, "Add one with `shelfstream kbart provider set`."));
+        checks.push(Check::of(
+            "KBART providers",
+            provider,
+            "Add one with `shelfstream kbart provider set`.",
+        ));
         checks
     }
 
@@ -53,10 +73,23 @@ impl Operator {
     /// A few PPNs that were found for the latest files.
     async fn known_ppns(&self) -> Result<Vec<String>, Fault> {
         let mut ppns = Vec::new();
-        for upload in self.store.uploads().take(SAMPLED_FILES).try_collect::<Vec<Upload>>().await? {
-            let lines: Vec<Scored> =
-                self.store.lines(&upload.run, 0..SAMPLED_LINES).take(SAMPLED_LINES).try_collect().await?;
-            for ppn in lines.into_iter().filter(|scored| !scored.line.has_ppn()).filter_map(|scored| scored.outcome.ppn)
+        for upload in self
+            .store
+            .uploads()
+            .take(SAMPLED_FILES)
+            .try_collect::<Vec<Upload>>()
+            .await?
+        {
+            let lines: Vec<Scored> = self
+                .store
+                .lines(&upload.run, 0..SAMPLED_LINES)
+                .take(SAMPLED_LINES)
+                .try_collect()
+                .await?;
+            for ppn in lines
+                .into_iter()
+                .filter(|scored| !scored.line.has_ppn())
+                .filter_map(|scored| scored.outcome.ppn)
             {
                 if !ppn.is_empty() && !ppns.contains(&ppn) {
                     ppns.push(ppn);

@@ -24,8 +24,14 @@ pub fn watch(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Watch>, S
 }
 
 /// Builds the other commands.
-pub fn start(installation: &Installation, edges: &dyn Edges) -> Result<Box<dyn Operations>, SettingError> {
-    let (matcher, publisher) = (installation.of("kbart-matcher")?, installation.of("kbart-publisher")?);
+pub fn start(
+    installation: &Installation,
+    edges: &dyn Edges,
+) -> Result<Box<dyn Operations>, SettingError> {
+    let (matcher, publisher) = (
+        installation.of("kbart-matcher")?,
+        installation.of("kbart-publisher")?,
+    );
     Ok(Box::new(Operator {
         store: Store::new(matcher, edges)?,
         sudoc: Sudoc::from_settings(matcher, edges, 1, Effort::Brief)?,
@@ -57,7 +63,12 @@ impl Operations for Operator {
         self.resender.resend_parked(run, parked, payload).await
     }
 
-    async fn retry_batch(&self, run: &Run, function: &str, messages: &[Message]) -> Result<(), Fault> {
+    async fn retry_batch(
+        &self,
+        run: &Run,
+        function: &str,
+        messages: &[Message],
+    ) -> Result<(), Fault> {
         self.resender.resend(run, function, messages).await
     }
 }

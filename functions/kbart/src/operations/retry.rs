@@ -19,8 +19,12 @@ const ADVICE: &str = "upload the file again, then drop this";
 
 /// Why the matcher would pass the line over though it has no outcome. Sending it would only make it vanish.
 fn too_late(id: &str, progress: &Progress) -> Option<Fault> {
-    (progress.phase > Phase::Matching && progress.matched.lines < progress.total)
-        .then(|| Fault::rejected(format_args!("run {id} takes no more lines ({}); {ADVICE}", state(progress))))
+    (progress.phase > Phase::Matching && progress.matched.lines < progress.total).then(|| {
+        Fault::rejected(format_args!(
+            "run {id} takes no more lines ({}); {ADVICE}",
+            state(progress)
+        ))
+    })
 }
 
 fn unreadable(fault: Fault) -> Fault {
@@ -39,24 +43,45 @@ pub(super) struct Resender {
 
 impl Resender {
     pub(super) fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
-        Ok(Self { store: Store::new(settings, edges)?, lines: edges.stream(settings.text("LINE_STREAM")?) })
+        Ok(Self {
+            store: Store::new(settings, edges)?,
+            lines: edges.stream(settings.text("LINE_STREAM")?),
+        })
     }
 
     /// What the matcher would only park again is refused, and so stays where it is.
-    pub(super) async fn resend_parked(&self, run: &Run, parked: &Parked, payload: &[u8]) -> Result<(), Fault> {
+    pub(super) async fn resend_parked(
+        &self,
+        run: &Run,
+        parked: &Parked,
+        payload: &[u8],
+    ) -> Result<(), Fault> {
         let message = if parked.stage == kafka::STAGE {
             let (file, produced, message) = kafka::reread(payload).map_err(unreadable)?;
-            LineMessage { run: kafka::run_at(&self.store, &file, produced).await?, ..message }
+            LineMessage {
+                run: kafka::run_at(&self.store, &file, produced).await?,
+                ..message
+            }
         } else {
             LineMessage::decode(payload, |_| None).map_err(unreadable)?
         };
         let id = message.run_id().to_owned();
         let progress = self.store.progress(&id).await?;
         if progress.total != message.total {
-            return Err(unreadable(Fault::rejected("the message belongs to no run that has its number of lines")));
+            return Err(unreadable(Fault::rejected(
+                "the message belongs to no run that has its number of lines",
+            )));
         }
         too_late(&id, &progress).map_or(Ok(()), Err)?;
-        publish(run, &*self.lines, &[Entry::new(format!("{id}_{}", message.index), message.encode())?]).await
+        publish(
+            run,
+            &*self.lines,
+            &[Entry::new(
+                format!("{id}_{}", message.index),
+                message.encode(),
+            )?],
+        )
+        .await
     }
 }
 
@@ -78,7 +103,13 @@ impl Resend for Resender {
             entries.push(Entry::new(sequence, data.clone())?);
         }
         publish(run, &*self.lines, &entries).await?;
-        let Some(why) = ended.into_values().flatten().next() else { return Ok(()) };
-        Err(Fault::rejected(format_args!("{} of {} lines were sent again; {why}", entries.len(), messages.len())))
+        let Some(why) = ended.into_values().flatten().next() else {
+            return Ok(());
+        };
+        Err(Fault::rejected(format_args!(
+            "{} of {} lines were sent again; {why}",
+            entries.len(),
+            messages.len()
+        )))
     }
 }

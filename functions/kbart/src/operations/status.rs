@@ -15,9 +15,17 @@ impl Watch for Store {
     async fn status(&self, run: &Run) -> Result<Status, Fault> {
         let open = self.open_uploads().await?;
         let mut facts = vec![("Unfinished files".into(), open.len().to_string())];
-        facts.extend(open.first().map(|oldest| ("Oldest unfinished file".into(), oldest.file.clone())));
+        facts.extend(
+            open.first()
+                .map(|oldest| ("Oldest unfinished file".into(), oldest.file.clone())),
+        );
         let mut recent = Vec::new();
-        for upload in self.uploads().take(RECENT_FILES).try_collect::<Vec<Upload>>().await? {
+        for upload in self
+            .uploads()
+            .take(RECENT_FILES)
+            .try_collect::<Vec<Upload>>()
+            .await?
+        {
             let progress = self.progress(&upload.run).await?;
             recent.push(Recent {
                 at: upload.received,
@@ -26,8 +34,15 @@ impl Watch for Store {
                 note: note(&progress),
             });
         }
-        let lag_seconds = open.first().map(|oldest| run.since(oldest.received).as_secs());
-        Ok(Status { lag_seconds, facts, recent, ..Status::default() })
+        let lag_seconds = open
+            .first()
+            .map(|oldest| run.since(oldest.received).as_secs());
+        Ok(Status {
+            lag_seconds,
+            facts,
+            recent,
+            ..Status::default()
+        })
     }
 }
 
@@ -42,11 +57,20 @@ pub(super) fn state(progress: &Progress) -> String {
 
 /// Why it was not published, its totals so far, and what it waits for or was left out of.
 pub(super) fn note(progress: &Progress) -> String {
-    let Progress { total, sent, matched, published, .. } = progress;
+    let Progress {
+        total,
+        sent,
+        matched,
+        published,
+        ..
+    } = progress;
     let totals = match progress.phase {
         Phase::Checking => Some("not checked yet".into()),
         Phase::Sending => Some(format!("{sent} of {total} lines sent to the matcher")),
-        Phase::Matching => Some(format!("the first {} of {total} lines matched", matched.lines)),
+        Phase::Matching => Some(format!(
+            "the first {} of {total} lines matched",
+            matched.lines
+        )),
         Phase::Publishing => Some(format!("{} of {total} lines published", published.lines)),
         _ if matched.lines == 0 => None,
         _ => Some(format!(
@@ -54,13 +78,21 @@ pub(super) fn note(progress: &Progress) -> String {
             matched.with_ppn, matched.input_errors, matched.search_errors
         )),
     };
-    let waiting = progress.waiting.as_ref().filter(|_| progress.phase == Phase::Sending);
+    let waiting = progress
+        .waiting
+        .as_ref()
+        .filter(|_| progress.phase == Phase::Sending);
     let waiting = waiting.map(|why| format!("The rest wait, because {why}"));
-    [progress.reason.clone(), totals, waiting, streams_off(progress)]
-        .into_iter()
-        .flatten()
-        .collect::<Vec<_>>()
-        .join(". ")
+    [
+        progress.reason.clone(),
+        totals,
+        waiting,
+        streams_off(progress),
+    ]
+    .into_iter()
+    .flatten()
+    .collect::<Vec<_>>()
+    .join(". ")
 }
 
 pub(super) fn streams_off(progress: &Progress) -> Option<String> {

@@ -17,7 +17,9 @@ const MAX_UPLOADS: usize = 50;
 
 /// The file's name without any folder, and the line if there is one.
 fn target(id: &str) -> (&str, Option<usize>) {
-    let numbered = id.rsplit_once(':').and_then(|(file, line)| Some((file, Some(line.parse().ok()?))));
+    let numbered = id
+        .rsplit_once(':')
+        .and_then(|(file, line)| Some((file, Some(line.parse().ok()?))));
     let (path, line) = numbered.unwrap_or((id, None));
     (path.rsplit('/').next().unwrap_or(path), line)
 }
@@ -28,9 +30,14 @@ impl Operator {
         let (file, line) = target(id);
         // Consumers know every file as `.tsv`, whatever it was uploaded as.
         let name = Name::parse(file, false).ok();
-        let wanted =
-            |upload: &Upload| upload.file == file || (name.is_some() && Name::parse(&upload.file, false).ok() == name);
-        let uploads = self.store.uploads().try_filter(|upload| ready(wanted(upload))).take(MAX_UPLOADS + 1);
+        let wanted = |upload: &Upload| {
+            upload.file == file || (name.is_some() && Name::parse(&upload.file, false).ok() == name)
+        };
+        let uploads = self
+            .store
+            .uploads()
+            .try_filter(|upload| ready(wanted(upload)))
+            .take(MAX_UPLOADS + 1);
         let uploads: Vec<Upload> = uploads.try_collect().await?;
         let mut sightings = Vec::new();
         for upload in uploads.iter().take(MAX_UPLOADS) {
@@ -42,7 +49,9 @@ impl Operator {
         }
         let remark = match uploads.len() {
             0 => Some("no file of that name has come in the last 400 days".into()),
-            count => (count > MAX_UPLOADS).then(|| format!("only the latest {MAX_UPLOADS} are shown")),
+            count => {
+                (count > MAX_UPLOADS).then(|| format!("only the latest {MAX_UPLOADS} are shown"))
+            }
         };
         sightings.extend(remark.map(|says| Sighting::of("uploads", Ok((says, Value::Null)))));
         Ok(sightings)
@@ -50,13 +59,23 @@ impl Operator {
 
     async fn upload(&self, upload: &Upload) -> Result<(String, Value), Fault> {
         let progress = self.store.progress(&upload.run).await?;
-        let error = self.store.last_error(&upload.run).await?.filter(|_| progress.phase != Phase::Done);
-        let reports: Vec<String> =
-            progress.reports.iter().map(|key| format!("s3://{}/{key}", self.report_bucket)).collect();
+        let error = self
+            .store
+            .last_error(&upload.run)
+            .await?
+            .filter(|_| progress.phase != Phase::Done);
+        let reports: Vec<String> = progress
+            .reports
+            .iter()
+            .map(|key| format!("s3://{}/{key}", self.report_bucket))
+            .collect();
         let mut says = format!("{}. {}", state(&progress), note(&progress));
         says.extend(error.iter().map(|error| format!(". Last error: {error}")));
         says.extend(
-            reports.first().and_then(|url| url.rsplit_once('/')).map(|(folder, _)| format!(". Reports: {folder}/")),
+            reports
+                .first()
+                .and_then(|url| url.rsplit_once('/'))
+                .map(|(folder, _)| format!(". Reports: {folder}/")),
         );
         let data = json!({
             "upload": upload,
@@ -75,15 +94,33 @@ impl Operator {
 
     async fn line(&self, upload: &Upload, number: usize) -> Result<(String, Value), Fault> {
         let progress = self.store.progress(&upload.run).await?;
-        let (state, scorable) = (state(&progress), if progress.admitted.is_some() { progress.total } else { 0 });
-        let Some(Scored { index, line, outcome }) = self.store.line_at(&upload.run, number, scorable).await? else {
+        let (state, scorable) = (
+            state(&progress),
+            if progress.admitted.is_some() {
+                progress.total
+            } else {
+                0
+            },
+        );
+        let Some(Scored {
+            index,
+            line,
+            outcome,
+        }) = self.store.line_at(&upload.run, number, scorable).await?
+        else {
             let why = "it is not a data row, has not been matched, or was matched over 30 days ago";
-            return Ok((format!("line {number} has no result: {why}. The file: {state}"), Value::Null));
+            return Ok((
+                format!("line {number} has no result: {why}. The file: {state}"),
+                Value::Null,
+            ));
         };
         let result = match (&outcome.error, &outcome.note, outcome.best_ppn()) {
             (Some(error), ..) => format!("{:?} error: {}", error.class, error.message),
             (_, Some(note), _) => note.clone(),
-            (.., Some(ppn)) => format!("PPN {ppn}{}", if line.has_ppn() { ", as supplied" } else { "" }),
+            (.., Some(ppn)) => format!(
+                "PPN {ppn}{}",
+                if line.has_ppn() { ", as supplied" } else { "" }
+            ),
             _ => "not scored".into(),
         };
         let published = index < progress.published.lines;
@@ -92,8 +129,17 @@ impl Operator {
             Some(off) => format!("Published. {off}"),
             None => "Published".into(),
         };
-        let cells: Value = Column::ALL.into_iter().map(|column| (column.name(), &line[column])).collect();
-        let says = format!("line {number}, {:?}: {result}. {fate}", &line[Column::Title]);
-        Ok((says, json!({"currentLine": index, "cells": cells, "outcome": outcome, "published": published})))
+        let cells: Value = Column::ALL
+            .into_iter()
+            .map(|column| (column.name(), &line[column]))
+            .collect();
+        let says = format!(
+            "line {number}, {:?}: {result}. {fate}",
+            &line[Column::Title]
+        );
+        Ok((
+            says,
+            json!({"currentLine": index, "cells": cells, "outcome": outcome, "published": published}),
+        ))
     }
 }

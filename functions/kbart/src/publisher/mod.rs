@@ -21,7 +21,9 @@ use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, 
 
 use self::output::Output;
 use self::reports::Reports;
-use crate::store::{Claim, Held, Phase, Progress, Publication, Scored, Source, Store, Tally, Upload, Verdict};
+use crate::store::{
+    Claim, Held, Phase, Progress, Publication, Scored, Source, Store, Tally, Upload, Verdict,
+};
 
 const BATCH_BYTES: usize = 1 << 20;
 const COUNTED_PER_CHECKPOINT: usize = 10_000;
@@ -66,24 +68,32 @@ impl Function for Publisher {
 }
 
 fn expired() -> Fault {
-    Fault::misconfigured("outcomes that were counted are gone from the table, which keeps them for 30 days")
+    Fault::misconfigured(
+        "outcomes that were counted are gone from the table, which keeps them for 30 days",
+    )
 }
 
 impl Publisher {
     async fn attend(&self, run: &Run, upload: &Upload) -> Result<bool, Fault> {
         run.proceed()?;
         let seen = self.store.progress(&upload.run).await?;
-        if seen.phase < Phase::Matching && (seen.stalled || idle(run, upload, &seen) < self.stall_after) {
+        if seen.phase < Phase::Matching
+            && (seen.stalled || idle(run, upload, &seen) < self.stall_after)
+        {
             // It is the intake's, whom a lease of ours would only turn away.
             if seen.stalled {
                 run.metrics.count("Stalled", 1);
             }
             return Ok(false);
         }
-        let Some(mut held) = self.store.hold(run, upload).await? else { return Ok(false) };
+        let Some(mut held) = self.store.hold(run, upload).await? else {
+            return Ok(false);
+        };
         let worked = self.work(run, upload, &mut held).await;
         held.revert();
-        let watched = self.watch(run, upload, &mut held, worked.as_ref().err()).await;
+        let watched = self
+            .watch(run, upload, &mut held, worked.as_ref().err())
+            .await;
         held.release(run, worked.and(watched)).await
     }
 
@@ -105,11 +115,24 @@ impl Publisher {
             held.advance(run).await?;
         }
         if held.progress.phase == Phase::Notifying {
-            self.topic.notify(&notices::ended(upload, &held.progress, &self.reports.bucket)).await?;
+            self.topic
+                .notify(&notices::ended(
+                    upload,
+                    &held.progress,
+                    &self.reports.bucket,
+                ))
+                .await?;
             held.progress.phase = Phase::Done;
             held.advance(run).await?;
             let published = held.progress.verdict == Some(Verdict::Published);
-            run.metrics.count(if published { "FilesPublished" } else { "FilesNotPublished" }, 1);
+            run.metrics.count(
+                if published {
+                    "FilesPublished"
+                } else {
+                    "FilesNotPublished"
+                },
+                1,
+            );
             tracing::info!(run = upload.run, verdict = ?held.progress.verdict, "file ended");
         }
         if held.progress.phase == Phase::Done {
@@ -121,21 +144,36 @@ impl Publisher {
     async fn count(&self, run: &Run, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
         let start = held.progress.matched.lines;
         let mut lines = self.store.lines(&upload.run, start..held.progress.total);
-        while let Some(scored) = lines.try_next().await?.filter(|scored| scored.index == held.progress.matched.lines) {
+        while let Some(scored) = lines
+            .try_next()
+            .await?
+            .filter(|scored| scored.index == held.progress.matched.lines)
+        {
             held.progress.matched.add(&scored.line, &scored.outcome);
-            if held.progress.matched.lines.is_multiple_of(COUNTED_PER_CHECKPOINT) {
+            if held
+                .progress
+                .matched
+                .lines
+                .is_multiple_of(COUNTED_PER_CHECKPOINT)
+            {
                 held.advance(run).await?;
                 run.proceed()?;
             }
         }
-        if held.progress.matched.lines > start { held.advance(run).await } else { Ok(()) }
+        if held.progress.matched.lines > start {
+            held.advance(run).await
+        } else {
+            Ok(())
+        }
     }
 
     async fn decide(&self, run: &Run, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
         let (name, tally) = (held.progress.admitted()?.0.clone(), held.progress.matched);
         if tally.search_errors > 0 && !name.forced() {
-            let reason =
-                format!("search errors: {}; correct those lines, or add _FORCE to the name", tally.search_errors);
+            let reason = format!(
+                "search errors: {}; correct those lines, or add _FORCE to the name",
+                tally.search_errors
+            );
             held.progress.end(Verdict::Blocked, reason);
             return held.advance(run).await;
         }
@@ -145,17 +183,32 @@ impl Publisher {
             Claim::Denied(verdict, reason) => held.progress.end(verdict, reason),
             Claim::Granted => {
                 let package_id = self.store.package_id(&name, self.first_package_id).await?;
-                (held.progress.phase, held.progress.publication) =
-                    (Phase::Publishing, Publication { package_id, schema_ids, off: self.output.off() });
+                (held.progress.phase, held.progress.publication) = (
+                    Phase::Publishing,
+                    Publication {
+                        package_id,
+                        schema_ids,
+                        off: self.output.off(),
+                    },
+                );
             }
         }
         held.advance(run).await
     }
 
     /// Ends a run whose missing lines came as unreadable messages, or can no longer come.
-    async fn give_up_if_hopeless(&self, run: &Run, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
+    async fn give_up_if_hopeless(
+        &self,
+        run: &Run,
+        upload: &Upload,
+        held: &mut Held,
+    ) -> Result<(), Fault> {
         let overdue = idle(run, upload, &held.progress) >= ABANDON_AFTER;
-        let unreadable = if let Source::Kafka = upload.source { self.store.spoiled(&upload.run).await? } else { 0 };
+        let unreadable = if let Source::Kafka = upload.source {
+            self.store.spoiled(&upload.run).await?
+        } else {
+            0
+        };
         if !overdue && unreadable == 0 {
             return Ok(());
         }
@@ -168,12 +221,16 @@ impl Publisher {
         match total - tally.lines {
             0 => return Ok(()),
             missing if missing <= unreadable => {
-                held.progress
-                    .end(Verdict::Blocked, format_args!("unreadable line messages: {unreadable}; they are parked"));
+                held.progress.end(
+                    Verdict::Blocked,
+                    format_args!("unreadable line messages: {unreadable}; they are parked"),
+                );
             }
             missing if overdue => {
-                held.progress
-                    .end(Verdict::Abandoned, format_args!("lines that never came: {missing}; upload the file again"));
+                held.progress.end(
+                    Verdict::Abandoned,
+                    format_args!("lines that never came: {missing}; upload the file again"),
+                );
             }
             _ => return Ok(()),
         }
@@ -181,27 +238,48 @@ impl Publisher {
         held.advance(run).await
     }
 
-    async fn publish_batch(&self, run: &Run, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
+    async fn publish_batch(
+        &self,
+        run: &Run,
+        upload: &Upload,
+        held: &mut Held,
+    ) -> Result<(), Fault> {
         run.proceed()?;
         let (start, total) = (held.progress.published.lines, held.progress.total);
-        let (mut lines, mut batch, mut bytes) = (self.store.lines(&upload.run, start..total), Vec::<Scored>::new(), 0);
+        let (mut lines, mut batch, mut bytes) = (
+            self.store.lines(&upload.run, start..total),
+            Vec::<Scored>::new(),
+            0,
+        );
         while batch.len() < self.batch_lines.min(total - start) && bytes < BATCH_BYTES {
-            let scored =
-                lines.try_next().await?.filter(|scored| scored.index == start + batch.len()).ok_or_else(expired)?;
+            let scored = lines
+                .try_next()
+                .await?
+                .filter(|scored| scored.index == start + batch.len())
+                .ok_or_else(expired)?;
             bytes += scored.line.weight();
             batch.push(scored);
         }
-        self.store.offer(run, &upload.run, &held.progress.admitted()?.0, &batch).await?;
+        self.store
+            .offer(run, &upload.run, &held.progress.admitted()?.0, &batch)
+            .await?;
         self.output.send(run, &mut held.progress, &batch).await?;
         run.metrics.count("Published", batch.len());
         if held.progress.published.lines == total {
-            (held.progress.phase, held.progress.verdict) = (Phase::Reporting, Some(Verdict::Published));
+            (held.progress.phase, held.progress.verdict) =
+                (Phase::Reporting, Some(Verdict::Published));
         }
         held.advance(run).await
     }
 
     /// Says once that a run has stopped moving. It stays open, and goes on when the cause is gone.
-    async fn watch(&self, run: &Run, upload: &Upload, held: &mut Held, fault: Option<&Fault>) -> Result<(), Fault> {
+    async fn watch(
+        &self,
+        run: &Run,
+        upload: &Upload,
+        held: &mut Held,
+        fault: Option<&Fault>,
+    ) -> Result<(), Fault> {
         let idle = idle(run, upload, &held.progress);
         if idle < self.stall_after || held.progress.phase == Phase::Done {
             return Ok(());
@@ -211,8 +289,17 @@ impl Publisher {
             return Ok(());
         }
         tracing::error!(run = upload.run, phase = ?held.progress.phase, "file stalled");
-        let error = fault.map(|fault| fault.reason.clone()).or(self.store.last_error(&upload.run).await?);
-        self.topic.notify(&notices::stalled(upload, &held.progress, idle.as_secs() / 60, error)).await?;
+        let error = fault
+            .map(|fault| fault.reason.clone())
+            .or(self.store.last_error(&upload.run).await?);
+        self.topic
+            .notify(&notices::stalled(
+                upload,
+                &held.progress,
+                idle.as_secs() / 60,
+                error,
+            ))
+            .await?;
         held.progress.stalled = true;
         held.save().await
     }

@@ -40,35 +40,71 @@ impl Report {
     fn row(self, Scored { line, outcome, .. }: &Scored) -> String {
         match self {
             Self::Lines => {
-                let last = [outcome.best_ppn(), outcome.complaint().or(outcome.note.as_deref())];
-                csv_row(Column::ALL.map(|column| &line[column]).into_iter().chain(last.map(Option::unwrap_or_default)))
+                let last = [
+                    outcome.best_ppn(),
+                    outcome.complaint().or(outcome.note.as_deref()),
+                ];
+                csv_row(
+                    Column::ALL
+                        .map(|column| &line[column])
+                        .into_iter()
+                        .chain(last.map(Option::unwrap_or_default)),
+                )
             }
-            Self::Errors => outcome.complaint().map(|message| list_row(Some(line.number), message)).unwrap_or_default(),
+            Self::Errors => outcome
+                .complaint()
+                .map(|message| list_row(Some(line.number), message))
+                .unwrap_or_default(),
             Self::Kbart => line.kbart_row(outcome.best_ppn()),
         }
     }
 }
 
 fn list_row(line: Option<usize>, message: &str) -> String {
-    tsv_row([line.map_or("-1".into(), |line| line.to_string()), message.replace(['\r', '\n'], " ")])
+    tsv_row([
+        line.map_or("-1".into(), |line| line.to_string()),
+        message.replace(['\r', '\n'], " "),
+    ])
 }
 
 /// The file's name without its ending. One that was refused for its name can be anything.
 fn stem(upload: &Upload) -> String {
-    let tamed =
-        || upload.file.chars().take(100).map(|c| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' }).collect();
+    let tamed = || {
+        upload
+            .file
+            .chars()
+            .take(100)
+            .map(|c| {
+                if c.is_ascii_alphanumeric() || c == '-' {
+                    c
+                } else {
+                    '_'
+                }
+            })
+            .collect()
+    };
     Name::parse(&upload.file, false).map_or_else(|_| tamed(), |name| name.stem())
 }
 
 fn key(upload: &Upload, prefix: &str, ending: &str) -> String {
-    format!("{stem}/{}/{prefix}{stem}.{ending}", upload.run, stem = stem(upload))
+    format!(
+        "{stem}/{}/{prefix}{stem}.{ending}",
+        upload.run,
+        stem = stem(upload)
+    )
 }
 
 /// The execution report. A line that never arrived counts as an input error.
 pub(super) fn execution(progress: &Progress) -> String {
     let (total, matched) = (progress.total, progress.matched);
-    let (input, search) = (matched.input_errors + total.saturating_sub(matched.lines), matched.search_errors);
-    let forced = progress.admitted.as_ref().is_some_and(|(name, _)| name.forced());
+    let (input, search) = (
+        matched.input_errors + total.saturating_sub(matched.lines),
+        matched.search_errors,
+    );
+    let forced = progress
+        .admitted
+        .as_ref()
+        .is_some_and(|(name, _)| name.forced());
     format!(
         "TOTAL LINES : {total}\nLINES OK : {}\nLINES WITH INPUT DATA ERRORS : {input}\n\
          LINES WITH ERRORS IN BESTPPN SEARCH : {search}\nFORCE_OPTION : {forced}\n",
@@ -79,29 +115,66 @@ pub(super) fn execution(progress: &Progress) -> String {
 impl Reports {
     pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
         let bucket = settings.text("REPORT_BUCKET")?;
-        Ok(Self { bucket: bucket.into(), files: edges.files(bucket) })
+        Ok(Self {
+            bucket: bucket.into(),
+            files: edges.files(bucket),
+        })
     }
 
     /// Writes a list of problems, if there are any, and gives its key.
-    pub async fn list(&self, upload: &Upload, ending: &str, problems: &[Problem]) -> Result<Option<String>, Fault> {
+    pub async fn list(
+        &self,
+        upload: &Upload,
+        ending: &str,
+        problems: &[Problem],
+    ) -> Result<Option<String>, Fault> {
         if problems.is_empty() {
             return Ok(None);
         }
         let key = key(upload, "", ending);
-        let rows: String = problems.iter().map(|problem| list_row(problem.line, &problem.message)).collect();
-        self.files.store(&key, TEXT, format!("{LIST_HEADER}{rows}").into()).await?;
+        let rows: String = problems
+            .iter()
+            .map(|problem| list_row(problem.line, &problem.message))
+            .collect();
+        self.files
+            .store(&key, TEXT, format!("{LIST_HEADER}{rows}").into())
+            .await?;
         Ok(Some(key))
     }
 
     /// Writes the reports of a run that was matched, apart from those that are there already.
-    pub(super) async fn write(&self, run: &Run, store: &Store, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
-        let Progress { matched, total, verdict, .. } = held.progress;
+    pub(super) async fn write(
+        &self,
+        run: &Run,
+        store: &Store,
+        upload: &Upload,
+        held: &mut Held,
+    ) -> Result<(), Fault> {
+        let Progress {
+            matched,
+            total,
+            verdict,
+            ..
+        } = held.progress;
         // What no line's own error explains.
-        let reason =
-            held.progress.reason.clone().filter(|_| matched.lines < total || verdict == Some(Verdict::Refused));
+        let reason = held
+            .progress
+            .reason
+            .clone()
+            .filter(|_| matched.lines < total || verdict == Some(Verdict::Refused));
         let reports = [
-            (Report::Lines, key(upload, "rapport_", "tsv.csv"), "text/csv; charset=utf-8", true),
-            (Report::Errors, key(upload, "", "bad"), TEXT, matched.complaints > 0 || reason.is_some()),
+            (
+                Report::Lines,
+                key(upload, "rapport_", "tsv.csv"),
+                "text/csv; charset=utf-8",
+                true,
+            ),
+            (
+                Report::Errors,
+                key(upload, "", "bad"),
+                TEXT,
+                matched.complaints > 0 || reason.is_some(),
+            ),
             (
                 Report::Kbart,
                 key(upload, "", "tsv"),
@@ -132,7 +205,9 @@ impl Reports {
             held.advance(run).await?;
         }
         let key = key(upload, "", "log");
-        self.files.store(&key, TEXT, execution(&held.progress).into()).await?;
+        self.files
+            .store(&key, TEXT, execution(&held.progress).into())
+            .await?;
         held.progress.reports.push(key);
         Ok(())
     }

@@ -29,7 +29,9 @@ pub struct Store {
 impl Store {
     /// The store in the function's `TABLE`.
     pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
-        Ok(Self { table: edges.table(settings.text("TABLE")?) })
+        Ok(Self {
+            table: edges.table(settings.text("TABLE")?),
+        })
     }
 }
 

@@ -38,7 +38,11 @@ impl Store {
     }
 
     /// Admits a file by its name, or ends its run: nothing is scored for an unknown provider or an old version.
-    pub(crate) async fn admit(&self, upload: &Upload, progress: &mut Progress) -> Result<(), Fault> {
+    pub(crate) async fn admit(
+        &self,
+        upload: &Upload,
+        progress: &mut Progress,
+    ) -> Result<(), Fault> {
         let name = match Name::parse(&upload.file, progress.strict) {
             Ok(name) => name,
             Err(problem) => {
@@ -46,12 +50,23 @@ impl Store {
                 return Ok(());
             }
         };
-        match (self.provider(&name.provider).await?, self.latest(&name).read().await?.state) {
-            (None, _) => progress
-                .end(Verdict::Refused, format_args!("Fichier : {} / Provider {} inconnu", upload.file, name.provider)),
-            (_, Some(latest)) if latest.date > name.date => progress.end(Verdict::Refused, NEWER_PACKAGE),
+        match (
+            self.provider(&name.provider).await?,
+            self.latest(&name).read().await?.state,
+        ) {
+            (None, _) => progress.end(
+                Verdict::Refused,
+                format_args!(
+                    "Fichier : {} / Provider {} inconnu",
+                    upload.file, name.provider
+                ),
+            ),
+            (_, Some(latest)) if latest.date > name.date => {
+                progress.end(Verdict::Refused, NEWER_PACKAGE)
+            }
             (Some(provider), latest) => {
-                (progress.admitted, progress.previous) = (Some((name, provider)), latest.map(|latest| latest.run));
+                (progress.admitted, progress.previous) =
+                    (Some((name, provider)), latest.map(|latest| latest.run));
             }
         }
         Ok(())
@@ -67,16 +82,28 @@ impl Store {
                 return Ok(Claim::Denied(Verdict::Refused, NEWER_PACKAGE.into()));
             }
             Some(latest) if (latest.date, latest.received) > (name.date, upload.received) => {
-                let reason = format!("a later upload of this version was published first, as run {}", latest.run);
+                let reason = format!(
+                    "a later upload of this version was published first, as run {}",
+                    latest.run
+                );
                 return Ok(Claim::Denied(Verdict::Superseded, reason));
             }
-            Some(latest) if self.progress(&latest.run).await?.phase <= Phase::Publishing => return Ok(Claim::Wait),
+            Some(latest) if self.progress(&latest.run).await?.phase <= Phase::Publishing => {
+                return Ok(Claim::Wait);
+            }
             _ => {}
         }
-        let ours = Some(Latest { date: name.date, received: upload.received, run: upload.run.clone() });
+        let ours = Some(Latest {
+            date: name.date,
+            received: upload.received,
+            run: upload.run.clone(),
+        });
         let claimed = cursor.overrule(|latest| {
             if *latest != seen && *latest != ours {
-                return Err(Fault::new(FaultKind::Fenced, "another version of the package got in first"));
+                return Err(Fault::new(
+                    FaultKind::Fenced,
+                    "another version of the package got in first",
+                ));
             }
             latest.clone_from(&ours);
             Ok(())
@@ -92,11 +119,18 @@ impl Store {
         }
         let sequence = Cursor::<i32>::new(self.table.clone(), "packageIds");
         let next = sequence.overrule(|last| {
-            *last = last.checked_add(1).ok_or_else(|| Fault::misconfigured("the package ids are used up"))?.max(first);
+            *last = last
+                .checked_add(1)
+                .ok_or_else(|| Fault::misconfigured("the package ids are used up"))?
+                .max(first);
             Ok(())
         });
         let id = next.await?;
-        match self.table.put_if(Row::of(key, &id)?, Condition::Absent).await? {
+        match self
+            .table
+            .put_if(Row::of(key, &id)?, Condition::Absent)
+            .await?
+        {
             Put::Declined(Some(row)) => row.document(),
             _ => Ok(id),
         }

@@ -69,7 +69,9 @@ pub struct Tally {
 impl Tally {
     /// Counts a line.
     pub fn add(&mut self, line: &Line, outcome: &Outcome) {
-        let to_create = |destination| &line[Column::Type] == "monograph" && outcome.destination == Some(destination);
+        let to_create = |destination| {
+            &line[Column::Type] == "monograph" && outcome.destination == Some(destination)
+        };
         self.lines += 1;
         self.with_ppn += usize::from(outcome.best_ppn().is_some_and(|ppn| !ppn.is_empty()));
         self.input_errors += usize::from(outcome.failed(Class::Input));
@@ -133,11 +135,17 @@ pub struct Progress {
 impl Progress {
     /// Ends the run without publishing. What was matched is still reported.
     pub(crate) fn end(&mut self, verdict: Verdict, reason: impl ToString) {
-        self.phase = if self.phase == Phase::Matching { Phase::Reporting } else { Phase::Notifying };
+        self.phase = if self.phase == Phase::Matching {
+            Phase::Reporting
+        } else {
+            Phase::Notifying
+        };
         (self.verdict, self.reason) = (Some(verdict), Some(reason.to_string()));
     }
 
     pub(crate) fn admitted(&self) -> Result<&(Name, Provider), Fault> {
-        self.admitted.as_ref().ok_or_else(|| Fault::misconfigured("the run has got past its checks without a provider"))
+        self.admitted.as_ref().ok_or_else(|| {
+            Fault::misconfigured("the run has got past its checks without a provider")
+        })
     }
 }

@@ -22,14 +22,22 @@ pub struct Provider {
 }
 
 fn key(code: &str) -> Option<Key> {
-    pattern!("^[A-Za-z0-9-]{1,100}$").is_match(code).then(|| Key::new(PROVIDERS, code))
+    pattern!("^[A-Za-z0-9-]{1,100}$")
+        .is_match(code)
+        .then(|| Key::new(PROVIDERS, code))
 }
 
 impl Store {
     /// The provider with exactly this code.
     pub async fn provider(&self, code: &str) -> Result<Option<Provider>, Fault> {
-        let Some(key) = key(code) else { return Ok(None) };
-        self.table.get(&key).await?.map(|row| row.document()).transpose()
+        let Some(key) = key(code) else {
+            return Ok(None);
+        };
+        self.table
+            .get(&key)
+            .await?
+            .map(|row| row.document())
+            .transpose()
     }
 
     /// All of them, by code.
@@ -39,14 +47,24 @@ impl Store {
 
     /// Adds a provider, or changes the one with its code.
     pub async fn set_provider(&self, provider: &Provider) -> Result<(), Fault> {
-        let key =
-            key(&provider.code).ok_or_else(|| Fault::rejected("a code is 1 to 100 letters, digits and hyphens"))?;
-        if provider.name.chars().count() > MAX_NAME_CHARS || provider.name.contains(char::is_control) {
-            return Err(Fault::rejected(format_args!("a name is one line of at most {MAX_NAME_CHARS} characters")));
+        let key = key(&provider.code)
+            .ok_or_else(|| Fault::rejected("a code is 1 to 100 letters, digits and hyphens"))?;
+        if provider.name.chars().count() > MAX_NAME_CHARS
+            || provider.name.contains(char::is_control)
+        {
+            return Err(Fault::rejected(format_args!(
+                "a name is one line of at most {MAX_NAME_CHARS} characters"
+            )));
         }
         let others = self.providers().await?;
-        if let Some(other) = others.iter().find(|other| other.id == provider.id && other.code != provider.code) {
-            return Err(Fault::rejected(format_args!("{} has the id {} already", other.code, other.id)));
+        if let Some(other) = others
+            .iter()
+            .find(|other| other.id == provider.id && other.code != provider.code)
+        {
+            return Err(Fault::rejected(format_args!(
+                "{} has the id {} already",
+                other.code, other.id
+            )));
         }
         self.table.put(Row::of(key, provider)?).await
     }
@@ -55,7 +73,9 @@ impl Store {
     pub async fn remove_provider(&self, code: &str) -> Result<bool, Fault> {
         let found = self.provider(code).await?.is_some();
         if found {
-            self.table.write_many(vec![Write::Delete(Key::new(PROVIDERS, code))]).await?;
+            self.table
+                .write_many(vec![Write::Delete(Key::new(PROVIDERS, code))])
+                .await?;
         }
         Ok(found)
     }

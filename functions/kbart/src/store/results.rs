@@ -41,12 +41,19 @@ struct Document {
 const SUPPLIED_PPN: &str = "ppn";
 
 fn key(run: &str, index: usize) -> Key {
-    Key::new(format!("lines#{run}#{}", index / BLOCK), format!("{index:07}"))
+    Key::new(
+        format!("lines#{run}#{}", index / BLOCK),
+        format!("{index:07}"),
+    )
 }
 
 fn rest_of_block(run: &str, index: usize, page_size: usize) -> Query {
     let first = key(run, index);
-    Query { from: Some(first.sort), page_size: Some(page_size), ..Query::partition(first.partition) }
+    Query {
+        from: Some(first.sort),
+        page_size: Some(page_size),
+        ..Query::partition(first.partition)
+    }
 }
 
 fn cell_name(column: Column) -> &'static str {
@@ -69,17 +76,44 @@ fn scored(row: &Row) -> Result<Scored, Fault> {
         number: document.file_line,
         padding: document.date_padding,
     };
-    Ok(Scored { index: document.index, line, outcome: document.outcome })
+    Ok(Scored {
+        index: document.index,
+        line,
+        outcome: document.outcome,
+    })
 }
 
 impl Store {
     /// Stores an outcome unless the line has one. The first stands, since it may have been counted.
-    pub(crate) async fn record(&self, run: &Run, id: &str, scored: Scored, produced: Option<i64>) -> Result<(), Fault> {
-        let Scored { index, line, outcome } = scored;
-        let document = Document { index, file_line: line.number, date_padding: line.padding, outcome, produced };
+    pub(crate) async fn record(
+        &self,
+        run: &Run,
+        id: &str,
+        scored: Scored,
+        produced: Option<i64>,
+    ) -> Result<(), Fault> {
+        let Scored {
+            index,
+            line,
+            outcome,
+        } = scored;
+        let document = Document {
+            index,
+            file_line: line.number,
+            date_padding: line.padding,
+            outcome,
+            produced,
+        };
         let mut row = Row::of(key(id, index), &document)?.expiring(run.now(), days(30));
-        for (column, cell) in Column::ALL.into_iter().zip(line.cells).filter(|(_, cell)| cell.as_deref() != Some("")) {
-            row = row.with(cell_name(column), cell.map_or(Attribute::Number(0), Attribute::Text));
+        for (column, cell) in Column::ALL
+            .into_iter()
+            .zip(line.cells)
+            .filter(|(_, cell)| cell.as_deref() != Some(""))
+        {
+            row = row.with(
+                cell_name(column),
+                cell.map_or(Attribute::Number(0), Attribute::Text),
+            );
         }
         if let Some(ppn) = line.ppn {
             row = row.with_text(SUPPLIED_PPN, ppn);
@@ -105,7 +139,10 @@ impl Store {
                 scattered.extend(block.iter().map(|&index| key(id, index)));
                 continue;
             }
-            let mut rows = self.table.rows(rest_of_block(id, block[0], span)).take(span);
+            let mut rows = self
+                .table
+                .rows(rest_of_block(id, block[0], span))
+                .take(span);
             while let Some(row) = rows.try_next().await? {
                 documents.push(row.document()?);
             }
@@ -113,20 +150,35 @@ impl Store {
         for row in self.table.get_many(&scattered).await? {
             documents.push(row.document()?);
         }
-        let wanted = documents.into_iter().filter(|found| indexes.binary_search(&found.index).is_ok());
+        let wanted = documents
+            .into_iter()
+            .filter(|found| indexes.binary_search(&found.index).is_ok());
         Ok(wanted.map(|found| (found.index, found.produced)).collect())
     }
 
     /// The lines in `range` that have an outcome, in order, a page at a time.
-    pub(crate) fn lines<'a>(&'a self, id: &'a str, range: Range<usize>) -> BoxStream<'a, Result<Scored, Fault>> {
-        let block = move |block: usize| self.table.rows(rest_of_block(id, range.start.max(block * BLOCK), PAGE));
+    pub(crate) fn lines<'a>(
+        &'a self,
+        id: &'a str,
+        range: Range<usize>,
+    ) -> BoxStream<'a, Result<Scored, Fault>> {
+        let block = move |block: usize| {
+            self.table
+                .rows(rest_of_block(id, range.start.max(block * BLOCK), PAGE))
+        };
         let rows = stream::iter(range.start / BLOCK..range.end.div_ceil(BLOCK)).flat_map(block);
-        rows.and_then(|row| std::future::ready(scored(&row))).boxed()
+        rows.and_then(|row| std::future::ready(scored(&row)))
+            .boxed()
     }
 
     /// The outcome for line `number` of the file. Blank lines and cells of several lines shift the rows, but keep
     /// their order, so this is a binary search.
-    pub(crate) async fn line_at(&self, id: &str, number: usize, total: usize) -> Result<Option<Scored>, Fault> {
+    pub(crate) async fn line_at(
+        &self,
+        id: &str,
+        number: usize,
+        total: usize,
+    ) -> Result<Option<Scored>, Fault> {
         let (mut low, mut high) = (0, total.min(number));
         while low < high {
             let middle = low.midpoint(high);
@@ -141,12 +193,19 @@ impl Store {
 
     /// Notes that the message at `place` belongs to the run and cannot be read.
     pub(crate) async fn spoil(&self, run: &Run, id: &str, place: &str) -> Result<(), Fault> {
-        self.table.put(Row::new(Key::new(format!("unreadable#{id}"), place)).expiring(run.now(), days(30))).await
+        self.table
+            .put(
+                Row::new(Key::new(format!("unreadable#{id}"), place)).expiring(run.now(), days(30)),
+            )
+            .await
     }
 
     /// How many such messages the run has.
     pub(crate) async fn spoiled(&self, id: &str) -> Result<usize, Fault> {
-        let rows = self.table.rows(Query::partition(format!("unreadable#{id}")));
-        rows.try_fold(0, |count, _| std::future::ready(Ok(count + 1))).await
+        let rows = self
+            .table
+            .rows(Query::partition(format!("unreadable#{id}")));
+        rows.try_fold(0, |count, _| std::future::ready(Ok(count + 1)))
+            .await
     }
 }

@@ -40,8 +40,12 @@ struct Reusable {
 /// Lines are the same title if they agree on these columns, and on their dates as days.
 fn hash(line: &Line) -> String {
     use Column::*;
-    let cells = [Title, PrintId, OnlineId, Url, Author, TitleId, Publisher, Type, Editor].map(|column| &line[column]);
-    let dates = [PrintDate, OnlineDate].map(|column| line[column].get(..10).unwrap_or(&line[column]));
+    let cells = [
+        Title, PrintId, OnlineId, Url, Author, TitleId, Publisher, Type, Editor,
+    ]
+    .map(|column| &line[column]);
+    let dates =
+        [PrintDate, OnlineDate].map(|column| line[column].get(..10).unwrap_or(&line[column]));
     fingerprint([&cells[..], &dates[..]].concat().join("\0").as_bytes())
 }
 
@@ -50,20 +54,46 @@ fn offer_key(name: &Name, index: usize) -> Key {
 }
 
 fn reuse_key(name: &Name, hash: String) -> Key {
-    Key::new(format!("reuse#{}#{}", package(name), hash.get(..1).unwrap_or_default()), hash)
+    Key::new(
+        format!(
+            "reuse#{}#{}",
+            package(name),
+            hash.get(..1).unwrap_or_default()
+        ),
+        hash,
+    )
 }
 
 impl Store {
     /// Keeps the PPNs of a batch of consecutive lines for the package's next version.
-    pub(crate) async fn offer(&self, run: &Run, id: &str, name: &Name, batch: &[Scored]) -> Result<(), Fault> {
+    pub(crate) async fn offer(
+        &self,
+        run: &Run,
+        id: &str,
+        name: &Name,
+        batch: &[Scored],
+    ) -> Result<(), Fault> {
         let entry = |scored: &Scored| {
-            let ppn = scored.outcome.best_ppn().filter(|ppn| (1..=MAX_PPN_BYTES).contains(&ppn.len()))?;
+            let ppn = scored
+                .outcome
+                .best_ppn()
+                .filter(|ppn| (1..=MAX_PPN_BYTES).contains(&ppn.len()))?;
             Some((hash(&scored.line), ppn.to_owned()))
         };
         let ppns: BTreeMap<String, String> = batch.iter().filter_map(entry).collect();
-        let Some(first) = batch.first().filter(|_| !ppns.is_empty()) else { return Ok(()) };
-        let offer = Offer { run: id.into(), end: first.index + batch.len(), ppns };
-        self.table.put(Row::of(offer_key(name, first.index), &offer)?.expiring(run.now(), days(KEPT_DAYS))).await
+        let Some(first) = batch.first().filter(|_| !ppns.is_empty()) else {
+            return Ok(());
+        };
+        let offer = Offer {
+            run: id.into(),
+            end: first.index + batch.len(),
+            ppns,
+        };
+        self.table
+            .put(
+                Row::of(offer_key(name, first.index), &offer)?.expiring(run.now(), days(KEPT_DAYS)),
+            )
+            .await
     }
 
     /// For each line, the PPN that it had in the run `previous`.
@@ -75,8 +105,12 @@ impl Store {
         lines: &[&Line],
     ) -> Result<Vec<Option<String>>, Fault> {
         self.unpack(run, previous, name).await?;
-        let keys: Vec<Key> = lines.iter().map(|line| reuse_key(name, hash(line))).collect();
-        let mut ppns: BTreeMap<Key, Option<String>> = keys.iter().map(|key| (key.clone(), None)).collect();
+        let keys: Vec<Key> = lines
+            .iter()
+            .map(|line| reuse_key(name, hash(line)))
+            .collect();
+        let mut ppns: BTreeMap<Key, Option<String>> =
+            keys.iter().map(|key| (key.clone(), None)).collect();
         let distinct: Vec<Key> = ppns.keys().cloned().collect();
         for row in self.table.get_many(&distinct).await? {
             let found: Reusable = row.document()?;
@@ -87,15 +121,26 @@ impl Store {
 
     /// Gives each PPN that the run `id` has offered its own row, from where an earlier call stopped.
     async fn unpack(&self, run: &Run, id: &str, name: &Name) -> Result<(), Fault> {
-        let (mark, published) = (Key::new(format!("unpacked#{id}"), "-"), self.progress(id).await?.published.lines);
-        let unpacked: usize = self.table.get(&mark).await?.map_or(Ok(0), |row| row.document())?;
+        let (mark, published) = (
+            Key::new(format!("unpacked#{id}"), "-"),
+            self.progress(id).await?.published.lines,
+        );
+        let unpacked: usize = self
+            .table
+            .get(&mark)
+            .await?
+            .map_or(Ok(0), |row| row.document())?;
         if unpacked >= published {
             return Ok(());
         }
-        let reached = |end: usize| Row::of(mark.clone(), &end).map(|row| row.expiring(run.now(), days(30)));
+        let reached =
+            |end: usize| Row::of(mark.clone(), &end).map(|row| row.expiring(run.now(), days(30)));
         let (first, last) = (offer_key(name, unpacked), offer_key(name, published - 1));
         let query = Query::partition(first.partition).between(first.sort, last.sort);
-        let mut rows = self.table.rows(Query { page_size: Some(OFFERS_PER_PAGE), ..query });
+        let mut rows = self.table.rows(Query {
+            page_size: Some(OFFERS_PER_PAGE),
+            ..query
+        });
         while let Some(row) = rows.try_next().await? {
             run.proceed()?;
             let offer: Offer = row.document()?;
@@ -104,7 +149,13 @@ impl Store {
             }
             let mut writes = Vec::new();
             for (hash, ppn) in offer.ppns {
-                let row = Row::of(reuse_key(name, hash), &Reusable { run: id.into(), ppn })?;
+                let row = Row::of(
+                    reuse_key(name, hash),
+                    &Reusable {
+                        run: id.into(),
+                        ppn,
+                    },
+                )?;
                 writes.push(Write::Put(row.expiring(run.now(), days(KEPT_DAYS))));
             }
             self.table.write_many(writes).await?;

@@ -22,7 +22,10 @@ impl Store {
         loop {
             let first = fastrand::usize(..count);
             for turn in (first..count).chain(0..first) {
-                if let Some(lease) = Cursor::new(self.table.clone(), &format!("sudoc#{pool}#{turn}")).lease(run).await?
+                if let Some(lease) =
+                    Cursor::new(self.table.clone(), &format!("sudoc#{pool}#{turn}"))
+                        .lease(run)
+                        .await?
                 {
                     return Ok(Some(lease));
                 }

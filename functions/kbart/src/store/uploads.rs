@@ -55,7 +55,12 @@ impl Upload {
     pub(crate) fn new(file: &str, received: Timestamp, source: Source, identity: &str) -> Self {
         let hash = fingerprint(format!("{file}\n{received}\n{identity}").as_bytes());
         let run = format!("{}-{}", received.strftime("%Y%m%dT%H%M%SZ"), &hash[..12]);
-        Self { run, file: file.into(), received, source }
+        Self {
+            run,
+            file: file.into(),
+            received,
+            source,
+        }
     }
 
     fn sort_key(&self) -> String {
@@ -89,7 +94,14 @@ impl Held {
     /// A run that failed while publishing rests first, or its late lines could land after those of the next version.
     pub async fn release(self, run: &Run, worked: Result<(), Fault>) -> Result<bool, Fault> {
         let unconfirmed = worked.is_err() && self.lease.state().phase == Phase::Publishing;
-        let released = self.lease.release_after(run, &worked, if unconfirmed { REST } else { Duration::ZERO }).await;
+        let released = self
+            .lease
+            .release_after(
+                run,
+                &worked,
+                if unconfirmed { REST } else { Duration::ZERO },
+            )
+            .await;
         worked.and(released).map(|()| true)
     }
 }
@@ -103,12 +115,16 @@ impl Store {
     pub(crate) async fn open(&self, run: &Run, upload: &Upload) -> Result<(), Fault> {
         let row = |partition| Row::of(Key::new(partition, upload.sort_key()), upload);
         // In this order, so that no run goes on that `status` and `trace` do not know of.
-        self.table.put(row(UPLOADS)?.expiring(run.now(), days(400))).await?;
+        self.table
+            .put(row(UPLOADS)?.expiring(run.now(), days(400)))
+            .await?;
         self.table.put(row(OPEN)?).await
     }
 
     pub(crate) async fn close(&self, upload: &Upload) -> Result<(), Fault> {
-        self.table.write_many(vec![Write::Delete(Key::new(OPEN, upload.sort_key()))]).await
+        self.table
+            .write_many(vec![Write::Delete(Key::new(OPEN, upload.sort_key()))])
+            .await
     }
 
     /// The uploads that are not done, oldest first.
@@ -119,7 +135,11 @@ impl Store {
     /// The uploads of the last 400 days, newest first.
     pub fn uploads(&self) -> impl Stream<Item = Result<Upload, Fault>> + Send + '_ {
         self.table
-            .rows(Query { descending: true, page_size: Some(100), ..Query::partition(UPLOADS) })
+            .rows(Query {
+                descending: true,
+                page_size: Some(100),
+                ..Query::partition(UPLOADS)
+            })
             .and_then(|row| async move { row.document() })
     }
 
@@ -131,11 +151,17 @@ impl Store {
     /// Why the last work on a run failed, if any has since it last moved.
     pub(crate) async fn last_error(&self, run: &str) -> Result<Option<String>, Fault> {
         let stored = self.cursor(run).read().await?;
-        Ok(stored.last_error.filter(|(at, _)| Some(*at) >= stored.state.moved_at).map(|(_, reason)| reason))
+        Ok(stored
+            .last_error
+            .filter(|(at, _)| Some(*at) >= stored.state.moved_at)
+            .map(|(_, reason)| reason))
     }
 
     pub(crate) async fn hold(&self, run: &Run, upload: &Upload) -> Result<Option<Held>, Fault> {
         let lease = self.cursor(&upload.run).lease(run).await?;
-        Ok(lease.map(|lease| Held { progress: lease.state().clone(), lease }))
+        Ok(lease.map(|lease| Held {
+            progress: lease.state().clone(),
+            lease,
+        }))
     }
 }

@@ -73,7 +73,13 @@ fn identity(request: &Request) -> String {
 
 impl Sudoc {
     /// The four services are under `services`, and `{ppn}.xml` is under `records`.
-    pub fn new(transport: Arc<dyn Transport>, services: Url, records: Url, connections: usize, effort: Effort) -> Self {
+    pub fn new(
+        transport: Arc<dyn Transport>,
+        services: Url,
+        records: Url,
+        connections: usize,
+        effort: Effort,
+    ) -> Self {
         Self {
             client: Client::new(transport),
             services,
@@ -92,27 +98,65 @@ impl Sudoc {
         connections: usize,
         effort: Effort,
     ) -> Result<Self, SettingError> {
-        Ok(Self::new(edges.transport(), settings.url("SUDOC_URL")?, settings.url("RECORDS_URL")?, connections, effort))
+        Ok(Self::new(
+            edges.transport(),
+            settings.url("SUDOC_URL")?,
+            settings.url("RECORDS_URL")?,
+            connections,
+            effort,
+        ))
     }
 
     /// Answers are shared among callers with the same `scope`.
-    pub(crate) async fn search(&self, run: &Run, scope: &str, query: Query<'_>) -> Result<Arc<[Hit]>, Fault> {
+    pub(crate) async fn search(
+        &self,
+        run: &Run,
+        scope: &str,
+        query: Query<'_>,
+    ) -> Result<Arc<[Hit]>, Fault> {
         let witness = query.witness().request(&self.services);
-        let judge = |reply: &Reply| (!query.is_blank(reply)).then(|| query.judge(reply)).transpose();
-        self.ask(run, scope, &self.answers, query.request(&self.services), witness, judge).await
+        let judge = |reply: &Reply| {
+            (!query.is_blank(reply))
+                .then(|| query.judge(reply))
+                .transpose()
+        };
+        self.ask(
+            run,
+            scope,
+            &self.answers,
+            query.request(&self.services),
+            witness,
+            judge,
+        )
+        .await
     }
 
     /// A record, unless it is absent or deleted.
-    pub(crate) async fn record(&self, run: &Run, scope: &str, ppn: &str) -> Result<Option<Arc<Record>>, Fault> {
+    pub(crate) async fn record(
+        &self,
+        run: &Run,
+        scope: &str,
+        ppn: &str,
+    ) -> Result<Option<Arc<Record>>, Fault> {
         let request = |ppn: &str| Request::get(join(&self.records, &[&format!("{ppn}.xml")]));
         let judge = |reply: &Reply| query::judge_record(reply).map(Some);
-        self.ask(run, scope, &self.read_records, request(ppn), request(NO_SUCH_PPN), judge).await
+        self.ask(
+            run,
+            scope,
+            &self.read_records,
+            request(ppn),
+            request(NO_SUCH_PPN),
+            judge,
+        )
+        .await
     }
 
     /// The question as a trace shows it.
     pub(crate) fn describe(&self, query: Query) -> String {
         let request = query.request(&self.services);
-        format!("{} {}", request.url, String::from_utf8_lossy(&request.body)).trim_end().into()
+        format!("{} {}", request.url, String::from_utf8_lossy(&request.body))
+            .trim_end()
+            .into()
     }
 
     /// `judge` gives nothing for a blank reply.
@@ -128,10 +172,18 @@ impl Sudoc {
         let (question, kind) = (identity(&request), identity(&witness));
         let key = fingerprint(format!("{scope}\n{question}").as_bytes());
         let fruitful = || self.fruitful.lock().unwrap_or_else(PoisonError::into_inner);
-        let proven = || fruitful().get(&kind).filter(|other| identity(other) != question).cloned();
+        let proven = || {
+            fruitful()
+                .get(&kind)
+                .filter(|other| identity(other) != question)
+                .cloned()
+        };
         let healthy = || async {
             let proven = proven();
-            match self.call(run, proven.as_ref().unwrap_or(&witness), &judge).await {
+            match self
+                .call(run, proven.as_ref().unwrap_or(&witness), &judge)
+                .await
+            {
                 Ok(None) if proven.is_some() => Err(Fault::outage(format_args!(
                     "{}: blank replies, even where it had a record",
                     witness.describe()
@@ -141,7 +193,9 @@ impl Sudoc {
             }
         };
         let in_doubt = |answer: &Result<Option<T>, Fault>| {
-            answer.as_ref().is_err_and(|fault| matches!(fault.kind, FaultKind::NoAnswer | FaultKind::Refused))
+            answer
+                .as_ref()
+                .is_err_and(|fault| matches!(fault.kind, FaultKind::NoAnswer | FaultKind::Refused))
         };
         let fetch = async {
             let _connection = self.connections.acquire().await.map_err(Fault::outage)?;
@@ -184,7 +238,11 @@ impl Sudoc {
         judge: impl Fn(&Reply) -> Result<Option<T>, Fault> + Send + Sync,
     ) -> Result<Option<T>, Fault> {
         let retries = if self.effort == Effort::Brief { 1 } else { 4 };
-        let request = Request { timeout: TIMEOUT, retries, ..request.clone() };
+        let request = Request {
+            timeout: TIMEOUT,
+            retries,
+            ..request.clone()
+        };
         for _ in 0..BLANKS_BELIEVED {
             if let Some(answer) = self.client.call(run, &request, &judge).await? {
                 return Ok(Some(answer));

@@ -14,24 +14,52 @@ use super::Record;
 /// One look-up.
 #[derive(Clone, Copy)]
 pub(crate) enum Query<'a> {
-    Identifier { service: &'static str, kind: &'a str, identifier: &'a str, provider: &'a str },
-    Doi { doi: &'a str, provider: &'a str },
-    Dat { year: i32, author: &'a str, title: &'a str, provider: &'a str },
+    Identifier {
+        service: &'static str,
+        kind: &'a str,
+        identifier: &'a str,
+        provider: &'a str,
+    },
+    Doi {
+        doi: &'a str,
+        provider: &'a str,
+    },
+    Dat {
+        year: i32,
+        author: &'a str,
+        title: &'a str,
+        provider: &'a str,
+    },
 }
 
 impl Query<'_> {
     pub(super) fn request(self, base: &Url) -> Request {
         let request = match self {
-            Self::Identifier { service, kind, identifier, provider } => {
+            Self::Identifier {
+                service,
+                kind,
+                identifier,
+                provider,
+            } => {
                 let segments = [service, kind, identifier, provider];
-                Request::get(join(base, &segments[..if provider.is_empty() { 3 } else { 4 }]))
+                Request::get(join(
+                    base,
+                    &segments[..if provider.is_empty() { 3 } else { 4 }],
+                ))
             }
             Self::Doi { doi, provider } => {
                 let mut url = join(base, &["doi2ppn"]);
-                url.query_pairs_mut().append_pair("provider", provider).append_pair("doi", &doi.to_uppercase());
+                url.query_pairs_mut()
+                    .append_pair("provider", provider)
+                    .append_pair("doi", &doi.to_uppercase());
                 Request::get(url)
             }
-            Self::Dat { year, author, title, provider } => {
+            Self::Dat {
+                year,
+                author,
+                title,
+                provider,
+            } => {
                 let body = json!({
                     "date": year,
                     "auteur": Some(author).filter(|author| !author.is_empty()),
@@ -41,7 +69,11 @@ impl Query<'_> {
                 });
                 Request {
                     harmless: true,
-                    ..Request::post(join(base, &["dat2ppn"]), "application/json", body.to_string())
+                    ..Request::post(
+                        join(base, &["dat2ppn"]),
+                        "application/json",
+                        body.to_string(),
+                    )
                 }
             }
         };
@@ -52,24 +84,68 @@ impl Query<'_> {
     /// since ISBNs, ISSNs and providers are looked up in different places, and one can be down alone.
     pub(super) fn witness(self) -> Self {
         match self {
-            Self::Identifier { service, kind: kind @ "monograph", provider, .. } => {
-                Self::Identifier { service, kind, identifier: "9780000000002", provider }
-            }
-            Self::Identifier { service, provider, .. } => {
-                Self::Identifier { service, kind: "serial", identifier: "0000-0000", provider }
-            }
-            Self::Doi { provider, .. } => Self::Doi { doi: "10.5555/0", provider },
-            Self::Dat { provider, .. } => Self::Dat { year: 2000, author: "", title: "shelfstream", provider },
+            Self::Identifier {
+                service,
+                kind: kind @ "monograph",
+                provider,
+                ..
+            } => Self::Identifier {
+                service,
+                kind,
+                identifier: "9780000000002",
+                provider,
+            },
+            Self::Identifier {
+                service, provider, ..
+            } => Self::Identifier {
+                service,
+                kind: "serial",
+                identifier: "0000-0000",
+                provider,
+            },
+            Self::Doi { provider, .. } => Self::Doi {
+                doi: "10.5555/0",
+                provider,
+            },
+            Self::Dat { provider, .. } => Self::Dat {
+                year: 2000,
+                author: "",
+                title: "shelfstream",
+                provider,
+            },
         }
     }
 
     /// Such a question for each service, with the service's name.
     pub(crate) fn probes() -> [(&'static str, Query<'static>); 4] {
-        let by_identifier = |service| (service, Query::Identifier { service, kind: "", identifier: "", provider: "" });
-        let doi = Query::Doi { doi: "", provider: "" };
-        let dat = Query::Dat { year: 0, author: "", title: "", provider: "" };
-        [by_identifier("onlineId2ppn"), by_identifier("printId2ppn"), ("doi2ppn", doi), ("dat2ppn", dat)]
-            .map(|(service, query)| (service, query.witness()))
+        let by_identifier = |service| {
+            (
+                service,
+                Query::Identifier {
+                    service,
+                    kind: "",
+                    identifier: "",
+                    provider: "",
+                },
+            )
+        };
+        let doi = Query::Doi {
+            doi: "",
+            provider: "",
+        };
+        let dat = Query::Dat {
+            year: 0,
+            author: "",
+            title: "",
+            provider: "",
+        };
+        [
+            by_identifier("onlineId2ppn"),
+            by_identifier("printId2ppn"),
+            ("doi2ppn", doi),
+            ("dat2ppn", dat),
+        ]
+        .map(|(service, query)| (service, query.witness()))
     }
 
     /// ABES takes an empty 200 from `doi2ppn` for "no match", but a failing proxy gives the same.
@@ -85,15 +161,24 @@ impl Query<'_> {
         if reply.status == StatusCode::BAD_REQUEST {
             // Through JSON if it is JSON, since accents may be escaped.
             let body = serde_json::from_slice::<Value>(&reply.body);
-            let text =
-                body.as_ref().map_or_else(|_| String::from_utf8_lossy(&reply.body).into_owned(), Value::to_string);
+            let text = body.as_ref().map_or_else(
+                |_| String::from_utf8_lossy(&reply.body).into_owned(),
+                Value::to_string,
+            );
             let no_match = text.contains("Aucune notice ne correspond à la recherche");
             if no_match && matches!(self, Self::Identifier { .. }) {
                 return Ok(Arc::default());
             }
             // Sudoc also answers 400 when its database is down, and then in other words.
-            if no_match || text.contains("Erreur dans les paramètres") || text.contains("Erreur dans la notice") {
-                let words = body.as_ref().ok().and_then(|body| body["debugMessage"].as_str()).unwrap_or(&text);
+            if no_match
+                || text.contains("Erreur dans les paramètres")
+                || text.contains("Erreur dans la notice")
+            {
+                let words = body
+                    .as_ref()
+                    .ok()
+                    .and_then(|body| body["debugMessage"].as_str())
+                    .unwrap_or(&text);
                 return Err(Fault::rejected("HTTP 400").with_detail(words));
             }
         }

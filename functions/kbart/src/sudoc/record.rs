@@ -21,7 +21,10 @@ pub(crate) struct Field {
 
 impl Field {
     pub fn values<'a>(&'a self, code: &'a str) -> impl Iterator<Item = &'a str> {
-        self.subfields.iter().filter(move |(found, _)| found == code).map(|(_, value)| value.as_str())
+        self.subfields
+            .iter()
+            .filter(move |(found, _)| found == code)
+            .map(|(_, value)| value.as_str())
     }
 }
 
@@ -44,9 +47,11 @@ impl Record {
                             second_indicator: attribute(&element, "ind2")?,
                             subfields: Vec::new(),
                         }),
-                        (3, "subfield") => {
-                            record.fields.last_mut()?.subfields.push((attribute(&element, "code")?, String::new()))
-                        }
+                        (3, "subfield") => record
+                            .fields
+                            .last_mut()?
+                            .subfields
+                            .push((attribute(&element, "code")?, String::new())),
                         _ => {}
                     }
                 }
@@ -61,7 +66,8 @@ impl Record {
                         (1, _) => break,
                         (2, "leader") => record.leader = std::mem::take(&mut text),
                         (3, "subfield") => {
-                            record.fields.last_mut()?.subfields.last_mut()?.1 = std::mem::take(&mut text)
+                            record.fields.last_mut()?.subfields.last_mut()?.1 =
+                                std::mem::take(&mut text)
                         }
                         _ => {}
                     }
@@ -71,7 +77,9 @@ impl Record {
                 _ => {}
             }
         }
-        record.fields.retain(|field| USED_TAGS.contains(&field.tag.as_str()));
+        record
+            .fields
+            .retain(|field| USED_TAGS.contains(&field.tag.as_str()));
         record.fields.shrink_to_fit();
         Some(record)
     }
@@ -91,7 +99,13 @@ impl Record {
 }
 
 fn attribute(element: &BytesStart, name: &str) -> Option<String> {
-    Some(element.try_get_attribute(name).ok()?.map(|found| found.value.into_owned()).unwrap_or_default())
+    Some(
+        element
+            .try_get_attribute(name)
+            .ok()?
+            .map(|found| found.value.into_owned())
+            .unwrap_or_default(),
+    )
 }
 
 #[cfg(test)]
@@ -105,7 +119,13 @@ mod tests {
         let record = Record::parse(xml.as_bytes()).unwrap();
         assert_eq!(record.values("200", "i").collect::<Vec<_>>(), ["A & <B> é"]);
         assert!(record.is_deleted());
-        for broken in ["", "<html></html>", "<record><leader>", "<record>&outside;</record>", "<record></leader>"] {
+        for broken in [
+            "",
+            "<html></html>",
+            "<record><leader>",
+            "<record>&outside;</record>",
+            "<record></leader>",
+        ] {
             assert!(Record::parse(broken.as_bytes()).is_none(), "{broken}");
         }
     }

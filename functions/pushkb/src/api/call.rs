@@ -47,7 +47,9 @@ impl Call {
     /// A pointer in the future would pass over changes that are still to come.
     pub fn past(&self, field: &str, instant: Timestamp) -> Result<Timestamp, Problem> {
         let possible = (Timestamp::UNIX_EPOCH..=self.run.now()).contains(&instant);
-        possible.then_some(instant).ok_or_else(|| Problem::bad(format!("{field}: it must be between 1970 and now")))
+        possible
+            .then_some(instant)
+            .ok_or_else(|| Problem::bad(format!("{field}: it must be between 1970 and now")))
     }
 }
 
@@ -55,7 +57,11 @@ impl<S: Sync> FromRequestParts<S> for Call {
     type Rejection = StatusCode;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, StatusCode> {
-        parts.extensions.get().cloned().ok_or(StatusCode::INTERNAL_SERVER_ERROR)
+        parts
+            .extensions
+            .get()
+            .cloned()
+            .ok_or(StatusCode::INTERNAL_SERVER_ERROR)
     }
 }
 
@@ -67,7 +73,8 @@ impl<S: Send + Sync> FromRequestParts<S> for Id {
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
         let id = Path::<Uuid>::from_request_parts(parts, state).await;
-        id.map(|Path(id)| Self(id)).map_err(|_| Problem::bad("The id in the path is not a UUID."))
+        id.map(|Path(id)| Self(id))
+            .map_err(|_| Problem::bad("The id in the path is not a UUID."))
     }
 }
 
@@ -78,11 +85,18 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Sent<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
-        let bytes = Bytes::from_request(request, state).await.map_err(|refusal| Problem::bad(refusal.body_text()))?;
-        let sent = body::parse(&bytes, MAX_BODY_BYTES).map_err(|(status, why)| Problem::new(status, why))?;
+        let bytes = Bytes::from_request(request, state)
+            .await
+            .map_err(|refusal| Problem::bad(refusal.body_text()))?;
+        let sent = body::parse(&bytes, MAX_BODY_BYTES)
+            .map_err(|(status, why)| Problem::new(status, why))?;
         // The parser would also fill a struct from a list.
         let is_object = bytes.iter().find(|byte| matches!(**byte, b'{' | b'[')) == Some(&b'{');
-        if is_object { Ok(Self(sent)) } else { Err(Problem::bad("The body must be a JSON object.")) }
+        if is_object {
+            Ok(Self(sent))
+        } else {
+            Err(Problem::bad("The body must be a JSON object."))
+        }
     }
 }
 
@@ -97,7 +111,14 @@ pub(super) struct Problem(StatusCode, String);
 
 impl Problem {
     pub fn new(status: StatusCode, message: impl Display) -> Self {
-        Self(status, message.to_string().chars().take(MAX_MESSAGE_CHARS).collect())
+        Self(
+            status,
+            message
+                .to_string()
+                .chars()
+                .take(MAX_MESSAGE_CHARS)
+                .collect(),
+        )
     }
 
     pub fn bad(message: impl Display) -> Self {
@@ -109,7 +130,10 @@ impl Problem {
     }
 
     pub fn unknown(what: &str, id: Uuid) -> Self {
-        Self::new(StatusCode::NOT_FOUND, format_args!("There is no {what} {id}."))
+        Self::new(
+            StatusCode::NOT_FOUND,
+            format_args!("There is no {what} {id}."),
+        )
     }
 }
 
@@ -120,7 +144,10 @@ impl From<Fault> for Problem {
         }
         // The reason names the stack's resources, and the caller may be anyone.
         tracing::error!(kind = ?fault.kind, reason = %fault, "request failed");
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, "The store cannot be used just now; the function's log says why.")
+        Self::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "The store cannot be used just now; the function's log says why.",
+        )
     }
 }
 
@@ -148,19 +175,33 @@ pub(super) struct Cause {
 }
 
 /// Turns an error in plain text, ours or the router's, into PushKB's JSON.
-pub(super) async fn enveloped(response: Response, method: &Method, uri: &Uri, now: Timestamp) -> Response {
-    let is_json = response.headers().get(CONTENT_TYPE).is_some_and(|value| value == "application/json");
+pub(super) async fn enveloped(
+    response: Response,
+    method: &Method,
+    uri: &Uri,
+    now: Timestamp,
+) -> Response {
+    let is_json = response
+        .headers()
+        .get(CONTENT_TYPE)
+        .is_some_and(|value| value == "application/json");
     if response.status().as_u16() < 400 || is_json {
         return response;
     }
     let (mut parts, text) = response.into_parts();
     let text = to_bytes(text, MAX_BODY_BYTES).await.unwrap_or_default();
     let reason = parts.status.canonical_reason().unwrap_or_default();
-    let message = if text.is_empty() { reason.to_owned() } else { String::from_utf8_lossy(&text).into_owned() };
+    let message = if text.is_empty() {
+        reason.to_owned()
+    } else {
+        String::from_utf8_lossy(&text).into_owned()
+    };
     parts.headers.remove(CONTENT_LENGTH);
     parts.headers.remove(CONTENT_TYPE);
     if parts.status == StatusCode::UNAUTHORIZED {
-        parts.headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        parts
+            .headers
+            .insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
     }
     let error = ErrorReply {
         timestamp: now,

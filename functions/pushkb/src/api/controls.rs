@@ -39,7 +39,11 @@ async fn move_source(call: &Call, id: Uuid, pointer: Option<Timestamp>) -> Reply
     sources::SECTION.read(call, id).await
 }
 
-async fn control_task(call: &Call, id: Uuid, change: impl Fn(&mut Progress) + Send + Sync) -> Reply {
+async fn control_task(
+    call: &Call,
+    id: Uuid,
+    change: impl Fn(&mut Progress) + Send + Sync,
+) -> Reply {
     tasks::SECTION.find(&call.config().await?, id)?;
     change_task(call, id, change).await?;
     tasks::SECTION.read(call, id).await
@@ -110,8 +114,17 @@ struct TransformChoice {
     responses((status = 200, description = "The task", body = TaskView)))]
 async fn set_transform(call: Call, id: Id, sent: Sent<TransformChoice>) -> Reply {
     let config = call.config().await?;
-    let task = config.tasks.get(&id.0).ok_or_else(|| Problem::unknown("push task", id.0))?;
-    let checked = check_task(&config, Task { transform: sent.0.transform_id, ..task.clone() })?;
+    let task = config
+        .tasks
+        .get(&id.0)
+        .ok_or_else(|| Problem::unknown("push task", id.0))?;
+    let checked = check_task(
+        &config,
+        Task {
+            transform: sent.0.transform_id,
+            ..task.clone()
+        },
+    )?;
     tasks::SECTION.store(&call, checked).await
 }
 
@@ -148,9 +161,14 @@ struct Tried {
 async fn try_spec(sent: Sent<Trial>) -> Reply {
     let Trial { record, schema } = sent.0;
     let spec = Spec::compile(&schema).map_err(|error| Problem::bad(format!("schema: {error}")))?;
-    let tried = Tried { output: spec.apply(&record).map_err(Problem::bad)?, input: record };
+    let tried = Tried {
+        output: spec.apply(&record).map_err(Problem::bad)?,
+        input: record,
+    };
     if escaped_len(&json::text(&tried)?) > MAX_REPLY_BYTES {
-        return Err(Problem::bad(format!("The result is over the limit of {MAX_REPLY_BYTES} bytes.")));
+        return Err(Problem::bad(format!(
+            "The result is over the limit of {MAX_REPLY_BYTES} bytes."
+        )));
     }
     reply(&tried)
 }

@@ -10,7 +10,10 @@ use super::call::{ErrorReply, Reply};
 use super::is_public;
 
 pub(super) fn routes() -> OpenApiRouter {
-    OpenApiRouter::new().routes(routes!(openapi)).routes(routes!(swagger)).routes(routes!(swagger_file))
+    OpenApiRouter::new()
+        .routes(routes!(openapi))
+        .routes(routes!(swagger))
+        .routes(routes!(swagger_file))
 }
 
 /// This document
@@ -21,14 +24,27 @@ pub(super) fn routes() -> OpenApiRouter {
 async fn openapi() -> Reply {
     let mut document = json::value(&super::routes().into_openapi())?;
     document["info"] = json!({"title": "shelfstream PushKB", "version": env!("CARGO_PKG_VERSION")});
-    document["components"]["securitySchemes"] = json!({"bearer": {"type": "http", "scheme": "bearer"}});
+    document["components"]["securitySchemes"] =
+        json!({"bearer": {"type": "http", "scheme": "bearer"}});
     let error = document["paths"]["/openapi.json"]["get"]["responses"]["default"].clone();
     for (path, item) in document["paths"].as_object_mut().into_iter().flatten() {
-        let words: Vec<&str> = path.split(['/', '{', '}', '.']).filter(|word| !word.is_empty()).collect();
-        for (method, operation) in item.as_object_mut().into_iter().flatten().filter(|(_, value)| value.is_object()) {
+        let words: Vec<&str> = path
+            .split(['/', '{', '}', '.'])
+            .filter(|word| !word.is_empty())
+            .collect();
+        for (method, operation) in item
+            .as_object_mut()
+            .into_iter()
+            .flatten()
+            .filter(|(_, value)| value.is_object())
+        {
             operation["operationId"] = format!("{method}_{}", words.join("_")).into();
             operation["tags"] = Value::from_iter(words.first().copied());
-            operation["security"] = if is_public(path) { json!([]) } else { json!([{"bearer": []}]) };
+            operation["security"] = if is_public(path) {
+                json!([])
+            } else {
+                json!([{"bearer": []}])
+            };
             operation["responses"]["default"] = error.clone();
         }
     }

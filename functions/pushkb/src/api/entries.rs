@@ -11,15 +11,16 @@ use uuid::Uuid;
 
 use super::call::{Call, Problem};
 use crate::config::{
-    Config, Declared, Destination, Gokb, Kind, MISMATCH, Object, Source, Task, Tenant, Transform, rules, suits,
-    transform_id,
+    Config, Declared, Destination, Gokb, Kind, MISMATCH, Object, Source, Task, Tenant, Transform,
+    rules, suits, transform_id,
 };
 use crate::position::Position;
 use crate::push::Pointers;
 
 /// PushKB names the kinds of things by their Java classes.
 pub(super) const SOURCE_CLASS: &str = "com.k_int.pushKb.interactions.gokb.model.GokbSource";
-pub(super) const DESTINATION_CLASS: &str = "com.k_int.pushKb.interactions.folio.model.FolioDestination";
+pub(super) const DESTINATION_CLASS: &str =
+    "com.k_int.pushKb.interactions.folio.model.FolioDestination";
 pub(super) const TRANSFORM_CLASS: &str = "com.k_int.pushKb.transform.model.ProteusTransform";
 
 /// An object that passed its checks.
@@ -40,13 +41,23 @@ pub(super) trait Entry: DeserializeOwned + Send {
 
 fn checked(object: Object, credentials: Option<Credentials>, parent: Option<Checked>) -> Checked {
     Checked {
-        object: Declared { object, label: String::new(), credentials },
+        object: Declared {
+            object,
+            label: String::new(),
+            credentials,
+        },
         parent: parent.map(|parent| parent.object),
     }
 }
 
-fn field(name: &str, value: String, rule: fn(&str) -> Result<(), String>) -> Result<String, Problem> {
-    rule(&value).map(|()| value).map_err(|problem| Problem::bad(format!("{name}: {problem}")))
+fn field(
+    name: &str,
+    value: String,
+    rule: fn(&str) -> Result<(), String>,
+) -> Result<String, Problem> {
+    rule(&value)
+        .map(|()| value)
+        .map_err(|problem| Problem::bad(format!("{name}: {problem}")))
 }
 
 #[derive(Clone, Copy, Deserialize, Serialize, ToSchema)]
@@ -105,7 +116,11 @@ impl Entry for SourceEntry {
             gokb,
             kind: Kind::ALL[self.gokb_source_type as usize],
         };
-        Ok(checked(Object::Source(source), None, (!config.gokbs.contains_key(&gokb)).then_some(server)))
+        Ok(checked(
+            Object::Source(source),
+            None,
+            (!config.gokbs.contains_key(&gokb)).then_some(server),
+        ))
     }
 }
 
@@ -128,7 +143,9 @@ impl Entry for TenantEntry {
         let user = match (self.auth_type, self.login_user) {
             (AuthType::None, _) => None,
             (AuthType::Okapi, Some(user)) => Some(field("loginUser", user, rules::label)?),
-            (AuthType::Okapi, None) => return Err(Problem::bad("loginUser: authType OKAPI needs one")),
+            (AuthType::Okapi, None) => {
+                return Err(Problem::bad("loginUser: authType OKAPI needs one"));
+            }
         };
         let tenant = Tenant {
             name: field("name", self.name, rules::label)?,
@@ -136,12 +153,18 @@ impl Entry for TenantEntry {
             tenant: field("tenant", self.tenant, rules::tenant_id)?,
             user,
         };
-        let same_user = config.tenants.get(&tenant.id()).is_some_and(|stored| stored.user == tenant.user);
+        let same_user = config
+            .tenants
+            .get(&tenant.id())
+            .is_some_and(|stored| stored.user == tenant.user);
         let credentials = match (tenant.user.clone(), self.login_password) {
-            (Some(username), Some(password)) => {
-                Some(Credentials { username, password: field("loginPassword", password, rules::password)? })
+            (Some(username), Some(password)) => Some(Credentials {
+                username,
+                password: field("loginPassword", password, rules::password)?,
+            }),
+            (Some(_), None) if !same_user => {
+                return Err(Problem::bad("loginPassword: a new loginUser needs one"));
             }
-            (Some(_), None) if !same_user => return Err(Problem::bad("loginPassword: a new loginUser needs one")),
             _ => None,
         };
         Ok(checked(Object::Tenant(tenant), credentials, None))
@@ -159,9 +182,20 @@ pub(super) struct DestinationEntry {
 impl Entry for DestinationEntry {
     fn check(self, config: &Config) -> Result<Checked, Problem> {
         let owner = self.folio_tenant.check(config)?;
-        let (tenant, kind) = (owner.object.object.id(), Kind::ALL[self.destination_type as usize]);
-        let destination = Destination { name: field("name", self.name, rules::label)?, tenant, kind };
-        Ok(checked(Object::Destination(destination), None, (!config.tenants.contains_key(&tenant)).then_some(owner)))
+        let (tenant, kind) = (
+            owner.object.object.id(),
+            Kind::ALL[self.destination_type as usize],
+        );
+        let destination = Destination {
+            name: field("name", self.name, rules::label)?,
+            tenant,
+            kind,
+        };
+        Ok(checked(
+            Object::Destination(destination),
+            None,
+            (!config.tenants.contains_key(&tenant)).then_some(owner),
+        ))
     }
 }
 
@@ -179,7 +213,9 @@ pub(super) struct PointersEntry {
 
 impl PointersEntry {
     pub fn check(self, call: &Call) -> Result<Pointers, Problem> {
-        let at = |name: &str, given: Option<Timestamp>| call.past(name, given.unwrap_or_default()).map(Position::at);
+        let at = |name: &str, given: Option<Timestamp>| {
+            call.past(name, given.unwrap_or_default()).map(Position::at)
+        };
         Pointers::given(
             at("footPointer", self.foot_pointer)?,
             at("lastSentPointer", self.last_sent_pointer)?,
@@ -218,33 +254,65 @@ impl Entry for TaskEntry {
                 return Err(Problem::bad(format!("{name}: it must be {class}")));
             }
         }
-        let default =
-            config.sources.get(&self.source_id).map(|source| transform_id(source.kind.default_transform().slug));
+        let default = config
+            .sources
+            .get(&self.source_id)
+            .map(|source| transform_id(source.kind.default_transform().slug));
         let transform = self
             .transform_id
             .or(default)
             .ok_or_else(|| Problem::bad("transformId: it is needed while the source is unknown"))?;
-        check_task(config, Task { source: self.source_id, destination: self.destination_id, transform })
+        check_task(
+            config,
+            Task {
+                source: self.source_id,
+                destination: self.destination_id,
+                transform,
+            },
+        )
     }
 
     fn start(&self) -> PointersEntry {
-        let Self { foot_pointer, last_sent_pointer, destination_head_pointer, .. } = *self;
-        PointersEntry { foot_pointer, last_sent_pointer, destination_head_pointer }
+        let Self {
+            foot_pointer,
+            last_sent_pointer,
+            destination_head_pointer,
+            ..
+        } = *self;
+        PointersEntry {
+            foot_pointer,
+            last_sent_pointer,
+            destination_head_pointer,
+        }
     }
 }
 
 /// The source and the destination may come later, but what is there must fit.
 pub(super) fn check_task(config: &Config, task: Task) -> Result<Checked, Problem> {
     let gives = config.sources.get(&task.source).map(|source| source.kind);
-    let takes = config.destinations.get(&task.destination).map(|destination| destination.kind);
-    if gives.zip(takes).is_some_and(|(gives, takes)| gives != takes) {
+    let takes = config
+        .destinations
+        .get(&task.destination)
+        .map(|destination| destination.kind);
+    if gives
+        .zip(takes)
+        .is_some_and(|(gives, takes)| gives != takes)
+    {
         return Err(Problem::bad(format!("destinationId: {MISMATCH}")));
     }
     if !config.transforms.contains_key(&task.transform) {
-        return Err(Problem::bad(format!("transformId: there is no transform {}", task.transform)));
+        return Err(Problem::bad(format!(
+            "transformId: there is no transform {}",
+            task.transform
+        )));
     }
-    if gives.or(takes).is_some_and(|kind| !suits(task.transform, kind)) {
-        return Err(Problem::bad("transformId: that transform is for the other type of record"));
+    if gives
+        .or(takes)
+        .is_some_and(|kind| !suits(task.transform, kind))
+    {
+        return Err(Problem::bad(
+            "transformId: that transform is for the other type of record",
+        ));
     }
     Ok(checked(Object::Task(task), None, None))
 }
@@ -260,7 +328,8 @@ pub(super) struct TransformEntry {
 
 impl Entry for TransformEntry {
     fn check(self, _: &Config) -> Result<Checked, Problem> {
-        let transform = Transform::checked(self.slug, self.name, self.spec).map_err(Problem::bad)?;
+        let transform =
+            Transform::checked(self.slug, self.name, self.spec).map_err(Problem::bad)?;
         Ok(checked(Object::Transform(transform), None, None))
     }
 }

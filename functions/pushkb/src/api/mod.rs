@@ -31,12 +31,18 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
         store: Store::new(settings, edges)?,
         guard: Guard::new(settings, edges)?,
         token: Secret::new(edges.vault(), settings.text("API_TOKEN_SECRET")?),
-        ingest_interval: settings.optional("INGEST_SCHEDULE").and_then(status::interval),
-        push_interval: settings.optional("PUSH_SCHEDULE").and_then(status::interval),
+        ingest_interval: settings
+            .optional("INGEST_SCHEDULE")
+            .and_then(status::interval),
+        push_interval: settings
+            .optional("PUSH_SCHEDULE")
+            .and_then(status::interval),
     };
     // The routes are a router of their own, so that the gate comes before routing.
     let router = Router::new().fallback_service(routes().split_for_parts().0);
-    Ok(Box::new(Service::new(router.layer(from_fn_with_state(Arc::new(api), gate)))))
+    Ok(Box::new(Service::new(
+        router.layer(from_fn_with_state(Arc::new(api), gate)),
+    )))
 }
 
 struct Api {
@@ -58,7 +64,14 @@ fn routes() -> OpenApiRouter {
 
 /// Every other path needs a bearer, whether or not it has a route.
 fn is_public(path: &str) -> bool {
-    ["/public/temporarypushtask", "/health", "/info", "/openapi.json", "/swagger"].contains(&path)
+    [
+        "/public/temporarypushtask",
+        "/health",
+        "/info",
+        "/openapi.json",
+        "/swagger",
+    ]
+    .contains(&path)
         || path.starts_with("/swagger/")
 }
 
@@ -73,9 +86,19 @@ async fn gate(State(api): State<Arc<Api>>, mut request: Request, next: Next) -> 
     {
         *request.uri_mut() = trimmed;
     }
-    let (call, headers) = (Call { api, run: run.clone() }, request.headers().clone());
+    let (call, headers) = (
+        Call {
+            api,
+            run: run.clone(),
+        },
+        request.headers().clone(),
+    );
     let open = is_public(request.uri().path());
-    let admitted = if open { Ok(()) } else { call.admit(&headers).await };
+    let admitted = if open {
+        Ok(())
+    } else {
+        call.admit(&headers).await
+    };
     let response = match admitted {
         Ok(()) => {
             request.extensions_mut().insert(call);

@@ -26,7 +26,9 @@ impl<S: Sync> FromRequestParts<S> for Paging {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
         let paging = Query::<Self>::try_from_uri(&parts.uri);
-        paging.map(|Query(paging)| paging).map_err(|refusal| Problem::bad(refusal.body_text()))
+        paging
+            .map(|Query(paging)| paging)
+            .map_err(|refusal| Problem::bad(refusal.body_text()))
     }
 }
 
@@ -48,7 +50,10 @@ pub(super) struct Pageable {
 
 impl Paging {
     pub fn of(&self, mut all: Vec<Value>) -> Reply {
-        let size = self.size.and_then(|size| usize::try_from(size).ok()).filter(|size| (1..MAX_SIZE).contains(size));
+        let size = self
+            .size
+            .and_then(|size| usize::try_from(size).ok())
+            .filter(|size| (1..MAX_SIZE).contains(size));
         let (size, number) = (size.unwrap_or(MAX_SIZE), self.page.unwrap_or(0) as usize);
         let mut sort = json!({});
         if let Some(asked) = self.sort.as_deref().filter(|asked| !asked.is_empty()) {
@@ -67,7 +72,20 @@ impl Paging {
             sort = json!({"orderBy": [{"property": field, "direction": direction}]});
         }
         let total_size = all.len();
-        let content: Vec<Value> = all.into_iter().skip(number.saturating_mul(size)).take(size).collect();
-        reply(&Page { content, pageable: Pageable { size, number, sort, mode: "OFFSET".into() }, total_size })
+        let content: Vec<Value> = all
+            .into_iter()
+            .skip(number.saturating_mul(size))
+            .take(size)
+            .collect();
+        reply(&Page {
+            content,
+            pageable: Pageable {
+                size,
+                number,
+                sort,
+                mode: "OFFSET".into(),
+            },
+            total_size,
+        })
     }
 }

@@ -11,10 +11,13 @@ use uuid::Uuid;
 
 use super::call::{Call, Id, Problem, Reply, Sent, reply};
 use super::entries::{
-    Checked, DestinationEntry, Entry, GokbEntry, SourceEntry, TaskEntry, TenantEntry, TransformEntry,
+    Checked, DestinationEntry, Entry, GokbEntry, SourceEntry, TaskEntry, TenantEntry,
+    TransformEntry,
 };
 use super::page::{Page, Paging};
-use super::views::{DestinationView, GokbView, SourceView, TaskView, TenantView, TransformView, view};
+use super::views::{
+    DestinationView, GokbView, SourceView, TaskView, TenantView, TransformView, view,
+};
 use crate::config::{Config, Object};
 use crate::push::{Lane, Progress, replay};
 use crate::{ingest, push};
@@ -90,9 +93,21 @@ macro_rules! resource {
 resource!(gokbs, Gokb, "GOKb server", GokbEntry, GokbView);
 resource!(sources, Source, "source", SourceEntry, SourceView);
 resource!(tenants, Tenant, "tenant", TenantEntry, TenantView);
-resource!(destinations, Destination, "destination", DestinationEntry, DestinationView);
+resource!(
+    destinations,
+    Destination,
+    "destination",
+    DestinationEntry,
+    DestinationView
+);
 resource!(tasks, Task, "push task", TaskEntry, TaskView);
-resource!(transforms, Transform, "transform", TransformEntry, TransformView);
+resource!(
+    transforms,
+    Transform,
+    "transform",
+    TransformEntry,
+    TransformView
+);
 
 impl Section {
     fn all(self, config: &Config) -> Vec<Object> {
@@ -100,13 +115,19 @@ impl Section {
     }
 
     pub fn find(self, config: &Config, id: Uuid) -> Result<Object, Problem> {
-        self.all(config).into_iter().find(|object| object.id() == id).ok_or_else(|| Problem::unknown(self.noun, id))
+        self.all(config)
+            .into_iter()
+            .find(|object| object.id() == id)
+            .ok_or_else(|| Problem::unknown(self.noun, id))
     }
 
     async fn list(self, call: &Call, paging: &Paging) -> Reply {
         let config = call.config().await?;
         let all = self.all(&config);
-        let views: Vec<_> = all.iter().map(|object| view(call, &config, object)).collect();
+        let views: Vec<_> = all
+            .iter()
+            .map(|object| view(call, &config, object))
+            .collect();
         paging.of(try_join_all(views).await?)
     }
 
@@ -121,11 +142,22 @@ impl Section {
         let checked = entry.check(&config)?;
         let id = checked.object.object.id();
         if self.find(&config, id).is_ok() {
-            return Err(Problem::conflict(format!("The {} {id} exists already.", self.noun)));
+            return Err(Problem::conflict(format!(
+                "The {} {id} exists already.",
+                self.noun
+            )));
         }
         if let Object::Task(_) = checked.object.object {
             // Before the task exists, or a push could start from the beginning.
-            restart_task(call, id, Lane { pointers, ..Lane::default() }).await?;
+            restart_task(
+                call,
+                id,
+                Lane {
+                    pointers,
+                    ..Lane::default()
+                },
+            )
+            .await?;
         }
         self.store(call, checked).await
     }
@@ -142,9 +174,14 @@ impl Section {
         for (name, value) in changes {
             merged[name] = value;
         }
-        let checked = json::parse::<E>(merged.to_string().as_bytes()).map_err(Problem::bad)?.check(&config)?;
+        let checked = json::parse::<E>(merged.to_string().as_bytes())
+            .map_err(Problem::bad)?
+            .check(&config)?;
         if checked.object.object.id() != id {
-            return Err(Problem::bad(format!("That would change the id, which makes it another {}.", self.noun)));
+            return Err(Problem::bad(format!(
+                "That would change the id, which makes it another {}.",
+                self.noun
+            )));
         }
         self.store(call, checked).await
     }
@@ -160,8 +197,16 @@ impl Section {
         let config = call.config().await?;
         let object = self.find(&config, id)?;
         refuse_built_in(&object)?;
-        if let Some(user) = config.objects().iter().find(|other| needs(other) == Some(id)) {
-            return Err(Problem::conflict(format!("The {} is in use by {}.", self.noun, user.id())));
+        if let Some(user) = config
+            .objects()
+            .iter()
+            .find(|other| needs(other) == Some(id))
+        {
+            return Err(Problem::conflict(format!(
+                "The {} is in use by {}.",
+                self.noun,
+                user.id()
+            )));
         }
         call.api.store.registry.remove(&object).await?;
         // These also stop a worker that is running.
@@ -186,14 +231,19 @@ fn needs(object: &Object) -> Option<Uuid> {
 
 fn refuse_built_in(object: &Object) -> Result<(), Problem> {
     match object {
-        Object::Transform(transform) if transform.is_built_in() => {
-            Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "A built-in transform is read only."))
-        }
+        Object::Transform(transform) if transform.is_built_in() => Err(Problem::new(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "A built-in transform is read only.",
+        )),
         _ => Ok(()),
     }
 }
 
-pub(super) async fn restart_source(call: &Call, id: Uuid, pointer: Option<jiff::Timestamp>) -> Result<(), Fault> {
+pub(super) async fn restart_source(
+    call: &Call,
+    id: Uuid,
+    pointer: Option<jiff::Timestamp>,
+) -> Result<(), Fault> {
     let cursor = ingest::cursor(call.api.store.table.clone(), id);
     let changed = cursor.overrule(|progress| {
         progress.restart_at(pointer);
@@ -202,7 +252,11 @@ pub(super) async fn restart_source(call: &Call, id: Uuid, pointer: Option<jiff::
     changed.await.map(drop)
 }
 
-pub(super) async fn change_task(call: &Call, id: Uuid, change: impl Fn(&mut Progress) + Sync) -> Result<(), Fault> {
+pub(super) async fn change_task(
+    call: &Call,
+    id: Uuid,
+    change: impl Fn(&mut Progress) + Sync,
+) -> Result<(), Fault> {
     let cursor = push::cursor(call.api.store.table.clone(), id);
     let changed = cursor.overrule(|progress| {
         change(progress);
@@ -212,7 +266,13 @@ pub(super) async fn change_task(call: &Call, id: Uuid, change: impl Fn(&mut Prog
 }
 
 async fn restart_task(call: &Call, id: Uuid, lane: Lane) -> Result<(), Fault> {
-    change_task(call, id, move |progress| *progress = Progress { lane, ..Progress::default() }).await?;
+    change_task(call, id, move |progress| {
+        *progress = Progress {
+            lane,
+            ..Progress::default()
+        }
+    })
+    .await?;
     let queue = replay::queue(call.api.store.table.clone(), id);
     let emptied = queue.overrule(|pending| {
         pending.clear();

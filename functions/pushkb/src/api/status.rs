@@ -45,9 +45,15 @@ pub(super) fn routes() -> OpenApiRouter {
 
 /// The milliseconds between ticks of a schedule such as `rate(10 minutes)`.
 pub(super) fn interval(schedule: &str) -> Option<u64> {
-    let (count, unit) = schedule.strip_prefix("rate(")?.strip_suffix(')')?.split_once(' ')?;
+    let (count, unit) = schedule
+        .strip_prefix("rate(")?
+        .strip_suffix(')')?
+        .split_once(' ')?;
     let units = [("minute", 60_000), ("hour", 3_600_000), ("day", 86_400_000)];
-    count.parse::<u64>().ok()?.checked_mul(units.iter().find(|(name, _)| unit.starts_with(name))?.1)
+    count
+        .parse::<u64>()
+        .ok()?
+        .checked_mul(units.iter().find(|(name, _)| unit.starts_with(name))?.1)
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -63,17 +69,28 @@ struct Counted {
 #[utoipa::path(get, path = "/sourcerecords/count", params(Counted),
     responses((status = 200, description = "How many", body = u64, content_type = "application/json")))]
 async fn count_records(call: Call, uri: Uri) -> Reply {
-    let Query(Counted { source_id, filter_context }) =
-        Query::try_from_uri(&uri).map_err(|refusal| Problem::bad(refusal.body_text()))?;
-    let package = filter_context.as_deref().filter(|package| source_id.is_some() && !package.is_empty());
+    let Query(Counted {
+        source_id,
+        filter_context,
+    }) = Query::try_from_uri(&uri).map_err(|refusal| Problem::bad(refusal.body_text()))?;
+    let package = filter_context
+        .as_deref()
+        .filter(|package| source_id.is_some() && !package.is_empty());
     if package.is_some_and(|package| package.len() > MAX_PACKAGE_BYTES) {
-        return Err(Problem::bad(format!("filterContext: it must have at most {MAX_PACKAGE_BYTES} bytes")));
+        return Err(Problem::bad(format!(
+            "filterContext: it must have at most {MAX_PACKAGE_BYTES} bytes"
+        )));
     }
     let mut count = 0;
     for source in call.config().await?.sources.into_keys() {
         if source_id.is_none_or(|wanted| wanted == source) {
             let all = call.api.store.committed(source).await?;
-            count += call.api.store.cache.count(&call.run, Selection { package, ..all }).await?;
+            count += call
+                .api
+                .store
+                .cache
+                .count(&call.run, Selection { package, ..all })
+                .await?;
         }
     }
     reply(&count)
@@ -111,14 +128,22 @@ impl DutyCycle {
         stored: &Stored<T>,
         mut data: Value,
     ) -> Self {
-        let leased_until = stored.lease.map(|holder| holder.until).filter(|until| *until > call.run.now());
+        let leased_until = stored
+            .lease
+            .map(|holder| holder.until)
+            .filter(|until| *until > call.run.now());
         let failed_at = stored.last_error.as_ref().map(|(at, _)| *at);
         data["leasedUntil"] = json!(leased_until);
         data["lastError"] = json!(stored.last_error.as_ref().map(|(_, reason)| reason));
         Self {
             id,
             reference: id,
-            task_status: if leased_until.is_some() { "IN_PROGRESS" } else { "IDLE" }.into(),
+            task_status: if leased_until.is_some() {
+                "IN_PROGRESS"
+            } else {
+                "IDLE"
+            }
+            .into(),
             task_type: work.to_uppercase(),
             task_interval,
             task_bean_name: format!("pushkb-{work}"),
@@ -158,11 +183,23 @@ async fn task_cycle(call: &Call, config: &Config, task: &Task) -> Result<Value, 
 async fn duty_cycles(call: Call, paging: Paging) -> Reply {
     let (config, mut all) = (call.config().await?, Vec::new());
     for id in config.sources.keys() {
-        let stored = ingest::cursor(call.api.store.table.clone(), *id).read().await?;
+        let stored = ingest::cursor(call.api.store.table.clone(), *id)
+            .read()
+            .await?;
         let data = json!({"records": stored.state.extent.records});
-        all.push(json::value(&DutyCycle::of(&call, *id, ("ingest", call.api.ingest_interval), &stored, data))?);
+        all.push(json::value(&DutyCycle::of(
+            &call,
+            *id,
+            ("ingest", call.api.ingest_interval),
+            &stored,
+            data,
+        ))?);
     }
-    let tasks: Vec<_> = config.tasks.values().map(|task| task_cycle(&call, &config, task)).collect();
+    let tasks: Vec<_> = config
+        .tasks
+        .values()
+        .map(|task| task_cycle(&call, &config, task))
+        .collect();
     all.extend(try_join_all(tasks).await?);
     paging.of(all)
 }
@@ -175,7 +212,10 @@ async fn reset_duty_cycle(call: Call, id: Id) -> Reply {
     if config.tasks.contains_key(&id) {
         let changed = change_task(&call, id, |progress| {
             progress.lane.stall = None;
-            progress.replays.iter_mut().for_each(|replay| replay.lane.stall = None);
+            progress
+                .replays
+                .iter_mut()
+                .for_each(|replay| replay.lane.stall = None);
         });
         changed.await?;
     } else if !config.sources.contains_key(&id) {
@@ -216,7 +256,10 @@ async fn health(call: Call) -> (StatusCode, Json<Value>) {
         Ok(_) => (StatusCode::OK, Json(json!({"status": "UP"}))),
         Err(fault) => {
             call.run.report("health", &fault);
-            (StatusCode::SERVICE_UNAVAILABLE, Json(json!({"status": "DOWN"})))
+            (
+                StatusCode::SERVICE_UNAVAILABLE,
+                Json(json!({"status": "DOWN"})),
+            )
         }
     }
 }

@@ -42,19 +42,30 @@ struct TemporaryView {
 #[utoipa::path(post, path = "/public/temporarypushtask", request_body = TemporaryEntry,
     responses((status = 200, description = "The temporary task", body = TemporaryView)))]
 async fn create(call: Call, headers: HeaderMap, sent: Sent<TemporaryEntry>) -> Reply {
-    let TemporaryEntry { push_task_id: parent, filter_context: package } = sent.0;
+    let TemporaryEntry {
+        push_task_id: parent,
+        filter_context: package,
+    } = sent.0;
     match &package {
         Some(package) if package.len() > MAX_PACKAGE_BYTES || rules::label(package).is_err() => {
-            return Err(Problem::bad(format!("filterContext: it must be text of 1 to {MAX_PACKAGE_BYTES} bytes")));
+            return Err(Problem::bad(format!(
+                "filterContext: it must be text of 1 to {MAX_PACKAGE_BYTES} bytes"
+            )));
         }
         Some(_) => {}
         None if !headers.contains_key("authorization") => {
-            return Err(Problem::new(StatusCode::UNAUTHORIZED, "Without a filterContext, a bearer is required."));
+            return Err(Problem::new(
+                StatusCode::UNAUTHORIZED,
+                "Without a filterContext, a bearer is required.",
+            ));
         }
         None => call.admit(&headers).await?,
     }
     let config = call.config().await?;
-    let task = config.tasks.get(&parent).ok_or_else(|| Problem::unknown("push task", parent))?;
+    let task = config
+        .tasks
+        .get(&parent)
+        .ok_or_else(|| Problem::unknown("push task", parent))?;
     let view = TemporaryView {
         id: replay::id(parent, package.as_deref()),
         pushable_id: parent,
@@ -62,14 +73,31 @@ async fn create(call: Call, headers: HeaderMap, sent: Sent<TemporaryEntry>) -> R
         filter_context: package.clone(),
         pointers: PointersView::of(Pointers::default()),
     };
-    match replay::ask(call.api.store.table.clone(), parent, package, Window::default()).await {
+    match replay::ask(
+        call.api.store.table.clone(),
+        parent,
+        package,
+        Window::default(),
+    )
+    .await
+    {
         Ok(Asked::Queued) => reply(&view),
-        Ok(Asked::Pending) => Err(Problem::conflict(format!("The temporary push task {} is still pending.", view.id))),
+        Ok(Asked::Pending) => Err(Problem::conflict(format!(
+            "The temporary push task {} is still pending.",
+            view.id
+        ))),
         Err(fault) => {
             // FOLIO will not ask again, so an operator has to hear of it.
-            call.run.report(&format!("call-back to {parent} for {:?}", view.filter_context), &fault);
+            call.run.report(
+                &format!("call-back to {parent} for {:?}", view.filter_context),
+                &fault,
+            );
             let full = fault.kind == FaultKind::Rejected;
-            Err(if full { Problem::new(StatusCode::TOO_MANY_REQUESTS, fault) } else { fault.into() })
+            Err(if full {
+                Problem::new(StatusCode::TOO_MANY_REQUESTS, fault)
+            } else {
+                fault.into()
+            })
         }
     }
 }

@@ -8,7 +8,9 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::call::Call;
-use super::entries::{AuthType, DESTINATION_CLASS, DestinationType, SOURCE_CLASS, SourceType, TRANSFORM_CLASS};
+use super::entries::{
+    AuthType, DESTINATION_CLASS, DestinationType, SOURCE_CLASS, SourceType, TRANSFORM_CLASS,
+};
 use crate::config::{Config, Gokb, Object, Task, Tenant};
 use crate::push;
 use crate::push::Pointers;
@@ -23,7 +25,11 @@ pub(super) struct GokbView {
 
 impl GokbView {
     fn of(gokb: &Gokb) -> Self {
-        Self { id: gokb.id(), name: gokb.name.clone(), base_url: gokb.base_url.clone() }
+        Self {
+            id: gokb.id(),
+            name: gokb.name.clone(),
+            base_url: gokb.base_url.clone(),
+        }
     }
 }
 
@@ -64,7 +70,11 @@ impl TenantView {
             name: tenant.name.clone(),
             base_url: tenant.base_url.clone(),
             tenant: tenant.tenant.clone(),
-            auth_type: if tenant.user.is_some() { AuthType::Okapi } else { AuthType::None },
+            auth_type: if tenant.user.is_some() {
+                AuthType::Okapi
+            } else {
+                AuthType::None
+            },
             login_user: tenant.user.clone(),
             key: format!("folioTenant/{}", tenant.id()),
         }
@@ -120,7 +130,10 @@ pub(super) struct TaskView {
 
 impl TaskView {
     pub async fn of(call: &Call, task: &Task) -> Result<Self, Fault> {
-        let progress = push::cursor(call.api.store.table.clone(), task.id()).read().await?.state;
+        let progress = push::cursor(call.api.store.table.clone(), task.id())
+            .read()
+            .await?
+            .state;
         Ok(Self {
             id: task.id(),
             pushable_id: task.id(),
@@ -159,7 +172,8 @@ pub(super) async fn view(call: &Call, config: &Config, object: &Object) -> Resul
                 name: source.name.clone(),
                 gokb_source_type: [SourceType::Package, SourceType::Tipp][source.kind as usize],
                 gokb: gokb.map(GokbView::of),
-                source_url: gokb.map(|gokb| format!("{}/gokb/api", gokb.base_url.trim_end_matches('/'))),
+                source_url: gokb
+                    .map(|gokb| format!("{}/gokb/api", gokb.base_url.trim_end_matches('/'))),
                 pointer: progress.pointer,
                 last_ingest_started: progress.last_ingest_started,
                 last_ingest_completed: progress.last_ingest_completed,
@@ -171,7 +185,8 @@ pub(super) async fn view(call: &Call, config: &Config, object: &Object) -> Resul
             json::value(&DestinationView {
                 id,
                 name: destination.name.clone(),
-                destination_type: [DestinationType::Package, DestinationType::Pci][destination.kind as usize],
+                destination_type: [DestinationType::Package, DestinationType::Pci]
+                    [destination.kind as usize],
                 folio_tenant: tenant.map(TenantView::of),
                 destination_url: tenant.map(|tenant| tenant.base_url.clone()),
             })

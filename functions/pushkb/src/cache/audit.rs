@@ -40,15 +40,27 @@ pub(crate) struct Inspected {
 
 impl Cache {
     /// The rows, each with its facts if those can be read. A later release's row is an error, not damage.
-    async fn raw(&self, source: Uuid, uuids: Vec<&str>) -> Result<HashMap<String, (Option<Facts>, Row)>, Fault> {
-        let keys: BTreeSet<Key> = uuids.into_iter().map(|uuid| record_key(source, uuid)).collect();
+    async fn raw(
+        &self,
+        source: Uuid,
+        uuids: Vec<&str>,
+    ) -> Result<HashMap<String, (Option<Facts>, Row)>, Fault> {
+        let keys: BTreeSet<Key> = uuids
+            .into_iter()
+            .map(|uuid| record_key(source, uuid))
+            .collect();
         let open = |row: Row| {
             if row.number("v").is_some() {
                 row.check_format()?;
             }
             Ok((record_uuid(&row), (row.document().ok(), row)))
         };
-        self.table.get_many(&Vec::from_iter(keys)).await?.into_iter().map(open).collect()
+        self.table
+            .get_many(&Vec::from_iter(keys))
+            .await?
+            .into_iter()
+            .map(open)
+            .collect()
     }
 
     /// Compares records with the cache, in their order.
@@ -58,8 +70,16 @@ impl Cache {
         extent: Extent,
         records: &[Incoming],
     ) -> Result<Vec<Inspected>, Fault> {
-        let held = self.raw(source, records.iter().map(|record| record.uuid.as_str()).collect()).await?;
-        let positions: Vec<Position> = held.values().filter_map(|(facts, _)| Some(facts.as_ref()?.position)).collect();
+        let held = self
+            .raw(
+                source,
+                records.iter().map(|record| record.uuid.as_str()).collect(),
+            )
+            .await?;
+        let positions: Vec<Position> = held
+            .values()
+            .filter_map(|(facts, _)| Some(facts.as_ref()?.position))
+            .collect();
         let (feed, mut all) = (self.feed(source).around(&positions).await?, Vec::new());
         for record in records {
             let found = held.get(&record.uuid);
@@ -69,25 +89,44 @@ impl Cache {
                 None => Some(Flaw::Absent),
                 Some((None, _)) => Some(Flaw::Unreadable),
                 Some((Some(facts), _)) if facts.position <= extent.cleared => Some(Flaw::Absent),
-                Some((Some(facts), row)) => {
-                    self.compare(record, facts, row).await?.or((!listed).then_some(Flaw::Unlisted))
-                }
+                Some((Some(facts), row)) => self
+                    .compare(record, facts, row)
+                    .await?
+                    .or((!listed).then_some(Flaw::Unlisted)),
             };
-            all.push(Inspected { position, listed, flaw });
+            all.push(Inspected {
+                position,
+                listed,
+                flaw,
+            });
         }
         Ok(all)
     }
 
-    async fn compare(&self, record: &Incoming, facts: &Facts, row: &Row) -> Result<Option<Flaw>, Fault> {
-        let body = match body::load(&self.payloads, row).await.and_then(|body| body.inflate()) {
+    async fn compare(
+        &self,
+        record: &Incoming,
+        facts: &Facts,
+        row: &Row,
+    ) -> Result<Option<Flaw>, Fault> {
+        let body = match body::load(&self.payloads, row)
+            .await
+            .and_then(|body| body.inflate())
+        {
             Ok(body) => body,
-            Err(fault) if fault.kind == FaultKind::Misconfigured => return Ok(Some(Flaw::Unreadable)),
+            Err(fault) if fault.kind == FaultKind::Misconfigured => {
+                return Ok(Some(Flaw::Unreadable));
+            }
             Err(fault) => return Err(fault),
         };
         let same = body == record.json.as_bytes()
             && facts.hash == fingerprint(&body)
             && by_package::package(row) == record.package.as_deref();
-        Ok(if facts.updated > record.updated { Some(Flaw::Postdated) } else { (!same).then_some(Flaw::Differs) })
+        Ok(if facts.updated > record.updated {
+            Some(Flaw::Postdated)
+        } else {
+            (!same).then_some(Flaw::Differs)
+        })
     }
 
     /// Stores records over whatever is there, unless that has changed since it was inspected. Gives the extent to publish.
@@ -103,19 +142,40 @@ impl Cache {
         for ((record, seen), now) in records.iter().zip(seen).zip(now) {
             if now.position == seen.position {
                 // A position that the feed does not confirm may be another record's.
-                versions.push(Version { record, replaces: now.position.filter(|_| now.listed), revised: true });
+                versions.push(Version {
+                    record,
+                    replaces: now.position.filter(|_| now.listed),
+                    revised: true,
+                });
             }
         }
         self.write(run, source, extent, &versions).await
     }
 
     /// Those feed entries whose record is where they say, or cannot say where it is.
-    pub(crate) async fn live(&self, source: Uuid, entries: &[(Position, String)]) -> Result<BTreeSet<Position>, Fault> {
-        let held = self.raw(source, entries.iter().map(|(_, uuid)| uuid.as_str()).collect()).await?;
+    pub(crate) async fn live(
+        &self,
+        source: Uuid,
+        entries: &[(Position, String)],
+    ) -> Result<BTreeSet<Position>, Fault> {
+        let held = self
+            .raw(
+                source,
+                entries.iter().map(|(_, uuid)| uuid.as_str()).collect(),
+            )
+            .await?;
         let is_live = |(position, uuid): &&(Position, String)| {
-            held.get(uuid).is_some_and(|(facts, _)| facts.as_ref().is_none_or(|facts| facts.position == *position))
+            held.get(uuid).is_some_and(|(facts, _)| {
+                facts
+                    .as_ref()
+                    .is_none_or(|facts| facts.position == *position)
+            })
         };
-        Ok(entries.iter().filter(is_live).map(|(position, _)| *position).collect())
+        Ok(entries
+            .iter()
+            .filter(is_live)
+            .map(|(position, _)| *position)
+            .collect())
     }
 
     /// Deletes the `orphans` that have not moved on, and the `void` entries that still lead nowhere.
@@ -126,17 +186,35 @@ impl Cache {
         void: &[(Position, String)],
     ) -> Result<(), Fault> {
         let live = self.live(source, &[orphans, void].concat()).await?;
-        let rows: BTreeSet<Key> =
-            orphans.iter().filter(|(at, _)| live.contains(at)).map(|(_, uuid)| record_key(source, uuid)).collect();
-        self.table.write_many(rows.into_iter().map(Write::Delete).collect()).await?;
-        let entries: BTreeSet<Position> =
-            void.iter().filter(|(at, _)| !live.contains(at)).chain(orphans).map(|(at, _)| *at).collect();
+        let rows: BTreeSet<Key> = orphans
+            .iter()
+            .filter(|(at, _)| live.contains(at))
+            .map(|(_, uuid)| record_key(source, uuid))
+            .collect();
+        self.table
+            .write_many(rows.into_iter().map(Write::Delete).collect())
+            .await?;
+        let entries: BTreeSet<Position> = void
+            .iter()
+            .filter(|(at, _)| !live.contains(at))
+            .chain(orphans)
+            .map(|(at, _)| *at)
+            .collect();
         self.feed(source).remove(&entries).await
     }
 
     /// The extent, with its records counted afresh from the feed.
-    pub(crate) async fn recount(&self, run: &Run, source: Uuid, extent: Extent) -> Result<Extent, Fault> {
-        let all = Selection { source, extent, package: None };
+    pub(crate) async fn recount(
+        &self,
+        run: &Run,
+        source: Uuid,
+        extent: Extent,
+    ) -> Result<Extent, Fault> {
+        let all = Selection {
+            source,
+            extent,
+            package: None,
+        };
         let (mut entries, mut records) = (self.entries(run, all, all.whole()), 0);
         while entries.try_next().await?.is_some() {
             run.proceed()?;
@@ -146,12 +224,25 @@ impl Cache {
     }
 
     /// Notes for one comparison that GOKb has the records at these positions. A lost mark costs only a look-up.
-    pub(crate) async fn mark(&self, run: &Run, comparison: Uuid, positions: Vec<Position>) -> Result<(), Fault> {
+    pub(crate) async fn mark(
+        &self,
+        run: &Run,
+        comparison: Uuid,
+        positions: Vec<Position>,
+    ) -> Result<(), Fault> {
         let mut groups = BTreeMap::<Position, Vec<Position>>::new();
-        positions.into_iter().for_each(|position| groups.entry(row_start(position)).or_default().push(position));
+        positions.into_iter().for_each(|position| {
+            groups
+                .entry(row_start(position))
+                .or_default()
+                .push(position)
+        });
         let mut writes = Vec::new();
         for group in groups.into_values() {
-            let row = Row::of(Key::new(format!("verified#{comparison}"), group[0].key()), &group)?;
+            let row = Row::of(
+                Key::new(format!("verified#{comparison}"), group[0].key()),
+                &group,
+            )?;
             writes.push(Write::Put(row.expiring(run.now(), MARK_LIFE)));
         }
         self.table.write_many(writes).await
@@ -164,8 +255,14 @@ impl Cache {
         low: Position,
         high: Position,
     ) -> Result<BTreeSet<Position>, Fault> {
-        let query =
-            Query::partition(format!("verified#{comparison}")).between(row_start(low).key(), row_end(high).key());
-        Ok(self.table.documents::<Vec<Position>>(query).await?.into_iter().flatten().collect())
+        let query = Query::partition(format!("verified#{comparison}"))
+            .between(row_start(low).key(), row_end(high).key());
+        Ok(self
+            .table
+            .documents::<Vec<Position>>(query)
+            .await?
+            .into_iter()
+            .flatten()
+            .collect())
     }
 }

@@ -49,10 +49,17 @@ impl Body {
         match &self.0 {
             Form::Plain(body) => body.inflate(),
             Form::Packed(packed) => UNPACKER.with_borrow_mut(|unpacker| {
-                let length = zstd::zstd_safe::get_frame_content_size(packed).ok().flatten();
+                let length = zstd::zstd_safe::get_frame_content_size(packed)
+                    .ok()
+                    .flatten();
                 let length = length.unwrap_or_default().min(MAX_PACKED_BYTES as u64) as usize;
-                let json = unpacker.as_mut().map_err(Fault::outage)?.decompress(packed, length);
-                json.map_err(|error| Fault::misconfigured(format_args!("a stored body is damaged: {error}")))
+                let json = unpacker
+                    .as_mut()
+                    .map_err(Fault::outage)?
+                    .decompress(packed, length);
+                json.map_err(|error| {
+                    Fault::misconfigured(format_args!("a stored body is damaged: {error}"))
+                })
             }),
         }
     }
@@ -62,10 +69,17 @@ pub(super) async fn attach(payloads: &Payloads, row: Row, json: &[u8]) -> Result
     if json.len() > MAX_PACKED_BYTES {
         return payloads.attach(row, json).await;
     }
-    let packed = PACKER
-        .with_borrow_mut(|packer| packer.as_mut().map_err(Fault::outage)?.compress(json).map_err(Fault::outage))?;
+    let packed = PACKER.with_borrow_mut(|packer| {
+        packer
+            .as_mut()
+            .map_err(Fault::outage)?
+            .compress(json)
+            .map_err(Fault::outage)
+    })?;
     // The buffer is allocated for the worst case.
-    Ok(row.in_format(PACKED_FORMAT).with(PACKED, Attribute::Binary(packed.into_boxed_slice().into())))
+    Ok(row
+        .in_format(PACKED_FORMAT)
+        .with(PACKED, Attribute::Binary(packed.into_boxed_slice().into())))
 }
 
 pub(super) async fn load(payloads: &Payloads, row: &Row) -> Result<Body, Fault> {
@@ -84,6 +98,9 @@ mod tests {
 
     #[test]
     fn the_vocabulary_never_changes() {
-        assert_eq!(fingerprint(vocabulary().as_bytes()), "87786f70c7f20ce6b9d4ff2bb8704e27");
+        assert_eq!(
+            fingerprint(vocabulary().as_bytes()),
+            "87786f70c7f20ce6b9d4ff2bb8704e27"
+        );
     }
 }

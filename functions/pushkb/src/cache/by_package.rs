@@ -40,17 +40,34 @@ pub(super) fn enter(row: Row, source: Uuid, package: &str, position: Position) -
 
 /// The package that a record's row was entered under.
 pub(super) fn package(row: &Row) -> Option<&str> {
-    Some(row.text(&INDEX.partition_attribute())?.split_once('#')?.1.rsplit_once('#')?.0)
+    Some(
+        row.text(&INDEX.partition_attribute())?
+            .split_once('#')?
+            .1
+            .rsplit_once('#')?
+            .0,
+    )
 }
 
-pub(super) fn entries<'a>(feed: &Feed<'a>, package: &str, stretch: Stretch, now: Timestamp) -> Entries<'a> {
+pub(super) fn entries<'a>(
+    feed: &Feed<'a>,
+    package: &str,
+    stretch: Stretch,
+    now: Timestamp,
+) -> Entries<'a> {
     let trusted = Position::at(now - TRUSTED_AFTER);
     let mut parts: Vec<Entries<'a>> = Vec::new();
     if trusted < stretch.through {
         let wanted = Some(tag(package));
-        let recent = feed.changes(Stretch { above: stretch.above.max(trusted), ..stretch });
-        let ours = recent
-            .try_filter_map(move |change| ready(Ok((change.tag == wanted).then_some((change.position, change.uuid)))));
+        let recent = feed.changes(Stretch {
+            above: stretch.above.max(trusted),
+            ..stretch
+        });
+        let ours = recent.try_filter_map(move |change| {
+            ready(Ok(
+                (change.tag == wanted).then_some((change.position, change.uuid))
+            ))
+        });
         parts.push(ours.fuse().boxed());
     }
     let (from, to) = (Position(stretch.above.0 + 1), stretch.through.min(trusted));
@@ -68,8 +85,13 @@ pub(super) fn entries<'a>(feed: &Feed<'a>, package: &str, stretch: Stretch, now:
 }
 
 fn entry(row: &Row) -> Result<(Position, String), Fault> {
-    let position = row.text(&INDEX.sort_attribute()).and_then(|key| key.parse().ok());
-    Ok((Position(position.ok_or_else(|| row.damaged("its index key is not a position"))?), record_uuid(row)))
+    let position = row
+        .text(&INDEX.sort_attribute())
+        .and_then(|key| key.parse().ok());
+    Ok((
+        Position(position.ok_or_else(|| row.damaged("its index key is not a position"))?),
+        record_uuid(row),
+    ))
 }
 
 /// A sorted stream, with its first entry taken off.
@@ -90,6 +112,14 @@ fn merged(parts: Vec<Entries<'_>>, descending: bool) -> Entries<'_> {
 }
 
 fn take_first(parts: &mut [Part<'_>], descending: bool) -> Option<(Position, String)> {
-    let heads = parts.iter_mut().map(|part| &mut part.0).filter(|head| head.is_some());
-    heads.min_by_key(|head| head.as_ref().map(|(at, _)| if descending { -at.0 } else { at.0 }))?.take()
+    let heads = parts
+        .iter_mut()
+        .map(|part| &mut part.0)
+        .filter(|head| head.is_some());
+    heads
+        .min_by_key(|head| {
+            head.as_ref()
+                .map(|(at, _)| if descending { -at.0 } else { at.0 })
+        })?
+        .take()
 }

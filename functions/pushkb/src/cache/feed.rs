@@ -61,7 +61,13 @@ impl<'a> Feed<'a> {
 
     pub async fn append(&self, changes: &[Change]) -> Result<(), Fault> {
         let mut rows: BTreeMap<Key, Vec<Slot>> = BTreeMap::new();
-        for Change { position, uuid, replaces, tag } in changes {
+        for Change {
+            position,
+            uuid,
+            replaces,
+            tag,
+        } in changes
+        {
             rows.entry(self.key(*position)).or_default().push(Slot(
                 position.0 % ROW_SPAN,
                 uuid.clone(),
@@ -69,41 +75,68 @@ impl<'a> Feed<'a> {
                 *tag,
             ));
         }
-        let writes = rows.into_iter().map(|(key, slots)| Row::of(key, &slots).map(Write::Put));
-        self.table.write_many(writes.collect::<Result<_, _>>()?).await
+        let writes = rows
+            .into_iter()
+            .map(|(key, slots)| Row::of(key, &slots).map(Write::Put));
+        self.table
+            .write_many(writes.collect::<Result<_, _>>()?)
+            .await
     }
 
     /// Forgets positions that no record holds any more, so that the feed stays the size of the cache.
     pub async fn remove(&self, positions: &BTreeSet<Position>) -> Result<(), Fault> {
-        let keys: BTreeSet<Key> = positions.iter().map(|position| self.key(*position)).collect();
+        let keys: BTreeSet<Key> = positions
+            .iter()
+            .map(|position| self.key(*position))
+            .collect();
         let mut writes = Vec::new();
         for row in self.table.get_many(&Vec::from_iter(keys)).await? {
             let (start, mut slots) = open(&row)?;
             slots.retain(|slot| !positions.contains(&Position(start + slot.0)));
-            writes.push(if slots.is_empty() { Write::Delete(row.key) } else { Write::Put(Row::of(row.key, &slots)?) });
+            writes.push(if slots.is_empty() {
+                Write::Delete(row.key)
+            } else {
+                Write::Put(Row::of(row.key, &slots)?)
+            });
         }
         self.table.write_many(writes).await
     }
 
     /// The uuids at these positions, and at their neighbours.
-    pub async fn around(&self, positions: &[Position]) -> Result<BTreeMap<Position, String>, Fault> {
-        let keys: BTreeSet<Key> = positions.iter().map(|position| self.key(*position)).collect();
+    pub async fn around(
+        &self,
+        positions: &[Position],
+    ) -> Result<BTreeMap<Position, String>, Fault> {
+        let keys: BTreeSet<Key> = positions
+            .iter()
+            .map(|position| self.key(*position))
+            .collect();
         let mut found = BTreeMap::new();
         for row in self.table.get_many(&Vec::from_iter(keys)).await? {
             let (start, slots) = open(&row)?;
-            found.extend(slots.into_iter().map(|slot| (Position(start + slot.0), slot.1)));
+            found.extend(
+                slots
+                    .into_iter()
+                    .map(|slot| (Position(start + slot.0), slot.1)),
+            );
         }
         Ok(found)
     }
 
     /// The changes in a stretch, in its direction.
-    pub fn changes(&self, stretch: Stretch) -> impl Stream<Item = Result<Change, Fault>> + Send + Unpin + use<'a> {
+    pub fn changes(
+        &self,
+        stretch: Stretch,
+    ) -> impl Stream<Item = Result<Change, Fault>> + Send + Unpin + use<'a> {
         let query = Query {
             descending: stretch.descending,
             page_size: Some(ROWS_PER_READ),
             ..Query::partition(self.partition())
         };
-        let query = query.between(row_start(stretch.above).key(), stretch.through.max(stretch.above).key());
+        let query = query.between(
+            row_start(stretch.above).key(),
+            stretch.through.max(stretch.above).key(),
+        );
         let rows = self.table.rows(query).and_then(move |row| {
             std::future::ready(open(&row).map(|(start, mut slots)| {
                 if stretch.descending {
@@ -115,7 +148,13 @@ impl<'a> Feed<'a> {
                     replaces,
                     tag,
                 };
-                stream::iter(slots.into_iter().map(change).filter(move |change| stretch.holds(change.position)).map(Ok))
+                stream::iter(
+                    slots
+                        .into_iter()
+                        .map(change)
+                        .filter(move |change| stretch.holds(change.position))
+                        .map(Ok),
+                )
             }))
         });
         rows.try_flatten()
@@ -123,5 +162,11 @@ impl<'a> Feed<'a> {
 }
 
 fn open(row: &Row) -> Result<(i64, Vec<Slot>), Fault> {
-    Ok((row.key.sort.parse().map_err(|_| row.damaged("its key is not a position"))?, row.document()?))
+    Ok((
+        row.key
+            .sort
+            .parse()
+            .map_err(|_| row.damaged("its key is not a position"))?,
+        row.document()?,
+    ))
 }

@@ -101,7 +101,11 @@ pub struct Selection<'a> {
 impl Selection<'_> {
     /// All of it, oldest first.
     pub fn whole(self) -> Stretch {
-        Stretch { above: self.extent.cleared, through: self.extent.watermark, descending: false }
+        Stretch {
+            above: self.extent.cleared,
+            through: self.extent.watermark,
+            descending: false,
+        }
     }
 }
 
@@ -128,18 +132,28 @@ fn record_key(source: Uuid, uuid: &str) -> Key {
 }
 
 fn record_uuid(row: &Row) -> String {
-    row.key.partition.split_once('#').map_or("", |(_, uuid)| uuid).to_owned()
+    row.key
+        .partition
+        .split_once('#')
+        .map_or("", |(_, uuid)| uuid)
+        .to_owned()
 }
 
 impl Cache {
     /// The cache in the function's `TABLE` and `BUCKET`.
     pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
         let payloads = Payloads::new(edges.bucket(settings.text("BUCKET")?), "pushkb/records");
-        Ok(Self { table: edges.table(settings.text("TABLE")?), payloads })
+        Ok(Self {
+            table: edges.table(settings.text("TABLE")?),
+            payloads,
+        })
     }
 
     fn feed(&self, source: Uuid) -> Feed<'_> {
-        Feed { table: &*self.table, source }
+        Feed {
+            table: &*self.table,
+            source,
+        }
     }
 
     async fn rows<'a>(
@@ -149,6 +163,8 @@ impl Cache {
     ) -> Result<BTreeMap<String, (Facts, Row)>, Fault> {
         let keys: BTreeSet<Key> = uuids.map(|uuid| record_key(source, uuid)).collect();
         let rows = self.table.get_many(&Vec::from_iter(keys)).await?;
-        rows.into_iter().map(|row| Ok((record_uuid(&row), (row.document()?, row)))).collect()
+        rows.into_iter()
+            .map(|row| Ok((record_uuid(&row), (row.document()?, row))))
+            .collect()
     }
 }

@@ -7,19 +7,33 @@ use shelfstream_delivery::table::Row;
 use shelfstream_delivery::{Fault, Run};
 use uuid::Uuid;
 
-use super::{Cache, Cached, Chunk, Entries, Facts, RECORDS_PER_READ, Selection, body, by_package, record_uuid};
+use super::{
+    Cache, Cached, Chunk, Entries, Facts, RECORDS_PER_READ, Selection, body, by_package,
+    record_uuid,
+};
 use crate::position::{Position, Stretch};
 
 /// A chunk ends here even if it has fewer records than it may. A thousand usual ones weigh 3 MB.
 const MAX_CHUNK_BYTES: usize = 16 << 20;
 
 impl Cache {
-    pub(crate) fn entries<'a>(&'a self, run: &Run, selection: Selection<'_>, stretch: Stretch) -> Entries<'a> {
-        let stretch = Stretch { above: stretch.above.max(selection.extent.cleared), ..stretch };
+    pub(crate) fn entries<'a>(
+        &'a self,
+        run: &Run,
+        selection: Selection<'_>,
+        stretch: Stretch,
+    ) -> Entries<'a> {
+        let stretch = Stretch {
+            above: stretch.above.max(selection.extent.cleared),
+            ..stretch
+        };
         let feed = self.feed(selection.source);
         match selection.package {
             Some(package) => by_package::entries(&feed, package, stretch, run.now()),
-            None => feed.changes(stretch).map_ok(|change| (change.position, change.uuid)).boxed(),
+            None => feed
+                .changes(stretch)
+                .map_ok(|change| (change.position, change.uuid))
+                .boxed(),
         }
     }
 
@@ -29,7 +43,10 @@ impl Cache {
         if selection.package.is_none() {
             return Ok(selection.extent.records);
         }
-        let (mut entries, mut uuids) = (self.entries(run, selection, selection.whole()), BTreeSet::new());
+        let (mut entries, mut uuids) = (
+            self.entries(run, selection, selection.whole()),
+            BTreeSet::new(),
+        );
         while let Some((_, uuid)) = entries.try_next().await? {
             uuids.insert(uuid);
         }
@@ -52,7 +69,10 @@ impl Cache {
             let uuids: Vec<&str> = some.iter().map(|(_, uuid)| uuid.as_str()).collect();
             let held = self.rows(selection.source, uuids.into_iter()).await?;
             for (position, uuid) in &some {
-                let Some((facts, row)) = held.get(uuid).filter(|(facts, _)| facts.position == *position) else {
+                let Some((facts, row)) = held
+                    .get(uuid)
+                    .filter(|(facts, _)| facts.position == *position)
+                else {
                     continue;
                 };
                 if selection.package.is_some() && by_package::package(row) != selection.package {
@@ -60,15 +80,24 @@ impl Cache {
                 }
                 bytes += facts.bytes;
                 if bytes > MAX_CHUNK_BYTES && !records.is_empty() {
-                    return Ok(Chunk { records, last: false });
+                    return Ok(Chunk {
+                        records,
+                        last: false,
+                    });
                 }
                 records.push(self.open(facts, row).await?);
             }
             if some.len() < wanted {
-                return Ok(Chunk { records, last: true });
+                return Ok(Chunk {
+                    records,
+                    last: true,
+                });
             }
         }
-        Ok(Chunk { records, last: entries.try_next().await?.is_none() })
+        Ok(Chunk {
+            records,
+            last: entries.try_next().await?.is_none(),
+        })
     }
 
     /// One record.
@@ -77,7 +106,11 @@ impl Cache {
     }
 
     /// Those of the records that exist, by uuid.
-    pub async fn get_many(&self, source: Uuid, uuids: Vec<&str>) -> Result<HashMap<String, Cached>, Fault> {
+    pub async fn get_many(
+        &self,
+        source: Uuid,
+        uuids: Vec<&str>,
+    ) -> Result<HashMap<String, Cached>, Fault> {
         let mut records = HashMap::new();
         for (uuid, (facts, row)) in self.rows(source, uuids.into_iter()).await? {
             records.insert(uuid, self.open(&facts, &row).await?);
@@ -87,7 +120,12 @@ impl Cache {
 
     async fn open(&self, facts: &Facts, row: &Row) -> Result<Cached, Fault> {
         let package = by_package::package(row).map(str::to_owned);
-        let Facts { position, updated, revised, .. } = *facts;
+        let Facts {
+            position,
+            updated,
+            revised,
+            ..
+        } = *facts;
         Ok(Cached {
             uuid: record_uuid(row),
             position,

@@ -29,12 +29,23 @@ impl Cache {
         extent: Extent,
         records: &[Incoming],
     ) -> Result<(Extent, usize), Fault> {
-        let held = self.rows(source, records.iter().map(|record| record.uuid.as_str())).await?;
+        let held = self
+            .rows(source, records.iter().map(|record| record.uuid.as_str()))
+            .await?;
         let mut news = Vec::new();
         for record in records {
-            let old = held.get(&record.uuid).map(|(facts, _)| facts).filter(|old| old.position > extent.cleared);
-            if old.is_none_or(|old| old.updated <= record.updated && old.hash != fingerprint(record.json.as_bytes())) {
-                news.push(Version { record, replaces: old.map(|old| old.position), revised: old.is_some() });
+            let old = held
+                .get(&record.uuid)
+                .map(|(facts, _)| facts)
+                .filter(|old| old.position > extent.cleared);
+            if old.is_none_or(|old| {
+                old.updated <= record.updated && old.hash != fingerprint(record.json.as_bytes())
+            }) {
+                news.push(Version {
+                    record,
+                    replaces: old.map(|old| old.position),
+                    revised: old.is_some(),
+                });
             }
         }
         Ok((self.write(run, source, extent, &news).await?, news.len()))
@@ -50,16 +61,34 @@ impl Cache {
     ) -> Result<Extent, Fault> {
         let mut position = next_free(extent.watermark, Position::at(run.now()));
         let (mut changes, mut writes) = (Vec::new(), Vec::new());
-        for &Version { record, replaces, revised } in versions {
+        for &Version {
+            record,
+            replaces,
+            revised,
+        } in versions
+        {
             let hash = fingerprint(record.json.as_bytes());
-            let facts = Facts { position, updated: record.updated, hash, bytes: record.json.len(), revised };
+            let facts = Facts {
+                position,
+                updated: record.updated,
+                hash,
+                bytes: record.json.len(),
+                revised,
+            };
             let mut row = Row::of(record_key(source, &record.uuid), &facts)?;
             if let Some(package) = &record.package {
                 row = by_package::enter(row, source, package, position);
             }
-            writes.push(Write::Put(body::attach(&self.payloads, row, record.json.as_bytes()).await?));
+            writes.push(Write::Put(
+                body::attach(&self.payloads, row, record.json.as_bytes()).await?,
+            ));
             let tag = record.package.as_deref().map(by_package::tag);
-            changes.push(Change { position, uuid: record.uuid.clone(), replaces, tag });
+            changes.push(Change {
+                position,
+                uuid: record.uuid.clone(),
+                replaces,
+                tag,
+            });
             position.0 += 1;
         }
         // Feed first: a record stored without its entry would look unchanged next time, and never be pushed.
@@ -70,11 +99,19 @@ impl Cache {
 
     /// Finishes what an interrupted [`Cache::store`] left above the watermark, and gives the extent to publish.
     pub async fn recover(&self, source: Uuid, extent: Extent) -> Result<Extent, Fault> {
-        let unpublished = Stretch { above: extent.watermark, through: Position(i64::MAX), descending: false };
+        let unpublished = Stretch {
+            above: extent.watermark,
+            through: Position(i64::MAX),
+            descending: false,
+        };
         let changes: Vec<Change> = self.feed(source).changes(unpublished).try_collect().await?;
-        let held = self.rows(source, changes.iter().map(|change| change.uuid.as_str())).await?;
-        let landed =
-            |change: &Change| held.get(&change.uuid).is_some_and(|(facts, _)| facts.position == change.position);
+        let held = self
+            .rows(source, changes.iter().map(|change| change.uuid.as_str()))
+            .await?;
+        let landed = |change: &Change| {
+            held.get(&change.uuid)
+                .is_some_and(|(facts, _)| facts.position == change.position)
+        };
         self.settle(source, extent, &changes, landed).await
     }
 
@@ -86,14 +123,28 @@ impl Cache {
         changes: &[Change],
         landed: impl Fn(&Change) -> bool,
     ) -> Result<Extent, Fault> {
-        let void =
-            changes.iter().filter_map(|change| if landed(change) { change.replaces } else { Some(change.position) });
+        let void = changes.iter().filter_map(|change| {
+            if landed(change) {
+                change.replaces
+            } else {
+                Some(change.position)
+            }
+        });
         let void: BTreeSet<Position> = void.collect();
         let is_new = |change: &Change| change.replaces.is_none_or(|old| old <= extent.cleared);
-        let added = changes.iter().filter(|change| is_new(change) && landed(change)).count();
+        let added = changes
+            .iter()
+            .filter(|change| is_new(change) && landed(change))
+            .count();
         self.feed(source).remove(&void).await?;
-        let watermark = changes.last().map_or(extent.watermark, |change| change.position);
-        Ok(Extent { watermark, records: extent.records + added as u64, ..extent })
+        let watermark = changes
+            .last()
+            .map_or(extent.watermark, |change| change.position);
+        Ok(Extent {
+            watermark,
+            records: extent.records + added as u64,
+            ..extent
+        })
     }
 
     /// Deletes some of the records that were cleared, and gives whether there may be more. Only ingest may call it.
@@ -101,10 +152,23 @@ impl Cache {
         if extent.cleared == Position::default() {
             return Ok(false);
         }
-        let cleared = Stretch { above: Position::default(), through: extent.cleared, descending: false };
-        let changes: Vec<Change> = self.feed(source).changes(cleared).take(RECORDS_PER_READ).try_collect().await?;
-        let held = self.rows(source, changes.iter().map(|change| change.uuid.as_str())).await?;
-        let gone = held.into_values().filter(|(facts, _)| facts.position <= extent.cleared);
+        let cleared = Stretch {
+            above: Position::default(),
+            through: extent.cleared,
+            descending: false,
+        };
+        let changes: Vec<Change> = self
+            .feed(source)
+            .changes(cleared)
+            .take(RECORDS_PER_READ)
+            .try_collect()
+            .await?;
+        let held = self
+            .rows(source, changes.iter().map(|change| change.uuid.as_str()))
+            .await?;
+        let gone = held
+            .into_values()
+            .filter(|(facts, _)| facts.position <= extent.cleared);
         let deletes: Vec<Write> = gone.map(|(_, row)| Write::Delete(row.key)).collect();
         self.table.write_many(deletes).await?;
         let positions: BTreeSet<Position> = changes.iter().map(|change| change.position).collect();

@@ -58,9 +58,14 @@ impl Config {
             Object::Gokb(gokb) => self.gokbs.insert(id, gokb).map(Object::Gokb),
             Object::Source(source) => self.sources.insert(id, source).map(Object::Source),
             Object::Tenant(tenant) => self.tenants.insert(id, tenant).map(Object::Tenant),
-            Object::Destination(destination) => self.destinations.insert(id, destination).map(Object::Destination),
+            Object::Destination(destination) => self
+                .destinations
+                .insert(id, destination)
+                .map(Object::Destination),
             Object::Task(task) => self.tasks.insert(id, task).map(Object::Task),
-            Object::Transform(transform) => self.transforms.insert(id, transform).map(Object::Transform),
+            Object::Transform(transform) => {
+                self.transforms.insert(id, transform).map(Object::Transform)
+            }
         }
     }
 
@@ -77,10 +82,15 @@ impl Config {
 
     /// What a task connects, or why it cannot run. As in PushKB, a task may be stored before the things it names.
     pub fn ends(&self, task: &Task) -> Result<(&Source, &Destination), String> {
-        match (self.sources.get(&task.source), self.destinations.get(&task.destination)) {
+        match (
+            self.sources.get(&task.source),
+            self.destinations.get(&task.destination),
+        ) {
             (None, _) => Err(format!("there is no source {}", task.source)),
             (_, None) => Err(format!("there is no destination {}", task.destination)),
-            (Some(source), Some(destination)) if source.kind != destination.kind => Err(MISMATCH.into()),
+            (Some(source), Some(destination)) if source.kind != destination.kind => {
+                Err(MISMATCH.into())
+            }
             (_, Some(destination)) if !self.tenants.contains_key(&destination.tenant) => {
                 Err(format!("there is no tenant {}", destination.tenant))
             }
@@ -96,7 +106,9 @@ impl Config {
             (self.transforms.len(), MAX_TRANSFORMS, "transforms"),
         ];
         match limits.into_iter().find(|(count, limit, _)| count > limit) {
-            Some((_, limit, what)) => Err(Fault::rejected(format_args!("a stack has at most {limit} {what}"))),
+            Some((_, limit, what)) => Err(Fault::rejected(format_args!(
+                "a stack has at most {limit} {what}"
+            ))),
             None => Ok(()),
         }
     }
@@ -150,10 +162,21 @@ impl Registry {
     /// Creates or updates objects, in order. It deletes nothing and moves no pointer.
     pub async fn apply(&self, declared: &[Declared]) -> Result<Vec<Effect>, Fault> {
         let mut config = self.load().await?;
-        let before: Vec<Option<Object>> = declared.iter().map(|one| config.insert(one.object.clone())).collect();
+        let before: Vec<Option<Object>> = declared
+            .iter()
+            .map(|one| config.insert(one.object.clone()))
+            .collect();
         config.check_size()?;
         let mut effects = Vec::new();
-        for (Declared { object, credentials, .. }, before) in declared.iter().zip(before) {
+        for (
+            Declared {
+                object,
+                credentials,
+                ..
+            },
+            before,
+        ) in declared.iter().zip(before)
+        {
             // The password first, so that a running push never finds a tenant without one.
             let new_password = match credentials {
                 Some(credentials) => self.store_login(object.id(), credentials).await?,
@@ -168,7 +191,12 @@ impl Registry {
                 forgotten.await?;
             }
             if before.as_ref() != Some(object) {
-                self.table.put(Row::of(Key::new(PARTITION, object.id().to_string()), object)?).await?;
+                self.table
+                    .put(Row::of(
+                        Key::new(PARTITION, object.id().to_string()),
+                        object,
+                    )?)
+                    .await?;
             }
             if logs_in(before.as_ref()) && !logs_in(Some(object)) {
                 self.vault.remove(&self.secret_name(object.id())).await?;
@@ -188,7 +216,12 @@ impl Registry {
         if logs_in(Some(object)) {
             self.vault.remove(&self.secret_name(object.id())).await?;
         }
-        self.table.write_many(vec![Write::Delete(Key::new(PARTITION, object.id().to_string()))]).await
+        self.table
+            .write_many(vec![Write::Delete(Key::new(
+                PARTITION,
+                object.id().to_string(),
+            ))])
+            .await
     }
 
     /// Writes a login unless it is there already: Secrets Manager keeps only so many versions.
@@ -212,7 +245,10 @@ impl Registry {
 
     /// The tenant's login, if it has one.
     pub(crate) fn login(&self, tenant: &Tenant) -> Option<Secret> {
-        tenant.user.as_ref().map(|_| Secret::new(self.vault.clone(), self.secret_name(tenant.id())))
+        tenant
+            .user
+            .as_ref()
+            .map(|_| Secret::new(self.vault.clone(), self.secret_name(tenant.id())))
     }
 }
 

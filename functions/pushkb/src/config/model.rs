@@ -74,12 +74,20 @@ pub struct Source {
 impl Source {
     /// The derived id.
     pub fn id(&self) -> Uuid {
-        derive(&format!("gokb_source::{}:{}", self.gokb, self.kind.source_type()))
+        derive(&format!(
+            "gokb_source::{}:{}",
+            self.gokb,
+            self.kind.source_type()
+        ))
     }
 
     /// The id that the source of packages on the same server has.
     pub(crate) fn packages_id(&self) -> Uuid {
-        Self { kind: Kind::Packages, ..self.clone() }.id()
+        Self {
+            kind: Kind::Packages,
+            ..self.clone()
+        }
+        .id()
     }
 }
 
@@ -118,7 +126,11 @@ pub struct Destination {
 impl Destination {
     /// The derived id.
     pub fn id(&self) -> Uuid {
-        derive(&format!("folio_destination:{}:{}", self.tenant, self.kind.destination_type()))
+        derive(&format!(
+            "folio_destination:{}:{}",
+            self.tenant,
+            self.kind.destination_type()
+        ))
     }
 }
 
@@ -183,15 +195,36 @@ mod tests {
 
     #[test]
     fn ids_are_those_that_pushkb_derives() {
-        let gokb = Gokb { name: "any".into(), base_url: "https://gokbt.gbv.de".into() }.id();
-        let source = Source { name: "any".into(), gokb, kind: Kind::Packages }.id();
-        let tenant =
-            Tenant { name: "any".into(), base_url: "https://testing.com".into(), tenant: "test1".into(), user: None }
-                .id();
-        let destination = Destination { name: "any".into(), tenant, kind: Kind::Packages }.id();
-        let task =
-            Task { source, destination: uuid::uuid!("704ea032-920d-5a82-abaf-674e4449bf36"), transform: Uuid::nil() }
-                .id();
+        let gokb = Gokb {
+            name: "any".into(),
+            base_url: "https://gokbt.gbv.de".into(),
+        }
+        .id();
+        let source = Source {
+            name: "any".into(),
+            gokb,
+            kind: Kind::Packages,
+        }
+        .id();
+        let tenant = Tenant {
+            name: "any".into(),
+            base_url: "https://testing.com".into(),
+            tenant: "test1".into(),
+            user: None,
+        }
+        .id();
+        let destination = Destination {
+            name: "any".into(),
+            tenant,
+            kind: Kind::Packages,
+        }
+        .id();
+        let task = Task {
+            source,
+            destination: uuid::uuid!("704ea032-920d-5a82-abaf-674e4449bf36"),
+            transform: Uuid::nil(),
+        }
+        .id();
         let [packages, titles] = Kind::ALL.map(|kind| transform_id(kind.default_transform().slug));
         assert_eq!(
             [gokb, source, tenant, destination, packages, titles, task].map(|id| id.to_string()),

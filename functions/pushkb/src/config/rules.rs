@@ -6,8 +6,11 @@ use shelfstream_delivery::http::parse_base_url;
 const MAX_CHARS: usize = 200;
 
 pub fn label(text: &str) -> Result<(), String> {
-    if text.trim().is_empty() || text.chars().count() > MAX_CHARS || text.contains(char::is_control) {
-        return Err(format!("it must have 1 to {MAX_CHARS} characters, and no control characters"));
+    if text.trim().is_empty() || text.chars().count() > MAX_CHARS || text.contains(char::is_control)
+    {
+        return Err(format!(
+            "it must have 1 to {MAX_CHARS} characters, and no control characters"
+        ));
     }
     Ok(())
 }
@@ -26,5 +29,8 @@ pub fn tenant_id(text: &str) -> Result<(), String> {
 }
 
 pub fn password(text: &str) -> Result<(), String> {
-    (1..=1_000).contains(&text.len()).then_some(()).ok_or_else(|| "it must have 1 to 1000 bytes".into())
+    (1..=1_000)
+        .contains(&text.len())
+        .then_some(())
+        .ok_or_else(|| "it must have 1 to 1000 bytes".into())
 }

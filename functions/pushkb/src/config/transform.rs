@@ -31,7 +31,9 @@ pub(crate) struct Compiled {
 
 /// Whether the transform can serve records of this kind. Of a user's own, only the user knows.
 pub(crate) fn suits(id: Uuid, kind: Kind) -> bool {
-    let found = BUILT_IN.iter().find(|built_in| transform_id(built_in.slug) == id);
+    let found = BUILT_IN
+        .iter()
+        .find(|built_in| transform_id(built_in.slug) == id);
     found.is_none_or(|built_in| (*built_in == PACKAGE_V1) == (kind == Kind::Packages))
 }
 
@@ -45,9 +47,8 @@ impl Transform {
             return Err(format!("slug: {slug} is built in, and cannot be replaced"));
         }
         let spec: Value = match spec {
-            Value::String(text) => {
-                json::parse(text.as_bytes()).map_err(|error| format!("spec: it is not JSON: {error}"))?
-            }
+            Value::String(text) => json::parse(text.as_bytes())
+                .map_err(|error| format!("spec: it is not JSON: {error}"))?,
             spec => spec,
         };
         let compiled = Spec::compile(&spec).map_err(|error| format!("spec: {error}"))?;
@@ -55,7 +56,11 @@ impl Transform {
             return Err(format!("spec: it is over {MAX_SPEC_BYTES} bytes"));
         }
         // FOLIO answers success to a body without records, so such a spec would lose everything quietly.
-        let makes_records = || compiled.apply(&json!({"records": [{}]})).is_ok_and(|body| body["records"].is_array());
+        let makes_records = || {
+            compiled
+                .apply(&json!({"records": [{}]}))
+                .is_ok_and(|body| body["records"].is_array())
+        };
         if spec["records"].is_null() && !makes_records() {
             return Err("spec: it must make an object with a list of `records`".into());
         }
@@ -65,7 +70,11 @@ impl Transform {
     pub(super) fn built_in() -> Result<Vec<Self>, Fault> {
         let read = BUILT_IN.iter().map(|one| {
             let spec = json::parse(one.text.as_bytes()).map_err(Fault::misconfigured)?;
-            Ok(Self { slug: one.slug.into(), name: one.name.into(), spec })
+            Ok(Self {
+                slug: one.slug.into(),
+                name: one.name.into(),
+                spec,
+            })
         });
         read.collect()
     }
@@ -77,6 +86,9 @@ impl Transform {
 
     pub(crate) fn compile(&self) -> Result<Compiled, Fault> {
         let spec = Spec::compile(&self.spec).map_err(Fault::misconfigured)?;
-        Ok(Compiled { piecewise: self.is_built_in(), spec })
+        Ok(Compiled {
+            piecewise: self.is_built_in(),
+            spec,
+        })
     }
 }

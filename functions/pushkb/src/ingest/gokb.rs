@@ -52,10 +52,25 @@ impl Reader {
     }
 
     pub fn of(&self, config: &Config, source: &Source) -> Result<Scroller, Fault> {
-        let gokb = config.gokbs.get(&source.gokb).ok_or_else(|| Fault::misconfigured("its GOKb server is gone"))?;
+        let gokb = config
+            .gokbs
+            .get(&source.gokb)
+            .ok_or_else(|| Fault::misconfigured("its GOKb server is gone"))?;
         let base = parse_base_url(&gokb.base_url).map_err(Fault::misconfigured)?;
-        let Self { client, page_size, overlap, timeout } = self.clone();
-        Ok(Scroller { client, base, kind: source.kind, page_size, overlap, timeout })
+        let Self {
+            client,
+            page_size,
+            overlap,
+            timeout,
+        } = self.clone();
+        Ok(Scroller {
+            client,
+            base,
+            kind: source.kind,
+            page_size,
+            overlap,
+            timeout,
+        })
     }
 }
 
@@ -80,13 +95,21 @@ impl Scroller {
         }
         let page = self.open(run, pass.from).await?;
         if page.records.is_empty() && page.total > 0 {
-            return Err(Fault::outage(format_args!("GOKb counts {} records and sent none", page.total)));
+            return Err(Fault::outage(format_args!(
+                "GOKb counts {} records and sent none",
+                page.total
+            )));
         }
         (pass.tally, pass.snapshot) = (Tally::default(), Some(page.date.unwrap_or(run.now())));
         Ok(page)
     }
 
-    pub async fn advance(&self, run: &Run, pass: &mut Pass, scroll: &Scroll) -> Result<Page, Fault> {
+    pub async fn advance(
+        &self,
+        run: &Run,
+        pass: &mut Pass,
+        scroll: &Scroll,
+    ) -> Result<Page, Fault> {
         let page = self.next(run, &scroll.id).await?;
         if page.records.is_empty() {
             // Something between us and GOKb repeated a request, and so skipped a page.
@@ -96,7 +119,10 @@ impl Scroller {
                 scroll.total
             )));
         }
-        Ok(Page { total: scroll.total, ..page })
+        Ok(Page {
+            total: scroll.total,
+            ..page
+        })
     }
 
     /// The first record, and how many there are.
@@ -105,33 +131,65 @@ impl Scroller {
     }
 
     /// One record as it is now, if GOKb has it. Its time is no later than GOKb's clock.
-    pub async fn find(&self, run: &Run, uuid: &str) -> Result<Option<Result<Incoming, Unusable>>, Fault> {
-        let found = self.client.call(run, &self.request(1, &[("uuid", Some(uuid.into()))]), page).await?;
+    pub async fn find(
+        &self,
+        run: &Run,
+        uuid: &str,
+    ) -> Result<Option<Result<Incoming, Unusable>>, Fault> {
+        let found = self
+            .client
+            .call(run, &self.request(1, &[("uuid", Some(uuid.into()))]), page)
+            .await?;
         let now = found.date.unwrap_or(run.now());
         match found.records.first().map(|raw| read(raw, self.kind)) {
             None if found.total == 0 => Ok(None),
-            Some(Ok(record)) if record.uuid == uuid => {
-                Ok(Some(Ok(Incoming { updated: record.updated.min(now), ..record })))
+            Some(Ok(record)) if record.uuid == uuid => Ok(Some(Ok(Incoming {
+                updated: record.updated.min(now),
+                ..record
+            }))),
+            Some(Err(unusable)) if unusable.uuid.as_deref() == Some(uuid) => {
+                Ok(Some(Err(unusable)))
             }
-            Some(Err(unusable)) if unusable.uuid.as_deref() == Some(uuid) => Ok(Some(Err(unusable))),
-            _ => Err(Fault::outage("GOKb was asked for one uuid, and did not answer with that record")),
+            _ => Err(Fault::outage(
+                "GOKb was asked for one uuid, and did not answer with that record",
+            )),
         }
     }
 
     /// The first page of everything changed since `from`, oldest first.
     async fn open(&self, run: &Run, from: Option<Timestamp>) -> Result<Page, Fault> {
-        self.client.call(run, &self.request(self.page_size, &[("changedSince", from.map(second))]), page).await
+        self.client
+            .call(
+                run,
+                &self.request(self.page_size, &[("changedSince", from.map(second))]),
+                page,
+            )
+            .await
     }
 
     /// The next page. It is asked for once only: a repeat would give the page after, and lose this one.
     async fn next(&self, run: &Run, scroll_id: &str) -> Result<Page, Fault> {
-        let request = Request { retries: 0, ..self.request(self.page_size, &[("scrollId", Some(scroll_id.into()))]) };
+        let request = Request {
+            retries: 0,
+            ..self.request(self.page_size, &[("scrollId", Some(scroll_id.into()))])
+        };
         self.client.call(run, &request, page).await
     }
 
     /// How many records were changed from `from` up to, and not in, the second `before`.
-    async fn count(&self, run: &Run, from: Option<Timestamp>, before: Timestamp) -> Result<u64, Fault> {
-        let request = self.request(1, &[("changedSince", from.map(second)), ("changedBefore", Some(second(before)))]);
+    async fn count(
+        &self,
+        run: &Run,
+        from: Option<Timestamp>,
+        before: Timestamp,
+    ) -> Result<u64, Fault> {
+        let request = self.request(
+            1,
+            &[
+                ("changedSince", from.map(second)),
+                ("changedBefore", Some(second(before))),
+            ],
+        );
         Ok(self.client.call(run, &request, page).await?.total)
     }
 
@@ -144,9 +202,16 @@ impl Scroller {
             let request = self.ordered(order, 1, &[("changedSince", from.map(second))]);
             let Page { total, records, .. } = self.client.call(run, &request, page).await?;
             let first = records.first().map(|raw| read(raw, self.kind));
-            ends.push((total, first.and_then(|read| read.map_or_else(|bad| bad.updated, |good| Some(good.updated)))));
+            ends.push((
+                total,
+                first.and_then(|read| {
+                    read.map_or_else(|bad| bad.updated, |good| Some(good.updated))
+                }),
+            ));
         }
-        Ok(matches!(ends[..], [(before, newest), (after, oldest)] if before <= after && oldest < newest))
+        Ok(
+            matches!(ends[..], [(before, newest), (after, oldest)] if before <= after && oldest < newest),
+        )
     }
 
     fn request(&self, size: usize, more: &[(&str, Option<String>)]) -> Request {
@@ -156,12 +221,22 @@ impl Scroller {
     fn ordered(&self, order: &str, size: usize, more: &[(&str, Option<String>)]) -> Request {
         let mut url = join(&self.base, &["gokb", "api", "scroll"]);
         url.query_pairs_mut()
-            .append_pair("component_type", ["Package", "TitleInstancePackagePlatform"][self.kind as usize])
+            .append_pair(
+                "component_type",
+                ["Package", "TitleInstancePackagePlatform"][self.kind as usize],
+            )
             .append_pair("sort", "lastUpdatedDisplay")
             .append_pair("order", order)
             .append_pair("scrollSize", &size.to_string())
-            .extend_pairs(more.iter().filter_map(|(name, value)| Some((name, value.as_ref()?))));
-        Request { timeout: self.timeout, max_reply_bytes: MAX_REPLY_BYTES, ..Request::get(url) }
+            .extend_pairs(
+                more.iter()
+                    .filter_map(|(name, value)| Some((name, value.as_ref()?))),
+            );
+        Request {
+            timeout: self.timeout,
+            max_reply_bytes: MAX_REPLY_BYTES,
+            ..Request::get(url)
+        }
     }
 }
 
@@ -182,9 +257,18 @@ fn page(reply: &Reply) -> Result<Page, Fault> {
     }
 
     match reply.json()? {
-        Body { result: Some(result), scroll_id, total: Some(total), records: Some(records), .. } if result == "OK" => {
-            Ok(Page { scroll_id, total, records, date: reply.date() })
-        }
+        Body {
+            result: Some(result),
+            scroll_id,
+            total: Some(total),
+            records: Some(records),
+            ..
+        } if result == "OK" => Ok(Page {
+            scroll_id,
+            total,
+            records,
+            date: reply.date(),
+        }),
         Body { message, .. } => Err(Fault::outage(format_args!(
             "GOKb sent no records: {:.200}",
             message.as_deref().unwrap_or("it gave no reason")
@@ -202,9 +286,19 @@ pub(crate) struct Unusable {
 /// Finds a record's identity and time.
 pub(crate) fn read(raw: &RawValue, kind: Kind) -> Result<Incoming, Unusable> {
     let mut record: Value = serde_json::from_str(raw.get()).unwrap_or_default();
-    let id = |name| record[name].as_str().filter(|id| (1..=MAX_UUID_BYTES).contains(&id.len())).map(str::to_owned);
-    let (uuid, package) = (id("uuid"), id("tippPackageUuid").filter(|_| kind == Kind::Titles));
-    let updated = record["lastUpdatedDisplay"].as_str().and_then(|text| text.parse().ok());
+    let id = |name| {
+        record[name]
+            .as_str()
+            .filter(|id| (1..=MAX_UUID_BYTES).contains(&id.len()))
+            .map(str::to_owned)
+    };
+    let (uuid, package) = (
+        id("uuid"),
+        id("tippPackageUuid").filter(|_| kind == Kind::Titles),
+    );
+    let updated = record["lastUpdatedDisplay"]
+        .as_str()
+        .and_then(|text| text.parse().ok());
     let updated = updated.filter(|at| *at >= Timestamp::UNIX_EPOCH);
     let reason = match (&uuid, updated) {
         _ if !record.is_object() => "the record is not a JSON object, or is nested too deeply",
@@ -213,8 +307,17 @@ pub(crate) fn read(raw: &RawValue, kind: Kind) -> Result<Incoming, Unusable> {
         (_, None) => "the record has no usable lastUpdatedDisplay",
         (Some(uuid), Some(updated)) => {
             record.sort_all_objects();
-            return Ok(Incoming { uuid: uuid.clone(), updated, package, json: record.to_string() });
+            return Ok(Incoming {
+                uuid: uuid.clone(),
+                updated,
+                package,
+                json: record.to_string(),
+            });
         }
     };
-    Err(Unusable { uuid, updated, fault: Fault::rejected(reason) })
+    Err(Unusable {
+        uuid,
+        updated,
+        fault: Fault::rejected(reason),
+    })
 }

@@ -69,7 +69,13 @@ struct Report<'a> {
 impl Function for Ingest {
     async fn invoke(&self, _: &str, run: &Run) -> Result<Value, Fault> {
         let config = config::load(&*self.table).await?;
-        let reports = join_all(config.sources.values().map(|source| self.ingest(run, &config, source))).await;
+        let reports = join_all(
+            config
+                .sources
+                .values()
+                .map(|source| self.ingest(run, &config, source)),
+        )
+        .await;
         Ending::raise(reports.iter().map(|report| (report.source, &report.ending)))?;
         Ok(json!({"sources": reports}))
     }
@@ -80,14 +86,31 @@ impl Ingest {
         let mut changed = 0;
         let worked = async {
             let scroller = self.reader.of(config, source)?;
-            let Some(lease) = cursor(self.table.clone(), source.id()).lease(run).await? else { return Ok(false) };
-            let mut reading =
-                Reading { ingest: self, run, source: source.id(), scroller, lease, changed: 0, writing: false };
+            let Some(lease) = cursor(self.table.clone(), source.id()).lease(run).await? else {
+                return Ok(false);
+            };
+            let mut reading = Reading {
+                ingest: self,
+                run,
+                source: source.id(),
+                scroller,
+                lease,
+                changed: 0,
+                writing: false,
+            };
             let outcome = reading.read().await;
             changed = reading.changed;
             reading
                 .lease
-                .release_after(run, &outcome, if reading.writing { SETTLING_TIME } else { Duration::ZERO })
+                .release_after(
+                    run,
+                    &outcome,
+                    if reading.writing {
+                        SETTLING_TIME
+                    } else {
+                        Duration::ZERO
+                    },
+                )
                 .await?;
             outcome.map(|()| true)
         };
@@ -96,7 +119,12 @@ impl Ingest {
             Ok(stored) => run.metrics.longest("Lag", stored.state.lag(run)),
             Err(fault) => tracing::warn!(source = source.name, reason = %fault, "lag not measured"),
         }
-        Report { source: &source.name, id: source.id(), changed, ending }
+        Report {
+            source: &source.name,
+            id: source.id(),
+            changed,
+            ending,
+        }
     }
 }
 
@@ -115,10 +143,18 @@ impl Reading<'_> {
     async fn read(&mut self) -> Result<(), Fault> {
         let mut progress = self.lease.state().clone();
         self.writing = true;
-        progress.extent = self.ingest.cache.recover(self.source, progress.extent).await?;
+        progress.extent = self
+            .ingest
+            .cache
+            .recover(self.source, progress.extent)
+            .await?;
         self.writing = false;
         if progress.pass.is_none() {
-            progress.begin(self.run.now(), self.ingest.reader.overlap, self.ingest.full_read_every);
+            progress.begin(
+                self.run.now(),
+                self.ingest.reader.overlap,
+                self.ingest.full_read_every,
+            );
         }
         // From here on the stored cursor has no scroll, because after a crash nobody knows how far that has moved.
         let mut scroll = progress.pass.as_mut().and_then(|pass| pass.scroll.take());
@@ -158,7 +194,8 @@ impl Reading<'_> {
             }
             self.lease.checkpoint(progress).await?;
             scroll = Some(Scroll {
-                id: id.ok_or_else(|| Fault::outage("GOKb has more records, and gave no scrollId"))?,
+                id: id
+                    .ok_or_else(|| Fault::outage("GOKb has more records, and gave no scrollId"))?,
                 total,
             });
             slowest_page = slowest_page.max(self.run.since(started));
@@ -168,7 +205,11 @@ impl Reading<'_> {
     async fn purge(&mut self) -> Result<(), Fault> {
         loop {
             self.writing = true;
-            let more = self.ingest.cache.purge(self.source, self.lease.state().extent).await?;
+            let more = self
+                .ingest
+                .cache
+                .purge(self.source, self.lease.state().extent)
+                .await?;
             self.writing = false;
             if !more {
                 return Ok(());
@@ -187,10 +228,21 @@ impl Reading<'_> {
                     pass.saw(Some(record.updated));
                     records.offer(record.uuid.clone(), record, |record| record.updated);
                 }
-                Err(Unusable { uuid, updated, fault }) => {
+                Err(Unusable {
+                    uuid,
+                    updated,
+                    fault,
+                }) => {
                     pass.saw(updated);
-                    let (stage, id) = (format!("ingest/{}", self.source), uuid.unwrap_or_else(|| NO_UUID.into()));
-                    let parcel = Parcel { stage, id, payload: raw.get().to_owned().into() };
+                    let (stage, id) = (
+                        format!("ingest/{}", self.source),
+                        uuid.unwrap_or_else(|| NO_UUID.into()),
+                    );
+                    let parcel = Parcel {
+                        stage,
+                        id,
+                        payload: raw.get().to_owned().into(),
+                    };
                     self.ingest.parking.park(self.run, parcel, &fault).await?;
                 }
             }
@@ -200,7 +252,11 @@ impl Reading<'_> {
 
     async fn store(&mut self, progress: &mut Progress, records: &[Incoming]) -> Result<(), Fault> {
         self.writing = true;
-        let (extent, changed) = self.ingest.cache.store(self.run, self.source, progress.extent, records).await?;
+        let (extent, changed) = self
+            .ingest
+            .cache
+            .store(self.run, self.source, progress.extent, records)
+            .await?;
         self.writing = false;
         progress.extent = extent;
         self.changed += changed;

@@ -68,7 +68,9 @@ impl Progress {
 
     /// The time since the last complete pass, or since the first one began.
     pub(crate) fn lag(&self, run: &Run) -> Duration {
-        self.last_ingest_completed.or(self.last_ingest_started).map_or(Duration::ZERO, |at| run.since(at))
+        self.last_ingest_completed
+            .or(self.last_ingest_started)
+            .map_or(Duration::ZERO, |at| run.since(at))
     }
 
     /// Makes the next pass reach back to `from`, at least.
@@ -78,24 +80,39 @@ impl Progress {
 
     /// The pass to begin at `now`. It reaches `overlap` behind the pointer, for records that were indexed late, and now
     /// and then back to the start, for those that a re-index changed without a new time.
-    pub(crate) fn begin(&mut self, now: Timestamp, overlap: Duration, full_read_every: Option<Duration>) {
+    pub(crate) fn begin(
+        &mut self,
+        now: Timestamp,
+        overlap: Duration,
+        full_read_every: Option<Duration>,
+    ) {
         let last_full_read = *self.last_full_read.get_or_insert(now);
         let due = full_read_every.is_some_and(|every| last_full_read + every <= now);
-        let from = self.pointer.filter(|_| !due).map(|pointer| (pointer - overlap).max(Timestamp::UNIX_EPOCH));
+        let from = self
+            .pointer
+            .filter(|_| !due)
+            .map(|pointer| (pointer - overlap).max(Timestamp::UNIX_EPOCH));
         let from = match self.backfill.take() {
-            Some(wanted) => from.map(|from| from.min(wanted)).filter(|from| *from > Timestamp::UNIX_EPOCH),
+            Some(wanted) => from
+                .map(|from| from.min(wanted))
+                .filter(|from| *from > Timestamp::UNIX_EPOCH),
             None => from,
         };
         if from.is_none() {
             self.last_full_read = Some(now);
         }
         self.last_ingest_started = Some(now);
-        self.pass = Some(Pass { from, ..Pass::default() });
+        self.pass = Some(Pass {
+            from,
+            ..Pass::default()
+        });
     }
 
     /// Ends the pass, all of whose records have been read.
     pub(crate) fn complete(&mut self, now: Timestamp) {
-        self.pointer = self.pointer.max(self.pass.take().and_then(|pass| pass.newest));
+        self.pointer = self
+            .pointer
+            .max(self.pass.take().and_then(|pass| pass.newest));
         self.last_ingest_completed = Some(now);
     }
 }
@@ -104,7 +121,8 @@ impl Pass {
     /// A record's time, but no later than the scroll. A date in the future must neither carry the pointer past changes
     /// that are still to come, nor make the record's next version look older.
     pub(crate) fn plausible(&self, updated: Timestamp) -> Timestamp {
-        self.snapshot.map_or(updated, |snapshot| updated.min(snapshot))
+        self.snapshot
+            .map_or(updated, |snapshot| updated.min(snapshot))
     }
 
     /// Notes that a page went by unread, so that nothing of this scroll is relied on.
@@ -115,7 +133,9 @@ impl Pass {
     /// Counts the next record of the scroll.
     pub(crate) fn saw(&mut self, updated: Option<Timestamp>) {
         self.tally.read += 1;
-        let Some(updated) = updated.map(|updated| self.plausible(updated)) else { return };
+        let Some(updated) = updated.map(|updated| self.plausible(updated)) else {
+            return;
+        };
         let tally = &mut self.tally;
         self.newest = self.newest.max(Some(updated));
         tally.disordered |= Some(updated) < tally.latest;
@@ -129,8 +149,14 @@ impl Pass {
     /// Starts the next scroll at `second`, or `overlap` before the lost one began if that is earlier. A record that was
     /// indexed late may be missing from the lost one, and the next pass reaches back only from the end of this one.
     pub(crate) fn skip_to(&mut self, second: Timestamp, overlap: Duration) {
-        let settled = self.snapshot.and_then(|snapshot| snapshot.checked_sub(overlap).ok());
-        self.from = self.from.max(settled.min(Some(second)).filter(|at| *at > Timestamp::UNIX_EPOCH));
+        let settled = self
+            .snapshot
+            .and_then(|snapshot| snapshot.checked_sub(overlap).ok());
+        self.from = self.from.max(
+            settled
+                .min(Some(second))
+                .filter(|at| *at > Timestamp::UNIX_EPOCH),
+        );
     }
 
     /// Where a lost scroll might be taken up, and how many records we had before that. It is safe only if GOKb sorts
@@ -152,8 +178,13 @@ mod tests {
     }
 
     fn after(seconds: &[i64]) -> Pass {
-        let mut pass = Pass { snapshot: Some(at(100)), ..Pass::default() };
-        seconds.iter().for_each(|second| pass.saw(Some(at(*second))));
+        let mut pass = Pass {
+            snapshot: Some(at(100)),
+            ..Pass::default()
+        };
+        seconds
+            .iter()
+            .for_each(|second| pass.saw(Some(at(*second))));
         pass
     }
 
@@ -166,18 +197,32 @@ mod tests {
 
     #[test]
     fn a_date_in_the_future_does_not_move_the_pointer_there() {
-        let mut progress = Progress { pass: Some(after(&[1, 5_000])), ..Progress::default() };
+        let mut progress = Progress {
+            pass: Some(after(&[1, 5_000])),
+            ..Progress::default()
+        };
         progress.complete(at(101));
         assert_eq!(progress.pointer, Some(at(100)));
     }
 
     #[test]
     fn a_pass_overlaps_the_last_and_is_sometimes_whole() {
-        let mut progress = Progress { pointer: Some(at(90)), last_full_read: Some(at(0)), ..Progress::default() };
+        let mut progress = Progress {
+            pointer: Some(at(90)),
+            last_full_read: Some(at(0)),
+            ..Progress::default()
+        };
         let mut from = |now| {
-            progress.begin(at(now), Duration::from_secs(30), Some(Duration::from_secs(1_000)));
+            progress.begin(
+                at(now),
+                Duration::from_secs(30),
+                Some(Duration::from_secs(1_000)),
+            );
             progress.pass.as_ref().unwrap().from
         };
-        assert_eq!([from(999), from(1_000), from(1_001)], [Some(at(60)), None, Some(at(60))]);
+        assert_eq!(
+            [from(999), from(1_000), from(1_001)],
+            [Some(at(60)), None, Some(at(60))]
+        );
     }
 }

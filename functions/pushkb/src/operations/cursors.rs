@@ -23,26 +23,57 @@ impl Operator {
             places.push(match subject {
                 Subject::Source(source) => {
                     let progress = self.store.ingested(source.id()).await?;
-                    Place { name, at: progress.pointer, note: format!("source, {}", status::describe(&progress)) }
+                    Place {
+                        name,
+                        at: progress.pointer,
+                        note: format!("source, {}", status::describe(&progress)),
+                    }
                 }
                 Subject::Task(task) => {
-                    let progress = push::cursor(self.store.table.clone(), task.id()).read().await?.state;
-                    let Lane { pointers: Pointers { foot, last_sent, head }, takeover, .. } = progress.lane;
+                    let progress = push::cursor(self.store.table.clone(), task.id())
+                        .read()
+                        .await?
+                        .state;
+                    let Lane {
+                        pointers:
+                            Pointers {
+                                foot,
+                                last_sent,
+                                head,
+                            },
+                        takeover,
+                        ..
+                    } = progress.lane;
                     let mut note = String::from("task");
+                    note.extend((foot < head).then(|| {
+                        format!(
+                            ", also sent {:.0} to {:.0}",
+                            last_sent.instant(),
+                            head.instant()
+                        )
+                    }));
                     note.extend(
-                        (foot < head)
-                            .then(|| format!(", also sent {:.0} to {:.0}", last_sent.instant(), head.instant())),
+                        takeover
+                            .map(|at| format!(", passes over what GOKb changed before {at:.0}")),
                     );
-                    note.extend(takeover.map(|at| format!(", passes over what GOKb changed before {at:.0}")));
                     note.extend(progress.paused.then_some(", paused"));
-                    Place { name, at: (foot.0 > 0).then(|| foot.instant()).max(takeover), note }
+                    Place {
+                        name,
+                        at: (foot.0 > 0).then(|| foot.instant()).max(takeover),
+                        note,
+                    }
                 }
             });
         }
         Ok(places)
     }
 
-    pub(super) async fn take_over(&self, run: &Run, name: &str, at: Timestamp) -> Result<(), Fault> {
+    pub(super) async fn take_over(
+        &self,
+        run: &Run,
+        name: &str,
+        at: Timestamp,
+    ) -> Result<(), Fault> {
         if at > run.now() {
             return Err(Fault::rejected(format_args!(
                 "{at} is in the future, and changes until then would be skipped"
@@ -64,8 +95,12 @@ impl Operator {
             }
             Subject::Task(task) => {
                 // What was ingested before `at` was changed before it. What was ingested later is told by its own date.
-                let foot = Position::at(at).min(self.store.ingested(task.source).await?.extent.watermark);
-                let lane = Lane { takeover: Some(at), ..Lane::set(Pointers::at(foot), run.now()) };
+                let foot =
+                    Position::at(at).min(self.store.ingested(task.source).await?.extent.watermark);
+                let lane = Lane {
+                    takeover: Some(at),
+                    ..Lane::set(Pointers::at(foot), run.now())
+                };
                 self.set_lane(task.id(), lane).await
             }
         }
@@ -81,17 +116,26 @@ impl Operator {
     }
 
     pub(super) async fn queue_backfill(&self, span: &Span) -> Result<String, Fault> {
-        let (config, from) = (self.store.registry.load().await?, span.from.map(whole_second));
+        let (config, from) = (
+            self.store.registry.load().await?,
+            span.from.map(whole_second),
+        );
         let chosen = match &span.only {
             Some(only) => vec![names::find(&config, only)?],
-            None => {
-                names::all(&config).into_iter().filter(|(_, subject)| matches!(subject, Subject::Source(_))).collect()
-            }
+            None => names::all(&config)
+                .into_iter()
+                .filter(|(_, subject)| matches!(subject, Subject::Source(_)))
+                .collect(),
         };
         if chosen.is_empty() {
-            return Err(Fault::rejected("there is no source; run `shelfstream pushkb apply FILE`"));
+            return Err(Fault::rejected(
+                "there is no source; run `shelfstream pushkb apply FILE`",
+            ));
         }
-        let (start, mut said) = (from.map_or("the beginning".into(), |from| from.to_string()), Vec::new());
+        let (start, mut said) = (
+            from.map_or("the beginning".into(), |from| from.to_string()),
+            Vec::new(),
+        );
         for (name, subject) in chosen {
             match subject {
                 Subject::Source(source) => {
@@ -101,12 +145,22 @@ impl Operator {
                         Ok(())
                     });
                     asked.await?;
-                    said.push(format!("{name} will be read from {start} to the present, and what differs sent."));
+                    said.push(format!(
+                        "{name} will be read from {start} to the present, and what differs sent."
+                    ));
                 }
                 Subject::Task(task) => {
-                    replay::ask(self.store.table.clone(), task.id(), None, Window { from, to: span.to }).await?;
+                    replay::ask(
+                        self.store.table.clone(),
+                        task.id(),
+                        None,
+                        Window { from, to: span.to },
+                    )
+                    .await?;
                     let end = span.to.map_or("the present".into(), |to| to.to_string());
-                    said.push(format!("{name} will send again what GOKb last changed from {start} to {end}."));
+                    said.push(format!(
+                        "{name} will send again what GOKb last changed from {start} to {end}."
+                    ));
                 }
             }
         }

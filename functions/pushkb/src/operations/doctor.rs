@@ -18,10 +18,24 @@ impl Operator {
     pub(super) async fn checks(&self, run: &Run) -> Vec<Check> {
         let config = match self.store.registry.load().await {
             Ok(config) => config,
-            Err(fault) => return vec![Check::of::<()>("the configuration", Err(fault), "Check your own permissions.")],
+            Err(fault) => {
+                return vec![Check::of::<()>(
+                    "the configuration",
+                    Err(fault),
+                    "Check your own permissions.",
+                )];
+            }
         };
-        let any = if config.tasks.is_empty() { Err(Fault::misconfigured("there is no push task")) } else { Ok(()) };
-        let mut checks = vec![Check::of("the configuration", any, "Run `shelfstream pushkb apply FILE`.")];
+        let any = if config.tasks.is_empty() {
+            Err(Fault::misconfigured("there is no push task"))
+        } else {
+            Ok(())
+        };
+        let mut checks = vec![Check::of(
+            "the configuration",
+            any,
+            "Run `shelfstream pushkb apply FILE`.",
+        )];
         for (name, subject) in names::all(&config) {
             if let Subject::Task(task) = subject
                 && let Err(why) = config.ends(task)
@@ -33,8 +47,16 @@ impl Operator {
                 ));
             }
         }
-        let sources: Vec<_> = config.sources.values().map(|source| self.try_source(run, &config, source)).collect();
-        let tenants: Vec<_> = config.tenants.values().map(|tenant| self.try_tenant(run, tenant)).collect();
+        let sources: Vec<_> = config
+            .sources
+            .values()
+            .map(|source| self.try_source(run, &config, source))
+            .collect();
+        let tenants: Vec<_> = config
+            .tenants
+            .values()
+            .map(|tenant| self.try_tenant(run, tenant))
+            .collect();
         let (sources, tenants) = join(join_all(sources), join_all(tenants)).await;
         checks.extend(sources.into_iter().chain(tenants));
         checks
@@ -54,20 +76,38 @@ impl Operator {
         let gateway = parse_base_url(&tenant.base_url)
             .map_err(Fault::misconfigured)
             .and_then(|base| Gateway::new(base, &tenant.tenant));
-        let Ok(gateway) = gateway else { return Check::of(what, gateway, "Correct the tenant and apply it again.") };
-        let client = gateway.probing_client(self.transport.clone(), self.store.registry.login(tenant));
+        let Ok(gateway) = gateway else {
+            return Check::of(what, gateway, "Correct the tenant and apply it again.");
+        };
+        let client =
+            gateway.probing_client(self.transport.clone(), self.store.registry.login(tenant));
         // Even an empty push is logged in FOLIO's tables. This passes the gateway's check, and cannot be read after it.
-        let request =
-            Request { timeout: TIMEOUT, harmless: true, ..gateway.post(&["erm", "pushKB", "pkg"], "{".into()) };
+        let request = Request {
+            timeout: TIMEOUT,
+            harmless: true,
+            ..gateway.post(&["erm", "pushKB", "pkg"], "{".into())
+        };
         let (fault, advice) = match client.attempt(run, &request).await {
             Attempt::Answered(reply) => match reply.status.as_u16() {
-                400 | 422 | 500 => return Check { what, problem: None },
-                401 | 403 => (reply.fault(), "Give the tenant a user who has erm.pushkb.manage."),
-                _ => (reply.fault(), "Check the baseurl, and that mod-agreements is enabled for the tenant."),
+                400 | 422 | 500 => {
+                    return Check {
+                        what,
+                        problem: None,
+                    };
+                }
+                401 | 403 => (
+                    reply.fault(),
+                    "Give the tenant a user who has erm.pushkb.manage.",
+                ),
+                _ => (
+                    reply.fault(),
+                    "Check the baseurl, and that mod-agreements is enabled for the tenant.",
+                ),
             },
-            Attempt::Unsent(fault) => {
-                (fault, "Check the tenant's baseurl, id, user and password, and apply them again.")
-            }
+            Attempt::Unsent(fault) => (
+                fault,
+                "Check the tenant's baseurl, id, user and password, and apply them again.",
+            ),
             Attempt::Unanswered(fault) => (fault, "Check that mod-agreements is running."),
         };
         Check::of::<()>(what, Err(fault), advice)

@@ -15,7 +15,9 @@ use async_trait::async_trait;
 use jiff::Timestamp;
 use serde_json::Value;
 use shelfstream_delivery::http::Transport;
-use shelfstream_delivery::operations::{Check, Compared, Installation, Operations, Place, Sighting, Span, Watch};
+use shelfstream_delivery::operations::{
+    Check, Compared, Installation, Operations, Place, Sighting, Span, Watch,
+};
 use shelfstream_delivery::parking::Parked;
 use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
 
@@ -25,12 +27,21 @@ use crate::store::Store;
 
 /// Builds the view of the pipeline's state.
 pub fn watch(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Watch>, SettingError> {
-    Ok(Box::new(status::Watcher { table: edges.table(settings.text("TABLE")?), cache: Cache::new(settings, edges)? }))
+    Ok(Box::new(status::Watcher {
+        table: edges.table(settings.text("TABLE")?),
+        cache: Cache::new(settings, edges)?,
+    }))
 }
 
 /// Builds the operator's commands.
-pub fn start(installation: &Installation, edges: &dyn Edges) -> Result<Box<dyn Operations>, SettingError> {
-    let (ingest, push) = (installation.of("pushkb-ingest")?, installation.of("pushkb-push")?);
+pub fn start(
+    installation: &Installation,
+    edges: &dyn Edges,
+) -> Result<Box<dyn Operations>, SettingError> {
+    let (ingest, push) = (
+        installation.of("pushkb-ingest")?,
+        installation.of("pushkb-push")?,
+    );
     Ok(Box::new(Operator {
         store: Store::new(push, edges)?,
         transport: edges.transport(),
@@ -58,7 +69,12 @@ impl Operations for Operator {
         self.resubmit(run, parked, payload).await
     }
 
-    async fn verify(&self, run: &Run, place: Option<Value>, repair: bool) -> Result<Compared, Fault> {
+    async fn verify(
+        &self,
+        run: &Run,
+        place: Option<Value>,
+        repair: bool,
+    ) -> Result<Compared, Fault> {
         verify::page(self, run, place, repair).await
     }
 

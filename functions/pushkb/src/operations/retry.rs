@@ -16,24 +16,50 @@ fn gone(what: &str) -> Fault {
 }
 
 impl Operator {
-    pub(super) async fn resubmit(&self, run: &Run, parked: &Parked, payload: &[u8]) -> Result<(), Fault> {
+    pub(super) async fn resubmit(
+        &self,
+        run: &Run,
+        parked: &Parked,
+        payload: &[u8],
+    ) -> Result<(), Fault> {
         let config = self.store.registry.load().await?;
-        match parked.stage.split_once('/').and_then(|(stage, id)| Some((stage, id.parse::<Uuid>().ok()?))) {
+        match parked
+            .stage
+            .split_once('/')
+            .and_then(|(stage, id)| Some((stage, id.parse::<Uuid>().ok()?)))
+        {
             Some(("ingest", id)) => {
-                let source = config.sources.get(&id).ok_or_else(|| gone("its source has been deleted"))?;
+                let source = config
+                    .sources
+                    .get(&id)
+                    .ok_or_else(|| gone("its source has been deleted"))?;
                 self.read_again(run, &config, source, &parked.id).await
             }
             Some(("push", id)) => {
-                let task = config.tasks.get(&id).ok_or_else(|| gone("its task has been deleted"))?;
+                let task = config
+                    .tasks
+                    .get(&id)
+                    .ok_or_else(|| gone("its task has been deleted"))?;
                 self.send_again(task, &parked.id, payload).await
             }
-            _ => Err(Fault::rejected(format_args!("this release has no stage {:?}", parked.stage))),
+            _ => Err(Fault::rejected(format_args!(
+                "this release has no stage {:?}",
+                parked.stage
+            ))),
         }
     }
 
-    async fn read_again(&self, run: &Run, config: &Config, source: &Source, uuid: &str) -> Result<(), Fault> {
+    async fn read_again(
+        &self,
+        run: &Run,
+        config: &Config,
+        source: &Source,
+        uuid: &str,
+    ) -> Result<(), Fault> {
         if uuid == NO_UUID {
-            return Err(gone("it has no uuid to ask GOKb for. Ingest takes it once GOKb gives it one"));
+            return Err(gone(
+                "it has no uuid to ask GOKb for. Ingest takes it once GOKb gives it one",
+            ));
         }
         let (source_id, scroller) = (source.id(), self.reader.of(config, source)?);
         // Read under the lease, so that ingest cannot store a newer version in between.
@@ -41,7 +67,14 @@ impl Operator {
         let refused = &mut refusal;
         let read = self.write(run, source_id, move |extent| async move {
             *refused = Some(match scroller.find(run, uuid).await {
-                Ok(Some(Ok(record))) => return Ok(self.store.cache.store(run, source_id, extent, &[record]).await?.0),
+                Ok(Some(Ok(record))) => {
+                    return Ok(self
+                        .store
+                        .cache
+                        .store(run, source_id, extent, &[record])
+                        .await?
+                        .0);
+                }
                 Ok(Some(Err(unusable))) => unusable.fault,
                 Ok(None) => gone("GOKb no longer has it"),
                 Err(fault) => fault,
@@ -59,9 +92,16 @@ impl Operator {
             ));
         };
         // A removal that was parked in doubt is noted as done. If the status has changed since, a note is a later one's.
-        let status = |record: &[u8]| json::parse::<Value>(record).ok().map(|record| record["status"].clone());
+        let status = |record: &[u8]| {
+            json::parse::<Value>(record)
+                .ok()
+                .map(|record| record["status"].clone())
+        };
         if status(payload) == status(&cached.body.inflate()?) {
-            self.store.table.write_many(vec![Write::Delete(note_key(task.id(), uuid))]).await?;
+            self.store
+                .table
+                .write_many(vec![Write::Delete(note_key(task.id(), uuid))])
+                .await?;
         }
         retries::ask(&*self.store.table, task.id(), uuid).await
     }

@@ -33,36 +33,69 @@ struct TaskStatus {
 }
 
 fn at_most(counted: usize, limit: usize) -> Count {
-    Count { count: counted.min(limit) as u64, or_more: counted > limit }
+    Count {
+        count: counted.min(limit) as u64,
+        or_more: counted > limit,
+    }
 }
 
 /// How far a source has come, in words.
 pub(super) fn describe(progress: &ingest::Progress) -> String {
     let mut words = format!("{} records", progress.extent.records);
-    words.extend(progress.last_ingest_completed.map(|at| format!(", last complete pass at {at:.0}")));
+    words.extend(
+        progress
+            .last_ingest_completed
+            .map(|at| format!(", last complete pass at {at:.0}")),
+    );
     words.extend(progress.pass.as_ref().map(|_| ", a pass is under way"));
-    words.extend(progress.backfill.map(|from| format!(", to be read again from {from:.0}")));
+    words.extend(
+        progress
+            .backfill
+            .map(|from| format!(", to be read again from {from:.0}")),
+    );
     words
 }
 
 #[async_trait]
 impl Watch for Watcher {
     async fn status(&self, run: &Run) -> Result<Status, Fault> {
-        let (config, mut status, mut tasks) = (config::load(&*self.table).await?, Status::default(), Vec::new());
+        let (config, mut status, mut tasks) = (
+            config::load(&*self.table).await?,
+            Status::default(),
+            Vec::new(),
+        );
         for (name, subject) in names::all(&config) {
             match subject {
                 Subject::Task(task) => tasks.push((name, task)),
                 Subject::Source(source) => {
-                    let stored = ingest::cursor(self.table.clone(), source.id()).read().await?;
-                    let pointer = stored.state.pointer.map_or("no pointer".into(), |at| format!("pointer {at:.0}"));
-                    let error = failure(&stored).map(|reason| format!(", failing: {reason}")).unwrap_or_default();
-                    status.facts.push((name, format!("{pointer}, {}{error}", describe(&stored.state))));
+                    let stored = ingest::cursor(self.table.clone(), source.id())
+                        .read()
+                        .await?;
+                    let pointer = stored
+                        .state
+                        .pointer
+                        .map_or("no pointer".into(), |at| format!("pointer {at:.0}"));
+                    let error = failure(&stored)
+                        .map(|reason| format!(", failing: {reason}"))
+                        .unwrap_or_default();
+                    status.facts.push((
+                        name,
+                        format!("{pointer}, {}{error}", describe(&stored.state)),
+                    ));
                 }
             }
         }
         for some in tasks.chunks(TASKS_AT_ONCE) {
-            let reads: Vec<_> = some.iter().map(|(name, task)| self.task(run, &config, name, task)).collect();
-            for TaskStatus { timeline, lag, facts } in try_join_all(reads).await? {
+            let reads: Vec<_> = some
+                .iter()
+                .map(|(name, task)| self.task(run, &config, name, task))
+                .collect();
+            for TaskStatus {
+                timeline,
+                lag,
+                facts,
+            } in try_join_all(reads).await?
+            {
                 status.lag_seconds = status.lag_seconds.max(lag.map(|lag| lag.as_secs()));
                 status.tasks.push(timeline);
                 status.facts.extend(facts);
@@ -73,16 +106,32 @@ impl Watch for Watcher {
 }
 
 impl Watcher {
-    async fn task(&self, run: &Run, config: &Config, name: &str, task: &Task) -> Result<TaskStatus, Fault> {
+    async fn task(
+        &self,
+        run: &Run,
+        config: &Config,
+        name: &str,
+        task: &Task,
+    ) -> Result<TaskStatus, Fault> {
         let backlog = Backlog::of(&self.table, task).await?;
         let (all, progress) = (backlog.all, &backlog.stored.state);
-        let Pointers { foot, last_sent, head } = progress.lane.pointers;
+        let Pointers {
+            foot,
+            last_sent,
+            head,
+        } = progress.lane.pointers;
         let oldest = self.cache.entries(run, all, all.whole()).try_next().await?;
-        let unsent: Vec<_> = backlog.unsent(run, &self.cache).take(MAX_REMAINING + 1).try_collect().await?;
+        let unsent: Vec<_> = backlog
+            .unsent(run, &self.cache)
+            .take(MAX_REMAINING + 1)
+            .try_collect()
+            .await?;
         let timeline = Timeline {
             id: task.id().to_string(),
             name: name.into(),
-            oldest: oldest.map_or(all.extent.watermark, |(position, _)| position).instant(),
+            oldest: oldest
+                .map_or(all.extent.watermark, |(position, _)| position)
+                .instant(),
             foot: foot.instant(),
             last_sent: last_sent.instant(),
             head: head.instant(),
@@ -91,13 +140,26 @@ impl Watcher {
             paused: progress.paused,
             error: config.ends(task).err().or(backlog.error()),
         };
-        let replays = replay::queue(self.table.clone(), task.id()).read().await?.state.len();
-        let retries = retries::pending(&*self.table, task.id(), MAX_RETRIES + 1).await?.len();
-        let pending =
-            [("temporary tasks", at_most(replays, replay::MAX_PENDING)), ("retries", at_most(retries, MAX_RETRIES))];
+        let replays = replay::queue(self.table.clone(), task.id())
+            .read()
+            .await?
+            .state
+            .len();
+        let retries = retries::pending(&*self.table, task.id(), MAX_RETRIES + 1)
+            .await?
+            .len();
+        let pending = [
+            ("temporary tasks", at_most(replays, replay::MAX_PENDING)),
+            ("retries", at_most(retries, MAX_RETRIES)),
+        ];
         let facts = pending.into_iter().filter(|(_, pending)| pending.count > 0);
-        let facts: Vec<_> =
-            facts.map(|(what, pending)| (format!("{name} {what}"), format!("{pending} pending"))).collect();
-        Ok(TaskStatus { timeline, lag: backlog.lag(run, &self.cache).await?, facts })
+        let facts: Vec<_> = facts
+            .map(|(what, pending)| (format!("{name} {what}"), format!("{pending} pending")))
+            .collect();
+        Ok(TaskStatus {
+            timeline,
+            lag: backlog.lag(run, &self.cache).await?,
+            facts,
+        })
     }
 }

@@ -17,7 +17,9 @@ fn record(text: &[u8]) -> Value {
 }
 
 fn in_cache(cached: Option<&Cached>, truth: Option<&Incoming>) -> Result<(String, Value), Fault> {
-    let Some(cached) = cached else { return Ok(("does not have it".into(), Value::Null)) };
+    let Some(cached) = cached else {
+        return Ok(("does not have it".into(), Value::Null));
+    };
     let body = cached.body.inflate()?;
     let verdict = match truth {
         Some(truth) if truth.json.as_bytes() == body => ", the same as GOKb's",
@@ -25,16 +27,35 @@ fn in_cache(cached: Option<&Cached>, truth: Option<&Incoming>) -> Result<(String
         None => "",
     };
     Ok((
-        format!("has the version of {:.0}{verdict}, ingested at {:.0}", cached.updated, cached.position.instant()),
+        format!(
+            "has the version of {:.0}{verdict}, ingested at {:.0}",
+            cached.updated,
+            cached.position.instant()
+        ),
         record(&body),
     ))
 }
 
 fn answer(chunk: &ChunkEntry) -> String {
-    let ChunkEntry { id, sent, records, uncounted, unaccounted, .. } = chunk;
-    let held = if chunk.held.is_empty() { "spanned" } else { "held" };
+    let ChunkEntry {
+        id,
+        sent,
+        records,
+        uncounted,
+        unaccounted,
+        ..
+    } = chunk;
+    let held = if chunk.held.is_empty() {
+        "spanned"
+    } else {
+        "held"
+    };
     let said = chunk.error.as_ref().map_or_else(
-        || format!("success, with {uncounted} of {records} dropped and {unaccounted} unaccounted for"),
+        || {
+            format!(
+                "success, with {uncounted} of {records} dropped and {unaccounted} unaccounted for"
+            )
+        },
         |error| format!("failure ({error})"),
     );
     format!("chunk {id} {held} it at {sent:.0}, and FOLIO's answer was {said}")
@@ -42,23 +63,40 @@ fn answer(chunk: &ChunkEntry) -> String {
 
 impl Operator {
     pub(super) async fn sightings(&self, run: &Run, uuid: &str) -> Result<Vec<Sighting>, Fault> {
-        rules::label(uuid).map_err(|why| Fault::rejected(format_args!("that is not a GOKb uuid: {why}")))?;
+        rules::label(uuid)
+            .map_err(|why| Fault::rejected(format_args!("that is not a GOKb uuid: {why}")))?;
         let config = self.store.registry.load().await?;
         let (names, mut found, mut elsewhere) = (names::all(&config), Vec::new(), Vec::new());
         for (name, subject) in &names {
-            let Subject::Source(source) = subject else { continue };
+            let Subject::Source(source) = subject else {
+                continue;
+            };
             let truth = async { self.reader.of(&config, source)?.find(run, uuid).await }.await;
             let cached = self.cached(source, uuid).await;
-            let usable = truth.as_ref().ok().and_then(|found| found.as_ref()?.as_ref().ok());
-            let cache = cached.clone().and_then(|cached| in_cache(cached.as_ref(), usable));
-            let sightings = if matches!((&truth, &cached), (Ok(None), Ok(None))) { &mut elsewhere } else { &mut found };
+            let usable = truth
+                .as_ref()
+                .ok()
+                .and_then(|found| found.as_ref()?.as_ref().ok());
+            let cache = cached
+                .clone()
+                .and_then(|cached| in_cache(cached.as_ref(), usable));
+            let sightings = if matches!((&truth, &cached), (Ok(None), Ok(None))) {
+                &mut elsewhere
+            } else {
+                &mut found
+            };
             let gokb = truth.map(|found| match found {
                 None => ("does not have it".into(), Value::Null),
-                Some(Ok(truth)) => (format!("changed it at {:.0}", truth.updated), record(truth.json.as_bytes())),
+                Some(Ok(truth)) => (
+                    format!("changed it at {:.0}", truth.updated),
+                    record(truth.json.as_bytes()),
+                ),
                 Some(Err(unusable)) => (format!("has it, but {}", unusable.fault), Value::Null),
             });
-            sightings
-                .extend([Sighting::of(format!("GOKb {name}"), gokb), Sighting::of(format!("cache {name}"), cache)]);
+            sightings.extend([
+                Sighting::of(format!("GOKb {name}"), gokb),
+                Sighting::of(format!("cache {name}"), cache),
+            ]);
             let Ok(Some(cached)) = cached else { continue };
             let mut tasks = Vec::new();
             for (name, subject) in &names {
@@ -66,7 +104,9 @@ impl Operator {
                     && task.source == source.id()
                 {
                     let cached = &cached;
-                    tasks.push(async move { Sighting::of(format!("task {name}"), self.in_task(task, cached).await) });
+                    tasks.push(async move {
+                        Sighting::of(format!("task {name}"), self.in_task(task, cached).await)
+                    });
                 }
             }
             sightings.extend(join_all(tasks).await);
@@ -77,21 +117,37 @@ impl Operator {
 
     async fn cached(&self, source: &Source, uuid: &str) -> Result<Option<Cached>, Fault> {
         let cleared = self.store.ingested(source.id()).await?.extent.cleared;
-        Ok(self.store.cache.get(source.id(), uuid).await?.filter(|cached| cached.position > cleared))
+        Ok(self
+            .store
+            .cache
+            .get(source.id(), uuid)
+            .await?
+            .filter(|cached| cached.position > cleared))
     }
 
     async fn in_task(&self, task: &Task, cached: &Cached) -> Result<(String, Value), Fault> {
         let progress = Backlog::of(&self.store.table, task).await?.stored.state;
-        let covered = progress.lane.pointers.cover(cached.position, cached.position);
+        let covered = progress
+            .lane
+            .pointers
+            .cover(cached.position, cached.position);
         let state = match covered {
-            _ if !progress.lane.scope().includes(cached) => "passes over it, as it is from before the takeover",
+            _ if !progress.lane.scope().includes(cached) => {
+                "passes over it, as it is from before the takeover"
+            }
             true => "its pointers cover it",
             false if progress.paused => "has yet to send it, and is paused",
             false => "has yet to send it",
         };
         let last = journal::last_answer(&*self.store.table, task.id(), cached.position).await?;
-        let said = last.as_ref().map_or("no request with this version was found".into(), |(_, chunk)| answer(chunk));
+        let said = last.as_ref().map_or(
+            "no request with this version was found".into(),
+            |(_, chunk)| answer(chunk),
+        );
         let (session, chunk) = last.unzip();
-        Ok((format!("{state}; {said}"), json!({"covered": covered, "sessionId": session, "chunk": chunk})))
+        Ok((
+            format!("{state}; {said}"),
+            json!({"covered": covered, "sessionId": session, "chunk": chunk}),
+        ))
     }
 }

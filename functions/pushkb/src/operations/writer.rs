@@ -15,15 +15,25 @@ const TIME_TO_WRITE: Duration = Duration::from_secs(180);
 
 impl Operator {
     /// Waits for the source's lease, lets `work` change the cache, and publishes the extent that it gives.
-    pub(super) async fn write<F>(&self, run: &Run, source: Uuid, work: impl FnOnce(Extent) -> F) -> Result<(), Fault>
+    pub(super) async fn write<F>(
+        &self,
+        run: &Run,
+        source: Uuid,
+        work: impl FnOnce(Extent) -> F,
+    ) -> Result<(), Fault>
     where
         F: Future<Output = Result<Extent, Fault>>,
     {
         let mut lease = loop {
             if run.time_left() < TIME_TO_WRITE {
-                return Err(Fault::outage("ingest is busy with the source; try again when its pass has ended"));
+                return Err(Fault::outage(
+                    "ingest is busy with the source; try again when its pass has ended",
+                ));
             }
-            match ingest::cursor(self.store.table.clone(), source).lease(run).await? {
+            match ingest::cursor(self.store.table.clone(), source)
+                .lease(run)
+                .await?
+            {
                 Some(lease) => break lease,
                 None => tokio::time::sleep(POLL).await,
             }
@@ -31,13 +41,23 @@ impl Operator {
         let written = async {
             let progress = lease.state().clone();
             let extent = self.store.cache.recover(source, progress.extent).await?;
-            lease.checkpoint(Progress { extent, ..progress.clone() }).await?;
+            lease
+                .checkpoint(Progress {
+                    extent,
+                    ..progress.clone()
+                })
+                .await?;
             let extent = work(extent).await?;
             lease.checkpoint(Progress { extent, ..progress }).await
         };
-        let outcome =
-            tokio::time::timeout(run.time_left(), written).await.unwrap_or_else(|_| Err(Fault::out_of_time()));
-        let rest = if outcome.is_ok() { Duration::ZERO } else { SETTLING_TIME };
+        let outcome = tokio::time::timeout(run.time_left(), written)
+            .await
+            .unwrap_or_else(|_| Err(Fault::out_of_time()));
+        let rest = if outcome.is_ok() {
+            Duration::ZERO
+        } else {
+            SETTLING_TIME
+        };
         lease.release_after(run, &outcome, rest).await.and(outcome)
     }
 }

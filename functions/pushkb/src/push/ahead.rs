@@ -61,8 +61,13 @@ impl Survey {
     pub async fn of(push: &Push, task: &Task) -> Result<Self, Fault> {
         let queue = replay::queue(push.store.table.clone(), task.id());
         let retries = retries::pending(&*push.store.table, task.id(), 1);
-        let (all, replays, retries) = try_join3(push.store.committed(task.source), queue.read(), retries).await?;
-        Ok(Self { all, replays: replays.state, has_retries: !retries.is_empty() })
+        let (all, replays, retries) =
+            try_join3(push.store.committed(task.source), queue.read(), retries).await?;
+        Ok(Self {
+            all,
+            replays: replays.state,
+            has_retries: !retries.is_empty(),
+        })
     }
 }
 
@@ -71,24 +76,53 @@ impl Preparer<'_> {
     pub async fn read_ahead(self, progress: &Progress) -> Option<Prepared> {
         let Composer { push, task, .. } = self.composer;
         let all = push.store.committed(task.source).await.ok()?;
-        let plan = progress.plan(all.extent, push.chunk_size).filter(|_| !progress.paused)?;
+        let plan = progress
+            .plan(all.extent, push.chunk_size)
+            .filter(|_| !progress.paused)?;
         self.prepare(plan, all).await.ok()
     }
 
     pub async fn prepare(mut self, plan: Plan, all: Selection<'static>) -> Result<Prepared, Fault> {
         let Composer { push, task, .. } = self.composer;
         let read_at = self.line.mark();
-        let selection = Selection { package: plan.package.as_deref(), ..all };
-        let chunk = push.store.cache.chunk(self.run, selection, plan.stretch, plan.limit).await?;
+        let selection = Selection {
+            package: plan.package.as_deref(),
+            ..all
+        };
+        let chunk = push
+            .store
+            .cache
+            .chunk(self.run, selection, plan.stretch, plan.limit)
+            .await?;
         self.composer.temporary = plan.temporary(task.id());
-        let draft = Draft { read_at, ..self.draft(&chunk.records, plan.scope, plan.removals).await? };
-        Ok(Prepared { plan, all, chunk, draft })
+        let draft = Draft {
+            read_at,
+            ..self
+                .draft(&chunk.records, plan.scope, plan.removals)
+                .await?
+        };
+        Ok(Prepared {
+            plan,
+            all,
+            chunk,
+            draft,
+        })
     }
 
-    pub async fn draft(self, records: &[Cached], scope: Scope, removals: Option<Uuid>) -> Result<Draft, Fault> {
+    pub async fn draft(
+        self,
+        records: &[Cached],
+        scope: Scope,
+        removals: Option<Uuid>,
+    ) -> Result<Draft, Fault> {
         let read_at = self.line.mark();
         let removed = self.composer.already_removed(records, removals).await?;
         let (roles, body) = self.composer.sort(records, scope).await?;
-        Ok(Draft { roles, removed, body, read_at })
+        Ok(Draft {
+            roles,
+            removed,
+            body,
+            read_at,
+        })
     }
 }

@@ -23,16 +23,38 @@ impl Backlog {
     /// The task is read first, so that sending cannot have taken its pointers above the watermark.
     pub async fn of(table: &Arc<dyn Table>, task: &Task) -> Result<Self, Fault> {
         let stored = cursor(table.clone(), task.id()).read().await?;
-        let extent = ingest::cursor(table.clone(), task.source).read().await?.state.extent;
-        Ok(Self { stored, all: Selection { source: task.source, extent, package: None } })
+        let extent = ingest::cursor(table.clone(), task.source)
+            .read()
+            .await?
+            .state
+            .extent;
+        Ok(Self {
+            stored,
+            all: Selection {
+                source: task.source,
+                extent,
+                package: None,
+            },
+        })
     }
 
     /// The unsent changes, oldest first.
     pub fn unsent<'a>(&self, run: &Run, cache: &'a Cache) -> Entries<'a> {
-        let stretches = self.stored.state.lane.pointers.unsent(self.all.extent.watermark);
-        let parts: Vec<Entries<'a>> =
-            stretches.into_iter().map(|stretch| cache.entries(run, self.all, stretch)).collect();
-        parts.into_iter().fold(stream::empty().boxed(), |all: Entries<'a>, part| all.chain(part).boxed())
+        let stretches = self
+            .stored
+            .state
+            .lane
+            .pointers
+            .unsent(self.all.extent.watermark);
+        let parts: Vec<Entries<'a>> = stretches
+            .into_iter()
+            .map(|stretch| cache.entries(run, self.all, stretch))
+            .collect();
+        parts
+            .into_iter()
+            .fold(stream::empty().boxed(), |all: Entries<'a>, part| {
+                all.chain(part).boxed()
+            })
     }
 
     /// The age of the oldest of them, unless the task is paused.
@@ -40,7 +62,11 @@ impl Backlog {
         if self.stored.state.paused {
             return Ok(None);
         }
-        Ok(self.unsent(run, cache).try_next().await?.map(|(position, _)| run.since(position.instant())))
+        Ok(self
+            .unsent(run, cache)
+            .try_next()
+            .await?
+            .map(|(position, _)| run.since(position.instant())))
     }
 
     /// Why the latest session failed, if it did.
@@ -51,5 +77,9 @@ impl Backlog {
 
 /// A cursor's last error, unless work has succeeded since.
 pub(crate) fn failure<T>(stored: &Stored<T>) -> Option<String> {
-    stored.last_error.clone().filter(|(at, _)| Some(*at) >= stored.last_success).map(|(_, reason)| reason)
+    stored
+        .last_error
+        .clone()
+        .filter(|(at, _)| Some(*at) >= stored.last_success)
+        .map(|(_, reason)| reason)
 }

@@ -85,14 +85,21 @@ impl Composer<'_> {
         let mut pieces = Pieces::default();
         for (place, record) in records.iter().enumerate() {
             breathe(place).await;
-            pieces = pieces.with(self.kind, &self.apply(Uuid::nil(), slice::from_ref(record), &packages)?)?;
+            pieces = pieces.with(
+                self.kind,
+                &self.apply(Uuid::nil(), slice::from_ref(record), &packages)?,
+            )?;
         }
         self.joined(pieces)
     }
 
     /// Each record's role, and the body of the ordinary ones if it can be made. The transform is tried on each record
     /// alone, since a spec need not keep their number or order.
-    pub async fn sort(self, records: &[Cached], scope: Scope) -> Result<(Vec<Role>, Option<Body>), Fault> {
+    pub async fn sort(
+        self,
+        records: &[Cached],
+        scope: Scope,
+    ) -> Result<(Vec<Role>, Option<Body>), Fault> {
         let packages = self.packages_of(records).await?;
         let (mut roles, mut pieces) = (Vec::new(), self.transform.piecewise.then(Pieces::default));
         for (place, record) in records.iter().enumerate() {
@@ -101,10 +108,16 @@ impl Composer<'_> {
                 roles.push(Role::LeftOut);
                 continue;
             }
-            let output = self.apply(Uuid::nil(), slice::from_ref(record), &packages).ok();
-            let role = output.as_ref().map_or(Role::Ordinary, |output| self.role(&output.body));
+            let output = self
+                .apply(Uuid::nil(), slice::from_ref(record), &packages)
+                .ok();
+            let role = output
+                .as_ref()
+                .map_or(Role::Ordinary, |output| self.role(&output.body));
             if role == Role::Ordinary {
-                pieces = pieces.zip(output).and_then(|(pieces, output)| pieces.with(self.kind, &output).ok());
+                pieces = pieces
+                    .zip(output)
+                    .and_then(|(pieces, output)| pieces.with(self.kind, &output).ok());
             }
             roles.push(role);
         }
@@ -121,8 +134,9 @@ impl Composer<'_> {
             Value::Null => Role::LeftOut,
             Value::Array(made) if made.is_empty() => Role::LeftOut,
             Value::Array(made) if self.removes() => {
-                let removal =
-                    made.iter().find(|record| !record["removedTimestamp"].is_null() && record["removedTimestamp"] != 0);
+                let removal = made.iter().find(|record| {
+                    !record["removedTimestamp"].is_null() && record["removedTimestamp"] != 0
+                });
                 removal.map_or(Role::Ordinary, |record| Role::Removal {
                     package: record["contentItemPackage"]["header"]["packageSlug"].to_string(),
                     flawed: Flaw::of(self.kind, record).is_some(),
@@ -137,7 +151,10 @@ impl Composer<'_> {
         if !self.transform.spec.reads_context() {
             return Ok(Packages::new());
         }
-        let uuids: Vec<&str> = records.iter().filter_map(|record| record.package.as_deref()).collect();
+        let uuids: Vec<&str> = records
+            .iter()
+            .filter_map(|record| record.package.as_deref())
+            .collect();
         self.push.store.cache.get_many(self.packages, uuids).await
     }
 
@@ -145,8 +162,16 @@ impl Composer<'_> {
     fn whole(self, records: &[Cached], packages: &Packages) -> Result<Body, Fault> {
         let chunk_id = random_id();
         let output = self.apply(chunk_id, records, packages)?;
-        let flaws = output.records()?.iter().map(|record| Flaw::of(self.kind, record)).collect();
-        Ok(Body { chunk_id, text: json::text(&output.body)?, flaws })
+        let flaws = output
+            .records()?
+            .iter()
+            .map(|record| Flaw::of(self.kind, record))
+            .collect();
+        Ok(Body {
+            chunk_id,
+            text: json::text(&output.body)?,
+            flaws,
+        })
     }
 
     fn joined(self, Pieces { records, flaws, .. }: Pieces) -> Result<Body, Fault> {
@@ -159,11 +184,22 @@ impl Composer<'_> {
 
         let chunk_id = random_id();
         let mut envelope = self.apply(chunk_id, &[], &Packages::new())?.body;
-        envelope.as_object_mut().and_then(|fields| fields.remove("records"));
-        Ok(Body { chunk_id, text: json::text(&Joined { envelope, records })?, flaws })
+        envelope
+            .as_object_mut()
+            .and_then(|fields| fields.remove("records"));
+        Ok(Body {
+            chunk_id,
+            text: json::text(&Joined { envelope, records })?,
+            flaws,
+        })
     }
 
-    fn apply(self, chunk_id: Uuid, records: &[Cached], packages: &Packages) -> Result<Output, Fault> {
+    fn apply(
+        self,
+        chunk_id: Uuid,
+        records: &[Cached],
+        packages: &Packages,
+    ) -> Result<Output, Fault> {
         let parse = |text: Vec<u8>| json::parse::<Value>(&text).map_err(Fault::refused);
         let (mut parsed, mut package_bytes) = (Vec::new(), 0);
         for record in records {
@@ -185,7 +221,8 @@ impl Composer<'_> {
         input["records"] = parsed.into();
         let body = self.transform.spec.apply(&input);
         Ok(Output {
-            body: body.map_err(|error| Fault::refused(format_args!("the transform failed: {error}")))?,
+            body: body
+                .map_err(|error| Fault::refused(format_args!("the transform failed: {error}")))?,
             package_bytes,
         })
     }
@@ -194,7 +231,9 @@ impl Composer<'_> {
 impl Output {
     /// FOLIO answers success to a body without records, and the pointers would move on.
     fn records(&self) -> Result<&Vec<Value>, Fault> {
-        self.body["records"].as_array().ok_or_else(|| Fault::misconfigured("the transform gives no list of records"))
+        self.body["records"]
+            .as_array()
+            .ok_or_else(|| Fault::misconfigured("the transform gives no list of records"))
     }
 }
 
@@ -202,7 +241,8 @@ impl Pieces {
     fn with(mut self, kind: Kind, output: &Output) -> Result<Self, Fault> {
         self.package_bytes = bounded(self.package_bytes + output.package_bytes)?;
         for record in output.records()? {
-            self.records.push(to_raw_value(record).map_err(Fault::misconfigured)?);
+            self.records
+                .push(to_raw_value(record).map_err(Fault::misconfigured)?);
             self.flaws.push(Flaw::of(kind, record));
         }
         Ok(self)
@@ -211,12 +251,19 @@ impl Pieces {
 
 /// The records whose role is [`Role::Ordinary`].
 pub(super) fn ordinary(records: &[Cached], roles: &[Role]) -> Vec<Cached> {
-    records.iter().zip(roles).filter(|(_, role)| **role == Role::Ordinary).map(|(record, _)| record.clone()).collect()
+    records
+        .iter()
+        .zip(roles)
+        .filter(|(_, role)| **role == Role::Ordinary)
+        .map(|(record, _)| record.clone())
+        .collect()
 }
 
 fn bounded(package_bytes: usize) -> Result<usize, Fault> {
     if package_bytes > MAX_PACKAGE_BYTES {
-        return Err(Fault::refused("the titles' packages are too large for one request"));
+        return Err(Fault::refused(
+            "the titles' packages are too large for one request",
+        ));
     }
     Ok(package_bytes)
 }

@@ -70,30 +70,54 @@ pub struct ChunkEntry {
 
 pub(super) fn runs(mut positions: Vec<Position>) -> Vec<(Position, Position)> {
     positions.sort();
-    let runs: Vec<_> =
-        positions.chunk_by(|one, next| one.0 + 1 == next.0).map(|run| (run[0], run[run.len() - 1])).collect();
-    if runs.len() <= MAX_RUNS { runs } else { Vec::new() }
+    let runs: Vec<_> = positions
+        .chunk_by(|one, next| one.0 + 1 == next.0)
+        .map(|run| (run[0], run[run.len() - 1]))
+        .collect();
+    if runs.len() <= MAX_RUNS {
+        runs
+    } else {
+        Vec::new()
+    }
 }
 
 impl ChunkEntry {
     fn holds(&self, position: Position) -> bool {
         let (one, other) = (Position::at(self.span.0), Position::at(self.span.1));
         let span = [(one.min(other), one.max(other))];
-        let runs = if self.held.is_empty() { &span[..] } else { &self.held[..] };
-        runs.iter().any(|(first, last)| (*first..=*last).contains(&position))
+        let runs = if self.held.is_empty() {
+            &span[..]
+        } else {
+            &self.held[..]
+        };
+        runs.iter()
+            .any(|(first, last)| (*first..=*last).contains(&position))
     }
 }
 
 impl Session {
-    pub(super) async fn save(&self, run: &Run, table: &(dyn Table + 'static), task: Uuid) -> Result<(), Fault> {
-        let key = Key::new(format!("sessions#{task}"), format!("{}#{}", sortable(self.started), self.id));
-        table.put(Row::of(key, self)?.expiring(run.now(), LIFE)).await
+    pub(super) async fn save(
+        &self,
+        run: &Run,
+        table: &(dyn Table + 'static),
+        task: Uuid,
+    ) -> Result<(), Fault> {
+        let key = Key::new(
+            format!("sessions#{task}"),
+            format!("{}#{}", sortable(self.started), self.id),
+        );
+        table
+            .put(Row::of(key, self)?.expiring(run.now(), LIFE))
+            .await
     }
 
     /// Counts a request, and gives its row.
     pub(super) fn note(&mut self, run: &Run, chunk: &ChunkEntry) -> Result<Row, Fault> {
         self.requests += 1;
-        let key = Key::new(format!("chunks#{}", self.id), format!("{:09}", self.requests));
+        let key = Key::new(
+            format!("chunks#{}", self.id),
+            format!("{:09}", self.requests),
+        );
         Ok(Row::of(key, chunk)?.expiring(run.now(), LIFE))
     }
 }
@@ -108,14 +132,34 @@ pub(super) async fn enter(run: &Run, table: &(dyn Table + 'static), row: Option<
 }
 
 /// A task's latest sessions, newest first.
-pub async fn sessions(table: &(dyn Table + 'static), task: Uuid, limit: usize) -> Result<Vec<Session>, Fault> {
-    let query = Query { descending: true, page_size: Some(limit), ..Query::partition(format!("sessions#{task}")) };
-    table.rows(query).take(limit).try_collect::<Vec<_>>().await?.iter().map(Row::document).collect()
+pub async fn sessions(
+    table: &(dyn Table + 'static),
+    task: Uuid,
+    limit: usize,
+) -> Result<Vec<Session>, Fault> {
+    let query = Query {
+        descending: true,
+        page_size: Some(limit),
+        ..Query::partition(format!("sessions#{task}"))
+    };
+    table
+        .rows(query)
+        .take(limit)
+        .try_collect::<Vec<_>>()
+        .await?
+        .iter()
+        .map(Row::document)
+        .collect()
 }
 
 /// A session's requests, in order.
-pub async fn chunks(table: &(dyn Table + 'static), session: Uuid) -> Result<Vec<ChunkEntry>, Fault> {
-    table.documents(Query::partition(format!("chunks#{session}"))).await
+pub async fn chunks(
+    table: &(dyn Table + 'static),
+    session: Uuid,
+) -> Result<Vec<ChunkEntry>, Fault> {
+    table
+        .documents(Query::partition(format!("chunks#{session}")))
+        .await
 }
 
 /// The last request that held a position, among a task's latest sessions and those that followed the change.
@@ -141,7 +185,11 @@ pub(crate) async fn last_answer(
     searched.sort_by_key(|session| std::cmp::Reverse((session.started, session.id)));
     searched.dedup_by_key(|session| session.id);
     for session in searched {
-        if let Some(chunk) = chunks(table, session.id).await?.into_iter().rfind(|chunk| chunk.holds(position)) {
+        if let Some(chunk) = chunks(table, session.id)
+            .await?
+            .into_iter()
+            .rfind(|chunk| chunk.holds(position))
+        {
             return Ok(Some((session.id, chunk)));
         }
     }

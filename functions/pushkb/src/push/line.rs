@@ -24,9 +24,17 @@ pub(super) struct Line {
 
 impl Line {
     pub fn to(push: &Push, tenant: &Tenant) -> Result<Self, Fault> {
-        let gateway = Gateway::new(parse_base_url(&tenant.base_url).map_err(Fault::misconfigured)?, &tenant.tenant)?;
+        let gateway = Gateway::new(
+            parse_base_url(&tenant.base_url).map_err(Fault::misconfigured)?,
+            &tenant.tenant,
+        )?;
         let client = gateway.client(push.transport.clone(), push.store.registry.login(tenant));
-        Ok(Self { gateway, client, timeout: push.timeout, requests: AtomicUsize::new(0) })
+        Ok(Self {
+            gateway,
+            client,
+            timeout: push.timeout,
+            requests: AtomicUsize::new(0),
+        })
     }
 
     pub fn mark(&self) -> Mark {
@@ -36,7 +44,10 @@ impl Line {
     pub async fn post(&self, run: &Run, kind: Kind, body: String) -> Result<Receipt, Fault> {
         self.requests.fetch_add(1, Ordering::Relaxed);
         let path = ["erm", "pushKB", ["pkg", "pci"][kind as usize]];
-        let request = Request { timeout: self.timeout, ..self.gateway.post(&path, body) };
+        let request = Request {
+            timeout: self.timeout,
+            ..self.gateway.post(&path, body)
+        };
         self.client.call(run, &request, Receipt::of).await
     }
 }

@@ -48,7 +48,11 @@ const MAX_OWN_URL_BYTES: usize = 255;
 
 /// Builds the push function.
 pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
-    let own_url = settings.url("ACCESSIBLE_URL")?.as_str().trim_end_matches('/').to_owned();
+    let own_url = settings
+        .url("ACCESSIBLE_URL")?
+        .as_str()
+        .trim_end_matches('/')
+        .to_owned();
     if own_url.len() > MAX_OWN_URL_BYTES {
         return Err(SettingError {
             name: "ACCESSIBLE_URL",
@@ -82,7 +86,12 @@ struct Push {
 
 impl Push {
     async fn measure_lag(&self, run: &Run, task: &Task) {
-        let lag = async { Backlog::of(&self.store.table, task).await?.lag(run, &self.store.cache).await };
+        let lag = async {
+            Backlog::of(&self.store.table, task)
+                .await?
+                .lag(run, &self.store.cache)
+                .await
+        };
         match lag.await {
             Ok(lag) => run.metrics.longest("Lag", lag.unwrap_or_default()),
             Err(fault) => tracing::warn!(task = %task.id(), reason = %fault, "lag not measured"),
@@ -101,31 +110,61 @@ impl Function for Push {
         let config = self.store.registry.load().await?;
         let mut compiled = BTreeMap::new();
         for id in config.tasks.values().map(|task| task.transform) {
-            let missing = || Err(Fault::misconfigured(format_args!("there is no transform {id}")));
-            compiled.entry(id).or_insert_with(|| config.transforms.get(&id).map_or_else(missing, Transform::compile));
+            let missing = || {
+                Err(Fault::misconfigured(format_args!(
+                    "there is no transform {id}"
+                )))
+            };
+            compiled.entry(id).or_insert_with(|| {
+                config
+                    .transforms
+                    .get(&id)
+                    .map_or_else(missing, Transform::compile)
+            });
         }
         let (mut jobs, mut reports) = (BTreeMap::<Uuid, Vec<Job>>::new(), Vec::new());
         for task in config.tasks.values() {
             match config.ends(task) {
-                Ok((source, destination)) => jobs.entry(destination.tenant).or_default().push(Job {
-                    task,
-                    name: format!("{} to {}", source.name, destination.name),
-                    kind: destination.kind,
-                    packages: source.packages_id(),
-                    transform: compiled[&task.transform].as_ref().map_err(Fault::clone),
-                }),
+                Ok((source, destination)) => {
+                    jobs.entry(destination.tenant).or_default().push(Job {
+                        task,
+                        name: format!("{} to {}", source.name, destination.name),
+                        kind: destination.kind,
+                        packages: source.packages_id(),
+                        transform: compiled[&task.transform].as_ref().map_err(Fault::clone),
+                    })
+                }
                 Err(why) => reports.push(Report::unrunnable(run, task, &why)),
             }
         }
         // Packages take the first turn, so that FOLIO less often has to make a stub for a title's package.
-        jobs.values_mut().for_each(|jobs| jobs.sort_by_key(|job| job.kind));
-        let visits =
-            config.tenants.iter().filter_map(|(id, tenant)| Some((Visit { push: self, run, tenant }, jobs.get(id)?)));
+        jobs.values_mut()
+            .for_each(|jobs| jobs.sort_by_key(|job| job.kind));
+        let visits = config.tenants.iter().filter_map(|(id, tenant)| {
+            Some((
+                Visit {
+                    push: self,
+                    run,
+                    tenant,
+                },
+                jobs.get(id)?,
+            ))
+        });
         let visits: Vec<_> = visits.collect();
         let served = join_all(visits.iter().map(|(visit, jobs)| visit.serve(jobs))).await;
         reports.extend(served.into_iter().flatten());
-        join_all(config.tasks.values().map(|task| self.measure_lag(run, task))).await;
-        Ending::raise(reports.iter().map(|report| (report.task.as_str(), &report.ending)))?;
+        join_all(
+            config
+                .tasks
+                .values()
+                .map(|task| self.measure_lag(run, task)),
+        )
+        .await;
+        Ending::raise(
+            reports
+                .iter()
+                .map(|report| (report.task.as_str(), &report.ending)),
+        )?;
         Ok(json!({"tasks": reports}))
     }
 }

@@ -39,9 +39,16 @@ impl Stall {
         waited: Duration,
         now: Timestamp,
     ) -> Self {
-        let since =
-            earlier.filter(|earlier| (earlier.low, earlier.high) == (low, high)).map_or(now, |earlier| earlier.since);
-        Self { low, high, since, waited, limit: (records / 2).max(1) }
+        let since = earlier
+            .filter(|earlier| (earlier.low, earlier.high) == (low, high))
+            .map_or(now, |earlier| earlier.since);
+        Self {
+            low,
+            high,
+            since,
+            waited,
+            limit: (records / 2).max(1),
+        }
     }
 
     /// Whether this record, alone, was what went unanswered.
@@ -57,7 +64,9 @@ impl Stall {
         took: Duration,
         full_size: usize,
     ) -> Option<Self> {
-        if pointers.cover(self.low, self.high) && records >= self.limit && took < self.waited.max(LEAST_TIME_LIMIT) / 3
+        if pointers.cover(self.low, self.high)
+            && records >= self.limit
+            && took < self.waited.max(LEAST_TIME_LIMIT) / 3
         {
             self.limit *= 2;
         }
@@ -71,9 +80,19 @@ mod tests {
 
     #[test]
     fn chunks_grow_back_only_past_the_trouble_and_with_time_to_spare() {
-        let stall = Stall::new(None, (Position(10), Position(20)), 500, Duration::from_secs(60), Timestamp::UNIX_EPOCH);
+        let stall = Stall::new(
+            None,
+            (Position(10), Position(20)),
+            500,
+            Duration::from_secs(60),
+            Timestamp::UNIX_EPOCH,
+        );
         let eased = |stall: Stall, foot, seconds| {
-            let pointers = Pointers { foot: Position(foot), last_sent: Position(foot), head: Position(foot) };
+            let pointers = Pointers {
+                foot: Position(foot),
+                last_sent: Position(foot),
+                head: Position(foot),
+            };
             stall.eased(pointers, stall.limit, Duration::from_secs(seconds), 1_000)
         };
         assert_eq!(eased(stall, 15, 1).unwrap().limit, 250);

@@ -34,11 +34,23 @@ pub enum Front {
 
 impl Pointers {
     /// Pointers as an operator gives them. A head at or below the foot means no gap.
-    pub fn given(foot: Position, last_sent: Position, head: Position) -> Result<Self, &'static str> {
+    pub fn given(
+        foot: Position,
+        last_sent: Position,
+        head: Position,
+    ) -> Result<Self, &'static str> {
         if head <= foot {
-            Ok(Self { foot, last_sent: foot, head: foot })
+            Ok(Self {
+                foot,
+                last_sent: foot,
+                head: foot,
+            })
         } else if foot < last_sent && last_sent <= head {
-            Ok(Self { foot, last_sent, head })
+            Ok(Self {
+                foot,
+                last_sent,
+                head,
+            })
         } else {
             Err("lastSentPointer must be after footPointer, and not after destinationHeadPointer")
         }
@@ -46,20 +58,34 @@ impl Pointers {
 
     /// Where the next chunk comes from, if anything is unsent. While a gap is open, `heads_turn` decides.
     pub fn next(self, watermark: Position, heads_turn: bool) -> Option<(Front, Stretch)> {
-        let fresh = |descending| Stretch { above: self.head, through: watermark, descending };
+        let fresh = |descending| Stretch {
+            above: self.head,
+            through: watermark,
+            descending,
+        };
         match (self.foot < self.head, self.head < watermark) {
             (false, false) => None,
             (false, true) => Some((Front::Newest, fresh(true))),
             (true, true) if heads_turn => Some((Front::Head, fresh(false))),
             (true, _) => Some((
                 Front::Gap,
-                Stretch { above: self.foot, through: Position(self.last_sent.0 - 1), descending: true },
+                Stretch {
+                    above: self.foot,
+                    through: Position(self.last_sent.0 - 1),
+                    descending: true,
+                },
             )),
         }
     }
 
     /// The pointers once a stretch is settled as far as the record at `reached`, or, if `whole`, to its end.
-    pub fn after(self, front: Front, stretch: Stretch, reached: Option<Position>, whole: bool) -> Self {
+    pub fn after(
+        self,
+        front: Front,
+        stretch: Stretch,
+        reached: Option<Position>,
+        whole: bool,
+    ) -> Self {
         let mut next = self;
         match front {
             Front::Head if whole => next.head = stretch.through,
@@ -79,22 +105,36 @@ impl Pointers {
 
     /// Everything up to `position` is sent, and nothing after it.
     pub fn at(position: Position) -> Self {
-        Self { foot: position, last_sent: position, head: position }
+        Self {
+            foot: position,
+            last_sent: position,
+            head: position,
+        }
     }
 
     /// Whether sending could have left them like this, if no position is above `highest`.
     pub(crate) fn are_possible(self, highest: Position) -> bool {
-        let Self { foot, last_sent, head } = self;
+        let Self {
+            foot,
+            last_sent,
+            head,
+        } = self;
         foot.0 >= 0 && head <= highest && (foot == head || (foot < last_sent && last_sent <= head))
     }
 
     /// The gap and the fresh end, as far as they exist, oldest first.
     pub(crate) fn unsent(self, watermark: Position) -> Vec<Stretch> {
-        let gap = (self.foot < self.head).then_some((self.foot, Position(self.last_sent.0.saturating_sub(1))));
+        let gap = (self.foot < self.head)
+            .then_some((self.foot, Position(self.last_sent.0.saturating_sub(1))));
         let ends = gap.into_iter().chain([(self.head, watermark)]);
-        let stretches =
-            ends.map(|(above, through)| Stretch { above, through: through.min(watermark), descending: false });
-        stretches.filter(|stretch| stretch.above < stretch.through).collect()
+        let stretches = ends.map(|(above, through)| Stretch {
+            above,
+            through: through.min(watermark),
+            descending: false,
+        });
+        stretches
+            .filter(|stretch| stretch.above < stretch.through)
+            .collect()
     }
 
     /// Whether every position from `low` to `high` is sent.
@@ -114,14 +154,18 @@ mod tests {
     fn every_position_is_sent_exactly_once() {
         for seed in 0..500 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut pointers, mut watermark, mut unsent) = (Pointers::default(), Position(0), BTreeSet::new());
+            let (mut pointers, mut watermark, mut unsent) =
+                (Pointers::default(), Position(0), BTreeSet::new());
             let mut feed = BTreeSet::new();
             for step in 0.. {
                 if step < 40 {
                     for _ in 0..random.usize(..4) {
                         watermark.0 += random.i64(1..3);
                         // The record was in the cache before, and leaves its old position.
-                        if let Some(old) = random.choice(feed.iter().copied()).filter(|_| random.bool()) {
+                        if let Some(old) = random
+                            .choice(feed.iter().copied())
+                            .filter(|_| random.bool())
+                        {
                             feed.remove(&old);
                             unsent.remove(&old);
                         }
@@ -133,14 +177,30 @@ mod tests {
                     assert!(unsent.is_empty(), "seed {seed}");
                     if step < 40 { continue } else { break }
                 };
-                let mut due: Vec<Position> = feed.iter().copied().filter(|position| stretch.holds(*position)).collect();
+                let mut due: Vec<Position> = feed
+                    .iter()
+                    .copied()
+                    .filter(|position| stretch.holds(*position))
+                    .collect();
                 if stretch.descending {
                     due.reverse();
                 }
                 let settled = &due[..random.usize(..3).min(due.len())];
-                assert!(settled.iter().all(|position| unsent.remove(position)), "seed {seed} sent one twice");
-                pointers = pointers.after(front, stretch, settled.last().copied(), settled.len() == due.len());
-                assert!(feed.iter().all(|at| pointers.cover(*at, *at) != unsent.contains(at)), "seed {seed}");
+                assert!(
+                    settled.iter().all(|position| unsent.remove(position)),
+                    "seed {seed} sent one twice"
+                );
+                pointers = pointers.after(
+                    front,
+                    stretch,
+                    settled.last().copied(),
+                    settled.len() == due.len(),
+                );
+                assert!(
+                    feed.iter()
+                        .all(|at| pointers.cover(*at, *at) != unsent.contains(at)),
+                    "seed {seed}"
+                );
                 assert!(step < 1_000, "seed {seed} does not end");
             }
         }

@@ -54,18 +54,26 @@ pub(crate) struct Scope {
 impl Scope {
     /// A takeover holds back only first copies: a repair, or an edit under an old date, is news to FOLIO.
     pub fn includes(self, record: &Cached) -> bool {
-        self.window.holds(record.updated) && (record.revised || self.takeover.is_none_or(|at| at <= record.updated))
+        self.window.holds(record.updated)
+            && (record.revised || self.takeover.is_none_or(|at| at <= record.updated))
     }
 }
 
 impl Lane {
     /// With pointers that an operator has just set.
     pub(crate) fn set(pointers: Pointers, now: Timestamp) -> Self {
-        Self { pointers, set_at: Some(now), ..Self::default() }
+        Self {
+            pointers,
+            set_at: Some(now),
+            ..Self::default()
+        }
     }
 
     pub(crate) fn scope(self) -> Scope {
-        Scope { takeover: self.takeover, window: Window::default() }
+        Scope {
+            takeover: self.takeover,
+            window: Window::default(),
+        }
     }
 
     pub(super) fn next(self, watermark: Position) -> Option<(Front, Stretch)> {
@@ -101,7 +109,8 @@ pub(super) struct Plan {
 impl Plan {
     /// The id of the temporary task that it is for.
     pub fn temporary(&self, task: Uuid) -> Option<Uuid> {
-        self.replay.map(|_| replay::id(task, self.package.as_deref()))
+        self.replay
+            .map(|_| replay::id(task, self.package.as_deref()))
     }
 }
 
@@ -109,37 +118,56 @@ impl Progress {
     /// Whether the request is one to begin now. A replay of everything can take hours, and packages that were just
     /// switched on should not wait for it.
     pub(super) fn has_room_for(&self, request: &Request) -> bool {
-        self.replays.iter().all(|replay| replay.request.package.is_some() != request.package.is_some())
+        self.replays
+            .iter()
+            .all(|replay| replay.request.package.is_some() != request.package.is_some())
     }
 
     /// Begins the requests that are next. The watermark must have been read after them.
     pub(super) fn begin_replays(&mut self, pending: Vec<Request>, watermark: Position) {
         for request in pending {
             if self.has_room_for(&request) {
-                let lane = Lane { pointers: Pointers::at(request.window.floor().min(watermark)), ..Lane::default() };
-                self.replays.push(Replay { request, through: watermark, lane });
+                let lane = Lane {
+                    pointers: Pointers::at(request.window.floor().min(watermark)),
+                    ..Lane::default()
+                };
+                self.replays.push(Replay {
+                    request,
+                    through: watermark,
+                    lane,
+                });
             }
         }
     }
 
     /// Takes out a replay that has nothing left to send.
     pub(super) fn take_finished(&mut self) -> Option<Request> {
-        let place = self.replays.iter().position(|replay| replay.lane.next(replay.through).is_none())?;
+        let place = self
+            .replays
+            .iter()
+            .position(|replay| replay.lane.next(replay.through).is_none())?;
         Some(self.replays.remove(place).request)
     }
 
     /// The next chunk, if anything is unsent.
     pub(super) fn plan(&self, extent: Extent, chunk_size: usize) -> Option<Plan> {
         let plan = |replay: Option<(usize, &Replay)>| {
-            let (lane, through) = replay.map_or((self.lane, extent.watermark), |(_, it)| (it.lane, it.through));
+            let (lane, through) = replay.map_or((self.lane, extent.watermark), |(_, it)| {
+                (it.lane, it.through)
+            });
             let (front, stretch) = lane.next(through)?;
             Some(Plan {
                 replay: replay.map(|(place, _)| place),
                 package: replay.and_then(|(_, it)| it.request.package.clone()),
                 front,
                 stretch,
-                limit: lane.stall.map_or(chunk_size, |stall| stall.limit.min(chunk_size)),
-                scope: replay.map_or(lane.scope(), |(_, it)| Scope { takeover: None, window: it.request.window }),
+                limit: lane
+                    .stall
+                    .map_or(chunk_size, |stall| stall.limit.min(chunk_size)),
+                scope: replay.map_or(lane.scope(), |(_, it)| Scope {
+                    takeover: None,
+                    window: it.request.window,
+                }),
                 removals: self.removals,
                 cleared: extent.cleared,
             })
@@ -151,11 +179,21 @@ impl Progress {
     }
 
     /// The progress once the first `settled` records of the plan's chunk are delivered or parked.
-    pub(super) fn after(mut self, plan: &Plan, chunk: &Chunk, settled: usize, stalled: bool) -> Self {
-        let reached = chunk.records[..settled].last().map(|record| record.position);
+    pub(super) fn after(
+        mut self,
+        plan: &Plan,
+        chunk: &Chunk,
+        settled: usize,
+        stalled: bool,
+    ) -> Self {
+        let reached = chunk.records[..settled]
+            .last()
+            .map(|record| record.position);
         let lane = self.lane_of(plan.replay);
         let whole = chunk.last && settled == chunk.records.len();
-        lane.pointers = lane.pointers.after(plan.front, plan.stretch, reached, whole);
+        lane.pointers = lane
+            .pointers
+            .after(plan.front, plan.stretch, reached, whole);
         // After a stall the same end goes on. Two records that hang in turn would each erase the other's history.
         lane.heads_turn = (plan.front == Front::Head) == stalled;
         self.turn = self.turn.wrapping_add(1);

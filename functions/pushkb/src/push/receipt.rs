@@ -33,14 +33,27 @@ impl Receipt {
             result: Option<Receipt>,
         }
 
-        if let Ok(Body { result: Some(result), .. }) = json::parse(&reply.body)
-            && result.error_message.contains("not valid when kbManagementBean")
+        if let Ok(Body {
+            result: Some(result),
+            ..
+        }) = json::parse(&reply.body)
+            && result
+                .error_message
+                .contains("not valid when kbManagementBean")
         {
-            return Err(Fault::misconfigured("mod-agreements is in harvest mode; start it with INGRESS_TYPE=PushKB"));
+            return Err(Fault::misconfigured(
+                "mod-agreements is in harvest mode; start it with INGRESS_TYPE=PushKB",
+            ));
         }
         match reply.json()? {
-            Body { status: None | Some(200), result: Some(result) } if result.success => Ok(result),
-            Body { status: None, result: None } => Err(Fault::outage("HTTP 200 with no push result")),
+            Body {
+                status: None | Some(200),
+                result: Some(result),
+            } if result.success => Ok(result),
+            Body {
+                status: None,
+                result: None,
+            } => Err(Fault::outage("HTTP 200 with no push result")),
             _ => Err(Fault::refused("HTTP 200 with a failure in the body")
                 .with_detail(reply.fault().detail.unwrap_or_default())),
         }
@@ -53,8 +66,15 @@ impl Receipt {
 
     /// Valid titles that FOLIO says nothing more of. Each was either unchanged or failed while being saved.
     pub fn unaccounted(&self) -> usize {
-        let accounted = [self.new_titles, self.updated_titles, self.removed_titles, self.non_synced_titles];
-        accounted.into_iter().fold(self.title_count.unwrap_or(0), usize::saturating_sub)
+        let accounted = [
+            self.new_titles,
+            self.updated_titles,
+            self.removed_titles,
+            self.non_synced_titles,
+        ];
+        accounted
+            .into_iter()
+            .fold(self.title_count.unwrap_or(0), usize::saturating_sub)
     }
 }
 
@@ -70,9 +90,18 @@ pub(super) enum Flaw {
 impl Flaw {
     /// Applies FOLIO's published rules to a transformed record.
     pub fn of(kind: Kind, record: &Value) -> Option<Self> {
-        let text = |name| record[name].as_str().map(str::trim).filter(|text| !text.is_empty());
-        let absent =
-            |name: &&str| record[name].is_null() || record[name].as_str().is_some_and(|text| text.trim().is_empty());
+        let text = |name| {
+            record[name]
+                .as_str()
+                .map(str::trim)
+                .filter(|text| !text.is_empty())
+        };
+        let absent = |name: &&str| {
+            record[name].is_null()
+                || record[name]
+                    .as_str()
+                    .is_some_and(|text| text.trim().is_empty())
+        };
         let required: &[&str] = match kind {
             Kind::Packages => &["header"],
             Kind::Titles => &[
@@ -88,14 +117,20 @@ impl Flaw {
         if let Some(name) = required.iter().copied().find(absent) {
             return Some(Self::Invalid(format!("it has no {name}")));
         }
-        let media = text("instanceMedia").unwrap_or_default().to_ascii_lowercase();
+        let media = text("instanceMedia")
+            .unwrap_or_default()
+            .to_ascii_lowercase();
         match (text("accessStart"), text("accessEnd")) {
             _ if kind == Kind::Packages => None,
-            (None, Some(_)) => Some(Self::Invalid("it has an accessEnd and no accessStart".into())),
-            (Some(start), Some(end)) if end < start => {
-                Some(Self::Invalid("its accessEnd is before its accessStart".into()))
-            }
-            _ if !["serial", "monograph", "journal", "newspaper", "book"].contains(&media.as_str()) => {
+            (None, Some(_)) => Some(Self::Invalid(
+                "it has an accessEnd and no accessStart".into(),
+            )),
+            (Some(start), Some(end)) if end < start => Some(Self::Invalid(
+                "its accessEnd is before its accessStart".into(),
+            )),
+            _ if !["serial", "monograph", "journal", "newspaper", "book"]
+                .contains(&media.as_str()) =>
+            {
                 Some(Self::NoTitle)
             }
             _ => None,
@@ -106,9 +141,9 @@ impl Flaw {
     pub fn fault(&self) -> Fault {
         match self {
             Self::Invalid(why) => Fault::rejected(format_args!("FOLIO dropped the record: {why}")),
-            Self::NoTitle => {
-                Fault::rejected("FOLIO dropped the record: its instanceMedia is neither serial nor monograph")
-            }
+            Self::NoTitle => Fault::rejected(
+                "FOLIO dropped the record: its instanceMedia is neither serial nor monograph",
+            ),
         }
     }
 }
@@ -126,20 +161,36 @@ mod tests {
                 "sourceIdentifier": "1", "sourceIdentifierNamespace": "GoKB", "instanceMedia": "Serial", "title": "T",
                 "url": "https://example.org/1", "platformUrl": "https://example.org", "contentItemPackage": {},
             });
-            changes.as_object().unwrap().iter().for_each(|(name, value)| title[name] = value.clone());
+            changes
+                .as_object()
+                .unwrap()
+                .iter()
+                .for_each(|(name, value)| title[name] = value.clone());
             Flaw::of(Kind::Titles, &title)
         };
         let invalid = |why: &str| Some(Flaw::Invalid(why.into()));
-        assert_eq!(flaw(json!({"accessStart": "2020-01-01", "accessEnd": "2020-01-01"})), None);
+        assert_eq!(
+            flaw(json!({"accessStart": "2020-01-01", "accessEnd": "2020-01-01"})),
+            None
+        );
         assert_eq!(flaw(json!({"url": " "})), invalid("it has no url"));
         assert_eq!(flaw(json!({"title": null})), invalid("it has no title"));
-        assert_eq!(flaw(json!({"accessEnd": "2020-01-01"})), invalid("it has an accessEnd and no accessStart"));
+        assert_eq!(
+            flaw(json!({"accessEnd": "2020-01-01"})),
+            invalid("it has an accessEnd and no accessStart")
+        );
         assert_eq!(
             flaw(json!({"accessStart": "2021-01-01", "accessEnd": "2020-01-01"})),
             invalid("its accessEnd is before its accessStart")
         );
-        assert_eq!(flaw(json!({"instanceMedia": "Database"})), Some(Flaw::NoTitle));
-        assert_eq!(Flaw::of(Kind::Packages, &json!({"identifiers": []})), invalid("it has no header"));
+        assert_eq!(
+            flaw(json!({"instanceMedia": "Database"})),
+            Some(Flaw::NoTitle)
+        );
+        assert_eq!(
+            Flaw::of(Kind::Packages, &json!({"identifiers": []})),
+            invalid("it has no header")
+        );
         assert_eq!(Flaw::of(Kind::Packages, &json!({"header": {}})), None);
     }
 }

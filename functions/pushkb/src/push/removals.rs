@@ -26,9 +26,18 @@ pub(crate) fn note_key(task: Uuid, uuid: &str) -> Key {
 
 impl Composer<'_> {
     /// For each record, whether its removal is noted in this series.
-    pub async fn already_removed(self, records: &[Cached], series: Option<Uuid>) -> Result<Vec<bool>, Fault> {
-        let Some(series) = series else { return Ok(vec![false; records.len()]) };
-        let keys: Vec<Key> = records.iter().map(|record| note_key(self.task.id(), &record.uuid)).collect();
+    pub async fn already_removed(
+        self,
+        records: &[Cached],
+        series: Option<Uuid>,
+    ) -> Result<Vec<bool>, Fault> {
+        let Some(series) = series else {
+            return Ok(vec![false; records.len()]);
+        };
+        let keys: Vec<Key> = records
+            .iter()
+            .map(|record| note_key(self.task.id(), &record.uuid))
+            .collect();
         let mut noted = BTreeSet::new();
         for row in self.push.store.table.get_many(&keys).await? {
             if row.document::<Uuid>()? == series {
@@ -45,7 +54,11 @@ impl Sender<'_> {
     }
 
     /// Sends the removals among `records` that are news to FOLIO.
-    pub async fn settle_removals(&mut self, records: &[Cached], draft: &Draft) -> Result<(), Fault> {
+    pub async fn settle_removals(
+        &mut self,
+        records: &[Cached],
+        draft: &Draft,
+    ) -> Result<(), Fault> {
         let (mut revived, mut groups) = (Vec::new(), BTreeMap::<_, Vec<Cached>>::new());
         for (place, record) in records.iter().enumerate() {
             match (&draft.roles[place], draft.removed[place]) {
@@ -53,7 +66,10 @@ impl Sender<'_> {
                 (Role::Removal { .. }, true) => self.session.skipped += 1,
                 // One that FOLIO is expected to drop goes alone, or it would cast doubt on the others.
                 (Role::Removal { package, flawed }, false) => {
-                    groups.entry((package.clone(), flawed.then_some(place))).or_default().push(record.clone());
+                    groups
+                        .entry((package.clone(), flawed.then_some(place)))
+                        .or_default()
+                        .push(record.clone());
                 }
                 _ => {}
             }
@@ -70,7 +86,10 @@ impl Sender<'_> {
         if self.removals.is_none() || records.is_empty() {
             return Ok(());
         }
-        let deletes: Vec<Write> = records.iter().map(|record| Write::Delete(self.note_key(record))).collect();
+        let deletes: Vec<Write> = records
+            .iter()
+            .map(|record| Write::Delete(self.note_key(record)))
+            .collect();
         self.push.store.table.write_many(deletes).await
     }
 
@@ -84,7 +103,9 @@ impl Sender<'_> {
         }
         // One at a time, because isolation would use a removal that it has just delivered as its witness.
         for alone in group.chunks(1) {
-            deliver(run, &push.parking, &mut Remover(self), alone).await.map_err(|stopped| stopped.fault)?;
+            deliver(run, &push.parking, &mut Remover(self), alone)
+                .await
+                .map_err(|stopped| stopped.fault)?;
         }
         Ok(())
     }
@@ -97,16 +118,27 @@ impl Sender<'_> {
             self.session.paused += receipt.non_synced_titles;
             return Ok(());
         }
-        let flaw = flaws.iter().flatten().next().filter(|_| records.len() == 1).map(Flaw::fault);
+        let flaw = flaws
+            .iter()
+            .flatten()
+            .next()
+            .filter(|_| records.len() == 1)
+            .map(Flaw::fault);
         if receipt.title_count == Some(0) {
-            return Err(flaw.unwrap_or_else(|| Fault::refused("FOLIO dropped the removal behind a 200")));
+            return Err(
+                flaw.unwrap_or_else(|| Fault::refused("FOLIO dropped the removal behind a 200"))
+            );
         }
         if receipt.title_count.is_some() && removed < sent {
             // Sending them again to find out which would repeat the others.
-            let doubt = format!("FOLIO reported {removed} of the {sent} removals in this request as done");
+            let doubt =
+                format!("FOLIO reported {removed} of the {sent} removals in this request as done");
             let why = flaw.unwrap_or_else(|| Fault::rejected(doubt));
             for record in records {
-                self.push.parking.park(self.run, self.parcel(record)?, &why).await?;
+                self.push
+                    .parking
+                    .park(self.run, self.parcel(record)?, &why)
+                    .await?;
                 self.dropped.insert(record.position);
             }
             // A note would hold back the removal of a mended version too.
@@ -114,9 +146,16 @@ impl Sender<'_> {
                 return Ok(());
             }
         }
-        let notes = records.iter().map(|record| Row::of(self.note_key(record), &self.removals).map(Write::Put));
+        let notes = records
+            .iter()
+            .map(|record| Row::of(self.note_key(record), &self.removals).map(Write::Put));
         let notes: Vec<Write> = notes.collect::<Result<_, _>>()?;
-        self.push.store.table.write_many(notes).await.inspect_err(|_| self.note_in_doubt = true)
+        self.push
+            .store
+            .table
+            .write_many(notes)
+            .await
+            .inspect_err(|_| self.note_in_doubt = true)
     }
 }
 

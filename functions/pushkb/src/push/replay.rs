@@ -40,11 +40,17 @@ impl Window {
 
     /// Nothing in the window is this low in the cache, since a change is ingested after it is made.
     pub(super) fn floor(self) -> Position {
-        self.from.and_then(|from| from.checked_sub(SKEW).ok()).map(Position::at).unwrap_or_default()
+        self.from
+            .and_then(|from| from.checked_sub(SKEW).ok())
+            .map(Position::at)
+            .unwrap_or_default()
     }
 
     fn widened(self, other: Self) -> Self {
-        Self { from: self.from.min(other.from), to: self.to.zip(other.to).map(|(one, other)| one.max(other)) }
+        Self {
+            from: self.from.min(other.from),
+            to: self.to.zip(other.to).map(|(one, other)| one.max(other)),
+        }
     }
 
     fn is_whole(&self) -> bool {
@@ -80,31 +86,57 @@ pub fn queue(table: Arc<dyn Table>, task: Uuid) -> Cursor<Vec<Request>> {
 
 /// The id of a temporary task. It does not depend on the parent's pointers.
 pub fn id(task: Uuid, package: Option<&str>) -> Uuid {
-    derive(&format!("temporary_push_task:{task}:{}", package.unwrap_or_default()))
+    derive(&format!(
+        "temporary_push_task:{task}:{}",
+        package.unwrap_or_default()
+    ))
 }
 
 /// Asks for a replay. A full queue is a rejection. A pending request is widened to take in `window`.
-pub async fn ask(table: Arc<dyn Table>, task: Uuid, package: Option<String>, window: Window) -> Result<Asked, Fault> {
+pub async fn ask(
+    table: Arc<dyn Table>,
+    task: Uuid,
+    package: Option<String>,
+    window: Window,
+) -> Result<Asked, Fault> {
     let (if_new, if_pending) = (random_id(), random_id());
     let cursor = queue(table, task);
     let changed = cursor.overrule(|pending| {
-        match pending.iter().position(|request| request.package == package) {
+        match pending
+            .iter()
+            .position(|request| request.package == package)
+        {
             Some(place) => {
-                (pending[place].ticket, pending[place].window) = (if_pending, pending[place].window.widened(window))
+                (pending[place].ticket, pending[place].window) =
+                    (if_pending, pending[place].window.widened(window))
             }
-            None if pending.len() < MAX_PENDING => {
-                pending.push(Request { package: package.clone(), ticket: if_new, window })
+            None if pending.len() < MAX_PENDING => pending.push(Request {
+                package: package.clone(),
+                ticket: if_new,
+                window,
+            }),
+            None => {
+                return Err(Fault::rejected(format_args!(
+                    "The task has {MAX_PENDING} temporary tasks pending."
+                )));
             }
-            None => return Err(Fault::rejected(format_args!("The task has {MAX_PENDING} temporary tasks pending."))),
         }
         Ok(())
     });
     let pending = changed.await?;
-    Ok(if pending.iter().any(|request| request.ticket == if_new) { Asked::Queued } else { Asked::Pending })
+    Ok(if pending.iter().any(|request| request.ticket == if_new) {
+        Asked::Queued
+    } else {
+        Asked::Pending
+    })
 }
 
 /// Takes a served request off the queue. If it was made again meanwhile, it goes to the back.
-pub(super) async fn finish(table: Arc<dyn Table>, task: Uuid, served: &Request) -> Result<(), Fault> {
+pub(super) async fn finish(
+    table: Arc<dyn Table>,
+    task: Uuid,
+    served: &Request,
+) -> Result<(), Fault> {
     let cursor = queue(table, task);
     let changed = cursor.overrule(|pending| {
         pending.retain(|request| request != served);

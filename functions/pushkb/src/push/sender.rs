@@ -63,13 +63,24 @@ pub(super) struct Sender<'a> {
 }
 
 impl<'a> Sender<'a> {
-    pub fn new(Preparer { run, line, composer }: Preparer<'a>, session: Session) -> Self {
+    pub fn new(
+        Preparer {
+            run,
+            line,
+            composer,
+        }: Preparer<'a>,
+        session: Session,
+    ) -> Self {
         Self {
             push: composer.push,
             run,
             line,
             composer,
-            all: Selection { source: composer.task.source, extent: Default::default(), package: None },
+            all: Selection {
+                source: composer.task.source,
+                extent: Default::default(),
+                package: None,
+            },
             removals: None,
             session,
             witness: None,
@@ -84,7 +95,11 @@ impl<'a> Sender<'a> {
     }
 
     pub fn preparer(&self) -> Preparer<'a> {
-        Preparer { run: self.run, line: self.line, composer: self.composer }
+        Preparer {
+            run: self.run,
+            line: self.line,
+            composer: self.composer,
+        }
     }
 
     /// Delivers or parks a chunk. `leaving` is told when what should be its last request leaves.
@@ -94,40 +109,69 @@ impl<'a> Sender<'a> {
         draft: Draft,
         leaving: Option<oneshot::Sender<()>>,
     ) -> Result<(), Stopped> {
-        self.settle_removals(records, &draft).await.map_err(|fault| Stopped { settled: 0, fault })?;
-        let Draft { roles, body, read_at, .. } = draft;
+        self.settle_removals(records, &draft)
+            .await
+            .map_err(|fault| Stopped { settled: 0, fault })?;
+        let Draft {
+            roles,
+            body,
+            read_at,
+            ..
+        } = draft;
         self.session.skipped += roles.iter().filter(|role| **role == Role::LeftOut).count();
         // Only these go through isolation, which sends an accepted record again and takes any success as evidence.
-        let places: Vec<usize> = (0..records.len()).filter(|place| roles[*place] == Role::Ordinary).collect();
+        let places: Vec<usize> = (0..records.len())
+            .filter(|place| roles[*place] == Role::Ordinary)
+            .collect();
         // A request since the body was made may have carried a newer header of a package.
         (self.ready, self.leaving) = (body.filter(|_| self.line.mark() == read_at), leaving);
         let (run, push) = (self.run, self.push);
         let delivered = deliver(run, &push.parking, self, &ordinary(records, &roles)).await;
         (self.ready, self.leaving) = (None, None);
-        delivered.map_err(|Stopped { settled, fault }| Stopped { settled: places[settled], fault })
+        delivered.map_err(|Stopped { settled, fault }| Stopped {
+            settled: places[settled],
+            fault,
+        })
     }
 
     /// Makes one request. Gives FOLIO's answer, and what its rules say of each record sent.
-    pub async fn post(&mut self, records: &[Cached]) -> Result<(Receipt, Vec<Option<Flaw>>), Fault> {
+    pub async fn post(
+        &mut self,
+        records: &[Cached],
+    ) -> Result<(Receipt, Vec<Option<Flaw>>), Fault> {
         self.suspect = records.first().map(|record| record.position);
-        let Body { chunk_id, text, flaws } = match self.ready.take() {
+        let Body {
+            chunk_id,
+            text,
+            flaws,
+        } = match self.ready.take() {
             Some(body) => body,
             None => self.composer.body(records).await?,
         };
         let (sent, started) = (flaws.len(), self.run.now());
         // Nobody need be listening.
-        self.leaving.take().and_then(|leaving| leaving.send(()).ok());
+        self.leaving
+            .take()
+            .and_then(|leaving| leaving.send(()).ok());
         let posted = self.line.post(self.run, self.composer.kind, text);
-        let (receipt, ()) =
-            join(posted, journal::enter(self.run, &*self.push.store.table, self.unwritten.take())).await;
-        let [first, last] =
-            [records.first(), records.last()].map(|end| end.map(|record| record.position).unwrap_or_default());
+        let (receipt, ()) = join(
+            posted,
+            journal::enter(self.run, &*self.push.store.table, self.unwritten.take()),
+        )
+        .await;
+        let [first, last] = [records.first(), records.last()]
+            .map(|end| end.map(|record| record.position).unwrap_or_default());
         match receipt.as_ref().map_err(|fault| fault.kind) {
             Err(FaultKind::OutOfTime) => return Err(Fault::out_of_time()),
             Err(FaultKind::NoAnswer) => {
                 let span = (first.min(last), first.max(last));
                 let waited = self.run.since(started);
-                self.unanswered = Some(Unanswered { span, records: records.len(), waited, witness: false });
+                self.unanswered = Some(Unanswered {
+                    span,
+                    records: records.len(),
+                    waited,
+                    witness: false,
+                });
             }
             _ => {}
         }
@@ -137,7 +181,11 @@ impl<'a> Sender<'a> {
             records: sent,
             span: (first.instant(), last.instant()),
             held: runs(records.iter().map(|record| record.position).collect()),
-            uncounted: receipt.as_ref().ok().and_then(|receipt| receipt.invalid(sent)).unwrap_or(0),
+            uncounted: receipt
+                .as_ref()
+                .ok()
+                .and_then(|receipt| receipt.invalid(sent))
+                .unwrap_or(0),
             unaccounted: receipt.as_ref().map_or(0, Receipt::unaccounted),
             error: receipt.as_ref().err().map(|fault| fault.reason.clone()),
         };
@@ -149,12 +197,24 @@ impl<'a> Sender<'a> {
     async fn choose_witness(&self) -> Result<Option<Cached>, Fault> {
         let Self { push, run, all, .. } = *self;
         if let Some((uuid, position)) = &self.witness {
-            let unchanged = push.store.cache.get(all.source, uuid).await?.filter(|record| record.position == *position);
+            let unchanged = push
+                .store
+                .cache
+                .get(all.source, uuid)
+                .await?
+                .filter(|record| record.position == *position);
             if let Some(witness) = self.any_ordinary(Vec::from_iter(unchanged)).await? {
                 return Ok(Some(witness));
             }
         }
-        self.any_ordinary(push.store.cache.chunk(run, all, all.whole(), WITNESS_CANDIDATES).await?.records).await
+        self.any_ordinary(
+            push.store
+                .cache
+                .chunk(run, all, all.whole(), WITNESS_CANDIDATES)
+                .await?
+                .records,
+        )
+        .await
     }
 
     async fn any_ordinary(&self, records: Vec<Cached>) -> Result<Option<Cached>, Fault> {
@@ -162,15 +222,29 @@ impl<'a> Sender<'a> {
         let fit = |(record, role): (Cached, Role)| {
             (role == Role::Ordinary && Some(record.position) != self.suspect).then_some(record)
         };
-        let chosen = fastrand::choice(records.into_iter().zip(roles).filter_map(fit).collect::<Vec<_>>());
+        let chosen = fastrand::choice(
+            records
+                .into_iter()
+                .zip(roles)
+                .filter_map(fit)
+                .collect::<Vec<_>>(),
+        );
         self.forget_removals(chosen.as_slice()).await?;
         Ok(chosen)
     }
 
     /// Parks what FOLIO dropped, or refuses the request if the rules do not explain FOLIO's count: sending its halves
     /// again is harmless, and their counts find the records.
-    async fn account(&mut self, records: &[Cached], flaws: &[Option<Flaw>], receipt: &Receipt) -> Result<(), Fault> {
-        let expected = flaws.iter().filter(|flaw| matches!(flaw, Some(Flaw::Invalid(_)))).count();
+    async fn account(
+        &mut self,
+        records: &[Cached],
+        flaws: &[Option<Flaw>],
+        receipt: &Receipt,
+    ) -> Result<(), Fault> {
+        let expected = flaws
+            .iter()
+            .filter(|flaw| matches!(flaw, Some(Flaw::Invalid(_))))
+            .count();
         let invalid = receipt.invalid(flaws.len()).unwrap_or(expected);
         let dropped = |flaw: &&Flaw| match flaw {
             Flaw::Invalid(_) => invalid > 0,
@@ -194,15 +268,26 @@ impl<'a> Sender<'a> {
             )));
         }
         for (index, flaw) in &named {
-            self.push.parking.park(self.run, self.parcel(&records[*index])?, &flaw.fault()).await?;
+            self.push
+                .parking
+                .park(self.run, self.parcel(&records[*index])?, &flaw.fault())
+                .await?;
             self.dropped.insert(records[*index].position);
         }
-        if let Some((good, _)) = records.iter().zip(flaws).find(|(_, flaw)| aligned && flaw.is_none()) {
+        if let Some((good, _)) = records
+            .iter()
+            .zip(flaws)
+            .find(|(_, flaw)| aligned && flaw.is_none())
+        {
             self.witness = Some((good.uuid.clone(), good.position));
         }
         self.session.paused += receipt.non_synced_titles;
-        self.session.unaccounted +=
-            receipt.unaccounted().saturating_sub(named.iter().filter(|(_, flaw)| **flaw == Flaw::NoTitle).count());
+        self.session.unaccounted += receipt.unaccounted().saturating_sub(
+            named
+                .iter()
+                .filter(|(_, flaw)| **flaw == Flaw::NoTitle)
+                .count(),
+        );
         Ok(())
     }
 }

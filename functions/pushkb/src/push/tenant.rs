@@ -72,7 +72,12 @@ impl Report {
 
 impl Job<'_> {
     fn report(&self, run: &Run, worked: Result<bool, Fault>, session: Option<Session>) -> Report {
-        Report { task: self.name.clone(), id: self.task.id(), ending: Ending::of(run, &self.name, worked), session }
+        Report {
+            task: self.name.clone(),
+            id: self.task.id(),
+            ending: Ending::of(run, &self.name, worked),
+            session,
+        }
     }
 }
 
@@ -95,10 +100,13 @@ impl Visit<'_> {
         if !due.is_empty() {
             match self.serve_due(&due).await {
                 Ok(Some(served)) => reports.extend(served),
-                kept_out => reports.extend(
-                    due.iter()
-                        .map(|job| job.report(self.run, kept_out.as_ref().map(|_| false).map_err(Fault::clone), None)),
-                ),
+                kept_out => reports.extend(due.iter().map(|job| {
+                    job.report(
+                        self.run,
+                        kept_out.as_ref().map(|_| false).map_err(Fault::clone),
+                        None,
+                    )
+                })),
             }
         }
         reports
@@ -106,25 +114,57 @@ impl Visit<'_> {
 
     /// Looks without a lease, so that an idle tick writes nothing.
     async fn has_work(&self, task: &Task) -> Result<bool, Fault> {
-        let progress = cursor(self.push.store.table.clone(), task.id()).read().await?.state;
+        let progress = cursor(self.push.store.table.clone(), task.id())
+            .read()
+            .await?
+            .state;
         Ok(!progress.paused
             && (!progress.replays.is_empty()
-                || progress.lane.next(self.push.store.committed(task.source).await?.extent.watermark).is_some()
-                || !replay::queue(self.push.store.table.clone(), task.id()).read().await?.state.is_empty()
-                || !retries::pending(&*self.push.store.table, task.id(), 1).await?.is_empty()))
+                || progress
+                    .lane
+                    .next(
+                        self.push
+                            .store
+                            .committed(task.source)
+                            .await?
+                            .extent
+                            .watermark,
+                    )
+                    .is_some()
+                || !replay::queue(self.push.store.table.clone(), task.id())
+                    .read()
+                    .await?
+                    .state
+                    .is_empty()
+                || !retries::pending(&*self.push.store.table, task.id(), 1)
+                    .await?
+                    .is_empty()))
     }
 
     async fn serve_due(&self, jobs: &[&Job<'_>]) -> Result<Option<Vec<Report>>, Fault> {
         let Self { push, run, tenant } = *self;
         let line = Line::to(push, tenant)?;
-        let Some(mut turn) = push.store.registry.turn(tenant.id()).lease(&outlasting(run, push.timeout)).await? else {
+        let Some(mut turn) = push
+            .store
+            .registry
+            .turn(tenant.id())
+            .lease(&outlasting(run, push.timeout))
+            .await?
+        else {
             return Ok(None);
         };
-        if let Some(next) = turn.state().map(|refused| refused + LOGIN_PAUSE).filter(|next| *next > run.now()) {
+        if let Some(next) = turn
+            .state()
+            .map(|refused| refused + LOGIN_PAUSE)
+            .filter(|next| *next > run.now())
+        {
             let why = format!(
                 "FOLIO refused the user name or password; the next try is at {next:.0}, or with a new password"
             );
-            return turn.finish(run, Err(Fault::new(FaultKind::Denied, why))).await.map(|()| None);
+            return turn
+                .finish(run, Err(Fault::new(FaultKind::Denied, why)))
+                .await
+                .map(|()| None);
         }
 
         let (mut reports, mut working) = (Vec::new(), VecDeque::new());
@@ -139,13 +179,29 @@ impl Visit<'_> {
         let (mut rest, mut ahead) = (Duration::ZERO, Ahead::default());
         while let Some((job, mut worker)) = working.pop_front() {
             let stepped = match &halted {
-                Ok(()) => worker.step(std::mem::take(&mut ahead), working.front().map(|(_, next)| next)).await,
+                Ok(()) => {
+                    worker
+                        .step(
+                            std::mem::take(&mut ahead),
+                            working.front().map(|(_, next)| next),
+                        )
+                        .await
+                }
                 Err(fault) => Err(fault.clone()),
             };
             if worker.sender.unanswered.is_some() {
                 rest = push.timeout;
-                halted = Err(Fault::new(FaultKind::NoAnswer, "the tenant has left a request unanswered"));
-            } else if let Err(denied @ Fault { kind: FaultKind::Denied, .. }) = &stepped {
+                halted = Err(Fault::new(
+                    FaultKind::NoAnswer,
+                    "the tenant has left a request unanswered",
+                ));
+            } else if let Err(
+                denied @ Fault {
+                    kind: FaultKind::Denied,
+                    ..
+                },
+            ) = &stepped
+            {
                 halted = Err(denied.clone());
             } else if worker.sender.note_in_doubt {
                 rest = SETTLING_TIME;
@@ -167,33 +223,83 @@ impl Visit<'_> {
         Ok(Some(reports))
     }
 
-    async fn begin<'a>(&'a self, job: &'a Job<'_>, line: &'a Line) -> Result<Option<Worker<'a>>, Fault> {
+    async fn begin<'a>(
+        &'a self,
+        job: &'a Job<'_>,
+        line: &'a Line,
+    ) -> Result<Option<Worker<'a>>, Fault> {
         let Self { push, run, .. } = *self;
         let (task, kind, transform) = (job.task, job.kind, job.transform.clone()?);
-        let session = Session { id: random_id(), started: run.now(), ..Session::default() };
-        let Some(lease) = cursor(push.store.table.clone(), task.id()).lease(run).await? else { return Ok(None) };
+        let session = Session {
+            id: random_id(),
+            started: run.now(),
+            ..Session::default()
+        };
+        let Some(lease) = cursor(push.store.table.clone(), task.id())
+            .lease(run)
+            .await?
+        else {
+            return Ok(None);
+        };
         if let Err(fault) = session.save(run, &*push.store.table, task.id()).await {
-            return lease.release(run, &Err(fault.clone())).await.and(Err(fault));
+            return lease
+                .release(run, &Err(fault.clone()))
+                .await
+                .and(Err(fault));
         }
-        let composer =
-            Composer { push, task, kind, transform, packages: job.packages, session: session.id, temporary: None };
-        let mut sender = Sender::new(Preparer { run, line, composer }, session);
+        let composer = Composer {
+            push,
+            task,
+            kind,
+            transform,
+            packages: job.packages,
+            session: session.id,
+            temporary: None,
+        };
+        let mut sender = Sender::new(
+            Preparer {
+                run,
+                line,
+                composer,
+            },
+            session,
+        );
         sender.witness.clone_from(&lease.state().witness);
         Ok(Some(Worker { lease, sender }))
     }
 
     async fn end(&self, job: &Job<'_>, worker: Worker<'_>, outcome: Result<(), Fault>) -> Report {
         let Self { push, run, .. } = *self;
-        let error = outcome.as_ref().err().filter(|fault| !fault.is_pause()).map(|fault| fault.reason.clone());
+        let error = outcome
+            .as_ref()
+            .err()
+            .filter(|fault| !fault.is_pause())
+            .map(|fault| fault.reason.clone());
         journal::enter(run, &*push.store.table, worker.sender.unwritten).await;
-        let session = Session { ended: Some(run.now()), error, ..worker.sender.session };
+        let session = Session {
+            ended: Some(run.now()),
+            error,
+            ..worker.sender.session
+        };
         run.metrics.count("Settled", session.settled);
         run.metrics.count("Dropped", session.dropped);
         run.metrics.count("Unaccounted", session.unaccounted);
-        let Session { id, requests, settled, dropped, paused, unaccounted, .. } = session;
+        let Session {
+            id,
+            requests,
+            settled,
+            dropped,
+            paused,
+            unaccounted,
+            ..
+        } = session;
         tracing::info!(task = job.name, session = %id, requests, settled, dropped, paused, unaccounted, "session ended");
         let saved = session.save(run, &*push.store.table, job.task.id()).await;
         let released = worker.lease.release(run, &outcome).await;
-        job.report(run, outcome.and(saved).and(released).map(|()| true), Some(session))
+        job.report(
+            run,
+            outcome.and(saved).and(released).map(|()| true),
+            Some(session),
+        )
     }
 }

@@ -29,14 +29,26 @@ pub(super) struct Worker<'a> {
 impl<'a> Worker<'a> {
     /// Takes one turn, and reads ahead for the worker whose turn is `next`, or else for this one. Gives nothing if
     /// there was nothing to do.
-    pub async fn step(&mut self, ahead: Ahead, next: Option<&Self>) -> Result<Option<Ahead>, Fault> {
-        let Preparer { run, line, composer: Composer { push, task, .. } } = self.sender.preparer();
+    pub async fn step(
+        &mut self,
+        ahead: Ahead,
+        next: Option<&Self>,
+    ) -> Result<Option<Ahead>, Fault> {
+        let Preparer {
+            run,
+            line,
+            composer: Composer { push, task, .. },
+        } = self.sender.preparer();
         if self.lease.state().paused {
             return Ok(None);
         }
         self.keep_removals_in_step().await?;
         let mut progress = self.lease.state().clone();
-        let Survey { mut all, replays, has_retries } = match ahead.survey {
+        let Survey {
+            mut all,
+            replays,
+            has_retries,
+        } = match ahead.survey {
             Some(survey) => survey,
             None => Survey::of(push, task).await?,
         };
@@ -47,7 +59,11 @@ impl<'a> Worker<'a> {
         if let Some(served) = progress.take_finished() {
             run.proceed()?;
             replay::finish(push.store.table.clone(), task.id(), &served).await?;
-            return self.lease.checkpoint(progress).await.map(|()| Some(Ahead::default()));
+            return self
+                .lease
+                .checkpoint(progress)
+                .await
+                .map(|()| Some(Ahead::default()));
         }
         self.sender.all = all;
         let plan = progress.plan(all.extent, push.chunk_size);
@@ -59,7 +75,10 @@ impl<'a> Worker<'a> {
         if run.time_left() <= push.timeout {
             return Err(Fault::out_of_time());
         }
-        let prepared = match ahead.prepared.filter(|it| it.plan == plan && it.draft.read_at == line.mark()) {
+        let prepared = match ahead
+            .prepared
+            .filter(|it| it.plan == plan && it.draft.read_at == line.mark())
+        {
             Some(prepared) => prepared,
             None => self.sender.preparer().prepare(plan, all).await?,
         };
@@ -68,7 +87,12 @@ impl<'a> Worker<'a> {
             Some(next) => (next.sender.preparer(), next.lease.state().clone()),
             None => {
                 let Prepared { plan, chunk, .. } = &prepared;
-                (self.sender.preparer(), progress.clone().after(plan, chunk, chunk.records.len(), false))
+                (
+                    self.sender.preparer(),
+                    progress
+                        .clone()
+                        .after(plan, chunk, chunk.records.len(), false),
+                )
             }
         };
         let (leaving, left) = oneshot::channel();
@@ -78,7 +102,11 @@ impl<'a> Worker<'a> {
             tokio::time::sleep(HEAD_START).await;
             Ok(preparer.read_ahead(&expected).await)
         };
-        let (survey, prepared) = try_join(self.send(progress, prepared, leaving, preparer.composer), reading).await?;
+        let (survey, prepared) = try_join(
+            self.send(progress, prepared, leaving, preparer.composer),
+            reading,
+        )
+        .await?;
         Ok(Some(Ahead { survey, prepared }))
     }
 
@@ -86,12 +114,23 @@ impl<'a> Worker<'a> {
     async fn send(
         &mut self,
         mut progress: Progress,
-        Prepared { plan, all, chunk, draft }: Prepared,
+        Prepared {
+            plan,
+            all,
+            chunk,
+            draft,
+        }: Prepared,
         leaving: oneshot::Sender<()>,
         next: Composer<'a>,
     ) -> Result<Option<Survey>, Fault> {
-        let Sender { push, run, composer, .. } = self.sender;
-        (self.sender.all, self.sender.composer.temporary) = (all, plan.temporary(composer.task.id()));
+        let Sender {
+            push,
+            run,
+            composer,
+            ..
+        } = self.sender;
+        (self.sender.all, self.sender.composer.temporary) =
+            (all, plan.temporary(composer.task.id()));
         let started = run.now();
         let outcome = match (&chunk.records[..], progress.lane_of(plan.replay).stall) {
             ([only], Some(stall)) if stall.is_only(only.position) => {
@@ -99,7 +138,9 @@ impl<'a> Worker<'a> {
             }
             (records, _) => self.sender.settle(records, draft, Some(leaving)).await,
         };
-        let settled = outcome.as_ref().map_or_else(|stopped| stopped.settled, |()| chunk.records.len());
+        let settled = outcome
+            .as_ref()
+            .map_or_else(|stopped| stopped.settled, |()| chunk.records.len());
         let mut progress = progress.after(&plan, &chunk, settled, self.sender.unanswered.is_some());
         let lane = progress.lane_of(plan.replay);
         lane.stall = self.stall_after(*lane, &chunk.records, &outcome, run.since(started));
@@ -107,15 +148,25 @@ impl<'a> Worker<'a> {
 
         // The next request waits for the checkpoint, which is how a reset or a pause stops it.
         let noted = journal::enter(run, &*push.store.table, self.sender.unwritten.take());
-        let (saved, (), survey) = join3(self.lease.checkpoint(progress), noted, Survey::of(push, next.task)).await;
+        let (saved, (), survey) = join3(
+            self.lease.checkpoint(progress),
+            noted,
+            Survey::of(push, next.task),
+        )
+        .await;
         saved?;
         self.count(&chunk.records[..settled]);
-        outcome.map(|()| survey.ok()).map_err(|stopped| stopped.fault)
+        outcome
+            .map(|()| survey.ok())
+            .map_err(|stopped| stopped.fault)
     }
 
     pub fn count(&mut self, settled: &[Cached]) {
         let dropped = std::mem::take(&mut self.sender.dropped);
-        self.sender.session.dropped += settled.iter().filter(|record| dropped.contains(&record.position)).count();
+        self.sender.session.dropped += settled
+            .iter()
+            .filter(|record| dropped.contains(&record.position))
+            .count();
         self.sender.session.settled += settled.len();
     }
 
@@ -123,7 +174,10 @@ impl<'a> Worker<'a> {
     async fn keep_removals_in_step(&mut self) -> Result<(), Fault> {
         let removes = self.sender.composer.removes();
         if removes != self.lease.state().removals.is_some() {
-            let progress = Progress { removals: removes.then(random_id), ..self.lease.state().clone() };
+            let progress = Progress {
+                removals: removes.then(random_id),
+                ..self.lease.state().clone()
+            };
             self.lease.checkpoint(progress).await?;
         }
         self.sender.removals = self.lease.state().removals;
@@ -140,15 +194,35 @@ impl<'a> Worker<'a> {
         let Sender { push, run, .. } = self.sender;
         match (&self.sender.unanswered, outcome, chunk) {
             (Some(lost), ..) if lost.witness => lane.stall,
-            (Some(lost), ..) => Some(Stall::new(lane.stall, lost.span, lost.records, lost.waited, run.now())),
+            (Some(lost), ..) => Some(Stall::new(
+                lane.stall,
+                lost.span,
+                lost.records,
+                lost.waited,
+                run.now(),
+            )),
             // Splitting this chunk may take longer than any invocation has.
-            (None, Err(Stopped { settled: 0, fault }), [first, .., last]) if fault.kind == FaultKind::OutOfTime => {
-                let span = (first.position.min(last.position), first.position.max(last.position));
-                Some(Stall::new(lane.stall, span, chunk.len(), push.timeout, run.now()))
+            (None, Err(Stopped { settled: 0, fault }), [first, .., last])
+                if fault.kind == FaultKind::OutOfTime =>
+            {
+                let span = (
+                    first.position.min(last.position),
+                    first.position.max(last.position),
+                );
+                Some(Stall::new(
+                    lane.stall,
+                    span,
+                    chunk.len(),
+                    push.timeout,
+                    run.now(),
+                ))
             }
             _ => {
-                let settled = outcome.as_ref().map_or_else(|stopped| stopped.settled, |()| chunk.len());
-                lane.stall?.eased(lane.pointers, settled, took, push.chunk_size)
+                let settled = outcome
+                    .as_ref()
+                    .map_or_else(|stopped| stopped.settled, |()| chunk.len());
+                lane.stall?
+                    .eased(lane.pointers, settled, took, push.chunk_size)
             }
         }
     }
@@ -165,14 +239,31 @@ impl<'a> Worker<'a> {
         let Sender { push, run, .. } = self.sender;
         let stop = |fault| Stopped { settled: 0, fault };
         self.sender.suspect = Some(record.position);
-        let witnessed = self.sender.send_witness().await.transpose().map_err(stop)?.is_some();
-        match self.sender.settle(std::slice::from_ref(record), draft, Some(leaving)).await {
+        let witnessed = self
+            .sender
+            .send_witness()
+            .await
+            .transpose()
+            .map_err(stop)?
+            .is_some();
+        match self
+            .sender
+            .settle(std::slice::from_ref(record), draft, Some(leaving))
+            .await
+        {
             Err(Stopped { fault, .. })
                 if fault.kind == FaultKind::NoAnswer
-                    && self.sender.unanswered.as_ref().is_some_and(|lost| !lost.witness)
+                    && self
+                        .sender
+                        .unanswered
+                        .as_ref()
+                        .is_some_and(|lost| !lost.witness)
                     && (witnessed || run.since(stall.since) >= PATIENCE) =>
             {
-                push.parking.park(run, self.sender.parcel(record).map_err(stop)?, &fault).await.map_err(stop)?;
+                push.parking
+                    .park(run, self.sender.parcel(record).map_err(stop)?, &fault)
+                    .await
+                    .map_err(stop)?;
                 Err(Stopped { settled: 1, fault })
             }
             other => other,

@@ -29,7 +29,11 @@ pub(crate) struct Budget {
 
 impl Default for Budget {
     fn default() -> Self {
-        Self { steps: MAX_STEPS, bytes: MAX_BUILT_BYTES, search_time: MAX_SEARCH_TIME }
+        Self {
+            steps: MAX_STEPS,
+            bytes: MAX_BUILT_BYTES,
+            search_time: MAX_SEARCH_TIME,
+        }
     }
 }
 
@@ -45,7 +49,10 @@ impl Budget {
     }
 
     pub(crate) fn spend_search_time(&mut self, time: Duration) -> Result<(), Exceeded> {
-        self.search_time = self.search_time.checked_sub(time).ok_or(Exceeded::SearchTime)?;
+        self.search_time = self
+            .search_time
+            .checked_sub(time)
+            .ok_or(Exceeded::SearchTime)?;
         Ok(())
     }
 
@@ -61,7 +68,11 @@ impl Budget {
 
     /// Pays for a new object, without its keys and contents.
     pub(crate) fn spend_on_object(&mut self, fields: usize) -> Result<(), Exceeded> {
-        self.spend_bytes(fields.div_ceil(FIELDS_PER_NODE).saturating_mul(OBJECT_NODE_BYTES))
+        self.spend_bytes(
+            fields
+                .div_ceil(FIELDS_PER_NODE)
+                .saturating_mul(OBJECT_NODE_BYTES),
+        )
     }
 
     /// Pays for reading all of `value`. Once this has passed, it is safe to recurse into the value.
@@ -84,7 +95,9 @@ impl Budget {
                 Value::Array(items) => budget.spend_on_list(items.len()),
                 Value::Object(fields) => {
                     budget.spend_on_object(fields.len())?;
-                    fields.keys().try_for_each(|key| budget.spend_on_string(key.len()))
+                    fields
+                        .keys()
+                        .try_for_each(|key| budget.spend_on_string(key.len()))
                 }
                 _ => Ok(()),
             })?;
@@ -102,8 +115,12 @@ impl Budget {
         pay(self, value)?;
         match value {
             Value::Array(_) | Value::Object(_) if levels == 0 => Err(Exceeded::Depth),
-            Value::Array(items) => items.iter().try_for_each(|item| self.walk(item, levels - 1, pay)),
-            Value::Object(fields) => fields.values().try_for_each(|field| self.walk(field, levels - 1, pay)),
+            Value::Array(items) => items
+                .iter()
+                .try_for_each(|item| self.walk(item, levels - 1, pay)),
+            Value::Object(fields) => fields
+                .values()
+                .try_for_each(|field| self.walk(field, levels - 1, pay)),
             _ => Ok(()),
         }
     }

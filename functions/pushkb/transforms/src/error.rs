@@ -2,7 +2,10 @@
 
 use std::fmt::Display;
 
-use crate::limits::{MAX_BUILT_BYTES, MAX_SEARCH_TIME, MAX_SEARCHED_BYTES, MAX_SPEC_BYTES, MAX_STEPS, MAX_VALUE_DEPTH};
+use crate::limits::{
+    MAX_BUILT_BYTES, MAX_SEARCH_TIME, MAX_SEARCHED_BYTES, MAX_SPEC_BYTES, MAX_STEPS,
+    MAX_VALUE_DEPTH,
+};
 
 /// A spec that cannot be loaded. The message names the place in the spec and the cause.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -31,7 +34,10 @@ impl SpecError {
 
     /// A fault in the node being compiled. Its ancestors add the place with [`Self::within`].
     pub(crate) fn invalid(cause: impl Display) -> Self {
-        Self(Refusal::Invalid { pointer: String::new(), cause: cause.to_string() })
+        Self(Refusal::Invalid {
+            pointer: String::new(),
+            cause: cause.to_string(),
+        })
     }
 
     /// Puts a key or an index in front of the JSON pointer, which is thus built only when something is wrong.
@@ -54,7 +60,9 @@ pub struct ApplyError(pub(crate) Exceeded);
 /// The limit that stopped an application.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Exceeded {
-    #[error("the transform needs more than {MAX_STEPS} steps; simplify the spec or use smaller chunks")]
+    #[error(
+        "the transform needs more than {MAX_STEPS} steps; simplify the spec or use smaller chunks"
+    )]
     Steps,
     #[error("the transform builds more than {} MiB; simplify the spec or use smaller chunks", MAX_BUILT_BYTES >> 20)]
     Bytes,

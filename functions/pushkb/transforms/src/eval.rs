@@ -46,14 +46,21 @@ fn eval<'a>(node: &'a Node, scope: &'a Value, budget: &mut Budget) -> Evaluated<
         Node::AsString(value) => map_text(value, scope, budget, text::copy),
         Node::StringJoin { values, delimiter } => string_join(values, delimiter, scope, budget),
         Node::LowerSnake(value) => map_text(value, scope, budget, text::lower_snake),
-        Node::RegexReplace { value, substitution } => {
-            map_text(value, scope, budget, |text, budget| substitution.replace_all(text, budget))
-        }
+        Node::RegexReplace {
+            value,
+            substitution,
+        } => map_text(value, scope, budget, |text, budget| {
+            substitution.replace_all(text, budget)
+        }),
         Node::AsList(values) => list(elements(values, scope, budget)?, budget),
-        Node::AsValue(value) => {
-            Ok(elements(value, scope, budget)?.into_iter().find(|element| !element.is_null()).unwrap_or(NOTHING))
-        }
-        Node::Scope { scope: inner, value } => match eval(inner, scope, budget)? {
+        Node::AsValue(value) => Ok(elements(value, scope, budget)?
+            .into_iter()
+            .find(|element| !element.is_null())
+            .unwrap_or(NOTHING)),
+        Node::Scope {
+            scope: inner,
+            value,
+        } => match eval(inner, scope, budget)? {
             Cow::Borrowed(inner) => eval(value, inner, budget),
             Cow::Owned(inner) => owned(value, &inner, budget).map(Cow::Owned),
         },
@@ -61,7 +68,11 @@ fn eval<'a>(node: &'a Node, scope: &'a Value, budget: &mut Budget) -> Evaluated<
 }
 
 /// The result of `node` seen as a list. Matches and written-out lists are handed over without being copied.
-fn elements<'a>(node: &'a Node, scope: &'a Value, budget: &mut Budget) -> Result<Vec<Cow<'a, Value>>, Exceeded> {
+fn elements<'a>(
+    node: &'a Node,
+    scope: &'a Value,
+    budget: &mut Budget,
+) -> Result<Vec<Cow<'a, Value>>, Exceeded> {
     match node {
         Node::Path(path) => match path.find(scope, budget)? {
             Found::One(value) => split(Cow::Borrowed(value), budget),
@@ -92,7 +103,10 @@ fn split<'a>(value: Cow<'a, Value>, budget: &mut Budget) -> Result<Vec<Cow<'a, V
 /// Whether `node` gives something. The matches of a path are not copied just to learn that there are some.
 fn gives_something(node: &Node, scope: &Value, budget: &mut Budget) -> Result<bool, Exceeded> {
     match node {
-        Node::Path(path) => Ok(!matches!(path.find(scope, budget)?, Found::One(Value::Null))),
+        Node::Path(path) => Ok(!matches!(
+            path.find(scope, budget)?,
+            Found::One(Value::Null)
+        )),
         _ => Ok(!eval(node, scope, budget)?.is_null()),
     }
 }
@@ -144,7 +158,10 @@ fn fallback<'a>(strategies: &'a [Node], scope: &'a Value, budget: &mut Budget) -
 fn flatten(values: &Node, scope: &Value, budget: &mut Budget) -> Evaluated<'static> {
     let mut flat = Vec::new();
     for value in elements(values, scope, budget)? {
-        for element in split(value, budget)?.into_iter().filter(|element| !element.is_null()) {
+        for element in split(value, budget)?
+            .into_iter()
+            .filter(|element| !element.is_null())
+        {
             budget.spend_on_list(1)?;
             flat.push(budget.own(element)?);
         }
@@ -155,18 +172,33 @@ fn flatten(values: &Node, scope: &Value, budget: &mut Budget) -> Evaluated<'stat
 fn list_or_nothing(mut items: Vec<Value>) -> Cow<'static, Value> {
     // Only the elements were paid for, not the room to grow.
     items.shrink_to_fit();
-    if items.is_empty() { NOTHING } else { Cow::Owned(Value::Array(items)) }
+    if items.is_empty() {
+        NOTHING
+    } else {
+        Cow::Owned(Value::Array(items))
+    }
 }
 
-fn string_join(values: &Node, delimiter: &Node, scope: &Value, budget: &mut Budget) -> Evaluated<'static> {
+fn string_join(
+    values: &Node,
+    delimiter: &Node,
+    scope: &Value,
+    budget: &mut Budget,
+) -> Evaluated<'static> {
     let mut values = elements(values, scope, budget)?;
     values.retain(|value| !value.is_null());
     if values.is_empty() {
         return Ok(NOTHING);
     }
     let delimiter = eval(delimiter, scope, budget)?;
-    let delimiter = if delimiter.is_null() { Cow::Borrowed("") } else { text::of(&delimiter, budget)? };
-    Ok(Cow::Owned(Value::String(text::join(&values, &delimiter, budget)?)))
+    let delimiter = if delimiter.is_null() {
+        Cow::Borrowed("")
+    } else {
+        text::of(&delimiter, budget)?
+    };
+    Ok(Cow::Owned(Value::String(text::join(
+        &values, &delimiter, budget,
+    )?)))
 }
 
 /// Applies `change` to the text form of the result of `node`. Nothing stays nothing.

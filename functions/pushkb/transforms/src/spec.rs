@@ -37,7 +37,11 @@ impl Spec {
     pub fn compile(spec: &Value) -> Result<Spec, SpecError> {
         let root = compile::compile(spec)?;
         let text = spec.to_string();
-        Ok(Spec { root, reads_context: text.contains(CONTEXT), removes: text.contains("removedTimestamp") })
+        Ok(Spec {
+            root,
+            reads_context: text.contains(CONTEXT),
+            removes: text.contains("removedTimestamp"),
+        })
     }
 
     /// Whether its records need [`add_context`](crate::add_context) first.
@@ -58,7 +62,11 @@ impl Spec {
         self.apply_within(input, &mut Budget::default())
     }
 
-    pub(crate) fn apply_within(&self, input: &Value, budget: &mut Budget) -> Result<Value, ApplyError> {
+    pub(crate) fn apply_within(
+        &self,
+        input: &Value,
+        budget: &mut Budget,
+    ) -> Result<Value, ApplyError> {
         eval::owned(&self.root, input, budget).map_err(ApplyError)
     }
 }

@@ -14,7 +14,10 @@ pub(crate) fn of<'a>(value: &'a Value, budget: &mut Budget) -> Result<Cow<'a, st
     if let Value::String(text) = value {
         return Ok(Cow::Borrowed(text));
     }
-    let mut out = PaidText { text: String::new(), budget };
+    let mut out = PaidText {
+        text: String::new(),
+        budget,
+    };
     write_value(value, &mut out).map_err(|fmt::Error| Exceeded::Bytes)?;
     Ok(Cow::Owned(out.text))
 }
@@ -33,7 +36,11 @@ pub(crate) fn append(out: &mut String, text: &str, budget: &mut Budget) -> Resul
 }
 
 /// The text forms of `values` with `delimiter` between them.
-pub(crate) fn join(values: &[Cow<'_, Value>], delimiter: &str, budget: &mut Budget) -> Result<String, Exceeded> {
+pub(crate) fn join(
+    values: &[Cow<'_, Value>],
+    delimiter: &str,
+    budget: &mut Budget,
+) -> Result<String, Exceeded> {
     let mut joined = copy("", budget)?;
     for (index, value) in values.iter().enumerate() {
         if index > 0 {

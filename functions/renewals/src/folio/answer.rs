@@ -58,7 +58,11 @@ const REFUSAL_CODES: &[&str] = &[
 ];
 
 /// Refusals of an override. We never ask for one, but FOLIO keeps that wish in a field that all requests share.
-const OVERRIDES: &[&str] = &["Insufficient override permissions", "Override renewal ", "New due date "];
+const OVERRIDES: &[&str] = &[
+    "Insufficient override permissions",
+    "Override renewal ",
+    "New due date ",
+];
 const OVERRIDE_CODES: &[&str] = &["INSUFFICIENT_OVERRIDE_PERMISSIONS", "OVERRIDE_RENEWAL_"];
 
 /// All that is kept of an answer. The rest names the borrower.
@@ -82,10 +86,16 @@ pub(crate) enum Answer {
 impl Answer {
     pub(super) fn of(reply: &Reply) -> Self {
         match reply.status.as_u16() {
-            200 if let Ok(loan) = reply.json::<Loan>() => Self::Renewed { loan: loan.id, count: loan.count() },
+            200 if let Ok(loan) = reply.json::<Loan>() => Self::Renewed {
+                loan: loan.id,
+                count: loan.count(),
+            },
             422 => Self::of_errors(&reply.body),
             500 if reply.body.starts_with(b"More than one open loan for item") => Self::NoOpenLoan,
-            status => Self::Other { status, errors: Vec::new() },
+            status => Self::Other {
+                status,
+                errors: Vec::new(),
+            },
         }
     }
 
@@ -103,20 +113,28 @@ impl Answer {
         let crossed = any("code", OVERRIDE_CODES) || any("message", OVERRIDES);
         let refused = any("code", REFUSAL_CODES)
             || any("message", REFUSALS)
-            || errors.iter().any(|error| error["overridableBlock"].is_object());
+            || errors
+                .iter()
+                .any(|error| error["overridableBlock"].is_object());
         let (sent, mut bytes) = (errors.len(), 0);
         errors.retain(|error| {
             bytes += error.to_string().len();
             bytes <= MAX_ERROR_BYTES
         });
         if errors.len() < sent {
-            let message = format!("{} of FOLIO's errors were too long to keep", sent - errors.len());
+            let message = format!(
+                "{} of FOLIO's errors were too long to keep",
+                sent - errors.len()
+            );
             errors.push(serde_json::json!({"message": message, "code": "ERRORS_LEFT_OUT", "parameters": []}));
         }
         match (crossed, refused) {
             (true, _) => Self::Crossed { errors },
             (_, true) => Self::Refused { errors },
-            _ => Self::Other { status: 422, errors },
+            _ => Self::Other {
+                status: 422,
+                errors,
+            },
         }
     }
 }

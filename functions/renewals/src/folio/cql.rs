@@ -9,14 +9,24 @@ const MAX_ENCODED_BYTES: usize = 3_000;
 
 /// Matches records whose `field` is any of `terms`.
 pub(super) fn any_of(field: &str, terms: &[String]) -> String {
-    format!("{field}==({})", terms.iter().map(|term| quoted(term)).collect::<Vec<_>>().join(" or "))
+    format!(
+        "{field}==({})",
+        terms
+            .iter()
+            .map(|term| quoted(term))
+            .collect::<Vec<_>>()
+            .join(" or ")
+    )
 }
 
 /// Splits `terms` into runs that each fit in a request.
 pub(super) fn runs(terms: &[String]) -> Vec<&[String]> {
     let (mut runs, mut start, mut bytes) = (Vec::new(), 0, 0);
     for (at, term) in terms.iter().enumerate() {
-        let size = byte_serialize(quoted(term).as_bytes()).map(str::len).sum::<usize>() + " or ".len();
+        let size = byte_serialize(quoted(term).as_bytes())
+            .map(str::len)
+            .sum::<usize>()
+            + " or ".len();
         if at > start && (at - start == MAX_TERMS || bytes + size > MAX_ENCODED_BYTES) {
             runs.push(&terms[start..at]);
             (start, bytes) = (at, 0);
@@ -28,7 +38,9 @@ pub(super) fn runs(terms: &[String]) -> Vec<&[String]> {
 }
 
 fn quoted(term: &str) -> String {
-    let escaped = term.chars().flat_map(|c| "*?^\"\\".contains(c).then_some('\\').into_iter().chain([c]));
+    let escaped = term
+        .chars()
+        .flat_map(|c| "*?^\"\\".contains(c).then_some('\\').into_iter().chain([c]));
     format!("\"{}\"", escaped.collect::<String>())
 }
 
@@ -38,12 +50,20 @@ mod tests {
 
     #[test]
     fn wildcards_and_quotes_are_escaped() {
-        assert_eq!(any_of("barcode", &["a*?^".into(), r#"" or \"#.into()]), r#"barcode==("a\*\?\^" or "\" or \\")"#);
+        assert_eq!(
+            any_of("barcode", &["a*?^".into(), r#"" or \"#.into()]),
+            r#"barcode==("a\*\?\^" or "\" or \\")"#
+        );
     }
 
     #[test]
     fn runs_are_bounded_by_count_and_by_length() {
-        let sizes = |term: &str, n| runs(&vec![term.to_owned(); n]).iter().map(|run| run.len()).collect::<Vec<_>>();
+        let sizes = |term: &str, n| {
+            runs(&vec![term.to_owned(); n])
+                .iter()
+                .map(|run| run.len())
+                .collect::<Vec<_>>()
+        };
         assert_eq!(sizes("a", 101), [50, 50, 1]);
         assert_eq!(sizes(&"^".repeat(100), 9), [4, 4, 1]);
         assert!(sizes("a", 0).is_empty());

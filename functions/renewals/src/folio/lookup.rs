@@ -73,12 +73,35 @@ struct Search {
     also: &'static str,
 }
 
-const LOANS: Search = Search { path: &["loan-storage", "loans"], key: "loans", field: "id", also: "" };
-const OPEN_LOANS: Search = Search { field: "itemId", also: r#" and status.name=="Open""#, ..LOANS };
-const ITEMS: Search = Search { path: &["item-storage", "items"], key: "items", field: "barcode", also: "" };
-const USERS: Search = Search { path: &["users"], key: "users", field: "id", also: "" };
-const HISTORY: Search =
-    Search { path: &["loan-storage", "loan-history"], key: "loansHistory", field: "loan.id", also: "" };
+const LOANS: Search = Search {
+    path: &["loan-storage", "loans"],
+    key: "loans",
+    field: "id",
+    also: "",
+};
+const OPEN_LOANS: Search = Search {
+    field: "itemId",
+    also: r#" and status.name=="Open""#,
+    ..LOANS
+};
+const ITEMS: Search = Search {
+    path: &["item-storage", "items"],
+    key: "items",
+    field: "barcode",
+    also: "",
+};
+const USERS: Search = Search {
+    path: &["users"],
+    key: "users",
+    field: "id",
+    also: "",
+};
+const HISTORY: Search = Search {
+    path: &["loan-storage", "loan-history"],
+    key: "loansHistory",
+    field: "loan.id",
+    also: "",
+};
 
 /// What the service account reads.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -98,14 +121,25 @@ impl Folio {
             Collection::Users => &USERS,
             Collection::History => &HISTORY,
         };
-        self.search::<Value>(run, search, &[random_id().to_string()]).await.map(drop)
+        self.search::<Value>(run, search, &[random_id().to_string()])
+            .await
+            .map(drop)
     }
 
-    pub async fn items(&self, run: &Run, barcodes: BTreeSet<String>) -> Result<Lookup<Item>, Fault> {
-        self.look_up(run, &ITEMS, barcodes.into_iter().collect()).await
+    pub async fn items(
+        &self,
+        run: &Run,
+        barcodes: BTreeSet<String>,
+    ) -> Result<Lookup<Item>, Fault> {
+        self.look_up(run, &ITEMS, barcodes.into_iter().collect())
+            .await
     }
 
-    pub async fn open_loans(&self, run: &Run, items: &BTreeSet<Uuid>) -> Result<Lookup<Loan>, Fault> {
+    pub async fn open_loans(
+        &self,
+        run: &Run,
+        items: &BTreeSet<Uuid>,
+    ) -> Result<Lookup<Loan>, Fault> {
         self.look_up(run, &OPEN_LOANS, terms(items)).await
     }
 
@@ -126,9 +160,17 @@ impl Folio {
 
         let history: Vec<Change> = self.search(run, &HISTORY, &[loan.to_string()]).await.ok()?;
         // Newest first, and later edits can carry the same action and count.
-        let renewal = history.into_iter().rev().map(|change| change.loan).find(|loan| {
-            loan.count() > baseline && loan.action.as_deref().is_some_and(|action| action.starts_with("renewed"))
-        });
+        let renewal = history
+            .into_iter()
+            .rev()
+            .map(|change| change.loan)
+            .find(|loan| {
+                loan.count() > baseline
+                    && loan
+                        .action
+                        .as_deref()
+                        .is_some_and(|action| action.starts_with("renewed"))
+            });
         renewal?.metadata?.updated_by_user_id?.parse().ok()
     }
 
@@ -139,14 +181,18 @@ impl Folio {
         search: &Search,
         terms: Vec<String>,
     ) -> Result<Lookup<T>, Fault> {
-        let mut lookup = Lookup { found: Vec::new(), failed: BTreeSet::new() };
+        let mut lookup = Lookup {
+            found: Vec::new(),
+            failed: BTreeSet::new(),
+        };
         let mut runs = cql::runs(&terms);
         while let Some(terms) = runs.pop() {
             match self.search(run, search, terms).await {
                 Ok(found) => lookup.found.extend(found),
                 Err(fault) if fault.kind == FaultKind::Refused => {
                     // If a term that matches nothing fails too, this is an outage and no entry's fault.
-                    self.search::<T>(run, search, &[random_id().to_string()]).await?;
+                    self.search::<T>(run, search, &[random_id().to_string()])
+                        .await?;
                     match terms {
                         [term] => drop(lookup.failed.insert(term.clone())),
                         _ => runs.extend(terms.chunks(terms.len().div_ceil(2))),
@@ -158,7 +204,12 @@ impl Folio {
         Ok(lookup)
     }
 
-    async fn search<T: DeserializeOwned>(&self, run: &Run, search: &Search, terms: &[String]) -> Result<Vec<T>, Fault> {
+    async fn search<T: DeserializeOwned>(
+        &self,
+        run: &Run,
+        search: &Search,
+        terms: &[String],
+    ) -> Result<Vec<T>, Fault> {
         let mut request = Request {
             timeout: READ_TIMEOUT,
             retries: READ_RETRIES,
@@ -171,17 +222,25 @@ impl Folio {
             ("limit", &LIMIT.to_string()),
             ("totalRecords", "none"),
         ]);
-        let list = self.service.call(run, &request, |reply| list(reply, search.key)).await?;
+        let list = self
+            .service
+            .call(run, &request, |reply| list(reply, search.key))
+            .await?;
         match serde_json::from_str::<Vec<T>>(list.get()) {
             Ok(records) if records.len() < LIMIT => Ok(records),
-            _ => Err(Fault::refused(format_args!("{}: the records cannot be used", request.describe()))),
+            _ => Err(Fault::refused(format_args!(
+                "{}: the records cannot be used",
+                request.describe()
+            ))),
         }
     }
 }
 
 fn list(reply: &Reply, key: &str) -> Result<Box<RawValue>, Fault> {
     let mut members: BTreeMap<String, Box<RawValue>> = reply.json()?;
-    members.remove(key).ok_or_else(|| Fault::outage(format_args!("the reply has no {key}")))
+    members
+        .remove(key)
+        .ok_or_else(|| Fault::outage(format_args!("the reply has no {key}")))
 }
 
 fn terms(ids: &BTreeSet<Uuid>) -> Vec<String> {

@@ -43,22 +43,47 @@ pub(crate) enum Standing {
 }
 
 impl Folio {
-    pub fn new(gateway: Gateway, transport: Arc<dyn Transport>, secret: Secret, timeout: Duration) -> Self {
+    pub fn new(
+        gateway: Gateway,
+        transport: Arc<dyn Transport>,
+        secret: Secret,
+        timeout: Duration,
+    ) -> Self {
         let service = gateway.client(transport.clone(), Some(secret));
-        Self { gateway, service, anonymous: Client::new(transport), timeout }
+        Self {
+            gateway,
+            service,
+            anonymous: Client::new(transport),
+            timeout,
+        }
     }
 
     /// Asks for a renewal, once. It is a fault only if the request certainly never left.
     /// FOLIO's own logs show the request under `label`.
-    pub async fn renew(&self, run: &Run, item: Uuid, user: Uuid, label: &str) -> Result<(Answer, Load), Fault> {
+    pub async fn renew(
+        &self,
+        run: &Run,
+        item: Uuid,
+        user: Uuid,
+        label: &str,
+    ) -> Result<(Answer, Load), Fault> {
         let label = HeaderValue::from_str(label).map_err(Fault::misconfigured)?;
-        let request = Request { timeout: self.timeout, ..self.renewal(item, user) }.header("x-okapi-request-id", label);
+        let request = Request {
+            timeout: self.timeout,
+            ..self.renewal(item, user)
+        }
+        .header("x-okapi-request-id", label);
         match self.service.attempt(run, &request).await {
             Attempt::Answered(reply) => {
                 let answer = Answer::of(&reply);
                 let load = match answer {
-                    Answer::Other { status: 429 | 503, .. } => Load::Overloaded(reply.retry_after(run.now())),
-                    Answer::Other { status: 401 | 403 | 422, .. } => Load::Coping,
+                    Answer::Other {
+                        status: 429 | 503, ..
+                    } => Load::Overloaded(reply.retry_after(run.now())),
+                    Answer::Other {
+                        status: 401 | 403 | 422,
+                        ..
+                    } => Load::Coping,
                     Answer::Other { .. } => Load::Faltering,
                     _ => Load::Coping,
                 };
@@ -78,12 +103,22 @@ impl Folio {
     /// very question to Okapi and Eureka alike, which have no route in common for listing permissions.
     pub async fn standing(&self, run: &Run, token: Option<HeaderValue>) -> Result<Standing, Fault> {
         let item = random_id();
-        let request =
-            Request { harmless: true, timeout: READ_TIMEOUT, retries: READ_RETRIES, ..self.renewal(item, item) };
+        let request = Request {
+            harmless: true,
+            timeout: READ_TIMEOUT,
+            retries: READ_RETRIES,
+            ..self.renewal(item, item)
+        };
         let judge = |reply: &Reply| {
-            let says = |words: &str| String::from_utf8_lossy(&reply.body).to_lowercase().contains(words);
+            let says = |words: &str| {
+                String::from_utf8_lossy(&reply.body)
+                    .to_lowercase()
+                    .contains(words)
+            };
             match reply.status {
-                StatusCode::UNPROCESSABLE_ENTITY if says(&item.to_string()) => Ok(Standing::MayRenew),
+                StatusCode::UNPROCESSABLE_ENTITY if says(&item.to_string()) => {
+                    Ok(Standing::MayRenew)
+                }
                 StatusCode::FORBIDDEN => Ok(Standing::MayNotRenew),
                 StatusCode::UNAUTHORIZED => Ok(Standing::NotLoggedIn),
                 // Okapi's answer to a token that it cannot parse.
@@ -92,7 +127,11 @@ impl Folio {
             }
         };
         match token {
-            Some(token) => self.anonymous.call(run, &request.header("x-okapi-token", token), judge).await,
+            Some(token) => {
+                self.anonymous
+                    .call(run, &request.header("x-okapi-token", token), judge)
+                    .await
+            }
             None => self.service.call(run, &request, judge).await,
         }
     }
@@ -104,5 +143,8 @@ impl Folio {
 }
 
 fn accepting(request: Request) -> Request {
-    request.header(ACCEPT, HeaderValue::from_static("application/json, text/plain"))
+    request.header(
+        ACCEPT,
+        HeaderValue::from_static("application/json, text/plain"),
+    )
 }

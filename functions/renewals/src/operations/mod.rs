@@ -19,8 +19,14 @@ pub fn watch(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Watch>, S
 }
 
 /// Builds `trace` and `doctor`, from the worker's settings.
-pub fn start(installation: &Installation, edges: &dyn Edges) -> Result<Box<dyn Operations>, SettingError> {
-    Ok(Box::new(Tenants(tenant::configured(installation.of("renewals-worker")?, edges)?)))
+pub fn start(
+    installation: &Installation,
+    edges: &dyn Edges,
+) -> Result<Box<dyn Operations>, SettingError> {
+    Ok(Box::new(Tenants(tenant::configured(
+        installation.of("renewals-worker")?,
+        edges,
+    )?)))
 }
 
 struct Tenants(BTreeMap<String, Tenant>);
@@ -34,7 +40,10 @@ impl Operations for Tenants {
                 return trace::follow(tenant, run, &job, item).await;
             }
         }
-        Ok(vec![trace::plain("job", "there is no such job, or it has expired")])
+        Ok(vec![trace::plain(
+            "job",
+            "there is no such job, or it has expired",
+        )])
     }
 
     async fn doctor(&self, run: &Run) -> Vec<Check> {

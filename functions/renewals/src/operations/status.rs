@@ -21,7 +21,10 @@ impl Watch for Jobs {
         for tenant in store::tenants(&*self.0).await? {
             let store = Store::new(self.0.clone(), &tenant);
             let (jobs, _) = store.queue(run).await?;
-            let oldest = jobs.iter().map(|job| run.since(job.submitted_at).as_secs()).max();
+            let oldest = jobs
+                .iter()
+                .map(|job| run.since(job.submitted_at).as_secs())
+                .max();
             status.lag_seconds = status.lag_seconds.max(oldest);
             let pending: usize = jobs.iter().map(Job::pending).sum();
             let mut queue = format!("unfinished jobs: {}, entries to go: {pending}", jobs.len());
@@ -33,7 +36,12 @@ impl Watch for Jobs {
         for Listing { tenant, job } in store::latest(&*self.0, RECENT_JOBS).await? {
             if let Some(job) = Store::new(self.0.clone(), &tenant).job(run, job).await? {
                 let (name, state) = (job.id.to_string(), state(&job).into());
-                status.recent.push(Recent { at: job.submitted_at, name, state, note: totals(&tenant, &job) });
+                status.recent.push(Recent {
+                    at: job.submitted_at,
+                    name,
+                    state,
+                    note: totals(&tenant, &job),
+                });
             }
         }
         Ok(status)
@@ -42,9 +50,16 @@ impl Watch for Jobs {
 
 pub(super) fn state(job: &Job) -> &'static str {
     match job {
-        Job { halted: Some(_), .. } => "halted",
-        Job { finished_at: Some(_), .. } => "done",
-        Job { stalled: Some(_), .. } => "stalled",
+        Job {
+            halted: Some(_), ..
+        } => "halted",
+        Job {
+            finished_at: Some(_),
+            ..
+        } => "done",
+        Job {
+            stalled: Some(_), ..
+        } => "stalled",
         Job { next: 0, .. } => "waiting",
         _ => "running",
     }
@@ -52,8 +67,18 @@ pub(super) fn state(job: &Job) -> &'static str {
 
 /// The totals, and what holds the job up or has stopped it.
 pub(super) fn totals(tenant: &str, job: &Job) -> String {
-    let Job { entries, success, failure, error, .. } = job;
-    let trouble = job.progress().last_error.map(|reason| format!(". {reason}")).unwrap_or_default();
+    let Job {
+        entries,
+        success,
+        failure,
+        error,
+        ..
+    } = job;
+    let trouble = job
+        .progress()
+        .last_error
+        .map(|reason| format!(". {reason}"))
+        .unwrap_or_default();
     format!(
         "{tenant}: {success} of {entries} renewed, {failure} refused, {error} in error, {} to go{trouble}",
         job.pending()

@@ -22,25 +22,46 @@ const MAX_ENTRIES_SHOWN: usize = 20;
 
 /// Reads `JOB` or `JOB/ITEM`.
 pub(super) fn parse(id: &str) -> Result<(Uuid, Option<&str>), Fault> {
-    let (job, item) = id.split_once('/').map_or((id, None), |(job, item)| (job, Some(item.trim())));
+    let (job, item) = id
+        .split_once('/')
+        .map_or((id, None), |(job, item)| (job, Some(item.trim())));
     match job.trim().parse() {
-        Ok(job) if item.is_none_or(|item| (1..=MAX_BARCODE_BYTES).contains(&item.len())) => Ok((job, item)),
-        _ => Err(Fault::rejected("give a job's id, or JOB/ITEM with the item's id or barcode; `status` lists jobs")),
+        Ok(job) if item.is_none_or(|item| (1..=MAX_BARCODE_BYTES).contains(&item.len())) => {
+            Ok((job, item))
+        }
+        _ => Err(Fault::rejected(
+            "give a job's id, or JOB/ITEM with the item's id or barcode; `status` lists jobs",
+        )),
     }
 }
 
 pub(super) fn plain(place: &str, says: impl Into<String>) -> Sighting {
-    Sighting { place: place.into(), says: says.into(), data: Value::Null }
+    Sighting {
+        place: place.into(),
+        says: says.into(),
+        data: Value::Null,
+    }
 }
 
-pub(super) async fn follow(tenant: &Tenant, run: &Run, job: &Job, item: Option<&str>) -> Result<Vec<Sighting>, Fault> {
+pub(super) async fn follow(
+    tenant: &Tenant,
+    run: &Run,
+    job: &Job,
+    item: Option<&str>,
+) -> Result<Vec<Sighting>, Fault> {
     let mut says = format!("{} in {}", state(job), totals(&tenant.name, job));
     // A job is taken off the queue only after it has finished, and so after it has started.
     if job.finished_at.is_none() && job.next == 0 && !tenant.store.is_queued(job.id).await? {
         says += ". It is not queued: repeat the request with the same Idempotency-Key";
     }
-    let mut sightings = vec![Sighting { place: "job".into(), says, data: json!(job.progress()) }];
-    let Some(item) = item else { return Ok(sightings) };
+    let mut sightings = vec![Sighting {
+        place: "job".into(),
+        says,
+        data: json!(job.progress()),
+    }];
+    let Some(item) = item else {
+        return Ok(sightings);
+    };
 
     let id = match item.parse() {
         Ok(id) => Ok(Some(id)),
@@ -56,21 +77,33 @@ pub(super) async fn follow(tenant: &Tenant, run: &Run, job: &Job, item: Option<&
             Stage::Sent(call) => Some(call.loan_to_read()),
             Stage::Ended(ended) => ended.outcome.id,
         });
-        sightings.push(Sighting::of(format!("entry {index}"), Ok(entry(&slot.stage))));
+        sightings.push(Sighting::of(
+            format!("entry {index}"),
+            Ok(entry(&slot.stage)),
+        ));
     }
     if shown.is_empty() {
         sightings.push(plain("entries", "none is known to name this item"));
     } else if !hidden.is_empty() {
-        sightings.push(plain("entries", format!("{} more name this item", hidden.len())));
+        sightings.push(plain(
+            "entries",
+            format!("{} more name this item", hidden.len()),
+        ));
     }
     sightings.push(Sighting::of("FOLIO", loan_now(tenant, run, loan, id).await));
     Ok(sightings)
 }
 
-async fn item_with_barcode(tenant: &Tenant, run: &Run, barcode: &str) -> Result<Option<Uuid>, Fault> {
+async fn item_with_barcode(
+    tenant: &Tenant,
+    run: &Run,
+    barcode: &str,
+) -> Result<Option<Uuid>, Fault> {
     let items = tenant.folio.items(run, [barcode.to_owned()].into()).await?;
     match items_named(&items, &Name::Barcode(barcode.into()))[..] {
-        _ if !items.failed.is_empty() => Err(Fault::refused("it fails when asked for this barcode")),
+        _ if !items.failed.is_empty() => {
+            Err(Fault::refused("it fails when asked for this barcode"))
+        }
         [] => Ok(None),
         [id] => Ok(Some(id)),
         _ => Err(Fault::refused("several items have this barcode")),
@@ -78,7 +111,12 @@ async fn item_with_barcode(tenant: &Tenant, run: &Run, barcode: &str) -> Result<
 }
 
 /// An entry that gave a barcode can be found by its item's id once it has been checked.
-async fn entries_naming(tenant: &Tenant, job: &Job, barcode: &str, id: Option<Uuid>) -> Result<BTreeSet<usize>, Fault> {
+async fn entries_naming(
+    tenant: &Tenant,
+    job: &Job,
+    barcode: &str,
+    id: Option<Uuid>,
+) -> Result<BTreeSet<usize>, Fault> {
     let (store, barcode) = (&tenant.store, barcode.to_lowercase());
     let mut indexes = BTreeSet::new();
     let mut by_barcode = false;
@@ -107,8 +145,13 @@ fn entry(stage: &Stage) -> (String, Value) {
         Stage::Waiting { .. } => ("waiting to be sent".into(), Value::Null),
         Stage::Sent(call) => {
             let (count, until) = (call.baseline.renewal_count, call.settles_at);
-            let says = format!("sent at renewal count {count}, and given until {until:.0} to show in the loan");
-            (says, json!({"id": call.loan_to_read(), "itemId": call.item, "baseline": call.baseline}))
+            let says = format!(
+                "sent at renewal count {count}, and given until {until:.0} to show in the loan"
+            );
+            (
+                says,
+                json!({"id": call.loan_to_read(), "itemId": call.item, "baseline": call.baseline}),
+            )
         }
         Stage::Ended(ended) => ending(ended),
     }
@@ -116,20 +159,39 @@ fn entry(stage: &Stage) -> (String, Value) {
 
 fn ending(Ended { list, outcome }: &Ended) -> (String, Value) {
     let result = match (list, outcome.outcome) {
-        (List::Success, _) => format!("renewed, to count {}", outcome.renewal_count.unwrap_or_default()),
+        (List::Success, _) => format!(
+            "renewed, to count {}",
+            outcome.renewal_count.unwrap_or_default()
+        ),
         (List::Failure, _) => "refused".into(),
         (_, Some(Mishap::NotAttempted)) => "not attempted".into(),
         (_, Some(Mishap::NotSaved)) => "not saved".into(),
         _ => "unknown".into(),
     };
     // An error's parameters can name the borrower, or say why they are blocked.
-    let errors: Vec<Value> =
-        outcome.errors.iter().map(|error| json!({"message": error["message"], "code": error["code"]})).collect();
+    let errors: Vec<Value> = outcome
+        .errors
+        .iter()
+        .map(|error| json!({"message": error["message"], "code": error["code"]}))
+        .collect();
     let mut words = vec![result.as_str()];
-    words.extend(outcome.message.as_deref().into_iter().chain(outcome.warning.as_deref()));
+    words.extend(
+        outcome
+            .message
+            .as_deref()
+            .into_iter()
+            .chain(outcome.warning.as_deref()),
+    );
     words.extend(errors.iter().filter_map(|error| error["message"].as_str()));
     let says = words.join("; ").replace(char::is_control, " ");
-    (says, json!(Outcome { user_id: None, errors, ..outcome.clone() }))
+    (
+        says,
+        json!(Outcome {
+            user_id: None,
+            errors,
+            ..outcome.clone()
+        }),
+    )
 }
 
 /// The loan that the job dealt with, or else the one that the item has now.
@@ -140,18 +202,34 @@ async fn loan_now(
     item: Result<Option<Uuid>, Fault>,
 ) -> Result<(String, Value), Fault> {
     let (loans, otherwise) = match loan {
-        Some(loan) => (tenant.folio.loans(run, &[loan].into()).await?, "the loan is gone"),
+        Some(loan) => (
+            tenant.folio.loans(run, &[loan].into()).await?,
+            "the loan is gone",
+        ),
         None => match item? {
-            Some(item) => (tenant.folio.open_loans(run, &[item].into()).await?, "the item has no open loan"),
+            Some(item) => (
+                tenant.folio.open_loans(run, &[item].into()).await?,
+                "the item has no open loan",
+            ),
             None => return Ok(("no item has this barcode".into(), Value::Null)),
         },
     };
     if !loans.failed.is_empty() {
         return Err(Fault::refused("it fails when asked for this loan"));
     }
-    let Some(loan) = loans.found.first() else { return Ok((otherwise.into(), Value::Null)) };
-    let (status, due) = (loan.status().unwrap_or("of no status"), loan.due_date.as_deref().unwrap_or("never"));
-    let says = format!("loan {} is {}, at renewal count {}, due {due}", loan.id, status.to_lowercase(), loan.count());
+    let Some(loan) = loans.found.first() else {
+        return Ok((otherwise.into(), Value::Null));
+    };
+    let (status, due) = (
+        loan.status().unwrap_or("of no status"),
+        loan.due_date.as_deref().unwrap_or("never"),
+    );
+    let says = format!(
+        "loan {} is {}, at renewal count {}, due {due}",
+        loan.id,
+        status.to_lowercase(),
+        loan.count()
+    );
     let data = json!({
         "id": loan.id, "itemId": loan.item_id, "status": loan.status(), "renewalCount": loan.count(), "dueDate": loan.due_date,
     });

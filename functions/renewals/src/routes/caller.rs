@@ -14,7 +14,10 @@ const MAX_TOKEN_BYTES: usize = 16 * 1024;
 
 /// What any route can answer before it does its own work.
 #[derive(IntoResponses)]
-#[expect(dead_code, reason = "it only describes the replies, for the OpenAPI document")]
+#[expect(
+    dead_code,
+    reason = "it only describes the replies, for the OpenAPI document"
+)]
 pub(super) enum Unadmitted {
     /// FOLIO does not accept the token
     #[response(status = 401)]
@@ -40,18 +43,34 @@ impl<'a> Caller<'a> {
             let (scheme, token) = text(AUTHORIZATION.as_str())?.split_once(' ')?;
             scheme.eq_ignore_ascii_case("bearer").then_some(token)
         };
-        let cookie =
-            || text(COOKIE.as_str())?.split(';').find_map(|pair| pair.trim().strip_prefix("folioAccessToken="));
-        let token = text("x-okapi-token").or_else(bearer).or_else(cookie).map(str::trim);
+        let cookie = || {
+            text(COOKIE.as_str())?
+                .split(';')
+                .find_map(|pair| pair.trim().strip_prefix("folioAccessToken="))
+        };
+        let token = text("x-okapi-token")
+            .or_else(bearer)
+            .or_else(cookie)
+            .map(str::trim);
         let mut token = token
             .filter(|token| (1..=MAX_TOKEN_BYTES).contains(&token.len()))
             .and_then(|token| HeaderValue::from_str(token).ok())
-            .ok_or_else(|| Problem::new(StatusCode::UNAUTHORIZED, "A FOLIO token is required, in X-Okapi-Token."))?;
+            .ok_or_else(|| {
+                Problem::new(
+                    StatusCode::UNAUTHORIZED,
+                    "A FOLIO token is required, in X-Okapi-Token.",
+                )
+            })?;
         token.set_sensitive(true);
         // Required even where there is one tenant: a page on another site can send a cookie, but not this header.
-        let tenant = text("x-okapi-tenant").and_then(|name| renewals.tenants.get(name.trim())).ok_or_else(|| {
-            Problem::new(StatusCode::BAD_REQUEST, "X-Okapi-Tenant must name a tenant that this service is set up for.")
-        })?;
+        let tenant = text("x-okapi-tenant")
+            .and_then(|name| renewals.tenants.get(name.trim()))
+            .ok_or_else(|| {
+                Problem::new(
+                    StatusCode::BAD_REQUEST,
+                    "X-Okapi-Tenant must name a tenant that this service is set up for.",
+                )
+            })?;
         Ok(Self { tenant, token })
     }
 
@@ -63,10 +82,15 @@ impl<'a> Caller<'a> {
                 StatusCode::FORBIDDEN,
                 "The FOLIO permission circulation.renew-by-id.post is required.",
             )),
-            Ok(Standing::NotLoggedIn) => {
-                Err(Problem::new(StatusCode::UNAUTHORIZED, "FOLIO does not accept the token."))
-            }
-            Err(fault) => Err(Problem::unavailable(run, &fault, "FOLIO cannot check the token just now.")),
+            Ok(Standing::NotLoggedIn) => Err(Problem::new(
+                StatusCode::UNAUTHORIZED,
+                "FOLIO does not accept the token.",
+            )),
+            Err(fault) => Err(Problem::unavailable(
+                run,
+                &fault,
+                "FOLIO cannot check the token just now.",
+            )),
         }
     }
 }

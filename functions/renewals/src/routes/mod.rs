@@ -42,7 +42,9 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
     let renewals = Renewals {
         tenants: tenant::configured(settings, edges)?,
         direct_entries: settings.number("DIRECT_ENTRIES", 50, 0..=100)?,
-        job_life: Duration::from_secs(86_400 * settings.number("JOB_DAYS", 7, 2..=MAX_JOB_DAYS)? as u64),
+        job_life: Duration::from_secs(
+            86_400 * settings.number("JOB_DAYS", 7, 2..=MAX_JOB_DAYS)? as u64,
+        ),
     };
     let (router, mut document) = OpenApiRouter::with_openapi(Document::openapi())
         .routes(routes!(submit::submit))
@@ -51,12 +53,28 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
         .split_for_parts();
     document.info.license = None;
     let token = SecurityScheme::ApiKey(ApiKey::Header(ApiKeyValue::new("X-Okapi-Token")));
-    document.components.get_or_insert_default().add_security_scheme("folioToken", token);
+    document
+        .components
+        .get_or_insert_default()
+        .add_security_scheme("folioToken", token);
     let router = router
-        .route("/openapi.json", get(move || std::future::ready(Json(document.clone()))))
-        .fallback(async || Problem::new(StatusCode::NOT_FOUND, "There is no such route; see /openapi.json."))
+        .route(
+            "/openapi.json",
+            get(move || std::future::ready(Json(document.clone()))),
+        )
+        .fallback(async || {
+            Problem::new(
+                StatusCode::NOT_FOUND,
+                "There is no such route; see /openapi.json.",
+            )
+        })
         .method_not_allowed_fallback(async || {
-            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "The route does not take this method; see /openapi.json.")
+            Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "The route does not take this method; see /openapi.json.",
+            )
         });
-    Ok(Box::new(Service::new(router.with_state(Arc::new(renewals)))))
+    Ok(Box::new(Service::new(
+        router.with_state(Arc::new(renewals)),
+    )))
 }

@@ -25,7 +25,12 @@ struct Cause {
 
 impl Problem {
     pub fn new(status: StatusCode, message: impl AsRef<str>) -> Self {
-        Self { status, errors: vec![Cause { message: message.as_ref().chars().take(MAX_MESSAGE_CHARS).collect() }] }
+        Self {
+            status,
+            errors: vec![Cause {
+                message: message.as_ref().chars().take(MAX_MESSAGE_CHARS).collect(),
+            }],
+        }
     }
 
     /// The fault goes to the log, since it names the installation's resources.

@@ -87,26 +87,62 @@ pub(super) async fn results(
     headers: HeaderMap,
 ) -> Result<Json<Results>, Problem> {
     let tenant = Caller::of(&renewals, &headers)?.admit(&run).await?;
-    let paging = paging.ok().map(|Query(paging)| (paging.offset.unwrap_or(0), paging.limit.unwrap_or(MAX_PAGE)));
-    let (offset, limit) = paging.filter(|(_, limit)| (1..=MAX_PAGE).contains(limit)).ok_or_else(|| {
-        let words = format!("offset must be a whole number from 0, and limit one from 1 to {MAX_PAGE}.");
-        Problem::new(StatusCode::BAD_REQUEST, words)
-    })?;
+    let paging = paging
+        .ok()
+        .map(|Query(paging)| (paging.offset.unwrap_or(0), paging.limit.unwrap_or(MAX_PAGE)));
+    let (offset, limit) = paging
+        .filter(|(_, limit)| (1..=MAX_PAGE).contains(limit))
+        .ok_or_else(|| {
+            let words = format!(
+                "offset must be a whole number from 0, and limit one from 1 to {MAX_PAGE}."
+            );
+            Problem::new(StatusCode::BAD_REQUEST, words)
+        })?;
     let job = find(tenant, &run, id).await?;
-    let page = page(tenant, &job, offset..offset.saturating_add(limit).min(job.entries)).await;
-    page.map(Json).map_err(|fault| Problem::unavailable(&run, &fault, UNREADABLE))
+    let page = page(
+        tenant,
+        &job,
+        offset..offset.saturating_add(limit).min(job.entries),
+    )
+    .await;
+    page.map(Json)
+        .map_err(|fault| Problem::unavailable(&run, &fault, UNREADABLE))
 }
 
-async fn find(tenant: &Tenant, run: &Run, id: Result<Path<Uuid>, PathRejection>) -> Result<Job, Problem> {
-    let missing = || Problem::new(StatusCode::NOT_FOUND, "There is no such job, or it has expired.");
+async fn find(
+    tenant: &Tenant,
+    run: &Run,
+    id: Result<Path<Uuid>, PathRejection>,
+) -> Result<Job, Problem> {
+    let missing = || {
+        Problem::new(
+            StatusCode::NOT_FOUND,
+            "There is no such job, or it has expired.",
+        )
+    };
     let Path(id) = id.map_err(|_| missing())?;
-    tenant.store.job(run, id).await.map_err(|fault| Problem::unavailable(run, &fault, UNREADABLE))?.ok_or_else(missing)
+    tenant
+        .store
+        .job(run, id)
+        .await
+        .map_err(|fault| Problem::unavailable(run, &fault, UNREADABLE))?
+        .ok_or_else(missing)
 }
 
 /// The ended entries in `range`, as far as they fit in a reply.
-pub(super) async fn page(tenant: &Tenant, job: &Job, range: Range<usize>) -> Result<Results, Fault> {
+pub(super) async fn page(
+    tenant: &Tenant,
+    job: &Job,
+    range: Range<usize>,
+) -> Result<Results, Fault> {
     let next_offset = Some(range.end).filter(|next| *next < job.entries);
-    let mut page = Results { job: job.progress(), success: vec![], failure: vec![], error: vec![], next_offset };
+    let mut page = Results {
+        job: job.progress(),
+        success: vec![],
+        failure: vec![],
+        error: vec![],
+        next_offset,
+    };
     if range.is_empty() {
         return Ok(page);
     }

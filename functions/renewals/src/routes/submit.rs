@@ -71,12 +71,19 @@ pub(super) async fn submit(
     let mut results = None;
     if job.entries <= renewals.direct_entries {
         // The job is accepted by now, so a fault only means that the worker will finish it.
-        results =
-            attend(tenant, &run, &mut job).await.inspect_err(|fault| run.report(&tenant.name, fault)).ok().flatten();
+        results = attend(tenant, &run, &mut job)
+            .await
+            .inspect_err(|fault| run.report(&tenant.name, fault))
+            .ok()
+            .flatten();
     }
     let progress = job.progress();
     let replayed = replayed.then(|| ("idempotent-replayed", "true".to_owned()));
-    let headers = AppendHeaders(replayed.into_iter().chain([("location", progress.url.clone())]));
+    let headers = AppendHeaders(
+        replayed
+            .into_iter()
+            .chain([("location", progress.url.clone())]),
+    );
     Ok(match results {
         Some(results) => (headers, Json(results)).into_response(),
         None => (StatusCode::ACCEPTED, headers, Json(progress)).into_response(),
@@ -84,10 +91,19 @@ pub(super) async fn submit(
 }
 
 fn idempotency_key(headers: &HeaderMap) -> Result<Option<&str>, Problem> {
-    let Some(key) = headers.get("idempotency-key") else { return Ok(None) };
-    key.to_str().ok().filter(|key| (1..=MAX_KEY_BYTES).contains(&key.len())).map(Some).ok_or_else(|| {
-        Problem::new(StatusCode::BAD_REQUEST, format!("Idempotency-Key must be 1 to {MAX_KEY_BYTES} ASCII characters."))
-    })
+    let Some(key) = headers.get("idempotency-key") else {
+        return Ok(None);
+    };
+    key.to_str()
+        .ok()
+        .filter(|key| (1..=MAX_KEY_BYTES).contains(&key.len()))
+        .map(Some)
+        .ok_or_else(|| {
+            Problem::new(
+                StatusCode::BAD_REQUEST,
+                format!("Idempotency-Key must be 1 to {MAX_KEY_BYTES} ASCII characters."),
+            )
+        })
 }
 
 /// The batch's job, and whether an earlier request made it. The key is stored after the job and before it is queued,
@@ -100,7 +116,8 @@ async fn accept(
     life: Duration,
 ) -> Result<(Job, bool), Problem> {
     let store = &tenant.store;
-    let unstored = |fault: Fault| Problem::unavailable(run, &fault, "The batch cannot be stored just now.");
+    let unstored =
+        |fault: Fault| Problem::unavailable(run, &fault, "The batch cannot be stored just now.");
     let batch = fingerprint(json::text(&entries).map_err(unstored)?.as_bytes());
     let earlier = match key {
         Some(key) => store.receipt(run, key).await.map_err(unstored)?,
@@ -113,13 +130,25 @@ async fn accept(
             let now = run.now();
             let (rivals, _) = store.queue(run).await.map_err(unstored)?;
             if rivals.len() >= MAX_QUEUED_JOBS {
-                let words = format!("The tenant has {MAX_QUEUED_JOBS} unfinished jobs; try again later.");
+                let words =
+                    format!("The tenant has {MAX_QUEUED_JOBS} unfinished jobs; try again later.");
                 return Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, words));
             }
-            let job = Job::new(random_id(), entries.len(), now, life, rivals.iter().map(|job| job.id).collect());
+            let job = Job::new(
+                random_id(),
+                entries.len(),
+                now,
+                life,
+                rivals.iter().map(|job| job.id).collect(),
+            );
             store.create(&job, &entries).await.map_err(unstored)?;
-            let Some(key) = key else { return Ok((job, false)) };
-            let receipt = store.issue_receipt(run, key, &job, batch.clone()).await.map_err(unstored)?;
+            let Some(key) = key else {
+                return Ok((job, false));
+            };
+            let receipt = store
+                .issue_receipt(run, key, &job, batch.clone())
+                .await
+                .map_err(unstored)?;
             if receipt.job == job.id {
                 return Ok((job, false));
             }
@@ -127,15 +156,24 @@ async fn accept(
         }
     };
     if receipt.batch != batch {
-        return Err(Problem::new(StatusCode::CONFLICT, "This Idempotency-Key was used for a different batch."));
+        return Err(Problem::new(
+            StatusCode::CONFLICT,
+            "This Idempotency-Key was used for a different batch.",
+        ));
     }
     let job = store.job(run, receipt.job).await.map_err(unstored)?;
-    Ok((job.ok_or_else(|| unstored(Fault::outage("a job expired while its key was read")))?, true))
+    Ok((
+        job.ok_or_else(|| unstored(Fault::outage("a job expired while its key was read")))?,
+        true,
+    ))
 }
 
 /// Works on the job, or watches whoever has the tenant's lease do so. Gives the results if it ends in time.
 async fn attend(tenant: &Tenant, run: &Run, job: &mut Job) -> Result<Option<Results>, Fault> {
-    let errand = Errand { job: job.id, until: run.now() + DIRECT_WAIT };
+    let errand = Errand {
+        job: job.id,
+        until: run.now() + DIRECT_WAIT,
+    };
     while job.finished_at.is_none() {
         let worked = worker::work(tenant, run, Some(errand)).await;
         if worked == Ok(false) {

@@ -33,15 +33,27 @@ pub(super) struct Desk {
 
 impl Desk {
     pub async fn open(store: &Store, job: Job) -> Result<Self, Fault> {
-        let slots = store.slots(&job, &Vec::from_iter(job.open.iter().copied())).await?;
+        let slots = store
+            .slots(&job, &Vec::from_iter(job.open.iter().copied()))
+            .await?;
         let (out, entries) = Default::default();
-        Ok(Self { saved: job.clone(), job, slots, out, entries, has_news: false, fault: None })
+        Ok(Self {
+            saved: job.clone(),
+            job,
+            slots,
+            out,
+            entries,
+            has_news: false,
+            fault: None,
+        })
     }
 
     /// Reads what it lacks of the open entries.
     pub async fn load(&mut self, store: &Store) -> Result<(), Fault> {
         let open = || self.job.open.iter().copied();
-        let unseen = Vec::from_iter(open().filter(|at| !self.slots.contains_key(at) && !self.out.contains_key(at)));
+        let unseen = Vec::from_iter(
+            open().filter(|at| !self.slots.contains_key(at) && !self.out.contains_key(at)),
+        );
         let unread = open().filter(|at| !self.entries.contains_key(at)).collect();
         let (slots, entries) = tokio::join!(biased; store.slots(&self.job, &unseen), store.entries(&self.job, &unread));
         self.slots.extend(slots?);
@@ -51,7 +63,9 @@ impl Desk {
 
     /// The calls that are yet to be settled.
     pub fn calls(&self) -> impl Iterator<Item = (usize, &Call)> {
-        self.slots.iter().filter_map(|(index, slot)| Some((*index, slot.stage.call()?)))
+        self.slots
+            .iter()
+            .filter_map(|(index, slot)| Some((*index, slot.stage.call()?)))
     }
 
     /// The items whose count proves nothing just now, or would mislead whoever comes after a crash if it changed.
@@ -65,26 +79,55 @@ impl Desk {
     }
 
     pub fn waiting(&self) -> Vec<usize> {
-        let waiting = self.slots.iter().filter(|(_, slot)| matches!(slot.stage, Stage::Waiting { .. }));
+        let waiting = self
+            .slots
+            .iter()
+            .filter(|(_, slot)| matches!(slot.stage, Stage::Waiting { .. }));
         waiting.map(|(index, _)| *index).collect()
     }
 
     pub fn outcome(&self, index: usize) -> Outcome {
-        self.entries.get(&index).map_or(Outcome { index, ..Outcome::default() }, |entry| Outcome::of(index, entry))
+        self.entries.get(&index).map_or(
+            Outcome {
+                index,
+                ..Outcome::default()
+            },
+            |entry| Outcome::of(index, entry),
+        )
     }
 
     /// Parts with entries until [`Desk::take_back`].
     pub fn hand_out(&mut self, cleared: Vec<Cleared>, checked_at: Timestamp) -> Vec<Outgoing> {
         let job = Arc::new(self.job.clone());
         let outgoing = cleared.into_iter().filter_map(|cleared| {
-            let (slot, outcome) = (self.slots.remove(&cleared.index)?, self.outcome(cleared.index));
+            let (slot, outcome) = (
+                self.slots.remove(&cleared.index)?,
+                self.outcome(cleared.index),
+            );
             self.out.insert(cleared.index, cleared.item);
-            Some(Outgoing { job: job.clone(), cleared, checked_at, outcome, slot, load: None, fault: None })
+            Some(Outgoing {
+                job: job.clone(),
+                cleared,
+                checked_at,
+                outcome,
+                slot,
+                load: None,
+                fault: None,
+            })
         });
         outgoing.collect()
     }
 
-    pub fn take_back(&mut self, Outgoing { cleared, slot, load, fault, .. }: Outgoing) {
+    pub fn take_back(
+        &mut self,
+        Outgoing {
+            cleared,
+            slot,
+            load,
+            fault,
+            ..
+        }: Outgoing,
+    ) {
         self.out.remove(&cleared.index);
         self.slots.insert(cleared.index, slot);
         self.has_news |= load.is_some();
@@ -93,10 +136,15 @@ impl Desk {
 
     /// Lets a call that changed nothing be made once more.
     pub async fn try_again(&mut self, store: &Store, index: usize) -> Result<(), Fault> {
-        let Some(slot) = self.slots.get_mut(&index) else { return Ok(()) };
+        let Some(slot) = self.slots.get_mut(&index) else {
+            return Ok(());
+        };
         let mut next = slot.clone();
         next.set(Stage::Waiting { second_try: true });
-        store.advance(&self.job, index, &mut next).await.map(|()| *slot = next)
+        store
+            .advance(&self.job, index, &mut next)
+            .await
+            .map(|()| *slot = next)
     }
 
     /// The decision stands even if storing it fails, since it may have been stored, and read, all the same.
@@ -110,7 +158,9 @@ impl Desk {
     pub async fn close_ended(&mut self, store: &Store, run: &Run) -> Result<(), Fault> {
         store.end(&self.job, &self.slots).await?;
         self.slots.retain(|index, slot| {
-            let Stage::Ended(ended) = &slot.stage else { return true };
+            let Stage::Ended(ended) = &slot.stage else {
+                return true;
+            };
             self.job.close(*index, ended.list, run.now());
             self.entries.remove(index);
             let metric = match ended.list {

@@ -43,7 +43,18 @@ impl<'a> Lanes<'a> {
     pub fn new(tenant: &'a Tenant, run: &'a Run, errand: Option<Errand>, pace: Pace) -> Self {
         let until = errand.map_or(Timestamp::MAX, |errand| errand.until);
         let (held, ready, flying, busy, returned) = Default::default();
-        Self { tenant, run, until, pace, held, movements: 0, ready, flying, busy, returned }
+        Self {
+            tenant,
+            run,
+            until,
+            pace,
+            held,
+            movements: 0,
+            ready,
+            flying,
+            busy,
+            returned,
+        }
     }
 
     /// Whether there is time to start another call.
@@ -58,7 +69,10 @@ impl<'a> Lanes<'a> {
     /// How many calls may be in flight now.
     fn places(&self) -> usize {
         let most = self.tenant.concurrency;
-        self.pace.allowed(most, self.run.now()).min(most.saturating_sub(self.held.len())).min(self.width())
+        self.pace
+            .allowed(most, self.run.now())
+            .min(most.saturating_sub(self.held.len()))
+            .min(self.width())
     }
 
     /// Whether a job that has `entries` here already may add a group.
@@ -71,7 +85,12 @@ impl<'a> Lanes<'a> {
         let now = self.run.now();
         let borrower = |call: &Call| call.may_be_running(now).then_some(call.user);
         self.held = calls.filter_map(borrower).collect();
-        self.held.extend(self.returned.iter().filter_map(Outgoing::call).filter_map(borrower));
+        self.held.extend(
+            self.returned
+                .iter()
+                .filter_map(Outgoing::call)
+                .filter_map(borrower),
+        );
     }
 
     pub fn add(&mut self, entries: Vec<Outgoing>) {
@@ -103,9 +122,13 @@ impl<'a> Lanes<'a> {
     /// Keeps the calls going until it is time to prepare more. After `share`, the rest make way for another job's.
     pub async fn run_low(&mut self, share: Duration) {
         let started = self.run.now();
-        while self.ready.len() > self.reserve() && self.flying.len() >= self.places() && self.advance().await {
+        while self.ready.len() > self.reserve()
+            && self.flying.len() >= self.places()
+            && self.advance().await
+        {
             if self.run.since(started) >= share {
-                self.returned.extend(self.ready.drain(self.reserve().min(self.ready.len())..));
+                self.returned
+                    .extend(self.ready.drain(self.reserve().min(self.ready.len())..));
             }
         }
     }
@@ -127,14 +150,23 @@ impl<'a> Lanes<'a> {
 
     /// Waits for one call to end, and gives false if there is none.
     async fn advance(&mut self) -> bool {
-        self.flying.next().await.map(|entry| self.land(entry)).is_some()
+        self.flying
+            .next()
+            .await
+            .map(|entry| self.land(entry))
+            .is_some()
     }
 
     fn land(&mut self, entry: Outgoing) {
         let (user, now) = (entry.cleared.user, self.run.now());
         self.movements += 1;
         self.busy.retain(|busy| *busy != user);
-        self.held.extend(entry.call().filter(|call| call.may_be_running(now)).map(|call| call.user));
+        self.held.extend(
+            entry
+                .call()
+                .filter(|call| call.may_be_running(now))
+                .map(|call| call.user),
+        );
         if let Some(load) = entry.load {
             self.pace.note(load, self.tenant.concurrency, now);
         }
@@ -147,10 +179,19 @@ impl<'a> Lanes<'a> {
         if !self.are_open() || self.returned.iter().any(Outgoing::stops_others) {
             return self.recall();
         }
-        self.returned.extend(self.ready.extract_if(.., |entry| run.since(entry.checked_at) >= MAX_BASELINE_AGE));
+        self.returned.extend(
+            self.ready
+                .extract_if(.., |entry| run.since(entry.checked_at) >= MAX_BASELINE_AGE),
+        );
         while self.flying.len() < self.places() {
             let is_free = |user: &Uuid| !self.busy.contains(user) && !self.held.contains(user);
-            let Some(at) = self.ready.iter().position(|entry| is_free(&entry.cleared.user)) else { break };
+            let Some(at) = self
+                .ready
+                .iter()
+                .position(|entry| is_free(&entry.cleared.user))
+            else {
+                break;
+            };
             let entry = self.ready.remove(at);
             self.movements += 1;
             self.busy.push(entry.cleared.user);

@@ -41,7 +41,12 @@ impl Function for Worker {
     async fn invoke(&self, _: &str, run: &Run) -> Result<Value, Fault> {
         let mut shares = Vec::new();
         for (name, tenant) in &self.0 {
-            shares.push(async move { (name.as_str(), Ending::of(run, name, tick(tenant, run).await)) });
+            shares.push(async move {
+                (
+                    name.as_str(),
+                    Ending::of(run, name, tick(tenant, run).await),
+                )
+            });
         }
         let endings: BTreeMap<&str, Ending> = join_all(shares).await.into_iter().collect();
         Ending::raise(endings.iter().map(|(name, ending)| (*name, ending)))?;
@@ -51,7 +56,9 @@ impl Function for Worker {
 
 async fn tick(tenant: &Tenant, run: &Run) -> Result<bool, Fault> {
     if !has_time(tenant, run) {
-        return Err(Fault::misconfigured("the function's timeout leaves no room for FOLIO_TIMEOUT_SECONDS"));
+        return Err(Fault::misconfigured(
+            "the function's timeout leaves no room for FOLIO_TIMEOUT_SECONDS",
+        ));
     }
     let started = run.now();
     loop {
@@ -77,8 +84,14 @@ pub(crate) struct Errand {
 }
 
 /// Works on every job, or on one errand, until done or out of time. Gives false if someone else has the lease.
-pub(crate) async fn work(tenant: &Tenant, run: &Run, errand: Option<Errand>) -> Result<bool, Fault> {
-    let Some(mut lease) = tenant.store.cursor().lease(run).await? else { return Ok(false) };
+pub(crate) async fn work(
+    tenant: &Tenant,
+    run: &Run,
+    errand: Option<Errand>,
+) -> Result<bool, Fault> {
+    let Some(mut lease) = tenant.store.cursor().lease(run).await? else {
+        return Ok(false);
+    };
     let outcome = Shift::new(tenant, run, errand, &mut lease).work().await;
     lease.finish(run, outcome).await.map(|()| true)
 }

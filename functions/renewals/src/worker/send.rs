@@ -43,13 +43,32 @@ impl Outgoing {
     /// Stores the intent, makes the call, and stores what was heard if that is news.
     async fn try_sending(&mut self, tenant: &Tenant, run: &Run) -> Result<(), Fault> {
         let (Tenant { folio, store, .. }, job, slot) = (tenant, &*self.job, &mut self.slot);
-        let Stage::Waiting { second_try } = slot.stage else { return Ok(()) };
-        let Cleared { index, loan, item, user, baseline } = self.cleared.clone();
+        let Stage::Waiting { second_try } = slot.stage else {
+            return Ok(());
+        };
+        let Cleared {
+            index,
+            loan,
+            item,
+            user,
+            baseline,
+        } = self.cleared.clone();
         // A slow login can hold the call back, so the deadline is all that is certain about when it ends.
         let settles_at = run.deadline() + tenant.settling;
-        let mut call = Call { loan, item, user, baseline, second_try, settles_at, answer: None };
+        let mut call = Call {
+            loan,
+            item,
+            user,
+            baseline,
+            second_try,
+            settles_at,
+            answer: None,
+        };
         store.intend(job, index, slot, &call).await?;
-        let (answer, load) = match folio.renew(run, item, user, &format!("{}-{index}", job.id)).await {
+        let (answer, load) = match folio
+            .renew(run, item, user, &format!("{}-{index}", job.id))
+            .await
+        {
             Ok(answered) => answered,
             Err(unsent) => {
                 slot.set(Stage::Waiting { second_try });
@@ -60,7 +79,14 @@ impl Outgoing {
         self.load = Some(load);
         (call.answer, call.settles_at) = (Some(answer), run.now() + tenant.settling);
         let is_news = !call.went_as_intended();
-        slot.set(call.refused(self.outcome.clone()).map_or(Stage::Sent(call), |ended| Stage::Ended(Box::new(ended))));
-        if is_news { store.advance(job, index, slot).await } else { Ok(()) }
+        slot.set(
+            call.refused(self.outcome.clone())
+                .map_or(Stage::Sent(call), |ended| Stage::Ended(Box::new(ended))),
+        );
+        if is_news {
+            store.advance(job, index, slot).await
+        } else {
+            Ok(())
+        }
     }
 }

@@ -26,9 +26,21 @@ pub(super) struct Shift<'a> {
 }
 
 impl<'a> Shift<'a> {
-    pub fn new(tenant: &'a Tenant, run: &'a Run, errand: Option<Errand>, lease: &'a mut Lease<Pace>) -> Self {
+    pub fn new(
+        tenant: &'a Tenant,
+        run: &'a Run,
+        errand: Option<Errand>,
+        lease: &'a mut Lease<Pace>,
+    ) -> Self {
         let lanes = Lanes::new(tenant, run, errand, lease.state().clone());
-        Self { tenant, run, errand, lease, desks: Vec::new(), lanes }
+        Self {
+            tenant,
+            run,
+            errand,
+            lease,
+            desks: Vec::new(),
+            lanes,
+        }
     }
 
     /// However the rounds end, the calls in flight are heard out and what is known of them is stored.
@@ -38,7 +50,13 @@ impl<'a> Shift<'a> {
         self.lanes.run_dry().await;
         self.collect();
         for at in self.ours() {
-            let left = Turn { tenant: self.tenant, run: self.run, desk: &mut self.desks[at] }.leave().await;
+            let left = Turn {
+                tenant: self.tenant,
+                run: self.run,
+                desk: &mut self.desks[at],
+            }
+            .leave()
+            .await;
             outcome = worse(outcome, left);
         }
         worse(outcome, self.store_pace().await)
@@ -46,12 +64,18 @@ impl<'a> Shift<'a> {
 
     async fn rounds(&mut self) -> Result<(), Fault> {
         loop {
-            self.lanes.during(follow_queue(self.tenant, self.run, &mut self.desks)).await?;
+            self.lanes
+                .during(follow_queue(self.tenant, self.run, &mut self.desks))
+                .await?;
             let ours = self.ours();
             if ours.is_empty() {
                 return Ok(());
             }
-            let (share, before, mut faults) = ((ROUND / ours.len() as u32).max(POLL), self.progress(), Vec::new());
+            let (share, before, mut faults) = (
+                (ROUND / ours.len() as u32).max(POLL),
+                self.progress(),
+                Vec::new(),
+            );
             for at in ours {
                 self.collect();
                 if let Some(fault) = self.desks.iter().find_map(|desk| desk.fault.clone()) {
@@ -77,14 +101,18 @@ impl<'a> Shift<'a> {
             match (moved, self.lanes.are_idle()) {
                 (true, _) => {}
                 (false, true) => tokio::time::sleep(IDLE).await,
-                (false, false) => tokio::time::timeout(IDLE, self.lanes.run_dry()).await.unwrap_or_default(),
+                (false, false) => tokio::time::timeout(IDLE, self.lanes.run_dry())
+                    .await
+                    .unwrap_or_default(),
             }
         }
     }
 
     async fn turn(&mut self, at: usize) -> Result<(), Fault> {
         let (tenant, run, desk) = (self.tenant, self.run, &mut self.desks[at]);
-        self.lanes.during(Turn { tenant, run, desk }.review()).await?;
+        self.lanes
+            .during(Turn { tenant, run, desk }.review())
+            .await?;
         self.hold_borrowers();
         let in_hand = self.desks.iter().flat_map(Desk::items_in_hand).collect();
         let desk = &mut self.desks[at];
@@ -92,7 +120,10 @@ impl<'a> Shift<'a> {
             self.lanes.recall();
         }
         let may_send = self.lanes.have_room(desk.out.len());
-        let outgoing = self.lanes.during(Turn { tenant, run, desk }.prepare(may_send, &in_hand)).await?;
+        let outgoing = self
+            .lanes
+            .during(Turn { tenant, run, desk }.prepare(may_send, &in_hand))
+            .await?;
         self.lanes.add(outgoing);
         Ok(())
     }
@@ -100,7 +131,11 @@ impl<'a> Shift<'a> {
     /// Gives the jobs back what the lanes are done with.
     fn collect(&mut self) {
         for entry in self.lanes.take_returned() {
-            if let Some(desk) = self.desks.iter_mut().find(|desk| desk.job.id == entry.job.id) {
+            if let Some(desk) = self
+                .desks
+                .iter_mut()
+                .find(|desk| desk.job.id == entry.job.id)
+            {
                 desk.take_back(entry);
             }
         }
@@ -108,18 +143,29 @@ impl<'a> Shift<'a> {
     }
 
     fn hold_borrowers(&mut self) {
-        self.lanes.hold(self.desks.iter().flat_map(Desk::calls).map(|(_, call)| call));
+        self.lanes.hold(
+            self.desks
+                .iter()
+                .flat_map(Desk::calls)
+                .map(|(_, call)| call),
+        );
     }
 
     /// The desks that get turns.
     fn ours(&self) -> Vec<usize> {
-        let is_ours = |at: &usize| self.errand.is_none_or(|errand| errand.job == self.desks[*at].job.id);
+        let is_ours = |at: &usize| {
+            self.errand
+                .is_none_or(|errand| errand.job == self.desks[*at].job.id)
+        };
         (0..self.desks.len()).filter(is_ours).collect()
     }
 
     /// Changes whenever a call starts or ends, or an entry is counted.
     fn progress(&self) -> (usize, usize) {
-        (self.lanes.movements, self.desks.iter().map(|desk| desk.job.pending()).sum())
+        (
+            self.lanes.movements,
+            self.desks.iter().map(|desk| desk.job.pending()).sum(),
+        )
     }
 
     async fn store_pace(&mut self) -> Result<(), Fault> {
@@ -150,5 +196,9 @@ async fn follow_queue(tenant: &Tenant, run: &Run, desks: &mut Vec<Desk>) -> Resu
 
 /// An orderly stop must not hide a fault that follows it.
 fn worse(first: Result<(), Fault>, second: Result<(), Fault>) -> Result<(), Fault> {
-    if first.as_ref().is_err_and(Fault::is_pause) { second.and(first) } else { first.and(second) }
+    if first.as_ref().is_err_and(Fault::is_pause) {
+        second.and(first)
+    } else {
+        first.and(second)
+    }
 }

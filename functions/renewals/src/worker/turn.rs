@@ -40,7 +40,11 @@ impl Turn<'_> {
     }
 
     /// The second half: gives the entries that may be sent, none of which is of an item `in_hand`.
-    pub async fn prepare(mut self, may_send: bool, in_hand: &BTreeSet<Uuid>) -> Result<Vec<Outgoing>, Fault> {
+    pub async fn prepare(
+        mut self,
+        may_send: bool,
+        in_hand: &BTreeSet<Uuid>,
+    ) -> Result<Vec<Outgoing>, Fault> {
         let checked = self.next_group(may_send, in_hand).await;
         let cleared = self.record(checked).await?;
         Ok(self.desk.hand_out(cleared, self.run.now()))
@@ -49,7 +53,11 @@ impl Turn<'_> {
     /// The last turn of a shift, once no call is in flight.
     pub async fn leave(mut self) -> Result<(), Fault> {
         let sent = self.desk.fault.take().map_or(Ok(()), Err);
-        let settled = if self.desk.has_news { self.settle().await } else { Ok(()) };
+        let settled = if self.desk.has_news {
+            self.settle().await
+        } else {
+            Ok(())
+        };
         let recorded = self.record(sent.and(settled)).await;
         recorded.and(self.desk.leave_notes(&self.tenant.store).await)
     }
@@ -59,41 +67,72 @@ impl Turn<'_> {
         let (Tenant { name, store, .. }, run) = (self.tenant, self.run);
         let closed = self.desk.close_ended(store, run).await;
         let worked = worked.and_then(|value| closed.map(|()| value));
-        if let Some(fault) = worked.as_ref().err().filter(|fault| !fault.is_pause() && self.desk.job.pending() > 0) {
+        if let Some(fault) = worked
+            .as_ref()
+            .err()
+            .filter(|fault| !fault.is_pause() && self.desk.job.pending() > 0)
+        {
             self.desk.job.stall(run.now(), fault);
         }
         if self.desk.save(store).await? && self.desk.job.finished_at.is_some() {
-            let Job { id, success, failure, error, .. } = self.desk.job;
+            let Job {
+                id,
+                success,
+                failure,
+                error,
+                ..
+            } = self.desk.job;
             tracing::info!(tenant = name, job = %id, success, failure, error, "job finished");
         }
         worked
     }
 
-    async fn next_group(&mut self, may_send: bool, in_hand: &BTreeSet<Uuid>) -> Result<Vec<Cleared>, Fault> {
+    async fn next_group(
+        &mut self,
+        may_send: bool,
+        in_hand: &BTreeSet<Uuid>,
+    ) -> Result<Vec<Cleared>, Fault> {
         let (store, halted) = (&self.tenant.store, self.desk.job.halted.clone());
         let size = match halted {
             Some(_) => HALTED_GROUP,
             None if may_send => self.tenant.group_size,
             None => return Ok(Vec::new()),
         };
-        if self.desk.job.take_up(size.saturating_sub(self.desk.waiting().len())) > 0 {
+        if self
+            .desk
+            .job
+            .take_up(size.saturating_sub(self.desk.waiting().len()))
+            > 0
+        {
             // Before any call: whoever comes after a crash looks for calls among the open entries only.
             self.desk.save(store).await?;
             self.desk.load(store).await?;
         }
         let waiting = self.desk.waiting();
-        let Some(reason) = halted else { return self.precheck(&waiting, in_hand).await };
+        let Some(reason) = halted else {
+            return self.precheck(&waiting, in_hand).await;
+        };
         for index in waiting {
-            self.desk.end(self.desk.outcome(index).error(Mishap::NotAttempted, &reason));
+            self.desk.end(
+                self.desk
+                    .outcome(index)
+                    .error(Mishap::NotAttempted, &reason),
+            );
         }
         Ok(Vec::new())
     }
 
     /// Reads the group's baselines, ends the entries that are certain to be refused, and claims the items.
-    async fn precheck(&mut self, waiting: &[usize], in_hand: &BTreeSet<Uuid>) -> Result<Vec<Cleared>, Fault> {
+    async fn precheck(
+        &mut self,
+        waiting: &[usize],
+        in_hand: &BTreeSet<Uuid>,
+    ) -> Result<Vec<Cleared>, Fault> {
         let (Tenant { folio, store, .. }, run, job) = (self.tenant, self.run, &self.desk.job);
-        let group: Vec<(&usize, &Entry)> =
-            waiting.iter().filter_map(|at| self.desk.entries.get_key_value(at)).collect();
+        let group: Vec<(&usize, &Entry)> = waiting
+            .iter()
+            .filter_map(|at| self.desk.entries.get_key_value(at))
+            .collect();
         let mut barcodes = BTreeSet::new();
         for (_, entry) in &group {
             if let Name::Barcode(barcode) = &entry.item {
@@ -116,14 +155,21 @@ impl Turn<'_> {
             .filter(|loan| by_user_barcode.contains(&loan.item_id))
             .filter_map(|loan| loan.user_id)
             .collect();
-        let survey = Survey { users: folio.users(run, &borrowers).await?, items, loans };
+        let survey = Survey {
+            users: folio.users(run, &borrowers).await?,
+            items,
+            loans,
+        };
         let mut claims = store.claims(&ids).await?;
         let job = &with_late_rivals(store, run, job, &claims).await?;
 
         let (mut cleared, mut ends, mut changed) = (Vec::new(), Vec::new(), Claims::new());
         for (&index, entry) in group {
             // While a call on the item is in doubt, its count proves nothing either way.
-            if items_named(&survey.items, &entry.item).iter().any(|item| in_hand.contains(item)) {
+            if items_named(&survey.items, &entry.item)
+                .iter()
+                .any(|item| in_hand.contains(item))
+            {
                 continue;
             }
             // An entry that is refused for its count claims the item too, or a repeat of it would get through.
@@ -131,8 +177,21 @@ impl Turn<'_> {
                 Ok(next) => Some(cleared.push_mut(next).loan),
                 Err(ended) => ends.push_mut(*ended).outcome.id,
             };
-            let Some(loan) = survey.loans.found.iter().find(|found| Some(found.id) == loan) else { continue };
-            let claim = Claim { job: job.id, index, loan: loan.id, renewal_count: loan.count(), at: run.now() };
+            let Some(loan) = survey
+                .loans
+                .found
+                .iter()
+                .find(|found| Some(found.id) == loan)
+            else {
+                continue;
+            };
+            let claim = Claim {
+                job: job.id,
+                index,
+                loan: loan.id,
+                renewal_count: loan.count(),
+                at: run.now(),
+            };
             let on_item = claims.entry(loan.item_id).or_default();
             if claim.enter(on_item) {
                 changed.insert(loan.item_id, on_item.clone());
@@ -148,10 +207,17 @@ impl Turn<'_> {
         let (Tenant { folio, store, .. }, run) = (self.tenant, self.run);
         self.desk.has_news = false;
         self.desk.load(store).await?;
-        let mut sent: Vec<(usize, Call)> = self.desk.calls().map(|(index, call)| (index, call.clone())).collect();
+        let mut sent: Vec<(usize, Call)> = self
+            .desk
+            .calls()
+            .map(|(index, call)| (index, call.clone()))
+            .collect();
         // A few calls over a full query are not worth one of their own while more are to come.
         let full = sent.len() - sent.len() % MAX_TERMS;
-        if full > 0 && !self.desk.out.is_empty() && sent[full..].iter().all(|(_, call)| call.went_as_intended()) {
+        if full > 0
+            && !self.desk.out.is_empty()
+            && sent[full..].iter().all(|(_, call)| call.went_as_intended())
+        {
             sent.truncate(full);
             self.desk.has_news = true;
         }
@@ -181,20 +247,38 @@ impl Turn<'_> {
             }
         }
         self.desk.close_ended(store, run).await?;
-        if forbidden && self.desk.job.halted.is_none() && folio.standing(run, None).await? == Standing::MayNotRenew {
-            self.desk.job.halted = Some("The service account lacks circulation.renew-by-id.post".into());
+        if forbidden
+            && self.desk.job.halted.is_none()
+            && folio.standing(run, None).await? == Standing::MayNotRenew
+        {
+            self.desk.job.halted =
+                Some("The service account lacks circulation.renew-by-id.post".into());
         }
         Ok(())
     }
 }
 
 /// Two jobs that come at once can each miss the other in the queue. Such a rival was still running after `job` came.
-async fn with_late_rivals(store: &Store, run: &Run, job: &Job, claims: &Claims) -> Result<Job, Fault> {
+async fn with_late_rivals(
+    store: &Store,
+    run: &Run,
+    job: &Job,
+    claims: &Claims,
+) -> Result<Job, Fault> {
     let is_doubtful = |claim: &&Claim| claim.may_follow(job) && !job.rivals.contains(&claim.job);
-    let doubtful: BTreeSet<Uuid> = claims.values().flatten().filter(is_doubtful).map(|claim| claim.job).collect();
+    let doubtful: BTreeSet<Uuid> = claims
+        .values()
+        .flatten()
+        .filter(is_doubtful)
+        .map(|claim| claim.job)
+        .collect();
     let mut job = job.clone();
     for id in doubtful {
-        if store.job(run, id).await?.is_some_and(|other| other.finished_at.is_none_or(|at| at > job.submitted_at)) {
+        if store
+            .job(run, id)
+            .await?
+            .is_some_and(|other| other.finished_at.is_none_or(|at| at > job.submitted_at))
+        {
             job.rivals.push(id);
         }
     }

@@ -13,7 +13,10 @@ pub async fn checks(run: &Run, lines: &[Line; 2]) -> Vec<Check> {
     let mut checks = Vec::new();
     let mut sierra_answers = false;
     if let Some(sierra) = lines.iter().find_map(|line| line.sierra.as_ref()) {
-        let skew = sierra.clock(run).await.map(|clock| clock.duration_since(run.now()).as_secs());
+        let skew = sierra
+            .clock(run)
+            .await
+            .map(|clock| clock.duration_since(run.now()).as_secs());
         sierra_answers = skew.is_ok();
         let advice = match skew.as_ref().map_err(|fault| fault.kind) {
             Err(FaultKind::Denied) => {
@@ -25,25 +28,60 @@ pub async fn checks(run: &Run, lines: &[Line; 2]) -> Vec<Check> {
             }
             _ => "Check SierraUrl, and that Sierra is up and can be reached from here.",
         };
-        checks.push(Check::of("Sierra gives a token and takes it", skew.clone(), advice));
-        let advice =
-            "Set whichever is wrong. Polling follows Sierra's clock, but the lag that is reported will be off.";
-        checks
-            .extend(skew.ok().map(|skew| Check::of("Sierra's clock agrees with this machine's", small(skew), advice)));
+        checks.push(Check::of(
+            "Sierra gives a token and takes it",
+            skew.clone(),
+            advice,
+        ));
+        let advice = "Set whichever is wrong. Polling follows Sierra's clock, but the lag that is reported will be off.";
+        checks.extend(skew.ok().map(|skew| {
+            Check::of(
+                "Sierra's clock agrees with this machine's",
+                small(skew),
+                advice,
+            )
+        }));
     }
-    for Line { shape: Shape { resource, fields, source, .. }, sierra, service, .. } in lines {
+    for Line {
+        shape:
+            Shape {
+                resource,
+                fields,
+                source,
+                ..
+            },
+        sierra,
+        service,
+        ..
+    } in lines
+    {
         if let Some(sierra) = sierra.as_ref().filter(|_| sierra_answers) {
-            let advice = format!("Check that the API key may read {resource}, and the retriever's SIERRA_FIELDS.");
+            let advice = format!(
+                "Check that the API key may read {resource}, and the retriever's SIERRA_FIELDS."
+            );
             let served = sierra.fetch_first(run, *resource, 0, fields).await;
-            checks.push(Check::of(format!("Sierra serves {resource} with the fields {fields}"), served, &advice));
+            checks.push(Check::of(
+                format!("Sierra serves {resource} with the fields {fields}"),
+                served,
+                &advice,
+            ));
         }
         if let Some(service) = service {
             let advice = |access| {
                 let scope = format!("{access}:{}", resource.singular());
-                format!("Check the poster's SERVICE_URL and SERVICE_SECRET, and that its client has the scope {scope}.")
+                format!(
+                    "Check the poster's SERVICE_URL and SERVICE_SECRET, and that its client has the scope {scope}."
+                )
             };
-            let (write, read) = (service.admits_writes(run).await, service.list(run, source, FIRST_ID, 0, 1).await);
-            checks.push(Check::of(format!("The service takes {resource}"), write, &advice("write")));
+            let (write, read) = (
+                service.admits_writes(run).await,
+                service.list(run, source, FIRST_ID, 0, 1).await,
+            );
+            checks.push(Check::of(
+                format!("The service takes {resource}"),
+                write,
+                &advice("write"),
+            ));
             checks.push(Check::of(
                 format!("The service lists {resource}, for trace and verify"),
                 read,
@@ -58,5 +96,9 @@ fn small(skew: i64) -> Result<(), Fault> {
     if skew.abs() <= MAX_SKEW_SECONDS {
         return Ok(());
     }
-    Err(Fault::misconfigured(format_args!("it is {} s {}", skew.abs(), if skew > 0 { "ahead" } else { "behind" })))
+    Err(Fault::misconfigured(format_args!(
+        "it is {} s {}",
+        skew.abs(),
+        if skew > 0 { "ahead" } else { "behind" }
+    )))
 }

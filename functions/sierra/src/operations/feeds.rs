@@ -29,7 +29,10 @@ impl Feeds {
     async fn position(&self, run: &Run, feed: Feed) -> Result<Position, Fault> {
         let live = feed.cursor(self.0.clone()).read().await?;
         let backfills = feed.backfills(self.0.clone()).read().await?.state;
-        let window = live.state.open.map(|(walk, _)| format!("reading {}, at record {}", walk.selection, walk.next_id));
+        let window = live
+            .state
+            .open
+            .map(|(walk, _)| format!("reading {}, at record {}", walk.selection, walk.next_id));
         let backfill = backfills.first().map(|walk| {
             format!(
                 "backfills waiting: {}, the first for {}, at record {}",
@@ -38,32 +41,53 @@ impl Feeds {
                 walk.next_id
             )
         });
-        let behind = if backfills.is_empty() { None } else { feed.held_up_by(&self.0, run).await? };
+        let behind = if backfills.is_empty() {
+            None
+        } else {
+            feed.held_up_by(&self.0, run).await?
+        };
         let paused = behind.map(|behind| format!("the backfill is paused, because {behind}"));
         Ok(Position {
             feed,
             done_to: live.state.done_to,
-            has_run: live.lease.is_some() || live.last_success.is_some() || live.last_error.is_some(),
+            has_run: live.lease.is_some()
+                || live.last_success.is_some()
+                || live.last_error.is_some(),
             under_way: window.into_iter().chain(backfill).chain(paused).collect(),
         })
     }
 
     pub async fn places(&self, run: &Run) -> Result<Vec<Place>, Fault> {
-        let place = |Position { feed, done_to, under_way, .. }| Place {
+        let place = |Position {
+                         feed,
+                         done_to,
+                         under_way,
+                         ..
+                     }| Place {
             name: feed.name(),
             at: done_to,
-            note: [vec!["on Sierra's clock".to_owned()], under_way].concat().join("; "),
+            note: [vec!["on Sierra's clock".to_owned()], under_way]
+                .concat()
+                .join("; "),
         };
         Ok(self.positions(run).await?.into_iter().map(place).collect())
     }
 
     pub async fn set(&self, name: &str, at: Timestamp) -> Result<(), Fault> {
-        let moved = Progress { done_to: Some(at), open: None, memory: random_id() };
+        let moved = Progress {
+            done_to: Some(at),
+            open: None,
+            memory: random_id(),
+        };
         let replace = |progress: &mut Progress| {
             *progress = moved.clone();
             Ok(())
         };
-        named(name)?.cursor(self.0.clone()).overrule(replace).await.map(drop)
+        named(name)?
+            .cursor(self.0.clone())
+            .overrule(replace)
+            .await
+            .map(drop)
     }
 
     pub async fn backfill(&self, span: &Span) -> Result<String, Fault> {
@@ -71,8 +95,13 @@ impl Feeds {
             Some(name) => vec![named(name)?],
             None => Feed::all().collect(),
         };
-        let walks = Backfill::spanning(span.from, span.to)?.queue(&self.0, &feeds).await?;
-        let walks: Vec<_> = walks.iter().map(|(feed, selection)| format!("{}: {selection}", feed.name())).collect();
+        let walks = Backfill::spanning(span.from, span.to)?
+            .queue(&self.0, &feeds)
+            .await?;
+        let walks: Vec<_> = walks
+            .iter()
+            .map(|(feed, selection)| format!("{}: {selection}", feed.name()))
+            .collect();
         Ok(format!("Queued for {}.", walks.join("; ")))
     }
 }
@@ -80,7 +109,10 @@ impl Feeds {
 fn named(name: &str) -> Result<Feed, Fault> {
     Feed::all().find(|feed| feed.name() == name).ok_or_else(|| {
         let names: Vec<_> = Feed::all().map(Feed::name).collect();
-        Fault::rejected(format_args!("there is no feed {name:?}; the feeds are {}", names.join(", ")))
+        Fault::rejected(format_args!(
+            "there is no feed {name:?}; the feeds are {}",
+            names.join(", ")
+        ))
     })
 }
 
@@ -88,7 +120,13 @@ fn named(name: &str) -> Result<Feed, Fault> {
 impl Watch for Feeds {
     async fn status(&self, run: &Run) -> Result<Status, Fault> {
         let mut status = Status::default();
-        for Position { feed, done_to, has_run, under_way } in self.positions(run).await? {
+        for Position {
+            feed,
+            done_to,
+            has_run,
+            under_way,
+        } in self.positions(run).await?
+        {
             let position = match done_to {
                 Some(at) if has_run => {
                     let lag = run.since(at).as_secs();
@@ -98,7 +136,9 @@ impl Watch for Feeds {
                 Some(at) => format!("not started; set to {at:.0}"),
                 None => "not started".into(),
             };
-            status.facts.push((feed.name(), [vec![position], under_way].concat().join("; ")));
+            status
+                .facts
+                .push((feed.name(), [vec![position], under_way].concat().join("; ")));
         }
         Ok(status)
     }

@@ -24,7 +24,9 @@ pub struct Line {
 pub type Current = Result<Record, Fault>;
 
 pub fn needs(stage: &str) -> Fault {
-    Fault::misconfigured(format_args!("this needs the {stage}, which this stack does not run"))
+    Fault::misconfigured(format_args!(
+        "this needs the {stage}, which this stack does not run"
+    ))
 }
 
 fn id_stream_in(settings: &Settings, resource: Resource) -> Option<&str> {
@@ -35,27 +37,51 @@ fn id_stream_in(settings: &Settings, resource: Resource) -> Option<&str> {
 }
 
 impl Line {
-    pub fn new(resource: Resource, installation: &Installation, edges: &dyn Edges) -> Result<Self, SettingError> {
-        let stage = |name| installation.0.get(&format!("sierra-{}-{name}", resource.singular()));
+    pub fn new(
+        resource: Resource,
+        installation: &Installation,
+        edges: &dyn Edges,
+    ) -> Result<Self, SettingError> {
+        let stage = |name| {
+            installation
+                .0
+                .get(&format!("sierra-{}-{name}", resource.singular()))
+        };
         let (retriever, poller) = (stage("retriever"), installation.0.get(POLLER));
         let written = || id_stream_in(poller?, resource);
         let id_stream = written().or_else(|| retriever?.optional("ID_STREAM_NAME"));
         Ok(Self {
             shape: Shape::new(resource, retriever.unwrap_or(&Settings::default()))?,
-            sierra: retriever.or(poller).map(|settings| Sierra::new(settings, edges)).transpose()?,
-            service: stage("poster").map(|settings| Service::new(resource, settings, edges)).transpose()?,
+            sierra: retriever
+                .or(poller)
+                .map(|settings| Sierra::new(settings, edges))
+                .transpose()?,
+            service: stage("poster")
+                .map(|settings| Service::new(resource, settings, edges))
+                .transpose()?,
             ids: id_stream.map(|name| edges.stream(name)),
         })
     }
 
     /// A line that can only ask the retriever for records.
-    pub fn for_requests(resource: Resource, settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn for_requests(
+        resource: Resource,
+        settings: &Settings,
+        edges: &dyn Edges,
+    ) -> Result<Self, SettingError> {
         let ids = id_stream_in(settings, resource).map(|name| edges.stream(name));
-        Ok(Self { shape: Shape::new(resource, settings)?, sierra: None, service: None, ids })
+        Ok(Self {
+            shape: Shape::new(resource, settings)?,
+            sierra: None,
+            service: None,
+            ids,
+        })
     }
 
     pub fn sierra(&self) -> Result<&Sierra, Fault> {
-        self.sierra.as_ref().ok_or_else(|| needs("poller or the retriever"))
+        self.sierra
+            .as_ref()
+            .ok_or_else(|| needs("poller or the retriever"))
     }
 
     pub fn service(&self) -> Result<&Service, Fault> {
@@ -68,14 +94,23 @@ impl Line {
     }
 
     /// Has the retriever fetch these records.
-    pub async fn request(&self, run: &Run, ids: impl IntoIterator<Item = u64> + Send) -> Result<(), Fault> {
-        let stream = self.ids.as_deref().ok_or_else(|| needs("poller or the retriever"))?;
+    pub async fn request(
+        &self,
+        run: &Run,
+        ids: impl IntoIterator<Item = u64> + Send,
+    ) -> Result<(), Fault> {
+        let stream = self
+            .ids
+            .as_deref()
+            .ok_or_else(|| needs("poller or the retriever"))?;
         crate::ids::request(run, stream, Vec::from_iter(BTreeSet::from_iter(ids))).await
     }
 
     /// What Sierra has under these ids now.
     pub async fn current(&self, run: &Run, ids: &[u64]) -> Result<BTreeMap<u64, Current>, Fault> {
-        let Shape { resource, fields, .. } = &self.shape;
+        let Shape {
+            resource, fields, ..
+        } = &self.shape;
         let read = |json: &str| {
             let avro = self.shape.record(json)?.into_avro(Hop::PostRequest)?;
             Record::from_avro(*resource, Hop::PostRequest, Entry::new("-", avro)?.data())
@@ -89,7 +124,10 @@ impl Line {
                     // It is the record's fault only if Sierra serves another with the same fields.
                     let sierra = self.sierra()?;
                     if sierra.fetch_first(run, *resource, id + 1, fields).await != Ok(true) {
-                        sierra.witness(run, *resource, fields, id).await.transpose()?;
+                        sierra
+                            .witness(run, *resource, fields, id)
+                            .await
+                            .transpose()?;
                     }
                     found.insert(id, Err(fault));
                 }
@@ -102,7 +140,11 @@ impl Line {
     /// Those of the ids for which Sierra has neither a record nor a tombstone.
     pub async fn unknown(&self, run: &Run, ids: &[u64]) -> Result<Vec<u64>, Fault> {
         let known = self.fetch_all(run, ids, "id", &|_| ()).await?;
-        Ok(ids.iter().copied().filter(|id| !known.contains_key(id)).collect())
+        Ok(ids
+            .iter()
+            .copied()
+            .filter(|id| !known.contains_key(id))
+            .collect())
     }
 
     /// A server can cut a reply short without saying so. An id is absent only when a call for it finds nothing.
@@ -115,8 +157,12 @@ impl Line {
     ) -> Result<BTreeMap<u64, T>, Fault> {
         let (mut found, mut wanted) = (BTreeMap::new(), ids.to_vec());
         while !wanted.is_empty() {
-            let reply =
-                self.sierra()?.fetch(run, self.shape.resource, &wanted, fields, |id, json| (id, read(json))).await?;
+            let reply = self
+                .sierra()?
+                .fetch(run, self.shape.resource, &wanted, fields, |id, json| {
+                    (id, read(json))
+                })
+                .await?;
             if reply.is_empty() {
                 break;
             }

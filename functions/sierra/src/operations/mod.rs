@@ -37,10 +37,21 @@ pub fn watch(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Watch>, S
 }
 
 /// Builds the other commands. Any stage may be left to an existing installation, and only what needs it then fails.
-pub fn start(installation: &Installation, edges: &dyn Edges) -> Result<Box<dyn Operations>, SettingError> {
+pub fn start(
+    installation: &Installation,
+    edges: &dyn Edges,
+) -> Result<Box<dyn Operations>, SettingError> {
     Ok(Box::new(Operator {
-        feeds: installation.0.get(POLLER).map(|poller| table(poller, edges)).transpose()?.map(Feeds),
-        lines: [Line::new(Resource::Bibs, installation, edges)?, Line::new(Resource::Items, installation, edges)?],
+        feeds: installation
+            .0
+            .get(POLLER)
+            .map(|poller| table(poller, edges))
+            .transpose()?
+            .map(Feeds),
+        lines: [
+            Line::new(Resource::Bibs, installation, edges)?,
+            Line::new(Resource::Items, installation, edges)?,
+        ],
     }))
 }
 
@@ -79,8 +90,12 @@ impl Operations for Operator {
     }
 
     fn concerns(&self, parked: &Parked, id: &str) -> bool {
-        let (Ok(stage), Ok(targets)) = (Stage::named(&parked.stage), target::parse(id)) else { return false };
-        targets.iter().any(|(resource, id)| *resource == stage.resource && id.to_string() == parked.id)
+        let (Ok(stage), Ok(targets)) = (Stage::named(&parked.stage), target::parse(id)) else {
+            return false;
+        };
+        targets
+            .iter()
+            .any(|(resource, id)| *resource == stage.resource && id.to_string() == parked.id)
     }
 
     fn show(&self, parked: &Parked, payload: &[u8]) -> Shown {
@@ -90,14 +105,25 @@ impl Operations for Operator {
     async fn retry(&self, run: &Run, parked: &Parked, payload: &[u8]) -> Result<(), Fault> {
         let stage = Stage::named(&parked.stage)?;
         let line = self.line(stage.resource);
-        line.request(run, [stage.id_in(payload, &line.shape.source)?]).await
+        line.request(run, [stage.id_in(payload, &line.shape.source)?])
+            .await
     }
 
-    async fn retry_batch(&self, run: &Run, function: &str, messages: &[Message]) -> Result<(), Fault> {
+    async fn retry_batch(
+        &self,
+        run: &Run,
+        function: &str,
+        messages: &[Message],
+    ) -> Result<(), Fault> {
         resend::batch(run, &self.lines, function, messages).await
     }
 
-    async fn verify(&self, run: &Run, place: Option<Value>, repair: bool) -> Result<Compared, Fault> {
+    async fn verify(
+        &self,
+        run: &Run,
+        place: Option<Value>,
+        repair: bool,
+    ) -> Result<Compared, Fault> {
         verify::page(run, &self.lines, place, repair).await
     }
 

@@ -13,7 +13,10 @@ use super::parked::Stage;
 pub fn resender(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Resend>, SettingError> {
     let line = |resource| Line::for_requests(resource, settings, edges);
     let lines = [line(Resource::Bibs)?, line(Resource::Items)?];
-    Ok(Box::new(Resender { lines, runs_retriever: settings.optional("RUN_RETRIEVER") != Some("false") }))
+    Ok(Box::new(Resender {
+        lines,
+        runs_retriever: settings.optional("RUN_RETRIEVER") != Some("false"),
+    }))
 }
 
 struct Resender {
@@ -29,11 +32,19 @@ impl Resend for Resender {
     }
 
     fn passes_through(&self, function: &str) -> Option<String> {
-        function.strip_suffix("-poster").filter(|_| self.runs_retriever).map(|line| format!("{line}-retriever"))
+        function
+            .strip_suffix("-poster")
+            .filter(|_| self.runs_retriever)
+            .map(|line| format!("{line}-retriever"))
     }
 }
 
-pub(super) async fn batch(run: &Run, lines: &[Line; 2], function: &str, messages: &[Message]) -> Result<(), Fault> {
+pub(super) async fn batch(
+    run: &Run,
+    lines: &[Line; 2],
+    function: &str,
+    messages: &[Message],
+) -> Result<(), Fault> {
     let stage = Stage::named(function)?;
     let line = &lines[stage.resource as usize];
     let (mut ids, mut left) = (Vec::new(), Vec::new());
@@ -45,7 +56,9 @@ pub(super) async fn batch(run: &Run, lines: &[Line; 2], function: &str, messages
     }
     let sent = ids.len();
     line.request(run, ids).await?;
-    let Some((sequence, fault)) = left.first() else { return Ok(()) };
+    let Some((sequence, fault)) = left.first() else {
+        return Ok(());
+    };
     Err(Fault::rejected(format_args!(
         "{sent} of {} messages were sent again, and the batch stays parked for the rest; the first is {sequence}: {fault}",
         messages.len()

@@ -12,21 +12,35 @@ pub async fn trace(run: &Run, line: &Line, id: u64) -> [Sighting; 2] {
     // The service first: what it holds then cannot be newer than what Sierra says next.
     let held = async { line.service()?.get(run, &line.shape.source, &[id]).await }.await;
     let held = held.map(|mut found| found.remove(&id.to_string()));
-    let current = line.current(run, &[id]).await.map(|mut found| found.remove(&id));
+    let current = line
+        .current(run, &[id])
+        .await
+        .map(|mut found| found.remove(&id));
     let in_service = held.map(|held| {
         let (says, data) = described(held.clone());
-        (format!("{says}; {}", verdict(run, &current, held.as_ref())), data)
+        (
+            format!("{says}; {}", verdict(run, &current, held.as_ref())),
+            data,
+        )
     });
     let in_sierra = current.map(|current| match current.transpose() {
         Ok(record) => described(record.map(|record| json!(record))),
-        Err(fault) => (format!("has it, but it cannot be passed on: {fault}"), Value::Null),
+        Err(fault) => (
+            format!("has it, but it cannot be passed on: {fault}"),
+            Value::Null,
+        ),
     });
     let name = line.name(id);
-    [Sighting::of(format!("Sierra, {name}"), in_sierra), Sighting::of(format!("Bib/Item service, {name}"), in_service)]
+    [
+        Sighting::of(format!("Sierra, {name}"), in_sierra),
+        Sighting::of(format!("Bib/Item service, {name}"), in_service),
+    ]
 }
 
 fn described(record: Option<Value>) -> (String, Value) {
-    let Some(record) = record else { return ("has no such record".into(), Value::Null) };
+    let Some(record) = record else {
+        return ("has no such record".into(), Value::Null);
+    };
     let date = |name: &str| record[name].as_str().unwrap_or("at an unknown time");
     let says = if record["deleted"] == true {
         format!("deleted {}", date("deletedDate"))
@@ -38,9 +52,15 @@ fn described(record: Option<Value>) -> (String, Value) {
 
 fn verdict(run: &Run, current: &Result<Option<Current>, Fault>, held: Option<&Value>) -> String {
     let wrong = match current {
-        Ok(Some(Ok(record))) => difference(record, held).map(|wrong| wrong.note + caveat(record, run.now())),
-        Ok(None) => held.filter(|held| held["deleted"] != true).map(|_| "Sierra has no such record".into()),
+        Ok(Some(Ok(record))) => {
+            difference(record, held).map(|wrong| wrong.note + caveat(record, run.now()))
+        }
+        Ok(None) => held
+            .filter(|held| held["deleted"] != true)
+            .map(|_| "Sierra has no such record".into()),
         _ => return "cannot be compared with Sierra".into(),
     };
-    wrong.map_or("agrees with Sierra".into(), |note| format!("disagrees with Sierra: {note}"))
+    wrong.map_or("agrees with Sierra".into(), |note| {
+        format!("disagrees with Sierra: {note}")
+    })
 }

@@ -31,20 +31,41 @@ enum Walk {
     Service { from: String, skip: usize },
 }
 
-pub async fn page(run: &Run, lines: &[Line; 2], place: Option<Value>, repair: bool) -> Result<Compared, Fault> {
-    let start = |resource| Place { resource, walk: Walk::Sierra(0) };
+pub async fn page(
+    run: &Run,
+    lines: &[Line; 2],
+    place: Option<Value>,
+    repair: bool,
+) -> Result<Compared, Fault> {
+    let start = |resource| Place {
+        resource,
+        walk: Walk::Sierra(0),
+    };
     let place = place.map_or(Ok(start(Resource::Bibs)), serde_json::from_value);
-    let Place { resource, walk } =
-        place.map_err(|_| Fault::misconfigured("the comparison's stored place cannot be read; use --restart"))?;
+    let Place { resource, walk } = place.map_err(|_| {
+        Fault::misconfigured("the comparison's stored place cannot be read; use --restart")
+    })?;
     let line = &lines[resource as usize];
     let (source, service) = (&line.shape.source, line.service()?);
     let (checked, findings, walk) = match walk {
         Walk::Sierra(from) => {
-            let listed = line.sierra()?.list(run, resource, Selection::Everything, from, PAGE).await?;
+            let listed = line
+                .sierra()?
+                .list(run, resource, Selection::Everything, from, PAGE)
+                .await?;
             let ids: Vec<u64> = listed.iter().map(|record| record.id).collect();
-            let next =
-                ids.last().map_or(Walk::Service { from: FIRST_ID.into(), skip: 0 }, |last| Walk::Sierra(last + 1));
-            (ids.len(), missing_and_stale(run, line, &ids, repair).await?, Some(next))
+            let next = ids.last().map_or(
+                Walk::Service {
+                    from: FIRST_ID.into(),
+                    skip: 0,
+                },
+                |last| Walk::Sierra(last + 1),
+            );
+            (
+                ids.len(),
+                missing_and_stale(run, line, &ids, repair).await?,
+                Some(next),
+            )
         }
         Walk::Service { from, skip } => {
             let held = service.list(run, source, &from, skip, PAGE).await?;
@@ -52,48 +73,87 @@ pub async fn page(run: &Run, lines: &[Line; 2], place: Option<Value>, repair: bo
             (held.len(), orphans(run, line, &held, repair).await?, next)
         }
     };
-    let next =
-        walk.map(|walk| Place { resource, walk }).or((resource == Resource::Bibs).then(|| start(Resource::Items)));
-    Ok(Compared { checked, findings, next: next.as_ref().map(json::value).transpose()? })
+    let next = walk
+        .map(|walk| Place { resource, walk })
+        .or((resource == Resource::Bibs).then(|| start(Resource::Items)));
+    Ok(Compared {
+        checked,
+        findings,
+        next: next.as_ref().map(json::value).transpose()?,
+    })
 }
 
 fn after(page: &[Held], from: String, skip: usize) -> Result<Option<Walk>, Fault> {
     if skip > 0 && page.last().is_some_and(|last| last.id == from) {
-        return Err(Fault::misconfigured("the service gave the same page twice, so it cannot be paged by id"));
+        return Err(Fault::misconfigured(
+            "the service gave the same page twice, so it cannot be paged by id",
+        ));
     }
     // Not every id can be the end of a range.
-    let usable = |held: &Held| !held.id.is_empty() && !held.id.contains(',') && held.id.trim() == held.id;
+    let usable =
+        |held: &Held| !held.id.is_empty() && !held.id.contains(',') && held.id.trim() == held.id;
     Ok(match page.iter().rposition(usable) {
         _ if page.is_empty() => None,
-        Some(last) => Some(Walk::Service { from: page[last].id.clone(), skip: page.len() - last }),
-        None => Some(Walk::Service { from, skip: skip + page.len() }),
+        Some(last) => Some(Walk::Service {
+            from: page[last].id.clone(),
+            skip: page.len() - last,
+        }),
+        None => Some(Walk::Service {
+            from,
+            skip: skip + page.len(),
+        }),
     })
 }
 
-async fn missing_and_stale(run: &Run, line: &Line, ids: &[u64], repair: bool) -> Result<Vec<Finding>, Fault> {
+async fn missing_and_stale(
+    run: &Run,
+    line: &Line,
+    ids: &[u64],
+    repair: bool,
+) -> Result<Vec<Finding>, Fault> {
     // The service first: a copy that is newer than what Sierra says afterwards is damage, and not an edit in between.
     let held = line.service()?.get(run, &line.shape.source, ids).await?;
     let mut current = line.current(run, ids).await?;
     let (mut findings, mut again, mut clock) = (Vec::new(), Vec::new(), None);
     for &id in ids {
         let held = held.get(&id.to_string());
-        let unserved = || Err(Fault::outage("Sierra lists it, and finds nothing under its id"));
+        let unserved = || {
+            Err(Fault::outage(
+                "Sierra lists it, and finds nothing under its id",
+            ))
+        };
         let record = match current.remove(&id).unwrap_or_else(unserved) {
             Ok(record) => record,
             Err(fault) => {
-                let damage = if held.is_some() { Damage::Stale } else { Damage::Missing };
+                let damage = if held.is_some() {
+                    Damage::Stale
+                } else {
+                    Damage::Missing
+                };
                 let note = format!("cannot be compared or repaired: {fault}");
-                findings.push(Finding { damage, id: line.name(id), note, repaired: false });
+                findings.push(Finding {
+                    damage,
+                    id: line.name(id),
+                    note,
+                    repaired: false,
+                });
                 continue;
             }
         };
-        let Some(wrong) = difference(&record, held) else { continue };
+        let Some(wrong) = difference(&record, held) else {
+            continue;
+        };
         let now = match clock {
             Some(now) => now,
             None => *clock.insert(line.sierra()?.clock(run).await?),
         };
         let note = wrong.note + caveat(&record, now);
-        let mut finding = Finding { damage: wrong.damage, id: line.name(id), note, repaired: repair };
+        let mut finding = Finding {
+            damage: wrong.damage,
+            id: line.name(id),
+            note,
+            repaired: repair,
+        };
         if repair && wrong.ahead {
             force(run, line, &record, &mut finding).await?;
             // At once, so that an edit which the forced copy has just overwritten comes again whatever fails next.
@@ -109,7 +169,12 @@ async fn missing_and_stale(run: &Run, line: &Line, ids: &[u64], repair: bool) ->
     Ok(findings)
 }
 
-async fn orphans(run: &Run, line: &Line, page: &[Held], repair: bool) -> Result<Vec<Finding>, Fault> {
+async fn orphans(
+    run: &Run,
+    line: &Line,
+    page: &[Held],
+    repair: bool,
+) -> Result<Vec<Finding>, Fault> {
     let finding = |id: &str, note: &str| Finding {
         damage: Damage::Orphaned,
         id: line.name(id),
@@ -120,7 +185,10 @@ async fn orphans(run: &Run, line: &Line, page: &[Held], repair: bool) -> Result<
     for Held { id, .. } in page.iter().filter(|held| held.json["deleted"] != true) {
         match parse_id(id).filter(|number| number.to_string() == *id) {
             Some(number) => ids.push(number),
-            None => findings.push(finding(id, "not a record number, so Sierra cannot be asked and it is not repaired")),
+            None => findings.push(finding(
+                id,
+                "not a record number, so Sierra cannot be asked and it is not repaired",
+            )),
         }
     }
     let suspects = line.unknown(run, &ids).await?;
@@ -134,12 +202,17 @@ async fn orphans(run: &Run, line: &Line, page: &[Held], repair: bool) -> Result<
     for id in unknown.iter().map(u64::to_string) {
         let mut finding = finding(&id, "Sierra has neither a record nor a tombstone");
         if !confirmed {
-            finding.note +=
-                "; not repaired, since Sierra finds no other record either: check SierraUrl and the API key";
+            finding.note += "; not repaired, since Sierra finds no other record either: check SierraUrl and the API key";
         } else if repair {
             let today = run.now().strftime("%Y-%m-%d").to_string();
             let tombstone = json!({"id": id, "deleted": true, "deletedDate": today, "bibIds": []});
-            force(run, line, &line.shape.record(&tombstone.to_string())?, &mut finding).await?;
+            force(
+                run,
+                line,
+                &line.shape.record(&tombstone.to_string())?,
+                &mut finding,
+            )
+            .await?;
         }
         findings.push(finding);
     }
@@ -147,13 +220,23 @@ async fn orphans(run: &Run, line: &Line, page: &[Held], repair: bool) -> Result<
 }
 
 async fn finds_by_id(run: &Run, line: &Line) -> Result<bool, Fault> {
-    let first = line.sierra()?.list(run, line.shape.resource, Selection::Everything, 0, 1).await?;
-    let Some(first) = first.first() else { return Ok(false) };
+    let first = line
+        .sierra()?
+        .list(run, line.shape.resource, Selection::Everything, 0, 1)
+        .await?;
+    let Some(first) = first.first() else {
+        return Ok(false);
+    };
     Ok(line.unknown(run, &[first.id]).await?.is_empty())
 }
 
 /// One record that the service turns down must not stop the comparison.
-async fn force(run: &Run, line: &Line, record: &Record, finding: &mut Finding) -> Result<(), Fault> {
+async fn force(
+    run: &Run,
+    line: &Line,
+    record: &Record,
+    finding: &mut Finding,
+) -> Result<(), Fault> {
     let outcome = line.service()?.force(run, record).await;
     finding.repaired = outcome.is_ok();
     match outcome {
@@ -172,12 +255,24 @@ mod tests {
     #[test]
     fn the_walk_passes_ids_that_cannot_end_a_range() {
         let next = |ids: &[&str]| {
-            let page: Vec<_> = ids.iter().map(|id| Held { id: (*id).into(), json: Value::Null }).collect();
+            let page: Vec<_> = ids
+                .iter()
+                .map(|id| Held {
+                    id: (*id).into(),
+                    json: Value::Null,
+                })
+                .collect();
             after(&page, "1".into(), 1).map(|walk| json!(walk)["service"].clone())
         };
         assert_eq!(next(&["2", "3"]).unwrap(), json!({"from": "3", "skip": 1}));
-        assert_eq!(next(&["2", "2,5"]).unwrap(), json!({"from": "2", "skip": 2}));
-        assert_eq!(next(&["1 ", "1,5"]).unwrap(), json!({"from": "1", "skip": 3}));
+        assert_eq!(
+            next(&["2", "2,5"]).unwrap(),
+            json!({"from": "2", "skip": 2})
+        );
+        assert_eq!(
+            next(&["1 ", "1,5"]).unwrap(),
+            json!({"from": "1", "skip": 3})
+        );
         assert_eq!(next(&[]).unwrap(), Value::Null);
         assert!(next(&["1"]).is_err());
     }

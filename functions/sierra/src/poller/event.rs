@@ -20,14 +20,22 @@ pub struct Feed {
 impl Feed {
     /// All four.
     pub fn all() -> impl Iterator<Item = Self> {
-        Resource::ALL
-            .into_iter()
-            .flat_map(|resource| [Change::Updates, Change::Deletes].map(|change| Self { resource, change }))
+        Resource::ALL.into_iter().flat_map(|resource| {
+            [Change::Updates, Change::Deletes].map(|change| Self { resource, change })
+        })
     }
 
     /// Such as `bibs-updates`.
     pub fn name(self) -> String {
-        format!("{}-{}", self.resource, if self.change == Change::Updates { "updates" } else { "deletes" })
+        format!(
+            "{}-{}",
+            self.resource,
+            if self.change == Change::Updates {
+                "updates"
+            } else {
+                "deletes"
+            }
+        )
     }
 }
 
@@ -48,7 +56,10 @@ impl Backfill {
     /// An end that is not given is open. With neither, it is everything.
     pub fn spanning(from: Option<Timestamp>, to: Option<Timestamp>) -> Result<Self, Fault> {
         let within = |at: Timestamp| at.clamp(Timestamp::UNIX_EPOCH, LATEST);
-        match (from.map_or(Timestamp::UNIX_EPOCH, within), to.map_or(LATEST, within)) {
+        match (
+            from.map_or(Timestamp::UNIX_EPOCH, within),
+            to.map_or(LATEST, within),
+        ) {
             _ if from.is_none() && to.is_none() => Ok(Self::Everything),
             (from, to) if from > to => Err(Fault::rejected("the backfill ends before it starts")),
             (from, to) => Ok(Self::Between(from, to)),
@@ -56,14 +67,19 @@ impl Backfill {
     }
 
     pub fn selection(self, feed: Feed, all_feeds: &[Feed]) -> Option<Selection> {
-        let with_updates = all_feeds.contains(&Feed { change: Change::Updates, ..feed });
+        let with_updates = all_feeds.contains(&Feed {
+            change: Change::Updates,
+            ..feed
+        });
         match (self, feed.change) {
             (Self::Everything, Change::Updates) => Some(Selection::Everything),
             // A walk over everything includes the tombstones.
             (Self::Everything, Change::Deletes) if with_updates => None,
-            (Self::Everything, Change::Deletes) => {
-                Some(backfill_selection(Change::Deletes, Timestamp::UNIX_EPOCH, LATEST))
-            }
+            (Self::Everything, Change::Deletes) => Some(backfill_selection(
+                Change::Deletes,
+                Timestamp::UNIX_EPOCH,
+                LATEST,
+            )),
             (Self::Between(from, to), change) => Some(backfill_selection(change, from, to)),
         }
     }
@@ -103,22 +119,40 @@ impl Order {
     pub fn parse(text: &str) -> Result<Self, Fault> {
         let foreign: Foreign = json::event(text)?;
         if foreign.manual_job {
-            let range = Range { from: foreign.start_time.unwrap_or_default(), to: foreign.end_time };
-            return Ok(Self { feeds: Feed::all().collect(), backfill: Some(range.checked()?) });
+            let range = Range {
+                from: foreign.start_time.unwrap_or_default(),
+                to: foreign.end_time,
+            };
+            return Ok(Self {
+                feeds: Feed::all().collect(),
+                backfill: Some(range.checked()?),
+            });
         }
-        let event: Event = json::event(if foreign.detail_type.is_some() { "{}" } else { text })?;
+        let event: Event = json::event(if foreign.detail_type.is_some() {
+            "{}"
+        } else {
+            text
+        })?;
         let wanted = |feed: &Feed| {
-            event.resource.is_none_or(|resource| resource == feed.resource)
+            event
+                .resource
+                .is_none_or(|resource| resource == feed.resource)
                 && event.change.is_none_or(|change| change == feed.change)
         };
-        let backfill = event.backfill.as_ref().map(|backfill| match Range::deserialize(backfill) {
-            Ok(range) => range.checked(),
-            Err(_) if backfill == "everything" => Ok(Backfill::Everything),
-            Err(error) => Err(Fault::rejected(format_args!(
-                r#"backfill must be "everything" or {{"from": …, "to": …}}: {error}"#
-            ))),
-        });
-        Ok(Self { feeds: Feed::all().filter(wanted).collect(), backfill: backfill.transpose()? })
+        let backfill = event
+            .backfill
+            .as_ref()
+            .map(|backfill| match Range::deserialize(backfill) {
+                Ok(range) => range.checked(),
+                Err(_) if backfill == "everything" => Ok(Backfill::Everything),
+                Err(error) => Err(Fault::rejected(format_args!(
+                    r#"backfill must be "everything" or {{"from": …, "to": …}}: {error}"#
+                ))),
+            });
+        Ok(Self {
+            feeds: Feed::all().filter(wanted).collect(),
+            backfill: backfill.transpose()?,
+        })
     }
 }
 
@@ -149,21 +183,43 @@ mod tests {
     use super::*;
 
     fn between(from: &str, to: &str) -> Option<Backfill> {
-        Some(Backfill::Between(from.parse().unwrap(), to.parse().unwrap()))
+        Some(Backfill::Between(
+            from.parse().unwrap(),
+            to.parse().unwrap(),
+        ))
     }
 
     #[test]
     fn an_event_narrows_the_feeds() {
-        let names = |event| Order::parse(event).unwrap().feeds.into_iter().map(Feed::name).collect::<Vec<_>>();
-        assert_eq!(names(r#"{"detail-type":"Scheduled Event","detail":{}}"#).len(), 4);
-        assert_eq!(names(r#"{"change":"deletes"}"#), ["bibs-deletes", "items-deletes"]);
-        assert_eq!(names(r#"{"resource":"items","change":"updates"}"#), ["items-updates"]);
+        let names = |event| {
+            Order::parse(event)
+                .unwrap()
+                .feeds
+                .into_iter()
+                .map(Feed::name)
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(
+            names(r#"{"detail-type":"Scheduled Event","detail":{}}"#).len(),
+            4
+        );
+        assert_eq!(
+            names(r#"{"change":"deletes"}"#),
+            ["bibs-deletes", "items-deletes"]
+        );
+        assert_eq!(
+            names(r#"{"resource":"items","change":"updates"}"#),
+            ["items-updates"]
+        );
     }
 
     #[test]
     fn a_backfill_is_a_range_or_everything() {
         let backfill = |event| Order::parse(event).unwrap().backfill;
-        assert_eq!(backfill(r#"{"backfill":"everything"}"#), Some(Backfill::Everything));
+        assert_eq!(
+            backfill(r#"{"backfill":"everything"}"#),
+            Some(Backfill::Everything)
+        );
         assert_eq!(
             backfill(r#"{"backfill":{"from":"2020-01-01","to":"2020-01-31"}}"#),
             between("2020-01-01T00:00:00Z", "2020-01-31T23:59:59Z")
@@ -181,8 +237,14 @@ mod tests {
         for (event, words) in [
             (r#"{"backfil":"everything"}"#, "unknown field `backfil`"),
             (r#"{"resource":"holdings"}"#, "resource: unknown variant"),
-            (r#"{"backfill":{"from":"01/02/2020"}}"#, "start, \"01/02/2020\", is not like"),
-            (r#"{"backfill":{"from":"2021-01-01","to":"2020-01-01"}}"#, "ends before it starts"),
+            (
+                r#"{"backfill":{"from":"01/02/2020"}}"#,
+                "start, \"01/02/2020\", is not like",
+            ),
+            (
+                r#"{"backfill":{"from":"2021-01-01","to":"2020-01-01"}}"#,
+                "ends before it starts",
+            ),
             (r#"{"backfill":true}"#, "must be \"everything\" or"),
         ] {
             let reason = Order::parse(event).unwrap_err().reason;

@@ -39,8 +39,15 @@ impl Memory {
     pub async fn unpublished(&self, page: &[Listed]) -> Result<Vec<Listed>, Fault> {
         let mut known = BTreeSet::new();
         for (partition, mut wanted) in self.groups(page, self.earlier) {
-            let (Some(first), Some(last)) = (wanted.first().cloned(), wanted.last().cloned()) else { continue };
-            let query = Query { from: Some(first), page_size: Some(ROWS_PAST_A_PAGE), ..Query::partition(&partition) };
+            let (Some(first), Some(last)) = (wanted.first().cloned(), wanted.last().cloned())
+            else {
+                continue;
+            };
+            let query = Query {
+                from: Some(first),
+                page_size: Some(ROWS_PAST_A_PAGE),
+                ..Query::partition(&partition)
+            };
             let (mut rows, mut past) = (self.table.rows(query), 0);
             while !wanted.is_empty()
                 && past < ROWS_PAST_A_PAGE
@@ -51,7 +58,10 @@ impl Memory {
                 known.extend(found.map(|entry| Key::new(&partition, entry)));
             }
         }
-        let unknown = |record: &&Listed| self.key(record, self.earlier).is_none_or(|key| !known.contains(&key));
+        let unknown = |record: &&Listed| {
+            self.key(record, self.earlier)
+                .is_none_or(|key| !known.contains(&key))
+        };
         Ok(page.iter().filter(unknown).copied().collect())
     }
 
@@ -59,8 +69,14 @@ impl Memory {
         let mut rows = Vec::new();
         for (partition, entries) in self.groups(published, self.later) {
             let entries = Vec::from_iter(entries);
-            for (last, others) in entries.chunks(ENTRIES_PER_ROW).filter_map(<[_]>::split_last) {
-                let others: Vec<&str> = others.iter().map(|entry| entry.trim_start_matches('0')).collect();
+            for (last, others) in entries
+                .chunks(ENTRIES_PER_ROW)
+                .filter_map(<[_]>::split_last)
+            {
+                let others: Vec<&str> = others
+                    .iter()
+                    .map(|entry| entry.trim_start_matches('0'))
+                    .collect();
                 let row = Row::new(Key::new(&partition, last)).with_text(OTHERS, others.join(" "));
                 rows.push(Write::Put(row.expiring(run.now(), LIFE)));
             }
@@ -80,18 +96,31 @@ impl Memory {
     /// The record's entry, unless its date shows that it lies outside `within`.
     fn key(&self, record: &Listed, within: Selection) -> Option<Key> {
         let (group, version) = match (record.deleted, record.updated, within) {
-            (Some(day), _, Selection::Deleted(from, to)) if !(from..=to).contains(&day) => return None,
+            (Some(day), _, Selection::Deleted(from, to)) if !(from..=to).contains(&day) => {
+                return None;
+            }
             (Some(day), _, _) => (day.to_string(), 0),
-            (None, Some(at), Selection::Updated(from, to)) if !(from..=to).contains(&at) => return None,
+            (None, Some(at), Selection::Updated(from, to)) if !(from..=to).contains(&at) => {
+                return None;
+            }
             (None, Some(at), _) => ((at.as_second() / GROUP_SECONDS).to_string(), at.as_second()),
             // Nothing tells one version of it from the next.
             (None, None, _) => return None,
         };
-        Some(Key::new(format!("published#{}#{group}", self.name), format!("{:018}#{version}", record.id)))
+        Some(Key::new(
+            format!("published#{}#{group}", self.name),
+            format!("{:018}#{version}", record.id),
+        ))
     }
 }
 
 fn entries(row: &Row) -> impl Iterator<Item = String> {
-    let others = row.text(OTHERS).unwrap_or_default().split(' ').filter_map(|entry| entry.split_once('#'));
-    others.map(|(id, version)| format!("{id:0>18}#{version}")).chain([row.key.sort.clone()])
+    let others = row
+        .text(OTHERS)
+        .unwrap_or_default()
+        .split(' ')
+        .filter_map(|entry| entry.split_once('#'));
+    others
+        .map(|(id, version)| format!("{id:0>18}#{version}"))
+        .chain([row.key.sort.clone()])
 }

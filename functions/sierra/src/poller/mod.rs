@@ -37,7 +37,10 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
     Ok(Box::new(Poller {
         sierra: Sierra::new(settings, edges)?,
         table: edges.table(settings.text("TABLE")?),
-        id_streams: [edges.stream(settings.text("BIB_ID_STREAM")?), edges.stream(settings.text("ITEM_ID_STREAM")?)],
+        id_streams: [
+            edges.stream(settings.text("BIB_ID_STREAM")?),
+            edges.stream(settings.text("ITEM_ID_STREAM")?),
+        ],
         page_size: settings.number("PAGE_SIZE", MAX_PAGE, 1..=MAX_PAGE)?,
         timing: Timing {
             lag: settings.seconds("LAG_SECONDS", 30, 1..=3_600)?,
@@ -58,9 +61,18 @@ impl Feed {
     }
 
     /// The stage that its backfills wait for, if one is behind.
-    pub(crate) async fn held_up_by(self, table: &Arc<dyn Table>, run: &Run) -> Result<Option<Behind>, Fault> {
-        let stages = ["retriever", "poster"].map(|stage| format!("sierra-{}-{stage}", self.resource.singular()));
-        Ok(Behind::among(&stages, &Pulse::all(&**table).await?, run.now()))
+    pub(crate) async fn held_up_by(
+        self,
+        table: &Arc<dyn Table>,
+        run: &Run,
+    ) -> Result<Option<Behind>, Fault> {
+        let stages = ["retriever", "poster"]
+            .map(|stage| format!("sierra-{}-{stage}", self.resource.singular()));
+        Ok(Behind::among(
+            &stages,
+            &Pulse::all(&**table).await?,
+            run.now(),
+        ))
     }
 }
 
@@ -95,18 +107,36 @@ impl Function for Poller {
         // keep them moving.
         let live = order.feeds.iter().filter(|_| order.backfill.is_none());
         let mut reports = join_all(live.map(|feed| self.follow(run, *feed))).await;
-        reports.extend(join_all(order.feeds.iter().map(|feed| self.backfill(run, *feed))).await.into_iter().flatten());
-        Ending::raise(reports.iter().map(|report| (report.feed.as_str(), &report.ending)))?;
+        reports.extend(
+            join_all(order.feeds.iter().map(|feed| self.backfill(run, *feed)))
+                .await
+                .into_iter()
+                .flatten(),
+        );
+        Ending::raise(
+            reports
+                .iter()
+                .map(|report| (report.feed.as_str(), &report.ending)),
+        )?;
         Ok(json!({"feeds": reports}))
     }
 }
 
 impl Backfill {
     /// Leaves it for the next ticks, and gives what each feed is to read.
-    pub async fn queue(self, table: &Arc<dyn Table>, feeds: &[Feed]) -> Result<Vec<(Feed, Selection)>, Fault> {
-        let walks: Vec<_> = feeds.iter().filter_map(|feed| Some((*feed, self.selection(*feed, feeds)?))).collect();
+    pub async fn queue(
+        self,
+        table: &Arc<dyn Table>,
+        feeds: &[Feed],
+    ) -> Result<Vec<(Feed, Selection)>, Fault> {
+        let walks: Vec<_> = feeds
+            .iter()
+            .filter_map(|feed| Some((*feed, self.selection(*feed, feeds)?)))
+            .collect();
         for (feed, selection) in &walks {
-            feed.backfills(table.clone()).overrule(|walks| enqueue(walks, *selection)).await?;
+            feed.backfills(table.clone())
+                .overrule(|walks| enqueue(walks, *selection))
+                .await?;
         }
         Ok(walks)
     }
@@ -115,10 +145,15 @@ impl Backfill {
 fn enqueue(walks: &mut Vec<Walk>, selection: Selection) -> Result<(), Fault> {
     // Lambda can deliver one event twice.
     if !walks.iter().any(|walk| walk.selection == selection) {
-        walks.push(Walk { selection, next_id: 0 });
+        walks.push(Walk {
+            selection,
+            next_id: 0,
+        });
     }
     if walks.len() > MAX_WAITING_BACKFILLS {
-        return Err(Fault::rejected(format_args!("{MAX_WAITING_BACKFILLS} backfills are waiting already")));
+        return Err(Fault::rejected(format_args!(
+            "{MAX_WAITING_BACKFILLS} backfills are waiting already"
+        )));
     }
     Ok(())
 }
@@ -127,7 +162,9 @@ impl Poller {
     async fn follow(&self, run: &Run, feed: Feed) -> Report {
         let mut published = 0;
         let worked = async {
-            let Some(mut lease) = feed.cursor(self.table.clone()).lease(run).await? else { return Ok(false) };
+            let Some(mut lease) = feed.cursor(self.table.clone()).lease(run).await? else {
+                return Ok(false);
+            };
             let outcome = self.catch_up(run, feed, &mut lease, &mut published).await;
             if let Some(done_to) = lease.state().done_to {
                 run.metrics.longest("Lag", run.since(done_to));
@@ -135,7 +172,12 @@ impl Poller {
             lease.finish(run, outcome).await.map(|()| true)
         };
         let ending = Ending::of(run, &feed.name(), worked.await);
-        Report { feed: feed.name(), published, ending, waiting: None }
+        Report {
+            feed: feed.name(),
+            published,
+            ending,
+            waiting: None,
+        }
     }
 
     async fn catch_up(
@@ -148,13 +190,24 @@ impl Poller {
         if lease.state().done_to.is_none() {
             // Stored before Sierra is asked anything, so that changes made during an outage on the first day, or
             // while the credentials are still wrong, are not skipped.
-            lease.checkpoint(Progress { done_to: Some(run.now()), ..lease.state().clone() }).await?;
+            lease
+                .checkpoint(Progress {
+                    done_to: Some(run.now()),
+                    ..lease.state().clone()
+                })
+                .await?;
         }
         if let Some((walk, to)) = lease.state().open {
-            self.read_window(run, feed, lease, walk, to, published).await?;
+            self.read_window(run, feed, lease, walk, to, published)
+                .await?;
         }
-        let (walk, to) = self.timing.next(feed.change, lease.state().done_to, self.sierra.clock(run).await?);
-        self.read_window(run, feed, lease, walk, to, published).await
+        let (walk, to) = self.timing.next(
+            feed.change,
+            lease.state().done_to,
+            self.sierra.clock(run).await?,
+        );
+        self.read_window(run, feed, lease, walk, to, published)
+            .await
     }
 
     async fn read_window(
@@ -178,14 +231,28 @@ impl Poller {
             let fresh = memory.unpublished(&page).await?;
             *published += self.publish(run, feed, &fresh).await?;
             memory.remember(run, &fresh).await?;
-            lease.checkpoint(Progress { open: Some((walk, to)), ..progress }).await?;
+            lease
+                .checkpoint(Progress {
+                    open: Some((walk, to)),
+                    ..progress
+                })
+                .await?;
         }
-        lease.checkpoint(Progress { done_to: Some(to), open: None, ..progress }).await
+        lease
+            .checkpoint(Progress {
+                done_to: Some(to),
+                open: None,
+                ..progress
+            })
+            .await
     }
 
     /// Works on the feed's backfills, if it has any.
     async fn backfill(&self, run: &Run, feed: Feed) -> Option<Report> {
-        let (cursor, name) = (feed.backfills(self.table.clone()), format!("{}-backfill", feed.name()));
+        let (cursor, name) = (
+            feed.backfills(self.table.clone()),
+            format!("{}-backfill", feed.name()),
+        );
         let queued = cursor.read().await;
         if queued.as_ref().is_ok_and(|stored| stored.state.is_empty()) {
             return None;
@@ -193,14 +260,25 @@ impl Poller {
         let mut published = 0;
         let worked = async {
             queued?;
-            let Some(mut lease) = cursor.lease(run).await? else { return Ok(false) };
+            let Some(mut lease) = cursor.lease(run).await? else {
+                return Ok(false);
+            };
             let outcome = self.drain(run, feed, &mut lease, &mut published).await;
             lease.finish(run, outcome).await.map(|()| true)
         };
         let worked = worked.await;
-        let waiting = worked.as_ref().err().filter(|fault| fault.kind == FaultKind::Waiting).map(Fault::to_string);
+        let waiting = worked
+            .as_ref()
+            .err()
+            .filter(|fault| fault.kind == FaultKind::Waiting)
+            .map(Fault::to_string);
         let ending = Ending::of(run, &name, worked);
-        Some(Report { feed: name, published, ending, waiting })
+        Some(Report {
+            feed: name,
+            published,
+            ending,
+            waiting,
+        })
     }
 
     async fn drain(
@@ -225,16 +303,37 @@ impl Poller {
     }
 
     /// The walk's next page, with `walk` moved past it in memory only.
-    async fn page(&self, run: &Run, feed: Feed, walk: &mut Walk) -> Result<Option<Vec<Listed>>, Fault> {
-        let page = self.sierra.list(run, feed.resource, walk.selection, walk.next_id, self.page_size).await?;
-        let Some(last) = page.last() else { return Ok(None) };
+    async fn page(
+        &self,
+        run: &Run,
+        feed: Feed,
+        walk: &mut Walk,
+    ) -> Result<Option<Vec<Listed>>, Fault> {
+        let page = self
+            .sierra
+            .list(
+                run,
+                feed.resource,
+                walk.selection,
+                walk.next_id,
+                self.page_size,
+            )
+            .await?;
+        let Some(last) = page.last() else {
+            return Ok(None);
+        };
         walk.next_id = last.id + 1;
         Ok(Some(page))
     }
 
     async fn publish(&self, run: &Run, feed: Feed, records: &[Listed]) -> Result<usize, Fault> {
         let stream = &*self.id_streams[feed.resource as usize];
-        ids::request(run, stream, records.iter().map(|record| record.id).collect()).await?;
+        ids::request(
+            run,
+            stream,
+            records.iter().map(|record| record.id).collect(),
+        )
+        .await?;
         run.metrics.count("Delivered", records.len());
         Ok(records.len())
     }

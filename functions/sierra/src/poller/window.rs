@@ -53,11 +53,22 @@ pub(super) struct Timing {
 
 impl Timing {
     /// The window to open when Sierra's clock reads `now`. The first one looks back by the overlap only.
-    pub fn next(self, change: Change, done_to: Option<Timestamp>, now: Timestamp) -> (Walk, Timestamp) {
+    pub fn next(
+        self,
+        change: Change,
+        done_to: Option<Timestamp>,
+        now: Timestamp,
+    ) -> (Walk, Timestamp) {
         let to = now - self.lag;
         // If Sierra's clock was set back, new edits are stamped inside windows that are finished.
         let from = done_to.map_or(to, |done_to| done_to.min(to));
-        (Walk { selection: self.selection(change, from, to), next_id: 0 }, to)
+        (
+            Walk {
+                selection: self.selection(change, from, to),
+                next_id: 0,
+            },
+            to,
+        )
     }
 
     /// What a window from `from` to `to` selects.
@@ -71,9 +82,10 @@ pub(super) fn backfill_selection(change: Change, from: Timestamp, to: Timestamp)
     let day = |at: Timestamp| TimeZone::UTC.to_datetime(at).date();
     match change {
         Change::Updates => Selection::Updated(from, to),
-        Change::Deletes => {
-            Selection::Deleted(day(from).yesterday().unwrap_or(Date::MIN), day(to).tomorrow().unwrap_or(Date::MAX))
-        }
+        Change::Deletes => Selection::Deleted(
+            day(from).yesterday().unwrap_or(Date::MIN),
+            day(to).tomorrow().unwrap_or(Date::MAX),
+        ),
     }
 }
 
@@ -83,7 +95,10 @@ mod tests {
 
     use super::*;
 
-    const TIMING: Timing = Timing { lag: Duration::from_secs(30), overlap: Duration::from_secs(600) };
+    const TIMING: Timing = Timing {
+        lag: Duration::from_secs(30),
+        overlap: Duration::from_secs(600),
+    };
 
     fn at(time: &str) -> Timestamp {
         format!("2026-03-10T{time}Z").parse().unwrap()
@@ -92,18 +107,30 @@ mod tests {
     #[test]
     fn windows_overlap_and_stay_behind_the_clock() {
         let (walk, to) = TIMING.next(Change::Updates, Some(at("12:00:00")), at("12:01:30"));
-        assert_eq!((walk.selection, to), (Selection::Updated(at("11:50:00"), at("12:01:00")), at("12:01:00")));
+        assert_eq!(
+            (walk.selection, to),
+            (
+                Selection::Updated(at("11:50:00"), at("12:01:00")),
+                at("12:01:00")
+            )
+        );
     }
 
     #[test]
     fn a_clock_that_was_set_back_takes_the_window_with_it() {
         let (walk, _) = TIMING.next(Change::Updates, Some(at("12:00:00")), at("11:00:30"));
-        assert_eq!(walk.selection, Selection::Updated(at("10:50:00"), at("11:00:00")));
+        assert_eq!(
+            walk.selection,
+            Selection::Updated(at("10:50:00"), at("11:00:00"))
+        );
     }
 
     #[test]
     fn deletions_are_swept_a_day_wider() {
         let (walk, _) = TIMING.next(Change::Deletes, Some(at("12:00:00")), at("12:01:30"));
-        assert_eq!(walk.selection, Selection::Deleted(date(2026, 3, 9), date(2026, 3, 11)));
+        assert_eq!(
+            walk.selection,
+            Selection::Deleted(date(2026, 3, 9), date(2026, 3, 11))
+        );
     }
 }

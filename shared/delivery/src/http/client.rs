@@ -48,12 +48,21 @@ pub enum Attempt {
 impl Client {
     /// A client that sends no credentials.
     pub fn new(transport: Arc<dyn Transport>) -> Self {
-        Self { transport, session: None }
+        Self {
+            transport,
+            session: None,
+        }
     }
 
     /// A client that logs in when it first must, before its token ends, and after a 401.
     pub fn with_login(transport: Arc<dyn Transport>, login: impl Login + 'static) -> Self {
-        Self { transport, session: Some(Arc::new(Session { login: Box::new(login), token: Mutex::new(None) })) }
+        Self {
+            transport,
+            session: Some(Arc::new(Session {
+                login: Box::new(login),
+                token: Mutex::new(None),
+            })),
+        }
     }
 
     /// Sends `request`, and again after a transient fault. `judge` says what a reply amounts to, a 200 included.
@@ -67,17 +76,26 @@ impl Client {
         let mut refused_token = None;
         loop {
             let token = self.token(run, refused_token.as_ref()).await?;
-            let (mut fault, server_error, asked_wait) = match self.exchange(run, request, token.as_ref()).await {
-                Ok(reply) if reply.status == StatusCode::UNAUTHORIZED && token.is_some() && refused_token.is_none() => {
-                    refused_token = token;
-                    continue;
-                }
-                Ok(reply) => match judge(&reply) {
-                    Ok(value) => return Ok(value),
-                    Err(fault) => (fault, reply.status.is_server_error(), reply.retry_after(run.now())),
-                },
-                Err(fault) => (fault, false, None),
-            };
+            let (mut fault, server_error, asked_wait) =
+                match self.exchange(run, request, token.as_ref()).await {
+                    Ok(reply)
+                        if reply.status == StatusCode::UNAUTHORIZED
+                            && token.is_some()
+                            && refused_token.is_none() =>
+                    {
+                        refused_token = token;
+                        continue;
+                    }
+                    Ok(reply) => match judge(&reply) {
+                        Ok(value) => return Ok(value),
+                        Err(fault) => (
+                            fault,
+                            reply.status.is_server_error(),
+                            reply.retry_after(run.now()),
+                        ),
+                    },
+                    Err(fault) => (fault, false, None),
+                };
             fault.reason = format!("{}: {}", request.describe(), fault.reason);
             let transient = match fault.kind {
                 FaultKind::Outage => true,
@@ -85,9 +103,13 @@ impl Client {
                 FaultKind::Refused => request.harmless && server_error,
                 _ => false,
             };
-            let wait = delays.next().map(|delay| delay.max(asked_wait.unwrap_or_default()));
+            let wait = delays
+                .next()
+                .map(|delay| delay.max(asked_wait.unwrap_or_default()));
             match wait {
-                Some(wait) if transient && wait.saturating_add(needs(request)) < run.time_left() => {
+                Some(wait)
+                    if transient && wait.saturating_add(needs(request)) < run.time_left() =>
+                {
                     tracing::warn!(reason = %fault, wait_ms = wait.as_millis() as u64, "request will be retried");
                     tokio::time::sleep(wait).await;
                 }
@@ -105,8 +127,14 @@ impl Client {
         };
         match self.exchange(run, request, token.as_ref()).await {
             Ok(reply) => {
-                if let (StatusCode::UNAUTHORIZED, Some(session), Some(token)) = (reply.status, &self.session, token) {
-                    session.token.lock().await.take_if(|(_, held)| held.value == token.value);
+                if let (StatusCode::UNAUTHORIZED, Some(session), Some(token)) =
+                    (reply.status, &self.session, token)
+                {
+                    session
+                        .token
+                        .lock()
+                        .await
+                        .take_if(|(_, held)| held.value == token.value);
                 }
                 Attempt::Answered(reply)
             }
@@ -122,7 +150,9 @@ impl Client {
     }
 
     async fn token(&self, run: &Run, refused: Option<&Token>) -> Result<Option<Token>, Fault> {
-        let Some(session) = &self.session else { return Ok(None) };
+        let Some(session) = &self.session else {
+            return Ok(None);
+        };
         let mut held = session.token.lock().await;
         if let Some((issued, token)) = &*held
             && run.since(*issued) < token.life - RENEW_EARLY.min(token.life / 2)
@@ -132,33 +162,54 @@ impl Client {
         }
         *held = None;
         let issued = run.now();
-        let token =
-            session.login.log_in(run, &Self::new(self.transport.clone())).await.map_err(|fault| match fault.kind {
+        let token = session
+            .login
+            .log_in(run, &Self::new(self.transport.clone()))
+            .await
+            .map_err(|fault| match fault.kind {
                 // Whatever went wrong in logging in, it was not the fault of the records that are waiting.
-                FaultKind::Refused | FaultKind::Rejected | FaultKind::NoAnswer => fault.classed(FaultKind::Outage),
+                FaultKind::Refused | FaultKind::Rejected | FaultKind::NoAnswer => {
+                    fault.classed(FaultKind::Outage)
+                }
                 _ => fault,
             })?;
         Ok(Some(held.insert((issued, token)).1.clone()))
     }
 
-    async fn exchange(&self, run: &Run, request: &Request, token: Option<&Token>) -> Result<Reply, Fault> {
+    async fn exchange(
+        &self,
+        run: &Run,
+        request: &Request,
+        token: Option<&Token>,
+    ) -> Result<Reply, Fault> {
         let left = run.time_left();
         if left <= needs(request) {
             return Err(Fault::out_of_time());
         }
         let mut request = request.clone();
         if let Some(token) = token {
-            request.headers.insert(token.header.clone(), token.value.clone());
+            request
+                .headers
+                .insert(token.header.clone(), token.value.clone());
         }
-        match tokio::time::timeout(request.timeout.min(left), self.transport.exchange(&request)).await {
+        match tokio::time::timeout(request.timeout.min(left), self.transport.exchange(&request))
+            .await
+        {
             Ok(reply) => reply,
             Err(_) if left < request.timeout => Err(Fault::out_of_time()),
-            Err(_) => Err(Fault::new(FaultKind::NoAnswer, format_args!("no reply within {:?}", request.timeout))),
+            Err(_) => Err(Fault::new(
+                FaultKind::NoAnswer,
+                format_args!("no reply within {:?}", request.timeout),
+            )),
         }
     }
 }
 
 /// The time that must be left for a request to start.
 fn needs(request: &Request) -> Duration {
-    if request.harmless { Duration::ZERO } else { request.timeout }
+    if request.harmless {
+        Duration::ZERO
+    } else {
+        request.timeout
+    }
 }

@@ -25,7 +25,11 @@ pub struct Token {
 impl Token {
     /// A token that is sent as `header: value`, and is good for `life` from when it was asked for.
     pub fn new(header: HeaderName, value: &str, life: Duration) -> Result<Self, Fault> {
-        Ok(Self { header, value: sensitive(value)?, life })
+        Ok(Self {
+            header,
+            value: sensitive(value)?,
+            life,
+        })
     }
 
     fn bearer(token: &str, life: Duration) -> Result<Self, Fault> {
@@ -34,8 +38,8 @@ impl Token {
 }
 
 fn sensitive(text: &str) -> Result<HeaderValue, Fault> {
-    let mut value =
-        HeaderValue::from_str(text).map_err(|_| Fault::misconfigured("a token cannot be sent in a header"))?;
+    let mut value = HeaderValue::from_str(text)
+        .map_err(|_| Fault::misconfigured("a token cannot be sent in a header"))?;
     value.set_sensitive(true);
     Ok(value)
 }
@@ -56,7 +60,9 @@ impl Login for StoredToken {
         let token = self.0.text(run, Duration::ZERO).await?;
         // Sent as a bearer, a client's key and secret would end up in the other side's logs.
         if serde_json::from_str::<serde_json::Map<_, _>>(&token).is_ok() {
-            return Err(Fault::misconfigured("the secret holds JSON, not a token; is the token URL missing?"));
+            return Err(Fault::misconfigured(
+                "the secret holds JSON, not a token; is the token URL missing?",
+            ));
         }
         Token::bearer(&token, CACHE_LIFE)
     }
@@ -96,16 +102,28 @@ impl Login for ClientCredentials {
             expires_in: serde_json::Value,
         }
 
-        let Credentials { key, secret } = self.secret.current(run, r#"{"key": "…", "secret": "…"}"#).await?;
+        let Credentials { key, secret } = self
+            .secret
+            .current(run, r#"{"key": "…", "secret": "…"}"#)
+            .await?;
         let form = |pairs: &[(&str, &str)]| {
             let mut body = form_urlencoded::Serializer::new(String::new());
-            let body = body.append_pair("grant_type", "client_credentials").extend_pairs(pairs).finish();
-            Request { harmless: true, ..Request::post(self.url.clone(), "application/x-www-form-urlencoded", body) }
+            let body = body
+                .append_pair("grant_type", "client_credentials")
+                .extend_pairs(pairs)
+                .finish();
+            Request {
+                harmless: true,
+                ..Request::post(self.url.clone(), "application/x-www-form-urlencoded", body)
+            }
         };
         let request = match self.style {
             CredentialStyle::Form => form(&[("client_id", &key), ("client_secret", &secret)]),
             CredentialStyle::Basic => {
-                let basic = format!("Basic {}", BASE64_STANDARD.encode(format!("{key}:{secret}")));
+                let basic = format!(
+                    "Basic {}",
+                    BASE64_STANDARD.encode(format!("{key}:{secret}"))
+                );
                 form(&[]).header(AUTHORIZATION, sensitive(&basic)?)
             }
         };
@@ -115,6 +133,9 @@ impl Login for ClientCredentials {
                 _ => reply.json(),
             })
             .await?;
-        Token::bearer(&grant.access_token, Duration::from_secs(grant.expires_in.as_u64().unwrap_or(3600)))
+        Token::bearer(
+            &grant.access_token,
+            Duration::from_secs(grant.expires_in.as_u64().unwrap_or(3600)),
+        )
     }
 }

@@ -34,7 +34,8 @@ impl Reply {
             _ => FaultKind::Misconfigured,
         };
         let start = &self.body[..self.body.len().min(8192)];
-        Fault::new(kind, format_args!("HTTP {}", self.status.as_u16())).with_detail(String::from_utf8_lossy(start))
+        Fault::new(kind, format_args!("HTTP {}", self.status.as_u16()))
+            .with_detail(String::from_utf8_lossy(start))
     }
 
     /// The body of a successful reply. One that is empty or not what was expected is an outage, never a result.
@@ -43,8 +44,13 @@ impl Reply {
             return Err(self.fault());
         }
         json::parse(&self.body).map_err(|error| {
-            let what = if self.body.is_empty() { "an empty body" } else { "a body that is not the expected JSON" };
-            Fault::outage(format_args!("HTTP {} with {what}", self.status.as_u16())).with_detail(error)
+            let what = if self.body.is_empty() {
+                "an empty body"
+            } else {
+                "a body that is not the expected JSON"
+            };
+            Fault::outage(format_args!("HTTP {} with {what}", self.status.as_u16()))
+                .with_detail(error)
         })
     }
 
@@ -56,10 +62,9 @@ impl Reply {
     /// How long `Retry-After` asks us to wait.
     pub fn retry_after(&self, now: Timestamp) -> Option<Duration> {
         let text = self.text(RETRY_AFTER)?.trim();
-        text.parse()
-            .ok()
-            .map(Duration::from_secs)
-            .or_else(|| Duration::try_from(http_date(text)?.duration_since(self.date().unwrap_or(now))).ok())
+        text.parse().ok().map(Duration::from_secs).or_else(|| {
+            Duration::try_from(http_date(text)?.duration_since(self.date().unwrap_or(now))).ok()
+        })
     }
 
     fn text(&self, name: impl AsHeaderName) -> Option<&str> {
@@ -70,7 +75,10 @@ impl Reply {
 fn http_date(text: &str) -> Option<Timestamp> {
     // The year is bounded so that adding a window or an overlap to the result cannot overflow.
     let plausible = 0..32_503_680_000;
-    DateTimeParser::new().parse_timestamp(text).ok().filter(|date| plausible.contains(&date.as_second()))
+    DateTimeParser::new()
+        .parse_timestamp(text)
+        .ok()
+        .filter(|date| plausible.contains(&date.as_second()))
 }
 
 #[cfg(test)]
@@ -78,8 +86,15 @@ mod tests {
     use super::*;
 
     fn reply(status: u16, headers: &[(&'static str, &'static str)], body: &'static str) -> Reply {
-        let headers = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
-        Reply { status: StatusCode::from_u16(status).unwrap(), headers, body: body.into() }
+        let headers = headers
+            .iter()
+            .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
+            .collect();
+        Reply {
+            status: StatusCode::from_u16(status).unwrap(),
+            headers,
+            body: body.into(),
+        }
     }
 
     #[test]
@@ -89,23 +104,49 @@ mod tests {
         assert!((100..600).all(|status| kind(status) != Rejected));
         assert_eq!(
             [302, 400, 401, 403, 404, 429, 500, 503, 504].map(kind),
-            [Misconfigured, Refused, Denied, Denied, Misconfigured, Outage, Refused, Outage, NoAnswer]
+            [
+                Misconfigured,
+                Refused,
+                Denied,
+                Denied,
+                Misconfigured,
+                Outage,
+                Refused,
+                Outage,
+                NoAnswer
+            ]
         );
     }
 
     #[test]
     fn a_200_is_inspected() {
         assert_eq!(reply(200, &[], "[]").json::<Vec<u8>>(), Ok(vec![]));
-        assert_eq!(reply(200, &[], "").json::<Vec<u8>>().unwrap_err().reason, "HTTP 200 with an empty body");
-        assert_eq!(reply(200, &[], "<html>").json::<Vec<u8>>().unwrap_err().kind, FaultKind::Outage);
+        assert_eq!(
+            reply(200, &[], "").json::<Vec<u8>>().unwrap_err().reason,
+            "HTTP 200 with an empty body"
+        );
+        assert_eq!(
+            reply(200, &[], "<html>")
+                .json::<Vec<u8>>()
+                .unwrap_err()
+                .kind,
+            FaultKind::Outage
+        );
     }
 
     #[test]
     fn retry_after_is_seconds_or_a_date_on_the_servers_clock() {
-        let wait = |headers| reply(429, headers, "").retry_after(Timestamp::UNIX_EPOCH).map(|wait| wait.as_secs());
+        let wait = |headers| {
+            reply(429, headers, "")
+                .retry_after(Timestamp::UNIX_EPOCH)
+                .map(|wait| wait.as_secs())
+        };
         assert_eq!(wait(&[("retry-after", "7")]), Some(7));
         assert_eq!(
-            wait(&[("retry-after", "Sun, 20 Dec 2026 10:00:30 GMT"), ("date", "Sun, 20 Dec 2026 10:00:00 GMT")]),
+            wait(&[
+                ("retry-after", "Sun, 20 Dec 2026 10:00:30 GMT"),
+                ("date", "Sun, 20 Dec 2026 10:00:00 GMT")
+            ]),
             Some(30)
         );
         assert_eq!(wait(&[("retry-after", "soon")]), None);

@@ -46,8 +46,13 @@ impl Request {
 
     /// A write.
     pub fn post(url: Url, content_type: &'static str, body: impl Into<Bytes>) -> Self {
-        Self { method: Method::POST, body: body.into(), harmless: false, ..Self::get(url) }
-            .header(CONTENT_TYPE, HeaderValue::from_static(content_type))
+        Self {
+            method: Method::POST,
+            body: body.into(),
+            harmless: false,
+            ..Self::get(url)
+        }
+        .header(CONTENT_TYPE, HeaderValue::from_static(content_type))
     }
 
     /// Sets a header.
@@ -101,7 +106,12 @@ mod tests {
 
     #[test]
     fn only_plain_web_addresses_are_bases() {
-        for bad in ["example.org", "ftp://example.org", "https://a:b@example.org", "https://example.org/?a=1"] {
+        for bad in [
+            "example.org",
+            "ftp://example.org",
+            "https://a:b@example.org",
+            "https://example.org/?a=1",
+        ] {
             assert!(parse_base_url(bad).is_err(), "{bad}");
         }
     }

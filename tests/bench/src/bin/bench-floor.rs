@@ -12,14 +12,28 @@ async fn main() -> Result<(), Error> {
     let config = aws_config::load_defaults(BehaviorVersion::latest()).await;
     let dynamo = aws_sdk_dynamodb::Client::new(&config);
     let _others = (
-        clients.contains("kinesis").then(|| aws_sdk_kinesis::Client::new(&config)),
-        clients.contains("s3").then(|| aws_sdk_s3::Client::new(&config)),
-        clients.contains("secrets").then(|| aws_sdk_secretsmanager::Client::new(&config)),
-        clients.contains("sns").then(|| aws_sdk_sns::Client::new(&config)),
+        clients
+            .contains("kinesis")
+            .then(|| aws_sdk_kinesis::Client::new(&config)),
+        clients
+            .contains("s3")
+            .then(|| aws_sdk_s3::Client::new(&config)),
+        clients
+            .contains("secrets")
+            .then(|| aws_sdk_secretsmanager::Client::new(&config)),
+        clients
+            .contains("sns")
+            .then(|| aws_sdk_sns::Client::new(&config)),
     );
     let handle = async |_: LambdaEvent<Value>| {
         let part = || AttributeValue::S("floor".into());
-        dynamo.get_item().table_name(&table).key("pk", part()).key("sk", part()).send().await?;
+        dynamo
+            .get_item()
+            .table_name(&table)
+            .key("pk", part())
+            .key("sk", part())
+            .send()
+            .await?;
         Ok::<_, Error>(Value::Null)
     };
     lambda_runtime::run(service_fn(handle)).await

@@ -27,7 +27,9 @@ const BATCH: usize = 500;
 const EVENTS_A_DOCUMENT: usize = 10;
 
 pub fn configure(stack: &mut Stack, [fedora, gateway, search]: [&str; 3]) {
-    repository::secrets().into_iter().for_each(|(name, value)| stack.sink.set_secret(name, value));
+    repository::secrets()
+        .into_iter()
+        .for_each(|(name, value)| stack.sink.set_secret(name, value));
     stack.set(&[
         ("PATH_STREAM", "paths"),
         ("FEDORA_URL", &format!("{fedora}{ROOT_PATH}")),
@@ -44,10 +46,22 @@ pub fn configure(stack: &mut Stack, [fedora, gateway, search]: [&str; 3]) {
 /// Ten events for one document, at seven paths: an item and four pages are created, two of those are binaries and get
 /// descriptions, and the item is edited.
 fn deposit(fedora: &Fedora, n: usize) {
-    fedora.put(&item(n), Resource { archival_group: true, ..Resource::named("Untitled") });
+    fedora.put(
+        &item(n),
+        Resource {
+            archival_group: true,
+            ..Resource::named("Untitled")
+        },
+    );
     for page in 0..PAGES {
         let (path, binary) = (format!("{}/{page}", item(n)), page % 2 == 0);
-        fedora.put(&path, Resource { binary, ..Resource::named("Page") });
+        fedora.put(
+            &path,
+            Resource {
+                binary,
+                ..Resource::named("Page")
+            },
+        );
         if binary {
             fedora.edit(&path, |scan| scan.name = format!("Scan {page} of item {n}"));
         }
@@ -62,23 +76,43 @@ pub async fn pass(mut stack: Stack, count: usize, pace: Pace) -> Result<Pass> {
         Pace::Wide => (BATCH, "64"),
     };
     let (search_clock, adjust) = adjustable_clock();
-    let (fedora, index, documents) =
-        (Fedora::new(Clock::system()), Search::new(search_clock), count / EVENTS_A_DOCUMENT);
+    let (fedora, index, documents) = (
+        Fedora::new(Clock::system()),
+        Search::new(search_clock),
+        count / EVENTS_A_DOCUMENT,
+    );
     (0..documents).for_each(|n| deposit(&fedora, n));
     let changes = fedora.take_events();
-    ensure!(changes.len() == count, "Fedora sent {} events", changes.len());
-    let mut serve = |router| stack.remote(router, |_| LATENCY).map(|remote| remote.url(""));
-    let urls = [serve(fedora.router())?, serve(fedora.gateway_router())?, serve(index.router())?];
+    ensure!(
+        changes.len() == count,
+        "Fedora sent {} events",
+        changes.len()
+    );
+    let mut serve = |router| {
+        stack
+            .remote(router, |_| LATENCY)
+            .map(|remote| remote.url(""))
+    };
+    let urls = [
+        serve(fedora.router())?,
+        serve(fedora.gateway_router())?,
+        serve(index.router())?,
+    ];
     configure(&mut stack, urls.each_ref().map(String::as_str));
     stack.set(&[("CALLS_IN_FLIGHT", in_flight)]);
     let (settings, aws) = stack.edges().await;
     Registry::new(&settings, &aws)?
-        .apply(&Run::lasting(Arc::new(SystemClock), Duration::from_secs(60)), MODELS)
+        .apply(
+            &Run::lasting(Arc::new(SystemClock), Duration::from_secs(60)),
+            MODELS,
+        )
         .await?;
 
     let mut intake = stack.start("dbsync-intake").await?;
     for changes in changes.chunks(batch) {
-        intake.invoke(events::active_mq(changes.iter().map(Value::to_string))).await?;
+        intake
+            .invoke(events::active_mq(changes.iter().map(Value::to_string)))
+            .await?;
     }
     let mut worker = stack.start("dbsync-worker").await?;
     stack.pump("paths", &mut worker, batch).await?;
@@ -86,14 +120,24 @@ pub async fn pass(mut stack: Stack, count: usize, pace: Pace) -> Result<Pass> {
     // Searches lag a second behind writes.
     adjust(2);
     let verdict = repository::verdict(&fedora, &indexed(&index, count).await?);
-    ensure!(verdict.is_clean() && verdict.delivered == documents, "{verdict}");
+    ensure!(
+        verdict.is_clean() && verdict.delivered == documents,
+        "{verdict}"
+    );
     stack.finish(vec![intake.usage()?, worker.usage()?])
 }
 
 async fn indexed(index: &Search, most: usize) -> Result<Documents> {
     let account = BASE64_STANDARD.encode(format!("{}:{}", search::USERNAME, search::PASSWORD));
-    let request = http::Request::post("/item-read/_search").header("authorization", format!("Basic {account}"));
+    let request = http::Request::post("/item-read/_search")
+        .header("authorization", format!("Basic {account}"));
     let everything = json!({"size": most, "query": {"match_all": {}}}).to_string();
-    let Ok(response) = index.router().oneshot(request.body(Body::from(everything))?).await;
-    Ok(repository::found("item", &serde_json::from_slice(&to_bytes(response.into_body(), usize::MAX).await?)?))
+    let Ok(response) = index
+        .router()
+        .oneshot(request.body(Body::from(everything))?)
+        .await;
+    Ok(repository::found(
+        "item",
+        &serde_json::from_slice(&to_bytes(response.into_body(), usize::MAX).await?)?,
+    ))
 }

@@ -21,7 +21,10 @@ const BATCH: usize = 500;
 
 pub fn configure(stack: &mut Stack, url: &str) {
     stack.set(&SETTINGS);
-    stack.set(&[("SUDOC_URL", &format!("{url}/services")), ("RECORDS_URL", url)]);
+    stack.set(&[
+        ("SUDOC_URL", &format!("{url}/services")),
+        ("RECORDS_URL", url),
+    ]);
 }
 
 pub async fn pass(mut stack: Stack, lines: usize, pace: Pace) -> Result<Pass> {
@@ -36,23 +39,51 @@ pub async fn pass(mut stack: Stack, lines: usize, pace: Pace) -> Result<Pass> {
     configure(&mut stack, &remote.url(""));
     stack.set(&[("SUDOC_CONNECTIONS", &connections.to_string())]);
     let (settings, aws) = stack.edges().await;
-    let provider = Provider { code: PROVIDER.into(), id: PROVIDER_ID, name: PROVIDER_NAME.into() };
+    let provider = Provider {
+        code: PROVIDER.into(),
+        id: PROVIDER_ID,
+        name: PROVIDER_NAME.into(),
+    };
     Store::new(&settings, &aws)?.set_provider(&provider).await?;
     let list = file(0..lines);
-    let (size, tag) = (list.len(), stack.sink.put_object("uploads", FILE, list.into()));
+    let (size, tag) = (
+        list.len(),
+        stack.sink.put_object("uploads", FILE, list.into()),
+    );
 
     let mut intake = stack.start("kbart-intake").await?;
-    intake.invoke(events::s3_put("uploads", FILE, size, &tag, Timestamp::now())).await?;
+    intake
+        .invoke(events::s3_put(
+            "uploads",
+            FILE,
+            size,
+            &tag,
+            Timestamp::now(),
+        ))
+        .await?;
     let mut matcher = stack.start("kbart-matcher").await?;
     stack.pump("lines", &mut matcher, BATCH).await?;
     let mut publisher = stack.start("kbart-publisher").await?;
     publisher.invoke(json!({})).await?;
 
     let (notices, mut consumer) = (stack.sink.notices(), Consumer::default());
-    ensure!(matches!(&notices[..], [only] if only.contains("state: published")), "the file ended with {notices:?}");
+    ensure!(
+        matches!(&notices[..], [only] if only.contains("state: published")),
+        "the file ended with {notices:?}"
+    );
     consumer.take("WithPpn", stack.sink.payloads("WithPpn")?)?;
-    let ppns = consumer.of("WithPpn", FILE).into_iter().map(|line| line["BEST_PPN"].as_str().map(str::to_owned));
-    ensure!(ppns.eq((0..lines).map(electronic_ppn)), "not every line was published with its PPN");
-    ensure!(remote.most_in_hand() <= connections, "Sudoc had {} requests at once", remote.most_in_hand());
+    let ppns = consumer
+        .of("WithPpn", FILE)
+        .into_iter()
+        .map(|line| line["BEST_PPN"].as_str().map(str::to_owned));
+    ensure!(
+        ppns.eq((0..lines).map(electronic_ppn)),
+        "not every line was published with its PPN"
+    );
+    ensure!(
+        remote.most_in_hand() <= connections,
+        "Sudoc had {} requests at once",
+        remote.most_in_hand()
+    );
     stack.finish(vec![intake.usage()?, matcher.usage()?, publisher.usage()?])
 }

@@ -53,10 +53,22 @@ impl Pass {
 }
 
 impl Pipeline {
-    pub const ALL: [Self; 5] = [Self::Sierra, Self::Pushkb, Self::Kbart, Self::Dbsync, Self::Renewals];
+    pub const ALL: [Self; 5] = [
+        Self::Sierra,
+        Self::Pushkb,
+        Self::Kbart,
+        Self::Dbsync,
+        Self::Renewals,
+    ];
 
     /// The median of each figure over several passes.
-    pub async fn median(self, plan: &Plan, records: usize, pace: Pace, samples: usize) -> Result<Pass> {
+    pub async fn median(
+        self,
+        plan: &Plan,
+        records: usize,
+        pace: Pace,
+        samples: usize,
+    ) -> Result<Pass> {
         let mut passes = Vec::new();
         for _ in 0..plan.samples(samples) {
             let stack = Stack::new(plan)?;

@@ -32,7 +32,11 @@ fn chunks(records: usize) -> usize {
 }
 
 pub fn configure(stack: &mut Stack, url: &str) {
-    stack.set(&[("ACCESSIBLE_URL", url), ("TENANT_SECRET_PREFIX", "tenant/"), ("CHUNK_SIZE", &CHUNK.to_string())]);
+    stack.set(&[
+        ("ACCESSIBLE_URL", url),
+        ("TENANT_SECRET_PREFIX", "tenant/"),
+        ("CHUNK_SIZE", &CHUNK.to_string()),
+    ]);
 }
 
 pub async fn pass(mut stack: Stack, records: usize) -> Result<Pass> {
@@ -41,16 +45,31 @@ pub async fn pass(mut stack: Stack, records: usize) -> Result<Pass> {
     let titles = records as u64 - packages;
     let start = Timestamp::now() - Duration::from_secs(records as u64 + 3_600);
     (0..packages).for_each(|n| gokb.put(Kind::Package, package(n, start + Duration::from_secs(n))));
-    (0..titles).for_each(|n| gokb.put(Kind::Tipp, tipp(n, n % packages, start + Duration::from_secs(n))));
+    (0..titles).for_each(|n| {
+        gokb.put(
+            Kind::Tipp,
+            tipp(n, n % packages, start + Duration::from_secs(n)),
+        )
+    });
     folio.add_tenant(TENANT, Login::Okapi, "pusher", "password");
     folio.sync_new_packages(TENANT, true);
     let source = stack.remote(gokb.router(), |_| LATENCY)?;
-    let destination =
-        stack.remote(folio.router(), |path| if path.starts_with("/erm/pushKB/") { CHUNK_TIME } else { LATENCY })?;
+    let destination = stack.remote(folio.router(), |path| {
+        if path.starts_with("/erm/pushKB/") {
+            CHUNK_TIME
+        } else {
+            LATENCY
+        }
+    })?;
     configure(&mut stack, &destination.url(""));
-    let file = bootstrap::parse(&bootstrap_file(&source.url(""), &destination.url("")), &|_| None);
+    let file = bootstrap::parse(
+        &bootstrap_file(&source.url(""), &destination.url("")),
+        &|_| None,
+    );
     let (settings, aws) = stack.edges().await;
-    Registry::new(&settings, &aws)?.apply(&file.map_err(|error| anyhow!("{error}"))?.objects).await?;
+    Registry::new(&settings, &aws)?
+        .apply(&file.map_err(|error| anyhow!("{error}"))?.objects)
+        .await?;
 
     let mut ingest = stack.start("pushkb-ingest").await?;
     ingest.invoke(json!({})).await?;
@@ -58,13 +77,34 @@ pub async fn pass(mut stack: Stack, records: usize) -> Result<Pass> {
     push.invoke(json!({})).await?;
 
     let received = folio.chunks(TENANT);
-    ensure!(received.iter().all(|chunk| chunk.success && chunk.errors.is_empty()), "FOLIO did not take every chunk");
-    ensure!(received.len() == chunks(records), "FOLIO had {} chunks, so not all were full", received.len());
-    ensure!(destination.most_in_hand() == 1, "the tenant had several requests at once");
+    ensure!(
+        received
+            .iter()
+            .all(|chunk| chunk.success && chunk.errors.is_empty()),
+        "FOLIO did not take every chunk"
+    );
+    ensure!(
+        received.len() == chunks(records),
+        "FOLIO had {} chunks, so not all were full",
+        received.len()
+    );
+    ensure!(
+        destination.most_in_hand() == 1,
+        "the tenant had several requests at once"
+    );
     let sent: BTreeSet<String> = received.into_iter().flat_map(|chunk| chunk.ids).collect();
-    let wanted = (0..packages).map(package_uuid).chain((0..titles).map(tipp_uuid)).collect();
-    ensure!(sent == wanted && folio.title_count(TENANT) as u64 == titles, "FOLIO lacks some of GOKb's records");
-    Ok(Pass { overrun: destination.overrun(), ..stack.finish(vec![ingest.usage()?, push.usage()?])? })
+    let wanted = (0..packages)
+        .map(package_uuid)
+        .chain((0..titles).map(tipp_uuid))
+        .collect();
+    ensure!(
+        sent == wanted && folio.title_count(TENANT) as u64 == titles,
+        "FOLIO lacks some of GOKb's records"
+    );
+    Ok(Pass {
+        overrun: destination.overrun(),
+        ..stack.finish(vec![ingest.usage()?, push.usage()?])?
+    })
 }
 
 fn bootstrap_file(gokb: &str, folio: &str) -> String {

@@ -31,7 +31,10 @@ pub fn numbers(count: usize) -> Range<u64> {
 
 /// Requests for those records, as the poller publishes them.
 pub fn id_requests(count: usize) -> Result<Vec<sink::Record>> {
-    numbers(count).map(|id| id.to_string()).map(|id| Ok(sink::Record::new(&id, &encode_id(&id)?))).collect()
+    numbers(count)
+        .map(|id| id.to_string())
+        .map(|id| Ok(sink::Record::new(&id, &encode_id(&id)?)))
+        .collect()
 }
 
 /// A Sierra that `stock` filled two minutes ago, which is within the poller's first window.
@@ -49,7 +52,10 @@ pub fn bibs(count: usize) -> Sierra {
 }
 
 pub fn configure(stack: &mut Stack, url: &str) {
-    stack.sink.set_secret("sierra", json!({"key": sierra::KEY, "secret": sierra::SECRET}));
+    stack.sink.set_secret(
+        "sierra",
+        json!({"key": sierra::KEY, "secret": sierra::SECRET}),
+    );
     stack.set(&[
         ("RESOURCE", "bibs"),
         ("SIERRA_URL", &format!("{url}{}", sierra::BASE_PATH)),
@@ -74,14 +80,21 @@ pub async fn pass(mut stack: Stack, count: usize) -> Result<Pass> {
     let mut poller = stack.start("sierra-poller").await?;
     poller.invoke(json!({"change": "updates"})).await?;
     let mut retriever = stack.start("sierra-retriever").await?;
-    stack.pump("bib-ids", &mut retriever, RETRIEVER_BATCH).await?;
+    stack
+        .pump("bib-ids", &mut retriever, RETRIEVER_BATCH)
+        .await?;
     let catalog = Arc::new(Mutex::new(stack.start("catalog").await?));
     let service = serve(function_url(catalog.clone())).await;
     stack.set(&[("SERVICE_URL", &format!("{}/api/v0.1", service.url()))]);
     let mut poster = stack.start("sierra-poster").await?;
     stack.pump("records", &mut poster, POSTER_BATCH).await?;
 
-    check_bibs(&library, &stack.sink.payloads("bibs")?, Hop::Broadcast, count)?;
+    check_bibs(
+        &library,
+        &stack.sink.payloads("bibs")?,
+        Hop::Broadcast,
+        count,
+    )?;
     let mut pass = stack.finish(vec![poller.usage()?, retriever.usage()?, poster.usage()?])?;
     // The poster waits for it, so its time is counted already.
     pass.stages.push(catalog.lock().await.usage()?);
@@ -89,12 +102,23 @@ pub async fn pass(mut stack: Stack, count: usize) -> Result<Pass> {
 }
 
 /// Fails unless these are the first `count` bibs, each once.
-pub fn check_bibs(library: &Sierra, arrived: &[(String, Vec<u8>)], hop: Hop, count: usize) -> Result<()> {
-    ensure!(arrived.len() == count && keys(arrived)?.into_iter().eq(numbers(count)), "not every bib arrived once");
+pub fn check_bibs(
+    library: &Sierra,
+    arrived: &[(String, Vec<u8>)],
+    hop: Hop,
+    count: usize,
+) -> Result<()> {
+    ensure!(
+        arrived.len() == count && keys(arrived)?.into_iter().eq(numbers(count)),
+        "not every bib arrived once"
+    );
     for (id, avro) in arrived.iter().step_by(COMPARED) {
         let copy = serde_json::to_value(Record::from_avro(Resource::Bibs, hop, avro)?)?;
         let record = library.record(Kind::Bib, id.parse()?).unwrap_or_default();
-        ensure!(same_sierra_record(&record, &copy), "the bib {id} did not arrive whole");
+        ensure!(
+            same_sierra_record(&record, &copy),
+            "the bib {id} did not arrive whole"
+        );
     }
     Ok(())
 }

@@ -37,26 +37,46 @@ struct Item<'a>(#[serde(borrow)] BTreeMap<&'a str, &'a RawValue>);
 
 impl Item<'_> {
     fn text(&self, name: &str) -> Option<String> {
-        serde_json::from_str(self.0.get(name)?.get()).ok().map(|Text { text }| text)
+        serde_json::from_str(self.0.get(name)?.get())
+            .ok()
+            .map(|Text { text }| text)
     }
 
     fn place(&self, index: &str) -> Result<Place> {
-        let key = |partition: &str, sort: &str| self.text(partition).zip(self.text(sort)).context("a key is missing");
+        let key = |partition: &str, sort: &str| {
+            self.text(partition)
+                .zip(self.text(sort))
+                .context("a key is missing")
+        };
         Ok(match index {
             "" => (key("pk", "sk")?, Key::default()),
-            _ => (key(&format!("{index}Pk"), &format!("{index}Sk"))?, key("pk", "sk")?),
+            _ => (
+                key(&format!("{index}Pk"), &format!("{index}Sk"))?,
+                key("pk", "sk")?,
+            ),
         })
     }
 
     /// The table's own view, and each index whose attributes it has.
     fn views(&self) -> impl Iterator<Item = &str> {
-        self.0.keys().filter_map(|name| name.strip_suffix("Pk")).chain([""])
+        self.0
+            .keys()
+            .filter_map(|name| name.strip_suffix("Pk"))
+            .chain([""])
     }
 
     /// Its keys in a view, and the attribute `also`.
     fn projected(&self, index: &str, also: &str) -> Result<String> {
-        let kept = ["pk", "sk", &format!("{index}Pk"), &format!("{index}Sk"), also];
-        Ok(serde_json::to_string(&BTreeMap::from_iter(self.0.iter().filter(|(name, _)| kept.contains(name))))?)
+        let kept = [
+            "pk",
+            "sk",
+            &format!("{index}Pk"),
+            &format!("{index}Sk"),
+            also,
+        ];
+        Ok(serde_json::to_string(&BTreeMap::from_iter(
+            self.0.iter().filter(|(name, _)| kept.contains(name)),
+        ))?)
     }
 }
 
@@ -79,11 +99,18 @@ struct Request<'a> {
 
 impl Request<'_> {
     fn name(&self, placeholder: &str) -> Result<&str> {
-        Ok(self.expression_attribute_names.get(placeholder).context("a name is not given")?)
+        Ok(self
+            .expression_attribute_names
+            .get(placeholder)
+            .context("a name is not given")?)
     }
 
     fn value(&self, placeholder: &str) -> Result<&str> {
-        Ok(&self.expression_attribute_values.get(placeholder).context("a value is not given")?.text)
+        Ok(&self
+            .expression_attribute_values
+            .get(placeholder)
+            .context("a value is not given")?
+            .text)
     }
 
     /// Whether the condition holds of an item, which is empty if there is none.
@@ -91,10 +118,13 @@ impl Request<'_> {
         self.expression.split(" OR ").try_fold(false, |held, term| {
             let holds = match term.split([' ', '(', ')']).collect::<Vec<_>>()[..] {
                 ["attribute_not_exists", name, ""] => !item.0.contains_key(self.name(name)?),
-                [name, "=", value] => item.text(self.name(name)?).as_deref() == Some(self.value(value)?),
+                [name, "=", value] => {
+                    item.text(self.name(name)?).as_deref() == Some(self.value(value)?)
+                }
                 [name, "<=", value] => {
                     let most = self.value(value)?;
-                    item.text(self.name(name)?).is_some_and(|text| text.as_str() <= most)
+                    item.text(self.name(name)?)
+                        .is_some_and(|text| text.as_str() <= most)
                 }
                 _ => bail!("the sink does not take the condition {term:?}"),
             };
@@ -108,19 +138,33 @@ impl Request<'_> {
             [_, "=", partition] => (partition, None, None),
             [_, "=", partition, "AND", _, ">=", from] => (partition, Some(from), None),
             [_, "=", partition, "AND", _, "<=", to] => (partition, None, Some(to)),
-            [_, "=", partition, "AND", _, "BETWEEN", from, "AND", to] => (partition, Some(from), Some(to)),
-            _ => bail!("the sink does not take the key condition {:?}", self.expression),
+            [_, "=", partition, "AND", _, "BETWEEN", from, "AND", to] => {
+                (partition, Some(from), Some(to))
+            }
+            _ => bail!(
+                "the sink does not take the key condition {:?}",
+                self.expression
+            ),
         };
         let from = from.map_or(Ok(""), |from| self.value(from))?;
-        let (start, end) = span(self.value(partition)?, from, to.map(|to| self.value(to)).transpose()?);
+        let (start, end) = span(
+            self.value(partition)?,
+            from,
+            to.map(|to| self.value(to)).transpose()?,
+        );
         ensure!(start < end, "the range ends before it starts");
         Ok((start, end))
     }
 }
 
 fn span(partition: &str, from: &str, to: Option<&str>) -> (Place, Place) {
-    let end = to.map_or((format!("{partition}\0"), String::new()), |to| (partition.into(), format!("{to}\0")));
-    (((partition.into(), from.into()), Key::default()), (end, Key::default()))
+    let end = to.map_or((format!("{partition}\0"), String::new()), |to| {
+        (partition.into(), format!("{to}\0"))
+    });
+    (
+        ((partition.into(), from.into()), Key::default()),
+        (end, Key::default()),
+    )
 }
 
 impl Tables {
@@ -131,11 +175,22 @@ impl Tables {
 
     pub fn answer(&mut self, action: &str, body: &[u8]) -> Result<Response> {
         let request: Request = serde_json::from_slice(body)?;
-        let batch = || request.request_items.iter().next().context("no table is named");
+        let batch = || {
+            request
+                .request_items
+                .iter()
+                .next()
+                .context("no table is named")
+        };
         let reply = match action {
-            "GetItem" => holding("Item", self.get(&request.table_name, request.key.as_ref().context("no key")?)?),
+            "GetItem" => holding(
+                "Item",
+                self.get(&request.table_name, request.key.as_ref().context("no key")?)?,
+            ),
             "BatchGetItem" => batch().and_then(|(table, keys)| self.get_many(table, keys))?,
-            "BatchWriteItem" => batch().and_then(|(table, writes)| self.write_many(table, writes))?,
+            "BatchWriteItem" => {
+                batch().and_then(|(table, writes)| self.write_many(table, writes))?
+            }
             "Query" => self.query(&request)?,
             "PutItem" => return self.put_if(&request),
             _ => bail!("the sink does not take {action}"),
@@ -158,9 +213,19 @@ impl Tables {
             keys: Vec<Item<'a>>,
         }
         let Wanted { keys } = serde_json::from_str(wanted.get())?;
-        ensure!((1..=100).contains(&keys.len()), "a batch reads 1 to 100 items");
-        let found: Vec<_> = keys.iter().filter_map(|key| self.get(table, key).transpose()).collect::<Result<_>>()?;
-        Ok(format!(r#"{{"Responses":{{{}:[{}]}},"UnprocessedKeys":{{}}}}"#, json!(table), found.join(",")))
+        ensure!(
+            (1..=100).contains(&keys.len()),
+            "a batch reads 1 to 100 items"
+        );
+        let found: Vec<_> = keys
+            .iter()
+            .filter_map(|key| self.get(table, key).transpose())
+            .collect::<Result<_>>()?;
+        Ok(format!(
+            r#"{{"Responses":{{{}:[{}]}},"UnprocessedKeys":{{}}}}"#,
+            json!(table),
+            found.join(",")
+        ))
     }
 
     fn write_many(&mut self, table: &str, writes: &RawValue) -> Result<String> {
@@ -176,10 +241,15 @@ impl Tables {
             },
         }
         let writes: Vec<Write> = serde_json::from_str(writes.get())?;
-        ensure!((1..=25).contains(&writes.len()), "a batch writes 1 to 25 items");
+        ensure!(
+            (1..=25).contains(&writes.len()),
+            "a batch writes 1 to 25 items"
+        );
         for write in writes {
             match write {
-                Write::PutRequest { item } => self.put(table, &serde_json::from_str(item.get())?, item.get())?,
+                Write::PutRequest { item } => {
+                    self.put(table, &serde_json::from_str(item.get())?, item.get())?
+                }
                 Write::DeleteRequest { key } => self.remove(table, &key)?,
             }
         }
@@ -193,7 +263,9 @@ impl Tables {
         let before = old.as_deref().unwrap_or("{}");
         if !request.holds(&serde_json::from_str(before)?)? {
             let before: &RawValue = serde_json::from_str(before)?;
-            return Ok(refusal(json!({"__type": "ConditionalCheckFailedException", "Item": before})));
+            return Ok(refusal(
+                json!({"__type": "ConditionalCheckFailedException", "Item": before}),
+            ));
         }
         self.put(&request.table_name, &item, text)?;
         Ok(holding("Attributes", old).into_response())
@@ -203,13 +275,16 @@ impl Tables {
         self.remove(table, item)?;
         let text = Arc::<str>::from(text);
         for index in item.views() {
-            self.view(table, index).insert(item.place(index)?, text.clone());
+            self.view(table, index)
+                .insert(item.place(index)?, text.clone());
         }
         Ok(())
     }
 
     fn remove(&mut self, table: &str, key: &Item) -> Result<()> {
-        let Some(old) = self.get(table, key)? else { return Ok(()) };
+        let Some(old) = self.get(table, key)? else {
+            return Ok(());
+        };
         let old: Item = serde_json::from_str(&old)?;
         for index in old.views() {
             self.view(table, index).remove(&old.place(index)?);
@@ -218,19 +293,37 @@ impl Tables {
     }
 
     fn query(&mut self, request: &Request) -> Result<String> {
-        let (index, forward) = (request.index_name.as_str(), request.scan_index_forward != Some(false));
+        let (index, forward) = (
+            request.index_name.as_str(),
+            request.scan_index_forward != Some(false),
+        );
         let (start, end) = request.span()?;
-        let bounds = match request.key.as_ref().map(|key| key.place(index)).transpose()? {
+        let bounds = match request
+            .key
+            .as_ref()
+            .map(|key| key.place(index))
+            .transpose()?
+        {
             None => (Included(start), Excluded(end)),
-            Some(after) if after < start || after >= end => bail!("the start key is outside the range"),
+            Some(after) if after < start || after >= end => {
+                bail!("the start key is outside the range")
+            }
             Some(after) if forward => (Excluded(after), Excluded(end)),
             Some(after) => (Included(start), Excluded(after)),
         };
         let mut range = self.view(&request.table_name, index).range(bounds);
         let (mut items, mut bytes, mut last) = (Vec::new(), 0, String::new());
-        while let Some((_, text)) = if forward { range.next() } else { range.next_back() } {
+        while let Some((_, text)) = if forward {
+            range.next()
+        } else {
+            range.next_back()
+        } {
             let projected = |also| serde_json::from_str::<Item>(text)?.projected(index, also);
-            let shown = if index.is_empty() { text.clone() } else { projected("mark")?.into() };
+            let shown = if index.is_empty() {
+                text.clone()
+            } else {
+                projected("mark")?.into()
+            };
             bytes += shown.len();
             items.push(shown);
             if Some(items.len()) == request.limit || bytes >= PAGE_BYTES {
@@ -238,7 +331,11 @@ impl Tables {
                 break;
             }
         }
-        Ok(format!(r#"{{"Count":{},"Items":[{}]{last}}}"#, items.len(), items.join(",")))
+        Ok(format!(
+            r#"{{"Count":{},"Items":[{}]{last}}}"#,
+            items.len(),
+            items.join(",")
+        ))
     }
 }
 

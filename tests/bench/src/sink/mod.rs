@@ -47,7 +47,10 @@ pub struct Record {
 
 impl Record {
     pub fn new(key: &str, payload: &[u8]) -> Self {
-        Self { partition_key: key.into(), data: BASE64_STANDARD.encode(payload) }
+        Self {
+            partition_key: key.into(),
+            data: BASE64_STANDARD.encode(payload),
+        }
     }
 
     pub fn payload(&self) -> Result<Vec<u8>> {
@@ -63,7 +66,9 @@ impl Sink {
                 refusal(json!({"__type": "ValidationException", "message": format!("{error:#}")}))
             })
         };
-        Router::new().fallback(handle).layer(DefaultBodyLimit::disable())
+        Router::new()
+            .fallback(handle)
+            .layer(DefaultBodyLimit::disable())
     }
 
     pub fn set_secret(&self, name: &str, value: impl ToString) {
@@ -78,14 +83,24 @@ impl Sink {
     /// Up to `most` of a stream's records, after the first `skip`.
     pub fn records(&self, stream: &str, skip: usize, most: usize) -> Vec<Record> {
         let state = lock(&self.0);
-        let rest = state.streams.get(stream).and_then(|records| records.get(skip..)).unwrap_or_default();
+        let rest = state
+            .streams
+            .get(stream)
+            .and_then(|records| records.get(skip..))
+            .unwrap_or_default();
         rest.iter().take(most).cloned().collect()
     }
 
     /// The keys and payloads of all of a stream's records.
     pub fn payloads(&self, stream: &str) -> Result<Vec<(String, Vec<u8>)>> {
         let records = self.records(stream, 0, usize::MAX).into_iter();
-        records.map(|record| record.payload().map(|payload| (record.partition_key, payload))).collect()
+        records
+            .map(|record| {
+                record
+                    .payload()
+                    .map(|payload| (record.partition_key, payload))
+            })
+            .collect()
     }
 
     /// The messages that were published to any topic.
@@ -108,9 +123,13 @@ impl State {
     fn answer(&mut self, request: &Parts, body: Bytes) -> Result<Response> {
         self.calls += 1;
         match header(&request.headers, "x-amz-target").and_then(|target| target.rsplit_once('.')) {
-            Some((service, action)) if service.starts_with("DynamoDB") => self.tables.answer(action, &body),
+            Some((service, action)) if service.starts_with("DynamoDB") => {
+                self.tables.answer(action, &body)
+            }
             Some((_, "PutRecords")) => self.put_records(&body),
-            Some(("secretsmanager", action)) => self.secret(action, &serde_json::from_slice(&body)?),
+            Some(("secretsmanager", action)) => {
+                self.secret(action, &serde_json::from_slice(&body)?)
+            }
             Some((service, action)) => bail!("the sink does not take {service}.{action}"),
             None if request.uri.path() == "/" => self.publish(&body),
             None => self.objects.answer(request, body),
@@ -124,25 +143,43 @@ impl State {
             stream_name: String,
             records: Vec<Record>,
         }
-        let Request { stream_name, records } = serde_json::from_slice(body)?;
-        ensure!((1..=500).contains(&records.len()), "a call takes 1 to 500 records");
+        let Request {
+            stream_name,
+            records,
+        } = serde_json::from_slice(body)?;
+        ensure!(
+            (1..=500).contains(&records.len()),
+            "a call takes 1 to 500 records"
+        );
         let stream = self.streams.entry(stream_name).or_default();
-        let receipt = |n| format!(r#"{{"SequenceNumber":"{n:056}","ShardId":"shardId-000000000000"}}"#);
+        let receipt =
+            |n| format!(r#"{{"SequenceNumber":"{n:056}","ShardId":"shardId-000000000000"}}"#);
         let receipts: Vec<String> = (stream.len()..).take(records.len()).map(receipt).collect();
         stream.extend(records);
-        Ok(format!(r#"{{"FailedRecordCount":0,"Records":[{}]}}"#, receipts.join(",")).into_response())
+        Ok(format!(
+            r#"{{"FailedRecordCount":0,"Records":[{}]}}"#,
+            receipts.join(",")
+        )
+        .into_response())
     }
 
     fn secret(&mut self, action: &str, request: &Value) -> Result<Response> {
-        let name = request["SecretId"].as_str().or(request["Name"].as_str()).context("no secret is named")?;
+        let name = request["SecretId"]
+            .as_str()
+            .or(request["Name"].as_str())
+            .context("no secret is named")?;
         if action != "CreateSecret" && !self.secrets.contains_key(name) {
             return Ok(refusal(json!({"__type": "ResourceNotFoundException"})));
         }
         match (action, request["SecretString"].as_str()) {
             ("GetSecretValue", _) => {
-                return Ok(json!({"SecretString": self.secrets[name]}).to_string().into_response());
+                return Ok(json!({"SecretString": self.secrets[name]})
+                    .to_string()
+                    .into_response());
             }
-            ("CreateSecret" | "PutSecretValue", Some(value)) => self.secrets.insert(name.into(), value.into()),
+            ("CreateSecret" | "PutSecretValue", Some(value)) => {
+                self.secrets.insert(name.into(), value.into())
+            }
             ("DeleteSecret", _) => self.secrets.remove(name),
             _ => bail!("the sink does not take this {action}"),
         };
@@ -151,7 +188,12 @@ impl State {
 
     fn publish(&mut self, form: &[u8]) -> Result<Response> {
         let message = url::form_urlencoded::parse(form).find(|(name, _)| name == "Message");
-        self.notices.push(message.context("of SNS, the sink takes only Publish")?.1.into());
+        self.notices.push(
+            message
+                .context("of SNS, the sink takes only Publish")?
+                .1
+                .into(),
+        );
         Ok("<PublishResponse><PublishResult><MessageId>1</MessageId></PublishResult></PublishResponse>".into_response())
     }
 }
@@ -177,11 +219,17 @@ mod tests {
         let stack = Stack::new(&crate::Plan::default()).unwrap();
         let aws = stack.edges().await.1;
         conformance::table(&*aws.table("table")).await;
-        conformance::stream(&*aws.stream("stream"), async || stack.sink.payloads("stream").unwrap()).await;
+        conformance::stream(&*aws.stream("stream"), async || {
+            stack.sink.payloads("stream").unwrap()
+        })
+        .await;
         conformance::bucket(&*aws.bucket("bucket")).await;
         conformance::files(&*aws.files("bucket"), &*aws.bucket("bucket")).await;
         conformance::vault(&*aws.vault()).await;
-        aws.topic("topic").notify(&Notice::new("subject", "é & +")).await.unwrap();
+        aws.topic("topic")
+            .notify(&Notice::new("subject", "é & +"))
+            .await
+            .unwrap();
         assert_eq!(stack.sink.notices(), ["é & +"]);
     }
 }

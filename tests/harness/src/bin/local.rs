@@ -28,18 +28,31 @@ enum Command {
 async fn main() -> Result<ExitCode> {
     let kept = match Command::parse() {
         Command::Demo { pipelines } => {
-            let pipelines = if pipelines.is_empty() { Pipeline::value_variants() } else { &pipelines };
+            let pipelines = if pipelines.is_empty() {
+                Pipeline::value_variants()
+            } else {
+                &pipelines
+            };
             unless_stopped(demo::run(pipelines)).await?.unwrap_or(false)
         }
-        Command::CheckInstall => unless_stopped(shelfstream_harness::install::check()).await?.is_some(),
+        Command::CheckInstall => unless_stopped(shelfstream_harness::install::check())
+            .await?
+            .is_some(),
         Command::Up { port } => unless_stopped(up(port)).await.map(|_| true)?,
     };
-    Ok(if kept { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if kept {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }
 
 /// Drops `work` on Ctrl-C or a termination signal, which ends the emulator with it.
 async fn unless_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Option<T>> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let (mut interrupt, mut terminate) = (
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+    );
     tokio::select! {
         outcome = work => outcome.map(Some),
         _ = interrupt.recv() => Ok(None),
@@ -49,11 +62,20 @@ async fn unless_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Opti
 
 async fn up(port: u16) -> Result<()> {
     let remotes = Remotes::start().await;
-    let stack = demo::furnished(Emulator::start("up", port).await?, "shelfstream", &remotes, &[]).await?;
+    let stack = demo::furnished(
+        Emulator::start("up", port).await?,
+        "shelfstream",
+        &remotes,
+        &[],
+    )
+    .await?;
     let dbsync = remotes.dbsync().await?;
 
-    let mut variables: Vec<(String, String)> =
-        stack.emulator.environment().map(|(name, value)| (name.into(), value.into())).into();
+    let mut variables: Vec<(String, String)> = stack
+        .emulator
+        .environment()
+        .map(|(name, value)| (name.into(), value.into()))
+        .into();
     variables.extend([
         ("SHELFSTREAM_STACK".into(), stack.name.clone()),
         ("API_TOKEN".into(), stack.token().await?),
@@ -67,9 +89,15 @@ async fn up(port: u16) -> Result<()> {
         ("FOLIO_URL".into(), remotes.folio_url()),
         ("SUDOC_URL".into(), remotes.sudoc_url()),
         ("BEST_PPN_URL".into(), stack.outputs["BestPpnUrl"].clone()),
-        ("KBART_UPLOAD_BUCKET".into(), stack.outputs["KbartUploadBucket"].clone()),
+        (
+            "KBART_UPLOAD_BUCKET".into(),
+            stack.outputs["KbartUploadBucket"].clone(),
+        ),
     ]);
-    let mut script: String = variables.iter().map(|(name, value)| format!("export {name}='{value}'\n")).collect();
+    let mut script: String = variables
+        .iter()
+        .map(|(name, value)| format!("export {name}='{value}'\n"))
+        .collect();
     script += &format!("export PATH='{}':\"$PATH\"\n", binary("").display());
     fs::write(root().join(".local/env"), script)?;
     // `make down` removes the file. Watching for that needs no process id, which could be stale.

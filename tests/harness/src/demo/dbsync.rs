@@ -38,8 +38,11 @@ pub struct Systems {
 impl Systems {
     /// Starts them, empty.
     pub async fn start() -> Result<Self> {
-        let (fedora, osmem, search_wire) =
-            (Fedora::new(Clock::system()), Osmem::start().await?, Wire::new(Clock::system()));
+        let (fedora, osmem, search_wire) = (
+            Fedora::new(Clock::system()),
+            Osmem::start().await?,
+            Wire::new(Clock::system()),
+        );
         let servers = [
             serve(fedora.router()).await,
             serve(fedora.gateway_router()).await,
@@ -51,15 +54,32 @@ impl Systems {
             ("FedoraGatewayTokenUrl", address(&servers[1]) + TOKEN_PATH),
             ("SearchUrl", address(&servers[2])),
         ];
-        Ok(Self { fedora, parameters, osmem, search_wire, web: reqwest::Client::new(), _servers: servers })
+        Ok(Self {
+            fedora,
+            parameters,
+            osmem,
+            search_wire,
+            web: reqwest::Client::new(),
+            _servers: servers,
+        })
     }
 
     /// Compares the index with the repository.
     pub async fn verdict(&self) -> Result<Verdict> {
         let mut indexed = Documents::new();
         for model in MODELS {
-            let answer = self.web.get(format!("{}/{model}-read/_search?size=10000", self.osmem.url())).send().await?;
-            indexed.extend(repository::found(model, &serde_json::from_slice(&answer.bytes().await?)?));
+            let answer = self
+                .web
+                .get(format!(
+                    "{}/{model}-read/_search?size=10000",
+                    self.osmem.url()
+                ))
+                .send()
+                .await?;
+            indexed.extend(repository::found(
+                model,
+                &serde_json::from_slice(&answer.bytes().await?)?,
+            ));
         }
         Ok(repository::verdict(&self.fedora, &indexed))
     }
@@ -67,7 +87,12 @@ impl Systems {
 
 async fn cli(stack: &Stack, arguments: &[&str]) -> Result<String> {
     let output = stack.cli().arg("dbsync").args(arguments).output().await?;
-    ensure!(output.status.success(), "dbsync {} failed: {}", arguments[0], String::from_utf8_lossy(&output.stderr));
+    ensure!(
+        output.status.success(),
+        "dbsync {} failed: {}",
+        arguments[0],
+        String::from_utf8_lossy(&output.stderr)
+    );
     Ok(String::from_utf8(output.stdout)?)
 }
 
@@ -76,7 +101,9 @@ pub async fn configure(stack: &Stack) -> Result<()> {
     for (name, value) in repository::secrets() {
         stack.aws.vault().write(name, &value.to_string()).await?;
     }
-    cli(stack, &["apply", "examples/dbsync.yaml"]).await.map(drop)
+    cli(stack, &["apply", "examples/dbsync.yaml"])
+        .await
+        .map(drop)
 }
 
 /// Sends a third each as ActiveMQ, as RabbitMQ and by HTTP, all at once.
@@ -84,13 +111,20 @@ async fn send(stack: &Stack, events: &[Value]) -> Result<()> {
     let (active, rest) = events.split_at(events.len() / 3);
     let (rabbit, posted) = rest.split_at(rest.len() / 2);
     let texts = |events: &[Value]| events.iter().map(Value::to_string).collect::<Vec<_>>();
-    let (active, rabbit, posted) = (events::active_mq(texts(active)), events::rabbit_mq(texts(rabbit)), json!(posted));
+    let (active, rabbit, posted) = (
+        events::active_mq(texts(active)),
+        events::rabbit_mq(texts(rabbit)),
+        json!(posted),
+    );
     let (active, rabbit, (status, _)) = tokio::try_join!(
         stack.invoke("dbsync-intake", &active),
         stack.invoke("dbsync-intake", &rabbit),
         stack.call("POST", "DbSyncUrl", "/events", &posted)
     )?;
-    ensure!(active.is_ok() && rabbit.is_ok() && status == 202, "intake failed: {active:?}, {rabbit:?}, {status}");
+    ensure!(
+        active.is_ok() && rabbit.is_ok() && status == 202,
+        "intake failed: {active:?}, {rabbit:?}, {status}"
+    );
     Ok(())
 }
 
@@ -100,19 +134,35 @@ fn race_siblings(systems: &Systems) -> Arc<AtomicUsize> {
     let (races, url) = (Arc::new(AtomicUsize::new(0)), systems.osmem.url());
     let (counted, web) = (races.clone(), systems.web.clone());
     systems.search_wire.intercept(move |seen| {
-        let lines =
-            seen.body.split(|byte| *byte == b'\n').filter_map(|line| serde_json::from_slice::<Value>(line).ok());
-        let id = lines.filter_map(|line| line["index"]["_id"].as_str().map(str::to_owned)).next()?;
+        let lines = seen
+            .body
+            .split(|byte| *byte == b'\n')
+            .filter_map(|line| serde_json::from_slice::<Value>(line).ok());
+        let id = lines
+            .filter_map(|line| line["index"]["_id"].as_str().map(str::to_owned))
+            .next()?;
         if seen.path != "/item-write/_bulk" || counted.load(Ordering::Relaxed) >= 3 {
             return None;
         }
-        let (url, counted) = (format!("{url}/item-write/_doc/{}", id.replace('/', "%2F")), counted.clone());
+        let (url, counted) = (
+            format!("{url}/item-write/_doc/{}", id.replace('/', "%2F")),
+            counted.clone(),
+        );
         let web = web.clone();
         tokio::spawn(async move {
-            let stored: Value = serde_json::from_slice(&web.get(&url).send().await?.bytes().await?)?;
-            let url = format!("{url}?if_seq_no={}&if_primary_term={}", stored["_seq_no"], stored["_primary_term"]);
+            let stored: Value =
+                serde_json::from_slice(&web.get(&url).send().await?.bytes().await?)?;
+            let url = format!(
+                "{url}?if_seq_no={}&if_primary_term={}",
+                stored["_seq_no"], stored["_primary_term"]
+            );
             let put = web.put(url).header("content-type", "application/json");
-            let won = put.body(stored["_source"].to_string()).send().await?.status().is_success();
+            let won = put
+                .body(stored["_source"].to_string())
+                .send()
+                .await?
+                .status()
+                .is_success();
             anyhow::Ok(counted.fetch_add(won.into(), Ordering::Relaxed))
         });
         Some(Fault::Delay(std::time::Duration::from_millis(500)))
@@ -135,7 +185,9 @@ pub(super) async fn show(stack: &Stack, systems: &Systems, narrator: Narrator) -
     let mut sent: Vec<Value> = Vec::new();
     for wave in 0..WAVES {
         if wave == 2 {
-            fedora.gateway_wire().fail_next(60, "/svc:", Fault::status(503));
+            fedora
+                .gateway_wire()
+                .fail_next(60, "/svc:", Fault::status(503));
         }
         let mut events = fedora.take_events();
         while events.len() < EVENTS / WAVES * 2 / 5 {
@@ -152,12 +204,21 @@ pub(super) async fn show(stack: &Stack, systems: &Systems, narrator: Narrator) -
         narrator.say(format_args!(
             "sent {} events, shuffled and with repeats{}",
             events.len(),
-            if wave == 2 { "; the gateway answers 503 for a spell" } else { "" }
+            if wave == 2 {
+                "; the gateway answers 503 for a spell"
+            } else {
+                ""
+            }
         ));
         // The next changes are made while these are being written.
-        until("the worker writes", async || Ok(systems.search_wire.count("_bulk") > bulks)).await?;
+        until("the worker writes", async || {
+            Ok(systems.search_wire.count("_bulk") > bulks)
+        })
+        .await?;
     }
-    let table = stack.aws.table(stack.settings("dbsync-worker").await?.text("TABLE")?);
+    let table = stack
+        .aws
+        .table(stack.settings("dbsync-worker").await?.text("TABLE")?);
     let follow = || {
         narrator.follow(async || {
             // The schedule would do this, a minute later. Sooner than the worker is done, it would repeat its retries.
@@ -171,30 +232,60 @@ pub(super) async fn show(stack: &Stack, systems: &Systems, narrator: Narrator) -
     if !verdict.is_clean() {
         return Ok(verdict);
     }
-    let refused = fedora.gateway_wire().requests().iter().filter(|seen| seen.status == Some(503)).count();
+    let refused = fedora
+        .gateway_wire()
+        .requests()
+        .iter()
+        .filter(|seen| seen.status == Some(503))
+        .count();
     let races = races.load(Ordering::Relaxed);
-    ensure!(refused > 0 && races > 0, "the faults did not happen: {refused} refusals, {races} races");
-    narrator.say(format_args!("the indexes match the repository, after {refused} refusals and {races} lost races"));
+    ensure!(
+        refused > 0 && races > 0,
+        "the faults did not happen: {refused} refusals, {races} races"
+    );
+    narrator.say(format_args!(
+        "the indexes match the repository, after {refused} refusals and {races} lost races"
+    ));
 
     fedora.put("/item/quiet", Resource::named("Never announced"));
     let victim = (0..ITEMS)
         .map(repository::item)
         .find(|path| repository::expected(fedora).contains_key(&format!("item {path}")));
     fedora.delete(&victim.unwrap_or_default());
-    ensure!(!systems.verdict().await?.is_clean(), "the judge missed two unannounced changes");
+    ensure!(
+        !systems.verdict().await?.is_clean(),
+        "the judge missed two unannounced changes"
+    );
     cli(stack, &["reindex", "/item"]).await?;
     narrator.say("the events of a creation and a deletion were lost; crawling /item");
     let verdict = follow().await?;
     if verdict.is_clean() {
         until("the new item has its status", async || {
-            Ok(cli(stack, &["status", "/item/quiet"]).await?.contains("updated"))
+            Ok(cli(stack, &["status", "/item/quiet"])
+                .await?
+                .contains("updated"))
         })
         .await?;
-        let (status, listed) =
-            stack.call("GET", "DbSyncUrl", "/status?action=deleted&prefix=/item/", &Value::Null).await?;
-        ensure!(status == 200 && listed["rows"][0]["action"] == "deleted", "no deletion is listed: {status} {listed}");
-        ensure!(cli(stack, &["jobs"]).await?.contains("done"), "the crawl is not listed as done");
-        ensure!(stack.parked("dbsync-worker").await?.is_empty(), "something was parked");
+        let (status, listed) = stack
+            .call(
+                "GET",
+                "DbSyncUrl",
+                "/status?action=deleted&prefix=/item/",
+                &Value::Null,
+            )
+            .await?;
+        ensure!(
+            status == 200 && listed["rows"][0]["action"] == "deleted",
+            "no deletion is listed: {status} {listed}"
+        );
+        ensure!(
+            cli(stack, &["jobs"]).await?.contains("done"),
+            "the crawl is not listed as done"
+        );
+        ensure!(
+            stack.parked("dbsync-worker").await?.is_empty(),
+            "something was parked"
+        );
         narrator.say("the crawl mended both");
     }
     Ok(verdict)

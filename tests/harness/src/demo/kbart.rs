@@ -14,7 +14,8 @@ use super::Narrator;
 use crate::events;
 use crate::judge::Verdict;
 use crate::kbart::{
-    Consumer, PROVIDER, PROVIDER_ID, PROVIDER_NAME, STREAMS, TIED, catalogue, electronic_ppn, file, print_ppn, title,
+    Consumer, PROVIDER, PROVIDER_ID, PROVIDER_NAME, STREAMS, TIED, catalogue, electronic_ppn, file,
+    print_ppn, title,
 };
 use crate::stack::{Stack, until};
 
@@ -36,9 +37,25 @@ fn files() -> [(&'static str, Vec<usize>); 4] {
 pub async fn configure(stack: &Stack, sudoc: &Sudoc) -> Result<()> {
     catalogue(sudoc, (0..410).chain([TIED]));
     let id = PROVIDER_ID.to_string();
-    let set =
-        stack.cli().args(["kbart", "provider", "set", PROVIDER, "--id", &id, "--name", PROVIDER_NAME]).output().await?;
-    ensure!(set.status.success(), "the provider was not added: {}", String::from_utf8_lossy(&set.stderr));
+    let set = stack
+        .cli()
+        .args([
+            "kbart",
+            "provider",
+            "set",
+            PROVIDER,
+            "--id",
+            &id,
+            "--name",
+            PROVIDER_NAME,
+        ])
+        .output()
+        .await?;
+    ensure!(
+        set.status.success(),
+        "the provider was not added: {}",
+        String::from_utf8_lossy(&set.stderr)
+    );
     Ok(())
 }
 
@@ -56,7 +73,17 @@ pub(super) async fn show(stack: &Stack, sudoc: &Sudoc, narrator: Narrator) -> Re
                 .flat_map(u16::to_le_bytes)
                 .collect()
         };
-        uploads.put(name, if name == CLEAN { utf16() } else { text.clone().into_bytes() }.into()).await?;
+        uploads
+            .put(
+                name,
+                if name == CLEAN {
+                    utf16()
+                } else {
+                    text.clone().into_bytes()
+                }
+                .into(),
+            )
+            .await?;
     }
     narrator.say("uploaded a clean file, a forced one, a bypassed one, and one with a tie");
 
@@ -66,17 +93,28 @@ pub(super) async fn show(stack: &Stack, sudoc: &Sudoc, narrator: Narrator) -> Re
         Ok(lines.len() >= files().iter().map(|(_, titles)| titles.len()).sum())
     })
     .await?;
-    let mut early: Vec<_> = lines.iter().step_by(2).flat_map(|line| [line, line]).collect();
+    let mut early: Vec<_> = lines
+        .iter()
+        .step_by(2)
+        .flat_map(|line| [line, line])
+        .collect();
     fastrand::Rng::with_seed(1).shuffle(&mut early);
-    sudoc.wire().fail_next(3, "onlineId2ppn", Fault::status(503));
+    sudoc
+        .wire()
+        .fail_next(3, "onlineId2ppn", Fault::status(503));
     sudoc.wire().fail_next(1, "printId2ppn", Fault::Drop);
-    let matched = stack.invoke("kbart-matcher", &events::kinesis(0, early)).await?;
+    let matched = stack
+        .invoke("kbart-matcher", &events::kinesis(0, early))
+        .await?;
     ensure!(matched.is_ok(), "the matcher failed: {matched:?}");
     stack.tick("kbart-publisher").await?;
     let mut readers = Vec::new();
     for stream in STREAMS {
         let mut reader = stack.reader(&format!("Kbart{stream}")).await?;
-        ensure!(reader.read().await?.is_empty(), "{stream} has lines of a file that is not complete");
+        ensure!(
+            reader.read().await?.is_empty(),
+            "{stream} has lines of a file that is not complete"
+        );
         readers.push((stream, reader));
     }
     narrator.say("every other line was matched twice, shuffled, with Sudoc faltering; nothing is published yet");
@@ -94,11 +132,20 @@ pub(super) async fn show(stack: &Stack, sudoc: &Sudoc, narrator: Narrator) -> Re
     });
     let verdict = verdict.await?;
     if verdict.is_clean() {
-        until("every run has sent its notice", async || Ok(store.open_uploads().await?.is_empty())).await?;
+        until("every run has sent its notice", async || {
+            Ok(store.open_uploads().await?.is_empty())
+        })
+        .await?;
         let target = "/api/v1/bestPpn?provider=DEMO&publication_type=monograph&online_identifier=9782000000001";
-        let answer = stack.call("GET", "BestPpnUrl", target, &Value::Null).await?;
+        let answer = stack
+            .call("GET", "BestPpnUrl", target, &Value::Null)
+            .await?;
         ensure!(
-            answer == (200, json!({"ppn": electronic_ppn(1), "typeSupport": "ELECTRONIQUE"})),
+            answer
+                == (
+                    200,
+                    json!({"ppn": electronic_ppn(1), "typeSupport": "ELECTRONIQUE"})
+                ),
             "bestPpn gave {answer:?}"
         );
         narrator.say(
@@ -110,24 +157,44 @@ pub(super) async fn show(stack: &Stack, sudoc: &Sudoc, narrator: Narrator) -> Re
 
 async fn switch_mapping(stack: &Stack, enabled: bool) -> Result<()> {
     let lambda = aws_sdk_lambda::Client::new(stack.aws.config());
-    let found =
-        lambda.list_event_source_mappings().function_name(format!("{}-kbart-matcher", stack.name)).send().await?;
+    let found = lambda
+        .list_event_source_mappings()
+        .function_name(format!("{}-kbart-matcher", stack.name))
+        .send()
+        .await?;
     let id = found
         .event_source_mappings()
         .first()
         .and_then(|mapping| mapping.uuid())
         .context("the matcher has no mapping")?;
-    lambda.update_event_source_mapping().uuid(id).enabled(enabled).send().await?;
+    lambda
+        .update_event_source_mapping()
+        .uuid(id)
+        .enabled(enabled)
+        .send()
+        .await?;
     Ok(())
 }
 
 /// The line report of the tied file, or nothing while there is none.
 async fn blocked_report(stack: &Stack, store: &Store) -> Result<String> {
     let uploads: Vec<_> = store.uploads().try_collect().await?;
-    let upload = uploads.iter().find(|upload| upload.file == BLOCKED).context("the tied file has no run")?;
+    let upload = uploads
+        .iter()
+        .find(|upload| upload.file == BLOCKED)
+        .context("the tied file has no run")?;
     let reports = store.progress(&upload.run).await?.reports;
-    let Some(key) = reports.iter().find(|key| key.ends_with(".csv")) else { return Ok(String::new()) };
-    Ok(String::from_utf8(stack.aws.bucket(&stack.outputs["KbartReportBucket"]).get(key).await?.into())?)
+    let Some(key) = reports.iter().find(|key| key.ends_with(".csv")) else {
+        return Ok(String::new());
+    };
+    Ok(String::from_utf8(
+        stack
+            .aws
+            .bucket(&stack.outputs["KbartReportBucket"])
+            .get(key)
+            .await?
+            .into(),
+    )?)
 }
 
 /// A line is delivered when each stream that should have it has it, with the catalogue's PPN and an exact total.
@@ -146,14 +213,19 @@ fn judge(consumer: &Consumer, blocked_report: &str) -> Verdict {
         let ending_in = |digit| titles.iter().filter(|&n| n % 10 == digit).count();
         for &n in &titles {
             let (id, all) = (format!("{file}: {}", title(n)), titles.len());
-            if file == BLOCKED && blocked_report.contains(&format!("\"{}\"", title(n))) && !arrived.contains_key(&id) {
+            if file == BLOCKED
+                && blocked_report.contains(&format!("\"{}\"", title(n)))
+                && !arrived.contains_key(&id)
+            {
                 held.insert(id.clone());
             }
             let expected = match (file, n % 10) {
                 (BLOCKED, _) => Value::Null,
                 (BYPASSED, _) => json!({"Bypass": [all, null]}),
                 _ if n == TIED => json!({"WithPpn": [all, ""]}),
-                (_, 8) => json!({"WithPpn": [all, null], "FromPrint": [ending_in(8), print_ppn(n)]}),
+                (_, 8) => {
+                    json!({"WithPpn": [all, null], "FromPrint": [ending_in(8), print_ppn(n)]})
+                }
                 (_, 9) => json!({"WithPpn": [all, null], "FromNothing": [ending_in(9), null]}),
                 _ => json!({"WithPpn": [all, electronic_ppn(n)]}),
             };

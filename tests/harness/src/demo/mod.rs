@@ -67,8 +67,17 @@ pub async fn deploy(
                 ("FolioTimeoutSeconds", "20"),
             ],
             Pipeline::Renewals => renewals::parameters(&circulation_url),
-            Pipeline::Dbsync => remotes.dbsync().await?.parameters.iter().map(|(name, url)| (*name, &**url)).collect(),
-            Pipeline::Kbart => vec![("SudocUrl", sudoc_url.as_str()), ("SudocRecordsUrl", records_url.as_str())],
+            Pipeline::Dbsync => remotes
+                .dbsync()
+                .await?
+                .parameters
+                .iter()
+                .map(|(name, url)| (*name, &**url))
+                .collect(),
+            Pipeline::Kbart => vec![
+                ("SudocUrl", sudoc_url.as_str()),
+                ("SudocRecordsUrl", records_url.as_str()),
+            ],
         });
     }
     parameters.retain(|(name, _)| more.iter().all(|(other, _)| name != other));
@@ -77,12 +86,27 @@ pub async fn deploy(
 }
 
 /// Deploys and configures every pipeline, with a few records in each stand-in.
-pub async fn furnished(emulator: Emulator, name: &str, remotes: &Remotes, more: &[(&str, &str)]) -> Result<Stack> {
+pub async fn furnished(
+    emulator: Emulator,
+    name: &str,
+    remotes: &Remotes,
+    more: &[(&str, &str)],
+) -> Result<Stack> {
     remotes.stock();
     let fedora = &remotes.dbsync().await?.fedora;
-    fedora.put("/item", shelfstream_standins::fedora::Resource::named("Items"));
+    fedora.put(
+        "/item",
+        shelfstream_standins::fedora::Resource::named("Items"),
+    );
     (0..5).for_each(|n| crate::repository::ingest(fedora, n, 0));
-    let stack = deploy(emulator, name, remotes, <Pipeline as clap::ValueEnum>::value_variants(), more).await?;
+    let stack = deploy(
+        emulator,
+        name,
+        remotes,
+        <Pipeline as clap::ValueEnum>::value_variants(),
+        more,
+    )
+    .await?;
     pushkb::configure(&stack, remotes).await?;
     renewals::configure(&stack).await?;
     dbsync::configure(&stack).await?;
@@ -93,27 +117,56 @@ pub async fn furnished(emulator: Emulator, name: &str, remotes: &Remotes, more: 
 /// The demo kills two functions and waits for their leases, which last as long as an invocation may. Invocations that
 /// are too short get little done on a busy machine.
 fn timeouts(has_the_machine: bool) -> [(&'static str, &'static str); 3] {
-    let (push, folio, renewals) = if has_the_machine { ("12", "5", "13") } else { ("28", "10", "22") };
-    [("PushTimeoutSeconds", push), ("FolioTimeoutSeconds", folio), ("RenewalsWorkerSeconds", renewals)]
+    let (push, folio, renewals) = if has_the_machine {
+        ("12", "5", "13")
+    } else {
+        ("28", "10", "22")
+    };
+    [
+        ("PushTimeoutSeconds", push),
+        ("FolioTimeoutSeconds", folio),
+        ("RenewalsWorkerSeconds", renewals),
+    ]
 }
 
 /// Runs the demo, and gives whether the promise was kept.
 pub async fn run(pipelines: &[Pipeline]) -> Result<bool> {
     let started = Instant::now();
     let remotes = Remotes::start().await;
-    let library = pipelines.contains(&Pipeline::Sierra).then(|| remotes.sierra.clone());
+    let library = pipelines
+        .contains(&Pipeline::Sierra)
+        .then(|| remotes.sierra.clone());
     let stocking = tokio::task::spawn_blocking(move || library.iter().for_each(sierra::stock));
     let emulator = Emulator::start("demo", 0).await?;
-    println!("deploying template.yaml to {} (log: {})", emulator.endpoint, emulator.log().display());
+    println!(
+        "deploying template.yaml to {} (log: {})",
+        emulator.endpoint,
+        emulator.log().display()
+    );
     let timeouts = timeouts(emulator.is_ministack && pipelines.len() == 1);
-    let stack = deploy(emulator, &format!("demo{}", std::process::id()), &remotes, pipelines, &timeouts).await?;
+    let stack = deploy(
+        emulator,
+        &format!("demo{}", std::process::id()),
+        &remotes,
+        pipelines,
+        &timeouts,
+    )
+    .await?;
     stocking.await?;
     // LocalStack's Kinesis is too slow for several pipelines at once, whose writes then time out.
-    let at_once = if stack.emulator.is_ministack { pipelines.len() } else { 1 };
+    let at_once = if stack.emulator.is_ministack {
+        pipelines.len()
+    } else {
+        1
+    };
     // Verdicts are not cheap, and the pipelines share the machine.
     let pause = Duration::from_millis(400) * at_once as u32;
     let shows = pipelines.iter().map(async |&pipeline| {
-        let narrator = Narrator { pipeline, started, pause };
+        let narrator = Narrator {
+            pipeline,
+            started,
+            pause,
+        };
         match pipeline {
             Pipeline::Sierra => sierra::show(&stack, &remotes.sierra, narrator).await,
             Pipeline::Pushkb => pushkb::show(&stack, &remotes, narrator).await,
@@ -125,7 +178,10 @@ pub async fn run(pipelines: &[Pipeline]) -> Result<bool> {
     let verdicts: Result<Vec<Verdict>> = stream::iter(shows).buffered(at_once).try_collect().await;
     stack.remove().await?;
     let verdicts = verdicts?;
-    for id in verdicts.iter().flat_map(|verdict| verdict.lost.iter().chain(&verdict.invented).take(10)) {
+    for id in verdicts
+        .iter()
+        .flat_map(|verdict| verdict.lost.iter().chain(&verdict.invented).take(10))
+    {
         println!("differs: {id}");
     }
     for (pipeline, verdict) in pipelines.iter().zip(&verdicts) {
@@ -145,7 +201,11 @@ pub struct Narrator {
 
 impl Narrator {
     fn say(self, words: impl std::fmt::Display) {
-        println!("{:>4}s  {:<7} {words}", self.started.elapsed().as_secs(), self.pipeline.name());
+        println!(
+            "{:>4}s  {:<7} {words}",
+            self.started.elapsed().as_secs(),
+            self.pipeline.name()
+        );
     }
 
     /// Puts the next verdict off while `ready` shows that much is still to come, since it goes through every record.

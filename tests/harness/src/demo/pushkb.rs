@@ -31,7 +31,11 @@ pub async fn configure(stack: &Stack, remotes: &Remotes) -> Result<String> {
         .env("FOLIO_URL", remotes.folio_url())
         .env("FOLIO_PASSWORD", FOLIO_PASSWORD);
     let output = apply.output().await?;
-    ensure!(output.status.success(), "pushkb apply failed: {}", String::from_utf8_lossy(&output.stderr));
+    ensure!(
+        output.status.success(),
+        "pushkb apply failed: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     Ok(String::from_utf8(output.stdout)?)
 }
 
@@ -42,7 +46,9 @@ pub(super) async fn show(stack: &Stack, remotes: &Remotes, narrator: Narrator) -
     // The first 1,500 share one second, which is more than a page.
     let stamp = |n: u64| yesterday + Duration::from_secs(n.saturating_sub(1_500) * 10);
     (0..TITLES).for_each(|n| gokb.put(Kind::Tipp, tipp(n, n % PACKAGES, stamp(n))));
-    gokb.edit(Kind::Tipp, &tipp_uuid(77), |title| title["url"] = json!(null));
+    gokb.edit(Kind::Tipp, &tipp_uuid(77), |title| {
+        title["url"] = json!(null)
+    });
     folio.throw_on("north", &package_uuid(13));
     folio.hang_on("north", &tipp_uuid(HANGING_TITLE), Duration::from_secs(5));
     let mut pages = 0;
@@ -58,10 +64,9 @@ pub(super) async fn show(stack: &Stack, remotes: &Remotes, narrator: Narrator) -
     narrator.say("ingested, after losing a page of the scroll; pushing");
 
     let in_hand = || {
-        folio
-            .chunks("north")
-            .iter()
-            .any(|chunk| chunk.endpoint == Endpoint::Pci && chunk.ids.contains(&tipp_uuid(HANGING_TITLE)))
+        folio.chunks("north").iter().any(|chunk| {
+            chunk.endpoint == Endpoint::Pci && chunk.ids.contains(&tipp_uuid(HANGING_TITLE))
+        })
     };
     tokio::select! {
         arrived = until("FOLIO has the second chunk of titles", async || Ok(in_hand())) => arrived?,
@@ -71,16 +76,23 @@ pub(super) async fn show(stack: &Stack, remotes: &Remotes, narrator: Narrator) -
     folio.hang_on("north", &tipp_uuid(HANGING_TITLE), Duration::ZERO);
     if stack.emulator.can_kill() {
         ensure!(
-            stack.emulator.kill_function(&format!("{}-pushkb-push", stack.name)) > 0,
+            stack
+                .emulator
+                .kill_function(&format!("{}-pushkb-push", stack.name))
+                > 0,
             "the push function was not running"
         );
         ensure!(
-            folio.chunks("north").last().is_some_and(|chunk| chunk.status.is_none()),
+            folio
+                .chunks("north")
+                .last()
+                .is_some_and(|chunk| chunk.status.is_none()),
             "the kill came after the chunk"
         );
         narrator.say("killed the push function in the middle of a chunk; its leases will run out");
     } else {
-        narrator.say("this emulator's functions cannot be killed from here, so that step is left out");
+        narrator
+            .say("this emulator's functions cannot be killed from here, so that step is left out");
     }
     for n in (0..TITLES).step_by(160) {
         gokb.touch(Kind::Tipp, &tipp_uuid(n));
@@ -101,7 +113,9 @@ pub(super) async fn show(stack: &Stack, remotes: &Remotes, narrator: Narrator) -
             verdict.parked
         );
         ensure!(
-            TENANTS.iter().all(|(tenant, _)| folio.peak_in_flight(tenant) == 1),
+            TENANTS
+                .iter()
+                .all(|(tenant, _)| folio.peak_in_flight(tenant) == 1),
             "a tenant had two requests at once"
         );
         narrator.say(format_args!(
@@ -137,8 +151,13 @@ async fn hurry(stack: &Stack) -> Result<()> {
 
 /// Gives whether every task got to its end.
 async fn push(stack: &Stack) -> Result<bool> {
-    let reply = stack.invoke("pushkb-push", &json!({})).await?.unwrap_or_default();
-    Ok(reply["tasks"].as_array().is_some_and(|tasks| tasks.iter().all(|task| task["outcome"] == "done")))
+    let reply = stack
+        .invoke("pushkb-push", &json!({}))
+        .await?
+        .unwrap_or_default();
+    Ok(reply["tasks"]
+        .as_array()
+        .is_some_and(|tasks| tasks.iter().all(|task| task["outcome"] == "done")))
 }
 
 /// A new package starts paused in one tenant, which discards its titles until it is switched on.
@@ -148,21 +167,45 @@ async fn call_back(stack: &Stack, remotes: &Remotes, narrator: Narrator) -> Resu
     folio.sync_new_packages("north", false);
     let (before, chunks_before) = (folio.title_count("north"), folio.chunks("north").len());
     gokb.put(Kind::Package, package(PACKAGES, Timestamp::now()));
-    titles.clone().for_each(|n| gokb.put(Kind::Tipp, tipp(n, PACKAGES, Timestamp::now())));
-    until("FOLIO has been sent the paused package and its titles", async || {
-        hurry(stack).await?;
-        let chunks = folio.chunks("north").into_iter().skip(chunks_before).filter(|chunk| chunk.success);
-        let sent: BTreeSet<String> = chunks.flat_map(|chunk| chunk.ids).collect();
-        Ok(sent.contains(&paused) && titles.clone().all(|n| sent.contains(&tipp_uuid(n))))
-    })
+    titles
+        .clone()
+        .for_each(|n| gokb.put(Kind::Tipp, tipp(n, PACKAGES, Timestamp::now())));
+    until(
+        "FOLIO has been sent the paused package and its titles",
+        async || {
+            hurry(stack).await?;
+            let chunks = folio
+                .chunks("north")
+                .into_iter()
+                .skip(chunks_before)
+                .filter(|chunk| chunk.success);
+            let sent: BTreeSet<String> = chunks.flat_map(|chunk| chunk.ids).collect();
+            Ok(sent.contains(&paused) && titles.clone().all(|n| sent.contains(&tipp_uuid(n))))
+        },
+    )
     .await?;
-    ensure!(folio.title_count("north") == before, "FOLIO kept titles of a paused package");
-    let (_, sources) = stack.call("GET", "PushKbUrl", "/sources/gokbsource?sort=name,desc", &Value::Null).await?;
+    ensure!(
+        folio.title_count("north") == before,
+        "FOLIO kept titles of a paused package"
+    );
+    let (_, sources) = stack
+        .call(
+            "GET",
+            "PushKbUrl",
+            "/sources/gokbsource?sort=name,desc",
+            &Value::Null,
+        )
+        .await?;
     let source = sources["content"][0]["id"].as_str().unwrap_or_default();
     let count = format!("/sourcerecords/count?sourceId={source}&filterContext={paused}");
     let (_, cached) = stack.call("GET", "PushKbUrl", &count, &Value::Null).await?;
-    ensure!(cached == PAUSED_TITLES, "the API counts {cached} titles in the package");
-    narrator.say(format_args!("a new package is paused in one tenant, which discarded its {PAUSED_TITLES} titles"));
+    ensure!(
+        cached == PAUSED_TITLES,
+        "the API counts {cached} titles in the package"
+    );
+    narrator.say(format_args!(
+        "a new package is paused in one tenant, which discarded its {PAUSED_TITLES} titles"
+    ));
 
     let api = stack.outputs["PushKbUrl"].clone();
     folio.on_call_back(move |url, body| {
@@ -171,31 +214,47 @@ async fn call_back(stack: &Stack, remotes: &Remotes, narrator: Narrator) -> Resu
             if !ours {
                 return 0;
             }
-            let request = reqwest::Client::new().post(url).header("content-type", "application/json");
-            request.body(body.to_string()).send().await.map_or(0, |reply| reply.status().as_u16())
+            let request = reqwest::Client::new()
+                .post(url)
+                .header("content-type", "application/json");
+            request
+                .body(body.to_string())
+                .send()
+                .await
+                .map_or(0, |reply| reply.status().as_u16())
         }
     });
     let status = folio.switch_on("north", &paused).await;
-    ensure!(status == Some(200), "FOLIO's call-back got {status:?}: {:?}", folio.call_backs());
+    ensure!(
+        status == Some(200),
+        "FOLIO's call-back got {status:?}: {:?}",
+        folio.call_backs()
+    );
     narrator.say("the package was switched on, and FOLIO called back for its titles");
     let verdict = follow(stack, remotes, narrator).await?;
-    narrator.say(format_args!("{} titles arrived through the call-back", folio.title_count("north") - before));
+    narrator.say(format_args!(
+        "{} titles arrived through the call-back",
+        folio.title_count("north") - before
+    ));
     Ok(verdict)
 }
 
 /// Compares GOKb's ledger with both tenants', so that each record counts twice.
 pub async fn verdict(stack: &Stack, remotes: &Remotes) -> Result<Verdict> {
     let parked = stack.parked("pushkb-push").await?;
-    let config = Registry::new(&stack.settings("pushkb-push").await?, &stack.aws)?.load().await?;
+    let config = Registry::new(&stack.settings("pushkb-push").await?, &stack.aws)?
+        .load()
+        .await?;
     let mut verdict = Verdict::default();
     for (tenant, _) in TENANTS {
-        let tasks = config
-            .tasks
-            .iter()
-            .filter(|(_, task)| config.tenants[&config.destinations[&task.destination].tenant].tenant == tenant);
+        let tasks = config.tasks.iter().filter(|(_, task)| {
+            config.tenants[&config.destinations[&task.destination].tenant].tenant == tenant
+        });
         let stages: Vec<String> = tasks.map(|(id, _)| format!("push/{id}")).collect();
-        let parked =
-            parked.iter().filter(|(parked, _)| stages.contains(&parked.stage)).map(|(parked, _)| parked.id.clone());
+        let parked = parked
+            .iter()
+            .filter(|(parked, _)| stages.contains(&parked.stage))
+            .map(|(parked, _)| parked.id.clone());
         verdict += gokb_in_folio(&remotes.gokb, &remotes.folio, tenant, &parked.collect());
     }
     Ok(verdict)

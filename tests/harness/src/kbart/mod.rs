@@ -49,7 +49,11 @@ pub fn title(n: usize) -> String {
 }
 
 fn identifier(n: usize) -> String {
-    if n % 10 == 7 { format!("{:04}-{:04}", n / 10_000, n % 10_000) } else { format!("9782{n:09}") }
+    if n % 10 == 7 {
+        format!("{:04}-{:04}", n / 10_000, n % 10_000)
+    } else {
+        format!("9782{n:09}")
+    }
 }
 
 /// Catalogues titles. The last digit says how each is found: 0 to 3 by ISBN and provider, 4 by ISBN and link, 5 by
@@ -58,7 +62,12 @@ pub fn catalogue(sudoc: &Sudoc, titles: impl IntoIterator<Item = usize>) {
     sudoc.add_provider(PROVIDER, PROVIDER_NAME);
     for n in titles {
         let when = |wanted: bool, text: String| if wanted { text } else { String::new() };
-        let common = Record { title: title(n), year: "2021".into(), serial: n % 10 == 7, ..Record::default() };
+        let common = Record {
+            title: title(n),
+            year: "2021".into(),
+            serial: n % 10 == 7,
+            ..Record::default()
+        };
         let electronic = electronic_ppn(n).map(|ppn| Record {
             ppn,
             identifier: when(n % 10 < 5, identifier(n)),
@@ -67,7 +76,13 @@ pub fn catalogue(sudoc: &Sudoc, titles: impl IntoIterator<Item = usize>) {
             url: format!("https://books.example/{n}"),
             ..common.clone()
         });
-        let twin = electronic.clone().filter(|_| n == TIED).map(|record| Record { ppn: format!("3{n:08}"), ..record });
+        let twin = electronic
+            .clone()
+            .filter(|_| n == TIED)
+            .map(|record| Record {
+                ppn: format!("3{n:08}"),
+                ..record
+            });
         let print = matches!(n % 10, 7 | 8).then(|| Record {
             ppn: print_ppn(n),
             medium: Medium::Print,
@@ -75,7 +90,10 @@ pub fn catalogue(sudoc: &Sudoc, titles: impl IntoIterator<Item = usize>) {
             electronic_versions: Vec::from_iter(electronic_ppn(n)),
             ..common
         });
-        [electronic, twin, print].into_iter().flatten().for_each(|record| sudoc.put(record));
+        [electronic, twin, print]
+            .into_iter()
+            .flatten()
+            .for_each(|record| sudoc.put(record));
     }
 }
 
@@ -100,15 +118,23 @@ pub fn file(titles: impl IntoIterator<Item = usize>) -> String {
         };
         Column::ALL.map(cell).join("\t") + "\n"
     };
-    std::iter::once(Column::NAMES.join("\t") + "\n").chain(titles.into_iter().map(row)).collect()
+    std::iter::once(Column::NAMES.join("\t") + "\n")
+        .chain(titles.into_iter().map(row))
+        .collect()
 }
 
 /// A stream's keys and payloads as JSON, each with its key as the member `key`.
 pub fn decode(stream: &str, records: Vec<(String, Vec<u8>)>) -> Result<Vec<Value>> {
-    let (id, schema) = if stream == "FromPrint" { (2, imprime_schema()) } else { (1, connect_schema()) };
+    let (id, schema) = if stream == "FromPrint" {
+        (2, imprime_schema())
+    } else {
+        (1, connect_schema())
+    };
     let schema: serde_avro_fast::Schema = schema.to_string().parse()?;
     let line = |(key, data): (String, Vec<u8>)| {
-        let datum = data.strip_prefix(&[0, 0, 0, 0, id]).context("a record is not framed with its schema's id")?;
+        let datum = data
+            .strip_prefix(&[0, 0, 0, 0, id])
+            .context("a record is not framed with its schema's id")?;
         let mut line: Value = serde_avro_fast::from_datum_slice(datum, &schema)?;
         line["key"] = key.into();
         Ok(line)
@@ -128,13 +154,24 @@ pub struct Consumer {
 impl Consumer {
     /// Takes a stream's keys and payloads. A repeat that differs from the first is an error.
     pub fn take(&mut self, stream: &str, records: Vec<(String, Vec<u8>)>) -> Result<()> {
-        let number = if stream == "FromPrint" { "currentLine" } else { "CURRENT_LINE" };
+        let number = if stream == "FromPrint" {
+            "currentLine"
+        } else {
+            "CURRENT_LINE"
+        };
         for line in decode(stream, records)? {
             let key = line["key"].as_str().unwrap_or_default();
             let file = key.rsplit_once(';').context("a key has no line number")?.0;
-            let place = (stream.into(), file.into(), line[number].as_u64().context("a line has no number")?);
+            let place = (
+                stream.into(),
+                file.into(),
+                line[number].as_u64().context("a line has no number")?,
+            );
             if let Some(first) = self.lines.insert(place, line.clone()) {
-                ensure!(first == line, "a repeat in {stream} differs: {first} and {line}");
+                ensure!(
+                    first == line,
+                    "a repeat in {stream} differs: {first} and {line}"
+                );
                 self.repeats += 1;
             }
         }

@@ -32,20 +32,36 @@ impl Memory {
 impl Lag {
     pub fn note(&mut self, table: &str, key: &Key, replaced: Option<&Row>) {
         let Some(delay) = &mut self.delay else { return };
-        let (now, pending) = (Instant::now(), self.pending.entry(table.into()).or_default());
-        let earlier = pending.iter().rfind(|write| write.key == *key).map_or(now, |write| write.due);
+        let (now, pending) = (
+            Instant::now(),
+            self.pending.entry(table.into()).or_default(),
+        );
+        let earlier = pending
+            .iter()
+            .rfind(|write| write.key == *key)
+            .map_or(now, |write| write.due);
         let due = earlier.max(now + delay());
         if due > now {
-            pending.push(Pending { due, key: key.clone(), replaced: replaced.cloned() });
+            pending.push(Pending {
+                due,
+                key: key.clone(),
+                replaced: replaced.cloned(),
+            });
         }
     }
 
     /// The rows of which the indexes still show an earlier state.
     pub fn behind(&mut self, table: &str) -> BTreeMap<Key, Option<Row>> {
-        let Some(pending) = self.pending.get_mut(table) else { return BTreeMap::new() };
+        let Some(pending) = self.pending.get_mut(table) else {
+            return BTreeMap::new();
+        };
         let now = Instant::now();
         pending.retain(|write| write.due > now);
-        pending.iter().rev().map(|write| (write.key.clone(), write.replaced.clone())).collect()
+        pending
+            .iter()
+            .rev()
+            .map(|write| (write.key.clone(), write.replaced.clone()))
+            .collect()
     }
 }
 
@@ -58,14 +74,33 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn an_index_shows_a_rows_states_late_and_in_order() {
-        let (aws, mut delays) = (Memory::default(), [10, 20, 0].into_iter().map(Duration::from_secs));
+        let (aws, mut delays) = (
+            Memory::default(),
+            [10, 20, 0].into_iter().map(Duration::from_secs),
+        );
         aws.lag_indexes(move || delays.next().unwrap());
         let table = aws.table("t");
         for mark in ["a", "b", "c"] {
-            table.put(Row::new(Key::new("p", "s")).with_text(MARK, mark).indexed(Index("i"), "p", "s")).await.unwrap();
+            table
+                .put(Row::new(Key::new("p", "s")).with_text(MARK, mark).indexed(
+                    Index("i"),
+                    "p",
+                    "s",
+                ))
+                .await
+                .unwrap();
         }
         for shown in [None, Some("a"), Some("c")] {
-            let page = table.page(&Query { index: Some(Index("i")), ..Query::partition("p") }, None).await.unwrap();
+            let page = table
+                .page(
+                    &Query {
+                        index: Some(Index("i")),
+                        ..Query::partition("p")
+                    },
+                    None,
+                )
+                .await
+                .unwrap();
             assert_eq!(page.rows.first().and_then(|row| row.text(MARK)), shown);
             tokio::time::sleep(Duration::from_secs(11)).await;
         }

@@ -101,7 +101,10 @@ impl Memory {
 
     /// What has been used since this was last asked.
     pub fn take_tally(&self) -> Tally {
-        Tally { remote_calls: self.network.take_count(), ..std::mem::take(&mut lock(&self.state).tally) }
+        Tally {
+            remote_calls: self.network.take_count(),
+            ..std::mem::take(&mut lock(&self.state).tally)
+        }
     }
 
     pub(crate) fn count_invocation(&self, lasted: std::time::Duration) {
@@ -112,14 +115,22 @@ impl Memory {
 
     /// Everything that was written to a stream.
     pub fn entries(&self, stream: &str) -> Vec<Entry> {
-        lock(&self.state).streams.get(stream).cloned().unwrap_or_default()
+        lock(&self.state)
+            .streams
+            .get(stream)
+            .cloned()
+            .unwrap_or_default()
     }
 
     /// Waits until a stream has more than `seen` entries, and gives those.
     pub async fn entries_after(&self, stream: &str, seen: usize) -> Vec<Entry> {
         loop {
             let appended = self.appended.notified();
-            match lock(&self.state).streams.get(stream).and_then(|entries| entries.get(seen..)) {
+            match lock(&self.state)
+                .streams
+                .get(stream)
+                .and_then(|entries| entries.get(seen..))
+            {
                 Some(new) if !new.is_empty() => return new.to_vec(),
                 _ => {}
             }
@@ -139,22 +150,36 @@ impl Memory {
 
     /// The rows noted since this was last asked, in the order in which they were stored.
     pub fn take_history(&self, table: &str) -> Vec<Row> {
-        lock(&self.state).histories.get_mut(table).map(std::mem::take).expect("the table's history is kept")
+        lock(&self.state)
+            .histories
+            .get_mut(table)
+            .map(std::mem::take)
+            .expect("the table's history is kept")
     }
 
     /// Everything that a table holds.
     pub fn rows(&self, table: &str) -> Vec<Row> {
-        lock(&self.state).tables.get(table).map(|rows| rows.values().cloned().collect()).unwrap_or_default()
+        lock(&self.state)
+            .tables
+            .get(table)
+            .map(|rows| rows.values().cloned().collect())
+            .unwrap_or_default()
     }
 
     /// The keys of all objects.
     pub fn objects(&self) -> Vec<String> {
-        lock(&self.state).objects.keys().map(|(_, key)| key.clone()).collect()
+        lock(&self.state)
+            .objects
+            .keys()
+            .map(|(_, key)| key.clone())
+            .collect()
     }
 
     /// Sets a secret.
     pub fn set_secret(&self, name: &str, value: impl ToString) {
-        lock(&self.state).secrets.insert(name.into(), value.to_string());
+        lock(&self.state)
+            .secrets
+            .insert(name.into(), value.to_string());
     }
 
     /// A secret, if it exists.
@@ -163,15 +188,25 @@ impl Memory {
     }
 
     fn named(&self, name: &str) -> Arc<Named> {
-        Arc::new(Named { memory: self.clone(), name: name.into() })
+        Arc::new(Named {
+            memory: self.clone(),
+            name: name.into(),
+        })
     }
 
     /// Runs `effect`, which is told whether to do only part, as the hooks allow.
-    async fn call<T>(&self, call: Call, effect: impl FnOnce(&mut State, bool) -> Result<T, Fault>) -> Result<T, Fault> {
+    async fn call<T>(
+        &self,
+        call: Call,
+        effect: impl FnOnce(&mut State, bool) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
         // A real call lets other work run.
         tokio::task::yield_now().await;
         let mishap = lock(&self.hooks).iter_mut().find_map(|hook| hook(&call));
-        let failure = Fault::outage(format_args!("{} on {}: injected failure", call.action, call.resource));
+        let failure = Fault::outage(format_args!(
+            "{} on {}: injected failure",
+            call.action, call.resource
+        ));
         lock(&self.state).tally.call(call.action);
         lock(&self.state).calls.push(call);
         match mishap {
@@ -217,7 +252,11 @@ impl Edges for Memory {
         let config = aws_config::SdkConfig::builder()
             .region(Region::new(crate::emulator::REGION))
             .credentials_provider(SharedCredentialsProvider::new(credentials));
-        Arc::new(shelfstream_aws::Signing { inner: self.transport(), config: config.build(), service })
+        Arc::new(shelfstream_aws::Signing {
+            inner: self.transport(),
+            config: config.build(),
+            service,
+        })
     }
 }
 
@@ -229,14 +268,21 @@ struct Named {
 
 impl Named {
     fn call(&self, action: &'static str, keys: impl IntoIterator<Item = impl ToString>) -> Call {
-        Call { action, resource: self.name.clone(), keys: keys.into_iter().map(|key| key.to_string()).collect() }
+        Call {
+            action,
+            resource: self.name.clone(),
+            keys: keys.into_iter().map(|key| key.to_string()).collect(),
+        }
     }
 }
 
 #[async_trait]
 impl Stream for Named {
     async fn put_records(&self, entries: &[Entry]) -> Result<Vec<Option<String>>, Fault> {
-        let bytes: usize = entries.iter().map(|entry| entry.key().len() + entry.data().len()).sum();
+        let bytes: usize = entries
+            .iter()
+            .map(|entry| entry.key().len() + entry.data().len())
+            .sum();
         assert!(
             (1..=500).contains(&entries.len()) && bytes <= 5 << 20,
             "PutRecords of {} records, {bytes} bytes",
@@ -255,15 +301,21 @@ impl Stream for Named {
             self.memory.appended.notify_waiters();
             Ok(results.collect())
         };
-        self.memory.call(self.call("PutRecords", entries.iter().map(Entry::key)), put).await
+        self.memory
+            .call(self.call("PutRecords", entries.iter().map(Entry::key)), put)
+            .await
     }
 }
 
 #[async_trait]
 impl Bucket for Named {
     async fn put(&self, key: &str, body: Bytes) -> Result<(), Fault> {
-        let put = |state: &mut State, _| Ok(state.objects.insert((self.name.clone(), key.into()), body));
-        self.memory.call(self.call("PutObject", [key]), put).await.map(drop)
+        let put =
+            |state: &mut State, _| Ok(state.objects.insert((self.name.clone(), key.into()), body));
+        self.memory
+            .call(self.call("PutObject", [key]), put)
+            .await
+            .map(drop)
     }
 
     async fn get(&self, key: &str) -> Result<Bytes, Fault> {
@@ -279,37 +331,68 @@ impl Bucket for Named {
 
     async fn list(&self, after: Option<&str>) -> Result<Vec<Listed>, Fault> {
         let list = |state: &mut State, _| {
-            let later = state.objects.keys().filter(|(bucket, key)| *bucket == self.name && Some(key.as_str()) > after);
-            Ok(later.take(1_000).map(|(_, key)| Listed { key: key.clone(), modified: Default::default() }).collect())
+            let later = state
+                .objects
+                .keys()
+                .filter(|(bucket, key)| *bucket == self.name && Some(key.as_str()) > after);
+            Ok(later
+                .take(1_000)
+                .map(|(_, key)| Listed {
+                    key: key.clone(),
+                    modified: Default::default(),
+                })
+                .collect())
         };
-        self.memory.call(self.call("ListObjectsV2", after), list).await
+        self.memory
+            .call(self.call("ListObjectsV2", after), list)
+            .await
     }
 
     async fn remove(&self, key: &str) -> Result<(), Fault> {
-        let remove = |state: &mut State, _| Ok(state.objects.remove(&(self.name.clone(), key.into())));
-        self.memory.call(self.call("DeleteObject", [key]), remove).await.map(drop)
+        let remove =
+            |state: &mut State, _| Ok(state.objects.remove(&(self.name.clone(), key.into())));
+        self.memory
+            .call(self.call("DeleteObject", [key]), remove)
+            .await
+            .map(drop)
     }
 }
 
 fn secret_call(action: &'static str, name: &str) -> Call {
-    Call { action, resource: name.into(), keys: Vec::new() }
+    Call {
+        action,
+        resource: name.into(),
+        keys: Vec::new(),
+    }
 }
 
 #[async_trait]
 impl Vault for Memory {
     async fn read(&self, name: &str) -> Result<String, Fault> {
-        let missing = || Fault::misconfigured(format_args!("GetSecretValue on {name}: ResourceNotFoundException"));
-        self.call(secret_call("GetSecretValue", name), |state, _| state.secrets.get(name).cloned().ok_or_else(missing))
-            .await
+        let missing = || {
+            Fault::misconfigured(format_args!(
+                "GetSecretValue on {name}: ResourceNotFoundException"
+            ))
+        };
+        self.call(secret_call("GetSecretValue", name), |state, _| {
+            state.secrets.get(name).cloned().ok_or_else(missing)
+        })
+        .await
     }
 
     async fn write(&self, name: &str, value: &str) -> Result<(), Fault> {
-        self.call(secret_call("PutSecretValue", name), |state, _| Ok(state.secrets.insert(name.into(), value.into())))
-            .await
-            .map(drop)
+        self.call(secret_call("PutSecretValue", name), |state, _| {
+            Ok(state.secrets.insert(name.into(), value.into()))
+        })
+        .await
+        .map(drop)
     }
 
     async fn remove(&self, name: &str) -> Result<(), Fault> {
-        self.call(secret_call("DeleteSecret", name), |state, _| Ok(state.secrets.remove(name))).await.map(drop)
+        self.call(secret_call("DeleteSecret", name), |state, _| {
+            Ok(state.secrets.remove(name))
+        })
+        .await
+        .map(drop)
     }
 }

@@ -41,10 +41,15 @@ impl Network {
 impl Transport for Network {
     async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
         self.requests.fetch_add(1, Ordering::Relaxed);
-        let router = lock(&self.hosts).get(request.url.host_str().unwrap_or_default()).cloned();
+        let router = lock(&self.hosts)
+            .get(request.url.host_str().unwrap_or_default())
+            .cloned();
         let router = router.ok_or_else(|| Fault::outage("connection refused"))?;
-        let target =
-            [Some(request.url.path()), request.url.query()].into_iter().flatten().collect::<Vec<_>>().join("?");
+        let target = [Some(request.url.path()), request.url.query()]
+            .into_iter()
+            .flatten()
+            .collect::<Vec<_>>()
+            .join("?");
         let mut sent = http::Request::new(Body::from(request.body.clone()));
         *sent.method_mut() = request.method.clone();
         *sent.uri_mut() = target.parse().map_err(Fault::outage)?;
@@ -52,8 +57,14 @@ impl Transport for Network {
         let Ok(response) = router.oneshot(sent).await;
         let (parts, body) = response.into_parts();
         match axum::body::to_bytes(body, usize::MAX).await {
-            Ok(body) if body.len() > request.max_reply_bytes => Err(Fault::refused("the reply is too large")),
-            Ok(body) => Ok(Reply { status: parts.status, headers: parts.headers, body }),
+            Ok(body) if body.len() > request.max_reply_bytes => {
+                Err(Fault::refused("the reply is too large"))
+            }
+            Ok(body) => Ok(Reply {
+                status: parts.status,
+                headers: parts.headers,
+                body,
+            }),
             Err(_) => Err(Fault::new(FaultKind::NoAnswer, "connection reset")),
         }
     }

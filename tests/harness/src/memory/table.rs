@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use async_trait::async_trait;
 use shelfstream_delivery::Fault;
-use shelfstream_delivery::table::{Attribute, Condition, Index, Key, MARK, Page, Put, Query, Row, Table, Write};
+use shelfstream_delivery::table::{
+    Attribute, Condition, Index, Key, MARK, Page, Put, Query, Row, Table, Write,
+};
 
 use super::{Named, State, Tally};
 
@@ -27,9 +29,22 @@ fn check_keys<'a>(keys: impl IntoIterator<Item = &'a Key>) {
 }
 
 fn check_row(row: &Row) {
-    assert!(weight(row) <= MAX_ROW_BYTES, "{:?} weighs {} bytes", row.key, weight(row));
-    assert!(row.check_format().is_ok(), "{:?} has no format version", row.key);
-    for index in row.attributes.keys().filter_map(|name| name.strip_suffix("Pk")) {
+    assert!(
+        weight(row) <= MAX_ROW_BYTES,
+        "{:?} weighs {} bytes",
+        row.key,
+        weight(row)
+    );
+    assert!(
+        row.check_format().is_ok(),
+        "{:?} has no format version",
+        row.key
+    );
+    for index in row
+        .attributes
+        .keys()
+        .filter_map(|name| name.strip_suffix("Pk"))
+    {
         check_key(
             row.text(&format!("{index}Pk")).unwrap_or_default(),
             row.text(&format!("{index}Sk")).unwrap_or_default(),
@@ -45,7 +60,11 @@ fn weight(row: &Row) -> usize {
     };
     4 + row.key.partition.len()
         + row.key.sort.len()
-        + row.attributes.iter().map(|(name, value)| name.len() + size(value)).sum::<usize>()
+        + row
+            .attributes
+            .iter()
+            .map(|(name, value)| name.len() + size(value))
+            .sum::<usize>()
 }
 
 fn holds(condition: &Condition, row: Option<&Row>) -> bool {
@@ -60,18 +79,40 @@ fn holds(condition: &Condition, row: Option<&Row>) -> bool {
 
 /// A row as an index shows it.
 fn projected(row: &Row, index: Index) -> Row {
-    let kept = [index.partition_attribute(), index.sort_attribute(), MARK.into()];
-    let attributes = row.attributes.iter().filter(|(name, _)| kept.contains(name));
-    Row { key: row.key.clone(), attributes: attributes.map(|(name, value)| (name.clone(), value.clone())).collect() }
+    let kept = [
+        index.partition_attribute(),
+        index.sort_attribute(),
+        MARK.into(),
+    ];
+    let attributes = row
+        .attributes
+        .iter()
+        .filter(|(name, _)| kept.contains(name));
+    Row {
+        key: row.key.clone(),
+        attributes: attributes
+            .map(|(name, value)| (name.clone(), value.clone()))
+            .collect(),
+    }
 }
 
 /// Charges for replacing `old` with `new`: the larger of the two, and each index entry that changes.
 fn charge(tally: &mut Tally, old: Option<&Row>, new: Option<&Row>) {
     tally.write(old.map_or(0, weight).max(new.map_or(0, weight)));
-    let names = old.into_iter().chain(new).flat_map(|row| row.attributes.keys());
-    for index in names.filter_map(|name| name.strip_suffix("Pk")).collect::<BTreeSet<_>>() {
+    let names = old
+        .into_iter()
+        .chain(new)
+        .flat_map(|row| row.attributes.keys());
+    for index in names
+        .filter_map(|name| name.strip_suffix("Pk"))
+        .collect::<BTreeSet<_>>()
+    {
         let entry = |row: &Row| {
-            let place = [row.text(&format!("{index}Pk"))?, row.text(&format!("{index}Sk"))?].map(String::from);
+            let place = [
+                row.text(&format!("{index}Pk"))?,
+                row.text(&format!("{index}Sk"))?,
+            ]
+            .map(String::from);
             Some((place, row.text(MARK).map(String::from)))
         };
         // Entries hold only keys and a mark, so each is taken as one unit. One that moves is deleted and put.
@@ -84,20 +125,42 @@ fn charge(tally: &mut Tally, old: Option<&Row>, new: Option<&Row>) {
 }
 
 /// `behind` is what the indexes still show of the rows that they have not caught up with.
-fn page(rows: &BTreeMap<Key, Row>, behind: &BTreeMap<Key, Option<Row>>, query: &Query, after: Option<&Row>) -> Page {
+fn page(
+    rows: &BTreeMap<Key, Row>,
+    behind: &BTreeMap<Key, Option<Row>>,
+    query: &Query,
+    after: Option<&Row>,
+) -> Page {
     for bound in [&query.from, &query.to].into_iter().flatten() {
         check_key(&query.partition, bound);
     }
-    assert!(query.to.is_none() || query.from <= query.to, "{query:?} has its bounds the wrong way round");
+    assert!(
+        query.to.is_none() || query.from <= query.to,
+        "{query:?} has its bounds the wrong way round"
+    );
     assert_ne!(query.page_size, Some(0));
-    let names = query.index.map(|index| (index.partition_attribute(), index.sort_attribute()));
+    let names = query
+        .index
+        .map(|index| (index.partition_attribute(), index.sort_attribute()));
     let place = |row: &Row| {
-        (names.as_ref().and_then(|names| row.text(&names.1)).unwrap_or(&row.key.sort).to_owned(), row.key.clone())
+        (
+            names
+                .as_ref()
+                .and_then(|names| row.text(&names.1))
+                .unwrap_or(&row.key.sort)
+                .to_owned(),
+            row.key.clone(),
+        )
     };
     let partition: Vec<&Row> = match &names {
         Some((name, _)) => {
-            let shown = rows.values().filter(|row| !behind.contains_key(&row.key)).chain(behind.values().flatten());
-            shown.filter(|row| row.text(name) == Some(&query.partition)).collect()
+            let shown = rows
+                .values()
+                .filter(|row| !behind.contains_key(&row.key))
+                .chain(behind.values().flatten());
+            shown
+                .filter(|row| row.text(name) == Some(&query.partition))
+                .collect()
         }
         None => rows
             .range(Key::new(&query.partition, "")..)
@@ -110,17 +173,34 @@ fn page(rows: &BTreeMap<Key, Row>, behind: &BTreeMap<Key, Option<Row>>, query: &
     matching.retain(|(place, _)| {
         query.from.as_ref().is_none_or(|from| *from <= place.0)
             && query.to.as_ref().is_none_or(|to| place.0 <= *to)
-            && after.as_ref().is_none_or(|after| if query.descending { place < after } else { place > after })
+            && after.as_ref().is_none_or(|after| {
+                if query.descending {
+                    place < after
+                } else {
+                    place > after
+                }
+            })
     });
-    matching.sort_by(|a, b| if query.descending { b.0.cmp(&a.0) } else { a.0.cmp(&b.0) });
+    matching.sort_by(|a, b| {
+        if query.descending {
+            b.0.cmp(&a.0)
+        } else {
+            a.0.cmp(&b.0)
+        }
+    });
     let (mut rows, mut bytes) = (Vec::new(), 0);
     for (_, row) in matching {
-        let row = query.index.map_or_else(|| row.clone(), |index| projected(row, index));
+        let row = query
+            .index
+            .map_or_else(|| row.clone(), |index| projected(row, index));
         bytes += weight(&row);
         rows.push(row);
         // As in DynamoDB, a full page says "more" even when it was the last.
         if Some(rows.len()) == query.page_size || bytes >= MAX_PAGE_BYTES {
-            return Page { next: rows.last().cloned(), rows };
+            return Page {
+                next: rows.last().cloned(),
+                rows,
+            };
         }
     }
     Page { rows, next: None }
@@ -154,7 +234,11 @@ impl Named {
 impl Table for Named {
     async fn get(&self, key: &Key) -> Result<Option<Row>, Fault> {
         check_keys([key]);
-        self.memory.call(self.call("GetItem", [&key.partition]), |state, _| Ok(self.fetch(state, key))).await
+        self.memory
+            .call(self.call("GetItem", [&key.partition]), |state, _| {
+                Ok(self.fetch(state, key))
+            })
+            .await
     }
 
     async fn get_many(&self, keys: &[Key]) -> Result<Vec<Row>, Fault> {
@@ -163,8 +247,19 @@ impl Table for Named {
             return Ok(Vec::new());
         }
         // Reversed, because no order is promised.
-        let get = |state: &mut State, _| Ok(keys.iter().rev().filter_map(|key| self.fetch(state, key)).collect());
-        self.memory.call(self.call("BatchGetItem", keys.iter().map(|key| &key.partition)), get).await
+        let get = |state: &mut State, _| {
+            Ok(keys
+                .iter()
+                .rev()
+                .filter_map(|key| self.fetch(state, key))
+                .collect())
+        };
+        self.memory
+            .call(
+                self.call("BatchGetItem", keys.iter().map(|key| &key.partition)),
+                get,
+            )
+            .await
     }
 
     async fn put_if(&self, row: Row, condition: Condition) -> Result<Put, Fault> {
@@ -173,10 +268,16 @@ impl Table for Named {
         let call = self.call("PutItem", [&row.key.partition]);
         let put = |state: &mut State, _| {
             if holds(&condition, self.rows(state).get(&row.key)) {
-                return Ok(Put::Written(self.replace(state, row.key.clone(), Some(row))));
+                return Ok(Put::Written(self.replace(
+                    state,
+                    row.key.clone(),
+                    Some(row),
+                )));
             }
             let stored = self.rows(state).get(&row.key).cloned();
-            state.tally.write(stored.as_ref().map_or(0, weight).max(weight(&row)));
+            state
+                .tally
+                .write(stored.as_ref().map_or(0, weight).max(weight(&row)));
             Ok(Put::Declined(stored))
         };
         self.memory.call(call, put).await
@@ -204,19 +305,30 @@ impl Table for Named {
                     Write::Delete(key) => self.replace(state, key, None),
                 };
             }
-            if partial { Err(Fault::outage("part of a batch was throttled")) } else { Ok(()) }
+            if partial {
+                Err(Fault::outage("part of a batch was throttled"))
+            } else {
+                Ok(())
+            }
         };
         self.memory.call(call, write).await
     }
 
     async fn page(&self, query: &Query, after: Option<Row>) -> Result<Page, Fault> {
         let read = |state: &mut State, _| {
-            let behind = query.index.map(|_| state.lag.behind(&self.name)).unwrap_or_default();
+            let behind = query
+                .index
+                .map(|_| state.lag.behind(&self.name))
+                .unwrap_or_default();
             let page = page(self.rows(state), &behind, query, after.as_ref());
-            state.tally.read(page.rows.iter().map(weight).sum(), query.index.is_none());
+            state
+                .tally
+                .read(page.rows.iter().map(weight).sum(), query.index.is_none());
             Ok(page)
         };
-        self.memory.call(self.call("Query", [&query.partition]), read).await
+        self.memory
+            .call(self.call("Query", [&query.partition]), read)
+            .await
     }
 }
 

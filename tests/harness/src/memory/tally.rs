@@ -31,7 +31,9 @@ impl Tally {
     /// Counts a call that is billed by number alone.
     pub(super) fn call(&mut self, action: &str) {
         match action {
-            "PutObject" | "CreateMultipartUpload" | "UploadPart" | "CompleteMultipartUpload" => self.object_writes += 1,
+            "PutObject" | "CreateMultipartUpload" | "UploadPart" | "CompleteMultipartUpload" => {
+                self.object_writes += 1
+            }
             // S3 prices a listing as it does a write.
             "ListObjectsV2" => self.object_writes += 1,
             "GetObject" => self.object_reads += 1,

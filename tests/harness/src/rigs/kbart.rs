@@ -17,7 +17,9 @@ use shelfstream_standins::Wire;
 use shelfstream_standins::sudoc::Sudoc;
 
 use crate::events;
-use crate::kbart::{Consumer, PROVIDER, PROVIDER_ID, PROVIDER_NAME, SETTINGS, STREAMS, TIED, catalogue};
+use crate::kbart::{
+    Consumer, PROVIDER, PROVIDER_ID, PROVIDER_NAME, SETTINGS, STREAMS, TIED, catalogue,
+};
 use crate::world::{Lambda, World};
 
 pub const FILE: &str = "DEMO_GLOBAL_ALL_2026-01-01.tsv";
@@ -62,20 +64,36 @@ impl Rig {
         let settings = [&SETTINGS[..], settings].concat();
         let store = Store::new(&World::settings("kbart", &[]), &world.aws).unwrap();
         store
-            .set_provider(&Provider { code: PROVIDER.into(), id: PROVIDER_ID, name: PROVIDER_NAME.into() })
+            .set_provider(&Provider {
+                code: PROVIDER.into(),
+                id: PROVIDER_ID,
+                name: PROVIDER_NAME.into(),
+            })
             .await
             .unwrap();
-        let [intake, matcher, publisher, service] =
-            ["kbart-intake", "kbart-matcher", "kbart-publisher", "kbart-service"]
-                .map(|name| world.function(name, &settings));
-        Self { world, sudoc, store, intake, matcher, publisher, service }
+        let [intake, matcher, publisher, service] = [
+            "kbart-intake",
+            "kbart-matcher",
+            "kbart-publisher",
+            "kbart-service",
+        ]
+        .map(|name| world.function(name, &settings));
+        Self {
+            world,
+            sudoc,
+            store,
+            intake,
+            matcher,
+            publisher,
+            service,
+        }
     }
 
     /// What the operator's commands work with, in a stack with these settings.
     pub fn operations(&self, settings: &[(&str, &str)]) -> Box<dyn Operations> {
         let settings = World::settings("kbart", &[&SETTINGS[..], settings].concat());
-        let functions =
-            ["kbart-intake", "kbart-matcher", "kbart-publisher"].map(|name| (name.into(), settings.clone()));
+        let functions = ["kbart-intake", "kbart-matcher", "kbart-publisher"]
+            .map(|name| (name.into(), settings.clone()));
         operations::start(&Installation(functions.into()), &self.world.aws).unwrap()
     }
 
@@ -85,7 +103,10 @@ impl Rig {
             Json(json!({"id": if subject.contains("imprime") { 2 } else { 1 }}))
         });
         let wire = Wire::new(self.world.clock.clone());
-        self.world.aws.network.plug("registry", wire.wrap(Router::new().route("/subjects/{subject}", look_up)));
+        self.world.aws.network.plug(
+            "registry",
+            wire.wrap(Router::new().route("/subjects/{subject}", look_up)),
+        );
         wire
     }
 
@@ -98,7 +119,10 @@ impl Rig {
     }
 
     pub async fn upload(&self, name: &str, body: impl Into<Bytes>) {
-        self.intake.invoke(self.put(name, body).await).await.unwrap();
+        self.intake
+            .invoke(self.put(name, body).await)
+            .await
+            .unwrap();
     }
 
     pub async fn drain(&self) {
@@ -112,7 +136,12 @@ impl Rig {
     }
 
     pub fn lines(&self) -> Vec<Bytes> {
-        self.world.aws.entries("lines").iter().map(|entry| entry.data().clone()).collect()
+        self.world
+            .aws
+            .entries("lines")
+            .iter()
+            .map(|entry| entry.data().clone())
+            .collect()
     }
 
     pub async fn deliver(&self, lines: &[Bytes]) -> Result<Value, Fault> {
@@ -124,7 +153,13 @@ impl Rig {
         for stream in STREAMS {
             let entries = self.world.aws.entries(stream);
             consumer
-                .take(stream, entries.iter().map(|entry| (entry.key().into(), entry.data().to_vec())).collect())
+                .take(
+                    stream,
+                    entries
+                        .iter()
+                        .map(|entry| (entry.key().into(), entry.data().to_vec()))
+                        .collect(),
+                )
                 .unwrap();
         }
         consumer
@@ -132,16 +167,30 @@ impl Rig {
 
     /// The PPN that each line of a scored file was published with.
     pub fn ppns(&self, file: &str) -> Value {
-        self.published().of("WithPpn", file).iter().map(|line| line["BEST_PPN"].clone()).collect()
+        self.published()
+            .of("WithPpn", file)
+            .iter()
+            .map(|line| line["BEST_PPN"].clone())
+            .collect()
     }
 
     pub fn notices(&self) -> Vec<String> {
-        self.world.aws.notices("notices").iter().map(|notice| notice.body().into()).collect()
+        self.world
+            .aws
+            .notices("notices")
+            .iter()
+            .map(|notice| notice.body().into())
+            .collect()
     }
 
     /// The state that each notice so far gives.
     pub fn states(&self) -> Vec<String> {
-        let state = |body: &String| body.lines().find_map(|line| line.strip_prefix("state: ")).unwrap().into();
+        let state = |body: &String| {
+            body.lines()
+                .find_map(|line| line.strip_prefix("state: "))
+                .unwrap()
+                .into()
+        };
         self.notices().iter().map(state).collect()
     }
 

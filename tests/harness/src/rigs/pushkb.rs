@@ -49,14 +49,19 @@ pub struct Rig {
 /// A bootstrap file with both tasks for each tenant.
 pub fn yaml(tenants: &[(&str, Login)]) -> String {
     let each = |line: &dyn Fn(&str, Login) -> String| -> String {
-        tenants.iter().map(|(name, login)| line(name, *login)).collect()
+        tenants
+            .iter()
+            .map(|(name, login)| line(name, *login))
+            .collect()
     };
     let tenants = each(&|name, login| {
         let login = match login {
             Login::None => "NONE".to_owned(),
             _ => format!("OKAPI, user: pusher, password: {PASSWORD}"),
         };
-        format!("    - {{name: {name}, tenant: {name}, baseurl: 'http://folio', authtype: {login}}}\n")
+        format!(
+            "    - {{name: {name}, tenant: {name}, baseurl: 'http://folio', authtype: {login}}}\n"
+        )
     });
     let destinations = each(&|name, _| {
         format!(
@@ -116,9 +121,16 @@ impl Rig {
         Self::with_gokb_ahead(SignedDuration::ZERO, tenants, settings).await
     }
 
-    pub async fn with_gokb_ahead(skew: SignedDuration, tenants: &[(&str, Login)], settings: &[(&str, &str)]) -> Self {
+    pub async fn with_gokb_ahead(
+        skew: SignedDuration,
+        tenants: &[(&str, Login)],
+        settings: &[(&str, &str)],
+    ) -> Self {
         let world = World::new(1);
-        let (gokb, folio) = (Gokb::new(world.clock.skewed(skew)), Folio::new(world.clock.clone()));
+        let (gokb, folio) = (
+            Gokb::new(world.clock.skewed(skew)),
+            Folio::new(world.clock.clone()),
+        );
         world.aws.network.plug("gokb", gokb.router());
         world.aws.network.plug("folio", folio.router());
         for (name, login) in tenants {
@@ -160,7 +172,8 @@ impl Rig {
     }
 
     pub fn operations(&self) -> Box<dyn Operations> {
-        let functions = ["pushkb-ingest", "pushkb-push"].map(|name| (name.to_owned(), self.settings.clone()));
+        let functions =
+            ["pushkb-ingest", "pushkb-push"].map(|name| (name.to_owned(), self.settings.clone()));
         operations::start(&Installation(functions.into()), &self.world.aws).unwrap()
     }
 
@@ -169,7 +182,10 @@ impl Rig {
     }
 
     pub async fn apply(&self, yaml: &str) -> Vec<Effect> {
-        self.registry().apply(&bootstrap::parse(yaml, &|_| None).unwrap().objects).await.unwrap()
+        self.registry()
+            .apply(&bootstrap::parse(yaml, &|_| None).unwrap().objects)
+            .await
+            .unwrap()
     }
 
     /// The body of a request with the bearer, which must get `status`.
@@ -186,13 +202,21 @@ impl Rig {
     /// A PUT to one of the controls of [`NORTH`]'s task for titles.
     pub async fn control(&self, name: &str, body: Value) -> Value {
         let task = self.task(NORTH, config::Kind::Titles).await;
-        self.expect(200, "PUT", &format!("/pushtasks/{task}/{name}"), body).await
+        self.expect(200, "PUT", &format!("/pushtasks/{task}/{name}"), body)
+            .await
     }
 
     /// The call-back for that task, as FOLIO makes it.
     pub async fn ask_for(&self, package: &str) -> Answer {
         let body = json!({"pushTaskId": self.task(NORTH, config::Kind::Titles).await, "filterContext": package});
-        self.api.request("POST", "/public/temporarypushtask", &[], body.to_string().as_bytes()).await
+        self.api
+            .request(
+                "POST",
+                "/public/temporarypushtask",
+                &[],
+                body.to_string().as_bytes(),
+            )
+            .await
     }
 
     /// Pushes, and runs `meanwhile` while FOLIO has the first chunk in hand.
@@ -255,34 +279,64 @@ impl Rig {
 
     pub async fn source(&self, kind: config::Kind) -> Uuid {
         let config = self.registry().load().await.unwrap();
-        config.sources.values().find(|source| source.kind == kind).unwrap().id()
+        config
+            .sources
+            .values()
+            .find(|source| source.kind == kind)
+            .unwrap()
+            .id()
     }
 
     pub async fn task(&self, tenant: &str, kind: config::Kind) -> Uuid {
         let config = self.registry().load().await.unwrap();
         let name = format!("{tenant}_{}", ["PKG", "PCI"][kind as usize]);
-        config.tasks.values().find(|task| config.destinations[&task.destination].name == name).unwrap().id()
+        config
+            .tasks
+            .values()
+            .find(|task| config.destinations[&task.destination].name == name)
+            .unwrap()
+            .id()
     }
 
     /// The cursor of the source of titles.
     pub async fn ingested(&self) -> ingest::Progress {
-        ingest::cursor(self.table(), self.source(config::Kind::Titles).await).read().await.unwrap().state
+        ingest::cursor(self.table(), self.source(config::Kind::Titles).await)
+            .read()
+            .await
+            .unwrap()
+            .state
     }
 
     /// The pointers of [`NORTH`]'s task for titles.
     pub async fn pointers(&self) -> push::Pointers {
         let task = self.task(NORTH, config::Kind::Titles).await;
-        push::cursor(self.table(), task).read().await.unwrap().state.lane.pointers
+        push::cursor(self.table(), task)
+            .read()
+            .await
+            .unwrap()
+            .state
+            .lane
+            .pointers
     }
 
     /// That task's sessions, newest first.
     pub async fn sessions(&self) -> Vec<Session> {
-        journal::sessions(&*self.table(), self.task(NORTH, config::Kind::Titles).await, 100).await.unwrap()
+        journal::sessions(
+            &*self.table(),
+            self.task(NORTH, config::Kind::Titles).await,
+            100,
+        )
+        .await
+        .unwrap()
     }
 
     /// The ids in each request that reached a tenant.
     pub fn requests(&self, tenant: &str) -> Vec<Vec<String>> {
-        self.folio.chunks(tenant).into_iter().map(|chunk| chunk.ids).collect()
+        self.folio
+            .chunks(tenant)
+            .into_iter()
+            .map(|chunk| chunk.ids)
+            .collect()
     }
 
     pub fn sizes(&self) -> Vec<usize> {
@@ -291,18 +345,31 @@ impl Rig {
 
     /// The reason for each parked id.
     pub async fn parked(&self) -> BTreeMap<String, String> {
-        self.world.parked("pushkb").await.into_iter().map(|(parked, _)| (parked.id, parked.reason)).collect()
+        self.world
+            .parked("pushkb")
+            .await
+            .into_iter()
+            .map(|(parked, _)| (parked.id, parked.reason))
+            .collect()
     }
 
     /// The cache holds exactly GOKb's titles, and counts them right.
     pub async fn assert_cached(&self) {
-        let (cache, source) =
-            (Cache::new(&self.settings, &self.world.aws).unwrap(), self.source(config::Kind::Titles).await);
+        let (cache, source) = (
+            Cache::new(&self.settings, &self.world.aws).unwrap(),
+            self.source(config::Kind::Titles).await,
+        );
         let truth = self.gokb.records(Kind::Tipp);
         for (uuid, record) in &truth {
-            let cached =
-                cache.get(source, uuid).await.unwrap().unwrap_or_else(|| panic!("{} is missing", record["name"]));
-            assert_eq!(serde_json::from_slice::<Value>(&cached.body.inflate().unwrap()).unwrap(), *record);
+            let cached = cache
+                .get(source, uuid)
+                .await
+                .unwrap()
+                .unwrap_or_else(|| panic!("{} is missing", record["name"]));
+            assert_eq!(
+                serde_json::from_slice::<Value>(&cached.body.inflate().unwrap()).unwrap(),
+                *record
+            );
         }
         assert_eq!(self.ingested().await.extent.records, truth.len() as u64);
     }

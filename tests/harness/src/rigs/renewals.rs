@@ -29,12 +29,27 @@ impl Desk {
         folio.set_renewal_time(Duration::from_millis(200));
         folio.wire().set_latency(Duration::from_millis(5));
         world.aws.network.plug("folio", folio.router());
-        world.aws.set_secret(&format!("renewals/{TENANT}"), secret());
-        let common = [("FOLIO_URL", "http://folio"), ("FOLIO_TENANTS", TENANT), ("FOLIO_SECRET_PREFIX", "renewals/")];
+        world
+            .aws
+            .set_secret(&format!("renewals/{TENANT}"), secret());
+        let common = [
+            ("FOLIO_URL", "http://folio"),
+            ("FOLIO_TENANTS", TENANT),
+            ("FOLIO_SECRET_PREFIX", "renewals/"),
+        ];
         let settings = [&common, settings].concat();
-        let service = world.function("renewals-api", &settings).with_timeout(Duration::from_secs(150));
-        let worker = world.function("renewals-worker", &settings).with_timeout(Duration::from_secs(300));
-        Self { world, folio, service, worker }
+        let service = world
+            .function("renewals-api", &settings)
+            .with_timeout(Duration::from_secs(150));
+        let worker = world
+            .function("renewals-worker", &settings)
+            .with_timeout(Duration::from_secs(300));
+        Self {
+            world,
+            folio,
+            service,
+            worker,
+        }
     }
 
     pub fn entries(&self, loans: Range<usize>) -> Value {
@@ -42,10 +57,22 @@ impl Desk {
     }
 
     /// A request from a member of staff who has just logged in.
-    pub async fn request(&self, method: &str, target: &str, headers: &[(&str, &str)], body: &str) -> Answer {
+    pub async fn request(
+        &self,
+        method: &str,
+        target: &str,
+        headers: &[(&str, &str)],
+        body: &str,
+    ) -> Answer {
         let token = self.folio.token(DESK_USER);
-        let headers = [&[("x-okapi-tenant", TENANT), ("x-okapi-token", &token)], headers].concat();
-        self.service.request(method, target, &headers, body.as_bytes()).await
+        let headers = [
+            &[("x-okapi-tenant", TENANT), ("x-okapi-token", &token)],
+            headers,
+        ]
+        .concat();
+        self.service
+            .request(method, target, &headers, body.as_bytes())
+            .await
     }
 
     pub async fn get(&self, target: &str) -> Answer {
@@ -53,12 +80,15 @@ impl Desk {
     }
 
     pub async fn post(&self, entries: Value) -> Answer {
-        self.request("POST", PATH, &[], &json!({"renewals": entries}).to_string()).await
+        self.request("POST", PATH, &[], &json!({"renewals": entries}).to_string())
+            .await
     }
 
     /// Ticks until the job is done, and gives its pages.
     pub async fn finish(&self, accepted: &Answer) -> Vec<Value> {
-        let url = accepted.body["url"].as_str().unwrap_or_else(|| panic!("no job in {accepted:?}"));
+        let url = accepted.body["url"]
+            .as_str()
+            .unwrap_or_else(|| panic!("no job in {accepted:?}"));
         let mut ticks = 0;
         while self.get(url).await.body["status"] != "done" {
             ticks += 1;
@@ -72,8 +102,18 @@ impl Desk {
             offset = page["nextOffset"].as_u64();
             pages.push(page);
         }
-        for (list, total) in [("success", "totalSuccess"), ("failure", "totalFailure"), ("error", "totalError")] {
-            assert_eq!(pages[0][total], pages.iter().map(|page| page[list].as_array().unwrap().len()).sum::<usize>());
+        for (list, total) in [
+            ("success", "totalSuccess"),
+            ("failure", "totalFailure"),
+            ("error", "totalError"),
+        ] {
+            assert_eq!(
+                pages[0][total],
+                pages
+                    .iter()
+                    .map(|page| page[list].as_array().unwrap().len())
+                    .sum::<usize>()
+            );
         }
         pages
     }

@@ -16,7 +16,10 @@ use shelfstream_standins::Seen;
 use shelfstream_standins::platform::{self, Platform};
 use shelfstream_standins::sierra::{self, Kind, Sierra};
 
-pub const BIB_UPDATES: Feed = Feed { resource: Resource::Bibs, change: Change::Updates };
+pub const BIB_UPDATES: Feed = Feed {
+    resource: Resource::Bibs,
+    change: Change::Updates,
+};
 const KINDS: [Kind; 2] = [Kind::Bib, Kind::Item];
 pub const EXISTING_SERVICE: [(&str, &str); 3] = [
     ("SERVICE_URL", "http://platform/api/v0.1"),
@@ -50,9 +53,18 @@ impl Rig {
 
     pub fn with_sierra_ahead(skew: SignedDuration, settings: &[(&str, &str)]) -> Self {
         let world = World::new(1);
-        let (sierra, platform) = (Sierra::new(world.clock.skewed(skew)), Platform::new(world.clock.clone()));
-        world.aws.set_secret("sierra", json!({"key": sierra::KEY, "secret": sierra::SECRET}));
-        world.aws.set_secret("platform", json!({"key": platform::KEY, "secret": platform::SECRET}));
+        let (sierra, platform) = (
+            Sierra::new(world.clock.skewed(skew)),
+            Platform::new(world.clock.clone()),
+        );
+        world.aws.set_secret(
+            "sierra",
+            json!({"key": sierra::KEY, "secret": sierra::SECRET}),
+        );
+        world.aws.set_secret(
+            "platform",
+            json!({"key": platform::KEY, "secret": platform::SECRET}),
+        );
         let sierra_url = format!("http://sierra{}", sierra::BASE_PATH);
         let common = [
             ("SIERRA_URL", sierra_url.as_str()),
@@ -88,7 +100,13 @@ impl Rig {
             ("item-poster", ""),
         ];
         let deployed = deployed.map(|(name, ids)| {
-            (format!("sierra-{name}"), World::settings("sierra", &[&settings[..], &[("ID_STREAM_NAME", ids)]].concat()))
+            (
+                format!("sierra-{name}"),
+                World::settings(
+                    "sierra",
+                    &[&settings[..], &[("ID_STREAM_NAME", ids)]].concat(),
+                ),
+            )
         });
         Self {
             world,
@@ -121,8 +139,14 @@ impl Rig {
         let mut drained = true;
         for kind in KINDS {
             let (name, index) = (kind.resource(), kind as usize);
-            drained &= self.world.pump(&format!("{name}-ids"), &self.retrievers[index], 1_000).await;
-            drained &= self.world.pump(&format!("{name}-records"), &self.posters[index], 200).await;
+            drained &= self
+                .world
+                .pump(&format!("{name}-ids"), &self.retrievers[index], 1_000)
+                .await;
+            drained &= self
+                .world
+                .pump(&format!("{name}-records"), &self.posters[index], 200)
+                .await;
         }
         drained
     }
@@ -134,7 +158,10 @@ impl Rig {
 
     /// Hands the retriever one batch.
     pub async fn retrieve(&self, kind: Kind, ids: impl IntoIterator<Item = u64>) -> Value {
-        self.retrievers[kind as usize].invoke(id_batch(ids)).await.unwrap()
+        self.retrievers[kind as usize]
+            .invoke(id_batch(ids))
+            .await
+            .unwrap()
     }
 
     /// Hands the bib poster one batch.
@@ -145,7 +172,10 @@ impl Rig {
     /// The ids that the poller has published.
     pub fn polled(&self, kind: Kind) -> Vec<u64> {
         let entries = self.world.aws.entries(&format!("{}-ids", kind.resource()));
-        entries.iter().map(|entry| decode_id(entry.data()).unwrap().parse().unwrap()).collect()
+        entries
+            .iter()
+            .map(|entry| decode_id(entry.data()).unwrap().parse().unwrap())
+            .collect()
     }
 
     /// The records that the retriever has published.
@@ -158,9 +188,13 @@ impl Rig {
     }
 
     pub fn decoded(&self, kind: Kind, suffix: &str, hop: Hop) -> Vec<Value> {
-        let entries = self.world.aws.entries(&format!("{}{suffix}", kind.resource()));
+        let entries = self
+            .world
+            .aws
+            .entries(&format!("{}{suffix}", kind.resource()));
         let records = entries.iter().map(|entry| {
-            let record = Record::from_avro(Resource::ALL[kind as usize], hop, entry.data()).unwrap();
+            let record =
+                Record::from_avro(Resource::ALL[kind as usize], hop, entry.data()).unwrap();
             assert_eq!(entry.key(), record.id());
             json!(record)
         });
@@ -168,32 +202,56 @@ impl Rig {
     }
 
     pub async fn parked_ids(&self) -> Vec<String> {
-        self.world.parked("sierra").await.into_iter().map(|(parked, _)| parked.id).collect()
+        self.world
+            .parked("sierra")
+            .await
+            .into_iter()
+            .map(|(parked, _)| parked.id)
+            .collect()
     }
 
     /// Sierra's ledger against the last broadcast of each record.
     pub async fn verdict(&self, kind: Kind) -> String {
-        let truth = self.sierra.records(kind).into_iter().map(|(id, record)| (id.to_string(), record)).collect();
-        let arrived = self.broadcast(kind).into_iter().map(|record| (record["id"].as_str().unwrap().into(), record));
+        let truth = self
+            .sierra
+            .records(kind)
+            .into_iter()
+            .map(|(id, record)| (id.to_string(), record))
+            .collect();
+        let arrived = self
+            .broadcast(kind)
+            .into_iter()
+            .map(|record| (record["id"].as_str().unwrap().into(), record));
         let parked = self.parked_ids().await.into_iter().collect();
         Verdict::of(&truth, &arrived.collect(), &parked, same_sierra_record).to_string()
     }
 
     pub async fn assert_delivered(&self, kind: Kind, count: usize) {
-        assert_eq!(self.verdict(kind).await, format!("{count} changed, {count} delivered, 0 parked, 0 lost"));
+        assert_eq!(
+            self.verdict(kind).await,
+            format!("{count} changed, {count} delivered, 0 parked, 0 lost")
+        );
     }
 
     pub async fn progress(&self, feed: Feed) -> Progress {
-        feed.cursor(self.world.aws.table("sierra")).read().await.unwrap().state
+        feed.cursor(self.world.aws.table("sierra"))
+            .read()
+            .await
+            .unwrap()
+            .state
     }
 
     /// A request below `/api/v0.1`.
     pub async fn get(&self, target: &str) -> Answer {
-        self.catalog.call("GET", &format!("/api/v0.1/{target}"), &Value::Null).await
+        self.catalog
+            .call("GET", &format!("/api/v0.1/{target}"), &Value::Null)
+            .await
     }
 
     pub async fn send(&self, target: &str, body: Value) -> Answer {
-        self.catalog.call("POST", &format!("/api/v0.1/{target}"), &body).await
+        self.catalog
+            .call("POST", &format!("/api/v0.1/{target}"), &body)
+            .await
     }
 
     /// Posts records that must be accepted.
@@ -218,11 +276,18 @@ pub async fn minutes(count: u64) {
 }
 
 pub fn id_batch(ids: impl IntoIterator<Item = u64>) -> Value {
-    events::kinesis(0, ids.into_iter().map(|id| encode_id(&id.to_string()).unwrap()))
+    events::kinesis(
+        0,
+        ids.into_iter()
+            .map(|id| encode_id(&id.to_string()).unwrap()),
+    )
 }
 
 pub fn bib_avro(bib: &Value) -> Vec<u8> {
-    Record::from_json(Resource::Bibs, bib.to_string().as_bytes()).unwrap().into_avro(Hop::PostRequest).unwrap()
+    Record::from_json(Resource::Bibs, bib.to_string().as_bytes())
+        .unwrap()
+        .into_avro(Hop::PostRequest)
+        .unwrap()
 }
 
 pub fn bib_batch(bibs: &[Value]) -> Value {
@@ -240,7 +305,10 @@ pub fn bibs(ids: impl IntoIterator<Item = u64>) -> Vec<Value> {
 }
 
 pub fn ids_of(records: &[Value]) -> Vec<u64> {
-    records.iter().map(|record| record["id"].as_str().unwrap().parse().unwrap()).collect()
+    records
+        .iter()
+        .map(|record| record["id"].as_str().unwrap().parse().unwrap())
+        .collect()
 }
 
 pub fn finished() -> Value {
@@ -261,5 +329,7 @@ pub fn is_bib_page(request: &Seen, id: u64) -> bool {
 
 /// Text that compresses by less than a quarter.
 pub fn noise(length: usize) -> String {
-    std::iter::repeat_with(fastrand::alphanumeric).take(length).collect()
+    std::iter::repeat_with(fastrand::alphanumeric)
+        .take(length)
+        .collect()
 }

@@ -14,7 +14,9 @@ use shelfstream_delivery::table::{Key, Row, Table, Write};
 use shelfstream_delivery::{Edges, FaultKind, Run, SystemClock};
 
 /// A table at a server that answers each request with `answer(connection, body)`, or hangs up if that is none.
-async fn table(answer: impl Fn(usize, Value) -> Option<String> + Send + Sync + 'static) -> Arc<dyn Table> {
+async fn table(
+    answer: impl Fn(usize, Value) -> Option<String> + Send + Sync + 'static,
+) -> Arc<dyn Table> {
     let (listener, answer) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(answer));
     let url = format!("http://{}", listener.local_addr().unwrap());
     std::thread::spawn(move || {
@@ -23,26 +25,40 @@ async fn table(answer: impl Fn(usize, Value) -> Option<String> + Send + Sync + '
             std::thread::spawn(move || converse(&socket, |body| answer(number, body)));
         }
     });
-    let loader = Aws::loader().endpoint_url(url).region(Region::new("us-east-1"));
+    let loader = Aws::loader()
+        .endpoint_url(url)
+        .region(Region::new("us-east-1"));
     let loader = loader.http_client(shelfstream_aws::Roots::load().sdk_client().unwrap());
-    Aws::connect(loader.credentials_provider(Credentials::new("test", "test", None, None, "test"))).await.table("t")
+    Aws::connect(loader.credentials_provider(Credentials::new("test", "test", None, None, "test")))
+        .await
+        .table("t")
 }
 
 fn converse(mut socket: &TcpStream, answer: impl Fn(Value) -> Option<String>) -> Option<()> {
     let mut reader = BufReader::new(socket);
     loop {
-        let head: Vec<String> =
-            (&mut reader).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
-        let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())?;
+        let head: Vec<String> = (&mut reader)
+            .lines()
+            .map_while(Result::ok)
+            .take_while(|line| !line.is_empty())
+            .collect();
+        let length = head
+            .iter()
+            .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())?;
         let mut body = vec![0; length];
         reader.read_exact(&mut body).ok()?;
-        socket.write_all(answer(serde_json::from_slice(&body).ok()?)?.as_bytes()).ok()?;
+        socket
+            .write_all(answer(serde_json::from_slice(&body).ok()?)?.as_bytes())
+            .ok()?;
     }
 }
 
 fn ok(body: impl ToString) -> Option<String> {
     let body = body.to_string();
-    Some(format!("HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{body}", body.len()))
+    Some(format!(
+        "HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{body}",
+        body.len()
+    ))
 }
 
 fn keys(count: usize) -> Vec<Key> {
@@ -50,7 +66,10 @@ fn keys(count: usize) -> Vec<Key> {
 }
 
 fn puts(count: usize) -> Vec<Write> {
-    keys(count).into_iter().map(|key| Write::Put(Row::new(key))).collect()
+    keys(count)
+        .into_iter()
+        .map(|key| Write::Put(Row::new(key)))
+        .collect()
 }
 
 #[tokio::test]
@@ -75,14 +94,19 @@ async fn a_batch_read_goes_on_while_keys_are_settled_even_if_they_have_no_rows()
         ok(json!({"Responses": {"t": rows}, "UnprocessedKeys": {"t": {"Keys": left}}}))
     });
     let rows = table.await.get_many(&keys(12)).await.unwrap();
-    assert_eq!(rows.into_iter().map(|row| row.key).collect::<Vec<_>>(), [Key::new("11", "-")]);
+    assert_eq!(
+        rows.into_iter().map(|row| row.key).collect::<Vec<_>>(),
+        [Key::new("11", "-")]
+    );
 }
 
 #[tokio::test]
 async fn a_throttled_batch_does_not_wait_into_the_deadline() {
     let table = table(|_, body| ok(json!({"UnprocessedItems": body["RequestItems"]}))).await;
     let run = Run::lasting(Arc::new(SystemClock), Duration::from_secs(3));
-    let fault = shelfstream_aws::during(&run, table.write_many(puts(1))).await.unwrap_err();
+    let fault = shelfstream_aws::during(&run, table.write_many(puts(1)))
+        .await
+        .unwrap_err();
     assert_eq!(fault.kind, FaultKind::OutOfTime, "{fault}");
 }
 
@@ -99,7 +123,9 @@ async fn connections_that_died_during_a_freeze_are_not_used() {
         ok("{}")
     })
     .await;
-    try_join_all(keys(POOLED).iter().map(|key| table.get(key))).await.unwrap();
+    try_join_all(keys(POOLED).iter().map(|key| table.get(key)))
+        .await
+        .unwrap();
     // Lets the connections go back to the pool. Then nothing of the runtime's runs, as in a frozen function.
     tokio::time::sleep(Duration::from_millis(100)).await;
     std::thread::sleep(Duration::from_secs(5));
@@ -109,14 +135,30 @@ async fn connections_that_died_during_a_freeze_are_not_used() {
 #[tokio::test]
 async fn a_reason_gives_the_cause_and_nothing_of_the_reply() {
     let reason = async |reply: Option<String>| {
-        table(move |_, _| reply.clone()).await.get(&Key::new("a", "-")).await.unwrap_err().reason
+        table(move |_, _| reply.clone())
+            .await
+            .get(&Key::new("a", "-"))
+            .await
+            .unwrap_err()
+            .reason
     };
     let (hung_up, garbled, unnamed) = tokio::join!(
         reason(None),
         reason(ok(r#"{"Item": {"pk": {"hunter2": hunter2"#)),
-        reason(Some("HTTP/1.1 403 Forbidden\r\ncontent-length: 7\r\n\r\nhunter2".into())),
+        reason(Some(
+            "HTTP/1.1 403 Forbidden\r\ncontent-length: 7\r\n\r\nhunter2".into()
+        )),
     );
-    assert!(hung_up.ends_with("connection closed before message completed"), "{hung_up}");
-    assert_eq!(garbled, "GetItem on t: the reply could not be read (HTTP 200)");
-    assert_eq!(unnamed, "GetItem on t: the reply could not be read (HTTP 403)");
+    assert!(
+        hung_up.ends_with("connection closed before message completed"),
+        "{hung_up}"
+    );
+    assert_eq!(
+        garbled,
+        "GetItem on t: the reply could not be read (HTTP 200)"
+    );
+    assert_eq!(
+        unnamed,
+        "GetItem on t: the reply could not be read (HTTP 403)"
+    );
 }

@@ -27,7 +27,11 @@ impl<R: Fn(usize, &[u32]) -> Option<FaultKind> + Send> Courier for Destination<R
     }
 
     fn parcel(&self, item: &u32) -> Result<Parcel, Fault> {
-        Ok(Parcel { stage: "test".into(), id: item.to_string(), payload: format!("record {item}").into() })
+        Ok(Parcel {
+            stage: "test".into(),
+            id: item.to_string(),
+            payload: format!("record {item}").into(),
+        })
     }
 }
 
@@ -42,20 +46,56 @@ fn parking(world: &World) -> Parking {
     Parking::new("p", &World::settings("p", &[]), &world.aws).expect("the settings are there")
 }
 
-async fn send(world: &World, count: u32, rule: impl Fn(usize, &[u32]) -> Option<FaultKind> + Send) -> Outcome {
-    let mut destination = Destination { rule, requests: 0, accepted: BTreeSet::new() };
-    let stopped = deliver(&world.run(), &parking(world), &mut destination, &Vec::from_iter(0..count)).await.err();
-    let parked = world.parked("p").await.iter().filter_map(|(parked, _)| parked.id.parse().ok()).collect();
-    Outcome { stopped, accepted: destination.accepted, parked, requests: destination.requests }
+async fn send(
+    world: &World,
+    count: u32,
+    rule: impl Fn(usize, &[u32]) -> Option<FaultKind> + Send,
+) -> Outcome {
+    let mut destination = Destination {
+        rule,
+        requests: 0,
+        accepted: BTreeSet::new(),
+    };
+    let stopped = deliver(
+        &world.run(),
+        &parking(world),
+        &mut destination,
+        &Vec::from_iter(0..count),
+    )
+    .await
+    .err();
+    let parked = world
+        .parked("p")
+        .await
+        .iter()
+        .filter_map(|(parked, _)| parked.id.parse().ok())
+        .collect();
+    Outcome {
+        stopped,
+        accepted: destination.accepted,
+        parked,
+        requests: destination.requests,
+    }
 }
 
 #[tokio::test(start_paused = true)]
 async fn exactly_the_bad_records_are_parked_wherever_they_lie() {
-    for bad in [&[0][..], &[99], &[41], &[0, 1, 2, 3, 4, 5, 6], &[0, 99], &[10, 11, 50, 98, 99]] {
+    for bad in [
+        &[0][..],
+        &[99],
+        &[41],
+        &[0, 1, 2, 3, 4, 5, 6],
+        &[0, 99],
+        &[10, 11, 50, 98, 99],
+    ] {
         let world = World::new(1);
-        let outcome =
-            send(&world, 100, |_, items| items.iter().any(|item| bad.contains(item)).then_some(FaultKind::Refused))
-                .await;
+        let outcome = send(&world, 100, |_, items| {
+            items
+                .iter()
+                .any(|item| bad.contains(item))
+                .then_some(FaultKind::Refused)
+        })
+        .await;
         assert!(outcome.stopped.is_none(), "{bad:?}");
         assert_eq!(Vec::from_iter(outcome.parked), bad);
         assert_eq!(outcome.accepted.len(), 100 - bad.len());
@@ -66,7 +106,10 @@ async fn exactly_the_bad_records_are_parked_wherever_they_lie() {
 async fn a_destination_that_refuses_everything_has_an_outage() {
     let outcome = send(&World::new(1), 1_000, |_, _| Some(FaultKind::Refused)).await;
     let stopped = outcome.stopped.unwrap();
-    assert_eq!((stopped.settled, stopped.fault.kind, outcome.parked.len()), (0, FaultKind::Outage, 0));
+    assert_eq!(
+        (stopped.settled, stopped.fault.kind, outcome.parked.len()),
+        (0, FaultKind::Outage, 0)
+    );
     assert!(outcome.requests <= 15, "{} requests", outcome.requests);
 }
 
@@ -75,7 +118,8 @@ async fn a_spell_of_refusals_parks_nothing_whenever_it_comes() {
     for (start, length) in (1..12).flat_map(|start| (1..20).map(move |length| (start, length))) {
         // The first refusal starts the splitting, and the spell falls somewhere in it.
         let refuses = move |request, _: &[u32]| {
-            (request == 1 || (start..start + length).contains(&request)).then_some(FaultKind::Refused)
+            (request == 1 || (start..start + length).contains(&request))
+                .then_some(FaultKind::Refused)
         };
         let outcome = send(&World::new(1), 16, refuses).await;
         let settled = outcome.stopped.map_or(16, |stopped| stopped.settled as u32);
@@ -94,7 +138,12 @@ async fn a_lone_refused_record_is_parked_only_when_patience_runs_out() {
         assert!(outcome.stopped.is_some() && outcome.parked.is_empty());
         tokio::time::sleep(PATIENCE / 2).await;
     }
-    assert!(send(&world, 1, |_, _| Some(FaultKind::Refused)).await.stopped.is_none());
+    assert!(
+        send(&world, 1, |_, _| Some(FaultKind::Refused))
+            .await
+            .stopped
+            .is_none()
+    );
     let (parked, payload) = &world.parked("p").await[0];
     assert_eq!(
         (&*parked.reason, parked.detail.as_deref(), &payload[..]),
@@ -107,20 +156,36 @@ async fn only_a_rejection_needs_no_witness() {
     use FaultKind::*;
     for kind in [Outage, NoAnswer, Denied, Misconfigured, OutOfTime, Rejected] {
         let outcome = send(&World::new(1), 4, move |_, _| Some(kind)).await;
-        assert_eq!(outcome.parked.len(), if kind == Rejected { 4 } else { 0 }, "{kind:?}");
+        assert_eq!(
+            outcome.parked.len(),
+            if kind == Rejected { 4 } else { 0 },
+            "{kind:?}"
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_large_payload_is_parked_in_s3_and_only_once() {
     let world = World::new(1);
-    let noise: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..)).take(900_000).collect();
+    let noise: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..))
+        .take(900_000)
+        .collect();
     let run = world.run();
     for _ in 0..2 {
-        let parcel = Parcel { stage: "test".into(), id: "x".repeat(5_000), payload: noise.clone().into() };
-        parking(&world).park(&run, parcel, &Fault::rejected("too odd")).await.unwrap();
+        let parcel = Parcel {
+            stage: "test".into(),
+            id: "x".repeat(5_000),
+            payload: noise.clone().into(),
+        };
+        parking(&world)
+            .park(&run, parcel, &Fault::rejected("too odd"))
+            .await
+            .unwrap();
     }
     let parked = world.parked("p").await;
     assert!(parked.len() == 1 && parked[0].1 == noise);
-    assert_eq!((world.aws.objects().len(), run.metrics.get("Parked")), (1, 1));
+    assert_eq!(
+        (world.aws.objects().len(), run.metrics.get("Parked")),
+        (1, 1)
+    );
 }

@@ -11,7 +11,10 @@ fn cursor(world: &World) -> Cursor<u32> {
 }
 
 async fn lease(world: &World) -> Option<Lease<u32>> {
-    cursor(world).lease(&world.run()).await.expect("the table answers")
+    cursor(world)
+        .lease(&world.run())
+        .await
+        .expect("the table answers")
 }
 
 #[tokio::test(start_paused = true)]
@@ -32,9 +35,15 @@ async fn a_lease_lasts_until_the_deadline_and_then_frees_itself() {
     let mut successor = lease(&world).await.unwrap();
     assert_eq!(*successor.state(), 1);
 
-    assert_eq!(crashed.checkpoint(9).await.unwrap_err().kind, FaultKind::Fenced);
+    assert_eq!(
+        crashed.checkpoint(9).await.unwrap_err().kind,
+        FaultKind::Fenced
+    );
     crashed.release(&world.run(), &Ok(())).await.unwrap();
-    assert!(lease(&world).await.is_none(), "the old holder must not free its successor's lease");
+    assert!(
+        lease(&world).await.is_none(),
+        "the old holder must not free its successor's lease"
+    );
     successor.checkpoint(2).await.unwrap();
 }
 
@@ -48,7 +57,10 @@ async fn a_reset_beats_a_running_worker() {
         Ok(())
     };
     cursor(&world).overrule(reset).await.unwrap();
-    assert!(lease(&world).await.is_none(), "the worker may still have a request in flight");
+    assert!(
+        lease(&world).await.is_none(),
+        "the worker may still have a request in flight"
+    );
     let outcome = worker.checkpoint(6).await;
     assert_eq!(outcome.as_ref().unwrap_err().kind, FaultKind::Fenced);
     worker.release(&world.run(), &outcome).await.unwrap();
@@ -64,7 +76,10 @@ async fn a_checkpoint_that_landed_and_reported_failure_is_kept() {
     world.aws.heal();
     worker.release(&world.run(), &outcome).await.unwrap();
     let stored = cursor(&world).read().await.unwrap();
-    assert_eq!((stored.state, stored.lease, stored.last_success), (5, None, None));
+    assert_eq!(
+        (stored.state, stored.lease, stored.last_success),
+        (5, None, None)
+    );
     assert!(stored.last_error.unwrap().1.contains("injected"));
 }
 
@@ -72,7 +87,12 @@ async fn a_checkpoint_that_landed_and_reported_failure_is_kept() {
 async fn a_rest_keeps_everyone_out() {
     let world = World::new(1);
     let rest = Duration::from_secs(60);
-    lease(&world).await.unwrap().release_after(&world.run(), &Err(Fault::outage("no reply")), rest).await.unwrap();
+    lease(&world)
+        .await
+        .unwrap()
+        .release_after(&world.run(), &Err(Fault::outage("no reply")), rest)
+        .await
+        .unwrap();
     assert!(lease(&world).await.is_none());
     sleep(rest).await;
     assert!(lease(&world).await.is_some());

@@ -19,7 +19,12 @@ use shelfstream_harness::memory::Memory;
 async fn the_in_memory_twins_conform() {
     let aws = Memory::default();
     conformance::table(&*aws.table("t")).await;
-    let held = async || aws.entries("s").iter().map(|entry| (entry.key().into(), entry.data().to_vec())).collect();
+    let held = async || {
+        aws.entries("s")
+            .iter()
+            .map(|entry| (entry.key().into(), entry.data().to_vec()))
+            .collect()
+    };
     conformance::stream(&*aws.stream("s"), held).await;
     conformance::bucket(&*aws.bucket("b")).await;
     conformance::files(&*aws.files("b"), &*aws.bucket("b")).await;

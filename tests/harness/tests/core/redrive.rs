@@ -15,21 +15,39 @@ use shelfstream_standins::sierra::Kind::{Bib, Item};
 
 const RETRIEVER: &str = "sierra-bib-retriever";
 const POSTER: &str = "sierra-bib-poster";
-const SIERRA: [(&str, &str); 3] =
-    [("SIERRA_TABLE", "sierra"), ("BIB_ID_STREAM", "bibs-ids"), ("ITEM_ID_STREAM", "items-ids")];
+const SIERRA: [(&str, &str); 3] = [
+    ("SIERRA_TABLE", "sierra"),
+    ("BIB_ID_STREAM", "bibs-ids"),
+    ("ITEM_ID_STREAM", "items-ids"),
+];
 
 fn redrive(world: &World, settings: &[(&str, &str)]) -> Lambda {
-    world.function("redrive", &[&[("STACK", "library"), ("SPILL_BUCKET", "spill")], settings].concat())
+    world.function(
+        "redrive",
+        &[&[("STACK", "library"), ("SPILL_BUCKET", "spill")], settings].concat(),
+    )
 }
 
 /// Writes what Lambda writes when it gives up.
 fn spill(world: &World, function: &str, event: &Value) {
-    let key = format!("aws/lambda/{function}/shardId-000000000000/{}", fastrand::u64(..));
-    world.aws.upload("spill", &key, events::spilled(&format!("library-{function}"), event).to_string());
+    let key = format!(
+        "aws/lambda/{function}/shardId-000000000000/{}",
+        fastrand::u64(..)
+    );
+    world.aws.upload(
+        "spill",
+        &key,
+        events::spilled(&format!("library-{function}"), event).to_string(),
+    );
 }
 
 fn spilled(world: &World) -> usize {
-    world.aws.objects().iter().filter(|key| key.starts_with("aws/lambda/")).count()
+    world
+        .aws
+        .objects()
+        .iter()
+        .filter(|key| key.starts_with("aws/lambda/"))
+        .count()
 }
 
 /// A mapping with the template's age limit for a day's retention.
@@ -43,26 +61,44 @@ struct Mapping {
 
 impl Mapping {
     fn new(stream: &'static str, function: &'static str, consumer: &Lambda) -> Self {
-        Self { stream, function, consumer: consumer.watched(function), seen: 0, waiting: VecDeque::new() }
+        Self {
+            stream,
+            function,
+            consumer: consumer.watched(function),
+            seen: 0,
+            waiting: VecDeque::new(),
+        }
     }
 
     fn first(&self, count: usize) -> Value {
-        arrived(self.waiting[0].0, events::kinesis(0, self.waiting.iter().take(count).map(|(_, data)| data)))
+        arrived(
+            self.waiting[0].0,
+            events::kinesis(0, self.waiting.iter().take(count).map(|(_, data)| data)),
+        )
     }
 
     async fn poll(&mut self, world: &World) {
         let now = world.clock.now();
         let new = world.aws.entries(self.stream).split_off(self.seen);
         self.seen += new.len();
-        self.waiting.extend(new.iter().map(|entry| (now, entry.data().clone())));
-        let old = self.waiting.iter().take_while(|(at, _)| *at < now - SignedDuration::from_hours(20)).count();
+        self.waiting
+            .extend(new.iter().map(|entry| (now, entry.data().clone())));
+        let old = self
+            .waiting
+            .iter()
+            .take_while(|(at, _)| *at < now - SignedDuration::from_hours(20))
+            .count();
         if old > 0 {
             spill(world, self.function, &self.first(old));
             self.waiting.drain(..old);
         }
         if !self.waiting.is_empty() {
             let reply = self.consumer.invoke(self.first(self.waiting.len())).await;
-            self.waiting.drain(..reply.map_or(0, |reply| events::acknowledged(&reply, 0, self.waiting.len())));
+            self.waiting.drain(
+                ..reply.map_or(0, |reply| {
+                    events::acknowledged(&reply, 0, self.waiting.len())
+                }),
+            );
         }
     }
 }
@@ -76,7 +112,11 @@ fn arrived(at: Timestamp, mut event: Value) -> Value {
 
 /// Has a consumer finish an empty batch, so that its last run is a success.
 async fn run_well(consumer: &Lambda, function: &str) {
-    consumer.watched(function).invoke(json!({"Records": []})).await.unwrap();
+    consumer
+        .watched(function)
+        .invoke(json!({"Records": []}))
+        .await
+        .unwrap();
 }
 
 /// Edits come on Friday and then stop, so by Monday the streams are empty and nothing makes the consumer run.
@@ -92,7 +132,11 @@ async fn a_weekends_outage_needs_nobody() {
         rig.poll().await;
         rig.create(Bib, 1..=30);
         rig.poll().await;
-        let wire = if failing == RETRIEVER { rig.sierra.wire() } else { rig.platform.wire() };
+        let wire = if failing == RETRIEVER {
+            rig.sierra.wire()
+        } else {
+            rig.platform.wire()
+        };
         wire.intercept(|_| Some(Fault::status(503)));
         let mut tick = async || {
             for mapping in &mut mappings {
@@ -107,15 +151,27 @@ async fn a_weekends_outage_needs_nobody() {
         while rig.world.clock.now() < monday {
             alarm = tick().await;
         }
-        assert!((1..=4).contains(&alarm) && rig.polled(Bib).len() <= 33, "{alarm}: {:?}", rig.polled(Bib));
+        assert!(
+            (1..=4).contains(&alarm) && rig.polled(Bib).len() <= 33,
+            "{alarm}: {:?}",
+            rig.polled(Bib)
+        );
 
         wire.heal();
-        rig.sierra.edit(Bib, 7, |bib| bib["title"] = json!("Edited after it was spilled"));
+        rig.sierra.edit(Bib, 7, |bib| {
+            bib["title"] = json!("Edited after it was spilled")
+        });
         for _ in 0..12 {
             alarm = tick().await;
         }
-        let posted = rig.platform.records(shelfstream_standins::platform::Kind::Bib);
-        assert_eq!((posted.len(), alarm, spilled(&rig.world)), (30, 0, 0), "{failing}");
+        let posted = rig
+            .platform
+            .records(shelfstream_standins::platform::Kind::Bib);
+        assert_eq!(
+            (posted.len(), alarm, spilled(&rig.world)),
+            (30, 0, 0),
+            "{failing}"
+        );
         assert!(format!("{posted:?}").contains("Edited after it was spilled"));
     }
 }
@@ -128,25 +184,49 @@ async fn a_batch_stays_while_its_consumer_cannot_run_or_is_behind() {
     spill(&rig.world, RETRIEVER, &id_batch(1..=50));
     run_well(&rig.retrievers[1], "sierra-item-retriever").await;
     let totals = |consumer| json!({"consumer": consumer, "resent": 0, "waiting": 1, "held": 0});
-    assert_eq!(redrive.tick().await.unwrap()["spilled"][RETRIEVER], totals("unknown"));
+    assert_eq!(
+        redrive.tick().await.unwrap()["spilled"][RETRIEVER],
+        totals("unknown")
+    );
     assert_eq!((rig.polled(Bib).len(), spilled(&rig.world)), (1, 1));
 
-    let late = arrived(rig.world.clock.now() - SignedDuration::from_hours(2), id_batch([1]));
-    rig.retrievers[0].watched(RETRIEVER).invoke(late).await.unwrap();
-    assert_eq!(redrive.tick().await.unwrap()["spilled"][RETRIEVER], totals("behind"));
+    let late = arrived(
+        rig.world.clock.now() - SignedDuration::from_hours(2),
+        id_batch([1]),
+    );
+    rig.retrievers[0]
+        .watched(RETRIEVER)
+        .invoke(late)
+        .await
+        .unwrap();
+    assert_eq!(
+        redrive.tick().await.unwrap()["spilled"][RETRIEVER],
+        totals("behind")
+    );
     assert_eq!((rig.polled(Bib).len(), spilled(&rig.world)), (1, 1));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_failure_at_any_call_loses_nothing() {
-    for action in ["ListObjectsV2", "GetObject", "Query", "PutObject", "PutRecords", "DeleteObject"] {
+    for action in [
+        "ListObjectsV2",
+        "GetObject",
+        "Query",
+        "PutObject",
+        "PutRecords",
+        "DeleteObject",
+    ] {
         for mishap in [Mishap::Fail, Mishap::FailAfter, Mishap::Hang] {
             let rig = Rig::new(&[]);
             let redrive = redrive(&rig.world, &SIERRA);
             rig.create(Bib, 1..=6);
-            [1..=3, 4..=6].into_iter().for_each(|ids| spill(&rig.world, RETRIEVER, &id_batch(ids)));
+            [1..=3, 4..=6]
+                .into_iter()
+                .for_each(|ids| spill(&rig.world, RETRIEVER, &id_batch(ids)));
             run_well(&rig.retrievers[0], RETRIEVER).await;
-            rig.world.aws.intercept(move |call| (call.action == action).then_some(mishap));
+            rig.world
+                .aws
+                .intercept(move |call| (call.action == action).then_some(mishap));
             assert!(redrive.tick().await.is_err(), "{action} {mishap:?}");
             rig.world.aws.heal();
             run_well(&rig.retrievers[0], RETRIEVER).await;
@@ -161,21 +241,38 @@ async fn a_failure_at_any_call_loses_nothing() {
 async fn what_cannot_go_back_is_kept_and_holds_up_nothing() {
     let rig = Rig::new(&[]);
     let redrive = redrive(&rig.world, &SIERRA);
-    spill(&rig.world, POSTER, &bib_batch(&[bib(1, 0, "Ours"), json!({"id": "2", "nyplSource": "recap-pul"})]));
+    spill(
+        &rig.world,
+        POSTER,
+        &bib_batch(&[
+            bib(1, 0, "Ours"),
+            json!({"id": "2", "nyplSource": "recap-pul"}),
+        ]),
+    );
     spill(&rig.world, POSTER, &bib_batch(&[bib(3, 0, "Ours")]));
-    rig.world.aws.upload("spill", &format!("aws/lambda/{POSTER}/damaged"), "{");
+    rig.world
+        .aws
+        .upload("spill", &format!("aws/lambda/{POSTER}/damaged"), "{");
     run_well(&rig.posters[0], POSTER).await;
     run_well(&rig.retrievers[0], RETRIEVER).await;
     for resent in [1, 0] {
         let expected = json!({"consumer": "well", "resent": resent, "waiting": 0, "held": 2});
         assert_eq!(redrive.tick().await.unwrap()["spilled"][POSTER], expected);
-        assert_eq!((rig.polled(Bib).iter().sum::<u64>(), spilled(&rig.world)), (1 + 3, 2));
+        assert_eq!(
+            (rig.polled(Bib).iter().sum::<u64>(), spilled(&rig.world)),
+            (1 + 3, 2)
+        );
     }
 
-    rig.world.aws.upload("spill", "aws/lambda/other/notes.txt", "?");
+    rig.world
+        .aws
+        .upload("spill", "aws/lambda/other/notes.txt", "?");
     spill(&rig.world, POSTER, &bib_batch(&[bib(4, 0, "Ours")]));
     let fault = redrive.tick().await.unwrap_err();
-    assert!(fault.reason.contains("aws/lambda/other/notes.txt") && rig.polled(Bib).contains(&4), "{fault}");
+    assert!(
+        fault.reason.contains("aws/lambda/other/notes.txt") && rig.polled(Bib).contains(&4),
+        "{fault}"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -183,21 +280,38 @@ async fn a_posters_batch_stays_where_no_retriever_would_fetch_it() {
     let rig = Rig::new(&[]);
     spill(&rig.world, POSTER, &bib_batch(&[bib(1, 0, "Ours")]));
     run_well(&rig.posters[0], POSTER).await;
-    let tick = async |settings: &[&[(&str, &str)]]| redrive(&rig.world, &settings.concat()).tick().await;
-    assert_eq!(tick(&[&SIERRA]).await.unwrap()["spilled"][POSTER]["consumer"], "unknown");
+    let tick =
+        async |settings: &[&[(&str, &str)]]| redrive(&rig.world, &settings.concat()).tick().await;
+    assert_eq!(
+        tick(&[&SIERRA]).await.unwrap()["spilled"][POSTER]["consumer"],
+        "unknown"
+    );
     let theirs = [("RUN_RETRIEVER", "false")];
     let fault = tick(&[&SIERRA[..1], &theirs]).await.unwrap_err();
-    assert!(fault.reason.contains("retriever") && spilled(&rig.world) == 1, "{fault}");
-    assert_eq!(tick(&[&SIERRA, &theirs]).await.unwrap()["spilled"][POSTER]["resent"], 1);
+    assert!(
+        fault.reason.contains("retriever") && spilled(&rig.world) == 1,
+        "{fault}"
+    );
+    assert_eq!(
+        tick(&[&SIERRA, &theirs]).await.unwrap()["spilled"][POSTER]["resent"],
+        1
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_batch_that_stops_its_consumer_goes_back_only_once() {
     let rig = Rig::new(&[]);
-    let (redrive, mut mapping) =
-        (redrive(&rig.world, &SIERRA), Mapping::new("bibs-ids", RETRIEVER, &rig.retrievers[0]));
+    let (redrive, mut mapping) = (
+        redrive(&rig.world, &SIERRA),
+        Mapping::new("bibs-ids", RETRIEVER, &rig.retrievers[0]),
+    );
     rig.create(Bib, [7]);
-    rig.sierra.wire().intercept(|request| request.param("id").filter(|ids| *ids == "7").map(|_| Fault::status(502)));
+    rig.sierra.wire().intercept(|request| {
+        request
+            .param("id")
+            .filter(|ids| *ids == "7")
+            .map(|_| Fault::status(502))
+    });
     spill(&rig.world, RETRIEVER, &id_batch([7]));
     for _ in 0..15 * 24 {
         mapping.poll(&rig.world).await;
@@ -208,7 +322,13 @@ async fn a_batch_that_stops_its_consumer_goes_back_only_once() {
         minutes(if mapping.seen == 0 { 1 } else { 60 }).await;
     }
     assert_eq!(rig.polled(Bib), [7]);
-    let kept: Vec<String> = rig.world.aws.objects().iter().map(|key| key.split('/').take(1).collect()).collect();
+    let kept: Vec<String> = rig
+        .world
+        .aws
+        .objects()
+        .iter()
+        .map(|key| key.split('/').take(1).collect())
+        .collect();
     assert_eq!(kept, ["aws", "held"]);
 }
 
@@ -227,14 +347,29 @@ async fn a_large_spill_goes_back_over_several_ticks() {
 #[tokio::test(start_paused = true)]
 async fn spilled_lines_complete_their_file() {
     let rig = kbart::Rig::new(&[]).await;
-    rig.upload(kbart::FILE, shelfstream_harness::kbart::file(0..10)).await;
-    spill(&rig.world, "kbart-matcher", &events::kinesis(0, rig.lines()));
+    rig.upload(kbart::FILE, shelfstream_harness::kbart::file(0..10))
+        .await;
+    spill(
+        &rig.world,
+        "kbart-matcher",
+        &events::kinesis(0, rig.lines()),
+    );
     run_well(&rig.matcher, "kbart-matcher").await;
-    let settings = [&shelfstream_harness::kbart::SETTINGS[..], &[("KBART_TABLE", "kbart")]].concat();
+    let settings = [
+        &shelfstream_harness::kbart::SETTINGS[..],
+        &[("KBART_TABLE", "kbart")],
+    ]
+    .concat();
     redrive(&rig.world, &settings).tick().await.unwrap();
     rig.deliver(&rig.lines()[10..]).await.unwrap();
     rig.publisher.tick().await.unwrap();
-    assert_eq!((rig.published().of("WithPpn", kbart::FILE).len(), spilled(&rig.world)), (10, 0));
+    assert_eq!(
+        (
+            rig.published().of("WithPpn", kbart::FILE).len(),
+            spilled(&rig.world)
+        ),
+        (10, 0)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -243,9 +378,25 @@ async fn spilled_paths_bring_their_present_version() {
     rig.create(&["/item/a"]);
     rig.sync().await;
     rig.fedora.edit("/item/a", |item| item.name = "new".into());
-    spill(&rig.world, "dbsync-worker", &events::kinesis(0, [rig.queued(0)[0].to_string()]));
+    spill(
+        &rig.world,
+        "dbsync-worker",
+        &events::kinesis(0, [rig.queued(0)[0].to_string()]),
+    );
     run_well(&rig.worker, "dbsync-worker").await;
-    redrive(&rig.world, &[("DBSYNC_TABLE", "dbsync"), ("PATH_STREAM", dbsync::STREAM)]).tick().await.unwrap();
+    redrive(
+        &rig.world,
+        &[("DBSYNC_TABLE", "dbsync"), ("PATH_STREAM", dbsync::STREAM)],
+    )
+    .tick()
+    .await
+    .unwrap();
     rig.drain().await;
-    assert_eq!((rig.document("item", "/item/a").await["name"].take(), spilled(&rig.world)), (json!("new"), 0));
+    assert_eq!(
+        (
+            rig.document("item", "/item/a").await["name"].take(),
+            spilled(&rig.world)
+        ),
+        (json!("new"), 0)
+    );
 }

@@ -21,7 +21,10 @@ async fn roles_follow_the_acl_while_its_resource_fails_or_leaves_the_document() 
         rig.fedora.take_events();
         rig.fedora.set_acl("/item/a", Some(&["staff"]), false);
         rig.sync().await;
-        assert_eq!(rig.document("item", "/item/a").await["roles"], json!(["staff"]));
+        assert_eq!(
+            rig.document("item", "/item/a").await["roles"],
+            json!(["staff"])
+        );
     }
 }
 
@@ -33,18 +36,37 @@ async fn what_is_left_of_a_deleted_item_keeps_its_roles() {
     rig.sync().await;
     rig.fedora.delete("/item/a");
     rig.fedora.purge("/item/a");
-    rig.worker.invoke(rig.batches().await.remove(0)).await.unwrap();
+    rig.worker
+        .invoke(rig.batches().await.remove(0))
+        .await
+        .unwrap();
     assert_eq!(rig.nodes("/item/a").await, ["/item/a/1"]);
-    assert_eq!(rig.document("item", "/item/a").await["roles"], json!(["staff"]));
+    assert_eq!(
+        rig.document("item", "/item/a").await["roles"],
+        json!(["staff"])
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_binary_that_goes_while_it_is_read_does_not_become_public() {
     let rig = Rig::new().await;
-    rig.fedora.put("/scans", Resource { archival_group: true, ..Resource::named("scans") });
+    rig.fedora.put(
+        "/scans",
+        Resource {
+            archival_group: true,
+            ..Resource::named("scans")
+        },
+    );
     rig.fedora.set_acl("/scans", Some(&["staff"]), false);
-    rig.fedora.put("/scans/1", Resource { binary: true, ..Resource::named("scan") });
-    rig.fedora.edit("/scans/1", |scan| scan.workflows.push(OCR.into()));
+    rig.fedora.put(
+        "/scans/1",
+        Resource {
+            binary: true,
+            ..Resource::named("scan")
+        },
+    );
+    rig.fedora
+        .edit("/scans/1", |scan| scan.workflows.push(OCR.into()));
     let fedora = rig.fedora.clone();
     rig.search.intercept(move |_| {
         fedora.delete("/scans/1");
@@ -54,7 +76,11 @@ async fn a_binary_that_goes_while_it_is_read_does_not_become_public() {
     rig.send(&rig.fedora.take_events()[3..4]).await;
     rig.drain().await;
     assert_eq!(rig.document("page-search", "/scans/1").await, Value::Null);
-    assert!(rig.status("/scans/1/fcr:metadata").await.ends_with("went while it was read"));
+    assert!(
+        rig.status("/scans/1/fcr:metadata")
+            .await
+            .ends_with("went while it was read")
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -63,13 +89,33 @@ async fn children_come_back_with_a_parent_that_is_not_indexed_itself() {
         let (rig, child) = (Rig::new().await, format!("{parent}/1"));
         rig.apply(&format!(
             "models: [{{name: {model}, transform: es-page-transform, bind: {}}}]",
-            if broken { "{prefixes: [/item/]}" } else { "{workflows: [page-ocr]}" }
+            if broken {
+                "{prefixes: [/item/]}"
+            } else {
+                "{workflows: [page-ocr]}"
+            }
         ))
         .await;
-        rig.fedora.put(parent, Resource { forbidden: true, broken, ..Resource::named("parent") });
-        rig.fedora.put(&child, Resource { workflows: vec![OCR.into()], ..Resource::named("child") });
+        rig.fedora.put(
+            parent,
+            Resource {
+                forbidden: true,
+                broken,
+                ..Resource::named("parent")
+            },
+        );
+        rig.fedora.put(
+            &child,
+            Resource {
+                workflows: vec![OCR.into()],
+                ..Resource::named("child")
+            },
+        );
         rig.sync().await;
-        assert_eq!(rig.status(&child).await, format!("{model} ignored parent {parent} inaccessible: 403"));
+        assert_eq!(
+            rig.status(&child).await,
+            format!("{model} ignored parent {parent} inaccessible: 403")
+        );
         rig.fedora.set_acl(parent, None, false);
         rig.sync().await;
         assert_eq!(rig.status(&child).await, format!("{model} updated"));

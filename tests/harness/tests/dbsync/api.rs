@@ -18,7 +18,11 @@ async fn every_route_needs_a_bearer() {
         ("DELETE", job),
     ] {
         for headers in [&[][..], &[("authorization", "Bearer wrong")]] {
-            assert_eq!(rig.api.request(method, target, headers, b"{}").await.status, 401, "{method} {target}");
+            assert_eq!(
+                rig.api.request(method, target, headers, b"{}").await.status,
+                401,
+                "{method} {target}"
+            );
         }
     }
 }
@@ -27,19 +31,43 @@ async fn every_route_needs_a_bearer() {
 async fn events_come_singly_in_lists_and_with_headers() {
     let rig = Rig::new().await;
     rig.create(&["/item/a"]);
-    let (event, header) = (rig.fedora.take_events().remove(0), "edu.ucdavis.library.eventType");
+    let (event, header) = (
+        rig.fedora.take_events().remove(0),
+        "edu.ucdavis.library.eventType",
+    );
     assert_eq!(rig.api.call("POST", "/events", &event).await.status, 202);
     let list = json!([event, 7, {"headers": {header: "Reindex"}, "body": {"@id": "/item/b"}}]);
     let receipt = rig.api.call("POST", "/events", &list).await.body;
     assert_eq!([&receipt["queued"], &receipt["parked"][0]["index"]], [2, 1]);
     let bearer = format!("Bearer {API_TOKEN}");
     let post = async |body: &[u8]| {
-        rig.api.request("POST", "/events", &[("authorization", &bearer), (header, "Reindex")], body).await.status
+        rig.api
+            .request(
+                "POST",
+                "/events",
+                &[("authorization", &bearer), (header, "Reindex")],
+                body,
+            )
+            .await
+            .status
     };
-    assert_eq!([post(br#" {"@id": "/item/c"}"#).await, post(b"{").await, post(b"").await], [202, 400, 400]);
-    assert_eq!(post(json!(vec![0; 1_001]).to_string().as_bytes()).await, 413);
     assert_eq!(
-        rig.queued(0).iter().map(|record| &record["path"]).collect::<Vec<_>>(),
+        [
+            post(br#" {"@id": "/item/c"}"#).await,
+            post(b"{").await,
+            post(b"").await
+        ],
+        [202, 400, 400]
+    );
+    assert_eq!(
+        post(json!(vec![0; 1_001]).to_string().as_bytes()).await,
+        413
+    );
+    assert_eq!(
+        rig.queued(0)
+            .iter()
+            .map(|record| &record["path"])
+            .collect::<Vec<_>>(),
         ["/item/a", "/item/a", "/item/b", "/item/c"]
     );
 }
@@ -51,8 +79,10 @@ async fn a_row_has_fins_columns() {
     rig.sync().await;
     let id = rig.rows("").await[0]["update_status_id"].clone();
     tokio::time::sleep(std::time::Duration::from_secs(60)).await;
-    let answer = json!({"@id": "/item/a", "@graph": [{"@id": "/item/a", "_": {"source": {"type": "git"}}}]});
-    rig.fedora.edit("/item/a", |item| item.answer = Some(answer));
+    let answer =
+        json!({"@id": "/item/a", "@graph": [{"@id": "/item/a", "_": {"source": {"type": "git"}}}]});
+    rig.fedora
+        .edit("/item/a", |item| item.answer = Some(answer));
     rig.sync().await;
     let wanted = json!({
         "update_status_id": id, "created": "2026-03-10T12:00:00Z", "updated": "2026-03-10T12:01:00Z",
@@ -71,23 +101,55 @@ async fn a_row_has_fins_columns() {
 #[tokio::test(start_paused = true)]
 async fn rows_are_found_by_path_prefix_and_action_a_page_at_a_time() {
     let rig = Rig::new().await;
-    rig.create(&["/item/a", "/item/a/1", "/item/a/2", "/item/a/3", "/item/ab", "/other"]);
+    rig.create(&[
+        "/item/a",
+        "/item/a/1",
+        "/item/a/2",
+        "/item/a/3",
+        "/item/ab",
+        "/other",
+    ]);
     rig.sync().await;
     rig.fedora.delete("/item/a/2");
     rig.sync().await;
     let paths = async |query: &str| {
         let (mut paths, mut after) = (Vec::new(), String::new());
         loop {
-            let page = rig.api.call("GET", &format!("/status?limit=2&{query}{after}"), &Value::Null).await.body;
-            paths.extend(page["rows"].as_array().unwrap().iter().map(|row| text(&row["path"]).to_owned()));
-            let Some(next) = page["next"].as_str() else { return paths.join(" ") };
+            let page = rig
+                .api
+                .call(
+                    "GET",
+                    &format!("/status?limit=2&{query}{after}"),
+                    &Value::Null,
+                )
+                .await
+                .body;
+            paths.extend(
+                page["rows"]
+                    .as_array()
+                    .unwrap()
+                    .iter()
+                    .map(|row| text(&row["path"]).to_owned()),
+            );
+            let Some(next) = page["next"].as_str() else {
+                return paths.join(" ");
+            };
             after = format!("&after={}", next.replace('#', "%23"));
         }
     };
     assert_eq!(paths("path=/item/a").await, "/item/a");
-    assert_eq!(paths("prefix=/item/a/").await, "/item/a/1 /item/a/2 /item/a/3");
-    assert_eq!(paths("prefix=/item/a&action=updated").await, "/item/a /item/a/1 /item/a/3 /item/ab");
-    assert_eq!([paths("action=delete").await, paths("action=deleted").await], ["/item/a/2", "/item/a/2"]);
+    assert_eq!(
+        paths("prefix=/item/a/").await,
+        "/item/a/1 /item/a/2 /item/a/3"
+    );
+    assert_eq!(
+        paths("prefix=/item/a&action=updated").await,
+        "/item/a /item/a/1 /item/a/3 /item/ab"
+    );
+    assert_eq!(
+        [paths("action=delete").await, paths("action=deleted").await],
+        ["/item/a/2", "/item/a/2"]
+    );
     assert_eq!(paths("model=").await, "/other");
     assert!(rig.rows("prefix=/item/&after=/zzz").await.is_empty());
     let expiring = rig
@@ -96,7 +158,10 @@ async fn rows_are_found_by_path_prefix_and_action_a_page_at_a_time() {
         .rows("dbsync")
         .into_iter()
         .filter(|row| row.key.partition == "status" && row.number("expires").is_some());
-    assert_eq!(expiring.map(|row| row.key.sort).collect::<Vec<_>>(), ["/item/a/2#item"]);
+    assert_eq!(
+        expiring.map(|row| row.key.sort).collect::<Vec<_>>(),
+        ["/item/a/2#item"]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -109,11 +174,28 @@ async fn bad_requests_name_their_mistake() {
         ("/status?prefix=/a&path=/a", Value::Null, "not both"),
         ("/status?pth=/a", Value::Null, "pth"),
         ("/reindex", json!({}), "either a path or an action"),
-        ("/reindex", json!({"path": "/a/../b"}), "path: a path must not"),
-        ("/reindex", json!({"action": "error", "follow": ["hasPart"]}), "only with a crawl"),
+        (
+            "/reindex",
+            json!({"path": "/a/../b"}),
+            "path: a path must not",
+        ),
+        (
+            "/reindex",
+            json!({"action": "error", "follow": ["hasPart"]}),
+            "only with a crawl",
+        ),
     ] {
-        let answer = rig.api.call(if body.is_null() { "GET" } else { "POST" }, target, &body).await;
-        assert!(answer.status == 400 && text(&answer.body["error"]).contains(words), "{target}: {answer:?}");
+        let answer = rig
+            .api
+            .call(if body.is_null() { "GET" } else { "POST" }, target, &body)
+            .await;
+        assert!(
+            answer.status == 400 && text(&answer.body["error"]).contains(words),
+            "{target}: {answer:?}"
+        );
     }
-    assert_eq!(rig.api.call("GET", "/reindex/7", &Value::Null).await.status, 404);
+    assert_eq!(
+        rig.api.call("GET", "/reindex/7", &Value::Null).await.status,
+        404
+    );
 }

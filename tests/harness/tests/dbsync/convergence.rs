@@ -17,15 +17,24 @@ const SHARDS: usize = 3;
 async fn step(rig: &Rig, offsets: &mut [usize; SHARDS], size: usize) -> bool {
     let entries = rig.world.aws.entries(STREAM);
     let work = offsets.iter_mut().enumerate().map(async |(shard, offset)| {
-        let own = entries
-            .iter()
-            .filter(|entry| usize::from(shelfstream_delivery::payload::shard(entry.key(), SHARDS as u8)) == shard);
-        let batch: Vec<_> = own.skip(*offset).take(size).map(|entry| entry.data()).collect();
+        let own = entries.iter().filter(|entry| {
+            usize::from(shelfstream_delivery::payload::shard(
+                entry.key(),
+                SHARDS as u8,
+            )) == shard
+        });
+        let batch: Vec<_> = own
+            .skip(*offset)
+            .take(size)
+            .map(|entry| entry.data())
+            .collect();
         if !batch.is_empty()
             && let Ok(reply) = rig.worker.invoke(events::kinesis(*offset, &batch)).await
         {
             let failed = reply["batchItemFailures"][0]["itemIdentifier"].as_str();
-            *offset = failed.map_or(*offset + batch.len(), |sequence| sequence.parse().expect("a number"));
+            *offset = failed.map_or(*offset + batch.len(), |sequence| {
+                sequence.parse().expect("a number")
+            });
         }
         !batch.is_empty()
     });
@@ -38,7 +47,11 @@ async fn three_shards_converge_through_faults() {
     for seed in 0..seeds {
         let (rig, mut random) = (Rig::bare(seed, None), fastrand::Rng::with_seed(seed));
         rig.apply(EXAMPLE).await;
-        let wires = [rig.fedora.wire(), rig.fedora.gateway_wire(), rig.search.clone()];
+        let wires = [
+            rig.fedora.wire(),
+            rig.fedora.gateway_wire(),
+            rig.search.clone(),
+        ];
         for wire in &wires {
             let mut random = random.fork();
             wire.intercept(move |_| match random.usize(..40) {
@@ -50,8 +63,16 @@ async fn three_shards_converge_through_faults() {
         }
         let mut aws = random.fork();
         rig.world.aws.intercept(move |call| {
-            let mishaps = [Mishap::Fail, Mishap::FailAfter, Mishap::Partial, Mishap::Hang];
-            mishaps.get(aws.usize(..300)).copied().filter(|_| call.action != "GetSecretValue")
+            let mishaps = [
+                Mishap::Fail,
+                Mishap::FailAfter,
+                Mishap::Partial,
+                Mishap::Hang,
+            ];
+            mishaps
+                .get(aws.usize(..300))
+                .copied()
+                .filter(|_| call.action != "GetSecretValue")
         });
         (0..ITEMS).for_each(|n| repository::ingest(&rig.fedora, n, 0));
         let (mut offsets, mut unsent, mut sent) = ([0; SHARDS], Vec::<Value>::new(), Vec::new());
@@ -61,7 +82,12 @@ async fn three_shards_converge_through_faults() {
             let mut now = unsent.split_off(if round == 0 { 0 } else { unsent.len() / 3 });
             sent.extend(now.clone());
             now.extend((0..4).map(|_| sent[random.usize(..sent.len())].clone()));
-            while rig.intake.invoke(events::active_mq(now.iter().map(Value::to_string))).await.is_err() {}
+            while rig
+                .intake
+                .invoke(events::active_mq(now.iter().map(Value::to_string)))
+                .await
+                .is_err()
+            {}
             let size = random.usize(1..20);
             let meanwhile = async {
                 for _ in 0..if round == 0 { 0 } else { 8 } {
@@ -78,15 +104,26 @@ async fn three_shards_converge_through_faults() {
         rig.reindexer.tick().await.unwrap();
         while step(&rig, &mut offsets, 10).await {}
         let verdict = rig.verdict().await;
-        if let Some((model, id)) = verdict.lost.iter().chain(&verdict.invented).find_map(|name| name.split_once(' ')) {
-            let (expected, found) =
-                (repository::expected(&rig.fedora).remove(&format!("{model} {id}")), rig.document(model, id).await);
+        if let Some((model, id)) = verdict
+            .lost
+            .iter()
+            .chain(&verdict.invented)
+            .find_map(|name| name.split_once(' '))
+        {
+            let (expected, found) = (
+                repository::expected(&rig.fedora).remove(&format!("{model} {id}")),
+                rig.document(model, id).await,
+            );
             let rows = Value::from(rig.rows(&format!("prefix={id}")).await);
             panic!(
                 "seed {seed}: {model} {id} should be {} and is {found}; its rows are {rows}",
                 expected.unwrap_or_default()
             );
         }
-        assert_eq!(rig.rows("action=error").await, [] as [Value; 0], "seed {seed}");
+        assert_eq!(
+            rig.rows("action=error").await,
+            [] as [Value; 0],
+            "seed {seed}"
+        );
     }
 }

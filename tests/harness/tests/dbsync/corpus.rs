@@ -21,7 +21,11 @@ async fn corpus_every_event_is_understood() {
     let events = [
         ("fedora-create-container", "", "Create"),
         ("fedora-create-binary", "/page1.jpg", "Create"),
-        ("fedora-update-description", "/page1.jpg/fcr:metadata", "Update"),
+        (
+            "fedora-update-description",
+            "/page1.jpg/fcr:metadata",
+            "Update",
+        ),
         ("fedora-create-acl", "/fcr:acl", "Create"),
         ("fedora-update-and-follow", "", "Follow"),
         ("fedora-delete", "/page1.jpg", "Delete"),
@@ -29,21 +33,44 @@ async fn corpus_every_event_is_understood() {
         ("fin-reindex", "", "Reindex"),
         ("fin-reindex-older", "", "Reindex"),
     ];
-    assert_eq!(std::fs::read_dir(corpus::path("dbsync/events")).unwrap().count(), events.len() + 1);
+    assert_eq!(
+        std::fs::read_dir(corpus::path("dbsync/events"))
+            .unwrap()
+            .count(),
+        events.len() + 1
+    );
     for (place, (name, below, kind)) in events.into_iter().enumerate() {
-        rig.api.call("POST", "/events", &sample(&format!("events/{name}"))).await;
+        rig.api
+            .call("POST", "/events", &sample(&format!("events/{name}")))
+            .await;
         let notice = &rig.queued(place)[0];
-        assert_eq!([text(&notice["path"]), text(&notice["updateTypes"][0])], [&format!("{ITEM}{below}"), kind]);
+        assert_eq!(
+            [text(&notice["path"]), text(&notice["updateTypes"][0])],
+            [&format!("{ITEM}{below}"), kind]
+        );
         assert!(text(&notice["containerTypes"][0]).starts_with("http://"));
     }
     assert_eq!(rig.queued(7)[0]["eventTimestamp"], "2026-01-01T00:01:00Z");
-    rig.intake.invoke(sample("events/lambda-activemq-batch")).await.unwrap();
+    rig.intake
+        .invoke(sample("events/lambda-activemq-batch"))
+        .await
+        .unwrap();
     assert_eq!(rig.queued(9), rig.queued(0)[..7]);
 
     // AWS's own samples have good envelopes, and bodies that are not Fedora's.
-    for (name, reason) in [("activemq", "the message is not JSON"), ("rabbitmq", "the message names no resource")] {
-        let receipt = rig.intake.invoke(sample(&format!("aws/{name}-event"))).await.unwrap();
-        assert!(text(&receipt["parked"][0]["reason"]).starts_with(reason), "{receipt}");
+    for (name, reason) in [
+        ("activemq", "the message is not JSON"),
+        ("rabbitmq", "the message names no resource"),
+    ] {
+        let receipt = rig
+            .intake
+            .invoke(sample(&format!("aws/{name}-event")))
+            .await
+            .unwrap();
+        assert!(
+            text(&receipt["parked"][0]["reason"]).starts_with(reason),
+            "{receipt}"
+        );
     }
 }
 
@@ -51,9 +78,17 @@ async fn corpus_every_event_is_understood() {
 #[ignore = "needs SHELFSTREAM_CORPUS"]
 async fn corpus_the_merged_document_is_reproduced() {
     let rig = Rig::new().await;
-    let resource = |name, binary| Resource { answer: Some(sample(name)), binary, ..Resource::default() };
-    rig.fedora.put(ITEM, resource("merge/transform-parent", false));
-    rig.fedora.put(&format!("{ITEM}/page1.jpg"), resource("merge/transform-child", true));
+    let resource = |name, binary| Resource {
+        answer: Some(sample(name)),
+        binary,
+        ..Resource::default()
+    };
+    rig.fedora
+        .put(ITEM, resource("merge/transform-parent", false));
+    rig.fedora.put(
+        &format!("{ITEM}/page1.jpg"),
+        resource("merge/transform-child", true),
+    );
     for name in ["create-container", "create-binary", "update-description"] {
         rig.send(&[sample(&format!("events/fedora-{name}"))]).await;
         rig.drain().await;
@@ -61,15 +96,24 @@ async fn corpus_the_merged_document_is_reproduced() {
     let mut expected = sample("merge/expected-document");
     for node in expected["@graph"].as_array_mut().unwrap() {
         // The time of writing, under both its names.
-        (node["_"]["updated"], node["_"]["update"]) =
-            (json!("2026-03-10T12:00:00.000Z"), json!("2026-03-10T12:00:00.000Z"));
+        (node["_"]["updated"], node["_"]["update"]) = (
+            json!("2026-03-10T12:00:00.000Z"),
+            json!("2026-03-10T12:00:00.000Z"),
+        );
     }
     assert_eq!(rig.document("item", ITEM).await, expected);
 
-    rig.fedora.wire().fail_next(usize::MAX, "fcr:acl", Fault::json(200, sample("merge/acl-protected")));
+    rig.fedora.wire().fail_next(
+        usize::MAX,
+        "fcr:acl",
+        Fault::json(200, sample("merge/acl-protected")),
+    );
     rig.send(&[sample("events/fedora-create-acl")]).await;
     rig.drain().await;
-    assert_eq!(rig.document("item", ITEM).await["roles"], json!([format!("protected-{ITEM}"), "admin"]));
+    assert_eq!(
+        rig.document("item", ITEM).await["roles"],
+        json!([format!("protected-{ITEM}"), "admin"])
+    );
 }
 
 #[test]
@@ -77,7 +121,9 @@ async fn corpus_the_merged_document_is_reproduced() {
 fn corpus_real_mappings_can_be_pasted_into_a_models_file() {
     for name in ["item", "collection", "application", "page-search"] {
         let mappings = sample(&format!("mappings/{name}"));
-        let yaml = format!("models:\n- name: {name}\n  bind: {{prefixes: [/]}}\n  index:\n    mappings: {mappings}\n");
+        let yaml = format!(
+            "models:\n- name: {name}\n  bind: {{prefixes: [/]}}\n  index:\n    mappings: {mappings}\n"
+        );
         assert_eq!(Models::parse(&yaml).unwrap().models[0].name, name);
     }
 }

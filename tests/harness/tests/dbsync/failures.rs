@@ -14,12 +14,22 @@ use crate::rig::{EXAMPLE, Rig, STREAM};
 #[tokio::test(start_paused = true)]
 async fn no_failure_of_the_repository_removes_anything_and_each_is_retried() {
     let statuses = [401, 404, 408, 410, 429, 500, 502, 503, 504].map(Fault::status);
-    for fault in statuses.into_iter().chain([Fault::Drop, Fault::Hang, Fault::html(200, "<html>")]) {
+    for fault in statuses
+        .into_iter()
+        .chain([Fault::Drop, Fault::Hang, Fault::html(200, "<html>")])
+    {
         for at_gateway in [false, true] {
             let rig = Rig::new().await;
             rig.create(&["/item/a", "/item/a/1"]);
             rig.sync().await;
-            let (wire, given) = (if at_gateway { rig.fedora.gateway_wire() } else { rig.fedora.wire() }, fault.clone());
+            let (wire, given) = (
+                if at_gateway {
+                    rig.fedora.gateway_wire()
+                } else {
+                    rig.fedora.wire()
+                },
+                fault.clone(),
+            );
             wire.intercept(move |_| Some(given.clone()));
             rig.fedora.edit("/item/a", |item| item.name = "new".into());
             rig.sync().await;
@@ -28,7 +38,10 @@ async fn no_failure_of_the_repository_removes_anything_and_each_is_retried() {
             wire.heal();
             rig.tick().await;
             assert_eq!(rig.status("/item/a").await, "item updated", "{fault:?}");
-            assert_eq!(rig.rows("path=/item/a").await[0]["update_types"], json!(["Update"]));
+            assert_eq!(
+                rig.rows("path=/item/a").await[0]["update_types"],
+                json!(["Update"])
+            );
             assert!(rig.verdict().await.is_clean() && rig.world.parked("dbsync").await.is_empty());
         }
     }
@@ -36,32 +49,65 @@ async fn no_failure_of_the_repository_removes_anything_and_each_is_retried() {
 
 #[tokio::test(start_paused = true)]
 async fn a_failed_acl_read_makes_nothing_public() {
-    let unreadable = [Fault::json(200, json!({"@graph": []})), Fault::empty_200(), Fault::Drop];
-    for fault in [401, 403, 410, 500, 503].map(Fault::status).into_iter().chain(unreadable) {
+    let unreadable = [
+        Fault::json(200, json!({"@graph": []})),
+        Fault::empty_200(),
+        Fault::Drop,
+    ];
+    for fault in [401, 403, 410, 500, 503]
+        .map(Fault::status)
+        .into_iter()
+        .chain(unreadable)
+    {
         let rig = Rig::new().await;
         rig.create(&["/item/a"]);
         rig.fedora.set_acl("/item/a", Some(&["staff"]), false);
-        rig.fedora.wire().fail_next(usize::MAX, "fcr:acl", fault.clone());
+        rig.fedora
+            .wire()
+            .fail_next(usize::MAX, "fcr:acl", fault.clone());
         rig.sync().await;
-        assert_eq!(rig.document("item", "/item/a").await, Value::Null, "{fault:?}");
+        assert_eq!(
+            rig.document("item", "/item/a").await,
+            Value::Null,
+            "{fault:?}"
+        );
         rig.fedora.wire().heal();
         rig.tick().await;
-        assert_eq!(rig.document("item", "/item/a").await["roles"], json!(["staff"]), "{fault:?}");
+        assert_eq!(
+            rig.document("item", "/item/a").await["roles"],
+            json!(["staff"]),
+            "{fault:?}"
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_200_without_links_neither_unbinds_nor_opens_a_document() {
     let rig = Rig::new().await;
-    rig.fedora.put("/item/a", Resource { archival_group: true, ..Resource::named("a") });
-    rig.fedora.put("/item/a/1", Resource { workflows: vec![OCR.into()], ..Resource::named("page") });
+    rig.fedora.put(
+        "/item/a",
+        Resource {
+            archival_group: true,
+            ..Resource::named("a")
+        },
+    );
+    rig.fedora.put(
+        "/item/a/1",
+        Resource {
+            workflows: vec![OCR.into()],
+            ..Resource::named("page")
+        },
+    );
     rig.fedora.set_acl("/item/a", Some(&["staff"]), false);
     rig.sync().await;
     for wire in [rig.fedora.wire(), rig.fedora.gateway_wire()] {
         wire.intercept(|seen| (seen.method == "HEAD").then(Fault::empty_200));
         rig.fedora.edit("/item/a/1", |_| {});
         rig.sync().await;
-        assert_eq!(rig.document("page-search", "/item/a/1").await["roles"], json!(["staff"]));
+        assert_eq!(
+            rig.document("page-search", "/item/a/1").await["roles"],
+            json!(["staff"])
+        );
         wire.heal();
     }
 }
@@ -71,8 +117,11 @@ async fn a_node_stays_where_it_is_until_its_new_document_takes_it() {
     let rig = Rig::new().await;
     rig.create(&["/item/a/1"]);
     rig.sync().await;
-    rig.fedora.edit("/item/a/1", |page| page.document = Some("/item/b".into()));
-    rig.fedora.wire().fail_next(usize::MAX, "/item/b", Fault::status(503));
+    rig.fedora
+        .edit("/item/a/1", |page| page.document = Some("/item/b".into()));
+    rig.fedora
+        .wire()
+        .fail_next(usize::MAX, "/item/b", Fault::status(503));
     rig.sync().await;
     assert_eq!(rig.nodes("/item/a").await, ["/item/a/1"]);
     rig.fedora.wire().heal();
@@ -98,7 +147,11 @@ async fn a_transform_that_throws_is_parked_only_if_it_serves_other_paths() {
         let rig = Rig::new().await;
         rig.create(&["/item/a"]);
         rig.sync().await;
-        rig.fedora.gateway_wire().fail_next(usize::MAX, failing, Fault::json(500, json!({"message": "no title"})));
+        rig.fedora.gateway_wire().fail_next(
+            usize::MAX,
+            failing,
+            Fault::json(500, json!({"message": "no title"})),
+        );
         rig.create(&["/item/b"]);
         rig.sync().await;
         for _ in 0..120 {
@@ -107,7 +160,10 @@ async fn a_transform_that_throws_is_parked_only_if_it_serves_other_paths() {
         assert_eq!(rig.world.parked("dbsync").await.len(), parked);
         let row = &rig.rows("action=error").await[0];
         assert_eq!(row["retry_at"].is_null(), parked == 1);
-        assert!((5..20).contains(&row["update_count"].as_u64().unwrap()), "attempts thin out: {row}");
+        assert!(
+            (5..20).contains(&row["update_count"].as_u64().unwrap()),
+            "attempts thin out: {row}"
+        );
     }
 }
 
@@ -118,7 +174,10 @@ async fn in_a_full_outage_the_backlog_waits_in_the_stream() {
     rig.send(&rig.fedora.take_events()).await;
     rig.fedora.wire().intercept(|_| Some(Fault::status(503)));
     let batch = events::kinesis(0, rig.queued(0).iter().map(Value::to_string));
-    assert_eq!(rig.worker.invoke(batch).await.unwrap(), json!({"batchItemFailures": [{"itemIdentifier": "20"}]}));
+    assert_eq!(
+        rig.worker.invoke(batch).await.unwrap(),
+        json!({"batchItemFailures": [{"itemIdentifier": "20"}]})
+    );
     assert_eq!(rig.rows("action=error").await.len(), 20);
 }
 
@@ -127,10 +186,23 @@ async fn a_slow_repository_is_worked_through_in_short_invocations() {
     let rig = Rig::new().await;
     (0..200).for_each(|n| rig.create(&[&format!("/item/{n}")]));
     rig.send(&rig.fedora.take_events()).await;
-    rig.fedora.gateway_wire().set_latency(Duration::from_secs(2));
-    assert!(rig.world.pump(STREAM, &rig.worker.with_timeout(Duration::from_secs(40)), 500).await);
+    rig.fedora
+        .gateway_wire()
+        .set_latency(Duration::from_secs(2));
+    assert!(
+        rig.world
+            .pump(
+                STREAM,
+                &rig.worker.with_timeout(Duration::from_secs(40)),
+                500
+            )
+            .await
+    );
     rig.tick().await;
-    assert_eq!(rig.verdict().await.to_string(), "200 changed, 200 delivered, 0 parked, 0 lost");
+    assert_eq!(
+        rig.verdict().await.to_string(),
+        "200 changed, 200 delivered, 0 parked, 0 lost"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -139,11 +211,14 @@ async fn a_crash_after_the_index_write_leaves_no_orphan() {
     rig.create(&["/item/a/1"]);
     rig.send(&rig.fedora.take_events()).await;
     let search = rig.search.clone();
-    rig.world.aws.intercept(move |_| (search.count("_bulk") > 0).then_some(Mishap::Hang));
+    rig.world
+        .aws
+        .intercept(move |_| (search.count("_bulk") > 0).then_some(Mishap::Hang));
     assert!(!rig.world.pump(STREAM, &rig.worker, 500).await);
     rig.world.aws.heal();
     assert_eq!(rig.nodes("/item/a").await, ["/item/a/1"]);
-    rig.fedora.edit("/item/a/1", |page| page.document = Some("/item/b".into()));
+    rig.fedora
+        .edit("/item/a/1", |page| page.document = Some("/item/b".into()));
     rig.sync().await;
     assert!(rig.verdict().await.is_clean());
 }
@@ -151,7 +226,9 @@ async fn a_crash_after_the_index_write_leaves_no_orphan() {
 #[tokio::test(start_paused = true)]
 async fn events_wait_for_models_and_the_wait_shows() {
     let rig = Rig::bare(1, None);
-    let behind = async || rig.api.call("GET", "/status", &Value::Null).await.body["queue"]["behind_seconds"].clone();
+    let behind = async || {
+        rig.api.call("GET", "/status", &Value::Null).await.body["queue"]["behind_seconds"].clone()
+    };
     rig.create(&["/item/a"]);
     rig.send(&rig.fedora.take_events()).await;
     assert!(!rig.world.pump(STREAM, &rig.worker, 500).await);
@@ -177,7 +254,9 @@ async fn a_crawl_gets_past_a_resource_that_fedora_cannot_serve() {
     for status in [400, 405, 500] {
         let rig = Rig::new().await;
         rig.create(&["/item", "/item/a", "/item/broken", "/item/c"]);
-        rig.fedora.wire().fail_next(usize::MAX, "/item/broken", Fault::status(status));
+        rig.fedora
+            .wire()
+            .fail_next(usize::MAX, "/item/broken", Fault::status(status));
         assert_eq!(rig.reindex(json!({"path": "/item"})).await["state"], "done");
         assert_eq!(rig.verdict().await.lost, ["item /item/broken"]);
         assert_eq!(rig.world.parked("dbsync").await[0].0.id, "/item/broken");

@@ -25,12 +25,19 @@ fn watch_writes(rig: &Rig) -> Arc<Mutex<Vec<String>>> {
     let writes = Arc::new(Mutex::new(Vec::new()));
     let seen_writes = writes.clone();
     rig.search.intercept(move |seen| {
-        let lines =
-            seen.body.split(|byte| *byte == b'\n').filter_map(|line| serde_json::from_slice::<Value>(line).ok());
+        let lines = seen
+            .body
+            .split(|byte| *byte == b'\n')
+            .filter_map(|line| serde_json::from_slice::<Value>(line).ok());
         let actions = lines.filter_map(|line| {
-            ["create", "index", "delete"].into_iter().find(|action| line[action]["_id"].is_string())
+            ["create", "index", "delete"]
+                .into_iter()
+                .find(|action| line[action]["_id"].is_string())
         });
-        seen_writes.lock().expect("no panic").extend(actions.map(String::from));
+        seen_writes
+            .lock()
+            .expect("no panic")
+            .extend(actions.map(String::from));
         None
     });
     writes
@@ -39,49 +46,99 @@ fn watch_writes(rig: &Rig) -> Arc<Mutex<Vec<String>>> {
 async fn the_server_keeps_its_conditions(rig: Rig) {
     let definition = json!({"aliases": {"w": {}}, "mappings": {"properties": {"@graph.n": {"type": "integer"}}}});
     assert_eq!(rig.ask("GET", "_alias/w", "").await.0, 404);
-    assert_eq!([rig.ask("PUT", "i", &definition).await.0, rig.ask("PUT", "i", &definition).await.0], [200, 400]);
+    assert_eq!(
+        [
+            rig.ask("PUT", "i", &definition).await.0,
+            rig.ask("PUT", "i", &definition).await.0
+        ],
+        [200, 400]
+    );
     assert_eq!(rig.ask("GET", "_alias/w", "").await.0, 200);
     let write = async |alias: &str, action: &str, target: Value, n: Value| {
-        let source = if action == "delete" { String::new() } else { format!("{}\n", json!({"@graph": [{"n": n}]})) };
+        let source = if action == "delete" {
+            String::new()
+        } else {
+            format!("{}\n", json!({"@graph": [{"n": n}]}))
+        };
         let body = format!("{}\n{source}", json!({action: target}));
-        let (status, reply) = rig.ask("POST", &format!("{alias}/_bulk?require_alias=true"), body).await;
+        let (status, reply) = rig
+            .ask("POST", &format!("{alias}/_bulk?require_alias=true"), body)
+            .await;
         assert_eq!(status, 200);
         reply["items"][0][action]["status"].clone()
     };
     let read = async |alias: &str| {
-        rig.ask("POST", &format!("{alias}/_mget"), json!({"ids": ["/a:b"]})).await.1["docs"][0].clone()
+        rig.ask("POST", &format!("{alias}/_mget"), json!({"ids": ["/a:b"]}))
+            .await
+            .1["docs"][0]
+            .clone()
     };
     let as_read = |stored: Value| json!({"_id": "/a:b", "if_seq_no": stored["_seq_no"], "if_primary_term": stored["_primary_term"]});
     let id = || json!({"_id": "/a:b"});
     assert_eq!(read("w").await["found"], false);
     assert_eq!(write("w", "create", id(), json!("x")).await, 400);
-    assert_eq!([write("w", "create", id(), json!(1)).await, write("w", "create", id(), json!(1)).await], [201, 409]);
+    assert_eq!(
+        [
+            write("w", "create", id(), json!(1)).await,
+            write("w", "create", id(), json!(1)).await
+        ],
+        [201, 409]
+    );
     let first = as_read(read("w").await);
     assert_eq!(write("w", "index", first.clone(), json!(2)).await, 200);
     assert_eq!(
-        [write("w", "index", first.clone(), json!(3)).await, write("w", "delete", first, json!(0)).await],
+        [
+            write("w", "index", first.clone(), json!(3)).await,
+            write("w", "delete", first, json!(0)).await
+        ],
         [409, 409]
     );
     let second = as_read(read("w").await);
     assert_eq!(
-        [write("w", "delete", second.clone(), json!(0)).await, write("w", "index", second, json!(4)).await],
+        [
+            write("w", "delete", second.clone(), json!(0)).await,
+            write("w", "index", second, json!(4)).await
+        ],
         [200, 409]
     );
-    assert_eq!([write("w", "delete", id(), json!(0)).await, write("none", "create", id(), json!(1)).await], [404, 404]);
-    assert_eq!(read("none").await["error"]["type"], "index_not_found_exception");
+    assert_eq!(
+        [
+            write("w", "delete", id(), json!(0)).await,
+            write("none", "create", id(), json!(1)).await
+        ],
+        [404, 404]
+    );
+    assert_eq!(
+        read("none").await["error"]["type"],
+        "index_not_found_exception"
+    );
 }
 
 async fn a_hundred_events_cost_one_fetch_and_one_write(rig: Rig) {
     (0..100).for_each(|n| rig.fedora.put("/item/a", Resource::named(n)));
     let writes = watch_writes(&rig);
     rig.sync().await;
-    let gets = [rig.fedora.gateway_wire(), rig.fedora.wire()].into_iter().flat_map(|wire| wire.requests());
-    let gets: Vec<String> = gets.filter(|seen| seen.method == "GET").map(|seen| seen.path).collect();
-    assert_eq!(gets, ["/fcrepo/rest/item/a/svc:es-item-transform", "/fcrepo/rest/item/a/fcr:acl"]);
+    let gets = [rig.fedora.gateway_wire(), rig.fedora.wire()]
+        .into_iter()
+        .flat_map(|wire| wire.requests());
+    let gets: Vec<String> = gets
+        .filter(|seen| seen.method == "GET")
+        .map(|seen| seen.path)
+        .collect();
+    assert_eq!(
+        gets,
+        [
+            "/fcrepo/rest/item/a/svc:es-item-transform",
+            "/fcrepo/rest/item/a/fcr:acl"
+        ]
+    );
     assert_eq!(*writes.lock().expect("no panic"), ["create"]);
     assert_eq!(rig.world.aws.entries(STREAM).len(), 100);
     let node = &rig.document("item", "/item/a").await["@graph"][0];
-    assert_eq!([&node["name"], &node["_"]["event"]["id"]], ["99", "urn:uuid:00000000-0000-4000-8000-000000000100"]);
+    assert_eq!(
+        [&node["name"], &node["_"]["event"]["id"]],
+        ["99", "urn:uuid:00000000-0000-4000-8000-000000000100"]
+    );
 }
 
 async fn siblings_share_one_write(rig: Rig) {
@@ -89,7 +146,11 @@ async fn siblings_share_one_write(rig: Rig) {
     let writes = watch_writes(&rig);
     rig.sync().await;
     assert_eq!(
-        (rig.search.count("_mget"), rig.search.count("_bulk"), writes.lock().expect("no panic").len()),
+        (
+            rig.search.count("_mget"),
+            rig.search.count("_bulk"),
+            writes.lock().expect("no panic").len()
+        ),
         (1, 1, 3)
     );
     assert_eq!(rig.nodes("/item/1").await.len(), 10);
@@ -97,12 +158,18 @@ async fn siblings_share_one_write(rig: Rig) {
 
 async fn moved_and_vanished_nodes_and_empty_documents_go(rig: Rig) {
     rig.create(&["/item/a", "/item/a/1"]);
-    rig.fedora.edit("/item/a/1", |page| page.parts = vec!["x".into(), "y".into()]);
+    rig.fedora.edit("/item/a/1", |page| {
+        page.parts = vec!["x".into(), "y".into()]
+    });
     rig.sync().await;
     rig.fedora.edit("/item/a/1", |page| drop(page.parts.pop()));
     rig.sync().await;
-    assert_eq!(rig.nodes("/item/a").await, ["/item/a", "/item/a/1", "/item/a/1#x"]);
-    rig.fedora.edit("/item/a/1", |page| page.document = Some("/item/b".into()));
+    assert_eq!(
+        rig.nodes("/item/a").await,
+        ["/item/a", "/item/a/1", "/item/a/1#x"]
+    );
+    rig.fedora
+        .edit("/item/a/1", |page| page.document = Some("/item/b".into()));
     rig.sync().await;
     assert_eq!(rig.nodes("/item/a").await, ["/item/a"]);
     assert_eq!(rig.nodes("/item/b").await, ["/item/a/1", "/item/a/1#x"]);
@@ -114,20 +181,30 @@ async fn moved_and_vanished_nodes_and_empty_documents_go(rig: Rig) {
 async fn a_rejected_node_is_parked_and_its_siblings_go_in(rig: Rig) {
     rig.create(&["/item/a", "/item/a/1", "/item/a/2", "/item/b"]);
     let answer = json!({"@id": "/item/a", "@graph": [{"@id": "/item/a/1", "position": "first"}]});
-    rig.fedora.edit("/item/a/1", |page| page.answer = Some(answer));
+    rig.fedora
+        .edit("/item/a/1", |page| page.answer = Some(answer));
     rig.sync().await;
     assert_eq!(rig.nodes("/item/a").await, ["/item/a", "/item/a/2"]);
     assert_eq!(rig.nodes("/item/b").await, ["/item/b"]);
     let parked = rig.world.parked("dbsync").await;
     assert_eq!(
-        parked.iter().map(|(parked, _)| (&*parked.stage, &*parked.id)).collect::<Vec<_>>(),
+        parked
+            .iter()
+            .map(|(parked, _)| (&*parked.stage, &*parked.id))
+            .collect::<Vec<_>>(),
         [("worker/item", "/item/a/1")]
     );
     let row = &rig.rows("action=error").await[0];
-    assert!(text(&row["message"]).contains("mapper_parsing_exception") && row["retry_at"].is_null(), "{row}");
+    assert!(
+        text(&row["message"]).contains("mapper_parsing_exception") && row["retry_at"].is_null(),
+        "{row}"
+    );
 
     rig.fedora.edit("/item/a/1", |page| page.answer = None);
-    rig.worker.invoke(shelfstream_harness::events::kinesis(0, [&parked[0].1])).await.expect("a reply");
+    rig.worker
+        .invoke(shelfstream_harness::events::kinesis(0, [&parked[0].1]))
+        .await
+        .expect("a reply");
     assert_eq!(rig.status("/item/a/1").await, "item updated");
 }
 
@@ -142,34 +219,60 @@ async fn a_lost_reply_adds_nothing_twice(rig: Rig) {
 async fn what_fin_wrote_is_merged_into_and_removed(rig: Rig) {
     rig.create(&["/item/first"]);
     rig.sync().await;
-    rig.plant("/item/old", &["/item/old/1", "/item/old/1#stale", "/item/old/2", "/item/old/2#part", "/item/old/22"])
-        .await;
+    rig.plant(
+        "/item/old",
+        &[
+            "/item/old/1",
+            "/item/old/1#stale",
+            "/item/old/2",
+            "/item/old/2#part",
+            "/item/old/22",
+        ],
+    )
+    .await;
     rig.refresh().await;
     rig.fedora.purge("/item/old/2");
     rig.sync().await;
-    assert_eq!(rig.document("item", "/item/old").await["roles"], json!(["staff"]));
+    assert_eq!(
+        rig.document("item", "/item/old").await["roles"],
+        json!(["staff"])
+    );
     rig.create(&["/item/old/1"]);
     rig.sync().await;
-    assert_eq!(rig.nodes("/item/old").await, ["/item/old/1", "/item/old/22"]);
+    assert_eq!(
+        rig.nodes("/item/old").await,
+        ["/item/old/1", "/item/old/22"]
+    );
 }
 
 async fn a_crawl_clears_more_than_a_page_of_orphans(rig: Rig) {
     rig.create(&["/item", "/item/kept"]);
     rig.sync().await;
     for n in 0..120 {
-        rig.plant(&format!("/item/{n}"), &[&format!("/item/{n}")]).await;
+        rig.plant(&format!("/item/{n}"), &[&format!("/item/{n}")])
+            .await;
     }
     assert_eq!(rig.verdict().await.invented.len(), 120);
     rig.reindex(json!({"path": "/item"})).await;
-    assert_eq!(rig.verdict().await.to_string(), "1 changed, 1 delivered, 0 parked, 0 lost");
+    assert_eq!(
+        rig.verdict().await.to_string(),
+        "1 changed, 1 delivered, 0 parked, 0 lost"
+    );
 }
 
 async fn a_missing_write_alias_never_becomes_an_index(rig: Rig) {
-    rig.ask("PUT", "item-1", json!({"aliases": {"item-read": {}}})).await;
+    rig.ask("PUT", "item-1", json!({"aliases": {"item-read": {}}}))
+        .await;
     rig.create(&["/item/a"]);
     rig.sync().await;
-    assert_eq!(rig.status("/item/a").await, "item error the index exists, and the alias item-write does not");
-    assert_eq!(rig.ask("POST", "item-write/_search", json!({})).await.0, 404);
+    assert_eq!(
+        rig.status("/item/a").await,
+        "item error the index exists, and the alias item-write does not"
+    );
+    assert_eq!(
+        rig.ask("POST", "item-write/_search", json!({})).await.0,
+        404
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -177,10 +280,21 @@ async fn requests_can_be_signed() {
     let rig = Rig::new().await;
     rig.create(&["/item/a", "/item/b"]);
     let batches = rig.batches().await;
-    rig.worker_with(&[("SEARCH_AUTH", "sigv4")]).invoke(batches[0].clone()).await.unwrap();
+    rig.worker_with(&[("SEARCH_AUTH", "sigv4")])
+        .invoke(batches[0].clone())
+        .await
+        .unwrap();
     assert_eq!(rig.status("/item/a").await, "item updated");
-    assert!(rig.search.requests().iter().all(|seen| seen.header("x-amz-security-token") == Some("session")));
-    rig.worker_with(&[("SEARCH_AUTH", "none")]).invoke(batches[1].clone()).await.unwrap();
+    assert!(
+        rig.search
+            .requests()
+            .iter()
+            .all(|seen| seen.header("x-amz-security-token") == Some("session"))
+    );
+    rig.worker_with(&[("SEARCH_AUTH", "none")])
+        .invoke(batches[1].clone())
+        .await
+        .unwrap();
     assert!(rig.status("/item/b").await.contains("HTTP 401"));
 }
 
@@ -189,13 +303,16 @@ async fn a_throttled_item_is_sent_again_and_a_body_too_large_is_split() {
     let rig = Rig::new().await;
     rig.create(&["/item/a"]);
     let throttled = json!({"errors": true, "items": [{"create": {"status": 429, "error": {"type": "anything"}}}]});
-    rig.search.fail_next(2, "_bulk", Fault::json(200, throttled));
+    rig.search
+        .fail_next(2, "_bulk", Fault::json(200, throttled));
     rig.sync().await;
     assert_eq!(rig.nodes("/item/a").await, ["/item/a"]);
 
-    rig.search.intercept(|seen| (seen.body_len > 5_000).then(|| Fault::html(413, "Too large")));
+    rig.search
+        .intercept(|seen| (seen.body_len > 5_000).then(|| Fault::html(413, "Too large")));
     (0..40).for_each(|n| rig.create(&[&format!("/item/{n}")]));
-    rig.fedora.put("/item/huge", Resource::named("x".repeat(5_000)));
+    rig.fedora
+        .put("/item/huge", Resource::named("x".repeat(5_000)));
     rig.sync().await;
     assert_eq!(rig.verdict().await.lost, ["item /item/huge"]);
     assert_eq!(rig.world.parked("dbsync").await[0].0.id, "/item/huge");

@@ -15,36 +15,77 @@ fn update(id: &str) -> Value {
 async fn unreadable_messages_are_parked_and_the_rest_go_on() {
     let rig = Rig::new().await;
     let long = format!("/item/{}", "x".repeat(800));
-    let good = [update("/item/a").to_string(), format!("\0S\u{77}12345{}", update(&long))];
-    let ids = ["/item/../../admin".into(), "https://elsewhere.example/a".into(), long.repeat(2)];
-    let bad = ["{\"id\":".into(), String::new(), "[]".into(), "[".repeat(100_000)];
-    let bad: Vec<String> = bad.into_iter().chain(ids.map(|id: String| update(&id).to_string())).collect();
-    let receipt = rig.intake.invoke(events::rabbit_mq(bad.iter().chain(&good))).await.unwrap();
-    assert_eq!(receipt["parked"][0]["reason"], "the message is not JSON: EOF while parsing a value at line 1 column 6");
-    assert_eq!(rig.queued(0).iter().map(|record| &record["path"]).collect::<Vec<_>>(), ["/item/a", &long]);
+    let good = [
+        update("/item/a").to_string(),
+        format!("\0S\u{77}12345{}", update(&long)),
+    ];
+    let ids = [
+        "/item/../../admin".into(),
+        "https://elsewhere.example/a".into(),
+        long.repeat(2),
+    ];
+    let bad = [
+        "{\"id\":".into(),
+        String::new(),
+        "[]".into(),
+        "[".repeat(100_000),
+    ];
+    let bad: Vec<String> = bad
+        .into_iter()
+        .chain(ids.map(|id: String| update(&id).to_string()))
+        .collect();
+    let receipt = rig
+        .intake
+        .invoke(events::rabbit_mq(bad.iter().chain(&good)))
+        .await
+        .unwrap();
+    assert_eq!(
+        receipt["parked"][0]["reason"],
+        "the message is not JSON: EOF while parsing a value at line 1 column 6"
+    );
+    assert_eq!(
+        rig.queued(0)
+            .iter()
+            .map(|record| &record["path"])
+            .collect::<Vec<_>>(),
+        ["/item/a", &long]
+    );
     let parked = rig.world.parked("dbsync").await;
     assert!(
         parked.len() == bad.len()
-            && bad.iter().all(|body| parked.iter().any(|(_, payload)| payload == body.as_bytes()))
+            && bad
+                .iter()
+                .all(|body| parked.iter().any(|(_, payload)| payload == body.as_bytes()))
     );
 
-    let receipt = rig.intake.invoke(json!({"messages": [{"data": "not base64!"}, {}, 7]})).await.unwrap();
+    let receipt = rig
+        .intake
+        .invoke(json!({"messages": [{"data": "not base64!"}, {}, 7]}))
+        .await
+        .unwrap();
     assert_eq!(receipt["parked"].as_array().unwrap().len(), 3);
-    rig.worker.invoke(events::kinesis(0, ["junk"])).await.unwrap();
+    rig.worker
+        .invoke(events::kinesis(0, ["junk"]))
+        .await
+        .unwrap();
     assert_eq!(rig.world.parked("dbsync").await.last().unwrap().1, b"junk");
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_older_reindex_takes_its_id_and_time_from_the_broker() {
     let rig = Rig::new().await;
-    let (body, header) =
-        ([json!({"@id": "/item/a", "@type": ["urn:kind"]}).to_string()], "edu.ucdavis.library.eventType");
+    let (body, header) = (
+        [json!({"@id": "/item/a", "@type": ["urn:kind"]}).to_string()],
+        "edu.ucdavis.library.eventType",
+    );
     let (mut active, mut rabbit) = (events::active_mq(&body), events::rabbit_mq(&body));
     let message = &mut active["messages"][0];
-    (message["messageID"], message["timestamp"], message["properties"]) =
-        (json!("m"), json!(1_000), json!({header: "Reindex"}));
-    rabbit["rmqMessagesByQueue"]["dbsync::/"][0]["basicProperties"] =
-        json!({"messageId": "m", "timestamp": "Jan 1, 1970, 12:00:01 AM", "headers": {header: {"bytes": b"Reindex"}}});
+    (
+        message["messageID"],
+        message["timestamp"],
+        message["properties"],
+    ) = (json!("m"), json!(1_000), json!({header: "Reindex"}));
+    rabbit["rmqMessagesByQueue"]["dbsync::/"][0]["basicProperties"] = json!({"messageId": "m", "timestamp": "Jan 1, 1970, 12:00:01 AM", "headers": {header: {"bytes": b"Reindex"}}});
     for batch in [active, rabbit] {
         rig.intake.invoke(batch).await.unwrap();
     }
@@ -59,15 +100,31 @@ async fn health_checks_are_skipped() {
     let mut probe = update("/item/a");
     probe["object"]["type"] = json!(["http://digital.ucdavis.edu/schema#IntegrationTest"]);
     let ping = json!({"@type": ["http://digital.ucdavis.edu/schema#IntegrationTestPing"]});
-    assert_eq!(rig.send(&[probe, ping, update("/activemq/1")]).await, json!({"queued": 0, "skipped": 3, "parked": []}));
+    assert_eq!(
+        rig.send(&[probe, ping, update("/activemq/1")]).await,
+        json!({"queued": 0, "skipped": 3, "parked": []})
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_failed_hand_off_fails_the_batch() {
     let rig = Rig::new().await;
-    rig.world.aws.intercept(|call| (call.resource == STREAM).then_some(Mishap::Fail));
-    assert!(rig.intake.invoke(events::active_mq([update("/item/a").to_string()])).await.is_err());
-    assert_eq!(rig.api.call("POST", "/events", &update("/item/a")).await.status, 503);
+    rig.world
+        .aws
+        .intercept(|call| (call.resource == STREAM).then_some(Mishap::Fail));
+    assert!(
+        rig.intake
+            .invoke(events::active_mq([update("/item/a").to_string()]))
+            .await
+            .is_err()
+    );
+    assert_eq!(
+        rig.api
+            .call("POST", "/events", &update("/item/a"))
+            .await
+            .status,
+        503
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -82,12 +139,19 @@ async fn every_sample_event_does_its_work() {
         (&rig.reindexer, "reindexer/tick"),
     ];
     for (function, name) in samples {
-        let event = std::fs::read_to_string(root().join(format!("events/dbsync-{name}.json"))).unwrap();
+        let event =
+            std::fs::read_to_string(root().join(format!("events/dbsync-{name}.json"))).unwrap();
         function
-            .invoke(serde_json::from_str(&event.replace("REPLACE-WITH-THE-API-TOKEN", API_TOKEN)).unwrap())
+            .invoke(
+                serde_json::from_str(&event.replace("REPLACE-WITH-THE-API-TOKEN", API_TOKEN))
+                    .unwrap(),
+            )
             .await
             .unwrap();
         rig.drain().await;
     }
-    assert_eq!(rig.rows(&format!("path={}", repository::item(0))).await[0]["update_count"], 4);
+    assert_eq!(
+        rig.rows(&format!("path={}", repository::item(0))).await[0]["update_count"],
+        4
+    );
 }

@@ -12,18 +12,50 @@ use crate::rig::Rig;
 async fn status_shows_lag_errors_and_jobs_by_reading_the_table() {
     let rig = Rig::new().await;
     rig.create(&["/item", "/item/a", "/item/b"]);
-    rig.fedora.gateway_wire().fail_next(usize::MAX, "/item/b", Fault::status(503));
+    rig.fedora
+        .gateway_wire()
+        .fail_next(usize::MAX, "/item/b", Fault::status(503));
     let job = rig.reindex(json!({"path": "/item"})).await;
     rig.reindexer.tick().await.unwrap();
     tokio::time::sleep(std::time::Duration::from_secs(90)).await;
     rig.world.aws.take_calls();
-    let settings = [("TABLE", "dbsync"), ("BUCKET", "dbsync")].into_iter().collect();
-    let status = watch(&settings, &rig.world.aws).unwrap().status(&rig.world.run()).await.unwrap();
-    assert_eq!((status.lag_seconds, &status.facts[0]), (Some(90), &("paths in error".into(), "1".into())));
-    assert_eq!([&status.recent[0].state, &status.recent[0].note], ["done", "reindex /item: 3 queued"]);
-    let actions: Vec<_> = rig.world.aws.take_calls().iter().map(|call| call.action).collect();
-    assert!(actions.iter().all(|action| action.ends_with("Query") || action.ends_with("GetItem")), "{actions:?}");
-    assert_eq!(rig.operations().trace(&rig.world.run(), &status.recent[0].name).await.unwrap()[0].data, job);
+    let settings = [("TABLE", "dbsync"), ("BUCKET", "dbsync")]
+        .into_iter()
+        .collect();
+    let status = watch(&settings, &rig.world.aws)
+        .unwrap()
+        .status(&rig.world.run())
+        .await
+        .unwrap();
+    assert_eq!(
+        (status.lag_seconds, &status.facts[0]),
+        (Some(90), &("paths in error".into(), "1".into()))
+    );
+    assert_eq!(
+        [&status.recent[0].state, &status.recent[0].note],
+        ["done", "reindex /item: 3 queued"]
+    );
+    let actions: Vec<_> = rig
+        .world
+        .aws
+        .take_calls()
+        .iter()
+        .map(|call| call.action)
+        .collect();
+    assert!(
+        actions
+            .iter()
+            .all(|action| action.ends_with("Query") || action.ends_with("GetItem")),
+        "{actions:?}"
+    );
+    assert_eq!(
+        rig.operations()
+            .trace(&rig.world.run(), &status.recent[0].name)
+            .await
+            .unwrap()[0]
+            .data,
+        job
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -31,46 +63,83 @@ async fn a_trace_shows_each_place_even_when_one_is_down() {
     let rig = Rig::new().await;
     rig.create(&["/item/a/1"]);
     rig.sync().await;
-    rig.fedora.edit("/item/a/1", |page| page.name = "new".into());
+    rig.fedora
+        .edit("/item/a/1", |page| page.name = "new".into());
     let trace = async || {
-        let sightings = rig.operations().trace(&rig.world.run(), "/item/a/1").await.unwrap();
-        sightings.iter().map(|one| format!("{}: {}", one.place, one.says)).collect::<Vec<_>>()
+        let sightings = rig
+            .operations()
+            .trace(&rig.world.run(), "/item/a/1")
+            .await
+            .unwrap();
+        sightings
+            .iter()
+            .map(|one| format!("{}: {}", one.place, one.says))
+            .collect::<Vec<_>>()
     };
     let lines = trace().await;
     assert_eq!(lines[0], "Fedora /item/a/1 item: gives 1 nodes to /item/a");
-    assert!(lines[1].starts_with("status /item/a/1 item: updated at"), "{lines:?}");
+    assert!(
+        lines[1].starts_with("status /item/a/1 item: updated at"),
+        "{lines:?}"
+    );
     assert_eq!(
         lines[2],
         r#"index item-write: /item/a has 1 of its nodes, 0 as Fedora gives them, with roles ["public"]"#
     );
     rig.fedora.wire().intercept(|_| Some(Fault::status(503)));
     let down = trace().await;
-    assert!(down[0].contains("cannot be asked") && down[1..] == lines[1..], "{down:?}");
-    assert!(rig.operations().trace(&rig.world.run(), "item").await.is_err());
+    assert!(
+        down[0].contains("cannot be asked") && down[1..] == lines[1..],
+        "{down:?}"
+    );
+    assert!(
+        rig.operations()
+            .trace(&rig.world.run(), "item")
+            .await
+            .is_err()
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn what_each_stage_parked_is_delivered_by_a_retry() {
     let rig = Rig::new().await;
     rig.create(&["/item/a", "/item/b", "/item/b/1", "/item/c"]);
-    rig.fedora.edit("/item/a", |item| item.answer = Some(json!({"@graph": [1]})));
-    rig.fedora.wire().fail_next(usize::MAX, "/item/b", Fault::status(500));
+    rig.fedora
+        .edit("/item/a", |item| item.answer = Some(json!({"@graph": [1]})));
+    rig.fedora
+        .wire()
+        .fail_next(usize::MAX, "/item/b", Fault::status(500));
     rig.reindex(json!({"path": "/item/a"})).await;
     rig.reindex(json!({"path": "/item/b"})).await;
-    rig.send(&[json!({"@id": "/item/c"}), json!({"names": "nothing"})]).await;
+    rig.send(&[json!({"@id": "/item/c"}), json!({"names": "nothing"})])
+        .await;
     rig.fedora.wire().heal();
     rig.fedora.edit("/item/a", |item| item.answer = None);
     let (operations, mut outcomes) = (rig.operations(), Vec::new());
     for (parked, payload) in rig.world.parked("dbsync").await {
-        assert_eq!(operations.concerns(&parked, "/item/a/"), parked.stage == "worker/item");
+        assert_eq!(
+            operations.concerns(&parked, "/item/a/"),
+            parked.stage == "worker/item"
+        );
         outcomes.push(format!(
             "{} {}",
             parked.stage,
-            operations.retry(&rig.world.run(), &parked, &payload).await.is_ok()
+            operations
+                .retry(&rig.world.run(), &parked, &payload)
+                .await
+                .is_ok()
         ));
     }
     outcomes.sort();
-    assert_eq!(outcomes, ["intake false", "intake true", "reindex true", "worker/item true"]);
+    assert_eq!(
+        outcomes,
+        [
+            "intake false",
+            "intake true",
+            "reindex true",
+            "worker/item true"
+        ]
+    );
     rig.tick().await;
     assert!(rig.verdict().await.is_clean());
 }
@@ -81,9 +150,14 @@ async fn an_old_batch_brings_the_present_version_and_its_bad_record_is_parked() 
     rig.create(&["/item/a"]);
     rig.sync().await;
     rig.fedora.edit("/item/a", |item| item.name = "new".into());
-    let messages =
-        [rig.queued(0)[0].to_string(), "?".into()].map(|data| Message { sequence: "7".into(), data: data.into() });
-    rig.operations().retry_batch(&rig.world.run(), "dbsync-worker", &messages).await.unwrap();
+    let messages = [rig.queued(0)[0].to_string(), "?".into()].map(|data| Message {
+        sequence: "7".into(),
+        data: data.into(),
+    });
+    rig.operations()
+        .retry_batch(&rig.world.run(), "dbsync-worker", &messages)
+        .await
+        .unwrap();
     rig.drain().await;
     assert_eq!(rig.document("item", "/item/a").await["name"], "new");
     assert_eq!(rig.world.parked("dbsync").await[0].1, b"?");
@@ -98,8 +172,22 @@ async fn a_backfill_crawls_and_refuses_dates() {
         rig.tick().await;
         (outcome.is_ok(), rig.verdict().await.lost.len())
     };
-    assert_eq!(backfill(Span { from: Some(rig.world.run().now()), ..Span::default() }).await, (false, 2));
-    assert_eq!(backfill(Span { only: Some("/item/a".into()), ..Span::default() }).await, (true, 1));
+    assert_eq!(
+        backfill(Span {
+            from: Some(rig.world.run().now()),
+            ..Span::default()
+        })
+        .await,
+        (false, 2)
+    );
+    assert_eq!(
+        backfill(Span {
+            only: Some("/item/a".into()),
+            ..Span::default()
+        })
+        .await,
+        (true, 1)
+    );
     assert_eq!(backfill(Span::default()).await, (true, 0));
 }
 
@@ -108,28 +196,47 @@ async fn doctor_names_what_is_wrong_and_changes_nothing() {
     let rig = Rig::new().await;
     let wrong = async || {
         let checks = rig.operations().doctor(&rig.world.run()).await;
-        checks.into_iter().filter_map(|check| Some(format!("{}: {}", check.what, check.problem?))).collect::<Vec<_>>()
+        checks
+            .into_iter()
+            .filter_map(|check| Some(format!("{}: {}", check.what, check.problem?)))
+            .collect::<Vec<_>>()
     };
     assert_eq!(wrong().await, [""; 0]);
-    assert!(rig.search.requests().iter().all(|seen| seen.method == "GET"));
+    assert!(
+        rig.search
+            .requests()
+            .iter()
+            .all(|seen| seen.method == "GET")
+    );
     rig.create(&["/item/a"]);
     rig.sync().await;
     assert_eq!(wrong().await, [""; 0]);
 
-    rig.apply("models: [{name: x, transform: typo, bind: {prefixes: [/]}}]").await;
-    rig.ask("PUT", "x-1", json!({"aliases": {"x-read": {}}})).await;
+    rig.apply("models: [{name: x, transform: typo, bind: {prefixes: [/]}}]")
+        .await;
+    rig.ask("PUT", "x-1", json!({"aliases": {"x-read": {}}}))
+        .await;
     let found = wrong().await;
     assert!(
-        found.len() == 2 && found[0].contains("Unknown Service") && found[1].contains("x-write does not"),
+        found.len() == 2
+            && found[0].contains("Unknown Service")
+            && found[1].contains("x-write does not"),
         "{found:?}"
     );
-    for (secret, what) in
-        [("search", "the search server takes"), ("fedora-gateway", "the gateway takes"), ("fedora", "Fedora takes")]
-    {
+    for (secret, what) in [
+        ("search", "the search server takes"),
+        ("fedora-gateway", "the gateway takes"),
+        ("fedora", "Fedora takes"),
+    ] {
         assert!(!wrong().await.join("\n").contains(what));
         let account = json!({"clientId": "a", "clientSecret": "hunter2", "username": "a", "password": "hunter2"});
-        rig.world.aws.set_secret(&format!("shelfstream/{secret}"), account);
+        rig.world
+            .aws
+            .set_secret(&format!("shelfstream/{secret}"), account);
         let found = wrong().await.join("\n");
-        assert!(found.contains(what) && !found.contains("hunter2"), "{found}");
+        assert!(
+            found.contains(what) && !found.contains("hunter2"),
+            "{found}"
+        );
     }
 }

@@ -12,7 +12,10 @@ use shelfstream_standins::fedora::{OWN_ROOT, Resource};
 use crate::rig::{Rig, text};
 
 fn looked_at(rig: &Rig, from: usize) -> Vec<String> {
-    let looks = rig.queued(from).into_iter().filter(|record| record["kind"] == "look");
+    let looks = rig
+        .queued(from)
+        .into_iter()
+        .filter(|record| record["kind"] == "look");
     let mut paths: Vec<String> = looks.map(|record| text(&record["path"]).into()).collect();
     paths.sort();
     paths
@@ -28,22 +31,56 @@ async fn a_crawl_follows_links_once_and_never_leaves_the_repository() {
         part(&format!("{OWN_ROOT}/../admin")),
         ("about".into(), format!("{OWN_ROOT}/item/b")),
     ];
-    rig.fedora.put("/collection/c", Resource { links, ..Resource::named("c") });
-    rig.fedora.put("/item/a", Resource { links: vec![part("/collection/c")], ..Resource::named("a") });
-    rig.fedora.put("/item/a/p.jpg", Resource { binary: true, ..Resource::named("p") });
+    rig.fedora.put(
+        "/collection/c",
+        Resource {
+            links,
+            ..Resource::named("c")
+        },
+    );
+    rig.fedora.put(
+        "/item/a",
+        Resource {
+            links: vec![part("/collection/c")],
+            ..Resource::named("a")
+        },
+    );
+    rig.fedora.put(
+        "/item/a/p.jpg",
+        Resource {
+            binary: true,
+            ..Resource::named("p")
+        },
+    );
     rig.create(&["/item/b"]);
-    let job = rig.reindex(json!({"path": "/collection/c", "follow": ["hasPart"]})).await;
+    let job = rig
+        .reindex(json!({"path": "/collection/c", "follow": ["hasPart"]}))
+        .await;
     assert_eq!((&job["state"], &job["queued"]), (&json!("done"), &json!(4)));
-    assert_eq!(looked_at(&rig, 0), ["/collection/c", "/item/a", "/item/a/p.jpg", "/item/a/p.jpg/fcr:metadata"]);
+    assert_eq!(
+        looked_at(&rig, 0),
+        [
+            "/collection/c",
+            "/item/a",
+            "/item/a/p.jpg",
+            "/item/a/p.jpg/fcr:metadata"
+        ]
+    );
     assert_eq!(rig.nodes("/item/a").await, ["/item/a", "/item/a/p.jpg"]);
-    assert_eq!(rig.reindex(json!({"path": "/item/a", "no_crawl": true})).await["queued"], 1);
+    assert_eq!(
+        rig.reindex(json!({"path": "/item/a", "no_crawl": true}))
+            .await["queued"],
+        1
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_crawl_goes_on_across_short_and_crashing_invocations() {
     let rig = Rig::new().await;
     (0..40).for_each(|n| repository::ingest(&rig.fedora, n, 0));
-    rig.api.call("POST", "/reindex", &json!({"path": "/"})).await;
+    rig.api
+        .call("POST", "/reindex", &json!({"path": "/"}))
+        .await;
     rig.fedora.wire().set_latency(Duration::from_secs(1));
     let mut calls = 0;
     rig.world.aws.intercept(move |_| {
@@ -53,23 +90,37 @@ async fn a_crawl_goes_on_across_short_and_crashing_invocations() {
             .find_map(|(at, mishap)| (calls == at).then_some(mishap))
     });
     let mut ticks = 0;
-    while ticks < 3 || rig.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["state"] != "done" {
-        rig.reindexer.with_timeout(Duration::from_secs(15)).tick().await.ok();
+    while ticks < 3
+        || rig.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["state"] != "done"
+    {
+        rig.reindexer
+            .with_timeout(Duration::from_secs(15))
+            .tick()
+            .await
+            .ok();
         tokio::time::sleep(Duration::from_secs(60)).await;
         ticks += 1;
         assert!(ticks < 30);
     }
-    assert!(ticks > 3 && looked_at(&rig, 0).len() < 281 * 3 / 2, "it resumed, and did not start again");
+    assert!(
+        ticks > 3 && looked_at(&rig, 0).len() < 281 * 3 / 2,
+        "it resumed, and did not start again"
+    );
     rig.drain().await;
-    assert_eq!(rig.verdict().await.to_string(), "80 changed, 80 delivered, 0 parked, 0 lost");
+    assert_eq!(
+        rig.verdict().await.to_string(),
+        "80 changed, 80 delivered, 0 parked, 0 lost"
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_crawl_clears_orphans_under_its_path_only() {
     let rig = Rig::new().await;
     rig.create(&["/item/a", "/item/a/1", "/item/ab"]);
-    let answer = json!({"@id": "/item/a", "@graph": [{"@id": "/item/a"}, {"@id": "/item/a/made-up"}]});
-    rig.fedora.edit("/item/a", |item| item.answer = Some(answer));
+    let answer =
+        json!({"@id": "/item/a", "@graph": [{"@id": "/item/a"}, {"@id": "/item/a/made-up"}]});
+    rig.fedora
+        .edit("/item/a", |item| item.answer = Some(answer));
     rig.sync().await;
     rig.fedora.delete("/item/a/1");
     rig.fedora.delete("/item/ab");
@@ -81,11 +132,25 @@ async fn a_crawl_clears_orphans_under_its_path_only() {
 #[tokio::test(start_paused = true)]
 async fn a_crawl_clears_the_error_of_a_parked_path_that_is_gone() {
     let rig = Rig::new().await;
-    rig.fedora.put("/item/a", Resource { position: Some("first".into()), ..Resource::named("a") });
-    rig.fedora.put("/item/b", Resource { answer: Some(json!({"@graph": [1]})), ..Resource::named("b") });
+    rig.fedora.put(
+        "/item/a",
+        Resource {
+            position: Some("first".into()),
+            ..Resource::named("a")
+        },
+    );
+    rig.fedora.put(
+        "/item/b",
+        Resource {
+            answer: Some(json!({"@graph": [1]})),
+            ..Resource::named("b")
+        },
+    );
     rig.sync().await;
     assert_eq!(rig.rows("action=error").await.len(), 2);
-    ["/item/a", "/item/b"].into_iter().for_each(|path| rig.fedora.delete(path));
+    ["/item/a", "/item/b"]
+        .into_iter()
+        .for_each(|path| rig.fedora.delete(path));
     rig.reindex(json!({"path": "/"})).await;
     assert_eq!(rig.rows("action=error").await, [] as [Value; 0]);
 }
@@ -94,17 +159,28 @@ async fn a_crawl_clears_the_error_of_a_parked_path_that_is_gone() {
 async fn an_outage_halts_a_crawl_and_one_bad_listing_does_not() {
     let rig = Rig::new().await;
     rig.create(&["/item", "/item/a", "/item/a/1", "/item/b", "/item/b/1"]);
-    rig.api.call("POST", "/reindex", &json!({"path": "/item"})).await;
+    rig.api
+        .call("POST", "/reindex", &json!({"path": "/item"}))
+        .await;
     rig.fedora.wire().intercept(|_| Some(Fault::status(500)));
     assert!(rig.reindexer.tick().await.is_err());
-    assert!(text(&rig.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["error"]).contains("HTTP 500"));
+    assert!(
+        text(&rig.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["error"])
+            .contains("HTTP 500")
+    );
     rig.fedora.wire().heal();
-    rig.fedora
-        .wire()
-        .intercept(|seen| (seen.method == "GET" && seen.path.ends_with("/item/a")).then(|| Fault::status(500)));
+    rig.fedora.wire().intercept(|seen| {
+        (seen.method == "GET" && seen.path.ends_with("/item/a")).then(|| Fault::status(500))
+    });
     rig.tick().await;
-    assert_eq!(looked_at(&rig, 0), ["/item", "/item/a", "/item/b", "/item/b/1"]);
-    assert_eq!(rig.world.parked("dbsync").await[0].1, br#"{"path":"/item/a"}"#);
+    assert_eq!(
+        looked_at(&rig, 0),
+        ["/item", "/item/a", "/item/b", "/item/b/1"]
+    );
+    assert_eq!(
+        rig.world.parked("dbsync").await[0].1,
+        br#"{"path":"/item/a"}"#
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -114,8 +190,12 @@ async fn a_requeue_by_action_resumes_after_a_failure() {
     (0..600).for_each(|n| rig.create(&[&format!("/other/{n}")]));
     rig.sync().await;
     let before = rig.queued(0).len();
-    rig.api.call("POST", "/reindex", &json!({"action": "ignored"})).await;
-    rig.world.aws.intercept(|call| (call.action == "PutRecords" && call.keys.len() == 100).then_some(Mishap::Fail));
+    rig.api
+        .call("POST", "/reindex", &json!({"action": "ignored"}))
+        .await;
+    rig.world.aws.intercept(|call| {
+        (call.action == "PutRecords" && call.keys.len() == 100).then_some(Mishap::Fail)
+    });
     assert!(rig.reindexer.tick().await.is_err());
     rig.world.aws.heal();
     rig.reindexer.tick().await.unwrap();
@@ -128,14 +208,35 @@ async fn a_requeue_by_action_resumes_after_a_failure() {
 #[tokio::test(start_paused = true)]
 async fn a_cancelled_job_queues_nothing_more() {
     let rig = Rig::new().await;
-    let job = rig.api.call("POST", "/reindex", &json!({"path": "/"})).await.body;
+    let job = rig
+        .api
+        .call("POST", "/reindex", &json!({"path": "/"}))
+        .await
+        .body;
     rig.fedora.wire().intercept(|_| Some(Fault::status(503)));
     assert!(rig.reindexer.tick().await.is_err());
     rig.fedora.wire().heal();
-    let cancelled = rig.api.call("DELETE", &format!("/reindex/{}", text(&job["id"])), &Value::Null).await.body;
+    let cancelled = rig
+        .api
+        .call(
+            "DELETE",
+            &format!("/reindex/{}", text(&job["id"])),
+            &Value::Null,
+        )
+        .await
+        .body;
     rig.tick().await;
-    assert_eq!((text(&cancelled["state"]), looked_at(&rig, 0).len()), ("cancelled", 0));
-    assert!(rig.world.aws.rows("dbsync").iter().all(|row| !row.key.partition.starts_with("toVisit")));
+    assert_eq!(
+        (text(&cancelled["state"]), looked_at(&rig, 0).len()),
+        ("cancelled", 0)
+    );
+    assert!(
+        rig.world
+            .aws
+            .rows("dbsync")
+            .iter()
+            .all(|row| !row.key.partition.starts_with("toVisit"))
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -145,16 +246,26 @@ async fn a_crawl_waits_while_the_worker_is_behind() {
     // This tick's probe is not read for eleven minutes.
     rig.reindexer.tick().await.unwrap();
     tokio::time::sleep(Duration::from_secs(660)).await;
-    rig.api.call("POST", "/reindex", &json!({"path": "/"})).await;
+    rig.api
+        .call("POST", "/reindex", &json!({"path": "/"}))
+        .await;
     let (reply, run) = rig.reindexer.measured(json!({})).await;
     assert!(reply.unwrap().to_string().contains("paused") && run.metrics.get("Faults") == 0);
     assert_eq!(looked_at(&rig, 0), [""; 0]);
-    let watch = shelfstream_dbsync::operations::watch(&World::settings("dbsync", &[]), &rig.world.aws).unwrap();
+    let watch =
+        shelfstream_dbsync::operations::watch(&World::settings("dbsync", &[]), &rig.world.aws)
+            .unwrap();
     let facts = watch.status(&run).await.unwrap().facts;
-    assert!(facts.contains(&("reindex jobs".into(), "paused, because the worker is 11 minutes behind".into())));
+    assert!(facts.contains(&(
+        "reindex jobs".into(),
+        "paused, because the worker is 11 minutes behind".into()
+    )));
 
     rig.drain().await;
     rig.tick().await;
-    assert_eq!(rig.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["state"], "done");
+    assert_eq!(
+        rig.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["state"],
+        "done"
+    );
     assert!(rig.verdict().await.is_clean());
 }

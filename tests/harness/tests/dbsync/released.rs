@@ -23,15 +23,35 @@ async fn a_status_and_a_shards_mark_are_taken_up() {
     rig.create(&["/item/a"]);
     rig.sync().await;
     rig.plant("/item/old", &["/item/a/1"]).await;
-    let (table, payloads) = (rig.world.aws.table("dbsync"), Payloads::new(rig.world.aws.bucket("dbsync"), ""));
-    let row = Row::new(Key::new("status", "/item/a/1#item")).with_text("doc", STATUS).with_text("token", "t");
+    let (table, payloads) = (
+        rig.world.aws.table("dbsync"),
+        Payloads::new(rig.world.aws.bucket("dbsync"), ""),
+    );
+    let row = Row::new(Key::new("status", "/item/a/1#item"))
+        .with_text("doc", STATUS)
+        .with_text("token", "t");
     let row = row.indexed(Index("byAction"), "updated", "/item/a/1#item");
-    table.put(payloads.attach(row, HOLDINGS.as_bytes()).await.unwrap()).await.unwrap();
-    table.put(Row::new(Key::new("queue", "shard#1")).with_text("doc", MARK)).await.unwrap();
-    let page = rig.api.call("GET", "/status?action=updated", &Value::Null).await.body;
+    table
+        .put(payloads.attach(row, HOLDINGS.as_bytes()).await.unwrap())
+        .await
+        .unwrap();
+    table
+        .put(Row::new(Key::new("queue", "shard#1")).with_text("doc", MARK))
+        .await
+        .unwrap();
+    let page = rig
+        .api
+        .call("GET", "/status?action=updated", &Value::Null)
+        .await
+        .body;
     assert_eq!(page["queue"]["behind_seconds"], 60);
     assert_eq!(
-        page["rows"].as_array().unwrap().iter().map(|row| &row["path"]).collect::<Vec<_>>(),
+        page["rows"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|row| &row["path"])
+            .collect::<Vec<_>>(),
         ["/item/a", "/item/a/1"]
     );
 

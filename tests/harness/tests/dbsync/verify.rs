@@ -8,15 +8,27 @@ use shelfstream_standins::fedora::Resource;
 
 use crate::rig::{Rig, on_both_servers};
 
-on_both_servers!(each_kind_of_damage_is_found_and_mended, more_than_a_page_is_compared_once_each);
+on_both_servers!(
+    each_kind_of_damage_is_found_and_mended,
+    more_than_a_page_is_compared_once_each
+);
 
 /// Every page comes from a new process, with nothing but the stored place.
-async fn compare(rig: &Rig, repair: bool) -> Result<(usize, Vec<Finding>), shelfstream_delivery::Fault> {
+async fn compare(
+    rig: &Rig,
+    repair: bool,
+) -> Result<(usize, Vec<Finding>), shelfstream_delivery::Fault> {
     rig.refresh().await;
     let (mut place, mut checked, mut findings) = (None, 0, Vec::new());
     loop {
-        let page = rig.operations().verify(&rig.world.run(), place, repair).await?;
-        assert!(page.checked <= 200 && json!(page.next).to_string().len() < 400, "{page:?}");
+        let page = rig
+            .operations()
+            .verify(&rig.world.run(), place, repair)
+            .await?;
+        assert!(
+            page.checked <= 200 && json!(page.next).to_string().len() < 400,
+            "{page:?}"
+        );
         (place, checked) = (page.next, checked + page.checked);
         findings.extend(page.findings);
         if place.is_none() {
@@ -27,9 +39,14 @@ async fn compare(rig: &Rig, repair: bool) -> Result<(usize, Vec<Finding>), shelf
 
 async fn found(rig: &Rig, repair: bool) -> Vec<String> {
     let findings = compare(rig, repair).await.expect("the comparison ends").1;
-    assert!(findings.iter().all(|finding| finding.repaired == repair), "{findings:?}");
-    let mut lines: Vec<String> =
-        findings.iter().map(|finding| format!("{:?} {}", finding.damage, finding.id)).collect();
+    assert!(
+        findings.iter().all(|finding| finding.repaired == repair),
+        "{findings:?}"
+    );
+    let mut lines: Vec<String> = findings
+        .iter()
+        .map(|finding| format!("{:?} {}", finding.damage, finding.id))
+        .collect();
     lines.sort();
     lines
 }
@@ -48,7 +65,10 @@ async fn tamper(rig: &Rig, id: &str, change: impl FnOnce(&mut Value)) {
         Value::Null => format!("{}\n", json!({"delete": {"_id": id}})),
         document => format!("{}\n{document}\n", json!({"index": {"_id": id}})),
     };
-    assert_eq!(rig.ask("POST", "item-write/_bulk", body).await.1["errors"], false);
+    assert_eq!(
+        rig.ask("POST", "item-write/_bulk", body).await.1["errors"],
+        false
+    );
 }
 
 fn graph(document: &mut Value) -> &mut Vec<Value> {
@@ -56,30 +76,62 @@ fn graph(document: &mut Value) -> &mut Vec<Value> {
 }
 
 async fn each_kind_of_damage_is_found_and_mended(rig: Rig) {
-    "abcdefghijklm".chars().for_each(|name| rig.create(&[&format!("/item/{name}"), &format!("/item/{name}/1")]));
+    "abcdefghijklm"
+        .chars()
+        .for_each(|name| rig.create(&[&format!("/item/{name}"), &format!("/item/{name}/1")]));
     repository::ingest(&rig.fedora, 0, 0);
     rig.fedora.set_acl("/item/d", Some(&["protected"]), false);
     rig.sync().await;
     assert_eq!(found(&rig, false).await, [""; 0]);
 
     tamper(&rig, "/item/a", |document| *document = Value::Null).await;
-    tamper(&rig, "/item/b", |document| graph(document).retain(|node| node["@id"] != "/item/b/1")).await;
-    tamper(&rig, "/item/c", |document| document["@graph"][1]["name"] = "defaced".into()).await;
-    tamper(&rig, "/item/d", |document| document["roles"] = json!(["public"])).await;
-    let strays = [json!({"@id": "/item/e/9"}), json!({"@id": "urn:stray"}), json!({"@id": "/item/c/1"})];
+    tamper(&rig, "/item/b", |document| {
+        graph(document).retain(|node| node["@id"] != "/item/b/1")
+    })
+    .await;
+    tamper(&rig, "/item/c", |document| {
+        document["@graph"][1]["name"] = "defaced".into()
+    })
+    .await;
+    tamper(&rig, "/item/d", |document| {
+        document["roles"] = json!(["public"])
+    })
+    .await;
+    let strays = [
+        json!({"@id": "/item/e/9"}),
+        json!({"@id": "urn:stray"}),
+        json!({"@id": "/item/c/1"}),
+    ];
     tamper(&rig, "/item/e", |document| graph(document).extend(strays)).await;
     tamper(&rig, "/item/f", |document| document["advert"] = "x".into()).await;
-    tamper(&rig, "/item/g", |document| document["name"] = "defaced".into()).await;
-    tamper(&rig, "junk", |document| *document = json!({"name": "no graph"})).await;
-    tamper(&rig, &item(0), |document| document["@graph"][0]["_"]["more"] = 1.into()).await;
+    tamper(&rig, "/item/g", |document| {
+        document["name"] = "defaced".into()
+    })
+    .await;
+    tamper(&rig, "junk", |document| {
+        *document = json!({"name": "no graph"})
+    })
+    .await;
+    tamper(&rig, &item(0), |document| {
+        document["@graph"][0]["_"]["more"] = 1.into()
+    })
+    .await;
     rig.plant("/item/planted", &["/item/planted"]).await;
-    rig.fedora.edit("/item/h/1", |page| page.name = "new".into());
+    rig.fedora
+        .edit("/item/h/1", |page| page.name = "new".into());
     rig.fedora.delete("/item/i/1");
     rig.fedora.set_acl("/item/j", Some(&["protected"]), false);
     rig.fedora.set_acl("/item/k", Some(&["admin"]), true);
-    rig.fedora.edit("/item/l/1", |page| page.document = Some("/item/m".into()));
+    rig.fedora
+        .edit("/item/l/1", |page| page.document = Some("/item/m".into()));
     rig.fedora.delete(&format!("{}/0", item(0)));
-    rig.fedora.put("/item/m/2", Resource { binary: true, ..Resource::named("new") });
+    rig.fedora.put(
+        "/item/m/2",
+        Resource {
+            binary: true,
+            ..Resource::named("new")
+        },
+    );
     rig.fedora.take_events();
     let damage = [
         "Missing /item/a",
@@ -118,7 +170,10 @@ async fn more_than_a_page_is_compared_once_each(rig: Rig) {
     tamper(&rig, "/item/98", |document| *document = Value::Null).await;
     tamper(&rig, "/item/99", |document| document["roles"] = json!([])).await;
     let (checked, findings) = compare(&rig, false).await.expect("the comparison ends");
-    assert_eq!((checked, findings.iter().map(|one| &*one.id).collect()), (114 + 110, vec!["/item/98", "/item/99"]));
+    assert_eq!(
+        (checked, findings.iter().map(|one| &*one.id).collect()),
+        (114 + 110, vec!["/item/98", "/item/99"])
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -128,7 +183,10 @@ async fn ids_that_are_no_paths_and_nodes_that_two_paths_give_are_no_damage() {
         let nodes = json!([{"@id": format!("urn:{path}")}, {"@id": "urn:shared", "name": path}]);
         rig.fedora.put(
             path,
-            Resource { answer: Some(json!({"@id": "ark:1", "@graph": nodes, "name": path})), ..Resource::default() },
+            Resource {
+                answer: Some(json!({"@id": "ark:1", "@graph": nodes, "name": path})),
+                ..Resource::default()
+            },
         );
     }
     rig.sync().await;
@@ -141,15 +199,33 @@ async fn ids_that_are_no_paths_and_nodes_that_two_paths_give_are_no_damage() {
 #[tokio::test(start_paused = true)]
 async fn a_source_in_trouble_never_makes_repair_remove_anything() {
     for status in [403, 404, 410, 500, 503] {
-        for (at_gateway, part) in [(false, "/"), (true, "/"), (false, "/rest/item"), (true, "/svc:")] {
+        for (at_gateway, part) in [
+            (false, "/"),
+            (true, "/"),
+            (false, "/rest/item"),
+            (true, "/svc:"),
+        ] {
             let rig = Rig::new().await;
             rig.create(&["/item/a", "/item/a/1"]);
             rig.sync().await;
-            let wire = if at_gateway { rig.fedora.gateway_wire() } else { rig.fedora.wire() };
+            let wire = if at_gateway {
+                rig.fedora.gateway_wire()
+            } else {
+                rig.fedora.wire()
+            };
             wire.fail_next(usize::MAX, part, Fault::status(status));
             let outcome = compare(&rig, true).await;
-            assert_eq!(outcome.is_err(), part == "/", "{status} {part}: {outcome:?}");
-            assert!(outcome.iter().flat_map(|(_, findings)| findings).all(|finding| !finding.repaired));
+            assert_eq!(
+                outcome.is_err(),
+                part == "/",
+                "{status} {part}: {outcome:?}"
+            );
+            assert!(
+                outcome
+                    .iter()
+                    .flat_map(|(_, findings)| findings)
+                    .all(|finding| !finding.repaired)
+            );
             rig.drain().await;
             assert_eq!(rig.nodes("/item/a").await.len(), 2, "{status} {part}");
         }
@@ -160,13 +236,26 @@ async fn a_source_in_trouble_never_makes_repair_remove_anything() {
 async fn a_path_that_cannot_be_read_is_listed_and_the_rest_is_compared() {
     let rig = Rig::new().await;
     rig.create(&["/item/a", "/item/b", "/item/c"]);
-    rig.fedora.edit("/item/a", |item| item.answer = Some(json!({"@id": "/made", "@graph": [{"@id": "/made/up"}]})));
+    rig.fedora.edit("/item/a", |item| {
+        item.answer = Some(json!({"@id": "/made", "@graph": [{"@id": "/made/up"}]}))
+    });
     rig.sync().await;
     rig.fedora.delete("/item/c");
-    rig.fedora.wire().fail_next(usize::MAX, "/item/a", Fault::status(500));
+    rig.fedora
+        .wire()
+        .fail_next(usize::MAX, "/item/a", Fault::status(500));
     let findings = compare(&rig, true).await.unwrap().1;
-    let findings: Vec<_> =
-        findings.iter().map(|one| (&*one.id, one.note.starts_with("cannot be"), one.repaired)).collect();
-    assert_eq!(findings, [("/item/a", true, false), ("/item/c", false, true), ("/made", true, false)]);
+    let findings: Vec<_> = findings
+        .iter()
+        .map(|one| (&*one.id, one.note.starts_with("cannot be"), one.repaired))
+        .collect();
+    assert_eq!(
+        findings,
+        [
+            ("/item/a", true, false),
+            ("/item/c", false, true),
+            ("/made", true, false)
+        ]
+    );
     assert_eq!(rig.nodes("/made").await, ["/made/up"]);
 }

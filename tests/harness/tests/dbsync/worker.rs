@@ -12,21 +12,36 @@ use crate::rig::Rig;
 #[tokio::test(start_paused = true)]
 async fn a_binary_is_indexed_through_its_description() {
     let rig = Rig::new().await;
-    let binary = || Resource { binary: true, ..Resource::named("scan") };
+    let binary = || Resource {
+        binary: true,
+        ..Resource::named("scan")
+    };
     rig.fedora.put("/item/a/p.jpg", binary());
     rig.sync().await;
     assert_eq!(rig.status("/item/a/p.jpg").await, "item ignored raw binary");
     assert!(rig.nodes("/item/a").await.is_empty());
     rig.fedora.edit("/item/a/p.jpg", |_| {});
     rig.sync().await;
-    assert_eq!(rig.status("/item/a/p.jpg/fcr:metadata").await, "item updated");
+    assert_eq!(
+        rig.status("/item/a/p.jpg/fcr:metadata").await,
+        "item updated"
+    );
     assert_eq!(rig.nodes("/item/a").await, ["/item/a/p.jpg"]);
-    assert!(rig.world.aws.entries("paths").iter().all(|entry| entry.key() == "/item/a/p.jpg"));
+    assert!(
+        rig.world
+            .aws
+            .entries("paths")
+            .iter()
+            .all(|entry| entry.key() == "/item/a/p.jpg")
+    );
 
     rig.fedora.delete("/item/a/p.jpg");
     rig.send(&rig.fedora.take_events()[..1]).await;
     rig.drain().await;
-    assert_eq!(rig.status("/item/a/p.jpg").await, "item deleted Container was removed from LDP");
+    assert_eq!(
+        rig.status("/item/a/p.jpg").await,
+        "item deleted Container was removed from LDP"
+    );
     assert!(rig.nodes("/item/a").await.is_empty());
     rig.fedora.put("/item/a/p.jpg", binary());
     rig.sync().await;
@@ -39,11 +54,20 @@ async fn ignored_types_empty_graphs_and_unbound_paths_are_recorded_and_kept_out(
     rig.create(&["/item/a", "/item/b", "/other"]);
     rig.sync().await;
     let reference = "http://digital.ucdavis.edu/schema#FinIoIndirectReference";
-    rig.fedora.edit("/item/a", |item| item.types.push(reference.into()));
-    rig.fedora.edit("/item/b", |item| item.answer = Some(json!({"@id": "/item/b", "@graph": []})));
+    rig.fedora
+        .edit("/item/a", |item| item.types.push(reference.into()));
+    rig.fedora.edit("/item/b", |item| {
+        item.answer = Some(json!({"@id": "/item/b", "@graph": []}))
+    });
     rig.sync().await;
-    assert_eq!(rig.status("/item/a").await, format!("item ignored {reference} container"));
-    assert_eq!(rig.status("/item/b").await, "item ignored jsonld[\"@graph\"] contains no nodes");
+    assert_eq!(
+        rig.status("/item/a").await,
+        format!("item ignored {reference} container")
+    );
+    assert_eq!(
+        rig.status("/item/b").await,
+        "item ignored jsonld[\"@graph\"] contains no nodes"
+    );
     assert_eq!(rig.status("/other").await, "ignored no model for container");
     assert!(rig.nodes("/item/a").await.is_empty() && rig.nodes("/item/b").await.is_empty());
 }
@@ -51,14 +75,21 @@ async fn ignored_types_empty_graphs_and_unbound_paths_are_recorded_and_kept_out(
 #[tokio::test(start_paused = true)]
 async fn every_model_that_binds_runs_and_those_with_one_transform_share_a_fetch() {
     let rig = Rig::new().await;
-    let model = |name, transform| format!("- {{name: {name}, transform: {transform}, bind: {{prefixes: [/item/]}}}}\n");
-    let models = [model("broken", "missing"), model("item", "es-item-transform"), model("twin", "es-item-transform")];
+    let model = |name, transform| {
+        format!("- {{name: {name}, transform: {transform}, bind: {{prefixes: [/item/]}}}}\n")
+    };
+    let models = [
+        model("broken", "missing"),
+        model("item", "es-item-transform"),
+        model("twin", "es-item-transform"),
+    ];
     rig.apply(&format!("models:\n{}", models.concat())).await;
     rig.create(&["/item/a"]);
     rig.sync().await;
     let status = rig.status("/item/a").await;
     assert!(
-        status.starts_with("broken error") && status.ends_with("(Unknown Service) | item updated | twin updated"),
+        status.starts_with("broken error")
+            && status.ends_with("(Unknown Service) | item updated | twin updated"),
         "{status}"
     );
     assert_eq!(rig.fedora.gateway_wire().count("svc:es-item-transform"), 1);
@@ -68,13 +99,29 @@ async fn every_model_that_binds_runs_and_those_with_one_transform_share_a_fetch(
 #[tokio::test(start_paused = true)]
 async fn a_model_that_stops_binding_loses_its_node_and_its_row_and_the_others_keep_their_count() {
     let rig = Rig::new().await;
-    rig.fedora.put("/item/a", Resource { workflows: vec![OCR.into()], ..Resource::named("a") });
+    rig.fedora.put(
+        "/item/a",
+        Resource {
+            workflows: vec![OCR.into()],
+            ..Resource::named("a")
+        },
+    );
     rig.sync().await;
-    assert_eq!(rig.status("/item/a").await, "item updated | page-search updated");
+    assert_eq!(
+        rig.status("/item/a").await,
+        "item updated | page-search updated"
+    );
     rig.fedora.edit("/item/a", |item| item.workflows.clear());
     rig.sync().await;
     assert_eq!(rig.document("page-search", "/item/a").await, Value::Null);
-    assert_eq!(rig.rows("path=/item/a").await.iter().map(|row| &row["update_count"]).collect::<Vec<_>>(), [2]);
+    assert_eq!(
+        rig.rows("path=/item/a")
+            .await
+            .iter()
+            .map(|row| &row["update_count"])
+            .collect::<Vec<_>>(),
+        [2]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -100,10 +147,14 @@ async fn a_cascade_covers_more_than_a_page_and_spares_what_still_exists() {
     rig.send(&rig.fedora.take_events()[..1]).await;
     rig.drain().await;
     assert_eq!(rig.document("item", "/item/a").await, Value::Null);
-    assert_eq!(rig.status("/item/a/99").await, "item deleted parent /item/a not found: 410");
+    assert_eq!(
+        rig.status("/item/a/99").await,
+        "item deleted parent /item/a not found: 410"
+    );
 
     // It answers 404, though there are resources below it.
-    rig.reindex(json!({"path": "/item/ark:", "no_crawl": true})).await;
+    rig.reindex(json!({"path": "/item/ark:", "no_crawl": true}))
+        .await;
     assert_eq!(rig.nodes("/item/ark:/1/b").await, ["/item/ark:/1/b"]);
 }
 
@@ -130,8 +181,13 @@ async fn a_new_child_that_its_parents_cascade_missed_is_looked_at_again() {
     let event = rig.fedora.take_events().remove(0);
     let notice = json!({"v": 1, "queuedAt": event["published"], "kind": "look", "path": "/item/a/1", "eventId": "e",
         "eventTimestamp": event["published"], "updateTypes": [], "containerTypes": []});
-    rig.fedora.gateway_wire().fail_next(1, "/item/a/1/svc:", Fault::Delay(Duration::from_secs(20)));
-    let (other, batch) = (rig.worker_with(&[]), shelfstream_harness::events::kinesis(0, [notice.to_string()]));
+    rig.fedora
+        .gateway_wire()
+        .fail_next(1, "/item/a/1/svc:", Fault::Delay(Duration::from_secs(20)));
+    let (other, batch) = (
+        rig.worker_with(&[]),
+        shelfstream_harness::events::kinesis(0, [notice.to_string()]),
+    );
     let close = async {
         tokio::time::sleep(Duration::from_secs(1)).await;
         rig.fedora.edit("/item/a", |item| item.forbidden = true);
@@ -139,7 +195,10 @@ async fn a_new_child_that_its_parents_cascade_missed_is_looked_at_again() {
     };
     tokio::join!(other.invoke(batch), close).0.unwrap();
     assert!(rig.nodes("/item/a").await.is_empty());
-    assert_eq!(rig.status("/item/a/1").await, "item ignored parent /item/a inaccessible: 403");
+    assert_eq!(
+        rig.status("/item/a/1").await,
+        "item ignored parent /item/a inaccessible: 403"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -148,35 +207,66 @@ async fn a_slow_sibling_cannot_put_the_old_roles_back() {
     rig.create(&["/item/a", "/item/a/1"]);
     let batches = rig.batches().await;
     rig.drain().await;
-    rig.search.fail_next(1, "_bulk", Fault::Delay(Duration::from_secs(20)));
+    rig.search
+        .fail_next(1, "_bulk", Fault::Delay(Duration::from_secs(20)));
     let protect = async {
         tokio::time::sleep(Duration::from_secs(1)).await;
         rig.fedora.set_acl("/item/a", Some(&["protected"]), false);
         rig.sync().await;
     };
     let other = rig.worker_with(&[]);
-    tokio::join!(other.invoke(batches[1].clone()), protect).0.unwrap();
-    assert_eq!(rig.document("item", "/item/a").await["roles"], json!(["protected-/item/a", "admin"]));
+    tokio::join!(other.invoke(batches[1].clone()), protect)
+        .0
+        .unwrap();
+    assert_eq!(
+        rig.document("item", "/item/a").await["roles"],
+        json!(["protected-/item/a", "admin"])
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_archival_groups_acl_reaches_every_document_in_it() {
     let rig = Rig::new().await;
-    rig.fedora.put("/item/a", Resource { archival_group: true, ..Resource::named("a") });
-    rig.fedora.put("/item/a/1", Resource { workflows: vec![OCR.into()], ..Resource::named("page") });
+    rig.fedora.put(
+        "/item/a",
+        Resource {
+            archival_group: true,
+            ..Resource::named("a")
+        },
+    );
+    rig.fedora.put(
+        "/item/a/1",
+        Resource {
+            workflows: vec![OCR.into()],
+            ..Resource::named("page")
+        },
+    );
     rig.sync().await;
     rig.fedora.set_acl("/item/a", Some(&["staff"]), false);
     rig.sync().await;
-    assert_eq!(rig.document("page-search", "/item/a/1").await["roles"], json!(["staff"]));
+    assert_eq!(
+        rig.document("page-search", "/item/a/1").await["roles"],
+        json!(["staff"])
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_transforms_own_roles_win_and_keys_that_it_drops_go() {
     let rig = Rig::new().await;
-    let answer = json!({"@id": "/item/a", "@graph": {"@id": "/item/a"}, "roles": ["curator"], "extra": 1});
-    rig.fedora.put("/item/a", Resource { answer: Some(answer), ..Resource::named("a") });
+    let answer =
+        json!({"@id": "/item/a", "@graph": {"@id": "/item/a"}, "roles": ["curator"], "extra": 1});
+    rig.fedora.put(
+        "/item/a",
+        Resource {
+            answer: Some(answer),
+            ..Resource::named("a")
+        },
+    );
     rig.sync().await;
-    assert_eq!(rig.document("item", "/item/a").await["roles"], json!(["curator"]));
+    assert_eq!(
+        rig.document("item", "/item/a").await["roles"],
+        json!(["curator"])
+    );
     rig.fedora.edit("/item/a", |item| item.answer = None);
     rig.sync().await;
     assert!(rig.verdict().await.is_clean());
@@ -187,9 +277,18 @@ async fn a_node_that_two_paths_give_outlives_one_of_them() {
     let rig = Rig::new().await;
     rig.create(&["/item/a"]);
     let answer = json!({"@id": "/item/a", "@graph": [{"@id": "/item/a"}, {"@id": "/item/a/1"}], "name": "copy"});
-    rig.fedora.put("/item/a/1", Resource { answer: Some(answer), ..Resource::named("1") });
+    rig.fedora.put(
+        "/item/a/1",
+        Resource {
+            answer: Some(answer),
+            ..Resource::named("1")
+        },
+    );
     rig.sync().await;
     rig.fedora.delete("/item/a/1");
     rig.sync().await;
-    assert_eq!(rig.verdict().await.to_string(), "1 changed, 1 delivered, 0 parked, 0 lost");
+    assert_eq!(
+        rig.verdict().await.to_string(),
+        "1 changed, 1 delivered, 0 parked, 0 lost"
+    );
 }

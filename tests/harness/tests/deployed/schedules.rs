@@ -17,14 +17,32 @@ use shelfstream_standins::Fault;
 /// The feeds that each of the poller's invocations has logged a fault for.
 async fn failed_feeds(stack: &Stack) -> Result<BTreeSet<BTreeSet<String>>> {
     let body = json!({"logGroupName": stack.outputs["LogGroup"]}).to_string();
-    let request = Request::post(stack.emulator.endpoint.parse()?, "application/x-amz-json-1.1", body);
+    let request = Request::post(
+        stack.emulator.endpoint.parse()?,
+        "application/x-amz-json-1.1",
+        body,
+    );
     let request = request.header("x-amz-target", "Logs_20140328.FilterLogEvents".parse()?);
-    let log: Value = stack.aws.signing_transport("logs").exchange(&request).await?.json()?;
+    let log: Value = stack
+        .aws
+        .signing_transport("logs")
+        .exchange(&request)
+        .await?
+        .json()?;
     let events = log["events"].as_array().context("the log has no events")?;
     let mut by_invocation = BTreeMap::<String, BTreeSet<String>>::new();
-    for line in events.iter().filter_map(|event| serde_json::from_str::<Value>(event["message"].as_str()?).ok()) {
-        if let Some(feed) = line["subject"].as_str().filter(|it| it.starts_with("bibs-") || it.starts_with("items-")) {
-            by_invocation.entry(line["span"]["requestId"].to_string()).or_default().insert(feed.into());
+    for line in events
+        .iter()
+        .filter_map(|event| serde_json::from_str::<Value>(event["message"].as_str()?).ok())
+    {
+        if let Some(feed) = line["subject"]
+            .as_str()
+            .filter(|it| it.starts_with("bibs-") || it.starts_with("items-"))
+        {
+            by_invocation
+                .entry(line["span"]["requestId"].to_string())
+                .or_default()
+                .insert(feed.into());
         }
     }
     Ok(by_invocation.into_values().collect())
@@ -34,22 +52,37 @@ async fn failed_feeds(stack: &Stack) -> Result<BTreeSet<BTreeSet<String>>> {
 async fn every_scheduled_function_is_run_by_its_schedule() -> Result<()> {
     let (_turn, remotes) = (turn().await, Remotes::start().await);
     // Each feed that the poller turns to then fails, and so is named in the log. That shows what its input was.
-    remotes.sierra.wire().intercept(|seen| seen.param("id").map(|_| Fault::status(404)));
+    remotes
+        .sierra
+        .wire()
+        .intercept(|seen| seen.param("id").map(|_| Fault::status(404)));
     let name = format!("scheduled{}", std::process::id());
-    let stack = demo::furnished(Emulator::start("scheduled", 0).await?, &name, &remotes, &[]).await?;
+    let stack =
+        demo::furnished(Emulator::start("scheduled", 0).await?, &name, &remotes, &[]).await?;
 
-    let scheduled = PIPELINES.iter().flat_map(|pipeline| pipeline.stages).filter(|stage| stage.scheduled);
+    let scheduled = PIPELINES
+        .iter()
+        .flat_map(|pipeline| pipeline.stages)
+        .filter(|stage| stage.scheduled);
     let functions: Vec<&str> = scheduled.map(|stage| stage.function).collect();
     assert_eq!(functions.len(), 7, "{functions:?}");
     for function in functions {
-        let table = stack.aws.table(stack.settings(function).await?.text("TABLE")?);
-        let ran = |pulse: &Pulse| pulse.function == function && pulse.error.is_some() == (function == "sierra-poller");
-        until(&format!("{function} has run"), async || Ok(Pulse::all(&*table).await?.iter().any(ran))).await?;
+        let table = stack
+            .aws
+            .table(stack.settings(function).await?.text("TABLE")?);
+        let ran = |pulse: &Pulse| {
+            pulse.function == function && pulse.error.is_some() == (function == "sierra-poller")
+        };
+        until(&format!("{function} has run"), async || {
+            Ok(Pulse::all(&*table).await?.iter().any(ran))
+        })
+        .await?;
     }
 
     let all_tried = async || Ok(failed_feeds(&stack).await?.iter().flatten().count() >= 4);
     until("the poller has tried all four feeds", all_tried).await?;
-    let expected = ["updates", "deletes"].map(|change| [format!("bibs-{change}"), format!("items-{change}")].into());
+    let expected = ["updates", "deletes"]
+        .map(|change| [format!("bibs-{change}"), format!("items-{change}")].into());
     assert_eq!(failed_feeds(&stack).await?, expected.into());
     stack.remove().await
 }

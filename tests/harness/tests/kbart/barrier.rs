@@ -16,10 +16,19 @@ fn assert_whole(rig: &Rig, rows: usize) {
         .iter()
         .map(|line| json!([line["CURRENT_LINE"], line["TOTAL_LINES"], line["BEST_PPN"]]))
         .collect();
-    assert_eq!(found, (0..rows).map(|n| json!([n, rows, electronic_ppn(n)])).collect::<Vec<_>>());
+    assert_eq!(
+        found,
+        (0..rows)
+            .map(|n| json!([n, rows, electronic_ppn(n)]))
+            .collect::<Vec<_>>()
+    );
     for (stream, total) in [("FromPrint", "totalLines"), ("FromNothing", "TOTAL_LINES")] {
         assert_eq!(
-            published.of(stream, FILE).iter().map(|line| &line[total]).collect::<Vec<_>>(),
+            published
+                .of(stream, FILE)
+                .iter()
+                .map(|line| &line[total])
+                .collect::<Vec<_>>(),
             vec![&json!(rows / 10); rows / 10]
         );
     }
@@ -42,7 +51,11 @@ async fn repeats_do_not_stand_in_for_a_missing_line() {
         rig.deliver(&lines).await.unwrap();
         rig.publisher.tick().await.unwrap();
     }
-    assert!(rig.published().lines.is_empty() && rig.notices().is_empty() && rig.world.aws.objects() == [FILE]);
+    assert!(
+        rig.published().lines.is_empty()
+            && rig.notices().is_empty()
+            && rig.world.aws.objects() == [FILE]
+    );
 
     rig.deliver(&[late]).await.unwrap();
     let (one, other) = tokio::join!(rig.publisher.tick(), rig.publisher.tick());
@@ -50,7 +63,10 @@ async fn repeats_do_not_stand_in_for_a_missing_line() {
     rig.intake.invoke(event).await.unwrap();
     rig.drain().await;
     assert_whole(&rig, 40);
-    assert_eq!((rig.published().repeats, rig.states()), (0, vec!["published".into()]));
+    assert_eq!(
+        (rig.published().repeats, rig.states()),
+        (0, vec!["published".into()])
+    );
     assert!(rig.store.open_uploads().await.unwrap().is_empty());
 }
 
@@ -71,14 +87,23 @@ async fn a_mishap_at_any_call_loses_nothing() {
         for _ in 0..3 {
             rig.world.pump("lines", &rig.matcher, 500).await;
             rig.publisher.tick().await.ok();
-            if rig.world.aws.rows("kbart").iter().all(|row| row.key.partition != "open") {
+            if rig
+                .world
+                .aws
+                .rows("kbart")
+                .iter()
+                .all(|row| row.key.partition != "open")
+            {
                 break;
             }
             wait(1_000).await;
             rig.intake.tick().await.unwrap();
         }
         assert_whole(&rig, 10);
-        assert!(rig.states().iter().all(|state| state == "published"), "{victim}");
+        assert!(
+            rig.states().iter().all(|state| state == "published"),
+            "{victim}"
+        );
         if rig.world.aws.take_calls().len() <= victim / 3 {
             assert!(victim > 150);
             return;
@@ -129,7 +154,10 @@ async fn a_stall_is_reported_once_and_the_file_goes_on_or_is_given_up() {
             wait(8 * 86_400).await;
             rig.publisher.tick().await.unwrap();
             assert_eq!(rig.states(), ["stalled", "abandoned"]);
-            assert!(rig.published().lines.is_empty() && rig.report(".bad").unwrap().contains("never came: 1"));
+            assert!(
+                rig.published().lines.is_empty()
+                    && rig.report(".bad").unwrap().contains("never came: 1")
+            );
         }
     }
 }
@@ -137,14 +165,22 @@ async fn a_stall_is_reported_once_and_the_file_goes_on_or_is_given_up() {
 #[tokio::test(start_paused = true)]
 async fn the_publisher_keeps_out_of_the_intakes_way_once_it_has_reported_a_stall() {
     let rig = Rig::new(&[]).await;
-    rig.world.aws.intercept(|call| (call.resource == "lines").then_some(Mishap::Fail));
+    rig.world
+        .aws
+        .intercept(|call| (call.resource == "lines").then_some(Mishap::Fail));
     rig.upload(FILE, file(0..10)).await;
     wait(1_800).await;
     rig.publisher.tick().await.unwrap();
     rig.world.aws.heal();
     rig.world.aws.take_calls();
     rig.publisher.tick().await.unwrap();
-    assert!(rig.world.aws.take_calls().iter().all(|call| call.action != "PutItem"));
+    assert!(
+        rig.world
+            .aws
+            .take_calls()
+            .iter()
+            .all(|call| call.action != "PutItem")
+    );
     rig.intake.tick().await.unwrap();
     rig.drain().await;
     assert_eq!(rig.states(), ["stalled", "published"]);
@@ -156,12 +192,20 @@ async fn a_run_that_goes_on_can_be_traced_though_its_event_failed() {
         let rig = Rig::new(&[]).await;
         let event = rig.put(FILE, file(0..10)).await;
         rig.world.aws.intercept(move |call| {
-            let mishap = if call.keys.len() > 1 { Mishap::Partial } else { Mishap::FailAfter };
+            let mishap = if call.keys.len() > 1 {
+                Mishap::Partial
+            } else {
+                Mishap::FailAfter
+            };
             call.keys.iter().any(|key| key == victim).then_some(mishap)
         });
         rig.intake.invoke(event).await.unwrap_err();
         rig.world.aws.heal();
-        let sightings = rig.operations(&[]).trace(&rig.world.run(), FILE).await.unwrap();
+        let sightings = rig
+            .operations(&[])
+            .trace(&rig.world.run(), FILE)
+            .await
+            .unwrap();
         assert!(sightings[0].place.starts_with("run "), "{victim}");
     }
 }
@@ -191,16 +235,32 @@ async fn a_reload_keeps_its_package_id_and_an_older_version_is_refused() {
     for name in [FILE, FILE, &newer, &older] {
         rig.load(name, file([1])).await;
     }
-    assert_eq!(rig.states(), ["published", "published", "published", "refused"]);
-    assert!(rig.report(".bad").unwrap().contains("-1\tUn package plus récent est déjà présent dans la base"));
+    assert_eq!(
+        rig.states(),
+        ["published", "published", "published", "refused"]
+    );
+    assert!(
+        rig.report(".bad")
+            .unwrap()
+            .contains("-1\tUn package plus récent est déjà présent dans la base")
+    );
     let published = rig.published();
-    assert_eq!([FILE, &newer].map(|name| published.of("WithPpn", name)[0]["ID_PROVIDER_PACKAGE"].clone()), [300, 301]);
-    assert_eq!((published.repeats, rig.sudoc.wire().count("onlineId2ppn")), (1, 3));
+    assert_eq!(
+        [FILE, &newer].map(|name| published.of("WithPpn", name)[0]["ID_PROVIDER_PACKAGE"].clone()),
+        [300, 301]
+    );
+    assert_eq!(
+        (published.repeats, rig.sudoc.wire().count("onlineId2ppn")),
+        (1, 3)
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_upload_that_is_overtaken_is_not_published() {
-    for (second, verdict) in [(FILE.into(), "superseded"), (FILE.replace("2026", "2027"), "refused")] {
+    for (second, verdict) in [
+        (FILE.into(), "superseded"),
+        (FILE.replace("2026", "2027"), "refused"),
+    ] {
         let rig = Rig::new(&[]).await;
         rig.upload(FILE, file([1])).await;
         rig.upload(&second, file([2])).await;
@@ -208,15 +268,28 @@ async fn an_upload_that_is_overtaken_is_not_published() {
         rig.publisher.tick().await.unwrap();
         rig.drain().await;
         assert_eq!(rig.states(), ["published", verdict]);
-        assert_eq!(rig.report(".bad").is_some_and(|errors| errors.contains("plus récent")), verdict == "refused");
-        assert_eq!(rig.published().lines.values().map(|line| &line["BEST_PPN"]).collect::<Vec<_>>(), ["100000002"]);
+        assert_eq!(
+            rig.report(".bad")
+                .is_some_and(|errors| errors.contains("plus récent")),
+            verdict == "refused"
+        );
+        assert_eq!(
+            rig.published()
+                .lines
+                .values()
+                .map(|line| &line["BEST_PPN"])
+                .collect::<Vec<_>>(),
+            ["100000002"]
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_later_version_waits_for_one_that_is_half_published() {
     let rig = Rig::new(&[]).await;
-    rig.world.aws.intercept(|call| (call.resource == "FromPrint").then_some(Mishap::Fail));
+    rig.world
+        .aws
+        .intercept(|call| (call.resource == "FromPrint").then_some(Mishap::Fail));
     rig.upload(FILE, file([8])).await;
     rig.upload(&FILE.replace("2026", "2027"), file([2])).await;
     rig.deliver(&rig.lines()).await.unwrap();
@@ -235,9 +308,21 @@ async fn a_later_version_waits_for_one_that_is_half_published() {
 async fn what_is_refused_is_reported_and_never_scored() {
     let rig = Rig::new(&[("STRICT", "true")]).await;
     let files = [
-        (FILE.replace("DEMO", "OTHER"), file(0..3), "Provider OTHER inconnu"),
-        ("=titles.xlsx".into(), file(0..3), "Le nom du fichier =titles.xlsx n'est pas correct"),
-        (FILE.into(), file(0..3) + "T\t\n", "5\tErreur dans le fichier en entrée à la ligne 5"),
+        (
+            FILE.replace("DEMO", "OTHER"),
+            file(0..3),
+            "Provider OTHER inconnu",
+        ),
+        (
+            "=titles.xlsx".into(),
+            file(0..3),
+            "Le nom du fichier =titles.xlsx n'est pas correct",
+        ),
+        (
+            FILE.into(),
+            file(0..3) + "T\t\n",
+            "5\tErreur dans le fichier en entrée à la ligne 5",
+        ),
         (FILE.into(), String::new(), "Le fichier est vide !"),
     ];
     for (name, text, words) in files {
@@ -248,7 +333,10 @@ async fn what_is_refused_is_reported_and_never_scored() {
     rig.put(FILE, file(0..4)).await;
     rig.intake.invoke(event).await.unwrap();
     rig.drain().await;
-    assert_eq!(rig.states(), ["refused", "refused", "refused", "refused", "superseded"]);
+    assert_eq!(
+        rig.states(),
+        ["refused", "refused", "refused", "refused", "superseded"]
+    );
     assert!(rig.lines().is_empty() && rig.sudoc.wire().requests().is_empty());
 }
 
@@ -256,10 +344,18 @@ async fn what_is_refused_is_reported_and_never_scored() {
 async fn a_key_is_form_decoded_and_its_folder_is_ignored() {
     let rig = Rig::new(&[]).await;
     let text = file(0..10);
-    let tag = rig.world.aws.upload("uploads", "à voir/DEMO_GLOBAL_ALL_2026-01-01.txt", text.clone());
+    let tag = rig.world.aws.upload(
+        "uploads",
+        "à voir/DEMO_GLOBAL_ALL_2026-01-01.txt",
+        text.clone(),
+    );
     for key in ["%C3%A0+voir/", "%C3%A0+voir/DEMO_GLOBAL_ALL_2026-01-01.txt"] {
         let event = events::s3_put("uploads", key, text.len(), &tag, rig.world.clock.now());
-        rig.intake.with_timeout(Duration::from_secs(30)).invoke(event).await.unwrap();
+        rig.intake
+            .with_timeout(Duration::from_secs(30))
+            .invoke(event)
+            .await
+            .unwrap();
     }
     rig.drain().await;
     assert_whole(&rig, 10);
@@ -270,8 +366,18 @@ async fn a_key_is_form_decoded_and_its_folder_is_ignored() {
 async fn the_sample_events_publish_three_files() {
     let rig = Rig::new(&[("PUBLIC", "true")]).await;
     let name = "DEMO_GLOBAL_SAMPLE_2026-01-01.tsv";
-    rig.world.aws.upload("uploads", name, std::fs::read(root().join("examples").join(name)).unwrap());
-    let Rig { intake, matcher, publisher, service, .. } = &rig;
+    rig.world.aws.upload(
+        "uploads",
+        name,
+        std::fs::read(root().join("examples").join(name)).unwrap(),
+    );
+    let Rig {
+        intake,
+        matcher,
+        publisher,
+        service,
+        ..
+    } = &rig;
     let samples = [
         (intake, "intake/s3"),
         (intake, "intake/schedule"),
@@ -284,7 +390,10 @@ async fn the_sample_events_publish_three_files() {
     let mut reply = json!(null);
     for (function, sample) in samples {
         let event = std::fs::read(root().join(format!("events/kbart-{sample}.json"))).unwrap();
-        reply = function.invoke(serde_json::from_slice(&event).unwrap()).await.unwrap();
+        reply = function
+            .invoke(serde_json::from_slice(&event).unwrap())
+            .await
+            .unwrap();
     }
     assert_eq!(rig.states(), ["published"; 3]);
     assert!(reply["body"].as_str().unwrap().contains("100000001"));

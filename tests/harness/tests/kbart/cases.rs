@@ -34,7 +34,10 @@ pub fn scripted(case: &Value) -> (Router, Arc<Mutex<Vec<Value>>>) {
         let (status, body) = (case["sudoc"][service]["status"].as_u64()? as u16, &case["sudoc"][service]["body"]);
         Some(body.as_str().map_or_else(|| Fault::json(status, body.clone()), |text| Fault::html(status, text)))
     });
-    (wire.wrap(Router::new().fallback(async || "not scripted")), calls)
+    (
+        wire.wrap(Router::new().fallback(async || "not scripted")),
+        calls,
+    )
 }
 
 #[tokio::test(start_paused = true)]
@@ -45,10 +48,26 @@ async fn every_case_gives_its_calls_scores_and_decision() {
         world.aws.network.plug("sudoc", router);
         let base = || "http://sudoc".parse().unwrap();
         let sudoc = Sudoc::new(world.aws.transport(), base(), base(), 1, Effort::Steady);
-        let cell = |name| case["line"].get(name).map_or(Some(""), Value::as_str).map(Into::into);
-        let line = Line { cells: Column::NAMES.map(cell), ..Line::default() };
-        let (provider, provider_name) = (case["provider"].as_str().unwrap(), case["provider_display_name"].as_str());
-        let terms = Terms { scope: "", provider, provider_name, forced: case["force"] == true };
+        let cell = |name| {
+            case["line"]
+                .get(name)
+                .map_or(Some(""), Value::as_str)
+                .map(Into::into)
+        };
+        let line = Line {
+            cells: Column::NAMES.map(cell),
+            ..Line::default()
+        };
+        let (provider, provider_name) = (
+            case["provider"].as_str().unwrap(),
+            case["provider_display_name"].as_str(),
+        );
+        let terms = Terms {
+            scope: "",
+            provider,
+            provider_name,
+            forced: case["force"] == true,
+        };
         let found = choose(&world.run(), &sudoc, terms, &line).await;
 
         let mut calls = calls.lock().unwrap().clone();
@@ -59,7 +78,12 @@ async fn every_case_gives_its_calls_scores_and_decision() {
         (actual["calls"], actual["support"]) = (calls.into(), found.outcome.support().into());
         (actual["scores"], actual["print_ppns"]) = (json!(found.scores), json!(found.print));
         let expected = &case["expected"];
-        assert_eq!(actual["error"].is_null(), expected["error"].is_null(), "{}: {actual}", case["id"]);
+        assert_eq!(
+            actual["error"].is_null(),
+            expected["error"].is_null(),
+            "{}: {actual}",
+            case["id"]
+        );
         for (name, value) in expected
             .as_object()
             .unwrap()

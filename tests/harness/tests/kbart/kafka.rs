@@ -35,7 +35,10 @@ async fn a_redelivery_is_not_a_new_upload_and_a_new_upload_is() {
     deliver(&rig, &first[2..]).await;
     deliver(&rig, &first).await;
     assert_eq!(rig.states(), ["published"]);
-    assert_eq!(rig.published().of("WithPpn", FILE)[0]["DATE_LAST_ISSUE_ONLINE"], "2019-12-31");
+    assert_eq!(
+        rig.published().of("WithPpn", FILE)[0]["DATE_LAST_ISSUE_ONLINE"],
+        "2019-12-31"
+    );
 
     let again = |after| (0..3).map(move |index| record(index, index + 11, after + index as i64));
     let mixed: Vec<Value> = again(5_000).chain(first).chain(again(9_000)).collect();
@@ -52,10 +55,15 @@ async fn old_producers_keep_the_counters_in_headers() {
     let rig = Rig::new(&[]).await;
     let mut old = record(0, 1, 0);
     old["key"] = BASE64_STANDARD.encode(FILE).into();
-    old["value"] = BASE64_STANDARD.encode(r#"{"publication_title":"T","bestPpn":"048897507"}"#).into();
+    old["value"] = BASE64_STANDARD
+        .encode(r#"{"publication_title":"T","bestPpn":"048897507"}"#)
+        .into();
     old["headers"] = json!([{"nbCurrentLines": b"0"}, {"nbLinesTotal": b"1"}]);
     deliver(&rig, &[old]).await;
-    assert_eq!(rig.published().of("WithPpn", FILE)[0]["BEST_PPN"], "048897507");
+    assert_eq!(
+        rig.published().of("WithPpn", FILE)[0]["BEST_PPN"],
+        "048897507"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -65,9 +73,16 @@ async fn a_bad_message_is_parked_and_blocks_its_file_even_when_it_comes_last() {
     let mut bad = record(1, 2, 2);
     bad["value"] = BASE64_STANDARD.encode("{").into();
     deliver(&rig, &[bad]).await;
-    assert_eq!((rig.states(), rig.world.parked("kbart").await.len()), (vec!["blocked".into()], 1));
+    assert_eq!(
+        (rig.states(), rig.world.parked("kbart").await.len()),
+        (vec!["blocked".into()], 1)
+    );
     assert!(rig.published().lines.is_empty());
-    assert!(rig.report(".log").unwrap().contains("LINES OK : 2\nLINES WITH INPUT DATA ERRORS : 1\n"));
+    assert!(
+        rig.report(".log")
+            .unwrap()
+            .contains("LINES OK : 2\nLINES WITH INPUT DATA ERRORS : 1\n")
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -78,9 +93,20 @@ async fn an_unknown_provider_is_refused_before_any_scoring_and_can_be_put_right_
     for index in 0..3 {
         deliver(&rig, &[record(index, 1, index as i64)]).await;
     }
-    assert_eq!((rig.states(), rig.sudoc.wire().requests().len()), (vec!["refused".into()], 0));
+    assert_eq!(
+        (rig.states(), rig.sudoc.wire().requests().len()),
+        (vec!["refused".into()], 0)
+    );
     rig.store.set_provider(&provider).await.unwrap();
-    deliver(&rig, &[record(2, 3, 60_000), record(0, 1, 60_001), record(1, 2, 60_002)]).await;
+    deliver(
+        &rig,
+        &[
+            record(2, 3, 60_000),
+            record(0, 1, 60_001),
+            record(1, 2, 60_002),
+        ],
+    )
+    .await;
     assert_eq!(rig.states(), ["refused", "published"]);
 }
 
@@ -88,14 +114,22 @@ async fn an_unknown_provider_is_refused_before_any_scoring_and_can_be_put_right_
 async fn a_lagging_partition_does_not_mix_two_uploads() {
     for gap in [5_000, 3_600_000] {
         let old = [record(0, 1, 0), record(2, 3, 1), record(1, 2, 2)];
-        let new = [record(0, 11, gap), record(2, 13, gap + 1), record(1, 12, gap + 2)];
+        let new = [
+            record(0, 11, gap),
+            record(2, 13, gap + 1),
+            record(1, 12, gap + 2),
+        ];
         let rig = Rig::new(&[]).await;
         for batch in [&old[..2], &new[..2], &old[2..], &new[2..]] {
             deliver(&rig, batch).await;
         }
         assert_eq!(rig.states(), ["published"; 2]);
         let file = rig.report(".tsv").unwrap();
-        let ppns: Vec<_> = file.lines().skip(1).filter_map(|row| row.rsplit('\t').next()).collect();
+        let ppns: Vec<_> = file
+            .lines()
+            .skip(1)
+            .filter_map(|row| row.rsplit('\t').next())
+            .collect();
         assert_eq!(ppns, ["100000011", "100000012", "100000013"]);
     }
 }
@@ -119,7 +153,10 @@ async fn a_mishap_in_one_partitions_batch_does_not_make_two_runs_of_an_upload() 
         deliver(&rig, &[record(1, 2, 1)]).await;
         deliver(&rig, &even).await;
         assert_eq!(rig.states(), ["published"], "{victim}");
-        assert!(rig.store.open_uploads().await.unwrap().is_empty(), "{victim}");
+        assert!(
+            rig.store.open_uploads().await.unwrap().is_empty(),
+            "{victim}"
+        );
     }
 }
 
@@ -129,7 +166,12 @@ async fn an_upload_that_the_first_release_began_is_finished() {
     deliver(&rig, &[record(0, 1, 0)]).await;
     let run = rig.store.open_uploads().await.unwrap().remove(0).run;
     let spans = format!(r#"[{{"run":"{run}","total":3,"first":{NOON},"last":{NOON}}}]"#);
-    rig.world.aws.table("kbart").put(Row::new(Key::new("kafka", FILE)).with_text("doc", spans)).await.unwrap();
+    rig.world
+        .aws
+        .table("kbart")
+        .put(Row::new(Key::new("kafka", FILE)).with_text("doc", spans))
+        .await
+        .unwrap();
     deliver(&rig, &[record(1, 2, 1), record(2, 3, 2)]).await;
     assert_eq!(rig.states(), ["published"]);
 }

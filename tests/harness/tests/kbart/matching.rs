@@ -26,53 +26,81 @@ async fn no_kind_of_outage_becomes_a_verdict() {
         .iter()
         .filter(|fault| !matches!(fault, Fault::Reply { status: 404, .. }))
         .map(|fault| Some((".xml", fault.clone())));
-    for fault in everywhere.chain(of_records).chain([Some(("dat2ppn", Fault::status(500))), None]) {
+    for fault in everywhere
+        .chain(of_records)
+        .chain([Some(("dat2ppn", Fault::status(500))), None])
+    {
         let rig = Rig::new(&[]).await;
         match fault.clone() {
             Some((path, fault)) => rig.sudoc.wire().fail_next(usize::MAX, path, fault),
             None => rig.sudoc.set_database_down(true),
         }
         rig.upload(FILE, file([1, 4, 6])).await;
-        assert!(!rig.world.pump("lines", &rig.matcher, 500).await, "{fault:?}");
+        assert!(
+            !rig.world.pump("lines", &rig.matcher, 500).await,
+            "{fault:?}"
+        );
         rig.publisher.tick().await.unwrap();
         assert!(rig.notices().is_empty());
         rig.sudoc.wire().heal();
         rig.sudoc.set_database_down(false);
         rig.drain().await;
-        assert_eq!(rig.ppns(FILE), json!(["100000001", "100000004", "100000006"]), "{fault:?}");
+        assert_eq!(
+            rig.ppns(FILE),
+            json!(["100000001", "100000004", "100000006"]),
+            "{fault:?}"
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_line_that_sudoc_alone_fails_on_is_an_error_and_holds_nothing_up() {
     let rig = Rig::new(&[]).await;
-    rig.sudoc.wire().fail_next(usize::MAX, "9782000000002", Fault::status(500));
+    rig.sudoc
+        .wire()
+        .fail_next(usize::MAX, "9782000000002", Fault::status(500));
     let text = file(1..4).replace("9782000000003", "n/a");
     rig.load(FILE, text.clone()).await;
     let errors = rig.report(".bad").unwrap();
-    assert!(errors.contains("HTTP 500") && errors.contains("Le format de l'ISBN n/a est incorrect"), "{errors}");
+    assert!(
+        errors.contains("HTTP 500") && errors.contains("Le format de l'ISBN n/a est incorrect"),
+        "{errors}"
+    );
     let forced = FILE.replace(".tsv", "_FORCE.tsv");
     rig.load(&forced, text).await;
     assert_eq!(
         (rig.states(), rig.ppns(&forced)),
-        (vec!["blocked".into(), "published".into()], json!(["100000001", null, null]))
+        (
+            vec!["blocked".into(), "published".into()],
+            json!(["100000001", null, null])
+        )
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_outage_of_part_of_a_service_is_not_a_verdict_either() {
     // Every ISBN, every question with the provider, every ISBN that has a record, and every record that exists.
-    for (warm, path) in [(false, "/monograph/"), (false, "/DEMO"), (true, "/9782"), (true, "4.xml")] {
+    for (warm, path) in [
+        (false, "/monograph/"),
+        (false, "/DEMO"),
+        (true, "/9782"),
+        (true, "4.xml"),
+    ] {
         let rig = Rig::new(&[]).await;
         if warm {
             rig.load(FILE, file([4])).await;
         }
-        rig.sudoc.wire().fail_next(usize::MAX, path, Fault::status(500));
+        rig.sudoc
+            .wire()
+            .fail_next(usize::MAX, path, Fault::status(500));
         rig.upload(FILE, file([14])).await;
         assert!(!rig.world.pump("lines", &rig.matcher, 500).await, "{path}");
         rig.sudoc.wire().heal();
         rig.drain().await;
-        assert!(rig.report(".tsv").unwrap().ends_with("\t100000014\n"), "{path}");
+        assert!(
+            rig.report(".tsv").unwrap().ends_with("\t100000014\n"),
+            "{path}"
+        );
     }
 }
 
@@ -80,7 +108,9 @@ async fn an_outage_of_part_of_a_service_is_not_a_verdict_either() {
 async fn a_question_is_not_its_own_witness() {
     let rig = Rig::new(&[]).await;
     rig.load(FILE, file([1])).await;
-    rig.sudoc.wire().fail_next(usize::MAX, "9782000000001", Fault::status(500));
+    rig.sudoc
+        .wire()
+        .fail_next(usize::MAX, "9782000000001", Fault::status(500));
     rig.load(FILE, file([1])).await;
     assert_eq!(rig.states(), ["published", "blocked"]);
 }
@@ -88,7 +118,9 @@ async fn a_question_is_not_its_own_witness() {
 #[tokio::test(start_paused = true)]
 async fn a_tie_is_not_declared_while_its_records_are_out_of_reach() {
     let rig = Rig::new(&[]).await;
-    rig.sudoc.wire().fail_next(usize::MAX, ".xml", Fault::status(503));
+    rig.sudoc
+        .wire()
+        .fail_next(usize::MAX, ".xml", Fault::status(503));
     rig.upload(FILE, file([TIED])).await;
     assert!(!rig.world.pump("lines", &rig.matcher, 500).await);
 }
@@ -98,9 +130,16 @@ async fn connections_are_bounded_across_instances() {
     let rig = Rig::new(&[]).await;
     rig.sudoc.wire().set_latency(Duration::from_millis(200));
     rig.upload(FILE, file(0..120)).await;
-    let (settings, lines) = ([&SETTINGS[..], &[("SUDOC_CONNECTIONS", "5")]].concat(), rig.lines());
-    let instance =
-        async |shard| rig.world.deploy(matcher::start, "kbart", &settings).invoke(events::kinesis(0, shard)).await;
+    let (settings, lines) = (
+        [&SETTINGS[..], &[("SUDOC_CONNECTIONS", "5")]].concat(),
+        rig.lines(),
+    );
+    let instance = async |shard| {
+        rig.world
+            .deploy(matcher::start, "kbart", &settings)
+            .invoke(events::kinesis(0, shard))
+            .await
+    };
     for reply in join_all(lines.chunks(30).map(instance)).await {
         assert_eq!(reply.unwrap(), json!({"batchItemFailures": []}));
     }
@@ -112,7 +151,15 @@ async fn a_batch_too_slow_for_one_invocation_is_finished_by_the_next() {
     let rig = Rig::new(&[("SUDOC_CONNECTIONS", "1")]).await;
     rig.sudoc.wire().set_latency(Duration::from_secs(1));
     rig.upload(FILE, file(0..40)).await;
-    assert!(rig.world.pump("lines", &rig.matcher.with_timeout(Duration::from_secs(20)), 500).await);
+    assert!(
+        rig.world
+            .pump(
+                "lines",
+                &rig.matcher.with_timeout(Duration::from_secs(20)),
+                500
+            )
+            .await
+    );
     rig.publisher.tick().await.unwrap();
     assert_eq!(rig.states(), ["published"]);
 }
@@ -122,14 +169,27 @@ async fn identical_look_ups_are_shared_within_a_file_and_across_its_batches() {
     let rig = Rig::new(&[]).await;
     rig.upload(FILE, file([4; 50])).await;
     assert!(rig.world.pump("lines", &rig.matcher, 20).await);
-    assert_eq!((rig.sudoc.wire().count("onlineId2ppn"), rig.sudoc.wire().count(".xml")), (1, 1));
+    assert_eq!(
+        (
+            rig.sudoc.wire().count("onlineId2ppn"),
+            rig.sudoc.wire().count(".xml")
+        ),
+        (1, 1)
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_doi_is_found_in_the_title_id_and_a_number_in_a_url_is_not_one() {
     let rig = Rig::new(&[]).await;
-    rig.load(FILE, file([5, 9]).replace("example/9", "example/book/104512")).await;
-    assert_eq!((rig.ppns(FILE), rig.sudoc.wire().count("doi2ppn")), (json!(["100000005", null]), 1));
+    rig.load(
+        FILE,
+        file([5, 9]).replace("example/9", "example/book/104512"),
+    )
+    .await;
+    assert_eq!(
+        (rig.ppns(FILE), rig.sudoc.wire().count("doi2ppn")),
+        (json!(["100000005", null]), 1)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -141,12 +201,16 @@ async fn a_blank_reply_about_a_doi_is_no_match_only_if_it_lasts_and_other_dois_a
     rig.load(FILE, by_doi(5)).await;
     assert!(rig.report(".tsv").unwrap().ends_with("\t100000005\n"));
 
-    rig.sudoc.wire().fail_next(usize::MAX, "doi2ppn", Fault::empty_200());
+    rig.sudoc
+        .wire()
+        .fail_next(usize::MAX, "doi2ppn", Fault::empty_200());
     rig.upload(FILE, by_doi(15)).await;
     assert!(!rig.world.pump("lines", &rig.matcher, 500).await);
 
     rig.sudoc.wire().heal();
-    rig.sudoc.wire().intercept(|request| request.param("doi")?.ends_with("15").then(Fault::empty_200));
+    rig.sudoc
+        .wire()
+        .intercept(|request| request.param("doi")?.ends_with("15").then(Fault::empty_200));
     rig.drain().await;
     assert!(rig.report(".csv").unwrap().contains("Aucun ppn trouvé"));
 }
@@ -154,9 +218,19 @@ async fn a_blank_reply_about_a_doi_is_no_match_only_if_it_lasts_and_other_dois_a
 #[tokio::test(start_paused = true)]
 async fn attempts_that_the_deadline_cut_short_are_no_verdict() {
     let rig = Rig::new(&[]).await;
-    rig.sudoc.wire().fail_next(9, "9782000000001", Fault::status(500));
+    rig.sudoc
+        .wire()
+        .fail_next(9, "9782000000001", Fault::status(500));
     rig.upload(FILE, file([1])).await;
-    assert!(!rig.world.pump("lines", &rig.matcher.with_timeout(Duration::from_millis(500)), 500).await);
+    assert!(
+        !rig.world
+            .pump(
+                "lines",
+                &rig.matcher.with_timeout(Duration::from_millis(500)),
+                500
+            )
+            .await
+    );
     rig.drain().await;
     assert_eq!(rig.ppns(FILE), json!(["100000001"]));
 }
@@ -168,11 +242,15 @@ async fn no_connection_is_idle_between_files_or_behind_a_shared_look_up() {
     // Sixty look-ups, each for three lines in a row, as a serial with gaps has.
     for package in 0..6 {
         let titles = (0..10).flat_map(|n| [100 * package + 10 * n; 3]);
-        rig.upload(&FILE.replace("ALL", &format!("P{package}")), file(titles)).await;
+        rig.upload(&FILE.replace("ALL", &format!("P{package}")), file(titles))
+            .await;
     }
     let start = tokio::time::Instant::now();
     rig.deliver(&rig.lines()).await.unwrap();
-    assert_eq!((rig.sudoc.wire().requests().len(), start.elapsed().as_secs()), (60, 60 / 15));
+    assert_eq!(
+        (rig.sudoc.wire().requests().len(), start.elapsed().as_secs()),
+        (60, 60 / 15)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -180,8 +258,22 @@ async fn a_message_that_is_not_ours_is_parked() {
     let rig = Rig::new(&[]).await;
     rig.upload(FILE, file([1])).await;
     let stranger = r#"{"nbCurrentLines":0,"nbLinesTotal":1,"run":"other"}"#;
-    rig.deliver(&["{".into(), stranger.into(), rig.lines().remove(0)]).await.unwrap();
+    rig.deliver(&["{".into(), stranger.into(), rig.lines().remove(0)])
+        .await
+        .unwrap();
     rig.publisher.tick().await.unwrap();
-    let parked: Vec<_> = rig.world.parked("kbart").await.into_iter().map(|(_, payload)| payload).collect();
-    assert_eq!((parked, rig.states()), (vec![b"{".to_vec(), stranger.into()], vec!["published".into()]));
+    let parked: Vec<_> = rig
+        .world
+        .parked("kbart")
+        .await
+        .into_iter()
+        .map(|(_, payload)| payload)
+        .collect();
+    assert_eq!(
+        (parked, rig.states()),
+        (
+            vec![b"{".to_vec(), stranger.into()],
+            vec!["published".into()]
+        )
+    );
 }

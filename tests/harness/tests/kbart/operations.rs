@@ -16,12 +16,26 @@ use shelfstream_standins::Fault;
 use crate::kafka::{deliver, record};
 
 async fn trace(rig: &Rig, id: &str) -> Vec<String> {
-    let sightings = rig.operations(&[]).trace(&rig.world.run(), id).await.unwrap();
-    sightings.into_iter().map(|sighting| sighting.says).collect()
+    let sightings = rig
+        .operations(&[])
+        .trace(&rig.world.run(), id)
+        .await
+        .unwrap();
+    sightings
+        .into_iter()
+        .map(|sighting| sighting.says)
+        .collect()
 }
 
 fn batch(lines: &[Bytes]) -> Vec<Message> {
-    lines.iter().zip(1..).map(|(data, n): (_, u32)| Message { sequence: n.to_string(), data: data.clone() }).collect()
+    lines
+        .iter()
+        .zip(1..)
+        .map(|(data, n): (_, u32)| Message {
+            sequence: n.to_string(),
+            data: data.clone(),
+        })
+        .collect()
 }
 
 #[track_caller]
@@ -29,19 +43,32 @@ fn assert_read_only(rig: &Rig) {
     let calls = rig.world.aws.take_calls();
     assert!(!calls.is_empty());
     for call in calls {
-        assert!(call.resource == "kbart" && ["GetItem", "Query"].contains(&call.action), "{}", call.action);
+        assert!(
+            call.resource == "kbart" && ["GetItem", "Query"].contains(&call.action),
+            "{}",
+            call.action
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn status_gives_the_oldest_unfinished_file_and_the_ten_latest() {
     let rig = Rig::new(&[]).await;
-    let watch = watch(&[("TABLE", "kbart"), ("BUCKET", "kbart")].into_iter().collect(), &rig.world.aws).unwrap();
+    let watch = watch(
+        &[("TABLE", "kbart"), ("BUCKET", "kbart")]
+            .into_iter()
+            .collect(),
+        &rig.world.aws,
+    )
+    .unwrap();
     for _ in 0..9 {
         rig.load(FILE, file([1, 9])).await;
     }
     rig.load(FILE, file([TIED])).await;
-    assert_eq!(watch.status(&rig.world.run()).await.unwrap().lag_seconds, None);
+    assert_eq!(
+        watch.status(&rig.world.run()).await.unwrap().lag_seconds,
+        None
+    );
     for _ in 0..2 {
         rig.upload(FILE, file(0..3)).await;
         wait(100).await;
@@ -51,26 +78,49 @@ async fn status_gives_the_oldest_unfinished_file_and_the_ten_latest() {
     assert_read_only(&rig);
     assert_eq!(status.lag_seconds, Some(201));
     let states: Vec<&str> = status.recent.iter().map(|file| &*file.state).collect();
-    assert_eq!(states, [&["matching", "matching", "blocked"][..], &["published"; 7]].concat());
-    assert_eq!(status.recent[3].note, "lines: 2, with a PPN: 1, input errors: 0, search errors: 0");
+    assert_eq!(
+        states,
+        [&["matching", "matching", "blocked"][..], &["published"; 7]].concat()
+    );
+    assert_eq!(
+        status.recent[3].note,
+        "lines: 2, with a PPN: 1, input errors: 0, search errors: 0"
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_trace_follows_each_upload_and_finds_a_line_by_its_place_in_the_file() {
     let rig = Rig::new(&[]).await;
     rig.load(FILE, file([0, TIED])).await;
-    rig.load(&FILE.replace(".tsv", ".txt"), file(0..8).replace('\n', "\n\n")).await;
+    rig.load(
+        &FILE.replace(".tsv", ".txt"),
+        file(0..8).replace('\n', "\n\n"),
+    )
+    .await;
     let uploads = trace(&rig, FILE).await;
-    assert!(uploads[0].starts_with("published. lines: 8") && uploads[0].contains("s3://reports/DEMO_"), "{uploads:?}");
-    assert!(uploads.len() == 2 && uploads[1].starts_with("blocked. search errors: 1"), "{uploads:?}");
+    assert!(
+        uploads[0].starts_with("published. lines: 8") && uploads[0].contains("s3://reports/DEMO_"),
+        "{uploads:?}"
+    );
+    assert!(
+        uploads.len() == 2 && uploads[1].starts_with("blocked. search errors: 1"),
+        "{uploads:?}"
+    );
     for n in 0..8 {
         let number = 3 + 2 * n;
         let says = trace(&rig, &format!("{FILE}:{number}")).await.remove(0);
-        assert_eq!(says, format!("line {number}, \"Traité des essais {n}\": PPN 10000000{n}. Published"));
+        assert_eq!(
+            says,
+            format!("line {number}, \"Traité des essais {n}\": PPN 10000000{n}. Published")
+        );
         assert!(trace(&rig, &format!("{FILE}:{}", number + 1)).await[0].contains("has no result"));
     }
     let tied = trace(&rig, &format!("{FILE}:3")).await.remove(1);
-    assert!(tied.contains("Search error: Plusieurs") && tied.ends_with("Not published. The file: blocked"), "{tied}");
+    assert!(
+        tied.contains("Search error: Plusieurs")
+            && tied.ends_with("Not published. The file: blocked"),
+        "{tied}"
+    );
     assert!(trace(&rig, "other.tsv:2").await[0].starts_with("no file of that name"));
 }
 
@@ -85,16 +135,33 @@ async fn a_spilled_batch_completes_its_file_and_counts_once_unless_it_is_too_lat
             wait(seconds).await;
             rig.publisher.tick().await.unwrap();
         }
-        let (run, spilled) = (rig.world.run(), batch(&[&lines[4..], &["{".into()]].concat()));
-        let retried = rig.operations(&[]).retry_batch(&run, "kbart-matcher", &spilled).await;
+        let (run, spilled) = (
+            rig.world.run(),
+            batch(&[&lines[4..], &["{".into()]].concat()),
+        );
+        let retried = rig
+            .operations(&[])
+            .retry_batch(&run, "kbart-matcher", &spilled)
+            .await;
         rig.deliver(&rig.lines()[10..]).await.unwrap();
         rig.publisher.tick().await.unwrap();
         assert_eq!(rig.world.parked("kbart").await.len(), 1);
         if late {
-            assert!(retried.unwrap_err().reason.contains("takes no more lines (abandoned)"));
+            assert!(
+                retried
+                    .unwrap_err()
+                    .reason
+                    .contains("takes no more lines (abandoned)")
+            );
         } else {
             retried.unwrap();
-            assert_eq!((rig.published().of("WithPpn", FILE).len(), rig.published().repeats), (10, 0));
+            assert_eq!(
+                (
+                    rig.published().of("WithPpn", FILE).len(),
+                    rig.published().repeats
+                ),
+                (10, 0)
+            );
         }
     }
 }
@@ -103,21 +170,49 @@ async fn a_spilled_batch_completes_its_file_and_counts_once_unless_it_is_too_lat
 async fn a_parked_message_is_sent_again_only_if_the_matcher_can_use_it() {
     let rig = Rig::new(&[]).await;
     let (run, operator) = (rig.world.run(), rig.operations(&[]));
-    rig.deliver(&["{".into(), r#"{"nbCurrentLines":0,"nbLinesTotal":1,"run":"other"}"#.into()]).await.unwrap();
+    rig.deliver(&[
+        "{".into(),
+        r#"{"nbCurrentLines":0,"nbLinesTotal":1,"run":"other"}"#.into(),
+    ])
+    .await
+    .unwrap();
     let parked = rig.world.parked("kbart").await;
     for (parked, payload) in &parked {
-        assert!(operator.retry(&run, parked, payload).await.unwrap_err().reason.contains("upload the file again"));
+        assert!(
+            operator
+                .retry(&run, parked, payload)
+                .await
+                .unwrap_err()
+                .reason
+                .contains("upload the file again")
+        );
     }
     assert!(parked.len() == 2 && rig.lines().is_empty());
 
     // As if an earlier release had parked messages that this one reads.
     deliver(&rig, &[record(0, 1, 0), record(2, 3, 2)]).await;
-    let from_kafka = Parked { stage: "matcher/kafka".into(), ..parked[0].0.clone() };
-    operator.retry(&run, &from_kafka, record(1, 2, 1).to_string().as_bytes()).await.unwrap();
-    operator.retry(&run, &parked[0].0, &rig.lines()[0]).await.unwrap();
+    let from_kafka = Parked {
+        stage: "matcher/kafka".into(),
+        ..parked[0].0.clone()
+    };
+    operator
+        .retry(&run, &from_kafka, record(1, 2, 1).to_string().as_bytes())
+        .await
+        .unwrap();
+    operator
+        .retry(&run, &parked[0].0, &rig.lines()[0])
+        .await
+        .unwrap();
     rig.drain().await;
     let published = rig.published();
-    assert_eq!((rig.lines().len(), published.of("WithPpn", FILE).len(), published.repeats), (2, 3, 0));
+    assert_eq!(
+        (
+            rig.lines().len(),
+            published.of("WithPpn", FILE).len(),
+            published.repeats
+        ),
+        (2, 3, 0)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -127,7 +222,11 @@ async fn the_doctor_names_what_is_wrong_and_changes_nothing() {
         rig.world.aws.take_calls();
         let checks = rig.operations(settings).doctor(&rig.world.run()).await;
         assert_read_only(&rig);
-        checks.into_iter().filter(|check| check.problem.is_some()).map(|check| check.what).collect()
+        checks
+            .into_iter()
+            .filter(|check| check.problem.is_some())
+            .map(|check| check.what)
+            .collect()
     };
     assert_eq!(ailing(&[]).await, [""; 0]);
     rig.load(FILE, file([1])).await;
@@ -136,17 +235,32 @@ async fn the_doctor_names_what_is_wrong_and_changes_nothing() {
         .into_iter()
         .chain([(".xml", "records")])
     {
-        rig.sudoc.wire().fail_next(usize::MAX, path, Fault::status(404));
+        rig.sudoc
+            .wire()
+            .fail_next(usize::MAX, path, Fault::status(404));
         assert_eq!(ailing(&[]).await, [format!("Sudoc's {what}")]);
         rig.sudoc.wire().heal();
     }
     let look_up = post(async |Path(subject): Path<String>| {
-        (if subject.contains("bypass") { StatusCode::NOT_FOUND } else { StatusCode::OK }, Json(json!({"id": 1})))
+        (
+            if subject.contains("bypass") {
+                StatusCode::NOT_FOUND
+            } else {
+                StatusCode::OK
+            },
+            Json(json!({"id": 1})),
+        )
     });
-    rig.world.aws.network.plug("registry", Router::new().route("/subjects/{subject}", look_up));
+    rig.world.aws.network.plug(
+        "registry",
+        Router::new().route("/subjects/{subject}", look_up),
+    );
     rig.store.remove_provider("DEMO").await.unwrap();
     assert_eq!(
         ailing(&[("SCHEMA_REGISTRY_URL", "http://registry")]).await,
-        ["the schema registry's bacon.kbart.bypass.toload-value", "KBART providers"]
+        [
+            "the schema registry's bacon.kbart.bypass.toload-value",
+            "KBART providers"
+        ]
     );
 }

@@ -28,7 +28,10 @@ async fn a_forced_file_is_routed_and_reported() {
     let published = rig.published();
     let lines = published.of("WithPpn", name);
     assert_eq!(
-        lines.iter().map(|line| line["BEST_PPN"].clone()).collect::<Value>(),
+        lines
+            .iter()
+            .map(|line| line["BEST_PPN"].clone())
+            .collect::<Value>(),
         json!(["100000007", null, null, "", null, null])
     );
     assert_has(
@@ -52,28 +55,44 @@ async fn a_forced_file_is_routed_and_reported() {
 
     let log = "TOTAL LINES : 6\nLINES OK : 5\nLINES WITH INPUT DATA ERRORS : 1\nLINES WITH ERRORS IN BESTPPN SEARCH : 0\nFORCE_OPTION : true\n";
     assert_eq!(rig.report(".log").unwrap(), log);
-    let ends = ["\tbestppn", "\t100000007"].into_iter().chain(std::iter::repeat("\t"));
+    let ends = ["\tbestppn", "\t100000007"]
+        .into_iter()
+        .chain(std::iter::repeat("\t"));
     assert_eq!(
         rig.report(".tsv").unwrap(),
-        text.lines().zip(ends).map(|(row, end)| format!("{row}{end}\n")).collect::<String>()
+        text.lines()
+            .zip(ends)
+            .map(|(row, end)| format!("{row}{end}\n"))
+            .collect::<String>()
     );
     let report = rig.report(".csv").unwrap();
     let rows: Vec<&str> = report.lines().collect();
-    assert!(rows[0].ends_with(",access_type,bestPpn,errorType") && rows[2].starts_with("\"'=1+1\","));
+    assert!(
+        rows[0].ends_with(",access_type,bestPpn,errorType") && rows[2].starts_with("\"'=1+1\",")
+    );
     assert!(rows[3].ends_with(",\"\",\"Ppn imprimé trouvé : 200000008\""));
     let errors = rig.report(".bad").unwrap();
     assert!(
-        errors.lines().count() == 3 && errors.contains("\n5\tPlusieurs") && errors.contains("\n6\tUne url"),
+        errors.lines().count() == 3
+            && errors.contains("\n5\tPlusieurs")
+            && errors.contains("\n6\tUne url"),
         "{errors}"
     );
-    assert_eq!(rig.world.aws.notices("notices")[0].subject(), format!("[KBART2BACON : Rapport BestPPN]  {name}"));
+    assert_eq!(
+        rig.world.aws.notices("notices")[0].subject(),
+        format!("[KBART2BACON : Rapport BestPPN]  {name}")
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_input_error_does_not_block_and_keeps_its_line() {
     let rig = Rig::new(&[]).await;
-    rig.load(FILE, file([1, 4]).replace("https://books.example/4", "")).await;
-    assert_has(rig.published().of("WithPpn", FILE)[1], json!({"TOTAL_LINES": 2, "BEST_PPN": null}));
+    rig.load(FILE, file([1, 4]).replace("https://books.example/4", ""))
+        .await;
+    assert_has(
+        rig.published().of("WithPpn", FILE)[1],
+        json!({"TOTAL_LINES": 2, "BEST_PPN": null}),
+    );
     assert_eq!(rig.published().lines.len(), 2);
 }
 
@@ -84,9 +103,26 @@ async fn a_bypassed_file_is_not_scored_and_large_reports_are_written_in_parts() 
     let text = file(0..90).replace("Presses des essais", &"x".repeat(60_000));
     rig.load(&name, text.clone()).await;
     assert!(rig.sudoc.wire().requests().is_empty());
-    assert_eq!(["Bypass", "WithPpn"].map(|stream| rig.world.aws.entries(stream).len()), [90, 0]);
-    assert!(rig.report(".tsv").unwrap().replace("\tbestppn", "").replace("\t\n", "\n") == text);
-    assert_eq!(rig.world.aws.take_calls().iter().filter(|call| call.action == "UploadPart").count(), 4);
+    assert_eq!(
+        ["Bypass", "WithPpn"].map(|stream| rig.world.aws.entries(stream).len()),
+        [90, 0]
+    );
+    assert!(
+        rig.report(".tsv")
+            .unwrap()
+            .replace("\tbestppn", "")
+            .replace("\t\n", "\n")
+            == text
+    );
+    assert_eq!(
+        rig.world
+            .aws
+            .take_calls()
+            .iter()
+            .filter(|call| call.action == "UploadPart")
+            .count(),
+        4
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -97,23 +133,39 @@ async fn nothing_is_published_until_the_registry_gives_the_schema_ids() {
     rig.publisher.tick().await.unwrap_err();
     assert!(rig.published().lines.is_empty());
     let look_up = post(async |Path(subject): Path<String>, body: String| {
-        let schema: Value =
-            serde_json::from_str(serde_json::from_str::<Value>(&body).unwrap()["schema"].as_str().unwrap()).unwrap();
+        let schema: Value = serde_json::from_str(
+            serde_json::from_str::<Value>(&body).unwrap()["schema"]
+                .as_str()
+                .unwrap(),
+        )
+        .unwrap();
         Json(match (&*subject, schema["name"].as_str().unwrap()) {
             ("bacon.kbart.withppn.toload-value", "LigneKbartConnect") => json!({"id": 258}),
             ("bacon.kbart.sudoc.imprime.tocreate-value", "LigneKbartImprime") => json!({"id": 9}),
             other => panic!("{other:?}"),
         })
     });
-    rig.world.aws.network.plug("registry", Router::new().route("/subjects/{subject}", look_up));
+    rig.world.aws.network.plug(
+        "registry",
+        Router::new().route("/subjects/{subject}", look_up),
+    );
     rig.publisher.tick().await.unwrap();
     let frame = |stream| rig.world.aws.entries(stream)[0].data()[..5].to_vec();
-    assert_eq!([frame("WithPpn"), frame("FromPrint")], [[0, 0, 0, 1, 2], [0, 0, 0, 0, 9]]);
+    assert_eq!(
+        [frame("WithPpn"), frame("FromPrint")],
+        [[0, 0, 0, 1, 2], [0, 0, 0, 0, 9]]
+    );
 }
 
 #[test]
 #[ignore = "needs SHELFSTREAM_CORPUS"]
 fn corpus_schemas_are_ours() {
-    assert_eq!(connect_schema(), corpus::json("best-ppn/ligne_kbart_convergence.avsc"));
-    assert_eq!(imprime_schema(), corpus::json("best-ppn/ligne_kbart_imprime.avsc"));
+    assert_eq!(
+        connect_schema(),
+        corpus::json("best-ppn/ligne_kbart_convergence.avsc")
+    );
+    assert_eq!(
+        imprime_schema(),
+        corpus::json("best-ppn/ligne_kbart_imprime.avsc")
+    );
 }

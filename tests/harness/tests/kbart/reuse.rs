@@ -15,10 +15,21 @@ const NEXT: &str = "DEMO_GLOBAL_ALL_2027-01-01.tsv";
 async fn a_supplied_ppn_is_kept_and_an_earlier_one_is_reused_on_request() {
     for (reuse, first, asked) in [("true", "048897507", 1), ("false", "100000001", 3)] {
         let rig = Rig::new(&[("REUSE_PPNS", reuse)]).await;
-        rig.load(FILE, file([1]).replace("\tP\n", "\tP\t048897507\n") + file([2, 3]).split_once('\n').unwrap().1).await;
+        rig.load(
+            FILE,
+            file([1]).replace("\tP\n", "\tP\t048897507\n")
+                + file([2, 3]).split_once('\n').unwrap().1,
+        )
+        .await;
         assert_eq!(rig.sudoc.wire().count("9782000000001"), 0);
         rig.sudoc.wire().clear_log();
-        rig.load(NEXT, file(1..4).replace("essais 3", "essais trois").replace("\tP\n", "\tF\n")).await;
+        rig.load(
+            NEXT,
+            file(1..4)
+                .replace("essais 3", "essais trois")
+                .replace("\tP\n", "\tF\n"),
+        )
+        .await;
         assert_eq!(
             (rig.ppns(NEXT), rig.sudoc.wire().count("Id2ppn")),
             (json!([first, "100000002", "100000003"]), asked)
@@ -30,11 +41,18 @@ async fn a_supplied_ppn_is_kept_and_an_earlier_one_is_reused_on_request() {
 async fn reuse_can_be_turned_on_between_versions_and_each_ppn_is_unpacked_once() {
     let rig = Rig::new(&[("BATCH_LINES", "2")]).await;
     rig.load(FILE, file(0..6)).await;
-    let reusing = rig.world.deploy(matcher::start, "kbart", &[&SETTINGS[..], &[("REUSE_PPNS", "true")]].concat());
+    let reusing = rig.world.deploy(
+        matcher::start,
+        "kbart",
+        &[&SETTINGS[..], &[("REUSE_PPNS", "true")]].concat(),
+    );
     rig.upload(NEXT, file((0..6).rev())).await;
     rig.sudoc.wire().clear_log();
     rig.world.aws.take_calls();
-    let (unpacks, mut calls) = (|call: &Call| call.action == "BatchWriteItem" && call.keys[0].starts_with("reuse#"), 0);
+    let (unpacks, mut calls) = (
+        |call: &Call| call.action == "BatchWriteItem" && call.keys[0].starts_with("reuse#"),
+        0,
+    );
     rig.world.aws.intercept(move |call| {
         calls += usize::from(unpacks(call));
         (unpacks(call) && calls == 2).then_some(Mishap::Fail)
@@ -42,9 +60,23 @@ async fn reuse_can_be_turned_on_between_versions_and_each_ppn_is_unpacked_once()
     assert!(!rig.world.pump("lines", &reusing, 2).await);
     assert!(rig.world.pump("lines", &reusing, 2).await);
     rig.publisher.tick().await.unwrap();
-    assert_eq!(rig.ppns(NEXT), json!((0..6).rev().map(|n| format!("10000000{n}")).collect::<Vec<_>>()));
+    assert_eq!(
+        rig.ppns(NEXT),
+        json!(
+            (0..6)
+                .rev()
+                .map(|n| format!("10000000{n}"))
+                .collect::<Vec<_>>()
+        )
+    );
     // Three batches, and the attempt that failed.
-    let unpacked = rig.world.aws.take_calls().iter().filter(|call| unpacks(call)).count();
+    let unpacked = rig
+        .world
+        .aws
+        .take_calls()
+        .iter()
+        .filter(|call| unpacks(call))
+        .count();
     assert_eq!((rig.sudoc.wire().requests().len(), unpacked), (0, 4));
 }
 
@@ -54,13 +86,23 @@ async fn a_ppn_that_the_first_release_stored_is_reused() {
     rig.upload(FILE, file([1])).await;
     let run = rig.store.open_uploads().await.unwrap().remove(0).run;
     rig.drain().await;
-    let title =
-        "Traité des essais 1||9782000000001|https://books.example/1|||Presses des essais|monograph|||2021-01-01";
+    let title = "Traité des essais 1||9782000000001|https://books.example/1|||Presses des essais|monograph|||2021-01-01";
     let hash = fingerprint(title.replace('|', "\0").as_bytes());
-    let stored = Row::new(Key::new(format!("reuse#DEMO#GLOBAL_ALL#{}", &hash[..1]), hash))
-        .with_text("doc", format!(r#"{{"run":"{run}","ppn":"048897507"}}"#));
-    let writes = vec![Write::Delete(Key::new("offers#DEMO#GLOBAL_ALL", "0000000")), Write::Put(stored)];
-    rig.world.aws.table("kbart").write_many(writes).await.unwrap();
+    let stored = Row::new(Key::new(
+        format!("reuse#DEMO#GLOBAL_ALL#{}", &hash[..1]),
+        hash,
+    ))
+    .with_text("doc", format!(r#"{{"run":"{run}","ppn":"048897507"}}"#));
+    let writes = vec![
+        Write::Delete(Key::new("offers#DEMO#GLOBAL_ALL", "0000000")),
+        Write::Put(stored),
+    ];
+    rig.world
+        .aws
+        .table("kbart")
+        .write_many(writes)
+        .await
+        .unwrap();
     rig.load(NEXT, file([1])).await;
     assert_eq!(rig.ppns(NEXT), json!(["048897507"]));
 }

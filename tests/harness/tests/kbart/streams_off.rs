@@ -5,12 +5,20 @@ use shelfstream_harness::memory::Mishap;
 use shelfstream_harness::rigs::kbart::{FILE, Rig, wait};
 use shelfstream_kbart::publisher;
 
-const SETTING: [&str; 4] = ["WITH_PPN_STREAM", "FROM_PRINT_STREAM", "FROM_NOTHING_STREAM", "BYPASS_STREAM"];
+const SETTING: [&str; 4] = [
+    "WITH_PPN_STREAM",
+    "FROM_PRINT_STREAM",
+    "FROM_NOTHING_STREAM",
+    "BYPASS_STREAM",
+];
 const SUBJECT: [&str; 4] = ["withppn", "imprime", "exnihilo", "bypass"];
 const REGISTRY: (&str, &str) = ("SCHEMA_REGISTRY_URL", "http://registry");
 
 fn streams_off(notice: &str) -> &str {
-    notice.lines().find_map(|line| line.strip_prefix("streams that were off: ")).unwrap_or_default()
+    notice
+        .lines()
+        .find_map(|line| line.strip_prefix("streams that were off: "))
+        .unwrap_or_default()
 }
 
 #[tokio::test(start_paused = true)]
@@ -18,32 +26,60 @@ async fn any_streams_can_be_off_and_all_else_stays_the_same() {
     let mut all_on = None;
     for choice in 0..16 {
         let off = [0, 1, 2, 3].map(|stream| choice >> stream & 1 == 1);
-        let settings: Vec<_> = (0..4).filter(|n| off[*n]).map(|n| (SETTING[n], "")).chain([REGISTRY]).collect();
+        let settings: Vec<_> = (0..4)
+            .filter(|n| off[*n])
+            .map(|n| (SETTING[n], ""))
+            .chain([REGISTRY])
+            .collect();
         let rig = Rig::with_titles(20, &settings).await;
         let registry = rig.plug_registry();
         rig.load(FILE, file(0..20)).await;
         let reports = [".tsv", ".csv", ".log"].map(|ending| rig.report(ending).unwrap());
-        rig.load("DEMO_GLOBAL_OTHER_2026-01-01_BYPASS.tsv", file(0..3)).await;
+        rig.load("DEMO_GLOBAL_OTHER_2026-01-01_BYPASS.tsv", file(0..3))
+            .await;
         assert_eq!(rig.states(), ["published"; 2]);
 
         let written = STREAMS.map(|stream| rig.world.aws.entries(stream));
-        let (all_written, all_reports) = all_on.get_or_insert_with(|| (written.clone(), reports.clone()));
-        assert_eq!((all_written.each_ref().map(Vec::len), &*all_reports), ([20, 2, 2, 3], &reports));
+        let (all_written, all_reports) =
+            all_on.get_or_insert_with(|| (written.clone(), reports.clone()));
+        assert_eq!(
+            (all_written.each_ref().map(Vec::len), &*all_reports),
+            ([20, 2, 2, 3], &reports)
+        );
         let (operations, run) = (rig.operations(&settings), rig.world.run());
         let asked = SUBJECT.map(|subject| registry.count(subject));
         let checks = format!("{:?}", operations.doctor(&run).await);
         for stream in 0..4 {
-            assert_eq!(written[stream], if off[stream] { &[][..] } else { &all_written[stream] });
-            assert_eq!([asked[stream] > 0, checks.contains(SUBJECT[stream])], [!off[stream]; 2]);
+            assert_eq!(
+                written[stream],
+                if off[stream] {
+                    &[][..]
+                } else {
+                    &all_written[stream]
+                }
+            );
+            assert_eq!(
+                [asked[stream] > 0, checks.contains(SUBJECT[stream])],
+                [!off[stream]; 2]
+            );
         }
 
         let names = |streams: std::ops::Range<usize>| {
-            streams.filter(|n| off[*n]).map(|n| format!("Kbart{}", STREAMS[n])).collect::<Vec<_>>().join(", ")
+            streams
+                .filter(|n| off[*n])
+                .map(|n| format!("Kbart{}", STREAMS[n]))
+                .collect::<Vec<_>>()
+                .join(", ")
         };
-        assert_eq!(Vec::from_iter(rig.notices().iter().map(|notice| streams_off(notice))), [names(0..3), names(3..4)]);
+        assert_eq!(
+            Vec::from_iter(rig.notices().iter().map(|notice| streams_off(notice))),
+            [names(0..3), names(3..4)]
+        );
         for id in [FILE.to_owned(), format!("{FILE}:2")] {
             let says = operations.trace(&run, &id).await.unwrap().remove(0).says;
-            let said = says.split(". ").find_map(|sentence| sentence.strip_prefix("Streams that were off: "));
+            let said = says
+                .split(". ")
+                .find_map(|sentence| sentence.strip_prefix("Streams that were off: "));
             assert_eq!(said.unwrap_or_default(), names(0..3), "{says}");
         }
     }
@@ -63,10 +99,22 @@ async fn a_stream_that_is_turned_on_during_a_file_starts_with_the_next() {
     wait(60).await;
     let publisher = rig.world.deploy(publisher::start, "kbart", &SETTINGS);
     publisher.tick().await.unwrap();
-    assert_eq!((streams_off(&rig.notices()[0]), rig.world.aws.entries("WithPpn").len()), ("KbartWithPpn", 0));
+    assert_eq!(
+        (
+            streams_off(&rig.notices()[0]),
+            rig.world.aws.entries("WithPpn").len()
+        ),
+        ("KbartWithPpn", 0)
+    );
 
     rig.upload(FILE, file(0..20)).await;
     assert!(rig.world.pump("lines", &rig.matcher, 500).await);
     publisher.tick().await.unwrap();
-    assert_eq!((streams_off(&rig.notices()[1]), rig.world.aws.entries("WithPpn").len()), ("", 20));
+    assert_eq!(
+        (
+            streams_off(&rig.notices()[1]),
+            rig.world.aws.entries("WithPpn").len()
+        ),
+        ("", 20)
+    );
 }

@@ -24,11 +24,9 @@ fn at(route: &str, object: &Value) -> String {
 #[tokio::test(start_paused = true)]
 async fn the_api_gives_the_ids_that_pushkb_gives() {
     let rig = Rig::with(&[], &[]).await;
-    let source =
-        json!({"name": "S", "gokbSourceType": "PACKAGE", "gokb": {"name": "G", "baseUrl": "https://gokbt.gbv.de"}});
+    let source = json!({"name": "S", "gokbSourceType": "PACKAGE", "gokb": {"name": "G", "baseUrl": "https://gokbt.gbv.de"}});
     let source = rig.expect(201, "POST", SOURCES, source).await;
-    let destination =
-        json!({"name": "D", "destinationType": "PACKAGE", "folioTenant": tenant("test1", "https://testing.com")});
+    let destination = json!({"name": "D", "destinationType": "PACKAGE", "folioTenant": tenant("test1", "https://testing.com")});
     let destination = rig.expect(201, "POST", DESTINATIONS, destination).await;
     let task = json!({
         "sourceId": source["id"], "sourceType": "com.k_int.pushKb.interactions.gokb.model.GokbSource",
@@ -38,7 +36,12 @@ async fn the_api_gives_the_ids_that_pushkb_gives() {
         "transformType": "com.k_int.pushKb.transform.model.ProteusTransform",
     });
     let created = rig.expect(201, "POST", "/pushtasks", task.clone()).await;
-    assert!(task.as_object().unwrap().iter().all(|(name, value)| created[name] == *value));
+    assert!(
+        task.as_object()
+            .unwrap()
+            .iter()
+            .all(|(name, value)| created[name] == *value)
+    );
     assert_eq!(
         json!([
             source["gokb"]["id"],
@@ -56,13 +59,17 @@ async fn the_api_gives_the_ids_that_pushkb_gives() {
         ])
     );
     let fault = rig.push.tick().await.unwrap_err();
-    assert!(fault.reason.contains("there is no destination 704ea032"), "a task that cannot run says so: {fault}");
+    assert!(
+        fault.reason.contains("there is no destination 704ea032"),
+        "a task that cannot run says so: {fault}"
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_pipeline_made_through_the_api_runs_and_can_be_taken_apart() {
     let rig = Rig::with(&[], &[]).await;
-    rig.folio.add_tenant(NORTH, Login::Okapi, "pusher", PASSWORD);
+    rig.folio
+        .add_tenant(NORTH, Login::Okapi, "pusher", PASSWORD);
     rig.folio.sync_new_packages(NORTH, true);
     let mut made: Vec<(&str, Value)> = Vec::new();
     for route in [GOKBS, SOURCES, TENANTS, DESTINATIONS, "/pushtasks"] {
@@ -70,7 +77,9 @@ async fn a_pipeline_made_through_the_api_runs_and_can_be_taken_apart() {
             GOKBS => json!({"name": "G", "baseUrl": "http://gokb"}),
             SOURCES => json!({"name": "S", "gokbSourceType": "TIPP", "gokb": made[0].1}),
             TENANTS => tenant(NORTH, "http://folio"),
-            DESTINATIONS => json!({"name": "D", "destinationType": "PCI", "folioTenant": made[2].1}),
+            DESTINATIONS => {
+                json!({"name": "D", "destinationType": "PCI", "folioTenant": made[2].1})
+            }
             _ => json!({"sourceId": made[1].1["id"], "destinationId": made[3].1["id"]}),
         };
         let object = rig.expect(201, "POST", route, body.clone()).await;
@@ -87,20 +96,33 @@ async fn a_pipeline_made_through_the_api_runs_and_can_be_taken_apart() {
     for (route, object) in &made[..4] {
         let mut renamed = object.clone();
         renamed["name"] = "Renamed".into();
-        assert_eq!(rig.expect(200, "PUT", &at(route, object), renamed).await["name"], "Renamed");
+        assert_eq!(
+            rig.expect(200, "PUT", &at(route, object), renamed).await["name"],
+            "Renamed"
+        );
     }
-    rig.expect(405, "PUT", &at("/pushtasks", &made[4].1), made[4].1.clone()).await;
-    rig.expect(400, "PUT", &at(GOKBS, &made[0].1), json!({"baseUrl": "http://other"})).await;
+    rig.expect(405, "PUT", &at("/pushtasks", &made[4].1), made[4].1.clone())
+        .await;
+    rig.expect(
+        400,
+        "PUT",
+        &at(GOKBS, &made[0].1),
+        json!({"baseUrl": "http://other"}),
+    )
+    .await;
     rig.add_titles(0..12);
     rig.sync().await;
     rig.assert_in_step(NORTH, &[]).await;
 
     for (route, object) in [&made[0], &made[2]] {
-        rig.expect(409, "DELETE", &at(route, object), Value::Null).await;
+        rig.expect(409, "DELETE", &at(route, object), Value::Null)
+            .await;
     }
     for (route, object) in made.iter().rev() {
-        rig.expect(204, "DELETE", &at(route, object), Value::Null).await;
-        rig.expect(404, "GET", &at(route, object), Value::Null).await;
+        rig.expect(204, "DELETE", &at(route, object), Value::Null)
+            .await;
+        rig.expect(404, "GET", &at(route, object), Value::Null)
+            .await;
     }
     assert_eq!(rig.world.aws.secret(&at("tenant", &made[2].1)), None);
 }
@@ -110,31 +132,57 @@ async fn a_password_goes_to_the_vault_and_never_comes_back() {
     let rig = Rig::with(&[], &[]).await;
     let destination = json!({"name": "D", "destinationType": "PCI", "folioTenant": tenant("diku", "http://folio")});
     let created = rig.expect(201, "POST", DESTINATIONS, destination).await;
-    let (path, secret) = (at(TENANTS, &created["folioTenant"]), at("tenant", &created["folioTenant"]));
-    let shown = json!([created, rig.get(TENANTS).await, rig.get(DESTINATIONS).await, rig.get(&path).await]);
+    let (path, secret) = (
+        at(TENANTS, &created["folioTenant"]),
+        at("tenant", &created["folioTenant"]),
+    );
+    let shown = json!([
+        created,
+        rig.get(TENANTS).await,
+        rig.get(DESTINATIONS).await,
+        rig.get(&path).await
+    ]);
     assert!(!format!("{shown} {:?}", rig.world.aws.rows("pushkb")).contains(PASSWORD));
     assert!(rig.world.aws.secret(&secret).unwrap().contains(PASSWORD));
 
-    let changed = rig.expect(200, "PUT", &path, json!({"loginPassword": "rotated"})).await;
-    assert!(!changed.to_string().contains("rotated") && rig.world.aws.secret(&secret).unwrap().contains("rotated"));
-    rig.expect(400, "PUT", &path, json!({"loginUser": "another"})).await;
-    rig.expect(200, "PUT", &path, json!({"authType": "NONE"})).await;
+    let changed = rig
+        .expect(200, "PUT", &path, json!({"loginPassword": "rotated"}))
+        .await;
+    assert!(
+        !changed.to_string().contains("rotated")
+            && rig.world.aws.secret(&secret).unwrap().contains("rotated")
+    );
+    rig.expect(400, "PUT", &path, json!({"loginUser": "another"}))
+        .await;
+    rig.expect(200, "PUT", &path, json!({"authType": "NONE"}))
+        .await;
     assert_eq!(rig.world.aws.secret(&secret), None);
 }
 
 #[tokio::test(start_paused = true)]
 async fn lists_are_paged_and_sorted() {
-    let rig = Rig::with(&[("a", Login::None), ("b", Login::None), ("c", Login::None)], &[]).await;
+    let rig = Rig::with(
+        &[("a", Login::None), ("b", Login::None), ("c", Login::None)],
+        &[],
+    )
+    .await;
     let names = async |query: &str| {
         let page = rig.get(&format!("{TENANTS}?{query}")).await;
         assert_eq!(page["totalSize"], 3);
-        String::from_iter(page["content"].as_array().unwrap().iter().map(|one| one["name"].as_str().unwrap()))
+        String::from_iter(
+            page["content"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|one| one["name"].as_str().unwrap()),
+        )
     };
     assert_eq!(names("sort=name&size=5000").await, "abc");
     assert_eq!(names("sort=name,desc&size=2&page=1").await, "a");
     assert_eq!(names("page=4000000000").await, "");
     for query in ["size=many", "page=-1", "sort=colour", "sort=name,up"] {
-        rig.expect(400, "GET", &format!("{TENANTS}?{query}"), Value::Null).await;
+        rig.expect(400, "GET", &format!("{TENANTS}?{query}"), Value::Null)
+            .await;
     }
 }
 

@@ -42,12 +42,17 @@ fn a_bootstrap_file_loads() {
         assert_eq!(objects.len(), 8);
         assert_eq!(
             objects[0].object,
-            Object::Gokb(Gokb { name: "KB".into(), base_url: "https://gokbt.gbv.de".into() })
+            Object::Gokb(Gokb {
+                name: "KB".into(),
+                base_url: "https://gokbt.gbv.de".into()
+            })
         );
         assert_eq!(objects[3].credentials.as_ref().unwrap().password, PASSWORD);
         assert_eq!(
             notes,
-            ["line 16: \"ignored\" is no transform for PACKAGE, so the task uses GOKb_Package_to_Pkg_V1"]
+            [
+                "line 16: \"ignored\" is no transform for PACKAGE, so the task uses GOKb_Package_to_Pkg_V1"
+            ]
         );
     }
 }
@@ -61,28 +66,58 @@ fn every_section_is_optional() {
 
 #[test]
 fn a_password_of_digits_keeps_its_zeros() {
-    let objects = read(&PUSHKB_FILE.replace("\"${SECRET}\"", "007")).unwrap().objects;
+    let objects = read(&PUSHKB_FILE.replace("\"${SECRET}\"", "007"))
+        .unwrap()
+        .objects;
     assert_eq!(objects[3].credentials.as_ref().unwrap().password, "007");
 }
 
 #[test]
 fn a_mistake_names_its_line() {
     for (from, to, line, words) in [
-        ("gokb: KB, type: TIPP", "gokb: K, type: TIPP", 7, "\"K\" is not a name in gokbs, which has [\"KB\"]"),
+        (
+            "gokb: KB, type: TIPP",
+            "gokb: K, type: TIPP",
+            7,
+            "\"K\" is not a name in gokbs, which has [\"KB\"]",
+        ),
         ("type: TIPP", "type: tipp", 7, "must be PACKAGE or TIPP"),
-        ("type: TIPP", "type: PACKAGE", 7, "same thing as the entry on line 6"),
+        (
+            "type: TIPP",
+            "type: PACKAGE",
+            7,
+            "same thing as the entry on line 6",
+        ),
         ("name: KB_TIPP", "name: KB_PKG", 7, "two entries named"),
         ("OKAPI", "EUREKA", 10, "must be OKAPI or NONE"),
         ("user: pusher,", "", 10, "needs a user and a password"),
         ("user: pusher", "username: pusher", 10, "username"),
         ("${SECRET}", "${OTHER}", 10, "OTHER is not set"),
-        ("https://testing", "testing", 10, "baseurl: the address is not a URL"),
-        ("tenant: test1", "tenant: test 1", 10, "tenant: it must be ASCII"),
-        ("destination: LIB_PCI", "destination: LIB_PKG", 17, "TIPP to PCI"),
+        (
+            "https://testing",
+            "testing",
+            10,
+            "baseurl: the address is not a URL",
+        ),
+        (
+            "tenant: test1",
+            "tenant: test 1",
+            10,
+            "tenant: it must be ASCII",
+        ),
+        (
+            "destination: LIB_PCI",
+            "destination: LIB_PKG",
+            17,
+            "TIPP to PCI",
+        ),
         ("pushables:", "pushable:", 14, "pushable"),
     ] {
         let mistake = read(&PUSHKB_FILE.replace(from, to)).err().unwrap();
-        assert!(mistake.line == line && mistake.problem.contains(words), "{to}: {mistake}");
+        assert!(
+            mistake.line == line && mistake.problem.contains(words),
+            "{to}: {mistake}"
+        );
     }
 }
 
@@ -96,7 +131,10 @@ fn a_mistake_never_shows_a_password() {
 async fn pushkbs_own_file_loads_with_its_ids_and_the_password_only_in_the_vault() {
     let rig = Rig::with(&[], &[]).await;
     let found = read(PUSHKB_FILE).unwrap();
-    assert_eq!(rig.registry().apply(&found.objects).await.unwrap(), [Effect::Created; 8]);
+    assert_eq!(
+        rig.registry().apply(&found.objects).await.unwrap(),
+        [Effect::Created; 8]
+    );
     let rows = format!("{:?}", rig.world.aws.rows("pushkb"));
     for id in [
         "1098b5bd-c14e-51e2-871a-74b39fb286fa",
@@ -107,7 +145,13 @@ async fn pushkbs_own_file_loads_with_its_ids_and_the_password_only_in_the_vault(
         assert!(rows.contains(id), "{id}");
     }
     assert!(!rows.contains(PASSWORD));
-    assert!(rig.world.aws.secret("tenant/e0aecbc2-a11d-58d3-a88b-e368878052a6").unwrap().contains(PASSWORD));
+    assert!(
+        rig.world
+            .aws
+            .secret("tenant/e0aecbc2-a11d-58d3-a88b-e368878052a6")
+            .unwrap()
+            .contains(PASSWORD)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -120,7 +164,12 @@ async fn applying_again_updates_what_changed_and_moves_no_pointer() {
 
     rig.folio.set_password(NORTH, "new-password");
     let effects = rig.apply(&file.replace(PASSWORD, "new-password")).await;
-    assert_eq!(effects.iter().position(|effect| *effect != Effect::Unchanged), Some(3));
+    assert_eq!(
+        effects
+            .iter()
+            .position(|effect| *effect != Effect::Unchanged),
+        Some(3)
+    );
     rig.touch(2);
     rig.sync().await;
     assert_eq!(rig.sizes(), [5, 1]);
@@ -130,8 +179,14 @@ async fn applying_again_updates_what_changed_and_moves_no_pointer() {
 async fn too_many_tenants_are_refused_with_nothing_stored() {
     let rig = Rig::with(&[], &[]).await;
     let names: Vec<String> = (0..101).map(|n| format!("t{n}")).collect();
-    let tenants: Vec<_> = names.iter().map(|name| (name.as_str(), Login::None)).collect();
+    let tenants: Vec<_> = names
+        .iter()
+        .map(|name| (name.as_str(), Login::None))
+        .collect();
     let found = bootstrap::parse(&yaml(&tenants), &|_| None).unwrap();
-    assert_eq!(rig.registry().apply(&found.objects).await.unwrap_err().kind, FaultKind::Rejected);
+    assert_eq!(
+        rig.registry().apply(&found.objects).await.unwrap_err().kind,
+        FaultKind::Rejected
+    );
     assert!(rig.world.aws.rows("pushkb").is_empty());
 }

@@ -27,7 +27,10 @@ async fn b12_resetting_an_existing_task_sends_everything_again() {
             .all(|name| reset[name] == "1970-01-01T00:00:00Z")
     );
     rig.push.tick().await.unwrap();
-    assert_eq!((rig.sizes(), rig.get("/pushtasks/count").await), (vec![5, 5], json!(2)));
+    assert_eq!(
+        (rig.sizes(), rig.get("/pushtasks/count").await),
+        (vec![5, 5], json!(2))
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -40,11 +43,20 @@ async fn w10_a_reset_beats_a_running_ingest() {
     rig.gokb.wire().set_latency(Duration::from_secs(2));
     let reset = async {
         sleep(Duration::from_secs(3)).await;
-        rig.expect(200, "PUT", &format!("{}/resetPointer", source_path(&rig).await), Value::Null).await
+        rig.expect(
+            200,
+            "PUT",
+            &format!("{}/resetPointer", source_path(&rig).await),
+            Value::Null,
+        )
+        .await
     };
     let (ingested, source) = tokio::join!(rig.ingest.tick(), reset);
     ingested.unwrap();
-    assert_eq!((&source["pointer"], rig.ingested().await.pointer), (&Value::Null, None));
+    assert_eq!(
+        (&source["pointer"], rig.ingested().await.pointer),
+        (&Value::Null, None)
+    );
     rig.sync().await;
     rig.assert_cached().await;
     rig.assert_in_step(NORTH, &[]).await;
@@ -56,8 +68,15 @@ async fn a_source_can_be_read_from_a_date() {
     rig.add_titles(0..2);
     rig.add_titles(50_000..50_002);
     let path = format!("{}/pointer", source_path(&rig).await);
-    rig.expect(400, "PUT", &path, json!({"pointer": "2099-01-01T00:00:00Z"})).await;
-    rig.expect(200, "PUT", &path, json!({"pointer": rig.at(40_000)})).await;
+    rig.expect(
+        400,
+        "PUT",
+        &path,
+        json!({"pointer": "2099-01-01T00:00:00Z"}),
+    )
+    .await;
+    rig.expect(200, "PUT", &path, json!({"pointer": rig.at(40_000)}))
+        .await;
     rig.sync().await;
     assert_eq!(rig.requests(NORTH), [titles([50_001, 50_000])]);
 }
@@ -72,11 +91,19 @@ async fn a_task_can_be_set_to_a_date_or_created_at_one() {
     sleep(MINUTE).await;
     rig.add_titles(3..5);
     rig.sync().await;
-    let mut task = rig.control("pointers", json!({"footPointer": between})).await;
+    let mut task = rig
+        .control("pointers", json!({"footPointer": between}))
+        .await;
     assert_eq!(task["footPointer"], json!(between));
     rig.push.tick().await.unwrap();
 
-    rig.expect(204, "DELETE", &format!("/pushtasks/{}", task["id"].as_str().unwrap()), Value::Null).await;
+    rig.expect(
+        204,
+        "DELETE",
+        &format!("/pushtasks/{}", task["id"].as_str().unwrap()),
+        Value::Null,
+    )
+    .await;
     task["destinationHeadPointer"] = Value::Null;
     rig.expect(201, "POST", "/pushtasks", task).await;
     rig.push.tick().await.unwrap();
@@ -116,7 +143,11 @@ async fn records_are_counted_by_source_and_package() {
             (format!("sourceId={source}&filterContext={package}"), 3),
             (format!("sourceId={package}"), 0),
         ] {
-            assert_eq!(rig.get(&format!("/sourcerecords/count?{query}")).await, count, "{query}");
+            assert_eq!(
+                rig.get(&format!("/sourcerecords/count?{query}")).await,
+                count,
+                "{query}"
+            );
         }
         sleep(MINUTE * 60).await;
         rig.touch(8);
@@ -129,7 +160,8 @@ async fn clearing_empties_the_cache_and_leaves_the_pointers() {
     rig.add_titles(0..25);
     rig.sync().await;
     let before = (rig.pointers().await, rig.ingested().await.pointer);
-    rig.expect(204, "DELETE", "/sourcerecords/clearRecords", Value::Null).await;
+    rig.expect(204, "DELETE", "/sourcerecords/clearRecords", Value::Null)
+        .await;
     assert_eq!((rig.pointers().await, rig.ingested().await.pointer), before);
     assert_eq!(rig.get("/sourcerecords/count").await, 0);
     rig.control("resetPointers", Value::Null).await;
@@ -138,8 +170,22 @@ async fn clearing_empties_the_cache_and_leaves_the_pointers() {
 
     // The next pass finds the newest title again, and deletes the rows of the others.
     rig.ingest.tick().await.unwrap();
-    assert_eq!(rig.world.aws.rows("pushkb").iter().filter(|row| row.key.partition.starts_with("record#")).count(), 1);
-    rig.expect(200, "PUT", &format!("{}/resetPointer", source_path(&rig).await), Value::Null).await;
+    assert_eq!(
+        rig.world
+            .aws
+            .rows("pushkb")
+            .iter()
+            .filter(|row| row.key.partition.starts_with("record#"))
+            .count(),
+        1
+    );
+    rig.expect(
+        200,
+        "PUT",
+        &format!("{}/resetPointer", source_path(&rig).await),
+        Value::Null,
+    )
+    .await;
     rig.sync().await;
     rig.assert_cached().await;
     assert_eq!(rig.sizes(), [10, 10, 5, 10, 10, 5]);
@@ -152,7 +198,13 @@ async fn the_status_of_a_task_shows_its_work_its_failure_and_its_replays() {
     let status = async || {
         let page = rig.get("/dutycycletasks").await;
         assert_eq!(page["totalSize"], 4);
-        page["content"].as_array().unwrap().iter().find(|row| row["id"] == json!(id)).unwrap().clone()
+        page["content"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|row| row["id"] == json!(id))
+            .unwrap()
+            .clone()
     };
     rig.add_titles(0..15);
     rig.ingest.tick().await.unwrap();
@@ -160,16 +212,34 @@ async fn the_status_of_a_task_shows_its_work_its_failure_and_its_replays() {
     rig.ask_for("p").await;
     let failed = status().await;
     assert_eq!(
-        json!([failed["taskStatus"], failed["failedAttempts"], failed["taskInterval"]]),
+        json!([
+            failed["taskStatus"],
+            failed["failedAttempts"],
+            failed["taskInterval"]
+        ]),
         json!(["IDLE", 1, 120_000])
     );
     let data = &failed["additionalData"];
     assert!(data["lastError"].as_str().unwrap().ends_with("HTTP 503"));
-    assert_eq!(json!([data["lastSession"]["settled"], data["temporaryTasksPending"]]), json!([10, 1]));
+    assert_eq!(
+        json!([
+            data["lastSession"]["settled"],
+            data["temporaryTasksPending"]
+        ]),
+        json!([10, 1])
+    );
 
-    let reset = rig.expect(200, "PUT", &format!("/dutycycletasks/{id}/reset"), Value::Null).await;
+    let reset = rig
+        .expect(
+            200,
+            "PUT",
+            &format!("/dutycycletasks/{id}/reset"),
+            Value::Null,
+        )
+        .await;
     assert_eq!(reset["status"], "success");
-    rig.during_the_first_chunk(async { assert_eq!(status().await["taskStatus"], "IN_PROGRESS") }).await;
+    rig.during_the_first_chunk(async { assert_eq!(status().await["taskStatus"], "IN_PROGRESS") })
+        .await;
     assert_eq!(status().await["failedAttempts"], 0);
 }
 
@@ -177,7 +247,9 @@ async fn the_status_of_a_task_shows_its_work_its_failure_and_its_replays() {
 async fn health_is_down_while_the_table_or_the_vault_is() {
     for action in ["GetItem", "GetSecretValue"] {
         let rig = Rig::new().await;
-        rig.world.aws.intercept(move |call| (call.action == action).then_some(Mishap::Fail));
+        rig.world
+            .aws
+            .intercept(move |call| (call.action == action).then_some(Mishap::Fail));
         let down = rig.api.request("GET", "/health", &[], b"").await;
         assert_eq!((down.status, down.body), (503, json!({"status": "DOWN"})));
         rig.world.aws.heal();

@@ -11,7 +11,8 @@ async fn cost_is_as_the_manual_says() {
     rig.add_packages(0..1);
     let play = async |minute: usize, busy: bool| {
         for n in trickle(minute).filter(|_| busy) {
-            rig.gokb.put(Kind::Tipp, tipp(n as u64, 0, rig.world.clock.now()));
+            rig.gokb
+                .put(Kind::Tipp, tipp(n as u64, 0, rig.world.clock.now()));
         }
         if minute.is_multiple_of(10) {
             rig.ingest.tick().await.unwrap();

@@ -32,7 +32,9 @@ fn add_tie(rig: &Rig, size: u64) {
 
 /// Bytes that do not compress, as text.
 fn noise(bytes: usize) -> String {
-    std::iter::repeat_with(fastrand::alphanumeric).take(bytes).collect()
+    std::iter::repeat_with(fastrand::alphanumeric)
+        .take(bytes)
+        .collect()
 }
 
 #[tokio::test(start_paused = true)]
@@ -55,10 +57,17 @@ async fn w08_a_record_without_uuid_or_date_is_parked_and_blocks_nothing() {
     rig.gokb.put(Kind::Tipp, json!({"uuid": "undated"}));
     rig.sync().await;
     rig.sync().await;
-    rig.assert_in_step(NORTH, &["no uuid".into(), "undated".into()]).await;
+    rig.assert_in_step(NORTH, &["no uuid".into(), "undated".into()])
+        .await;
     let parked = rig.world.parked("pushkb").await;
-    assert_eq!(serde_json::from_slice::<Value>(&parked[0].1).unwrap(), nameless);
-    assert_eq!((parked.len(), parked[1].0.reason.as_str()), (2, "the record has no usable lastUpdatedDisplay"));
+    assert_eq!(
+        serde_json::from_slice::<Value>(&parked[0].1).unwrap(),
+        nameless
+    );
+    assert_eq!(
+        (parked.len(), parked[1].0.reason.as_str()),
+        (2, "the record has no usable lastUpdatedDisplay")
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -83,9 +92,17 @@ async fn w14_a_page_whose_reply_is_lost_is_read_again() {
     at_later_page(&rig, 2, || Some(Fault::LoseReply));
     rig.ingest.tick().await.unwrap();
     rig.assert_cached().await;
-    let reopened =
-        rig.gokb.wire().requests().into_iter().filter_map(|seen| Some(seen.param("changedSince")?.to_owned()));
-    assert_eq!(reopened.collect::<Vec<_>>(), [rig.at(19).to_string()], "it goes on from the last second read");
+    let reopened = rig
+        .gokb
+        .wire()
+        .requests()
+        .into_iter()
+        .filter_map(|seen| Some(seen.param("changedSince")?.to_owned()));
+    assert_eq!(
+        reopened.collect::<Vec<_>>(),
+        [rig.at(19).to_string()],
+        "it goes on from the last second read"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -96,9 +113,20 @@ async fn w14_a_page_that_a_proxy_swallowed_is_missed_in_the_total() {
     let ingest = rig.ingest.tick().map(Result::unwrap);
     let proxy = async {
         sleep(Duration::from_secs(3)).await;
-        let asked = rig.gokb.wire().requests().into_iter().find(is_later_page).unwrap();
+        let asked = rig
+            .gokb
+            .wire()
+            .requests()
+            .into_iter()
+            .find(is_later_page)
+            .unwrap();
         let url = Url::parse_with_params("http://gokb/gokb/api/scroll", &asked.query).unwrap();
-        rig.world.aws.transport().exchange(&Request::get(url)).await.unwrap();
+        rig.world
+            .aws
+            .transport()
+            .exchange(&Request::get(url))
+            .await
+            .unwrap();
         // As many as were skipped, so that GOKb's count of older records looks right.
         (0..10).for_each(|n| rig.touch(n));
     };
@@ -126,7 +154,9 @@ async fn b05_a_server_that_ignores_the_sort_order_loses_nothing_in_a_failure() {
     rig.add_titles(80_000..80_010);
     rig.add_titles(0..10);
     rig.gokb.ignore_sort(true);
-    rig.gokb.wire().intercept(|request| is_later_page(request).then(|| Fault::status(503)));
+    rig.gokb
+        .wire()
+        .intercept(|request| is_later_page(request).then(|| Fault::status(503)));
     rig.ingest.tick().await.unwrap_err();
     assert_eq!(rig.ingested().await.pointer, None);
     rig.gokb.wire().heal();
@@ -172,9 +202,14 @@ async fn b09_statuses_of_related_records_need_not_agree() {
     let rig = Rig::new().await;
     rig.add_packages(0..1);
     rig.add_full_titles(0..3, 0);
-    rig.gokb.edit(Kind::Package, &package_uuid(0), |package| package["status"] = "Deleted".into());
+    rig.gokb.edit(Kind::Package, &package_uuid(0), |package| {
+        package["status"] = "Deleted".into()
+    });
     rig.sync().await;
-    assert_eq!(rig.folio.packages(NORTH)[&package_uuid(0)].header["lifecycleStatus"], "Deleted");
+    assert_eq!(
+        rig.folio.packages(NORTH)[&package_uuid(0)].header["lifecycleStatus"],
+        "Deleted"
+    );
     assert_eq!(rig.folio.title_count(NORTH), 3);
 }
 
@@ -213,7 +248,15 @@ async fn a_tie_larger_than_an_invocation_is_read_once_across_several() {
         assert!(invocations <= 3);
     }
     assert_eq!(invocations, 3);
-    assert_eq!(rig.gokb.wire().requests().into_iter().filter(is_later_page).count(), 19);
+    assert_eq!(
+        rig.gokb
+            .wire()
+            .requests()
+            .into_iter()
+            .filter(is_later_page)
+            .count(),
+        19
+    );
     rig.assert_cached().await;
 }
 
@@ -223,7 +266,11 @@ async fn edits_during_a_scroll_arrive_with_the_next_pass() {
     rig.add_titles(0..30);
     let gokb = rig.gokb.clone();
     at_later_page(&rig, 1, move || {
-        assert!([3, 25].iter().all(|n| gokb.touch(Kind::Tipp, &tipp_uuid(*n))));
+        assert!(
+            [3, 25]
+                .iter()
+                .all(|n| gokb.touch(Kind::Tipp, &tipp_uuid(*n)))
+        );
         None
     });
     rig.sync().await;
@@ -235,7 +282,10 @@ async fn edits_during_a_scroll_arrive_with_the_next_pass() {
 async fn a_date_in_the_future_hides_neither_other_changes_nor_its_own_correction() {
     let rig = Rig::new().await;
     rig.add_titles(0..2);
-    rig.gokb.put(Kind::Tipp, slim_title(2, 0, "2099-01-01T00:00:00Z".parse().unwrap()));
+    rig.gokb.put(
+        Kind::Tipp,
+        slim_title(2, 0, "2099-01-01T00:00:00Z".parse().unwrap()),
+    );
     rig.sync().await;
     sleep(MINUTE).await;
     rig.touch(0);
@@ -260,7 +310,9 @@ async fn an_older_version_does_not_replace_a_newer_one() {
 async fn a_record_too_large_for_a_row_goes_through_s3() {
     let rig = Rig::new().await;
     rig.add_titles(0..2);
-    rig.gokb.edit(Kind::Tipp, &tipp_uuid(1), |title| title["note"] = noise(600_000).into());
+    rig.gokb.edit(Kind::Tipp, &tipp_uuid(1), |title| {
+        title["note"] = noise(600_000).into()
+    });
     rig.sync().await;
     assert_eq!(rig.world.aws.objects().len(), 1);
     rig.assert_in_step(NORTH, &[]).await;
@@ -274,14 +326,28 @@ async fn a_first_load_has_no_hot_key() {
     rig.ingest.tick().await.unwrap();
     let mut writes: BTreeMap<String, usize> = BTreeMap::new();
     let calls = rig.world.aws.take_calls().into_iter();
-    let written = calls.filter(|call| ["PutItem", "BatchWriteItem"].contains(&call.action)).flat_map(|call| call.keys);
-    let indexed = rig.world.aws.rows("pushkb").into_iter().filter_map(|row| Some(row.text("byPackagePk")?.to_owned()));
+    let written = calls
+        .filter(|call| ["PutItem", "BatchWriteItem"].contains(&call.action))
+        .flat_map(|call| call.keys);
+    let indexed = rig
+        .world
+        .aws
+        .rows("pushkb")
+        .into_iter()
+        .filter_map(|row| Some(row.text("byPackagePk")?.to_owned()));
     written.for_each(|key| *writes.entry(key).or_default() += 1);
-    assert!(writes.len() > 1_000 && writes.values().all(|count| *count <= 1_000 / 15), "{:?}", writes.values().max());
+    assert!(
+        writes.len() > 1_000 && writes.values().all(|count| *count <= 1_000 / 15),
+        "{:?}",
+        writes.values().max()
+    );
 
     let mut entries: BTreeMap<String, usize> = BTreeMap::new();
     indexed.for_each(|key| *entries.entry(key).or_default() += 1);
-    assert!(entries.len() == 4 && entries.values().all(|count| *count < 300), "one package is spread: {entries:?}");
+    assert!(
+        entries.len() == 4 && entries.values().all(|count| *count < 300),
+        "one package is spread: {entries:?}"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -317,7 +383,8 @@ async fn a_lost_scroll_is_not_taken_up_past_a_record_that_was_indexed_late() {
     let now = 24 * 3_600;
     rig.add_titles(now - 20..now);
     rig.gokb.wire().intercept(|request| {
-        (is_later_page(request) || request.param("changedBefore").is_some()).then(|| Fault::status(503))
+        (is_later_page(request) || request.param("changedBefore").is_some())
+            .then(|| Fault::status(503))
     });
     rig.ingest.tick().await.unwrap_err();
     rig.add_titles(now - 30..now - 29);

@@ -20,8 +20,14 @@ async fn w08_a_package_that_folio_fails_on_is_parked_with_payload_and_reason() {
         rig.sync().await;
         rig.assert_in_step(NORTH, &[package_uuid(bad)]).await;
         let (parked, payload) = rig.world.parked("pushkb").await.remove(0);
-        assert_eq!(serde_json::from_slice::<Value>(&payload).ok(), rig.gokb.record(Kind::Package, &package_uuid(bad)));
-        assert!(parked.reason.ends_with("HTTP 500") && parked.detail.unwrap().contains("could not execute"));
+        assert_eq!(
+            serde_json::from_slice::<Value>(&payload).ok(),
+            rig.gokb.record(Kind::Package, &package_uuid(bad))
+        );
+        assert!(
+            parked.reason.ends_with("HTTP 500")
+                && parked.detail.unwrap().contains("could not execute")
+        );
     }
 }
 
@@ -37,9 +43,14 @@ async fn a_bad_record_that_comes_alone_is_parked_at_once_and_its_repair_is_deliv
     rig.assert_in_step(NORTH, &[package_uuid(2)]).await;
 
     rig.folio.heal(NORTH);
-    rig.gokb.edit(Kind::Package, &package_uuid(2), |package| package["name"] = "Mended".into());
+    rig.gokb.edit(Kind::Package, &package_uuid(2), |package| {
+        package["name"] = "Mended".into()
+    });
     rig.sync().await;
-    assert_eq!(rig.folio.packages(NORTH)[&package_uuid(2)].header["packageName"], "Mended");
+    assert_eq!(
+        rig.folio.packages(NORTH)[&package_uuid(2)].header["packageName"],
+        "Mended"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -47,7 +58,9 @@ async fn a_witness_that_has_gone_bad_is_replaced() {
     let rig = Rig::new().await;
     rig.add_packages(0..6);
     rig.sync().await;
-    [0, 5].into_iter().for_each(|n| rig.folio.throw_on(NORTH, &package_uuid(n)));
+    [0, 5]
+        .into_iter()
+        .for_each(|n| rig.folio.throw_on(NORTH, &package_uuid(n)));
     rig.gokb.touch(Kind::Package, &package_uuid(0));
     rig.ingest.tick().await.unwrap();
     rig.keep_pushing(10).await;
@@ -58,23 +71,38 @@ async fn a_witness_that_has_gone_bad_is_replaced() {
 async fn w09_titles_dropped_behind_a_200_are_counted_and_named() {
     let rig = Rig::new().await;
     rig.add_titles(0..10);
-    rig.gokb.edit(Kind::Tipp, &tipp_uuid(2), |title| title["url"] = "".into());
-    rig.gokb.edit(Kind::Tipp, &tipp_uuid(4), |title| title["publicationType"] = "Database".into());
+    rig.gokb
+        .edit(Kind::Tipp, &tipp_uuid(2), |title| title["url"] = "".into());
+    rig.gokb.edit(Kind::Tipp, &tipp_uuid(4), |title| {
+        title["publicationType"] = "Database".into()
+    });
     rig.ingest.tick().await.unwrap();
     let (pushed, run) = rig.push.measured(Value::Null).await;
     pushed.unwrap();
-    assert_eq!(rig.sizes(), [10], "FOLIO's rules name them without another request");
+    assert_eq!(
+        rig.sizes(),
+        [10],
+        "FOLIO's rules name them without another request"
+    );
     rig.assert_in_step(NORTH, &titles([2, 4])).await;
     let parked = rig.parked().await;
-    assert!(parked[&tipp_uuid(2)].ends_with("it has no url") && parked[&tipp_uuid(4)].contains("instanceMedia"));
-    assert_eq!((rig.sessions().await[0].dropped, run.metrics.get("Dropped")), (2, 2));
+    assert!(
+        parked[&tipp_uuid(2)].ends_with("it has no url")
+            && parked[&tipp_uuid(4)].contains("instanceMedia")
+    );
+    assert_eq!(
+        (rig.sessions().await[0].dropped, run.metrics.get("Dropped")),
+        (2, 2)
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn w09_a_drop_that_no_rule_explains_is_found_by_splitting() {
     let rig = Rig::new().await;
     rig.add_titles(0..20);
-    [3, 19].into_iter().for_each(|n| rig.folio.invalid(NORTH, &tipp_uuid(n)));
+    [3, 19]
+        .into_iter()
+        .for_each(|n| rig.folio.invalid(NORTH, &tipp_uuid(n)));
     rig.sync().await;
     rig.assert_in_step(NORTH, &titles([3, 19])).await;
     assert_eq!(rig.sessions().await[0].dropped, 2);
@@ -110,7 +138,11 @@ async fn b11_a_title_that_hangs_folio_is_isolated_and_parked() {
     rig.keep_pushing(40).await;
     rig.assert_in_step(NORTH, &titles([56])).await;
     assert_eq!(rig.folio.peak_in_flight(NORTH), 1);
-    assert!(rig.sizes()[5..].contains(&10), "chunks grow back: {:?}", rig.sizes());
+    assert!(
+        rig.sizes()[5..].contains(&10),
+        "chunks grow back: {:?}",
+        rig.sizes()
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -120,7 +152,9 @@ async fn b11_hanging_titles_at_both_ends_do_not_shield_each_other() {
     rig.ingest.tick().await.unwrap();
     rig.push_only(1).await;
     rig.touch(15);
-    [9, 15].into_iter().for_each(|n| rig.folio.hang_on(NORTH, &tipp_uuid(n), HANG));
+    [9, 15]
+        .into_iter()
+        .for_each(|n| rig.folio.hang_on(NORTH, &tipp_uuid(n), HANG));
     rig.ingest.tick().await.unwrap();
     rig.keep_pushing(60).await;
     rig.assert_in_step(NORTH, &titles([9, 15])).await;
@@ -155,7 +189,9 @@ async fn no_outage_parks_anything_even_on_a_tenant_that_has_never_accepted_a_rec
     let failing = |fault: Fault| {
         move |rig: &Rig| {
             let fault = fault.clone();
-            rig.folio.wire().intercept(move |request| is_push(request).then(|| fault.clone()));
+            rig.folio
+                .wire()
+                .intercept(move |request| is_push(request).then(|| fault.clone()));
         }
     };
     let outages: [&dyn Fn(&Rig); 8] = [
@@ -181,7 +217,10 @@ async fn no_outage_parks_anything_even_on_a_tenant_that_has_never_accepted_a_rec
         rig.folio.wire().heal();
         let before = rig.sizes().len();
         rig.push.tick().await.unwrap();
-        assert!(rig.sizes().len() - before <= 10, "outage {number} left the chunks small");
+        assert!(
+            rig.sizes().len() - before <= 10,
+            "outage {number} left the chunks small"
+        );
         rig.assert_in_step(NORTH, &[]).await;
     }
 }

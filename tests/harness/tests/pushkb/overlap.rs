@@ -20,12 +20,20 @@ const BOOKKEEPING: [&str; 5] = [
 ];
 
 fn name(call: &Call) -> String {
-    format!("{} {}", call.action, call.keys[0].rsplit_once('#').map_or("", |(kind, _)| kind))
+    format!(
+        "{} {}",
+        call.action,
+        call.keys[0].rsplit_once('#').map_or("", |(kind, _)| kind)
+    )
 }
 
 /// Pushes, and gives the calls to AWS that were made while FOLIO waited for each request but the first.
 async fn calls_between_requests(rig: &Rig, hanging: Option<&'static str>) -> Vec<Vec<String>> {
-    let (folio, before, gaps) = (rig.folio.clone(), rig.sizes().len(), Arc::new(Mutex::new(Vec::new())));
+    let (folio, before, gaps) = (
+        rig.folio.clone(),
+        rig.sizes().len(),
+        Arc::new(Mutex::new(Vec::new())),
+    );
     let seen = gaps.clone();
     rig.world.aws.intercept(move |call| {
         let chunks = &folio.chunks(NORTH)[before..];
@@ -67,7 +75,12 @@ async fn tasks_that_take_turns_read_ahead_for_each_other() {
     rig.add_titles(0..40);
     rig.ingest.tick().await.unwrap();
     assert_only_bookkeeping(&calls_between_requests(&rig, None).await[..7]);
-    let routes: Vec<Endpoint> = rig.folio.chunks(NORTH).iter().map(|chunk| chunk.endpoint).collect();
+    let routes: Vec<Endpoint> = rig
+        .folio
+        .chunks(NORTH)
+        .iter()
+        .map(|chunk| chunk.endpoint)
+        .collect();
     assert_eq!(routes, [Endpoint::Pkg, Endpoint::Pci].repeat(4));
 }
 
@@ -90,11 +103,16 @@ async fn a_header_that_was_read_ahead_never_follows_a_newer_one() {
     // The first chunk is split, and its parts carry the new name.
     rig.folio.invalid(NORTH, &tipp_uuid(25));
     rig.during_the_first_chunk(async {
-        rig.gokb.edit(Kind::Package, &package_uuid(0), |package| package["name"] = "Renamed".into());
+        rig.gokb.edit(Kind::Package, &package_uuid(0), |package| {
+            package["name"] = "Renamed".into()
+        });
         rig.ingest.tick().await.unwrap();
     })
     .await;
-    assert_eq!(rig.folio.packages(NORTH)[&package_uuid(0)].header["packageName"], "Renamed");
+    assert_eq!(
+        rig.folio.packages(NORTH)[&package_uuid(0)].header["packageName"],
+        "Renamed"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -106,14 +124,23 @@ async fn a_witness_is_never_a_newer_version_of_a_record_in_hand() {
     rig.ingest.tick().await.unwrap();
     let mend = async {
         sleep(Duration::from_secs(1)).await;
-        rig.gokb.edit(Kind::Package, &package_uuid(0), |package| package["name"] = "Mended".into());
+        rig.gokb.edit(Kind::Package, &package_uuid(0), |package| {
+            package["name"] = "Mended".into()
+        });
         rig.ingest.tick().await.unwrap();
         sleep(Duration::from_secs(2)).await;
         rig.folio.heal(NORTH);
     };
     tokio::join!(rig.push.tick(), mend).0.unwrap_err();
-    assert_eq!(rig.sizes(), [1], "the old version would have followed the new one");
+    assert_eq!(
+        rig.sizes(),
+        [1],
+        "the old version would have followed the new one"
+    );
     sleep(MINUTE).await;
     rig.push.tick().await.unwrap();
-    assert_eq!(rig.folio.packages(NORTH)[&package_uuid(0)].header["packageName"], "Mended");
+    assert_eq!(
+        rig.folio.packages(NORTH)[&package_uuid(0)].header["packageName"],
+        "Mended"
+    );
 }

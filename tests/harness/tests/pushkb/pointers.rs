@@ -22,7 +22,10 @@ async fn full_sized() -> Rig {
 /// Every title went exactly once, and the pointers have closed up at the newest change.
 async fn assert_each_sent_once(rig: &Rig, count: usize) {
     let sent = rig.requests(NORTH).concat();
-    assert_eq!((sent.len(), BTreeSet::from_iter(&sent).len()), (count, count));
+    assert_eq!(
+        (sent.len(), BTreeSet::from_iter(&sent).len()),
+        (count, count)
+    );
     let (pointers, watermark) = (rig.pointers().await, rig.ingested().await.extent.watermark);
     assert_eq!((pointers.foot, pointers.head), (watermark, watermark));
 }
@@ -32,7 +35,10 @@ async fn the_originals_1500_records_take_two_requests() {
     let rig = full_sized().await;
     rig.add_titles(1..1_501);
     rig.sync().await;
-    assert_eq!(rig.requests(NORTH), [titles((501..=1_500).rev()), titles((1..=500).rev())]);
+    assert_eq!(
+        rig.requests(NORTH),
+        [titles((501..=1_500).rev()), titles((1..=500).rev())]
+    );
     assert_each_sent_once(&rig, 1_500).await;
 }
 
@@ -40,7 +46,18 @@ async fn the_originals_1500_records_take_two_requests() {
 async fn b01_the_originals_4500_records_with_a_tie_at_a_chunks_end_need_no_catch_up() {
     let rig = full_sized().await;
     for n in 1..=4_500 {
-        rig.gokb.put(Kind::Tipp, slim_title(n, 0, rig.at(if (3_496..=3_504).contains(&n) { 3_496 } else { n })));
+        rig.gokb.put(
+            Kind::Tipp,
+            slim_title(
+                n,
+                0,
+                rig.at(if (3_496..=3_504).contains(&n) {
+                    3_496
+                } else {
+                    n
+                }),
+            ),
+        );
     }
     rig.sync().await;
     assert_eq!(rig.sizes(), [1_000, 1_000, 1_000, 1_000, 500]);
@@ -53,7 +70,8 @@ async fn w01_a_late_commit_is_not_passed_over() {
     rig.add_titles(0..10);
     // Half of a page is committed, and a push runs before the rest is.
     rig.world.aws.intercept(|call| {
-        (call.action == "BatchWriteItem" && call.keys[0].starts_with("record#")).then_some(Mishap::Partial)
+        (call.action == "BatchWriteItem" && call.keys[0].starts_with("record#"))
+            .then_some(Mishap::Partial)
     });
     rig.ingest.tick().await.unwrap_err();
     rig.world.aws.heal();
@@ -178,22 +196,45 @@ async fn sessions_and_chunks_are_recorded_under_the_ids_that_folio_saw() {
     rig.push.tick().await.unwrap();
     let sessions = rig.sessions().await;
     assert_eq!(
-        Vec::from_iter(sessions.iter().map(|one| (one.settled, one.error.is_some()))),
+        Vec::from_iter(
+            sessions
+                .iter()
+                .map(|one| (one.settled, one.error.is_some()))
+        ),
         [(15, false), (10, true)]
     );
 
     let mut recorded = Vec::new();
     for session in sessions.iter().rev() {
-        let chunks = journal::chunks(&*rig.table(), session.id).await.unwrap().into_iter();
+        let chunks = journal::chunks(&*rig.table(), session.id)
+            .await
+            .unwrap()
+            .into_iter();
         let answered = chunks.filter(|chunk| chunk.error.is_none());
-        recorded.extend(answered.map(|chunk| (session.id.to_string(), chunk.id.to_string(), chunk.records)));
+        recorded.extend(
+            answered.map(|chunk| (session.id.to_string(), chunk.id.to_string(), chunk.records)),
+        );
     }
-    let (task, seen) = (rig.task(NORTH, Titles).await.to_string(), rig.folio.chunks(NORTH));
-    let ids =
-        seen.iter().map(|chunk| (chunk.session_id.clone().unwrap(), chunk.chunk_id.clone().unwrap(), chunk.ids.len()));
+    let (task, seen) = (
+        rig.task(NORTH, Titles).await.to_string(),
+        rig.folio.chunks(NORTH),
+    );
+    let ids = seen.iter().map(|chunk| {
+        (
+            chunk.session_id.clone().unwrap(),
+            chunk.chunk_id.clone().unwrap(),
+            chunk.ids.len(),
+        )
+    });
     assert_eq!(recorded, Vec::from_iter(ids));
-    assert!(seen.iter().all(|chunk| chunk.pushable_id.as_ref() == Some(&task)));
-    assert!(seen.iter().all(|chunk| chunk.push_kb_url.as_deref() == Some("http://pushkb")));
+    assert!(
+        seen.iter()
+            .all(|chunk| chunk.pushable_id.as_ref() == Some(&task))
+    );
+    assert!(
+        seen.iter()
+            .all(|chunk| chunk.push_kb_url.as_deref() == Some("http://pushkb"))
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -204,6 +245,12 @@ async fn an_idle_push_writes_nothing_and_calls_nobody() {
     rig.world.aws.take_calls();
     rig.folio.wire().clear_log();
     rig.push.tick().await.unwrap();
-    assert!(rig.world.aws.take_calls().iter().all(|call| ["GetItem", "Query"].contains(&call.action)));
+    assert!(
+        rig.world
+            .aws
+            .take_calls()
+            .iter()
+            .all(|call| ["GetItem", "Query"].contains(&call.action))
+    );
     assert!(rig.folio.wire().requests().is_empty());
 }

@@ -29,7 +29,10 @@ async fn discard_titles(rig: &Rig, count: u64) {
 }
 
 async fn switch_on(rig: &Rig, package: u64) -> u16 {
-    rig.folio.switch_on(NORTH, &package_uuid(package)).await.unwrap()
+    rig.folio
+        .switch_on(NORTH, &package_uuid(package))
+        .await
+        .unwrap()
 }
 
 #[tokio::test(start_paused = true)]
@@ -43,13 +46,26 @@ async fn b03_a_package_that_is_switched_on_gets_its_titles_under_the_parents_id(
         rig.push.tick().await.unwrap();
         rig.push.tick().await.unwrap();
         assert_eq!(rig.sizes()[before..], [10, 10, 5]);
-        assert_eq!(rig.requests(NORTH)[before..].concat(), titles((1..50).rev().step_by(2)));
-        assert_eq!((rig.folio.title_count(NORTH), rig.pointers().await), (25, pointers));
+        assert_eq!(
+            rig.requests(NORTH)[before..].concat(),
+            titles((1..50).rev().step_by(2))
+        );
+        assert_eq!(
+            (rig.folio.title_count(NORTH), rig.pointers().await),
+            (25, pointers)
+        );
 
         let parent = rig.task(NORTH, Titles).await.to_string();
-        assert_eq!(rig.folio.packages(NORTH)[&package_uuid(1)].content_ingress_id, Some(parent));
+        assert_eq!(
+            rig.folio.packages(NORTH)[&package_uuid(1)].content_ingress_id,
+            Some(parent)
+        );
         rig.folio.switch_off(NORTH, &package_uuid(1));
-        assert_eq!(switch_on(&rig, 1).await, 200, "the task is gone, and the next call-back finds its parent");
+        assert_eq!(
+            switch_on(&rig, 1).await,
+            200,
+            "the task is gone, and the next call-back finds its parent"
+        );
     }
 }
 
@@ -57,8 +73,12 @@ async fn b03_a_package_that_is_switched_on_gets_its_titles_under_the_parents_id(
 async fn titles_that_have_moved_in_or_out_are_replayed_with_their_present_package() {
     let rig = paused(8).await;
     sleep(MINUTE * 60).await;
-    rig.gokb.edit(Kind::Tipp, &tipp_uuid(0), |title| title["tippPackageUuid"] = package_uuid(1).into());
-    rig.gokb.edit(Kind::Tipp, &tipp_uuid(3), |title| title["tippPackageUuid"] = package_uuid(0).into());
+    rig.gokb.edit(Kind::Tipp, &tipp_uuid(0), |title| {
+        title["tippPackageUuid"] = package_uuid(1).into()
+    });
+    rig.gokb.edit(Kind::Tipp, &tipp_uuid(3), |title| {
+        title["tippPackageUuid"] = package_uuid(0).into()
+    });
     rig.sync().await;
     switch_on(&rig, 1).await;
     rig.push.tick().await.unwrap();
@@ -96,15 +116,25 @@ async fn w11_a_replay_never_overwrites_a_newer_version() {
 async fn w12_a_pending_duplicate_gets_409_although_the_parent_has_moved() {
     let rig = paused(4).await;
     let first = rig.ask_for(&package_uuid(0)).await;
-    assert_eq!((first.status, &first.body["filterContext"]), (200, &json!(package_uuid(0))));
-    assert_eq!(first.body["pushTask"]["id"], json!(rig.task(NORTH, Titles).await));
+    assert_eq!(
+        (first.status, &first.body["filterContext"]),
+        (200, &json!(package_uuid(0)))
+    );
+    assert_eq!(
+        first.body["pushTask"]["id"],
+        json!(rig.task(NORTH, Titles).await)
+    );
     assert_eq!(first.body["footPointer"], "1970-01-01T00:00:00Z");
     sleep(MINUTE).await;
-    rig.control("pointers", json!({"footPointer": rig.world.clock.now()})).await;
+    rig.control("pointers", json!({"footPointer": rig.world.clock.now()}))
+        .await;
     assert_eq!(rig.ask_for(&package_uuid(0)).await.status, 409);
     rig.push.tick().await.unwrap();
     assert_eq!(rig.sizes(), [2, 4, 2]);
-    assert_eq!(rig.ask_for(&package_uuid(0)).await.body["id"], first.body["id"]);
+    assert_eq!(
+        rig.ask_for(&package_uuid(0)).await.body["id"],
+        first.body["id"]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -134,7 +164,13 @@ async fn everything_is_replayed_only_for_a_bearer_and_holds_up_no_package() {
     let rig = paused(60).await;
     let everything = json!({"pushTaskId": rig.task(NORTH, Titles).await});
     for headers in [&[][..], &[("authorization", "Bearer wrong")]] {
-        assert_eq!(rig.api.request("POST", ROUTE, headers, everything.to_string().as_bytes()).await.status, 401);
+        assert_eq!(
+            rig.api
+                .request("POST", ROUTE, headers, everything.to_string().as_bytes())
+                .await
+                .status,
+            401
+        );
     }
     rig.expect(200, "POST", ROUTE, everything).await;
     let before = rig.sizes().len();
@@ -148,7 +184,13 @@ async fn everything_is_replayed_only_for_a_bearer_and_holds_up_no_package() {
 #[tokio::test(start_paused = true)]
 async fn an_unknown_parent_a_bad_filter_and_a_full_queue_are_refused() {
     let rig = paused(2).await;
-    rig.expect(404, "POST", ROUTE, json!({"pushTaskId": Uuid::nil(), "filterContext": "p"})).await;
+    rig.expect(
+        404,
+        "POST",
+        ROUTE,
+        json!({"pushTaskId": Uuid::nil(), "filterContext": "p"}),
+    )
+    .await;
     for filter in [String::new(), "x".repeat(101), "a\nb".into()] {
         assert_eq!(rig.ask_for(&filter).await.status, 400);
     }
@@ -164,7 +206,13 @@ async fn an_unknown_parent_a_bad_filter_and_a_full_queue_are_refused() {
         Ok(())
     });
     filled.await.unwrap();
-    assert_eq!([rig.ask_for("last").await.status, rig.ask_for("one more").await.status], [200, 429]);
+    assert_eq!(
+        [
+            rig.ask_for("last").await.status,
+            rig.ask_for("one more").await.status
+        ],
+        [200, 429]
+    );
 }
 
 #[tokio::test(start_paused = true)]

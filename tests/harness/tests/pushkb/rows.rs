@@ -24,15 +24,32 @@ async fn a_record_that_the_first_release_cached_is_sent_and_is_not_taken_for_cha
     let (table, source) = (rig.table(), rig.source(Titles).await);
     let body = Attribute::Binary(BASE64_STANDARD.decode(BODY).unwrap().into());
     table
-        .put(Row::new(Key::new("record#t", source.to_string())).with_text("doc", FACTS).with("body", body))
+        .put(
+            Row::new(Key::new("record#t", source.to_string()))
+                .with_text("doc", FACTS)
+                .with("body", body),
+        )
         .await
         .unwrap();
     let feed = Row::new(Key::new(format!("feed#{source}"), "0000000000000000016"));
-    table.put(feed.with_text("doc", r#"[[0,"t",null,null]]"#)).await.unwrap();
-    rig.gokb.put(Kind::Tipp, serde_json::from_str::<Value>(JSON).unwrap());
+    table
+        .put(feed.with_text("doc", r#"[[0,"t",null,null]]"#))
+        .await
+        .unwrap();
+    rig.gokb
+        .put(Kind::Tipp, serde_json::from_str::<Value>(JSON).unwrap());
     rig.sync().await;
     assert_eq!(rig.folio.titles(NORTH)["t"]["title"], "Released");
-    assert_eq!(ingest::cursor(table, source).read().await.unwrap().state.extent.watermark, Position(16));
+    assert_eq!(
+        ingest::cursor(table, source)
+            .read()
+            .await
+            .unwrap()
+            .state
+            .extent
+            .watermark,
+        Position(16)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -46,7 +63,13 @@ async fn a_real_title_takes_one_write_unit_and_one_for_the_index() {
         rig.world.aws.take_tally().write_units
     };
     let (idle, titles) = (units().await, corpus::list("pushkb/gokb_tipps.json"));
-    titles.iter().for_each(|title| rig.gokb.put(Kind::Tipp, title.clone()));
-    assert_eq!(units().await - idle, titles.len() * 2 + 1, "the last is the feed's");
+    titles
+        .iter()
+        .for_each(|title| rig.gokb.put(Kind::Tipp, title.clone()));
+    assert_eq!(
+        units().await - idle,
+        titles.len() * 2 + 1,
+        "the last is the feed's"
+    );
     rig.assert_cached().await;
 }

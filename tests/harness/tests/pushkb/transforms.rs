@@ -21,34 +21,63 @@ fn own_spec(medium: &str) -> Value {
 }
 
 fn file(spec: &str) -> String {
-    let tasks =
-        yaml(&[(NORTH, Login::Okapi)]).replace("destination: north_PCI", "destination: north_PCI, transform: own");
+    let tasks = yaml(&[(NORTH, Login::Okapi)]).replace(
+        "destination: north_PCI",
+        "destination: north_PCI, transform: own",
+    );
     format!("transforms:\n  proteustransforms:\n    - slug: own\n      spec: {spec}\n{tasks}")
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_transform_from_the_api_is_used_changed_and_kept_while_in_use() {
     let rig = Rig::new().await;
-    let created = rig.expect(201, "POST", ROUTE, json!({"slug": "own", "spec": own_spec("One")})).await;
-    assert_eq!(json!([created["id"], created["type"]]), json!([transform_id("own"), "JSON_TO_JSON"]));
-    rig.control("transform", json!({"transformId": created["id"]})).await;
+    let created = rig
+        .expect(
+            201,
+            "POST",
+            ROUTE,
+            json!({"slug": "own", "spec": own_spec("One")}),
+        )
+        .await;
+    assert_eq!(
+        json!([created["id"], created["type"]]),
+        json!([transform_id("own"), "JSON_TO_JSON"])
+    );
+    rig.control("transform", json!({"transformId": created["id"]}))
+        .await;
     rig.add_titles(0..3);
-    rig.gokb.edit(Kind::Tipp, &tipp_uuid(1), |title| title["status"] = "Expected".into());
+    rig.gokb.edit(Kind::Tipp, &tipp_uuid(1), |title| {
+        title["status"] = "Expected".into()
+    });
     rig.sync().await;
-    assert_eq!(rig.folio.titles(NORTH)[&tipp_uuid(0)]["instanceMedium"], "One");
+    assert_eq!(
+        rig.folio.titles(NORTH)[&tipp_uuid(0)]["instanceMedium"],
+        "One"
+    );
     assert_eq!((rig.sizes(), rig.sessions().await[0].skipped), (vec![2], 1));
 
     // A chunk of which nothing is left needs no request.
     rig.touch(1);
     rig.sync().await;
     let own = format!("{ROUTE}/{}", transform_id("own"));
-    rig.expect(200, "PUT", &own, json!({"spec": own_spec("Two")})).await;
+    rig.expect(200, "PUT", &own, json!({"spec": own_spec("Two")}))
+        .await;
     rig.touch(0);
     rig.sync().await;
-    assert_eq!((rig.sizes(), &rig.folio.titles(NORTH)[&tipp_uuid(0)]["instanceMedium"]), (vec![2, 1], &json!("Two")));
+    assert_eq!(
+        (
+            rig.sizes(),
+            &rig.folio.titles(NORTH)[&tipp_uuid(0)]["instanceMedium"]
+        ),
+        (vec![2, 1], &json!("Two"))
+    );
 
     rig.expect(409, "DELETE", &own, Value::Null).await;
-    rig.control("transform", json!({"transformId": transform_id(TIPP_V2.slug)})).await;
+    rig.control(
+        "transform",
+        json!({"transformId": transform_id(TIPP_V2.slug)}),
+    )
+    .await;
     rig.expect(204, "DELETE", &own, Value::Null).await;
 }
 
@@ -56,20 +85,40 @@ async fn a_transform_from_the_api_is_used_changed_and_kept_while_in_use() {
 async fn a_transform_from_yaml_is_used_and_updated() {
     let rig = Rig::new().await;
     rig.add_titles(0..1);
-    for (spec, medium) in [(own_spec("One").to_string(), "One"), (format!("|\n        {}", own_spec("Two")), "Two")] {
+    for (spec, medium) in [
+        (own_spec("One").to_string(), "One"),
+        (format!("|\n        {}", own_spec("Two")), "Two"),
+    ] {
         let effects = rig.apply(&file(&spec)).await;
-        assert_eq!(effects[6], if medium == "One" { Effect::Created } else { Effect::Updated });
+        assert_eq!(
+            effects[6],
+            if medium == "One" {
+                Effect::Created
+            } else {
+                Effect::Updated
+            }
+        );
         rig.touch(0);
         rig.sync().await;
-        assert_eq!(rig.folio.titles(NORTH)[&tipp_uuid(0)]["instanceMedium"], medium);
+        assert_eq!(
+            rig.folio.titles(NORTH)[&tipp_uuid(0)]["instanceMedium"],
+            medium
+        );
     }
 }
 
 #[test]
 fn yaml_may_name_a_transform_that_the_api_stored() {
-    let file =
-        yaml(&[(NORTH, Login::None)]).replace("destination: north_PCI", "destination: north_PCI, transform: own");
-    let notes = |stored: &[_]| bootstrap::parse_beside(&file, &|_| None, stored).unwrap().notes.len();
+    let file = yaml(&[(NORTH, Login::None)]).replace(
+        "destination: north_PCI",
+        "destination: north_PCI, transform: own",
+    );
+    let notes = |stored: &[_]| {
+        bootstrap::parse_beside(&file, &|_| None, stored)
+            .unwrap()
+            .notes
+            .len()
+    };
     assert_eq!([notes(&[]), notes(&[transform_id("own")])], [1, 0]);
 }
 
@@ -81,12 +130,28 @@ async fn a_transform_is_checked_on_entry() {
         (json!({"records": "$..name"}), "deep scan"),
         (json!({"record": "$.records"}), "a list of `records`"),
         (json!("{"), "not JSON"),
-        (json!({"records": "$.records", "padding": "x".repeat(70_000)}), "over 65536 bytes"),
+        (
+            json!({"records": "$.records", "padding": "x".repeat(70_000)}),
+            "over 65536 bytes",
+        ),
     ] {
-        let refusal = rig.expect(400, "POST", ROUTE, json!({"slug": "own", "spec": spec})).await;
-        assert!(refusal["errors"][0]["message"].as_str().unwrap().contains(words), "{refusal}");
-        let mistake = bootstrap::parse(&file(&spec.to_string()), &|_| None).err().unwrap();
-        assert!(mistake.line == 3 && mistake.problem.contains(words), "{mistake}");
+        let refusal = rig
+            .expect(400, "POST", ROUTE, json!({"slug": "own", "spec": spec}))
+            .await;
+        assert!(
+            refusal["errors"][0]["message"]
+                .as_str()
+                .unwrap()
+                .contains(words),
+            "{refusal}"
+        );
+        let mistake = bootstrap::parse(&file(&spec.to_string()), &|_| None)
+            .err()
+            .unwrap();
+        assert!(
+            mistake.line == 3 && mistake.problem.contains(words),
+            "{mistake}"
+        );
     }
     assert_eq!(rig.get(&format!("{ROUTE}/count")).await, 3);
 }
@@ -96,7 +161,10 @@ async fn built_in_transforms_are_read_only() {
     let rig = Rig::new().await;
     let v1 = format!("{ROUTE}/fd1d7dd4-5e2f-5449-98b5-5917f9ee55c9");
     let shown = rig.get(&v1).await;
-    assert_eq!(shown["spec"], serde_json::from_str::<Value>(TIPP_V1.text).unwrap());
+    assert_eq!(
+        shown["spec"],
+        serde_json::from_str::<Value>(TIPP_V1.text).unwrap()
+    );
     rig.expect(405, "PUT", &v1, shown.clone()).await;
     rig.expect(405, "DELETE", &v1, Value::Null).await;
     rig.expect(400, "POST", ROUTE, shown).await;
@@ -105,7 +173,14 @@ async fn built_in_transforms_are_read_only() {
 #[tokio::test(start_paused = true)]
 async fn a_spec_can_be_tried() {
     let rig = Rig::new().await;
-    let tried = rig.expect(200, "POST", "/public/proteus", json!({"record": {"a": 1}, "schema": {"b": "$.a"}})).await;
+    let tried = rig
+        .expect(
+            200,
+            "POST",
+            "/public/proteus",
+            json!({"record": {"a": 1}, "schema": {"b": "$.a"}}),
+        )
+        .await;
     assert_eq!(tried, json!({"input": {"a": 1}, "output": {"b": 1}}));
     let huge = json!({"record": "x".repeat(900_000), "schema": vec!["$"; 7]});
     rig.expect(400, "POST", "/public/proteus", huge).await;

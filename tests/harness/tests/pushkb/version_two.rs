@@ -14,7 +14,8 @@ use crate::rig::{MINUTE, NORTH, Rig, titles, yaml};
 pub async fn loaded() -> Rig {
     let rig = Rig::new().await;
     let choice = format!("destination: north_PCI, transform: {}", TIPP_V2.slug);
-    rig.apply(&yaml(&[(NORTH, Login::Okapi)]).replace("destination: north_PCI", &choice)).await;
+    rig.apply(&yaml(&[(NORTH, Login::Okapi)]).replace("destination: north_PCI", &choice))
+        .await;
     rig.add_packages(0..1);
     rig.add_full_titles(0..10, 0);
     rig.sync().await;
@@ -23,18 +24,29 @@ pub async fn loaded() -> Rig {
 
 pub fn set_status(rig: &Rig, numbers: &[u64], status: &str) {
     for n in numbers {
-        rig.gokb.edit(Kind::Tipp, &tipp_uuid(*n), |title| title["status"] = status.into());
+        rig.gokb.edit(Kind::Tipp, &tipp_uuid(*n), |title| {
+            title["status"] = status.into()
+        });
     }
 }
 
 /// FOLIO has one removed row for each of `numbers`, and no live one.
 pub fn assert_removed(rig: &Rig, numbers: &[u64]) {
-    let mut rows: Vec<String> = rig.folio.removed(NORTH).into_iter().map(|row| row.source_identifier).collect();
+    let mut rows: Vec<String> = rig
+        .folio
+        .removed(NORTH)
+        .into_iter()
+        .map(|row| row.source_identifier)
+        .collect();
     let mut expected = titles(numbers.iter().copied());
     rows.sort();
     expected.sort();
     assert_eq!(rows, expected);
-    assert!(expected.iter().all(|id| !rig.folio.titles(NORTH).contains_key(id)));
+    assert!(
+        expected
+            .iter()
+            .all(|id| !rig.folio.titles(NORTH).contains_key(id))
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -49,10 +61,17 @@ async fn v2_keeps_the_package_header_that_v1_wipes() {
     rig.sync().await;
     assert_eq!(header(), whole);
 
-    rig.control("transform", json!({"transformId": transform_id(TIPP_V1.slug)})).await;
+    rig.control(
+        "transform",
+        json!({"transformId": transform_id(TIPP_V1.slug)}),
+    )
+    .await;
     rig.touch(1);
     rig.sync().await;
-    assert_eq!(json!([header()["packageProvider"], header()["packageName"]]), json!([null, "Package 0"]));
+    assert_eq!(
+        json!([header()["packageProvider"], header()["packageName"]]),
+        json!([null, "Package 0"])
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -60,7 +79,11 @@ async fn access_to_a_retired_title_ends() {
     let rig = loaded().await;
     set_status(&rig, &[1, 2], "Retired");
     rig.sync().await;
-    assert!(titles([1, 2]).iter().all(|id| rig.folio.titles(NORTH)[id]["accessEnd"] == "2026-03-10"));
+    assert!(
+        titles([1, 2])
+            .iter()
+            .all(|id| rig.folio.titles(NORTH)[id]["accessEnd"] == "2026-03-10")
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -128,7 +151,10 @@ async fn a_removal_that_a_paused_package_discarded_arrives_with_the_replay() {
     set_status(&rig, &[1, 11], "Deleted");
     rig.sync().await;
     assert_removed(&rig, &[11]);
-    assert_eq!(rig.folio.switch_on(NORTH, &package_uuid(0)).await, Some(200));
+    assert_eq!(
+        rig.folio.switch_on(NORTH, &package_uuid(0)).await,
+        Some(200)
+    );
     rig.push.tick().await.unwrap();
     assert_removed(&rig, &[1, 11]);
 }
@@ -144,7 +170,11 @@ async fn a_title_that_came_back_is_removed_again() {
 
     // V1 sends a deleted title as a live one.
     for (transform, live) in [(TIPP_V1, 10), (TIPP_V2, 9)] {
-        rig.control("transform", json!({"transformId": transform_id(transform.slug)})).await;
+        rig.control(
+            "transform",
+            json!({"transformId": transform_id(transform.slug)}),
+        )
+        .await;
         rig.touch(1);
         rig.sync().await;
         assert_eq!(rig.folio.title_count(NORTH), live);
@@ -155,9 +185,13 @@ async fn a_title_that_came_back_is_removed_again() {
 async fn removals_that_folio_drops_are_parked_and_the_others_are_not_repeated() {
     let rig = loaded().await;
     set_status(&rig, &[1, 2], "Deleted");
-    rig.gokb.edit(Kind::Tipp, &tipp_uuid(1), |title| title["url"] = "".into());
+    rig.gokb
+        .edit(Kind::Tipp, &tipp_uuid(1), |title| title["url"] = "".into());
     rig.sync().await;
-    assert!(rig.parked().await[&tipp_uuid(1)].ends_with("it has no url") && rig.parked().await.len() == 1);
+    assert!(
+        rig.parked().await[&tipp_uuid(1)].ends_with("it has no url")
+            && rig.parked().await.len() == 1
+    );
 
     rig.folio.throw_on(NORTH, &tipp_uuid(3));
     set_status(&rig, &[3, 4], "Deleted");
@@ -183,7 +217,9 @@ async fn a_removal_that_folio_could_not_carry_out_goes_when_it_is_mended() {
     let rig = loaded().await;
     set_status(&rig, &[1], "Deleted");
     for kind in ["Database", "Serial"] {
-        rig.gokb.edit(Kind::Tipp, &tipp_uuid(1), |title| title["publicationType"] = kind.into());
+        rig.gokb.edit(Kind::Tipp, &tipp_uuid(1), |title| {
+            title["publicationType"] = kind.into()
+        });
         rig.sync().await;
     }
     assert_removed(&rig, &[1]);
@@ -195,7 +231,8 @@ async fn nothing_is_sent_while_a_note_that_failed_may_still_land() {
     set_status(&rig, &[1], "Deleted");
     rig.ingest.tick().await.unwrap();
     rig.world.aws.intercept(|call| {
-        (call.action == "BatchWriteItem" && call.keys[0].starts_with("removed#")).then_some(Mishap::Fail)
+        (call.action == "BatchWriteItem" && call.keys[0].starts_with("removed#"))
+            .then_some(Mishap::Fail)
     });
     rig.push.tick().await.unwrap_err();
     rig.world.aws.heal();

@@ -13,7 +13,9 @@ use crate::{Desk, codes, seconds, totals};
 fn on_renewal(desk: &Desk, n: usize, action: impl FnOnce() + Send + 'static) {
     let mut action = Some(action);
     desk.folio.wire().intercept(move |request| {
-        if let Some(action) = action.take_if(|_| String::from_utf8_lossy(&request.body).contains(&item_id(n))) {
+        if let Some(action) =
+            action.take_if(|_| String::from_utf8_lossy(&request.body).contains(&item_id(n)))
+        {
             action();
         }
         None
@@ -26,10 +28,20 @@ async fn a_call_that_may_have_reached_folio_is_not_repeated() {
         let desk = Desk::new(6, &[]);
         desk.folio.trap(2, Trap::FailBeforeSave(status));
         let page = desk.renew(0..6).await;
-        assert_eq!((totals(&page), desk.calls(0..6)), ([5, 0, 1], vec![1; 6]), "{status}");
+        assert_eq!(
+            (totals(&page), desk.calls(0..6)),
+            ([5, 0, 1], vec![1; 6]),
+            "{status}"
+        );
         let error = &page["error"][0];
-        assert_eq!((&error["outcome"], &error["retryable"]), (&json!("unknown"), &json!(false)));
-        assert_eq!(error["errors"][0]["message"] == "must not be null", status == 422);
+        assert_eq!(
+            (&error["outcome"], &error["retryable"]),
+            (&json!("unknown"), &json!(false))
+        );
+        assert_eq!(
+            error["errors"][0]["message"] == "must not be null",
+            status == 422
+        );
     }
 }
 
@@ -41,8 +53,15 @@ async fn lost_replies_and_late_saves_are_settled_from_the_loan() {
     desk.fail_renewal(2, 1, Fault::Drop);
     desk.fail_renewal(3, 1, Fault::Hang);
     let page = desk.renew(0..5).await;
-    assert_eq!((totals(&page), desk.calls(0..5)), ([3, 0, 2], vec![1, 1, 0, 0, 1]));
-    assert!([0, 1].iter().all(|n| page["success"][n]["recovered"] == true));
+    assert_eq!(
+        (totals(&page), desk.calls(0..5)),
+        ([3, 0, 2], vec![1, 1, 0, 0, 1])
+    );
+    assert!(
+        [0, 1]
+            .iter()
+            .all(|n| page["success"][n]["recovered"] == true)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -54,8 +73,13 @@ async fn an_unknown_can_be_sent_again_safely_with_its_baseline() {
     assert_eq!(totals(&first), [0, 0, 2]);
     tokio::time::sleep(seconds(400)).await;
     let mut again = desk.entries(0..2);
-    (0..2).for_each(|n| again[n]["expectedRenewalCount"] = first["error"][n]["baseline"]["renewalCount"].clone());
-    assert_eq!(codes(&desk.results(again).await), [(0, "RENEWAL_COUNT_MISMATCH")]);
+    (0..2).for_each(|n| {
+        again[n]["expectedRenewalCount"] = first["error"][n]["baseline"]["renewalCount"].clone()
+    });
+    assert_eq!(
+        codes(&desk.results(again).await),
+        [(0, "RENEWAL_COUNT_MISMATCH")]
+    );
     assert_eq!([0, 1].map(|n| desk.folio.loan(n).saves.len()), [1, 1]);
 }
 
@@ -64,8 +88,17 @@ async fn a_token_that_ends_mid_job_costs_nothing() {
     let desk = Desk::new(30, &[]);
     let folio = desk.folio.clone();
     on_renewal(&desk, 10, move || folio.expire_tokens(SERVICE_USER));
-    assert_eq!((totals(&desk.renew(0..30).await), desk.calls(0..30)), ([30, 0, 0], vec![1; 30]));
-    assert!(desk.folio.wire().requests().iter().any(|request| request.status == Some(401)));
+    assert_eq!(
+        (totals(&desk.renew(0..30).await), desk.calls(0..30)),
+        ([30, 0, 0], vec![1; 30])
+    );
+    assert!(
+        desk.folio
+            .wire()
+            .requests()
+            .iter()
+            .any(|request| request.status == Some(401))
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -74,7 +107,10 @@ async fn a_401_is_tried_once_more_and_one_loans_403_stops_nothing() {
     desk.folio.trap(0, Trap::FailBeforeSave(401));
     desk.folio.trap(1, Trap::FailBeforeSave(403));
     let page = desk.renew(0..9).await;
-    assert_eq!((totals(&page), desk.calls(0..3)), ([7, 0, 2], vec![2, 1, 1]));
+    assert_eq!(
+        (totals(&page), desk.calls(0..3)),
+        ([7, 0, 2], vec![2, 1, 1])
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -84,8 +120,19 @@ async fn a_service_account_that_may_not_renew_stops_the_job() {
     let page = desk.results(desk.entries(0..600)).await;
     assert_eq!(totals(&page), [0, 0, 600]);
     assert_eq!(page["error"][599]["outcome"], "notAttempted");
-    assert_eq!(page["lastError"], "The service account lacks circulation.renew-by-id.post");
-    assert_eq!(desk.folio.wire().requests().iter().filter(|request| request.status == Some(403)).count(), 4 + 1);
+    assert_eq!(
+        page["lastError"],
+        "The service account lacks circulation.renew-by-id.post"
+    );
+    assert_eq!(
+        desk.folio
+            .wire()
+            .requests()
+            .iter()
+            .filter(|request| request.status == Some(403))
+            .count(),
+        4 + 1
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -93,10 +140,15 @@ async fn what_staff_do_after_the_baseline_does_not_pass_for_our_renewal() {
     let desk = Desk::new(2, &[]);
     let (one, other) = (desk.folio.clone(), desk.folio.clone());
     on_renewal(&desk, 0, move || one.edit(0, |loan| loan.open = false));
-    on_renewal(&desk, 1, move || other.edit(1, |loan| loan.renewal_count = 1));
+    on_renewal(&desk, 1, move || {
+        other.edit(1, |loan| loan.renewal_count = 1)
+    });
     desk.folio.trap(1, Trap::NotSaved);
     let page = desk.renew(0..2).await;
-    assert_eq!((codes(&page), &page["error"][0]["outcome"]), (vec![(0, "NO_OPEN_LOAN")], &json!("notSaved")));
+    assert_eq!(
+        (codes(&page), &page["error"][0]["outcome"]),
+        (vec![(0, "NO_OPEN_LOAN")], &json!("notSaved"))
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -130,8 +182,14 @@ async fn the_precheck_refuses_only_what_is_certain_at_any_group_size() {
                 (8, twice)
             ]
         );
-        assert_eq!((totals(&page), desk.calls(0..7)), ([2, 7, 0], vec![1, 0, 0, 0, 0, 0, 1]));
-        assert!(page["failure"][2].get("userId").is_none(), "the real borrower is not given away");
+        assert_eq!(
+            (totals(&page), desk.calls(0..7)),
+            ([2, 7, 0], vec![1, 0, 0, 0, 0, 0, 1])
+        );
+        assert!(
+            page["failure"][2].get("userId").is_none(),
+            "the real borrower is not given away"
+        );
     }
 }
 
@@ -141,44 +199,76 @@ async fn a_repeat_of_an_entry_that_was_refused_for_its_count_is_not_sent() {
     desk.folio.edit(0, |loan| loan.renewal_count = 1);
     let mut entries = json!([entry(&desk.folio, 0), entry(&desk.folio, 0)]);
     entries[0]["expectedRenewalCount"] = 0.into();
-    assert_eq!(codes(&desk.results(entries).await), [(0, "RENEWAL_COUNT_MISMATCH"), (1, "DUPLICATE_ENTRY")]);
+    assert_eq!(
+        codes(&desk.results(entries).await),
+        [(0, "RENEWAL_COUNT_MISMATCH"), (1, "DUPLICATE_ENTRY")]
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_repeated_entry_can_be_sent_again_alone_with_its_baseline() {
     let desk = Desk::new(1, &[]);
-    let first = desk.results(json!([entry(&desk.folio, 0), entry(&desk.folio, 0)])).await;
+    let first = desk
+        .results(json!([entry(&desk.folio, 0), entry(&desk.folio, 0)]))
+        .await;
     let mut again = desk.entries(0..1);
     again[0]["expectedRenewalCount"] = first["failure"][0]["baseline"]["renewalCount"].clone();
-    assert_eq!(codes(&desk.results(again).await), [(0, "RENEWAL_COUNT_MISMATCH")]);
+    assert_eq!(
+        codes(&desk.results(again).await),
+        [(0, "RENEWAL_COUNT_MISMATCH")]
+    );
     assert_eq!(desk.calls(0..1), [1]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn barcodes_are_looked_up_in_bulk_and_stay_text() {
     let desk = Desk::new(0, &[]);
-    let mut barcodes: Vec<String> = [r#"a") or ("b"#, r"c\", "d*", "d1", "^e?", "é &+%#"].map(String::from).into();
+    let mut barcodes: Vec<String> = [r#"a") or ("b"#, r"c\", "d*", "d1", "^e?", "é &+%#"]
+        .map(String::from)
+        .into();
     barcodes.extend((0..44).map(|n| format!("{n}{}", "é".repeat(49))));
-    barcodes.iter().enumerate().for_each(|(n, barcode)| desk.folio.lend_with_barcode(n, n, barcode));
+    barcodes
+        .iter()
+        .enumerate()
+        .for_each(|(n, barcode)| desk.folio.lend_with_barcode(n, n, barcode));
     barcodes[3] = "D1".into();
-    let entries =
-        barcodes.iter().enumerate().map(|(n, code)| json!({"itemBarcode": code, "userBarcode": user_barcode(n)}));
+    let entries = barcodes
+        .iter()
+        .enumerate()
+        .map(|(n, code)| json!({"itemBarcode": code, "userBarcode": user_barcode(n)}));
     let page = desk.results(entries.collect()).await;
     assert_eq!(desk.judge(0..50, &[page]).delivered, 50);
-    assert_eq!([desk.folio.wire().count("/items"), desk.folio.wire().count("/users")], [5, 1]);
-    let wild = desk.results(json!([{"itemBarcode": "*", "userId": user_id(0)}])).await;
+    assert_eq!(
+        [
+            desk.folio.wire().count("/items"),
+            desk.folio.wire().count("/users")
+        ],
+        [5, 1]
+    );
+    let wild = desk
+        .results(json!([{"itemBarcode": "*", "userId": user_id(0)}]))
+        .await;
     assert_eq!(codes(&wild), [(0, "ITEM_BARCODE_NOT_FOUND")]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_entry_that_breaks_the_bulk_read_does_not_fail_its_group() {
-    for fault in [Fault::status(500), Fault::json(200, json!({"loans": [{"id": 7}]}))] {
+    for fault in [
+        Fault::status(500),
+        Fault::json(200, json!({"loans": [{"id": 7}]})),
+    ] {
         let desk = Desk::new(20, &[]);
-        desk.folio
-            .wire()
-            .intercept(move |request| request.param("query")?.contains(&item_id(13)).then(|| fault.clone()));
+        desk.folio.wire().intercept(move |request| {
+            request
+                .param("query")?
+                .contains(&item_id(13))
+                .then(|| fault.clone())
+        });
         let page = desk.renew(0..20).await;
-        assert_eq!((totals(&page), &page["error"][0]["outcome"]), ([19, 0, 1], &json!("notAttempted")));
+        assert_eq!(
+            (totals(&page), &page["error"][0]["outcome"]),
+            ([19, 0, 1], &json!("notAttempted"))
+        );
     }
 }
 
@@ -199,15 +289,29 @@ async fn the_judge_catches_a_second_renewal_and_a_false_or_missing_report() {
 async fn corpus_refusals_pass_through_and_folios_sample_loans_are_read() {
     let read = |name: &str| shelfstream_harness::corpus::json(&format!("renewals/{name}.json"));
     let desk = Desk::new(4, &[]);
-    for (n, name) in
-        ["recall-and-limit", "recall-and-limit-no-codes", "patron-block", "unknown-item"].iter().enumerate()
+    for (n, name) in [
+        "recall-and-limit",
+        "recall-and-limit-no-codes",
+        "patron-block",
+        "unknown-item",
+    ]
+    .iter()
+    .enumerate()
     {
-        desk.folio.trap(n, Trap::Refuse(read(&format!("responses/422-{name}"))["errors"].take()));
+        desk.folio.trap(
+            n,
+            Trap::Refuse(read(&format!("responses/422-{name}"))["errors"].take()),
+        );
     }
     assert_eq!(totals(&desk.renew(0..4).await), [0, 4, 0]);
 
     let loans = read("storage/loans.example");
     let entry = json!({"itemId": loans["loans"][0]["itemId"], "userId": loans["loans"][0]["userId"], "expectedRenewalCount": 99});
-    desk.folio.wire().fail_next(1, "/loans", Fault::json(200, loans.clone()));
-    assert_eq!(desk.results(json!([entry])).await["failure"][0]["id"], loans["loans"][0]["id"]);
+    desk.folio
+        .wire()
+        .fail_next(1, "/loans", Fault::json(200, loans.clone()));
+    assert_eq!(
+        desk.results(json!([entry])).await["failure"][0]["id"],
+        loans["loans"][0]["id"]
+    );
 }

@@ -9,7 +9,9 @@ async fn cost_is_as_the_manual_says() {
     let (desk, mut pages) = (Desk::new(RECORDS, &[]), Vec::new());
     let play = async |minute: usize, busy: bool| {
         if busy && minute == 0 {
-            pages = desk.finish(&desk.post(desk.entries(0..RECORDS)).await).await;
+            pages = desk
+                .finish(&desk.post(desk.entries(0..RECORDS)).await)
+                .await;
         } else {
             desk.worker.tick().await.unwrap();
         }

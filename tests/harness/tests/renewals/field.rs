@@ -30,7 +30,10 @@ async fn no_override_is_sent_and_a_race_with_someone_elses_is_a_retryable_error(
     let page = desk.renew(0..3).await;
     assert_eq!(totals(&page), [1, 0, 2]);
     for (error, sent) in page["error"].as_array().unwrap().iter().zip(&crossed) {
-        assert_eq!((&error["retryable"], &error["errors"]), (&json!(true), sent));
+        assert_eq!(
+            (&error["retryable"], &error["errors"]),
+            (&json!(true), sent)
+        );
     }
 }
 
@@ -48,11 +51,26 @@ async fn a_fault_after_the_save_is_a_recovered_success_with_a_warning() {
         let desk = Desk::new(9, &[]);
         desk.folio.trap(0, Trap::FailAfterSave(status));
         let page = desk.renew(0..9).await;
-        assert_eq!((totals(&page), desk.calls(0..9)), ([9, 0, 0], vec![1; 9]), "{status}");
+        assert_eq!(
+            (totals(&page), desk.calls(0..9)),
+            ([9, 0, 0], vec![1; 9]),
+            "{status}"
+        );
         let success = &page["success"][0];
-        assert_eq!((&success["recovered"], &success["renewalCount"]), (&json!(true), &json!(1)));
-        assert_eq!(success["renewedBy"], desk.folio.permit(SERVICE_USER, &SERVICE_PERMISSIONS));
-        assert!(success["warning"].as_str().unwrap().contains("fines and notices may be missing"));
+        assert_eq!(
+            (&success["recovered"], &success["renewalCount"]),
+            (&json!(true), &json!(1))
+        );
+        assert_eq!(
+            success["renewedBy"],
+            desk.folio.permit(SERVICE_USER, &SERVICE_PERMISSIONS)
+        );
+        assert!(
+            success["warning"]
+                .as_str()
+                .unwrap()
+                .contains("fines and notices may be missing")
+        );
         assert!(page["success"][1].get("recovered").is_none());
     }
 }
@@ -64,7 +82,10 @@ async fn a_200_that_was_not_saved_is_an_error() {
     let page = desk.renew(0..2).await;
     assert_eq!((totals(&page), desk.calls(0..2)), ([1, 0, 1], vec![1, 1]));
     assert_eq!(page["error"][0]["outcome"], "notSaved");
-    assert_eq!(page["error"][0]["baseline"], json!({"renewalCount": 0, "dueDate": desk.folio.loan(1).due()}));
+    assert_eq!(
+        page["error"][0]["baseline"],
+        json!({"renewalCount": 0, "dueDate": desk.folio.loan(1).due()})
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -73,7 +94,10 @@ async fn a_renewal_that_leaves_the_due_date_is_a_success() {
     desk.folio.trap(0, Trap::SameDueDate);
     let due = desk.folio.loan(0).due();
     let page = desk.renew(0..1).await;
-    assert_eq!((&page["success"][0]["dueDate"], desk.calls(0..1)), (&json!(due), vec![1]));
+    assert_eq!(
+        (&page["success"][0]["dueDate"], desk.calls(0..1)),
+        (&json!(due), vec![1])
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -99,5 +123,8 @@ async fn every_error_is_kept_whatever_their_number_or_codes() {
     ];
     (0..3).for_each(|n| desk.folio.trap(n, Trap::Refuse(lists[n].clone())));
     let page = desk.renew(0..3).await;
-    assert_eq!([0, 1, 2].map(|n| page["failure"][n]["errors"].clone()), lists);
+    assert_eq!(
+        [0, 1, 2].map(|n| page["failure"][n]["errors"].clone()),
+        lists
+    );
 }

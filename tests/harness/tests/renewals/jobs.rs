@@ -22,7 +22,10 @@ async fn a_small_batch_is_answered_directly() {
     });
     assert_eq!(answer.body["success"], json!([success]));
     let empty = desk.post(json!([])).await;
-    assert_eq!((empty.status, totals(&empty.body), &empty.body["error"]), (200, [0, 0, 0], &json!([])));
+    assert_eq!(
+        (empty.status, totals(&empty.body), &empty.body["error"]),
+        (200, [0, 0, 0], &json!([]))
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -32,27 +35,63 @@ async fn a_slow_batch_becomes_a_job() {
     let started = desk.world.clock.now();
     let accepted = desk.post(desk.entries(0..40)).await;
     assert!(desk.world.clock.now() < started + seconds(32));
-    assert_eq!((accepted.status, &accepted.headers["location"]), (202, &accepted.body["url"]));
-    assert_eq!((&accepted.body["totalSuccess"], &accepted.body["totalPending"]), (&json!(20), &json!(20)));
-    assert_eq!(desk.judge(0..40, &desk.finish(&accepted).await).delivered, 40);
+    assert_eq!(
+        (accepted.status, &accepted.headers["location"]),
+        (202, &accepted.body["url"])
+    );
+    assert_eq!(
+        (
+            &accepted.body["totalSuccess"],
+            &accepted.body["totalPending"]
+        ),
+        (&json!(20), &json!(20))
+    );
+    assert_eq!(
+        desk.judge(0..40, &desk.finish(&accepted).await).delivered,
+        40
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn ten_thousand_entries_complete_across_invocations_and_one_more_is_refused() {
     let desk = Desk::new(10_001, &[]);
     let refused = desk.post(desk.entries(0..10_001)).await;
-    assert_eq!((refused.status, message(&refused)), (413, "The batch has 10001 entries, and the limit is 10000."));
-    assert_eq!((desk.folio.wire().count("/"), desk.world.aws.take_calls().len()), (0, 0));
+    assert_eq!(
+        (refused.status, message(&refused)),
+        (413, "The batch has 10001 entries, and the limit is 10000.")
+    );
+    assert_eq!(
+        (
+            desk.folio.wire().count("/"),
+            desk.world.aws.take_calls().len()
+        ),
+        (0, 0)
+    );
 
     desk.folio.set_renewal_time(Duration::from_millis(300));
     let accepted = desk.post(desk.entries(0..10_000)).await;
     assert_eq!(accepted.status, 202);
-    assert_eq!(desk.worker.tick().await.unwrap()[TENANT]["outcome"], "paused");
+    assert_eq!(
+        desk.worker.tick().await.unwrap()[TENANT]["outcome"],
+        "paused"
+    );
     let pages = desk.finish(&accepted).await;
-    assert_eq!((desk.judge(0..10_000, &pages).delivered, pages.len()), (10_000, 10));
-    assert_eq!((desk.folio.peaks(), desk.folio.loan(10_000).calls), ((4, 1), 0));
-    assert!(desk.folio.wire().count("/loan-storage") < 420, "two reads for each fifty");
-    assert!(desk.folio.wire().count("/authn") > 1, "the job outlasts a token");
+    assert_eq!(
+        (desk.judge(0..10_000, &pages).delivered, pages.len()),
+        (10_000, 10)
+    );
+    assert_eq!(
+        (desk.folio.peaks(), desk.folio.loan(10_000).calls),
+        ((4, 1), 0)
+    );
+    assert!(
+        desk.folio.wire().count("/loan-storage") < 420,
+        "two reads for each fifty"
+    );
+    assert!(
+        desk.folio.wire().count("/authn") > 1,
+        "the job outlasts a token"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -62,13 +101,31 @@ async fn pages_cover_a_range_of_entries_and_fit_in_a_reply() {
     (0..420).for_each(|n| desk.folio.trap(n, Trap::Refuse(long.clone())));
     let accepted = desk.post(desk.entries(0..420)).await;
     let pages = desk.finish(&accepted).await;
-    assert_eq!((desk.judge(0..420, &pages).delivered, pages.len()), (420, 2));
+    assert_eq!(
+        (desk.judge(0..420, &pages).delivered, pages.len()),
+        (420, 2)
+    );
 
-    let page =
-        async |query: &str| desk.get(&format!("{}?{query}", accepted.body["resultsUrl"].as_str().unwrap())).await;
+    let page = async |query: &str| {
+        desk.get(&format!(
+            "{}?{query}",
+            accepted.body["resultsUrl"].as_str().unwrap()
+        ))
+        .await
+    };
     let two = page("offset=5&limit=2").await.body;
-    assert_eq!([&two["failure"][0]["index"], &two["failure"][1]["index"], &two["nextOffset"]], [5, 6, 7]);
-    assert_eq!(page(&format!("offset={}", usize::MAX)).await.body["failure"], json!([]));
+    assert_eq!(
+        [
+            &two["failure"][0]["index"],
+            &two["failure"][1]["index"],
+            &two["nextOffset"]
+        ],
+        [5, 6, 7]
+    );
+    assert_eq!(
+        page(&format!("offset={}", usize::MAX)).await.body["failure"],
+        json!([])
+    );
     for bad in ["limit=0", "limit=1001", "offset=-1", "offset=a"] {
         assert_eq!(page(bad).await.status, 400);
     }
@@ -77,19 +134,35 @@ async fn pages_cover_a_range_of_entries_and_fit_in_a_reply() {
 #[tokio::test(start_paused = true)]
 async fn a_key_gives_the_same_job_until_it_expires() {
     let desk = Desk::new(3, &[]);
-    let post = async |body: &str| desk.request("POST", PATH, &[("Idempotency-Key", "spring")], body).await;
+    let post = async |body: &str| {
+        desk.request("POST", PATH, &[("Idempotency-Key", "spring")], body)
+            .await
+    };
     let batch = json!({"renewals": desk.entries(0..2)});
     let (compact, spaced) = (batch.to_string(), format!("{batch:#}"));
     let (first, racing) = tokio::join!(post(&compact), post(&compact));
     let later = post(&spaced).await;
-    assert_eq!((first.status, &racing.body, &later.body), (200, &first.body, &first.body));
+    assert_eq!(
+        (first.status, &racing.body, &later.body),
+        (200, &first.body, &first.body)
+    );
     assert_eq!(later.headers["idempotent-replayed"], "true");
-    assert_eq!(post(&json!({"renewals": desk.entries(0..3)}).to_string()).await.status, 409);
+    assert_eq!(
+        post(&json!({"renewals": desk.entries(0..3)}).to_string())
+            .await
+            .status,
+        409
+    );
     desk.worker.tick().await.unwrap();
     assert_eq!(desk.calls(0..3), [1, 1, 0]);
 
     tokio::time::sleep(seconds(7 * 86_400)).await;
-    assert_eq!(desk.get(first.body["resultsUrl"].as_str().unwrap()).await.status, 404);
+    assert_eq!(
+        desk.get(first.body["resultsUrl"].as_str().unwrap())
+            .await
+            .status,
+        404
+    );
     assert_eq!(post(&compact).await.body["success"][0]["renewalCount"], 2);
 }
 
@@ -98,20 +171,27 @@ async fn rows_expire_and_hold_no_token_or_borrower_details() {
     let desk = Desk::new(4, &[]);
     desk.folio.trap(1, Trap::FailAfterSave(500));
     desk.folio.trap(2, Trap::FailBeforeSave(500));
-    let entries = (0..4).map(|n| json!({"itemBarcode": item_barcode(n), "userBarcode": user_barcode(n)}));
+    let entries =
+        (0..4).map(|n| json!({"itemBarcode": item_barcode(n), "userBarcode": user_barcode(n)}));
     let page = desk.results(entries.collect()).await;
     assert_eq!(totals(&page), [3, 0, 1]);
 
     let mut secrets = vec![LAST_NAME.to_owned(), PASSWORD.to_owned(), user_barcode(0)];
     for request in desk.folio.wire().requests() {
-        let tokens = [request.header("x-okapi-token"), request.header("cookie")].into_iter().flatten();
-        secrets.extend(tokens.map(|token| token.trim_start_matches("folioAccessToken=").to_owned()));
+        let tokens = [request.header("x-okapi-token"), request.header("cookie")]
+            .into_iter()
+            .flatten();
+        secrets
+            .extend(tokens.map(|token| token.trim_start_matches("folioAccessToken=").to_owned()));
     }
     let rows = desk.world.aws.rows("renewals");
     let kept = format!("{rows:?} {page}");
     assert!(kept.contains(&item_barcode(0)) && secrets.len() > 5);
     assert_eq!(secrets.iter().find(|secret| kept.contains(*secret)), None);
-    assert!(rows.iter().all(|row| row.number("expires").is_some() || row.key.partition.starts_with("cursor#")));
+    assert!(
+        rows.iter()
+            .all(|row| row.number("expires").is_some() || row.key.partition.starts_with("cursor#"))
+    );
 }
 
 #[tokio::test(start_paused = true)]

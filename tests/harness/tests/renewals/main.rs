@@ -31,7 +31,14 @@ fn totals(page: &Value) -> [u64; 3] {
 /// The index and first code of each failure.
 fn codes(page: &Value) -> Vec<(u64, &str)> {
     let failures = page["failure"].as_array().unwrap().iter();
-    failures.map(|one| (one["index"].as_u64().unwrap(), one["errors"][0]["code"].as_str().unwrap())).collect()
+    failures
+        .map(|one| {
+            (
+                one["index"].as_u64().unwrap(),
+                one["errors"][0]["code"].as_str().unwrap(),
+            )
+        })
+        .collect()
 }
 
 fn message(answer: &Answer) -> &str {

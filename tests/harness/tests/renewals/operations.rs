@@ -16,8 +16,15 @@ use crate::{Desk, seconds};
 const QUEUED: (&str, &str) = ("DIRECT_ENTRIES", "0");
 
 fn operator(desk: &Desk, url: &str, tenants: &str) -> Box<dyn Operations> {
-    let settings = [("FOLIO_URL", url), ("FOLIO_TENANTS", tenants), ("FOLIO_SECRET_PREFIX", "renewals/")];
-    let functions = [("renewals-worker".to_owned(), World::settings("renewals", &settings))];
+    let settings = [
+        ("FOLIO_URL", url),
+        ("FOLIO_TENANTS", tenants),
+        ("FOLIO_SECRET_PREFIX", "renewals/"),
+    ];
+    let functions = [(
+        "renewals-worker".to_owned(),
+        World::settings("renewals", &settings),
+    )];
     operations::start(&Installation(functions.into()), &desk.world.aws).unwrap()
 }
 
@@ -25,9 +32,17 @@ fn operator(desk: &Desk, url: &str, tenants: &str) -> Box<dyn Operations> {
 async fn status(desk: &Desk) -> Status {
     let settings: Settings = [("TABLE", "renewals")].into_iter().collect();
     desk.world.aws.take_calls();
-    let status = operations::watch(&settings, &desk.world.aws).unwrap().status(&desk.world.run()).await.unwrap();
+    let status = operations::watch(&settings, &desk.world.aws)
+        .unwrap()
+        .status(&desk.world.run())
+        .await
+        .unwrap();
     for call in desk.world.aws.take_calls() {
-        assert!(["Query", "GetItem", "BatchGetItem"].contains(&call.action), "{}", call.action);
+        assert!(
+            ["Query", "GetItem", "BatchGetItem"].contains(&call.action),
+            "{}",
+            call.action
+        );
     }
     status
 }
@@ -38,17 +53,31 @@ fn job(accepted: &Answer) -> &str {
 
 /// The lines of a trace, which is also checked for patron data.
 async fn trace(desk: &Desk, id: &str) -> Vec<String> {
-    let sightings = operator(desk, "http://folio", "central,east").trace(&desk.world.run(), id).await.unwrap();
+    let sightings = operator(desk, "http://folio", "central,east")
+        .trace(&desk.world.run(), id)
+        .await
+        .unwrap();
     let all = json!(sightings).to_string();
-    let mut private = (0..4).flat_map(|n| [user_id(n), user_barcode(n)]).chain([LAST_NAME.to_owned()]);
+    let mut private = (0..4)
+        .flat_map(|n| [user_id(n), user_barcode(n)])
+        .chain([LAST_NAME.to_owned()]);
     assert_eq!(private.find(|word| all.contains(word)), None);
-    sightings.iter().map(|sighting| format!("{}: {}", sighting.place, sighting.says)).collect()
+    sightings
+        .iter()
+        .map(|sighting| format!("{}: {}", sighting.place, sighting.says))
+        .collect()
 }
 
 #[tokio::test(start_paused = true)]
 async fn lag_is_the_age_of_the_oldest_job_even_when_it_is_no_longer_recent() {
     let desk = Desk::new(12, &[QUEUED]);
-    assert_eq!((status(&desk).await.lag_seconds, status(&desk).await.recent.len()), (None, 0));
+    assert_eq!(
+        (
+            status(&desk).await.lag_seconds,
+            status(&desk).await.recent.len()
+        ),
+        (None, 0)
+    );
     let mut jobs = Vec::new();
     for n in 0..12 {
         jobs.insert(0, job(&desk.post(desk.entries(n..n + 1)).await).to_owned());
@@ -56,15 +85,33 @@ async fn lag_is_the_age_of_the_oldest_job_even_when_it_is_no_longer_recent() {
     }
     let waiting = status(&desk).await;
     assert_eq!(waiting.lag_seconds, Some(120));
-    assert_eq!(waiting.facts, [("Tenant east".to_owned(), "unfinished jobs: 12, entries to go: 12".to_owned())]);
-    assert_eq!(Vec::from_iter(waiting.recent.iter().map(|recent| recent.name.clone())), jobs[..10]);
+    assert_eq!(
+        waiting.facts,
+        [(
+            "Tenant east".to_owned(),
+            "unfinished jobs: 12, entries to go: 12".to_owned()
+        )]
+    );
+    assert_eq!(
+        Vec::from_iter(waiting.recent.iter().map(|recent| recent.name.clone())),
+        jobs[..10]
+    );
     assert_eq!(waiting.recent[0].state, "waiting");
 
-    assert_eq!(desk.worker.measured(json!({})).await.1.metrics.get("Lag"), 120);
-    assert_eq!(desk.worker.measured(json!({})).await.1.metrics.get("Lag"), 0);
+    assert_eq!(
+        desk.worker.measured(json!({})).await.1.metrics.get("Lag"),
+        120
+    );
+    assert_eq!(
+        desk.worker.measured(json!({})).await.1.metrics.get("Lag"),
+        0
+    );
     let done = status(&desk).await;
     assert_eq!((done.lag_seconds, &*done.recent[0].state), (None, "done"));
-    assert_eq!(done.recent[0].note, "east: 1 of 1 renewed, 0 refused, 0 in error, 0 to go");
+    assert_eq!(
+        done.recent[0].note,
+        "east: 1 of 1 renewed, 0 refused, 0 in error, 0 to go"
+    );
     tokio::time::sleep(seconds(7 * 86_400)).await;
     assert!(status(&desk).await.recent.is_empty());
 }
@@ -72,64 +119,127 @@ async fn lag_is_the_age_of_the_oldest_job_even_when_it_is_no_longer_recent() {
 #[tokio::test(start_paused = true)]
 async fn status_says_what_holds_a_job_up_and_quotes_no_borrower() {
     let desk = Desk::new(1, &[]);
-    desk.folio.wire().fail_next(usize::MAX, "/users", Fault::json(200, json!(LAST_NAME)));
-    desk.post(json!([{"itemId": item_id(0), "userBarcode": user_barcode(0)}])).await;
+    desk.folio
+        .wire()
+        .fail_next(usize::MAX, "/users", Fault::json(200, json!(LAST_NAME)));
+    desk.post(json!([{"itemId": item_id(0), "userBarcode": user_barcode(0)}]))
+        .await;
     let stalled = status(&desk).await.recent.remove(0);
-    assert!(stalled.state == "stalled" && stalled.note.contains("/users"), "{stalled:?}");
-    assert!(!stalled.note.contains(LAST_NAME) && !stalled.note.contains(&user_id(0)), "{stalled:?}");
+    assert!(
+        stalled.state == "stalled" && stalled.note.contains("/users"),
+        "{stalled:?}"
+    );
+    assert!(
+        !stalled.note.contains(LAST_NAME) && !stalled.note.contains(&user_id(0)),
+        "{stalled:?}"
+    );
 
     let desk = Desk::new(1, &[]);
     desk.fail_renewal(0, 1, Fault::throttled(seconds(200)));
     desk.post(desk.entries(0..1)).await;
-    assert!(status(&desk).await.facts[0].1.contains("giving FOLIO a rest until 2026-03-10T12:03:20Z"));
+    assert!(
+        status(&desk).await.facts[0]
+            .1
+            .contains("giving FOLIO a rest until 2026-03-10T12:03:20Z")
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_entry_is_traced_by_id_or_barcode_however_it_was_named() {
     let desk = Desk::new(4, &[QUEUED]);
-    let block =
-        json!([{"message": "Patron blocked from renewing", "parameters": [{"key": "reason", "value": LAST_NAME}]}]);
+    let block = json!([{"message": "Patron blocked from renewing", "parameters": [{"key": "reason", "value": LAST_NAME}]}]);
     desk.folio.trap(1, Trap::Refuse(block));
     desk.folio.edit(2, |loan| loan.open = false);
     let mut entries = desk.entries(0..3);
-    (1..3).for_each(|n| entries[n] = json!({"itemBarcode": item_barcode(n), "userBarcode": user_barcode(n)}));
+    (1..3).for_each(|n| {
+        entries[n] = json!({"itemBarcode": item_barcode(n), "userBarcode": user_barcode(n)})
+    });
     let accepted = desk.post(entries).await;
     let job = job(&accepted);
-    assert_eq!(trace(&desk, &format!("{job}/{}", item_id(0))).await[1], "entry 0: waiting to be sent");
+    assert_eq!(
+        trace(&desk, &format!("{job}/{}", item_id(0))).await[1],
+        "entry 0: waiting to be sent"
+    );
     desk.finish(&accepted).await;
-    assert_eq!(trace(&desk, job).await, ["job: done in east: 1 of 3 renewed, 2 refused, 0 in error, 0 to go"]);
+    assert_eq!(
+        trace(&desk, job).await,
+        ["job: done in east: 1 of 3 renewed, 2 refused, 0 in error, 0 to go"]
+    );
 
-    desk.folio.edit(0, |loan| (loan.open, loan.renewal_count) = (false, 2));
-    let loan = |n, state: &str| format!("FOLIO: loan {} is {state}, due {}", loan_id(n), desk.folio.loan(n).due());
+    desk.folio
+        .edit(0, |loan| (loan.open, loan.renewal_count) = (false, 2));
+    let loan = |n, state: &str| {
+        format!(
+            "FOLIO: loan {} is {state}, due {}",
+            loan_id(n),
+            desk.folio.loan(n).due()
+        )
+    };
     let expected = [
-        ("entry 0: renewed, to count 1", loan(0, "closed, at renewal count 2")),
-        ("entry 1: refused; Patron blocked from renewing", loan(1, "open, at renewal count 0")),
-        ("entry 2: refused; The item has no open loan", "FOLIO: the item has no open loan".into()),
-        ("entries: none is known to name this item", loan(3, "open, at renewal count 0")),
+        (
+            "entry 0: renewed, to count 1",
+            loan(0, "closed, at renewal count 2"),
+        ),
+        (
+            "entry 1: refused; Patron blocked from renewing",
+            loan(1, "open, at renewal count 0"),
+        ),
+        (
+            "entry 2: refused; The item has no open loan",
+            "FOLIO: the item has no open loan".into(),
+        ),
+        (
+            "entries: none is known to name this item",
+            loan(3, "open, at renewal count 0"),
+        ),
     ];
     for (n, (entry, folio)) in expected.iter().enumerate() {
         for item in [item_id(n), item_barcode(n)] {
-            assert_eq!(trace(&desk, &format!("{job}/{item}")).await[1..], [*entry, folio.as_str()]);
+            assert_eq!(
+                trace(&desk, &format!("{job}/{item}")).await[1..],
+                [*entry, folio.as_str()]
+            );
         }
     }
-    assert_eq!(trace(&desk, &format!("{job}/a/*")).await[2], "FOLIO: no item has this barcode");
+    assert_eq!(
+        trace(&desk, &format!("{job}/a/*")).await[2],
+        "FOLIO: no item has this barcode"
+    );
     assert_eq!(desk.calls(0..4), [1, 1, 0, 0]);
 
     desk.world.aws.network.clear();
     let away = trace(&desk, &format!("{job}/{}", item_barcode(1))).await;
-    assert!(away[1] == expected[1].0 && away[2].starts_with("FOLIO: cannot be asked"), "{away:?}");
+    assert!(
+        away[1] == expected[1].0 && away[2].starts_with("FOLIO: cannot be asked"),
+        "{away:?}"
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_trace_shows_a_call_in_doubt_and_refuses_what_is_no_id() {
     let desk = Desk::new(1, &[]);
     desk.folio.trap(0, Trap::FailBeforeSave(500));
-    let accepted = desk.post(json!([{"itemBarcode": item_barcode(0), "userId": user_id(0)}])).await;
+    let accepted = desk
+        .post(json!([{"itemBarcode": item_barcode(0), "userId": user_id(0)}]))
+        .await;
     let lines = trace(&desk, &format!("{}/{}", job(&accepted), item_id(0))).await;
-    assert!(lines[1].starts_with("entry 0: sent at renewal count 0"), "{lines:?}");
-    assert_eq!(trace(&desk, &item_id(0)).await, ["job: there is no such job, or it has expired"]);
-    for bad in [String::new(), item_barcode(0), format!("{}/ ", job(&accepted))] {
-        let fault = operator(&desk, "http://folio", TENANT).trace(&desk.world.run(), &bad).await.unwrap_err();
+    assert!(
+        lines[1].starts_with("entry 0: sent at renewal count 0"),
+        "{lines:?}"
+    );
+    assert_eq!(
+        trace(&desk, &item_id(0)).await,
+        ["job: there is no such job, or it has expired"]
+    );
+    for bad in [
+        String::new(),
+        item_barcode(0),
+        format!("{}/ ", job(&accepted)),
+    ] {
+        let fault = operator(&desk, "http://folio", TENANT)
+            .trace(&desk.world.run(), &bad)
+            .await
+            .unwrap_err();
         assert_eq!(fault.kind, FaultKind::Rejected);
     }
 }
@@ -138,29 +248,67 @@ async fn a_trace_shows_a_call_in_doubt_and_refuses_what_is_no_id() {
 async fn doctor_names_each_missing_permission_and_renews_nothing() {
     let desk = Desk::new(1, &[]);
     for missing in SERVICE_PERMISSIONS.into_iter().chain(["none"]) {
-        desk.folio.permit(SERVICE_USER, &Vec::from_iter(SERVICE_PERMISSIONS.into_iter().filter(|one| *one != missing)));
-        let checks = operator(&desk, "http://folio", TENANT).doctor(&desk.world.run()).await;
-        let problems: Vec<&String> = checks.iter().filter_map(|check| check.problem.as_ref()).collect();
+        desk.folio.permit(
+            SERVICE_USER,
+            &Vec::from_iter(
+                SERVICE_PERMISSIONS
+                    .into_iter()
+                    .filter(|one| *one != missing),
+            ),
+        );
+        let checks = operator(&desk, "http://folio", TENANT)
+            .doctor(&desk.world.run())
+            .await;
+        let problems: Vec<&String> = checks
+            .iter()
+            .filter_map(|check| check.problem.as_ref())
+            .collect();
         let optional = missing.contains("history");
-        assert_eq!((checks.len(), problems.len()), (6, usize::from(missing != "none" && !optional)), "{checks:?}");
-        assert!(problems.iter().all(|problem| problem.contains(missing)), "{checks:?}");
+        assert_eq!(
+            (checks.len(), problems.len()),
+            (6, usize::from(missing != "none" && !optional)),
+            "{checks:?}"
+        );
+        assert!(
+            problems.iter().all(|problem| problem.contains(missing)),
+            "{checks:?}"
+        );
         assert_eq!(checks[5].what.contains("does without"), optional);
     }
-    assert_eq!((desk.calls(0..1), desk.world.aws.rows("renewals").len()), (vec![0], 0));
+    assert_eq!(
+        (desk.calls(0..1), desk.world.aws.rows("renewals").len()),
+        (vec![0], 0)
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn doctor_names_a_wrong_address_secret_or_password_and_tries_a_password_once() {
     let desk = Desk::new(0, &[]);
     let problems = async |url: &str, tenants: &str| -> Vec<String> {
-        let checks = operator(&desk, url, tenants).doctor(&desk.world.run()).await;
-        checks.into_iter().filter_map(|check| Some(format!("{}: {}", check.what, check.problem?))).collect()
+        let checks = operator(&desk, url, tenants)
+            .doctor(&desk.world.run())
+            .await;
+        checks
+            .into_iter()
+            .filter_map(|check| Some(format!("{}: {}", check.what, check.problem?)))
+            .collect()
     };
-    let one = |found: Vec<String>, words: &str| assert!(found.len() == 1 && found[0].contains(words), "{found:?}");
-    one(problems("http://unplugged", TENANT).await, "connection refused");
+    let one = |found: Vec<String>, words: &str| {
+        assert!(found.len() == 1 && found[0].contains(words), "{found:?}")
+    };
+    one(
+        problems("http://unplugged", TENANT).await,
+        "connection refused",
+    );
     one(problems("http://folio", "east,west").await, "renewals/west");
-    desk.world.aws.set_secret("renewals/east", json!({"username": SERVICE_USER, "password": "old"}));
+    desk.world.aws.set_secret(
+        "renewals/east",
+        json!({"username": SERVICE_USER, "password": "old"}),
+    );
     let logins = desk.folio.wire().count("/authn");
-    one(problems("http://folio", TENANT).await, "FOLIO refused the user name or password");
+    one(
+        problems("http://folio", TENANT).await,
+        "FOLIO refused the user name or password",
+    );
     assert_eq!(desk.folio.wire().count("/authn"), logins + 1);
 }

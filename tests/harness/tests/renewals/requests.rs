@@ -22,30 +22,57 @@ async fn the_callers_token_and_right_are_checked_before_work_and_before_results(
     let (reader, good) = (desk.folio.token("reader"), desk.folio.token(DESK_USER));
     let body = json!({"renewals": desk.entries(1..2)}).to_string();
     desk.world.aws.take_calls();
-    for (method, target) in
-        [("POST", PATH), ("GET", job["url"].as_str().unwrap()), ("GET", job["resultsUrl"].as_str().unwrap())]
-    {
+    for (method, target) in [
+        ("POST", PATH),
+        ("GET", job["url"].as_str().unwrap()),
+        ("GET", job["resultsUrl"].as_str().unwrap()),
+    ] {
         let status = async |tenant: &str, token: &str| {
             let claimed = ("x-okapi-permissions", r#"["circulation.renew-by-id.post"]"#);
-            let headers = [("x-okapi-tenant", tenant), ("x-okapi-token", token), claimed];
-            desk.service.request(method, target, &headers, body.as_bytes()).await.status
+            let headers = [
+                ("x-okapi-tenant", tenant),
+                ("x-okapi-token", token),
+                claimed,
+            ];
+            desk.service
+                .request(method, target, &headers, body.as_bytes())
+                .await
+                .status
         };
         for (token, expected) in [("", 401), ("made-up", 401), (&expired, 401), (&reader, 403)] {
             assert_eq!(status(TENANT, token).await, expected);
         }
-        assert_eq!([status("", &good).await, status("west", &good).await], [400, 400]);
+        assert_eq!(
+            [status("", &good).await, status("west", &good).await],
+            [400, 400]
+        );
         // Neither a silent FOLIO nor something that says yes to everything lets anyone in.
-        for fault in [Fault::status(503), Fault::json(200, json!({})), Fault::json(422, json!({"errors": []}))] {
+        for fault in [
+            Fault::status(503),
+            Fault::json(200, json!({})),
+            Fault::json(422, json!({"errors": []})),
+        ] {
             desk.folio.wire().fail_next(9, "/", fault);
             assert_eq!(status(TENANT, &good).await, 503);
             desk.folio.wire().heal();
         }
     }
-    assert_eq!((desk.world.aws.take_calls().len(), desk.calls(1..2)), (0, vec![0]));
-    for header in [("authorization", &*format!("Bearer {good}")), ("cookie", &format!("a=b; folioAccessToken={good}"))]
-    {
+    assert_eq!(
+        (desk.world.aws.take_calls().len(), desk.calls(1..2)),
+        (0, vec![0])
+    );
+    for header in [
+        ("authorization", &*format!("Bearer {good}")),
+        ("cookie", &format!("a=b; folioAccessToken={good}")),
+    ] {
         let headers = [("x-okapi-tenant", TENANT), header];
-        assert_eq!(desk.service.request("GET", job["url"].as_str().unwrap(), &headers, b"").await.status, 200);
+        assert_eq!(
+            desk.service
+                .request("GET", job["url"].as_str().unwrap(), &headers, b"")
+                .await
+                .status,
+            200
+        );
     }
 }
 
@@ -56,15 +83,29 @@ async fn a_request_cannot_choose_the_folio_or_see_another_tenants_job() {
     west.permit(DESK_USER, &[RENEW]);
     let routers = [desk.folio.router(), west.router()];
     let gateway = Router::new().fallback(move |request: Request| {
-        routers[usize::from(request.headers()["x-okapi-tenant"] == "west")].clone().oneshot(request)
+        routers[usize::from(request.headers()["x-okapi-tenant"] == "west")]
+            .clone()
+            .oneshot(request)
     });
     desk.world.aws.network.plug("folio", gateway);
     desk.world.aws.network.plug("elsewhere", west.router());
     let body = json!({"renewals": desk.entries(0..1)}).to_string();
-    let job = desk.request("POST", PATH, &[("x-okapi-url", "http://elsewhere")], &body).await.body;
+    let job = desk
+        .request("POST", PATH, &[("x-okapi-url", "http://elsewhere")], &body)
+        .await
+        .body;
     assert_eq!((desk.calls(0..1), west.wire().count("/")), (vec![1], 0));
-    let headers = [("x-okapi-tenant", "west"), ("x-okapi-token", &west.token(DESK_USER))];
-    assert_eq!(desk.service.request("GET", job["url"].as_str().unwrap(), &headers, b"").await.status, 404);
+    let headers = [
+        ("x-okapi-tenant", "west"),
+        ("x-okapi-token", &west.token(DESK_USER)),
+    ];
+    assert_eq!(
+        desk.service
+            .request("GET", job["url"].as_str().unwrap(), &headers, b"")
+            .await
+            .status,
+        404
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -73,24 +114,82 @@ async fn a_malformed_entry_is_named_and_nothing_is_processed() {
     let (item, user) = (item_id(0), user_id(0));
     for (entry, words) in [
         (json!({"itemId": item}), "userId or userBarcode is required"),
-        (json!({"itemId": "", "userId": user}), "itemId is not a UUID"),
-        (json!({"itemId": item, "itemBarcode": "1", "userId": user}), "give itemId or itemBarcode, not both"),
-        (json!({"itemId": item, "userBarcode": " "}), "userBarcode is blank"),
-        (json!({"itemBarcode": "a\0", "userId": user}), "itemBarcode holds a control character"),
-        (json!({"itemBarcode": "1".repeat(101), "userId": user}), "itemBarcode is longer than 100 bytes"),
-        (json!({"itemBarcode": 31, "userId": user}), "itemBarcode: invalid type: integer `31`, expected a string"),
-        (json!({"expectedRenewalCount": -1}), "expectedRenewalCount: invalid value: integer `-1`, expected u32"),
+        (
+            json!({"itemId": "", "userId": user}),
+            "itemId is not a UUID",
+        ),
+        (
+            json!({"itemId": item, "itemBarcode": "1", "userId": user}),
+            "give itemId or itemBarcode, not both",
+        ),
+        (
+            json!({"itemId": item, "userBarcode": " "}),
+            "userBarcode is blank",
+        ),
+        (
+            json!({"itemBarcode": "a\0", "userId": user}),
+            "itemBarcode holds a control character",
+        ),
+        (
+            json!({"itemBarcode": "1".repeat(101), "userId": user}),
+            "itemBarcode is longer than 100 bytes",
+        ),
+        (
+            json!({"itemBarcode": 31, "userId": user}),
+            "itemBarcode: invalid type: integer `31`, expected a string",
+        ),
+        (
+            json!({"expectedRenewalCount": -1}),
+            "expectedRenewalCount: invalid value: integer `-1`, expected u32",
+        ),
         (json!([item, null, user]), "an entry must be an object"),
     ] {
-        let answer = desk.post(json!([{"itemId": item, "userId": user}, entry])).await;
-        assert_eq!((answer.status, message(&answer)), (422, &*format!("renewals[1]: {words}")));
+        let answer = desk
+            .post(json!([{"itemId": item, "userId": user}, entry]))
+            .await;
+        assert_eq!(
+            (answer.status, message(&answer)),
+            (422, &*format!("renewals[1]: {words}"))
+        );
     }
-    for body in ["", "{", "[]", "{}", r#"{"renewals": 1}"#, &"[".repeat(5_000)] {
-        assert_eq!(desk.request("POST", PATH, &[], body).await.status, 400, "{body}");
+    for body in [
+        "",
+        "{",
+        "[]",
+        "{}",
+        r#"{"renewals": 1}"#,
+        &"[".repeat(5_000),
+    ] {
+        assert_eq!(
+            desk.request("POST", PATH, &[], body).await.status,
+            400,
+            "{body}"
+        );
     }
-    assert_eq!(desk.request("POST", PATH, &[], &" ".repeat(4_000_001)).await.status, 413);
-    assert_eq!(desk.request("POST", PATH, &[("idempotency-key", "")], r#"{"renewals": []}"#).await.status, 400);
-    assert_eq!((desk.folio.wire().count("/"), desk.world.aws.rows("renewals").len()), (0, 0));
+    assert_eq!(
+        desk.request("POST", PATH, &[], &" ".repeat(4_000_001))
+            .await
+            .status,
+        413
+    );
+    assert_eq!(
+        desk.request(
+            "POST",
+            PATH,
+            &[("idempotency-key", "")],
+            r#"{"renewals": []}"#
+        )
+        .await
+        .status,
+        400
+    );
+    assert_eq!(
+        (
+            desk.folio.wire().count("/"),
+            desk.world.aws.rows("renewals").len()
+        ),
+        (0, 0)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -101,18 +200,39 @@ async fn the_sample_events_do_their_work() {
     };
     let mut request = sample("renewals-api/url.json");
     request["headers"]["x-okapi-token"] = desk.folio.token(DESK_USER).into();
-    assert_eq!(desk.service.invoke(request).await.unwrap()["statusCode"], 202);
-    assert_eq!(desk.worker.invoke(sample("renewals-worker/schedule.json")).await.unwrap()[TENANT]["outcome"], "done");
+    assert_eq!(
+        desk.service.invoke(request).await.unwrap()["statusCode"],
+        202
+    );
+    assert_eq!(
+        desk.worker
+            .invoke(sample("renewals-worker/schedule.json"))
+            .await
+            .unwrap()[TENANT]["outcome"],
+        "done"
+    );
     assert_eq!(desk.folio.loan(1).saves.len(), 1);
 }
 
 #[tokio::test]
 async fn requests_generated_from_the_openapi_document_meet_no_server_error() {
     let desk = Desk::new(2, &[]);
-    let document = desk.service.request("GET", "/openapi.json", &[], b"").await.body;
+    let document = desk
+        .service
+        .request("GET", "/openapi.json", &[], b"")
+        .await
+        .body;
     assert_eq!(document["paths"].as_object().unwrap().len(), 3);
     assert!(document["paths"][PATH]["post"]["responses"]["413"].is_object());
-    let headers = [format!("X-Okapi-Tenant: {TENANT}"), format!("X-Okapi-Token: {}", desk.folio.token(DESK_USER))];
-    openapi::no_server_errors(&desk.service, "/openapi.json", &[&headers[0], &headers[1]]).await.unwrap();
-    assert!(!desk.world.aws.rows("renewals").is_empty(), "no generated batch got past the door");
+    let headers = [
+        format!("X-Okapi-Tenant: {TENANT}"),
+        format!("X-Okapi-Token: {}", desk.folio.token(DESK_USER)),
+    ];
+    openapi::no_server_errors(&desk.service, "/openapi.json", &[&headers[0], &headers[1]])
+        .await
+        .unwrap();
+    assert!(
+        !desk.world.aws.rows("renewals").is_empty(),
+        "no generated batch got past the door"
+    );
 }

@@ -41,7 +41,11 @@ struct Slow {
 
 impl Slow {
     fn new(desk: &Desk, delay: Delay) -> Self {
-        Self { aws: desk.world.aws.clone(), delay, writes: Arc::default() }
+        Self {
+            aws: desk.world.aws.clone(),
+            delay,
+            writes: Arc::default(),
+        }
     }
 
     fn serving(&self, function: &Lambda) -> Lambda {
@@ -91,7 +95,9 @@ impl Edges for Slow {
 impl Table for Slow {
     async fn write_many(&self, writes: Vec<Write>) -> Result<(), Fault> {
         let table = self.sound();
-        if writes.is_empty() || self.delay != Delay::Write(self.writes.fetch_add(1, Ordering::Relaxed)) {
+        if writes.is_empty()
+            || self.delay != Delay::Write(self.writes.fetch_add(1, Ordering::Relaxed))
+        {
             return table.write_many(writes).await;
         }
         tokio::spawn(async move {
@@ -130,7 +136,11 @@ async fn a_write_that_lands_late_does_not_undo_a_later_one() {
         desk.worker.tick().await.unwrap();
         sleep(seconds(5)).await;
         assert!(slow.writes.load(Ordering::Relaxed) > at);
-        assert_eq!(desk.judge(0..3, &desk.finish(&accepted).await).delivered, 3, "write {at}");
+        assert_eq!(
+            desk.judge(0..3, &desk.finish(&accepted).await).delivered,
+            3,
+            "write {at}"
+        );
     }
 }
 
@@ -142,14 +152,27 @@ async fn a_batch_that_starts_while_another_is_being_accepted_is_its_rival_even_o
         let mut prompt = desk.service.clone();
         desk.service = Slow::new(&desk, Delay::Queries).serving(&prompt);
         prompt.clock = prompt.clock.skewed(SignedDuration::from_secs(-behind));
-        let (token, body) = (desk.folio.token("desk"), json!({"renewals": desk.entries(0..1)}).to_string());
+        let (token, body) = (
+            desk.folio.token("desk"),
+            json!({"renewals": desk.entries(0..1)}).to_string(),
+        );
         let overtaking = async {
             sleep(seconds(1)).await;
             let headers = [("x-okapi-tenant", "east"), ("x-okapi-token", &token)];
-            prompt.request("POST", shelfstream_renewals::job::PATH, &headers, body.as_bytes()).await
+            prompt
+                .request(
+                    "POST",
+                    shelfstream_renewals::job::PATH,
+                    &headers,
+                    body.as_bytes(),
+                )
+                .await
         };
         let (page, other) = tokio::join!(desk.results(desk.entries(0..1)), overtaking);
-        assert_eq!((totals(&other.body), codes(&page)), ([1, 0, 0], vec![(0, "RENEWED_BY_ANOTHER_BATCH")]));
+        assert_eq!(
+            (totals(&other.body), codes(&page)),
+            ([1, 0, 0], vec![(0, "RENEWED_BY_ANOTHER_BATCH")])
+        );
     }
 }
 
@@ -157,12 +180,15 @@ async fn a_batch_that_starts_while_another_is_being_accepted_is_its_rival_even_o
 async fn an_intent_that_was_stored_despite_a_failure_is_taken_back() {
     let desk = Desk::new(1, &[]);
     let mut mishap = Some(Mishap::FailAfter);
-    desk.world
-        .aws
-        .intercept(move |call| mishap.take_if(|_| call.action == "PutItem" && call.keys[0].starts_with("job#")));
+    desk.world.aws.intercept(move |call| {
+        mishap.take_if(|_| call.action == "PutItem" && call.keys[0].starts_with("job#"))
+    });
     let accepted = desk.post(desk.entries(0..1)).await;
     assert_eq!((accepted.status, desk.calls(0..1)), (202, vec![0]));
-    assert_eq!((totals(&desk.finish(&accepted).await[0]), desk.calls(0..1)), ([1, 0, 0], vec![1]));
+    assert_eq!(
+        (totals(&desk.finish(&accepted).await[0]), desk.calls(0..1)),
+        ([1, 0, 0], vec![1])
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -171,10 +197,18 @@ async fn an_intent_allows_for_a_call_that_leaves_as_late_as_it_can() {
     desk.folio.trap(0, Trap::Slow(seconds(180)));
     let accepted = desk.post(desk.entries(0..1)).await;
     let deadline = desk.world.clock.now() + desk.worker.timeout;
-    assert!(tokio::time::timeout(seconds(10), desk.worker.tick()).await.is_err());
+    assert!(
+        tokio::time::timeout(seconds(10), desk.worker.tick())
+            .await
+            .is_err()
+    );
     let rows = desk.world.aws.rows("renewals");
-    let intent =
-        rows.iter().find(|row| row.key.sort == "entry#00000").unwrap().document::<serde_json::Value>().unwrap();
+    let intent = rows
+        .iter()
+        .find(|row| row.key.sort == "entry#00000")
+        .unwrap()
+        .document::<serde_json::Value>()
+        .unwrap();
     assert_eq!(intent["sent"]["settlesAt"], json!(deadline + seconds(120)));
     assert_eq!(totals(&desk.finish(&accepted).await[0]), [1, 0, 0]);
 }
@@ -185,30 +219,49 @@ async fn answers_are_stored_when_the_loans_cannot_be_read_before_the_worker_stop
     desk.folio.trap(1, Trap::NotSaved);
     let accepted = desk.post(desk.entries(0..2)).await;
     let away = shelfstream_standins::Fault::status(503);
-    desk.folio.wire().intercept(move |request| request.param("query")?.starts_with("id==").then(|| away.clone()));
+    desk.folio.wire().intercept(move |request| {
+        request
+            .param("query")?
+            .starts_with("id==")
+            .then(|| away.clone())
+    });
     assert!(desk.worker.tick().await.is_err());
     desk.folio.wire().heal();
     let page = desk.finish(&accepted).await.remove(0);
-    assert_eq!((totals(&page), page["success"][0].get("recovered")), ([1, 0, 1], None));
+    assert_eq!(
+        (totals(&page), page["success"][0].get("recovered")),
+        ([1, 0, 1], None)
+    );
     assert_eq!(page["error"][0]["outcome"], "notSaved");
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_entry_that_is_checked_again_after_its_twin_gets_its_own_refusal_and_no_call() {
-    for (borrower, code) in [(1, "ITEM_CHECKED_OUT_TO_DIFFERENT_USER"), (0, "DUPLICATE_ENTRY")] {
+    for (borrower, code) in [
+        (1, "ITEM_CHECKED_OUT_TO_DIFFERENT_USER"),
+        (0, "DUPLICATE_ENTRY"),
+    ] {
         let desk = Desk::new(1, &[QUEUED]);
         let first = json!({"itemBarcode": item_barcode(0), "userId": user_id(borrower)});
         let accepted = desk.post(json!([first, desk.entries(0..1)[0]])).await;
         // The first entry cannot be read, and the worker dies before it has stored that.
         let failure = shelfstream_standins::Fault::status(500);
-        desk.folio
-            .wire()
-            .intercept(move |seen| seen.param("query")?.contains(&item_barcode(0)).then(|| failure.clone()));
-        let is_end = |call: &Call| call.action == "BatchWriteItem" && call.keys[0].starts_with("job#");
-        desk.world.aws.intercept(move |call| is_end(call).then_some(Mishap::Hang));
+        desk.folio.wire().intercept(move |seen| {
+            seen.param("query")?
+                .contains(&item_barcode(0))
+                .then(|| failure.clone())
+        });
+        let is_end =
+            |call: &Call| call.action == "BatchWriteItem" && call.keys[0].starts_with("job#");
+        desk.world
+            .aws
+            .intercept(move |call| is_end(call).then_some(Mishap::Hang));
         assert!(desk.worker.tick().await.is_err());
         desk.world.aws.heal();
         desk.folio.wire().heal();
-        assert_eq!((codes(&desk.finish(&accepted).await[0]), desk.calls(0..1)), (vec![(0, code)], vec![1]));
+        assert_eq!(
+            (codes(&desk.finish(&accepted).await[0]), desk.calls(0..1)),
+            (vec![(0, code)], vec![1])
+        );
     }
 }

@@ -16,15 +16,32 @@ use crate::rig::*;
 async fn our_own_clients_encode_them() {
     let rig = Rig::new(&[]);
     let raw = Request::get("http://catalog/api/v0.1/bibs?id=[1,]".parse().unwrap());
-    assert_eq!(rig.world.aws.transport().exchange(&raw).await.unwrap().status, 400);
+    assert_eq!(
+        rig.world
+            .aws
+            .transport()
+            .exchange(&raw)
+            .await
+            .unwrap()
+            .status,
+        400
+    );
 
     rig.create(Bib, 1..=3);
     rig.cycle().await;
     let wire = Wire::new(rig.world.clock.clone());
-    rig.world.aws.network.plug("catalog", wire.wrap(rig.catalog.url()));
+    rig.world
+        .aws
+        .network
+        .plug("catalog", wire.wrap(rig.catalog.url()));
     let (operations, run, mut place) = (rig.operations(), rig.world.run(), None);
     operations.trace(&run, "bibs/1").await.unwrap();
-    while let Some(next) = operations.verify(&run, place.take(), false).await.unwrap().next {
+    while let Some(next) = operations
+        .verify(&run, place.take(), false)
+        .await
+        .unwrap()
+        .next
+    {
         place = Some(next);
     }
     let requests = wire.requests();
@@ -34,10 +51,22 @@ async fn our_own_clients_encode_them() {
 
 #[test]
 fn the_sample_events_encode_them() {
-    let folders = fs::read_dir(root().join("events")).unwrap().flat_map(|folder| fs::read_dir(folder.unwrap().path()));
-    let events = folders.flatten().map(|file| fs::read(file.unwrap().path()).unwrap());
-    let events: Vec<Value> = events.map(|bytes| serde_json::from_slice(&bytes).unwrap()).collect();
-    let queries: Vec<&str> = events.iter().filter_map(|event| event["rawQueryString"].as_str()).collect();
+    let folders = fs::read_dir(root().join("events"))
+        .unwrap()
+        .flat_map(|folder| fs::read_dir(folder.unwrap().path()));
+    let events = folders
+        .flatten()
+        .map(|file| fs::read(file.unwrap().path()).unwrap());
+    let events: Vec<Value> = events
+        .map(|bytes| serde_json::from_slice(&bytes).unwrap())
+        .collect();
+    let queries: Vec<&str> = events
+        .iter()
+        .filter_map(|event| event["rawQueryString"].as_str())
+        .collect();
     assert!(queries.iter().any(|query| query.contains("%5B")));
-    assert!(queries.iter().all(|query| reaches_function(query)), "{queries:?}");
+    assert!(
+        queries.iter().all(|query| reaches_function(query)),
+        "{queries:?}"
+    );
 }

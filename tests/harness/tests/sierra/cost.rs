@@ -15,9 +15,15 @@ async fn cost_is_as_the_manual_says() {
         for n in trickle(minute).filter(|_| busy) {
             rig.create([Bib, Item][n % 2], [10_000_000 + n as u64]);
         }
-        rig.poller.invoke(json!({"change": "updates"})).await.unwrap();
+        rig.poller
+            .invoke(json!({"change": "updates"}))
+            .await
+            .unwrap();
         if minute.is_multiple_of(5) {
-            rig.poller.invoke(json!({"change": "deletes"})).await.unwrap();
+            rig.poller
+                .invoke(json!({"change": "deletes"}))
+                .await
+                .unwrap();
         }
         assert!(rig.drain().await);
     };
@@ -35,9 +41,17 @@ async fn an_edit_rewrites_no_link_and_a_page_is_remembered_in_a_few_rows() {
     rig.world.aws.take_calls();
     (1..=100).for_each(|id| assert!(rig.sierra.touch(Item, id)));
     rig.cycle().await;
-    let batches = rig.world.aws.take_calls().into_iter().filter(|call| call.action == "BatchWriteItem");
+    let batches = rig
+        .world
+        .aws
+        .take_calls()
+        .into_iter()
+        .filter(|call| call.action == "BatchWriteItem");
     let written: Vec<String> = batches.flat_map(|call| call.keys).collect();
-    assert!(written.len() == 3 && written.iter().all(|key| key.starts_with("published#")), "{written:?}");
+    assert!(
+        written.len() == 3 && written.iter().all(|key| key.starts_with("published#")),
+        "{written:?}"
+    );
     rig.cycle().await;
     assert_eq!(rig.polled(Item).len(), 200);
     rig.assert_delivered(Item, 100).await;
@@ -48,7 +62,11 @@ async fn a_publication_that_has_a_row_to_itself_is_still_remembered() {
     let rig = Rig::new(&[]);
     rig.create(Item, [1, 2]);
     let second = rig.world.clock.now().as_second();
-    let partition = format!("published#items-updates#{}#{}", uuid::Uuid::nil(), second / 600);
+    let partition = format!(
+        "published#items-updates#{}#{}",
+        uuid::Uuid::nil(),
+        second / 600
+    );
     let row = Row::new(Key::new(partition, format!("000000000000000001#{second}")));
     rig.world.aws.table("sierra").put(row).await.unwrap();
     rig.poll().await;
@@ -60,8 +78,22 @@ async fn the_links_of_a_request_are_written_in_full_batches() {
     let rig = Rig::new(&[]);
     rig.store("items", json!([{"id": "0"}])).await;
     rig.world.aws.take_calls();
-    rig.store("items", (1..=300).map(|id| json!({"id": id.to_string(), "bibIds": ["7"]})).collect()).await;
-    let batches = rig.world.aws.take_calls().into_iter().filter(|call| call.action == "BatchWriteItem");
+    rig.store(
+        "items",
+        (1..=300)
+            .map(|id| json!({"id": id.to_string(), "bibIds": ["7"]}))
+            .collect(),
+    )
+    .await;
+    let batches = rig
+        .world
+        .aws
+        .take_calls()
+        .into_iter()
+        .filter(|call| call.action == "BatchWriteItem");
     let sizes: Vec<usize> = batches.map(|call| call.keys.len()).collect();
-    assert!(sizes.iter().sum::<usize>() == 300 && sizes.len() <= 300 / 25, "{sizes:?}");
+    assert!(
+        sizes.iter().sum::<usize>() == 300 && sizes.len() <= 300 / 25,
+        "{sizes:?}"
+    );
 }

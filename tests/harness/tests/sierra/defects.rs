@@ -11,7 +11,12 @@ use crate::rig::*;
 
 #[tokio::test(start_paused = true)]
 async fn a_dropped_connection_is_not_taken_for_success() {
-    for fault in [Fault::Drop, Fault::LoseReply, Fault::Hang, Fault::empty_200()] {
+    for fault in [
+        Fault::Drop,
+        Fault::LoseReply,
+        Fault::Hang,
+        Fault::empty_200(),
+    ] {
         let rig = Rig::existing(&[]);
         rig.platform.wire().fail_next(usize::MAX, "bibs", fault);
         assert_eq!(rig.post(&bibs(1..=3)).await, again_from(0));
@@ -23,9 +28,15 @@ async fn a_dropped_connection_is_not_taken_for_success() {
 async fn a_fractional_price_and_a_bib_without_fixed_fields_go_through() {
     let rig = Rig::new(&[]);
     rig.create(Item, [10]);
-    rig.sierra.put(Bib, json!({"id": "1", "updatedDate": "2026-03-10T12:00:00Z", "title": "Bare"}));
+    rig.sierra.put(
+        Bib,
+        json!({"id": "1", "updatedDate": "2026-03-10T12:00:00Z", "title": "Bare"}),
+    );
     rig.cycle().await;
-    assert_eq!(rig.stored("items", 10).await["fixedFields"]["62"]["value"], "12.5");
+    assert_eq!(
+        rig.stored("items", 10).await["fixedFields"]["62"]["value"],
+        "12.5"
+    );
     assert_eq!(rig.stored("bibs", 1).await["title"], "Bare");
 }
 
@@ -37,7 +48,10 @@ async fn an_expired_token_costs_no_waiting() {
     rig.sierra.expire_tokens();
     let start = tokio::time::Instant::now();
     assert_eq!(rig.retrieve(Bib, [1]).await, finished());
-    assert_eq!((start.elapsed(), rig.sierra.wire().count("bibs")), (Duration::ZERO, 3));
+    assert_eq!(
+        (start.elapsed(), rig.sierra.wire().count("bibs")),
+        (Duration::ZERO, 3)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -46,7 +60,9 @@ async fn a_later_page_that_fails_is_not_skipped() {
     for fault in [Fault::status(500), Fault::html(404, "Not found")] {
         let rig = Rig::new(&[("PAGE_SIZE", "2")]);
         rig.create(Bib, 1..=6);
-        rig.sierra.wire().intercept(move |request| is_bib_page(request, 3).then(|| fault.clone()));
+        rig.sierra
+            .wire()
+            .intercept(move |request| is_bib_page(request, 3).then(|| fault.clone()));
         minutes(1).await;
         rig.poller.tick().await.unwrap_err();
         assert_eq!(rig.polled(Bib), [1, 2]);
@@ -62,8 +78,15 @@ async fn a_window_of_whole_pages_ends() {
     let rig = Rig::new(&[("PAGE_SIZE", "2")]);
     rig.create(Bib, 1..=4);
     minutes(1).await;
-    let reply = rig.poller.invoke(json!({"resource": "bibs", "change": "updates"})).await.unwrap();
-    assert_eq!(reply, json!({"feeds": [{"feed": "bibs-updates", "published": 4, "outcome": "done"}]}));
+    let reply = rig
+        .poller
+        .invoke(json!({"resource": "bibs", "change": "updates"}))
+        .await
+        .unwrap();
+    assert_eq!(
+        reply,
+        json!({"feeds": [{"feed": "bibs-updates", "published": 4, "outcome": "done"}]})
+    );
     assert_eq!(rig.sierra.wire().count("bibs"), 3);
 }
 
@@ -71,9 +94,18 @@ async fn a_window_of_whole_pages_ends() {
 async fn the_cursor_waits_for_kinesis() {
     let rig = Rig::new(&[]);
     rig.create(Bib, 1..=4);
-    rig.world.aws.intercept(|call| (call.action == "PutRecords").then_some(Mishap::Partial));
+    rig.world
+        .aws
+        .intercept(|call| (call.action == "PutRecords").then_some(Mishap::Partial));
     minutes(1).await;
-    assert!(rig.poller.tick().await.unwrap_err().reason.contains("Kinesis keeps failing"));
+    assert!(
+        rig.poller
+            .tick()
+            .await
+            .unwrap_err()
+            .reason
+            .contains("Kinesis keeps failing")
+    );
     assert!(!rig.polled(Bib).contains(&1));
     rig.world.aws.heal();
     minutes(60).await;
@@ -85,11 +117,20 @@ async fn the_cursor_waits_for_kinesis() {
 async fn a_record_that_fits_no_schema_is_parked_with_its_payload() {
     let rig = Rig::new(&[]);
     rig.create(Bib, 1..=3);
-    rig.sierra.edit(Bib, 2, |bib| bib["publishYear"] = json!("MCMXC"));
+    rig.sierra
+        .edit(Bib, 2, |bib| bib["publishYear"] = json!("MCMXC"));
     rig.cycle().await;
-    assert_eq!(rig.verdict(Bib).await, "3 changed, 2 delivered, 1 parked, 0 lost");
+    assert_eq!(
+        rig.verdict(Bib).await,
+        "3 changed, 2 delivered, 1 parked, 0 lost"
+    );
     let (parked, payload) = rig.world.parked("sierra").await.remove(0);
-    assert!(parked.detail.unwrap().starts_with("publishYear: invalid type"));
+    assert!(
+        parked
+            .detail
+            .unwrap()
+            .starts_with("publishYear: invalid type")
+    );
     assert!(String::from_utf8(payload).unwrap().contains("MCMXC"));
 }
 

@@ -13,9 +13,15 @@ async fn found(rig: &Rig, target: &str) -> String {
     if answer.status == 404 && answer.body["message"] == "No records found" {
         return String::new();
     }
-    let records = answer.body["data"].as_array().unwrap_or_else(|| panic!("{target}: {}", answer.body));
+    let records = answer.body["data"]
+        .as_array()
+        .unwrap_or_else(|| panic!("{target}: {}", answer.body));
     assert_eq!(answer.body["count"], records.len());
-    records.iter().map(|record| record["id"].as_str().unwrap()).collect::<Vec<_>>().join(" ")
+    records
+        .iter()
+        .map(|record| record["id"].as_str().unwrap())
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 fn day(number: u64) -> String {
@@ -36,7 +42,8 @@ async fn every_filter_takes_every_form_of_value() {
         {"id": "3", "createdDate": day(4), "deleted": true, "standardNumbers": ["y"]},
     ]);
     rig.store("bibs", bibs).await;
-    let items = json!([{"id": "1", "barcode": "33", "bibIds": ["1"]}, {"id": "2", "bibIds": ["1", "2"]}]);
+    let items =
+        json!([{"id": "1", "barcode": "33", "bibIds": ["1"]}, {"id": "2", "bibIds": ["1", "2"]}]);
     rig.store("items", items).await;
     for (target, expected) in [
         ("bibs", "1 10 2 3"),
@@ -52,7 +59,10 @@ async fn every_filter_takes_every_form_of_value() {
         ("bibs?nyplSource=recap-cul,sierra-nypl&id=1,10", "1 10"),
         ("bibs?nyplSource=unknown", ""),
         ("bibs?updatedDate=2026-01-13", "2"),
-        ("bibs?updatedDate=2026-01-12T19:00:00-05:00,2026-01-14T01:00:00+01:00", "2 1"),
+        (
+            "bibs?updatedDate=2026-01-12T19:00:00-05:00,2026-01-14T01:00:00+01:00",
+            "2 1",
+        ),
         ("bibs?updatedDate=null", "3"),
         ("bibs?updatedDate=[2026-01-12,2026-01-13]", "10 2"),
         ("bibs?updatedDate=[2026-01-13,]", "2 1"),
@@ -60,7 +70,10 @@ async fn every_filter_takes_every_form_of_value() {
         ("bibs?updatedDate=[2026-01-13,9999-12-31T23:59:59Z]", "2 1"),
         ("bibs?updatedDate=[,2026-01-13]", "10"),
         ("bibs?createdDate=[2026-01-02,]", "2 10 3"),
-        ("bibs?createdDate=[2026-01-02,]&updatedDate=[2026-01-01,]", "10 2"),
+        (
+            "bibs?createdDate=[2026-01-02,]&updatedDate=[2026-01-01,]",
+            "10 2",
+        ),
         ("bibs?deleted=true", "3"),
         ("bibs?deleted=false&offset=1&limit=1", "10"),
         ("bibs?controlNumber=b", "10 2"),
@@ -88,40 +101,83 @@ async fn every_filter_takes_every_form_of_value() {
 async fn a_parameter_that_cannot_be_used_is_named() {
     let rig = Rig::new(&[]);
     for (query, words) in [
-        ("id=[,]", "id cannot be used: a range needs at least one end"),
+        (
+            "id=[,]",
+            "id cannot be used: a range needs at least one end",
+        ),
         ("id=[1,2,3]", "a range is [from,to]"),
-        ("updatedDate=[yesterday,]", "updatedDate cannot be used: yesterday is not an ISO 8601 time"),
-        ("id=[1%00,]", "id cannot be used: the end of a range may have 255 bytes, and no control characters"),
-        (&format!("controlNumber=[,{}]", "1".repeat(256)), "255 bytes"),
+        (
+            "updatedDate=[yesterday,]",
+            "updatedDate cannot be used: yesterday is not an ISO 8601 time",
+        ),
+        (
+            "id=[1%00,]",
+            "id cannot be used: the end of a range may have 255 bytes, and no control characters",
+        ),
+        (
+            &format!("controlNumber=[,{}]", "1".repeat(256)),
+            "255 bytes",
+        ),
         ("deleted=maybe", "deleted cannot be used"),
         ("limit=-1", "limit cannot be used"),
         (&format!("id={}", "1,".repeat(500)), "500 values"),
     ] {
         let answer = rig.get(&format!("bibs?{query}")).await;
-        assert!(answer.status == 400 && answer.body["message"].as_str().unwrap().contains(words), "{}", answer.body);
+        assert!(
+            answer.status == 400 && answer.body["message"].as_str().unwrap().contains(words),
+            "{}",
+            answer.body
+        );
     }
     rig.store("bibs", json!(bibs([1]))).await;
     let years = Vec::from_iter((1_700..2_000).map(|year| format!("{year}-01-01"))).join(",");
     let answer = rig.get(&format!("bibs?updatedDate={years}")).await;
-    assert!(answer.status == 422 && answer.body["message"].as_str().unwrap().contains("too many values"));
+    assert!(
+        answer.status == 422
+            && answer.body["message"]
+                .as_str()
+                .unwrap()
+                .contains("too many values")
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn pages_follow_one_another_and_totals_count_every_match() {
     let rig = Rig::new(&[]);
-    rig.store("items", (100..220).map(|id| item(id, 1 + id / 10, &["7"])).collect()).await;
+    rig.store(
+        "items",
+        (100..220).map(|id| item(id, 1 + id / 10, &["7"])).collect(),
+    )
+    .await;
     let all = Vec::from_iter((100..220).map(|id| id.to_string())).join(" ");
-    for list in ["items?", "items?updatedDate=[2026-01-01,]&", "bibs/sierra-nypl/7/items?"] {
-        let pages = join_all((0..5).map(async |page| found(&rig, &format!("{list}offset={}", page * 25)).await)).await;
+    for list in [
+        "items?",
+        "items?updatedDate=[2026-01-01,]&",
+        "bibs/sierra-nypl/7/items?",
+    ] {
+        let pages = join_all(
+            (0..5).map(async |page| found(&rig, &format!("{list}offset={}", page * 25)).await),
+        )
+        .await;
         assert_eq!(pages.join(" "), all, "{list}");
         assert_eq!(found(&rig, &format!("{list}limit=0")).await, all);
         assert_eq!(found(&rig, &format!("{list}offset=120")).await, "");
         for (more, total) in [("", 0), ("&includeTotalCount=true", 120)] {
             let reply = rig.get(&format!("{list}offset=3&limit=2{more}")).await.body;
-            assert_eq!([&reply["count"], &reply["totalCount"]], [2, total], "{list}");
+            assert_eq!(
+                [&reply["count"], &reply["totalCount"]],
+                [2, total],
+                "{list}"
+            );
         }
     }
-    rig.store("bibs", (0..30).map(|id| json!({"id": id, "standardNumbers": ["x"]})).collect()).await;
+    rig.store(
+        "bibs",
+        (0..30)
+            .map(|id| json!({"id": id, "standardNumbers": ["x"]}))
+            .collect(),
+    )
+    .await;
     assert_eq!(rig.get("bibs?standardNumber=x").await.body["count"], 30);
 }
 
@@ -129,18 +185,29 @@ async fn pages_follow_one_another_and_totals_count_every_match() {
 async fn a_list_that_lambda_could_not_carry_is_refused_with_advice() {
     let rig = Rig::new(&[]);
     for id in 1..=7 {
-        rig.store("bibs", json!([bib(id, 0, &"x".repeat(900_000))])).await;
+        rig.store("bibs", json!([bib(id, 0, &"x".repeat(900_000))]))
+            .await;
     }
     let answer = rig.get("bibs?limit=0").await;
     assert_eq!(answer.status, 413);
-    assert!(answer.body["message"].as_str().unwrap().ends_with("the first 6 records fit."));
+    assert!(
+        answer.body["message"]
+            .as_str()
+            .unwrap()
+            .ends_with("the first 6 records fit.")
+    );
     assert_eq!(found(&rig, "bibs?limit=6").await, "1 2 3 4 5 6");
 }
 
 #[tokio::test(start_paused = true)]
 async fn s12_an_item_leaves_a_bibs_list_when_it_moves_or_is_deleted() {
     let rig = Rig::new(&[]);
-    let lists = async || [found(&rig, "bibs/sierra-nypl/1/items").await, found(&rig, "items?bibId=2").await];
+    let lists = async || {
+        [
+            found(&rig, "bibs/sierra-nypl/1/items").await,
+            found(&rig, "items?bibId=2").await,
+        ]
+    };
     rig.create(Item, [9]);
     for (bibs, expected) in [(json!(["1", "2"]), ["9", "9"]), (json!(["2"]), ["", "9"])] {
         rig.sierra.edit(Item, 9, |item| item["bibIds"] = bibs);
@@ -150,23 +217,40 @@ async fn s12_an_item_leaves_a_bibs_list_when_it_moves_or_is_deleted() {
     rig.sierra.delete(Item, 9);
     rig.cycle().await;
     assert_eq!(lists().await, ["", ""]);
-    assert!(!rig.world.aws.rows("catalog").iter().any(|row| row.key.partition.starts_with("link#")));
+    assert!(
+        !rig.world
+            .aws
+            .rows("catalog")
+            .iter()
+            .any(|row| row.key.partition.starts_with("link#"))
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn links_are_right_after_a_failed_write_is_repeated_and_after_a_race() {
     let rig = Rig::new(&[]);
-    let lists = async || [found(&rig, "items?bibId=1").await, found(&rig, "items?bibId=2").await];
+    let lists = async || {
+        [
+            found(&rig, "items?bibId=1").await,
+            found(&rig, "items?bibId=2").await,
+        ]
+    };
     rig.store("items", json!([item(9, 1, &["1"])])).await;
-    rig.world.aws.intercept(|call| (call.action == "BatchWriteItem").then_some(Mishap::Fail));
-    assert_eq!(rig.send("items", json!([item(9, 2, &["2"])])).await.status, 503);
+    rig.world
+        .aws
+        .intercept(|call| (call.action == "BatchWriteItem").then_some(Mishap::Fail));
+    assert_eq!(
+        rig.send("items", json!([item(9, 2, &["2"])])).await.status,
+        503
+    );
     rig.world.aws.heal();
     rig.store("items", json!([item(9, 2, &["2"])])).await;
     assert_eq!(lists().await, ["", "9"]);
     for first in (3..24).step_by(3) {
         let mut moves = [(first, "1"), (first + 1, "2"), (first + 2, "1")];
         fastrand::shuffle(&mut moves);
-        join_all(moves.map(|(edited, bib)| rig.store("items", json!([item(9, edited, &[bib])])))).await;
+        join_all(moves.map(|(edited, bib)| rig.store("items", json!([item(9, edited, &[bib])]))))
+            .await;
         assert_eq!(lists().await, ["9", ""], "{moves:?}");
     }
 }
@@ -176,7 +260,10 @@ async fn the_cost_of_a_look_up_does_not_grow_with_the_table() {
     let rig = Rig::new(&[]);
     let fill = async |ids: std::ops::Range<u64>| {
         let record = |id: u64| {
-            let (at, code) = (jiff::Timestamp::from_second(86_400 * id as i64).unwrap(), format!("c{id}"));
+            let (at, code) = (
+                jiff::Timestamp::from_second(86_400 * id as i64).unwrap(),
+                format!("c{id}"),
+            );
             json!({"id": id, "updatedDate": at, "createdDate": at, "barcode": code, "controlNumber": code,
                 "standardNumbers": [format!("s{id}")], "bibIds": [id / 3]})
         };
@@ -203,7 +290,11 @@ async fn the_cost_of_a_look_up_does_not_grow_with_the_table() {
             rig.world.aws.take_calls();
             assert_eq!(rig.get(target).await.status, 200, "{target}");
             let made = rig.world.aws.take_calls();
-            assert_eq!((made.len(), made.iter().map(|call| call.keys.len()).sum()), (calls, keys), "{target}");
+            assert_eq!(
+                (made.len(), made.iter().map(|call| call.keys.len()).sum()),
+                (calls, keys),
+                "{target}"
+            );
         }
     }
 }

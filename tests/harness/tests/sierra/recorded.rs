@@ -20,7 +20,10 @@ async fn load(rig: &Rig, resource: &str, data: &mut Value) {
     records.sort_by_key(|record| record["id"].to_string());
     for record in records {
         let mut posted = record.clone();
-        posted.as_object_mut().unwrap().retain(|key, _| !matches!(&**key, "standardNumbers" | "controlNumber"));
+        posted
+            .as_object_mut()
+            .unwrap()
+            .retain(|key, _| !matches!(&**key, "standardNumbers" | "controlNumber"));
         rig.store(resource, json!([posted])).await;
         for name in ["updatedDate", "createdDate"] {
             record[name] = json!(record[name].as_str().unwrap().parse::<Timestamp>().unwrap());
@@ -35,8 +38,16 @@ async fn corpus_service_replies_are_reproduced() {
     for (name, resource, target) in [
         ("get-bib-20970375", "bibs", "bibs/sierra-nypl/20970375"),
         ("get-bib-recap-cul-578091", "bibs", "bibs/recap-cul/578091"),
-        ("get-items-list-of-1", "items", "bibs/sierra-nypl/20970375/items"),
-        ("get-items-list-of-3", "items", "bibs/sierra-nypl/10010064/items"),
+        (
+            "get-items-list-of-1",
+            "items",
+            "bibs/sierra-nypl/20970375/items",
+        ),
+        (
+            "get-items-list-of-3",
+            "items",
+            "bibs/sierra-nypl/10010064/items",
+        ),
     ] {
         let mut reply = recorded(name);
         load(&rig, resource, &mut reply["data"]).await;
@@ -47,17 +58,27 @@ async fn corpus_service_replies_are_reproduced() {
         load(&rig, "bibs", &mut bib).await;
         assert_eq!(rig.stored("bibs", id).await, bib);
     }
-    assert_eq!(rig.get("bibs/sierra-nypl/1").await.body, recorded("error-404-single"));
-    assert_eq!(rig.get("bibs/sierra-nypl/1/items").await.body, recorded("error-404-list"));
+    assert_eq!(
+        rig.get("bibs/sierra-nypl/1").await.body,
+        recorded("error-404-single")
+    );
+    assert_eq!(
+        rig.get("bibs/sierra-nypl/1/items").await.body,
+        recorded("error-404-list")
+    );
 }
 
 #[tokio::test(start_paused = true)]
 #[ignore = "needs SHELFSTREAM_CORPUS"]
 async fn corpus_the_registrys_reply_is_reproduced() {
-    let mut replies = [Rig::new(&[]).get("current-schemas/Bib").await.body, recorded("current-schemas-Bib")];
+    let mut replies = [
+        Rig::new(&[]).get("current-schemas/Bib").await.body,
+        recorded("current-schemas-Bib"),
+    ];
     for reply in &mut replies {
         // The text is laid out differently, and the recording is older than `totalCount`.
-        reply["data"]["schema"] = serde_json::from_str(reply["data"]["schema"].as_str().unwrap()).unwrap();
+        reply["data"]["schema"] =
+            serde_json::from_str(reply["data"]["schema"].as_str().unwrap()).unwrap();
         reply.as_object_mut().unwrap().remove("totalCount");
     }
     assert_eq!(replies[0], replies[1]);

@@ -12,7 +12,8 @@ async fn filled() -> Rig {
     let rig = Rig::new(&[]);
     for source in ["sierra-nypl", "recap-cul"] {
         let mut bibs = Vec::from_iter((10..40).map(|id| bib(id, 5 - id as u8 / 10, "A title")));
-        bibs.iter_mut().for_each(|bib| bib["nyplSource"] = json!(source));
+        bibs.iter_mut()
+            .for_each(|bib| bib["nyplSource"] = json!(source));
         rig.store("bibs", json!(bibs)).await;
     }
     rig
@@ -24,8 +25,14 @@ fn replayed(rig: &Rig) -> Vec<Value> {
 
 #[tokio::test(start_paused = true)]
 async fn no_cursor_skips_or_repeats_a_record() {
-    let (by_id, by_time) = (Vec::from_iter(10..40), Vec::from_iter((30..40).chain(20..30).chain(10..20)));
-    let (from_id, from_time) = (json!({"lastId": 0, "limit": 7}), json!({"lastUpdatedDate": "2000-01-01", "limit": 7}));
+    let (by_id, by_time) = (
+        Vec::from_iter(10..40),
+        Vec::from_iter((30..40).chain(20..30).chain(10..20)),
+    );
+    let (from_id, from_time) = (
+        json!({"lastId": 0, "limit": 7}),
+        json!({"lastUpdatedDate": "2000-01-01", "limit": 7}),
+    );
     let both = &["lastId", "lastUpdatedDate"][..];
     for (first, fed_back, order) in [
         (&from_id, &both[..1], &by_id),
@@ -41,10 +48,16 @@ async fn no_cursor_skips_or_repeats_a_record() {
                 break;
             }
             counted += answer.body["count"].as_u64().unwrap();
-            fed_back.iter().for_each(|name| request[name] = answer.body[name].clone());
+            fed_back
+                .iter()
+                .for_each(|name| request[name] = answer.body[name].clone());
         }
         let twice = Vec::from_iter(order.iter().flat_map(|id| [*id, *id]));
-        assert_eq!((ids_of(&replayed(&rig)), counted), (twice, 60), "{first} with {fed_back:?}");
+        assert_eq!(
+            (ids_of(&replayed(&rig)), counted),
+            (twice, 60),
+            "{first} with {fed_back:?}"
+        );
         assert!(rig.world.aws.rows("catalog") == rows && rig.broadcast(Bib).len() == 60);
     }
 }
@@ -53,7 +66,8 @@ async fn no_cursor_skips_or_repeats_a_record() {
 async fn the_reply_is_the_next_request() {
     let rig = filled().await;
     let at = "2026-01-01T00:00:02Z";
-    let request = json!({"nyplSource": "recap-cul", "lastUpdatedDate": at, "lastId": "", "limit": 3});
+    let request =
+        json!({"nyplSource": "recap-cul", "lastUpdatedDate": at, "lastId": "", "limit": 3});
     let reply = rig.send("bib-post-requests", request).await.body;
     assert_eq!(
         reply,
@@ -61,22 +75,45 @@ async fn the_reply_is_the_next_request() {
     );
     rig.send("bib-post-requests", reply).await;
     assert_eq!(ids_of(&replayed(&rig)), [30, 31, 32, 33, 34, 35]);
-    assert!(replayed(&rig).iter().all(|bib| bib["nyplSource"] == "recap-cul"));
+    assert!(
+        replayed(&rig)
+            .iter()
+            .all(|bib| bib["nyplSource"] == "recap-cul")
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_record_that_is_edited_during_a_page_does_not_carry_the_cursor_along() {
     let rig = Rig::new(&[]);
-    rig.store("bibs", json!([bib(1, 1, "A"), bib(2, 2, "B")])).await;
-    let old = rig.world.aws.rows("catalog").into_iter().find(|row| row.key.partition == "bib#1").unwrap();
+    rig.store("bibs", json!([bib(1, 1, "A"), bib(2, 2, "B")]))
+        .await;
+    let old = rig
+        .world
+        .aws
+        .rows("catalog")
+        .into_iter()
+        .find(|row| row.key.partition == "bib#1")
+        .unwrap();
     rig.store("bibs", json!([bib(1, 9, "Edited")])).await;
     // The new body under the old index entry, as a lagging index shows it.
     let table = rig.world.aws.table("catalog");
     let edited = table.get(&old.key).await.unwrap().unwrap();
-    table.put(edited.with_text("byUpdatedSk", old.text("byUpdatedSk").unwrap())).await.unwrap();
-    let reply = rig.send("bib-post-requests", json!({"lastUpdatedDate": "2000-01-01", "limit": 1})).await.body;
+    table
+        .put(edited.with_text("byUpdatedSk", old.text("byUpdatedSk").unwrap()))
+        .await
+        .unwrap();
+    let reply = rig
+        .send(
+            "bib-post-requests",
+            json!({"lastUpdatedDate": "2000-01-01", "limit": 1}),
+        )
+        .await
+        .body;
     rig.send("bib-post-requests", reply).await;
-    assert_eq!(Vec::from_iter(replayed(&rig).iter().map(|bib| &bib["title"])), ["Edited", "B"]);
+    assert_eq!(
+        Vec::from_iter(replayed(&rig).iter().map(|bib| &bib["title"])),
+        ["Edited", "B"]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -84,15 +121,25 @@ async fn every_listed_id_is_sent_as_it_was_broadcast() {
     let rig = Rig::new(&[]);
     rig.create(Item, 10..40);
     rig.cycle().await;
-    let reply = rig.send("item-post-requests", json!({"ids": Vec::from_iter(10..45)})).await.body;
-    assert_eq!((&reply["count"], &reply["lastId"]), (&json!(30), &json!("39")));
+    let reply = rig
+        .send("item-post-requests", json!({"ids": Vec::from_iter(10..45)}))
+        .await
+        .body;
+    assert_eq!(
+        (&reply["count"], &reply["lastId"]),
+        (&json!(30), &json!("39"))
+    );
     assert!(rig.world.aws.entries("items-bulk") == rig.world.aws.entries("items"));
 }
 
 #[tokio::test(start_paused = true)]
 async fn empty_cursors_beside_ids_are_no_cursors() {
     let rig = filled().await;
-    rig.send("bib-post-requests", json!({"lastId": "", "lastUpdatedDate": "", "limit": 5, "ids": ["33"]})).await;
+    rig.send(
+        "bib-post-requests",
+        json!({"lastId": "", "lastUpdatedDate": "", "limit": 5, "ids": ["33"]}),
+    )
+    .await;
     assert_eq!(ids_of(&replayed(&rig)), [33, 33]);
 }
 
@@ -104,14 +151,26 @@ async fn a_request_that_cannot_be_followed_sends_nothing() {
         (json!({"nyplSource": "sierra-nypl"}), 400, "Give lastId"),
         (json!({"lastId": "1"}), 400, "needs a limit"),
         (json!({"lastId": "1", "limit": 501}), 400, "500 at most"),
-        (json!({"lastId": "1", "limit": []}), 400, "limit: invalid type"),
-        (json!({"lastId": "1\n", "limit": 5}), 400, "no control characters"),
+        (
+            json!({"lastId": "1", "limit": []}),
+            400,
+            "limit: invalid type",
+        ),
+        (
+            json!({"lastId": "1\n", "limit": 5}),
+            400,
+            "no control characters",
+        ),
         (json!({"lastUpdatedDate": "soon"}), 400, "ISO 8601"),
         (json!({"lastId": "39", "limit": 5}), 404, "No records found"),
         (json!({"ids": ["99"]}), 404, "No records found"),
     ] {
         let answer = rig.send("bib-post-requests", request).await;
-        assert!(answer.status == status && answer.body["message"].as_str().unwrap().contains(words), "{}", answer.body);
+        assert!(
+            answer.status == status && answer.body["message"].as_str().unwrap().contains(words),
+            "{}",
+            answer.body
+        );
     }
     assert!(replayed(&rig).is_empty());
 }

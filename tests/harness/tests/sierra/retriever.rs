@@ -13,22 +13,35 @@ use crate::rig::*;
 
 fn with_small_bibs(count: u64, settings: &[(&str, &str)]) -> Rig {
     let rig = Rig::new(settings);
-    bibs(1..=count).into_iter().for_each(|bib| rig.sierra.put(Bib, bib));
+    bibs(1..=count)
+        .into_iter()
+        .for_each(|bib| rig.sierra.put(Bib, bib));
     rig
 }
 
 fn ids_per_call(rig: &Rig) -> Vec<usize> {
-    rig.sierra.wire().requests().iter().filter_map(|request| Some(request.param("id")?.split(',').count())).collect()
+    rig.sierra
+        .wire()
+        .requests()
+        .iter()
+        .filter_map(|request| Some(request.param("id")?.split(',').count()))
+        .collect()
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_hundred_ids_cost_one_call_however_often_they_are_repeated() {
     let rig = with_small_bibs(100, &[]);
-    assert_eq!(rig.retrieve(Bib, (1..=100).chain(1..=100).chain([7])).await, finished());
+    assert_eq!(
+        rig.retrieve(Bib, (1..=100).chain(1..=100).chain([7])).await,
+        finished()
+    );
     assert_eq!(ids_per_call(&rig), [100]);
     let records = rig.retrieved(Bib);
     assert_eq!(ids_of(&records), Vec::from_iter(1..=100));
-    assert_eq!([&records[0]["nyplSource"], &records[0]["nyplType"]], ["sierra-nypl", "bib"]);
+    assert_eq!(
+        [&records[0]["nyplSource"], &records[0]["nyplType"]],
+        ["sierra-nypl", "bib"]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -37,7 +50,13 @@ async fn calls_hold_250_ids_and_are_bounded_in_number() {
     rig.sierra.wire().set_latency(Duration::from_millis(20));
     assert_eq!(rig.retrieve(Bib, 1..=1_100).await, finished());
     assert_eq!(ids_per_call(&rig), [250, 250, 250, 250, 100]);
-    assert_eq!((rig.sierra.wire().peak_in_flight(), rig.sierra.tokens_issued()), (3, 1));
+    assert_eq!(
+        (
+            rig.sierra.wire().peak_in_flight(),
+            rig.sierra.tokens_issued()
+        ),
+        (3, 1)
+    );
     assert_eq!(rig.retrieved(Bib).len(), 1_100);
 }
 
@@ -46,7 +65,10 @@ async fn a_silent_page_cap_is_not_taken_for_absence() {
     let rig = with_small_bibs(100, &[]);
     rig.sierra.set_page_cap(40);
     assert_eq!(rig.retrieve(Bib, 1..=100).await, finished());
-    assert_eq!((ids_per_call(&rig), rig.retrieved(Bib).len()), (vec![100, 60, 20], 100));
+    assert_eq!(
+        (ids_per_call(&rig), rig.retrieved(Bib).len()),
+        (vec![100, 60, 20], 100)
+    );
     assert!(rig.parked_ids().await.is_empty());
 }
 
@@ -55,7 +77,10 @@ async fn a_list_that_gets_414_is_halved() {
     let rig = with_small_bibs(100, &[]);
     rig.sierra.set_url_limit(300);
     assert_eq!(rig.retrieve(Bib, 1..=100).await, finished());
-    assert_eq!((ids_per_call(&rig), rig.retrieved(Bib).len()), (vec![100, 50, 50], 100));
+    assert_eq!(
+        (ids_per_call(&rig), rig.retrieved(Bib).len()),
+        (vec![100, 50, 50], 100)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -66,10 +91,18 @@ async fn a_record_that_sierra_cannot_serve_is_parked_alone() {
         rig.sierra.break_record(Bib, broken);
         assert_eq!(rig.retrieve(Bib, batch.clone()).await, finished());
         let (parked, _) = rig.world.parked("sierra").await.remove(0);
-        assert!(parked.reason.contains("HTTP 500, Sierra error 109"), "{}", parked.reason);
+        assert!(
+            parked.reason.contains("HTTP 500, Sierra error 109"),
+            "{}",
+            parked.reason
+        );
         assert_eq!(rig.parked_ids().await, [broken.to_string()]);
         let retrieved = ids_of(&rig.retrieved(Bib));
-        assert!(batch.into_iter().all(|id| retrieved.contains(&id) != (id == broken)));
+        assert!(
+            batch
+                .into_iter()
+                .all(|id| retrieved.contains(&id) != (id == broken))
+        );
     }
 }
 
@@ -77,7 +110,9 @@ async fn a_record_that_sierra_cannot_serve_is_parked_alone() {
 async fn an_outage_of_any_length_parks_nothing() {
     for status in [403, 404, 500, 503] {
         let rig = with_small_bibs(4, &[]);
-        rig.sierra.wire().fail_next(usize::MAX, "bibs", Fault::status(status));
+        rig.sierra
+            .wire()
+            .fail_next(usize::MAX, "bibs", Fault::status(status));
         for _ in 0..2 {
             assert_eq!(rig.retrieve(Bib, 1..=4).await, again_from(0));
             minutes(120).await;
@@ -100,21 +135,45 @@ async fn an_absent_id_deletes_nothing() {
 async fn aggregates_are_opened_and_messages_without_an_id_are_parked() {
     let inner = |id| [b"\x1a\x06\x08\x00\x1a\x02\x02", &[id][..]].concat();
     let digest = b"\xf7\xe9\xe5\x12\x0f\xe1\x7a\xbe\x2f\x0f\xcc\xbd\x77\xa6\xe8\x79".to_vec();
-    let aggregate = [b"\xf3\x89\x9a\xc2\x0a\x01k".to_vec(), inner(b'1'), inner(b'2'), inner(b'3'), digest].concat();
+    let aggregate = [
+        b"\xf3\x89\x9a\xc2\x0a\x01k".to_vec(),
+        inner(b'1'),
+        inner(b'2'),
+        inner(b'3'),
+        digest,
+    ]
+    .concat();
     let rig = with_small_bibs(4, &[]);
     let batch = events::kinesis(0, [&aggregate[..], b"\xff", b"\x061,2", b"\x024"]);
     assert_eq!(rig.retrievers[0].invoke(batch).await.unwrap(), finished());
     assert_eq!(ids_of(&rig.retrieved(Bib)), [1, 2, 3, 4]);
-    let payloads: Vec<_> = rig.world.parked("sierra").await.into_iter().map(|(_, payload)| payload).collect();
+    let payloads: Vec<_> = rig
+        .world
+        .parked("sierra")
+        .await
+        .into_iter()
+        .map(|(_, payload)| payload)
+        .collect();
     assert_eq!(payloads, [&b"\xff"[..], b"\x061,2"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn unfinished_work_is_a_checkpoint_or_else_a_failure() {
     for (partial, reply) in [("true", Some(again_from(3))), ("false", None)] {
-        let rig = with_small_bibs(6, &[("IDS_PER_CALL", "2"), ("PARTIAL_BATCH_RESPONSES", partial)]);
-        rig.sierra.wire().intercept(|request| (request.param("id") == Some("3,4")).then(|| Fault::status(503)));
-        assert_eq!(rig.retrievers[0].invoke(id_batch([1, 1, 2, 3, 4, 5, 6, 3])).await.ok(), reply);
+        let rig = with_small_bibs(
+            6,
+            &[("IDS_PER_CALL", "2"), ("PARTIAL_BATCH_RESPONSES", partial)],
+        );
+        rig.sierra
+            .wire()
+            .intercept(|request| (request.param("id") == Some("3,4")).then(|| Fault::status(503)));
+        assert_eq!(
+            rig.retrievers[0]
+                .invoke(id_batch([1, 1, 2, 3, 4, 5, 6, 3]))
+                .await
+                .ok(),
+            reply
+        );
     }
 }
 
@@ -126,7 +185,10 @@ async fn a_record_too_large_for_a_stream_is_parked_in_s3() {
     assert_eq!(rig.retrieve(Bib, [1, 2]).await, finished());
     let (parked, payload) = rig.world.parked("sierra").await.remove(0);
     assert!(parked.reason.contains("a stream takes") && payload.len() > title.len());
-    assert_eq!((ids_of(&rig.retrieved(Bib)), rig.world.aws.objects().len()), (vec![2], 1));
+    assert_eq!(
+        (ids_of(&rig.retrieved(Bib)), rig.world.aws.objects().len()),
+        (vec![2], 1)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -134,10 +196,14 @@ async fn patron_numbers_are_dropped_on_request_also_from_what_is_parked() {
     for (drop, kept) in [("false", true), ("true", false)] {
         let rig = Rig::new(&[("DROP_PATRON_NUMBERS", drop)]);
         rig.create(Item, [1, 2]);
-        rig.sierra.edit(Item, 2, |item| item["fixedFields"]["66"] = json!(7_000_002));
+        rig.sierra
+            .edit(Item, 2, |item| item["fixedFields"]["66"] = json!(7_000_002));
         rig.cycle().await;
         let fields = rig.stored("items", 1).await["fixedFields"].take();
-        assert_eq!(["66", "67", "76"].map(|number| fields.get(number).is_some()), [kept, kept, true]);
+        assert_eq!(
+            ["66", "67", "76"].map(|number| fields.get(number).is_some()),
+            [kept, kept, true]
+        );
         let (parked, payload) = rig.world.parked("sierra").await.remove(0);
         let texts = [String::from_utf8(payload).unwrap(), format!("{parked:?}")];
         assert_eq!(texts.map(|text| text.contains("7000002")), [kept, kept]);
@@ -163,19 +229,37 @@ async fn patron_numbers_and_secrets_never_reach_the_log() {
     shelfstream_aws::log_json(|| Log);
     let (rig, patron) = (Rig::existing(&[]), 7_654_321);
     rig.create(Item, 9_001..=9_003);
-    rig.sierra.edit(Item, 9_001, |item| item["fixedFields"]["66"] = json!(patron));
-    rig.sierra.edit(Item, 9_002, |item| item["fixedFields"]["66"]["value"] = json!(patron));
-    let quoting = Fault::json(500, json!({"code": 109, "description": format!("patron {patron}")}));
+    rig.sierra.edit(Item, 9_001, |item| {
+        item["fixedFields"]["66"] = json!(patron)
+    });
+    rig.sierra.edit(Item, 9_002, |item| {
+        item["fixedFields"]["66"]["value"] = json!(patron)
+    });
+    let quoting = Fault::json(
+        500,
+        json!({"code": 109, "description": format!("patron {patron}")}),
+    );
     rig.sierra.wire().fail_next(1, "items", quoting.clone());
     rig.platform.wire().intercept(move |request| {
-        String::from_utf8_lossy(&request.body).contains(&patron.to_string()).then(|| quoting.clone())
+        String::from_utf8_lossy(&request.body)
+            .contains(&patron.to_string())
+            .then(|| quoting.clone())
     });
     rig.cycle().await;
     let log = String::from_utf8_lossy(&LOG.lock().unwrap()).into_owned();
-    for logged in [r#""id":"9001""#, r#""id":"9002""#, "request will be retried"] {
+    for logged in [
+        r#""id":"9001""#,
+        r#""id":"9002""#,
+        "request will be retried",
+    ] {
         assert!(log.contains(logged), "{logged} is not in the log");
     }
-    for secret in [&patron.to_string(), "8009002", "sierra-secret", "platform-secret"] {
+    for secret in [
+        &patron.to_string(),
+        "8009002",
+        "sierra-secret",
+        "platform-secret",
+    ] {
         assert!(!log.contains(secret), "{secret} is in the log");
     }
 }
@@ -184,7 +268,9 @@ async fn patron_numbers_and_secrets_never_reach_the_log() {
 async fn bad_records_at_both_ends_of_the_catalogue_block_nothing() {
     let rig = Rig::new(&[]);
     rig.create(Bib, 1..=3);
-    [1, 3].into_iter().for_each(|id| rig.sierra.break_record(Bib, id));
+    [1, 3]
+        .into_iter()
+        .for_each(|id| rig.sierra.break_record(Bib, id));
     assert_eq!(rig.retrieve(Bib, [3]).await, finished());
     assert_eq!(rig.parked_ids().await, ["3"]);
 }
@@ -197,9 +283,13 @@ async fn only_the_last_of_one_seconds_edits_is_passed_on() {
     rig.sierra.edit(Bib, 1, |bib| bib["title"] = "First".into());
     let again = async {
         tokio::time::sleep(std::time::Duration::from_millis(500)).await;
-        rig.sierra.edit(Bib, 1, |bib| bib["title"] = "Second".into());
+        rig.sierra
+            .edit(Bib, 1, |bib| bib["title"] = "Second".into());
     };
     assert_eq!(tokio::join!(rig.retrieve(Bib, [1, 2]), again).0, finished());
     let passed = rig.retrieved(Bib);
-    assert_eq!((ids_of(&passed), &passed[1]["title"]), (vec![2, 1], &"Second".into()));
+    assert_eq!(
+        (ids_of(&passed), &passed[1]["title"]),
+        (vec![2, 1], &"Second".into())
+    );
 }

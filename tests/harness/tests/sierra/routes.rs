@@ -9,17 +9,31 @@ use shelfstream_standins::sierra::Kind::Item;
 
 use crate::rig::*;
 
-const PUBLIC: [&str; 4] = ["/api/v0.1/current-schemas/{name}", "/docs/bib", "/docs/item", "/openapi.json"];
+const PUBLIC: [&str; 4] = [
+    "/api/v0.1/current-schemas/{name}",
+    "/docs/bib",
+    "/docs/item",
+    "/openapi.json",
+];
 const SCOPES: [&str; 4] = ["read:bib", "write:bib", "read:item", "write:item"];
-const PREFIX: (&str, &str) = ("CATALOG_URL_PREFIX", "https://catalog.example.org/hold/request");
+const PREFIX: (&str, &str) = (
+    "CATALOG_URL_PREFIX",
+    "https://catalog.example.org/hold/request",
+);
 
 async fn document(rig: &Rig) -> Value {
-    rig.catalog.request("GET", "/openapi.json", &[], b"").await.body
+    rig.catalog
+        .request("GET", "/openapi.json", &[], b"")
+        .await
+        .body
 }
 
 #[tokio::test(start_paused = true)]
 async fn every_route_is_closed_unless_listed_as_public_and_needs_its_own_scope() {
-    let rig = Rig::new(&[("OIDC_ISSUER", "http://issuer"), ("OIDC_AUDIENCE", "catalog")]);
+    let rig = Rig::new(&[
+        ("OIDC_ISSUER", "http://issuer"),
+        ("OIDC_AUDIENCE", "catalog"),
+    ]);
     let issuer = Issuer::new(rig.world.clock.clone());
     issuer.set_url("http://issuer");
     rig.world.aws.network.plug("issuer", issuer.router());
@@ -36,29 +50,59 @@ async fn every_route_is_closed_unless_listed_as_public_and_needs_its_own_scope()
         issuer.token(with("iss", json!("http://another"))),
         issuer.forged(with("sub", json!("forger"))),
     ];
-    let scoped = SCOPES.map(|scope| (scope, issuer.token(with("scope", json!(format!("openid {scope}"))))));
+    let scoped = SCOPES.map(|scope| {
+        (
+            scope,
+            issuer.token(with("scope", json!(format!("openid {scope}")))),
+        )
+    });
     let mut closed = 0;
     for (path, operations) in document(&rig).await["paths"].as_object().unwrap() {
         for (method, operation) in operations.as_object().unwrap() {
-            let target = path.replace("{nyplSource}", "sierra-nypl").replace("{id}", "1").replace("{name}", "Bib");
+            let target = path
+                .replace("{nyplSource}", "sierra-nypl")
+                .replace("{id}", "1")
+                .replace("{name}", "Bib");
             let status = async |bearer: Option<&String>| {
                 let header = bearer.map(|bearer| format!("Bearer {bearer}"));
-                let headers = Vec::from_iter(header.as_deref().map(|header| ("authorization", header)));
-                rig.catalog.request(&method.to_uppercase(), &target, &headers, b"[]").await.status
+                let headers =
+                    Vec::from_iter(header.as_deref().map(|header| ("authorization", header)));
+                rig.catalog
+                    .request(&method.to_uppercase(), &target, &headers, b"[]")
+                    .await
+                    .status
             };
             if PUBLIC.contains(&path.as_str()) {
-                assert_eq!((status(None).await, &operation["security"]), (200, &json!([{}])), "{path}");
+                assert_eq!(
+                    (status(None).await, &operation["security"]),
+                    (200, &json!([{}])),
+                    "{path}"
+                );
                 continue;
             }
             for bearer in invalid.iter().map(Some).chain([None]) {
                 assert_eq!(status(bearer).await, 401, "{method} {path}");
             }
             let access = if method == "get" { "read" } else { "write" };
-            let needed = format!("{access}:{}", if path.contains("item") { "item" } else { "bib" });
-            assert_eq!(operation["security"], json!([{"bearer": [needed]}]), "{method} {path}");
+            let needed = format!(
+                "{access}:{}",
+                if path.contains("item") { "item" } else { "bib" }
+            );
+            assert_eq!(
+                operation["security"],
+                json!([{"bearer": [needed]}]),
+                "{method} {path}"
+            );
             for (scope, bearer) in &scoped {
-                let expected: &[u16] = if *scope == needed { &[400, 404, 422] } else { &[403] };
-                assert!(expected.contains(&status(Some(bearer)).await), "{method} {path} with {scope}");
+                let expected: &[u16] = if *scope == needed {
+                    &[400, 404, 422]
+                } else {
+                    &[403]
+                };
+                assert!(
+                    expected.contains(&status(Some(bearer)).await),
+                    "{method} {path} with {scope}"
+                );
             }
             closed += 1;
         }
@@ -72,37 +116,79 @@ async fn the_document_is_whole_and_the_same_at_each_address() {
     let rig = Rig::new(&[]);
     let document = document(&rig).await;
     for path in ["/docs/bib", "/docs/item"] {
-        assert_eq!(rig.catalog.request("GET", path, &[], b"").await.body, document);
+        assert_eq!(
+            rig.catalog.request("GET", path, &[], b"").await.body,
+            document
+        );
     }
     for rest in document.to_string().split(r##""$ref":"#"##).skip(1) {
         let pointer = rest.split('"').next().unwrap();
-        assert!(document.pointer(pointer).is_some(), "{pointer} is not defined");
+        assert!(
+            document.pointer(pointer).is_some(),
+            "{pointer} is not defined"
+        );
     }
     rig.store("bibs", json!(bibs([1]))).await;
     let keys = |object: &Value| Vec::from_iter(object.as_object().unwrap().keys().cloned());
-    assert_eq!(keys(&document["components"]["schemas"]["Bib"]["properties"]), keys(&rig.stored("bibs", 1).await));
+    assert_eq!(
+        keys(&document["components"]["schemas"]["Bib"]["properties"]),
+        keys(&rig.stored("bibs", 1).await)
+    );
 }
 
 #[tokio::test]
 async fn schemathesis_finds_no_server_error() {
     let rig = Rig::new(&[PREFIX]);
     rig.store("bibs", json!(bibs(0..3))).await;
-    rig.store("items", json!([{"id": "0", "bibIds": ["0"], "barcode": "0"}])).await;
-    no_server_errors(&rig.catalog, "/openapi.json", &[&format!("Authorization: Bearer {API_TOKEN}")]).await.unwrap();
-    assert!(rig.broadcast(Item).len() > 1, "no generated request got as far as the store");
+    rig.store(
+        "items",
+        json!([{"id": "0", "bibIds": ["0"], "barcode": "0"}]),
+    )
+    .await;
+    no_server_errors(
+        &rig.catalog,
+        "/openapi.json",
+        &[&format!("Authorization: Bearer {API_TOKEN}")],
+    )
+    .await
+    .unwrap();
+    assert!(
+        rig.broadcast(Item).len() > 1,
+        "no generated request got as far as the store"
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn unknown_routes_and_preflights_are_answered_as_clients_expect() {
     let rig = Rig::new(&[]);
     let unknown = rig.get("bibs/sierra-nypl/1/related").await;
-    assert_eq!((unknown.status, unknown.body), (404, json!("Page not found")));
-    assert!(unknown.headers["content-type"].as_str().unwrap().starts_with("text/html"));
-    let delete = rig.catalog.call("DELETE", "/api/v0.1/bibs/sierra-nypl/1", &Value::Null).await;
-    assert_eq!((delete.status, &delete.body["type"]), (405, &json!("exception")));
+    assert_eq!(
+        (unknown.status, unknown.body),
+        (404, json!("Page not found"))
+    );
+    assert!(
+        unknown.headers["content-type"]
+            .as_str()
+            .unwrap()
+            .starts_with("text/html")
+    );
+    let delete = rig
+        .catalog
+        .call("DELETE", "/api/v0.1/bibs/sierra-nypl/1", &Value::Null)
+        .await;
+    assert_eq!(
+        (delete.status, &delete.body["type"]),
+        (405, &json!("exception"))
+    );
     let preflight = rig.catalog.request("OPTIONS", "/anywhere", &[], b"").await;
-    assert_eq!((preflight.status, &preflight.headers["cache-control"]), (200, &json!("public, max-age=600")));
-    assert_eq!(rig.get("bibs").await.headers["access-control-allow-origin"], "*");
+    assert_eq!(
+        (preflight.status, &preflight.headers["cache-control"]),
+        (200, &json!("public, max-age=600"))
+    );
+    assert_eq!(
+        rig.get("bibs").await.headers["access-control-allow-origin"],
+        "*"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -111,34 +197,76 @@ async fn an_item_posted_under_a_bib_takes_its_source_and_bib_from_the_path() {
     let posted = json!({"id": "9", "nyplSource": "other", "bibIds": ["1", "2"]});
     let reply = rig.send("bibs/recap-pul/7/items", posted).await.body;
     let fields = ["nyplSource", "bibIds", "nyplType"].map(|name| &reply["data"][name]);
-    assert_eq!(json!([fields, reply["count"]]), json!([["recap-pul", ["7"], null], 1]));
-    assert_eq!(rig.get("bibs/recap-pul/7/items").await.body["data"], json!(rig.broadcast(Item)));
-    assert_eq!(rig.send("bibs/recap-pul/7/items", json!([{"id": "9"}])).await.status, 422);
+    assert_eq!(
+        json!([fields, reply["count"]]),
+        json!([["recap-pul", ["7"], null], 1])
+    );
+    assert_eq!(
+        rig.get("bibs/recap-pul/7/items").await.body["data"],
+        json!(rig.broadcast(Item))
+    );
+    assert_eq!(
+        rig.send("bibs/recap-pul/7/items", json!([{"id": "9"}]))
+            .await
+            .status,
+        422
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_redirect_names_the_first_bib_and_keeps_text_as_text() {
     let rig = Rig::new(&[PREFIX]);
-    rig.store("items", json!([{"id": "9", "bibIds": ["7", "8"]}])).await;
+    rig.store("items", json!([{"id": "9", "bibIds": ["7", "8"]}]))
+        .await;
     for (id, query, location) in [
         ("9", "?fromUrl=shelf", "b7-i9?fromUrl=shelf"),
         ("10", "", "b1-i10"),
-        ("..%2Fa%3F", "?fromUrl=a%26b%0D%0A", "b1-i..%2Fa%3F?fromUrl=a%26b%0D%0A"),
+        (
+            "..%2Fa%3F",
+            "?fromUrl=a%26b%0D%0A",
+            "b1-i..%2Fa%3F?fromUrl=a%26b%0D%0A",
+        ),
     ] {
-        let answer = rig.get(&format!("items/sierra-nypl/{id}/catalog-redirect{query}")).await;
-        assert_eq!((answer.status, &answer.headers["location"]), (302, &json!(format!("{}/{location}", PREFIX.1))));
+        let answer = rig
+            .get(&format!("items/sierra-nypl/{id}/catalog-redirect{query}"))
+            .await;
+        assert_eq!(
+            (answer.status, &answer.headers["location"]),
+            (302, &json!(format!("{}/{location}", PREFIX.1)))
+        );
     }
-    let unset = Rig::new(&[]).get("items/sierra-nypl/9/catalog-redirect").await;
-    assert!(unset.status == 404 && unset.body["message"].as_str().unwrap().contains("CatalogUrlPrefix"));
+    let unset = Rig::new(&[])
+        .get("items/sierra-nypl/9/catalog-redirect")
+        .await;
+    assert!(
+        unset.status == 404
+            && unset.body["message"]
+                .as_str()
+                .unwrap()
+                .contains("CatalogUrlPrefix")
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn schemas_are_served_as_text_and_as_objects() {
     let rig = Rig::new(&[]);
-    for name in ["Bib", "Item", "BibPostRequest", "ItemPostRequest", "SierraItemRetrievalRequest"] {
+    for name in [
+        "Bib",
+        "Item",
+        "BibPostRequest",
+        "ItemPostRequest",
+        "SierraItemRetrievalRequest",
+    ] {
         let data = rig.get(&format!("current-schemas/{name}")).await.body["data"].take();
         let parsed: Value = serde_json::from_str(data["schema"].as_str().unwrap()).unwrap();
-        assert!(parsed == schema_named(name).unwrap() && parsed == data["schemaObject"] && data["stream"] == name);
+        assert!(
+            parsed == schema_named(name).unwrap()
+                && parsed == data["schemaObject"]
+                && data["stream"] == name
+        );
     }
-    assert_eq!(rig.get("current-schemas/Holding").await.body["message"], "No record found");
+    assert_eq!(
+        rig.get("current-schemas/Holding").await.body["message"],
+        "No record found"
+    );
 }

@@ -17,9 +17,18 @@ async fn every_sample_event_does_its_work() {
     let rig = Rig::new(&[]);
     for (kind, name, id) in [(Bib, "bib", 1_000_001), (Item, "item", 2_000_001)] {
         rig.create(kind, [id, id + 1]);
-        rig.retrievers[kind as usize].invoke(sample(&format!("sierra-{name}-retriever/kinesis"))).await.unwrap();
-        rig.posters[kind as usize].invoke(sample(&format!("sierra-{name}-poster/kinesis"))).await.unwrap();
-        assert_eq!((ids_of(&rig.retrieved(kind)), ids_of(&rig.broadcast(kind))), (vec![id, id + 1], vec![id]));
+        rig.retrievers[kind as usize]
+            .invoke(sample(&format!("sierra-{name}-retriever/kinesis")))
+            .await
+            .unwrap();
+        rig.posters[kind as usize]
+            .invoke(sample(&format!("sierra-{name}-poster/kinesis")))
+            .await
+            .unwrap();
+        assert_eq!(
+            (ids_of(&rig.retrieved(kind)), ids_of(&rig.broadcast(kind))),
+            (vec![id, id + 1], vec![id])
+        );
     }
     for (name, first_feed) in [
         ("updates", "bibs-updates"),
@@ -27,10 +36,23 @@ async fn every_sample_event_does_its_work() {
         ("backfill-range", "bibs-updates-backfill"),
         ("backfill-everything", "bibs-updates-backfill"),
     ] {
-        let reply = rig.poller.invoke(sample(&format!("sierra-poller/{name}"))).await.unwrap();
-        assert_eq!([&reply["feeds"][0]["feed"], &reply["feeds"][0]["outcome"]], [first_feed, "done"]);
+        let reply = rig
+            .poller
+            .invoke(sample(&format!("sierra-poller/{name}")))
+            .await
+            .unwrap();
+        assert_eq!(
+            [&reply["feeds"][0]["feed"], &reply["feeds"][0]["outcome"]],
+            [first_feed, "done"]
+        );
     }
     for name in ["post-bibs", "get-bib", "list-bibs", "replay-bibs"] {
-        assert_eq!(rig.catalog.invoke(sample(&format!("catalog/{name}"))).await.unwrap()["statusCode"], json!(200));
+        assert_eq!(
+            rig.catalog
+                .invoke(sample(&format!("catalog/{name}")))
+                .await
+                .unwrap()["statusCode"],
+            json!(200)
+        );
     }
 }

@@ -44,7 +44,8 @@ async fn s02_a_deletion_beats_an_edit_of_the_same_day_in_either_order() {
 async fn s03_a_deletion_that_leaves_the_edit_time_alone_is_swept_up() {
     for hours_from_utc in [-13, 0, 13] {
         let rig = Rig::new(&[]);
-        rig.sierra.set_utc_offset(SignedDuration::from_hours(hours_from_utc));
+        rig.sierra
+            .set_utc_offset(SignedDuration::from_hours(hours_from_utc));
         rig.create(Item, [1]);
         rig.cycle().await;
         minutes(2 * 24 * 60).await;
@@ -70,8 +71,16 @@ async fn s05_an_unknown_id_is_reported_and_its_neighbours_go_through() {
     rig.create(Bib, [1, 3]);
     assert_eq!(rig.retrieve(Bib, 1..=3).await, finished());
     assert_eq!(ids_of(&rig.retrieved(Bib)), [1, 3]);
-    let [(parked, _)] = &rig.world.parked("sierra").await[..] else { panic!("one id is parked") };
-    assert_eq!((&*parked.id, &*parked.reason), ("2", "Sierra has neither a record nor a tombstone with this id"));
+    let [(parked, _)] = &rig.world.parked("sierra").await[..] else {
+        panic!("one id is parked")
+    };
+    assert_eq!(
+        (&*parked.id, &*parked.reason),
+        (
+            "2",
+            "Sierra has neither a record nor a tombstone with this id"
+        )
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -82,7 +91,10 @@ async fn s06_an_idle_window_advances_in_both_of_its_shapes() {
         rig.poll().await;
         let before = rig.progress(BIB_UPDATES).await.done_to.unwrap();
         rig.poll().await;
-        assert_eq!(rig.progress(BIB_UPDATES).await.done_to, Some(before + SignedDuration::from_mins(1)));
+        assert_eq!(
+            rig.progress(BIB_UPDATES).await.done_to,
+            Some(before + SignedDuration::from_mins(1))
+        );
         assert!(rig.polled(Bib).is_empty());
     }
 }
@@ -90,17 +102,35 @@ async fn s06_an_idle_window_advances_in_both_of_its_shapes() {
 #[tokio::test(start_paused = true)]
 async fn s07_an_empty_body_is_retried_and_moves_no_cursor() {
     let rig = Rig::new(&[]);
-    rig.sierra.wire().fail_next(2, "v6/token", Fault::empty_200());
+    rig.sierra
+        .wire()
+        .fail_next(2, "v6/token", Fault::empty_200());
     rig.poll().await;
     let before = rig.progress(BIB_UPDATES).await;
     rig.create(Bib, [1]);
-    rig.sierra.wire().fail_next(usize::MAX, "bibs", Fault::empty_200());
+    rig.sierra
+        .wire()
+        .fail_next(usize::MAX, "bibs", Fault::empty_200());
     rig.sierra.wire().clear_log();
     minutes(30).await;
-    assert!(rig.poller.tick().await.unwrap_err().reason.contains("HTTP 200 with an empty body"));
+    assert!(
+        rig.poller
+            .tick()
+            .await
+            .unwrap_err()
+            .reason
+            .contains("HTTP 200 with an empty body")
+    );
     let requests = rig.sierra.wire().requests();
-    let tries: Vec<_> = requests.iter().filter(|request| is_bib_page(request, 0)).map(|request| request.at).collect();
-    assert!(tries.len() == 5 && tries.is_sorted_by(|a, b| a < b), "{tries:?}");
+    let tries: Vec<_> = requests
+        .iter()
+        .filter(|request| is_bib_page(request, 0))
+        .map(|request| request.at)
+        .collect();
+    assert!(
+        tries.len() == 5 && tries.is_sorted_by(|a, b| a < b),
+        "{tries:?}"
+    );
     assert_eq!(rig.progress(BIB_UPDATES).await, before);
     rig.sierra.wire().heal();
     rig.cycle().await;
@@ -113,12 +143,23 @@ async fn s08_passing_faults_and_a_401_are_overcome_in_the_same_run() {
     rig.create(Bib, [1, 2]);
     rig.retrieve(Bib, [1]).await;
     rig.sierra.expire_tokens();
-    let throttle = Fault::json(400, json!({"code": 138, "name": "Rate exceeded for endpoint"}));
-    for fault in [Fault::html(502, "<h1>Bad gateway</h1>"), Fault::Drop, Fault::Hang, throttle] {
+    let throttle = Fault::json(
+        400,
+        json!({"code": 138, "name": "Rate exceeded for endpoint"}),
+    );
+    for fault in [
+        Fault::html(502, "<h1>Bad gateway</h1>"),
+        Fault::Drop,
+        Fault::Hang,
+        throttle,
+    ] {
         rig.sierra.wire().fail_next(1, "bibs", fault);
     }
     assert_eq!(rig.retrieve(Bib, [2]).await, finished());
-    assert_eq!((ids_of(&rig.retrieved(Bib)), rig.sierra.tokens_issued()), (vec![1, 2], 2));
+    assert_eq!(
+        (ids_of(&rig.retrieved(Bib)), rig.sierra.tokens_issued()),
+        (vec![1, 2], 2)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -130,29 +171,58 @@ async fn s09_windows_follow_sierras_clock_and_not_ours() {
             rig.cycle().await;
         }
         rig.assert_delivered(Bib, 3).await;
-        for request in rig.sierra.wire().requests().iter().filter(|request| is_bib_page(request, 0)) {
-            let end = request.param("updatedDate").unwrap().split([',', ']']).nth(1).unwrap();
-            assert!(end.ends_with('Z') && end.parse::<Timestamp>().unwrap() < request.at, "{end}");
+        for request in rig
+            .sierra
+            .wire()
+            .requests()
+            .iter()
+            .filter(|request| is_bib_page(request, 0))
+        {
+            let end = request
+                .param("updatedDate")
+                .unwrap()
+                .split([',', ']'])
+                .nth(1)
+                .unwrap();
+            assert!(
+                end.ends_with('Z') && end.parse::<Timestamp>().unwrap() < request.at,
+                "{end}"
+            );
         }
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn s10_a_field_that_items_lack_fails_loudly_and_nothing_moves() {
-    let rig = Rig::new(&[("SIERRA_FIELDS", "default,normTitle"), ("PARTIAL_BATCH_RESPONSES", "false")]);
+    let rig = Rig::new(&[
+        ("SIERRA_FIELDS", "default,normTitle"),
+        ("PARTIAL_BATCH_RESPONSES", "false"),
+    ]);
     rig.create(Item, 1..=4);
     for _ in 0..3 {
         let fault = rig.retrievers[1].invoke(id_batch(1..=3)).await.unwrap_err();
-        assert!(fault.reason.contains("HTTP 400, Sierra error 108"), "{fault}");
+        assert!(
+            fault.reason.contains("HTTP 400, Sierra error 108"),
+            "{fault}"
+        );
         minutes(60).await;
     }
     assert!(rig.retrieved(Item).is_empty() && rig.parked_ids().await.is_empty());
 
     rig.poll().await;
     let before = rig.progress(BIB_UPDATES).await;
-    rig.sierra.wire().fail_next(usize::MAX, "bibs", Fault::json(400, json!({"code": 108})));
+    rig.sierra
+        .wire()
+        .fail_next(usize::MAX, "bibs", Fault::json(400, json!({"code": 108})));
     minutes(1).await;
-    assert!(rig.poller.tick().await.unwrap_err().reason.contains("Sierra error 108"));
+    assert!(
+        rig.poller
+            .tick()
+            .await
+            .unwrap_err()
+            .reason
+            .contains("Sierra error 108")
+    );
     assert_eq!(rig.progress(BIB_UPDATES).await, before);
 }
 
@@ -161,9 +231,17 @@ async fn s11_a_batch_that_the_service_fails_comes_again() {
     let rig = Rig::existing(&[]);
     rig.create(Bib, 1..=6);
     rig.poll().await;
-    rig.platform.wire().fail_next(usize::MAX, "bibs", Fault::status(500));
+    rig.platform
+        .wire()
+        .fail_next(usize::MAX, "bibs", Fault::status(500));
     assert!(!rig.drain().await);
     rig.platform.wire().heal();
     assert!(rig.drain().await);
-    assert_eq!((rig.platform.records(Bib).len(), rig.parked_ids().await.len()), (6, 0));
+    assert_eq!(
+        (
+            rig.platform.records(Bib).len(),
+            rig.parked_ids().await.len()
+        ),
+        (6, 0)
+    );
 }

@@ -18,14 +18,26 @@ async fn any_streams_can_be_off_and_the_others_get_the_same_bytes() {
     let mut all_on = None;
     for choice in 0..16 {
         let is_off = |stream: usize| choice >> stream & 1 == 1;
-        let rig = Rig::new(&Vec::from_iter((0..4).filter(|n| is_off(*n)).map(|n| (STREAMS[n].0, ""))));
+        let rig = Rig::new(&Vec::from_iter(
+            (0..4).filter(|n| is_off(*n)).map(|n| (STREAMS[n].0, "")),
+        ));
         for (bulk, resource) in [(2, "bib"), (3, "item")] {
             rig.store(&format!("{resource}s"), json!(bibs(1..=2))).await;
             assert_eq!(rig.stored(&format!("{resource}s"), 2).await["id"], "2");
-            let replay = rig.send(&format!("{resource}-post-requests"), json!({"ids": [1]})).await;
+            let replay = rig
+                .send(&format!("{resource}-post-requests"), json!({"ids": [1]}))
+                .await;
             if is_off(bulk) {
-                assert_eq!((replay.status, &replay.body["statusCode"]), (409, &json!(409)));
-                assert!(replay.body["message"].as_str().unwrap().contains(&format!("{}=true", STREAMS[bulk].2)));
+                assert_eq!(
+                    (replay.status, &replay.body["statusCode"]),
+                    (409, &json!(409))
+                );
+                assert!(
+                    replay.body["message"]
+                        .as_str()
+                        .unwrap()
+                        .contains(&format!("{}=true", STREAMS[bulk].2))
+                );
             } else {
                 assert_eq!((replay.status, &replay.body["count"]), (200, &json!(1)));
             }
@@ -34,7 +46,14 @@ async fn any_streams_can_be_off_and_the_others_get_the_same_bytes() {
         let all_on = all_on.get_or_insert_with(|| written.clone());
         assert_eq!(all_on.each_ref().map(Vec::len), [2, 2, 1, 1]);
         for stream in 0..4 {
-            assert_eq!(written[stream], if is_off(stream) { &[][..] } else { &all_on[stream] });
+            assert_eq!(
+                written[stream],
+                if is_off(stream) {
+                    &[][..]
+                } else {
+                    &all_on[stream]
+                }
+            );
         }
     }
 }
@@ -45,6 +64,18 @@ async fn the_pipeline_delivers_with_none_and_a_stranger_learns_nothing_of_it() {
     rig.create(Bib, [1]);
     rig.create(Item, [2]);
     rig.cycle().await;
-    assert_eq!([&rig.stored("bibs", 1).await["id"], &rig.stored("items", 2).await["id"]], ["1", "2"]);
-    assert_eq!(rig.catalog.request("POST", "/api/v0.1/bib-post-requests", &[], b"{}").await.status, 401);
+    assert_eq!(
+        [
+            &rig.stored("bibs", 1).await["id"],
+            &rig.stored("items", 2).await["id"]
+        ],
+        ["1", "2"]
+    );
+    assert_eq!(
+        rig.catalog
+            .request("POST", "/api/v0.1/bib-post-requests", &[], b"{}")
+            .await
+            .status,
+        401
+    );
 }

@@ -21,7 +21,11 @@ use crate::rig::*;
 async fn verify(rig: &Rig, repair: bool) -> Vec<Finding> {
     let (mut place, mut findings) = (None, Vec::new());
     loop {
-        let page = rig.operations().verify(&rig.world.run(), place, repair).await.unwrap();
+        let page = rig
+            .operations()
+            .verify(&rig.world.run(), place, repair)
+            .await
+            .unwrap();
         assert!(page.checked <= 200);
         findings.extend(page.findings);
         place = page.next;
@@ -32,7 +36,10 @@ async fn verify(rig: &Rig, repair: bool) -> Vec<Finding> {
 }
 
 fn named(findings: &[Finding]) -> Vec<String> {
-    findings.iter().map(|finding| format!("{:?} {}", finding.damage, finding.id)).collect()
+    findings
+        .iter()
+        .map(|finding| format!("{:?} {}", finding.damage, finding.id))
+        .collect()
 }
 
 async fn assert_mended(rig: &Rig, damage: &[&str]) {
@@ -63,30 +70,63 @@ async fn each_kind_of_damage_is_found_exactly_and_mended() {
         rig.sierra.delete(kind, 7);
         rig.retrieve(kind, [7]).await;
         assert!(rig.drain().await);
-        rig.world.aws.table("catalog").write_many(vec![Write::Delete(Key::new(key, "sierra-nypl"))]).await.unwrap();
+        rig.world
+            .aws
+            .table("catalog")
+            .write_many(vec![Write::Delete(Key::new(key, "sierra-nypl"))])
+            .await
+            .unwrap();
         let mut quiet_edit = rig.sierra.record(kind, 2).unwrap();
         quiet_edit[text] = "Edited without a trace".into();
         rig.sierra.put(kind, quiet_edit);
         let mut later = rig.stored(name, 3).await;
         later["updatedDate"] = "2031-01-01T00:00:00Z".into();
         let others = json!({"id": "98", "nyplSource": "recap-pul"});
-        rig.store(name, json!([later, {"id": "4", "deleted": true}, {"id": "99"}, others])).await;
+        rig.store(
+            name,
+            json!([later, {"id": "4", "deleted": true}, {"id": "99"}, others]),
+        )
+        .await;
         rig.sierra.delete(kind, 5);
     }
     let damage = ["bibs", "items"].map(|name| {
-        [("Missing", 1), ("Stale", 2), ("Stale", 3), ("Stale", 4), ("Stale", 5), ("Orphaned", 99)]
-            .map(|(damage, id)| format!("{damage} {name}/{id}"))
+        [
+            ("Missing", 1),
+            ("Stale", 2),
+            ("Stale", 3),
+            ("Stale", 4),
+            ("Stale", 5),
+            ("Orphaned", 99),
+        ]
+        .map(|(damage, id)| format!("{damage} {name}/{id}"))
     });
     assert_eq!(verify(&rig, false).await[1].note, "differs in title");
-    assert_mended(&rig, &Vec::from_iter(damage.iter().flatten().map(String::as_str))).await;
-    assert_eq!(rig.stored("bibs", 2).await["title"], "Edited without a trace");
+    assert_mended(
+        &rig,
+        &Vec::from_iter(damage.iter().flatten().map(String::as_str)),
+    )
+    .await;
+    assert_eq!(
+        rig.stored("bibs", 2).await["title"],
+        "Edited without a trace"
+    );
     for kind in [Bib, Item] {
         let name = kind.resource();
-        assert_eq!(rig.stored(name, 3).await["updatedDate"], rig.sierra.record(kind, 3).unwrap()["updatedDate"]);
+        assert_eq!(
+            rig.stored(name, 3).await["updatedDate"],
+            rig.sierra.record(kind, 3).unwrap()["updatedDate"]
+        );
         for (id, deleted) in [(1, false), (4, false), (5, true), (99, true)] {
-            assert_eq!(rig.stored(name, id).await["deleted"], deleted, "{name}/{id}");
+            assert_eq!(
+                rig.stored(name, id).await["deleted"],
+                deleted,
+                "{name}/{id}"
+            );
         }
-        assert_eq!(rig.get(&format!("{name}/recap-pul/98")).await.body["data"]["deleted"], false);
+        assert_eq!(
+            rig.get(&format!("{name}/recap-pul/98")).await.body["data"]["deleted"],
+            false
+        );
     }
 }
 
@@ -94,15 +134,33 @@ async fn each_kind_of_damage_is_found_exactly_and_mended() {
 async fn pages_in_both_orders_and_cut_replies_hide_nothing() {
     let rig = Rig::new(&[]);
     let records = bibs(1..=230);
-    records.iter().for_each(|record| rig.sierra.put(Bib, record.clone()));
-    rig.store("bibs", json!([&records[..229], &bibs([1000, 999])[..]].concat())).await;
+    records
+        .iter()
+        .for_each(|record| rig.sierra.put(Bib, record.clone()));
+    rig.store(
+        "bibs",
+        json!([&records[..229], &bibs([1000, 999])[..]].concat()),
+    )
+    .await;
     rig.sierra.set_page_cap(90);
-    assert_mended(&rig, &["Missing bibs/230", "Orphaned bibs/1000", "Orphaned bibs/999"]).await;
+    assert_mended(
+        &rig,
+        &[
+            "Missing bibs/230",
+            "Orphaned bibs/1000",
+            "Orphaned bibs/999",
+        ],
+    )
+    .await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_retrievers_settings_are_honoured() {
-    let settings = [("NYPL_SOURCE", "ours"), ("DROP_PATRON_NUMBERS", "true"), ("SIERRA_FIELDS", "default,fixedFields")];
+    let settings = [
+        ("NYPL_SOURCE", "ours"),
+        ("DROP_PATRON_NUMBERS", "true"),
+        ("SIERRA_FIELDS", "default,fixedFields"),
+    ];
     let rig = loaded(Rig::new(&settings), 2, 2).await;
     assert_eq!(verify(&rig, false).await, []);
     let mut item = rig.get("items/ours/1").await.body["data"].take();
@@ -119,7 +177,14 @@ async fn a_recent_change_is_reported_as_perhaps_on_its_way() {
     minutes(20).await;
     rig.sierra.touch(Bib, 2);
     let found = verify(&rig, false).await;
-    assert_eq!(Vec::from_iter(found.iter().map(|finding| finding.note.contains("on its way"))), [false, true]);
+    assert_eq!(
+        Vec::from_iter(
+            found
+                .iter()
+                .map(|finding| finding.note.contains("on its way"))
+        ),
+        [false, true]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -131,11 +196,20 @@ async fn a_sierra_that_finds_nothing_deletes_nothing() {
         }
         _ => next.run(request).await,
     };
-    for sierra in [Sierra::new(rig.world.clock.clone()).router(), rig.sierra.router().layer(from_fn(only_ranges))] {
+    for sierra in [
+        Sierra::new(rig.world.clock.clone()).router(),
+        rig.sierra.router().layer(from_fn(only_ranges)),
+    ] {
         rig.world.aws.network.plug("sierra", sierra);
         let found = verify(&rig, true).await;
         assert!(found.iter().all(|finding| !finding.repaired));
-        assert_eq!(found.iter().filter(|finding| finding.note.contains("no other record")).count(), 3);
+        assert_eq!(
+            found
+                .iter()
+                .filter(|finding| finding.note.contains("no other record"))
+                .count(),
+            3
+        );
         assert_eq!(rig.get("bibs?deleted=false").await.body["count"], 3);
     }
 }
@@ -145,19 +219,38 @@ async fn what_cannot_be_mended_is_reported_and_passed() {
     let rig = loaded(Rig::new(&[]), 4, 0).await;
     rig.sierra.break_record(Bib, 1);
     rig.sierra.touch(Bib, 3);
-    rig.sierra.put(Bib, json!({"id": "5", "publishYear": "soon"}));
+    rig.sierra
+        .put(Bib, json!({"id": "5", "publishYear": "soon"}));
     rig.store("bibs", json!([{"id": "x,y"}])).await;
     let found = verify(&rig, true).await;
-    assert_eq!(named(&found), ["Stale bibs/1", "Stale bibs/3", "Missing bibs/5", "Orphaned bibs/x,y"]);
-    assert_eq!(Vec::from_iter(found.iter().map(|finding| finding.repaired)), [false, true, false, false]);
+    assert_eq!(
+        named(&found),
+        [
+            "Stale bibs/1",
+            "Stale bibs/3",
+            "Missing bibs/5",
+            "Orphaned bibs/x,y"
+        ]
+    );
+    assert_eq!(
+        Vec::from_iter(found.iter().map(|finding| finding.repaired)),
+        [false, true, false, false]
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_wrong_address_or_field_list_is_an_error_and_no_finding() {
-    for (setting, status) in [(("SERVICE_URL", "http://catalog/wrong"), "404"), (("SIERRA_FIELDS", "itype"), "400")] {
+    for (setting, status) in [
+        (("SERVICE_URL", "http://catalog/wrong"), "404"),
+        (("SIERRA_FIELDS", "itype"), "400"),
+    ] {
         let rig = Rig::new(&[setting]);
         rig.create(Bib, 1..=3);
-        let fault = rig.operations().verify(&rig.world.run(), None, true).await.unwrap_err();
+        let fault = rig
+            .operations()
+            .verify(&rig.world.run(), None, true)
+            .await
+            .unwrap_err();
         assert!(fault.reason.contains(status), "{fault}");
     }
 }
@@ -165,25 +258,55 @@ async fn a_wrong_address_or_field_list_is_an_error_and_no_finding() {
 /// Gives the platform its list route, which labels UTC's digits with New York's offset.
 fn serve_lists(rig: &Rig) {
     let platform = rig.platform.clone();
-    let list = async move |Path(resource): Path<String>, Query(query): Query<BTreeMap<String, String>>| {
-        let from = query["id"].strip_prefix('[').and_then(|range| range.strip_suffix(",]"));
-        let wanted = |id: &str| from.map_or_else(|| query["id"].split(',').any(|one| one == id), |from| id >= from);
-        let records = platform.records_from(if resource == "bibs" { Bib } else { Item }, &query["nyplSource"]);
-        let matches = records.into_iter().filter(|(id, _)| wanted(id)).map(|(_, record)| record);
+    let list = async move |Path(resource): Path<String>,
+                           Query(query): Query<BTreeMap<String, String>>| {
+        let from = query["id"]
+            .strip_prefix('[')
+            .and_then(|range| range.strip_suffix(",]"));
+        let wanted = |id: &str| {
+            from.map_or_else(
+                || query["id"].split(',').any(|one| one == id),
+                |from| id >= from,
+            )
+        };
+        let records = platform.records_from(
+            if resource == "bibs" { Bib } else { Item },
+            &query["nyplSource"],
+        );
+        let matches = records
+            .into_iter()
+            .filter(|(id, _)| wanted(id))
+            .map(|(_, record)| record);
         let number = |name: &str| query[name].parse::<usize>().unwrap();
-        let mut page: Vec<Value> = matches.skip(number("offset")).take(number("limit")).collect();
+        let mut page: Vec<Value> = matches
+            .skip(number("offset"))
+            .take(number("limit"))
+            .collect();
         for record in &mut page {
             for name in ["updatedDate", "createdDate"] {
-                record[name] = record[name].as_str().unwrap_or("2026-03-10T08:00:00Z").replace('Z', "-04:00").into();
+                record[name] = record[name]
+                    .as_str()
+                    .unwrap_or("2026-03-10T08:00:00Z")
+                    .replace('Z', "-04:00")
+                    .into();
             }
         }
         if page.is_empty() {
-            return (StatusCode::NOT_FOUND, Json(json!({"statusCode": 404, "message": "No records found"})));
+            return (
+                StatusCode::NOT_FOUND,
+                Json(json!({"statusCode": 404, "message": "No records found"})),
+            );
         }
         (StatusCode::OK, Json(json!({"data": page})))
     };
-    let routes = Router::new().route("/api/v0.1/{resource}", get(list).fallback_service(rig.platform.router()));
-    rig.world.aws.network.plug("platform", routes.fallback_service(rig.platform.router()));
+    let routes = Router::new().route(
+        "/api/v0.1/{resource}",
+        get(list).fallback_service(rig.platform.router()),
+    );
+    rig.world
+        .aws
+        .network
+        .plug("platform", routes.fallback_service(rig.platform.router()));
 }
 
 #[tokio::test(start_paused = true)]
@@ -191,9 +314,23 @@ async fn an_existing_service_is_compared_despite_its_offsets() {
     let rig = loaded(Rig::existing(&[]), 3, 2).await;
     serve_lists(&rig);
     assert_eq!(verify(&rig, false).await, []);
-    rig.post(&[bib(1, 0, "A late old copy"), json!({"id": "2", "deleted": true}), bib(9, 0, "An orphan")]).await;
+    rig.post(&[
+        bib(1, 0, "A late old copy"),
+        json!({"id": "2", "deleted": true}),
+        bib(9, 0, "An orphan"),
+    ])
+    .await;
     rig.create(Item, [3]);
-    assert_mended(&rig, &["Stale bibs/1", "Stale bibs/2", "Orphaned bibs/9", "Missing items/3"]).await;
+    assert_mended(
+        &rig,
+        &[
+            "Stale bibs/1",
+            "Stale bibs/2",
+            "Orphaned bibs/9",
+            "Missing items/3",
+        ],
+    )
+    .await;
     assert_eq!(rig.platform.records(Bib)["9"]["deleted"], true);
 }
 
@@ -202,10 +339,27 @@ async fn only_a_forced_post_replaces_a_newer_copy() {
     let rig = Rig::new(&[]);
     rig.store("bibs", json!([bib(1, 9, "Newer")])).await;
     let older = json!([bib(1, 1, "Older")]);
-    let anonymous = rig.catalog.request("POST", "/api/v0.1/bibs?force=true", &[], older.to_string().as_bytes()).await;
+    let anonymous = rig
+        .catalog
+        .request(
+            "POST",
+            "/api/v0.1/bibs?force=true",
+            &[],
+            older.to_string().as_bytes(),
+        )
+        .await;
     assert_eq!(anonymous.status, 401);
-    for (force, status, title) in [("false", 200, "Newer"), ("yes", 400, "Newer"), ("true", 200, "Older")] {
-        assert_eq!(rig.send(&format!("bibs?force={force}"), older.clone()).await.status, status);
+    for (force, status, title) in [
+        ("false", 200, "Newer"),
+        ("yes", 400, "Newer"),
+        ("true", 200, "Older"),
+    ] {
+        assert_eq!(
+            rig.send(&format!("bibs?force={force}"), older.clone())
+                .await
+                .status,
+            status
+        );
         assert_eq!(rig.stored("bibs", 1).await["title"], title);
     }
     assert_eq!(rig.broadcast(Bib).last().unwrap()["title"], "Older");

@@ -10,20 +10,44 @@ use shelfstream_records::Record;
 
 use crate::{cases, damage, damaged, text};
 
-const PIECES: &[&str] =
-    &["a", "12", "null", "Null", "true", " ", "é", "😀", "\0", "\"\\\n", "Thirty-two characters of a title"];
+const PIECES: &[&str] = &[
+    "a",
+    "12",
+    "null",
+    "Null",
+    "true",
+    " ",
+    "é",
+    "😀",
+    "\0",
+    "\"\\\n",
+    "Thirty-two characters of a title",
+];
 
 /// Any value of a schema. With `loose`, a value or a content is any scalar that Sierra's JSON could hold.
 fn value(schema: &Value, loose: bool) -> BoxedStrategy<Value> {
     match kind(schema) {
         "null" => Just(Value::Null).boxed(),
         "boolean" => any::<bool>().prop_map_into().boxed(),
-        "int" => prop_oneof![any::<i32>(), select(&[0, -1, 64, i32::MIN, i32::MAX][..])].prop_map_into().boxed(),
-        "string" => text(PIECES, 4).prop_map_into().boxed(),
-        "array" => vec(value(&schema["items"], loose), 0..3).prop_map_into().boxed(),
-        "map" => btree_map((0..120_u8).prop_map(|number| number.to_string()), value(&schema["values"], loose), 0..4)
-            .prop_map(|fields| fields.into_iter().filter(|(_, field)| !field.is_null()).collect())
+        "int" => prop_oneof![any::<i32>(), select(&[0, -1, 64, i32::MIN, i32::MAX][..])]
+            .prop_map_into()
             .boxed(),
+        "string" => text(PIECES, 4).prop_map_into().boxed(),
+        "array" => vec(value(&schema["items"], loose), 0..3)
+            .prop_map_into()
+            .boxed(),
+        "map" => btree_map(
+            (0..120_u8).prop_map(|number| number.to_string()),
+            value(&schema["values"], loose),
+            0..4,
+        )
+        .prop_map(|fields| {
+            fields
+                .into_iter()
+                .filter(|(_, field)| !field.is_null())
+                .collect()
+        })
+        .boxed(),
         "record" => {
             let field = |field: &Value| {
                 let name = field["name"].as_str().unwrap().to_owned();
@@ -34,19 +58,32 @@ fn value(schema: &Value, loose: bool) -> BoxedStrategy<Value> {
                 };
                 (Just(name), values)
             };
-            Vec::from_iter(schema["fields"].as_array().unwrap().iter().map(field)).prop_map(Value::from_iter).boxed()
+            Vec::from_iter(schema["fields"].as_array().unwrap().iter().map(field))
+                .prop_map(Value::from_iter)
+                .boxed()
         }
         _ => {
-            let branch = |branch| (if kind(branch) == "null" { 1 } else { 3 }, value(branch, loose));
+            let branch = |branch| {
+                (
+                    if kind(branch) == "null" { 1 } else { 3 },
+                    value(branch, loose),
+                )
+            };
             Union::new_weighted(schema.as_array().unwrap().iter().map(branch).collect()).boxed()
         }
     }
 }
 
 fn scalar() -> BoxedStrategy<Value> {
-    let price = (0..100_000, 1..100).prop_map(|(whole, cents)| json!(f64::from(whole * 100 + cents) / 100.0));
+    let price = (0..100_000, 1..100)
+        .prop_map(|(whole, cents)| json!(f64::from(whole * 100 + cents) / 100.0));
     let wide = prop_oneof![any::<i64>().prop_map_into(), any::<u64>().prop_map_into()];
-    prop_oneof![value(&json!(["null", "string", "boolean", "int"]), false), price, wide].boxed()
+    prop_oneof![
+        value(&json!(["null", "string", "boolean", "int"]), false),
+        price,
+        wide
+    ]
+    .boxed()
 }
 
 fn record(loose: bool) -> impl Strategy<Value = (usize, Value)> {

@@ -30,8 +30,10 @@ const PIECES: &[&str] = &[
     "書",
     "\u{2028}",
 ];
-const MONTHS: [&str; 12] =
-    ["Jan", "février", "MARCH", "avril", "May", "juin", "Jul", "août", "Sept", "October", "nov", "Dec"];
+const MONTHS: [&str; 12] = [
+    "Jan", "février", "MARCH", "avril", "May", "juin", "Jul", "août", "Sept", "October", "nov",
+    "Dec",
+];
 
 /// A cell as it is written, and as it should be read. No reading means that it refuses its row.
 type Cell = (String, Option<String>);
@@ -41,11 +43,17 @@ fn date() -> impl Strategy<Value = Cell> {
         let (name, iso) = (MONTHS[month - 1], format!("{year}-{month:02}-{day:02}"));
         match spelling {
             0 => (format!("{year}"), Some(format!("{year}-01-01"))),
-            1 => (format!("{name} {year}"), Some(format!("{year}-{month:02}-01"))),
+            1 => (
+                format!("{name} {year}"),
+                Some(format!("{year}-{month:02}-01")),
+            ),
             2 => (format!("{year}{month:02}{day:02}"), Some(iso)),
             3 => (format!("{name} {day}, {year}"), Some(iso)),
             4 => (format!("{year}/{month}/{day} 23:59:00"), Some(iso)),
-            5 => (format!("{day}.{month}.{year}"), (day > 12 || day == month).then_some(iso)),
+            5 => (
+                format!("{day}.{month}.{year}"),
+                (day > 12 || day == month).then_some(iso),
+            ),
             _ => (iso.clone(), Some(iso)),
         }
     })
@@ -54,15 +62,33 @@ fn date() -> impl Strategy<Value = Cell> {
 fn cell(column: Column) -> BoxedStrategy<Cell> {
     use Column::*;
     let same = |text: String| (text.clone(), Some(text));
-    let one_of = |pairs: &'static [(&str, &str)]| select(pairs).prop_map(|(a, b)| (a.into(), Some(b.into()))).boxed();
+    let one_of = |pairs: &'static [(&str, &str)]| {
+        select(pairs)
+            .prop_map(|(a, b)| (a.into(), Some(b.into())))
+            .boxed()
+    };
     match column {
-        Title => text(PIECES, 4).prop_map(move |text| same(text + "T")).boxed(),
+        Title => text(PIECES, 4)
+            .prop_map(move |text| same(text + "T"))
+            .boxed(),
         Author | Editor | Notes | Publisher | Embargo => text(PIECES, 4).prop_map(same).boxed(),
-        FirstDate | LastDate | PrintDate | OnlineDate => prop_oneof![date(), one_of(&[("", "")])].boxed(),
-        PrintId | OnlineId => one_of(&[("0123–456X", "0123-456X"), ("9.782100553693E+12", "9782100553693"), ("", "")]),
-        Type => one_of(&[("serial", "serial"), ("Journal", "serial"), ("e-book", "monograph")]),
+        FirstDate | LastDate | PrintDate | OnlineDate => {
+            prop_oneof![date(), one_of(&[("", "")])].boxed()
+        }
+        PrintId | OnlineId => one_of(&[
+            ("0123–456X", "0123-456X"),
+            ("9.782100553693E+12", "9782100553693"),
+            ("", ""),
+        ]),
+        Type => one_of(&[
+            ("serial", "serial"),
+            ("Journal", "serial"),
+            ("e-book", "monograph"),
+        ]),
         Access => one_of(&[("P", "P"), ("f", "F"), ("", "")]),
-        Url | TitleId | ParentId | PrecedingId | Depth => one_of(&[("a.0", "a.0"), ("007", "007"), ("", "")]),
+        Url | TitleId | ParentId | PrecedingId | Depth => {
+            one_of(&[("a.0", "a.0"), ("007", "007"), ("", "")])
+        }
         _ => one_of(&[("12.0", "12"), ("1.5", "1.5"), (".0", ".0"), ("", "")]),
     }
 }
@@ -105,20 +131,37 @@ fn style() -> impl Strategy<Value = Style> {
         any::<bool>(),
         Just(Column::ALL.to_vec()).prop_shuffle(),
     );
-    parts.prop_map(|(encoding, mark, separator, quoting, line_end, padding, preamble, ending, short_rows, columns)| {
-        Style {
+    parts.prop_map(
+        |(
             encoding,
-            mark: if encoding == "windows-1252" { "" } else { mark },
-            separator: if quoting == Quoting::Never { "\t" } else { separator },
-            short_rows: short_rows && quoting != Quoting::Never,
+            mark,
+            separator,
             quoting,
             line_end,
             padding,
             preamble,
             ending,
+            short_rows,
             columns,
-        }
-    })
+        )| {
+            Style {
+                encoding,
+                mark: if encoding == "windows-1252" { "" } else { mark },
+                separator: if quoting == Quoting::Never {
+                    "\t"
+                } else {
+                    separator
+                },
+                short_rows: short_rows && quoting != Quoting::Never,
+                quoting,
+                line_end,
+                padding,
+                preamble,
+                ending,
+                columns,
+            }
+        },
+    )
 }
 
 impl Style {
@@ -135,7 +178,11 @@ impl Style {
         }
         let text = text.trim();
         let looks_quoted = text.trim_start_matches('=').starts_with('"') && text.ends_with('"');
-        if self.quoting == Quoting::Never && looks_quoted { format!("{text}.") } else { text.into() }
+        if self.quoting == Quoting::Never && looks_quoted {
+            format!("{text}.")
+        } else {
+            text.into()
+        }
     }
 
     fn row(&self, cell: impl Fn(Column) -> String) -> String {
@@ -143,8 +190,14 @@ impl Style {
         while self.short_rows && cells.pop_if(|cell| cell.is_empty()).is_some() {}
         let spelt = cells.into_iter().map(|cell| {
             let needed = cell.contains(['"', '\n']) || cell.contains(self.separator);
-            let quote = self.quoting == Quoting::Always || (self.quoting == Quoting::WhereNeeded && needed);
-            [self.padding, &if quote { quoted(&cell) } else { cell }, self.padding].concat()
+            let quote =
+                self.quoting == Quoting::Always || (self.quoting == Quoting::WhereNeeded && needed);
+            [
+                self.padding,
+                &if quote { quoted(&cell) } else { cell },
+                self.padding,
+            ]
+            .concat()
         });
         Vec::from_iter(spelt).join(self.separator)
     }

@@ -23,7 +23,16 @@ use crate::{cases, text};
 const TITLES: [usize; 3] = [0, 8, 9];
 /// Columns that have no bearing on the match.
 const FREE: [Column; 6] = [Notes, Embargo, FirstVolume, LastIssue, ParentId, Access];
-const PIECES: &[&str] = &["a", "null", "7", "é", "😀", "\"", "x,\ny", "Thirty-two characters of a title"];
+const PIECES: &[&str] = &[
+    "a",
+    "null",
+    "7",
+    "é",
+    "😀",
+    "\"",
+    "x,\ny",
+    "Thirty-two characters of a title",
+];
 
 /// What each of three streams is sent for a file.
 async fn published(name: &str, body: String) -> [Vec<Vec<u8>>; 3] {
@@ -31,22 +40,54 @@ async fn published(name: &str, body: String) -> [Vec<Vec<u8>>; 3] {
     let sudoc = Sudoc::new(world.clock.clone());
     catalogue(&sudoc, TITLES);
     world.aws.network.plug("sudoc", sudoc.router());
-    let provider = Provider { code: PROVIDER.into(), id: PROVIDER_ID, name: PROVIDER_NAME.into() };
-    Store::new(&World::settings("kbart", &[]), &world.aws).unwrap().set_provider(&provider).await.unwrap();
-    let [intake, matcher, publisher] =
-        [intake::start, matcher::start, publisher::start].map(|start| world.deploy(start, "kbart", &SETTINGS));
+    let provider = Provider {
+        code: PROVIDER.into(),
+        id: PROVIDER_ID,
+        name: PROVIDER_NAME.into(),
+    };
+    Store::new(&World::settings("kbart", &[]), &world.aws)
+        .unwrap()
+        .set_provider(&provider)
+        .await
+        .unwrap();
+    let [intake, matcher, publisher] = [intake::start, matcher::start, publisher::start]
+        .map(|start| world.deploy(start, "kbart", &SETTINGS));
     let tag = world.aws.upload("uploads", name, body.clone());
-    intake.invoke(events::s3_put("uploads", name, body.len(), &tag, world.clock.now())).await.unwrap();
+    intake
+        .invoke(events::s3_put(
+            "uploads",
+            name,
+            body.len(),
+            &tag,
+            world.clock.now(),
+        ))
+        .await
+        .unwrap();
     assert!(world.pump("lines", &matcher, 500).await);
     publisher.tick().await.unwrap();
-    let sent = |stream| world.aws.entries(stream).iter().map(|entry| entry.data().to_vec()).collect();
+    let sent = |stream| {
+        world
+            .aws
+            .entries(stream)
+            .iter()
+            .map(|entry| entry.data().to_vec())
+            .collect()
+    };
     ["WithPpn", "FromPrint", "FromNothing"].map(sent)
 }
 
 /// The values in the order of the schema's fields, behind Confluent's frame.
 fn framed(id: u8, schema: &Value, values: impl IntoIterator<Item = Value>) -> Vec<u8> {
-    let names = schema["fields"].as_array().unwrap().iter().map(|field| field["name"].as_str().unwrap());
-    [vec![0, 0, 0, 0, id], encode(schema, &names.zip(values).collect(), Blocks::One).unwrap()].concat()
+    let names = schema["fields"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|field| field["name"].as_str().unwrap());
+    [
+        vec![0, 0, 0, 0, id],
+        encode(schema, &names.zip(values).collect(), Blocks::One).unwrap(),
+    ]
+    .concat()
 }
 
 proptest! {

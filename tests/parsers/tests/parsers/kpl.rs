@@ -14,11 +14,19 @@ fn aggregate() -> impl Strategy<Value = (Vec<Vec<u8>>, Vec<u8>)> {
     let member = (data, any::<bool>(), any::<u64>()).prop_flat_map(|(data, tagged, key)| {
         let mut fields = vec![number(1, key), delimited(3, &data)];
         fields.extend(tagged.then(|| [number(2, 0), delimited(4, &delimited(1, b"tag"))].concat()));
-        (Just(data), Just(fields).prop_shuffle().prop_map(|fields| delimited(3, &fields.concat())))
+        (
+            Just(data),
+            Just(fields)
+                .prop_shuffle()
+                .prop_map(|fields| delimited(3, &fields.concat())),
+        )
     });
     (vec(member, 1..6), any::<Index>()).prop_map(|(members, place)| {
         let (members, mut fields): (Vec<_>, Vec<_>) = members.into_iter().unzip();
-        fields.insert(place.index(fields.len() + 1), [delimited(1, b"key"), delimited(2, b"1234")].concat());
+        fields.insert(
+            place.index(fields.len() + 1),
+            [delimited(1, b"key"), delimited(2, b"1234")].concat(),
+        );
         (members, fields.concat())
     })
 }

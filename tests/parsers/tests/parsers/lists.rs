@@ -12,7 +12,9 @@ use shelfstream_parsers::lists::Shelf;
 use crate::cases;
 
 /// Values that are each other's prefixes, or sort one way as text and another as numbers.
-const IDS: &[&str] = &["1", "10", "100", "1 0", "1!", "2", "9", "a", "a#b", "é", "😀"];
+const IDS: &[&str] = &[
+    "1", "10", "100", "1 0", "1!", "2", "9", "a", "a#b", "é", "😀",
+];
 const CODES: &[&str] = &["b", "b c", "b!", "ba", "B", "33", "é"];
 const SOURCES: &[&str] = &["sierra-nypl", "recap", "recap-cul"];
 const TIMES: &[&str] = &[
@@ -28,8 +30,15 @@ const TIMES: &[&str] = &[
 
 fn record() -> impl Strategy<Value = Value> {
     let time = || weighted(0.85, select(TIMES));
-    let parts =
-        (select(IDS), select(SOURCES), 0..6, time(), time(), weighted(0.8, select(CODES)), subsequence(CODES, 0..4));
+    let parts = (
+        select(IDS),
+        select(SOURCES),
+        0..6,
+        time(),
+        time(),
+        weighted(0.8, select(CODES)),
+        subsequence(CODES, 0..4),
+    );
     parts.prop_map(|(id, source, deleted, updated, created, code, links)| {
         json!({
             "id": id, "nyplSource": source, "deleted": deleted == 0, "updatedDate": updated, "createdDate": created,
@@ -51,24 +60,39 @@ fn filter(values: &[&'static str], odd: &[&'static str]) -> BoxedStrategy<String
 }
 
 fn query() -> impl Strategy<Value = String> {
-    let (codes, times) = (filter(CODES, &["b\0", "c"]), filter(TIMES, &["9999-12-31", "9999-12-31T23:59:59Z", "soon"]));
+    let (codes, times) = (
+        filter(CODES, &["b\0", "c"]),
+        filter(TIMES, &["9999-12-31", "9999-12-31T23:59:59Z", "soon"]),
+    );
     let filters = [
         ("id", filter(IDS, &["1\0", "11"])),
         ("nyplSource", filter(SOURCES, &["other"])),
         ("updatedDate", times.clone()),
         ("createdDate", times),
-        ("deleted", filter(&["true", "false", "FALSE", "1"], &["maybe"])),
+        (
+            "deleted",
+            filter(&["true", "false", "FALSE", "1"], &["maybe"]),
+        ),
         ("controlNumber", codes.clone()),
         ("barcode", codes.clone()),
         ("standardNumber", codes.clone()),
         ("bibId", codes),
     ];
     let filters = Vec::from(filters.map(|(name, values)| weighted(0.2, (Just(name), values))));
-    (filters, of(0..5_usize), of(0..4_usize), any::<bool>()).prop_map(|(filters, limit, offset, with_total)| {
-        let paging = [("limit", limit), ("offset", offset)].map(|(name, number)| Some((name, number?.to_string())));
-        let pairs = filters.into_iter().chain(paging).flatten().chain([("includeTotalCount", with_total.to_string())]);
-        url::form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()
-    })
+    (filters, of(0..5_usize), of(0..4_usize), any::<bool>()).prop_map(
+        |(filters, limit, offset, with_total)| {
+            let paging = [("limit", limit), ("offset", offset)]
+                .map(|(name, number)| Some((name, number?.to_string())));
+            let pairs = filters
+                .into_iter()
+                .chain(paging)
+                .flatten()
+                .chain([("includeTotalCount", with_total.to_string())]);
+            url::form_urlencoded::Serializer::new(String::new())
+                .extend_pairs(pairs)
+                .finish()
+        },
+    )
 }
 
 #[test]
@@ -80,14 +104,22 @@ fn a_list_holds_what_a_look_at_every_record_finds() {
         posts.into_iter().for_each(|record| shelf.post(record));
         pages_with_records.update(|count| count + queries.iter().filter(|query| shelf.check(query) > 0).count());
     });
-    assert!(pages_with_records.get() > 120, "only {pages_with_records:?} queries found anything");
+    assert!(
+        pages_with_records.get() > 120,
+        "only {pages_with_records:?} queries found anything"
+    );
 }
 
 #[test]
 fn an_echo_that_is_too_large_is_not_built() {
     let shelf = Shelf::new("bibs");
-    shelf.call("POST", "", &json!([{"id": "1", "updatedDate": "2026-01-01", "title": "x".repeat(100_000)}]));
+    shelf.call(
+        "POST",
+        "",
+        &json!([{"id": "1", "updatedDate": "2026-01-01", "title": "x".repeat(100_000)}]),
+    );
     let stale = json!(vec![json!({"id": "1", "updatedDate": "2025-01-01"}); 500]);
-    let peak = allocation_counter::measure(|| assert_eq!(shelf.call("POST", "", &stale).0, 413)).bytes_max;
+    let peak =
+        allocation_counter::measure(|| assert_eq!(shelf.call("POST", "", &stale).0, 413)).bytes_max;
     assert!(peak < 25_000_000, "{peak} bytes");
 }

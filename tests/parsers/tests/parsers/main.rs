@@ -16,7 +16,13 @@ use proptest::test_runner::RngSeed;
 
 fn cases(cases: u32) -> ProptestConfig {
     let rng_seed = RngSeed::Fixed(1);
-    ProptestConfig { cases, rng_seed, failure_persistence: None, max_shrink_time: 5_000, ..ProptestConfig::default() }
+    ProptestConfig {
+        cases,
+        rng_seed,
+        failure_persistence: None,
+        max_shrink_time: 5_000,
+        ..ProptestConfig::default()
+    }
 }
 
 /// Some of the pieces, one after another.
@@ -40,7 +46,10 @@ fn damage() -> impl Strategy<Value = Vec<Damage>> {
 fn damaged(mut bytes: Vec<u8>, damage: &[Damage]) -> Vec<u8> {
     for (place, length, others) in damage {
         let start = place.index(bytes.len() + 1);
-        bytes.splice(start..bytes.len().min(start + length), others.iter().copied());
+        bytes.splice(
+            start..bytes.len().min(start + length),
+            others.iter().copied(),
+        );
     }
     bytes
 }

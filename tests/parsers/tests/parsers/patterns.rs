@@ -7,7 +7,9 @@ use shelfstream_parsers::proteus::replace;
 
 use crate::{cases, text};
 
-const SUBJECT: &[&str] = &["a", "a", "b", "A", "1", "٢", "é", " ", "\u{a0}", "-", "+", "]", ":", "~", "_", "\n", "😀"];
+const SUBJECT: &[&str] = &[
+    "a", "a", "b", "A", "1", "٢", "é", " ", "\u{a0}", "-", "+", "]", ":", "~", "_", "\n", "😀",
+];
 
 type Set = (&'static str, fn(char) -> bool);
 
@@ -40,11 +42,19 @@ const SETS: &[Set] = &[
 #[derive(Clone, Debug)]
 enum Pattern {
     One(Set),
-    Class { negated: bool, sets: Vec<Set> },
+    Class {
+        negated: bool,
+        sets: Vec<Set>,
+    },
     Anchor(&'static str),
     Sequence(Vec<Pattern>),
     Either(Vec<Pattern>),
-    Repeat { body: Box<Pattern>, least: usize, most: usize, lazy: bool },
+    Repeat {
+        body: Box<Pattern>,
+        least: usize,
+        most: usize,
+        lazy: bool,
+    },
 }
 
 use Pattern::*;
@@ -54,11 +64,23 @@ impl Pattern {
         match self {
             One((text, _)) | Anchor(text) => (*text).into(),
             Class { negated, sets } => {
-                format!("[{}{}]", if *negated { "^" } else { "" }, String::from_iter(sets.iter().map(|set| set.0)))
+                format!(
+                    "[{}{}]",
+                    if *negated { "^" } else { "" },
+                    String::from_iter(sets.iter().map(|set| set.0))
+                )
             }
             Sequence(parts) => parts.iter().map(Self::text).collect(),
-            Either(choices) => format!("(?:{})", Vec::from_iter(choices.iter().map(Self::text)).join("|")),
-            Repeat { body, least, most, lazy } => {
+            Either(choices) => format!(
+                "(?:{})",
+                Vec::from_iter(choices.iter().map(Self::text)).join("|")
+            ),
+            Repeat {
+                body,
+                least,
+                most,
+                lazy,
+            } => {
                 let times = match (least, most) {
                     (0, 1) => "?".into(),
                     (0, &usize::MAX) => "*".into(),
@@ -72,8 +94,14 @@ impl Pattern {
 
     /// Where a match from `at` can end, in the order in which they are tried.
     fn ends(&self, subject: &[char], at: usize) -> Vec<usize> {
-        let one = |test: &dyn Fn(char) -> bool| Vec::from_iter(subject.get(at).filter(|c| test(**c)).map(|_| at + 1));
-        let word = |place: Option<usize>| place.and_then(|place| subject.get(place)).is_some_and(|c| is_word(*c));
+        let one = |test: &dyn Fn(char) -> bool| {
+            Vec::from_iter(subject.get(at).filter(|c| test(**c)).map(|_| at + 1))
+        };
+        let word = |place: Option<usize>| {
+            place
+                .and_then(|place| subject.get(place))
+                .is_some_and(|c| is_word(*c))
+        };
         let ends = match self {
             One((_, test)) => one(test),
             Class { negated, sets } => one(&|c| sets.iter().any(|(_, test)| test(c)) != *negated),
@@ -85,14 +113,33 @@ impl Pattern {
                 };
                 Vec::from_iter(holds.then_some(at))
             }
-            Sequence(parts) => {
-                parts.iter().fold(vec![at], |ends, part| ends.iter().flat_map(|end| part.ends(subject, *end)).collect())
-            }
-            Either(choices) => choices.iter().flat_map(|choice| choice.ends(subject, at)).collect(),
+            Sequence(parts) => parts.iter().fold(vec![at], |ends, part| {
+                ends.iter()
+                    .flat_map(|end| part.ends(subject, *end))
+                    .collect()
+            }),
+            Either(choices) => choices
+                .iter()
+                .flat_map(|choice| choice.ends(subject, at))
+                .collect(),
             Repeat { most: 0, .. } => vec![at],
-            Repeat { body, least, most, lazy } => {
-                let rest = Repeat { body: body.clone(), least: least.saturating_sub(1), most: most - 1, lazy: *lazy };
-                let more = body.ends(subject, at).into_iter().flat_map(|end| rest.ends(subject, end)).collect();
+            Repeat {
+                body,
+                least,
+                most,
+                lazy,
+            } => {
+                let rest = Repeat {
+                    body: body.clone(),
+                    least: least.saturating_sub(1),
+                    most: most - 1,
+                    lazy: *lazy,
+                };
+                let more = body
+                    .ends(subject, at)
+                    .into_iter()
+                    .flat_map(|end| rest.ends(subject, end))
+                    .collect();
                 let stop = Vec::from_iter((*least == 0).then_some(at));
                 if *lazy { [stop, more] } else { [more, stop] }.concat()
             }
@@ -103,7 +150,8 @@ impl Pattern {
 }
 
 fn pattern() -> impl Strategy<Value = Pattern> {
-    let class = (any::<bool>(), vec(select(SETS), 1..4)).prop_map(|(negated, sets)| Class { negated, sets });
+    let class = (any::<bool>(), vec(select(SETS), 1..4))
+        .prop_map(|(negated, sets)| Class { negated, sets });
     let one = prop_oneof![3 => select(SETS).prop_map(One), 1 => class].boxed();
     let leaf = prop_oneof![6 => one.clone(), 1 => select(&["^", r"\z", r"\b", r"\B"][..]).prop_map(Anchor)];
     leaf.prop_recursive(3, 8, 2, move |inner| {
@@ -116,7 +164,11 @@ fn pattern() -> impl Strategy<Value = Pattern> {
             most,
             lazy,
         });
-        prop_oneof![vec(inner.clone(), 0..3).prop_map(Sequence), vec(inner, 2..4).prop_map(Either), repeat]
+        prop_oneof![
+            vec(inner.clone(), 0..3).prop_map(Sequence),
+            vec(inner, 2..4).prop_map(Either),
+            repeat
+        ]
     })
 }
 
@@ -124,15 +176,29 @@ fn pattern() -> impl Strategy<Value = Pattern> {
 fn swapped(first: &Pattern, second: &Pattern, subject: &[char]) -> String {
     let (mut out, mut at) = (String::new(), 0);
     while at <= subject.len() {
-        let found =
-            first.ends(subject, at).into_iter().find_map(|mid| Some((mid, *second.ends(subject, mid).first()?)));
+        let found = first
+            .ends(subject, at)
+            .into_iter()
+            .find_map(|mid| Some((mid, *second.ends(subject, mid).first()?)));
         if let Some((mid, end)) = found {
-            out.extend([&['<'], &subject[mid..end], &['|'], &subject[at..mid], &['>']].concat());
+            out.extend(
+                [
+                    &['<'],
+                    &subject[mid..end],
+                    &['|'],
+                    &subject[at..mid],
+                    &['>'],
+                ]
+                .concat(),
+            );
         }
-        at = found.map(|(_, end)| end).filter(|end| *end > at).unwrap_or_else(|| {
-            out.extend(subject.get(at));
-            at + 1
-        });
+        at = found
+            .map(|(_, end)| end)
+            .filter(|end| *end > at)
+            .unwrap_or_else(|| {
+                out.extend(subject.get(at));
+                at + 1
+            });
     }
     out
 }

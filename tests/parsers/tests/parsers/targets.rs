@@ -18,5 +18,8 @@ fn every_fuzz_target_passes_on_its_seeds_and_on_damaged_ones() {
 #[test]
 fn the_script_runs_every_fuzz_target() {
     let script = std::fs::read_to_string(shelfstream_harness::root().join("scripts/fuzz")).unwrap();
-    assert!(script.contains(&format!("parsers=({})", TARGETS.map(|target| target.name).join(" "))));
+    assert!(script.contains(&format!(
+        "parsers=({})",
+        TARGETS.map(|target| target.name).join(" ")
+    )));
 }

@@ -30,14 +30,32 @@ fn main() -> ExitCode {
     let args = Args::parse();
     let (first, count) = args.seed.map_or((args.first, args.seeds), |seed| (seed, 1));
     let seeds = u64::from(first)..u64::from(first) + u64::from(count);
-    let jobs = args.jobs.or_else(|| std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
+    let jobs = args
+        .jobs
+        .or_else(|| std::thread::available_parallelism().ok())
+        .map_or(1, NonZeroUsize::get);
     let mut all = Totals::default();
-    for pipeline in if args.pipelines.is_empty() { Pipeline::value_variants() } else { &args.pipelines } {
+    for pipeline in if args.pipelines.is_empty() {
+        Pipeline::value_variants()
+    } else {
+        &args.pipelines
+    } {
         let totals = Totals::of(*pipeline, seeds.clone(), jobs, args.seed.is_some());
-        println!("{pipeline}: {totals}; {} records delivered, {} parked", totals.delivered, totals.parked);
+        println!(
+            "{pipeline}: {totals}; {} records delivered, {} parked",
+            totals.delivered, totals.parked
+        );
         all.add(&totals);
     }
-    let faults: Vec<_> = all.faults.iter().map(|(trouble, count)| format!("{trouble:?} {count}")).collect();
+    let faults: Vec<_> = all
+        .faults
+        .iter()
+        .map(|(trouble, count)| format!("{trouble:?} {count}"))
+        .collect();
     println!("faults: {}\nsim: {all}", faults.join(", "));
-    if all.violations == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    if all.violations == 0 {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
 }

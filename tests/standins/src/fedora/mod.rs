@@ -66,7 +66,10 @@ pub struct Resource {
 impl Resource {
     /// A container.
     pub fn named(name: impl ToString) -> Self {
-        Self { name: name.to_string(), ..Self::default() }
+        Self {
+            name: name.to_string(),
+            ..Self::default()
+        }
     }
 
     /// What a transform makes of it at `path`, if there is such a transform.
@@ -76,9 +79,17 @@ impl Resource {
 
     /// The types of the resource, or of its description or its ACL.
     fn types_at(&self, suffix: &str) -> Vec<String> {
-        let (ldp, own) = (|name| format!("http://www.w3.org/ns/ldp#{name}"), |name| format!("{REPOSITORY}{name}"));
+        let (ldp, own) = (
+            |name| format!("http://www.w3.org/ns/ldp#{name}"),
+            |name| format!("{REPOSITORY}{name}"),
+        );
         let mut types = match suffix {
-            ACL => return vec![ldp("RDFSource"), "http://fedora.info/definitions/v4/webac#Acl".into()],
+            ACL => {
+                return vec![
+                    ldp("RDFSource"),
+                    "http://fedora.info/definitions/v4/webac#Acl".into(),
+                ];
+            }
             DESCRIPTION => vec![ldp("RDFSource"), own("NonRdfSourceDescription")],
             _ if self.binary => vec![ldp("NonRDFSource"), own("Binary")],
             _ => vec![ldp("BasicContainer"), own("Container")],
@@ -110,13 +121,20 @@ pub struct Fedora {
 impl Fedora {
     /// An empty repository.
     pub fn new(clock: Clock) -> Self {
-        Self { wire: Wire::new(clock.clone()), gateway_wire: Wire::new(clock.clone()), clock, state: Arc::default() }
+        Self {
+            wire: Wire::new(clock.clone()),
+            gateway_wire: Wire::new(clock.clone()),
+            clock,
+            state: Arc::default(),
+        }
     }
 
     /// Fedora itself, which takes Basic credentials.
     pub fn router(&self) -> Router {
         let fedora = self.clone();
-        self.wire.wrap(Router::new().fallback(async move |seen: Extension<Seen>| fedora.state().direct(&seen)))
+        self.wire.wrap(
+            Router::new().fallback(async move |seen: Extension<Seen>| fedora.state().direct(&seen)),
+        )
     }
 
     /// The gateway, which takes a bearer from its token endpoint.
@@ -140,18 +158,34 @@ impl Fedora {
     pub fn put(&self, path: &str, resource: Resource) {
         let (mut state, types) = (self.state(), resource.types_at(""));
         state.tombstones.remove(path);
-        let kind = if state.resources.insert(path.into(), resource).is_some() { "Update" } else { "Create" };
+        let kind = if state.resources.insert(path.into(), resource).is_some() {
+            "Update"
+        } else {
+            "Create"
+        };
         self.emit(&mut state, kind, path, types);
     }
 
     /// Edits a resource, or a binary's description. False if there is none.
     pub fn edit(&self, path: &str, change: impl FnOnce(&mut Resource)) -> bool {
         let mut state = self.state();
-        let Some(resource) = state.resources.get_mut(path) else { return false };
+        let Some(resource) = state.resources.get_mut(path) else {
+            return false;
+        };
         change(resource);
         let resource = resource.clone();
-        for suffix in resource.binary.then_some(DESCRIPTION).into_iter().chain([""]) {
-            self.emit(&mut state, "Update", &format!("{path}{suffix}"), resource.types_at(suffix));
+        for suffix in resource
+            .binary
+            .then_some(DESCRIPTION)
+            .into_iter()
+            .chain([""])
+        {
+            self.emit(
+                &mut state,
+                "Update",
+                &format!("{path}{suffix}"),
+                resource.types_at(suffix),
+            );
         }
         true
     }
@@ -159,21 +193,35 @@ impl Fedora {
     /// Writes a resource's ACL or, with no readers given, deletes it. Only the ACL gets an event.
     pub fn set_acl(&self, path: &str, readers: Option<&[&str]>, forbidden: bool) {
         let mut state = self.state();
-        let Some(resource) = state.resources.get_mut(path) else { return };
-        resource.readers = readers.map(|readers| readers.iter().map(|reader| (*reader).into()).collect());
+        let Some(resource) = state.resources.get_mut(path) else {
+            return;
+        };
+        resource.readers =
+            readers.map(|readers| readers.iter().map(|reader| (*reader).into()).collect());
         resource.forbidden = forbidden;
-        let (kind, types) = if readers.is_some() { ("Update", resource.types_at(ACL)) } else { ("Delete", Vec::new()) };
+        let (kind, types) = if readers.is_some() {
+            ("Update", resource.types_at(ACL))
+        } else {
+            ("Delete", Vec::new())
+        };
         self.emit(&mut state, kind, &format!("{path}{ACL}"), types);
     }
 
     /// Deletes a resource and all in it, leaving tombstones. Each descendant, description and ACL gets an event.
     pub fn delete(&self, path: &str) {
         let (mut state, inside) = (self.state(), format!("{path}/"));
-        let doomed: Vec<_> =
-            state.resources.extract_if(.., |other, _| other == path || other.starts_with(&inside)).collect();
+        let doomed: Vec<_> = state
+            .resources
+            .extract_if(.., |other, _| other == path || other.starts_with(&inside))
+            .collect();
         for (path, resource) in doomed {
-            for suffix in
-                [Some(""), resource.binary.then_some(DESCRIPTION), resource.readers.map(|_| ACL)].into_iter().flatten()
+            for suffix in [
+                Some(""),
+                resource.binary.then_some(DESCRIPTION),
+                resource.readers.map(|_| ACL),
+            ]
+            .into_iter()
+            .flatten()
             {
                 self.emit(&mut state, "Delete", &format!("{path}{suffix}"), Vec::new());
             }
@@ -184,7 +232,9 @@ impl Fedora {
     /// Removes a tombstone, so that the path answers 404 and no longer 410.
     pub fn purge(&self, path: &str) {
         let (mut state, inside) = (self.state(), format!("{path}/"));
-        state.tombstones.retain(|other| other != path && !other.starts_with(&inside));
+        state
+            .tombstones
+            .retain(|other| other != path && !other.starts_with(&inside));
         self.emit(&mut state, "Purge", path, Vec::new());
     }
 
@@ -200,7 +250,10 @@ impl Fedora {
 
     /// What a transform makes of a resource, if both exist.
     pub fn transformed(&self, transform: &str, path: &str) -> Option<Value> {
-        self.state().resources.get(path)?.transformed(transform, path)
+        self.state()
+            .resources
+            .get(path)?
+            .transformed(transform, path)
     }
 
     /// Ends every token that the gateway has given out.

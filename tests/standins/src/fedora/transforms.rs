@@ -13,10 +13,17 @@ pub(super) fn apply(transform: &str, path: &str, resource: &Resource) -> Option<
     let node = json!({"@id": path, "name": resource.name});
     let result = match transform {
         ITEM_TRANSFORM => {
-            let depth = if path.starts_with("/item/ark:/") { 5 } else { 3 };
+            let depth = if path.starts_with("/item/ark:/") {
+                5
+            } else {
+                3
+            };
             let usual = path.split('/').take(depth).collect::<Vec<_>>().join("/");
             let id = resource.document.clone().unwrap_or(usual);
-            let parts = resource.parts.iter().map(|part| json!({"@id": format!("{path}#{part}"), "name": part}));
+            let parts = resource
+                .parts
+                .iter()
+                .map(|part| json!({"@id": format!("{path}#{part}"), "name": part}));
             let mut result = json!({"@id": id, "@graph": std::iter::once(node).chain(parts).collect::<Vec<_>>()});
             if let Some(position) = &resource.position {
                 result["@graph"][0]["position"] = position.clone();

@@ -59,7 +59,15 @@ impl IntoResponse for Refusal {
 impl Account {
     pub(super) fn new(login: Login, user: &str, password: &str) -> Self {
         let (user, password) = (user.to_owned(), password.to_owned());
-        Self { login, user, password, access: Tokens::default(), refresh: Tokens::default(), logins: 0, refreshes: 0 }
+        Self {
+            login,
+            user,
+            password,
+            access: Tokens::default(),
+            refresh: Tokens::default(),
+            logins: 0,
+            refreshes: 0,
+        }
     }
 
     pub(super) fn expire_tokens(&mut self) {
@@ -74,11 +82,21 @@ impl Account {
     fn grant(&mut self, now: Timestamp) -> Response {
         let cookies = [
             ("folioAccessToken", &mut self.access, ACCESS_LIFETIME, "/"),
-            ("folioRefreshToken", &mut self.refresh, REFRESH_LIFETIME, "/authn"),
+            (
+                "folioRefreshToken",
+                &mut self.refresh,
+                REFRESH_LIFETIME,
+                "/authn",
+            ),
         ];
         let cookies = cookies.map(|(name, tokens, lifetime, path)| {
             let (token, age) = (tokens.issue(now, lifetime), lifetime.as_secs());
-            (SET_COOKIE, format!("{name}={token}; Max-Age={age}; Path={path}; Secure; HTTPOnly; SameSite=None"))
+            (
+                SET_COOKIE,
+                format!(
+                    "{name}={token}; Max-Age={age}; Path={path}; Secure; HTTPOnly; SameSite=None"
+                ),
+            )
         });
         let body = json!({
             "accessTokenExpiration": stamp(after(now, ACCESS_LIFETIME)),
@@ -88,15 +106,24 @@ impl Account {
     }
 }
 
-pub(super) async fn log_in(folio: State<Folio>, request: Extension<Seen>) -> Result<Response, Refusal> {
+pub(super) async fn log_in(
+    folio: State<Folio>,
+    request: Extension<Seen>,
+) -> Result<Response, Refusal> {
     with_account(&folio, &request, |account, now| {
         let body = json_body(&request)?;
-        let (Some(user), Some(password)) = (body["username"].as_str(), body["password"].as_str()) else {
-            return Err(Refusal::Text(400, "You must provide a username and a password"));
+        let (Some(user), Some(password)) = (body["username"].as_str(), body["password"].as_str())
+        else {
+            return Err(Refusal::Text(
+                400,
+                "You must provide a username and a password",
+            ));
         };
         if user != account.user || password != account.password {
             return Err(match account.login {
-                Login::Okapi => Refusal::Errors(422, "wrong.username.or.wrong.password.or.account.blocked"),
+                Login::Okapi => {
+                    Refusal::Errors(422, "wrong.username.or.wrong.password.or.account.blocked")
+                }
                 _ => Refusal::Errors(401, "unauthorized_error"),
             });
         }
@@ -105,9 +132,14 @@ pub(super) async fn log_in(folio: State<Folio>, request: Extension<Seen>) -> Res
     })
 }
 
-pub(super) async fn refresh(folio: State<Folio>, request: Extension<Seen>) -> Result<Response, Refusal> {
+pub(super) async fn refresh(
+    folio: State<Folio>,
+    request: Extension<Seen>,
+) -> Result<Response, Refusal> {
     with_account(&folio, &request, |account, now| {
-        let token = cookies(&request, "folioRefreshToken").next().ok_or(Refusal::Text(400, "No refresh token"))?;
+        let token = cookies(&request, "folioRefreshToken")
+            .next()
+            .ok_or(Refusal::Text(400, "No refresh token"))?;
         if account.refresh.check(token, now) != Validity::Valid {
             return Err(Refusal::Errors(422, "token.refresh.unprocessable"));
         }
@@ -124,7 +156,10 @@ pub(super) fn admit<'r>(folio: &Folio, request: &'r Seen) -> Result<&'r str, Ref
     let (name, now) = (tenant_name(folio, request)?, folio.clock.now());
     folio.with(name, |tenant| {
         if tenant.account.login != Login::None {
-            let headers = request.header("x-okapi-token").into_iter().chain(request.credentials("bearer"));
+            let headers = request
+                .header("x-okapi-token")
+                .into_iter()
+                .chain(request.credentials("bearer"));
             let mut tokens = cookies(request, "folioAccessToken").chain(headers);
             let token = tokens.next().ok_or(Refusal::Text(401, "Token missing"))?;
             if tokens.any(|other| other != token) {
@@ -135,15 +170,21 @@ pub(super) fn admit<'r>(folio: &Folio, request: &'r Seen) -> Result<&'r str, Ref
             }
         }
         if tenant.troubles.forbidden {
-            return Err(Refusal::Text(403, "Access requires permission: erm.pushkb.post"));
+            return Err(Refusal::Text(
+                403,
+                "Access requires permission: erm.pushkb.post",
+            ));
         }
         Ok(name)
     })
 }
 
 pub(super) fn json_body(request: &Seen) -> Result<Value, Refusal> {
-    let body = serde_json::from_slice(&request.body).ok().filter(Value::is_object);
-    body.filter(|_| request.has_type("application/json")).ok_or(Refusal::Text(400, "Expected a JSON object"))
+    let body = serde_json::from_slice(&request.body)
+        .ok()
+        .filter(Value::is_object);
+    body.filter(|_| request.has_type("application/json"))
+        .ok_or(Refusal::Text(400, "Expected a JSON object"))
 }
 
 fn with_account(
@@ -152,18 +193,31 @@ fn with_account(
     action: impl FnOnce(&mut Account, Timestamp) -> Result<Response, Refusal>,
 ) -> Result<Response, Refusal> {
     let now = folio.clock.now();
-    folio.with(tenant_name(folio, request)?, |tenant| match tenant.account.login {
-        Login::None => Err(Refusal::Text(404, "Not Found")),
-        _ => action(&mut tenant.account, now),
+    folio.with(tenant_name(folio, request)?, |tenant| {
+        match tenant.account.login {
+            Login::None => Err(Refusal::Text(404, "Not Found")),
+            _ => action(&mut tenant.account, now),
+        }
     })
 }
 
 fn tenant_name<'r>(folio: &Folio, request: &'r Seen) -> Result<&'r str, Refusal> {
-    let name = request.header(TENANT_HEADER).ok_or(Refusal::Text(400, "Missing Tenant"))?;
-    lock(&folio.tenants).contains_key(name).then_some(name).ok_or(Refusal::Text(400, "No such Tenant"))
+    let name = request
+        .header(TENANT_HEADER)
+        .ok_or(Refusal::Text(400, "Missing Tenant"))?;
+    lock(&folio.tenants)
+        .contains_key(name)
+        .then_some(name)
+        .ok_or(Refusal::Text(400, "No such Tenant"))
 }
 
 fn cookies<'r>(request: &'r Seen, name: &'r str) -> impl Iterator<Item = &'r str> {
-    let lines = request.headers.get_all("cookie").into_iter().filter_map(|line| line.to_str().ok());
-    lines.flat_map(|line| line.split(';')).filter_map(move |pair| pair.trim().strip_prefix(name)?.strip_prefix('='))
+    let lines = request
+        .headers
+        .get_all("cookie")
+        .into_iter()
+        .filter_map(|line| line.to_str().ok());
+    lines
+        .flat_map(|line| line.split(';'))
+        .filter_map(move |pair| pair.trim().strip_prefix(name)?.strip_prefix('='))
 }

@@ -6,11 +6,25 @@ use serde_json::Value;
 use crate::clock::has_form;
 
 const NAME_WIDTH: usize = 255;
-const PCI_REQUIRED: [&str; 6] =
-    ["sourceIdentifier", "sourceIdentifierNamespace", "instanceMedia", "title", "url", "platformUrl"];
-const PCI_LISTS: [&str; 3] = ["coverage", "instanceIdentifiers", "siblingInstanceIdentifiers"];
-pub(super) const HEADER_LISTS: [&str; 4] =
-    ["contentTypes", "alternateResourceNames", "availabilityConstraints", "packageDescriptionUrls"];
+const PCI_REQUIRED: [&str; 6] = [
+    "sourceIdentifier",
+    "sourceIdentifierNamespace",
+    "instanceMedia",
+    "title",
+    "url",
+    "platformUrl",
+];
+const PCI_LISTS: [&str; 3] = [
+    "coverage",
+    "instanceIdentifiers",
+    "siblingInstanceIdentifiers",
+];
+pub(super) const HEADER_LISTS: [&str; 4] = [
+    "contentTypes",
+    "alternateResourceNames",
+    "availabilityConstraints",
+    "packageDescriptionUrls",
+];
 
 /// Trims strings, and drops members that are blank, null or an empty list. All of those then read as null.
 pub(super) fn bind(value: &Value) -> Value {
@@ -20,7 +34,9 @@ pub(super) fn bind(value: &Value) -> Value {
         Value::Array(items) if items.is_empty() => Value::Null,
         Value::Array(items) => items.iter().map(bind).collect(),
         Value::Object(members) => {
-            let bound = members.iter().map(|(key, member)| (key.clone(), bind(member)));
+            let bound = members
+                .iter()
+                .map(|(key, member)| (key.clone(), bind(member)));
             Value::Object(bound.filter(|(_, member)| !member.is_null()).collect())
         }
         other => other.clone(),
@@ -38,7 +54,9 @@ pub(super) fn text(value: &Value) -> Option<String> {
 
 /// A name as it is stored.
 pub(super) fn name(value: &Value) -> Value {
-    text(value).map(|name| name.chars().take(NAME_WIDTH).collect::<String>()).into()
+    text(value)
+        .map(|name| name.chars().take(NAME_WIDTH).collect::<String>())
+        .into()
 }
 
 pub(super) fn list(value: &Value) -> &[Value] {
@@ -48,7 +66,9 @@ pub(super) fn list(value: &Value) -> &[Value] {
 /// The day of a date or an ISO timestamp.
 pub(super) fn date(value: &Value) -> Option<Date> {
     let (day, rest) = value.as_str()?.split_at_checked(10)?;
-    let timed = rest.get(..9).is_some_and(|time| has_form(time, "T00:00:00"));
+    let timed = rest
+        .get(..9)
+        .is_some_and(|time| has_form(time, "T00:00:00"));
     (has_form(day, "0000-00-00") && (rest.is_empty() || timed)).then(|| day.parse().ok())?
 }
 
@@ -58,7 +78,11 @@ pub(super) fn validate_pkg(pkg: &Value) -> Result<(), String> {
     ensure(header.is_object(), "header is required")?;
     optional(pkg, &["identifiers"], Value::is_array)?;
     optional(header, &HEADER_LISTS, Value::is_array)?;
-    optional(header, &["sourceDataCreated", "sourceDataUpdated"], |value| date(value).is_some())
+    optional(
+        header,
+        &["sourceDataCreated", "sourceDataUpdated"],
+        |value| date(value).is_some(),
+    )
 }
 
 /// Checks a bound PCI.
@@ -68,10 +92,15 @@ pub(super) fn validate_pci(pci: &Value) -> Result<(), String> {
     }
     let package = &pci["contentItemPackage"];
     ensure(package.is_object(), "contentItemPackage is required")?;
-    ensure(package["packageContents"].is_null(), "packageContents must be empty")?;
+    ensure(
+        package["packageContents"].is_null(),
+        "packageContents must be empty",
+    )?;
     optional(pci, &PCI_LISTS, Value::is_array)?;
     optional(pci, &["removedTimestamp"], Value::is_i64)?;
-    optional(pci, &["accessStart", "accessEnd"], |value| date(value).is_some())?;
+    optional(pci, &["accessStart", "accessEnd"], |value| {
+        date(value).is_some()
+    })?;
     match (date(&pci["accessStart"]), date(&pci["accessEnd"])) {
         (None, Some(_)) => Err("accessEnd needs an accessStart".to_owned()),
         (Some(start), Some(end)) => ensure(start <= end, "accessEnd is before accessStart"),
@@ -80,10 +109,16 @@ pub(super) fn validate_pci(pci: &Value) -> Result<(), String> {
 }
 
 fn optional(object: &Value, keys: &[&str], fits: impl Fn(&Value) -> bool) -> Result<(), String> {
-    let misfit = keys.iter().find(|key| !object[key].is_null() && !fits(&object[key]));
+    let misfit = keys
+        .iter()
+        .find(|key| !object[key].is_null() && !fits(&object[key]));
     misfit.map_or(Ok(()), |key| Err(format!("{key} cannot be bound")))
 }
 
 fn ensure(holds: bool, otherwise: &str) -> Result<(), String> {
-    if holds { Ok(()) } else { Err(otherwise.to_owned()) }
+    if holds {
+        Ok(())
+    } else {
+        Err(otherwise.to_owned())
+    }
 }

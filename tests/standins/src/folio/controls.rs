@@ -13,7 +13,9 @@ impl Folio {
 
     /// Changes the user's password. Tokens already issued stay valid.
     pub fn set_password(&self, tenant: &str, password: &str) {
-        self.with(tenant, |tenant| tenant.account.password = password.to_owned());
+        self.with(tenant, |tenant| {
+            tenant.account.password = password.to_owned()
+        });
     }
 
     /// Whether new packages start switched on. By default they are paused, and their titles are discarded.
@@ -49,18 +51,24 @@ impl Folio {
     /// Makes saving a record throw. A Pkg, named by its slug, ends its request with 500.
     /// A PCI, named by its `sourceIdentifier`, is counted but skipped.
     pub fn throw_on(&self, tenant: &str, id: &str) {
-        self.with(tenant, |tenant| tenant.troubles.throws.insert(id.to_owned()));
+        self.with(tenant, |tenant| {
+            tenant.troubles.throws.insert(id.to_owned())
+        });
     }
 
     /// Makes a record fail binding although it breaks no published rule.
     /// A PCI is left out of `titleCount`; a Pkg is skipped with no sign in the reply.
     pub fn invalid(&self, tenant: &str, id: &str) {
-        self.with(tenant, |tenant| tenant.troubles.invalid.insert(id.to_owned()));
+        self.with(tenant, |tenant| {
+            tenant.troubles.invalid.insert(id.to_owned())
+        });
     }
 
     /// Makes every push stall for `time` when it reaches this record, and then carry on.
     pub fn hang_on(&self, tenant: &str, id: &str, time: Duration) {
-        self.with(tenant, |tenant| tenant.troubles.hangs.insert(id.to_owned(), time));
+        self.with(tenant, |tenant| {
+            tenant.troubles.hangs.insert(id.to_owned(), time)
+        });
     }
 
     /// Undoes `harvest_mode`, `errors_as_200`, `fail_every_record`, `forbid`, `throw_on`, `invalid` and `hang_on`.

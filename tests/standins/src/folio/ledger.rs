@@ -143,7 +143,10 @@ impl Folio {
 
     /// The last record accepted for each live title, exactly as sent, by `sourceIdentifier`.
     pub fn titles(&self, tenant: &str) -> BTreeMap<String, Value> {
-        self.title_rows(tenant).into_iter().map(|row| (row.source_identifier, row.record)).collect()
+        self.title_rows(tenant)
+            .into_iter()
+            .map(|row| (row.source_identifier, row.record))
+            .collect()
     }
 
     /// The live rows, least recently written first. A title that has changed platform or package has several.

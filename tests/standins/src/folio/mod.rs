@@ -42,12 +42,20 @@ impl Folio {
     /// A gateway with no tenants.
     pub fn new(clock: Clock) -> Self {
         let wire = Wire::with_lanes(clock.clone(), pushing_tenant);
-        Self { clock, wire, tenants: Arc::default(), call_backs: Arc::default() }
+        Self {
+            clock,
+            wire,
+            tenants: Arc::default(),
+            call_backs: Arc::default(),
+        }
     }
 
     /// Adds an empty tenant with one user, whom [`Login::None`] ignores.
     pub fn add_tenant(&self, name: &str, login: Login, user: &str, password: &str) {
-        lock(&self.tenants).insert(name.to_owned(), Tenant::new(auth::Account::new(login, user, password)));
+        lock(&self.tenants).insert(
+            name.to_owned(),
+            Tenant::new(auth::Account::new(login, user, password)),
+        );
     }
 
     /// The routes under `/authn` and `/erm`.
@@ -68,12 +76,21 @@ impl Folio {
     }
 
     fn with<T>(&self, tenant: &str, action: impl FnOnce(&mut Tenant) -> T) -> T {
-        action(lock(&self.tenants).get_mut(tenant).unwrap_or_else(|| panic!("tenant {tenant} was never added")))
+        action(
+            lock(&self.tenants)
+                .get_mut(tenant)
+                .unwrap_or_else(|| panic!("tenant {tenant} was never added")),
+        )
     }
 }
 
 /// Pushes are counted on the wire, so that overlaps during latency and delays are seen too.
 fn pushing_tenant(request: &Seen) -> Option<String> {
-    let is_push = [Endpoint::Pkg, Endpoint::Pci].iter().any(|endpoint| endpoint.path() == request.path);
-    request.header(TENANT_HEADER).filter(|_| is_push).map(str::to_owned)
+    let is_push = [Endpoint::Pkg, Endpoint::Pci]
+        .iter()
+        .any(|endpoint| endpoint.path() == request.path);
+    request
+        .header(TENANT_HEADER)
+        .filter(|_| is_push)
+        .map(str::to_owned)
 }

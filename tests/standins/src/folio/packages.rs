@@ -9,7 +9,12 @@ use super::Package;
 use super::binding::{HEADER_LISTS, list, name, text};
 
 const ALWAYS_REPLACED: [&str; 3] = ["packageProvider", "description", "sourceDataUpdated"];
-const REPLACED_IF_GIVEN: [&str; 4] = ["lifecycleStatus", "availabilityScope", "sourceDataCreated", "sourceTitleCount"];
+const REPLACED_IF_GIVEN: [&str; 4] = [
+    "lifecycleStatus",
+    "availabilityScope",
+    "sourceDataCreated",
+    "sourceTitleCount",
+];
 
 #[derive(Default)]
 pub(super) struct Packages {
@@ -25,8 +30,12 @@ impl Packages {
         let (source, slug) = (required("packageSource")?, required("packageSlug")?);
         required("packageName")?;
 
-        let alternates = list(&header["alternateSlugs"]).iter().filter_map(|alternate| text(&alternate["slug"]));
-        let known = std::iter::once(slug.clone()).chain(alternates).find_map(|slug| self.find(&source, &slug));
+        let alternates = list(&header["alternateSlugs"])
+            .iter()
+            .filter_map(|alternate| text(&alternate["slug"]));
+        let known = std::iter::once(slug.clone())
+            .chain(alternates)
+            .find_map(|slug| self.find(&source, &slug));
         let key = match known {
             Some(key) => key,
             None if self.by_key.contains_key(&slug) => format!("{slug}@{source}"),
@@ -43,8 +52,14 @@ impl Packages {
     }
 
     fn find(&self, source: &str, slug: &str) -> Option<String> {
-        let from_source = |key: &String| self.by_key.get(key).is_some_and(|p| p.header["packageSource"] == source);
-        [slug.to_owned(), format!("{slug}@{source}")].into_iter().find(from_source)
+        let from_source = |key: &String| {
+            self.by_key
+                .get(key)
+                .is_some_and(|p| p.header["packageSource"] == source)
+        };
+        [slug.to_owned(), format!("{slug}@{source}")]
+            .into_iter()
+            .find(from_source)
     }
 }
 
@@ -57,7 +72,10 @@ fn update(stored: &mut Value, given: &Value) {
         stored["packageProvider"] = Value::Null;
     }
     // A title count of 0 is falsy in Groovy, and so counts as not given.
-    for key in REPLACED_IF_GIVEN.into_iter().filter(|key| !given[key].is_null() && given[key] != 0) {
+    for key in REPLACED_IF_GIVEN
+        .into_iter()
+        .filter(|key| !given[key].is_null() && given[key] != 0)
+    {
         stored[key] = given[key].clone();
     }
     if let Some(fields) = stored.as_object_mut() {

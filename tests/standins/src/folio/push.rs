@@ -18,8 +18,12 @@ use crate::{Seen, reply};
 
 /// The same text for one bad record as for a broken database, and it names no record.
 const SAVE_FAILED: &str = "could not execute statement";
-const ENVELOPE_WIDTHS: [(&str, usize); 4] =
-    [("sessionId", 75), ("chunkId", 75), ("pushableId", 36), ("pushKbUrl", 255)];
+const ENVELOPE_WIDTHS: [(&str, usize); 4] = [
+    ("sessionId", 75),
+    ("chunkId", 75),
+    ("pushableId", 36),
+    ("pushKbUrl", 255),
+];
 
 #[derive(Default, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -58,11 +62,17 @@ struct Job<'a> {
     tally: Tally,
 }
 
-pub(super) async fn packages(folio: State<Folio>, request: Extension<Seen>) -> Result<Response, Refusal> {
+pub(super) async fn packages(
+    folio: State<Folio>,
+    request: Extension<Seen>,
+) -> Result<Response, Refusal> {
     push(&folio, &request, Endpoint::Pkg).await
 }
 
-pub(super) async fn titles(folio: State<Folio>, request: Extension<Seen>) -> Result<Response, Refusal> {
+pub(super) async fn titles(
+    folio: State<Folio>,
+    request: Extension<Seen>,
+) -> Result<Response, Refusal> {
     push(&folio, &request, Endpoint::Pci).await
 }
 
@@ -80,7 +90,10 @@ async fn push(folio: &Folio, request: &Seen, endpoint: Endpoint) -> Result<Respo
         chunk_id: text(&envelope["chunkId"]),
         pushable_id: text(&envelope["pushableId"]),
         push_kb_url: text(&envelope["pushKbUrl"]),
-        ids: list(&envelope["records"]).iter().map(|record| id(record).unwrap_or_default()).collect(),
+        ids: list(&envelope["records"])
+            .iter()
+            .map(|record| id(record).unwrap_or_default())
+            .collect(),
         status: None,
         success: false,
         errors: Vec::new(),
@@ -90,13 +103,27 @@ async fn push(folio: &Folio, request: &Seen, endpoint: Endpoint) -> Result<Respo
         tenant.chunks.len() - 1
     });
 
-    let mut job = Job { folio, tenant, row, chunk, tally: Tally::default() };
+    let mut job = Job {
+        folio,
+        tenant,
+        row,
+        chunk,
+        tally: Tally::default(),
+    };
     let outcome = job.run(envelope).await;
     let success = outcome.is_ok();
     let body = job.reply(outcome);
     let status = folio.with(tenant, |tenant| {
-        let status = if success || tenant.troubles.errors_as_200 { 200 } else { 500 };
-        tenant.chunks[row] = Chunk { status: Some(status), success, ..job.chunk };
+        let status = if success || tenant.troubles.errors_as_200 {
+            200
+        } else {
+            500
+        };
+        tenant.chunks[row] = Chunk {
+            status: Some(status),
+            success,
+            ..job.chunk
+        };
         status
     });
     Ok(reply::json(status, &body))
@@ -105,22 +132,37 @@ async fn push(folio: &Folio, request: &Seen, endpoint: Endpoint) -> Result<Respo
 impl Job<'_> {
     async fn run(&mut self, mut envelope: Value) -> Result<(), Failure> {
         self.check(&envelope)?;
-        let Value::Array(records) = envelope["records"].take() else { return Ok(()) };
+        let Value::Array(records) = envelope["records"].take() else {
+            return Ok(());
+        };
         // One running deadline, because tokio rounds each separate sleep up to a millisecond.
         let mut due = Instant::now();
         for (record, id) in records.into_iter().zip(self.chunk.ids.clone()) {
             let wait = self.folio.with(self.tenant, |tenant| {
-                tenant.record_time + tenant.troubles.hangs.get(&id).copied().unwrap_or(Duration::ZERO)
+                tenant.record_time
+                    + tenant
+                        .troubles
+                        .hangs
+                        .get(&id)
+                        .copied()
+                        .unwrap_or(Duration::ZERO)
             });
             due += wait;
             if due > Instant::now() {
                 sleep_until(due).await;
             }
-            match self.folio.with(self.tenant, |tenant| self.handle(tenant, &id, record)) {
+            match self
+                .folio
+                .with(self.tenant, |tenant| self.handle(tenant, &id, record))
+            {
                 Ok(()) => {}
-                Err(Skip::Threw(exception)) if self.chunk.endpoint == Endpoint::Pkg => return Err(caught(&exception)),
+                Err(Skip::Threw(exception)) if self.chunk.endpoint == Endpoint::Pkg => {
+                    return Err(caught(&exception));
+                }
                 Err(Skip::Threw(reason) | Skip::Invalid(reason)) => {
-                    self.chunk.errors.push(format!("Skipping \"{id}\": {reason}"));
+                    self.chunk
+                        .errors
+                        .push(format!("Skipping \"{id}\": {reason}"));
                 }
             }
         }
@@ -131,7 +173,9 @@ impl Job<'_> {
     fn check(&self, envelope: &Value) -> Result<(), Failure> {
         for (key, width) in ENVELOPE_WIDTHS {
             if text(&envelope[key]).is_some_and(|value| value.chars().count() > width) {
-                return Err(Failure::Escaped(format!("value too long for type character varying({width})")));
+                return Err(Failure::Escaped(format!(
+                    "value too long for type character varying({width})"
+                )));
             }
         }
         if !envelope["records"].is_array() && !envelope["records"].is_null() {
@@ -139,8 +183,14 @@ impl Job<'_> {
         }
         self.folio.with(self.tenant, |tenant| {
             if tenant.troubles.harvest_mode {
-                let method = if self.chunk.endpoint == Endpoint::Pkg { "pushPackages" } else { "pushPCIs" };
-                let message = format!("{method} not valid when kbManagementBean is configured with type (HARVEST)");
+                let method = if self.chunk.endpoint == Endpoint::Pkg {
+                    "pushPackages"
+                } else {
+                    "pushPCIs"
+                };
+                let message = format!(
+                    "{method} not valid when kbManagementBean is configured with type (HARVEST)"
+                );
                 return Err(Failure::Caught(message));
             }
             if tenant.troubles.fail_every_record && !self.chunk.ids.is_empty() {
@@ -183,20 +233,32 @@ impl Job<'_> {
     fn store_pkg(&self, tenant: &mut Tenant, id: &str, pkg: &Value) -> Result<(), Skip> {
         validate_pkg(pkg).map_err(Skip::Invalid)?;
         begin_save(tenant, id)?;
-        let (_, package) = tenant.packages.upsert(&pkg["header"]).map_err(Skip::Threw)?;
+        let (_, package) = tenant
+            .packages
+            .upsert(&pkg["header"])
+            .map_err(Skip::Threw)?;
         package.identifiers = list(&pkg["identifiers"]).to_vec();
         package.ingress_id = self.chunk.pushable_id.clone();
         package.ingress_url = self.chunk.push_kb_url.clone();
         Ok(())
     }
 
-    fn store_pci(&mut self, tenant: &mut Tenant, id: &str, pci: &Value, sent: Value) -> Result<Fate, Skip> {
+    fn store_pci(
+        &mut self,
+        tenant: &mut Tenant,
+        id: &str,
+        pci: &Value,
+        sent: Value,
+    ) -> Result<Fate, Skip> {
         validate_pci(pci).map_err(Skip::Invalid)?;
         let tally = &mut self.tally;
         tally.title_count += 1;
         begin_save(tenant, id)?;
         // The full package update, paused or not: a short header clears what a Pkg had stored.
-        let (key, package) = tenant.packages.upsert(&pci["contentItemPackage"]["header"]).map_err(Skip::Threw)?;
+        let (key, package) = tenant
+            .packages
+            .upsert(&pci["contentItemPackage"]["header"])
+            .map_err(Skip::Threw)?;
         package.content_ingress_id = self.chunk.pushable_id.clone();
         package.content_ingress_url = self.chunk.push_kb_url.clone();
         if !package.syncing {
@@ -210,7 +272,10 @@ impl Job<'_> {
                 return Ok(Fate::Removed);
             }
             Written::Unchanged => {}
-            Written::Updated { access_start, access_end } => {
+            Written::Updated {
+                access_start,
+                access_end,
+            } => {
                 tally.updated_titles += 1;
                 tally.updated_access_start += usize::from(access_start);
                 tally.updated_access_end += usize::from(access_end);
@@ -224,7 +289,11 @@ impl Job<'_> {
         self.tally.start_time = self.chunk.at.as_millisecond();
         self.tally.update_time = self.folio.clock.now().as_millisecond();
         let (message, key, result) = match self.chunk.endpoint {
-            Endpoint::Pkg => ("pushPkg successful", "pushPkgResult", json!({"success": true})),
+            Endpoint::Pkg => (
+                "pushPkg successful",
+                "pushPkgResult",
+                json!({"success": true}),
+            ),
             Endpoint::Pci => ("pushPci successful", "pushPCIResult", json!(self.tally)),
         };
         match outcome {
@@ -240,7 +309,11 @@ impl Job<'_> {
 }
 
 fn begin_save(tenant: &Tenant, id: &str) -> Result<(), Skip> {
-    if tenant.troubles.throws.contains(id) { Err(Skip::Threw(SAVE_FAILED.to_owned())) } else { Ok(()) }
+    if tenant.troubles.throws.contains(id) {
+        Err(Skip::Threw(SAVE_FAILED.to_owned()))
+    } else {
+        Ok(())
+    }
 }
 
 fn caught(exception: &str) -> Failure {

@@ -37,7 +37,8 @@ impl Folio {
     /// `None` if no call was made: the package was on already, has had no Pkg with a `gokb_uuid`, has had no PCI to
     /// give it an address, or there is no hook.
     pub async fn switch_on(&self, tenant: &str, package_slug: &str) -> Option<u16> {
-        self.call_back(self.switch(tenant, package_slug, true)?).await
+        self.call_back(self.switch(tenant, package_slug, true)?)
+            .await
     }
 
     /// Pauses a package. Panics if the slug is unknown.
@@ -47,7 +48,11 @@ impl Folio {
 
     fn switch(&self, name: &str, slug: &str, on: bool) -> Option<CallBack> {
         self.with(name, |tenant| {
-            let package = tenant.packages.by_key.get_mut(slug).unwrap_or_else(|| panic!("no package {slug} in {name}"));
+            let package = tenant
+                .packages
+                .by_key
+                .get_mut(slug)
+                .unwrap_or_else(|| panic!("no package {slug} in {name}"));
             let was_on = std::mem::replace(&mut package.syncing, on);
             (on && !was_on).then(|| request_for_titles(name, package))?
         })
@@ -66,32 +71,56 @@ impl Folio {
 }
 
 fn request_for_titles(tenant: &str, package: &Package) -> Option<CallBack> {
-    let uuid = package.identifiers.iter().find(|identifier| identifier["namespace"] == "gokb_uuid")?;
+    let uuid = package
+        .identifiers
+        .iter()
+        .find(|identifier| identifier["namespace"] == "gokb_uuid")?;
     Some(CallBack {
         tenant: tenant.to_owned(),
-        url: format!("{}/public/temporarypushtask", package.content_ingress_url.as_ref()?.trim_end_matches('/')),
+        url: format!(
+            "{}/public/temporarypushtask",
+            package.content_ingress_url.as_ref()?.trim_end_matches('/')
+        ),
         body: json!({"pushTaskId": package.content_ingress_id.as_ref()?, "filterContext": uuid["value"]}),
         status: None,
     })
 }
 
-pub(super) async fn control(State(folio): State<Folio>, request: Extension<Seen>) -> Result<Response, Refusal> {
+pub(super) async fn control(
+    State(folio): State<Folio>,
+    request: Extension<Seen>,
+) -> Result<Response, Refusal> {
     let tenant = admit(&folio, &request)?;
     let body = json_body(&request)?;
     let on = match body["syncState"].as_str() {
         Some("SYNCHRONIZING") => true,
         Some("PAUSED") => false,
-        _ => return Err(Refusal::Text(400, "syncState must be SYNCHRONIZING or PAUSED")),
+        _ => {
+            return Err(Refusal::Text(
+                400,
+                "syncState must be SYNCHRONIZING or PAUSED",
+            ));
+        }
     };
     let ids = list(&body["packageIds"]);
     let slugs: Vec<_> = folio.with(tenant, |tenant| {
-        let chosen = tenant.packages.by_key.iter().filter(|(_, package)| ids.iter().any(|id| *id == package.id));
+        let chosen = tenant
+            .packages
+            .by_key
+            .iter()
+            .filter(|(_, package)| ids.iter().any(|id| *id == package.id));
         chosen.map(|(slug, _)| slug.clone()).collect()
     });
-    for call in slugs.iter().filter_map(|slug| folio.switch(tenant, slug, on)) {
+    for call in slugs
+        .iter()
+        .filter_map(|slug| folio.switch(tenant, slug, on))
+    {
         // A queued job makes the call, so the reply does not wait for it.
         let folio = folio.clone();
         tokio::spawn(async move { folio.call_back(call).await });
     }
-    Ok(reply::json(200, &json!({"success": true, "packagesUpdated": slugs.len()})))
+    Ok(reply::json(
+        200,
+        &json!({"success": true, "packagesUpdated": slugs.len()}),
+    ))
 }

@@ -37,33 +37,52 @@ pub(super) struct Titles {
 
 pub(super) enum Written {
     New,
-    Updated { access_start: bool, access_end: bool },
+    Updated {
+        access_start: bool,
+        access_end: bool,
+    },
     Unchanged,
     Removed,
 }
 
 impl Titles {
     /// Stores a valid PCI, given both bound and as sent. An error means that no title could be resolved.
-    pub(super) fn upsert(&mut self, package: String, pci: &Value, sent: Value) -> Result<Written, String> {
+    pub(super) fn upsert(
+        &mut self,
+        package: String,
+        pci: &Value,
+        sent: Value,
+    ) -> Result<Written, String> {
         let field = |key: &str| text(&pci[key]).unwrap_or_default();
         let media = field("instanceMedia").to_lowercase();
         if !["serial", "journal", "newspaper", "monograph", "book"].contains(&media.as_str()) {
             return Err(format!("no title can be created for instanceMedia {media}"));
         }
-        let identity =
-            [field("sourceIdentifierNamespace"), field("sourceIdentifier"), field("platformUrl"), package.clone()];
+        let identity = [
+            field("sourceIdentifierNamespace"),
+            field("sourceIdentifier"),
+            field("platformUrl"),
+            package.clone(),
+        ];
         let old = self.live.remove(&identity).map(|(_, row)| row);
         let row = Title {
             source_identifier: field("sourceIdentifier"),
             package,
             record: sent,
-            coverage: coverage(pci).or_else(|| Some(old.as_ref()?.coverage.clone())).unwrap_or_default(),
-            embargo: text(&pci["embargo"]).filter(|text| is_embargo(text)).or_else(|| old.as_ref()?.embargo.clone()),
+            coverage: coverage(pci)
+                .or_else(|| Some(old.as_ref()?.coverage.clone()))
+                .unwrap_or_default(),
+            embargo: text(&pci["embargo"])
+                .filter(|text| is_embargo(text))
+                .or_else(|| old.as_ref()?.embargo.clone()),
             identifiers: identifiers(&pci["instanceIdentifiers"]),
             sibling_identifiers: identifiers(&pci["siblingInstanceIdentifiers"]),
         };
         // Matching ignores removed rows, so a repeated removal makes a row just to remove it.
-        if pci["removedTimestamp"].as_i64().is_some_and(|millis| millis != 0) {
+        if pci["removedTimestamp"]
+            .as_i64()
+            .is_some_and(|millis| millis != 0)
+        {
             self.removed.push(row);
             return Ok(Written::Removed);
         }
@@ -86,28 +105,45 @@ impl Titles {
 
 fn compare(old: &Title, new: &Title, pci: &Value) -> Written {
     let before = bind(&old.record);
-    let [access_start, access_end] = ["accessStart", "accessEnd"].map(|key| date(&before[key]) != date(&pci[key]));
+    let [access_start, access_end] =
+        ["accessStart", "accessEnd"].map(|key| date(&before[key]) != date(&pci[key]));
     let changed = access_start
         || access_end
         || name(&before["title"]) != name(&pci["title"])
         || DESCRIPTION.iter().any(|key| before[key] != pci[key])
         || (&old.coverage, &old.embargo) != (&new.coverage, &new.embargo)
-        || (&old.identifiers, &old.sibling_identifiers) != (&new.identifiers, &new.sibling_identifiers);
-    if changed { Written::Updated { access_start, access_end } } else { Written::Unchanged }
+        || (&old.identifiers, &old.sibling_identifiers)
+            != (&new.identifiers, &new.sibling_identifiers);
+    if changed {
+        Written::Updated {
+            access_start,
+            access_end,
+        }
+    } else {
+        Written::Unchanged
+    }
 }
 
 /// The list that replaces the stored one, if any. One bad entry voids it.
 fn coverage(pci: &Value) -> Option<Vec<Value>> {
     let sound = |entry: &Value| {
-        date(&entry["startDate"]).is_some_and(|start| date(&entry["endDate"]).is_none_or(|end| start <= end))
+        date(&entry["startDate"])
+            .is_some_and(|start| date(&entry["endDate"]).is_none_or(|end| start <= end))
     };
-    pci["coverage"].as_array().filter(|entries| entries.iter().all(sound)).cloned()
+    pci["coverage"]
+        .as_array()
+        .filter(|entries| entries.iter().all(sound))
+        .cloned()
 }
 
 fn is_embargo(text: &str) -> bool {
     let wall = |text: &str, kind: char| {
-        let digits = text.strip_prefix(kind).and_then(|rest| rest.strip_suffix(['D', 'M', 'Y']));
-        digits.is_some_and(|digits| !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit()))
+        let digits = text
+            .strip_prefix(kind)
+            .and_then(|rest| rest.strip_suffix(['D', 'M', 'Y']));
+        digits.is_some_and(|digits| {
+            !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit())
+        })
     };
     match text.split_once(';') {
         Some((start, end)) => wall(start, 'R') && wall(end, 'P'),

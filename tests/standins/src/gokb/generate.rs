@@ -125,5 +125,9 @@ fn platform_url(n: u64) -> String {
 }
 
 fn uuid(kind: &str, n: u64) -> String {
-    Uuid::new_v5(&Uuid::NAMESPACE_URL, format!("https://example.org/{kind}/{n}").as_bytes()).to_string()
+    Uuid::new_v5(
+        &Uuid::NAMESPACE_URL,
+        format!("https://example.org/{kind}/{n}").as_bytes(),
+    )
+    .to_string()
 }

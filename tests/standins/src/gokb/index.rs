@@ -37,14 +37,19 @@ impl Index {
     pub(super) fn put(&mut self, record: &Value) {
         self.puts += 1;
         let uuid = record["uuid"].as_str().filter(|uuid| !uuid.is_empty());
-        let time = record["lastUpdatedDisplay"].as_str().and_then(|text| text.parse::<Timestamp>().ok());
+        let time = record["lastUpdatedDisplay"]
+            .as_str()
+            .and_then(|text| text.parse::<Timestamp>().ok());
         let entry = Arc::new(Entry {
             json: to_raw_value(record).expect("JSON serialises"),
             second: time.map_or(UNDATED, |time| time.as_second()),
-            serial: uuid.and_then(|uuid| self.remove(uuid)).map_or(self.puts, |old| old.serial),
+            serial: uuid
+                .and_then(|uuid| self.remove(uuid))
+                .map_or(self.puts, |old| old.serial),
             has_uuid: uuid.is_some(),
         });
-        self.by_uuid.extend(uuid.map(|uuid| (uuid.to_owned(), entry.clone())));
+        self.by_uuid
+            .extend(uuid.map(|uuid| (uuid.to_owned(), entry.clone())));
         self.by_time.insert((entry.second, entry.serial), entry);
     }
 
@@ -62,15 +67,26 @@ impl Index {
         match seconds {
             None => self.by_time.values().cloned().collect(),
             Some(range) if range.is_empty() => Vec::new(),
-            Some(range) => self.by_time.range((range.start, 0)..(range.end, 0)).map(|(_, e)| e.clone()).collect(),
+            Some(range) => self
+                .by_time
+                .range((range.start, 0)..(range.end, 0))
+                .map(|(_, e)| e.clone())
+                .collect(),
         }
     }
 
     pub(super) fn records(&self) -> BTreeMap<String, Value> {
-        self.by_uuid.iter().map(|(uuid, entry)| (uuid.clone(), entry.value())).collect()
+        self.by_uuid
+            .iter()
+            .map(|(uuid, entry)| (uuid.clone(), entry.value()))
+            .collect()
     }
 
     pub(super) fn without_uuid(&self) -> Vec<Value> {
-        self.by_time.values().filter(|entry| !entry.has_uuid).map(|entry| entry.value()).collect()
+        self.by_time
+            .values()
+            .filter(|entry| !entry.has_uuid)
+            .map(|entry| entry.value())
+            .collect()
     }
 }

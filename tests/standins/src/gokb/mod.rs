@@ -49,7 +49,11 @@ struct State {
 impl Gokb {
     /// A server with no records.
     pub fn new(clock: Clock) -> Self {
-        Self { wire: Wire::new(clock.clone()), clock, state: Arc::default() }
+        Self {
+            wire: Wire::new(clock.clone()),
+            clock,
+            state: Arc::default(),
+        }
     }
 
     /// `GET /gokb/api/scroll`.
@@ -79,7 +83,9 @@ impl Gokb {
     pub fn edit(&self, kind: Kind, uuid: &str, change: impl FnOnce(&mut Value)) -> bool {
         let now = stamp(self.clock.now());
         let index = &mut self.state().indexes[kind as usize];
-        let Some(mut record) = index.get(uuid) else { return false };
+        let Some(mut record) = index.get(uuid) else {
+            return false;
+        };
         change(&mut record);
         record["lastUpdatedDisplay"] = now.into();
         index.put(&record);
@@ -93,7 +99,9 @@ impl Gokb {
             state.touches += 1;
             state.touches
         };
-        self.edit(kind, uuid, |record| record["name"] = format!("{kind:?} {uuid}, revision {revision}").into())
+        self.edit(kind, uuid, |record| {
+            record["name"] = format!("{kind:?} {uuid}, revision {revision}").into()
+        })
     }
 
     /// Takes a record out of the index without a trace.

@@ -28,7 +28,15 @@ const FILTERS: [(&[&str], &[&str]); 10] = [
     (&["contentType"], &["contentType"]),
     (&["curatoryGroup"], &["curatoryGroups"]),
     (&["provider"], &["provider", "providerUuid"]),
-    (&["platform"], &["nominalPlatform", "nominalPlatformUuid", "hostPlatform", "hostPlatformUuid"]),
+    (
+        &["platform"],
+        &[
+            "nominalPlatform",
+            "nominalPlatformUuid",
+            "hostPlatform",
+            "hostPlatformUuid",
+        ],
+    ),
 ];
 
 #[derive(Default)]
@@ -60,19 +68,34 @@ struct Page<'a> {
 }
 
 impl Scrolls {
-    pub(super) fn answer(&mut self, indexes: &[Index; 2], request: &Seen, now: Timestamp) -> Response {
-        let refusal = |message: &str| reply::json(200, &json!({"result": "ERROR", "message": message}));
+    pub(super) fn answer(
+        &mut self,
+        indexes: &[Index; 2],
+        request: &Seen,
+        now: Timestamp,
+    ) -> Response {
+        let refusal =
+            |message: &str| reply::json(200, &json!({"result": "ERROR", "message": message}));
         let index = match param(request, "component_type").or(param(request, "componentType")) {
             Some("Package") => &indexes[Kind::Package as usize],
             Some("TitleInstancePackagePlatform" | "TIPP") => &indexes[Kind::Tipp as usize],
-            Some("Org" | "Platform" | "Journal" | "Book" | "Database" | "Other") => &Index::default(),
-            Some(other) => return refusal(&format!("Error. Wrong 'component_type' specification: {other}")),
+            Some("Org" | "Platform" | "Journal" | "Book" | "Database" | "Other") => {
+                &Index::default()
+            }
+            Some(other) => {
+                return refusal(&format!(
+                    "Error. Wrong 'component_type' specification: {other}"
+                ));
+            }
             None => return refusal("Error. Needs 'component_type'/ specification."),
         };
         let size = match param(request, "scrollSize").map_or(Ok(MAX_SIZE), str::parse) {
             Ok(size @ 1..=MAX_SIZE) => size,
             Ok(0) | Err(_) => {
-                return reply::json(400, &json!({"result": "ERROR", "message": "Bad scrollSize", "cause": null}));
+                return reply::json(
+                    400,
+                    &json!({"result": "ERROR", "message": "Bad scrollSize", "cause": null}),
+                );
             }
             Ok(_) => return refusal("Maximum scrollSize is 5000!"),
         };
@@ -80,10 +103,21 @@ impl Scrolls {
         page.unwrap_or_else(|| reply::json(200, &json!({"result": "ERROR", "scrollSize": size})))
     }
 
-    fn advance(&mut self, index: &Index, request: &Seen, size: usize, now: Timestamp) -> Option<Response> {
+    fn advance(
+        &mut self,
+        index: &Index,
+        request: &Seen,
+        size: usize,
+        now: Timestamp,
+    ) -> Option<Response> {
         self.open.retain(|_, scroll| now < scroll.expires);
         let (id, last_page) = match param(request, "scrollId") {
-            Some(id) => (id.to_owned(), param(request, "lastPage").and_then(|n| n.parse().ok()).unwrap_or(0_u32)),
+            Some(id) => (
+                id.to_owned(),
+                param(request, "lastPage")
+                    .and_then(|n| n.parse().ok())
+                    .unwrap_or(0_u32),
+            ),
             None => (self.begin(index, request, size, now)?, 0),
         };
         let scroll = self.open.get_mut(&id)?;
@@ -92,7 +126,11 @@ impl Scrolls {
         let page = Page {
             result: "OK",
             scroll_size: size,
-            last_page: if last_page > 0 { last_page.saturating_add(1) } else { 0 },
+            last_page: if last_page > 0 {
+                last_page.saturating_add(1)
+            } else {
+                0
+            },
             scroll_id: &id,
             // The real formula: it takes no account of how much has been read.
             has_more_records: scroll.total > size,
@@ -103,9 +141,19 @@ impl Scrolls {
         Some(reply::json(200, &page))
     }
 
-    fn begin(&mut self, index: &Index, request: &Seen, page_size: usize, now: Timestamp) -> Option<String> {
-        let (since, before) = (param(request, "changedSince"), param(request, "changedBefore"));
-        let seconds = since.map_or(Some(i64::MIN), second)?..before.map_or(Some(UNDATED), second)?;
+    fn begin(
+        &mut self,
+        index: &Index,
+        request: &Seen,
+        page_size: usize,
+        now: Timestamp,
+    ) -> Option<String> {
+        let (since, before) = (
+            param(request, "changedSince"),
+            param(request, "changedBefore"),
+        );
+        let seconds =
+            since.map_or(Some(i64::MIN), second)?..before.map_or(Some(UNDATED), second)?;
         let bounded = since.or(before).is_some();
         let mut entries = index.select(bounded.then_some(seconds));
         filter(&mut entries, request);
@@ -119,13 +167,20 @@ impl Scrolls {
                 let dated = entries.partition_point(|entry| entry.second != UNDATED);
                 entries[..dated].reverse();
             }
-            entries.chunk_by_mut(|a, b| a.second == b.second).for_each(|ties| random.shuffle(ties));
+            entries
+                .chunk_by_mut(|a, b| a.second == b.second)
+                .for_each(|ties| random.shuffle(ties));
         } else {
             random.shuffle(&mut entries);
         }
         // The `+` catches a client that does not encode the id.
         let id = format!("c2Nyb2xs+{}/{:08x}==", self.opened, random.u32(..));
-        let scroll = Scroll { total: entries.len(), unread: entries.into_iter(), page_size, expires: now };
+        let scroll = Scroll {
+            total: entries.len(),
+            unread: entries.into_iter(),
+            page_size,
+            expires: now,
+        };
         self.open.insert(id.clone(), scroll);
         Some(id)
     }
@@ -150,8 +205,13 @@ fn second(text: &str) -> Option<i64> {
 
 fn filter(entries: &mut Vec<Arc<Entry>>, request: &Seen) {
     for (names, fields) in FILTERS {
-        let given = request.query.iter().filter(|(name, value)| names.contains(&name.as_str()) && !value.is_empty());
-        let wanted: Vec<_> = given.map(|(_, value)| Value::from(value.as_str())).collect();
+        let given = request
+            .query
+            .iter()
+            .filter(|(name, value)| names.contains(&name.as_str()) && !value.is_empty());
+        let wanted: Vec<_> = given
+            .map(|(_, value)| Value::from(value.as_str()))
+            .collect();
         if wanted.is_empty() {
             continue;
         }

@@ -76,7 +76,11 @@ struct State {
 impl Platform {
     /// A platform with no records.
     pub fn new(clock: Clock) -> Self {
-        Self { wire: Wire::new(clock.clone()), clock, state: Arc::default() }
+        Self {
+            wire: Wire::new(clock.clone()),
+            clock,
+            state: Arc::default(),
+        }
     }
 
     /// `POST /oauth/token`, `POST /api/v0.1/bibs` and `POST /api/v0.1/items`.
@@ -87,8 +91,14 @@ impl Platform {
         };
         let routes = Router::new()
             .route("/oauth/token", route(Self::token))
-            .route("/api/v0.1/bibs", route(|platform, request| platform.post(Kind::Bib, request)))
-            .route("/api/v0.1/items", route(|platform, request| platform.post(Kind::Item, request)));
+            .route(
+                "/api/v0.1/bibs",
+                route(|platform, request| platform.post(Kind::Bib, request)),
+            )
+            .route(
+                "/api/v0.1/items",
+                route(|platform, request| platform.post(Kind::Item, request)),
+            );
         self.wire.wrap(routes)
     }
 
@@ -125,8 +135,18 @@ impl Platform {
     /// The stored records of any source.
     pub fn records_from(&self, kind: Kind, source: &str) -> BTreeMap<String, Value> {
         let state = self.state();
-        let rows = state.rows.get(&(kind, source.to_owned())).into_iter().flatten();
-        rows.map(|(id, row)| (id.clone(), serde_json::from_str(row).expect("a stored row is JSON"))).collect()
+        let rows = state
+            .rows
+            .get(&(kind, source.to_owned()))
+            .into_iter()
+            .flatten();
+        rows.map(|(id, row)| {
+            (
+                id.clone(),
+                serde_json::from_str(row).expect("a stored row is JSON"),
+            )
+        })
+        .collect()
     }
 
     /// Every authorised post, in order.
@@ -157,11 +177,18 @@ impl Platform {
     fn post(&self, kind: Kind, request: &Seen) -> Response {
         let now = self.clock.now();
         let mut state = self.state();
-        if request.credentials("bearer").is_none_or(|token| state.tokens.check(token, now) != Validity::Valid) {
+        if request
+            .credentials("bearer")
+            .is_none_or(|token| state.tokens.check(token, now) != Validity::Valid)
+        {
             return reply::json(401, &json!({"message": "Unauthorized"}));
         }
         let response = state.upsert_all(kind, request);
-        state.posts.push(Post { kind, body: request.body.clone(), status: response.status().as_u16() });
+        state.posts.push(Post {
+            kind,
+            body: request.body.clone(),
+            status: response.status().as_u16(),
+        });
         response
     }
 
@@ -172,7 +199,10 @@ impl Platform {
 
 impl State {
     fn upsert_all(&mut self, kind: Kind, request: &Seen) -> Response {
-        if self.body_limit.is_some_and(|limit| request.body_len > limit) {
+        if self
+            .body_limit
+            .is_some_and(|limit| request.body_len > limit)
+        {
             return reply::json(413, &json!({"message": "Request Too Long"}));
         }
         let mut records: Vec<Value> = serde_json::from_slice(&request.body).unwrap_or_default();
@@ -180,29 +210,45 @@ impl State {
             return error(400, "No records provided for create operation.");
         }
         // There is no transaction, and the reply does not say which record failed.
-        if records.iter_mut().any(|record| self.upsert(kind, record).is_none()) {
+        if records
+            .iter_mut()
+            .any(|record| self.upsert(kind, record).is_none())
+        {
             return error(500, "Unable to save a record");
         }
         if records.len() > MAX_RECORDS {
             return error(500, "Unable to publish messages: too many records");
         }
         let count = records.len();
-        reply::json(200, &json!({"data": records, "count": count, "errors": [], "statusCode": 200, "debugInfo": []}))
+        reply::json(
+            200,
+            &json!({"data": records, "count": count, "errors": [], "statusCode": 200, "debugInfo": []}),
+        )
     }
 
     fn upsert(&mut self, kind: Kind, record: &mut Value) -> Option<()> {
         let id = record["id"].as_str()?.to_owned();
-        let overflows = |(key, width): &(&str, usize)| record[key].as_str().is_some_and(|s| s.chars().count() > *width);
+        let overflows = |(key, width): &(&str, usize)| {
+            record[key]
+                .as_str()
+                .is_some_and(|s| s.chars().count() > *width)
+        };
         if self.refused.contains(&id) || COLUMN_WIDTHS.iter().any(overflows) {
             return None;
         }
-        for (key, default) in [("nyplSource", DEFAULT_SOURCE), ("nyplType", kind.resource().trim_end_matches('s'))] {
+        for (key, default) in [
+            ("nyplSource", DEFAULT_SOURCE),
+            ("nyplType", kind.resource().trim_end_matches('s')),
+        ] {
             if record[key].is_null() {
                 record[key] = default.into();
             }
         }
         let source = record["nyplSource"].as_str()?.to_owned();
-        self.rows.entry((kind, source)).or_default().insert(id, record.to_string());
+        self.rows
+            .entry((kind, source))
+            .or_default()
+            .insert(id, record.to_string());
         Some(())
     }
 }

@@ -58,14 +58,21 @@ fn error(status: u16, kind: &str) -> Value {
 impl Search {
     /// A server with no indexes.
     pub fn new(clock: Clock) -> Self {
-        Self { wire: Wire::new(clock.clone()), clock, state: Arc::default() }
+        Self {
+            wire: Wire::new(clock.clone()),
+            clock,
+            state: Arc::default(),
+        }
     }
 
     /// Index creation, `_alias`, `_mget`, `_bulk` and `_search`.
     pub fn router(&self) -> Router {
         let (state, clock) = (self.state.clone(), self.clock.clone());
-        self.wire
-            .wrap(Router::new().fallback(async move |seen: Extension<Seen>| lock(&state).answer(&seen, clock.now())))
+        self.wire.wrap(
+            Router::new().fallback(async move |seen: Extension<Seen>| {
+                lock(&state).answer(&seen, clock.now())
+            }),
+        )
     }
 
     /// The request log, latency and faults.
@@ -80,7 +87,10 @@ impl Search {
 
     /// The writes noted so far, in order.
     pub fn ledger(&self) -> Vec<Applied> {
-        lock(&self.state).ledger.clone().expect("the ledger is kept")
+        lock(&self.state)
+            .ledger
+            .clone()
+            .expect("the ledger is kept")
     }
 }
 
@@ -90,16 +100,28 @@ impl State {
             return reply::text(401, "Unauthorized");
         }
         let body: Value = serde_json::from_slice(&seen.body).unwrap_or_default();
-        let answer = match (seen.method.as_str(), &seen.path.split('/').skip(1).collect::<Vec<_>>()[..]) {
+        let answer = match (
+            seen.method.as_str(),
+            &seen.path.split('/').skip(1).collect::<Vec<_>>()[..],
+        ) {
             ("GET", ["_alias", alias]) => match self.aliases.get(*alias) {
                 Some(index) => json!({index: {"aliases": {*alias: {}}}}),
                 None => error(404, "aliases_not_found_exception"),
             },
-            ("PUT", [name]) if self.indexes.contains_key(*name) => error(400, "resource_already_exists_exception"),
+            ("PUT", [name]) if self.indexes.contains_key(*name) => {
+                error(400, "resource_already_exists_exception")
+            }
             ("PUT", [name]) => {
                 let aliases = body["aliases"].as_object().into_iter().flatten();
-                self.aliases.extend(aliases.map(|(alias, _)| (alias.clone(), (*name).into())));
-                self.indexes.insert((*name).into(), Index { mappings: body["mappings"].clone(), ..Index::default() });
+                self.aliases
+                    .extend(aliases.map(|(alias, _)| (alias.clone(), (*name).into())));
+                self.indexes.insert(
+                    (*name).into(),
+                    Index {
+                        mappings: body["mappings"].clone(),
+                        ..Index::default()
+                    },
+                );
                 json!({"acknowledged": true})
             }
             ("POST", [alias, "_mget"]) => self.get_many(alias, &body),
@@ -114,7 +136,9 @@ impl State {
     }
 
     fn index(&mut self, name: &str, now: Timestamp) -> Option<&mut Index> {
-        let index = self.indexes.get_mut(self.aliases.get(name).map_or(name, String::as_str))?;
+        let index = self
+            .indexes
+            .get_mut(self.aliases.get(name).map_or(name, String::as_str))?;
         if now.duration_since(index.searchable.0) >= SignedDuration::from_secs(1) {
             index.searchable = (now, index.documents.clone());
         }
@@ -122,8 +146,12 @@ impl State {
     }
 
     fn get_many(&self, alias: &str, body: &Value) -> Value {
-        let index = self.indexes.get(self.aliases.get(alias).map_or(alias, String::as_str));
-        let document = |id: &Value| match index.map(|index| index.documents.get(id.as_str().unwrap_or_default())) {
+        let index = self
+            .indexes
+            .get(self.aliases.get(alias).map_or(alias, String::as_str));
+        let document = |id: &Value| match index
+            .map(|index| index.documents.get(id.as_str().unwrap_or_default()))
+        {
             None => json!({"_id": id, "error": {"type": "index_not_found_exception"}}),
             Some(None) => json!({"_id": id, "found": false}),
             Some(Some((seq_no, source))) => {
@@ -140,21 +168,36 @@ impl State {
         if !self.aliases.contains_key(alias) && seen.param("require_alias") != Some("true") {
             self.indexes.entry(alias.into()).or_default();
         }
-        let mut lines =
-            seen.body.split(|byte| *byte == b'\n').filter_map(|line| serde_json::from_slice::<Value>(line).ok());
+        let mut lines = seen
+            .body
+            .split(|byte| *byte == b'\n')
+            .filter_map(|line| serde_json::from_slice::<Value>(line).ok());
         let mut ledger = self.ledger.take();
         let (mut index, mut items, mut errors) = (self.index(alias, seen.at), Vec::new(), false);
         while let Some(Value::Object(line)) = lines.next() {
-            let Some((action, target)) = line.into_iter().next() else { break };
-            let source = if action == "delete" { None } else { lines.next() };
+            let Some((action, target)) = line.into_iter().next() else {
+                break;
+            };
+            let source = if action == "delete" {
+                None
+            } else {
+                lines.next()
+            };
             let copy = ledger.as_ref().and_then(|_| source.clone());
             let mut result = match &mut index {
                 Some(index) => index.write(&action, &target, source),
                 None => error(404, "index_not_found_exception"),
             };
             result["_id"] = target["_id"].clone();
-            if let (Some(ledger), Some(id), Value::Null) = (&mut ledger, target["_id"].as_str(), &result["error"]) {
-                ledger.push(Applied { at: now, target: alias.into(), id: id.into(), source: copy });
+            if let (Some(ledger), Some(id), Value::Null) =
+                (&mut ledger, target["_id"].as_str(), &result["error"])
+            {
+                ledger.push(Applied {
+                    at: now,
+                    target: alias.into(),
+                    id: id.into(),
+                    source: copy,
+                });
             }
             errors |= !result["error"].is_null();
             items.push(json!({action: result}));
@@ -171,49 +214,70 @@ impl Index {
         if source.as_ref().is_some_and(|source| !self.fits(source)) {
             return error(400, "mapper_parsing_exception");
         }
-        let stale =
-            target["if_seq_no"].as_u64().is_some_and(|seen| stored != Some(seen) || target["if_primary_term"] != 1);
+        let stale = target["if_seq_no"]
+            .as_u64()
+            .is_some_and(|seen| stored != Some(seen) || target["if_primary_term"] != 1);
         if stale || action == "create" && stored.is_some() {
             return error(409, "version_conflict_engine_exception");
         }
         self.writes += 1;
         let (status, result) = match source {
-            Some(source) => {
-                self.documents.insert(id.into(), (self.writes, source)).map_or((201, "created"), |_| (200, "updated"))
-            }
-            None => self.documents.remove(id).map_or((404, "not_found"), |_| (200, "deleted")),
+            Some(source) => self
+                .documents
+                .insert(id.into(), (self.writes, source))
+                .map_or((201, "created"), |_| (200, "updated")),
+            None => self
+                .documents
+                .remove(id)
+                .map_or((404, "not_found"), |_| (200, "deleted")),
         };
         json!({"status": status, "result": result})
     }
 
     /// Of all mappings, only a node's integers are enforced.
     fn fits(&self, source: &Value) -> bool {
-        let fields = self.mappings["properties"].as_object().into_iter().flatten();
-        let mut integers =
-            fields.filter(|(_, field)| field["type"] == "integer").filter_map(|(name, _)| name.strip_prefix("@graph."));
-        integers.all(|name| nodes(source).all(|node| node[name].is_null() || node[name].is_number()))
+        let fields = self.mappings["properties"]
+            .as_object()
+            .into_iter()
+            .flatten();
+        let mut integers = fields
+            .filter(|(_, field)| field["type"] == "integer")
+            .filter_map(|(name, _)| name.strip_prefix("@graph."));
+        integers
+            .all(|name| nodes(source).all(|node| node[name].is_null() || node[name].is_number()))
     }
 
     /// `match_all`, or `terms` or `prefix` on `@graph.@id`, by lowest node id and then by id.
     fn search(&self, body: &Value) -> Value {
         let query = &body["query"];
         let mapped = !self.mappings["properties"]["@graph.@id"].is_null();
-        let wanted = |id: &str| match (&query["terms"]["@graph.@id"], &query["prefix"]["@graph.@id"]) {
+        let wanted = |id: &str| match (
+            &query["terms"]["@graph.@id"],
+            &query["prefix"]["@graph.@id"],
+        ) {
             (Value::Array(terms), _) => mapped && terms.iter().any(|term| term == id),
             (_, Value::String(prefix)) => mapped && id.starts_with(prefix),
             _ => false,
         };
-        let after: Option<(String, String)> = serde_json::from_value(body["search_after"].clone()).ok();
+        let after: Option<(String, String)> =
+            serde_json::from_value(body["search_after"].clone()).ok();
         let mut hits = BTreeMap::new();
         for (id, (_, source)) in &self.searchable.1 {
             let ids = || nodes(source).filter_map(|node| node["@id"].as_str());
             let place = (ids().min().unwrap_or_default().to_owned(), id.clone());
-            if (!query["match_all"].is_null() || ids().any(wanted)) && after.as_ref().is_none_or(|after| place > *after)
+            if (!query["match_all"].is_null() || ids().any(wanted))
+                && after.as_ref().is_none_or(|after| place > *after)
             {
-                hits.insert(place.clone(), json!({"_id": id, "_source": source, "sort": place}));
+                hits.insert(
+                    place.clone(),
+                    json!({"_id": id, "_source": source, "sort": place}),
+                );
             }
         }
-        let hits: Vec<Value> = hits.into_values().take(body["size"].as_u64().unwrap_or(10) as usize).collect();
+        let hits: Vec<Value> = hits
+            .into_values()
+            .take(body["size"].as_u64().unwrap_or(10) as usize)
+            .collect();
         json!({"timed_out": false, "_shards": {"failed": 0}, "hits": {"hits": hits}})
     }
 }

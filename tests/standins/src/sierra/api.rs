@@ -27,11 +27,22 @@ pub(super) struct Error {
 
 impl Error {
     fn new(http_status: u16, code: u16, name: &'static str, description: &str) -> Self {
-        Self { code, specific_code: 0, http_status, name, description: description.to_owned() }
+        Self {
+            code,
+            specific_code: 0,
+            http_status,
+            name,
+            description: description.to_owned(),
+        }
     }
 
     pub(super) fn invalid(parameter: &str, value: &str) -> Self {
-        Self::new(400, 108, "Invalid parameter", &format!("{parameter}: {value}"))
+        Self::new(
+            400,
+            108,
+            "Invalid parameter",
+            &format!("{parameter}: {value}"),
+        )
     }
 
     pub(super) fn unknown_parameter(parameter: &str) -> Self {
@@ -66,11 +77,19 @@ struct Page<T> {
 }
 
 pub(super) fn routes(sierra: &Sierra) -> Router {
-    let lists = |kind| get(async move |sierra: State<Sierra>, request: Extension<Seen>| list(&sierra, kind, &request));
+    let lists = |kind| {
+        get(
+            async move |sierra: State<Sierra>, request: Extension<Seen>| {
+                list(&sierra, kind, &request)
+            },
+        )
+    };
     let singles = |kind| {
-        get(async move |sierra: State<Sierra>, id: Path<String>, request: Extension<Seen>| {
-            one(&sierra, kind, &id, &request)
-        })
+        get(
+            async move |sierra: State<Sierra>, id: Path<String>, request: Extension<Seen>| {
+                one(&sierra, kind, &id, &request)
+            },
+        )
     };
     with_resources(sierra, lists, singles)
 }
@@ -81,41 +100,66 @@ pub(super) fn with_resources(
     lists: impl Fn(Kind) -> MethodRouter<Sierra>,
     singles: impl Fn(Kind) -> MethodRouter<Sierra>,
 ) -> Router {
-    let mut routes = vec![("token".to_owned(), post(token)), ("info/token".to_owned(), get(token_info))];
+    let mut routes = vec![
+        ("token".to_owned(), post(token)),
+        ("info/token".to_owned(), get(token_info)),
+    ];
     for kind in [Kind::Bib, Kind::Item] {
         routes.push((kind.resource().to_owned(), lists(kind)));
         routes.push((format!("{}/{{id}}", kind.resource()), singles(kind)));
     }
-    let router = routes.into_iter().fold(Router::new(), |router, (path, handler)| {
-        router.route(&format!("{BASE_PATH}{path}"), handler.clone()).route(&format!("{BASE_PATH}{path}/"), handler)
-    });
+    let router = routes
+        .into_iter()
+        .fold(Router::new(), |router, (path, handler)| {
+            router
+                .route(&format!("{BASE_PATH}{path}"), handler.clone())
+                .route(&format!("{BASE_PATH}{path}/"), handler)
+        });
     router.with_state(sierra.clone())
 }
 
-async fn token(State(sierra): State<Sierra>, Extension(request): Extension<Seen>) -> Result<Response, Error> {
+async fn token(
+    State(sierra): State<Sierra>,
+    Extension(request): Extension<Seen>,
+) -> Result<Response, Error> {
     let now = sierra.clock.now();
     let mut state = sierra.state();
-    let given = request.credentials("basic").and_then(|encoded| BASE64_STANDARD.decode(encoded).ok());
-    let given = given.ok_or_else(|| Error::unauthorized(113, "Invalid or missing authorization header"))?;
+    let given = request
+        .credentials("basic")
+        .and_then(|encoded| BASE64_STANDARD.decode(encoded).ok());
+    let given =
+        given.ok_or_else(|| Error::unauthorized(113, "Invalid or missing authorization header"))?;
     if given != format!("{KEY}:{}", state.secret).as_bytes() {
         return Err(Error::unauthorized(127, "invalid_client"));
     }
-    if !request.body.is_empty() && request.form("grant_type").as_deref() != Some("client_credentials") {
+    if !request.body.is_empty()
+        && request.form("grant_type").as_deref() != Some("client_credentials")
+    {
         return Err(Error::invalid("grant_type", "must be client_credentials"));
     }
     let lifetime = state.token_lifetime;
     let token = state.tokens.issue(now, lifetime);
-    Ok(reply::json(200, &json!({"access_token": token, "token_type": "bearer", "expires_in": lifetime.as_secs()})))
+    Ok(reply::json(
+        200,
+        &json!({"access_token": token, "token_type": "bearer", "expires_in": lifetime.as_secs()}),
+    ))
 }
 
-async fn token_info(State(sierra): State<Sierra>, Extension(request): Extension<Seen>) -> Result<Response, Error> {
+async fn token_info(
+    State(sierra): State<Sierra>,
+    Extension(request): Extension<Seen>,
+) -> Result<Response, Error> {
     authorize(&sierra, &request)?;
-    Ok(reply::json(200, &json!({"keyId": KEY, "grantType": "client_credentials", "authorizationScheme": "Bearer"})))
+    Ok(reply::json(
+        200,
+        &json!({"keyId": KEY, "grantType": "client_credentials", "authorizationScheme": "Bearer"}),
+    ))
 }
 
 pub(super) fn authorize(sierra: &Sierra, request: &Seen) -> Result<(), Error> {
     let token = request.credentials("bearer");
-    let token = token.ok_or_else(|| Error::unauthorized(113, "Invalid or missing authorization header"))?;
+    let token =
+        token.ok_or_else(|| Error::unauthorized(113, "Invalid or missing authorization header"))?;
     let now = sierra.clock.now();
     match sierra.state().tokens.check(token, now) {
         Validity::Valid => Ok(()),
@@ -140,14 +184,31 @@ fn list(sierra: &Sierra, kind: Kind, request: &Seen) -> Result<Response, Error> 
     if page.is_empty() {
         return match (state.nothing, &query.deleted_on) {
             (Nothing::NotFound, _) | (Nothing::Mixed, None) => Err(Error::not_found()),
-            _ => Ok(reply::json(200, &json!({"start": query.offset.unwrap_or(0), "entries": []}))),
+            _ => Ok(reply::json(
+                200,
+                &json!({"start": query.offset.unwrap_or(0), "entries": []}),
+            )),
         };
     }
-    if !fields.only_id_and_dates() && page.iter().any(|(id, _)| state.broken.contains(&(kind, **id))) {
+    if !fields.only_id_and_dates()
+        && page
+            .iter()
+            .any(|(id, _)| state.broken.contains(&(kind, **id)))
+    {
         return Err(Error::internal());
     }
-    let entries = page.iter().map(|(_, record)| fields.project(record)).collect();
-    Ok(reply::json(200, &Page { total: page.len(), start: query.offset, entries }))
+    let entries = page
+        .iter()
+        .map(|(_, record)| fields.project(record))
+        .collect();
+    Ok(reply::json(
+        200,
+        &Page {
+            total: page.len(),
+            start: query.offset,
+            entries,
+        },
+    ))
 }
 
 fn one(sierra: &Sierra, kind: Kind, id: &str, request: &Seen) -> Result<Response, Error> {
@@ -158,7 +219,9 @@ fn one(sierra: &Sierra, kind: Kind, id: &str, request: &Seen) -> Result<Response
     }
     let fields = Fields::parse(kind, request.param("fields"))?;
     let state = sierra.state();
-    let record = state.records[kind as usize].get(&id).ok_or_else(Error::not_found)?;
+    let record = state.records[kind as usize]
+        .get(&id)
+        .ok_or_else(Error::not_found)?;
     if !fields.only_id_and_dates() && state.broken.contains(&(kind, id)) {
         return Err(Error::internal());
     }

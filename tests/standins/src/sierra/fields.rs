@@ -9,12 +9,41 @@ use super::api::Error;
 use super::record::Record;
 
 const COMMON: &[&str] = &["id", "updatedDate", "createdDate", "deletedDate", "deleted"];
-const BIB_DEFAULT: &[&str] =
-    &["suppressed", "lang", "title", "author", "materialType", "bibLevel", "publishYear", "catalogDate", "country"];
-const BIB_ON_REQUEST: &[&str] =
-    &["normTitle", "normAuthor", "locations", "orders", "available", "fixedFields", "varFields"];
-const ITEM_DEFAULT: &[&str] = &["bibIds", "location", "status", "barcode", "callNumber", "volumes"];
-const ITEM_ON_REQUEST: &[&str] = &["suppressed", "itemType", "isRequestable", "fixedFields", "varFields"];
+const BIB_DEFAULT: &[&str] = &[
+    "suppressed",
+    "lang",
+    "title",
+    "author",
+    "materialType",
+    "bibLevel",
+    "publishYear",
+    "catalogDate",
+    "country",
+];
+const BIB_ON_REQUEST: &[&str] = &[
+    "normTitle",
+    "normAuthor",
+    "locations",
+    "orders",
+    "available",
+    "fixedFields",
+    "varFields",
+];
+const ITEM_DEFAULT: &[&str] = &[
+    "bibIds",
+    "location",
+    "status",
+    "barcode",
+    "callNumber",
+    "volumes",
+];
+const ITEM_ON_REQUEST: &[&str] = &[
+    "suppressed",
+    "itemType",
+    "isRequestable",
+    "fixedFields",
+    "varFields",
+];
 
 /// The fields that a request asked for.
 pub(super) struct Fields<'a> {
@@ -31,11 +60,23 @@ impl<'a> Fields<'a> {
             Kind::Item => (ITEM_DEFAULT, ITEM_ON_REQUEST),
         };
         let wildcard = list == Some(",");
-        let named: Vec<_> = if wildcard { Vec::new() } else { list.unwrap_or("default").split(',').collect() };
-        let known = |name| [&["default"], COMMON, default, on_request].iter().any(|set| set.contains(name));
+        let named: Vec<_> = if wildcard {
+            Vec::new()
+        } else {
+            list.unwrap_or("default").split(',').collect()
+        };
+        let known = |name| {
+            [&["default"], COMMON, default, on_request]
+                .iter()
+                .any(|set| set.contains(name))
+        };
         match named.iter().find(|name| !known(name)) {
             Some(name) => Err(Error::invalid("fields", name)),
-            None => Ok(Self { on_request, named, wildcard }),
+            None => Ok(Self {
+                on_request,
+                named,
+                wildcard,
+            }),
         }
     }
 
@@ -44,11 +85,16 @@ impl<'a> Fields<'a> {
     }
 
     pub(super) fn project<'r>(&self, record: &'r Record) -> BTreeMap<&'r str, &'r RawValue> {
-        let fields = record.fields.iter().map(|(key, value)| (key.as_str(), &**value));
+        let fields = record
+            .fields
+            .iter()
+            .map(|(key, value)| (key.as_str(), &**value));
         let mut shown: BTreeMap<_, _> = fields.filter(|(key, _)| self.wants(key)).collect();
         for (key, empty) in [("fixedFields", "{}"), ("varFields", "[]")] {
             if record.deleted && self.wants(key) {
-                shown.entry(key).or_insert(serde_json::from_str(empty).expect("an empty collection is JSON"));
+                shown
+                    .entry(key)
+                    .or_insert(serde_json::from_str(empty).expect("an empty collection is JSON"));
             }
         }
         shown
@@ -58,6 +104,8 @@ impl<'a> Fields<'a> {
         if self.wildcard {
             return key != "deletedDate";
         }
-        key == "id" || self.named.contains(&key) || (self.named.contains(&"default") && !self.on_request.contains(&key))
+        key == "id"
+            || self.named.contains(&key)
+            || (self.named.contains(&"default") && !self.on_request.contains(&key))
     }
 }

@@ -5,8 +5,18 @@ use serde_json::{Value, json};
 use super::Kind;
 use crate::numbers::isbn;
 
-const TOPICS: [&str; 5] = ["Cartography", "Bridges", "Bookbinding", "Café culture", "Tides"];
-const LOCATIONS: [(&str, &str); 3] = [("gen", "General stacks"), ("ref", "Reading room"), ("off", "Offsite storage")];
+const TOPICS: [&str; 5] = [
+    "Cartography",
+    "Bridges",
+    "Bookbinding",
+    "Café culture",
+    "Tides",
+];
+const LOCATIONS: [(&str, &str); 3] = [
+    ("gen", "General stacks"),
+    ("ref", "Reading room"),
+    ("off", "Offsite storage"),
+];
 
 pub(super) fn record(kind: Kind, id: u64, now: &str) -> Value {
     match kind {
@@ -18,7 +28,10 @@ pub(super) fn record(kind: Kind, id: u64, now: &str) -> Value {
 fn bib(id: u64, now: &str) -> Value {
     let topic = TOPICS[(id % 5) as usize];
     let (code, place) = LOCATIONS[(id % 3) as usize];
-    let (title, author) = (format!("{topic}: a survey, volume {id}"), format!("Author {}", id % 997));
+    let (title, author) = (
+        format!("{topic}: a survey, volume {id}"),
+        format!("Author {}", id % 997),
+    );
     let year = 1900 + id % 120;
     let today = &now[..10];
     let summary = format!(
@@ -27,7 +40,11 @@ fn bib(id: u64, now: &str) -> Value {
     );
     let var_fields = [
         marc("a", "100", &[("a", &author), ("e", "author.")]),
-        marc("b", "700", &[("a", &format!("Editor {}", id % 89)), ("e", "editor.")]),
+        marc(
+            "b",
+            "700",
+            &[("a", &format!("Editor {}", id % 89)), ("e", "editor.")],
+        ),
         marc("d", "650", &[("a", topic), ("x", "History.")]),
         marc("d", "650", &[("a", topic), ("v", "Bibliography.")]),
         marc("i", "020", &[("a", &format!("{} (hardback)", isbn(id)))]),
@@ -38,14 +55,45 @@ fn bib(id: u64, now: &str) -> Value {
         marc(
             "p",
             "260",
-            &[("a", "Example City :"), ("b", &format!("Publisher {},", id % 31)), ("c", &year.to_string())],
+            &[
+                ("a", "Example City :"),
+                ("b", &format!("Publisher {},", id % 31)),
+                ("c", &year.to_string()),
+            ],
         ),
-        marc("r", "300", &[("a", &format!("{} pages :", 90 + id % 400)), ("b", "maps ;"), ("c", "24 cm")]),
-        marc("r", "336", &[("a", "text"), ("b", "txt"), ("2", "rdacontent")]),
-        marc("r", "338", &[("a", "volume"), ("b", "nc"), ("2", "rdacarrier")]),
-        marc("s", "490", &[("a", "Example surveys ;"), ("v", &(id % 300).to_string())]),
+        marc(
+            "r",
+            "300",
+            &[
+                ("a", &format!("{} pages :", 90 + id % 400)),
+                ("b", "maps ;"),
+                ("c", "24 cm"),
+            ],
+        ),
+        marc(
+            "r",
+            "336",
+            &[("a", "text"), ("b", "txt"), ("2", "rdacontent")],
+        ),
+        marc(
+            "r",
+            "338",
+            &[("a", "volume"), ("b", "nc"), ("2", "rdacarrier")],
+        ),
+        marc(
+            "s",
+            "490",
+            &[("a", "Example surveys ;"), ("v", &(id % 300).to_string())],
+        ),
         marc("t", "245", &[("a", &title), ("c", &author)]),
-        marc("y", "856", &[("u", &format!("https://example.org/contents/{id}")), ("z", "Table of contents")]),
+        marc(
+            "y",
+            "856",
+            &[
+                ("u", &format!("https://example.org/contents/{id}")),
+                ("z", "Table of contents"),
+            ],
+        ),
         json!({"fieldTag": "y", "marcTag": "008", "ind1": " ", "ind2": " ",
             "content": format!("000101s{year}    xx            000 0 eng d")}),
         json!({"fieldTag": "_", "content": "00000nam  2200000 a 4500"}),
@@ -102,7 +150,11 @@ fn item(id: u64, now: &str) -> Value {
         _ => fixed("Price", 0),
     };
     let bib = id.div_ceil(2);
-    let bib_ids = if id % 25 == 24 { vec![bib.to_string(), (bib + 1).to_string()] } else { vec![bib.to_string()] };
+    let bib_ids = if id % 25 == 24 {
+        vec![bib.to_string(), (bib + 1).to_string()]
+    } else {
+        vec![bib.to_string()]
+    };
     json!({
         "id": id.to_string(), "updatedDate": now, "createdDate": now, "deleted": false,
         "suppressed": id % 41 == 40,
@@ -140,6 +192,9 @@ fn coded(label: &str, value: &str, display: &str) -> Value {
 }
 
 fn marc(field_tag: &str, marc_tag: &str, subfields: &[(&str, &str)]) -> Value {
-    let subfields: Vec<_> = subfields.iter().map(|(tag, content)| json!({"tag": tag, "content": content})).collect();
+    let subfields: Vec<_> = subfields
+        .iter()
+        .map(|(tag, content)| json!({"tag": tag, "content": content}))
+        .collect();
     json!({"fieldTag": field_tag, "marcTag": marc_tag, "ind1": " ", "ind2": " ", "subfields": subfields})
 }

@@ -96,7 +96,11 @@ impl Sierra {
             nothing: Nothing::Mixed,
             utc_offset: SignedDuration::ZERO,
         };
-        Self { wire: Wire::new(clock.clone()), clock, state: Arc::new(Mutex::new(state)) }
+        Self {
+            wire: Wire::new(clock.clone()),
+            clock,
+            state: Arc::new(Mutex::new(state)),
+        }
     }
 
     /// The API, under [`BASE_PATH`].
@@ -112,7 +116,10 @@ impl Sierra {
     /// Stores a record as given. A tombstone keeps the hidden edit time of the record it replaces.
     /// Panics unless the record is an object whose `id` is a string of digits.
     pub fn put(&self, kind: Kind, record: Value) {
-        let id = record["id"].as_str().and_then(|id| id.parse().ok()).expect("a record's id is a string of digits");
+        let id = record["id"]
+            .as_str()
+            .and_then(|id| id.parse().ok())
+            .expect("a record's id is a string of digits");
         let records = &mut self.state().records[kind as usize];
         records.insert(id, Record::new(&record, records.get(&id)));
     }
@@ -129,7 +136,13 @@ impl Sierra {
     }
 
     /// Like [`Sierra::edit`] but stamped `at`: a write that commits later than the time it carries.
-    pub fn edit_at(&self, kind: Kind, id: u64, at: Timestamp, change: impl FnOnce(&mut Value)) -> bool {
+    pub fn edit_at(
+        &self,
+        kind: Kind,
+        id: u64,
+        at: Timestamp,
+        change: impl FnOnce(&mut Value),
+    ) -> bool {
         self.rewrite(kind, id, |record| {
             change(record);
             record["updatedDate"] = stamp(at).into();
@@ -178,12 +191,17 @@ impl Sierra {
 
     /// The current truth, tombstones included.
     pub fn records(&self, kind: Kind) -> BTreeMap<u64, Value> {
-        self.state().records[kind as usize].iter().map(|(id, record)| (*id, record.value())).collect()
+        self.state().records[kind as usize]
+            .iter()
+            .map(|(id, record)| (*id, record.value()))
+            .collect()
     }
 
     /// One record or tombstone.
     pub fn record(&self, kind: Kind, id: u64) -> Option<Value> {
-        self.state().records[kind as usize].get(&id).map(Record::value)
+        self.state().records[kind as usize]
+            .get(&id)
+            .map(Record::value)
     }
 
     /// How many tokens have been issued.
@@ -228,7 +246,10 @@ impl Sierra {
 
     fn rewrite(&self, kind: Kind, id: u64, change: impl FnOnce(&mut Value)) -> bool {
         let mut state = self.state();
-        let Some(record) = state.records[kind as usize].get_mut(&id).filter(|record| !record.deleted) else {
+        let Some(record) = state.records[kind as usize]
+            .get_mut(&id)
+            .filter(|record| !record.deleted)
+        else {
             return false;
         };
         let mut value = record.value();

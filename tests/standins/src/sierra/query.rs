@@ -54,7 +54,11 @@ impl Query {
                 "deleted" => text.parse().ok().map(|flag| query.deleted = Some(flag)),
                 "suppressed" => text.parse().ok().map(|flag| query.suppressed = Some(flag)),
                 "bibIds" if kind == Kind::Item => list(text).map(|ids| query.bib_ids = Some(ids)),
-                "limit" => text.parse().ok().filter(|n| (1..=MAX_LIMIT).contains(n)).map(|n| query.limit = n),
+                "limit" => text
+                    .parse()
+                    .ok()
+                    .filter(|n| (1..=MAX_LIMIT).contains(n))
+                    .map(|n| query.limit = n),
                 "offset" => text.parse().ok().map(|n| query.offset = Some(n)),
                 "fields" => Some(()),
                 _ => return Err(Error::unknown_parameter(name)),
@@ -65,14 +69,21 @@ impl Query {
     }
 
     /// The page, in ascending order of id.
-    pub(super) fn page<'r>(&self, records: &'r BTreeMap<u64, Record>, cap: usize) -> Vec<(&'r u64, &'r Record)> {
+    pub(super) fn page<'r>(
+        &self,
+        records: &'r BTreeMap<u64, Record>,
+        cap: usize,
+    ) -> Vec<(&'r u64, &'r Record)> {
         let candidates: Box<dyn Iterator<Item = _>> = match &self.ids {
             Ids::Range(range) if range.is_empty() => return Vec::new(),
             Ids::Range(range) => Box::new(records.range(range.clone())),
             Ids::List(ids) => Box::new(ids.iter().filter_map(|id| records.get_key_value(id))),
         };
         let matching = candidates.filter(|(_, record)| self.matches(record));
-        matching.skip(self.offset.unwrap_or(0)).take(self.limit.min(cap)).collect()
+        matching
+            .skip(self.offset.unwrap_or(0))
+            .take(self.limit.min(cap))
+            .collect()
     }
 
     fn matches(&self, record: &Record) -> bool {
@@ -81,7 +92,10 @@ impl Query {
             && within(self.deleted_on.as_ref(), record.deleted_on)
             && self.deleted.is_none_or(|flag| flag == record.deleted)
             && self.suppressed.is_none_or(|flag| flag == record.suppressed)
-            && self.bib_ids.as_ref().is_none_or(|ids| record.bib_ids.iter().any(|id| ids.contains(id)))
+            && self
+                .bib_ids
+                .as_ref()
+                .is_none_or(|ids| record.bib_ids.iter().any(|id| ids.contains(id)))
     }
 }
 
@@ -93,7 +107,12 @@ fn ids(text: &str) -> Option<Ids> {
     if !text.starts_with('[') {
         return list(text).map(Ids::List);
     }
-    range(text, |end| if end.is_empty() { Some(0) } else { number(end) }, u64::MAX).map(Ids::Range)
+    range(
+        text,
+        |end| if end.is_empty() { Some(0) } else { number(end) },
+        u64::MAX,
+    )
+    .map(Ids::Range)
 }
 
 fn list(text: &str) -> Option<BTreeSet<u64>> {
@@ -101,12 +120,16 @@ fn list(text: &str) -> Option<BTreeSet<u64>> {
 }
 
 pub(super) fn number(text: &str) -> Option<u64> {
-    text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
+    text.bytes()
+        .all(|byte| byte.is_ascii_digit())
+        .then(|| text.parse().ok())?
 }
 
 fn times(text: &str) -> Option<RangeInclusive<Timestamp>> {
     let time = |text: &str| {
-        let digits = text.strip_suffix('Z').or_else(|| text.strip_suffix("+00:00"))?;
+        let digits = text
+            .strip_suffix('Z')
+            .or_else(|| text.strip_suffix("+00:00"))?;
         has_form(digits, "0000-00-00T00:00:00").then(|| text.parse().ok())?
     };
     range(text, time, Timestamp::MAX)
@@ -114,7 +137,9 @@ fn times(text: &str) -> Option<RangeInclusive<Timestamp>> {
 
 fn dates(text: &str) -> Option<RangeInclusive<Date>> {
     let date = |text: &str| has_form(text, "0000-00-00").then(|| text.parse().ok())?;
-    date(text).map(|day| day..=day).or_else(|| range(text, date, Date::MAX))
+    date(text)
+        .map(|day| day..=day)
+        .or_else(|| range(text, date, Date::MAX))
 }
 
 /// `[from,to]` or `[from,]`.

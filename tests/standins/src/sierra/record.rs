@@ -25,10 +25,14 @@ impl Record {
         let fields = value.as_object().expect("a record is an object").iter();
         let bib_ids = value["bibIds"].as_array().into_iter().flatten();
         Self {
-            fields: fields.map(|(key, field)| (key.clone(), to_raw_value(field).expect("JSON serialises"))).collect(),
+            fields: fields
+                .map(|(key, field)| (key.clone(), to_raw_value(field).expect("JSON serialises")))
+                .collect(),
             updated: time("updatedDate").or_else(|| previous?.updated),
             created: time("createdDate").or_else(|| previous?.created),
-            deleted_on: value["deletedDate"].as_str().and_then(|text| text.parse().ok()),
+            deleted_on: value["deletedDate"]
+                .as_str()
+                .and_then(|text| text.parse().ok()),
             deleted: value["deleted"] == true,
             suppressed: value["suppressed"] == true,
             bib_ids: bib_ids.filter_map(|id| id.as_str()?.parse().ok()).collect(),

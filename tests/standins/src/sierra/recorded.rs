@@ -28,27 +28,40 @@ pub fn recorded(exchanges: Vec<Value>) -> Router {
     let sierra = Sierra::new(Clock::system());
     let lists = |kind| {
         let exchanges = exchanges.clone();
-        get(async move |State(sierra): State<Sierra>, Extension(request): Extension<Seen>| {
-            authorize(&sierra, &request)?;
-            let query = significant(kind, request.query)?;
-            let found = exchanges.iter().find(|known| {
-                known.kind == kind && known.query.ids == query.ids && known.query.updated == query.updated
-            });
-            found.map(|known| reply::json(known.status, &known.body)).ok_or_else(unrecorded)
-        })
+        get(
+            async move |State(sierra): State<Sierra>, Extension(request): Extension<Seen>| {
+                authorize(&sierra, &request)?;
+                let query = significant(kind, request.query)?;
+                let found = exchanges.iter().find(|known| {
+                    known.kind == kind
+                        && known.query.ids == query.ids
+                        && known.query.updated == query.updated
+                });
+                found
+                    .map(|known| reply::json(known.status, &known.body))
+                    .ok_or_else(unrecorded)
+            },
+        )
     };
-    sierra.wire.wrap(with_resources(&sierra, lists, |_| get(async || unrecorded())))
+    sierra.wire.wrap(with_resources(&sierra, lists, |_| {
+        get(async || unrecorded())
+    }))
 }
 
 impl Exchange {
     fn new(mut recording: Value) -> Self {
         let url = recording["url"].as_str().expect("a recording has a url");
         let (path, query) = url.split_once('?').unwrap_or((url, ""));
-        let kind =
-            [Kind::Bib, Kind::Item].into_iter().find(|kind| path.trim_end_matches('/').ends_with(kind.resource()));
+        let kind = [Kind::Bib, Kind::Item]
+            .into_iter()
+            .find(|kind| path.trim_end_matches('/').ends_with(kind.resource()));
         let kind = kind.expect("a recording is of bibs or items");
-        let pairs = url::form_urlencoded::parse(query.as_bytes()).into_owned().collect();
-        let status = recording["status"].as_u64().and_then(|status| status.try_into().ok());
+        let pairs = url::form_urlencoded::parse(query.as_bytes())
+            .into_owned()
+            .collect();
+        let status = recording["status"]
+            .as_u64()
+            .and_then(|status| status.try_into().ok());
         Self {
             kind,
             query: significant(kind, pairs).expect("a recording has a valid query"),
@@ -60,7 +73,10 @@ impl Exchange {
 
 fn significant(kind: Kind, mut pairs: Vec<(String, String)>) -> Result<Query, Error> {
     pairs.retain(|(name, _)| !["fields", "limit", "deleted"].contains(&name.as_str()));
-    if pairs.iter().any(|(name, _)| name != "id" && name != "updatedDate") {
+    if pairs
+        .iter()
+        .any(|(name, _)| name != "id" && name != "updatedDate")
+    {
         return Err(unrecorded());
     }
     Query::parse(kind, &pairs)

@@ -33,23 +33,38 @@ struct Catalogue {
 impl Sudoc {
     /// A catalogue with no records.
     pub fn new(clock: Clock) -> Self {
-        Self { wire: Wire::new(clock), state: Arc::default() }
+        Self {
+            wire: Wire::new(clock),
+            state: Arc::default(),
+        }
     }
 
     /// All five routes.
     pub fn router(&self) -> Router {
         let [identifiers, dois, titles, records] = [(); 4].map(|()| self.state.clone());
-        let by_identifier = get(async move |Path(path): Path<Vec<String>>| lock(&identifiers).by_identifier(&path));
+        let by_identifier =
+            get(async move |Path(path): Path<Vec<String>>| lock(&identifiers).by_identifier(&path));
         let by_doi = get(async move |request: Extension<Seen>| lock(&dois).by_doi(&request));
         let by_title = post(async move |request: Extension<Seen>| lock(&titles).by_title(&request));
         let record = get(async move |Path(file): Path<String>| {
-            let xml = file.strip_suffix(".xml").and_then(|ppn| lock(&records).records.get(ppn).map(Record::xml));
-            xml.map_or_else(|| reply::text(404, "Not Found"), |xml| reply::text(200, &xml))
+            let xml = file
+                .strip_suffix(".xml")
+                .and_then(|ppn| lock(&records).records.get(ppn).map(Record::xml));
+            xml.map_or_else(
+                || reply::text(404, "Not Found"),
+                |xml| reply::text(200, &xml),
+            )
         });
         self.wire.wrap(
             Router::new()
-                .route("/services/{service}/{type}/{identifier}", by_identifier.clone())
-                .route("/services/{service}/{type}/{identifier}/{provider}", by_identifier)
+                .route(
+                    "/services/{service}/{type}/{identifier}",
+                    by_identifier.clone(),
+                )
+                .route(
+                    "/services/{service}/{type}/{identifier}/{provider}",
+                    by_identifier,
+                )
                 .route("/services/doi2ppn", by_doi)
                 .route("/services/dat2ppn", by_title)
                 .route("/{file}", record),
@@ -79,7 +94,9 @@ impl Sudoc {
 
     /// Makes a provider known to BACON. Every record counts as naming one that is not.
     pub fn add_provider(&self, code: &str, display_name: &str) {
-        lock(&self.state).providers.insert(code.into(), display_name.into());
+        lock(&self.state)
+            .providers
+            .insert(code.into(), display_name.into());
     }
 
     /// While the database is down the services answer 400, as they do for a malformed identifier.

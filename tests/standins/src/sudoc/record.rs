@@ -47,8 +47,15 @@ pub(super) fn text_term(kind: &str, text: &str) -> String {
 
 impl Record {
     pub(super) fn terms(&self) -> Vec<String> {
-        let terms = [identifier_term(&self.identifier), text_term("doi", &self.doi), text_term("title", &self.title)];
-        terms.into_iter().filter(|term| !term.ends_with(':')).collect()
+        let terms = [
+            identifier_term(&self.identifier),
+            text_term("doi", &self.doi),
+            text_term("title", &self.title),
+        ];
+        terms
+            .into_iter()
+            .filter(|term| !term.ends_with(':'))
+            .collect()
     }
 
     pub(super) fn xml(&self) -> String {
@@ -64,15 +71,26 @@ impl Record {
             field("214", '2', 'c', &self.distributor),
             field("856", ' ', 'u', &self.url),
         ];
-        let links = self.electronic_versions.iter().map(|ppn| field("452", ' ', '0', ppn));
+        let links = self
+            .electronic_versions
+            .iter()
+            .map(|ppn| field("452", ' ', '0', ppn));
         format!(
             "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<record><leader>     {}am0 22        450 </leader>\
              <controlfield tag=\"001\">{}</controlfield><controlfield tag=\"008\">{}{}x3</controlfield>{}</record>",
             if self.deleted { 'd' } else { 'c' },
             self.ppn,
-            if self.medium == Medium::Electronic { 'O' } else { 'A' },
+            if self.medium == Medium::Electronic {
+                'O'
+            } else {
+                'A'
+            },
             if self.serial { 'b' } else { 'a' },
-            fields.into_iter().chain(links).flatten().collect::<String>(),
+            fields
+                .into_iter()
+                .chain(links)
+                .flatten()
+                .collect::<String>(),
         )
     }
 }

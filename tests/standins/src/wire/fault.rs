@@ -29,7 +29,11 @@ pub enum Fault {
 impl Fault {
     /// A reply with this status and no body.
     pub fn status(status: u16) -> Self {
-        Self::Reply { status, headers: Vec::new(), body: Vec::new() }
+        Self::Reply {
+            status,
+            headers: Vec::new(),
+            body: Vec::new(),
+        }
     }
 
     /// A JSON reply.
@@ -50,10 +54,18 @@ impl Fault {
     /// A 429 with `Retry-After`, in whole seconds.
     pub fn throttled(retry_after: Duration) -> Self {
         let headers = vec![("retry-after".to_owned(), retry_after.as_secs().to_string())];
-        Self::Reply { status: 429, headers, body: Vec::new() }
+        Self::Reply {
+            status: 429,
+            headers,
+            body: Vec::new(),
+        }
     }
 
     fn typed(status: u16, media_type: &str, body: String) -> Self {
-        Self::Reply { status, headers: vec![("content-type".to_owned(), media_type.to_owned())], body: body.into() }
+        Self::Reply {
+            status,
+            headers: vec![("content-type".to_owned(), media_type.to_owned())],
+            body: body.into(),
+        }
     }
 }

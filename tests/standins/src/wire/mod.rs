@@ -59,7 +59,11 @@ impl Wire {
     }
 
     pub(crate) fn with_lanes(clock: Clock, lane: Lane) -> Self {
-        Self { clock, lane, traffic: Arc::default() }
+        Self {
+            clock,
+            lane,
+            traffic: Arc::default(),
+        }
     }
 
     /// Puts this wire in front of `router`, whose handlers find the whole request in an `Extension<Seen>`.
@@ -74,7 +78,11 @@ impl Wire {
 
     /// How many logged requests have `path_contains` in their path.
     pub fn count(&self, path_contains: &str) -> usize {
-        lock(&self.traffic).log.iter().filter(|seen| seen.path.contains(path_contains)).count()
+        lock(&self.traffic)
+            .log
+            .iter()
+            .filter(|seen| seen.path.contains(path_contains))
+            .count()
     }
 
     /// Empties the request log.
@@ -127,12 +135,18 @@ impl Wire {
     }
 
     fn gauge(&self, lane: Option<String>) -> Gauge {
-        lock(&self.traffic).gauges.get(&lane).copied().unwrap_or_default()
+        lock(&self.traffic)
+            .gauges
+            .get(&lane)
+            .copied()
+            .unwrap_or_default()
     }
 
     fn fault_for(&self, seen: &Seen) -> Option<Fault> {
         let hooks = lock(&self.traffic).hooks.clone();
-        hooks.iter().find_map(|hook| hook.lock().expect("a hook has not panicked")(seen))
+        hooks
+            .iter()
+            .find_map(|hook| hook.lock().expect("a hook has not panicked")(seen))
     }
 }
 
@@ -146,7 +160,9 @@ struct Flight {
 
 impl Flight {
     fn begin(wire: &Wire, seen: &Seen) -> Self {
-        let lanes: Vec<_> = std::iter::once(None).chain((wire.lane)(seen).map(Some)).collect();
+        let lanes: Vec<_> = std::iter::once(None)
+            .chain((wire.lane)(seen).map(Some))
+            .collect();
         let mut traffic = lock(&wire.traffic);
         for lane in &lanes {
             let gauge = traffic.gauges.entry(lane.clone()).or_default();
@@ -154,21 +170,42 @@ impl Flight {
             gauge.peak = gauge.peak.max(gauge.now);
         }
         let number = traffic.cleared + traffic.log.len();
-        traffic.log.push(Seen { body: Bytes::new(), ..seen.clone() });
-        Self { wire: wire.clone(), number, lanes, latency: traffic.latency }
+        traffic.log.push(Seen {
+            body: Bytes::new(),
+            ..seen.clone()
+        });
+        Self {
+            wire: wire.clone(),
+            number,
+            lanes,
+            latency: traffic.latency,
+        }
     }
 
     async fn finish(self, fault: Option<Fault>, request: Request, next: Next) -> Response {
-        let wait = self.latency + if let Some(Fault::Delay(delay)) = fault { delay } else { Duration::ZERO };
+        let wait = self.latency
+            + if let Some(Fault::Delay(delay)) = fault {
+                delay
+            } else {
+                Duration::ZERO
+            };
         if !wait.is_zero() {
             sleep(wait).await;
         }
         let lose_reply = matches!(fault, Some(Fault::LoseReply));
         let response = match fault {
             Some(Fault::Drop) => return broken(),
-            Some(Fault::Reply { status, headers, body }) => {
-                let head = headers.into_iter().fold(Response::builder(), |head, (k, v)| head.header(k, v));
-                head.status(status).body(body.into()).expect("a fault has a valid status and headers")
+            Some(Fault::Reply {
+                status,
+                headers,
+                body,
+            }) => {
+                let head = headers
+                    .into_iter()
+                    .fold(Response::builder(), |head, (k, v)| head.header(k, v));
+                head.status(status)
+                    .body(body.into())
+                    .expect("a fault has a valid status and headers")
             }
             _ => next.run(request).await,
         };
@@ -206,7 +243,8 @@ async fn carry(State(wire): State<Wire>, request: Request, next: Next) -> Respon
             }
             parts.extensions.insert(seen);
             // A task of its own, because a real server does not stop working when its client hangs up.
-            let work = tokio::spawn(flight.finish(fault, Request::from_parts(parts, Body::empty()), next));
+            let work =
+                tokio::spawn(flight.finish(fault, Request::from_parts(parts, Body::empty()), next));
             match work.await {
                 Ok(response) => response,
                 Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
@@ -214,8 +252,15 @@ async fn carry(State(wire): State<Wire>, request: Request, next: Next) -> Respon
             }
         }
     };
-    let date = wire.clock.now().strftime("%a, %d %b %Y %H:%M:%S GMT").to_string();
-    response.headers_mut().entry(DATE).or_insert(date.parse().expect("a date is a valid header value"));
+    let date = wire
+        .clock
+        .now()
+        .strftime("%a, %d %b %Y %H:%M:%S GMT")
+        .to_string();
+    response
+        .headers_mut()
+        .entry(DATE)
+        .or_insert(date.parse().expect("a date is a valid header value"));
     response
 }
 

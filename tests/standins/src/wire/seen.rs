@@ -35,7 +35,10 @@ impl Seen {
             method: parts.method.to_string(),
             path: parts.uri.path().to_owned(),
             query: pairs(parts.uri.query().unwrap_or_default().as_bytes()),
-            url_len: parts.uri.path_and_query().map_or(0, |target| target.as_str().len()),
+            url_len: parts
+                .uri
+                .path_and_query()
+                .map_or(0, |target| target.as_str().len()),
             headers: parts.headers.clone(),
             body_len: body.len(),
             body,
@@ -45,7 +48,10 @@ impl Seen {
 
     /// The first value of a query parameter.
     pub fn param(&self, name: &str) -> Option<&str> {
-        self.query.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+        self.query
+            .iter()
+            .find(|(key, _)| key == name)
+            .map(|(_, value)| value.as_str())
     }
 
     /// The first value of a header.
@@ -61,12 +67,17 @@ impl Seen {
 
     /// A field of a form body.
     pub(crate) fn form(&self, name: &str) -> Option<String> {
-        let form = self.has_type("application/x-www-form-urlencoded").then(|| pairs(&self.body))?;
-        form.into_iter().find(|(key, _)| key == name).map(|(_, value)| value)
+        let form = self
+            .has_type("application/x-www-form-urlencoded")
+            .then(|| pairs(&self.body))?;
+        form.into_iter()
+            .find(|(key, _)| key == name)
+            .map(|(_, value)| value)
     }
 
     pub(crate) fn has_type(&self, media_type: &str) -> bool {
-        self.header("content-type").is_some_and(|given| given.starts_with(media_type))
+        self.header("content-type")
+            .is_some_and(|given| given.starts_with(media_type))
     }
 }
 

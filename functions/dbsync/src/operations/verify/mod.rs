@@ -66,62 +66,146 @@ struct Page {
     next: Option<Pass>,
 }
 
-pub async fn page(operator: &Operator, run: &Run, place: Option<Value>, repair: bool) -> Result<Compared, Fault> {
+pub async fn page(
+    operator: &Operator,
+    run: &Run,
+    place: Option<Value>,
+    repair: bool,
+) -> Result<Compared, Fault> {
     let place = match place {
-        Some(place) => serde_json::from_value(place).ok().filter(|place: &Place| run.since(place.started) < LIFE),
+        Some(place) => serde_json::from_value(place)
+            .ok()
+            .filter(|place: &Place| run.since(place.started) < LIFE),
         None => {
             let pass = Pass::Repository { after: None };
-            Some(Place { id: random_id(), started: run.now(), any_indexed: false, partial: false, pass })
+            Some(Place {
+                id: random_id(),
+                started: run.now(),
+                any_indexed: false,
+                partial: false,
+                pass,
+            })
         }
     };
-    let place = place
-        .ok_or_else(|| Fault::rejected("the unfinished comparison is over a week old or unreadable; use --restart"))?;
-    let mut comparison = Comparison { operator, run, models: operator.worker.registry.load().await?, place, repair };
+    let place = place.ok_or_else(|| {
+        Fault::rejected("the unfinished comparison is over a week old or unreadable; use --restart")
+    })?;
+    let mut comparison = Comparison {
+        operator,
+        run,
+        models: operator.worker.registry.load().await?,
+        place,
+        repair,
+    };
     comparison.check_source().await?;
-    let Page { checked, findings, mend, next } = match comparison.place.pass.clone() {
+    let Page {
+        checked,
+        findings,
+        mend,
+        next,
+    } = match comparison.place.pass.clone() {
         Pass::Repository { after } => comparison.repository(after).await?,
         Pass::Documents { model, after } => comparison.documents(&model, after).await?,
     };
     if repair {
-        let looks = mend.into_iter().map(|path| Work::Look(Notice::reindex(run, path, Vec::new()))).collect();
+        let looks = mend
+            .into_iter()
+            .map(|path| Work::Look(Notice::reindex(run, path, Vec::new())))
+            .collect();
         operator.worker.queue.send(run, looks).await?;
     }
-    let next = next.map(|pass| json::value(&Place { pass, ..comparison.place })).transpose()?;
-    Ok(Compared { checked, findings, next })
+    let next = next
+        .map(|pass| {
+            json::value(&Place {
+                pass,
+                ..comparison.place
+            })
+        })
+        .transpose()?;
+    Ok(Compared {
+        checked,
+        findings,
+        next,
+    })
 }
 
 fn uncompared(id: impl ToString, fault: &Fault) -> Finding {
-    Finding { damage: Damage::Stale, id: id.to_string(), note: format!("cannot be compared: {fault}"), repaired: false }
+    Finding {
+        damage: Damage::Stale,
+        id: id.to_string(),
+        note: format!("cannot be compared: {fault}"),
+        repaired: false,
+    }
 }
 
 impl Comparison<'_> {
     /// A source that is down, or turns everything away, says nothing about the index. Asked before and after a page.
     async fn check_source(&self) -> Result<(), Fault> {
         let (fedora, run) = (&self.operator.worker.fedora, self.run);
-        let named = |door: &str, fault: Fault| Fault::new(fault.kind, format_args!("{door} cannot be read: {fault}"));
-        fedora.admits(run).await.map_err(|fault| named("Fedora's root", fault))?;
-        fedora.gateway_admits(run).await.map_err(|fault| named("the gateway's root", fault))
+        let named = |door: &str, fault: Fault| {
+            Fault::new(fault.kind, format_args!("{door} cannot be read: {fault}"))
+        };
+        fedora
+            .admits(run)
+            .await
+            .map_err(|fault| named("Fedora's root", fault))?;
+        fedora
+            .gateway_admits(run)
+            .await
+            .map_err(|fault| named("the gateway's root", fault))
     }
 
     /// The partition of the notes on which paths give to a document.
     fn givers(&self, model: &str, document: &str) -> String {
-        format!("givers#{}#{}", self.place.id, fingerprint(format!("{model} {document}").as_bytes()))
+        format!(
+            "givers#{}#{}",
+            self.place.id,
+            fingerprint(format!("{model} {document}").as_bytes())
+        )
     }
 
     fn note(&self, model: &str, document: &str, giver: &Path) -> Result<Write, Fault> {
         let key = Key::new(self.givers(model, document), giver.as_str());
-        Ok(Write::Put(Row::of(key, giver)?.expiring(self.run.now(), NOTES_LIFE)))
+        Ok(Write::Put(
+            Row::of(key, giver)?.expiring(self.run.now(), NOTES_LIFE),
+        ))
     }
 
     async fn repository(&mut self, after: Option<Path>) -> Result<Page, Fault> {
-        let (Operator { worker, walker, table, .. }, run) = (self.operator, self.run);
-        let stretch = walker.stretch(run, &worker.fedora.visit(run), after.as_ref()).await;
-        let found = worker.survey(run, &self.models, &stretch.paths.iter().cloned().collect()).await?;
+        let (
+            Operator {
+                worker,
+                walker,
+                table,
+                ..
+            },
+            run,
+        ) = (self.operator, self.run);
+        let stretch = walker
+            .stretch(run, &worker.fedora.visit(run), after.as_ref())
+            .await;
+        let found = worker
+            .survey(run, &self.models, &stretch.paths.iter().cloned().collect())
+            .await?;
         self.check_source().await?;
         let mut unread: BTreeMap<&Path, &Fault> = stretch.unlisted.iter().collect();
-        unread.extend(found.iter().filter_map(|(path, prospect)| Some((path, prospect.faults.values().next()?))));
-        let findings = unread.iter().map(|(path, fault)| uncompared(path, fault)).collect();
-        let (mut page, mut notes) = (Page { checked: found.len(), findings, ..Page::default() }, Vec::new());
+        unread.extend(
+            found
+                .iter()
+                .filter_map(|(path, prospect)| Some((path, prospect.faults.values().next()?))),
+        );
+        let findings = unread
+            .iter()
+            .map(|(path, fault)| uncompared(path, fault))
+            .collect();
+        let (mut page, mut notes) = (
+            Page {
+                checked: found.len(),
+                findings,
+                ..Page::default()
+            },
+            Vec::new(),
+        );
         self.place.partial |= !unread.is_empty();
         self.place.any_indexed |= found.values().any(|prospect| !prospect.shares.is_empty());
         for model in &self.models.models {
@@ -129,14 +213,30 @@ impl Comparison<'_> {
                 .iter()
                 .filter_map(|(path, prospect)| Some((path, &**prospect.shares.get(&model.name)?)))
                 .collect();
-            let ids: BTreeSet<&str> = shares.iter().map(|(_, share)| share.document.as_str()).collect();
-            let stored = worker.index.existing(run, &model.write_alias(), &Vec::from_iter(ids)).await?;
+            let ids: BTreeSet<&str> = shares
+                .iter()
+                .map(|(_, share)| share.document.as_str())
+                .collect();
+            let stored = worker
+                .index
+                .existing(run, &model.write_alias(), &Vec::from_iter(ids))
+                .await?;
             for (path, share) in shares {
                 let document = stored.iter().find(|stored| stored.id == share.document);
-                if document.and_then(|stored| stored.source.as_ref()).is_none_or(|source| compare::lacks(source, share))
+                if document
+                    .and_then(|stored| stored.source.as_ref())
+                    .is_none_or(|source| compare::lacks(source, share))
                 {
-                    let (id, note) = (path.to_string(), format!("{}: not in {}", model.name, share.document));
-                    page.findings.push(Finding { damage: Damage::Missing, id, note, repaired: self.repair });
+                    let (id, note) = (
+                        path.to_string(),
+                        format!("{}: not in {}", model.name, share.document),
+                    );
+                    page.findings.push(Finding {
+                        damage: Damage::Missing,
+                        id,
+                        note,
+                        repaired: self.repair,
+                    });
                     page.mend.insert(path.clone());
                 }
                 if !names_its_giver(share, &path.base()) {
@@ -144,8 +244,14 @@ impl Comparison<'_> {
                 }
             }
             // What an unreadable path has put in the index must not be taken for nobody's.
-            for (path, prospect) in found.iter().filter(|(_, prospect)| prospect.fault(&model.name).is_some()) {
-                let rows = prospect.rows.iter().filter(|row| row.record.model == model.name);
+            for (path, prospect) in found
+                .iter()
+                .filter(|(_, prospect)| prospect.fault(&model.name).is_some())
+            {
+                let rows = prospect
+                    .rows
+                    .iter()
+                    .filter(|row| row.record.model == model.name);
                 for document in rows.flat_map(|row| row.holdings.keys()) {
                     notes.push(self.note(&model.name, document, path)?);
                 }
@@ -153,8 +259,13 @@ impl Comparison<'_> {
         }
         table.write_many(notes).await?;
         page.next = Some(match stretch.paths.last().filter(|_| !stretch.is_last) {
-            Some(last) => Pass::Repository { after: Some(last.clone()) },
-            None => Pass::Documents { model: String::new(), after: None },
+            Some(last) => Pass::Repository {
+                after: Some(last.clone()),
+            },
+            None => Pass::Documents {
+                model: String::new(),
+                after: None,
+            },
         });
         Ok(page)
     }
@@ -162,5 +273,6 @@ impl Comparison<'_> {
 
 /// Whether the second pass can tell from ids alone that all of a share comes from `path`.
 fn names_its_giver(share: &Share, path: &Path) -> bool {
-    share.document == path.as_str() || share.keys.is_empty() && share.nodes.iter().all(|node| path.names(node_id(node)))
+    share.document == path.as_str()
+        || share.keys.is_empty() && share.nodes.iter().all(|node| path.names(node_id(node)))
 }

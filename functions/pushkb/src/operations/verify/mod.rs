@@ -60,7 +60,12 @@ struct Comparison<'a> {
 
 impl Comparison<'_> {
     fn found(&mut self, damage: Damage, id: &str, note: &str, repaired: bool) {
-        self.page.findings.push(Finding { damage, id: id.into(), note: format!("{}: {note}", self.name), repaired });
+        self.page.findings.push(Finding {
+            damage,
+            id: id.into(),
+            note: format!("{}: {note}", self.name),
+            repaired,
+        });
     }
 }
 
@@ -69,10 +74,17 @@ async fn first_place(operator: &Operator, subject: Subject<'_>) -> Result<Place,
         Subject::Task(_) => Stage::Task { above: None },
         Subject::Source(source) => {
             let through = operator.store.ingested(source.id()).await?.extent.watermark;
-            Stage::Records(Box::new(Reading::new(Survey { id: random_id(), through, mended: false })))
+            Stage::Records(Box::new(Reading::new(Survey {
+                id: random_id(),
+                through,
+                mended: false,
+            })))
         }
     };
-    Ok(Place { subject: subject.id(), stage })
+    Ok(Place {
+        subject: subject.id(),
+        stage,
+    })
 }
 
 pub(super) async fn page(
@@ -81,7 +93,8 @@ pub(super) async fn page(
     place: Option<Value>,
     repair: bool,
 ) -> Result<Compared, Fault> {
-    let lost = || Fault::rejected("the comparison cannot go on from where it stopped; use --restart");
+    let lost =
+        || Fault::rejected("the comparison cannot go on from where it stopped; use --restart");
     let config = operator.store.registry.load().await?;
     let subjects = names::all(&config);
     let place: Place = match (place, subjects.first()) {
@@ -89,11 +102,23 @@ pub(super) async fn page(
         (None, Some((_, first))) => first_place(operator, *first).await?,
         (None, None) => return Ok(Compared::default()),
     };
-    let index = subjects.iter().position(|(_, subject)| subject.id() == place.subject).ok_or_else(lost)?;
+    let index = subjects
+        .iter()
+        .position(|(_, subject)| subject.id() == place.subject)
+        .ok_or_else(lost)?;
     let (name, subject) = &subjects[index];
-    let mut comparison = Comparison { operator, run, config: &config, name, repair, page: Compared::default() };
+    let mut comparison = Comparison {
+        operator,
+        run,
+        config: &config,
+        name,
+        repair,
+        page: Compared::default(),
+    };
     let stage = match (*subject, place.stage) {
-        (Subject::Source(source), Stage::Records(reading)) => Some(comparison.records(source, *reading).await?),
+        (Subject::Source(source), Stage::Records(reading)) => {
+            Some(comparison.records(source, *reading).await?)
+        }
         (Subject::Source(source), Stage::Orphans { survey, above }) => {
             comparison.orphans(source, survey, above).await?
         }
@@ -101,9 +126,15 @@ pub(super) async fn page(
         _ => return Err(lost()),
     };
     let next = match (stage, subjects.get(index + 1)) {
-        (Some(stage), _) => Some(Place { subject: place.subject, stage }),
+        (Some(stage), _) => Some(Place {
+            subject: place.subject,
+            stage,
+        }),
         (None, Some((_, following))) => Some(first_place(operator, *following).await?),
         (None, None) => None,
     };
-    Ok(Compared { next: next.as_ref().map(json::value).transpose()?, ..comparison.page })
+    Ok(Compared {
+        next: next.as_ref().map(json::value).transpose()?,
+        ..comparison.page
+    })
 }

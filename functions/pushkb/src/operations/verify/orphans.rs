@@ -20,22 +20,47 @@ impl Comparison<'_> {
         mut above: Position,
     ) -> Result<Option<Stage>, Fault> {
         let (operator, run, id) = (self.operator, self.run, source.id());
-        let (cache, extent) = (&operator.store.cache, operator.store.ingested(id).await?.extent);
-        let stretch = Stretch { above, through: survey.through, descending: false };
-        let entries = cache.entries(run, Selection { source: id, extent, package: None }, stretch);
-        let mut entries: Vec<(Position, String)> = entries.take(operator.reader.page_size).try_collect().await?;
+        let (cache, extent) = (
+            &operator.store.cache,
+            operator.store.ingested(id).await?.extent,
+        );
+        let stretch = Stretch {
+            above,
+            through: survey.through,
+            descending: false,
+        };
+        let entries = cache.entries(
+            run,
+            Selection {
+                source: id,
+                extent,
+                package: None,
+            },
+            stretch,
+        );
+        let mut entries: Vec<(Position, String)> = entries
+            .take(operator.reader.page_size)
+            .try_collect()
+            .await?;
         let (Some(&(low, _)), Some(&(high, _))) = (entries.first(), entries.last()) else {
             if survey.mended {
-                operator.write(run, id, |extent| cache.recount(run, id, extent)).await?;
+                operator
+                    .write(run, id, |extent| cache.recount(run, id, extent))
+                    .await?;
             }
             return Ok(None);
         };
         let marks = cache.marks(survey.id, low, high).await?;
         entries.retain(|(position, _)| !marks.contains(position));
-        above = entries.get(MAX_LOOK_UPS).map_or(high, |(next, _)| Position(next.0 - 1));
+        above = entries
+            .get(MAX_LOOK_UPS)
+            .map_or(high, |(next, _)| Position(next.0 - 1));
         entries.truncate(MAX_LOOK_UPS);
 
-        let (scroller, live) = (operator.reader.of(self.config, source)?, cache.live(id, &entries).await?);
+        let (scroller, live) = (
+            operator.reader.of(self.config, source)?,
+            cache.live(id, &entries).await?,
+        );
         let (mut orphans, mut void) = (Vec::new(), Vec::new());
         for entry in entries {
             if !live.contains(&entry.0) {
@@ -60,7 +85,9 @@ impl Comparison<'_> {
         if self.repair && orphans.len() + void.len() > 0 {
             let (orphans, void) = (&orphans, &void);
             operator
-                .write(run, id, |extent| async move { cache.evict(id, orphans, void).await.map(|()| extent) })
+                .write(run, id, |extent| async move {
+                    cache.evict(id, orphans, void).await.map(|()| extent)
+                })
                 .await?;
             survey.mended = true;
         }
@@ -70,8 +97,13 @@ impl Comparison<'_> {
     /// How many records GOKb has, once it has shown that it can find one by its uuid.
     async fn answering_total(&self, scroller: &Scroller) -> Result<u64, Fault> {
         let sample = scroller.sample(self.run).await?;
-        let read = sample.records.first().map(|raw| gokb::read(raw, scroller.kind));
-        match read.and_then(|read| read.map_or_else(|unusable| unusable.uuid, |record| Some(record.uuid))) {
+        let read = sample
+            .records
+            .first()
+            .map(|raw| gokb::read(raw, scroller.kind));
+        match read
+            .and_then(|read| read.map_or_else(|unusable| unusable.uuid, |record| Some(record.uuid)))
+        {
             Some(uuid) if scroller.find(self.run, &uuid).await?.is_some() => Ok(sample.total),
             _ => Err(Fault::outage(format_args!(
                 "GOKb finds no record of {} at all, so none is taken for expunged; check its index",

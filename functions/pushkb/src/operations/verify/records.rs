@@ -37,22 +37,38 @@ pub(super) struct Reading {
 
 impl Reading {
     pub fn new(survey: Survey) -> Self {
-        Self { survey, pass: Pass::default(), opened: Timestamp::UNIX_EPOCH, restarts: 0, reported: BTreeSet::new() }
+        Self {
+            survey,
+            pass: Pass::default(),
+            opened: Timestamp::UNIX_EPOCH,
+            restarts: 0,
+            reported: BTreeSet::new(),
+        }
     }
 }
 
 fn describe(flaw: Flaw) -> (Damage, &'static str) {
     match flaw {
         Flaw::Absent => (Damage::Missing, "it is not in the cache"),
-        Flaw::Unlisted => (Damage::Missing, "no feed entry leads to it, so no task can send it"),
+        Flaw::Unlisted => (
+            Damage::Missing,
+            "no feed entry leads to it, so no task can send it",
+        ),
         Flaw::Unreadable => (Damage::Stale, "the cached copy cannot be read"),
         Flaw::Differs => (Damage::Stale, "the cached copy differs from GOKb's"),
-        Flaw::Postdated => (Damage::Stale, "the cached copy claims a later time than GOKb's"),
+        Flaw::Postdated => (
+            Damage::Stale,
+            "the cached copy claims a later time than GOKb's",
+        ),
     }
 }
 
 impl Comparison<'_> {
-    pub(super) async fn records(&mut self, source: &Source, mut reading: Reading) -> Result<Stage, Fault> {
+    pub(super) async fn records(
+        &mut self,
+        source: &Source,
+        mut reading: Reading,
+    ) -> Result<Stage, Fault> {
         let (operator, run, id) = (self.operator, self.run, source.id());
         let scroller = operator.reader.of(self.config, source)?;
         let page = self.turn(&scroller, &mut reading).await?;
@@ -60,26 +76,46 @@ impl Comparison<'_> {
         for raw in &page.records {
             // What cannot be cached is parked by ingest, and so accounted for.
             let read = gokb::read(raw, source.kind);
-            reading.pass.saw(read.as_ref().map_or_else(|unusable| unusable.updated, |record| Some(record.updated)));
+            reading.pass.saw(
+                read.as_ref()
+                    .map_or_else(|unusable| unusable.updated, |record| Some(record.updated)),
+            );
             records.extend(read.ok().map(|record| (record.uuid.clone(), record)));
         }
         let records: Vec<Incoming> = records.into_values().collect();
         self.page.checked = page.records.len();
 
         let progress = operator.store.ingested(id).await?;
-        let inspected = operator.store.cache.inspect(id, progress.extent, &records).await?;
+        let inspected = operator
+            .store
+            .cache
+            .inspect(id, progress.extent, &records)
+            .await?;
         let positions: Vec<Position> = inspected.iter().filter_map(|seen| seen.position).collect();
-        operator.store.cache.mark(run, reading.survey.id, positions).await?;
+        operator
+            .store
+            .cache
+            .mark(run, reading.survey.id, positions)
+            .await?;
         let (mut damaged, mut seen_as) = (Vec::<Incoming>::new(), Vec::<Inspected>::new());
         for (mut record, mut seen) in records.into_iter().zip(inspected) {
             if seen.flaw.is_none() {
                 continue;
             }
             // The scroll is a snapshot, and ingest may have stored a newer version since.
-            if seen.position.is_some_and(|position| position >= Position::at(reading.opened - SKEW)) {
-                let Some(Ok(current)) = scroller.find(run, &record.uuid).await? else { continue };
+            if seen
+                .position
+                .is_some_and(|position| position >= Position::at(reading.opened - SKEW))
+            {
+                let Some(Ok(current)) = scroller.find(run, &record.uuid).await? else {
+                    continue;
+                };
                 record = current;
-                let again = operator.store.cache.inspect(id, progress.extent, slice::from_ref(&record)).await?[0];
+                let again = operator
+                    .store
+                    .cache
+                    .inspect(id, progress.extent, slice::from_ref(&record))
+                    .await?[0];
                 // What ingest has stored since may be newer even than that.
                 if again.position != seen.position {
                     continue;
@@ -89,7 +125,8 @@ impl Comparison<'_> {
                 record.updated = reading.pass.plausible(record.updated);
             }
             let Some(flaw) = seen.flaw else { continue };
-            let is_new = Some(record.updated) > progress.pointer && run.since(record.updated) < OVERDUE;
+            let is_new =
+                Some(record.updated) > progress.pointer && run.since(record.updated) < OVERDUE;
             if is_new && matches!(flaw, Flaw::Absent | Flaw::Differs) {
                 continue;
             }
@@ -104,15 +141,30 @@ impl Comparison<'_> {
             seen_as.push(seen);
         }
         if self.repair && !damaged.is_empty() {
-            operator.write(run, id, |extent| operator.store.cache.mend(run, id, extent, &damaged, &seen_as)).await?;
+            operator
+                .write(run, id, |extent| {
+                    operator
+                        .store
+                        .cache
+                        .mend(run, id, extent, &damaged, &seen_as)
+                })
+                .await?;
             reading.survey.mended = true;
         }
 
         if reading.pass.tally.read >= page.total {
-            return Ok(Stage::Orphans { survey: reading.survey, above: Position::default() });
+            return Ok(Stage::Orphans {
+                survey: reading.survey,
+                above: Position::default(),
+            });
         }
-        let id = page.scroll_id.ok_or_else(|| Fault::outage("GOKb has more records, and gave no scrollId"))?;
-        reading.pass.scroll = Some(Scroll { id, total: page.total });
+        let id = page
+            .scroll_id
+            .ok_or_else(|| Fault::outage("GOKb has more records, and gave no scrollId"))?;
+        reading.pass.scroll = Some(Scroll {
+            id,
+            total: page.total,
+        });
         Ok(Stage::Records(Box::new(reading)))
     }
 
@@ -122,7 +174,9 @@ impl Comparison<'_> {
             match scroller.advance(self.run, &mut reading.pass, &scroll).await {
                 Ok(page) => return Ok(page),
                 Err(fault) if reading.restarts >= MAX_RESTARTS => {
-                    return Err(Fault::outage(format_args!("GOKb keeps losing the scroll ({fault}); use --restart")));
+                    return Err(Fault::outage(format_args!(
+                        "GOKb keeps losing the scroll ({fault}); use --restart"
+                    )));
                 }
                 Err(_) => reading.restarts += 1,
             }

@@ -15,38 +15,77 @@ use crate::push::{Lane, Pointers};
 const SKEW: Duration = Duration::from_secs(60);
 
 impl Comparison<'_> {
-    pub(super) async fn task(&mut self, task: &Task, above: Option<Position>) -> Result<Option<Stage>, Fault> {
+    pub(super) async fn task(
+        &mut self,
+        task: &Task,
+        above: Option<Position>,
+    ) -> Result<Option<Stage>, Fault> {
         let (operator, run, name) = (self.operator, self.run, self.name);
         let backlog = Backlog::of(&operator.store.table, task).await?;
         let (lane, watermark) = (backlog.stored.state.lane, backlog.all.extent.watermark);
-        if !lane.pointers.are_possible(watermark.max(Position::at(run.now() + SKEW))) {
+        if !lane
+            .pointers
+            .are_possible(watermark.max(Position::at(run.now() + SKEW)))
+        {
             if self.repair {
                 // Nothing says any longer what was sent.
-                let reset = Lane { takeover: lane.takeover, ..Lane::set(Pointers::default(), run.now()) };
+                let reset = Lane {
+                    takeover: lane.takeover,
+                    ..Lane::set(Pointers::default(), run.now())
+                };
                 operator.set_lane(task.id(), reset).await?;
             }
-            self.found(Damage::Stale, name, "its pointers are impossible, so it may skip records", self.repair);
+            self.found(
+                Damage::Stale,
+                name,
+                "its pointers are impossible, so it may skip records",
+                self.repair,
+            );
             return Ok(None);
         }
         if lane.set_at.is_some_and(|at| run.since(at) < OVERDUE) {
             return Ok(None);
         }
-        let overdue = lane.pointers.unsent(watermark.min(Position::at(run.now() - OVERDUE)));
+        let overdue = lane
+            .pointers
+            .unsent(watermark.min(Position::at(run.now() - OVERDUE)));
         let above = above.unwrap_or_default();
-        let Some(stretch) = overdue.into_iter().find(|stretch| above < stretch.through) else { return Ok(None) };
-        let stretch = Stretch { above: stretch.above.max(above), ..stretch };
-        let chunk = operator.store.cache.chunk(run, backlog.all, stretch, operator.reader.page_size).await?;
+        let Some(stretch) = overdue.into_iter().find(|stretch| above < stretch.through) else {
+            return Ok(None);
+        };
+        let stretch = Stretch {
+            above: stretch.above.max(above),
+            ..stretch
+        };
+        let chunk = operator
+            .store
+            .cache
+            .chunk(run, backlog.all, stretch, operator.reader.page_size)
+            .await?;
         let why = match self.config.ends(task).err().or(backlog.error()) {
             _ if backlog.stored.state.paused => "the task is paused".into(),
             Some(error) => format!("the task fails: {error}"),
             None => "the task is behind, or push does not run".into(),
         };
-        for record in chunk.records.iter().filter(|record| lane.scope().includes(record)) {
-            let note = format!("queued since {:.0} and still unsent; {why}", record.position.instant());
+        for record in chunk
+            .records
+            .iter()
+            .filter(|record| lane.scope().includes(record))
+        {
+            let note = format!(
+                "queued since {:.0} and still unsent; {why}",
+                record.position.instant()
+            );
             self.found(Damage::Missing, &record.uuid, &note, false);
         }
         self.page.checked = chunk.records.len();
-        let reached = chunk.records.last().filter(|_| !chunk.last).map_or(stretch.through, |record| record.position);
-        Ok(Some(Stage::Task { above: Some(reached) }))
+        let reached = chunk
+            .records
+            .last()
+            .filter(|_| !chunk.last)
+            .map_or(stretch.through, |record| record.position);
+        Ok(Some(Stage::Task {
+            above: Some(reached),
+        }))
     }
 }

@@ -15,14 +15,20 @@ pub(crate) enum Found<'a> {
 }
 
 impl Path {
-    pub(crate) fn find<'a>(&self, scope: &'a Value, budget: &mut Budget) -> Result<Found<'a>, Exceeded> {
+    pub(crate) fn find<'a>(
+        &self,
+        scope: &'a Value,
+        budget: &mut Budget,
+    ) -> Result<Found<'a>, Exceeded> {
         // Most paths never branch, and those need no list of matches.
         let mut value = scope;
         for (index, segment) in self.0.iter().enumerate() {
             budget.spend_steps(1)?;
             let next = match segment {
                 Segment::Child(child) => child.of(value),
-                Segment::Filter(test) if value.is_object() => test.holds(value, scope, budget)?.then_some(value),
+                Segment::Filter(test) if value.is_object() => {
+                    test.holds(value, scope, budget)?.then_some(value)
+                }
                 _ => return find_all(&self.0[index..], value, scope, budget),
             };
             match next {
@@ -88,14 +94,23 @@ impl Child {
             Self::Index(index) => {
                 let items = value.as_array()?;
                 let distance = usize::try_from(index.unsigned_abs()).ok()?;
-                items.get(if *index < 0 { items.len().checked_sub(distance)? } else { distance })
+                items.get(if *index < 0 {
+                    items.len().checked_sub(distance)?
+                } else {
+                    distance
+                })
             }
         }
     }
 }
 
 impl Condition {
-    fn holds(&self, candidate: &Value, scope: &Value, budget: &mut Budget) -> Result<bool, Exceeded> {
+    fn holds(
+        &self,
+        candidate: &Value,
+        scope: &Value,
+        budget: &mut Budget,
+    ) -> Result<bool, Exceeded> {
         budget.spend_steps(1)?;
         match self {
             Self::Any(parts) | Self::All(parts) => {
@@ -108,30 +123,47 @@ impl Condition {
                 }
                 Ok(!decisive)
             }
-            Self::Equal { left, right, expected } => {
-                let (left, right) = (left.value(candidate, scope, budget)?, right.value(candidate, scope, budget)?);
+            Self::Equal {
+                left,
+                right,
+                expected,
+            } => {
+                let (left, right) = (
+                    left.value(candidate, scope, budget)?,
+                    right.value(candidate, scope, budget)?,
+                );
                 Ok(equal(left, right, budget)? == *expected)
             }
-            Self::Empty { operand, expected } => Ok(match operand.value(candidate, scope, budget)? {
-                Value::String(text) => text.is_empty() == *expected,
-                Value::Array(items) => items.is_empty() == *expected,
-                Value::Object(fields) => fields.is_empty() == *expected,
-                // Neither empty nor non-empty, so `empty false` also rules out a missing field.
-                _ => false,
-            }),
+            Self::Empty { operand, expected } => {
+                Ok(match operand.value(candidate, scope, budget)? {
+                    Value::String(text) => text.is_empty() == *expected,
+                    Value::Array(items) => items.is_empty() == *expected,
+                    Value::Object(fields) => fields.is_empty() == *expected,
+                    // Neither empty nor non-empty, so `empty false` also rules out a missing field.
+                    _ => false,
+                })
+            }
         }
     }
 }
 
 impl Operand {
-    fn value<'a>(&'a self, candidate: &'a Value, scope: &'a Value, budget: &mut Budget) -> Result<&'a Value, Exceeded> {
+    fn value<'a>(
+        &'a self,
+        candidate: &'a Value,
+        scope: &'a Value,
+        budget: &mut Budget,
+    ) -> Result<&'a Value, Exceeded> {
         let (start, children) = match self {
             Self::Constant(value) => return Ok(value),
             Self::Candidate(children) => (candidate, children),
             Self::Scope(children) => (scope, children),
         };
         budget.spend_steps(children.len())?;
-        Ok(children.iter().try_fold(start, |value, child| child.of(value)).unwrap_or(&Value::Null))
+        Ok(children
+            .iter()
+            .try_fold(start, |value, child| child.of(value))
+            .unwrap_or(&Value::Null))
     }
 }
 
@@ -142,7 +174,9 @@ fn equal(left: &Value, right: &Value, budget: &mut Budget) -> Result<bool, Excee
         (Value::Number(number), text @ Value::String(digits))
         | (text @ Value::String(digits), Value::Number(number)) => {
             budget.read(text)?;
-            digits.parse().is_ok_and(|parsed| same_number(number, &parsed))
+            digits
+                .parse()
+                .is_ok_and(|parsed| same_number(number, &parsed))
         }
         _ if std::mem::discriminant(left) != std::mem::discriminant(right) => false,
         _ => {
@@ -155,5 +189,9 @@ fn equal(left: &Value, right: &Value, budget: &mut Budget) -> Result<bool, Excee
 
 /// `1` equals `1.0`, while two integers are compared exactly: large ids can differ by less than a float shows.
 fn same_number(left: &Number, right: &Number) -> bool {
-    if left.is_f64() || right.is_f64() { left.as_f64() == right.as_f64() } else { left == right }
+    if left.is_f64() || right.is_f64() {
+        left.as_f64() == right.as_f64()
+    } else {
+        left == right
+    }
 }

@@ -32,8 +32,15 @@ enum Child {
 enum Condition {
     Any(Vec<Condition>),
     All(Vec<Condition>),
-    Equal { left: Operand, right: Operand, expected: bool },
-    Empty { operand: Operand, expected: bool },
+    Equal {
+        left: Operand,
+        right: Operand,
+        expected: bool,
+    },
+    Empty {
+        operand: Operand,
+        expected: bool,
+    },
 }
 
 #[derive(Debug)]
@@ -50,7 +57,9 @@ enum Operand {
 /// A path behind Proteus flags (`[R,E]$.a`) counts, so that it is refused instead of being copied to the output.
 pub(crate) fn is_path(text: &str) -> bool {
     let is_flag = |c: char| c.is_ascii_alphabetic() || c == ',' || c == ' ';
-    let after_flags = text.strip_prefix('[').and_then(|rest| rest.trim_start_matches(is_flag).strip_prefix(']'));
+    let after_flags = text
+        .strip_prefix('[')
+        .and_then(|rest| rest.trim_start_matches(is_flag).strip_prefix(']'));
     let path = after_flags.map_or(text, str::trim_start);
     path == "$" || path.starts_with("$.") || path.starts_with("$[")
 }

@@ -6,8 +6,10 @@ use super::{Child, Condition, Operand, Path, Segment};
 use crate::limits::{MAX_FILTER_DEPTH, MAX_PATH_CHARS};
 
 /// Jayway operators that are named in the error, since they are no typing mistake. Prefixes come after longer forms.
-const UNSUPPORTED_OPERATORS: &[&str] =
-    &["===", "!==", "=~", "<=", ">=", "<", ">", "in", "nin", "subsetof", "anyof", "noneof", "size", "contains"];
+const UNSUPPORTED_OPERATORS: &[&str] = &[
+    "===", "!==", "=~", "<=", ">=", "<", ">", "in", "nin", "subsetof", "anyof", "noneof", "size",
+    "contains",
+];
 
 /// A path that cannot be compiled.
 #[derive(Debug, thiserror::Error)]
@@ -24,9 +26,17 @@ impl Path {
     pub(crate) fn parse(text: &str) -> Parsed<Path> {
         if text.chars().count() > MAX_PATH_CHARS {
             let cause = format!("a path may have at most {MAX_PATH_CHARS} characters");
-            return Err(PathError { column: MAX_PATH_CHARS + 1, cause });
+            return Err(PathError {
+                column: MAX_PATH_CHARS + 1,
+                cause,
+            });
         }
-        Parser { text, rest: text, in_filter: false }.path()
+        Parser {
+            text,
+            rest: text,
+            in_filter: false,
+        }
+        .path()
     }
 }
 
@@ -48,7 +58,11 @@ impl<'a> Parser<'a> {
         while let Some(segment) = self.segment()? {
             segments.push(segment);
         }
-        if self.rest.is_empty() { Ok(Path(segments)) } else { self.expected("`.`, `[` or the end of the path") }
+        if self.rest.is_empty() {
+            Ok(Path(segments))
+        } else {
+            self.expected("`.`, `[` or the end of the path")
+        }
     }
 
     fn segment(&mut self) -> Parsed<Option<Segment>> {
@@ -84,7 +98,9 @@ impl<'a> Parser<'a> {
             Some(quote @ ('\'' | '"')) => Segment::Child(Child::Name(self.quoted(quote)?)),
             Some('-' | '0'..='9') => Segment::Child(self.index()?),
             Some(':') => return self.fail("slices are not supported"),
-            Some('?') if self.in_filter => return self.fail("a filter inside a filter is not supported"),
+            Some('?') if self.in_filter => {
+                return self.fail("a filter inside a filter is not supported");
+            }
             _ if self.eat("?") => Segment::Filter(self.filter()?),
             _ if self.eat("*") => Segment::Wildcard,
             _ => return self.expected("an index, a quoted name, `*` or a filter"),
@@ -100,7 +116,10 @@ impl<'a> Parser<'a> {
     fn index(&mut self) -> Parsed<Child> {
         let start = *self;
         let digits = self.take_while(|c| c == '-' || c.is_ascii_digit());
-        digits.parse().map(Child::Index).or_else(|_| start.fail(format!("`{digits}` is not a valid index")))
+        digits
+            .parse()
+            .map(Child::Index)
+            .or_else(|_| start.fail(format!("`{digits}` is not a valid index")))
     }
 
     fn quoted(&mut self, quote: char) -> Parsed<String> {
@@ -132,11 +151,19 @@ impl<'a> Parser<'a> {
     /// A condition in parentheses. `&&` binds tighter than `||`.
     fn group(&mut self, depth: usize) -> Parsed<Condition> {
         if depth == MAX_FILTER_DEPTH {
-            return self.fail(format!("parentheses are nested more than {MAX_FILTER_DEPTH} deep"));
+            return self.fail(format!(
+                "parentheses are nested more than {MAX_FILTER_DEPTH} deep"
+            ));
         }
         self.expect("(")?;
-        let any = self.chain("||", Condition::Any, |parser| parser.chain("&&", Condition::All, |p| p.term(depth)))?;
-        if self.eat(")") { Ok(any) } else { self.expected("`&&`, `||` or `)`") }
+        let any = self.chain("||", Condition::Any, |parser| {
+            parser.chain("&&", Condition::All, |p| p.term(depth))
+        })?;
+        if self.eat(")") {
+            Ok(any)
+        } else {
+            self.expected("`&&`, `||` or `)`")
+        }
     }
 
     fn chain(
@@ -167,17 +194,31 @@ impl<'a> Parser<'a> {
     fn comparison(&mut self) -> Parsed<Condition> {
         let left = self.operand()?;
         self.skip_space();
-        if let Some(operator) = UNSUPPORTED_OPERATORS.iter().find(|operator| self.rest.starts_with(**operator)) {
+        if let Some(operator) = UNSUPPORTED_OPERATORS
+            .iter()
+            .find(|operator| self.rest.starts_with(**operator))
+        {
             return self.fail(format!("the operator `{operator}` is not supported"));
         }
         if self.eat("==") {
-            Ok(Condition::Equal { left, right: self.operand()?, expected: true })
+            Ok(Condition::Equal {
+                left,
+                right: self.operand()?,
+                expected: true,
+            })
         } else if self.eat("!=") {
-            Ok(Condition::Equal { left, right: self.operand()?, expected: false })
+            Ok(Condition::Equal {
+                left,
+                right: self.operand()?,
+                expected: false,
+            })
         } else if self.eat("empty ") {
             self.skip_space();
             match self.boolean() {
-                Some(expected) => Ok(Condition::Empty { operand: left, expected }),
+                Some(expected) => Ok(Condition::Empty {
+                    operand: left,
+                    expected,
+                }),
                 None => self.expected("`true` or `false`"),
             }
         } else if self.rest.starts_with([')', '&', '|']) {
@@ -193,8 +234,12 @@ impl<'a> Parser<'a> {
             return Ok(Operand::Constant(Value::Bool(boolean)));
         }
         match self.peek() {
-            Some(quote @ ('\'' | '"')) => self.quoted(quote).map(|text| Operand::Constant(Value::String(text))),
-            Some('-' | '0'..='9') => self.number().map(|number| Operand::Constant(Value::Number(number))),
+            Some(quote @ ('\'' | '"')) => self
+                .quoted(quote)
+                .map(|text| Operand::Constant(Value::String(text))),
+            Some('-' | '0'..='9') => self
+                .number()
+                .map(|number| Operand::Constant(Value::Number(number))),
             _ if self.eat("null") => Ok(Operand::Constant(Value::Null)),
             _ if self.eat("@") => self.children().map(Operand::Candidate),
             _ if self.eat("$") => self.children().map(Operand::Scope),
@@ -217,11 +262,17 @@ impl<'a> Parser<'a> {
     fn number(&mut self) -> Parsed<Number> {
         let start = *self;
         let digits = self.take_while(|c| c.is_ascii_digit() || "+-.eE".contains(c));
-        digits.parse().or_else(|_| start.fail(format!("`{digits}` is not a valid number")))
+        digits
+            .parse()
+            .or_else(|_| start.fail(format!("`{digits}` is not a valid number")))
     }
 
     fn boolean(&mut self) -> Option<bool> {
-        if self.eat("true") { Some(true) } else { self.eat("false").then_some(false) }
+        if self.eat("true") {
+            Some(true)
+        } else {
+            self.eat("false").then_some(false)
+        }
     }
 
     fn peek(&self) -> Option<char> {
@@ -236,7 +287,9 @@ impl<'a> Parser<'a> {
     }
 
     fn take_while(&mut self, wanted: impl Fn(char) -> bool) -> &'a str {
-        let (taken, rest) = self.rest.split_at(self.rest.find(|c| !wanted(c)).unwrap_or(self.rest.len()));
+        let (taken, rest) = self
+            .rest
+            .split_at(self.rest.find(|c| !wanted(c)).unwrap_or(self.rest.len()));
         self.rest = rest;
         taken
     }
@@ -246,11 +299,18 @@ impl<'a> Parser<'a> {
     }
 
     fn eat(&mut self, token: &str) -> bool {
-        self.rest.strip_prefix(token).map(|rest| self.rest = rest).is_some()
+        self.rest
+            .strip_prefix(token)
+            .map(|rest| self.rest = rest)
+            .is_some()
     }
 
     fn expect(&mut self, token: &str) -> Parsed<()> {
-        if self.eat(token) { Ok(()) } else { self.expected(&format!("`{token}`")) }
+        if self.eat(token) {
+            Ok(())
+        } else {
+            self.expected(&format!("`{token}`"))
+        }
     }
 
     fn expected<T>(&self, what: &str) -> Parsed<T> {
@@ -261,6 +321,9 @@ impl<'a> Parser<'a> {
     }
 
     fn fail<T>(&self, cause: impl Into<String>) -> Parsed<T> {
-        Err(PathError { column: self.text.chars().count() - self.rest.chars().count() + 1, cause: cause.into() })
+        Err(PathError {
+            column: self.text.chars().count() - self.rest.chars().count() + 1,
+            cause: cause.into(),
+        })
     }
 }

@@ -10,13 +10,17 @@ use regex::{Regex, RegexBuilder};
 
 use crate::budget::Budget;
 use crate::error::Exceeded;
-use crate::limits::{MAX_COMPILED_PATTERN_BYTES, MAX_PATTERN_CHARS, MAX_PATTERN_GROUPS, MAX_SEARCHED_BYTES};
+use crate::limits::{
+    MAX_COMPILED_PATTERN_BYTES, MAX_PATTERN_CHARS, MAX_PATTERN_GROUPS, MAX_SEARCHED_BYTES,
+};
 use crate::text;
 
 /// Compiles a Java regular expression, or says why it cannot be used.
 pub(crate) fn compile(pattern: &str) -> Result<Regex, String> {
     if pattern.chars().count() > MAX_PATTERN_CHARS {
-        return Err(format!("a pattern may have at most {MAX_PATTERN_CHARS} characters"));
+        return Err(format!(
+            "a pattern may have at most {MAX_PATTERN_CHARS} characters"
+        ));
     }
     let regex = RegexBuilder::new(&translate::translate(pattern)?)
         // Java ends a line at a carriage return too.
@@ -27,7 +31,9 @@ pub(crate) fn compile(pattern: &str) -> Result<Regex, String> {
         .build()
         .map_err(|error| describe(&error))?;
     if regex.captures_len() - 1 > MAX_PATTERN_GROUPS {
-        return Err(format!("a pattern may have at most {MAX_PATTERN_GROUPS} capturing groups"));
+        return Err(format!(
+            "a pattern may have at most {MAX_PATTERN_GROUPS} capturing groups"
+        ));
     }
     Ok(regex)
 }
@@ -38,7 +44,14 @@ fn describe(error: &regex::Error) -> String {
     }
     // The lines before the last draw the translated pattern, which the author has never seen.
     let message = error.to_string();
-    format!("invalid pattern: {}", message.lines().last().unwrap_or_default().trim_start_matches("error: "))
+    format!(
+        "invalid pattern: {}",
+        message
+            .lines()
+            .last()
+            .unwrap_or_default()
+            .trim_start_matches("error: ")
+    )
 }
 
 /// A pattern and what to put in the place of its matches.
@@ -65,7 +78,9 @@ impl Substitution {
                     pieces.push(Piece::Group(group(&mut chars, &regex)?));
                     continue;
                 }
-                '\\' => chars.next().ok_or(r"the replacement ends in a backslash; write `\\` for a literal one")?,
+                '\\' => chars
+                    .next()
+                    .ok_or(r"the replacement ends in a backslash; write `\\` for a literal one")?,
                 _ => c,
             };
             match pieces.last_mut() {
@@ -73,12 +88,19 @@ impl Substitution {
                 _ => pieces.push(Piece::Text(literal.into())),
             }
         }
-        Ok(Self { regex, replacement: pieces })
+        Ok(Self {
+            regex,
+            replacement: pieces,
+        })
     }
 
     /// Replaces every match. The crate's own `replace_all` cannot be stopped midway, and unlike Java it skips an empty
     /// match that directly follows another match.
-    pub(crate) fn replace_all(&self, subject: &str, budget: &mut Budget) -> Result<String, Exceeded> {
+    pub(crate) fn replace_all(
+        &self,
+        subject: &str,
+        budget: &mut Budget,
+    ) -> Result<String, Exceeded> {
         if subject.len() > MAX_SEARCHED_BYTES {
             return Err(Exceeded::SearchedText);
         }
@@ -96,7 +118,9 @@ impl Substitution {
             for piece in &self.replacement {
                 let piece = match piece {
                     Piece::Text(text) => text,
-                    Piece::Group(group) => groups.get(*group).map_or("", |(start, end)| &subject[start..end]),
+                    Piece::Group(group) => groups
+                        .get(*group)
+                        .map_or("", |(start, end)| &subject[start..end]),
                 };
                 text::append(&mut out, piece, budget)?;
             }
@@ -121,12 +145,18 @@ fn group(chars: &mut Peekable<Chars<'_>>, regex: &Regex) -> Result<usize, String
         return position.ok_or_else(|| format!("the pattern has no group named `{name}`"));
     }
     let first = chars.next().as_ref().and_then(digit);
-    let mut group = first.ok_or(r"`$` must be followed by a group number or `{name}`; write `\$` for a dollar sign")?;
+    let mut group = first.ok_or(
+        r"`$` must be followed by a group number or `{name}`; write `\$` for a dollar sign",
+    )?;
     if group >= regex.captures_len() {
         return Err(format!("the pattern has no group {group}"));
     }
     // A further digit belongs to the number only if such a group exists: with one group, `$10` is `$1` and `0`.
-    while let Some(longer) = chars.peek().and_then(digit).map(|d| group * 10 + d).filter(|n| *n < regex.captures_len())
+    while let Some(longer) = chars
+        .peek()
+        .and_then(digit)
+        .map(|d| group * 10 + d)
+        .filter(|n| *n < regex.captures_len())
     {
         group = longer;
         chars.next();

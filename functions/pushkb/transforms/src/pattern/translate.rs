@@ -7,12 +7,16 @@ use std::str::Chars;
 
 /// Java's POSIX classes, `\p{Alpha}` and so on, which hold only ASCII characters.
 const POSIX_CLASSES: &[&str] = &[
-    "Lower", "Upper", "ASCII", "Alpha", "Digit", "Alnum", "Punct", "Graph", "Print", "Blank", "Cntrl", "XDigit",
-    "Space",
+    "Lower", "Upper", "ASCII", "Alpha", "Digit", "Alnum", "Punct", "Graph", "Print", "Blank",
+    "Cntrl", "XDigit", "Space",
 ];
 
 pub(super) fn translate(pattern: &str) -> Result<String, String> {
-    let mut translator = Translator { chars: pattern.chars(), out: String::new(), open_classes: 0 };
+    let mut translator = Translator {
+        chars: pattern.chars(),
+        out: String::new(),
+        open_classes: 0,
+    };
     while let Some(c) = translator.chars.next() {
         match c {
             '\\' => translator.escape()?,
@@ -71,12 +75,16 @@ impl<'a> Translator<'a> {
 
     fn set_follows(&self) -> bool {
         let rest = self.chars.as_str();
-        let names_set = |name: &str| name.starts_with(['d', 'D', 'w', 'W', 's', 'S', 'v', 'p', 'P']);
+        let names_set =
+            |name: &str| name.starts_with(['d', 'D', 'w', 'W', 's', 'S', 'v', 'p', 'P']);
         rest.starts_with('[') || rest.strip_prefix('\\').is_some_and(names_set)
     }
 
     fn escape(&mut self) -> Result<(), String> {
-        let c = self.chars.next().ok_or("invalid pattern: it ends in a backslash")?;
+        let c = self
+            .chars
+            .next()
+            .ok_or("invalid pattern: it ends in a backslash")?;
         let translated = match c {
             'd' => "[0-9]".to_owned(),
             'D' => "[^0-9]".to_owned(),
@@ -88,7 +96,9 @@ impl<'a> Translator<'a> {
             'b' | 'B' if self.open_classes == 0 => format!(r"(?-u:\{c})"),
             'p' | 'P' => self.property(c),
             // Taken whole, so that its closing brace is not mistaken for that of a quantifier.
-            'x' => self.braced().map_or_else(|| r"\x".to_owned(), |digits| format!(r"\x{{{digits}}}")),
+            'x' => self
+                .braced()
+                .map_or_else(|| r"\x".to_owned(), |digits| format!(r"\x{{{digits}}}")),
             'A' | 'z' | 'a' | 'f' | 'n' | 'r' | 't' | 'u' => format!(r"\{c}"),
             '1'..='9' | 'k' => return unsupported("a backreference"),
             _ if c.is_ascii_alphanumeric() => return unsupported(&format!(r"the escape `\{c}`")),
@@ -101,7 +111,11 @@ impl<'a> Translator<'a> {
     fn property(&mut self, p: char) -> String {
         match self.braced() {
             Some(name) if POSIX_CLASSES.contains(&name) => {
-                format!("[[:{}{}:]]", if p == 'P' { "^" } else { "" }, name.to_ascii_lowercase())
+                format!(
+                    "[[:{}{}:]]",
+                    if p == 'P' { "^" } else { "" },
+                    name.to_ascii_lowercase()
+                )
             }
             Some(name) => format!(r"\{p}{{{name}}}"),
             None => format!(r"\{p}"),
@@ -115,13 +129,20 @@ impl<'a> Translator<'a> {
     }
 
     fn eat(&mut self, token: &str) -> bool {
-        self.chars.as_str().strip_prefix(token).map(|rest| self.chars = rest.chars()).is_some()
+        self.chars
+            .as_str()
+            .strip_prefix(token)
+            .map(|rest| self.chars = rest.chars())
+            .is_some()
     }
 }
 
 /// Checks what follows `(?`.
 fn check_group(rest: &str) -> Result<(), String> {
-    if ["=", "!", "<=", "<!"].iter().any(|start| rest.starts_with(start)) {
+    if ["=", "!", "<=", "<!"]
+        .iter()
+        .any(|start| rest.starts_with(start))
+    {
         return unsupported("look-ahead or look-behind");
     }
     match rest.trim_start_matches(['i', 'm', 's', '-']).chars().next() {

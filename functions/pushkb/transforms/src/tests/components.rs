@@ -13,9 +13,11 @@ fn check(table: Value) {
 
 #[test]
 fn scalars_and_strings_that_are_no_paths_give_themselves() {
-    for scalar in json!([1, 2.5, true, false, null, "", "text", "$5", "US$", "$name", "@.a", "[US]$5", " $.name"])
-        .as_array()
-        .unwrap()
+    for scalar in json!([
+        1, 2.5, true, false, null, "", "text", "$5", "US$", "$name", "@.a", "[US]$5", " $.name"
+    ])
+    .as_array()
+    .unwrap()
     {
         check(json!([[scalar, scalar]]));
     }
@@ -36,7 +38,8 @@ fn objects_and_lists_drop_what_gives_nothing() {
 
 #[test]
 fn for_each_makes_each_element_the_scope() {
-    let each = |values: Value, spec: Value| json!({"#type": "for_each", "values": values, "spec": spec});
+    let each =
+        |values: Value, spec: Value| json!({"#type": "for_each", "values": values, "spec": spec});
     check(json!([
         [each(json!("$.ids"), json!("$.ns")), ["issn", "zdb", "doi"]],
         [each(json!("$.ids"), json!("$.value")), ["1", "2"]],
@@ -54,13 +57,33 @@ fn for_each_makes_each_element_the_scope() {
 
 #[test]
 fn require_gives_its_value_in_the_unchanged_scope() {
-    let require = |require: Value| json!({"#type": "require", "require": require, "value": "$.name"});
-    for something in
-        json!(["$.owner", "$.blank", "$.no", "$.none", "$.ids[*]", "$[?(@.count == 3)]", {}, []]).as_array().unwrap()
+    let require =
+        |require: Value| json!({"#type": "require", "require": require, "value": "$.name"});
+    for something in json!([
+        "$.owner",
+        "$.blank",
+        "$.no",
+        "$.none",
+        "$.ids[*]",
+        "$[?(@.count == 3)]",
+        {},
+        []
+    ])
+    .as_array()
+    .unwrap()
     {
         check(json!([[require(something.clone()), "Acta"]]));
     }
-    for nothing in json!(["$.nil", "$.missing", "$[?(@.count == 4)]", "$.none[*]", null]).as_array().unwrap() {
+    for nothing in json!([
+        "$.nil",
+        "$.missing",
+        "$[?(@.count == 4)]",
+        "$.none[*]",
+        null
+    ])
+    .as_array()
+    .unwrap()
+    {
         check(json!([[require(nothing.clone()), null]]));
     }
 }
@@ -116,10 +139,14 @@ fn string_join_passes_over_missing_values() {
 
 #[test]
 fn lower_snake_splits_only_at_white_space() {
-    let snake = |value: Value| json!({"#type": "string_to_case", "value": value, "case": "LOWER_SNAKE"});
+    let snake =
+        |value: Value| json!({"#type": "string_to_case", "value": value, "case": "LOWER_SNAKE"});
     check(json!([
         [snake(json!("Consortium")), "consortium"],
-        [snake(json!("Anbieter \t Produkt\nID")), "anbieter_produkt_id"],
+        [
+            snake(json!("Anbieter \t Produkt\nID")),
+            "anbieter_produkt_id"
+        ],
         [snake(json!("ZDB-ID")), "zdb-id"],
         [snake(json!("packageEzb")), "packageezb"],
         [snake(json!(" ÜBER_ all ")), "_über__all_"],
@@ -154,7 +181,9 @@ fn as_value_takes_the_first_value() {
 #[test]
 fn literal_is_neither_checked_nor_evaluated() {
     let inner = json!({"#type": "unknown", "path": "$..a", "nil": null});
-    check(json!([[{"#type": "literal", "value": "$.name"}, "$.name"], [{"#type": "literal", "value": inner}, inner]]));
+    check(
+        json!([[{"#type": "literal", "value": "$.name"}, "$.name"], [{"#type": "literal", "value": inner}, inner]]),
+    );
 }
 
 #[test]

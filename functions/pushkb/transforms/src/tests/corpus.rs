@@ -10,18 +10,28 @@ use crate::{PACKAGE_V1, Spec, TIPP_V1};
 fn sample(name: &str) -> Value {
     let corpus = std::env::var_os("SHELFSTREAM_CORPUS").expect("SHELFSTREAM_CORPUS is not set");
     let path = Path::new(&corpus).join("pushkb").join(name);
-    let text = std::fs::read_to_string(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
+    let text = std::fs::read_to_string(&path)
+        .unwrap_or_else(|error| panic!("{}: {error}", path.display()));
     serde_json::from_str(&text).unwrap()
 }
 
 /// The same mapping in plain Rust, since no output of the original is published for TIPPs.
 fn expected_pci(tipp: &Value) -> Value {
     let entries = |field: &str| tipp[field].as_array().into_iter().flatten();
-    let pick = |entry: &Value, keys: &[&str]| -> Value { keys.iter().map(|key| (*key, entry[key].clone())).collect() };
+    let pick = |entry: &Value, keys: &[&str]| -> Value {
+        keys.iter().map(|key| (*key, entry[key].clone())).collect()
+    };
     let (print, electronic): (Vec<_>, Vec<_>) = entries("identifiers")
         .map(|id| pick(id, &["namespace", "value"]))
         .partition(|id| matches!(id["namespace"].as_str(), Some("issn" | "pissn" | "pisbn")));
-    let bounds = ["startDate", "startVolume", "startIssue", "endDate", "endVolume", "endIssue"];
+    let bounds = [
+        "startDate",
+        "startVolume",
+        "startIssue",
+        "endDate",
+        "endVolume",
+        "endIssue",
+    ];
     pruned(json!({
         "sourceIdentifierNamespace": "GoKB", "instanceMedium": "Electronic",
         "sourceIdentifier": tipp["uuid"], "title": tipp["name"], "url": tipp["url"],
@@ -59,7 +69,10 @@ fn pruned(value: Value) -> Value {
 fn corpus_packages_give_the_output_of_the_original() {
     let chunk = json!({"records": sample("gokb_packages.input.json")});
     let output = Spec::parse(PACKAGE_V1.text).unwrap().apply(&chunk).unwrap();
-    assert_eq!(output, json!({"records": sample("gokb_packages.expected_pkg.json")}));
+    assert_eq!(
+        output,
+        json!({"records": sample("gokb_packages.expected_pkg.json")})
+    );
 }
 
 #[test]
@@ -89,6 +102,9 @@ fn corpus_sparse_tipp_leaves_out_what_it_lacks() {
 #[test]
 #[ignore = "needs SHELFSTREAM_CORPUS"]
 fn corpus_five_thousand_records_fit_easily() {
-    check_large_chunk_fits(PACKAGE_V1, sample("gokb_packages.input.json").as_array().unwrap());
+    check_large_chunk_fits(
+        PACKAGE_V1,
+        sample("gokb_packages.input.json").as_array().unwrap(),
+    );
     check_large_chunk_fits(TIPP_V1, sample("gokb_tipps.json").as_array().unwrap());
 }

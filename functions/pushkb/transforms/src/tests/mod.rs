@@ -21,7 +21,9 @@ use crate::{BuiltIn, Spec};
 fn rows<const N: usize>(table: Value) -> Vec<[Value; N]> {
     let rows: Vec<Vec<Value>> = serde_json::from_value(table).unwrap();
     assert!(!rows.is_empty());
-    rows.into_iter().map(|row| row.try_into().unwrap()).collect()
+    rows.into_iter()
+        .map(|row| row.try_into().unwrap())
+        .collect()
 }
 
 /// Checks rows of `[spec, expected]` against one input.
@@ -46,7 +48,11 @@ fn regex_replace(value: impl Into<Value>, pattern: &str, replacement: &str) -> V
 
 /// What a built-in transform makes of one record.
 fn transform(built_in: BuiltIn, record: &Value) -> Value {
-    Spec::parse(built_in.text).unwrap().apply(&json!({"records": [record]})).unwrap()["records"][0].take()
+    Spec::parse(built_in.text)
+        .unwrap()
+        .apply(&json!({"records": [record]}))
+        .unwrap()["records"][0]
+        .take()
 }
 
 /// Checks rows of `[record, expected]` at one place of the output. Null expects the key to be left out.
@@ -54,14 +60,19 @@ fn transform(built_in: BuiltIn, record: &Value) -> Value {
 fn check_field(built_in: BuiltIn, pointer: &str, table: Value) {
     for [record, expected] in rows(table) {
         let expected = Some(&expected).filter(|value| !value.is_null());
-        assert_eq!(transform(built_in, &record).pointer(pointer), expected, "{pointer} of {record}");
+        assert_eq!(
+            transform(built_in, &record).pointer(pointer),
+            expected,
+            "{pointer} of {record}"
+        );
     }
 }
 
 /// Checks that a field is copied as it is, even when empty, and left out when null or missing.
 #[track_caller]
 fn check_copied(built_in: BuiltIn, pointer: &str, from: &str) {
-    let table = json!([[{from: "Text"}, "Text"], [{from: ""}, ""], [{from: null}, null], [{}, null]]);
+    let table =
+        json!([[{from: "Text"}, "Text"], [{from: ""}, ""], [{from: null}, null], [{}, null]]);
     check_field(built_in, pointer, table);
 }
 
@@ -70,7 +81,14 @@ fn check_copied(built_in: BuiltIn, pointer: &str, from: &str) {
 fn check_large_chunk_fits(built_in: BuiltIn, records: &[Value]) {
     let chunk = json!({"records": records.iter().cycle().take(5000).collect::<Vec<_>>()});
     let full = Budget::default();
-    let mut budget = Budget { steps: full.steps / 10, bytes: full.bytes / 4, ..full };
-    let output = Spec::parse(built_in.text).unwrap().apply_within(&chunk, &mut budget).unwrap();
+    let mut budget = Budget {
+        steps: full.steps / 10,
+        bytes: full.bytes / 4,
+        ..full
+    };
+    let output = Spec::parse(built_in.text)
+        .unwrap()
+        .apply_within(&chunk, &mut budget)
+        .unwrap();
     assert_eq!(output["records"].as_array().unwrap().len(), 5000);
 }

@@ -34,7 +34,10 @@ fn plain_fields_are_copied() {
     ] {
         check_copied(PACKAGE_V1, &format!("/header/{to}"), from);
     }
-    check("sourceTitleCount", json!([[{"titleCount": 12}, 12], [{"titleCount": 0}, 0], [{"titleCount": null}, null]]));
+    check(
+        "sourceTitleCount",
+        json!([[{"titleCount": 12}, 12], [{"titleCount": 0}, 0], [{"titleCount": null}, null]]),
+    );
 }
 
 #[test]
@@ -90,15 +93,20 @@ fn content_types_and_alternate_names_are_left_out_when_there_are_none() {
 
 #[test]
 fn slugs_and_urls_are_empty_lists_when_there_are_none() {
-    let slugs =
-        json!([[{"shortcode": "S"}, [{"slug": "S"}]], [{"shortcode": ""}, [{"slug": ""}]], [{"shortcode": null}, []]]);
+    let slugs = json!([[{"shortcode": "S"}, [{"slug": "S"}]], [{"shortcode": ""}, [{"slug": ""}]], [{"shortcode": null}, []]]);
     check("alternateSlugs", slugs);
-    check("packageDescriptionUrls", json!([[{"descriptionURL": "u"}, [{"url": "u"}]], [{"descriptionURL": null}, []]]));
+    check(
+        "packageDescriptionUrls",
+        json!([[{"descriptionURL": "u"}, [{"url": "u"}]], [{"descriptionURL": null}, []]]),
+    );
 }
 
 #[test]
 fn identifiers_end_with_those_of_gokb() {
-    let (isil, zdb) = (json!({"namespace": "isil", "value": "X-1"}), json!({"namespace": "zdb", "value": ""}));
+    let (isil, zdb) = (
+        json!({"namespace": "isil", "value": "X-1"}),
+        json!({"namespace": "zdb", "value": ""}),
+    );
     let id = json!({"namespace": "gokb_id", "value": "42"});
     let uuid = json!({"namespace": "gokb_uuid", "value": "u"});
     let table = json!([
@@ -125,7 +133,8 @@ fn a_namespace_prefers_its_display_name_and_marks_providers() {
 /// FOLIO reads `""` as null, so an entry such as `{"url": ""}` would arrive without its only field.
 #[test]
 fn b2_empty_strings_make_no_entries() {
-    let record = json!({"global": "Consortium", "globalNote": "", "descriptionURL": "", "providerName": ""});
+    let record =
+        json!({"global": "Consortium", "globalNote": "", "descriptionURL": "", "providerName": ""});
     check("availabilityConstraints", json!([[record, []]]));
     check("packageDescriptionUrls", json!([[record, []]]));
     check("packageProvider", json!([[record, null]]));

@@ -17,7 +17,10 @@ fn check(table: Value) {
 fn check_conditions(table: Value) {
     for [condition, object, holds] in rows(table) {
         let expected = if holds == true { &object } else { &Value::Null };
-        super::check(&object, json!([[format!("$[?({})]", condition.as_str().unwrap()), expected]]));
+        super::check(
+            &object,
+            json!([[format!("$[?({})]", condition.as_str().unwrap()), expected]]),
+        );
     }
 }
 
@@ -70,7 +73,11 @@ fn wildcards_and_filters_on_lists_give_their_matches() {
 
 #[test]
 fn a_single_match_is_unwrapped_unless_it_is_a_list() {
-    check(json!([["$.one[*]", "a"], ["$.ids[?(@.ns == $.wanted)].value", "2"], ["$.grid[*]", [[1, 2]]]]));
+    check(json!([
+        ["$.one[*]", "a"],
+        ["$.ids[?(@.ns == $.wanted)].value", "2"],
+        ["$.grid[*]", [[1, 2]]]
+    ]));
 }
 
 #[test]
@@ -112,7 +119,10 @@ fn only_strings_lists_and_objects_are_empty_or_not() {
         [{"a": null}, false, false], [{}, false, false], [{"a": 0}, false, false], [{"a": true}, false, false],
     ]);
     for [object, empty, filled] in rows(table) {
-        check_conditions(json!([["@.a empty true", object, empty], ["@.a empty false", object, filled]]));
+        check_conditions(json!([
+            ["@.a empty true", object, empty],
+            ["@.a empty false", object, filled]
+        ]));
     }
 }
 

@@ -7,7 +7,10 @@ use super::{check, check_refused, regex_replace};
 /// Checks rows of `(text, pattern, replacement, expected)`.
 fn check_replaced(table: &[(&str, &str, &str, &str)]) {
     for (text, pattern, replacement, expected) in table {
-        check(&json!(text), json!([[regex_replace("$", pattern, replacement), expected]]));
+        check(
+            &json!(text),
+            json!([[regex_replace("$", pattern, replacement), expected]]),
+        );
     }
 }
 
@@ -23,7 +26,13 @@ fn every_match_is_replaced() {
         ("é€", "", "-", "-é-€-"),
         ("aéa", r"\B", "-", "aéa"),
     ]);
-    check(&json!({}), json!([[regex_replace(101, "1", "2"), "202"], [regex_replace("$.missing", "", "x"), null]]));
+    check(
+        &json!({}),
+        json!([
+            [regex_replace(101, "1", "2"), "202"],
+            [regex_replace("$.missing", "", "x"), null]
+        ]),
+    );
 }
 
 #[test]
@@ -83,12 +92,18 @@ fn java_features_that_the_engine_lacks_are_refused() {
         (r"a\Z", r"the escape `\Z` is not supported"),
         ("(?iU)a", "the flag `U` is not supported"),
         ("[+--]", "`--` in a character class is not supported"),
-        (r"\p{javaLowerCase}", "invalid pattern: Unicode property not found"),
+        (
+            r"\p{javaLowerCase}",
+            "invalid pattern: Unicode property not found",
+        ),
         ("(a", "invalid pattern: unclosed group"),
         ("a\\", "invalid pattern: it ends in a backslash"),
         ("$.pattern", "a pattern is fixed text"),
     ] {
-        check_refused(&regex_replace("$", pattern, ""), &format!("at /pattern: {cause}"));
+        check_refused(
+            &regex_replace("$", pattern, ""),
+            &format!("at /pattern: {cause}"),
+        );
     }
 }
 
@@ -102,6 +117,9 @@ fn replacements_that_java_would_throw_on_are_refused() {
         ("$.path", "`$` must be followed by a group number"),
         ("a\\", "the replacement ends in a backslash"),
     ] {
-        check_refused(&regex_replace("$", "(?<a>.)", replacement), &format!("at /replacement: {cause}"));
+        check_refused(
+            &regex_replace("$", "(?<a>.)", replacement),
+            &format!("at /replacement: {cause}"),
+        );
     }
 }

@@ -8,18 +8,32 @@ use crate::Spec;
 #[test]
 fn bad_json_names_line_and_column() {
     let message = Spec::parse("{\n  \"a\": oops\n}").unwrap_err().to_string();
-    assert_eq!(message, "the spec is not valid JSON: expected value at line 2 column 8");
+    assert_eq!(
+        message,
+        "the spec is not valid JSON: expected value at line 2 column 8"
+    );
 }
 
 #[test]
 fn a_byte_order_mark_is_accepted() {
-    assert_eq!(Spec::parse("\u{feff}[\"$\"]").unwrap().apply(&json!(1)).unwrap(), json!([1]));
+    assert_eq!(
+        Spec::parse("\u{feff}[\"$\"]")
+            .unwrap()
+            .apply(&json!(1))
+            .unwrap(),
+        json!([1])
+    );
 }
 
 #[test]
 fn the_place_is_a_json_pointer_and_a_column() {
-    let message = Spec::compile(&json!({"a/b": [0, {"~c": "$.é..x"}]})).unwrap_err().to_string();
-    assert_eq!(message, "invalid spec at /a~1b/1/~0c: column 4 of the path: deep scan (`..`) is not supported");
+    let message = Spec::compile(&json!({"a/b": [0, {"~c": "$.é..x"}]}))
+        .unwrap_err()
+        .to_string();
+    assert_eq!(
+        message,
+        "invalid spec at /a~1b/1/~0c: column 4 of the path: deep scan (`..`) is not supported"
+    );
 }
 
 #[test]
@@ -61,7 +75,11 @@ fn unsupported_and_malformed_paths_are_refused() {
         ("$[?(@.a)]", 8, "a test needs an operator"),
         ("$[?(@.a[*] == 1)]", 8, "`*` inside a filter"),
         ("$[?(@.a[?(@ == 1)] == 1)]", 9, "a filter inside a filter"),
-        ("$[?(@.a = 1)]", 9, "expected `==`, `!=` or `empty`, found `=`"),
+        (
+            "$[?(@.a = 1)]",
+            9,
+            "expected `==`, `!=` or `empty`, found `=`",
+        ),
         ("$[?(@.a == x)]", 12, "expected `@`, `$`, a quoted string"),
         ("$[?(@.a == 1.)]", 12, "`1.` is not a valid number"),
         ("$[?(@.a empty yes)]", 15, "expected `true` or `false`"),
@@ -71,10 +89,17 @@ fn unsupported_and_malformed_paths_are_refused() {
         ("$.a b", 4, "expected `.`, `[` or the end of the path"),
         ("$[a]", 3, "expected an index"),
         ("$[0", 4, "expected `]`"),
-        ("$[99999999999999999999]", 3, "`99999999999999999999` is not a valid index"),
+        (
+            "$[99999999999999999999]",
+            3,
+            "`99999999999999999999` is not a valid index",
+        ),
         ("$['a]", 3, "the quoted string is never closed"),
         (r"$['\n']", 4, "only a quote or a backslash"),
     ] {
-        check_refused(&json!({"a": path}), &format!("at /a: column {column} of the path: {cause}"));
+        check_refused(
+            &json!({"a": path}),
+            &format!("at /a: column {column} of the path: {cause}"),
+        );
     }
 }

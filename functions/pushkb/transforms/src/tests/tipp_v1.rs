@@ -12,7 +12,8 @@ fn status_and_title_identifiers_add_nothing_to_the_constants() {
         "instanceMedium": "Electronic",
         "contentItemPackage": {"header": {"packageSource": "GOKb"}},
     });
-    let record = json!({"status": "Deleted", "titleIdentifiers": [{"namespace": "issn", "value": "1"}]});
+    let record =
+        json!({"status": "Deleted", "titleIdentifiers": [{"namespace": "issn", "value": "1"}]});
     assert_eq!(transform(TIPP_V1, &record), expected);
 }
 
@@ -46,18 +47,26 @@ fn plain_fields_are_copied() {
 
 #[test]
 fn print_identifiers_go_to_the_sibling() {
-    let ids =
-        |namespaces: &[&str]| -> Value { namespaces.iter().map(|n| json!({"namespace": n, "value": "1"})).collect() };
+    let ids = |namespaces: &[&str]| -> Value {
+        namespaces
+            .iter()
+            .map(|n| json!({"namespace": n, "value": "1"}))
+            .collect()
+    };
     let mixed = json!({"identifiers": ids(&["pisbn", "eissn", "issn", "ISSN", "pissn", "isbn"])});
-    let print = json!({"identifiers": [{"namespace": "issn", "value": "1", "namespaceName": "p-ISSN"}]});
+    let print =
+        json!({"identifiers": [{"namespace": "issn", "value": "1", "namespaceName": "p-ISSN"}]});
     let unnamed = json!({"identifiers": [{"value": "1", "type": ""}]});
     let none = json!({"identifiers": []});
 
-    let siblings =
-        json!([[mixed, ids(&["pisbn", "issn", "pissn"])], [print, ids(&["issn"])], [unnamed, null], [none, null]]);
+    let siblings = json!([
+        [mixed, ids(&["pisbn", "issn", "pissn"])],
+        [print, ids(&["issn"])],
+        [unnamed, null],
+        [none, null]
+    ]);
     check_field(TIPP_V1, "/siblingInstanceIdentifiers", siblings);
-    let own =
-        json!([[mixed, ids(&["eissn", "ISSN", "isbn"])], [print, null], [unnamed, [{"value": "1"}]], [none, null]]);
+    let own = json!([[mixed, ids(&["eissn", "ISSN", "isbn"])], [print, null], [unnamed, [{"value": "1"}]], [none, null]]);
     check_field(TIPP_V1, "/instanceIdentifiers", own);
 }
 
@@ -90,14 +99,20 @@ fn b10_every_coverage_entry_is_passed_on() {
         "startDate": "1990-01-01", "startVolume": "1", "startIssue": "2",
         "endDate": "1999-12-31", "endVolume": "10", "endIssue": "4",
     });
-    let open_ended = json!({"startDate": "2005-01-01", "startVolume": "16", "endVolume": "", "endIssue": ""});
+    let open_ended =
+        json!({"startDate": "2005-01-01", "startVolume": "16", "endVolume": "", "endIssue": ""});
     let coverage = json!([closed, open_ended, {"startVolume": "3"}, closed]);
-    check_field(TIPP_V1, "/coverage", json!([[{"coverage": coverage}, coverage]]));
+    check_field(
+        TIPP_V1,
+        "/coverage",
+        json!([[{"coverage": coverage}, coverage]]),
+    );
 }
 
 #[test]
 fn five_thousand_tipps_fit_easily() {
-    let ids = ["issn", "eissn", "zdb", "ezb"].map(|namespace| json!({"namespace": namespace, "value": "0000-0000"}));
+    let ids = ["issn", "eissn", "zdb", "ezb"]
+        .map(|namespace| json!({"namespace": namespace, "value": "0000-0000"}));
     let record = json!({
         "uuid": "u".repeat(36), "name": "n".repeat(100), "url": "https://heron.example/1", "publicationType": "Serial",
         "hostPlatformUrl": "https://heron.example", "tippPackageUuid": "p".repeat(36), "identifiers": ids,

@@ -11,7 +11,11 @@ fn tipp(changes: &Value) -> Value {
         "dateCreated": "2019-05-01T10:00:00Z", "lastUpdatedDisplay": "2024-02-03T04:05:06Z",
         "identifiers": [{"namespace": "issn", "value": "1"}], "coverage": [{"startDate": "2000-01-01"}],
     });
-    changes.as_object().unwrap().iter().for_each(|(name, value)| tipp[name] = value.clone());
+    changes
+        .as_object()
+        .unwrap()
+        .iter()
+        .for_each(|(name, value)| tipp[name] = value.clone());
     tipp
 }
 
@@ -36,26 +40,58 @@ fn the_header_is_the_one_that_the_package_itself_is_sent_with() {
         "descriptionURL": "https://example.org", "titleCount": 3, "lastUpdatedDisplay": "2024-01-01T00:00:00Z",
     });
     let header = &transform(PACKAGE_V1, &package)["header"];
-    assert_eq!(v2(tipp(&json!({})), Some(package))["contentItemPackage"], json!({"header": header}));
+    assert_eq!(
+        v2(tipp(&json!({})), Some(package))["contentItemPackage"],
+        json!({"header": header})
+    );
 }
 
 #[test]
 fn access_to_a_retired_title_has_ended_and_never_before_it_began() {
     for (mut dates, start, end) in [
         (json!({}), "2019-05-01", "2024-02-03"),
-        (json!({"accessStartDate": "2020-01-01", "accessEndDate": "2021-01-01"}), "2020-01-01", "2021-01-01"),
-        (json!({"accessStartDate": "2020-01-01", "accessEndDate": "2039-12-31"}), "2020-01-01", "2024-02-03"),
-        (json!({"accessStartDate": "2030-01-01", "accessEndDate": ""}), "2024-02-03", "2024-02-03"),
-        (json!({"accessEndDate": "2010-01-01"}), "2010-01-01", "2010-01-01"),
+        (
+            json!({"accessStartDate": "2020-01-01", "accessEndDate": "2021-01-01"}),
+            "2020-01-01",
+            "2021-01-01",
+        ),
+        (
+            json!({"accessStartDate": "2020-01-01", "accessEndDate": "2039-12-31"}),
+            "2020-01-01",
+            "2024-02-03",
+        ),
+        (
+            json!({"accessStartDate": "2030-01-01", "accessEndDate": ""}),
+            "2024-02-03",
+            "2024-02-03",
+        ),
+        (
+            json!({"accessEndDate": "2010-01-01"}),
+            "2010-01-01",
+            "2010-01-01",
+        ),
     ] {
         dates["status"] = "Retired".into();
         let pci = v2(tipp(&dates), None);
-        assert_eq!(json!([pci["accessStart"], pci["accessEnd"], pci["removedTimestamp"]]), json!([start, end, null]));
+        assert_eq!(
+            json!([
+                pci["accessStart"],
+                pci["accessEnd"],
+                pci["removedTimestamp"]
+            ]),
+            json!([start, end, null])
+        );
     }
 }
 
 #[test]
 fn a_deleted_title_is_removed_whatever_its_access_dates() {
-    let pci = v2(tipp(&json!({"status": "Deleted", "accessEndDate": "2010-01-01"})), None);
-    assert_eq!(json!([pci["removedTimestamp"], pci["accessEnd"]]), json!([1_706_933_106_000_i64, null]));
+    let pci = v2(
+        tipp(&json!({"status": "Deleted", "accessEndDate": "2010-01-01"})),
+        None,
+    );
+    assert_eq!(
+        json!([pci["removedTimestamp"], pci["accessEnd"]]),
+        json!([1_706_933_106_000_i64, null])
+    );
 }

@@ -25,25 +25,36 @@ fn run(name: &str, glibc: &str, variables: &[(&str, &str)]) -> Result<Vec<String
     fs::create_dir_all(&folder)?;
     fs::write(folder.join("docker"), DOCKER)?;
     fs::set_permissions(folder.join("docker"), fs::Permissions::from_mode(0o755))?;
-    fs::write(folder.join("function"), format!("\0GLIBC_2.4\0GLIBC_{glibc}\0"))?;
-    let show =
-        "echo $SHELFSTREAM_EMULATOR $AWS_ENDPOINT_URL $SHELFSTREAM_STANDIN_HOST $SHELFSTREAM_STANDIN_CLIENTS; exit 3";
+    fs::write(
+        folder.join("function"),
+        format!("\0GLIBC_2.4\0GLIBC_{glibc}\0"),
+    )?;
+    let show = "echo $SHELFSTREAM_EMULATOR $AWS_ENDPOINT_URL $SHELFSTREAM_STANDIN_HOST $SHELFSTREAM_STANDIN_CLIENTS; exit 3";
     let output = Command::new(root().join("scripts/localstack"))
         .args(["run", "sh", "-c", show])
         .env_clear()
         .envs(std::env::vars().filter(|(name, _)| ["HOME", "PYENV_ROOT"].contains(&&**name)))
-        .env("PATH", format!("{}:{}", folder.display(), std::env::var("PATH")?))
+        .env(
+            "PATH",
+            format!("{}:{}", folder.display(), std::env::var("PATH")?),
+        )
         .env("FUNCTION", folder.join("function"))
         .env("PORT", "4570")
         .envs(variables.iter().copied())
         .output()?;
     assert_eq!(output.status.code(), Some(3), "{output:?}");
-    Ok(String::from_utf8(output.stdout)?.lines().map(Into::into).collect())
+    Ok(String::from_utf8(output.stdout)?
+        .lines()
+        .map(Into::into)
+        .collect())
 }
 
 #[test]
 fn docker_is_used_where_it_answers_and_is_cleared_up_after_a_failure() -> Result<()> {
-    for (system, standins) in [("Debian", "172.18.0.1 172.18.0.0/16"), ("Docker Desktop", "host.docker.internal")] {
+    for (system, standins) in [
+        ("Debian", "172.18.0.1 172.18.0.0/16"),
+        ("Docker Desktop", "host.docker.internal"),
+    ] {
         let expected = [
             "running LocalStack in Docker",
             "docker compose --project-name shelfstream-4570 up --wait",
@@ -63,10 +74,21 @@ async fn on_localstack_docker_is_left_out_where_it_cannot_work() -> Result<()> {
         ("2.34", ("DAEMON", "1"), "no Docker daemon answers"),
         ("2.34", ("COMPOSE", "1"), "Docker has no compose plugin"),
         ("2.34", ("DOCKER", "no"), "DOCKER=no"),
-        ("2.34", ("SECURITY", "name=rootless"), "rootless Docker's containers cannot reach the stand-ins"),
-        ("2.39", ("SYSTEM", "Ubuntu"), "the functions need a newer glibc than the 2.34 of Lambda's image"),
+        (
+            "2.34",
+            ("SECURITY", "name=rootless"),
+            "rootless Docker's containers cannot reach the stand-ins",
+        ),
+        (
+            "2.39",
+            ("SYSTEM", "Ubuntu"),
+            "the functions need a newer glibc than the 2.34 of Lambda's image",
+        ),
     ] {
-        let expected = [&format!("running LocalStack without Docker: {reason}"), "localstack"];
+        let expected = [
+            &format!("running LocalStack without Docker: {reason}"),
+            "localstack",
+        ];
         assert_eq!(run("no-docker", glibc, &[variable])?, expected);
     }
     Ok(())
@@ -78,8 +100,16 @@ async fn a_relay_serves_its_own_network_only() -> Result<()> {
     let server = serve(axum::Router::new().fallback(async || "reached")).await;
     let relay = relay::open("127.18.0.1", "127.18.0.0/16".parse()?, server.port())?;
     let get_from = async |source: [u8; 4]| {
-        let client = reqwest::Client::builder().no_proxy().local_address(Some(source.into())).build()?;
-        client.get(format!("http://{relay}")).send().await?.text().await
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .local_address(Some(source.into()))
+            .build()?;
+        client
+            .get(format!("http://{relay}"))
+            .send()
+            .await?
+            .text()
+            .await
     };
     assert!(get_from([127, 19, 0, 2]).await.is_err());
     assert_eq!(get_from([127, 18, 0, 2]).await?, "reached");

@@ -21,7 +21,11 @@ async fn on_localstack_every_pipeline_deploys_delivers_spills_and_replays() -> R
     let (_turn, remotes) = (turn().await, Remotes::start().await);
     let emulator = Emulator::launch(Kind::LocalStack, "localstack", 0).await?;
     // With one shard and one call at a time, the ids make one batch, which is done up to the call that fails.
-    let parameters = [&operating::UNSCHEDULED[..], &[("StreamShards", "1"), ("SierraCallsInFlight", "1")]].concat();
+    let parameters = [
+        &operating::UNSCHEDULED[..],
+        &[("StreamShards", "1"), ("SierraCallsInFlight", "1")],
+    ]
+    .concat();
     let stack = demo::furnished(emulator, "localstack", &remotes, &parameters).await?;
 
     crate::stack::stores_conform(&stack).await?;
@@ -47,8 +51,21 @@ print(json.dumps([(psutil.Process(one.pid).name(), one.laddr.ip) for one in sock
         .args(stack.emulator.processes())
         .output()?;
     let listeners: Vec<(String, IpAddr)> = serde_json::from_slice(&output.stdout)?;
-    ensure!(listeners.iter().all(|(_, address)| address.to_canonical().is_loopback()), "{listeners:?}");
+    ensure!(
+        listeners
+            .iter()
+            .all(|(_, address)| address.to_canonical().is_loopback()),
+        "{listeners:?}"
+    );
     // The gateway, Kinesis and DynamoDB.
-    ensure!(listeners.iter().map(|(program, _)| program).collect::<BTreeSet<_>>().len() == 3, "{listeners:?}");
+    ensure!(
+        listeners
+            .iter()
+            .map(|(program, _)| program)
+            .collect::<BTreeSet<_>>()
+            .len()
+            == 3,
+        "{listeners:?}"
+    );
     Ok(())
 }

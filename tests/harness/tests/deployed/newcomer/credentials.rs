@@ -27,7 +27,10 @@ aws_secret_access_key = secret
 
 /// A CloudFormation whose one output is the key that signed the request.
 async fn describe(headers: HeaderMap) -> String {
-    let signature = headers.get("authorization").and_then(|value| value.to_str().ok()).unwrap_or_default();
+    let signature = headers
+        .get("authorization")
+        .and_then(|value| value.to_str().ok())
+        .unwrap_or_default();
     let key = signature.split(['=', '/']).nth(1).unwrap_or_default();
     format!(
         "<DescribeStacksResponse><DescribeStacksResult><Stacks><member><StackStatus>CREATE_COMPLETE</StackStatus>\
@@ -38,18 +41,23 @@ async fn describe(headers: HeaderMap) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_login_session_is_used_and_a_named_profile_wins_over_the_environment() -> Result<()> {
-    let (server, home) = (serve(Router::new().fallback(describe)).await, root().join(".local/credentials"));
+    let (server, home) = (
+        serve(Router::new().fallback(describe)).await,
+        root().join(".local/credentials"),
+    );
     fs::create_dir_all(home.join(".aws"))?;
     fs::write(home.join(".aws/config"), PROFILES)?;
-    let exported =
-        json!({"Version": 1, "AccessKeyId": "LOGIN-%s", "SecretAccessKey": "secret", "SessionToken": "token"});
+    let exported = json!({"Version": 1, "AccessKeyId": "LOGIN-%s", "SecretAccessKey": "secret", "SessionToken": "token"});
     let aws = format!(
         r#"[ "$1 $2 $3 $4 $5" = "configure export-credentials --format process --profile" ] || exit 2
            [ "$6" != expired ] || {{ echo "Your session has expired" >&2; exit 255; }}
            printf '{exported}' "$6""#
     );
     write_script(&home.join("aws"), &aws)?;
-    let keys = [("AWS_ACCESS_KEY_ID", "PRODUCTIONKEY"), ("AWS_SECRET_ACCESS_KEY", "secret")];
+    let keys = [
+        ("AWS_ACCESS_KEY_ID", "PRODUCTIONKEY"),
+        ("AWS_SECRET_ACCESS_KEY", "secret"),
+    ];
     for (arguments, variables, expected) in [
         (&[][..], &[][..], Ok("LOGIN-default")),
         (&[], &[("AWS_PROFILE", "role")], Ok("LOGIN-role")),
@@ -57,18 +65,40 @@ async fn a_login_session_is_used_and_a_named_profile_wins_over_the_environment()
         (&["--profile", "training"], &[], Ok("TRAININGKEY")),
         (&["--profile", "training"], &keys, Ok("TRAININGKEY")),
         (&[], &keys, Ok("PRODUCTIONKEY")),
-        (&["--profile", "expired"], &keys, Err("Your session has expired")),
-        (&["--profile", "nosuch"], &keys, Err("there is no AWS profile named nosuch")),
+        (
+            &["--profile", "expired"],
+            &keys,
+            Err("Your session has expired"),
+        ),
+        (
+            &["--profile", "nosuch"],
+            &keys,
+            Err("there is no AWS profile named nosuch"),
+        ),
     ] {
         let mut command = tokio::process::Command::new(binary("shelfstream"));
-        command.args(["outputs", "Key", "--region", "us-east-1"]).args(arguments).stdin(Stdio::null());
-        command.env_clear().env("HOME", &home).env("PATH", format!("{}:/usr/bin:/bin", home.display()));
-        command.env("AWS_ENDPOINT_URL", server.url()).env("AWS_EC2_METADATA_DISABLED", "true");
+        command
+            .args(["outputs", "Key", "--region", "us-east-1"])
+            .args(arguments)
+            .stdin(Stdio::null());
+        command
+            .env_clear()
+            .env("HOME", &home)
+            .env("PATH", format!("{}:/usr/bin:/bin", home.display()));
+        command
+            .env("AWS_ENDPOINT_URL", server.url())
+            .env("AWS_EC2_METADATA_DISABLED", "true");
         let ended = command.envs(variables.iter().copied()).output().await?;
-        let (key, errors) = (String::from_utf8(ended.stdout)?, String::from_utf8(ended.stderr)?);
+        let (key, errors) = (
+            String::from_utf8(ended.stdout)?,
+            String::from_utf8(ended.stderr)?,
+        );
         match expected {
             Ok(expected) => assert_eq!(key.trim_end(), expected, "{arguments:?}: {errors}"),
-            Err(words) => assert!(key.is_empty() && errors.contains(words), "{arguments:?}: {errors}"),
+            Err(words) => assert!(
+                key.is_empty() && errors.contains(words),
+                "{arguments:?}: {errors}"
+            ),
         }
     }
     Ok(())

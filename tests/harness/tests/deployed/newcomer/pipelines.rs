@@ -23,19 +23,33 @@ boto3.client("s3", region_name=region).upload_file(file, to.split("/")[2], os.pa
 ' "$@""#;
 
 fn commands(report: &Value) -> Vec<&str> {
-    report["next"].as_array().into_iter().flatten().filter_map(|step| step["command"].as_str()).collect()
+    report["next"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(|step| step["command"].as_str())
+        .collect()
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_commands_that_init_prints_deliver_a_first_record_in_each_pipeline() -> Result<()> {
-    let (_turn, remotes, checkout) = (turn().await, Remotes::start().await, Checkout::new("init-pipelines").await?);
+    let (_turn, remotes, checkout) = (
+        turn().await,
+        Remotes::start().await,
+        Checkout::new("init-pipelines").await?,
+    );
     write_script(&checkout.emulator.folder.join("tmp/bin/aws"), AWS)?;
     remotes.stock();
     let systems = remotes.dbsync().await?;
     repository::ingest(&systems.fedora, 1, 0);
-    let [fedora_url, gateway, token, search_url] = [0, 1, 2, 3].map(|index| &systems.parameters[index].1);
-    let (gokb, folio, sudoc, loans) =
-        (remotes.gokb_url(), remotes.folio_url(), remotes.sudoc_url(), remotes.circulation_url());
+    let [fedora_url, gateway, token, search_url] =
+        [0, 1, 2, 3].map(|index| &systems.parameters[index].1);
+    let (gokb, folio, sudoc, loans) = (
+        remotes.gokb_url(),
+        remotes.folio_url(),
+        remotes.sudoc_url(),
+        remotes.circulation_url(),
+    );
     let secrets = [
         ("FOLIO_PASSWORD", FOLIO_PASSWORD),
         ("FOLIO_PASSWORD_EAST", circulation::PASSWORD),
@@ -48,7 +62,9 @@ async fn the_commands_that_init_prints_deliver_a_first_record_in_each_pipeline()
     let kbart = format!("kbart --sudoc-url {sudoc}/services --records-url {sudoc}");
     let mut reports = Vec::new();
     for arguments in [
-        format!("pushkb {ELSEWHERE} --gokb-url {gokb} --folio-url {folio} --tenant north --folio-user pusher"),
+        format!(
+            "pushkb {ELSEWHERE} --gokb-url {gokb} --folio-url {folio} --tenant north --folio-user pusher"
+        ),
         kbart.clone(),
         format!("renewals --folio-url {loans} --tenants {TENANT} --folio-user {SERVICE_USER}"),
         format!(
@@ -58,41 +74,85 @@ async fn the_commands_that_init_prints_deliver_a_first_record_in_each_pipeline()
     ] {
         reports.push(checkout.init(&arguments, &secrets).await?);
     }
-    assert!(reports.iter().all(|report| report["checks"][0].is_object() && commands(report)[0] == "make deploy"));
-    assert_eq!(reports[3]["pipelines"], json!(["pushkb", "kbart", "dbsync", "renewals"]));
-    assert_eq!(reports[2]["secrets"], json!({"trial/renewals/east": "created"}));
+    assert!(
+        reports
+            .iter()
+            .all(|report| report["checks"][0].is_object() && commands(report)[0] == "make deploy")
+    );
+    assert_eq!(
+        reports[3]["pipelines"],
+        json!(["pushkb", "kbart", "dbsync", "renewals"])
+    );
+    assert_eq!(
+        reports[2]["secrets"],
+        json!({"trial/renewals/east": "created"})
+    );
     let files = checkout.config() + &fs::read_to_string(checkout.folder.join("pushkb-trial.yaml"))?;
     assert!(secrets.iter().all(|(_, secret)| !files.contains(secret)));
 
     checkout.run("make package; sam deploy", &[]).await?;
-    fs::copy(checkout.folder.join("examples/renewals.csv"), checkout.folder.join("LIST.csv"))?;
-    let desk = [("FOLIO_USERNAME", DESK_USER), ("FOLIO_PASSWORD", circulation::PASSWORD)];
+    fs::copy(
+        checkout.folder.join("examples/renewals.csv"),
+        checkout.folder.join("LIST.csv"),
+    )?;
+    let desk = [
+        ("FOLIO_USERNAME", DESK_USER),
+        ("FOLIO_PASSWORD", circulation::PASSWORD),
+    ];
     for report in &reports {
-        checkout.run(&commands(report)[1..].join("\n"), &desk).await?;
+        checkout
+            .run(&commands(report)[1..].join("\n"), &desk)
+            .await?;
     }
     assert_eq!(remotes.circulation.loan(1).saves.len(), 1);
-    until("the packages reach FOLIO", async || Ok(remotes.folio.packages("north").len() == 5)).await?;
-    until("the item is indexed", async || Ok(systems.verdict().await.is_ok_and(|found| found.is_clean()))).await?;
+    until("the packages reach FOLIO", async || {
+        Ok(remotes.folio.packages("north").len() == 5)
+    })
+    .await?;
+    until("the item is indexed", async || {
+        Ok(systems.verdict().await.is_ok_and(|found| found.is_clean()))
+    })
+    .await?;
     let trace = commands(&reports[1]).pop().context("there are steps")?;
     let follow = format!("built-shelfstream {ELSEWHERE} trigger kbart; {trace}");
     until("the file is published", async || {
-        Ok(checkout.run(&follow, &[]).await?.output.contains("published. lines: "))
+        Ok(checkout
+            .run(&follow, &[])
+            .await?
+            .output
+            .contains("published. lines: "))
     })
     .await?;
 
     // The stack gets a week's retention and a stream. No later init, and no other stack's file, may take them away.
     let cheap = checkout.config();
     checkout.init("kbart --streams with-ppn", &[]).await?;
-    let rich = checkout.config().replace("StreamRetentionDays=1", "StreamRetentionDays=7");
-    fs::write(checkout.folder.join("samconfig.toml"), rich.replace("\"trial\"", "\"unused\""))?;
+    let rich = checkout
+        .config()
+        .replace("StreamRetentionDays=1", "StreamRetentionDays=7");
+    fs::write(
+        checkout.folder.join("samconfig.toml"),
+        rich.replace("\"trial\"", "\"unused\""),
+    )?;
     checkout.run("make deploy STACK=trial", &[]).await?;
-    fs::write(checkout.folder.join("samconfig.toml"), cheap.replace("\"trial\"", "\"unused\""))?;
+    fs::write(
+        checkout.folder.join("samconfig.toml"),
+        cheap.replace("\"trial\"", "\"unused\""),
+    )?;
     let errors = checkout.refusal("make deploy STACK=trial", &[]).await?;
-    assert!(errors.contains("CreateKbartWithPpnStream=false, StreamRetentionDays=1 could cost trial"), "{errors}");
+    assert!(
+        errors.contains("CreateKbartWithPpnStream=false, StreamRetentionDays=1 could cost trial"),
+        "{errors}"
+    );
     fs::remove_file(checkout.folder.join("samconfig.toml"))?;
-    let report = checkout.init(&format!("{kbart} {ELSEWHERE} --streams none"), &[]).await?;
+    let report = checkout
+        .init(&format!("{kbart} {ELSEWHERE} --streams none"), &[])
+        .await?;
     let written = &report["parameters"];
-    assert!(written["CreateKbartWithPpnStream"].is_null() && written["StreamRetentionDays"].is_null(), "{report:#}");
+    assert!(
+        written["CreateKbartWithPpnStream"].is_null() && written["StreamRetentionDays"].is_null(),
+        "{report:#}"
+    );
     assert_eq!(report["pipelines"], reports[3]["pipelines"]);
     assert_eq!(report["idleDollarsAMonth"]["kinesis"], 76.65);
     let ran = checkout.run("make deploy", &[]).await?;

@@ -26,7 +26,13 @@ pub const UNSCHEDULED: [(&str, &str); 4] = [
 async fn an_operator_can_see_trace_verify_and_repair() -> Result<()> {
     let (_turn, remotes) = (turn().await, Remotes::start().await);
     let name = format!("operated{}", std::process::id());
-    let stack = demo::furnished(Emulator::start("operated", 0).await?, &name, &remotes, &UNSCHEDULED).await?;
+    let stack = demo::furnished(
+        Emulator::start("operated", 0).await?,
+        &name,
+        &remotes,
+        &UNSCHEDULED,
+    )
+    .await?;
 
     first_load(&stack, &remotes).await?;
     doctor(&stack).await?;
@@ -53,15 +59,27 @@ pub async fn first_load(stack: &Stack, remotes: &Remotes) -> Result<()> {
         stack.ask(&["trigger", pipeline]).await?;
     }
     let (mut consumer, dbsync) = (Consumer::new(stack).await?, remotes.dbsync().await?);
-    until("Sierra is loaded", async || Ok(consumer.verdict(stack, &remotes.sierra).await?.is_clean())).await?;
-    until("Fedora is indexed", async || Ok(dbsync.verdict().await?.is_clean())).await?;
-    ensure!(demo::pushkb::verdict(stack, remotes).await?.is_clean(), "one trigger should have loaded FOLIO");
-    for (pipeline, id) in
-        [("sierra", "b7"), ("pushkb", &tipp_uuid(7)), ("dbsync", &shelfstream_harness::repository::item(1))]
-    {
+    until("Sierra is loaded", async || {
+        Ok(consumer.verdict(stack, &remotes.sierra).await?.is_clean())
+    })
+    .await?;
+    until("Fedora is indexed", async || {
+        Ok(dbsync.verdict().await?.is_clean())
+    })
+    .await?;
+    ensure!(
+        demo::pushkb::verdict(stack, remotes).await?.is_clean(),
+        "one trigger should have loaded FOLIO"
+    );
+    for (pipeline, id) in [
+        ("sierra", "b7"),
+        ("pushkb", &tipp_uuid(7)),
+        ("dbsync", &shelfstream_harness::repository::item(1)),
+    ] {
         let traced = stack.ask(&["trace", pipeline, id]).await?;
         ensure!(
-            list(&traced["sightings"]).count() >= 2 && !traced.to_string().contains("cannot be asked"),
+            list(&traced["sightings"]).count() >= 2
+                && !traced.to_string().contains("cannot be asked"),
             "{traced:#}"
         );
     }
@@ -70,13 +88,27 @@ pub async fn first_load(stack: &Stack, remotes: &Remotes) -> Result<()> {
 
 async fn doctor(stack: &Stack) -> Result<()> {
     let report = stack.ask(&["doctor"]).await?;
-    ensure!(report.as_object().is_some_and(|pipelines| pipelines.len() == 5), "{report:#}");
-    ensure!(report["kbart"].to_string().contains("redrive can write to the stream KbartLine"), "{report:#}");
+    ensure!(
+        report
+            .as_object()
+            .is_some_and(|pipelines| pipelines.len() == 5),
+        "{report:#}"
+    );
+    ensure!(
+        report["kbart"]
+            .to_string()
+            .contains("redrive can write to the stream KbartLine"),
+        "{report:#}"
+    );
     let lambda = aws_sdk_lambda::Client::new(stack.aws.config());
-    let found =
-        lambda.list_event_source_mappings().function_name(format!("{}-sierra-bib-poster", stack.name)).send().await?;
-    let mapping =
-        lambda.update_event_source_mapping().uuid(found.event_source_mappings()[0].uuid().unwrap_or_default());
+    let found = lambda
+        .list_event_source_mappings()
+        .function_name(format!("{}-sierra-bib-poster", stack.name))
+        .send()
+        .await?;
+    let mapping = lambda
+        .update_event_source_mapping()
+        .uuid(found.event_source_mappings()[0].uuid().unwrap_or_default());
     mapping.clone().enabled(false).send().await?;
     let (vault, name) = (stack.aws.vault(), "shelfstream/sierra");
     let login = vault.read(name).await?;
@@ -84,15 +116,33 @@ async fn doctor(stack: &Stack) -> Result<()> {
     let (healthy, report) = stack.try_ask(&["doctor", "sierra"]).await?;
     vault.write(name, &login).await?;
     mapping.enabled(true).send().await?;
-    ensure!(report.to_string().matches("expire unread").count() == 1, "{report:#}");
-    let wrong: Vec<&Value> =
-        list(&report["sierra"]).filter(|check| !check["problem"].is_null()).map(|check| &check["what"]).collect();
-    ensure!(!healthy && wrong.contains(&&json!("sierra-poller can read the secret shelfstream/sierra")), "{report:#}");
+    ensure!(
+        report.to_string().matches("expire unread").count() == 1,
+        "{report:#}"
+    );
+    let wrong: Vec<&Value> = list(&report["sierra"])
+        .filter(|check| !check["problem"].is_null())
+        .map(|check| &check["what"])
+        .collect();
+    ensure!(
+        !healthy
+            && wrong.contains(&&json!(
+                "sierra-poller can read the secret shelfstream/sierra"
+            )),
+        "{report:#}"
+    );
     Ok(())
 }
 
 async fn cursors(stack: &Stack) -> Result<()> {
-    let set = ["cursor", "set", "sierra", "2026-01-31", "--only", "bibs-updates"];
+    let set = [
+        "cursor",
+        "set",
+        "sierra",
+        "2026-01-31",
+        "--only",
+        "bibs-updates",
+    ];
     let at = async || {
         let shown = stack.ask(&["cursor", "show"]).await?;
         anyhow::Ok(
@@ -102,7 +152,10 @@ async fn cursors(stack: &Stack) -> Result<()> {
                 .collect::<Value>(),
         )
     };
-    ensure!(!stack.cli().args(set).output().await?.status.success() && at().await? == json!([]), "it must ask first");
+    ensure!(
+        !stack.cli().args(set).output().await?.status.success() && at().await? == json!([]),
+        "it must ask first"
+    );
     stack.ask(&[&set[..], &["--yes"]].concat()).await?;
     ensure!(at().await? == json!(["bibs-updates"]));
     Ok(())
@@ -111,16 +164,29 @@ async fn cursors(stack: &Stack) -> Result<()> {
 pub async fn status(stack: &Stack) -> Result<()> {
     let status = stack.ask(&["status"]).await?;
     ensure!(
-        list(&status["pipelines"]).filter(|pipeline| pipeline["lastSuccess"].is_string()).count() == 5,
+        list(&status["pipelines"])
+            .filter(|pipeline| pipeline["lastSuccess"].is_string())
+            .count()
+            == 5,
         "{status:#}"
     );
-    ensure!(list(&status["pipelines"][1]["tasks"]).count() == 4, "{status:#}");
-    let page = reqwest::get(stack.ask(&["open"]).await?["url"].as_str().unwrap_or_default())
-        .await?
-        .error_for_status()?
-        .text()
-        .await?;
-    ensure!(page.contains("KB_TIPP:NORTH_PCI") && !page.contains("cannot be read"), "{page}");
+    ensure!(
+        list(&status["pipelines"][1]["tasks"]).count() == 4,
+        "{status:#}"
+    );
+    let page = reqwest::get(
+        stack.ask(&["open"]).await?["url"]
+            .as_str()
+            .unwrap_or_default(),
+    )
+    .await?
+    .error_for_status()?
+    .text()
+    .await?;
+    ensure!(
+        page.contains("KB_TIPP:NORTH_PCI") && !page.contains("cannot be read"),
+        "{page}"
+    );
     ensure!(reqwest::get(&stack.outputs["StatusUrl"]).await?.status() == 401);
     Ok(())
 }

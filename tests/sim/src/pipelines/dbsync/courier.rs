@@ -27,19 +27,40 @@ pub struct Courier {
 
 impl Courier {
     /// Also gives the way to hand it events, whose times it moves by `skew`.
-    pub fn start(sim: &Sim, intake: Lambda, api: Lambda, skew: SignedDuration) -> (Self, UnboundedSender<Value>) {
-        let courier = Self { sim: sim.clone(), intake, api, pending: Rc::default(), junk: Rc::default() };
-        let ((outbox, mut arrivals), own, mut rng) = (unbounded_channel::<Value>(), courier.clone(), sim.storm.rng());
+    pub fn start(
+        sim: &Sim,
+        intake: Lambda,
+        api: Lambda,
+        skew: SignedDuration,
+    ) -> (Self, UnboundedSender<Value>) {
+        let courier = Self {
+            sim: sim.clone(),
+            intake,
+            api,
+            pending: Rc::default(),
+            junk: Rc::default(),
+        };
+        let ((outbox, mut arrivals), own, mut rng) = (
+            unbounded_channel::<Value>(),
+            courier.clone(),
+            sim.storm.rng(),
+        );
         spawn_local(async move {
             while let Some(first) = arrivals.recv().await {
-                let mut events =
-                    Vec::from_iter([first].into_iter().chain(std::iter::from_fn(|| arrivals.try_recv().ok())));
+                let mut events = Vec::from_iter(
+                    [first]
+                        .into_iter()
+                        .chain(std::iter::from_fn(|| arrivals.try_recv().ok())),
+                );
                 for event in &mut events {
-                    let at: Timestamp = serde_json::from_value(event["published"].take()).expect("an event has a time");
+                    let at: Timestamp = serde_json::from_value(event["published"].take())
+                        .expect("an event has a time");
                     event["published"] = json!(at + skew);
                 }
                 rng.shuffle(&mut events);
-                events.chunks(rng.usize(1..=12)).for_each(|batch| own.send(batch.to_vec()));
+                events
+                    .chunks(rng.usize(1..=12))
+                    .for_each(|batch| own.send(batch.to_vec()));
             }
         });
         (courier, outbox)
@@ -76,13 +97,23 @@ impl Courier {
 
     /// A broker that gives up keeps the batch in its dead-letter queue, from which it is sent again.
     async fn through_broker(&self, event: Value) {
-        self.sim.send(&self.intake, event, usize::MAX).await.expect("the delivery ends");
+        self.sim
+            .send(&self.intake, event, usize::MAX)
+            .await
+            .expect("the delivery ends");
     }
 
     async fn post(&self, batch: &Value) {
         let storm = &self.sim.storm;
-        sleep(storm.millis(if storm.strikes(ReorderedDelivery) { 0..=90_000 } else { 1..=50 })).await;
-        while self.api.call("POST", "/events", batch).await.status != 202 || storm.strikes(RepeatedDelivery) {
+        sleep(storm.millis(if storm.strikes(ReorderedDelivery) {
+            0..=90_000
+        } else {
+            1..=50
+        }))
+        .await;
+        while self.api.call("POST", "/events", batch).await.status != 202
+            || storm.strikes(RepeatedDelivery)
+        {
             sleep(Duration::from_secs(5)).await;
         }
     }

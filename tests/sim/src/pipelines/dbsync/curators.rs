@@ -53,7 +53,12 @@ pub fn mend(resource: &mut Resource) {
 /// Creates the item index, with a document for a resource that Fedora does not have.
 pub async fn leave_orphan(rig: &Rig) {
     let mappings = json!({"properties": {"@graph.@id": {"type": "keyword"}, "@graph.position": {"type": "integer"}}});
-    rig.ask("PUT", "item-1", json!({"mappings": mappings, "aliases": {"item-read": {}, "item-write": {}}})).await;
+    rig.ask(
+        "PUT",
+        "item-1",
+        json!({"mappings": mappings, "aliases": {"item-read": {}, "item-write": {}}}),
+    )
+    .await;
     rig.plant(ORPHAN, &[ORPHAN]).await;
     rig.refresh().await;
 }
@@ -62,8 +67,19 @@ impl Curators {
     pub fn new(storm: &Storm, rig: &Rig, outbox: UnboundedSender<Value>) -> Self {
         let (fedora, clock) = (rig.fedora.clone(), rig.world.clock.clone());
         let states = vec![(Timestamp::MIN, Resources::new())];
-        let ledger = Ledger { rng: storm.rng(), meddles: 0, states, spoilt: BTreeSet::new() };
-        Self { storm: storm.clone(), fedora, clock, outbox, ledger: Arc::new(Mutex::new(ledger)) }
+        let ledger = Ledger {
+            rng: storm.rng(),
+            meddles: 0,
+            states,
+            spoilt: BTreeSet::new(),
+        };
+        Self {
+            storm: storm.clone(),
+            fedora,
+            clock,
+            outbox,
+            ledger: Arc::new(Mutex::new(ledger)),
+        }
     }
 
     pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
@@ -71,13 +87,18 @@ impl Curators {
     }
 
     pub fn has_broken(&self) -> bool {
-        self.fedora.resources().values().any(|resource| resource.broken)
+        self.fedora
+            .resources()
+            .values()
+            .any(|resource| resource.broken)
     }
 
     /// Fills the repository, with events or from before there were any.
     pub fn found(&self, unheard: bool) {
         let ledger = &mut *self.ledger();
-        GROUPS.into_iter().for_each(|group| self.create(ledger, group));
+        GROUPS
+            .into_iter()
+            .for_each(|group| self.create(ledger, group));
         self.commit(ledger, !unheard);
     }
 
@@ -104,10 +125,23 @@ impl Curators {
     fn change(&self, near: &str, mut heard: bool) {
         let (ledger, fedora) = (&mut *self.ledger(), &self.fedora);
         let any = GROUPS[ledger.rng.usize(..4) % GROUPS.len()];
-        let (group, pages) = GROUPS.into_iter().find(|(group, _)| near.contains(&format!("{group}/"))).unwrap_or(any);
-        let (number, name) = (ledger.rng.usize(..pages), format!("version {}", ledger.states.len()));
+        let (group, pages) = GROUPS
+            .into_iter()
+            .find(|(group, _)| near.contains(&format!("{group}/")))
+            .unwrap_or(any);
+        let (number, name) = (
+            ledger.rng.usize(..pages),
+            format!("version {}", ledger.states.len()),
+        );
         let (page, resources) = (format!("{group}/{number}"), fedora.resources());
-        let (either, flip) = (if ledger.rng.u8(..3) == 0 { group } else { &page }, ledger.rng.bool());
+        let (either, flip) = (
+            if ledger.rng.u8(..3) == 0 {
+                group
+            } else {
+                &page
+            },
+            ledger.rng.bool(),
+        );
         let edit = |path: &str, change: &dyn Fn(&mut Resource)| {
             fedora.edit(path, |resource| {
                 change(resource);
@@ -124,22 +158,38 @@ impl Curators {
                 fedora.delete(either);
                 flip.then(|| fedora.purge(either));
             }
-            4 | 5 => fedora.set_acl(group, Some(if flip { &["protected"] } else { &["staff", "discover"] }), false),
+            4 | 5 => fedora.set_acl(
+                group,
+                Some(if flip {
+                    &["protected"]
+                } else {
+                    &["staff", "discover"]
+                }),
+                false,
+            ),
             6..=9 if resources[group].forbidden => fedora.set_acl(group, None, false),
             6..=8 => fedora.set_acl(group, Some(&["admin"]), true),
             9 => fedora.set_acl(group, None, false),
-            10..=12 => edit(either, &|resource| resource.document = resource.document.is_none().then(|| BOX.into())),
-            13 => edit(&page, &|page| page.parts = Vec::from_iter(page.parts.is_empty().then(|| "part".into()))),
-            14 | 15 => {
-                edit(&page, &|page| page.workflows = Vec::from_iter(page.workflows.is_empty().then(|| OCR.into())))
-            }
+            10..=12 => edit(either, &|resource| {
+                resource.document = resource.document.is_none().then(|| BOX.into())
+            }),
+            13 => edit(&page, &|page| {
+                page.parts = Vec::from_iter(page.parts.is_empty().then(|| "part".into()))
+            }),
+            14 | 15 => edit(&page, &|page| {
+                page.workflows = Vec::from_iter(page.workflows.is_empty().then(|| OCR.into()))
+            }),
             16 if !group.starts_with("/item/") => {
-                edit(group, &|group| group.types = Vec::from_iter(group.types.is_empty().then(|| COLLECTION.into())));
+                edit(group, &|group| {
+                    group.types = Vec::from_iter(group.types.is_empty().then(|| COLLECTION.into()))
+                });
             }
             16..=18 => {
                 ledger.spoilt.insert(either.into());
                 match ledger.rng.u8(..4) {
-                    0 => edit(either, &|resource| resource.answer = Some(json!({"@graph": [1]}))),
+                    0 => edit(either, &|resource| {
+                        resource.answer = Some(json!({"@graph": [1]}))
+                    }),
                     1 => edit(either, &|resource| resource.position = Some("first".into())),
                     _ => edit(either, &|resource| resource.broken = true),
                 }
@@ -159,16 +209,31 @@ impl Curators {
     fn create(&self, ledger: &mut Ledger, (group, pages): (&str, usize)) {
         let types = Vec::from_iter((!group.starts_with("/item/")).then(|| COLLECTION.into()));
         let named = Resource::named(format!("version {}", ledger.states.len()));
-        self.fedora.put(group, Resource { archival_group: true, types, ..named });
+        self.fedora.put(
+            group,
+            Resource {
+                archival_group: true,
+                types,
+                ..named
+            },
+        );
         (0..pages).for_each(|number| self.create_page(ledger, group, number));
     }
 
     /// The second page of a group is a binary, and its description is then written.
     fn create_page(&self, ledger: &mut Ledger, group: &str, number: usize) {
         let (path, binary) = (format!("{group}/{number}"), number == 1);
-        let workflows = Vec::from_iter((!group.starts_with("/item/") || ledger.rng.u8(..3) == 0).then(|| OCR.into()));
-        self.fedora
-            .put(&path, Resource { binary, workflows, ..Resource::named(format!("version {}", ledger.states.len())) });
+        let workflows = Vec::from_iter(
+            (!group.starts_with("/item/") || ledger.rng.u8(..3) == 0).then(|| OCR.into()),
+        );
+        self.fedora.put(
+            &path,
+            Resource {
+                binary,
+                workflows,
+                ..Resource::named(format!("version {}", ledger.states.len()))
+            },
+        );
         if binary {
             self.fedora.edit(&path, |_| {});
         }
@@ -176,12 +241,20 @@ impl Curators {
 
     fn commit(&self, ledger: &mut Ledger, heard: bool) {
         for event in self.fedora.take_events() {
-            let (kind, id, number) = (&event["type"][0], &event["object"]["id"], ledger.states.len());
-            self.storm.note(format_args!("Fedora's state {number} has the {kind} of {id}, heard: {heard}"));
+            let (kind, id, number) = (
+                &event["type"][0],
+                &event["object"]["id"],
+                ledger.states.len(),
+            );
+            self.storm.note(format_args!(
+                "Fedora's state {number} has the {kind} of {id}, heard: {heard}"
+            ));
             if heard {
                 let _ = self.outbox.send(event);
             }
         }
-        ledger.states.push((self.clock.now(), self.fedora.resources()));
+        ledger
+            .states
+            .push((self.clock.now(), self.fedora.resources()));
     }
 }

@@ -25,37 +25,67 @@ struct Places<'a> {
 
 pub fn check(findings: &mut Findings, states: &States, writes: &[Applied]) {
     let mut documents: BTreeMap<(&str, &str), Places> = BTreeMap::new();
-    for Applied { at, target, id, source } in writes.iter().filter(|write| write.id != ORPHAN) {
-        let (model, source) = (target.trim_end_matches("-write"), source.as_ref().unwrap_or(&Value::Null));
+    for Applied {
+        at,
+        target,
+        id,
+        source,
+    } in writes.iter().filter(|write| write.id != ORPHAN)
+    {
+        let (model, source) = (
+            target.trim_end_matches("-write"),
+            source.as_ref().unwrap_or(&Value::Null),
+        );
         let places = documents.entry((model, id)).or_default();
         let past = &states[..states.partition_point(|(since, _)| since <= at)];
-        let mut advance = |place: &mut usize, what: String, shows: &dyn Fn(&Resources) -> bool| match past[*place..]
-            .iter()
-            .position(|(_, state)| shows(state))
-        {
-            Some(steps) => *place += steps,
-            None => {
-                let breach = if past.iter().any(|(_, state)| shows(state)) { Breach::Stale } else { Breach::Invented };
-                findings.breach(breach, format_args!("at {at}, {model} {id} got {what} after state {place}"));
-            }
-        };
+        let mut advance =
+            |place: &mut usize, what: String, shows: &dyn Fn(&Resources) -> bool| match past
+                [*place..]
+                .iter()
+                .position(|(_, state)| shows(state))
+            {
+                Some(steps) => *place += steps,
+                None => {
+                    let breach = if past.iter().any(|(_, state)| shows(state)) {
+                        Breach::Stale
+                    } else {
+                        Breach::Invented
+                    };
+                    findings.breach(
+                        breach,
+                        format_args!("at {at}, {model} {id} got {what} after state {place}"),
+                    );
+                }
+            };
         let nodes = source["@graph"].as_array().into_iter().flatten();
-        let names: BTreeMap<&str, &str> = nodes.map(|node| (text(&node["@id"]), text(&node["name"]))).collect();
-        let paths = names.keys().chain(places.nodes.keys()).filter(|id| !id.contains('#'));
+        let names: BTreeMap<&str, &str> = nodes
+            .map(|node| (text(&node["@id"]), text(&node["name"])))
+            .collect();
+        let paths = names
+            .keys()
+            .chain(places.nodes.keys())
+            .filter(|id| !id.contains('#'));
         for path in paths.copied().collect::<BTreeSet<&str>>() {
             let name = names.get(path);
             let shows = |state: &Resources| match (name, state.get(path)) {
                 (Some(name), resource) => resource.is_some_and(|resource| resource.name == *name),
                 (None, resource) => {
-                    let is_boxed = model == "item" && resource.is_some_and(|resource| resource.document.is_some());
+                    let is_boxed = model == "item"
+                        && resource.is_some_and(|resource| resource.document.is_some());
                     !belongs(state, model, path) || is_boxed != (id == BOX)
                 }
             };
-            advance(places.nodes.entry(path).or_default(), format!("{path} as {name:?}"), &shows);
+            advance(
+                places.nodes.entry(path).or_default(),
+                format!("{path} as {name:?}"),
+                &shows,
+            );
         }
         match &source["roles"] {
             Value::Null if source.is_null() => places.roles = 0,
-            given => advance(&mut places.roles, format!("the roles {given}"), &|state| roles(state, id) == *given),
+            given => advance(&mut places.roles, format!("the roles {given}"), &|state| {
+                roles(state, id) == *given
+            }),
         }
     }
 }

@@ -14,13 +14,23 @@ use crate::trouble::Trouble::RemoteError;
 use crate::verdict::{Breach, Findings};
 
 pub async fn findings(rig: &Rig, storm: &Storm, curators: &Curators, junk: &[String]) -> Findings {
-    let (mut findings, mut indexed, rows) = (Findings::default(), rig.indexed().await, rig.rows("limit=1000").await);
+    let (mut findings, mut indexed, rows) = (
+        Findings::default(),
+        rig.indexed().await,
+        rig.rows("limit=1000").await,
+    );
     let (parked, mut resources) = (rig.world.parked("dbsync").await, rig.fedora.resources());
     let ledger = curators.ledger();
     history::check(&mut findings, &ledger.states, &rig.stand_in.ledger());
 
-    for body in junk.iter().filter(|body| parked.iter().all(|(_, payload)| payload != body.as_bytes())) {
-        findings.breach(Breach::Lost, format_args!("the message {body} is not parked"));
+    for body in junk
+        .iter()
+        .filter(|body| parked.iter().all(|(_, payload)| payload != body.as_bytes()))
+    {
+        findings.breach(
+            Breach::Lost,
+            format_args!("the message {body} is not parked"),
+        );
     }
     for (parked, payload) in &parked {
         let has_cause = match parked.stage.as_str() {
@@ -29,7 +39,11 @@ pub async fn findings(rig: &Rig, storm: &Storm, curators: &Curators, junk: &[Str
             "reindex" => storm.has_struck(RemoteError),
             _ => ledger.spoilt.contains(resource(&parked.id)),
         };
-        findings.require(has_cause && !parked.reason.is_empty(), Breach::Misparked, format_args!("{parked:?}"));
+        findings.require(
+            has_cause && !parked.reason.is_empty(),
+            Breach::Misparked,
+            format_args!("{parked:?}"),
+        );
     }
 
     // A resource is excused from a model's index if it is at fault, says so, and is waiting or parked.
@@ -37,12 +51,16 @@ pub async fn findings(rig: &Rig, storm: &Storm, curators: &Curators, junk: &[Str
     for row in rows.iter().filter(|row| row["action"] == "error") {
         let (model, path) = (text(&row["model"]), text(&row["path"]));
         let has_cause = match row["retry_at"] {
-            Value::Null => {
-                parked.iter().any(|(parked, _)| parked.stage == format!("worker/{model}") && parked.id == path)
-            }
+            Value::Null => parked
+                .iter()
+                .any(|(parked, _)| parked.stage == format!("worker/{model}") && parked.id == path),
             _ => resources.get(resource(path)).is_some_and(is_spoilt),
         };
-        findings.require(has_cause, Breach::Stuck, format_args!("{model} {path}: {}", row["message"]));
+        findings.require(
+            has_cause,
+            Breach::Stuck,
+            format_args!("{model} {path}: {}", row["message"]),
+        );
         excused.insert((model, resource(path)));
     }
     check_rows(&mut findings, &resources, &rows, &excused);
@@ -50,15 +68,26 @@ pub async fn findings(rig: &Rig, storm: &Storm, curators: &Curators, junk: &[Str
     // Access is never excused.
     for (name, document) in &indexed {
         let wanted = roles(&resources, name.split_once(' ').map_or("", |(_, id)| id));
-        findings.require(document["roles"] == wanted, Breach::Lost, format_args!("{name} lacks the roles {wanted}"));
+        findings.require(
+            document["roles"] == wanted,
+            Breach::Lost,
+            format_args!("{name} lacks the roles {wanted}"),
+        );
     }
     excused.retain(|(model, path)| belongs(&resources, model, path));
     resources.values_mut().for_each(mend);
     let mut expected = expected_of(&resources);
     for (model, path) in &excused {
-        [&mut expected, &mut indexed].into_iter().for_each(|documents| leave_out(documents, model, path));
+        [&mut expected, &mut indexed]
+            .into_iter()
+            .for_each(|documents| leave_out(documents, model, path));
     }
-    findings.add("in the index:", &Verdict::of(&expected, &indexed, &BTreeSet::new(), |wanted, found| wanted == found));
+    findings.add(
+        "in the index:",
+        &Verdict::of(&expected, &indexed, &BTreeSet::new(), |wanted, found| {
+            wanted == found
+        }),
+    );
     findings.parked += excused.len() + junk.len();
     findings
 }
@@ -69,21 +98,44 @@ fn resource(path: &str) -> &str {
 }
 
 /// The rows that say `updated` are those of the resources that belong in an index.
-fn check_rows(findings: &mut Findings, resources: &Resources, rows: &[Value], excused: &BTreeSet<(&str, &str)>) {
+fn check_rows(
+    findings: &mut Findings,
+    resources: &Resources,
+    rows: &[Value],
+    excused: &BTreeSet<(&str, &str)>,
+) {
     let updated = rows.iter().filter(|row| row["action"] == "updated");
-    let updated: BTreeSet<_> = updated.map(|row| (text(&row["model"]), resource(text(&row["path"])))).collect();
-    let pairs = MODELS.into_iter().flat_map(|model| resources.keys().map(move |path| (model, path.as_str())));
-    let wanted = pairs.filter(|pair| belongs(resources, pair.0, pair.1) && !excused.contains(pair)).collect();
+    let updated: BTreeSet<_> = updated
+        .map(|row| (text(&row["model"]), resource(text(&row["path"]))))
+        .collect();
+    let pairs = MODELS
+        .into_iter()
+        .flat_map(|model| resources.keys().map(move |path| (model, path.as_str())));
+    let wanted = pairs
+        .filter(|pair| belongs(resources, pair.0, pair.1) && !excused.contains(pair))
+        .collect();
     for (model, path) in updated.symmetric_difference(&wanted) {
-        let breach = if wanted.contains(&(*model, *path)) { Breach::Lost } else { Breach::Invented };
-        findings.breach(breach, format_args!("the status `updated` of {model} {path}"));
+        let breach = if wanted.contains(&(*model, *path)) {
+            Breach::Lost
+        } else {
+            Breach::Invented
+        };
+        findings.breach(
+            breach,
+            format_args!("the status `updated` of {model} {path}"),
+        );
     }
 }
 
 /// Takes a resource's nodes and key out of a model's documents.
 fn leave_out(documents: &mut Documents, model: &str, path: &str) {
     documents.retain(|name, document| {
-        let Some(id) = name.strip_prefix(model).and_then(|rest| rest.strip_prefix(' ')) else { return true };
+        let Some(id) = name
+            .strip_prefix(model)
+            .and_then(|rest| rest.strip_prefix(' '))
+        else {
+            return true;
+        };
         if id == path {
             document["name"] = Value::Null;
         }

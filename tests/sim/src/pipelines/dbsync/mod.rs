@@ -40,29 +40,52 @@ pub async fn play(stage: Stage) -> Findings {
     }
     let in_flight = ["1", "2", "16"][rng.usize(..3)];
     let partial = ["false", "true", "true"][rng.usize(..3)];
-    let worker = rig.worker_with(&[("CALLS_IN_FLIGHT", in_flight), ("PARTIAL_BATCH_RESPONSES", partial)]);
+    let worker = rig.worker_with(&[
+        ("CALLS_IN_FLIGHT", in_flight),
+        ("PARTIAL_BATCH_RESPONSES", partial),
+    ]);
 
     let sim = Sim::new(stage, &rig.world);
     let api = sim.expose("api", &rig.api, MINUTE);
     // Fedora's clock shows only in its events.
-    let skew = SignedDuration::from_secs(if sim.storm.strikes(ClockSkew) { rng.i64(-600..=600) } else { 0 });
-    let (courier, outbox) = Courier::start(&sim, sim.expose("intake", &rig.intake, TIMEOUT), api.clone(), skew);
+    let skew = SignedDuration::from_secs(if sim.storm.strikes(ClockSkew) {
+        rng.i64(-600..=600)
+    } else {
+        0
+    });
+    let (courier, outbox) = Courier::start(
+        &sim,
+        sim.expose("intake", &rig.intake, TIMEOUT),
+        api.clone(),
+        skew,
+    );
     let curators = Curators::new(&sim.storm, &rig, outbox);
     let mut operator = Operator::new(&sim, &rig, api);
-    let _remotes = [rig.fedora.wire(), rig.fedora.gateway_wire(), rig.search.clone()].map(|wire| {
+    let _remotes = [
+        rig.fedora.wire(),
+        rig.fedora.gateway_wire(),
+        rig.search.clone(),
+    ]
+    .map(|wire| {
         let (storm, fedora, meddler) = (sim.storm.clone(), rig.fedora.clone(), curators.clone());
         sim.disturb(wire, SLOWEST, move |request| {
             if request.path.contains("/svc:") && storm.strikes(ExpiredToken) {
                 fedora.expire_tokens();
             }
-            let midway = ["/svc:", "/fcr:acl", "/_bulk"].iter().any(|part| request.path.contains(part));
+            let midway = ["/svc:", "/fcr:acl", "/_bulk"]
+                .iter()
+                .any(|part| request.path.contains(part));
             if midway && meddler.may_meddle() && storm.strikes(EditDuringPaging) {
                 meddler.meddle(&request.path);
             }
             None
         })
     });
-    sim.schedule(MINUTE, &sim.expose("reindexer", &rig.reindexer, TIMEOUT), json!({}));
+    sim.schedule(
+        MINUTE,
+        &sim.expose("reindexer", &rig.reindexer, TIMEOUT),
+        json!({}),
+    );
     let mapping = sim.map(STREAM, &sim.expose("worker", &worker, TIMEOUT), 20);
 
     curators.found(takes_over);
@@ -70,7 +93,11 @@ pub async fn play(stage: Stage) -> Findings {
         operator.crawl_all().await;
     }
     for _ in 0..rng.usize(4..=8) {
-        sleep(sim.storm.millis(0..=[3_000, 20_000, 60_000][rng.usize(..3)])).await;
+        sleep(
+            sim.storm
+                .millis(0..=[3_000, 20_000, 60_000][rng.usize(..3)]),
+        )
+        .await;
         match rng.u8(..40) {
             0 => {
                 curators.work_unheard();
@@ -87,15 +114,29 @@ pub async fn play(stage: Stage) -> Findings {
     }
     // Now and then long enough for a transform that throws to be believed.
     let lasts = curators.has_broken() && rng.u8(..8) == 0;
-    sleep(if lasts { MINUTE * 46 } else { sim.storm.millis(0..=90_000) }).await;
+    sleep(if lasts {
+        MINUTE * 46
+    } else {
+        sim.storm.millis(0..=90_000)
+    })
+    .await;
     let judged = async || {
         let mut findings = judge::findings(&rig, &sim.storm, &curators, &courier.junk()).await;
         operator.follow_up(&mut findings).await;
-        findings.require(courier.is_idle(), Breach::Stuck, "an event has not been taken");
-        findings.require(drains(&mapping).await, Breach::Stuck, "the stream is not drained");
+        findings.require(
+            courier.is_idle(),
+            Breach::Stuck,
+            "an event has not been taken",
+        );
+        findings.require(
+            drains(&mapping).await,
+            Breach::Stuck,
+            "the stream is not drained",
+        );
         findings
     };
-    sim.settle(SETTLES_WITHIN + start.elapsed() / 2, judged).await
+    sim.settle(SETTLES_WITHIN + start.elapsed() / 2, judged)
+        .await
 }
 
 /// Every tick sends a probe, which may be on its way.

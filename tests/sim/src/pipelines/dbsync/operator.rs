@@ -25,7 +25,13 @@ pub struct Operator<'a> {
 
 impl<'a> Operator<'a> {
     pub fn new(sim: &'a Sim, rig: &'a Rig, api: Lambda) -> Self {
-        Self { sim, rig, api, ordered: BTreeSet::new(), cancelled: BTreeSet::new() }
+        Self {
+            sim,
+            rig,
+            api,
+            ordered: BTreeSet::new(),
+            cancelled: BTreeSet::new(),
+        }
     }
 
     /// Orders the crawl that makes up for lost events.
@@ -50,31 +56,60 @@ impl<'a> Operator<'a> {
         };
         if let Some(id) = self.order(order).await.filter(|_| rng.bool()) {
             sleep(self.sim.storm.millis(0..=60_000)).await;
-            let answer = self.api.call("DELETE", &format!("/reindex/{id}"), &Value::Null).await;
-            self.cancelled.extend((answer.body["state"] == "cancelled").then_some(id));
+            let answer = self
+                .api
+                .call("DELETE", &format!("/reindex/{id}"), &Value::Null)
+                .await;
+            self.cancelled
+                .extend((answer.body["state"] == "cancelled").then_some(id));
         }
     }
 
     /// Judges the jobs. A crawl that had to leave a branch out is not over until that is retried.
     pub async fn follow_up(&self, findings: &mut Findings) {
-        findings.require(self.retry_parked("reindex").await == 0, Breach::Stuck, "a branch of a crawl is parked");
-        let listed = self.rig.api.call("GET", "/reindex", &Value::Null).await.body;
+        findings.require(
+            self.retry_parked("reindex").await == 0,
+            Breach::Stuck,
+            "a branch of a crawl is parked",
+        );
+        let listed = self
+            .rig
+            .api
+            .call("GET", "/reindex", &Value::Null)
+            .await
+            .body;
         let jobs = listed["jobs"].as_array().expect("the jobs are listed");
         for job in jobs {
             let (id, state) = (text(&job["id"]), text(&job["state"]));
-            findings.require(["done", "cancelled"].contains(&state), Breach::Stuck, format_args!("the job {job}"));
+            findings.require(
+                ["done", "cancelled"].contains(&state),
+                Breach::Stuck,
+                format_args!("the job {job}"),
+            );
             let revived = self.cancelled.contains(id) && state != "cancelled";
-            findings.require(!revived, Breach::Stale, format_args!("the cancelled job {job}"));
+            findings.require(
+                !revived,
+                Breach::Stale,
+                format_args!("the cancelled job {job}"),
+            );
         }
-        for id in self.ordered.iter().filter(|id| jobs.iter().all(|job| job["id"] != **id)) {
+        for id in self
+            .ordered
+            .iter()
+            .filter(|id| jobs.iter().all(|job| job["id"] != **id))
+        {
             findings.breach(Breach::Lost, format_args!("the job {id}"));
         }
     }
 
     async fn order(&mut self, order: Value) -> Option<String> {
         let answer = self.api.call("POST", "/reindex", &order).await;
-        self.sim.storm.note(format_args!("the order {order} gave {}", answer.status));
-        let id = answer.body["id"].as_str().filter(|_| answer.status == 202)?;
+        self.sim
+            .storm
+            .note(format_args!("the order {order} gave {}", answer.status));
+        let id = answer.body["id"]
+            .as_str()
+            .filter(|_| answer.status == 202)?;
         self.ordered.insert(id.into());
         Some(id.into())
     }
@@ -82,13 +117,31 @@ impl<'a> Operator<'a> {
     /// Says how many records there were whose stage starts with `stage`.
     async fn retry_parked(&self, stage: &str) -> usize {
         let (world, settings) = (&self.rig.world, World::settings("dbsync", &[]));
-        let parking = Parking::new("dbsync", &settings, &world.aws).expect("the settings are there");
-        let mut slots: Vec<Slot> = parking.slots().try_collect().await.expect("parked records can be listed");
+        let parking =
+            Parking::new("dbsync", &settings, &world.aws).expect("the settings are there");
+        let mut slots: Vec<Slot> = parking
+            .slots()
+            .try_collect()
+            .await
+            .expect("parked records can be listed");
         slots.retain(|slot| slot.parked.stage.starts_with(stage));
         for slot in &slots {
-            let payload = parking.payload(slot).await.expect("a parked payload can be read");
-            let done = parking.retry(slot, self.rig.operations().retry(&world.run(), &slot.parked, &payload)).await;
-            self.sim.storm.note(format_args!("the retry of {} gave {done:?}", slot.parked.id));
+            let payload = parking
+                .payload(slot)
+                .await
+                .expect("a parked payload can be read");
+            let done = parking
+                .retry(
+                    slot,
+                    self.rig
+                        .operations()
+                        .retry(&world.run(), &slot.parked, &payload),
+                )
+                .await;
+            self.sim.storm.note(format_args!(
+                "the retry of {} gave {done:?}",
+                slot.parked.id
+            ));
         }
         slots.len()
     }

@@ -39,13 +39,18 @@ impl Arrivals {
                 let (sim, intake, failed) = (sim.clone(), intake.clone(), failed.clone());
                 spawn_local(async move {
                     if !invoke(&sim, &intake, &event).await {
-                        sim.storm.note(format_args!("Lambda gives up on the upload of {at}"));
+                        sim.storm
+                            .note(format_args!("Lambda gives up on the upload of {at}"));
                         lock(&failed).push(at);
                     }
                 });
             }
         });
-        Self { events, partitions, failure_records }
+        Self {
+            events,
+            partitions,
+            failure_records,
+        }
     }
 
     pub fn notify(&self, at: Timestamp, event: Value) {
@@ -76,7 +81,17 @@ async fn invoke(sim: &Sim, intake: &Lambda, event: &Value) -> bool {
 /// A partition keeps its order and its own pace, and a batch comes again until it succeeds.
 async fn consume(sim: Sim, matcher: Lambda, mut records: UnboundedReceiver<Value>) {
     let mut batch = Vec::new();
-    while records.recv_many(&mut batch, sim.storm.rng().usize(1..=MAX_KAFKA_BATCH)).await > 0 {
-        let _ = sim.send(&matcher, kafka_event(&std::mem::take(&mut batch)), usize::MAX).await;
+    while records
+        .recv_many(&mut batch, sim.storm.rng().usize(1..=MAX_KAFKA_BATCH))
+        .await
+        > 0
+    {
+        let _ = sim
+            .send(
+                &matcher,
+                kafka_event(&std::mem::take(&mut batch)),
+                usize::MAX,
+            )
+            .await;
     }
 }

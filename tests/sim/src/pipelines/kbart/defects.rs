@@ -22,10 +22,13 @@ impl Defect for LeakyBarrier {
         let table = sound.clone();
         Arc::new(Tampered(sound, move |mut row: Row, condition| {
             let (table, mut cursor) = (table.clone(), row.document::<Value>().unwrap_or_default());
-            let counted = cursor["state"]["matched"]["lines"].as_u64().filter(|lines| *lines > 0);
+            let counted = cursor["state"]["matched"]["lines"]
+                .as_u64()
+                .filter(|lines| *lines > 0);
             if let Some(counted) = counted {
                 cursor["state"]["total"] = counted.into();
-                row.attributes.extend(Row::of(row.key.clone(), &cursor).unwrap().attributes);
+                row.attributes
+                    .extend(Row::of(row.key.clone(), &cursor).unwrap().attributes);
             }
             async move { table.put_if(row, condition).await }
         }))
@@ -46,7 +49,10 @@ impl Defect for UnreadReplies {
 #[async_trait]
 impl Stream for Trusting {
     async fn put_records(&self, entries: &[Entry]) -> Result<Vec<Option<String>>, Fault> {
-        self.0.put_records(entries).await.map(|_| vec![None; entries.len()])
+        self.0
+            .put_records(entries)
+            .await
+            .map(|_| vec![None; entries.len()])
     }
 }
 
@@ -57,8 +63,17 @@ impl Defect for ForgottenVersions {
     fn table(&self, sound: Arc<dyn Table>) -> Arc<dyn Table> {
         let table = sound.clone();
         Arc::new(Tampered(sound, move |row: Row, condition| {
-            let (table, forgotten) = (table.clone(), row.key.partition.starts_with("cursor#package#"));
-            async move { if forgotten { Ok(Put::Written(None)) } else { table.put_if(row, condition).await } }
+            let (table, forgotten) = (
+                table.clone(),
+                row.key.partition.starts_with("cursor#package#"),
+            );
+            async move {
+                if forgotten {
+                    Ok(Put::Written(None))
+                } else {
+                    table.put_if(row, condition).await
+                }
+            }
         }))
     }
 }
@@ -78,31 +93,51 @@ impl Defect for OutageAsAnswer {
 impl Transport for Credulous {
     async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
         let reply = self.0.exchange(request).await?;
-        let empty = Reply { status: Default::default(), headers: Default::default(), body: r#"{"ppns":[]}"#.into() };
-        Ok(if matches!(reply.status.as_u16(), 429 | 502 | 503) { empty } else { reply })
+        let empty = Reply {
+            status: Default::default(),
+            headers: Default::default(),
+            body: r#"{"ppns":[]}"#.into(),
+        };
+        Ok(if matches!(reply.status.as_u16(), 429 | 502 | 503) {
+            empty
+        } else {
+            reply
+        })
     }
 }
 
 #[test]
 fn publishing_before_the_last_line_is_caught() {
-    let plant = Plant { function: "publisher", defect: || Box::new(LeakyBarrier) };
+    let plant = Plant {
+        function: "publisher",
+        defect: || Box::new(LeakyBarrier),
+    };
     assert_caught(Pipeline::Kbart.scenario(), plant, Breach::Premature, 200);
 }
 
 #[test]
 fn publishing_in_part_is_caught() {
-    let plant = Plant { function: "publisher", defect: || Box::new(UnreadReplies) };
+    let plant = Plant {
+        function: "publisher",
+        defect: || Box::new(UnreadReplies),
+    };
     assert_caught(Pipeline::Kbart.scenario(), plant, Breach::Premature, 200);
 }
 
 #[test]
 fn an_older_file_after_a_newer_one_is_caught() {
-    let plant = Plant { function: "publisher", defect: || Box::new(ForgottenVersions) };
+    let plant = Plant {
+        function: "publisher",
+        defect: || Box::new(ForgottenVersions),
+    };
     assert_caught(Pipeline::Kbart.scenario(), plant, Breach::Stale, 200);
 }
 
 #[test]
 fn an_outage_taken_for_no_match_is_caught() {
-    let plant = Plant { function: "matcher", defect: || Box::new(OutageAsAnswer) };
+    let plant = Plant {
+        function: "matcher",
+        defect: || Box::new(OutageAsAnswer),
+    };
     assert_caught(Pipeline::Kbart.scenario(), plant, Breach::Invented, 200);
 }

@@ -27,8 +27,20 @@ pub struct Judge<'a> {
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(storm: &'a Storm, rig: &'a Rig, librarian: &'a Librarian, arrivals: &'a Arrivals) -> Self {
-        Self { storm, rig, librarian, arrivals, operations: rig.operations(&[]), dock: Dock::watch(&rig.world.aws) }
+    pub fn new(
+        storm: &'a Storm,
+        rig: &'a Rig,
+        librarian: &'a Librarian,
+        arrivals: &'a Arrivals,
+    ) -> Self {
+        Self {
+            storm,
+            rig,
+            librarian,
+            arrivals,
+            operations: rig.operations(&[]),
+            dock: Dock::watch(&rig.world.aws),
+        }
     }
 
     /// `strays` are the messages that must be parked.
@@ -38,27 +50,41 @@ impl<'a> Judge<'a> {
         let ended = || uploads.iter().zip(&endings);
         let out: Vec<&Upload> = ended()
             .filter_map(|(upload, ending)| {
-                ending.as_ref().filter(|ending| ending.state == "published").and(Some(upload))
+                ending
+                    .as_ref()
+                    .filter(|ending| ending.state == "published")
+                    .and(Some(upload))
             })
             .collect();
         let mut published = Vec::new();
         for (upload, ending) in ended() {
             let Some(ending) = ending else {
                 let told = self.arrivals.was_given_up(upload.at);
-                findings.require(told, Breach::Lost, format_args!("there is no word of {upload:?}"));
+                findings.require(
+                    told,
+                    Breach::Lost,
+                    format_args!("there is no word of {upload:?}"),
+                );
                 findings.parked += upload.titles.len();
                 continue;
             };
             let fates = self.fates(upload, ending, &mut findings);
             check_state(&mut findings, upload, ending, &fates, &uploads, &out);
             let is_out = ending.state == "published";
-            let delivered = fates.iter().filter(|fate| is_out && !fate.is_error()).count();
+            let delivered = fates
+                .iter()
+                .filter(|fate| is_out && !fate.is_error())
+                .count();
             findings.delivered += delivered;
             findings.parked += fates.len() - delivered;
             if is_out || ending.state == "blocked" {
                 check_reports(&mut findings, upload, ending, &fates);
             }
-            published.extend(is_out.then(|| Published { upload, run: &ending.run, fates }));
+            published.extend(is_out.then(|| Published {
+                upload,
+                run: &ending.run,
+                fates,
+            }));
         }
         self.dock.check(&mut findings, published);
         self.check_leftovers(&mut findings, strays).await;
@@ -67,33 +93,72 @@ impl<'a> Judge<'a> {
 
     /// Each line has its right answer, unless the errors list it and Sudoc's ledger bears that out.
     fn fates(&self, upload: &Upload, ending: &Ending, findings: &mut Findings) -> Vec<Fate> {
-        let mut fates: Vec<Fate> = upload.titles.iter().map(|title| title.fate(upload.bypassed())).collect();
+        let mut fates: Vec<Fate> = upload
+            .titles
+            .iter()
+            .map(|title| title.fate(upload.bypassed()))
+            .collect();
         for (index, words) in ending.complaints().into_iter().filter(|_| !upload.flawed()) {
-            let Some(fate) = fates.get_mut(index).filter(|fate| !fate.is_error()) else { continue };
+            let Some(fate) = fates.get_mut(index).filter(|fate| !fate.is_error()) else {
+                continue;
+            };
             // Ten failures, with a witness answered before and after, are all the evidence there can be. Sudoc does
             // not see those that found no connection.
             let requests = self.rig.sudoc.wire().requests();
-            let asked = requests.iter().filter(|request| words.contains(&format!("{}:", request.path))).count();
-            let borne_out = asked >= if self.storm.has_struck(NoConnection) { 6 } else { 10 };
+            let asked = requests
+                .iter()
+                .filter(|request| words.contains(&format!("{}:", request.path)))
+                .count();
+            let borne_out = asked
+                >= if self.storm.has_struck(NoConnection) {
+                    6
+                } else {
+                    10
+                };
             findings.require(
                 borne_out,
                 Breach::Misparked,
                 format_args!("{}, after {asked} tries: {words}", ending.run),
             );
             let input = words.contains("dat2ppn") || words.contains("not a UNIMARC record");
-            *fate = if input { Fate::InputError } else { Fate::SearchError };
+            *fate = if input {
+                Fate::InputError
+            } else {
+                Fate::SearchError
+            };
         }
         fates
     }
 
     async fn check_leftovers(&self, findings: &mut Findings, strays: &BTreeSet<Vec<u8>>) {
         let world = &self.rig.world;
-        let parked: BTreeSet<Vec<u8>> = world.parked("kbart").await.into_iter().map(|(_, payload)| payload).collect();
-        findings.require(parked.is_superset(strays), Breach::Lost, "a stray message is not parked");
-        findings.require(parked.is_subset(strays), Breach::Misparked, "a sound message is parked");
-        let watch = watch(&World::settings("kbart", &[]), &world.aws).expect("the settings are there");
-        let status = watch.status(&world.run()).await.expect("the status meets no faults");
-        findings.require(status.lag_seconds.is_none(), Breach::Stuck, format_args!("{:?}", status.facts));
+        let parked: BTreeSet<Vec<u8>> = world
+            .parked("kbart")
+            .await
+            .into_iter()
+            .map(|(_, payload)| payload)
+            .collect();
+        findings.require(
+            parked.is_superset(strays),
+            Breach::Lost,
+            "a stray message is not parked",
+        );
+        findings.require(
+            parked.is_subset(strays),
+            Breach::Misparked,
+            "a sound message is parked",
+        );
+        let watch =
+            watch(&World::settings("kbart", &[]), &world.aws).expect("the settings are there");
+        let status = watch
+            .status(&world.run())
+            .await
+            .expect("the status meets no faults");
+        findings.require(
+            status.lag_seconds.is_none(),
+            Breach::Stuck,
+            format_args!("{:?}", status.facts),
+        );
     }
 }
 
@@ -108,40 +173,77 @@ fn check_state(
 ) {
     let rivals = || out.iter().filter(|other| other.package == upload.package);
     let blocked = fates.contains(&Fate::SearchError) && !upload.forced();
-    let replaces =
-        |other: &Upload| other.at > upload.at && other.key() == upload.key() && other.edition != upload.edition;
+    let replaces = |other: &Upload| {
+        other.at > upload.at && other.key() == upload.key() && other.edition != upload.edition
+    };
     let (just, breach) = match &*ending.state {
         "published" => (!blocked && !upload.flawed(), Breach::Premature),
         "blocked" => (blocked, Breach::Misparked),
-        "refused" => (upload.flawed() || rivals().any(|other| other.day > upload.day), Breach::Misparked),
+        "refused" => (
+            upload.flawed() || rivals().any(|other| other.day > upload.day),
+            Breach::Misparked,
+        ),
         "superseded" => {
             let overtaken = rivals().any(|other| other.day == upload.day && other.at > upload.at);
-            (overtaken || (upload.folder.is_some() && all.iter().any(replaces)), Breach::Misparked)
+            (
+                overtaken || (upload.folder.is_some() && all.iter().any(replaces)),
+                Breach::Misparked,
+            )
         }
         _ => (false, Breach::Misparked),
     };
-    findings.require(just, breach, format_args!("{} is {}: {upload:?}", ending.run, ending.state));
+    findings.require(
+        just,
+        breach,
+        format_args!("{} is {}: {upload:?}", ending.run, ending.state),
+    );
     if ending.state == "refused" && upload.folder.is_some() {
-        let explained = ending.report("bad").is_some_and(|errors| upload.flawed() || errors.contains("plus récent"));
-        findings.require(explained, Breach::Lost, format_args!("no report says why {} is refused", ending.run));
+        let explained = ending
+            .report("bad")
+            .is_some_and(|errors| upload.flawed() || errors.contains("plus récent"));
+        findings.require(
+            explained,
+            Breach::Lost,
+            format_args!("no report says why {} is refused", ending.run),
+        );
     }
 }
 
 fn check_reports(findings: &mut Findings, upload: &Upload, ending: &Ending, fates: &[Fate]) {
     let mut require = |kept: bool, report: &str| {
         let found = ending.report(report);
-        findings.require(kept, Breach::Lost, format_args!("the .{report} of {} is {found:?}", ending.run));
+        findings.require(
+            kept,
+            Breach::Lost,
+            format_args!("the .{report} of {} is {found:?}", ending.run),
+        );
     };
     let rows = |report: &str| ending.report(report).unwrap_or_default().lines().skip(1);
     let errors = (0..fates.len()).filter(|&index| fates[index].is_error());
     require(ending.complaints().into_keys().eq(errors), "bad");
     require(rows("csv").count() == fates.len(), "csv");
     let total = format!("TOTAL LINES : {}\n", fates.len());
-    require(ending.report("log").is_some_and(|log| log.starts_with(&total)), "log");
-    let ends = |row: &str| Some((row.split_once('\t')?.0.to_owned(), row.rsplit_once('\t')?.1.to_owned()));
-    let lines = upload.titles.iter().zip(fates).filter(|_| ending.state == "published");
     require(
-        rows("tsv").map(ends).eq(lines.map(|(line, fate)| Some((title(line.number()), fate.ppn().to_owned())))),
+        ending
+            .report("log")
+            .is_some_and(|log| log.starts_with(&total)),
+        "log",
+    );
+    let ends = |row: &str| {
+        Some((
+            row.split_once('\t')?.0.to_owned(),
+            row.rsplit_once('\t')?.1.to_owned(),
+        ))
+    };
+    let lines = upload
+        .titles
+        .iter()
+        .zip(fates)
+        .filter(|_| ending.state == "published");
+    require(
+        rows("tsv")
+            .map(ends)
+            .eq(lines.map(|(line, fate)| Some((title(line.number()), fate.ppn().to_owned())))),
         "tsv",
     );
 }

@@ -42,7 +42,10 @@ pub struct Upload {
 
 impl Upload {
     pub fn name(&self) -> String {
-        format!("{}_{}_2026-01-{:02}{}.tsv", self.provider, self.package, self.day, self.flag)
+        format!(
+            "{}_{}_2026-01-{:02}{}.tsv",
+            self.provider, self.package, self.day, self.flag
+        )
     }
 
     pub fn key(&self) -> Option<String> {
@@ -63,18 +66,38 @@ impl Upload {
 
     fn text(&self) -> String {
         let row = |title: &Title| {
-            format!("{}\t{}\n", title.cells(self.edition).join("\t"), title.supplied().unwrap_or_default())
+            format!(
+                "{}\t{}\n",
+                title.cells(self.edition).join("\t"),
+                title.supplied().unwrap_or_default()
+            )
         };
         let rows: String = self.titles.iter().map(row).collect();
-        format!("{}{rows}{}", Line::kbart_header(), if self.malformed { "\t9782000000001\n" } else { "" })
+        format!(
+            "{}{rows}{}",
+            Line::kbart_header(),
+            if self.malformed {
+                "\t9782000000001\n"
+            } else {
+                ""
+            }
+        )
     }
 
     fn message(&self, index: usize) -> Value {
         let title = self.titles[index];
-        let mut line: Value = Column::NAMES.into_iter().zip(title.cells(self.edition)).collect();
+        let mut line: Value = Column::NAMES
+            .into_iter()
+            .zip(title.cells(self.edition))
+            .collect();
         (line["nbCurrentLines"], line["nbLinesTotal"]) = (index.into(), self.titles.len().into());
         line["bestPpn"] = json!(title.supplied());
-        kafka_record(&self.name(), index, self.at.as_millisecond() + index as i64, &line)
+        kafka_record(
+            &self.name(),
+            index,
+            self.at.as_millisecond() + index as i64,
+            &line,
+        )
     }
 }
 
@@ -92,7 +115,14 @@ pub struct Librarian {
 impl Librarian {
     pub fn new(storm: &Storm, aws: &Memory, clock: Clock, arrivals: &Arrivals) -> Self {
         let (uses_kafka, uploads) = (storm.rng().u8(..3) == 0, Arc::default());
-        Self { storm: storm.clone(), aws: aws.clone(), clock, arrivals: arrivals.clone(), uses_kafka, uploads }
+        Self {
+            storm: storm.clone(),
+            aws: aws.clone(),
+            clock,
+            arrivals: arrivals.clone(),
+            uses_kafka,
+            uploads,
+        }
     }
 
     /// Oldest first.
@@ -103,16 +133,28 @@ impl Librarian {
     /// Loads a new file, or one of the earlier ones again: corrected, forced, or just as it was.
     pub fn work(&self) {
         let mut rng = self.storm.rng();
-        let (fresh, earlier) = (self.draft(&mut rng), rng.choice(self.uploads().iter()).cloned());
+        let (fresh, earlier) = (
+            self.draft(&mut rng),
+            rng.choice(self.uploads().iter()).cloned(),
+        );
         self.load(match (earlier, rng.u8(..8)) {
-            (Some(earlier), 0 | 1) => {
-                Upload { edition: fresh.edition, titles: fresh.titles, malformed: false, ..earlier }
-            }
+            (Some(earlier), 0 | 1) => Upload {
+                edition: fresh.edition,
+                titles: fresh.titles,
+                malformed: false,
+                ..earlier
+            },
             (Some(mut earlier), 2) => {
                 earlier.titles[0] = Title::sound(&mut rng);
-                Upload { edition: fresh.edition, ..earlier }
+                Upload {
+                    edition: fresh.edition,
+                    ..earlier
+                }
             }
-            (Some(earlier), 3) => Upload { flag: "_FORCE", ..earlier },
+            (Some(earlier), 3) => Upload {
+                flag: "_FORCE",
+                ..earlier
+            },
             (Some(earlier), 4) => earlier,
             _ => fresh,
         });
@@ -120,41 +162,67 @@ impl Librarian {
 
     /// Stores another list under `key`.
     pub fn replace(&self, key: &str) {
-        let Upload { edition, titles, .. } = self.draft(&mut self.storm.rng());
-        let earlier = self.uploads().iter().find(|upload| upload.key().as_deref() == Some(key)).cloned();
-        self.load(Upload { edition, titles, ..earlier.expect("only what was uploaded is read") });
+        let Upload {
+            edition, titles, ..
+        } = self.draft(&mut self.storm.rng());
+        let earlier = self
+            .uploads()
+            .iter()
+            .find(|upload| upload.key().as_deref() == Some(key))
+            .cloned();
+        self.load(Upload {
+            edition,
+            titles,
+            ..earlier.expect("only what was uploaded is read")
+        });
     }
 
     fn draft(&self, rng: &mut Rng) -> Upload {
         let (kafka, edition) = (self.uses_kafka && rng.bool(), self.uploads().len());
         Upload {
-            provider: if rng.u8(..20) == 0 { "STRANGER" } else { PROVIDER },
+            provider: if rng.u8(..20) == 0 {
+                "STRANGER"
+            } else {
+                PROVIDER
+            },
             package: PACKAGES[usize::from(rng.u8(..4) == 0)],
             // Dates mostly rise.
             day: edition as u8 / 2 + rng.u8(1..=2),
             flag: ["", "", "", "", "_FORCE", "_BYPASS"][rng.usize(..6)],
             folder: (!kafka).then(|| ["", "", "", "spring/"][rng.usize(..4)]),
             edition,
-            titles: (0..rng.usize(1..=MAX_LINES)).map(|_| Title::any(rng)).collect(),
+            titles: (0..rng.usize(1..=MAX_LINES))
+                .map(|_| Title::any(rng))
+                .collect(),
             malformed: !kafka && rng.u8(..15) == 0,
             at: self.clock.now(),
         }
     }
 
     fn load(&self, upload: Upload) {
-        let at = Timestamp::from_millisecond(self.clock.now().as_millisecond()).expect("it is in range");
+        let at =
+            Timestamp::from_millisecond(self.clock.now().as_millisecond()).expect("it is in range");
         let (upload, mut uploads) = (Upload { at, ..upload }, self.uploads());
-        if uploads.len() == MAX_UPLOADS || uploads.last().is_some_and(|last| upload.at < last.at + UPLOADING) {
+        if uploads.len() == MAX_UPLOADS
+            || uploads
+                .last()
+                .is_some_and(|last| upload.at < last.at + UPLOADING)
+        {
             return;
         }
-        self.storm.note(format_args!("the librarian loads {upload:?}"));
+        self.storm
+            .note(format_args!("the librarian loads {upload:?}"));
         match upload.key() {
             Some(key) => {
                 let text = upload.text();
                 let (size, tag) = (text.len(), self.aws.upload("uploads", &key, text));
-                self.arrivals.notify(upload.at, events::s3_put("uploads", &key, size, &tag, upload.at));
+                self.arrivals.notify(
+                    upload.at,
+                    events::s3_put("uploads", &key, size, &tag, upload.at),
+                );
             }
-            None => (0..upload.titles.len()).for_each(|index| self.arrivals.produce(upload.message(index))),
+            None => (0..upload.titles.len())
+                .for_each(|index| self.arrivals.produce(upload.message(index))),
         }
         uploads.push(upload);
     }

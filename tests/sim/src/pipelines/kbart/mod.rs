@@ -41,29 +41,51 @@ pub async fn play(stage: Stage) -> Findings {
     let mut rng = stage.storm.rng();
     // The template's timers leave a crashed function's leases standing until the faults have stopped, so most runs have
     // shorter ones.
-    let (period, matching, ticking) =
-        if rng.u8(..8) == 0 { (MINUTE, MINUTE * 5, MINUTE * 15) } else { (MINUTE / 3, MINUTE * 2 / 3, MINUTE / 2) };
+    let (period, matching, ticking) = if rng.u8(..8) == 0 {
+        (MINUTE, MINUTE * 5, MINUTE * 15)
+    } else {
+        (MINUTE / 3, MINUTE * 2 / 3, MINUTE / 2)
+    };
     let (batch, connections) = (rng.usize(1..=8).to_string(), rng.usize(1..=6).to_string());
     let settings = [
         ("BATCH_LINES", &*batch),
         ("SUDOC_CONNECTIONS", &*connections),
         ("REUSE_PPNS", ["true", "false"][rng.usize(..2)]),
         ("STALL_SECONDS", ["60", "1800"][rng.usize(..2)]),
-        ("SCHEMA_REGISTRY_URL", ["http://registry", "", ""][rng.usize(..3)]),
+        (
+            "SCHEMA_REGISTRY_URL",
+            ["http://registry", "", ""][rng.usize(..3)],
+        ),
     ];
     let rig = Rig::with_titles(CATALOGUED, &settings).await;
 
     let sim = Sim::new(stage, &rig.world);
-    let _remotes = [disturb_sudoc(&sim, &rig), sim.disturb(rig.plug_registry(), MINUTE, |_| None)];
+    let _remotes = [
+        disturb_sudoc(&sim, &rig),
+        sim.disturb(rig.plug_registry(), MINUTE, |_| None),
+    ];
     let intake = sim.expose("intake", &rig.intake, ticking);
     let matcher = sim.expose("matcher", &rig.matcher, matching);
     sim.schedule(period, &intake, json!({}));
-    sim.schedule(period, &sim.expose("publisher", &rig.publisher, ticking), json!({}));
+    sim.schedule(
+        period,
+        &sim.expose("publisher", &rig.publisher, ticking),
+        json!({}),
+    );
     let mapping = sim.map("lines", &matcher, 20);
     let visitor = Visitor::new(&sim.storm, sim.expose("service", &rig.service, MINUTE));
     let arrivals = Arrivals::new(&sim, &intake, &matcher);
-    let skew = SignedDuration::from_millis(if sim.storm.strikes(ClockSkew) { rng.i64(-5_000..=5_000) } else { 0 });
-    let librarian = Librarian::new(&sim.storm, &rig.world.aws, rig.world.clock.skewed(skew), &arrivals);
+    let skew = SignedDuration::from_millis(if sim.storm.strikes(ClockSkew) {
+        rng.i64(-5_000..=5_000)
+    } else {
+        0
+    });
+    let librarian = Librarian::new(
+        &sim.storm,
+        &rig.world.aws,
+        rig.world.clock.skewed(skew),
+        &arrivals,
+    );
     let judge = Judge::new(&sim.storm, &rig, &librarian, &arrivals);
     let (storm, meddler) = (sim.storm.clone(), librarian.clone());
     rig.world.aws.intercept(move |call| {
@@ -80,7 +102,11 @@ pub async fn play(stage: Stage) -> Findings {
         if rng.u8(..20) == 0 {
             strays.insert(stray(&rig, rng.bool()).await);
         }
-        sleep(sim.storm.millis(100..=[1_000, 20_000, 150_000][rng.usize(..3)])).await;
+        sleep(
+            sim.storm
+                .millis(100..=[1_000, 20_000, 150_000][rng.usize(..3)]),
+        )
+        .await;
         if sim.storm.strikes(OperatorReset) {
             operate(&sim, &rig).await;
         }
@@ -89,7 +115,11 @@ pub async fn play(stage: Stage) -> Findings {
     let judged = async || {
         let mut findings = judge.findings(&strays).await;
         visitor.testify(&mut findings).await;
-        findings.require(mapping.is_drained(), Breach::Stuck, "the line stream is not drained");
+        findings.require(
+            mapping.is_drained(),
+            Breach::Stuck,
+            "the line stream is not drained",
+        );
         findings
     };
     sim.settle(ticking + SETTLES_WITHIN, judged).await
@@ -109,9 +139,15 @@ fn disturb_sudoc(sim: &Sim, rig: &Rig) -> Remote {
 
 /// Puts a message that is not ours on the line stream.
 async fn stray(rig: &Rig, readable: bool) -> Vec<u8> {
-    let message = if readable { r#"{"nbCurrentLines":0,"nbLinesTotal":1,"run":"other"}"# } else { "{" };
+    let message = if readable {
+        r#"{"nbCurrentLines":0,"nbLinesTotal":1,"run":"other"}"#
+    } else {
+        "{"
+    };
     let entry = Entry::new("stray", message).expect("it is small");
-    publish(&rig.world.run(), &*rig.world.aws.stream("lines"), &[entry]).await.expect("it meets no faults");
+    publish(&rig.world.run(), &*rig.world.aws.stream("lines"), &[entry])
+        .await
+        .expect("it meets no faults");
     message.into()
 }
 
@@ -122,8 +158,16 @@ async fn operate(sim: &Sim, rig: &Rig) {
         rig.world.retry_parked("kbart", &*operations).await
     } else {
         let lines = rig.lines().into_iter().enumerate().filter(|_| rng.bool());
-        let spilled: Vec<_> = lines.map(|(place, data)| Message { sequence: place.to_string(), data }).collect();
-        operations.retry_batch(&rig.world.run(), "kbart-matcher", &spilled).await
+        let spilled: Vec<_> = lines
+            .map(|(place, data)| Message {
+                sequence: place.to_string(),
+                data,
+            })
+            .collect();
+        operations
+            .retry_batch(&rig.world.run(), "kbart-matcher", &spilled)
+            .await
     };
-    sim.storm.note(format_args!("the operator's command gave {done:?}"));
+    sim.storm
+        .note(format_args!("the operator's command gave {done:?}"));
 }

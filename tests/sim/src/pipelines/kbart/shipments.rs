@@ -55,14 +55,25 @@ struct Log {
 
 impl Dock {
     pub fn watch(aws: &Memory) -> Self {
-        let dock = Self { aws: aws.clone(), log: Arc::default() };
+        let dock = Self {
+            aws: aws.clone(),
+            log: Arc::default(),
+        };
         let (table, log) = (aws.clone(), dock.log.clone());
         aws.keep_history("kbart");
         aws.intercept(move |call| {
             let stream = STREAMS.iter().position(|stream| *stream == call.resource)?;
             let Log { outcomes, records } = &mut *lock(&log);
             outcomes.extend(table.take_history("kbart").into_iter().filter_map(|row| {
-                Some((row.key.partition.strip_prefix("lines#")?.split_once('#')?.0.to_owned(), row.key.sort))
+                Some((
+                    row.key
+                        .partition
+                        .strip_prefix("lines#")?
+                        .split_once('#')?
+                        .0
+                        .to_owned(),
+                    row.key.sort,
+                ))
             }));
             records.extend(call.keys.iter().map(|_| (stream, outcomes.len())));
             None
@@ -75,9 +86,17 @@ impl Dock {
         published.sort_by_key(|file| (file.upload.day, file.upload.at));
         let (sent, mut ids) = (self.sent(), BTreeSet::new());
         for package in PACKAGES {
-            let due: Vec<&Published> = published.iter().filter(|file| file.upload.package == package).collect();
-            let due: Vec<_> = due.chunk_by(|one, next| one.label() == next.label()).collect();
-            let came: Vec<&Sent> = sent.iter().filter(|line| line.label.0.contains(package)).collect();
+            let due: Vec<&Published> = published
+                .iter()
+                .filter(|file| file.upload.package == package)
+                .collect();
+            let due: Vec<_> = due
+                .chunk_by(|one, next| one.label() == next.label())
+                .collect();
+            let came: Vec<&Sent> = sent
+                .iter()
+                .filter(|line| line.label.0.contains(package))
+                .collect();
             let came: Vec<_> = came.chunk_by(|one, next| one.label == next.label).collect();
             let due_labels: Vec<Label> = due.iter().map(|files| files[0].label()).collect();
             let came_labels: Vec<Label> = came.iter().map(|lines| lines[0].label.clone()).collect();
@@ -89,36 +108,58 @@ impl Dock {
                 } else {
                     Breach::Stale
                 };
-                findings.breach(breach, format_args!("{came_labels:?} came, and {due_labels:?} were due"));
+                findings.breach(
+                    breach,
+                    format_args!("{came_labels:?} came, and {due_labels:?} were due"),
+                );
                 continue;
             }
             for (files, lines) in due.into_iter().zip(came) {
                 self.check_barrier(findings, files[0], lines[0]);
                 check_contents(findings, files, lines);
-                ids.extend(lines.iter().filter_map(|line| Some(((package, files[0].upload.day), line.package_id?))));
+                ids.extend(
+                    lines.iter().filter_map(|line| {
+                        Some(((package, files[0].upload.day), line.package_id?))
+                    }),
+                );
             }
         }
         let (versions, numbers): (BTreeSet<_>, BTreeSet<_>) = ids.iter().copied().unzip();
         let one_each = versions.len() == ids.len() && numbers.len() == ids.len();
-        findings.require(one_each, Breach::Invented, format_args!("the package ids are {ids:?}"));
+        findings.require(
+            one_each,
+            Breach::Invented,
+            format_args!("the package ids are {ids:?}"),
+        );
     }
 
     fn check_barrier(&self, findings: &mut Findings, file: &Published, first: &Sent) {
         let outcomes = &lock(&self.log).outcomes[..first.after];
         let matched = BTreeSet::from_iter(outcomes.iter().filter(|(run, _)| run == file.run)).len();
         let total = file.fates.len();
-        let what = format!("{} went out with {matched} of {total} lines matched", file.run);
+        let what = format!(
+            "{} went out with {matched} of {total} lines matched",
+            file.run
+        );
         findings.require(matched == total, Breach::Premature, what);
     }
 
     fn sent(&self) -> Vec<Sent> {
         let mut streams = STREAMS.map(|stream| {
-            let records =
-                self.aws.entries(stream).iter().map(|entry| (entry.key().into(), entry.data().to_vec())).collect();
-            decode(stream, records).expect("the records are Avro").into_iter()
+            let records = self
+                .aws
+                .entries(stream)
+                .iter()
+                .map(|entry| (entry.key().into(), entry.data().to_vec()))
+                .collect();
+            decode(stream, records)
+                .expect("the records are Avro")
+                .into_iter()
         });
         let sent = |&(stream, after): &(usize, usize)| {
-            let line = streams[stream].next().expect("what was sent is in the stream");
+            let line = streams[stream]
+                .next()
+                .expect("what was sent is in the stream");
             // The two schemas have their own names for a field.
             let field = |one: &str, other: &str| line.get(one).unwrap_or(&line[other]).clone();
             let text = |value: Value| value.as_str().unwrap_or_default().to_owned();
@@ -130,9 +171,17 @@ impl Dock {
                 title: text(field("PUBLICATION_TITLE", "publicationTitle")),
                 ppn: text(field("BEST_PPN", "ppn")),
             };
-            let name = line["key"].as_str().and_then(|key| key.split(';').next()).unwrap_or_default();
+            let name = line["key"]
+                .as_str()
+                .and_then(|key| key.split(';').next())
+                .unwrap_or_default();
             let label = (name.into(), text(field("NOTES", "notes")));
-            Sent { label, content, package_id: line["ID_PROVIDER_PACKAGE"].as_i64(), after }
+            Sent {
+                label,
+                content,
+                package_id: line["ID_PROVIDER_PACKAGE"].as_i64(),
+                after,
+            }
         };
         lock(&self.log).records.iter().map(sent).collect()
     }
@@ -144,17 +193,38 @@ impl Published<'_> {
     }
 
     fn contents(&self) -> Vec<Content> {
-        let count = |fates: &[Fate], fate: &Fate| fates.iter().filter(|other| *other == fate).count();
+        let count =
+            |fates: &[Fate], fate: &Fate| fates.iter().filter(|other| *other == fate).count();
         let mut contents = Vec::new();
         for (index, (line, fate)) in self.upload.titles.iter().zip(&self.fates).enumerate() {
             let mut add = |stream, number: usize, total: usize, ppn: &str| {
                 let (number, total, title) = (number as u64, total as u64, title(line.number()));
-                contents.push(Content { stream, number, total, title, ppn: ppn.into() });
+                contents.push(Content {
+                    stream,
+                    number,
+                    total,
+                    title,
+                    ppn: ppn.into(),
+                });
             };
-            add(if self.upload.bypassed() { "Bypass" } else { "WithPpn" }, index, self.fates.len(), fate.ppn());
+            add(
+                if self.upload.bypassed() {
+                    "Bypass"
+                } else {
+                    "WithPpn"
+                },
+                index,
+                self.fates.len(),
+                fate.ppn(),
+            );
             let alike = count(&self.fates, fate);
             match fate {
-                Fate::InPrint => add("FromPrint", count(&self.fates[..index], fate), alike, &print_ppn(line.number())),
+                Fate::InPrint => add(
+                    "FromPrint",
+                    count(&self.fates[..index], fate),
+                    alike,
+                    &print_ppn(line.number()),
+                ),
                 Fate::Nowhere => add("FromNothing", index, alike, ""),
                 _ => {}
             }
@@ -176,6 +246,10 @@ fn check_contents(findings: &mut Findings, files: &[&Published], lines: &[&Sent]
         }
     }
     for (content, times) in owed {
-        findings.require(times == 0, Breach::Premature, format_args!("{name} went out without {content:?}"));
+        findings.require(
+            times == 0,
+            Breach::Premature,
+            format_args!("{name} went out without {content:?}"),
+        );
     }
 }

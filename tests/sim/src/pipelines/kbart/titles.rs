@@ -31,8 +31,18 @@ impl Title {
     }
 
     pub fn any(rng: &mut Rng) -> Self {
-        let odd = [Self::Supplied, Self::Supplied, Self::BadUrl, Self::BadUrl, Self::Tied, Self::BadIdentifier];
-        odd.into_iter().chain([Self::Poisoned]).nth(rng.usize(..100)).unwrap_or_else(|| Self::sound(rng))
+        let odd = [
+            Self::Supplied,
+            Self::Supplied,
+            Self::BadUrl,
+            Self::BadUrl,
+            Self::Tied,
+            Self::BadIdentifier,
+        ];
+        odd.into_iter()
+            .chain([Self::Poisoned])
+            .nth(rng.usize(..100))
+            .unwrap_or_else(|| Self::sound(rng))
     }
 
     pub fn number(self) -> usize {
@@ -49,7 +59,12 @@ impl Title {
     /// Its 25 cells. The notes, which no decision reads, tell which edition of a list a published line is from.
     pub fn cells(self, edition: usize) -> Vec<String> {
         let text = file([self.number()]);
-        let mut cells: Vec<String> = text.lines().skip(1).flat_map(|row| row.split('\t')).map(Into::into).collect();
+        let mut cells: Vec<String> = text
+            .lines()
+            .skip(1)
+            .flat_map(|row| row.split('\t'))
+            .map(Into::into)
+            .collect();
         cells[Column::Notes as usize] = edition.to_string();
         match self {
             Self::BadUrl => cells[Column::Url as usize] = "books.example/34".into(),

@@ -23,7 +23,11 @@ pub struct Visitor {
 
 impl Visitor {
     pub fn new(storm: &Storm, service: Lambda) -> Self {
-        Self { storm: storm.clone(), service, wrong_answers: Rc::default() }
+        Self {
+            storm: storm.clone(),
+            service,
+            wrong_answers: Rc::default(),
+        }
     }
 
     /// Asks in the background.
@@ -34,8 +38,15 @@ impl Visitor {
 
     /// Asks once more, now that the faults have stopped.
     pub async fn testify(&self, findings: &mut Findings) {
-        findings.require(self.ask().await, Breach::Stuck, "the web service does not answer");
-        self.wrong_answers.borrow().iter().for_each(|answer| findings.breach(Breach::Invented, answer));
+        findings.require(
+            self.ask().await,
+            Breach::Stuck,
+            "the web service does not answer",
+        );
+        self.wrong_answers
+            .borrow()
+            .iter()
+            .for_each(|answer| findings.breach(Breach::Invented, answer));
     }
 
     /// Gives whether there was an answer.
@@ -53,7 +64,10 @@ impl Visitor {
             fate => fate.ppn().into(),
         };
         if answered && answer.body["ppn"].as_str().unwrap_or_default() != right {
-            self.wrong_answers.borrow_mut().push(format!("the web service gave {} for {title:?}", answer.body));
+            self.wrong_answers.borrow_mut().push(format!(
+                "the web service gave {} for {title:?}",
+                answer.body
+            ));
         }
         answered
     }

@@ -54,10 +54,22 @@ impl Curators {
         overlap_seconds: u64,
         may_hang: bool,
     ) -> Self {
-        let ledger = Ledger { rng: storm.rng(), may_hang, versions: BTreeMap::new(), spoilt: BTreeSet::new() };
+        let ledger = Ledger {
+            rng: storm.rng(),
+            may_hang,
+            versions: BTreeMap::new(),
+            spoilt: BTreeSet::new(),
+        };
         let (storm, gokb, folio) = (storm.clone(), rig.gokb.clone(), rig.folio.clone());
-        let curators =
-            Self { storm, gokb, folio, clock, tenants, overlap_seconds, ledger: Arc::new(Mutex::new(ledger)) };
+        let curators = Self {
+            storm,
+            gokb,
+            folio,
+            clock,
+            tenants,
+            overlap_seconds,
+            ledger: Arc::new(Mutex::new(ledger)),
+        };
         curators.fill(rig);
         curators
     }
@@ -72,12 +84,21 @@ impl Curators {
         records.extend((0..rng.u64(1..=TITLES)).map(|n| (Kind::Tipp, n)));
         rng.shuffle(&mut records);
         for (kind, n) in records {
-            self.put(kind, version(kind, n, n % PACKAGES, 0, rig.at(rng.u64(..6))));
+            self.put(
+                kind,
+                version(kind, n, n % PACKAGES, 0, rig.at(rng.u64(..6))),
+            );
         }
         match rng.u8(..10) {
-            0 => self.gokb.put(Kind::Tipp, json!({"name": "No uuid", "lastUpdatedDisplay": rig.at(3)})),
+            0 => self.gokb.put(
+                Kind::Tipp,
+                json!({"name": "No uuid", "lastUpdatedDisplay": rig.at(3)}),
+            ),
             1 => {
-                self.put(Kind::Tipp, version(Kind::Tipp, TITLES, 0, 0, Timestamp::constant(-1, 0)));
+                self.put(
+                    Kind::Tipp,
+                    version(Kind::Tipp, TITLES, 0, 0, Timestamp::constant(-1, 0)),
+                );
                 self.ledger().spoilt.insert(tipp_uuid(TITLES));
             }
             _ => {}
@@ -86,16 +107,32 @@ impl Curators {
 
     /// A few changes, or a bulk update of many records in one second.
     pub fn work(&self) {
-        let changes = self.ledger().rng.choice([1, 1, 2, 3, 10]).unwrap_or_default();
+        let changes = self
+            .ledger()
+            .rng
+            .choice([1, 1, 2, 3, 10])
+            .unwrap_or_default();
         (0..changes).for_each(|_| self.change_one());
     }
 
     pub fn change_one(&self) {
         let mut rng = self.ledger().rng.fork();
-        let (kind, n) =
-            if rng.u8(..4) == 0 { (Kind::Package, rng.u64(..PACKAGES)) } else { (Kind::Tipp, rng.u64(..=TITLES)) };
-        let uuid = if kind == Kind::Package { package_uuid(n) } else { tipp_uuid(n) };
-        let earlier = self.ledger().versions.get(&uuid).cloned().unwrap_or_default();
+        let (kind, n) = if rng.u8(..4) == 0 {
+            (Kind::Package, rng.u64(..PACKAGES))
+        } else {
+            (Kind::Tipp, rng.u64(..=TITLES))
+        };
+        let uuid = if kind == Kind::Package {
+            package_uuid(n)
+        } else {
+            tipp_uuid(n)
+        };
+        let earlier = self
+            .ledger()
+            .versions
+            .get(&uuid)
+            .cloned()
+            .unwrap_or_default();
         // The first of each kind stays sound. With no record that FOLIO takes, a bad one looks like an outage.
         let may_spoil = n > 0;
         if kind == Kind::Tipp && may_spoil && rng.u8(..20) == 0 {
@@ -103,14 +140,27 @@ impl Curators {
             return self.gokb.expunge(kind, &uuid);
         }
         // Indexed late, but stamped no earlier than the version before it.
-        let late = if rng.u8(..4) == 0 { rng.u64(..=self.overlap_seconds * 9 / 10) } else { 0 };
-        let before = earlier.last().and_then(|last| last["lastUpdatedDisplay"].as_str()?.parse().ok());
-        let updated = (self.clock.now() - Duration::from_secs(late)).max(before.unwrap_or_default());
-        let package = if rng.u8(..8) == 0 { rng.u64(..PACKAGES) } else { n % PACKAGES };
+        let late = if rng.u8(..4) == 0 {
+            rng.u64(..=self.overlap_seconds * 9 / 10)
+        } else {
+            0
+        };
+        let before = earlier
+            .last()
+            .and_then(|last| last["lastUpdatedDisplay"].as_str()?.parse().ok());
+        let updated =
+            (self.clock.now() - Duration::from_secs(late)).max(before.unwrap_or_default());
+        let package = if rng.u8(..8) == 0 {
+            rng.u64(..PACKAGES)
+        } else {
+            n % PACKAGES
+        };
         let mut record = version(kind, n, package, earlier.len(), updated);
         if kind == Kind::Tipp && may_spoil {
-            record["status"] =
-                ["Deleted", "Deleted", "Retired", "Current", "Current", "Current"][rng.usize(..6)].into();
+            record["status"] = [
+                "Deleted", "Deleted", "Retired", "Current", "Current", "Current",
+            ][rng.usize(..6)]
+            .into();
         }
         if may_spoil && rng.u8(..16) == 0 && self.ledger().spoilt.len() < MAX_SPOILT {
             self.spoil(&mut rng, kind, &uuid, &mut record);
@@ -122,10 +172,14 @@ impl Curators {
     /// the manual says so. Those two are left out.
     fn spoil(&self, rng: &mut Rng, kind: Kind, uuid: &str, record: &mut Value) {
         self.ledger().spoilt.insert(uuid.into());
-        let everywhere = |trouble: &dyn Fn(&str)| self.tenants.iter().for_each(|tenant| trouble(tenant));
+        let everywhere =
+            |trouble: &dyn Fn(&str)| self.tenants.iter().for_each(|tenant| trouble(tenant));
         match (kind, rng.u8(..3)) {
             _ if std::mem::take(&mut self.ledger().may_hang) => {
-                everywhere(&|tenant| self.folio.hang_on(tenant, uuid, REQUEST_TIMEOUT + Duration::from_secs(2)));
+                everywhere(&|tenant| {
+                    self.folio
+                        .hang_on(tenant, uuid, REQUEST_TIMEOUT + Duration::from_secs(2))
+                });
             }
             (Kind::Package, 0) => record["name"] = "".into(),
             (Kind::Package, _) => everywhere(&|tenant| self.folio.throw_on(tenant, uuid)),
@@ -138,7 +192,11 @@ impl Curators {
     fn put(&self, kind: Kind, record: Value) {
         self.storm.note(format_args!("GOKb now has {record}"));
         let uuid = record["uuid"].as_str().unwrap_or_default().to_owned();
-        self.ledger().versions.entry(uuid).or_default().push(record.clone());
+        self.ledger()
+            .versions
+            .entry(uuid)
+            .or_default()
+            .push(record.clone());
         self.gokb.put(kind, record);
     }
 }
@@ -148,7 +206,9 @@ fn version(kind: Kind, n: u64, package: u64, number: usize, updated: Timestamp) 
     let name = format!("{kind:?} {n} version {number}");
     let updated = Timestamp::constant(updated.as_second(), 0);
     let mut record = match kind {
-        Kind::Package => json!({"uuid": package_uuid(n), "description": name, "lastUpdatedDisplay": updated}),
+        Kind::Package => {
+            json!({"uuid": package_uuid(n), "description": name, "lastUpdatedDisplay": updated})
+        }
         Kind::Tipp => slim_title(n, package, updated),
     };
     (record["name"], record["status"]) = (name.into(), "Current".into());

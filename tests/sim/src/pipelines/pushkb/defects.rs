@@ -44,7 +44,14 @@ impl Transport for Sending {
             Habit::Credulous => {
                 let reply = sound.exchange(request).await?;
                 let success = r#"{"pushPkgResult": {"success": true}}"#.into();
-                Ok(if reply.status == 200 { Reply { body: success, ..reply } } else { reply })
+                Ok(if reply.status == 200 {
+                    Reply {
+                        body: success,
+                        ..reply
+                    }
+                } else {
+                    reply
+                })
             }
             Habit::Belated => {
                 let reply = sound.exchange(request).await;
@@ -57,10 +64,12 @@ impl Transport for Sending {
                 }
                 reply
             }
-            Habit::Impatient => match timeout(Duration::from_secs(2), sound.exchange(request)).await {
-                Ok(reply) => reply,
-                Err(_) => sound.exchange(request).await,
-            },
+            Habit::Impatient => {
+                match timeout(Duration::from_secs(2), sound.exchange(request)).await {
+                    Ok(reply) => reply,
+                    Err(_) => sound.exchange(request).await,
+                }
+            }
         }
     }
 }
@@ -84,7 +93,15 @@ impl Defect for Unfenced {
 }
 
 fn assert_push_caught(defect: fn() -> Box<dyn Defect>, breach: Breach) {
-    assert_caught(Pipeline::Pushkb.scenario(), Plant { function: "push", defect }, breach, 400);
+    assert_caught(
+        Pipeline::Pushkb.scenario(),
+        Plant {
+            function: "push",
+            defect,
+        },
+        breach,
+        400,
+    );
 }
 
 #[test]

@@ -48,29 +48,56 @@ impl<'a> Operator<'a> {
     pub async fn new(storm: &Storm, rig: &'a Rig, api: Lambda, names: &[&'static str]) -> Self {
         let (mut rng, mut tenants) = (storm.rng(), Vec::new());
         for &name in names {
-            let tasks =
-                [rig.task(name, Kind::Packages).await, rig.task(name, Kind::Titles).await].map(|id| id.to_string());
+            let tasks = [
+                rig.task(name, Kind::Packages).await,
+                rig.task(name, Kind::Titles).await,
+            ]
+            .map(|id| id.to_string());
             let second = rng.u8(..3) > 0;
             if second {
                 let choice = json!({"transformId": transform_id(TRANSFORMS[1])});
-                rig.expect(200, "PUT", &format!("/pushtasks/{}/transform", tasks[1]), choice).await;
+                rig.expect(
+                    200,
+                    "PUT",
+                    &format!("/pushtasks/{}/transform", tasks[1]),
+                    choice,
+                )
+                .await;
             }
             let (transforms, paused) = ([!second, second], BTreeSet::new());
-            tenants.push(Tenant { name, tasks, transforms, resend_from: [None; 2], paused });
+            tenants.push(Tenant {
+                name,
+                tasks,
+                transforms,
+                resend_from: [None; 2],
+                paused,
+            });
         }
-        Self { storm: storm.clone(), rng, rig, api, tenants }
+        Self {
+            storm: storm.clone(),
+            rng,
+            rig,
+            api,
+            tenants,
+        }
     }
 
     /// Pauses a package in FOLIO, or switches one on again.
     pub async fn switch_a_package(&mut self) {
-        let (place, slug) = (self.rng.usize(..self.tenants.len()), package_uuid(self.rng.u64(..PACKAGES)));
+        let (place, slug) = (
+            self.rng.usize(..self.tenants.len()),
+            package_uuid(self.rng.u64(..PACKAGES)),
+        );
         let tenant = &mut self.tenants[place];
         // FOLIO can call back only for a package that has had both a header and a title.
         let package = self.rig.folio.packages(tenant.name).remove(&slug);
         if let Some(slug) = tenant.paused.pop_first() {
             self.switch_on(place, &slug).await;
-        } else if package.is_some_and(|it| it.ingress_id.is_some() && it.content_ingress_id.is_some()) {
-            self.storm.note(format_args!("{} pauses {slug}", tenant.name));
+        } else if package
+            .is_some_and(|it| it.ingress_id.is_some() && it.content_ingress_id.is_some())
+        {
+            self.storm
+                .note(format_args!("{} pauses {slug}", tenant.name));
             self.rig.folio.switch_off(tenant.name, &slug);
             tenant.paused.insert(slug);
         }
@@ -88,24 +115,43 @@ impl<'a> Operator<'a> {
     async fn switch_on(&self, place: usize, slug: &str) {
         let (folio, tenant) = (&self.rig.folio, self.tenants[place].name);
         self.storm.note(format_args!("{tenant} switches {slug} on"));
-        while ![200, 409].contains(&folio.switch_on(tenant, slug).await.expect("FOLIO calls back")) {
+        while ![200, 409].contains(
+            &folio
+                .switch_on(tenant, slug)
+                .await
+                .expect("FOLIO calls back"),
+        ) {
             sleep(BETWEEN_CALLS).await;
             folio.switch_off(tenant, slug);
         }
     }
 
     pub async fn command(&mut self) {
-        let (place, kind) = (self.rng.usize(..self.tenants.len()), Kind::ALL[usize::from(self.rng.u8(..3) > 0)]);
+        let (place, kind) = (
+            self.rng.usize(..self.tenants.len()),
+            Kind::ALL[usize::from(self.rng.u8(..3) > 0)],
+        );
         let task_id = self.tenants[place].tasks[kind as usize].clone();
         let (task, now) = (format!("/pushtasks/{task_id}"), self.rig.world.clock.now());
         match self.rng.u8(..13) {
             0..=2 => {
-                if self.call("PUT", &format!("{task}/resetPointers"), Value::Null).await.status == 200 {
+                if self
+                    .call("PUT", &format!("{task}/resetPointers"), Value::Null)
+                    .await
+                    .status
+                    == 200
+                {
                     self.tenants[place].resend_from[kind as usize] = Some(now);
                 }
             }
             3 => {
-                let asked = self.call("POST", "/public/temporarypushtask", json!({"pushTaskId": task_id})).await;
+                let asked = self
+                    .call(
+                        "POST",
+                        "/public/temporarypushtask",
+                        json!({"pushTaskId": task_id}),
+                    )
+                    .await;
                 if [200, 409].contains(&asked.status) {
                     self.tenants[place].resend_from[kind as usize] = Some(now);
                 }
@@ -113,7 +159,8 @@ impl<'a> Operator<'a> {
             4 => self.rewind_task(&task).await,
             5 => self.rewind_source(kind).await,
             6 => {
-                self.call("PUT", &format!("{task}/pause"), Value::Null).await;
+                self.call("PUT", &format!("{task}/pause"), Value::Null)
+                    .await;
                 sleep(self.storm.millis(0..=70_000)).await;
                 self.insist(&format!("{task}/resume")).await;
             }
@@ -121,13 +168,16 @@ impl<'a> Operator<'a> {
                 let (chosen, titles) = (self.rng.usize(..2), self.tenants[place].tasks[1].clone());
                 self.tenants[place].transforms[chosen] = true;
                 let choice = json!({"transformId": transform_id(TRANSFORMS[chosen])});
-                self.call("PUT", &format!("/pushtasks/{titles}/transform"), choice).await;
+                self.call("PUT", &format!("/pushtasks/{titles}/transform"), choice)
+                    .await;
             }
             8 => {
                 // Clearing drops unsent changes, so the sources must then be read again.
-                self.call("DELETE", "/sourcerecords/clearRecords", Value::Null).await;
+                self.call("DELETE", "/sourcerecords/clearRecords", Value::Null)
+                    .await;
                 for kind in Kind::ALL {
-                    self.insist(&format!("{}/resetPointer", self.source(kind).await)).await;
+                    self.insist(&format!("{}/resetPointer", self.source(kind).await))
+                        .await;
                 }
             }
             other => {
@@ -137,7 +187,8 @@ impl<'a> Operator<'a> {
                     10 => self.repair().await,
                     _ => self.retry_parked().await,
                 };
-                self.storm.note(format_args!("the operator's command {other} gave {done:?}"));
+                self.storm
+                    .note(format_args!("the operator's command {other} gave {done:?}"));
             }
         }
     }
@@ -145,32 +196,61 @@ impl<'a> Operator<'a> {
     /// Moves the foot down, with or without the stretch above the gap.
     async fn rewind_task(&mut self, task: &str) {
         let seen = self.call("GET", task, Value::Null).await.body;
-        let Some(foot) = self.earlier(&seen["footPointer"]) else { return };
+        let Some(foot) = self.earlier(&seen["footPointer"]) else {
+            return;
+        };
         let mut pointers = json!({"footPointer": foot});
         if seen["footPointer"] != seen["destinationHeadPointer"] && self.rng.bool() {
-            ["lastSentPointer", "destinationHeadPointer"].iter().for_each(|name| pointers[name] = seen[name].clone());
+            ["lastSentPointer", "destinationHeadPointer"]
+                .iter()
+                .for_each(|name| pointers[name] = seen[name].clone());
         }
-        self.call("PUT", &format!("{task}/pointers"), pointers).await;
+        self.call("PUT", &format!("{task}/pointers"), pointers)
+            .await;
     }
 
     async fn rewind_source(&mut self, kind: Kind) {
         let source = self.source(kind).await;
         let seen = self.call("GET", &source, Value::Null).await.body;
         match self.earlier(&seen["pointer"]).filter(|_| self.rng.bool()) {
-            Some(pointer) => self.call("PUT", &format!("{source}/pointer"), json!({"pointer": pointer})).await,
-            None => self.call("PUT", &format!("{source}/resetPointer"), Value::Null).await,
+            Some(pointer) => {
+                self.call(
+                    "PUT",
+                    &format!("{source}/pointer"),
+                    json!({"pointer": pointer}),
+                )
+                .await
+            }
+            None => {
+                self.call("PUT", &format!("{source}/resetPointer"), Value::Null)
+                    .await
+            }
         };
     }
 
     async fn backfill(&self, only: Option<String>) -> Result<(), Fault> {
         let from = Some(self.rig.world.clock.now() - self.storm.millis(0..=600_000));
-        self.rig.operations().backfill(&self.rig.world.run(), &Span { from, to: None, only }).await.map(drop)
+        self.rig
+            .operations()
+            .backfill(
+                &self.rig.world.run(),
+                &Span {
+                    from,
+                    to: None,
+                    only,
+                },
+            )
+            .await
+            .map(drop)
     }
 
     async fn repair(&self) -> Result<(), Fault> {
         let (operations, mut place) = (self.rig.operations(), None);
         loop {
-            place = operations.verify(&self.rig.world.run(), place, true).await?.next;
+            place = operations
+                .verify(&self.rig.world.run(), place, true)
+                .await?
+                .next;
             if place.is_none() {
                 return Ok(());
             }
@@ -180,11 +260,16 @@ impl<'a> Operator<'a> {
     /// One that cannot be retried does not keep the others from it.
     async fn retry_parked(&self) -> Result<(), Fault> {
         let (operations, rig) = (self.rig.operations(), self.rig);
-        let parking = Parking::new("pushkb", &rig.settings, &rig.world.aws).expect("the settings are there");
+        let parking =
+            Parking::new("pushkb", &rig.settings, &rig.world.aws).expect("the settings are there");
         let mut outcome = Ok(());
         for slot in parking.slots().try_collect::<Vec<_>>().await? {
             let (payload, run) = (parking.payload(&slot).await?, rig.world.run());
-            outcome = outcome.and(parking.retry(&slot, operations.retry(&run, &slot.parked, &payload)).await);
+            outcome = outcome.and(
+                parking
+                    .retry(&slot, operations.retry(&run, &slot.parked, &payload))
+                    .await,
+            );
         }
         outcome
     }
@@ -204,7 +289,10 @@ impl<'a> Operator<'a> {
 
     async fn call(&self, method: &str, target: &str, body: Value) -> Answer {
         let answer = self.api.call(method, target, &body).await;
-        self.storm.note(format_args!("the operator's {method} {target} {body} gave {}", answer.status));
+        self.storm.note(format_args!(
+            "the operator's {method} {target} {body} gave {}",
+            answer.status
+        ));
         sleep(BETWEEN_CALLS).await;
         answer
     }

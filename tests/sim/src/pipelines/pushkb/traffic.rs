@@ -13,15 +13,23 @@ use tokio::sync::Notify;
 use crate::lock;
 use crate::storm::Storm;
 use crate::trouble::Trouble::{
-    self, Crash, DroppedRequest, FalseFailure, Hang, LateWrite, LostReply, PartialBatch, RemoteError, ShortDeadline,
-    SlowReply, Throttle,
+    self, Crash, DroppedRequest, FalseFailure, Hang, LateWrite, LostReply, PartialBatch,
+    RemoteError, ShortDeadline, SlowReply, Throttle,
 };
 
 /// These look just like a record that FOLIO fails or hangs on.
 const LIKE_A_BAD_RECORD: [Trouble; 5] = [RemoteError, DroppedRequest, LostReply, SlowReply, Hang];
 /// After these, a client may not know that FOLIO carried a request out.
-const FORGETTING: [Trouble; 8] =
-    [LostReply, SlowReply, Crash, ShortDeadline, Throttle, FalseFailure, LateWrite, PartialBatch];
+const FORGETTING: [Trouble; 8] = [
+    LostReply,
+    SlowReply,
+    Crash,
+    ShortDeadline,
+    Throttle,
+    FalseFailure,
+    LateWrite,
+    PartialBatch,
+];
 
 #[derive(Clone)]
 pub struct Traffic {
@@ -46,7 +54,11 @@ struct Push {
 
 impl Traffic {
     pub fn new(storm: &Storm) -> Self {
-        Self { storm: storm.clone(), arrivals: Arc::default(), arrived: Arc::default() }
+        Self {
+            storm: storm.clone(),
+            arrivals: Arc::default(),
+            arrived: Arc::default(),
+        }
     }
 
     /// Call it for every request to a stand-in, before its own fault is drawn.
@@ -54,7 +66,9 @@ impl Traffic {
         let push = is_push(request).then(|| {
             let body: Value = serde_json::from_slice(&request.body).expect("a push is JSON");
             let alone = match body["records"].as_array().map(Vec::as_slice) {
-                Some([only]) => only["sourceIdentifier"].as_str().or(only["header"]["packageSlug"].as_str()),
+                Some([only]) => only["sourceIdentifier"]
+                    .as_str()
+                    .or(only["header"]["packageSlug"].as_str()),
                 _ => None,
             };
             Push {
@@ -69,13 +83,19 @@ impl Traffic {
 
     /// Waits for the next push, or the next other request, but no longer than `limit`.
     pub async fn next(&self, push: bool, limit: Duration) {
-        tokio::time::timeout(limit, self.arrived[usize::from(push)].notified()).await.ok();
+        tokio::time::timeout(limit, self.arrived[usize::from(push)].notified())
+            .await
+            .ok();
     }
 
     fn arrival(&self, push: Option<Push>) -> Arrival {
         let faults = self.storm.log().faults;
         let count = |kinds: &[Trouble]| kinds.iter().filter_map(|kind| faults.get(kind)).sum();
-        Arrival { push, like_a_bad_record: count(&LIKE_A_BAD_RECORD), forgetting: count(&FORGETTING) }
+        Arrival {
+            push,
+            like_a_bad_record: count(&LIKE_A_BAD_RECORD),
+            forgetting: count(&FORGETTING),
+        }
     }
 
     /// How often a request with only this record met a fault that looks like the record's.
@@ -85,7 +105,8 @@ impl Traffic {
         let pairs = arrivals.iter().zip(arrivals.iter().skip(1).chain([&now]));
         pairs
             .filter(|(one, next)| {
-                one.push.as_ref().is_some_and(is_ours) && one.like_a_bad_record < next.like_a_bad_record
+                one.push.as_ref().is_some_and(is_ours)
+                    && one.like_a_bad_record < next.like_a_bad_record
             })
             .count()
     }
@@ -93,9 +114,16 @@ impl Traffic {
     /// Whether something struck between this chunk and the tenant's next that could hide its success.
     pub fn may_be_forgotten(&self, tenant: &str, chunk_id: &str) -> bool {
         let arrivals = lock(&self.arrivals);
-        let pushes = arrivals.iter().filter_map(|arrival| Some((arrival.push.as_ref()?, arrival.forgetting)));
+        let pushes = arrivals
+            .iter()
+            .filter_map(|arrival| Some((arrival.push.as_ref()?, arrival.forgetting)));
         let mut pushes = pushes.filter(|(push, _)| push.tenant == tenant);
-        let before = pushes.find(|(push, _)| push.chunk_id == chunk_id).map(|(_, count)| count);
-        before < pushes.find(|(push, _)| push.chunk_id != chunk_id).map(|(_, count)| count)
+        let before = pushes
+            .find(|(push, _)| push.chunk_id == chunk_id)
+            .map(|(_, count)| count);
+        before
+            < pushes
+                .find(|(push, _)| push.chunk_id != chunk_id)
+                .map(|(_, count)| count)
     }
 }

@@ -45,7 +45,12 @@ pub struct Clients {
 impl Clients {
     pub fn new(storm: &Storm, desk: &Desk, service: Lambda) -> Self {
         desk.folio.permit(VISITOR, &[]);
-        Self { storm: storm.clone(), folio: desk.folio.clone(), service, submissions: RefCell::default() }
+        Self {
+            storm: storm.clone(),
+            folio: desk.folio.clone(),
+            service,
+            submissions: RefCell::default(),
+        }
     }
 
     /// Sets a caller going.
@@ -53,27 +58,53 @@ impl Clients {
         let mut submissions = self.submissions.borrow_mut();
         let (n, first_sent) = (submissions.len(), self.service.clock.now());
         // If two such batches went unanswered, the judge could not tell which job came of which.
-        let is_alike = |other: &Submission| other.key.is_none() && other.wishes.len() == wishes.len();
-        let key = (self.storm.rng().u8(..6) > 0 || submissions.iter().any(is_alike)).then(|| format!("batch-{n}"));
+        let is_alike =
+            |other: &Submission| other.key.is_none() && other.wishes.len() == wishes.len();
+        let key = (self.storm.rng().u8(..6) > 0 || submissions.iter().any(is_alike))
+            .then(|| format!("batch-{n}"));
         let (replies, surprises) = Default::default();
-        self.storm.note(format_args!("batch {n}, under {key:?}, is {}", body(&wishes)));
-        submissions.push(Submission { wishes, key, first_sent, replies, surprises, is_over: false });
+        self.storm.note(format_args!(
+            "batch {n}, under {key:?}, is {}",
+            body(&wishes)
+        ));
+        submissions.push(Submission {
+            wishes,
+            key,
+            first_sent,
+            replies,
+            surprises,
+            is_over: false,
+        });
         spawn_local(self.clone().call(n));
     }
 
     async fn call(self: Rc<Self>, n: usize) {
         let (storm, mut rng) = (&self.storm, self.storm.rng());
-        let (key, wishes) = self.note(n, |submission| (submission.key.clone(), submission.wishes.clone()));
+        let (key, wishes) = self.note(n, |submission| {
+            (submission.key.clone(), submission.wishes.clone())
+        });
         if rng.u8(..8) == 0 {
-            self.expect(n, 403, self.request(VISITOR, "POST", PATH, None, &body(&wishes)).await);
+            self.expect(
+                n,
+                403,
+                self.request(VISITOR, "POST", PATH, None, &body(&wishes))
+                    .await,
+            );
         }
         let job = loop {
             if key.is_some() && storm.strikes(RepeatedDelivery) {
-                spawn_local(self.clone().post(n, storm.millis(0..=[10, 3_000, 90_000][rng.usize(..3)])));
+                spawn_local(
+                    self.clone()
+                        .post(n, storm.millis(0..=[10, 3_000, 90_000][rng.usize(..3)])),
+                );
             }
             // The function runs on when its caller hangs up.
             let hangs_up = storm.strikes(LostReply) || (storm.is_raging() && rng.u8(..8) == 0);
-            let wait = if hangs_up { storm.millis(0..=2_000) } else { self.service.timeout };
+            let wait = if hangs_up {
+                storm.millis(0..=2_000)
+            } else {
+                self.service.timeout
+            };
             let job = timeout(wait, spawn_local(self.clone().post(n, Duration::ZERO))).await;
             match job.ok().and_then(Result::ok).flatten() {
                 None if key.is_some() => sleep(storm.millis(0..=20_000)).await,
@@ -83,28 +114,55 @@ impl Clients {
         self.note(n, |submission| submission.is_over = true);
         let Some(job) = job else { return };
         if key.is_some() && rng.u8(..8) == 0 {
-            self.expect(n, 409, self.request(DESK_USER, "POST", PATH, key.as_deref(), &body(&wishes[1..])).await);
+            self.expect(
+                n,
+                409,
+                self.request(DESK_USER, "POST", PATH, key.as_deref(), &body(&wishes[1..]))
+                    .await,
+            );
         }
         for _ in 0..rng.usize(..3) {
             sleep(storm.millis(0..=60_000)).await;
-            self.keep(n, self.request(DESK_USER, "GET", &format!("{job}/results"), None, "").await);
+            self.keep(
+                n,
+                self.request(DESK_USER, "GET", &format!("{job}/results"), None, "")
+                    .await,
+            );
         }
     }
 
     /// Gives the job's path, if the batch was accepted.
     async fn post(self: Rc<Self>, n: usize, delay: Duration) -> Option<String> {
         sleep(delay).await;
-        let (key, body) = self.note(n, |submission| (submission.key.clone(), body(&submission.wishes)));
-        self.keep(n, self.request(DESK_USER, "POST", PATH, key.as_deref(), &body).await)
+        let (key, body) = self.note(n, |submission| {
+            (submission.key.clone(), body(&submission.wishes))
+        });
+        self.keep(
+            n,
+            self.request(DESK_USER, "POST", PATH, key.as_deref(), &body)
+                .await,
+        )
     }
 
-    async fn request(&self, user: &str, method: &str, target: &str, key: Option<&str>, body: &str) -> Answer {
+    async fn request(
+        &self,
+        user: &str,
+        method: &str,
+        target: &str,
+        key: Option<&str>,
+        body: &str,
+    ) -> Answer {
         let token = self.folio.token(user);
         let mut headers = vec![("x-okapi-tenant", TENANT), ("x-okapi-token", &token)];
         headers.extend(key.map(|key| ("idempotency-key", key)));
-        let answer = self.service.request(method, target, &headers, body.as_bytes()).await;
-        self.storm
-            .note(format_args!("{user}'s {method} under {key:?} gets {} {}", answer.status, answer.body["jobId"]));
+        let answer = self
+            .service
+            .request(method, target, &headers, body.as_bytes())
+            .await;
+        self.storm.note(format_args!(
+            "{user}'s {method} under {key:?} gets {} {}",
+            answer.status, answer.body["jobId"]
+        ));
         answer
     }
 
@@ -121,7 +179,11 @@ impl Clients {
     /// Any request can meet an ended token, a dead function or an outage.
     fn expect(&self, n: usize, status: u16, answer: Answer) {
         if ![status, 401, 502, 503].contains(&answer.status) {
-            self.note(n, |submission| submission.surprises.push(format!("{answer:?} in place of {status}")));
+            self.note(n, |submission| {
+                submission
+                    .surprises
+                    .push(format!("{answer:?} in place of {status}"))
+            });
         }
     }
 

@@ -45,7 +45,10 @@ struct Cache {
 
 impl Defect for StaleLoans {
     fn transport(&self, sound: Arc<dyn Transport>) -> Arc<dyn Transport> {
-        Arc::new(Cache { sound, counts: Mutex::default() })
+        Arc::new(Cache {
+            sound,
+            counts: Mutex::default(),
+        })
     }
 }
 
@@ -54,12 +57,17 @@ impl Transport for Cache {
     async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
         let reply = self.sound.exchange(request).await?;
         let mut body: serde_json::Value = serde_json::from_slice(&reply.body).unwrap_or_default();
-        let Some(loans) = body.get_mut("loans").and_then(|loans| loans.as_array_mut()) else { return Ok(reply) };
+        let Some(loans) = body.get_mut("loans").and_then(|loans| loans.as_array_mut()) else {
+            return Ok(reply);
+        };
         for loan in loans {
             let (id, count) = (loan["id"].to_string(), loan["renewalCount"].take());
             loan["renewalCount"] = lock(&self.counts).entry(id).or_insert(count).clone();
         }
-        Ok(Reply { body: body.to_string().into(), ..reply })
+        Ok(Reply {
+            body: body.to_string().into(),
+            ..reply
+        })
     }
 }
 
@@ -71,13 +79,24 @@ impl Defect for Forgetting {
         let (table, forgets) = (sound.clone(), self.0);
         Arc::new(Tampered(sound, move |row: Row, condition| {
             let table = table.clone();
-            async move { if forgets(&row) { Ok(Put::Written(None)) } else { table.put_if(row, condition).await } }
+            async move {
+                if forgets(&row) {
+                    Ok(Put::Written(None))
+                } else {
+                    table.put_if(row, condition).await
+                }
+            }
         }))
     }
 }
 
 fn assert_found(function: &'static str, defect: fn() -> Box<dyn Defect>, breach: Breach) {
-    assert_caught(Pipeline::Renewals.scenario(), Plant { function, defect }, breach, 200);
+    assert_caught(
+        Pipeline::Renewals.scenario(),
+        Plant { function, defect },
+        breach,
+        200,
+    );
 }
 
 #[test]
@@ -87,7 +106,11 @@ fn a_re_sent_renewal_is_caught() {
 
 #[test]
 fn a_forgotten_idempotency_key_is_caught() {
-    assert_found("api", || Box::new(Forgetting(|row| row.key.partition.starts_with("keys#"))), Breach::Doubled);
+    assert_found(
+        "api",
+        || Box::new(Forgetting(|row| row.key.partition.starts_with("keys#"))),
+        Breach::Doubled,
+    );
 }
 
 #[test]
@@ -98,7 +121,10 @@ fn a_renewal_reported_as_not_saved_is_caught() {
 #[test]
 fn an_outcome_that_was_counted_and_not_stored_is_caught() {
     let defect = || -> Box<dyn Defect> {
-        Box::new(Forgetting(|row| row.text("doc").is_some_and(|stage| stage.starts_with(r#"{"ended""#))))
+        Box::new(Forgetting(|row| {
+            row.text("doc")
+                .is_some_and(|stage| stage.starts_with(r#"{"ended""#))
+        }))
     };
     assert_found("worker", defect, Breach::Lost);
 }

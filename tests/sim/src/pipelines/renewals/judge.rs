@@ -16,7 +16,11 @@ use super::outcomes::Case;
 use crate::storm::Storm;
 use crate::verdict::{Breach, Findings};
 
-const LISTS: [(&str, &str); 3] = [("success", "totalSuccess"), ("failure", "totalFailure"), ("error", "totalError")];
+const LISTS: [(&str, &str); 3] = [
+    ("success", "totalSuccess"),
+    ("failure", "totalFailure"),
+    ("error", "totalError"),
+];
 
 pub struct Judge<'a> {
     pub storm: &'a Storm,
@@ -41,7 +45,11 @@ pub type Jobs = BTreeMap<String, Job>;
 
 impl Job {
     fn of(submission: &Submission) -> Self {
-        Self { wishes: submission.wishes.clone(), since: submission.first_sent, replies: submission.replies.clone() }
+        Self {
+            wishes: submission.wishes.clone(),
+            since: submission.first_sent,
+            replies: submission.replies.clone(),
+        }
     }
 
     pub fn page(&self) -> &Value {
@@ -59,21 +67,49 @@ impl Judge<'_> {
         let mut jobs = self.jobs(&mut findings);
         self.add_unanswered(&mut jobs).await;
         for (id, job) in &mut jobs {
-            job.replies.push(self.desk.get(&format!("{PATH}/{id}/results")).await.body);
+            job.replies
+                .push(self.desk.get(&format!("{PATH}/{id}/results")).await.body);
         }
         let ledger = self.ledger();
         for (id, job) in &jobs {
             check_replies(&mut findings, id, job);
             for (index, wish) in job.wishes.iter().enumerate() {
-                let calls = Vec::from_iter(ledger.calls.iter().filter(|call| call.job == *id && call.index == index));
-                let once = matches!(calls[..], [] | [_]) || matches!(calls[..], [first, _] if first.bounced());
-                findings.require(once, Breach::Doubled, format_args!("entry {index} of {id} was sent as {calls:?}"));
-                let Some((list, outcome)) = outcomes(job.page()).find(|(_, one)| one["index"] == index) else {
-                    findings.breach(Breach::Lost, format_args!("entry {index} of {id} has no outcome"));
+                let calls = Vec::from_iter(
+                    ledger
+                        .calls
+                        .iter()
+                        .filter(|call| call.job == *id && call.index == index),
+                );
+                let once = matches!(calls[..], [] | [_])
+                    || matches!(calls[..], [first, _] if first.bounced());
+                findings.require(
+                    once,
+                    Breach::Doubled,
+                    format_args!("entry {index} of {id} was sent as {calls:?}"),
+                );
+                let Some((list, outcome)) =
+                    outcomes(job.page()).find(|(_, one)| one["index"] == index)
+                else {
+                    findings.breach(
+                        Breach::Lost,
+                        format_args!("entry {index} of {id} has no outcome"),
+                    );
                     continue;
                 };
-                let (storm, ledger, jobs, lent_to) = (self.storm, &ledger, &jobs, self.borrower(wish.loan));
-                Case { storm, ledger, jobs, id, index, wish, lent_to, calls, outcome }.judge(&mut findings, list);
+                let (storm, ledger, jobs, lent_to) =
+                    (self.storm, &ledger, &jobs, self.borrower(wish.loan));
+                Case {
+                    storm,
+                    ledger,
+                    jobs,
+                    id,
+                    index,
+                    wish,
+                    lent_to,
+                    calls,
+                    outcome,
+                }
+                .judge(&mut findings, list);
             }
         }
         self.check_calls(&mut findings, &ledger, &jobs);
@@ -81,7 +117,12 @@ impl Judge<'_> {
     }
 
     fn ledger(&self) -> Ledger {
-        Ledger::read(&self.desk.folio, &self.tap, self.library.visits(), self.timers)
+        Ledger::read(
+            &self.desk.folio,
+            &self.tap,
+            self.library.visits(),
+            self.timers,
+        )
     }
 
     fn borrower(&self, loan: usize) -> Option<usize> {
@@ -92,9 +133,20 @@ impl Judge<'_> {
     fn jobs(&self, findings: &mut Findings) -> Jobs {
         let mut jobs = Jobs::new();
         for (n, submission) in self.clients.submissions.borrow().iter().enumerate() {
-            findings.require(submission.is_over, Breach::Stuck, format_args!("batch {n} is not accepted"));
-            submission.surprises.iter().for_each(|surprise| findings.breach(Breach::Invented, surprise));
-            if let Some(id) = submission.replies.first().and_then(|reply| reply["jobId"].as_str()) {
+            findings.require(
+                submission.is_over,
+                Breach::Stuck,
+                format_args!("batch {n} is not accepted"),
+            );
+            submission
+                .surprises
+                .iter()
+                .for_each(|surprise| findings.breach(Breach::Invented, surprise));
+            if let Some(id) = submission
+                .replies
+                .first()
+                .and_then(|reply| reply["jobId"].as_str())
+            {
                 jobs.insert(id.into(), Job::of(submission));
             }
         }
@@ -103,49 +155,102 @@ impl Judge<'_> {
 
     /// A caller who had no key and got no answer can have made one job, which only its calls reveal.
     async fn add_unanswered(&self, jobs: &mut Jobs) {
-        let is_unanswered = |submission: &&Submission| submission.key.is_none() && submission.replies.is_empty();
-        let mut unanswered: Vec<Job> =
-            self.clients.submissions.borrow().iter().filter(is_unanswered).map(Job::of).collect();
+        let is_unanswered =
+            |submission: &&Submission| submission.key.is_none() && submission.replies.is_empty();
+        let mut unanswered: Vec<Job> = self
+            .clients
+            .submissions
+            .borrow()
+            .iter()
+            .filter(is_unanswered)
+            .map(Job::of)
+            .collect();
         let calls = self.ledger().calls;
         for id in calls.iter().map(|call| &call.job) {
             if jobs.contains_key(id) {
                 continue;
             }
             let progress = self.desk.get(&format!("{PATH}/{id}")).await.body;
-            let submitted = progress["submittedAt"].as_str().and_then(|text| text.parse::<Timestamp>().ok());
+            let submitted = progress["submittedAt"]
+                .as_str()
+                .and_then(|text| text.parse::<Timestamp>().ok());
             let fits = |job: &Job| {
                 progress["totalEntries"] == job.wishes.len()
                     && submitted.is_some_and(|at| job.since < at + SKEW)
-                    && calls.iter().filter(|call| call.job == *id).all(|call| is_asked(call, &job.wishes, job.since))
+                    && calls
+                        .iter()
+                        .filter(|call| call.job == *id)
+                        .all(|call| is_asked(call, &job.wishes, job.since))
             };
-            jobs.extend(unanswered.iter().rposition(fits).map(|at| (id.clone(), unanswered.remove(at))));
+            jobs.extend(
+                unanswered
+                    .iter()
+                    .rposition(fits)
+                    .map(|at| (id.clone(), unanswered.remove(at))),
+            );
         }
     }
 
     fn check_calls(&self, findings: &mut Findings, ledger: &Ledger, jobs: &Jobs) {
-        let is_traceable = |call: &&Call| jobs.get(&call.job).is_some_and(|job| ledger.is_traceable(call, job.since));
+        let is_traceable = |call: &&Call| {
+            jobs.get(&call.job)
+                .is_some_and(|job| ledger.is_traceable(call, job.since))
+        };
         let traceable = Vec::from_iter(ledger.calls.iter().filter(is_traceable));
         for call in &ledger.calls {
-            let Some(job) = jobs.get(&call.job).filter(|job| is_asked(call, &job.wishes, job.since)) else {
+            let Some(job) = jobs
+                .get(&call.job)
+                .filter(|job| is_asked(call, &job.wishes, job.since))
+            else {
                 findings.breach(Breach::Invented, format_args!("nobody asked for {call:?}"));
                 continue;
             };
-            let earlier = || traceable.iter().filter(|other| other.at <= call.at && !std::ptr::eq(**other, call));
+            let earlier = || {
+                traceable
+                    .iter()
+                    .filter(|other| other.at <= call.at && !std::ptr::eq(**other, call))
+            };
             let in_hand = Vec::from_iter(earlier().filter(|other| other.ended() > call.at));
-            let crowded = in_hand.len() as u64 >= self.concurrency || in_hand.iter().any(|one| one.user == call.user);
-            findings.require(!crowded, Breach::Crowded, format_args!("{call:?} joined {in_hand:?}"));
+            let crowded = in_hand.len() as u64 >= self.concurrency
+                || in_hand.iter().any(|one| one.user == call.user);
+            findings.require(
+                !crowded,
+                Breach::Crowded,
+                format_args!("{call:?} joined {in_hand:?}"),
+            );
 
-            let (expected, submitted) = (job.wishes[call.index].expected, job.time("submittedAt").unwrap_or(job.since));
-            let possible = expected.is_none_or(|count| ledger.counts(call.loan, job.since, call.at).contains(&count));
-            findings.require(possible, Breach::Invented, format_args!("{call:?} expected the count {expected:?}"));
+            let (expected, submitted) = (
+                job.wishes[call.index].expected,
+                job.time("submittedAt").unwrap_or(job.since),
+            );
+            let possible = expected.is_none_or(|count| {
+                ledger
+                    .counts(call.loan, job.since, call.at)
+                    .contains(&count)
+            });
+            findings.require(
+                possible,
+                Breach::Invented,
+                format_args!("{call:?} expected the count {expected:?}"),
+            );
             for first in earlier().filter(|first| first.loan == call.loan) {
-                let Some((count, _)) = first.saved() else { continue };
+                let Some((count, _)) = first.saved() else {
+                    continue;
+                };
                 // A slow call can have put an older count back.
-                let stands = ledger.saves(call.loan).iter().all(|(at, saved)| *at < first.ended() || saved.0 >= *count);
+                let stands = ledger
+                    .saves(call.loan)
+                    .iter()
+                    .all(|(at, saved)| *at < first.ended() || saved.0 >= *count);
                 // A caller who names the count asks for a renewal from that count, whoever else has renewed.
-                let is_unwanted = expected.map_or(first.at > submitted + SKEW, |expected| expected < *count);
+                let is_unwanted =
+                    expected.map_or(first.at > submitted + SKEW, |expected| expected < *count);
                 let repeats = first.job == call.job || (stands && is_unwanted);
-                findings.require(!repeats, Breach::Doubled, format_args!("{call:?} repeats {first:?}"));
+                findings.require(
+                    !repeats,
+                    Breach::Doubled,
+                    format_args!("{call:?} repeats {first:?}"),
+                );
             }
         }
     }
@@ -153,18 +258,30 @@ impl Judge<'_> {
 
 fn is_asked(call: &Call, wishes: &[Wish], since: Timestamp) -> bool {
     call.at >= since
-        && wishes.get(call.index).is_some_and(|to| to.loan == call.loan && call.user == user_id(to.borrower))
+        && wishes
+            .get(call.index)
+            .is_some_and(|to| to.loan == call.loan && call.user == user_id(to.borrower))
 }
 
 fn outcomes(page: &Value) -> impl Iterator<Item = (&'static str, &Value)> {
-    let list = |(list, _)| page[list].as_array().into_iter().flatten().map(move |outcome| (list, outcome));
+    let list = |(list, _)| {
+        page[list]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(move |outcome| (list, outcome))
+    };
     LISTS.into_iter().flat_map(list)
 }
 
 /// The job must be done, and no reply may have said anything that the last one takes back.
 fn check_replies(findings: &mut Findings, id: &str, job: &Job) {
     let last = job.page();
-    findings.require(last["status"] == "done", Breach::Stuck, format_args!("job {id} is not done"));
+    findings.require(
+        last["status"] == "done",
+        Breach::Stuck,
+        format_args!("job {id} is not done"),
+    );
     for reply in &job.replies {
         findings.require(
             reply["jobId"] == id,
@@ -173,12 +290,22 @@ fn check_replies(findings: &mut Findings, id: &str, job: &Job) {
         );
         for outcome in outcomes(reply) {
             let stands = outcomes(last).any(|now| now == outcome);
-            findings.require(stands, Breach::Stale, format_args!("job {id} took back {outcome:?}"));
+            findings.require(
+                stands,
+                Breach::Stale,
+                format_args!("job {id} took back {outcome:?}"),
+            );
         }
         if reply["status"] == "done" && reply["success"].is_array() {
-            let adds_up = |(list, total): &(&str, &str)| reply[total] == reply[list].as_array().map_or(0, Vec::len);
+            let adds_up = |(list, total): &(&str, &str)| {
+                reply[total] == reply[list].as_array().map_or(0, Vec::len)
+            };
             let whole = outcomes(reply).count() == job.wishes.len() && LISTS.iter().all(adds_up);
-            findings.require(whole, Breach::Lost, format_args!("the lists and totals differ in {reply}"));
+            findings.require(
+                whole,
+                Breach::Lost,
+                format_args!("the lists and totals differ in {reply}"),
+            );
         }
     }
 }

@@ -84,19 +84,43 @@ impl Ledger {
         let (requests, bodies) = (folio.wire().requests(), lock(&tap.0).clone());
         let mut calls = Vec::new();
         // From the last, so that work is not credited to an earlier request that stopped at the gateway.
-        for (request, body) in requests.iter().filter(|request| request.path == RENEW).rev().zip(bodies.iter().rev()) {
+        for (request, body) in requests
+            .iter()
+            .filter(|request| request.path == RENEW)
+            .rev()
+            .zip(bodies.iter().rev())
+        {
             // The others are the checks of callers, which name no item that exists.
-            let Some(loan) = items.iter().position(|item| body["itemId"] == *item) else { continue };
+            let Some(loan) = items.iter().position(|item| body["itemId"] == *item) else {
+                continue;
+            };
             let id = request.header("x-okapi-request-id");
-            let is_its =
-                |done: &Handled| done.request_id.as_deref() == id && done.loan == loan && done.at >= request.at;
+            let is_its = |done: &Handled| {
+                done.request_id.as_deref() == id && done.loan == loan && done.at >= request.at
+            };
             let handled = work.iter().rposition(is_its).map(|at| work.remove(at));
             let (job, index) = id.and_then(|id| id.rsplit_once('-')).unwrap_or_default();
-            let (job, index, user) = (job.into(), index.parse().unwrap_or(usize::MAX), body["userId"].clone());
-            calls.push(Call { job, index, loan, user, at: request.at, status: request.status, handled });
+            let (job, index, user) = (
+                job.into(),
+                index.parse().unwrap_or(usize::MAX),
+                body["userId"].clone(),
+            );
+            calls.push(Call {
+                job,
+                index,
+                loan,
+                user,
+                at: request.at,
+                status: request.status,
+                handled,
+            });
         }
         calls.reverse();
-        Self { calls, visits, timers }
+        Self {
+            calls,
+            visits,
+            timers,
+        }
     }
 
     pub fn calls_on(&self, loan: usize) -> impl Iterator<Item = &Call> {
@@ -111,9 +135,14 @@ impl Ledger {
     /// Whether a client could know when this call was over. FOLIO offers only the loan's count, so it could not if the
     /// call was late, or if anything that no client can wait for changed the count after the job's start at `since`.
     pub fn is_traceable(&self, call: &Call, since: Timestamp) -> bool {
-        let by_staff = |visit: &Visit| visit.saved.is_some() && (since..=call.ended()).contains(&visit.at);
-        let by_a_late_call = |other: &Call| !self.is_timely(other) && other.at <= call.at && other.ended() >= since;
-        !self.visits.iter().any(|visit| visit.loan == call.loan && by_staff(visit))
+        let by_staff =
+            |visit: &Visit| visit.saved.is_some() && (since..=call.ended()).contains(&visit.at);
+        let by_a_late_call =
+            |other: &Call| !self.is_timely(other) && other.at <= call.at && other.ended() >= since;
+        !self
+            .visits
+            .iter()
+            .any(|visit| visit.loan == call.loan && by_staff(visit))
             && !self.calls_on(call.loan).any(by_a_late_call)
     }
 
@@ -121,7 +150,9 @@ impl Ledger {
     pub fn saves(&self, loan: usize) -> Vec<(Timestamp, &(u32, String))> {
         let by_staff = self.visits.iter().filter(|visit| visit.loan == loan);
         let by_staff = by_staff.filter_map(|visit| Some((visit.at, visit.saved.as_ref()?)));
-        let by_calls = self.calls_on(loan).filter_map(|call| Some((call.ended(), call.saved()?)));
+        let by_calls = self
+            .calls_on(loan)
+            .filter_map(|call| Some((call.ended(), call.saved()?)));
         let mut saves: Vec<_> = by_staff.chain(by_calls).collect();
         saves.sort();
         saves
@@ -130,12 +161,20 @@ impl Ledger {
     /// Every count that a loan had from one instant to another.
     pub fn counts(&self, loan: usize, from: Timestamp, to: Timestamp) -> Vec<u32> {
         let saves = self.saves(loan);
-        let before = saves.iter().rfind(|(at, _)| *at < from).map_or(0, |(_, saved)| saved.0);
-        let during = saves.iter().filter(|(at, _)| (from..=to).contains(at)).map(|(_, saved)| saved.0);
+        let before = saves
+            .iter()
+            .rfind(|(at, _)| *at < from)
+            .map_or(0, |(_, saved)| saved.0);
+        let during = saves
+            .iter()
+            .filter(|(at, _)| (from..=to).contains(at))
+            .map(|(_, saved)| saved.0);
         during.chain([before]).collect()
     }
 
     pub fn was_returned(&self, loan: usize, by: Timestamp) -> bool {
-        self.visits.iter().any(|visit| visit.loan == loan && visit.saved.is_none() && visit.at <= by)
+        self.visits
+            .iter()
+            .any(|visit| visit.loan == loan && visit.saved.is_none() && visit.at <= by)
     }
 }

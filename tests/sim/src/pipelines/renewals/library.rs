@@ -56,7 +56,12 @@ impl Library {
             storm.note(format_args!("loan {n} is {}, with {trap:?}", item_id(n)));
             folio.edit(n, |loan| loan.trap = trap);
         }
-        Self { storm: storm.clone(), folio, clock: desk.world.clock.clone(), visits: Arc::default() }
+        Self {
+            storm: storm.clone(),
+            folio,
+            clock: desk.world.clock.clone(),
+            visits: Arc::default(),
+        }
     }
 
     pub fn visits(&self) -> Vec<Visit> {
@@ -68,14 +73,32 @@ impl Library {
         let mut rng = self.storm.rng();
         let (first, size) = (rng.usize(..LOANS), [1, 2, 4, 4, 8, 20][rng.usize(..6)]);
         let wish = |at: usize| {
-            let loan = if rng.u8(..8) == 0 { rng.usize(..=LOANS) } else { (first + at) % LOANS };
+            let loan = if rng.u8(..8) == 0 {
+                rng.usize(..=LOANS)
+            } else {
+                (first + at) % LOANS
+            };
             let stored = self.folio.loan(loan % LOANS);
             let borrower = stored.borrower + usize::from(rng.u8(..25) == 0);
-            let expected = (rng.u8(..4) == 0).then(|| stored.renewal_count + u32::from(rng.u8(..5) == 0));
-            let item = if rng.bool() { ("itemId", item_id(loan)) } else { ("itemBarcode", item_barcode(loan)) };
-            let user = if rng.bool() { ("userId", user_id(borrower)) } else { ("userBarcode", user_barcode(borrower)) };
+            let expected =
+                (rng.u8(..4) == 0).then(|| stored.renewal_count + u32::from(rng.u8(..5) == 0));
+            let item = if rng.bool() {
+                ("itemId", item_id(loan))
+            } else {
+                ("itemBarcode", item_barcode(loan))
+            };
+            let user = if rng.bool() {
+                ("userId", user_id(borrower))
+            } else {
+                ("userBarcode", user_barcode(borrower))
+            };
             let json = json!({item.0: item.1, user.0: user.1, "expectedRenewalCount": expected});
-            Wish { loan, borrower, expected, json }
+            Wish {
+                loan,
+                borrower,
+                expected,
+                json,
+            }
         };
         (0..size).map(wish).collect()
     }
@@ -93,8 +116,13 @@ impl Library {
                 (loan.renewal_count, loan.due())
             })
         });
-        self.storm.note(format_args!("staff leave loan {n} at {saved:?}"));
-        lock(&self.visits).push(Visit { loan: n, at: self.clock.now(), saved });
+        self.storm
+            .note(format_args!("staff leave loan {n} at {saved:?}"));
+        lock(&self.visits).push(Visit {
+            loan: n,
+            at: self.clock.now(),
+            saved,
+        });
     }
 
     /// An administrator's slip: for a while the service account may not renew.
@@ -107,7 +135,9 @@ impl Library {
     /// Removes the traps that are faults. Refusals stay.
     pub fn mend(&self) {
         for n in 0..LOANS {
-            self.folio.edit(n, |loan| loan.trap.take_if(|trap| !matches!(trap, Trap::Refuse(_))));
+            self.folio.edit(n, |loan| {
+                loan.trap.take_if(|trap| !matches!(trap, Trap::Refuse(_)))
+            });
         }
     }
 }
@@ -115,8 +145,12 @@ impl Library {
 fn trap(rng: &mut Rng, patience: Duration) -> Option<Trap> {
     let status = [401, 403, 422, 429, 500, 503, 504][rng.usize(..7)];
     Some(match rng.u8(..32) {
-        0 | 1 => Trap::Refuse(json!([{"message": "loan at maximum renewal number", "parameters": []}])),
-        2 => Trap::Refuse(json!([{"message": "Insufficient override permissions", "parameters": []}])),
+        0 | 1 => {
+            Trap::Refuse(json!([{"message": "loan at maximum renewal number", "parameters": []}]))
+        }
+        2 => Trap::Refuse(
+            json!([{"message": "Insufficient override permissions", "parameters": []}]),
+        ),
         3 => Trap::NotSaved,
         4 => Trap::FailBeforeSave(status),
         5 => Trap::FailAfterSave(status),

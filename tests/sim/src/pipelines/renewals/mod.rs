@@ -32,7 +32,11 @@ const SETTLES_WITHIN: Duration = Duration::from_secs(12 * 60);
 pub async fn play(stage: Stage) -> Findings {
     let mut rng = stage.storm.rng();
     let mut pick = |choices: &[u64]| choices[rng.usize(..choices.len())];
-    let (concurrency, call, settling) = (pick(&[1, 2, 4, 4]), pick(&[5, 10, 20, 65]), pick(&[5, 10, 30]));
+    let (concurrency, call, settling) = (
+        pick(&[1, 2, 4, 4]),
+        pick(&[5, 10, 20, 65]),
+        pick(&[5, 10, 30]),
+    );
     let settings = [
         ("CONCURRENCY", concurrency),
         ("FOLIO_TIMEOUT_SECONDS", call),
@@ -41,8 +45,14 @@ pub async fn play(stage: Stage) -> Findings {
         ("DIRECT_ENTRIES", pick(&[0, 4, 8, 50])),
     ];
     let settings = settings.map(|(name, value)| (name, value.to_string()));
-    let desk = Desk::new(0, &settings.each_ref().map(|(name, value)| (*name, value.as_str())));
-    desk.folio.set_renewal_time(Duration::from_millis(pick(&[0, 200, 200, 2_000])));
+    let desk = Desk::new(
+        0,
+        &settings
+            .each_ref()
+            .map(|(name, value)| (*name, value.as_str())),
+    );
+    desk.folio
+        .set_renewal_time(Duration::from_millis(pick(&[0, 200, 200, 2_000])));
     let patience = Duration::from_secs(call + settling);
 
     let sim = Sim::new(stage, &desk.world);
@@ -52,14 +62,20 @@ pub async fn play(stage: Stage) -> Findings {
     // Some renewals are carried out after their client has gone, and a few after their entry has ended.
     let _folio = sim.disturb(desk.folio.wire(), patience.mul_f32(1.3), move |_| {
         if storm.strikes(ExpiredToken) {
-            [SERVICE_USER, DESK_USER].into_iter().for_each(|user| folio.expire_tokens(user));
+            [SERVICE_USER, DESK_USER]
+                .into_iter()
+                .for_each(|user| folio.expire_tokens(user));
         }
         if rng.u8(..4) == 0 && storm.strikes(EditDuringPaging) {
             staff.serve_a_borrower();
         }
         None
     });
-    sim.schedule(MINUTE, &sim.expose("worker", &desk.worker, desk.worker.timeout), json!({}));
+    sim.schedule(
+        MINUTE,
+        &sim.expose("worker", &desk.worker, desk.worker.timeout),
+        json!({}),
+    );
     let service = sim.expose("api", &desk.service, desk.service.timeout);
     let clients = Rc::new(Clients::new(&sim.storm, &desk, service));
 
@@ -74,12 +90,26 @@ pub async fn play(stage: Stage) -> Findings {
         sleep(sim.storm.millis(0..=[500, 20_000, 120_000][rng.usize(..3)])).await;
         library.serve_a_borrower();
         if sim.storm.strikes(OperatorReset) {
-            library.withdraw_permission(sim.storm.millis(0..=60_000)).await;
+            library
+                .withdraw_permission(sim.storm.millis(0..=60_000))
+                .await;
         }
     }
     sleep(sim.storm.millis(0..=240_000)).await;
     library.mend();
-    let timers = Timers { call: Duration::from_secs(call), patience };
-    let judge = Judge { storm: &sim.storm, desk: &desk, tap, library, clients, timers, concurrency };
-    sim.settle(SETTLES_WITHIN, async || judge.findings().await).await
+    let timers = Timers {
+        call: Duration::from_secs(call),
+        patience,
+    };
+    let judge = Judge {
+        storm: &sim.storm,
+        desk: &desk,
+        tap,
+        library,
+        clients,
+        timers,
+        concurrency,
+    };
+    sim.settle(SETTLES_WITHIN, async || judge.findings().await)
+        .await
 }

@@ -9,7 +9,8 @@ use super::ledger::{Call, Ledger, SKEW};
 use super::library::Wish;
 use crate::storm::Storm;
 use crate::trouble::Trouble::{
-    self, Crash, FalseFailure, LateWrite, LostReply, OperatorReset, RemoteError, ShortDeadline, SlowReply, Throttle,
+    self, Crash, FalseFailure, LateWrite, LostReply, OperatorReset, RemoteError, ShortDeadline,
+    SlowReply, Throttle,
 };
 use crate::verdict::{Breach, Findings};
 
@@ -36,15 +37,29 @@ impl Case<'_> {
         let (is_true, has_cause) = match (list, self.outcome["outcome"].as_str()) {
             ("success", _) => (self.is_renewed(), true),
             ("failure", _) => (!saved && self.is_refused(), true),
-            (_, Some("notAttempted")) => (self.call().is_none(), self.any_struck(&[RemoteError, OperatorReset])),
+            (_, Some("notAttempted")) => (
+                self.call().is_none(),
+                self.any_struck(&[RemoteError, OperatorReset]),
+            ),
             (_, Some("notSaved")) => (!saved || self.was_overwritten(), self.was_turned_down()),
             (_, outcome) => (outcome == Some("unknown"), self.is_unknowable()),
         };
-        let Self { index, id, outcome, calls, .. } = self;
-        let words = format_args!("entry {index} of {id} is in {list} as {outcome}, after {calls:?}");
+        let Self {
+            index,
+            id,
+            outcome,
+            calls,
+            ..
+        } = self;
+        let words =
+            format_args!("entry {index} of {id} is in {list} as {outcome}, after {calls:?}");
         findings.require(is_true, Breach::Invented, words);
         findings.require(has_cause, Breach::Misparked, words);
-        *if list == "error" { &mut findings.parked } else { &mut findings.delivered } += 1;
+        *if list == "error" {
+            &mut findings.parked
+        } else {
+            &mut findings.delivered
+        } += 1;
     }
 
     fn job(&self) -> &Job {
@@ -53,7 +68,9 @@ impl Case<'_> {
 
     /// The latest that the outcome can have been decided.
     fn until(&self) -> Timestamp {
-        self.job().time("finishedAt").map_or(Timestamp::MAX, |at| at + SKEW)
+        self.job()
+            .time("finishedAt")
+            .map_or(Timestamp::MAX, |at| at + SKEW)
     }
 
     /// The call that the outcome must account for.
@@ -62,19 +79,35 @@ impl Case<'_> {
     }
 
     fn any_struck(&self, troubles: &[Trouble]) -> bool {
-        troubles.iter().any(|trouble| self.storm.has_struck(*trouble))
+        troubles
+            .iter()
+            .any(|trouble| self.storm.has_struck(*trouble))
     }
 
     /// The loan must have been stored as reported, and by this entry's call. Only a renewal that no client can wait
     /// for may pass for ours, and the outcome must then say `recovered` unless FOLIO itself claimed the save.
     fn is_renewed(&self) -> bool {
-        let (Self { ledger, outcome, wish, .. }, since) = (self, self.job().since);
+        let (
+            Self {
+                ledger,
+                outcome,
+                wish,
+                ..
+            },
+            since,
+        ) = (self, self.job().since);
         let as_reported = |(at, (count, due)): &(Timestamp, &(u32, String))| {
             *at >= since && outcome["renewalCount"] == *count && outcome["dueDate"] == *due
         };
-        let by_staff = ledger.visits.iter().any(|one| one.loan == wish.loan && one.saved.is_some() && one.at >= since);
+        let by_staff = ledger
+            .visits
+            .iter()
+            .any(|one| one.loan == wish.loan && one.saved.is_some() && one.at >= since);
         let by_a_stray = ledger.calls_on(wish.loan).any(|call| {
-            let is_stray = self.jobs.get(&call.job).is_some_and(|job| !ledger.is_traceable(call, job.since));
+            let is_stray = self
+                .jobs
+                .get(&call.job)
+                .is_some_and(|job| !ledger.is_traceable(call, job.since));
             is_stray && call.saved().is_some() && call.ended() >= since
         });
         let is_ours = match self.call() {
@@ -84,7 +117,9 @@ impl Case<'_> {
                 (by_staff || by_a_stray) && (claimed || outcome["recovered"] == true)
             }
         };
-        is_ours && outcome["id"] == loan_id(wish.loan) && ledger.saves(wish.loan).iter().any(as_reported)
+        is_ours
+            && outcome["id"] == loan_id(wish.loan)
+            && ledger.saves(wish.loan).iter().any(as_reported)
     }
 
     fn is_refused(&self) -> bool {
@@ -92,23 +127,35 @@ impl Case<'_> {
         let counts = ledger.counts(wish.loan, job.since, self.until());
         let names_it = |wishes: &[Wish]| wishes.iter().any(|other| other.loan == wish.loan);
         match (self.outcome["errors"][0]["code"].as_str(), self.call()) {
-            (Some("NO_OPEN_LOAN"), _) => self.lent_to.is_none() || ledger.was_returned(wish.loan, self.until()),
+            (Some("NO_OPEN_LOAN"), _) => {
+                self.lent_to.is_none() || ledger.was_returned(wish.loan, self.until())
+            }
             (_, Some(call)) => {
-                call.handled.as_ref().and_then(|work| work.refused_with.as_ref()) == Some(&self.outcome["errors"])
+                call.handled
+                    .as_ref()
+                    .and_then(|work| work.refused_with.as_ref())
+                    == Some(&self.outcome["errors"])
             }
             (Some("ITEM_BARCODE_NOT_FOUND"), _) => self.lent_to.is_none(),
             (Some("ITEM_CHECKED_OUT_TO_DIFFERENT_USER"), _) => self.lent_to != Some(wish.borrower),
             (Some("DUPLICATE_ENTRY"), _) => {
                 let is_sound = self.lent_to == Some(wish.borrower);
-                names_it(&job.wishes[..self.index]) || (is_sound && names_it(&job.wishes[self.index + 1..]))
+                names_it(&job.wishes[..self.index])
+                    || (is_sound && names_it(&job.wishes[self.index + 1..]))
             }
-            (Some("RENEWAL_COUNT_MISMATCH"), _) => wish.expected.is_some_and(|at| counts.iter().any(|now| *now != at)),
+            (Some("RENEWAL_COUNT_MISMATCH"), _) => wish
+                .expected
+                .is_some_and(|at| counts.iter().any(|now| *now != at)),
             (Some("RENEWED_BY_ANOTHER_BATCH"), _) => {
-                let message = self.outcome["errors"][0]["message"].as_str().unwrap_or_default();
+                let message = self.outcome["errors"][0]["message"]
+                    .as_str()
+                    .unwrap_or_default();
                 let rival = self.jobs.iter().find(|(id, _)| message.contains(*id));
                 // A job is unknown to the judge if its caller got no answer and it made no call.
                 let fits = rival.is_none_or(|(id, rival)| id != self.id && names_it(&rival.wishes));
-                let before = self.outcome["baseline"]["renewalCount"].as_u64().unwrap_or(u64::MAX);
+                let before = self.outcome["baseline"]["renewalCount"]
+                    .as_u64()
+                    .unwrap_or(u64::MAX);
                 fits && wish.expected.is_none() && counts.iter().any(|now| u64::from(*now) > before)
             }
             _ => false,
@@ -117,10 +164,15 @@ impl Case<'_> {
 
     /// FOLIO has no lock, so a slow call can put back an older count after ours was saved.
     fn was_overwritten(&self) -> bool {
-        let Some((call, (count, _))) = self.call().and_then(|call| call.saved().map(|saved| (call, saved))) else {
+        let Some((call, (count, _))) = self
+            .call()
+            .and_then(|call| call.saved().map(|saved| (call, saved)))
+        else {
             return false;
         };
-        let undoes = |other: &Call| other.ended() > call.ended() && other.saved().is_some_and(|saved| saved.0 < *count);
+        let undoes = |other: &Call| {
+            other.ended() > call.ended() && other.saved().is_some_and(|saved| saved.0 < *count)
+        };
         self.ledger.calls_on(call.loan).any(undoes)
     }
 
@@ -134,15 +186,24 @@ impl Case<'_> {
     /// A save within the time that a call is given must be found, and a clear answer that arrived must be used.
     fn is_unknowable(&self) -> bool {
         // Bare 500s for one loan, or a halted job's outage, leave the loan unread.
-        if self.outcome["message"].as_str().is_some_and(|words| words.ends_with("cannot be read")) {
+        if self.outcome["message"]
+            .as_str()
+            .is_some_and(|words| words.ends_with("cannot be read"))
+        {
             return self.any_struck(&[RemoteError, OperatorReset]);
         }
         let unheard = self.any_struck(&AMNESIA);
-        let Some(call) = self.calls.last() else { return unheard };
+        let Some(call) = self.calls.last() else {
+            return unheard;
+        };
         if call.saved().is_some() {
             return !self.ledger.is_timely(call) || self.was_overwritten();
         }
-        let is_clear = call.bounced() || call.handled.as_ref().is_some_and(|work| work.refused_with.is_some());
+        let is_clear = call.bounced()
+            || call
+                .handled
+                .as_ref()
+                .is_some_and(|work| work.refused_with.is_some());
         // A slow refusal finds its client gone.
         let was_slow = call.ended() + SKEW >= call.at + self.ledger.timers.call;
         !is_clear || unheard || was_slow || self.any_struck(&[LostReply, SlowReply])

@@ -27,20 +27,26 @@ struct Offsets {
 
 impl Defect for OffsetPaging {
     fn transport(&self, sound: Arc<dyn Transport>) -> Arc<dyn Transport> {
-        Arc::new(Offsets { sound, seen: Mutex::default() })
+        Arc::new(Offsets {
+            sound,
+            seen: Mutex::default(),
+        })
     }
 }
 
 #[async_trait]
 impl Transport for Offsets {
     async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
-        let Some((from, window)) = request.url.query().and_then(|query| query.split_once('&')) else {
+        let Some((from, window)) = request.url.query().and_then(|query| query.split_once('&'))
+        else {
             return self.sound.exchange(request).await;
         };
         let page = |from: &str| format!("{} {from} {window}", request.url.path());
         let (mut request, offset) = (request.clone(), lock(&self.seen).get(&page(from)).copied());
         if let Some(offset) = offset {
-            request.url.set_query(Some(&format!("offset={offset}&{window}")));
+            request
+                .url
+                .set_query(Some(&format!("offset={offset}&{window}")));
         }
         let reply = self.sound.exchange(&request).await?;
         let body: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
@@ -48,7 +54,10 @@ impl Transport for Offsets {
             && (offset.is_some() || from == "id=%5B0,%5D")
         {
             let next = last["id"].as_str().unwrap().parse::<u64>().unwrap() + 1;
-            lock(&self.seen).insert(page(&format!("id=%5B{next},%5D")), offset.unwrap_or(0) + entries.len());
+            lock(&self.seen).insert(
+                page(&format!("id=%5B{next},%5D")),
+                offset.unwrap_or(0) + entries.len(),
+            );
         }
         Ok(reply)
     }
@@ -108,18 +117,27 @@ impl Defect for BlindWrites {
 
 #[test]
 fn offset_paging_is_caught() {
-    let plant = Plant { function: "poller", defect: || Box::new(OffsetPaging) };
+    let plant = Plant {
+        function: "poller",
+        defect: || Box::new(OffsetPaging),
+    };
     assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Lost, 200);
 }
 
 #[test]
 fn a_checkpoint_before_delivery_is_caught() {
-    let plant = Plant { function: "poller", defect: || Box::new(EarlyCheckpoint::default()) };
+    let plant = Plant {
+        function: "poller",
+        defect: || Box::new(EarlyCheckpoint::default()),
+    };
     assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Lost, 200);
 }
 
 #[test]
 fn a_write_that_ignores_versions_is_caught() {
-    let plant = Plant { function: "catalog", defect: || Box::new(BlindWrites) };
+    let plant = Plant {
+        function: "catalog",
+        defect: || Box::new(BlindWrites),
+    };
     assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Stale, 200);
 }

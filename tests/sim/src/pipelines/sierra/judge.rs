@@ -28,7 +28,11 @@ pub struct Judge<'a> {
 impl<'a> Judge<'a> {
     pub fn new(rig: &'a Rig, existing: bool) -> Self {
         rig.world.aws.keep_history("catalog");
-        Self { rig, existing, stored: Vec::new() }
+        Self {
+            rig,
+            existing,
+            stored: Vec::new(),
+        }
     }
 
     pub async fn findings(&mut self, storm: &Storm, staff: &Staff) -> Findings {
@@ -42,25 +46,54 @@ impl<'a> Judge<'a> {
             let parked = self.parked(kind).await;
             // Enough bare 500s in a row, for one record and not for its witness, are all the evidence there can be.
             let is_sound = |id: &&String| !id.parse().is_ok_and(|id| spoilt.contains(&(kind, id)));
-            for id in parked.iter().filter(is_sound).filter(|_| !storm.has_struck(RemoteError)) {
+            for id in parked
+                .iter()
+                .filter(is_sound)
+                .filter(|_| !storm.has_struck(RemoteError))
+            {
                 findings.breach(Breach::Misparked, format_args!("{kind:?} {id}"));
             }
-            let truth: Records = self.rig.sierra.records(kind).into_iter().map(|(id, r)| (id.to_string(), r)).collect();
+            let truth: Records = self
+                .rig
+                .sierra
+                .records(kind)
+                .into_iter()
+                .map(|(id, r)| (id.to_string(), r))
+                .collect();
             let mut compare = |place: &str, copies: Records, counted: bool| {
                 let verdict = Verdict::of(&truth, &copies, &parked, same_sierra_record);
-                let verdict = if counted { verdict } else { Verdict { delivered: 0, parked: Vec::new(), ..verdict } };
+                let verdict = if counted {
+                    verdict
+                } else {
+                    Verdict {
+                        delivered: 0,
+                        parked: Vec::new(),
+                        ..verdict
+                    }
+                };
                 findings.add(&format!("{place}: {kind:?}"), &verdict);
             };
-            let sent = if self.existing { self.accepted(kind) } else { self.rig.broadcast(kind) };
+            let sent = if self.existing {
+                self.accepted(kind)
+            } else {
+                self.rig.broadcast(kind)
+            };
             // A consumer of the stream settles repeats by version, so the newest must be there and need not be last.
-            compare("among what was sent on", newest(kind, &sent, &versions), self.existing);
+            compare(
+                "among what was sent on",
+                newest(kind, &sent, &versions),
+                self.existing,
+            );
             if !self.existing {
                 let served = self.served(kind).await;
                 compare("in the service", served.clone(), true);
                 check_order(&mut findings, kind, &self.stored, &versions);
                 self.check_links(&mut findings, &served).await;
             }
-            for copy in sent.iter().filter(|copy| number(kind, copy, &versions).is_none()) {
+            for copy in sent
+                .iter()
+                .filter(|copy| number(kind, copy, &versions).is_none())
+            {
                 findings.breach(Breach::Invented, format_args!("Sierra never had {copy}"));
             }
         }
@@ -70,20 +103,38 @@ impl<'a> Judge<'a> {
     async fn read_history(&mut self) {
         let aws = &self.rig.world.aws;
         let payloads = Payloads::new(aws.bucket("catalog"), "");
-        for row in aws.take_history("catalog").iter().filter(|row| row.text("version").is_some()) {
-            let body = payloads.load(row).await.and_then(|body| body.inflate()).expect("a stored record has a body");
-            self.stored.push(serde_json::from_slice(&body).expect("a stored record is JSON"));
+        for row in aws
+            .take_history("catalog")
+            .iter()
+            .filter(|row| row.text("version").is_some())
+        {
+            let body = payloads
+                .load(row)
+                .await
+                .and_then(|body| body.inflate())
+                .expect("a stored record has a body");
+            self.stored
+                .push(serde_json::from_slice(&body).expect("a stored record is JSON"));
         }
     }
 
     async fn parked(&self, kind: Kind) -> BTreeSet<String> {
         let all = self.rig.world.parked("sierra").await.into_iter();
-        let whole = all.filter(|(parked, payload)| !parked.reason.is_empty() && !payload.is_empty());
-        whole.filter(|(parked, _)| parked.stage.ends_with(kind.resource())).map(|(parked, _)| parked.id).collect()
+        let whole =
+            all.filter(|(parked, payload)| !parked.reason.is_empty() && !payload.is_empty());
+        whole
+            .filter(|(parked, _)| parked.stage.ends_with(kind.resource()))
+            .map(|(parked, _)| parked.id)
+            .collect()
     }
 
     fn accepted(&self, kind: Kind) -> Vec<Value> {
-        let posts = self.rig.platform.posts().into_iter().filter(|post| post.kind == kind && post.status == 200);
+        let posts = self
+            .rig
+            .platform
+            .posts()
+            .into_iter()
+            .filter(|post| post.kind == kind && post.status == 200);
         posts.flat_map(|post| post.records()).collect()
     }
 
@@ -91,26 +142,43 @@ impl<'a> Judge<'a> {
     async fn served(&self, kind: Kind) -> Records {
         let mut records = Records::new();
         for deleted in [false, true] {
-            records.extend(self.list(&format!("{}?limit=100&deleted={deleted}", kind.resource())).await);
+            records.extend(
+                self.list(&format!("{}?limit=100&deleted={deleted}", kind.resource()))
+                    .await,
+            );
         }
         records
     }
 
     async fn list(&self, target: &str) -> Records {
         let mut answer = self.rig.get(target).await;
-        assert!([200, 404].contains(&answer.status), "{target} gave {answer:?}");
-        let records: Vec<Value> = serde_json::from_value(answer.body["data"].take()).unwrap_or_default();
-        records.into_iter().map(|record| (id(&record), record)).collect()
+        assert!(
+            [200, 404].contains(&answer.status),
+            "{target} gave {answer:?}"
+        );
+        let records: Vec<Value> =
+            serde_json::from_value(answer.body["data"].take()).unwrap_or_default();
+        records
+            .into_iter()
+            .map(|record| (id(&record), record))
+            .collect()
     }
 
     /// Each stored item must be found under its bib.
     async fn check_links(&self, findings: &mut Findings, served: &Records) {
         for bib in (1..=BIBS).map(|bib| bib.to_string()) {
-            let mut items = served.values().filter(|item| item["bibIds"][0] == bib).map(id).peekable();
+            let mut items = served
+                .values()
+                .filter(|item| item["bibIds"][0] == bib)
+                .map(id)
+                .peekable();
             if items.peek().is_some() {
                 let found = self.list(&format!("bibs/sierra-nypl/{bib}/items")).await;
                 for item in items.filter(|item| !found.contains_key(item)) {
-                    findings.breach(Breach::Lost, format_args!("item {item} is not listed under bib {bib}"));
+                    findings.breach(
+                        Breach::Lost,
+                        format_args!("item {item} is not listed under bib {bib}"),
+                    );
                 }
             }
         }
@@ -123,7 +191,10 @@ fn id(record: &Value) -> String {
 
 /// Which of its record's versions a copy is.
 fn number(kind: Kind, copy: &Value, versions: &Versions) -> Option<usize> {
-    versions.get(&(kind, id(copy).parse().ok()?))?.iter().position(|version| same_sierra_record(version, copy))
+    versions
+        .get(&(kind, id(copy).parse().ok()?))?
+        .iter()
+        .position(|version| same_sierra_record(version, copy))
 }
 
 fn newest(kind: Kind, copies: &[Value], versions: &Versions) -> Records {
@@ -134,10 +205,21 @@ fn newest(kind: Kind, copies: &[Value], versions: &Versions) -> Records {
 
 fn check_order(findings: &mut Findings, kind: Kind, stored: &[Value], versions: &Versions) {
     let mut latest = BTreeMap::new();
-    for copy in stored.iter().filter(|copy| copy["nyplType"] == kind.resource().trim_end_matches('s')) {
+    for copy in stored
+        .iter()
+        .filter(|copy| copy["nyplType"] == kind.resource().trim_end_matches('s'))
+    {
         let (id, number) = (id(copy), number(kind, copy, versions));
-        findings.require(number.is_some(), Breach::Invented, format_args!("Sierra never had the stored {copy}"));
+        findings.require(
+            number.is_some(),
+            Breach::Invented,
+            format_args!("Sierra never had the stored {copy}"),
+        );
         let before = latest.insert(id.clone(), number).flatten();
-        findings.require(before <= number, Breach::Stale, format_args!("{kind:?} {id}: {number:?} over {before:?}"));
+        findings.require(
+            before <= number,
+            Breach::Stale,
+            format_args!("{kind:?} {id}: {number:?} over {before:?}"),
+        );
     }
 }

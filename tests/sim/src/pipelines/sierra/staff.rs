@@ -46,10 +46,21 @@ pub struct Ledger {
 
 impl Staff {
     pub fn new(storm: &Storm, rig: &Rig, clock: Clock, overlap_seconds: u64) -> Self {
-        let ledger =
-            Ledger { rng: storm.rng(), recent: Vec::new(), versions: BTreeMap::new(), spoilt: BTreeSet::new() };
+        let ledger = Ledger {
+            rng: storm.rng(),
+            recent: Vec::new(),
+            versions: BTreeMap::new(),
+            spoilt: BTreeSet::new(),
+        };
         let (storm, sierra, platform) = (storm.clone(), rig.sierra.clone(), rig.platform.clone());
-        Self { storm, sierra, platform, clock, overlap_seconds, ledger: Arc::new(Mutex::new(ledger)) }
+        Self {
+            storm,
+            sierra,
+            platform,
+            clock,
+            overlap_seconds,
+            ledger: Arc::new(Mutex::new(ledger)),
+        }
     }
 
     pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
@@ -58,8 +69,16 @@ impl Staff {
 
     /// A few changes, or a bulk update of many records in one second.
     pub fn work(&self) {
-        let changes = self.ledger().rng.choice([0, 1, 1, 3, 12]).unwrap_or_default();
-        let kind = self.ledger().rng.choice([Kind::Bib, Kind::Item]).unwrap_or(Kind::Bib);
+        let changes = self
+            .ledger()
+            .rng
+            .choice([0, 1, 1, 3, 12])
+            .unwrap_or_default();
+        let kind = self
+            .ledger()
+            .rng
+            .choice([Kind::Bib, Kind::Item])
+            .unwrap_or(Kind::Bib);
         for _ in 0..changes {
             let id = self.ledger().rng.u64(IDS);
             self.change(kind, id);
@@ -71,14 +90,25 @@ impl Staff {
     pub fn revise(&self, eligible: impl Fn(Kind, u64) -> bool) {
         let picked = {
             let Ledger { rng, recent, .. } = &mut *self.ledger();
-            let latest = recent.iter().rev().take(RECENT).filter(|(kind, id)| eligible(*kind, *id));
+            let latest = recent
+                .iter()
+                .rev()
+                .take(RECENT)
+                .filter(|(kind, id)| eligible(*kind, *id));
             rng.choice(Vec::from_iter(latest.copied()))
         };
-        picked.into_iter().for_each(|(kind, id)| self.change(kind, id));
+        picked
+            .into_iter()
+            .for_each(|(kind, id)| self.change(kind, id));
     }
 
     fn change(&self, kind: Kind, id: u64) {
-        let Ledger { rng, recent, versions, spoilt } = &mut *self.ledger();
+        let Ledger {
+            rng,
+            recent,
+            versions,
+            spoilt,
+        } = &mut *self.ledger();
         recent.push((kind, id));
         let versions = versions.entry((kind, id)).or_default();
         let last = versions.last().cloned().unwrap_or_default();
@@ -104,25 +134,37 @@ impl Staff {
             self.sierra.put(kind, record);
         }
         let record = self.sierra.record(kind, id).expect("it was just stored");
-        self.storm.note(format_args!("Sierra now has the {kind:?} {record}"));
+        self.storm
+            .note(format_args!("Sierra now has the {kind:?} {record}"));
         versions.push(record);
     }
 
     /// A small record, since size plays no part in what is judged.
     fn version(&self, rng: &mut Rng, kind: Kind, id: u64, last: &Value, number: usize) -> Value {
         let now = self.clock.now().as_second();
-        let before = last["updatedDate"].as_str().and_then(|text| text.parse::<Timestamp>().ok());
+        let before = last["updatedDate"]
+            .as_str()
+            .and_then(|text| text.parse::<Timestamp>().ok());
         // Committed late, but stamped after the version before it.
-        let late = if rng.u8(..8) == 0 { rng.u64(..=self.overlap_seconds / 2) as i64 } else { 0 };
-        let second = before.map_or(now, |before| (now - late).max(before.as_second() + 1).min(now));
+        let late = if rng.u8(..8) == 0 {
+            rng.u64(..=self.overlap_seconds / 2) as i64
+        } else {
+            0
+        };
+        let second = before.map_or(now, |before| {
+            (now - late).max(before.as_second() + 1).min(now)
+        });
         let updated = format!("{:.0}", Timestamp::constant(second, 0));
-        let (created, text) = (last["createdDate"].as_str().unwrap_or(&updated), format!("version {number}"));
-        let mut record =
-            json!({"id": id.to_string(), "createdDate": created, "updatedDate": updated, "deleted": false});
+        let (created, text) = (
+            last["createdDate"].as_str().unwrap_or(&updated),
+            format!("version {number}"),
+        );
+        let mut record = json!({"id": id.to_string(), "createdDate": created, "updatedDate": updated, "deleted": false});
         match kind {
             Kind::Bib => record["title"] = text.into(),
             Kind::Item => {
-                (record["callNumber"], record["bibIds"]) = (text.into(), json!([rng.u64(1..=BIBS).to_string()]));
+                (record["callNumber"], record["bibIds"]) =
+                    (text.into(), json!([rng.u64(1..=BIBS).to_string()]));
             }
         }
         record

@@ -18,7 +18,10 @@ pub(super) fn parse(query: &str) -> Option<Query> {
     let mut terms = Vec::new();
     loop {
         let mut chars = rest.strip_prefix('"')?.chars();
-        let mut term = Term { text: String::new(), truncated: false };
+        let mut term = Term {
+            text: String::new(),
+            truncated: false,
+        };
         loop {
             let literal = match chars.next()? {
                 '"' => break,
@@ -36,8 +39,20 @@ pub(super) fn parse(query: &str) -> Option<Query> {
         }
         terms.push(term);
         match chars.as_str() {
-            ")" => return Some(Query { field: field.into(), terms, only_open: false }),
-            r#") and status.name=="Open""# => return Some(Query { field: field.into(), terms, only_open: true }),
+            ")" => {
+                return Some(Query {
+                    field: field.into(),
+                    terms,
+                    only_open: false,
+                });
+            }
+            r#") and status.name=="Open""# => {
+                return Some(Query {
+                    field: field.into(),
+                    terms,
+                    only_open: true,
+                });
+            }
             more => rest = more.strip_prefix(" or ")?,
         }
     }

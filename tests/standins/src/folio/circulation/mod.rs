@@ -107,7 +107,9 @@ pub struct Loan {
 impl Loan {
     /// The due date as storage writes it.
     pub fn due(&self) -> String {
-        self.due_date.strftime("%Y-%m-%dT%H:%M:%S.000+00:00").to_string()
+        self.due_date
+            .strftime("%Y-%m-%dT%H:%M:%S.000+00:00")
+            .to_string()
     }
 }
 
@@ -159,7 +161,12 @@ pub struct Circulation {
 impl Circulation {
     /// A tenant with no staff and no loans.
     pub fn new(clock: Clock, tenant: &str) -> Self {
-        Self { tenant: tenant.into(), wire: Wire::new(clock.clone()), clock, library: Arc::default() }
+        Self {
+            tenant: tenant.into(),
+            wire: Wire::new(clock.clone()),
+            clock,
+            library: Arc::default(),
+        }
     }
 
     /// The login, the renewal and the reads.
@@ -186,7 +193,11 @@ impl Circulation {
         let staff = library.staff.entry(name.into()).or_insert_with(|| {
             let gateway = Folio::new(self.clock.clone());
             gateway.add_tenant(&self.tenant, Login::Okapi, name, PASSWORD);
-            Staff { id, gateway, permissions: Vec::new() }
+            Staff {
+                id,
+                gateway,
+                permissions: Vec::new(),
+            }
         });
         staff.permissions = permissions.to_vec();
         staff.id.clone()
@@ -195,12 +206,16 @@ impl Circulation {
     /// A fresh access token of a user, good for ten minutes.
     pub fn token(&self, name: &str) -> String {
         let gateway = lock(&self.library).staff[name].gateway.clone();
-        gateway.with(&self.tenant, |tenant| tenant.account.access_token(self.clock.now()))
+        gateway.with(&self.tenant, |tenant| {
+            tenant.account.access_token(self.clock.now())
+        })
     }
 
     /// Ends a user's tokens before their time.
     pub fn expire_tokens(&self, name: &str) {
-        lock(&self.library).staff[name].gateway.expire_tokens(&self.tenant);
+        lock(&self.library).staff[name]
+            .gateway
+            .expire_tokens(&self.tenant);
     }
 
     /// Lends item `n` to a borrower.
@@ -228,7 +243,12 @@ impl Circulation {
 
     /// Changes a loan behind the client's back.
     pub fn edit<T>(&self, n: usize, change: impl FnOnce(&mut Loan) -> T) -> T {
-        change(lock(&self.library).loans.get_mut(&n).unwrap_or_else(|| panic!("item {n} was never lent")))
+        change(
+            lock(&self.library)
+                .loans
+                .get_mut(&n)
+                .unwrap_or_else(|| panic!("item {n} was never lent")),
+        )
     }
 
     /// Sets what happens to renewals of loan `n`.
@@ -274,11 +294,21 @@ impl Circulation {
     }
 }
 
-async fn log_in(State(circulation): State<Circulation>, request: Extension<Seen>) -> Result<Response, Refusal> {
+async fn log_in(
+    State(circulation): State<Circulation>,
+    request: Extension<Seen>,
+) -> Result<Response, Refusal> {
     let body = auth::json_body(&request)?;
     let name = body["username"].as_str().unwrap_or_default();
-    let gateway = lock(&circulation.library).staff.get(name).map(|staff| staff.gateway.clone());
-    auth::log_in(State(gateway.ok_or(Refusal::Errors(422, "username.incorrect"))?), request).await
+    let gateway = lock(&circulation.library)
+        .staff
+        .get(name)
+        .map(|staff| staff.gateway.clone());
+    auth::log_in(
+        State(gateway.ok_or(Refusal::Errors(422, "username.incorrect"))?),
+        request,
+    )
+    .await
 }
 
 /// The number in an id of this kind.
