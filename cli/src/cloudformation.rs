@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use aws_credential_types::provider::ProvideCredentials;
 use serde::Deserialize;
 use shelfstream_delivery::http::{Client, Reply, Request, parse_base_url};
-use shelfstream_delivery::{Edges, Fault, Run, SystemClock};
+use shelfstream_delivery::{Backends, Fault, Invocation, SystemClock};
 
 use crate::parameters::Parameters;
 use crate::stack::Stack;
@@ -100,9 +100,9 @@ pub async fn describe(stack: &Stack) -> Result<Option<Description>> {
         ("StackName", &stack.name),
     ];
     url.query_pairs_mut().extend_pairs(query);
-    let run = Run::lasting(Arc::new(SystemClock), Duration::from_secs(60));
+    let invocation = Invocation::lasting(Arc::new(SystemClock), Duration::from_secs(60));
     let client = Client::new(stack.aws.signing_transport("cloudformation"));
-    let found = client.call(&run, &Request::get(url), read).await;
+    let found = client.call(&invocation, &Request::get(url), read).await;
     found.with_context(|| {
         format!(
             "the stack {} cannot be looked up in {}",

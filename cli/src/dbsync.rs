@@ -11,7 +11,7 @@ use shelfstream_dbsync::path::Path;
 use shelfstream_dbsync::queue::Gauge;
 use shelfstream_dbsync::reindex::{Jobs, Order, Report};
 use shelfstream_dbsync::status::{Action, Filter, Status, Statuses};
-use shelfstream_delivery::{Edges, Run, Settings, SystemClock};
+use shelfstream_delivery::{Backends, Invocation, Settings, SystemClock};
 
 use crate::input::read_text;
 use crate::print;
@@ -84,7 +84,7 @@ pub struct StatusArgs {
 }
 
 pub async fn run(target: &Target, command: Command) -> Result<()> {
-    let run = Run::lasting(Arc::new(SystemClock), Duration::from_secs(900));
+    let invocation = Invocation::lasting(Arc::new(SystemClock), Duration::from_secs(900));
     let connect = async || -> Result<_> {
         let stack = target.connect().await?;
         Ok((stack.function("dbsync-worker").await?.settings(), stack.aws))
@@ -96,7 +96,9 @@ pub async fn run(target: &Target, command: Command) -> Result<()> {
                 .map_err(|why| anyhow!("nothing was applied: {}: {why}", file.display()))?;
             if !check {
                 let (settings, aws) = connect().await?;
-                Registry::new(&settings, &aws)?.apply(&run, &yaml).await?;
+                Registry::new(&settings, &aws)?
+                    .apply(&invocation, &yaml)
+                    .await?;
             }
             let verb = if check { "checked" } else { "applied" };
             models.models.iter().try_for_each(|model| {
@@ -109,7 +111,7 @@ pub async fn run(target: &Target, command: Command) -> Result<()> {
         }
         Command::Status(args) => {
             let (settings, aws) = connect().await?;
-            status(&run, &settings, &aws, args).await
+            status(&invocation, &settings, &aws, args).await
         }
         Command::Reindex {
             path,
@@ -121,7 +123,7 @@ pub async fn run(target: &Target, command: Command) -> Result<()> {
             let (settings, aws) = connect().await?;
             let report = Jobs::new(&settings, &aws)?
                 .submit(
-                    &run,
+                    &invocation,
                     Order {
                         path,
                         follow,
@@ -161,7 +163,12 @@ pub async fn run(target: &Target, command: Command) -> Result<()> {
     }
 }
 
-async fn status(run: &Run, settings: &Settings, aws: &dyn Edges, args: StatusArgs) -> Result<()> {
+async fn status(
+    invocation: &Invocation,
+    settings: &Settings,
+    aws: &dyn Backends,
+    args: StatusArgs,
+) -> Result<()> {
     let StatusArgs {
         path,
         prefix,
@@ -181,7 +188,7 @@ async fn status(run: &Run, settings: &Settings, aws: &dyn Edges, args: StatusArg
             after,
         })
         .await?;
-    let queue = Gauge::new(settings, aws)?.read(run).await?;
+    let queue = Gauge::new(settings, aws)?.read(invocation).await?;
     if json {
         return print(format_args!(
             "{:#}",

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::{Value, json};
-use shelfstream_delivery::{Edges, json, random_id};
+use shelfstream_delivery::{Backends, json, random_id};
 use shelfstream_folio::Credentials;
 use shelfstream_pushkb::config::{Registry, bootstrap};
 use shelfstream_transforms::{BUILT_IN, MAX_SPEC_BYTES, Spec, add_context, built_in};
@@ -105,9 +105,10 @@ async fn apply(target: &Target, output: Output, file: &Path) -> Result<()> {
     output.either(&entries.collect::<Value>(), lines)
 }
 
-async fn stored_password(edges: &dyn Edges, secret: &str) -> Result<String> {
+async fn stored_password(backends: &dyn Backends, secret: &str) -> Result<String> {
     // The parser's own message could quote the secret.
-    let login: Option<Credentials> = serde_json::from_str(&edges.vault().read(secret).await?).ok();
+    let login: Option<Credentials> =
+        serde_json::from_str(&backends.vault().read(secret).await?).ok();
     Ok(login
         .with_context(|| format!("the secret {secret} is not a username and password"))?
         .password)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::builder::PossibleValuesParser;
 use serde::de::IgnoredAny;
-use shelfstream_delivery::{Run, SystemClock, json, spill};
+use shelfstream_delivery::{Invocation, SystemClock, json, spill};
 use shelfstream_lambda::{FUNCTIONS, handler};
 
 use crate::input::read_text;
@@ -51,16 +51,19 @@ pub async fn run(target: &Target, args: Args) -> Result<()> {
     let function = start(&deployed.settings(), &stack.aws)?;
 
     shelfstream_aws::log_json(std::io::stderr);
-    let (event, run) = (
+    let (event, invocation) = (
         unwrapped(text),
-        Run::lasting(Arc::new(SystemClock), deployed.timeout),
+        Invocation::lasting(Arc::new(SystemClock), deployed.timeout),
     );
     let reply = tokio::time::timeout(
         deployed.timeout,
-        shelfstream_aws::during(&run, function.invoke(&event, &run)),
+        shelfstream_aws::during(&invocation, function.invoke(&event, &invocation)),
     )
     .await;
-    if let Some(metrics) = run.metrics.embedded(&args.function, run.now()) {
+    if let Some(metrics) = invocation
+        .metrics
+        .embedded(&args.function, invocation.now())
+    {
         eprintln!("{metrics}");
     }
     let reply = reply

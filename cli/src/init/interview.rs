@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Map, Value};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 
 use super::ask::{Asker, Question, Rule};
 use super::choices::Plan;

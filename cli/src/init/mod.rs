@@ -16,7 +16,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::http::{Request, join, parse_base_url};
 use shelfstream_delivery::operations::Check;
 
@@ -299,12 +299,15 @@ async fn choose_the_rest(interview: &mut Interview<'_>) -> Option<Quota> {
     quota.ok()
 }
 
-async fn is_ministack(edges: &dyn Edges, endpoint: &str) -> bool {
+async fn is_ministack(backends: &dyn Backends, endpoint: &str) -> bool {
     let Ok(base) = parse_base_url(endpoint) else {
         return false;
     };
     let health = Request::get(join(&base, &["_ministack", "health"]));
-    let reply =
-        tokio::time::timeout(Duration::from_secs(30), edges.transport().exchange(&health)).await;
+    let reply = tokio::time::timeout(
+        Duration::from_secs(30),
+        backends.transport().exchange(&health),
+    )
+    .await;
     matches!(reply, Ok(Ok(reply)) if reply.status.is_success())
 }

@@ -15,7 +15,7 @@ use shelfstream_delivery::payload::Bucket;
 use shelfstream_delivery::publish::Stream;
 use shelfstream_delivery::secret::Vault;
 use shelfstream_delivery::table::{Condition, Key, Page, Put, Query, Row, Table, Write};
-use shelfstream_delivery::{Edges, Fault, Run, Settings, SystemClock};
+use shelfstream_delivery::{Backends, Fault, Invocation, Settings, SystemClock};
 use shelfstream_pushkb::config::{Declared, Registry};
 use tokio::sync::Mutex;
 
@@ -56,7 +56,7 @@ impl Trial {
             secrets: secrets.collect(),
             rows: Mutex::default(),
         });
-        let edges = Undeployed {
+        let backends = Undeployed {
             scratch,
             aws: &interview.stack.aws,
         };
@@ -66,7 +66,7 @@ impl Trial {
             .chain(self.settings)
             .collect();
         if !self.declared.is_empty() {
-            Registry::new(&settings, &edges)?
+            Registry::new(&settings, &backends)?
                 .apply(&self.declared)
                 .await?;
         }
@@ -80,9 +80,9 @@ impl Trial {
             .iter()
             .find(|known| known.name == pipeline)
             .context("there is no such pipeline")?;
-        let operations = (pipeline.operations)(&functions, &edges)?;
+        let operations = (pipeline.operations)(&functions, &backends)?;
         let mut checks = operations
-            .doctor(&Run::lasting(Arc::new(SystemClock), PATIENCE))
+            .doctor(&Invocation::lasting(Arc::new(SystemClock), PATIENCE))
             .await;
         checks.retain(|check| !TOO_EARLY.contains(&check.what.as_str()));
         Ok(checks)
@@ -92,10 +92,10 @@ impl Trial {
 /// The real network, with a table and secrets that exist only in this process.
 struct Undeployed<'a> {
     scratch: Arc<Scratch>,
-    aws: &'a dyn Edges,
+    aws: &'a dyn Backends,
 }
 
-impl Edges for Undeployed<'_> {
+impl Backends for Undeployed<'_> {
     fn table(&self, _: &str) -> Arc<dyn Table> {
         self.scratch.clone()
     }

@@ -10,7 +10,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::json;
 use shelfstream_aws::Web;
 use shelfstream_delivery::http::{Url, parse_base_url};
-use shelfstream_delivery::{Run, SystemClock};
+use shelfstream_delivery::{Invocation, SystemClock};
 use shelfstream_kbart::choose::{Outcome, Terms, choose};
 use shelfstream_kbart::line::Line;
 use shelfstream_kbart::name::Name;
@@ -89,8 +89,8 @@ pub async fn run(args: Args) -> Result<()> {
         if let Some(outcome) = Outcome::unscored(&line, name.as_ref().is_some_and(Name::bypassed)) {
             return anyhow::Ok((line, outcome, None));
         }
-        let run = Run::lasting(Arc::new(SystemClock), Duration::from_secs(3_600));
-        let assessment = choose(&run, &sudoc, terms, &line).await;
+        let invocation = Invocation::lasting(Arc::new(SystemClock), Duration::from_secs(3_600));
+        let assessment = choose(&invocation, &sudoc, terms, &line).await;
         Ok((line, assessment.outcome, assessment.outage))
     };
 

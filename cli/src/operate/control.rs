@@ -6,7 +6,7 @@ use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Map, json};
 use shelfstream_console::pipelines::Pipeline;
-use shelfstream_delivery::operations::{Place, Span};
+use shelfstream_delivery::operations::{BackfillRange, CursorInfo};
 
 use super::output::progress;
 use super::{Installed, Output, pipeline, step};
@@ -119,7 +119,7 @@ pub async fn backfill(stack: &Stack, output: Output, args: Backfill) -> Result<(
         args.to.is_none() || args.from <= args.to,
         "--to is before --from"
     );
-    let span = Span {
+    let span = BackfillRange {
         from: args.from,
         to: args.to,
         only: args.only,
@@ -156,7 +156,7 @@ pub async fn cursor(stack: &Stack, output: Output, command: Cursor) -> Result<()
             installed.pipeline.name,
             installed.operations()?.cursors(&step()).await?,
         );
-        let time = |place: &Place| {
+        let time = |place: &CursorInfo| {
             place
                 .at
                 .map_or("not started".into(), |at| format!("{at:.0}"))
@@ -180,13 +180,14 @@ async fn set(
     at: Timestamp,
     only: Option<&str>,
 ) -> Result<()> {
-    let (run, operations, pipeline) = (step(), installed.operations()?, installed.pipeline.name);
+    let (invocation, operations, pipeline) =
+        (step(), installed.operations()?, installed.pipeline.name);
     ensure!(
-        at <= run.now(),
+        at <= invocation.now(),
         "{at} is in the future, and changes made until then would be skipped"
     );
     let mut names: Vec<String> = operations
-        .cursors(&run)
+        .cursors(&invocation)
         .await?
         .into_iter()
         .map(|place| place.name)
@@ -200,7 +201,7 @@ async fn set(
         names.join(", ")
     ))?;
     for name in &names {
-        operations.set_cursor(&run, name, at).await?;
+        operations.set_cursor(&invocation, name, at).await?;
     }
     Ok(())
 }

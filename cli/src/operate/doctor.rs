@@ -10,7 +10,7 @@ use shelfstream_aws::{PROBE, sdk_fault};
 use shelfstream_console::overview::{Health, Observer};
 use shelfstream_console::pipelines::Pipeline;
 use shelfstream_delivery::operations::Check;
-use shelfstream_delivery::{Run, Settings, SystemClock};
+use shelfstream_delivery::{Invocation, Settings, SystemClock};
 
 use super::output::progress;
 use super::{Installed, Output};
@@ -89,9 +89,9 @@ async fn reservation_advice(stack: &Stack) -> Result<Option<String>> {
 }
 
 async fn examine(installed: &Installed<'_>) -> Result<Vec<Check>> {
-    let (stack, run) = (
+    let (stack, invocation) = (
         installed.stack,
-        Run::lasting(Arc::new(SystemClock), PATIENCE),
+        Invocation::lasting(Arc::new(SystemClock), PATIENCE),
     );
     let functions = join_all(
         installed
@@ -102,7 +102,7 @@ async fn examine(installed: &Installed<'_>) -> Result<Vec<Check>> {
     );
     let remotes = async {
         match installed.operations() {
-            Ok(operations) => operations.doctor(&run).await,
+            Ok(operations) => operations.doctor(&invocation).await,
             Err(error) => vec![Check {
                 what: "settings".into(),
                 problem: Some(format!("{error}. Correct the stack's parameters.")),
@@ -119,7 +119,7 @@ async fn examine(installed: &Installed<'_>) -> Result<Vec<Check>> {
     }
     // What only a real run can show, such as a vendor's allow-list that has this machine and not Lambda.
     for stage in Observer::new(installed.pipeline, &installed.settings, &stack.aws)?
-        .overview(&run)
+        .overview(&invocation)
         .await
         .stages
     {

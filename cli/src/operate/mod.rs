@@ -17,7 +17,7 @@ use futures::future::try_join_all;
 use shelfstream_console::pipelines::{PIPELINES, Pipeline};
 use shelfstream_delivery::operations::{Installation, Operations};
 use shelfstream_delivery::parking::Parking;
-use shelfstream_delivery::{Run, Settings, SystemClock};
+use shelfstream_delivery::{Invocation, Settings, SystemClock};
 use shelfstream_lambda::FUNCTIONS;
 
 pub use self::output::{Output, inert};
@@ -97,8 +97,8 @@ fn pipeline() -> impl TypedValueParser<Value = &'static Pipeline> {
 }
 
 /// The time allowed for one step of a command.
-fn step() -> Run {
-    Run::lasting(Arc::new(SystemClock), Duration::from_secs(900))
+fn step() -> Invocation {
+    Invocation::lasting(Arc::new(SystemClock), Duration::from_secs(900))
 }
 
 /// A pipeline that a stack has.

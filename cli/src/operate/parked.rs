@@ -8,7 +8,7 @@ use shelfstream_console::overview::ParkedView;
 use shelfstream_console::pipelines::Pipeline;
 use shelfstream_delivery::consume::messages;
 use shelfstream_delivery::operations::{Operations, Shown};
-use shelfstream_delivery::parking::{Parked, Parking, Slot};
+use shelfstream_delivery::parking::{Parked, ParkedRow, Parking};
 use shelfstream_delivery::spill::Batch;
 
 use super::output::{Listing, progress};
@@ -48,7 +48,7 @@ pub struct Choice {
 }
 
 enum Kept {
-    Record(Slot),
+    Record(ParkedRow),
     Batch(Batch),
 }
 
@@ -84,7 +84,7 @@ async fn visit(
     mut each: impl FnMut(Kept) -> Result<()>,
 ) -> Result<()> {
     let parking = installed.parking()?;
-    let mut slots = parking.slots();
+    let mut slots = parking.rows();
     while let Some(slot) = slots.try_next().await? {
         each(Kept::Record(slot))?;
     }
@@ -253,19 +253,22 @@ impl Chosen {
     }
 
     async fn retry(&self, kept: &Kept) -> Result<()> {
-        let run = step();
+        let invocation = step();
         match kept {
             Kept::Record(slot) => {
                 let payload = self.parking.payload(slot).await?;
                 Ok(self
                     .parking
-                    .retry(slot, self.operations.retry(&run, &slot.parked, &payload))
+                    .retry(
+                        slot,
+                        self.operations.retry(&invocation, &slot.parked, &payload),
+                    )
                     .await?)
             }
             Kept::Batch(batch) => {
-                let messages = messages(&self.spill.open(batch).await?.0, &run)?;
+                let messages = messages(&self.spill.open(batch).await?.0, &invocation)?;
                 self.operations
-                    .retry_batch(&run, &batch.function, &messages)
+                    .retry_batch(&invocation, &batch.function, &messages)
                     .await?;
                 self.spill
                     .remove(batch)

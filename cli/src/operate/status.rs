@@ -9,14 +9,14 @@ use serde_json::json;
 use shelfstream_console::link;
 use shelfstream_console::overview::{Observer, Overview, ParkedView, ago, span};
 use shelfstream_console::pipelines::Pipeline;
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 
 use super::spill::Spill;
 use super::{Installed, Output, step};
 use crate::stack::Stack;
 
 pub async fn status(stack: &Stack, output: Output, only: Option<&'static Pipeline>) -> Result<()> {
-    let (run, installed, spill) = (
+    let (invocation, installed, spill) = (
         step(),
         Installed::some(stack, only).await?,
         Spill::list(stack).await?,
@@ -27,7 +27,7 @@ pub async fn status(stack: &Stack, output: Output, only: Option<&'static Pipelin
     } in &installed
     {
         let mut overview = Observer::new(pipeline, settings, &stack.aws)?
-            .overview(&run)
+            .overview(&invocation)
             .await;
         overview.parked.count += spill.of(pipeline).count() as u64;
         overviews.push(overview);
@@ -36,7 +36,7 @@ pub async fn status(stack: &Stack, output: Output, only: Option<&'static Pipelin
         &json!({"pipelines": overviews}),
         overviews
             .iter()
-            .flat_map(|overview| describe(run.now(), overview)),
+            .flat_map(|overview| describe(invocation.now(), overview)),
     )
 }
 
@@ -143,10 +143,10 @@ pub async fn open(stack: &Stack, output: Output, only_print: bool) -> Result<()>
 }
 
 pub async fn trace(installed: &Installed<'_>, output: Output, id: &str) -> Result<()> {
-    let (run, operations, parking) = (step(), installed.operations()?, installed.parking()?);
-    let sightings = operations.trace(&run, id).await?;
+    let (invocation, operations, parking) = (step(), installed.operations()?, installed.parking()?);
+    let sightings = operations.trace(&invocation, id).await?;
     let concerned = parking
-        .slots()
+        .rows()
         .try_filter(|slot| std::future::ready(operations.concerns(&slot.parked, id)));
     let parked: Vec<ParkedView> = concerned
         .map_ok(|slot| ParkedView::from(&slot))
@@ -169,7 +169,7 @@ pub async fn trace(installed: &Installed<'_>, output: Output, id: &str) -> Resul
             "parked as {} by {} {}: {}",
             one.handle,
             one.stage,
-            ago(run.now(), Some(one.parked_at)),
+            ago(invocation.now(), Some(one.parked_at)),
             one.reason
         )
     });

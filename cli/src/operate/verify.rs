@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use shelfstream_console::pipelines::Pipeline;
 use shelfstream_console::verify::{Totals, Verification};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::operations::Finding;
 
 use super::output::{Listing, progress};

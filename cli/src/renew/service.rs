@@ -11,7 +11,7 @@ use serde_json::Value;
 use shelfstream_aws::Web;
 use shelfstream_delivery::http::{Client, Reply, Request, Url, join, parse_base_url};
 use shelfstream_delivery::secret::{Secret, Vault};
-use shelfstream_delivery::{Fault, Run, SystemClock};
+use shelfstream_delivery::{Fault, Invocation, SystemClock};
 use shelfstream_folio::{Credentials, Gateway};
 use shelfstream_renewals::job::{PATH, Progress, Results};
 use uuid::Uuid;
@@ -149,7 +149,7 @@ impl Service {
         if let Some(token) = &self.token {
             request.headers.insert("x-okapi-token", token.clone());
         }
-        let run = Run::lasting(Arc::new(SystemClock), TIMEOUT * 10);
+        let invocation = Invocation::lasting(Arc::new(SystemClock), TIMEOUT * 10);
         let judge = |reply: &Reply| {
             Ok((
                 reply.json()?,
@@ -157,7 +157,7 @@ impl Service {
             ))
         };
         self.client
-            .call(&run, &request, judge)
+            .call(&invocation, &request, judge)
             .await
             .map_err(|fault| {
                 let body: Value = serde_json::from_str(fault.detail.as_deref().unwrap_or_default())

@@ -11,18 +11,21 @@ use std::sync::Arc;
 use shelfstream_delivery::http::Url;
 use shelfstream_delivery::payload::Payloads;
 use shelfstream_delivery::publish::Stream;
-use shelfstream_delivery::{Edges, Function, SettingError, Settings};
+use shelfstream_delivery::{Backends, Function, SettingError, Settings};
 use shelfstream_service::{Guard, Service};
 
 use crate::store::Store;
 
 /// Builds the service.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
-    let payloads = Payloads::new(edges.bucket(settings.text("BUCKET")?), "catalog/records");
-    let stream = |setting| settings.optional(setting).map(|name| edges.stream(name));
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
+    let payloads = Payloads::new(backends.bucket(settings.text("BUCKET")?), "catalog/records");
+    let stream = |setting| settings.optional(setting).map(|name| backends.stream(name));
     let catalog = Catalog {
-        store: Store::new(edges.table(settings.text("TABLE")?), payloads),
-        guard: Guard::new(settings, edges)?,
+        store: Store::new(backends.table(settings.text("TABLE")?), payloads),
+        guard: Guard::new(settings, backends)?,
         broadcast: ["BIB_STREAM", "ITEM_STREAM"].map(stream),
         bulk: ["BIB_BULK_STREAM", "ITEM_BULK_STREAM"].map(stream),
         redirect_prefix: settings

@@ -27,7 +27,7 @@ pub fn normalize(record: &mut Record) -> Result<(), Fault> {
         derive(bib);
     }
     match links(record) {
-        (name, values) if values.len() > MAX_LINKS => Err(Fault::rejected(format_args!(
+        (name, values) if values.len() > MAX_LINKS => Err(Fault::bad_input(format_args!(
             "it has over {MAX_LINKS} {name}"
         ))),
         _ => Ok(()),
@@ -52,7 +52,7 @@ pub fn is_key(text: &str) -> bool {
 
 fn check_key(name: &str, text: &str) -> Result<(), Fault> {
     let wrong = || {
-        Fault::rejected(format_args!(
+        Fault::bad_input(format_args!(
             "its {name} must be 1 to {MAX_KEY_BYTES} bytes, with no control characters"
         ))
     };
@@ -67,7 +67,7 @@ fn or_default<'a>(field: &'a mut Option<String>, default: &str) -> &'a str {
 fn to_utc(name: &str, field: &mut Option<String>) -> Result<(), Fault> {
     if let Some(text) = field.take().filter(|text| !text.is_empty()) {
         let wrong = || {
-            Fault::rejected(format_args!("its {name} is not an ISO 8601 time"))
+            Fault::bad_input(format_args!("its {name} is not an ISO 8601 time"))
                 .with_detail(format_args!("{text:?}"))
         };
         *field = Some(parse_instant(&text).ok_or_else(wrong)?.to_string());

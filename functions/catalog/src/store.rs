@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use shelfstream_delivery::payload::Payloads;
 use shelfstream_delivery::table::{Condition, Key, Put, Query, Row, Table, Write};
-use shelfstream_delivery::{Fault, Run, json};
+use shelfstream_delivery::{Fault, Invocation, json};
 use shelfstream_records::{Record, Resource, Version, either};
 use tokio::sync::Mutex;
 
@@ -95,7 +95,7 @@ impl Store {
             .filter(|source| !known.iter().any(|known| known == source))
             .collect();
         if !new.is_empty() && known.len() + new.len() > MAX_SOURCES {
-            return Err(Fault::rejected(format_args!(
+            return Err(Fault::bad_input(format_args!(
                 "The service holds at most {MAX_SOURCES} values of nyplSource."
             )));
         }
@@ -116,13 +116,13 @@ impl Store {
     /// edits can share a second. With `force`, so is a newer one.
     pub async fn upsert_all(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         records: Vec<Record>,
         force: bool,
     ) -> Result<Vec<Upserted>, Fault> {
         let (mut all, mut groups) = (Vec::new(), stream::iter(records).chunks(LINKED_TOGETHER));
         while let Some(group) = groups.next().await {
-            let upserts = stream::iter(group).map(|record| self.upsert(run, record, force));
+            let upserts = stream::iter(group).map(|record| self.upsert(invocation, record, force));
             let group: Vec<Upserted> = upserts.buffered(WRITES_IN_FLIGHT).try_collect().await?;
             self.relink(&group).await?;
             all.extend(group);
@@ -130,8 +130,13 @@ impl Store {
         Ok(all)
     }
 
-    async fn upsert(&self, run: &Run, posted: Record, force: bool) -> Result<Upserted, Fault> {
-        let now = || Some(format!("{:.0}", run.now()));
+    async fn upsert(
+        &self,
+        invocation: &Invocation,
+        posted: Record,
+        force: bool,
+    ) -> Result<Upserted, Fault> {
+        let now = || Some(format!("{:.0}", invocation.now()));
         // Which missing time gets stamped depends on whether this turns out to be an insert or an update.
         if either!(&posted, r => r.created_date.is_none() || r.updated_date.is_none()) {
             let mut inserted = posted.clone();

@@ -21,7 +21,7 @@ use http::header::{
 };
 use http::{HeaderMap, Uri};
 use shelfstream_delivery::secret::{CACHE_LIFE, Secret};
-use shelfstream_delivery::{Edges, Function, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Function, Invocation, SettingError, Settings};
 use shelfstream_service::{Guard, Service};
 
 use crate::overview::Observer;
@@ -38,21 +38,24 @@ struct Console {
 }
 
 /// Builds the status page, for the pipelines whose tables are set.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     let mut observers = Vec::new();
     for pipeline in PIPELINES {
         if let Some(table) = settings.optional(pipeline.table_setting) {
             let settings = [("TABLE", table), ("BUCKET", settings.text("BUCKET")?)]
                 .into_iter()
                 .collect();
-            observers.push(Observer::new(pipeline, &settings, edges)?);
+            observers.push(Observer::new(pipeline, &settings, backends)?);
         }
     }
     let console = Console {
         stack: settings.text("STACK")?.into(),
         observers,
-        guard: Guard::new(settings, edges)?,
-        token: Secret::new(edges.vault(), settings.text("API_TOKEN_SECRET")?),
+        guard: Guard::new(settings, backends)?,
+        token: Secret::new(backends.vault(), settings.text("API_TOKEN_SECRET")?),
     };
     Ok(Box::new(Service::new(
         Router::new()
@@ -63,34 +66,37 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
 
 async fn show(
     State(console): State<Arc<Console>>,
-    Extension(run): Extension<Run>,
+    Extension(invocation): Extension<Invocation>,
     uri: Uri,
     headers: HeaderMap,
 ) -> Response {
     let token = console
         .token
-        .text(&run, CACHE_LIFE)
+        .text(&invocation, CACHE_LIFE)
         .await
-        .inspect_err(|fault| run.report("link check", fault));
-    let linked =
-        token.is_ok_and(|token| link::admits(&token, run.now(), uri.query().unwrap_or_default()));
+        .inspect_err(|fault| invocation.report("link check", fault));
+    let linked = token
+        .is_ok_and(|token| link::admits(&token, invocation.now(), uri.query().unwrap_or_default()));
     let admitted = if linked {
         Ok(())
     } else {
         console
             .guard
-            .admit(&run, &headers, Some("read:status"))
+            .admit(&invocation, &headers, Some("read:status"))
             .await
     };
     let page = match admitted {
         Ok(()) => {
-            let overviews = join_all(
-                console
-                    .observers
-                    .iter()
-                    .map(async |observer| (observer.pipeline, observer.overview(&run).await)),
-            );
-            Html(page::render(&console.stack, run.now(), &overviews.await)).into_response()
+            let overviews =
+                join_all(console.observers.iter().map(async |observer| {
+                    (observer.pipeline, observer.overview(&invocation).await)
+                }));
+            Html(page::render(
+                &console.stack,
+                invocation.now(),
+                &overviews.await,
+            ))
+            .into_response()
         }
         Err(refusal) => (refusal.status, Html(page::refused())).into_response(),
     };

@@ -6,11 +6,11 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt};
 use jiff::Timestamp;
 use serde::Serialize;
+use shelfstream_delivery::heartbeat::Heartbeat;
 use shelfstream_delivery::operations::{Count, Status, Watch};
-use shelfstream_delivery::parking::{Parking, Slot};
-use shelfstream_delivery::pulse::Pulse;
+use shelfstream_delivery::parking::{ParkedRow, Parking};
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
 use crate::pipelines::{Pipeline, Stage};
 
@@ -86,8 +86,8 @@ pub struct ParkedView {
     pub parked_at: Timestamp,
 }
 
-impl From<&Slot> for ParkedView {
-    fn from(slot: &Slot) -> Self {
+impl From<&ParkedRow> for ParkedView {
+    fn from(slot: &ParkedRow) -> Self {
         let parked = slot.parked.clone();
         Self {
             handle: slot.handle(),
@@ -136,35 +136,45 @@ impl Observer {
     pub fn new(
         pipeline: &'static Pipeline,
         settings: &Settings,
-        edges: &dyn Edges,
+        backends: &dyn Backends,
     ) -> Result<Self, SettingError> {
         Ok(Self {
             pipeline,
-            table: edges.table(settings.text("TABLE")?),
-            parking: Parking::new(pipeline.name, settings, edges)?,
-            watch: (pipeline.watch)(settings, edges)?,
+            table: backends.table(settings.text("TABLE")?),
+            parking: Parking::new(pipeline.name, settings, backends)?,
+            watch: (pipeline.watch)(settings, backends)?,
         })
     }
 
     /// The state now. A table that cannot be read makes this pipeline fail, and hides no other.
-    pub async fn overview(&self, run: &Run) -> Overview {
+    pub async fn overview(&self, invocation: &Invocation) -> Overview {
         let parked = self
             .parking
-            .slots()
+            .rows()
             .take(MAX_PARKED_COUNTED + 1)
             .map_ok(|slot| ParkedView::from(&slot))
             .try_collect();
-        match futures::try_join!(Pulse::all(&*self.table), parked, self.watch.status(run)) {
-            Ok((pulses, parked, status)) => {
-                summarize(self.pipeline, run.now(), &pulses, parked, status)
+        match futures::try_join!(
+            Heartbeat::all(&*self.table),
+            parked,
+            self.watch.status(invocation)
+        ) {
+            Ok((heartbeats, parked, status)) => {
+                summarize(self.pipeline, invocation.now(), &heartbeats, parked, status)
             }
             Err(Fault { reason, .. }) => Overview {
                 health: Health::Failing,
                 last_error: Some(Failure {
-                    at: run.now(),
+                    at: invocation.now(),
                     reason: format!("its state cannot be read: {reason}"),
                 }),
-                ..summarize(self.pipeline, run.now(), &[], Vec::new(), Status::default())
+                ..summarize(
+                    self.pipeline,
+                    invocation.now(),
+                    &[],
+                    Vec::new(),
+                    Status::default(),
+                )
             },
         }
     }
@@ -173,14 +183,14 @@ impl Observer {
 fn summarize(
     pipeline: &Pipeline,
     now: Timestamp,
-    pulses: &[Pulse],
+    heartbeats: &[Heartbeat],
     mut parked: Vec<ParkedView>,
     mut status: Status,
 ) -> Overview {
     let stages: Vec<StageView> = pipeline
         .stages
         .iter()
-        .map(|stage| view(stage, pipeline.patience, now, pulses))
+        .map(|stage| view(stage, pipeline.patience, now, heartbeats))
         .collect();
     status.lag_seconds = stages
         .iter()
@@ -223,20 +233,20 @@ fn summarize(
     }
 }
 
-fn view(stage: &Stage, patience: Duration, now: Timestamp, pulses: &[Pulse]) -> StageView {
+fn view(stage: &Stage, patience: Duration, now: Timestamp, heartbeats: &[Heartbeat]) -> StageView {
     let own = || {
-        pulses
+        heartbeats
             .iter()
-            .filter(|pulse| pulse.function == stage.function)
+            .filter(|heartbeat| heartbeat.function == stage.function)
     };
-    let latest = own().max_by_key(|pulse| (pulse.at, pulse.error.is_some()));
+    let latest = own().max_by_key(|heartbeat| (heartbeat.at, heartbeat.error.is_some()));
     let lag_seconds = latest
-        .filter(|pulse| pulse.at + LAG_LIFE > now)
-        .map(|pulse| pulse.lag_seconds);
+        .filter(|heartbeat| heartbeat.at + LAG_LIFE > now)
+        .map(|heartbeat| heartbeat.lag_seconds);
     let health = match latest {
         None => Health::Unused,
-        Some(pulse) if pulse.error.is_some() => Health::Failing,
-        Some(pulse) if stage.scheduled && pulse.at + SILENT < now => Health::Silent,
+        Some(heartbeat) if heartbeat.error.is_some() => Health::Failing,
+        Some(heartbeat) if stage.scheduled && heartbeat.at + SILENT < now => Health::Silent,
         Some(_) if lag_seconds.is_some_and(|lag| lag > patience.as_secs()) => Health::Behind,
         Some(_) => Health::Ok,
     };
@@ -245,12 +255,12 @@ fn view(stage: &Stage, patience: Duration, now: Timestamp, pulses: &[Pulse]) -> 
         health,
         lag_seconds,
         last_success: own()
-            .find(|pulse| pulse.error.is_none())
-            .map(|pulse| pulse.at),
-        last_error: own().find_map(|pulse| {
+            .find(|heartbeat| heartbeat.error.is_none())
+            .map(|heartbeat| heartbeat.at),
+        last_error: own().find_map(|heartbeat| {
             Some(Failure {
-                at: pulse.at,
-                reason: pulse.error.clone()?,
+                at: heartbeat.at,
+                reason: heartbeat.error.clone()?,
             })
         }),
     }
@@ -284,7 +294,7 @@ mod tests {
     fn health_follows_the_last_run() {
         let now = Timestamp::from_second(100_000).unwrap();
         let health = |scheduled, runs: &[(u64, u64, bool)]| {
-            let pulse = |&(age, lag_seconds, failed): &(u64, u64, bool)| Pulse {
+            let heartbeat = |&(age, lag_seconds, failed): &(u64, u64, bool)| Heartbeat {
                 function: "f".into(),
                 at: now - Duration::from_secs(age),
                 lag_seconds,
@@ -298,7 +308,7 @@ mod tests {
                 },
                 Duration::from_mins(30),
                 now,
-                &runs.iter().map(pulse).collect::<Vec<_>>(),
+                &runs.iter().map(heartbeat).collect::<Vec<_>>(),
             )
             .health
         };

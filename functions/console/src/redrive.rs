@@ -17,10 +17,12 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use shelfstream_delivery::backpressure::{Behind, PULSE_LIFE};
 use shelfstream_delivery::consume::{Message, messages};
-use shelfstream_delivery::pulse::Pulse;
+use shelfstream_delivery::heartbeat::Heartbeat;
 use shelfstream_delivery::spill::{Batch, Contents, Resend, Resending, Spill};
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Edges, Fault, FaultKind, Function, Run, SettingError, Settings};
+use shelfstream_delivery::{
+    Backends, Fault, FaultKind, Function, Invocation, SettingError, Settings,
+};
 
 use crate::pipelines::{PIPELINES, Pipeline};
 
@@ -32,23 +34,26 @@ const RESENDING_LASTS: Duration = Duration::from_mins(15);
 const RESENDING_KEPT: Duration = Duration::from_hours(14 * 24);
 
 /// Builds the function, for the pipelines whose tables are set.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     let mut targets = Vec::new();
     for pipeline in PIPELINES {
         if let (Some(spills), Some(table)) =
             (&pipeline.spills, settings.optional(pipeline.table_setting))
         {
-            let resend = (spills.resend)(&settings.with("TABLE", table), edges)?;
+            let resend = (spills.resend)(&settings.with("TABLE", table), backends)?;
             targets.push(Target {
                 pipeline,
                 metric: spills.metric,
-                table: edges.table(table),
+                table: backends.table(table),
                 resend,
             });
         }
     }
     Ok(Box::new(Redrive {
-        spill: Spill::new(settings, edges)?,
+        spill: Spill::new(settings, backends)?,
         targets,
     }))
 }
@@ -78,15 +83,17 @@ enum Consumer {
 }
 
 impl Consumer {
-    fn of(function: &str, pulses: &[Pulse], now: Timestamp) -> Self {
-        let own = pulses.iter().filter(|pulse| pulse.function == function);
+    fn of(function: &str, heartbeats: &[Heartbeat], now: Timestamp) -> Self {
+        let own = heartbeats
+            .iter()
+            .filter(|heartbeat| heartbeat.function == function);
         match own
-            .max_by_key(|pulse| (pulse.at, pulse.error.is_some()))
+            .max_by_key(|heartbeat| (heartbeat.at, heartbeat.error.is_some()))
             .filter(|last| last.at >= now - PULSE_LIFE)
         {
             None => Self::Unknown,
             Some(last) if last.error.is_some() => Self::Failing,
-            Some(_) if Behind::among(&[function], pulses, now).is_some() => Self::Behind,
+            Some(_) if Behind::among(&[function], heartbeats, now).is_some() => Self::Behind,
             Some(_) => Self::Well,
         }
     }
@@ -110,11 +117,11 @@ struct Totals {
 
 #[async_trait]
 impl Function for Redrive {
-    async fn invoke(&self, _event: &str, run: &Run) -> Result<Value, Fault> {
+    async fn invoke(&self, _event: &str, invocation: &Invocation) -> Result<Value, Fault> {
         let Contents {
             batches,
             resendings,
-        } = self.spill.contents(run).await?;
+        } = self.spill.contents(invocation).await?;
         let mut by_function: BTreeMap<String, Vec<Batch>> = BTreeMap::new();
         for batch in batches {
             by_function
@@ -130,13 +137,13 @@ impl Function for Redrive {
                 .find(|target| function.starts_with(target.pipeline.name))
             {
                 Some(target) => {
-                    run.metrics.count(target.metric, batches.len());
+                    invocation.metrics.count(target.metric, batches.len());
                     let earlier = resendings
                         .iter()
                         .filter(|one| one.function == *function)
                         .map(|one| one.at);
                     let turn = Turn {
-                        run,
+                        invocation,
                         spill: &self.spill,
                         target,
                         function,
@@ -149,17 +156,17 @@ impl Function for Redrive {
                     let why = format!(
                         "{count} objects belong to no pipeline of this stack; the first is {first}"
                     );
-                    run.report("spill bucket", &Fault::misconfigured(why));
+                    invocation.report("spill bucket", &Fault::misconfigured(why));
                 }
             }
         }
         for resending in resendings
             .iter()
-            .filter(|one| run.since(one.at) > RESENDING_KEPT)
+            .filter(|one| invocation.since(one.at) > RESENDING_KEPT)
         {
             self.spill.forget(resending).await?;
         }
-        match run.last_fault() {
+        match invocation.last_fault() {
             Some(reason) => Err(Fault::outage(reason)),
             None => Ok(json!({"spilled": reply})),
         }
@@ -168,7 +175,7 @@ impl Function for Redrive {
 
 /// One consumer's part of a tick.
 struct Turn<'a> {
-    run: &'a Run,
+    invocation: &'a Invocation,
     spill: &'a Spill,
     target: &'a Target,
     function: &'a str,
@@ -194,15 +201,15 @@ impl Turn<'_> {
             }
         };
         if let Err(fault) = work.await {
-            self.run.report(self.function, &fault);
+            self.invocation.report(self.function, &fault);
         }
         totals.waiting = batches.len() - totals.resent - totals.held;
         totals
     }
 
     async fn worst_on_the_way(&self) -> Result<Consumer, Fault> {
-        let pulses = Pulse::all(&*self.target.table).await?;
-        let state = |function: &str| Consumer::of(function, &pulses, self.run.now());
+        let heartbeats = Heartbeat::all(&*self.target.table).await?;
+        let state = |function: &str| Consumer::of(function, &heartbeats, self.invocation.now());
         let earlier = self.target.resend.passes_through(self.function);
         Ok(state(self.function).max(earlier.as_deref().map_or(Consumer::Well, state)))
     }
@@ -211,7 +218,7 @@ impl Turn<'_> {
         self.spill
             .remember(&Resending {
                 function: self.function.into(),
-                at: self.run.now(),
+                at: self.invocation.now(),
             })
             .await?;
         let mut sent = 0;
@@ -219,13 +226,13 @@ impl Turn<'_> {
             if sent >= MESSAGES_A_TICK {
                 break;
             }
-            self.run.proceed()?;
+            self.invocation.proceed()?;
             let resent = async {
                 let messages = self.messages(batch).await?;
                 sent += messages.len();
                 self.target
                     .resend
-                    .resend(self.run, self.function, &messages)
+                    .resend(self.invocation, self.function, &messages)
                     .await
             };
             match resent.await {
@@ -234,7 +241,7 @@ impl Turn<'_> {
                     totals.resent += 1;
                 }
                 // Trying again would only repeat the messages that could go back, on every tick.
-                Err(fault) if fault.kind == FaultKind::Rejected => {
+                Err(fault) if fault.kind == FaultKind::BadInput => {
                     self.spill.hold(batch, &fault).await?;
                     tracing::error!(batch = batch.key, reason = %fault, "a spilled batch needs an operator");
                     totals.held += 1;
@@ -255,11 +262,11 @@ impl Turn<'_> {
             let one = Vec::from_iter(fastrand::choice(self.messages(batch).await?));
             self.target
                 .resend
-                .resend(self.run, self.function, &one)
+                .resend(self.invocation, self.function, &one)
                 .await
         };
         sent.await.or_else(|fault| {
-            if fault.kind == FaultKind::Rejected {
+            if fault.kind == FaultKind::BadInput {
                 Ok(())
             } else {
                 Err(fault)
@@ -274,11 +281,11 @@ impl Turn<'_> {
             .arrived
             .is_some_and(|arrived| has_spilled_before(&arrived, &self.resendings))
         {
-            return Err(Fault::rejected(
+            return Err(Fault::bad_input(
                 "it spilled again after it was sent back; one of its records may be the cause",
             ));
         }
-        messages(&report.event, self.run)
+        messages(&report.event, self.invocation)
     }
 }
 
@@ -289,32 +296,39 @@ mod tests {
     #[test]
     fn only_a_recent_success_without_lag_makes_a_consumer_well() {
         let now = Timestamp::from_second(100_000).unwrap();
-        let pulse = |function: &str, minutes_ago, lag_seconds, failed: bool| Pulse {
+        let heartbeat = |function: &str, minutes_ago, lag_seconds, failed: bool| Heartbeat {
             function: function.into(),
             at: now - Duration::from_mins(minutes_ago),
             lag_seconds,
             error: failed.then(|| "down".into()),
         };
-        for (pulses, expected) in [
+        for (heartbeats, expected) in [
             (vec![], Consumer::Unknown),
-            (vec![pulse("other", 1, 0, false)], Consumer::Unknown),
-            (vec![pulse("own", 16, 0, false)], Consumer::Unknown),
-            (vec![pulse("own", 16, 0, true)], Consumer::Unknown),
+            (vec![heartbeat("other", 1, 0, false)], Consumer::Unknown),
+            (vec![heartbeat("own", 16, 0, false)], Consumer::Unknown),
+            (vec![heartbeat("own", 16, 0, true)], Consumer::Unknown),
             (
-                vec![pulse("own", 1, 600, false), pulse("own", 2, 0, true)],
+                vec![
+                    heartbeat("own", 1, 600, false),
+                    heartbeat("own", 2, 0, true),
+                ],
                 Consumer::Well,
             ),
             (
-                vec![pulse("own", 2, 0, false), pulse("own", 1, 0, true)],
+                vec![heartbeat("own", 2, 0, false), heartbeat("own", 1, 0, true)],
                 Consumer::Failing,
             ),
             (
-                vec![pulse("own", 1, 0, true), pulse("own", 1, 0, false)],
+                vec![heartbeat("own", 1, 0, true), heartbeat("own", 1, 0, false)],
                 Consumer::Failing,
             ),
-            (vec![pulse("own", 1, 601, false)], Consumer::Behind),
+            (vec![heartbeat("own", 1, 601, false)], Consumer::Behind),
         ] {
-            assert_eq!(Consumer::of("own", &pulses, now), expected, "{pulses:?}");
+            assert_eq!(
+                Consumer::of("own", &heartbeats, now),
+                expected,
+                "{heartbeats:?}"
+            );
         }
     }
 }

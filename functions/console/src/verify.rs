@@ -5,20 +5,20 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use shelfstream_delivery::cursor::Cursor;
-use shelfstream_delivery::operations::{Damage, Finding, Operations};
+use shelfstream_delivery::operations::{Finding, Mismatch, Operations};
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 /// What a comparison has found so far, over all the runs it has taken.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
     /// Records looked at.
     pub checked: usize,
-    /// See [`Damage::Missing`].
+    /// See [`Mismatch::Missing`].
     pub missing: usize,
-    /// See [`Damage::Stale`].
+    /// See [`Mismatch::Stale`].
     pub stale: usize,
-    /// See [`Damage::Orphaned`].
+    /// See [`Mismatch::Orphaned`].
     pub orphaned: usize,
     /// How many of those were sent through again.
     pub repaired: usize,
@@ -76,12 +76,12 @@ impl<'a> Verification<'a> {
     /// Compares the next page, and gives false after the last. Findings go to `found` before the place is stored.
     pub async fn step(
         &mut self,
-        run: &Run,
+        invocation: &Invocation,
         mut found: impl FnMut(&Finding),
     ) -> Result<bool, Fault> {
         let page = self
             .operations
-            .verify(run, self.progress.place.clone(), self.repair)
+            .verify(invocation, self.progress.place.clone(), self.repair)
             .await?;
         let mut totals = self.progress.totals;
         totals.checked += page.checked;
@@ -89,9 +89,9 @@ impl<'a> Verification<'a> {
             found(finding);
             totals.repaired += usize::from(finding.repaired);
             *match finding.damage {
-                Damage::Missing => &mut totals.missing,
-                Damage::Stale => &mut totals.stale,
-                Damage::Orphaned => &mut totals.orphaned,
+                Mismatch::Missing => &mut totals.missing,
+                Mismatch::Stale => &mut totals.stale,
+                Mismatch::Orphaned => &mut totals.orphaned,
             } += 1;
         }
         self.progress = Progress {
@@ -107,6 +107,6 @@ impl<'a> Verification<'a> {
             };
             Ok(())
         };
-        self.cursor.overrule(store).await.map(|_| more)
+        self.cursor.force_update(store).await.map(|_| more)
     }
 }

@@ -13,7 +13,9 @@ use http::{HeaderMap, StatusCode};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
-use shelfstream_delivery::{Edges, Fault, FaultKind, Function, Run, SettingError, Settings};
+use shelfstream_delivery::{
+    Backends, Fault, FaultKind, Function, Invocation, SettingError, Settings,
+};
 use shelfstream_service::{Guard, Service, body};
 use uuid::Uuid;
 
@@ -27,13 +29,16 @@ const MAX_EVENTS: usize = 1_000;
 const MAX_ORDER_BYTES: usize = 16 * 1024;
 
 /// Builds the service.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     let api = Api {
-        guard: Guard::new(settings, edges)?,
-        intake: Intake::new(settings, edges)?,
-        statuses: Statuses::new(settings, edges)?,
-        gauge: Gauge::new(settings, edges)?,
-        jobs: Jobs::new(settings, edges)?,
+        guard: Guard::new(settings, backends)?,
+        intake: Intake::new(settings, backends)?,
+        statuses: Statuses::new(settings, backends)?,
+        gauge: Gauge::new(settings, backends)?,
+        jobs: Jobs::new(settings, backends)?,
     };
     let router = Router::new()
         .route("/events", post(events))
@@ -53,24 +58,27 @@ struct Api {
 }
 
 /// An admitted request, and a handler's only way to the API's parts.
-struct Call(Arc<Api>, Run);
+struct Call(Arc<Api>, Invocation);
 
 impl FromRequestParts<Arc<Api>> for Call {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self, Problem> {
-        let run = parts
+        let invocation = parts
             .extensions
-            .get::<Run>()
+            .get::<Invocation>()
             .ok_or_else(|| Fault::misconfigured("a request has no run"))?;
         let scope = if parts.method.is_safe() {
             "read:dbsync"
         } else {
             "write:dbsync"
         };
-        let admitted = api.guard.admit(run, &parts.headers, Some(scope)).await;
+        let admitted = api
+            .guard
+            .admit(invocation, &parts.headers, Some(scope))
+            .await;
         admitted.map_err(|refusal| Problem(refusal.status, refusal.message))?;
-        Ok(Self(api.clone(), run.clone()))
+        Ok(Self(api.clone(), invocation.clone()))
     }
 }
 
@@ -90,7 +98,7 @@ impl From<(StatusCode, String)> for Problem {
 
 impl From<Fault> for Problem {
     fn from(fault: Fault) -> Self {
-        if fault.kind == FaultKind::Rejected {
+        if fault.kind == FaultKind::BadInput {
             return Self(StatusCode::BAD_REQUEST, fault.reason);
         }
         tracing::error!(kind = ?fault.kind, reason = %fault, "request failed");
@@ -103,7 +111,7 @@ impl From<Fault> for Problem {
 
 /// One event, or a list of them.
 async fn events(
-    Call(api, run): Call,
+    Call(api, invocation): Call,
     headers: HeaderMap,
     body: Bytes,
 ) -> Result<Response, Problem> {
@@ -129,7 +137,7 @@ async fn events(
         .collect();
     Ok((
         StatusCode::ACCEPTED,
-        Json(api.intake.accept(&run, messages).await?),
+        Json(api.intake.accept(&invocation, messages).await?),
     )
         .into_response())
 }
@@ -158,21 +166,21 @@ fn message(event: &RawValue, event_type: Option<&str>) -> Message {
 }
 
 async fn status(
-    Call(api, run): Call,
+    Call(api, invocation): Call,
     filter: Result<Query<Filter>, QueryRejection>,
 ) -> Result<Json<Value>, Problem> {
     let Query(filter) =
         filter.map_err(|rejection| Problem(StatusCode::BAD_REQUEST, rejection.body_text()))?;
     let found = api.statuses.search(&filter).await?;
     Ok(Json(
-        json!({"queue": api.gauge.read(&run).await?, "rows": found.rows, "next": found.next}),
+        json!({"queue": api.gauge.read(&invocation).await?, "rows": found.rows, "next": found.next}),
     ))
 }
 
-async fn submit(Call(api, run): Call, body: Bytes) -> Result<Response, Problem> {
+async fn submit(Call(api, invocation): Call, body: Bytes) -> Result<Response, Problem> {
     let report = api
         .jobs
-        .submit(&run, body::parse(&body, MAX_ORDER_BYTES)?)
+        .submit(&invocation, body::parse(&body, MAX_ORDER_BYTES)?)
         .await?;
     Ok((StatusCode::ACCEPTED, Json(report)).into_response())
 }

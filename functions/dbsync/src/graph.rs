@@ -57,7 +57,7 @@ impl Share {
             },
             graph @ Value::Array(_) => (Map::new(), graph),
             _ => {
-                return Err(Fault::refused(
+                return Err(Fault::suspect_input(
                     "the answer is neither a JSON object nor a list",
                 ));
             }
@@ -82,17 +82,17 @@ impl Share {
         let document = match keys.remove("@id") {
             Some(Value::String(id)) if !id.is_empty() => shorten(&id),
             None | Some(Value::Null | Value::String(_)) => base.to_string(),
-            Some(_) => return Err(Fault::rejected("the answer's @id is not a string")),
+            Some(_) => return Err(Fault::bad_input("the answer's @id is not a string")),
         };
         if document.len() > MAX_DOCUMENT_ID_BYTES {
-            return Err(Fault::rejected(format_args!(
+            return Err(Fault::bad_input(format_args!(
                 "the document's id is over {MAX_DOCUMENT_ID_BYTES} bytes"
             )));
         }
         let (alone, mut nodes) = (graph.len() == 1, Vec::new());
         for (place, mut node) in graph.into_iter().enumerate() {
             if !node.is_object() {
-                return Err(Fault::rejected(format_args!(
+                return Err(Fault::bad_input(format_args!(
                     "@graph[{place}] is not an object"
                 )));
             }

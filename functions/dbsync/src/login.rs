@@ -10,14 +10,14 @@ use http::header::AUTHORIZATION;
 use serde::Deserialize;
 use shelfstream_delivery::http::{Client, Login, Request, Token, Url};
 use shelfstream_delivery::secret::{CACHE_LIFE, Secret};
-use shelfstream_delivery::{Fault, FaultKind, Run};
+use shelfstream_delivery::{Fault, FaultKind, Invocation};
 
 /// HTTP Basic.
 pub struct Basic(pub Secret);
 
 #[async_trait]
 impl Login for Basic {
-    async fn log_in(&self, run: &Run, _: &Client) -> Result<Token, Fault> {
+    async fn log_in(&self, invocation: &Invocation, _: &Client) -> Result<Token, Fault> {
         #[derive(Deserialize)]
         struct Account {
             username: String,
@@ -25,7 +25,7 @@ impl Login for Basic {
         }
         let Account { username, password } = self
             .0
-            .current(run, r#"{"username": "…", "password": "…"}"#)
+            .current(invocation, r#"{"username": "…", "password": "…"}"#)
             .await?;
         let pair = BASE64_STANDARD.encode(format!("{username}:{password}"));
         Token::new(AUTHORIZATION, &format!("Basic {pair}"), CACHE_LIFE)
@@ -40,7 +40,7 @@ pub struct PasswordGrant {
 
 #[async_trait]
 impl Login for PasswordGrant {
-    async fn log_in(&self, run: &Run, client: &Client) -> Result<Token, Fault> {
+    async fn log_in(&self, invocation: &Invocation, client: &Client) -> Result<Token, Fault> {
         #[derive(Deserialize)]
         #[serde(rename_all = "camelCase")]
         struct Account {
@@ -55,7 +55,7 @@ impl Login for PasswordGrant {
             expires_in: Option<u32>,
         }
         let shape = r#"{"clientId": "…", "clientSecret": "…", "username": "…", "password": "…"}"#;
-        let account: Account = self.secret.current(run, shape).await?;
+        let account: Account = self.secret.current(invocation, shape).await?;
         let form = url::form_urlencoded::Serializer::new(String::new())
             .extend_pairs([
                 ("grant_type", "password"),
@@ -71,7 +71,7 @@ impl Login for PasswordGrant {
             ..Request::post(self.url.clone(), "application/x-www-form-urlencoded", form)
         };
         let grant: Grant = client
-            .call(run, &request, |reply| match reply.status {
+            .call(invocation, &request, |reply| match reply.status {
                 StatusCode::BAD_REQUEST => Err(reply.fault().classed(FaultKind::Denied)),
                 _ => reply.json(),
             })

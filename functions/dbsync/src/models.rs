@@ -8,7 +8,7 @@ use regex::Regex;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Map, Value, json};
 use shelfstream_delivery::table::{Key, Row, Table};
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
 use crate::jsonld::ACL;
 use crate::path::Path;
@@ -241,18 +241,18 @@ pub struct Registry {
 
 impl Registry {
     /// The registry in the function's `TABLE`.
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         Ok(Self {
-            table: edges.table(settings.text("TABLE")?),
+            table: backends.table(settings.text("TABLE")?),
             parsed: Mutex::default(),
         })
     }
 
     /// Replaces the models, from the workers' next batch on.
-    pub async fn apply(&self, run: &Run, yaml: &str) -> Result<Models, Fault> {
-        let models = Models::parse(yaml).map_err(Fault::rejected)?;
+    pub async fn apply(&self, invocation: &Invocation, yaml: &str) -> Result<Models, Fault> {
+        let models = Models::parse(yaml).map_err(Fault::bad_input)?;
         if Value::from(yaml).to_string().len() > MAX_STORED_BYTES {
-            return Err(Fault::rejected(format_args!(
+            return Err(Fault::bad_input(format_args!(
                 "the file is over {MAX_STORED_BYTES} bytes once it is escaped"
             )));
         }
@@ -261,7 +261,7 @@ impl Registry {
                 Self::key(),
                 &Applied {
                     yaml: yaml.into(),
-                    applied_at: run.now(),
+                    applied_at: invocation.now(),
                 },
             )?)
             .await?;

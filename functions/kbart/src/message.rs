@@ -45,7 +45,7 @@ impl LineMessage {
     /// Older producers put the two counters in headers, which `header` looks up.
     pub fn decode(data: &[u8], header: impl Fn(&str) -> Option<usize>) -> Result<Self, Fault> {
         let mut members: Map<String, Value> = json::parse(data).map_err(|error| {
-            Fault::rejected("the message is not a JSON object").with_detail(error)
+            Fault::bad_input("the message is not a JSON object").with_detail(error)
         })?;
         let number = |name: &str| usize::try_from(members.get(name)?.as_u64()?).ok();
         let counter = |name| header(name).or_else(|| number(name));
@@ -53,7 +53,7 @@ impl LineMessage {
             .zip(counter("nbLinesTotal"))
             .filter(|(index, total)| index < total && *total <= MAX_ROWS)
             .ok_or_else(|| {
-                Fault::rejected(format_args!(
+                Fault::bad_input(format_args!(
                     "nbCurrentLines must be below nbLinesTotal, and that at most {MAX_ROWS}"
                 ))
             })?;
@@ -69,14 +69,14 @@ impl LineMessage {
             None | Some(Value::Null) => Ok(None),
             Some(Value::String(text)) => Ok(Some(text)),
             Some(Value::Number(number)) => Ok(Some(number.to_string())),
-            Some(_) => Err(Fault::rejected(format_args!("{name} is not text"))),
+            Some(_) => Err(Fault::bad_input(format_args!("{name} is not text"))),
         };
         for (cell, name) in line.cells.iter_mut().zip(Column::NAMES) {
             *cell = text(name)?;
         }
         line.ppn = text("bestPpn")?;
         if line.weight() + line.ppn.as_ref().map_or(0, String::len) > MAX_TEXT_BYTES {
-            return Err(Fault::rejected(format_args!(
+            return Err(Fault::bad_input(format_args!(
                 "the line is over the limit of {MAX_LINE_BYTES} characters"
             )));
         }

@@ -13,7 +13,9 @@ use http::header::{self, HeaderMap, HeaderValue};
 use quick_xml::escape::escape;
 use serde::Serialize;
 use serde_json::json;
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, random_id};
+use shelfstream_delivery::{
+    Backends, Fault, Function, Invocation, SettingError, Settings, random_id,
+};
 use shelfstream_service::{Guard, Service};
 
 use crate::choose::{Assessment, BAD_URL, Kind, LineError, Terms, choose};
@@ -26,13 +28,16 @@ const PATH: &str = "/api/v1/bestPpn";
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Builds the service.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     let turns = settings.number("SUDOC_CONNECTIONS", 4, 1..=100)?;
     let service = BestPpn {
-        store: Store::new(settings, edges)?,
-        sudoc: Sudoc::from_settings(settings, edges, turns, Effort::Brief)?,
+        store: Store::new(settings, backends)?,
+        sudoc: Sudoc::from_settings(settings, backends, turns, Effort::Brief)?,
         guard: (!settings.flag("PUBLIC")?)
-            .then(|| Guard::new(settings, edges))
+            .then(|| Guard::new(settings, backends))
             .transpose()?,
         turns,
     };
@@ -127,12 +132,12 @@ fn problem(status: StatusCode, detail: &str) -> Response {
 
 async fn best_ppn(
     State(service): State<Arc<BestPpn>>,
-    Extension(run): Extension<Run>,
+    Extension(invocation): Extension<Invocation>,
     RawQuery(query): RawQuery,
     headers: HeaderMap,
 ) -> Response {
     if let Some(guard) = &service.guard
-        && let Err(refusal) = guard.admit(&run, &headers, None).await
+        && let Err(refusal) = guard.admit(&invocation, &headers, None).await
     {
         return problem(refusal.status, &refusal.message);
     }
@@ -142,7 +147,7 @@ async fn best_ppn(
     };
     let Assessment {
         outcome, mut trace, ..
-    } = match service.assess(&run, &provider, &line).await {
+    } = match service.assess(&invocation, &provider, &line).await {
         Ok(Some(assessment)) => assessment,
         Ok(None) => {
             return problem(
@@ -151,7 +156,7 @@ async fn best_ppn(
             );
         }
         Err(fault) => {
-            run.report("bestPpn", &fault);
+            invocation.report("bestPpn", &fault);
             return problem(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "The service's table cannot be reached; try again.",
@@ -164,7 +169,7 @@ async fn best_ppn(
         }) => {
             let body = json!({
                 "status": "BAD_REQUEST",
-                "timestamp": run.now().strftime("%d-%m-%Y %I:%M:%S").to_string(),
+                "timestamp": invocation.now().strftime("%d-%m-%Y %I:%M:%S").to_string(),
                 "message": "Erreur dans les paramètres de la requête",
                 "debugMessage": BAD_URL,
             });
@@ -215,14 +220,14 @@ impl BestPpn {
     /// Nothing if no turn came free.
     async fn assess(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         provider: &str,
         line: &Line,
     ) -> Result<Option<Assessment>, Fault> {
         let known = self.store.provider(provider).await?;
         let Some(turn) = self
             .store
-            .turn(run, "service", self.turns, PATIENCE)
+            .turn(invocation, "service", self.turns, PATIENCE)
             .await?
         else {
             return Ok(None);
@@ -232,7 +237,7 @@ impl BestPpn {
             known.as_ref().map(|known| known.name.as_str()),
         );
         let assessment = choose(
-            run,
+            invocation,
             &self.sudoc,
             Terms {
                 scope: &scope,
@@ -243,9 +248,9 @@ impl BestPpn {
             line,
         )
         .await;
-        let released = turn.release(run, &Ok(())).await;
+        let released = turn.release(invocation, &Ok(())).await;
         for fault in assessment.outage.iter().chain(released.as_ref().err()) {
-            run.report("bestPpn", fault);
+            invocation.report("bestPpn", fault);
         }
         Ok(Some(assessment))
     }

@@ -1,6 +1,6 @@
 //! The functions that a stack can have. The deployed binary, `shelfstream replay` and the tests all look them up here.
 
-use shelfstream_delivery::{Edges, Function, SettingError, Settings, Start};
+use shelfstream_delivery::{Backends, Function, SettingError, Settings, Start};
 
 /// Each function's name after the stack's, and its handler.
 pub const FUNCTIONS: &[(&str, Start)] = &[
@@ -39,7 +39,10 @@ pub fn handler(name: &str) -> Option<Start> {
 }
 
 /// Builds whichever function the settings ask for.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     let name = settings.function()?;
     let start = handler(name).ok_or_else(|| {
         let known: Vec<&str> = FUNCTIONS.iter().map(|(name, _)| *name).collect();
@@ -49,5 +52,5 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
             problem: format!("{name:?} is no handler; name the function STACK-NAME, or set this to one of {known}"),
         }
     })?;
-    start(settings, edges)
+    start(settings, backends)
 }

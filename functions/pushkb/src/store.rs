@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Edges, Fault, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, SettingError, Settings};
 use uuid::Uuid;
 
 use crate::cache::{Cache, Selection};
@@ -18,11 +18,11 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         Ok(Self {
-            table: edges.table(settings.text("TABLE")?),
-            registry: Registry::new(settings, edges)?,
-            cache: Cache::new(settings, edges)?,
+            table: backends.table(settings.text("TABLE")?),
+            registry: Registry::new(settings, backends)?,
+            cache: Cache::new(settings, backends)?,
         })
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -98,12 +98,12 @@ impl Job {
     }
 
     /// Halts a job that has waited too long.
-    pub fn lose_patience(&mut self, run: &Run) {
+    pub fn lose_patience(&mut self, invocation: &Invocation) {
         let reason = match &self.stalled {
-            Some((since, reason)) if run.since(*since) >= PATIENCE => {
+            Some((since, reason)) if invocation.since(*since) >= PATIENCE => {
                 format!("Nothing got through for an hour: {reason}")
             }
-            _ if run.since(self.submitted_at) >= MAX_AGE => {
+            _ if invocation.since(self.submitted_at) >= MAX_AGE => {
                 "The job was not finished within a day".into()
             }
             _ => return,

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use shelfstream_delivery::cursor::Cursor;
 use shelfstream_delivery::payload::fingerprint;
 use shelfstream_delivery::table::{Condition, Key, Put, Query, Row, Swap, Table, Write, sortable};
-use shelfstream_delivery::{Fault, FaultKind, Run};
+use shelfstream_delivery::{Fault, FaultKind, Invocation};
 use uuid::Uuid;
 
 use crate::batch::Entry;
@@ -153,18 +153,22 @@ impl Store {
     }
 
     /// A job that has not expired.
-    pub async fn job(&self, run: &Run, id: Uuid) -> Result<Option<Job>, Fault> {
+    pub async fn job(&self, invocation: &Invocation, id: Uuid) -> Result<Option<Job>, Fault> {
         let job = self
             .table
             .get(&self.job_key(id))
             .await?
             .map(|row| row.document::<Job>())
             .transpose()?;
-        Ok(job.filter(|job| run.now() < job.expires_at))
+        Ok(job.filter(|job| invocation.now() < job.expires_at))
     }
 
-    pub async fn receipt(&self, run: &Run, key: &str) -> Result<Option<Receipt>, Fault> {
-        let now = sortable(run.now());
+    pub async fn receipt(
+        &self,
+        invocation: &Invocation,
+        key: &str,
+    ) -> Result<Option<Receipt>, Fault> {
+        let now = sortable(invocation.now());
         let row = self.table.get(&self.receipt_key(key)).await?;
         row.filter(|row| row.text(UNTIL).is_some_and(|until| *until > *now))
             .map(|row| row.document())
@@ -174,7 +178,7 @@ impl Store {
     /// Ties `key` to `job` unless it is taken, and gives what it stands for now.
     pub async fn issue_receipt(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         key: &str,
         job: &Job,
         batch: String,
@@ -184,7 +188,7 @@ impl Store {
             row(job, self.receipt_key(key), &receipt)?.with_text(UNTIL, sortable(job.expires_at));
         let free = Condition::Any(vec![
             Condition::Absent,
-            Condition::AtMost(UNTIL, sortable(run.now())),
+            Condition::AtMost(UNTIL, sortable(invocation.now())),
         ]);
         match self.table.put_if(row, free).await? {
             Put::Written(_) => Ok(receipt),
@@ -227,7 +231,7 @@ impl Store {
     }
 
     /// The queued jobs that have work left, and the ids of the others.
-    pub async fn queue(&self, run: &Run) -> Result<(Vec<Job>, Vec<Uuid>), Fault> {
+    pub async fn queue(&self, invocation: &Invocation) -> Result<(Vec<Job>, Vec<Uuid>), Fault> {
         let mut ids: Vec<Uuid> = self
             .table
             .documents(Query::partition(self.partition("queue")))
@@ -240,7 +244,7 @@ impl Store {
             .iter()
             .map(Row::document)
             .collect::<Result<Vec<Job>, _>>()?;
-        jobs.retain(|job| job.finished_at.is_none() && run.now() < job.expires_at);
+        jobs.retain(|job| job.finished_at.is_none() && invocation.now() < job.expires_at);
         ids.retain(|id| jobs.iter().all(|job| job.id != *id));
         Ok((jobs, ids))
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use shelfstream_delivery::secret::Secret;
-use shelfstream_delivery::{Edges, SettingError, Settings};
+use shelfstream_delivery::{Backends, SettingError, Settings};
 use shelfstream_folio::Gateway;
 
 use crate::folio::Folio;
@@ -22,7 +22,7 @@ pub(crate) struct Tenant {
 
 pub(crate) fn configured(
     settings: &Settings,
-    edges: &dyn Edges,
+    backends: &dyn Backends,
 ) -> Result<BTreeMap<String, Tenant>, SettingError> {
     let bad = |problem| SettingError {
         name: "FOLIO_TENANTS",
@@ -39,14 +39,14 @@ pub(crate) fn configured(
         let gateway =
             Gateway::new(settings.url("FOLIO_URL")?, name).map_err(|fault| bad(fault.reason))?;
         let secret = Secret::new(
-            edges.vault(),
+            backends.vault(),
             format!("{}{name}", settings.text("FOLIO_SECRET_PREFIX")?),
         );
         let timeout = settings.seconds("FOLIO_TIMEOUT_SECONDS", 65, 1..=90)?;
         let tenant = Tenant {
             name: name.into(),
-            folio: Folio::new(gateway, edges.transport(), secret, timeout),
-            store: Store::new(edges.table(settings.text("TABLE")?), name),
+            folio: Folio::new(gateway, backends.transport(), secret, timeout),
+            store: Store::new(backends.table(settings.text("TABLE")?), name),
             group_size: settings.number("GROUP_SIZE", 50, 1..=500)?,
             concurrency: settings.number("CONCURRENCY", 4, 1..=32)?,
             settling: settings.seconds("SETTLE_SECONDS", 120, 1..=1_800)?,

@@ -11,7 +11,7 @@ use shelfstream_delivery::http::{
     Client, ClientCredentials, CredentialStyle, Reply, Request, Url, join,
 };
 use shelfstream_delivery::secret::Secret;
-use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings, json};
+use shelfstream_delivery::{Backends, Fault, FaultKind, Invocation, SettingError, Settings, json};
 use shelfstream_records::Resource;
 
 /// The longest id list that is known to work.
@@ -70,9 +70,9 @@ pub struct Sierra {
 
 impl Sierra {
     /// The server at `SIERRA_URL`, with the credentials in `SIERRA_SECRET`.
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         let base = settings.url("SIERRA_URL")?;
-        let secret = Secret::new(edges.vault(), settings.text("SIERRA_SECRET")?);
+        let secret = Secret::new(backends.vault(), settings.text("SIERRA_SECRET")?);
         let login = ClientCredentials {
             url: join(&base, &["token"]),
             secret,
@@ -80,14 +80,14 @@ impl Sierra {
         };
         let timeout = settings.seconds("SIERRA_TIMEOUT_SECONDS", 60, 1..=600)?;
         Ok(Self {
-            client: Client::with_login(edges.transport(), login),
+            client: Client::with_login(backends.transport(), login),
             base,
             timeout,
         })
     }
 
     /// The server's clock, which is the one that stamps its records.
-    pub async fn clock(&self, run: &Run) -> Result<Timestamp, Fault> {
+    pub async fn clock(&self, invocation: &Invocation) -> Result<Timestamp, Fault> {
         let judge = |reply: &Reply| match reply.date() {
             _ if !reply.status.is_success() => Err(fault(reply)),
             Some(now) => Ok(now),
@@ -96,7 +96,7 @@ impl Sierra {
             )),
         };
         self.client
-            .call(run, &self.request(&["info", "token"], &[]), judge)
+            .call(invocation, &self.request(&["info", "token"], &[]), judge)
             .await
     }
 
@@ -104,7 +104,7 @@ impl Sierra {
     /// cut a page short of `limit`.
     pub async fn list(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         resource: Resource,
         selection: Selection,
         from_id: u64,
@@ -124,7 +124,9 @@ impl Sierra {
         }
         let request = self.request(&[resource.plural()], &query);
         self.client
-            .call(run, &request, |reply| listing(&entries(reply)?, from_id))
+            .call(invocation, &request, |reply| {
+                listing(&entries(reply)?, from_id)
+            })
             .await
     }
 
@@ -135,7 +137,7 @@ impl Sierra {
     /// the second of its last edit is therefore read again once that second is over.
     pub async fn fetch<T>(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         resource: Resource,
         ids: &[u64],
         fields: &str,
@@ -150,7 +152,7 @@ impl Sierra {
                 ("limit", ids.len().to_string()),
                 ("fields", fields.into()),
             ];
-            let asked = run.now();
+            let asked = invocation.now();
             let judge = |reply: &Reply| {
                 let (mut settled, mut unsettled) = (Vec::new(), Vec::new());
                 let answered = reply.date().filter(|_| rereads < MAX_REREADS);
@@ -162,7 +164,7 @@ impl Sierra {
                             return Err(Fault::misconfigured(why));
                         }
                         id if answered
-                            .is_some_and(|at| stamps.edited_near(at, run.since(asked))) =>
+                            .is_some_and(|at| stamps.edited_near(at, invocation.since(asked))) =>
                         {
                             unsettled.push(id)
                         }
@@ -173,14 +175,18 @@ impl Sierra {
             };
             let (settled, unsettled) = self
                 .client
-                .call(run, &self.request(&[resource.plural()], &query), judge)
+                .call(
+                    invocation,
+                    &self.request(&[resource.plural()], &query),
+                    judge,
+                )
                 .await?;
             records.extend(settled);
             ids = unsettled;
             if ids.is_empty() {
                 break;
             }
-            tokio::time::sleep(SETTLING.min(run.time_left())).await;
+            tokio::time::sleep(SETTLING.min(invocation.time_left())).await;
         }
         Ok(records)
     }
@@ -189,30 +195,33 @@ impl Sierra {
     /// Gives nothing if it has too few records to tell.
     pub async fn witness(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         resource: Resource,
         fields: &str,
         above: u64,
     ) -> Option<Result<(), Fault>> {
-        let refusal = match self.fetch_first(run, resource, 0, fields).await {
-            Err(refusal) if refusal.kind == FaultKind::Refused => refusal,
+        let refusal = match self.fetch_first(invocation, resource, 0, fields).await {
+            Err(refusal) if refusal.kind == FaultKind::SuspectInput => refusal,
             answer => return Some(answer.map(drop)),
         };
         // The very first may be a bad one, and would then block the stream for good.
-        match self.fetch_first(run, resource, above + 1, fields).await {
+        match self
+            .fetch_first(invocation, resource, above + 1, fields)
+            .await
+        {
             Ok(true) => return Some(Ok(())),
-            Err(fault) if fault.kind != FaultKind::Refused => return Some(Err(fault)),
+            Err(fault) if fault.kind != FaultKind::SuspectInput => return Some(Err(fault)),
             _ => {}
         }
         let mut from = 0;
         for _ in 1..WITNESSES {
-            let Ok(Some(refused)) = self.first_live(run, resource, from, "id").await else {
+            let Ok(Some(refused)) = self.first_live(invocation, resource, from, "id").await else {
                 break;
             };
             from = refused + 1;
-            match self.fetch_first(run, resource, from, fields).await {
+            match self.fetch_first(invocation, resource, from, fields).await {
                 Ok(false) => return None,
-                Err(fault) if fault.kind == FaultKind::Refused => {}
+                Err(fault) if fault.kind == FaultKind::SuspectInput => {}
                 answer => return Some(answer.map(drop)),
             }
         }
@@ -223,20 +232,20 @@ impl Sierra {
     /// Gives whether there is one.
     pub async fn fetch_first(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         resource: Resource,
         from_id: u64,
         fields: &str,
     ) -> Result<bool, Fault> {
         Ok(self
-            .first_live(run, resource, from_id, fields)
+            .first_live(invocation, resource, from_id, fields)
             .await?
             .is_some())
     }
 
     async fn first_live(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         resource: Resource,
         from_id: u64,
         fields: &str,
@@ -250,7 +259,7 @@ impl Sierra {
         ];
         let request = self.request(&[resource.plural()], &query);
         self.client
-            .call(run, &request, |reply| {
+            .call(invocation, &request, |reply| {
                 entries(reply)?
                     .first()
                     .map(|entry| Stamps::of(entry)?.id())

@@ -6,25 +6,28 @@ use serde_json::Value;
 use shelfstream_delivery::consume::{Acknowledger, Message, messages};
 use shelfstream_delivery::isolate::{Courier, Stopped, deliver};
 use shelfstream_delivery::newest::Newest;
-use shelfstream_delivery::parking::{Parcel, Parking};
+use shelfstream_delivery::parking::{ParkRequest, Parking};
 use shelfstream_delivery::publish::pack;
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
+use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings, json};
 use shelfstream_records::{Hop, Record, Resource, Version};
 
 use crate::PIPELINE;
 use crate::service::{Complaint, Service};
 
 /// Builds the poster for one resource.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     let resource: Resource = settings.parsed("RESOURCE")?;
     Ok(Box::new(Poster {
         resource,
-        service: Service::new(resource, settings, edges)?,
+        service: Service::new(resource, settings, backends)?,
         // NYPL's service stores a longer request and then fails it.
         max_records: settings.number("POST_MAX_RECORDS", 200, 1..=500)?,
         // The body is escaped again inside a Lambda event, which may weigh 6 MB.
         max_bytes: settings.number("POST_MAX_BYTES", 2 << 20, 1_024..=4 << 20)?,
-        parking: Parking::new(PIPELINE, settings, edges)?,
+        parking: Parking::new(PIPELINE, settings, backends)?,
         acknowledger: Acknowledger::new(settings)?,
     }))
 }
@@ -50,23 +53,30 @@ struct Post {
 
 #[async_trait]
 impl Function for Poster {
-    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
-        let messages = messages(event, run)?;
-        let posts = self.newest_copies(run, &messages).await?;
-        self.acknowledger
-            .reply(run, &messages, self.post_all(run, &posts).await)
+    async fn invoke(&self, event: &str, invocation: &Invocation) -> Result<Value, Fault> {
+        let messages = messages(event, invocation)?;
+        let posts = self.newest_copies(invocation, &messages).await?;
+        self.acknowledger.reply(
+            invocation,
+            &messages,
+            self.post_all(invocation, &posts).await,
+        )
     }
 }
 
 impl Poster {
     /// An existing service keeps whichever copy comes last, so it is sent only the newest.
-    async fn newest_copies(&self, run: &Run, messages: &[Message]) -> Result<Vec<Post>, Fault> {
+    async fn newest_copies(
+        &self,
+        invocation: &Invocation,
+        messages: &[Message],
+    ) -> Result<Vec<Post>, Fault> {
         let mut posts = Newest::<_, Post>::default();
         for (index, message) in messages.iter().enumerate() {
             let record = Record::from_avro(self.resource, Hop::PostRequest, &message.data)
                 .and_then(|record| {
                     if record.id().is_empty() {
-                        Err(Fault::rejected("the record has no id"))
+                        Err(Fault::bad_input("the record has no id"))
                     } else {
                         Ok(record)
                     }
@@ -75,7 +85,11 @@ impl Poster {
                 Ok(record) => record,
                 Err(fault) => {
                     self.parking
-                        .park(run, self.parcel(&message.sequence, &message.data), &fault)
+                        .park(
+                            invocation,
+                            self.parcel(&message.sequence, &message.data),
+                            &fault,
+                        )
                         .await?;
                     continue;
                 }
@@ -95,10 +109,10 @@ impl Poster {
         Ok(posts.into_vec())
     }
 
-    async fn post_all(&self, run: &Run, posts: &[Post]) -> Result<(), Stopped> {
+    async fn post_all(&self, invocation: &Invocation, posts: &[Post]) -> Result<(), Stopped> {
         let mut sender = Sender {
             poster: self,
-            run,
+            invocation,
             accepted: None,
         };
         // A comma or a bracket follows each record, and one bracket opens the list.
@@ -108,7 +122,7 @@ impl Poster {
             self.max_bytes - 1,
         ) {
             let posts = &posts[request];
-            let outcome = deliver(run, &self.parking, &mut sender, posts).await;
+            let outcome = deliver(invocation, &self.parking, &mut sender, posts).await;
             outcome.map_err(|stopped| Stopped {
                 settled: posts[stopped.settled].message,
                 ..stopped
@@ -117,8 +131,8 @@ impl Poster {
         Ok(())
     }
 
-    fn parcel(&self, id: &str, avro: &Bytes) -> Parcel {
-        Parcel {
+    fn parcel(&self, id: &str, avro: &Bytes) -> ParkRequest {
+        ParkRequest {
             stage: format!("poster/{}", self.resource),
             id: id.into(),
             payload: avro.clone(),
@@ -128,7 +142,7 @@ impl Poster {
 
 struct Sender<'a> {
     poster: &'a Poster,
-    run: &'a Run,
+    invocation: &'a Invocation,
     /// A record of this batch that the service has taken. One from an earlier batch may have been replaced since.
     accepted: Option<String>,
 }
@@ -139,19 +153,19 @@ impl Courier for Sender<'_> {
 
     async fn send(&mut self, posts: &[Post]) -> Result<(), Fault> {
         let records: Vec<&str> = posts.iter().map(|post| post.json.as_str()).collect();
-        let complaints = self.poster.service.post(self.run, &records).await?;
+        let complaints = self.poster.service.post(self.invocation, &records).await?;
         for Complaint { index, message } in &complaints {
-            let fault = Fault::rejected("the service listed the record among its errors")
+            let fault = Fault::bad_input("the service listed the record among its errors")
                 .with_detail(message);
             self.poster
                 .parking
-                .park(self.run, self.parcel(&posts[*index])?, &fault)
+                .park(self.invocation, self.parcel(&posts[*index])?, &fault)
                 .await?;
         }
         if complaints.is_empty() {
             self.accepted = posts.first().map(|post| post.json.clone());
         }
-        self.run
+        self.invocation
             .metrics
             .count("Delivered", posts.len() - complaints.len());
         Ok(())
@@ -161,13 +175,13 @@ impl Courier for Sender<'_> {
         Some(
             self.poster
                 .service
-                .post(self.run, &[self.accepted.as_deref()?])
+                .post(self.invocation, &[self.accepted.as_deref()?])
                 .await
                 .map(drop),
         )
     }
 
-    fn parcel(&self, post: &Post) -> Result<Parcel, Fault> {
+    fn parcel(&self, post: &Post) -> Result<ParkRequest, Fault> {
         Ok(self.poster.parcel(&post.id, &post.avro))
     }
 }

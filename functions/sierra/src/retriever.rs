@@ -9,9 +9,9 @@ use futures::{StreamExt, stream};
 use serde_json::Value;
 use shelfstream_delivery::consume::{Acknowledger, Message, messages};
 use shelfstream_delivery::isolate::{Courier, Stopped, deliver};
-use shelfstream_delivery::parking::{Parcel, Parking};
+use shelfstream_delivery::parking::{ParkRequest, Parking};
 use shelfstream_delivery::publish::{Entry, Stream, publish};
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings};
 use shelfstream_records::{Hop, Resource, decode_id, encode_id};
 
 use crate::PIPELINE;
@@ -19,14 +19,17 @@ use crate::api::{MAX_IDS_PER_CALL, Sierra, parse_id};
 use crate::shape::{PATRON_FIELDS, Shape};
 
 /// Builds the retriever for one resource.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     Ok(Box::new(Retriever {
         shape: Shape::new(settings.parsed("RESOURCE")?, settings)?,
         ids_per_call: settings.number("IDS_PER_CALL", MAX_IDS_PER_CALL, 1..=MAX_IDS_PER_CALL)?,
         calls_in_flight: settings.number("CALLS_IN_FLIGHT", 2, 1..=16)?,
-        sierra: Sierra::new(settings, edges)?,
-        stream: edges.stream(settings.text("RECORD_STREAM")?),
-        parking: Parking::new(PIPELINE, settings, edges)?,
+        sierra: Sierra::new(settings, backends)?,
+        stream: backends.stream(settings.text("RECORD_STREAM")?),
+        parking: Parking::new(PIPELINE, settings, backends)?,
         acknowledger: Acknowledger::new(settings)?,
     }))
 }
@@ -49,28 +52,35 @@ struct Wanted {
 
 #[async_trait]
 impl Function for Retriever {
-    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
-        let messages = messages(event, run)?;
-        let wanted = self.wanted(run, &messages).await?;
-        self.acknowledger
-            .reply(run, &messages, self.retrieve_all(run, &wanted).await)
+    async fn invoke(&self, event: &str, invocation: &Invocation) -> Result<Value, Fault> {
+        let messages = messages(event, invocation)?;
+        let wanted = self.wanted(invocation, &messages).await?;
+        self.acknowledger.reply(
+            invocation,
+            &messages,
+            self.retrieve_all(invocation, &wanted).await,
+        )
     }
 }
 
 impl Retriever {
     /// The batch's distinct ids. A message that holds none is parked.
-    async fn wanted(&self, run: &Run, messages: &[Message]) -> Result<Vec<Wanted>, Fault> {
+    async fn wanted(
+        &self,
+        invocation: &Invocation,
+        messages: &[Message],
+    ) -> Result<Vec<Wanted>, Fault> {
         let mut seen = HashSet::new();
         let mut wanted = Vec::new();
         for (index, message) in messages.iter().enumerate() {
-            let not_a_number = || Fault::rejected("the id is not a Sierra record number");
+            let not_a_number = || Fault::bad_input("the id is not a Sierra record number");
             match decode_id(&message.data).and_then(|id| parse_id(&id).ok_or_else(not_a_number)) {
                 Ok(id) if seen.insert(id) => wanted.push(Wanted { id, message: index }),
                 Ok(_) => {}
                 Err(fault) => {
                     self.parking
                         .park(
-                            run,
+                            invocation,
                             self.parcel(&message.sequence, message.data.clone()),
                             &fault,
                         )
@@ -81,10 +91,14 @@ impl Retriever {
         Ok(wanted)
     }
 
-    async fn retrieve_all(&self, run: &Run, wanted: &[Wanted]) -> Result<(), Stopped> {
+    async fn retrieve_all(
+        &self,
+        invocation: &Invocation,
+        wanted: &[Wanted],
+    ) -> Result<(), Stopped> {
         let groups: Vec<_> = wanted
             .chunks(self.ids_per_call)
-            .map(|group| self.retrieve(run, group))
+            .map(|group| self.retrieve(invocation, group))
             .collect();
         // In order, so that the first failure seen is the earliest in the batch.
         let mut outcomes = stream::iter(groups).buffered(self.calls_in_flight);
@@ -94,18 +108,18 @@ impl Retriever {
         Ok(())
     }
 
-    async fn retrieve(&self, run: &Run, group: &[Wanted]) -> Result<(), Stopped> {
+    async fn retrieve(&self, invocation: &Invocation, group: &[Wanted]) -> Result<(), Stopped> {
         let highest = group
             .iter()
             .map(|wanted| wanted.id)
             .max()
             .unwrap_or_default();
         let outcome = deliver(
-            run,
+            invocation,
             &self.parking,
             &mut Fetcher {
                 retriever: self,
-                run,
+                invocation,
                 highest,
             },
             group,
@@ -142,15 +156,15 @@ impl Retriever {
         (fault, record.to_string().into())
     }
 
-    fn parcel(&self, id: &str, payload: Bytes) -> Parcel {
-        Parcel {
+    fn parcel(&self, id: &str, payload: Bytes) -> ParkRequest {
+        ParkRequest {
             stage: format!("retriever/{}", self.shape.resource),
             id: id.into(),
             payload,
         }
     }
 
-    fn request_parcel(&self, id: u64) -> Result<Parcel, Fault> {
+    fn request_parcel(&self, id: u64) -> Result<ParkRequest, Fault> {
         let id = id.to_string();
         Ok(self.parcel(&id, encode_id(&id)?.into()))
     }
@@ -159,7 +173,7 @@ impl Retriever {
 /// Sierra as a destination for ids: it can refuse a list for being too long, or for one record it cannot serve.
 struct Fetcher<'a> {
     retriever: &'a Retriever,
-    run: &'a Run,
+    invocation: &'a Invocation,
     /// The highest id of the group.
     highest: u64,
 }
@@ -169,7 +183,11 @@ impl Courier for Fetcher<'_> {
     type Item = Wanted;
 
     async fn send(&mut self, wanted: &[Wanted]) -> Result<(), Fault> {
-        let Self { retriever, run, .. } = *self;
+        let Self {
+            retriever,
+            invocation,
+            ..
+        } = *self;
         let read = |id, json: &str| {
             (
                 id,
@@ -185,7 +203,7 @@ impl Courier for Fetcher<'_> {
             let found = retriever
                 .sierra
                 .fetch(
-                    run,
+                    invocation,
                     retriever.shape.resource,
                     &ids,
                     &retriever.shape.fields,
@@ -202,21 +220,21 @@ impl Courier for Fetcher<'_> {
                     Err((fault, json)) => {
                         retriever
                             .parking
-                            .park(run, retriever.parcel(&id.to_string(), json), &fault)
+                            .park(invocation, retriever.parcel(&id.to_string(), json), &fault)
                             .await?
                     }
                 }
             }
-            publish(run, &*retriever.stream, &entries).await?;
-            run.metrics.count("Delivered", entries.len());
+            publish(invocation, &*retriever.stream, &entries).await?;
+            invocation.metrics.count("Delivered", entries.len());
         }
         for id in missing {
             // A deleted record comes back as a tombstone, so absence says nothing about deletion.
             let absent =
-                Fault::rejected("Sierra has neither a record nor a tombstone with this id");
+                Fault::bad_input("Sierra has neither a record nor a tombstone with this id");
             retriever
                 .parking
-                .park(run, retriever.request_parcel(id)?, &absent)
+                .park(invocation, retriever.request_parcel(id)?, &absent)
                 .await?;
         }
         Ok(())
@@ -225,13 +243,13 @@ impl Courier for Fetcher<'_> {
     async fn send_witness(&mut self) -> Option<Result<(), Fault>> {
         let Self {
             retriever,
-            run,
+            invocation,
             highest,
         } = *self;
         retriever
             .sierra
             .witness(
-                run,
+                invocation,
                 retriever.shape.resource,
                 &retriever.shape.fields,
                 highest,
@@ -239,7 +257,7 @@ impl Courier for Fetcher<'_> {
             .await
     }
 
-    fn parcel(&self, wanted: &Wanted) -> Result<Parcel, Fault> {
+    fn parcel(&self, wanted: &Wanted) -> Result<ParkRequest, Fault> {
         self.retriever.request_parcel(wanted.id)
     }
 }

@@ -10,7 +10,7 @@ use shelfstream_delivery::http::{
     Client, ClientCredentials, CredentialStyle, Reply, Request, StoredToken, Url, join,
 };
 use shelfstream_delivery::secret::Secret;
-use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings, json};
+use shelfstream_delivery::{Backends, Fault, FaultKind, Invocation, SettingError, Settings, json};
 use shelfstream_records::{Record, Resource};
 
 /// An existing service echoes every record.
@@ -34,13 +34,13 @@ impl Service {
     pub fn new(
         resource: Resource,
         settings: &Settings,
-        edges: &dyn Edges,
+        backends: &dyn Backends,
     ) -> Result<Self, SettingError> {
-        let secret = Secret::new(edges.vault(), settings.text("SERVICE_SECRET")?);
+        let secret = Secret::new(backends.vault(), settings.text("SERVICE_SECRET")?);
         let client = if settings.optional("SERVICE_TOKEN_URL").is_some() {
             let url = settings.url("SERVICE_TOKEN_URL")?;
             Client::with_login(
-                edges.transport(),
+                backends.transport(),
                 ClientCredentials {
                     url,
                     secret,
@@ -48,7 +48,7 @@ impl Service {
                 },
             )
         } else {
-            Client::with_login(edges.transport(), StoredToken(secret))
+            Client::with_login(backends.transport(), StoredToken(secret))
         };
         let url = join(&settings.url("SERVICE_URL")?, &[resource.plural()]);
         Ok(Self {
@@ -59,26 +59,30 @@ impl Service {
     }
 
     /// Posts records, each given as JSON text.
-    pub async fn post(&self, run: &Run, records: &[&str]) -> Result<Vec<Complaint>, Fault> {
+    pub async fn post(
+        &self,
+        invocation: &Invocation,
+        records: &[&str],
+    ) -> Result<Vec<Complaint>, Fault> {
         self.client
-            .call(run, &self.write(records), |reply| {
+            .call(invocation, &self.write(records), |reply| {
                 judge(reply, records.len())
             })
             .await
     }
 
     /// Stores a record whatever is there. An existing service always does, and ignores the parameter.
-    pub async fn force(&self, run: &Run, record: &Record) -> Result<(), Fault> {
+    pub async fn force(&self, invocation: &Invocation, record: &Record) -> Result<(), Fault> {
         let mut request = self.write(&[&json::text(record)?]);
         request.url.set_query(Some("force=true"));
         self.client
-            .call(run, &request, |reply| judge(reply, 1))
+            .call(invocation, &request, |reply| judge(reply, 1))
             .await
             .map(drop)
     }
 
     /// Posts no records. Only a caller who may write gets as far as being told that there are none.
-    pub async fn admits_writes(&self, run: &Run) -> Result<(), Fault> {
+    pub async fn admits_writes(&self, invocation: &Invocation) -> Result<(), Fault> {
         let judge = |reply: &Reply| {
             if reply.status == StatusCode::BAD_REQUEST {
                 Ok(())
@@ -86,13 +90,13 @@ impl Service {
                 Err(reply.fault())
             }
         };
-        self.client.call(run, &self.write(&[]), judge).await
+        self.client.call(invocation, &self.write(&[]), judge).await
     }
 
     /// Those of a source's records that have these ids.
     pub async fn get(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         source: &str,
         ids: &[u64],
     ) -> Result<BTreeMap<String, Value>, Fault> {
@@ -104,8 +108,8 @@ impl Service {
                 [0] => "0,0".into(),
                 _ => ids.iter().map(u64::to_string).collect::<Vec<_>>().join(","),
             };
-            match self.read(run, source, &list, 0, ids.len()).await {
-                Err(fault) if fault.kind == FaultKind::Refused && ids.len() > 1 => {
+            match self.read(invocation, source, &list, 0, ids.len()).await {
+                Err(fault) if fault.kind == FaultKind::SuspectInput && ids.len() > 1 => {
                     lists.extend(ids.chunks(ids.len().div_ceil(2)))
                 }
                 page => found.extend(page?.into_iter().map(|held| (held.id, held.json))),
@@ -117,7 +121,7 @@ impl Service {
     /// A page of a source's records in the service's order of ids, after the first `skip` from the id `from` on.
     pub async fn list(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         source: &str,
         from: &str,
         skip: usize,
@@ -125,10 +129,10 @@ impl Service {
     ) -> Result<Vec<Held>, Fault> {
         loop {
             match self
-                .read(run, source, &format!("[{from},]"), skip, limit)
+                .read(invocation, source, &format!("[{from},]"), skip, limit)
                 .await
             {
-                Err(fault) if fault.kind == FaultKind::Refused && limit > 1 => limit /= 2,
+                Err(fault) if fault.kind == FaultKind::SuspectInput && limit > 1 => limit /= 2,
                 page => return page,
             }
         }
@@ -136,7 +140,7 @@ impl Service {
 
     async fn read(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         source: &str,
         ids: &str,
         offset: usize,
@@ -150,7 +154,7 @@ impl Service {
             ("limit", &limit),
         ]);
         self.client
-            .call(run, &self.limited(Request::get(url)), page)
+            .call(invocation, &self.limited(Request::get(url)), page)
             .await
     }
 
@@ -219,9 +223,9 @@ fn judge(reply: &Reply, sent: usize) -> Result<Vec<Complaint>, Fault> {
         let certain = json::parse::<Value>(&reply.body)
             .is_ok_and(|body| body["error"]["type"] == "RecordRejected");
         return Err(reply.fault().classed(if certain {
-            FaultKind::Rejected
+            FaultKind::BadInput
         } else {
-            FaultKind::Refused
+            FaultKind::SuspectInput
         }));
     }
     let Stored { count, errors } = reply.json()?;
@@ -230,10 +234,10 @@ fn judge(reply: &Reply, sent: usize) -> Result<Vec<Complaint>, Fault> {
         || count.saturating_add(errors.len()) < sent
     {
         let words = errors.first().map_or("", |error| &error.message);
-        return Err(
-            Fault::refused(format_args!("the service stored {count} of {sent} records"))
-                .with_detail(words),
-        );
+        return Err(Fault::suspect_input(format_args!(
+            "the service stored {count} of {sent} records"
+        ))
+        .with_detail(words));
     }
     Ok(errors)
 }

@@ -8,9 +8,9 @@ use jiff::Timestamp;
 use lambda_runtime::{Diagnostic, LambdaEvent, service_fn};
 use serde_json::Value;
 use serde_json::value::RawValue;
+use shelfstream_delivery::heartbeat::WithHeartbeat;
 use shelfstream_delivery::metrics::Dimensions;
-use shelfstream_delivery::pulse::Watched;
-use shelfstream_delivery::{Edges, Function, Run, Settings, Start, SystemClock};
+use shelfstream_delivery::{Backends, Function, Invocation, Settings, Start, SystemClock};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::MakeWriter;
@@ -64,7 +64,7 @@ async fn try_serve(start: Start) -> Result<(), lambda_runtime::Error> {
     settings.text("AWS_LAMBDA_RUNTIME_API")?;
     let dimensions = Dimensions::new(&settings)?;
     if let Some(table) = settings.optional("TABLE") {
-        function = Box::new(Watched::new(
+        function = Box::new(WithHeartbeat::new(
             function,
             settings.function()?,
             aws.table(table),
@@ -84,9 +84,13 @@ async fn invoke(
 ) -> Result<Value, Diagnostic> {
     let deadline =
         Timestamp::try_from(event.context.deadline()).unwrap_or_else(|_| Timestamp::now());
-    let run = Run::until(Arc::new(SystemClock), deadline);
-    let reply = crate::during(&run, function.invoke(event.payload.get(), &run)).await;
-    if let Some(line) = run.metrics.line(dimensions, run.now()) {
+    let invocation = Invocation::until(Arc::new(SystemClock), deadline);
+    let reply = crate::during(
+        &invocation,
+        function.invoke(event.payload.get(), &invocation),
+    )
+    .await;
+    if let Some(line) = invocation.metrics.line(dimensions, invocation.now()) {
         // Printed directly, since CloudWatch ignores metrics that a logger has wrapped. They are not worth failing for.
         let _ = writeln!(std::io::stdout(), "{line}");
     }

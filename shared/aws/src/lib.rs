@@ -21,7 +21,7 @@ use std::time::Duration;
 
 use aws_config::timeout::TimeoutConfig;
 use aws_config::{BehaviorVersion, ConfigLoader, SdkConfig};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::files::Files;
 use shelfstream_delivery::http::Transport;
 use shelfstream_delivery::notice::Topic;
@@ -100,7 +100,7 @@ impl Aws {
     }
 }
 
-impl Edges for Aws {
+impl Backends for Aws {
     fn table(&self, name: &str) -> Arc<dyn Table> {
         Arc::new(dynamo::DynamoTable {
             client: self.dynamo.clone(),

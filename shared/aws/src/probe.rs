@@ -3,7 +3,7 @@
 use aws_sdk_kinesis::types::PutRecordsRequestEntry;
 use shelfstream_delivery::operations::Check;
 use shelfstream_delivery::table::{Condition, Key, Row};
-use shelfstream_delivery::{Edges, Fault, FaultKind, Settings};
+use shelfstream_delivery::{Backends, Fault, FaultKind, Settings};
 
 use crate::{Aws, sdk_fault};
 

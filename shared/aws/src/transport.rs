@@ -63,7 +63,7 @@ impl Transport for Web {
             .await
             .map_err(fault)?;
         let too_large = || {
-            Fault::refused(format_args!(
+            Fault::suspect_input(format_args!(
                 "the reply is over {} bytes",
                 request.max_reply_bytes
             ))

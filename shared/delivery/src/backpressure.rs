@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use crate::pulse::Pulse;
+use crate::heartbeat::Heartbeat;
 
 /// A lag is the age of the batch in hand, so by then the backlog is this times the ratio of the writer's speed to the
 /// reader's. That stays under the 20 hours at which a batch is spilled, up to a ratio of about a hundred.
@@ -30,19 +30,26 @@ pub struct Behind {
 impl Behind {
     /// The one of `consumers` that was last seen to be behind. One that has no pulse, such as another installation's,
     /// holds nothing up.
-    pub fn among(consumers: &[impl AsRef<str>], pulses: &[Pulse], now: Timestamp) -> Option<Self> {
-        let theirs = pulses
-            .iter()
-            .filter(|pulse| consumers.iter().any(|name| name.as_ref() == pulse.function));
+    pub fn among(
+        consumers: &[impl AsRef<str>],
+        heartbeats: &[Heartbeat],
+        now: Timestamp,
+    ) -> Option<Self> {
+        let theirs = heartbeats.iter().filter(|heartbeat| {
+            consumers
+                .iter()
+                .any(|name| name.as_ref() == heartbeat.function)
+        });
         // An error counts beside a later success, which can be another shard's.
-        let late = theirs
-            .filter(|pulse| pulse.lag_seconds > MAX_LAG.as_secs() && pulse.at >= now - PULSE_LIFE);
-        let Pulse {
+        let late = theirs.filter(|heartbeat| {
+            heartbeat.lag_seconds > MAX_LAG.as_secs() && heartbeat.at >= now - PULSE_LIFE
+        });
+        let Heartbeat {
             function,
             lag_seconds,
             error,
             ..
-        } = late.max_by_key(|pulse| pulse.at)?;
+        } = late.max_by_key(|heartbeat| heartbeat.at)?;
         Some(Self {
             function: function.clone(),
             lag_seconds: *lag_seconds,
@@ -69,9 +76,9 @@ mod tests {
 
     const NOW: Timestamp = Timestamp::constant(1_000_000, 0);
 
-    fn pulse(function: &str, age: u64, lag_seconds: u64, error: Option<&str>) -> Pulse {
+    fn heartbeat(function: &str, age: u64, lag_seconds: u64, error: Option<&str>) -> Heartbeat {
         let at = NOW - Duration::from_secs(age);
-        Pulse {
+        Heartbeat {
             function: function.into(),
             at,
             lag_seconds,
@@ -79,8 +86,8 @@ mod tests {
         }
     }
 
-    fn reason(pulses: &[Pulse]) -> Option<String> {
-        Behind::among(&["a", "b"], pulses, NOW).map(|behind| behind.to_string())
+    fn reason(heartbeats: &[Heartbeat]) -> Option<String> {
+        Behind::among(&["a", "b"], heartbeats, NOW).map(|behind| behind.to_string())
     }
 
     #[test]
@@ -88,27 +95,27 @@ mod tests {
         assert_eq!(reason(&[]), None);
         assert_eq!(
             reason(&[
-                pulse("a", 0, 600, None),
-                pulse("b", 901, 9_000, None),
-                pulse("c", 0, 9_000, None)
+                heartbeat("a", 0, 600, None),
+                heartbeat("b", 901, 9_000, None),
+                heartbeat("c", 0, 9_000, None)
             ]),
             None
         );
         assert_eq!(
-            reason(&[pulse("a", 0, 5, None), pulse("b", 900, 601, None)]).unwrap(),
+            reason(&[heartbeat("a", 0, 5, None), heartbeat("b", 900, 601, None)]).unwrap(),
             "b is 10 minutes behind"
         );
     }
 
     #[test]
     fn a_failing_shard_is_not_hidden_by_a_sound_one() {
-        let stuck = pulse("a", 60, 1_200, Some("HTTP 503"));
+        let stuck = heartbeat("a", 60, 1_200, Some("HTTP 503"));
         assert_eq!(
-            reason(&[stuck.clone(), pulse("a", 0, 1, None)]).unwrap(),
+            reason(&[stuck.clone(), heartbeat("a", 0, 1, None)]).unwrap(),
             "a is 20 minutes behind and failing"
         );
         assert_eq!(
-            reason(&[stuck, pulse("a", 0, 1_260, None)]).unwrap(),
+            reason(&[stuck, heartbeat("a", 0, 1_260, None)]).unwrap(),
             "a is 21 minutes behind"
         );
     }

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::isolate::Stopped;
-use crate::{Fault, Run, SettingError, Settings, json, kpl};
+use crate::{Fault, Invocation, SettingError, Settings, json, kpl};
 
 /// One record of a batch. Those of a KPL aggregate share a sequence number.
 pub struct Message {
@@ -49,11 +49,11 @@ impl Record {
 }
 
 /// The messages of a Kinesis event, in order, with aggregates opened.
-pub fn messages(event: &str, run: &Run) -> Result<Vec<Message>, Fault> {
+pub fn messages(event: &str, invocation: &Invocation) -> Result<Vec<Message>, Fault> {
     // The parser's words can quote a payload, so only the place is given.
     let event: Event = serde_json::from_str(event).map_err(|error| {
         let place = format!("line {} column {}", error.line(), error.column());
-        Fault::rejected(format_args!(
+        Fault::bad_input(format_args!(
             "the event is not a Kinesis batch (at {place})"
         ))
         .with_detail(error)
@@ -61,7 +61,7 @@ pub fn messages(event: &str, run: &Run) -> Result<Vec<Message>, Fault> {
     let mut messages = Vec::with_capacity(event.records.len());
     for Envelope { kinesis: record } in event.records {
         if let Some(arrival) = record.arrival() {
-            run.metrics.longest("Lag", run.since(arrival));
+            invocation.metrics.longest("Lag", invocation.since(arrival));
         }
         let (inner, sequence) = (
             kpl::unpack(record.data.0.into()),
@@ -93,13 +93,13 @@ impl Acknowledger {
     /// The reply for a batch, where `Stopped::settled` is the index of the first message that must come again.
     pub fn reply(
         self,
-        run: &Run,
+        invocation: &Invocation,
         messages: &[Message],
         outcome: Result<(), Stopped>,
     ) -> Result<Value, Fault> {
         let mut reply = KinesisEventResponse::default();
         if let Err(Stopped { settled, fault }) = outcome {
-            run.report("batch", &fault);
+            invocation.report("batch", &fault);
             // Lambda takes this as a checkpoint, and delivers everything from it on again.
             reply.add_failure(
                 &messages

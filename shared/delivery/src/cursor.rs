@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::table::{Key, Row, Swap, Table};
-use crate::{Fault, FaultKind, Run, random_id};
+use crate::{Fault, FaultKind, Invocation, random_id};
 
 /// Covers a write still on the wire when its invocation is killed, and skew between Lambda's clocks.
 const GRACE: Duration = Duration::from_secs(2);
@@ -65,15 +65,18 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Cursor<T> {
     }
 
     /// Takes the lease until the run's deadline, or gives nothing if another worker has it.
-    pub async fn lease(self, run: &Run) -> Result<Option<Lease<T>>, Fault> {
+    pub async fn lease(self, invocation: &Invocation) -> Result<Option<Lease<T>>, Fault> {
         let (mut stored, token) = self.load().await?;
-        if stored.lease.is_some_and(|holder| holder.until > run.now()) {
+        if stored
+            .lease
+            .is_some_and(|holder| holder.until > invocation.now())
+        {
             return Ok(None);
         }
         let id = random_id();
         stored.lease = Some(Holder {
             id,
-            until: run.deadline() + GRACE,
+            until: invocation.deadline() + GRACE,
         });
         let token = self.swap(token, &stored).await?;
         Ok(token.map(|token| Lease {
@@ -85,10 +88,19 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Cursor<T> {
     }
 
     /// Changes the state as an operator. A running worker fails its next checkpoint, and keeps others out until then.
-    pub async fn overrule(&self, change: impl Fn(&mut T) -> Result<(), Fault>) -> Result<T, Fault> {
+    pub async fn force_update(
+        &self,
+        change: impl Fn(&mut T) -> Result<(), Fault>,
+    ) -> Result<T, Fault> {
         self.amend(|stored| change(&mut stored.state).map(|()| true))
             .await
             .map(|stored| stored.state)
+    }
+
+    /// The earlier name of [`Cursor::force_update`].
+    #[deprecated = "renamed to `force_update`"]
+    pub async fn overrule(&self, change: impl Fn(&mut T) -> Result<(), Fault>) -> Result<T, Fault> {
+        self.force_update(change).await
     }
 
     /// Reads, changes and writes, again if another write came between. `change` says whether to write at all.
@@ -166,18 +178,23 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Lease<T> {
     }
 
     /// Gives the lease back, and notes how the work ended.
-    pub async fn release(self, run: &Run, outcome: &Result<(), Fault>) -> Result<(), Fault> {
-        self.release_after(run, outcome, Duration::ZERO).await
+    pub async fn release(
+        self,
+        invocation: &Invocation,
+        outcome: &Result<(), Fault>,
+    ) -> Result<(), Fault> {
+        self.release_after(invocation, outcome, Duration::ZERO)
+            .await
     }
 
     /// The same, but keeps everyone out for `rest`: something we sent may still be taking effect.
     pub async fn release_after(
         self,
-        run: &Run,
+        invocation: &Invocation,
         outcome: &Result<(), Fault>,
         rest: Duration,
     ) -> Result<(), Fault> {
-        let now = run.now();
+        let now = invocation.now();
         let give_back = |stored: &mut Stored<T>| {
             if stored.lease.is_none_or(|holder| holder.id != self.id) {
                 return Ok(false);
@@ -209,8 +226,12 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Lease<T> {
     }
 
     /// Gives the lease back, and passes the work's outcome on. Its fault matters more than a failure to give back.
-    pub async fn finish(self, run: &Run, outcome: Result<(), Fault>) -> Result<(), Fault> {
-        let released = self.release(run, &outcome).await;
+    pub async fn finish(
+        self,
+        invocation: &Invocation,
+        outcome: Result<(), Fault>,
+    ) -> Result<(), Fault> {
+        let released = self.release(invocation, &outcome).await;
         outcome.and(released)
     }
 }
@@ -234,8 +255,8 @@ pub enum Ending {
 
 impl Ending {
     /// Reports and names the result of leased work, which is `Ok(false)` if the lease was not to be had.
-    pub fn of(run: &Run, subject: &str, worked: Result<bool, Fault>) -> Self {
-        match worked.inspect_err(|fault| run.report(subject, fault)) {
+    pub fn of(invocation: &Invocation, subject: &str, worked: Result<bool, Fault>) -> Self {
+        match worked.inspect_err(|fault| invocation.report(subject, fault)) {
             Ok(true) => Self::Done,
             Ok(false) => Self::Busy,
             Err(fault) if fault.is_pause() => Self::Paused,

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-/// Why something did not go through. Only [`FaultKind::Rejected`] parks a record; every other kind means "again".
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Why something did not go through. Only [`FaultKind::BadInput`] parks a record; every other kind means "again".
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum FaultKind {
     /// The other side is down or throttling.
     Outage,
@@ -20,9 +20,36 @@ pub enum FaultKind {
     /// An operator, or a later worker, has changed the cursor under us.
     Fenced,
     /// Turned down, perhaps for a record's sake and perhaps not. [`crate::isolate`] finds out.
-    Refused,
+    SuspectInput,
     /// The input is certainly at fault.
-    Rejected,
+    BadInput,
+}
+
+#[allow(non_upper_case_globals)]
+impl FaultKind {
+    /// The earlier name of [`FaultKind::SuspectInput`].
+    #[deprecated = "renamed to `SuspectInput`"]
+    pub const Refused: Self = Self::SuspectInput;
+    /// The earlier name of [`FaultKind::BadInput`].
+    #[deprecated = "renamed to `BadInput`"]
+    pub const Rejected: Self = Self::BadInput;
+}
+
+impl fmt::Debug for FaultKind {
+    // These are Lambda's `errorType` and a log line's `kind`, which users' filters match.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Outage => "Outage",
+            Self::NoAnswer => "NoAnswer",
+            Self::Denied => "Denied",
+            Self::Misconfigured => "Misconfigured",
+            Self::OutOfTime => "OutOfTime",
+            Self::Waiting => "Waiting",
+            Self::Fenced => "Fenced",
+            Self::SuspectInput => "Refused",
+            Self::BadInput => "Rejected",
+        })
+    }
 }
 
 /// A failure, with a reason that is safe to log.
@@ -60,14 +87,26 @@ impl Fault {
         Self::new(FaultKind::Misconfigured, reason)
     }
 
-    /// See [`FaultKind::Refused`].
-    pub fn refused(reason: impl fmt::Display) -> Self {
-        Self::new(FaultKind::Refused, reason)
+    /// See [`FaultKind::SuspectInput`].
+    pub fn suspect_input(reason: impl fmt::Display) -> Self {
+        Self::new(FaultKind::SuspectInput, reason)
     }
 
-    /// See [`FaultKind::Rejected`].
+    /// See [`FaultKind::BadInput`].
+    pub fn bad_input(reason: impl fmt::Display) -> Self {
+        Self::new(FaultKind::BadInput, reason)
+    }
+
+    /// The earlier name of [`Fault::suspect_input`].
+    #[deprecated = "renamed to `suspect_input`"]
+    pub fn refused(reason: impl fmt::Display) -> Self {
+        Self::suspect_input(reason)
+    }
+
+    /// The earlier name of [`Fault::bad_input`].
+    #[deprecated = "renamed to `bad_input`"]
     pub fn rejected(reason: impl fmt::Display) -> Self {
-        Self::new(FaultKind::Rejected, reason)
+        Self::bad_input(reason)
     }
 
     /// See [`FaultKind::OutOfTime`].
@@ -114,7 +153,7 @@ mod tests {
 
     #[test]
     fn printing_a_fault_never_shows_its_detail() {
-        let fault = Fault::refused("HTTP 500").with_detail("patron 1234567");
+        let fault = Fault::suspect_input("HTTP 500").with_detail("patron 1234567");
         assert_eq!(
             format!("{fault} / {fault:?}"),
             "HTTP 500 / Refused: HTTP 500"

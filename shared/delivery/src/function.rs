@@ -12,20 +12,20 @@ use crate::payload::Bucket;
 use crate::publish::Stream;
 use crate::secret::Vault;
 use crate::table::Table;
-use crate::{Fault, Run, SettingError, Settings};
+use crate::{Fault, Invocation, SettingError, Settings};
 
 /// A handler. The same one runs in Lambda, in `shelfstream replay` and in tests.
 #[async_trait]
 pub trait Function: Send + Sync {
     /// Handles one event, given as JSON text, and returns the reply.
-    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault>;
+    async fn invoke(&self, event: &str, invocation: &Invocation) -> Result<Value, Fault>;
 }
 
 /// Builds a function. It does no I/O, and fails on the first missing or bad setting.
-pub type Start = fn(&Settings, &dyn Edges) -> Result<Box<dyn Function>, SettingError>;
+pub type Start = fn(&Settings, &dyn Backends) -> Result<Box<dyn Function>, SettingError>;
 
 /// Everything outside the process.
-pub trait Edges {
+pub trait Backends {
     /// The DynamoDB table of that name.
     fn table(&self, name: &str) -> Arc<dyn Table>;
     /// The Kinesis stream of that name.

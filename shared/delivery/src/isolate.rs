@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use crate::parking::{Parcel, Parking};
-use crate::{Fault, FaultKind, Run};
+use crate::parking::{ParkRequest, Parking};
+use crate::{Fault, FaultKind, Invocation};
 
 /// How long a record is retried when there is no known good one to compare it with. Without a limit, a bad record
 /// that is alone in its batch would block everything behind it for good.
@@ -31,7 +31,7 @@ pub trait Courier: Send {
     }
 
     /// A record as it would be parked.
-    fn parcel(&self, item: &Self::Item) -> Result<Parcel, Fault>;
+    fn parcel(&self, item: &Self::Item) -> Result<ParkRequest, Fault>;
 }
 
 /// Where delivery stopped.
@@ -45,7 +45,7 @@ pub struct Stopped {
 
 /// Delivers or parks `items`, in order.
 pub async fn deliver<C: Courier>(
-    run: &Run,
+    invocation: &Invocation,
     parking: &Parking,
     courier: &mut C,
     items: &[C::Item],
@@ -57,10 +57,10 @@ pub async fn deliver<C: Courier>(
             settled: range.start,
             fault,
         };
-        run.proceed().map_err(stop)?;
+        invocation.proceed().map_err(stop)?;
         match courier.send(&items[range.clone()]).await {
             Ok(()) => witness = Some(range.start),
-            Err(fault) if !matches!(fault.kind, FaultKind::Refused | FaultKind::Rejected) => {
+            Err(fault) if !matches!(fault.kind, FaultKind::SuspectInput | FaultKind::BadInput) => {
                 return Err(stop(fault));
             }
             Err(_) if range.len() > 1 => {
@@ -69,7 +69,7 @@ pub async fn deliver<C: Courier>(
             }
             Err(fault) => {
                 let mut trial = Trial {
-                    run,
+                    invocation,
                     parking,
                     courier: &mut *courier,
                     items,
@@ -90,7 +90,7 @@ enum Evidence {
 }
 
 struct Trial<'a, C: Courier> {
-    run: &'a Run,
+    invocation: &'a Invocation,
     parking: &'a Parking,
     courier: &'a mut C,
     items: &'a [C::Item],
@@ -102,14 +102,14 @@ impl<C: Courier> Trial<'_, C> {
     /// Ends with the suspect delivered or parked, or with the fault that leaves it for later.
     async fn settle(&mut self, suspect: usize, mut refusal: Fault) -> Result<(), Fault> {
         let parcel = self.courier.parcel(&self.items[suspect])?;
-        if refusal.kind == FaultKind::Refused {
+        if refusal.kind == FaultKind::SuspectInput {
             match self.evidence(suspect).await? {
                 Evidence::Accepts => match refusal_in(self.send(suspect).await)? {
                     Some(again) => refusal = again,
                     None => return Ok(()),
                 },
                 Evidence::None
-                    if self.parking.doubted_for(self.run, &parcel).await? >= PATIENCE => {}
+                    if self.parking.doubted_for(self.invocation, &parcel).await? >= PATIENCE => {}
                 Evidence::None | Evidence::RefusesKnownGood => {
                     return Err(Fault::outage(format_args!(
                         "every record tried is refused: {refusal}"
@@ -117,7 +117,7 @@ impl<C: Courier> Trial<'_, C> {
                 }
             }
         }
-        self.parking.park(self.run, parcel, &refusal).await
+        self.parking.park(self.invocation, parcel, &refusal).await
     }
 
     async fn evidence(&mut self, suspect: usize) -> Result<Evidence, Fault> {
@@ -154,7 +154,7 @@ impl<C: Courier> Trial<'_, C> {
 fn refusal_in(sent: Result<(), Fault>) -> Result<Option<Fault>, Fault> {
     match sent {
         Ok(()) => Ok(None),
-        Err(fault) if matches!(fault.kind, FaultKind::Refused | FaultKind::Rejected) => {
+        Err(fault) if matches!(fault.kind, FaultKind::SuspectInput | FaultKind::BadInput) => {
             Ok(Some(fault))
         }
         Err(fault) => Err(fault),

@@ -24,7 +24,7 @@ pub fn parse<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, String> {
 /// Parses the event that a function was invoked with.
 pub fn event<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Fault> {
     parse(text.as_bytes())
-        .map_err(|error| Fault::rejected(format_args!("the event cannot be read: {error}")))
+        .map_err(|error| Fault::bad_input(format_args!("the event cannot be read: {error}")))
 }
 
 /// Writes a value as JSON text.

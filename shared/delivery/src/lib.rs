@@ -1,10 +1,10 @@
 //! The delivery core: what every pipeline needs to keep the promise that a change is delivered or parked.
 //!
-//! A [`Function`] is built once from [`Settings`] and [`Edges`], then invoked with an event and a [`Run`]. It keeps
+//! A [`Function`] is built once from [`Settings`] and [`Backends`], then invoked with an event and a [`Invocation`]. It keeps
 //! its place in a [`cursor::Cursor`], talks to remote systems through [`http::Client`], lets [`isolate::deliver`]
 //! tell a bad record from an outage, and leaves what is rejected in [`parking::Parking`].
 //!
-//! Nothing here knows AWS or any pipeline. All I/O goes through the traits that [`Edges`] hands out.
+//! Nothing here knows AWS or any pipeline. All I/O goes through the traits that [`Backends`] hands out.
 
 pub mod backoff;
 pub mod backpressure;
@@ -13,7 +13,9 @@ pub mod cursor;
 mod fault;
 pub mod files;
 mod function;
+pub mod heartbeat;
 pub mod http;
+mod invocation;
 pub mod isolate;
 pub mod json;
 mod kpl;
@@ -25,14 +27,28 @@ pub mod operations;
 pub mod parking;
 pub mod payload;
 pub mod publish;
-pub mod pulse;
-mod run;
 pub mod secret;
 mod settings;
 pub mod spill;
 pub mod table;
 
 pub use fault::{Fault, FaultKind};
-pub use function::{Edges, Function, Start};
-pub use run::{Clock, Run, SystemClock, random_id};
+pub use function::{Backends, Function, Start};
+pub use invocation::{Clock, Invocation, SystemClock, random_id};
 pub use settings::{SettingError, Settings};
+
+#[deprecated = "renamed to `Backends`"]
+pub use function::Backends as Edges;
+
+/// The earlier name of [`Invocation`].
+#[deprecated = "renamed to `Invocation`"]
+pub type Run = Invocation;
+
+/// The earlier name of [`heartbeat`].
+#[deprecated = "renamed to `heartbeat`"]
+pub mod pulse {
+    /// The earlier name of [`crate::heartbeat::Heartbeat`].
+    pub type Pulse = crate::heartbeat::Heartbeat;
+    /// The earlier name of [`crate::heartbeat::WithHeartbeat`].
+    pub type Watched = crate::heartbeat::WithHeartbeat;
+}

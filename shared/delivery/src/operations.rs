@@ -11,13 +11,13 @@ use serde_json::Value;
 
 use crate::consume::Message;
 use crate::parking::Parked;
-use crate::{Edges, Fault, Run, SettingError, Settings};
+use crate::{Backends, Fault, Invocation, SettingError, Settings};
 
 /// Builds a pipeline's [`Watch`] from the settings `TABLE` and `BUCKET` alone.
-pub type StartWatch = fn(&Settings, &dyn Edges) -> Result<Box<dyn Watch>, SettingError>;
+pub type StartWatch = fn(&Settings, &dyn Backends) -> Result<Box<dyn Watch>, SettingError>;
 /// Builds a pipeline's [`Operations`].
 pub type StartOperations =
-    fn(&Installation, &dyn Edges) -> Result<Box<dyn Operations>, SettingError>;
+    fn(&Installation, &dyn Backends) -> Result<Box<dyn Operations>, SettingError>;
 
 /// The settings of a pipeline's deployed functions, by name without the stack's.
 #[derive(Clone, Default)]
@@ -37,7 +37,7 @@ impl Installation {
 #[async_trait]
 pub trait Watch: Send + Sync {
     /// Reads the pipeline's table and nothing else, in a time that does not grow with it. Shows no patron data.
-    async fn status(&self, run: &Run) -> Result<Status, Fault>;
+    async fn status(&self, invocation: &Invocation) -> Result<Status, Fault>;
 }
 
 /// What only the pipeline knows of its state. Each function's last run and the parked records are added to it.
@@ -111,7 +111,7 @@ pub struct Recent {
 
 /// What one place says of a record.
 #[derive(Clone, Debug, Serialize)]
-pub struct Sighting {
+pub struct TraceEntry {
     /// The source, our store or a destination.
     pub place: String,
     /// One line.
@@ -120,7 +120,7 @@ pub struct Sighting {
     pub data: Value,
 }
 
-impl Sighting {
+impl TraceEntry {
     /// What a look-up found. One that failed is a sighting too, so that a trace still shows the other places.
     pub fn of(place: impl Into<String>, found: Result<(String, Value), Fault>) -> Self {
         let (says, data) =
@@ -136,7 +136,7 @@ impl Sighting {
 /// How a destination differs from its source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Damage {
+pub enum Mismatch {
     /// The source has it, and the destination does not.
     Missing,
     /// The destination has another version.
@@ -149,7 +149,7 @@ pub enum Damage {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Finding {
     /// What kind.
-    pub damage: Damage,
+    pub damage: Mismatch,
     /// The record, as `trace` takes it.
     pub id: String,
     /// Where and how it differs, and why it cannot be repaired if it cannot. It quotes no patron data.
@@ -171,7 +171,7 @@ pub struct Compared {
 
 /// A cursor that an operator can set.
 #[derive(Clone, Debug, Serialize)]
-pub struct Place {
+pub struct CursorInfo {
     /// What `cursor set` knows it by.
     pub name: String,
     /// Everything up to here is done.
@@ -225,7 +225,7 @@ impl Shown {
 
 /// What a backfill is to read again. With nothing set, it is everything.
 #[derive(Clone, Debug, Default)]
-pub struct Span {
+pub struct BackfillRange {
     /// Changes from this instant on.
     pub from: Option<Timestamp>,
     /// Changes up to and including this instant.
@@ -235,17 +235,19 @@ pub struct Span {
 }
 
 fn lacks<T>(what: &str) -> Result<T, Fault> {
-    Err(Fault::rejected(format_args!("this pipeline has no {what}")))
+    Err(Fault::bad_input(format_args!(
+        "this pipeline has no {what}"
+    )))
 }
 
 /// "Where is this record?", "is anything missing?", and what to do about it. These run with the operator's credentials.
 #[async_trait]
 pub trait Operations: Send + Sync {
     /// What the source, our store and each destination say of one record.
-    async fn trace(&self, run: &Run, id: &str) -> Result<Vec<Sighting>, Fault>;
+    async fn trace(&self, invocation: &Invocation, id: &str) -> Result<Vec<TraceEntry>, Fault>;
 
     /// Tries each remote system that is configured, with its credentials, and changes nothing there.
-    async fn doctor(&self, run: &Run) -> Vec<Check>;
+    async fn doctor(&self, invocation: &Invocation) -> Vec<Check>;
 
     /// Whether a parked record is the one that `trace` was asked about.
     fn concerns(&self, parked: &Parked, id: &str) -> bool {
@@ -258,14 +260,19 @@ pub trait Operations: Send + Sync {
     }
 
     /// Hands a parked record to the normal path, durably, in a way that cannot overwrite a newer version.
-    async fn retry(&self, _run: &Run, _parked: &Parked, _payload: &[u8]) -> Result<(), Fault> {
+    async fn retry(
+        &self,
+        _run: &Invocation,
+        _parked: &Parked,
+        _payload: &[u8],
+    ) -> Result<(), Fault> {
         lacks("records to retry")
     }
 
     /// The same for the messages of a batch that the mapping of `function` gave up on.
     async fn retry_batch(
         &self,
-        _run: &Run,
+        _run: &Invocation,
         _function: &str,
         _messages: &[Message],
     ) -> Result<(), Fault> {
@@ -275,7 +282,7 @@ pub trait Operations: Send + Sync {
     /// Compares the page after `place`. With `repair`, what differs is sent through the pipeline again.
     async fn verify(
         &self,
-        _run: &Run,
+        _run: &Invocation,
         _place: Option<Value>,
         _repair: bool,
     ) -> Result<Compared, Fault> {
@@ -283,17 +290,38 @@ pub trait Operations: Send + Sync {
     }
 
     /// Queues a re-reading for the scheduled functions to carry out, and says what was queued.
-    async fn backfill(&self, _run: &Run, _span: &Span) -> Result<String, Fault> {
+    async fn backfill(&self, _run: &Invocation, _span: &BackfillRange) -> Result<String, Fault> {
         lacks("source to read again")
     }
 
     /// The cursors that can be set.
-    async fn cursors(&self, _run: &Run) -> Result<Vec<Place>, Fault> {
+    async fn cursors(&self, _run: &Invocation) -> Result<Vec<CursorInfo>, Fault> {
         Ok(Vec::new())
     }
 
     /// Takes everything up to `at` as done, and nothing after it. `name` is one that [`Operations::cursors`] gave.
-    async fn set_cursor(&self, _run: &Run, _name: &str, _at: Timestamp) -> Result<(), Fault> {
+    async fn set_cursor(
+        &self,
+        _run: &Invocation,
+        _name: &str,
+        _at: Timestamp,
+    ) -> Result<(), Fault> {
         lacks("cursors")
     }
 }
+
+/// The earlier name of [`TraceEntry`].
+#[deprecated = "renamed to `TraceEntry`"]
+pub type Sighting = TraceEntry;
+
+/// The earlier name of [`Mismatch`].
+#[deprecated = "renamed to `Mismatch`"]
+pub type Damage = Mismatch;
+
+/// The earlier name of [`CursorInfo`].
+#[deprecated = "renamed to `CursorInfo`"]
+pub type Place = CursorInfo;
+
+/// The earlier name of [`BackfillRange`].
+#[deprecated = "renamed to `BackfillRange`"]
+pub type Span = BackfillRange;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::payload::{Payloads, fingerprint};
 use crate::table::{Condition, Key, Put, Query, Row, Table, Write};
-use crate::{Edges, Fault, Run, SettingError, Settings};
+use crate::{Backends, Fault, Invocation, SettingError, Settings};
 
 const PARKED: &str = "parked";
 const DOUBTED: &str = "doubted";
@@ -20,7 +20,7 @@ const MAX_ID_CHARS: usize = 200;
 const DOUBT_LIFE: Duration = Duration::from_secs(7 * 86_400);
 
 /// A record on its way to being parked.
-pub struct Parcel {
+pub struct ParkRequest {
     /// The stage that could not pass it on, with whatever tells a retry where it belongs.
     pub stage: String,
     /// The record's id, or its place in the source if it has none.
@@ -29,7 +29,7 @@ pub struct Parcel {
     pub payload: Bytes,
 }
 
-impl Parcel {
+impl ParkRequest {
     fn short_id(&self) -> String {
         self.id.chars().take(MAX_ID_CHARS).collect()
     }
@@ -49,9 +49,9 @@ impl Parcel {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Parked {
-    /// See [`Parcel::stage`].
+    /// See [`ParkRequest::stage`].
     pub stage: String,
-    /// See [`Parcel::id`].
+    /// See [`ParkRequest::id`].
     pub id: String,
     /// Why, in our words.
     pub reason: String,
@@ -62,13 +62,13 @@ pub struct Parked {
 }
 
 /// A parked record as it is listed, with its payload still unread.
-pub struct Slot {
+pub struct ParkedRow {
     /// What it is and why it is here.
     pub parked: Parked,
     row: Row,
 }
 
-impl Slot {
+impl ParkedRow {
     /// A short name for it that stays the same.
     pub fn handle(&self) -> String {
         handle(self.row.key.sort.trim_end_matches(RETRYING))
@@ -92,31 +92,36 @@ impl Parking {
     pub fn new(
         pipeline: &str,
         settings: &Settings,
-        edges: &dyn Edges,
+        backends: &dyn Backends,
     ) -> Result<Self, SettingError> {
         let payloads = Payloads::new(
-            edges.bucket(settings.text("BUCKET")?),
+            backends.bucket(settings.text("BUCKET")?),
             format!("{pipeline}/parked"),
         );
         Ok(Self {
-            table: edges.table(settings.text("TABLE")?),
+            table: backends.table(settings.text("TABLE")?),
             payloads,
         })
     }
 
     /// Parks a record. Once this returns, the caller may move past it.
-    pub async fn park(&self, run: &Run, parcel: Parcel, why: &Fault) -> Result<(), Fault> {
+    pub async fn park(
+        &self,
+        invocation: &Invocation,
+        parcel: ParkRequest,
+        why: &Fault,
+    ) -> Result<(), Fault> {
         let parked = Parked {
             stage: parcel.stage.clone(),
             id: parcel.short_id(),
             reason: why.reason.clone(),
             detail: why.detail.clone(),
-            parked_at: run.now(),
+            parked_at: invocation.now(),
         };
         let row = Row::of(Key::new(PARKED, parcel.sort_key()), &parked)?;
         let row = self.payloads.attach(row, &parcel.payload).await?;
         if let Put::Written(_) = self.table.put_if(row, Condition::Absent).await? {
-            run.metrics.count("Parked", 1);
+            invocation.metrics.count("Parked", 1);
             tracing::error!(
                 stage = parked.stage,
                 id = parked.id,
@@ -128,29 +133,40 @@ impl Parking {
     }
 
     /// How long this very record has been refused with nothing to show whether it or the destination is at fault.
-    pub(crate) async fn doubted_for(&self, run: &Run, parcel: &Parcel) -> Result<Duration, Fault> {
-        let row = Row::of(Key::new(DOUBTED, parcel.sort_key()), &run.now())?
-            .expiring(run.now(), DOUBT_LIFE);
+    pub(crate) async fn doubted_for(
+        &self,
+        invocation: &Invocation,
+        parcel: &ParkRequest,
+    ) -> Result<Duration, Fault> {
+        let row = Row::of(Key::new(DOUBTED, parcel.sort_key()), &invocation.now())?
+            .expiring(invocation.now(), DOUBT_LIFE);
         match self.table.put_if(row, Condition::Absent).await? {
-            Put::Declined(Some(first)) => Ok(run.since(first.document()?)),
+            Put::Declined(Some(first)) => Ok(invocation.since(first.document()?)),
             _ => Ok(Duration::ZERO),
         }
     }
 
     /// Every parked record, by stage and id.
-    pub fn slots(&self) -> impl Stream<Item = Result<Slot, Fault>> + Send + Unpin + '_ {
-        let slot = |row: Row| std::future::ready(row.document().map(|parked| Slot { parked, row }));
+    pub fn rows(&self) -> impl Stream<Item = Result<ParkedRow, Fault>> + Send + Unpin + '_ {
+        let slot =
+            |row: Row| std::future::ready(row.document().map(|parked| ParkedRow { parked, row }));
         self.table.rows(Query::partition(PARKED)).and_then(slot)
     }
 
+    /// The earlier name of [`Parking::rows`].
+    #[deprecated = "renamed to `rows`"]
+    pub fn slots(&self) -> impl Stream<Item = Result<ParkedRow, Fault>> + Send + Unpin + '_ {
+        self.rows()
+    }
+
     /// A parked record's payload.
-    pub async fn payload(&self, slot: &Slot) -> Result<Vec<u8>, Fault> {
+    pub async fn payload(&self, slot: &ParkedRow) -> Result<Vec<u8>, Fault> {
         self.payloads.load(&slot.row).await?.inflate()
     }
 
     /// Every parked record with its payload.
     pub fn list(&self) -> impl Stream<Item = Result<(Parked, Vec<u8>), Fault>> + Send + '_ {
-        self.slots().and_then(move |slot| async move {
+        self.rows().and_then(move |slot| async move {
             self.payload(&slot)
                 .await
                 .map(|payload| (slot.parked, payload))
@@ -158,7 +174,7 @@ impl Parking {
     }
 
     /// Forgets a parked record.
-    pub async fn discard(&self, slot: &Slot) -> Result<(), Fault> {
+    pub async fn discard(&self, slot: &ParkedRow) -> Result<(), Fault> {
         let doubt = Key::new(DOUBTED, slot.row.key.sort.trim_end_matches(RETRYING));
         self.table
             .write_many(vec![
@@ -172,7 +188,7 @@ impl Parking {
     /// parked, and a stage that rejects it again at once must not find it "parked already" just before it is removed.
     pub async fn retry(
         &self,
-        slot: &Slot,
+        slot: &ParkedRow,
         resubmit: impl Future<Output = Result<(), Fault>>,
     ) -> Result<(), Fault> {
         let home = Key::new(PARKED, slot.row.key.sort.trim_end_matches(RETRYING));
@@ -201,3 +217,11 @@ impl Parking {
             .and(outcome)
     }
 }
+
+/// The earlier name of [`ParkRequest`].
+#[deprecated = "renamed to `ParkRequest`"]
+pub type Parcel = ParkRequest;
+
+/// The earlier name of [`ParkedRow`].
+#[deprecated = "renamed to `ParkedRow`"]
+pub type Slot = ParkedRow;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use crate::{Fault, Run, backoff};
+use crate::{Fault, Invocation, backoff};
 
 /// The most that a record's data and key may weigh, on a stream that has not opted in to more.
 pub const MAX_ENTRY_BYTES: usize = 1 << 20;
@@ -30,13 +30,13 @@ impl Entry {
             data: data.into(),
         };
         if !(1..=MAX_KEY_CHARS).contains(&entry.key.chars().count()) {
-            return Err(Fault::rejected(format_args!(
+            return Err(Fault::bad_input(format_args!(
                 "a partition key must have 1 to {MAX_KEY_CHARS} characters"
             )));
         }
         if entry.weight() > MAX_ENTRY_BYTES {
             let weight = entry.weight();
-            return Err(Fault::rejected(format_args!(
+            return Err(Fault::bad_input(format_args!(
                 "the record is {weight} bytes, and a stream takes {MAX_ENTRY_BYTES}"
             )));
         }
@@ -66,7 +66,11 @@ pub trait Stream: Send + Sync {
 }
 
 /// Writes all the entries, in no promised order, and returns only when every one is in.
-pub async fn publish(run: &Run, stream: &dyn Stream, entries: &[Entry]) -> Result<(), Fault> {
+pub async fn publish(
+    invocation: &Invocation,
+    stream: &dyn Stream,
+    entries: &[Entry],
+) -> Result<(), Fault> {
     for call in pack(
         entries.iter().map(Entry::weight),
         MAX_CALL_ENTRIES,
@@ -95,7 +99,7 @@ pub async fn publish(run: &Run, stream: &dyn Stream, entries: &[Entry]) -> Resul
                 .map(|(entry, _)| entry)
                 .collect();
             match delays.next() {
-                Some(delay) if delay < run.time_left() => tokio::time::sleep(delay).await,
+                Some(delay) if delay < invocation.time_left() => tokio::time::sleep(delay).await,
                 Some(_) => return Err(Fault::out_of_time()),
                 None => {
                     return Err(Fault::outage(format_args!(

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
 
-use crate::{Fault, Run};
+use crate::{Fault, Invocation};
 
 /// How long a rotated secret's old value can stay in use when nothing refuses it.
 pub const CACHE_LIFE: Duration = Duration::from_secs(300);
@@ -42,21 +42,25 @@ impl Secret {
     }
 
     /// The text, as read less than `max_age` ago.
-    pub async fn text(&self, run: &Run, max_age: Duration) -> Result<String, Fault> {
+    pub async fn text(&self, invocation: &Invocation, max_age: Duration) -> Result<String, Fault> {
         let mut cached = self.cached.lock().await;
         match &*cached {
-            Some((read_at, text)) if run.since(*read_at) < max_age => Ok(text.clone()),
+            Some((read_at, text)) if invocation.since(*read_at) < max_age => Ok(text.clone()),
             _ => Ok(cached
-                .insert((run.now(), self.vault.read(&self.name).await?))
+                .insert((invocation.now(), self.vault.read(&self.name).await?))
                 .1
                 .clone()),
         }
     }
 
     /// The current value of a JSON secret. `shape` tells the operator what it should look like.
-    pub async fn current<T: DeserializeOwned>(&self, run: &Run, shape: &str) -> Result<T, Fault> {
+    pub async fn current<T: DeserializeOwned>(
+        &self,
+        invocation: &Invocation,
+        shape: &str,
+    ) -> Result<T, Fault> {
         // The parser's own message could quote the secret.
-        serde_json::from_str(&self.text(run, Duration::ZERO).await?).map_err(|_| {
+        serde_json::from_str(&self.text(invocation, Duration::ZERO).await?).map_err(|_| {
             Fault::misconfigured(format_args!(
                 "the secret {} must be JSON of the form {shape}",
                 self.name

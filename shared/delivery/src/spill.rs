@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use crate::consume::Message;
 use crate::payload::{Bucket, Listed};
-use crate::{Edges, Fault, Run, SettingError, Settings};
+use crate::{Backends, Fault, Invocation, SettingError, Settings};
 
 /// Where Lambda writes, followed by the mapping's id.
 const REPORTS: &str = "aws/lambda/";
@@ -20,14 +20,19 @@ const HOLDS: &str = "held/";
 const RESENDINGS: &str = "resent/";
 
 /// Builds a pipeline's [`Resend`], from the redrive function's settings with the pipeline's `TABLE`.
-pub type StartResend = fn(&Settings, &dyn Edges) -> Result<Box<dyn Resend>, SettingError>;
+pub type StartResend = fn(&Settings, &dyn Backends) -> Result<Box<dyn Resend>, SettingError>;
 
 /// The way back into a pipeline.
 #[async_trait]
 pub trait Resend: Send + Sync {
     /// Hands messages that were meant for `function` to the normal path, in a way that cannot overwrite a newer
     /// version. A rejection means that some can never go back, and that all the others have.
-    async fn resend(&self, run: &Run, function: &str, messages: &[Message]) -> Result<(), Fault>;
+    async fn resend(
+        &self,
+        invocation: &Invocation,
+        function: &str,
+        messages: &[Message],
+    ) -> Result<(), Fault>;
 
     /// Another of our functions that those messages must pass on their way back to `function`.
     fn passes_through(&self, _function: &str) -> Option<String> {
@@ -110,16 +115,16 @@ fn mapping_of(key: &str) -> &str {
 
 impl Spill {
     /// The bucket `SPILL_BUCKET` of the stack `STACK`.
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         Ok(Self {
-            bucket: edges.bucket(settings.text("SPILL_BUCKET")?),
+            bucket: backends.bucket(settings.text("SPILL_BUCKET")?),
             stack: settings.text("STACK")?.into(),
         })
     }
 
     /// Lists it.
-    pub async fn contents(&self, run: &Run) -> Result<Contents, Fault> {
-        let objects = self.objects(run).await?;
+    pub async fn contents(&self, invocation: &Invocation) -> Result<Contents, Fault> {
+        let objects = self.objects(invocation).await?;
         let held: BTreeSet<&str> = objects
             .iter()
             .filter_map(|object| object.key.strip_prefix(HOLDS))
@@ -132,7 +137,7 @@ impl Spill {
         // Only a report's content names its function, and all those of one mapping have the same.
         let mut functions = BTreeMap::new();
         for Listed { key, .. } in reports() {
-            run.proceed()?;
+            invocation.proceed()?;
             if !functions.contains_key(mapping_of(key))
                 && let Some(function) = self.function_in(key).await?
             {
@@ -155,10 +160,10 @@ impl Spill {
         })
     }
 
-    async fn objects(&self, run: &Run) -> Result<Vec<Listed>, Fault> {
+    async fn objects(&self, invocation: &Invocation) -> Result<Vec<Listed>, Fault> {
         let mut objects: Vec<Listed> = Vec::new();
         loop {
-            run.proceed()?;
+            invocation.proceed()?;
             let page = self
                 .bucket
                 .list(objects.last().map(|last| last.key.as_str()))
@@ -191,7 +196,7 @@ impl Spill {
     pub async fn open(&self, batch: &Batch) -> Result<Report, Fault> {
         let report = self.read(&batch.key).await?;
         let event = event_in(&report).ok_or_else(|| {
-            Fault::rejected(format_args!(
+            Fault::bad_input(format_args!(
                 "{} is not one of Lambda's failure reports with its event",
                 batch.key
             ))

@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::http::{Client, Login, Reply, Request, Token, Transport, Url, join};
 use shelfstream_delivery::secret::Secret;
-use shelfstream_delivery::{Fault, FaultKind, Run, json};
+use shelfstream_delivery::{Fault, FaultKind, Invocation, json};
 
 const TENANT: HeaderName = HeaderName::from_static("x-okapi-tenant");
 const ACCESS_COOKIE: &str = "folioAccessToken=";
@@ -91,10 +91,10 @@ struct PasswordLogin {
 
 #[async_trait]
 impl Login for PasswordLogin {
-    async fn log_in(&self, run: &Run, client: &Client) -> Result<Token, Fault> {
+    async fn log_in(&self, invocation: &Invocation, client: &Client) -> Result<Token, Fault> {
         let credentials: Credentials = self
             .secret
-            .current(run, r#"{"username": "…", "password": "…"}"#)
+            .current(invocation, r#"{"username": "…", "password": "…"}"#)
             .await?;
         let request = self
             .gateway
@@ -102,13 +102,13 @@ impl Login for PasswordLogin {
         let retries = if self.once { 0 } else { request.retries };
         client
             .call(
-                run,
+                invocation,
                 &Request {
                     harmless: true,
                     retries,
                     ..request
                 },
-                |reply| token(reply, run.now()),
+                |reply| token(reply, invocation.now()),
             )
             .await
     }

@@ -38,12 +38,13 @@ fn id_schema() -> Result<&'static Schema, Fault> {
 }
 
 fn encode(value: &impl Serialize, schema: &Schema) -> Result<Vec<u8>, Fault> {
-    serde_avro_fast::to_datum_vec(value, &mut SerializerConfig::new(schema))
-        .map_err(|error| Fault::rejected("the record cannot be written as Avro").with_detail(error))
+    serde_avro_fast::to_datum_vec(value, &mut SerializerConfig::new(schema)).map_err(|error| {
+        Fault::bad_input("the record cannot be written as Avro").with_detail(error)
+    })
 }
 
 fn decode<T: DeserializeOwned>(data: &[u8], schema: &Schema) -> Result<T, Fault> {
-    let unreadable = || Fault::rejected("the message is not Avro of the expected schema");
+    let unreadable = || Fault::bad_input("the message is not Avro of the expected schema");
     // Nothing in a datum can be longer than the datum, whatever its length fields claim.
     let mut reader = ReaderRead::new(data);
     reader.max_alloc_size = data.len();

@@ -212,7 +212,7 @@ impl Record {
             Resource::Items => json::parse(text).map(Self::Item),
         };
         let mut record = read.map_err(|error| {
-            Fault::rejected(format_args!(
+            Fault::bad_input(format_args!(
                 "the {} does not fit its schema",
                 resource.singular()
             ))

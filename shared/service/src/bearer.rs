@@ -6,7 +6,7 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, StatusCode};
 use shelfstream_delivery::secret::{CACHE_LIFE, Secret};
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
 use crate::jwt::Issuer;
 
@@ -31,8 +31,8 @@ impl Refusal {
         }
     }
 
-    pub(crate) fn unchecked(run: &Run, fault: &Fault) -> Self {
-        run.report("bearer check", fault);
+    pub(crate) fn unchecked(invocation: &Invocation, fault: &Fault) -> Self {
+        invocation.report("bearer check", fault);
         Self {
             status: StatusCode::SERVICE_UNAVAILABLE,
             message: "The bearer cannot be checked just now.".into(),
@@ -48,12 +48,12 @@ pub struct Guard {
 
 impl Guard {
     /// From `API_TOKEN_SECRET`, and `OIDC_ISSUER` with `OIDC_AUDIENCE`.
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         Ok(Self {
-            token: Secret::new(edges.vault(), settings.text("API_TOKEN_SECRET")?),
+            token: Secret::new(backends.vault(), settings.text("API_TOKEN_SECRET")?),
             issuer: settings
                 .optional("OIDC_ISSUER")
-                .map(|_| Issuer::new(settings, edges))
+                .map(|_| Issuer::new(settings, backends))
                 .transpose()?,
         })
     }
@@ -61,19 +61,19 @@ impl Guard {
     /// Lets a request in or refuses it. A JWT must carry `scope`, if one is given; the stack's token may do anything.
     pub async fn admit(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         headers: &HeaderMap,
         scope: Option<&str>,
     ) -> Result<(), Refusal> {
         let bearer = bearer(headers)
             .ok_or_else(|| Refusal::unauthorized("An Authorization: Bearer header is required."))?;
-        self.admit_token(run, bearer, scope).await
+        self.admit_token(invocation, bearer, scope).await
     }
 
     /// The same, for a token that came some other way.
     pub async fn admit_token(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         bearer: &str,
         scope: Option<&str>,
     ) -> Result<(), Refusal> {
@@ -82,14 +82,14 @@ impl Guard {
             .as_ref()
             .filter(|_| bearer.matches('.').count() == 2)
         {
-            return issuer.admit(run, bearer, scope).await;
+            return issuer.admit(invocation, bearer, scope).await;
         }
         for max_age in [CACHE_LIFE, RECHECK] {
             let token = self
                 .token
-                .text(run, max_age)
+                .text(invocation, max_age)
                 .await
-                .map_err(|fault| Refusal::unchecked(run, &fault))?;
+                .map_err(|fault| Refusal::unchecked(invocation, &fault))?;
             if !bearer.is_empty()
                 && verify_slices_are_equal(token.trim().as_bytes(), bearer.as_bytes()).is_ok()
             {

@@ -11,7 +11,7 @@ use base64::prelude::BASE64_STANDARD;
 use http::{HeaderName, HeaderValue, Request};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use shelfstream_delivery::{Fault, Function, Run};
+use shelfstream_delivery::{Fault, Function, Invocation};
 use tower::ServiceExt;
 
 /// The largest reply body, measured by [`escaped_len`]. Lambda's 6 MiB also has to hold the status and the headers.
@@ -26,7 +26,7 @@ pub fn escaped_len(json: &str) -> usize {
             .count()
 }
 
-/// A router as a Lambda function. Its handlers get the invocation as `Extension<Run>`.
+/// A router as a Lambda function. Its handlers get the invocation as `Extension<Invocation>`.
 pub struct Service(Router);
 
 impl Service {
@@ -109,10 +109,10 @@ fn encoded(text: &str, also: &[u8]) -> String {
 
 #[async_trait]
 impl Function for Service {
-    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
+    async fn invoke(&self, event: &str, invocation: &Invocation) -> Result<Value, Fault> {
         // The parser's words could quote a bearer, so only the place is given.
         let event: Event = serde_json::from_str(event).map_err(|error| {
-            Fault::rejected(format_args!(
+            Fault::bad_input(format_args!(
                 "the event is not a function URL request (at line {} column {})",
                 error.line(),
                 error.column()
@@ -124,11 +124,11 @@ impl Function for Service {
                 json!({"statusCode": 400, "headers": headers, "body": "The request is not valid HTTP.", "isBase64Encoded": false}),
             );
         };
-        request.extensions_mut().insert(run.clone());
+        request.extensions_mut().insert(invocation.clone());
         let Ok(response) = self.0.clone().oneshot(request).await;
         let (parts, body) = response.into_parts();
-        if parts.status.is_server_error() && run.last_fault().is_none() {
-            run.report(
+        if parts.status.is_server_error() && invocation.last_fault().is_none() {
+            invocation.report(
                 "request",
                 &Fault::outage(format_args!("answered with HTTP {}", parts.status.as_u16())),
             );

@@ -9,7 +9,7 @@ use jsonwebtoken::{AlgorithmFamily, DecodingKey, Validation};
 use serde::Deserialize;
 use serde_json::Value;
 use shelfstream_delivery::http::{Client, Request, Url, join};
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 use tokio::sync::Mutex;
 
 use crate::bearer::{RECHECK, Refusal};
@@ -51,7 +51,7 @@ impl Claims {
 }
 
 impl Issuer {
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         Ok(Self {
             name: settings.text("OIDC_ISSUER")?.into(),
             audience: settings.text("OIDC_AUDIENCE")?.into(),
@@ -59,18 +59,23 @@ impl Issuer {
                 &settings.url("OIDC_ISSUER")?,
                 &[".well-known", "openid-configuration"],
             ),
-            client: Client::new(edges.transport()),
+            client: Client::new(backends.transport()),
             keys: Mutex::new(None),
         })
     }
 
-    pub async fn admit(&self, run: &Run, token: &str, scope: Option<&str>) -> Result<(), Refusal> {
+    pub async fn admit(
+        &self,
+        invocation: &Invocation,
+        token: &str,
+        scope: Option<&str>,
+    ) -> Result<(), Refusal> {
         let invalid = || Refusal::unauthorized("The bearer is not valid.");
         let header = jsonwebtoken::decode_header(token).map_err(|_| invalid())?;
         let key = self
-            .key(run, header.kid.as_deref())
+            .key(invocation, header.kid.as_deref())
             .await
-            .map_err(|fault| Refusal::unchecked(run, &fault))?;
+            .map_err(|fault| Refusal::unchecked(invocation, &fault))?;
         // The key decides the kind of signature, never the token, and a published key cannot be a shared secret.
         let key = key
             .and_then(|key| DecodingKey::from_jwk(&key).ok())
@@ -85,7 +90,7 @@ impl Issuer {
         let claims = jsonwebtoken::decode::<Claims>(token, &key, &validation)
             .map_err(|_| invalid())?
             .claims;
-        let now = run.now().as_second() as f64;
+        let now = invocation.now().as_second() as f64;
         if claims.exp <= now || claims.nbf.is_some_and(|start| start > now + EARLY_SECONDS) {
             return Err(Refusal::unauthorized(
                 "The bearer has expired, or is not valid yet.",
@@ -100,7 +105,7 @@ impl Issuer {
         }
     }
 
-    async fn key(&self, run: &Run, id: Option<&str>) -> Result<Option<Jwk>, Fault> {
+    async fn key(&self, invocation: &Invocation, id: Option<&str>) -> Result<Option<Jwk>, Fault> {
         let find = |keys: &[Jwk]| {
             keys.iter()
                 .find(|key| id.is_none() || key.common.key_id.as_deref() == id)
@@ -109,16 +114,18 @@ impl Issuer {
         let mut held = self.keys.lock().await;
         if let Some((read_at, keys)) = &*held {
             let key = find(keys);
-            if run.since(*read_at) < if key.is_some() { KEY_LIFE } else { RECHECK } {
+            if invocation.since(*read_at) < if key.is_some() { KEY_LIFE } else { RECHECK } {
                 return Ok(key);
             }
         }
         Ok(find(
-            &held.insert((run.now(), self.fetch_keys(run).await?)).1,
+            &held
+                .insert((invocation.now(), self.fetch_keys(invocation).await?))
+                .1,
         ))
     }
 
-    async fn fetch_keys(&self, run: &Run) -> Result<Vec<Jwk>, Fault> {
+    async fn fetch_keys(&self, invocation: &Invocation) -> Result<Vec<Jwk>, Fault> {
         #[derive(Deserialize)]
         struct Discovery {
             jwks_uri: String,
@@ -135,13 +142,15 @@ impl Issuer {
         };
         let found: Discovery = self
             .client
-            .call(run, &quick(self.discovery.clone()), |reply| reply.json())
+            .call(invocation, &quick(self.discovery.clone()), |reply| {
+                reply.json()
+            })
             .await?;
         let url = Url::parse(&found.jwks_uri)
             .map_err(|_| Fault::misconfigured("the issuer's jwks_uri is not a URL"))?;
         let set: KeySet = self
             .client
-            .call(run, &quick(url), |reply| reply.json())
+            .call(invocation, &quick(url), |reply| reply.json())
             .await?;
         // Keycloak also lists encryption keys, some of kinds that cannot be read here.
         let signing = set.keys.into_iter().filter(|key| key["use"] != "enc");

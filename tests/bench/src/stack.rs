@@ -81,7 +81,7 @@ impl Stack {
     }
 
     /// The settings and the edges, for configuring a pipeline as the CLI would.
-    pub async fn edges(&self) -> (Settings, Aws) {
+    pub async fn backends(&self) -> (Settings, Aws) {
         let loader = Aws::loader()
             .endpoint_url(&self.host.url)
             .region(Region::new(REGION));

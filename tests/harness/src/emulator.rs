@@ -75,7 +75,7 @@ impl Emulator {
                 process: None,
             });
         }
-        // `scripts/localstack run` sets it.
+        // `scripts/localstack invocation` sets it.
         let kind = match std::env::var("SHELFSTREAM_EMULATOR").as_deref() {
             Ok("localstack") => Kind::LocalStack,
             _ => Kind::MiniStack,

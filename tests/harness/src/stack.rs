@@ -12,7 +12,7 @@ use futures::TryStreamExt;
 use serde_json::{Value, json};
 use shelfstream_aws::Aws;
 use shelfstream_delivery::parking::{Parked, Parking};
-use shelfstream_delivery::{Edges, Settings};
+use shelfstream_delivery::{Backends, Settings};
 use shelfstream_standins::sierra::{KEY, SECRET};
 
 use crate::emulator::{Emulator, REGION, tool};

@@ -11,10 +11,10 @@ use axum::{Json, Router};
 use futures::TryStreamExt;
 use jiff::Timestamp;
 use serde_json::{Value, json};
+use shelfstream_delivery::heartbeat::WithHeartbeat;
 use shelfstream_delivery::operations::Operations;
 use shelfstream_delivery::parking::{Parked, Parking};
-use shelfstream_delivery::pulse::Watched;
-use shelfstream_delivery::{Edges, Fault, FaultKind, Function, Run, Settings, Start};
+use shelfstream_delivery::{Backends, Fault, FaultKind, Function, Invocation, Settings, Start};
 use shelfstream_standins::Clock;
 
 use crate::events;
@@ -119,8 +119,8 @@ impl World {
     }
 
     /// An invocation for calling library code directly.
-    pub fn run(&self) -> Run {
-        Run::lasting(Arc::new(Ticking(self.clock.clone())), TIMEOUT)
+    pub fn invocation(&self) -> Invocation {
+        Invocation::lasting(Arc::new(Ticking(self.clock.clone())), TIMEOUT)
     }
 
     /// Plays the event source mapping: hands `consumer` what is new in `stream`, and honours partial replies.
@@ -165,11 +165,11 @@ impl World {
         pipeline: &str,
         operations: &dyn Operations,
     ) -> Result<(), Fault> {
-        let (parking, run) = (self.parking(pipeline), self.run());
-        for slot in parking.slots().try_collect::<Vec<_>>().await? {
+        let (parking, invocation) = (self.parking(pipeline), self.invocation());
+        for slot in parking.rows().try_collect::<Vec<_>>().await? {
             let payload = parking.payload(&slot).await?;
             parking
-                .retry(&slot, operations.retry(&run, &slot.parked, &payload))
+                .retry(&slot, operations.retry(&invocation, &slot.parked, &payload))
                 .await?;
         }
         Ok(())
@@ -198,9 +198,9 @@ impl Lambda {
         }
     }
 
-    /// Another instance of the function, started from cold on `edges`.
-    pub fn cold_start(&self, edges: &dyn Edges) -> Box<dyn Function> {
-        (self.start)(&self.settings, edges).unwrap_or_else(|error| panic!("{error}"))
+    /// Another instance of the function, started from cold on `backends`.
+    pub fn cold_start(&self, backends: &dyn Backends) -> Box<dyn Function> {
+        (self.start)(&self.settings, backends).unwrap_or_else(|error| panic!("{error}"))
     }
 
     /// The same function, leaving pulses under `name` as it does in Lambda.
@@ -208,7 +208,7 @@ impl Lambda {
         let table = self
             .aws
             .table(self.settings.optional("TABLE").unwrap_or_default());
-        self.served_by(Arc::new(Watched::new(
+        self.served_by(Arc::new(WithHeartbeat::new(
             self.cold_start(&self.aws),
             name,
             table,
@@ -229,18 +229,19 @@ impl Lambda {
     }
 
     /// The same, also giving the run with its metrics.
-    pub async fn measured(&self, event: Value) -> (Result<Value, Fault>, Run) {
-        let (event, run) = (
+    pub async fn measured(&self, event: Value) -> (Result<Value, Fault>, Invocation) {
+        let (event, invocation) = (
             event.to_string(),
-            Run::lasting(Arc::new(Ticking(self.clock.clone())), self.timeout),
+            Invocation::lasting(Arc::new(Ticking(self.clock.clone())), self.timeout),
         );
         let start = tokio::time::Instant::now();
-        let reply = tokio::time::timeout(self.timeout, self.function.invoke(&event, &run)).await;
+        let reply =
+            tokio::time::timeout(self.timeout, self.function.invoke(&event, &invocation)).await;
         self.aws.count_invocation(start.elapsed());
         (
             reply
                 .unwrap_or_else(|_| Err(Fault::new(FaultKind::NoAnswer, "killed at the deadline"))),
-            run,
+            invocation,
         )
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use md5::{Digest, Md5};
-use shelfstream_delivery::{Run, SystemClock, consume};
+use shelfstream_delivery::{Invocation, SystemClock, consume};
 use shelfstream_harness::events;
 
 use crate::varint;
@@ -26,8 +26,8 @@ pub fn framed(message: &[u8]) -> Vec<u8> {
 
 /// What a consumer is handed for a batch of records: each payload, after the place of the record that carried it.
 pub fn consumed(records: &[Vec<u8>]) -> Vec<(usize, Vec<u8>)> {
-    let run = Run::lasting(Arc::new(SystemClock), Duration::from_secs(60));
-    let messages = consume::messages(&events::kinesis(0, records).to_string(), &run)
+    let invocation = Invocation::lasting(Arc::new(SystemClock), Duration::from_secs(60));
+    let messages = consume::messages(&events::kinesis(0, records).to_string(), &invocation)
         .expect("the event is a batch");
     messages
         .into_iter()

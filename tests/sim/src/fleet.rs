@@ -9,12 +9,12 @@ use std::time::Duration;
 use async_trait::async_trait;
 use jiff::SignedDuration;
 use serde_json::{Value, json};
-use shelfstream_delivery::{Fault, FaultKind, Function, Run};
+use shelfstream_delivery::{Fault, FaultKind, Function, Invocation};
 use shelfstream_harness::world::{Lambda, Ticking};
 
+use crate::backends::{Caller, Exposed};
 use crate::defect::Sound;
-use crate::edges::{Caller, Exposed};
-use crate::trouble::Trouble::{ClockSkew, Crash, ShortDeadline};
+use crate::injected::InjectedFault::{ClockSkew, Crash, ShortDeadline};
 use crate::{Sim, lock};
 
 /// How far an instance's clock can be from the true time. AWS keeps them far closer.
@@ -57,7 +57,7 @@ impl Sim {
 impl Fleet {
     fn cold_start(&self) -> Instance {
         let Sim {
-            storm,
+            injector,
             aws,
             clock,
             plant,
@@ -72,23 +72,23 @@ impl Fleet {
             Some(plant) if plant.function == self.name => (plant.defect)(),
             _ => Box::new(Sound),
         };
-        let edges = Exposed {
+        let backends = Exposed {
             aws: aws.clone(),
             caller: Caller {
-                storm: storm.clone(),
+                injector: injector.clone(),
                 name: name.clone(),
             },
             defect,
         };
-        let skew = if storm.strikes(ClockSkew) {
-            storm.rng().i64(-MAX_SKEW_MILLIS..=MAX_SKEW_MILLIS)
+        let skew = if injector.strikes(ClockSkew) {
+            injector.rng().i64(-MAX_SKEW_MILLIS..=MAX_SKEW_MILLIS)
         } else {
             0
         };
         let clock = Arc::new(Ticking(clock.skewed(SignedDuration::from_millis(skew))));
         Instance {
             name,
-            function: self.deployed.cold_start(&edges),
+            function: self.deployed.cold_start(&backends),
             clock,
         }
     }
@@ -97,7 +97,7 @@ impl Fleet {
     async fn until_crash<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         let mut work = pin!(work);
         let step = std::future::poll_fn(|context| match work.as_mut().poll(context) {
-            Poll::Pending if self.sim.storm.strikes(Crash) => Poll::Ready(None),
+            Poll::Pending if self.sim.injector.strikes(Crash) => Poll::Ready(None),
             other => other.map(Some),
         });
         step.await
@@ -106,21 +106,21 @@ impl Fleet {
 
 #[async_trait]
 impl Function for Fleet {
-    async fn invoke(&self, event: &str, _: &Run) -> Result<Value, Fault> {
-        let storm = &self.sim.storm;
+    async fn invoke(&self, event: &str, _: &Invocation) -> Result<Value, Fault> {
+        let injector = &self.sim.injector;
         let warm = lock(&self.idle).pop();
         let instance = warm.unwrap_or_else(|| self.cold_start());
-        let halvings = if storm.strikes(ShortDeadline) {
-            storm.rng().u32(1..=9)
+        let halvings = if injector.strikes(ShortDeadline) {
+            injector.rng().u32(1..=9)
         } else {
             0
         };
         let timeout = self.timeout / 2_u32.pow(halvings);
-        storm.note(format_args!("{} starts, with {timeout:?}", instance.name));
-        let run = Run::lasting(instance.clock.clone(), timeout);
-        let work = self.until_crash(instance.function.invoke(event, &run));
+        injector.note(format_args!("{} starts, with {timeout:?}", instance.name));
+        let invocation = Invocation::lasting(instance.clock.clone(), timeout);
+        let work = self.until_crash(instance.function.invoke(event, &invocation));
         let Ok(Some(reply)) = tokio::time::timeout(timeout, work).await else {
-            storm.note(format_args!("{} is killed", instance.name));
+            injector.note(format_args!("{} is killed", instance.name));
             // A function URL answers for a function that died.
             let killed = Fault::new(FaultKind::NoAnswer, "the function was killed");
             return if event.contains(r#""rawPath":"#) {
@@ -129,12 +129,12 @@ impl Function for Fleet {
                 Err(killed)
             };
         };
-        match (&reply, run.last_fault()) {
-            (Err(fault), _) => storm.note(format_args!("{} fails: {fault}", instance.name)),
+        match (&reply, invocation.last_fault()) {
+            (Err(fault), _) => injector.note(format_args!("{} fails: {fault}", instance.name)),
             (Ok(_), Some(fault)) => {
-                storm.note(format_args!("{} ends, after {fault}", instance.name))
+                injector.note(format_args!("{} ends, after {fault}", instance.name))
             }
-            (Ok(_), None) => storm.note(format_args!("{} ends", instance.name)),
+            (Ok(_), None) => injector.note(format_args!("{} ends", instance.name)),
         }
         lock(&self.idle).push(instance);
         reply

@@ -6,12 +6,12 @@ use shelfstream_standins::{Fault, Seen, Wire};
 use tokio::time::Instant;
 
 use crate::Sim;
-use crate::trouble::Trouble::{
+use crate::injected::InjectedFault::{
     self, DroppedRequest, Hang, HollowSuccess, LostReply, Outage, RemoteError, RemoteThrottle,
     SlowReply,
 };
 
-const TROUBLES: [Trouble; 8] = [
+const INJECTED: [InjectedFault; 8] = [
     Outage,
     RemoteThrottle,
     RemoteError,
@@ -35,19 +35,19 @@ impl Sim {
         slowest: Duration,
         mut meddle: impl FnMut(&Seen) -> Option<Fault> + Send + 'static,
     ) -> Remote {
-        let (storm, mut rng, mut down_until) =
-            (self.storm.clone(), self.storm.rng(), Instant::now());
+        let (injector, mut rng, mut down_until) =
+            (self.injector.clone(), self.injector.rng(), Instant::now());
         wire.intercept(move |request| {
-            if storm.is_raging() && Instant::now() < down_until {
+            if injector.is_active() && Instant::now() < down_until {
                 return Some(Fault::status(503));
             }
             meddle(request).or_else(|| {
-                Some(match storm.first_of(&TROUBLES) {
+                Some(match injector.first_of(&INJECTED) {
                     Some(Outage) => {
-                        down_until = Instant::now() + storm.millis(1_000..=120_000);
+                        down_until = Instant::now() + injector.millis(1_000..=120_000);
                         Fault::status(503)
                     }
-                    Some(RemoteThrottle) => Fault::throttled(storm.millis(0..=20_000)),
+                    Some(RemoteThrottle) => Fault::throttled(injector.millis(0..=20_000)),
                     Some(RemoteError) => Fault::status(if rng.bool() { 500 } else { 502 }),
                     Some(HollowSuccess) if rng.bool() => Fault::empty_200(),
                     Some(HollowSuccess) => Fault::html(200, "<p>Down for maintenance"),
@@ -55,7 +55,7 @@ impl Sim {
                     Some(LostReply) => Fault::LoseReply,
                     Some(SlowReply) => Fault::Delay(slowest.mul_f32(rng.f32())),
                     Some(_) => Fault::Hang,
-                    None => Fault::Delay(storm.millis(5..=80)),
+                    None => Fault::Delay(injector.millis(5..=80)),
                 })
             })
         });

@@ -5,10 +5,10 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::Mutex;
 
+use crate::injected::InjectedFault;
 use crate::lock;
 use crate::pipelines::Pipeline;
 use crate::run::{Outcome, Trial};
-use crate::trouble::Trouble;
 
 /// One seed in this many is run twice, to check that runs repeat.
 const REPEAT_EVERY: u64 = 25;
@@ -23,7 +23,7 @@ pub struct Totals {
     /// Records that were parked or reported.
     pub parked: usize,
     /// By kind.
-    pub faults: BTreeMap<Trouble, u64>,
+    pub faults: BTreeMap<InjectedFault, u64>,
     /// Of any kind.
     pub violations: usize,
 }

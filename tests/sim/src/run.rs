@@ -9,7 +9,7 @@ use futures::future::LocalBoxFuture;
 use tokio::task::LocalSet;
 
 use crate::defect::Plant;
-use crate::storm::{Log, Storm};
+use crate::injector::{FaultInjector, Log};
 use crate::verdict::{Breach, Findings};
 
 /// On the paused clock. No scenario comes near it unless it waits for something that never happens.
@@ -21,7 +21,7 @@ pub type Scenario = fn(Stage) -> LocalBoxFuture<'static, Findings>;
 /// What a scenario starts from.
 pub struct Stage {
     /// For choices that the set-up makes.
-    pub storm: Storm,
+    pub injector: FaultInjector,
     pub(crate) plant: Option<Plant>,
 }
 
@@ -70,9 +70,9 @@ impl Trial {
             .start_paused(true)
             .build();
         let runtime = runtime.expect("a runtime without I/O can be built");
-        let storm = runtime.block_on(async { Storm::new(self.seed, self.traced) });
+        let injector = runtime.block_on(async { FaultInjector::new(self.seed, self.traced) });
         let stage = Stage {
-            storm: storm.clone(),
+            injector: injector.clone(),
             plant: self.plant,
         };
         let play = async { tokio::time::timeout(LONGEST, (self.scenario)(stage)).await };
@@ -90,7 +90,7 @@ impl Trial {
             .extend(PANIC.take().flatten().map(|words| (Breach::Panic, words)));
         Outcome {
             findings,
-            log: storm.log(),
+            log: injector.log(),
         }
     }
 
@@ -178,7 +178,7 @@ mod tests {
         static RUNS: AtomicU64 = AtomicU64::new(0);
         let scenario: Scenario = |stage| {
             stage
-                .storm
+                .injector
                 .note(format_args!("{}", RUNS.fetch_add(1, Ordering::Relaxed)));
             async { Findings::default() }.boxed_local()
         };

@@ -8,9 +8,9 @@ use shelfstream_standins::Clock;
 use tokio::time::{Instant, sleep};
 
 use crate::defect::Plant;
+use crate::injected::InjectedFault::LaggingIndex;
+use crate::injector::FaultInjector;
 use crate::run::Stage;
-use crate::storm::Storm;
-use crate::trouble::Trouble::LaggingIndex;
 use crate::verdict::Findings;
 
 /// The longest that an index is behind its table.
@@ -22,7 +22,7 @@ const AFTERMATH: Duration = Duration::from_secs(180);
 #[derive(Clone)]
 pub struct Sim {
     /// The source of faults and of chance.
-    pub storm: Storm,
+    pub injector: FaultInjector,
     pub(crate) aws: Memory,
     pub(crate) clock: Clock,
     pub(crate) plant: Option<Plant>,
@@ -30,10 +30,10 @@ pub struct Sim {
 
 impl Sim {
     /// Takes over a world that has been set up. Its own functions and stores meet no faults, but for lagging indexes.
-    pub fn new(Stage { storm, plant }: Stage, world: &World) -> Self {
+    pub fn new(Stage { injector, plant }: Stage, world: &World) -> Self {
         // The product's own random choices, such as jitter.
-        fastrand::seed(storm.rng().u64(..));
-        let lag = storm.clone();
+        fastrand::seed(injector.rng().u64(..));
+        let lag = injector.clone();
         world.aws.lag_indexes(move || {
             lag.millis(
                 0..=if lag.strikes(LaggingIndex) {
@@ -44,7 +44,7 @@ impl Sim {
             )
         });
         Self {
-            storm,
+            injector,
             aws: world.aws.clone(),
             clock: world.clock.clone(),
             plant,
@@ -57,12 +57,12 @@ impl Sim {
         limit: Duration,
         mut judge: impl AsyncFnMut() -> Findings,
     ) -> Findings {
-        self.storm.calm();
+        self.injector.calm();
         let (calm, mut wait) = (Instant::now(), AFTERMATH);
         loop {
             sleep(wait).await;
             let findings = judge().await;
-            self.storm
+            self.injector
                 .note(format_args!("the judge finds {findings:?}"));
             if findings.violations.is_empty() || calm.elapsed() >= limit {
                 return findings;

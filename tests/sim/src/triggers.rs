@@ -17,8 +17,8 @@ use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::sleep;
 
 use crate::Sim;
-use crate::storm::Storm;
-use crate::trouble::Trouble::{OverlappingTick, ReorderedDelivery, RepeatedDelivery};
+use crate::injected::InjectedFault::{OverlappingTick, ReorderedDelivery, RepeatedDelivery};
+use crate::injector::FaultInjector;
 
 /// How long a repeated or overtaken delivery can be on its way.
 const LATEST_MILLIS: u64 = 150_000;
@@ -41,14 +41,14 @@ impl Mapping {
 impl Sim {
     /// Invokes `function` every `period`, whether or not the last invocation has ended.
     pub fn schedule(&self, period: Duration, function: &Lambda, event: Value) {
-        let (storm, function) = (self.storm.clone(), function.clone());
+        let (injector, function) = (self.injector.clone(), function.clone());
         spawn_local(async move {
-            sleep(period.mul_f32(storm.rng().f32())).await;
+            sleep(period.mul_f32(injector.rng().f32())).await;
             loop {
                 invoke_after(Duration::ZERO, &function, &event);
-                if storm.strikes(OverlappingTick) {
+                if injector.strikes(OverlappingTick) {
                     invoke_after(
-                        storm.millis(0..=1_000) / storm.rng().u32(1..=100),
+                        injector.millis(0..=1_000) / injector.rng().u32(1..=100),
                         &function,
                         &event,
                     );
@@ -60,15 +60,15 @@ impl Sim {
 
     /// Delivers one event in the background, up to `attempts` times. The task gives whether it was taken.
     pub fn send(&self, function: &Lambda, event: Value, attempts: usize) -> JoinHandle<bool> {
-        let (storm, function) = (self.storm.clone(), function.clone());
+        let (injector, function) = (self.injector.clone(), function.clone());
         spawn_local(async move {
-            sleep(storm.millis(if storm.strikes(ReorderedDelivery) {
+            sleep(injector.millis(if injector.strikes(ReorderedDelivery) {
                 0..=LATEST_MILLIS
             } else {
                 1..=50
             }))
             .await;
-            maybe_repeat(&storm, &function, &event);
+            maybe_repeat(&injector, &function, &event);
             for attempt in 0..attempts {
                 if function.invoke(event.clone()).await.is_ok() {
                     return true;
@@ -84,14 +84,15 @@ impl Sim {
         let (aws, done, shards) = (
             self.aws.clone(),
             Rc::<Cell<usize>>::default(),
-            self.storm.rng().u8(1..=3),
+            self.injector.rng().u8(1..=3),
         );
         let start = |_| {
             let (sender, arrivals) = unbounded_channel();
-            let (storm, consumer, done) = (self.storm.clone(), consumer.clone(), done.clone());
+            let (injector, consumer, done) =
+                (self.injector.clone(), consumer.clone(), done.clone());
             spawn_local(
                 Shard {
-                    storm,
+                    injector,
                     consumer,
                     batch_size,
                     done,
@@ -120,7 +121,7 @@ impl Sim {
 }
 
 struct Shard {
-    storm: Storm,
+    injector: FaultInjector,
     consumer: Lambda,
     batch_size: usize,
     done: Rc<Cell<usize>>,
@@ -133,27 +134,27 @@ impl Shard {
         latecomers: UnboundedSender<Bytes>,
     ) {
         let Self {
-            storm,
+            injector,
             consumer,
             batch_size,
             done,
         } = self;
-        let (mut waiting, mut rng) = (VecDeque::new(), storm.rng());
+        let (mut waiting, mut rng) = (VecDeque::new(), injector.rng());
         let (mut sequence, mut failures) = (0, 0);
         loop {
             if waiting.is_empty() {
                 waiting.extend(arrivals.recv().await);
-                sleep(storm.millis(1..=1_000)).await;
+                sleep(injector.millis(1..=1_000)).await;
             }
             waiting.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
-            if storm.strikes(ReorderedDelivery) {
+            if injector.strikes(ReorderedDelivery) {
                 rng.shuffle(waiting.make_contiguous());
                 let (held, latecomers) = (
                     waiting.split_off(rng.usize(..waiting.len())),
                     latecomers.clone(),
                 );
                 let release = move |()| held.into_iter().try_for_each(|data| latecomers.send(data));
-                spawn_local(sleep(storm.millis(0..=LATEST_MILLIS)).map(release));
+                spawn_local(sleep(injector.millis(0..=LATEST_MILLIS)).map(release));
                 continue;
             }
             let size = waiting.len().min(if rng.bool() {
@@ -162,7 +163,7 @@ impl Shard {
                 rng.usize(1..=batch_size)
             });
             let event = events::kinesis(sequence, waiting.iter().take(size));
-            maybe_repeat(&storm, &consumer, &event);
+            maybe_repeat(&injector, &consumer, &event);
             let taken = consumer
                 .invoke(event)
                 .await
@@ -179,10 +180,10 @@ impl Shard {
 }
 
 /// Nobody reads the reply to a repeat, or tries it again, so it must be harmless wherever it stops.
-fn maybe_repeat(storm: &Storm, function: &Lambda, event: &Value) {
-    if storm.strikes(RepeatedDelivery) {
-        let latest = [100, 3_000, LATEST_MILLIS][storm.rng().usize(..3)];
-        invoke_after(storm.millis(0..=latest), function, event);
+fn maybe_repeat(injector: &FaultInjector, function: &Lambda, event: &Value) {
+    if injector.strikes(RepeatedDelivery) {
+        let latest = [100, 3_000, LATEST_MILLIS][injector.rng().usize(..3)];
+        invoke_after(injector.millis(0..=latest), function, event);
     }
 }
 

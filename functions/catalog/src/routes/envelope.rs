@@ -164,7 +164,7 @@ impl From<Refusal> for Problem {
 
 impl From<Fault> for Problem {
     fn from(fault: Fault) -> Self {
-        if fault.kind == FaultKind::Rejected {
+        if fault.kind == FaultKind::BadInput {
             return Self::new(StatusCode::UNPROCESSABLE_ENTITY, fault.reason);
         }
         tracing::error!(kind = ?fault.kind, reason = %fault, "request failed");

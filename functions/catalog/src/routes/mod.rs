@@ -21,7 +21,7 @@ use http::header::{
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 use serde::Deserialize;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use shelfstream_records::Resource;
 use utoipa::{IntoParams, OpenApi};
 use utoipa_axum::router::OpenApiRouter;
@@ -67,7 +67,7 @@ pub fn router(catalog: Arc<Catalog>) -> Router {
 /// An admitted request. It is a handler's only way to the store, so no route can forget the bearer check.
 pub struct Call {
     catalog: Arc<Catalog>,
-    run: Run,
+    invocation: Invocation,
     resource: Resource,
 }
 
@@ -78,8 +78,8 @@ impl FromRequestParts<Arc<Catalog>> for Call {
         parts: &mut Parts,
         catalog: &Arc<Catalog>,
     ) -> Result<Self, Problem> {
-        let (Some(run), Some(&resource)) = (
-            parts.extensions.get::<Run>(),
+        let (Some(invocation), Some(&resource)) = (
+            parts.extensions.get::<Invocation>(),
             parts.extensions.get::<Resource>(),
         ) else {
             return Err(Fault::misconfigured("a route has no run or no resource").into());
@@ -92,14 +92,14 @@ impl FromRequestParts<Arc<Catalog>> for Call {
         catalog
             .guard
             .admit(
-                run,
+                invocation,
                 &parts.headers,
                 Some(&format!("{access}:{}", resource.singular())),
             )
             .await?;
         Ok(Self {
             catalog: catalog.clone(),
-            run: run.clone(),
+            invocation: invocation.clone(),
             resource,
         })
     }

@@ -127,7 +127,7 @@ fn turned_off(resource: Resource) -> Problem {
 async fn replay(
     Call {
         catalog,
-        run,
+        invocation,
         resource,
     }: Call,
     body: &[u8],
@@ -146,18 +146,18 @@ async fn replay(
         .filter(|limit| *limit > 0)
         .unwrap_or(DEFAULT_LIMIT);
     let page = selector
-        .page(&catalog.store, &run, resource, source, limit)
+        .page(&catalog.store, &invocation, resource, source, limit)
         .await?;
     let (mut count, mut last_sent) = (0, None);
     for places in page.chunks(READ_BATCH) {
-        run.proceed()?;
+        invocation.proceed()?;
         let batch: Vec<Key> = places.iter().map(|place| place.key.clone()).collect();
         let mut entries = Vec::new();
         for row in catalog.store.rows(&batch).await? {
             entries.push(entry(&catalog.store.open(resource, &row).await?)?);
             last_sent = Some(row.key);
         }
-        publish(&run, bulk, &entries).await?;
+        publish(&invocation, bulk, &entries).await?;
         count += entries.len();
     }
     // From the index and not from the record, which may have been edited since and would move the cursor too far.

@@ -144,7 +144,7 @@ fn checked(mut record: Record) -> Result<Record, Fault> {
     normalize(&mut record)?;
     let weight = record.clone().into_avro(Hop::Broadcast)?.len() + record.id().len() + STAMP_BYTES;
     if weight > MAX_ENTRY_BYTES {
-        return Err(Fault::rejected(format_args!(
+        return Err(Fault::bad_input(format_args!(
             "it is {weight} bytes as Avro, and a stream takes {MAX_ENTRY_BYTES}"
         )));
     }
@@ -163,7 +163,7 @@ async fn store(
 ) -> Result<(Vec<Record>, Vec<usize>), Fault> {
     let Call {
         catalog,
-        run,
+        invocation,
         resource,
     } = call;
     let (newest, places) = newest_copies(records);
@@ -171,7 +171,7 @@ async fn store(
         .store
         .register(*resource, newest.iter().map(Record::source).collect())
         .await?;
-    let upserted = catalog.store.upsert_all(run, newest, force).await?;
+    let upserted = catalog.store.upsert_all(invocation, newest, force).await?;
     let stale = upserted.iter().filter(|upserted| upserted.stale).count();
     let stored: Vec<Record> = upserted
         .into_iter()
@@ -181,10 +181,10 @@ async fn store(
         // Stale ones too: the newer copy's own request may have failed between storing and broadcasting.
         let entries = stored.iter().map(entry).collect::<Result<Vec<_>, _>>()?;
         let entries: Vec<Entry> = places.iter().map(|place| entries[*place].clone()).collect();
-        publish(run, &**stream, &entries).await?;
+        publish(invocation, &**stream, &entries).await?;
     }
-    run.metrics.count("Delivered", stored.len() - stale);
-    run.metrics.count("Stale", stale);
+    invocation.metrics.count("Delivered", stored.len() - stale);
+    invocation.metrics.count("Stale", stale);
     Ok((stored, places))
 }
 

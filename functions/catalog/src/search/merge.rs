@@ -5,7 +5,7 @@ use std::collections::{BinaryHeap, VecDeque};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use shelfstream_delivery::table::{Key, Query, Row, Table};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use shelfstream_records::Resource;
 
 use super::filter::Span;
@@ -110,7 +110,7 @@ impl<'a> Merge<'a> {
         wanted: usize,
     ) -> Result<Self, Fault> {
         if queries.len() > MAX_LANES {
-            return Err(Fault::rejected(
+            return Err(Fault::bad_input(
                 "The request has too many values. Send fewer, or name one nyplSource.",
             ));
         }
@@ -153,11 +153,11 @@ impl<'a> Merge<'a> {
         }
     }
 
-    pub async fn next(&mut self, run: &Run) -> Result<Option<Place>, Fault> {
+    pub async fn next(&mut self, invocation: &Invocation) -> Result<Option<Place>, Fault> {
         while let Some(number) = self.behind.pop() {
             let lane = &mut self.lanes[number];
             while lane.places.is_empty() && lane.next.is_some() {
-                run.proceed()?;
+                invocation.proceed()?;
                 *lane = Lane::read(
                     self.table,
                     self.resource,

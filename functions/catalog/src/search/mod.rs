@@ -7,7 +7,7 @@ pub mod replay;
 use std::collections::{BTreeSet, HashSet, VecDeque};
 
 use shelfstream_delivery::table::{Key, Query, Row};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use shelfstream_records::{Record, Resource};
 
 use self::filter::{Filter, Search};
@@ -20,7 +20,7 @@ const MAX_READS: usize = 50_000;
 const MIN_BLIND_BATCH: usize = 25;
 
 fn too_wide(limit: usize, what: &str) -> Fault {
-    Fault::rejected(format_args!(
+    Fault::bad_input(format_args!(
         "The request would read over {limit} {what}. Narrow it, or page with id=%5BLAST,%5D or updatedDate=%5BLAST,%5D."
     ))
 }
@@ -72,7 +72,7 @@ fn places_of<'a>(
 /// A search's records, in order, one batch in memory at a time.
 pub struct Matches<'a> {
     store: &'a Store,
-    run: &'a Run,
+    invocation: &'a Invocation,
     search: &'a Search,
     places: Merge<'a>,
     /// Whether the index answers every filter, so that records can be skipped and counted unread.
@@ -84,7 +84,11 @@ pub struct Matches<'a> {
 }
 
 impl<'a> Matches<'a> {
-    pub async fn open(store: &'a Store, run: &'a Run, search: &'a Search) -> Result<Self, Fault> {
+    pub async fn open(
+        store: &'a Store,
+        invocation: &'a Invocation,
+        search: &'a Search,
+    ) -> Result<Self, Fault> {
         let (table, resource, plan) = (&*store.table, search.resource, Plan::of(search));
         let mut sources = store.sources(resource).await?;
         sources.retain(|source| search.admits_source(source));
@@ -114,7 +118,7 @@ impl<'a> Matches<'a> {
             matches!(plan, Plan::Index(..)) && search.columns.len() <= 1 && search.links.is_none();
         let mut matches = Self {
             store,
-            run,
+            invocation,
             search,
             places,
             covered,
@@ -174,7 +178,7 @@ impl<'a> Matches<'a> {
             if self.reads > MAX_READS {
                 return Err(too_wide(MAX_READS, "records"));
             }
-            self.run.proceed()?;
+            self.invocation.proceed()?;
             self.rows = self.store.rows(&batch).await?.into();
         }
     }
@@ -195,7 +199,7 @@ impl<'a> Matches<'a> {
     }
 
     async fn next_key(&mut self) -> Result<Option<Key>, Fault> {
-        while let Some(Place { key, deleted, .. }) = self.places.next(self.run).await? {
+        while let Some(Place { key, deleted, .. }) = self.places.next(self.invocation).await? {
             if self.search.admits_source(&key.sort)
                 && deleted.is_none_or(|deleted| self.search.admits_deleted(deleted))
                 && self.seen.insert(key.clone())

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use shelfstream_records::Resource;
 
 use super::filter::Span;
@@ -45,7 +45,7 @@ impl Selector {
     pub async fn page(
         &self,
         store: &Store,
-        run: &Run,
+        invocation: &Invocation,
         resource: Resource,
         source: Option<&str>,
         limit: usize,
@@ -70,12 +70,12 @@ impl Selector {
         );
         let mut places = Merge::open(&*store.table, resource, queries, limit + 1).await?;
         let mut page: Vec<Place> = Vec::new();
-        while let Some(place) = places.next(run).await? {
+        while let Some(place) = places.next(invocation).await? {
             if page.len() >= limit && page.last().is_some_and(|last| !self.confuses(last, &place)) {
                 break;
             }
             if page.len() == MAX_STRETCHED {
-                return Err(Fault::rejected(
+                return Err(Fault::bad_input(
                     "Too many records share one updatedDate to page by it alone. Send lastId too; it may be empty.",
                 ));
             }

@@ -8,7 +8,7 @@ use serde_json::Value;
 use shelfstream_delivery::http::{Client, Reply, Request, Url};
 use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::secret::Secret;
-use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, FaultKind, Invocation, SettingError, Settings};
 
 pub use self::links::Links;
 use crate::login::{Basic, PasswordGrant};
@@ -43,7 +43,7 @@ impl Door {
         url
     }
 
-    async fn admits(&self, run: &Run) -> Result<(), Fault> {
+    async fn admits(&self, invocation: &Invocation) -> Result<(), Fault> {
         let judge = |reply: &Reply| {
             if reply.status.is_success() {
                 Ok(())
@@ -52,7 +52,11 @@ impl Door {
             }
         };
         self.client
-            .call(run, &self.request(Method::HEAD, self.url("/")), judge)
+            .call(
+                invocation,
+                &self.request(Method::HEAD, self.url("/")),
+                judge,
+            )
             .await
     }
 
@@ -78,11 +82,11 @@ pub struct Fedora {
 }
 
 impl Fedora {
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         let secret = |name| {
             settings
                 .text(name)
-                .map(|name| Secret::new(edges.vault(), name))
+                .map(|name| Secret::new(backends.vault(), name))
         };
         let url = |name| {
             settings
@@ -91,10 +95,10 @@ impl Fedora {
                 .transpose()
         };
         let root = settings.url("FEDORA_URL")?;
-        let basic = Client::with_login(edges.transport(), Basic(secret("FEDORA_SECRET")?));
+        let basic = Client::with_login(backends.transport(), Basic(secret("FEDORA_SECRET")?));
         let client = match url("GATEWAY_TOKEN_URL")? {
             Some(url) => Client::with_login(
-                edges.transport(),
+                backends.transport(),
                 PasswordGrant {
                     url,
                     secret: secret("GATEWAY_SECRET")?,
@@ -132,19 +136,19 @@ impl Fedora {
     }
 
     /// Succeeds if Fedora lets us read its root.
-    pub async fn admits(&self, run: &Run) -> Result<(), Fault> {
-        self.direct.admits(run).await
+    pub async fn admits(&self, invocation: &Invocation) -> Result<(), Fault> {
+        self.direct.admits(invocation).await
     }
 
     /// The same for the gateway.
-    pub async fn gateway_admits(&self, run: &Run) -> Result<(), Fault> {
-        self.gateway.admits(run).await
+    pub async fn gateway_admits(&self, invocation: &Invocation) -> Result<(), Fault> {
+        self.gateway.admits(invocation).await
     }
 
-    pub fn visit<'a>(&'a self, run: &'a Run) -> Visit<'a> {
+    pub fn visit<'a>(&'a self, invocation: &'a Invocation) -> Visit<'a> {
         Visit {
             fedora: self,
-            run,
+            invocation,
             heads: Memo::default(),
             roots: Memo::default(),
         }
@@ -154,7 +158,7 @@ impl Fedora {
 /// The repository during one round of work, in which each path's headers are asked for once.
 pub struct Visit<'a> {
     pub fedora: &'a Fedora,
-    run: &'a Run,
+    invocation: &'a Invocation,
     heads: Memo<Result<Answer<Links>, Fault>>,
     roots: Memo<Result<(), Fault>>,
 }
@@ -204,7 +208,7 @@ impl Visit<'_> {
             // It may be one resource's transform that writes nonsense, or a proxy that answers for all.
             let body = reply
                 .json()
-                .map_err(|fault| fault.classed(FaultKind::Refused))?;
+                .map_err(|fault| fault.classed(FaultKind::SuspectInput))?;
             Ok((body, reply.body.len()))
         })
         .await
@@ -283,7 +287,7 @@ impl Visit<'_> {
             403 => Ok(Answer::Forbidden),
             _ => Err(reply.fault()),
         };
-        let answer = door.client.call(self.run, request, judge).await?;
+        let answer = door.client.call(self.invocation, request, judge).await?;
         if let Answer::Gone(_) = answer {
             self.check_root(door).await?;
         }
@@ -293,20 +297,20 @@ impl Visit<'_> {
     /// A wrong address, or a servlet container that is still starting, answers 404 for everything.
     async fn check_root(&self, door: &Door) -> Result<(), Fault> {
         let request = door.request(Method::HEAD, door.url("/"));
-        let check = door
-            .client
-            .call(self.run, &request, |reply| match reply.status.as_u16() {
+        let check = door.client.call(self.invocation, &request, |reply| {
+            match reply.status.as_u16() {
                 200 | 403 => Ok(()),
                 status => Err(Fault::outage(format_args!(
                     "the repository's root answers HTTP {status}"
                 ))),
-            });
+            }
+        });
         self.roots.get(door.root.as_str(), check).await
     }
 }
 
 fn never_the_records_fault(fault: Fault) -> Fault {
-    if fault.kind == FaultKind::Refused {
+    if fault.kind == FaultKind::SuspectInput {
         fault.classed(FaultKind::Outage)
     } else {
         fault

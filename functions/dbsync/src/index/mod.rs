@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use shelfstream_delivery::http::{Client, Reply, Request, Url, join};
 use shelfstream_delivery::secret::Secret;
-use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, FaultKind, Invocation, SettingError, Settings};
 use tokio::sync::Mutex;
 
 pub use self::write::{DOUBT, Writer, Written};
@@ -71,14 +71,14 @@ pub struct Hits {
 }
 
 impl Index {
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         let client = match settings.text("SEARCH_AUTH")? {
             "basic" => {
-                let secret = Secret::new(edges.vault(), settings.text("SEARCH_SECRET")?);
-                Client::with_login(edges.transport(), Basic(secret))
+                let secret = Secret::new(backends.vault(), settings.text("SEARCH_SECRET")?);
+                Client::with_login(backends.transport(), Basic(secret))
             }
-            "sigv4" => Client::new(edges.signing_transport("es")),
-            "none" => Client::new(edges.transport()),
+            "sigv4" => Client::new(backends.signing_transport("es")),
+            "none" => Client::new(backends.transport()),
             other => {
                 return Err(SettingError {
                     name: "SEARCH_AUTH",
@@ -95,10 +95,15 @@ impl Index {
 
     /// Creates a model's index if it has neither alias. The name comes from when the models were applied, so workers
     /// that race create the same one.
-    pub async fn prepare(&self, run: &Run, models: &Models, model: &Model) -> Result<(), Fault> {
+    pub async fn prepare(
+        &self,
+        invocation: &Invocation,
+        models: &Models,
+        model: &Model,
+    ) -> Result<(), Fault> {
         let (mut ready, alias) = (self.ready.lock().await, model.write_alias());
-        if !ready.contains(&alias) && !self.has_alias(run, &alias).await? {
-            if !self.has_alias(run, &model.read_alias()).await? {
+        if !ready.contains(&alias) && !self.has_alias(invocation, &alias).await? {
+            if !self.has_alias(invocation, &model.read_alias()).await? {
                 let name = format!("{}-{}", model.name, models.applied_at.as_millisecond());
                 let request = self.post(
                     &[&name],
@@ -116,7 +121,7 @@ impl Index {
                 };
                 self.client
                     .call(
-                        run,
+                        invocation,
                         &Request {
                             method: Method::PUT,
                             ..request
@@ -125,7 +130,7 @@ impl Index {
                     )
                     .await?;
             }
-            if !self.has_alias(run, &alias).await? {
+            if !self.has_alias(invocation, &alias).await? {
                 return Err(Fault::misconfigured(format_args!(
                     "the index exists, and the alias {alias} does not"
                 )));
@@ -135,12 +140,16 @@ impl Index {
         Ok(())
     }
 
-    pub async fn has_alias(&self, run: &Run, alias: &str) -> Result<bool, Fault> {
-        Ok(self.indexes_of(run, alias).await?.is_some())
+    pub async fn has_alias(&self, invocation: &Invocation, alias: &str) -> Result<bool, Fault> {
+        Ok(self.indexes_of(invocation, alias).await?.is_some())
     }
 
     /// The indexes behind an alias, if it exists.
-    pub async fn indexes_of(&self, run: &Run, alias: &str) -> Result<Option<Vec<String>>, Fault> {
+    pub async fn indexes_of(
+        &self,
+        invocation: &Invocation,
+        alias: &str,
+    ) -> Result<Option<Vec<String>>, Fault> {
         let request = Request::get(join(&self.base, &["_alias", alias]));
         let judge = |reply: &Reply| match reply.status {
             StatusCode::NOT_FOUND => Ok(None),
@@ -149,13 +158,13 @@ impl Index {
                 .map(|indexes| Some(indexes.keys().cloned().collect()))
                 .map_err(|fault| whole_call(reply, fault)),
         };
-        self.client.call(run, &request, judge).await
+        self.client.call(invocation, &request, judge).await
     }
 
     /// The documents that match `query`. A search lags behind writes, so it is only for what others wrote.
     pub async fn search(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         alias: &str,
         query: Value,
         after: Option<Value>,
@@ -191,25 +200,25 @@ impl Index {
                 next,
             })
         };
-        self.client.call(run, &request, judge).await
+        self.client.call(invocation, &request, judge).await
     }
 
     /// Those of the documents that exist now. Without the alias there are none.
     pub async fn existing(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         alias: &str,
         ids: &[&str],
     ) -> Result<Vec<Stored>, Fault> {
         let mut found = Vec::new();
-        if ids.is_empty() || !self.has_alias(run, alias).await? {
+        if ids.is_empty() || !self.has_alias(invocation, alias).await? {
             return Ok(found);
         }
         let mut calls: Vec<&[&str]> = ids.chunks(HITS_PER_PAGE).rev().collect();
         while let Some(ids) = calls.pop() {
-            match self.get_many(run, alias, ids).await {
+            match self.get_many(invocation, alias, ids).await {
                 // The answer is too large.
-                Err(fault) if fault.kind == FaultKind::Refused && ids.len() > 1 => {
+                Err(fault) if fault.kind == FaultKind::SuspectInput && ids.len() > 1 => {
                     calls.extend(ids.chunks(ids.len() / 2).rev());
                 }
                 answer => {
@@ -225,7 +234,7 @@ impl Index {
     /// Replaces a document, or deletes it, unless it has changed since it was read.
     pub async fn replace(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         alias: &str,
         stored: &Stored,
         with: Option<&Value>,
@@ -237,14 +246,19 @@ impl Index {
             Some(document) => format!("{}\n{document}\n", json!({"index": version})),
             None => format!("{}\n", json!({"delete": version})),
         };
-        self.bulk(run, alias, &[&action], true)
+        self.bulk(invocation, alias, &[&action], true)
             .await?
             .iter()
             .try_for_each(write::judge)
     }
 
     /// The documents as they are now, in the order of `ids`.
-    async fn get_many(&self, run: &Run, alias: &str, ids: &[&str]) -> Result<Vec<Stored>, Fault> {
+    async fn get_many(
+        &self,
+        invocation: &Invocation,
+        alias: &str,
+        ids: &[&str],
+    ) -> Result<Vec<Stored>, Fault> {
         #[derive(Deserialize)]
         struct Found {
             docs: Vec<Stored>,
@@ -266,13 +280,13 @@ impl Index {
                 Err(Fault::outage("the answer is for other documents"))
             }
         };
-        self.client.call(run, &request, judge).await
+        self.client.call(invocation, &request, judge).await
     }
 
     /// Each action's result, in order. Unless `patient`, the request is not repeated after a fault.
     async fn bulk(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         alias: &str,
         actions: &[&str],
         patient: bool,
@@ -299,7 +313,7 @@ impl Index {
                 Err(Fault::outage("some actions have no result"))
             }
         };
-        self.client.call(run, &request, judge).await
+        self.client.call(invocation, &request, judge).await
     }
 
     /// Every write is conditional, so any of these may be sent twice.
@@ -318,7 +332,7 @@ fn whole_call(reply: &Reply, fault: Fault) -> Fault {
     match reply.status {
         StatusCode::PAYLOAD_TOO_LARGE => fault,
         status if status.is_server_error() => fault.classed(FaultKind::Outage),
-        _ if fault.kind == FaultKind::Refused => fault.classed(FaultKind::Misconfigured),
+        _ if fault.kind == FaultKind::SuspectInput => fault.classed(FaultKind::Misconfigured),
         _ => fault,
     }
 }

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::publish::pack;
-use shelfstream_delivery::{Fault, FaultKind, Run, backoff};
+use shelfstream_delivery::{Fault, FaultKind, Invocation, backoff};
 
 use super::{Index, Stored};
 use crate::fedora::{Answer, Visit};
@@ -48,7 +48,7 @@ struct Action {
 
 /// Writes to one model's index.
 pub struct Writer<'a> {
-    pub run: &'a Run,
+    pub invocation: &'a Invocation,
     pub index: &'a Index,
     pub visit: &'a Visit<'a>,
     pub fence: &'a Fence<'a>,
@@ -72,7 +72,7 @@ impl Progress {
     fn end(&mut self, task: Task, result: Result<Written, Fault>) {
         match result {
             // One path's node must not keep its siblings out, so they are tried one by one.
-            Err(fault) if fault.kind == FaultKind::Rejected && task.len() > 1 => {
+            Err(fault) if fault.kind == FaultKind::BadInput && task.len() > 1 => {
                 self.calls
                     .extend(task.into_iter().map(|edit| vec![vec![edit]]));
             }
@@ -83,13 +83,13 @@ impl Progress {
     }
 
     fn fail_call(&mut self, mut tasks: Vec<Task>, fault: Fault) {
-        let too_large = fault.kind == FaultKind::Refused;
+        let too_large = fault.kind == FaultKind::SuspectInput;
         if too_large && tasks.len() > 1 {
             let half = tasks.split_off(tasks.len() / 2);
             return self.calls.extend([tasks, half]);
         }
         let fault = if too_large {
-            fault.classed(FaultKind::Rejected)
+            fault.classed(FaultKind::BadInput)
         } else {
             fault
         };
@@ -119,7 +119,9 @@ impl Writer<'_> {
             while let Some(call) = progress.calls.pop_front() {
                 self.attempt(call, &mut progress).await;
             }
-            let delay = delays.next().filter(|delay| *delay < self.run.time_left());
+            let delay = delays
+                .next()
+                .filter(|delay| *delay < self.invocation.time_left());
             for (task, fault) in std::mem::take(&mut progress.again) {
                 if delay.is_some() {
                     pending.extend(task)
@@ -222,7 +224,10 @@ impl Writer<'_> {
             .iter()
             .map(|task| self.edits[task[0]].document.as_str())
             .collect();
-        let stored = self.index.get_many(self.run, &self.alias, &ids).await?;
+        let stored = self
+            .index
+            .get_many(self.invocation, &self.alias, &ids)
+            .await?;
         let paths: BTreeSet<&Path> = tasks
             .iter()
             .flatten()
@@ -253,16 +258,19 @@ impl Writer<'_> {
             .copied()
             .collect();
         if created.is_empty() {
-            return self.index.bulk(self.run, &self.alias, &lines, true).await;
+            return self
+                .index
+                .bulk(self.invocation, &self.alias, &lines, true)
+                .await;
         }
         match self.send_in_time(&lines, false).await {
-            Err(fault) if fault.kind != FaultKind::Refused => progress.doubted.extend(created),
+            Err(fault) if fault.kind != FaultKind::SuspectInput => progress.doubted.extend(created),
             answer => return answer,
         }
         tokio::time::sleep(
             backoff::delays(1)
                 .sum::<Duration>()
-                .min(self.run.time_left()),
+                .min(self.invocation.time_left()),
         )
         .await;
         self.send_in_time(&lines, true).await
@@ -276,11 +284,15 @@ impl Writer<'_> {
             ))
         };
         let left = SENDING
-            .checked_sub(self.run.since(self.claimed))
+            .checked_sub(self.invocation.since(self.claimed))
             .ok_or_else(too_slow)?;
-        tokio::time::timeout(left, self.index.bulk(self.run, &self.alias, lines, patient))
-            .await
-            .map_err(|_| too_slow())?
+        tokio::time::timeout(
+            left,
+            self.index
+                .bulk(self.invocation, &self.alias, lines, patient),
+        )
+        .await
+        .map_err(|_| too_slow())?
     }
 
     /// What to send for one document, if anything.
@@ -292,7 +304,7 @@ impl Writer<'_> {
     ) -> Result<Option<Action>, Fault> {
         let (version, id) = (stored.version()?, stored.id);
         let edits: Vec<&Edit> = task.iter().map(|edit| self.edits[*edit]).collect();
-        let Some(mut document) = merge(&id, stored.source, &edits, self.run.now()) else {
+        let Some(mut document) = merge(&id, stored.source, &edits, self.invocation.now()) else {
             let lines = version.map(|version| format!("{}\n", json!({"delete": version})));
             return Ok(lines.map(|lines| Action {
                 lines,
@@ -352,7 +364,7 @@ pub(super) fn judge(item: &Value) -> Result<(), Fault> {
     let kind = match status {
         200 | 201 if item["error"].is_null() => return Ok(()),
         404 if item["error"].is_null() && item["result"] == "not_found" => return Ok(()),
-        400 => FaultKind::Rejected,
+        400 => FaultKind::BadInput,
         409 | 429 | 500.. => FaultKind::Outage,
         _ => FaultKind::Misconfigured,
     };

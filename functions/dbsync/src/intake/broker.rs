@@ -13,7 +13,7 @@ pub fn messages(event: &Value) -> Result<Vec<Message>, Fault> {
     match (&event["messages"], &event["rmqMessagesByQueue"]) {
         (Value::Array(messages), _) => Ok(messages.iter().map(active_mq).collect()),
         (_, Value::Object(queues)) => Ok(queues.values().flat_map(values).map(rabbit_mq).collect()),
-        _ => Err(Fault::rejected(
+        _ => Err(Fault::bad_input(
             "the event has neither `messages` nor `rmqMessagesByQueue`",
         )),
     }

@@ -45,7 +45,7 @@ pub fn read(message: &Message, root: &str, now: Timestamp) -> Result<Option<Noti
     }
     let id = object.as_str().or(keyword(object, "id").as_str());
     let id = id.ok_or_else(|| {
-        Fault::rejected("the message names no resource: it has no `object` with an `id`")
+        Fault::bad_input("the message names no resource: it has no `object` with an `id`")
     })?;
     let roots = [object["isPartOf"].as_str().unwrap_or(root), root];
     let published = [&event, object]
@@ -53,7 +53,7 @@ pub fn read(message: &Message, root: &str, now: Timestamp) -> Result<Option<Noti
         .flat_map(|holder| texts(activity(holder, "published")));
     let notice = Notice {
         path: Path::of_id(id, &roots)
-            .map_err(|why| Fault::rejected(format_args!("the resource's id: {why}")))?,
+            .map_err(|why| Fault::bad_input(format_args!("the resource's id: {why}")))?,
         event_id: event_id.map_or_else(|| message.id(), str::to_owned),
         event_timestamp: published
             .filter_map(|text| text.parse().ok())
@@ -65,12 +65,12 @@ pub fn read(message: &Message, root: &str, now: Timestamp) -> Result<Option<Noti
         swept: false,
     };
     if notice.event_id.len() > MAX_ID_BYTES {
-        return Err(Fault::rejected(format_args!(
+        return Err(Fault::bad_input(format_args!(
             "the event's id is over {MAX_ID_BYTES} bytes"
         )));
     }
     if json::text(&[&notice.update_types, &notice.container_types])?.len() > MAX_TYPES_BYTES {
-        return Err(Fault::rejected(format_args!(
+        return Err(Fault::bad_input(format_args!(
             "the event's types are over {MAX_TYPES_BYTES} bytes"
         )));
     }
@@ -80,7 +80,7 @@ pub fn read(message: &Message, root: &str, now: Timestamp) -> Result<Option<Noti
 fn parse(body: &[u8]) -> Result<Value, Fault> {
     if body.len() > MAX_BODY_BYTES {
         let size = body.len();
-        return Err(Fault::rejected(format_args!(
+        return Err(Fault::bad_input(format_args!(
             "the message is {size} bytes, and the limit is {MAX_BODY_BYTES}"
         )));
     }
@@ -88,7 +88,7 @@ fn parse(body: &[u8]) -> Result<Value, Fault> {
         let shovelled = body
             .get(SHOVEL_BYTES..)
             .and_then(|rest| json::parse(rest).ok());
-        shovelled.ok_or_else(|| Fault::rejected(format_args!("the message is not JSON: {error}")))
+        shovelled.ok_or_else(|| Fault::bad_input(format_args!("the message is not JSON: {error}")))
     })
 }
 

@@ -8,9 +8,9 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::Value;
 use shelfstream_delivery::http::Url;
-use shelfstream_delivery::parking::{Parcel, Parking};
+use shelfstream_delivery::parking::{ParkRequest, Parking};
 use shelfstream_delivery::payload::fingerprint;
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
+use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings, json};
 
 use crate::PIPELINE;
 use crate::queue::{Queue, Work};
@@ -19,8 +19,11 @@ use crate::queue::{Queue, Work};
 pub(crate) const EVENT_TYPE_HEADER: &str = "edu.ucdavis.library.eventType";
 
 /// Builds the function that Amazon MQ's mappings invoke.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
-    Ok(Box::new(Intake::new(settings, edges)?))
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
+    Ok(Box::new(Intake::new(settings, backends)?))
 }
 
 /// A message, with what its carrier says of it.
@@ -61,34 +64,38 @@ pub(crate) struct Intake {
 }
 
 impl Intake {
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         Ok(Self {
             root: settings.url("FEDORA_URL")?,
-            queue: Queue::new(settings, edges)?,
-            parking: Parking::new(PIPELINE, settings, edges)?,
+            queue: Queue::new(settings, backends)?,
+            parking: Parking::new(PIPELINE, settings, backends)?,
         })
     }
 
     /// Fails only if the hand-off does, since a broker repeats the whole batch and soon gives up.
-    pub async fn accept(&self, run: &Run, messages: Vec<Message>) -> Result<Receipt, Fault> {
+    pub async fn accept(
+        &self,
+        invocation: &Invocation,
+        messages: Vec<Message>,
+    ) -> Result<Receipt, Fault> {
         let (mut receipt, mut work, mut unreadable) = (Receipt::default(), Vec::new(), Vec::new());
         for (index, message) in messages.into_iter().enumerate() {
-            match event::read(&message, self.root.as_str(), run.now()) {
+            match event::read(&message, self.root.as_str(), invocation.now()) {
                 Ok(Some(notice)) => work.push(Work::Look(notice)),
                 Ok(None) => receipt.skipped += 1,
                 Err(fault) => unreadable.push((index, message, fault)),
             }
         }
         receipt.queued = work.len();
-        self.queue.send(run, work).await?;
-        run.metrics.count("Queued", receipt.queued);
+        self.queue.send(invocation, work).await?;
+        invocation.metrics.count("Queued", receipt.queued);
         for (index, message, fault) in unreadable {
-            let parcel = Parcel {
+            let parcel = ParkRequest {
                 stage: "intake".into(),
                 id: message.id(),
                 payload: message.body.into(),
             };
-            self.parking.park(run, parcel, &fault).await?;
+            self.parking.park(invocation, parcel, &fault).await?;
             receipt.parked.push(Unreadable {
                 index,
                 reason: fault.reason,
@@ -100,10 +107,10 @@ impl Intake {
 
 #[async_trait]
 impl Function for Intake {
-    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
+    async fn invoke(&self, event: &str, invocation: &Invocation) -> Result<Value, Fault> {
         json::value(
             &self
-                .accept(run, broker::messages(&json::event(event)?)?)
+                .accept(invocation, broker::messages(&json::event(event)?)?)
                 .await?,
         )
     }

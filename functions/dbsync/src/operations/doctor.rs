@@ -2,7 +2,7 @@
 
 use futures::future::join_all;
 use shelfstream_delivery::operations::Check;
-use shelfstream_delivery::{Fault, FaultKind, Run};
+use shelfstream_delivery::{Fault, FaultKind, Invocation};
 
 use crate::fedora::Answer;
 use crate::models::Model;
@@ -12,22 +12,22 @@ use crate::worker::Worker;
 const SEARCH_ADVICE: &str =
     "Check SearchUrl, SearchAuth and its secret, and the aliases on the search server.";
 
-pub async fn checks(run: &Run, worker: &Worker) -> Vec<Check> {
+pub async fn checks(invocation: &Invocation, worker: &Worker) -> Vec<Check> {
     let loaded = worker.registry.load().await;
     let models = loaded.as_ref().map_or(&[][..], |models| &models.models);
     let transforms: Vec<_> = models
         .iter()
-        .map(|model| transform(run, worker, model))
+        .map(|model| transform(invocation, worker, model))
         .collect();
     let aliases: Vec<_> = models
         .iter()
-        .map(|model| aliases(run, worker, model))
+        .map(|model| aliases(invocation, worker, model))
         .collect();
     let (fedora, gateway, transforms, search, aliases) = futures::join!(
-        worker.fedora.admits(run),
-        worker.fedora.gateway_admits(run),
+        worker.fedora.admits(invocation),
+        worker.fedora.gateway_admits(invocation),
         join_all(transforms),
-        worker.index.has_alias(run, "shelfstream-doctor"),
+        worker.index.has_alias(invocation, "shelfstream-doctor"),
         join_all(aliases),
     );
     let mut checks = vec![
@@ -58,8 +58,8 @@ pub async fn checks(run: &Run, worker: &Worker) -> Vec<Check> {
 }
 
 /// Tries it on a path that it has served, or else on the root.
-async fn transform(run: &Run, worker: &Worker, model: &Model) -> Option<Check> {
-    let (name, visit) = (model.transform.as_deref()?, worker.fedora.visit(run));
+async fn transform(invocation: &Invocation, worker: &Worker, model: &Model) -> Option<Check> {
+    let (name, visit) = (model.transform.as_deref()?, worker.fedora.visit(invocation));
     let path = match worker.statuses.witness(model).await {
         Some(path) if matches!(visit.head(&path).await, Ok(Answer::Found(_))) => path,
         _ => Path::root(),
@@ -71,7 +71,7 @@ async fn transform(run: &Run, worker: &Worker, model: &Model) -> Option<Check> {
         ))),
         Ok(Answer::Forbidden) => Err(Fault::misconfigured(format_args!("HTTP 403 for {path}"))),
         // The service is there, and was not written for the root.
-        Err(fault) if fault.kind == FaultKind::Refused && path == Path::root() => Ok(()),
+        Err(fault) if fault.kind == FaultKind::SuspectInput && path == Path::root() => Ok(()),
         Err(fault) => Err(fault),
     };
     let advice = "Check the model's `transform`, and that FedoraGatewayUrl is the gateway and not Fedora itself.";
@@ -82,12 +82,12 @@ async fn transform(run: &Run, worker: &Worker, model: &Model) -> Option<Check> {
     ))
 }
 
-async fn aliases(run: &Run, worker: &Worker, model: &Model) -> Check {
+async fn aliases(invocation: &Invocation, worker: &Worker, model: &Model) -> Check {
     let (read, write) = (model.read_alias(), model.write_alias());
     let wrong = |words: String| Err(Fault::misconfigured(words));
     let found = futures::try_join!(
-        worker.index.indexes_of(run, &read),
-        worker.index.indexes_of(run, &write)
+        worker.index.indexes_of(invocation, &read),
+        worker.index.indexes_of(invocation, &write)
     );
     let mut what = format!("model {}: the aliases {read} and {write}", model.name);
     let outcome = match found {

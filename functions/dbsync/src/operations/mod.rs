@@ -13,11 +13,13 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use serde_json::Value;
 use shelfstream_delivery::consume::Message;
-use shelfstream_delivery::operations::{Check, Compared, Installation, Operations, Sighting, Span};
+use shelfstream_delivery::operations::{
+    BackfillRange, Check, Compared, Installation, Operations, TraceEntry,
+};
 use shelfstream_delivery::parking::Parked;
 use shelfstream_delivery::spill::Resend;
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, json};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, json};
 
 pub use self::resend::resender;
 use self::walk::Walker;
@@ -33,15 +35,15 @@ const WORKER: &str = "dbsync-worker";
 /// Builds the commands other than `status`, from the worker's settings.
 pub fn start(
     installation: &Installation,
-    edges: &dyn Edges,
+    backends: &dyn Backends,
 ) -> Result<Box<dyn Operations>, SettingError> {
     let settings = installation.of(WORKER)?;
     Ok(Box::new(Operator {
-        worker: Worker::new(settings, edges)?,
-        jobs: Jobs::new(settings, edges)?,
-        table: edges.table(settings.text("TABLE")?),
+        worker: Worker::new(settings, backends)?,
+        jobs: Jobs::new(settings, backends)?,
+        table: backends.table(settings.text("TABLE")?),
         walker: Walker::default(),
-        resender: resender(settings, edges)?,
+        resender: resender(settings, backends)?,
     }))
 }
 
@@ -60,24 +62,24 @@ impl Operator {
             id.split('#').next().unwrap_or(id),
             &self.worker.fedora.roots(),
         )
-        .map_err(|why| Fault::rejected(format_args!("{why}; give a path such as /item/a")))
+        .map_err(|why| Fault::bad_input(format_args!("{why}; give a path such as /item/a")))
     }
 }
 
 #[async_trait]
 impl Operations for Operator {
-    async fn trace(&self, run: &Run, id: &str) -> Result<Vec<Sighting>, Fault> {
+    async fn trace(&self, invocation: &Invocation, id: &str) -> Result<Vec<TraceEntry>, Fault> {
         match id.parse() {
-            Ok(job) => Ok(vec![Sighting::of(
+            Ok(job) => Ok(vec![TraceEntry::of(
                 "reindex jobs",
                 self.trace_job(job).await,
             )]),
-            Err(_) => self.trace_path(run, &self.path(id)?).await,
+            Err(_) => self.trace_path(invocation, &self.path(id)?).await,
         }
     }
 
-    async fn doctor(&self, run: &Run) -> Vec<Check> {
-        doctor::checks(run, &self.worker).await
+    async fn doctor(&self, invocation: &Invocation) -> Vec<Check> {
+        doctor::checks(invocation, &self.worker).await
     }
 
     fn concerns(&self, parked: &Parked, id: &str) -> bool {
@@ -86,12 +88,17 @@ impl Operations for Operator {
         parked.id == id || self.path(id).is_ok_and(same)
     }
 
-    async fn retry(&self, run: &Run, parked: &Parked, payload: &[u8]) -> Result<(), Fault> {
+    async fn retry(
+        &self,
+        invocation: &Invocation,
+        parked: &Parked,
+        payload: &[u8],
+    ) -> Result<(), Fault> {
         let work = match parked.stage.as_str() {
             "reindex" => {
                 let order = json::parse(payload)
-                    .map_err(|_| Fault::rejected("the payload is not a reindex order"))?;
-                return self.jobs.submit(run, order).await.map(drop);
+                    .map_err(|_| Fault::bad_input("the payload is not a reindex order"))?;
+                return self.jobs.submit(invocation, order).await.map(drop);
             }
             "intake" => {
                 // Headers are not parked, and the older form of reindex event cannot be read without this one.
@@ -102,35 +109,42 @@ impl Operations for Operator {
                     sent: None,
                     event_type,
                 };
-                intake::event::read(&message, self.worker.fedora.roots()[0], run.now())?
+                intake::event::read(&message, self.worker.fedora.roots()[0], invocation.now())?
                     .map(Work::Look)
             }
             _ => Some(Queued::read(payload)?.work),
         };
-        self.worker.queue.send(run, Vec::from_iter(work)).await
+        self.worker
+            .queue
+            .send(invocation, Vec::from_iter(work))
+            .await
     }
 
     async fn retry_batch(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         function: &str,
         messages: &[Message],
     ) -> Result<(), Fault> {
-        self.resender.resend(run, function, messages).await
+        self.resender.resend(invocation, function, messages).await
     }
 
     async fn verify(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         place: Option<Value>,
         repair: bool,
     ) -> Result<Compared, Fault> {
-        verify::page(self, run, place, repair).await
+        verify::page(self, invocation, place, repair).await
     }
 
-    async fn backfill(&self, run: &Run, span: &Span) -> Result<String, Fault> {
+    async fn backfill(
+        &self,
+        invocation: &Invocation,
+        span: &BackfillRange,
+    ) -> Result<String, Fault> {
         if span.from.is_some() || span.to.is_some() {
-            return Err(Fault::rejected(
+            return Err(Fault::bad_input(
                 "Fedora cannot list what changed between two dates, so nothing was queued; \
                  leave out --from and --to, and narrow the crawl with --only PATH",
             ));
@@ -139,7 +153,7 @@ impl Operations for Operator {
         let job = self
             .jobs
             .submit(
-                run,
+                invocation,
                 Order {
                     path: Some(path.clone()),
                     ..Order::default()

@@ -2,19 +2,22 @@
 
 use async_trait::async_trait;
 use shelfstream_delivery::consume::Message;
-use shelfstream_delivery::parking::{Parcel, Parking};
+use shelfstream_delivery::parking::{ParkRequest, Parking};
 use shelfstream_delivery::spill::Resend;
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
 use super::WORKER;
 use crate::PIPELINE;
 use crate::queue::{Queue, Queued};
 
 /// Builds the way back for spilled batches.
-pub fn resender(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Resend>, SettingError> {
+pub fn resender(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Resend>, SettingError> {
     Ok(Box::new(Resender {
-        queue: Queue::new(settings, edges)?,
-        parking: Parking::new(PIPELINE, settings, edges)?,
+        queue: Queue::new(settings, backends)?,
+        parking: Parking::new(PIPELINE, settings, backends)?,
     }))
 }
 
@@ -25,24 +28,29 @@ struct Resender {
 
 #[async_trait]
 impl Resend for Resender {
-    async fn resend(&self, run: &Run, function: &str, messages: &[Message]) -> Result<(), Fault> {
+    async fn resend(
+        &self,
+        invocation: &Invocation,
+        function: &str,
+        messages: &[Message],
+    ) -> Result<(), Fault> {
         if function != WORKER {
-            return Err(Fault::rejected(format_args!("{function} reads no stream")));
+            return Err(Fault::bad_input(format_args!("{function} reads no stream")));
         }
         let mut work = Vec::new();
         for Message { sequence, data } in messages {
             match Queued::read(data) {
                 Ok(queued) => work.push(queued.work),
                 Err(fault) => {
-                    let parcel = Parcel {
+                    let parcel = ParkRequest {
                         stage: "worker".into(),
                         id: sequence.clone(),
                         payload: data.clone(),
                     };
-                    self.parking.park(run, parcel, &fault).await?;
+                    self.parking.park(invocation, parcel, &fault).await?;
                 }
             }
         }
-        self.queue.send(run, work).await
+        self.queue.send(invocation, work).await
     }
 }

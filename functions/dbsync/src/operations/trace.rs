@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
-use shelfstream_delivery::operations::Sighting;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::operations::TraceEntry;
+use shelfstream_delivery::{Fault, Invocation};
 use uuid::Uuid;
 
 use super::Operator;
@@ -25,24 +25,28 @@ impl Operator {
     }
 
     /// A binary is shown with its description.
-    pub(super) async fn trace_path(&self, run: &Run, path: &Path) -> Result<Vec<Sighting>, Fault> {
+    pub(super) async fn trace_path(
+        &self,
+        invocation: &Invocation,
+        path: &Path,
+    ) -> Result<Vec<TraceEntry>, Fault> {
         let models = self.worker.registry.load().await?;
         let found = self
             .worker
-            .survey(run, &models, &[path.clone()].into())
+            .survey(invocation, &models, &[path.clone()].into())
             .await?;
         let (mut sightings, mut rows) = (Vec::new(), Vec::new());
         for (path, prospect) in &found {
             let place = |model: &str| format!("Fedora {path} {model}").trim_end().to_owned();
             for (model, share) in &prospect.shares {
                 let says = format!("gives {} nodes to {}", share.nodes.len(), share.document);
-                sightings.push(Sighting::of(
+                sightings.push(TraceEntry::of(
                     place(model),
                     Ok((says, json!({"@graph": share.nodes, "keys": share.keys}))),
                 ));
             }
             for (model, why) in &prospect.exclusions {
-                sightings.push(Sighting::of(
+                sightings.push(TraceEntry::of(
                     place(model),
                     Ok((format!("gives nothing: {why}"), Value::Null)),
                 ));
@@ -51,7 +55,7 @@ impl Operator {
                 prospect
                     .faults
                     .iter()
-                    .map(|(model, fault)| Sighting::of(place(model), Err(fault.clone()))),
+                    .map(|(model, fault)| TraceEntry::of(place(model), Err(fault.clone()))),
             );
             rows.extend(
                 prospect
@@ -61,7 +65,7 @@ impl Operator {
             );
         }
         if rows.is_empty() {
-            sightings.push(Sighting::of(
+            sightings.push(TraceEntry::of(
                 "status",
                 Ok(("has no row".into(), Value::Null)),
             ));
@@ -80,31 +84,39 @@ impl Operator {
                 .and_then(|text| text.lines().next())
                 .map(|line| format!(": {line}"));
             let says = format!("{action} at {updated:.0}{}", why.unwrap_or_default());
-            sightings.push(Sighting::of(
+            sightings.push(TraceEntry::of(
                 format!("status {path} {model}").trim_end(),
                 Ok((says, json!(row))),
             ));
         }
         for model in &models.models {
-            let held = self.in_index(run, model, &path.base(), &found).await;
-            sightings.push(Sighting::of(format!("index {}", model.write_alias()), held));
+            let held = self.in_index(invocation, model, &path.base(), &found).await;
+            sightings.push(TraceEntry::of(
+                format!("index {}", model.write_alias()),
+                held,
+            ));
         }
         Ok(sightings)
     }
 
     async fn in_index(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         model: &Model,
         path: &Path,
         found: &BTreeMap<Path, Prospect>,
     ) -> Result<(String, Value), Fault> {
         let (index, alias) = (&self.worker.index, model.write_alias());
-        if !index.has_alias(run, &alias).await? {
+        if !index.has_alias(invocation, &alias).await? {
             return Ok(("does not exist".into(), Value::Null));
         }
         let hits = index
-            .search(run, &alias, json!({"terms": {"@graph.@id": [path]}}), None)
+            .search(
+                invocation,
+                &alias,
+                json!({"terms": {"@graph.@id": [path]}}),
+                None,
+            )
             .await?;
         let shares: Vec<_> = found
             .values()
@@ -119,7 +131,7 @@ impl Operator {
         ids.extend(shares.iter().map(|share| share.document.as_str()));
         ids.extend(rows.flat_map(|row| row.holdings.keys()).map(String::as_str));
         let (ids, mut lines, mut data) = (Vec::from_iter(ids), Vec::new(), Vec::new());
-        for stored in index.existing(run, &alias, &ids).await? {
+        for stored in index.existing(invocation, &alias, &ids).await? {
             let source = Value::from(stored.source.unwrap_or_default());
             let given = shares
                 .iter()

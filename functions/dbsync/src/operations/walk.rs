@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
 use futures::future::join_all;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use tokio::sync::Mutex;
 
 use crate::fedora::{Answer, Visit};
@@ -29,7 +29,12 @@ pub struct Stretch {
 
 impl Walker {
     /// The paths that follow `after`, each before what it contains.
-    pub async fn stretch(&self, run: &Run, visit: &Visit<'_>, after: Option<&Path>) -> Stretch {
+    pub async fn stretch(
+        &self,
+        invocation: &Invocation,
+        visit: &Visit<'_>,
+        after: Option<&Path>,
+    ) -> Stretch {
         let mut listings = self.0.lock().await;
         let leads_on = |path: &Path| {
             after.is_some_and(|after| after == path || after.as_str().starts_with(&path.inside()))
@@ -39,7 +44,7 @@ impl Walker {
         let (mut stretch, mut stack, reserve) = (
             Stretch::default(),
             vec![Path::root()],
-            run.time_left() * 2 / 3,
+            invocation.time_left() * 2 / 3,
         );
         while let Some(path) = stack.pop() {
             if !listings.contains_key(&path) {
@@ -66,7 +71,7 @@ impl Walker {
             }
             if is_new(&path) {
                 stretch.paths.push(path);
-                if stretch.paths.len() == PATHS_PER_PAGE || run.time_left() < reserve {
+                if stretch.paths.len() == PATHS_PER_PAGE || invocation.time_left() < reserve {
                     break;
                 }
             }
@@ -89,7 +94,7 @@ async fn children(visit: &Visit<'_>, path: &Path) -> Result<Vec<Path>, Fault> {
     let nodes = match visit.expanded(path).await? {
         Answer::Found(nodes) => nodes,
         Answer::Gone(_) => return Ok(Vec::new()),
-        Answer::Forbidden => return Err(Fault::refused("HTTP 403")),
+        Answer::Forbidden => return Err(Fault::suspect_input("HTTP 403")),
     };
     let (inside, mut children) = (
         path.inside(),

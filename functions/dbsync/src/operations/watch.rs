@@ -2,7 +2,7 @@
 
 use async_trait::async_trait;
 use shelfstream_delivery::operations::{Recent, Status, Watch};
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
 use crate::queue::Gauge;
 use crate::reindex::{Jobs, Report};
@@ -12,11 +12,11 @@ const MAX_ERRORS: usize = 1_000;
 const MAX_JOBS: usize = 10;
 
 /// Builds what `status` reads: the table, with its index `byAction`.
-pub fn watch(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Watch>, SettingError> {
+pub fn watch(settings: &Settings, backends: &dyn Backends) -> Result<Box<dyn Watch>, SettingError> {
     Ok(Box::new(Watcher {
-        gauge: Gauge::new(settings, edges)?,
-        statuses: Statuses::new(settings, edges)?,
-        jobs: Jobs::new(settings, edges)?,
+        gauge: Gauge::new(settings, backends)?,
+        statuses: Statuses::new(settings, backends)?,
+        jobs: Jobs::new(settings, backends)?,
     }))
 }
 
@@ -28,9 +28,9 @@ struct Watcher {
 
 #[async_trait]
 impl Watch for Watcher {
-    async fn status(&self, run: &Run) -> Result<Status, Fault> {
+    async fn status(&self, invocation: &Invocation) -> Result<Status, Fault> {
         let (backlog, errors, jobs) = futures::try_join!(
-            self.gauge.read(run),
+            self.gauge.read(invocation),
             self.statuses.errors(MAX_ERRORS),
             self.jobs.list()
         )?;

@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::backpressure::MAX_LAG;
 use shelfstream_delivery::table::{Condition, Key, Query, Row, Table, Write};
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
 const PARTITION: &str = "queue";
 const PROBE: &str = "probe";
@@ -53,24 +53,24 @@ pub struct Gauge(Arc<dyn Table>);
 
 impl Gauge {
     /// The gauge in the function's `TABLE`.
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
-        Ok(Self(edges.table(settings.text("TABLE")?)))
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
+        Ok(Self(backends.table(settings.text("TABLE")?)))
     }
 
     /// The queue as it is now.
-    pub async fn read(&self, run: &Run) -> Result<Backlog, Fault> {
+    pub async fn read(&self, invocation: &Invocation) -> Result<Backlog, Fault> {
         let marks: Vec<Mark> = self.0.documents(Query::partition(PARTITION)).await?;
         let behind = marks.iter().map(|mark| match mark.finished_at {
             None if mark
                 .deadline
-                .is_some_and(|deadline| run.since(deadline) > BETWEEN_ATTEMPTS) =>
+                .is_some_and(|deadline| invocation.since(deadline) > BETWEEN_ATTEMPTS) =>
             {
                 Duration::ZERO
             }
-            None => run.since(mark.waiting_since),
-            Some(at) if run.since(at) < BETWEEN_BATCHES => {
-                run.since(mark.waiting_since).saturating_sub(run.since(at))
-            }
+            None => invocation.since(mark.waiting_since),
+            Some(at) if invocation.since(at) < BETWEEN_BATCHES => invocation
+                .since(mark.waiting_since)
+                .saturating_sub(invocation.since(at)),
             Some(_) => Duration::ZERO,
         });
         Ok(Backlog {
@@ -81,28 +81,28 @@ impl Gauge {
 
     pub(crate) async fn note_batch(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         shard: &str,
         oldest: Timestamp,
         done: bool,
     ) -> Result<(), Fault> {
         let mark = Mark {
             waiting_since: oldest,
-            finished_at: done.then(|| run.now()),
-            deadline: Some(run.deadline()),
+            finished_at: done.then(|| invocation.now()),
+            deadline: Some(invocation.deadline()),
         };
         self.0
             .put(
                 Row::of(Key::new(PARTITION, format!("shard#{shard}")), &mark)?
-                    .expiring(run.now(), LIFE),
+                    .expiring(invocation.now(), LIFE),
             )
             .await
     }
 
     /// A probe that is still on its way keeps its mark.
-    pub(crate) async fn note_probe_sent(&self, run: &Run) -> Result<(), Fault> {
+    pub(crate) async fn note_probe_sent(&self, invocation: &Invocation) -> Result<(), Fault> {
         let mark = Mark {
-            waiting_since: run.now(),
+            waiting_since: invocation.now(),
             finished_at: None,
             deadline: None,
         };

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::payload::fingerprint;
 use shelfstream_delivery::publish::{Entry, Stream, publish};
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings, json, random_id};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings, json, random_id};
 
 pub use self::lag::{Backlog, Gauge};
 use crate::path::Path;
@@ -37,11 +37,11 @@ pub struct Notice {
 
 impl Notice {
     /// A notice of our own making.
-    pub fn reindex(run: &Run, path: Path, container_types: Vec<String>) -> Self {
+    pub fn reindex(invocation: &Invocation, path: Path, container_types: Vec<String>) -> Self {
         Self {
             path,
             event_id: format!("reindex:{}", random_id()),
-            event_timestamp: run.now(),
+            event_timestamp: invocation.now(),
             update_types: vec!["Reindex".into()],
             container_types,
             swept: false,
@@ -155,11 +155,11 @@ impl Queued {
     pub fn read(data: &[u8]) -> Result<Self, Fault> {
         match json::parse::<Self>(data) {
             Ok(queued) if queued.v == FORMAT => Ok(queued),
-            Ok(Self { v, .. }) => Err(Fault::rejected(format_args!(
+            Ok(Self { v, .. }) => Err(Fault::bad_input(format_args!(
                 "the record has format {v}, not {FORMAT}"
             ))),
             Err(error) => {
-                Err(Fault::rejected("the record is not a DbSync notice").with_detail(error))
+                Err(Fault::bad_input("the record is not a DbSync notice").with_detail(error))
             }
         }
     }
@@ -171,14 +171,15 @@ pub struct Queue(Arc<dyn Stream>);
 
 impl Queue {
     /// The function's `PATH_STREAM`.
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
-        Ok(Self(edges.stream(settings.text("PATH_STREAM")?)))
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
+        Ok(Self(backends.stream(settings.text("PATH_STREAM")?)))
     }
 
     /// Returns once all of it is on the stream.
-    pub async fn send(&self, run: &Run, work: Vec<Work>) -> Result<(), Fault> {
-        let entry = |work: Work| Entry::new(work.partition_key(), Queued::write(work, run.now())?);
+    pub async fn send(&self, invocation: &Invocation, work: Vec<Work>) -> Result<(), Fault> {
+        let entry =
+            |work: Work| Entry::new(work.partition_key(), Queued::write(work, invocation.now())?);
         let entries: Vec<Entry> = work.into_iter().map(entry).collect::<Result<_, _>>()?;
-        publish(run, &*self.0, &entries).await
+        publish(invocation, &*self.0, &entries).await
     }
 }

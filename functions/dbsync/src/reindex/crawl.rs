@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::Value;
-use shelfstream_delivery::parking::Parcel;
+use shelfstream_delivery::parking::ParkRequest;
 use shelfstream_delivery::table::{Key, Query, Row, Write};
-use shelfstream_delivery::{Fault, FaultKind, Run, json};
+use shelfstream_delivery::{Fault, FaultKind, Invocation, json};
 
 use super::Reindexer;
 use super::jobs::{Job, LIFE, Order, Phase};
@@ -25,7 +25,7 @@ const VISITED: &str = "visited";
 
 pub struct Crawl<'a> {
     pub reindexer: &'a Reindexer,
-    pub run: &'a Run,
+    pub invocation: &'a Invocation,
     pub job: &'a Job,
     pub start: &'a Path,
 }
@@ -49,7 +49,7 @@ impl Crawl<'_> {
     pub async fn tidy(&self) -> Result<(), Fault> {
         let table = &self.reindexer.jobs.0;
         loop {
-            self.run.proceed()?;
+            self.invocation.proceed()?;
             let rows = table
                 .page(&Query::partition(self.partition(TO_VISIT)), None)
                 .await?
@@ -81,21 +81,21 @@ impl Crawl<'_> {
             ));
         }
         let paths: Vec<Path> = rows.iter().map(Row::document).collect::<Result<_, _>>()?;
-        let visit = self.reindexer.fedora.visit(self.run);
+        let visit = self.reindexer.fedora.visit(self.invocation);
         let visits: Vec<_> = paths.iter().map(|path| self.visit(&visit, path)).collect();
         let mut visits = stream::iter(visits).buffered(IN_FLIGHT);
         // A slow repository must leave time to note what was done, or the same page would be started for ever.
-        let (mut notices, mut done, reserve) = (Vec::new(), 0, self.run.time_left() / 2);
+        let (mut notices, mut done, reserve) = (Vec::new(), 0, self.invocation.time_left() / 2);
         while let Some(found) = visits.try_next().await? {
             notices.extend(found);
             done += 1;
-            if self.run.time_left() < reserve {
+            if self.invocation.time_left() < reserve {
                 break;
             }
         }
         drop(visits);
         let visited: BTreeSet<Path> = notices.iter().map(|notice| notice.path.clone()).collect();
-        let queued = self.reindexer.send(self.run, notices).await?;
+        let queued = self.reindexer.send(self.invocation, notices).await?;
         self.note(VISITED, &Vec::from_iter(visited)).await?;
         table
             .write_many(
@@ -110,7 +110,7 @@ impl Crawl<'_> {
 
     /// Notes where a resource leads, and gives its notices. A missing one gets a notice too, which removes it.
     async fn visit(&self, visit: &Visit<'_>, path: &Path) -> Result<Vec<Notice>, Fault> {
-        let notice = |path: &Path, types| Notice::reindex(self.run, path.clone(), types);
+        let notice = |path: &Path, types| Notice::reindex(self.invocation, path.clone(), types);
         let links = match visit.head_or_refusal(path).await {
             Ok(Answer::Found(links)) => links,
             Ok(_) => return Ok(vec![notice(path, Vec::new())]),
@@ -157,7 +157,10 @@ impl Crawl<'_> {
 
     /// One resource that cannot be had must not stop the rest. The parked order crawls that branch.
     async fn set_aside(&self, visit: &Visit<'_>, path: &Path, fault: Fault) -> Result<(), Fault> {
-        if !matches!(fault.kind, FaultKind::Refused | FaultKind::Misconfigured) {
+        if !matches!(
+            fault.kind,
+            FaultKind::SuspectInput | FaultKind::Misconfigured
+        ) {
             return Err(fault);
         }
         visit.is_up().await?;
@@ -166,12 +169,15 @@ impl Crawl<'_> {
             ..self.job.order.clone()
         })?
         .into();
-        let parcel = Parcel {
+        let parcel = ParkRequest {
             stage: "reindex".into(),
             id: path.to_string(),
             payload,
         };
-        self.reindexer.parking.park(self.run, parcel, &fault).await
+        self.reindexer
+            .parking
+            .park(self.invocation, parcel, &fault)
+            .await
     }
 
     pub(super) async fn unvisited(&self, paths: BTreeSet<Path>) -> Result<Vec<Path>, Fault> {
@@ -192,7 +198,7 @@ impl Crawl<'_> {
             let row = Row::of(Key::new(self.partition(list), path.as_str()), path)?;
             // A path that is still to be visited must outlast any outage.
             Ok(Write::Put(if list == VISITED {
-                row.expiring(self.run.now(), LIFE)
+                row.expiring(self.invocation.now(), LIFE)
             } else {
                 row
             }))

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use shelfstream_delivery::cursor::Cursor;
 use shelfstream_delivery::table::{Key, Query, Row, Table};
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings, random_id};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings, random_id};
 use uuid::Uuid;
 
 use crate::path::Path;
@@ -43,15 +43,15 @@ impl Order {
     fn check(&self) -> Result<(), Fault> {
         let usable = |name: &String| (1..=MAX_PROPERTY_BYTES).contains(&name.len());
         if self.path.is_some() == self.action.is_some() {
-            Err(Fault::rejected("give either a path or an action"))
+            Err(Fault::bad_input("give either a path or an action"))
         } else if self.action.is_some() && self.no_crawl
             || !self.follow.is_empty() && !self.crawls()
         {
-            Err(Fault::rejected(
+            Err(Fault::bad_input(
                 "`follow` goes only with a crawl, and `no_crawl` only with a path",
             ))
         } else if self.follow.len() > MAX_FOLLOW || !self.follow.iter().all(usable) {
-            Err(Fault::rejected(format_args!(
+            Err(Fault::bad_input(format_args!(
                 "follow up to {MAX_FOLLOW} properties of 1 to {MAX_PROPERTY_BYTES} bytes"
             )))
         } else {
@@ -131,22 +131,22 @@ pub struct Jobs(pub(super) Arc<dyn Table>);
 
 impl Jobs {
     /// The jobs in the function's `TABLE`.
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
-        Ok(Self(edges.table(settings.text("TABLE")?)))
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
+        Ok(Self(backends.table(settings.text("TABLE")?)))
     }
 
     /// Stores a job for the next tick. A bad order is rejected.
-    pub async fn submit(&self, run: &Run, order: Order) -> Result<Report, Fault> {
+    pub async fn submit(&self, invocation: &Invocation, order: Order) -> Result<Report, Fault> {
         order.check()?;
         if self.open().await?.len() >= MAX_OPEN {
-            return Err(Fault::rejected(format_args!(
+            return Err(Fault::bad_input(format_args!(
                 "{MAX_OPEN} jobs are unfinished; wait, or cancel some"
             )));
         }
         let job = Job {
             id: random_id(),
             order,
-            created: run.now(),
+            created: invocation.now(),
             finished: None,
         };
         self.0.put(Row::of(key(job.id), &job)?).await?;
@@ -185,7 +185,7 @@ impl Jobs {
             }
             Ok(())
         };
-        self.cursor(id).overrule(stop).await?;
+        self.cursor(id).force_update(stop).await?;
         self.find(id).await
     }
 
@@ -197,13 +197,13 @@ impl Jobs {
         Ok(jobs)
     }
 
-    pub(super) async fn close(&self, run: &Run, job: &Job) -> Result<(), Fault> {
+    pub(super) async fn close(&self, invocation: &Invocation, job: &Job) -> Result<(), Fault> {
         let job = Job {
-            finished: Some(run.now()),
+            finished: Some(invocation.now()),
             ..job.clone()
         };
         self.0
-            .put(Row::of(key(job.id), &job)?.expiring(run.now(), LIFE))
+            .put(Row::of(key(job.id), &job)?.expiring(invocation.now(), LIFE))
             .await
     }
 

@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use serde_json::{Value, json};
 use shelfstream_delivery::cursor::{Ending, Lease};
 use shelfstream_delivery::parking::Parking;
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings};
 
 use self::crawl::Crawl;
 pub(crate) use self::crawl::targets;
@@ -28,16 +28,19 @@ const RETRIES_PER_TICK: usize = 5_000;
 const MAX_BEHIND_SECONDS: u64 = 60;
 
 /// Builds the reindexer.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     Ok(Box::new(Reindexer {
-        fedora: Fedora::new(settings, edges)?,
-        index: Index::new(settings, edges)?,
-        registry: Registry::new(settings, edges)?,
-        statuses: Statuses::new(settings, edges)?,
-        jobs: Jobs::new(settings, edges)?,
-        queue: Queue::new(settings, edges)?,
-        gauge: Gauge::new(settings, edges)?,
-        parking: Parking::new(PIPELINE, settings, edges)?,
+        fedora: Fedora::new(settings, backends)?,
+        index: Index::new(settings, backends)?,
+        registry: Registry::new(settings, backends)?,
+        statuses: Statuses::new(settings, backends)?,
+        jobs: Jobs::new(settings, backends)?,
+        queue: Queue::new(settings, backends)?,
+        gauge: Gauge::new(settings, backends)?,
+        parking: Parking::new(PIPELINE, settings, backends)?,
     }))
 }
 
@@ -54,12 +57,12 @@ struct Reindexer {
 
 #[async_trait]
 impl Function for Reindexer {
-    async fn invoke(&self, _: &str, run: &Run) -> Result<Value, Fault> {
-        let retried = self.retry(run).await?;
+    async fn invoke(&self, _: &str, invocation: &Invocation) -> Result<Value, Fault> {
+        let retried = self.retry(invocation).await?;
         let mut endings = BTreeMap::new();
         for job in self.jobs.open().await? {
             let id = job.id.to_string();
-            let ending = Ending::of(run, &id, self.work(run, &job).await);
+            let ending = Ending::of(invocation, &id, self.work(invocation, &job).await);
             endings.insert(id, ending);
         }
         Ending::raise(endings.iter().map(|(id, ending)| (id.as_str(), ending)))?;
@@ -69,12 +72,12 @@ impl Function for Reindexer {
 
 impl Reindexer {
     /// Sends the probe, and the events of due errors as they first came.
-    async fn retry(&self, run: &Run) -> Result<usize, Fault> {
-        let behind = self.gauge.read(run).await?.behind_seconds;
+    async fn retry(&self, invocation: &Invocation) -> Result<usize, Fault> {
+        let behind = self.gauge.read(invocation).await?.behind_seconds;
         let due = if behind > MAX_BEHIND_SECONDS {
             Vec::new()
         } else {
-            self.statuses.due(run, RETRIES_PER_TICK).await?
+            self.statuses.due(invocation, RETRIES_PER_TICK).await?
         };
         let notice = |Status {
                           path,
@@ -94,45 +97,45 @@ impl Reindexer {
             })
         };
         let retried = due.len();
-        self.gauge.note_probe_sent(run).await?;
+        self.gauge.note_probe_sent(invocation).await?;
         self.queue
             .send(
-                run,
+                invocation,
                 due.into_iter().map(notice).chain([Work::Probe]).collect(),
             )
             .await?;
         Ok(retried)
     }
 
-    async fn work(&self, run: &Run, job: &Job) -> Result<bool, Fault> {
-        run.proceed()?;
-        let Some(mut lease) = self.jobs.cursor(job.id).lease(run).await? else {
+    async fn work(&self, invocation: &Invocation, job: &Job) -> Result<bool, Fault> {
+        invocation.proceed()?;
+        let Some(mut lease) = self.jobs.cursor(job.id).lease(invocation).await? else {
             return Ok(false);
         };
-        let outcome = self.advance(run, job, &mut lease).await;
-        lease.finish(run, outcome).await?;
+        let outcome = self.advance(invocation, job, &mut lease).await;
+        lease.finish(invocation, outcome).await?;
         if let Some(start) = &job.order.path {
             Crawl {
                 reindexer: self,
-                run,
+                invocation,
                 job,
                 start,
             }
             .tidy()
             .await?;
         }
-        self.jobs.close(run, job).await.map(|()| true)
+        self.jobs.close(invocation, job).await.map(|()| true)
     }
 
     async fn advance(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         job: &Job,
         lease: &mut Lease<Progress>,
     ) -> Result<(), Fault> {
         while !lease.state().is_over() {
-            run.proceed()?;
-            if let Some(why) = self.gauge.read(run).await?.holds_jobs_up() {
+            invocation.proceed()?;
+            if let Some(why) = self.gauge.read(invocation).await?.holds_jobs_up() {
                 return Err(Fault::waiting(why));
             }
             let Progress { phase, queued } = lease.state().clone();
@@ -140,17 +143,17 @@ impl Reindexer {
                 (Some(start), _) => {
                     Crawl {
                         reindexer: self,
-                        run,
+                        invocation,
                         job,
                         start,
                     }
                     .step(phase)
                     .await?
                 }
-                (None, Some(action)) => self.requeue(run, action, phase).await?,
+                (None, Some(action)) => self.requeue(invocation, action, phase).await?,
                 (None, None) => (Phase::Done, 0),
             };
-            run.metrics.count("Queued", more);
+            invocation.metrics.count("Queued", more);
             lease
                 .checkpoint(Progress {
                     phase,
@@ -163,7 +166,7 @@ impl Reindexer {
 
     async fn requeue(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         action: Action,
         phase: Phase,
     ) -> Result<(Phase, usize), Fault> {
@@ -185,21 +188,21 @@ impl Reindexer {
             .into_iter()
             .filter(|status| seen.insert(status.path.clone()));
         let notices = rows
-            .map(|status| Notice::reindex(run, status.path, status.container_types))
+            .map(|status| Notice::reindex(invocation, status.path, status.container_types))
             .collect();
         let next = found.next.map_or(Phase::Done, |after| Phase::Requeueing {
             after: Some(after),
         });
-        Ok((next, self.send(run, notices).await?))
+        Ok((next, self.send(invocation, notices).await?))
     }
 
-    async fn send(&self, run: &Run, notices: Vec<Notice>) -> Result<usize, Fault> {
+    async fn send(&self, invocation: &Invocation, notices: Vec<Notice>) -> Result<usize, Fault> {
         let work: Vec<Work> = notices
             .into_iter()
             .filter(|notice| !notice.is_health_check())
             .map(Work::Look)
             .collect();
         let count = work.len();
-        self.queue.send(run, work).await.map(|()| count)
+        self.queue.send(invocation, work).await.map(|()| count)
     }
 }

@@ -65,13 +65,16 @@ impl Crawl<'_> {
             model: format!("{} ", model.name),
             after: None,
         };
-        if !index.has_alias(self.run, &model.write_alias()).await? {
+        if !index
+            .has_alias(self.invocation, &model.write_alias())
+            .await?
+        {
             return Ok((next_model, 0));
         }
         let (inside, after) = (self.start.inside(), after.filter(|_| model.name == from));
         let hits = index
             .search(
-                self.run,
+                self.invocation,
                 &model.write_alias(),
                 json!({"prefix": {"@graph.@id": inside}}),
                 after,
@@ -93,7 +96,7 @@ impl Crawl<'_> {
     async fn suspect(&self, paths: BTreeSet<Path>) -> Result<usize, Fault> {
         let notice = |path| Notice {
             swept: true,
-            ..Notice::reindex(self.run, path, Vec::new())
+            ..Notice::reindex(self.invocation, path, Vec::new())
         };
         let notices = self
             .unvisited(paths)
@@ -101,6 +104,6 @@ impl Crawl<'_> {
             .into_iter()
             .map(notice)
             .collect();
-        self.reindexer.send(self.run, notices).await
+        self.reindexer.send(self.invocation, notices).await
     }
 }

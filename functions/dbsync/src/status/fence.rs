@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use futures::{StreamExt, TryStreamExt, stream};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use super::{Entry, Statuses};
 use crate::path::Path;
@@ -45,9 +45,9 @@ impl<'a> Fence<'a> {
     }
 
     /// Stores a row, unless its look is overtaken. Says whether it did.
-    pub async fn save(&self, run: &Run, entry: &mut Entry) -> Result<bool, Fault> {
+    pub async fn save(&self, invocation: &Invocation, entry: &mut Entry) -> Result<bool, Fault> {
         let saved =
-            !self.is_overtaken(&entry.record.path) && self.statuses.save(run, entry).await?;
+            !self.is_overtaken(&entry.record.path) && self.statuses.save(invocation, entry).await?;
         if saved {
             self.note(entry);
         } else {

@@ -4,7 +4,7 @@ use futures::{StreamExt, TryStreamExt, future};
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::operations::Count;
 use shelfstream_delivery::table::{Key, MARK, Query, Row, sortable};
-use shelfstream_delivery::{Fault, Run, json};
+use shelfstream_delivery::{Fault, Invocation, json};
 
 use super::store::{BY_ACTION, PARTITION, range};
 use super::{Action, Record, Status, Statuses};
@@ -54,13 +54,13 @@ impl Filter {
             .as_ref()
             .is_some_and(|after| after.len() > MAX_KEY_BYTES)
         {
-            return Err(Fault::rejected(
+            return Err(Fault::bad_input(
                 "`after` must be the `next` of an earlier page",
             ));
         }
         match (&self.path, self.prefix.as_deref().unwrap_or("/")) {
             (Some(_), _) if self.prefix.is_some() => {
-                Err(Fault::rejected("give a path or a prefix, not both"))
+                Err(Fault::bad_input("give a path or a prefix, not both"))
             }
             (Some(path), _) => Ok(format!("{path}#")),
             (_, prefix)
@@ -70,7 +70,7 @@ impl Filter {
             {
                 Ok(prefix.into())
             }
-            _ => Err(Fault::rejected(format_args!(
+            _ => Err(Fault::bad_input(format_args!(
                 "a prefix must start with /, hold no # and be at most {} bytes",
                 path::MAX_BYTES
             ))),
@@ -83,7 +83,7 @@ impl Statuses {
     pub async fn search(&self, filter: &Filter) -> Result<Found, Fault> {
         let (prefix, limit) = (filter.key_prefix()?, filter.limit.unwrap_or(DEFAULT_LIMIT));
         if !(1..=MAX_LIMIT).contains(&limit) {
-            return Err(Fault::rejected(format_args!(
+            return Err(Fault::bad_input(format_args!(
                 "the limit must be from 1 to {MAX_LIMIT}"
             )));
         }
@@ -184,8 +184,12 @@ impl Statuses {
     }
 
     /// Up to `limit` errors whose time for another attempt has come.
-    pub(crate) async fn due(&self, run: &Run, limit: usize) -> Result<Vec<Status>, Fault> {
-        let now = sortable(run.now());
+    pub(crate) async fn due(
+        &self,
+        invocation: &Invocation,
+        limit: usize,
+    ) -> Result<Vec<Status>, Fault> {
+        let now = sortable(invocation.now());
         let is_due = |row: &Row| row.text(MARK).is_some_and(|due| *due <= *now);
         let due = self
             .table

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::payload::Payloads;
 use shelfstream_delivery::table::{Index, Key, MARK, Query, Row, Swap, Table, sortable};
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings, json};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings, json};
 
 use super::{Action, Status};
 use crate::graph::Holdings;
@@ -112,10 +112,10 @@ pub struct Statuses {
 
 impl Statuses {
     /// The rows in the function's `TABLE`.
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
-        let payloads = Payloads::new(edges.bucket(settings.text("BUCKET")?), "dbsync/holdings");
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
+        let payloads = Payloads::new(backends.bucket(settings.text("BUCKET")?), "dbsync/holdings");
         Ok(Self {
-            table: edges.table(settings.text("TABLE")?),
+            table: backends.table(settings.text("TABLE")?),
             payloads,
         })
     }
@@ -179,11 +179,15 @@ impl Statuses {
     }
 
     /// Stores `entry`, unless its row has changed since it was read. Says whether it did.
-    pub(crate) async fn save(&self, run: &Run, entry: &mut Entry) -> Result<bool, Fault> {
+    pub(crate) async fn save(
+        &self,
+        invocation: &Invocation,
+        entry: &mut Entry,
+    ) -> Result<bool, Fault> {
         entry.record.holds = !entry.holdings.is_empty();
         let Swap::Won(token) = self
             .table
-            .swap(self.row(run, entry).await?, entry.token.clone())
+            .swap(self.row(invocation, entry).await?, entry.token.clone())
             .await?
         else {
             return Ok(false);
@@ -194,7 +198,7 @@ impl Statuses {
 
     async fn row(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         Entry {
             record, holdings, ..
         }: &Entry,
@@ -214,7 +218,7 @@ impl Statuses {
                 && !record.holds;
         }
         if expires {
-            row = row.expiring(run.now(), DELETED_LIFE);
+            row = row.expiring(invocation.now(), DELETED_LIFE);
         }
         if record.holds {
             self.payloads

@@ -58,7 +58,7 @@ impl Round<'_> {
             let hits = self
                 .worker
                 .index
-                .search(self.run, &model.write_alias(), query.clone(), after)
+                .search(self.invocation, &model.write_alias(), query.clone(), after)
                 .await?;
             for (document, nodes) in hits.documents {
                 for node in nodes {

@@ -148,8 +148,11 @@ impl Round<'_> {
                 Ok(Answer::Found(links)) => links.types,
                 _ => Vec::new(),
             };
-            look.follow_ups
-                .push(Work::Look(Notice::reindex(self.run, parent.clone(), types)));
+            look.follow_ups.push(Work::Look(Notice::reindex(
+                self.invocation,
+                parent.clone(),
+                types,
+            )));
             look.follow_ups.push(Work::sweep(parent, Cause::Acl));
         }
         let candidates: Vec<&Model> = self
@@ -345,7 +348,7 @@ impl Round<'_> {
     async fn is_forbidden(&self, path: &Path, transform: Option<&str>) -> Result<bool, Fault> {
         match self.visit.fetch(path, transform).await {
             // A transform that throws for one path must not keep its descendants out.
-            Err(fault) if fault.kind == FaultKind::Refused => Ok(matches!(
+            Err(fault) if fault.kind == FaultKind::SuspectInput => Ok(matches!(
                 self.visit.head_at_gateway(path).await?,
                 Answer::Forbidden
             )),

@@ -22,8 +22,10 @@ use serde_json::Value;
 use shelfstream_delivery::consume::{self, Acknowledger, Message};
 use shelfstream_delivery::isolate::Stopped;
 use shelfstream_delivery::memo::Memo;
-use shelfstream_delivery::parking::{Parcel, Parking};
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, backoff, json};
+use shelfstream_delivery::parking::{ParkRequest, Parking};
+use shelfstream_delivery::{
+    Backends, Fault, Function, Invocation, SettingError, Settings, backoff, json,
+};
 
 use self::batch::Batch;
 use self::lineage::Lineage;
@@ -47,8 +49,11 @@ const OUTAGE_PATHS: usize = 20;
 const SECOND_LOOKS: usize = 2;
 
 /// Builds the worker.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
-    Ok(Box::new(Worker::new(settings, edges)?))
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
+    Ok(Box::new(Worker::new(settings, backends)?))
 }
 
 pub(crate) struct Worker {
@@ -66,7 +71,7 @@ pub(crate) struct Worker {
 /// Some paths on their way through together. Usually it is the whole batch.
 struct Round<'a> {
     worker: &'a Worker,
-    run: &'a Run,
+    invocation: &'a Invocation,
     models: &'a Models,
     visit: Visit<'a>,
     lineage: Lineage,
@@ -90,48 +95,57 @@ struct Reached {
 
 #[async_trait]
 impl Function for Worker {
-    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
-        let messages = consume::messages(event, run)?;
+    async fn invoke(&self, event: &str, invocation: &Invocation) -> Result<Value, Fault> {
+        let messages = consume::messages(event, invocation)?;
         let (batch, shard) = (Batch::read(&messages), shard(event));
-        let oldest = batch.oldest.unwrap_or_else(|| run.now());
-        self.gauge.note_batch(run, &shard, oldest, false).await?;
-        let outcome = self.work(run, &messages, batch).await;
+        let oldest = batch.oldest.unwrap_or_else(|| invocation.now());
+        self.gauge
+            .note_batch(invocation, &shard, oldest, false)
+            .await?;
+        let outcome = self.work(invocation, &messages, batch).await;
         if outcome.is_ok() {
-            self.gauge.note_batch(run, &shard, oldest, true).await?;
+            self.gauge
+                .note_batch(invocation, &shard, oldest, true)
+                .await?;
         }
-        self.acknowledger.reply(run, &messages, outcome)
+        self.acknowledger.reply(invocation, &messages, outcome)
     }
 }
 
 impl Worker {
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         Ok(Self {
-            fedora: Fedora::new(settings, edges)?,
-            index: Index::new(settings, edges)?,
-            registry: Registry::new(settings, edges)?,
-            statuses: Statuses::new(settings, edges)?,
-            queue: Queue::new(settings, edges)?,
-            gauge: Gauge::new(settings, edges)?,
-            parking: Parking::new(PIPELINE, settings, edges)?,
+            fedora: Fedora::new(settings, backends)?,
+            index: Index::new(settings, backends)?,
+            registry: Registry::new(settings, backends)?,
+            statuses: Statuses::new(settings, backends)?,
+            queue: Queue::new(settings, backends)?,
+            gauge: Gauge::new(settings, backends)?,
+            parking: Parking::new(PIPELINE, settings, backends)?,
             acknowledger: Acknowledger::new(settings)?,
             in_flight: settings.number("CALLS_IN_FLIGHT", 16, 1..=64)?,
         })
     }
 
-    async fn work(&self, run: &Run, messages: &[Message], batch: Batch) -> Result<(), Stopped> {
+    async fn work(
+        &self,
+        invocation: &Invocation,
+        messages: &[Message],
+        batch: Batch,
+    ) -> Result<(), Stopped> {
         let from_start = |fault| Stopped { settled: 0, fault };
         if batch.has_probe {
             self.gauge.note_probe_arrived().await.map_err(from_start)?;
         }
         for (place, fault) in &batch.unreadable {
             let Message { sequence, data } = &messages[*place];
-            let parcel = Parcel {
+            let parcel = ParkRequest {
                 stage: "worker".into(),
                 id: sequence.clone(),
                 payload: data.clone(),
             };
             self.parking
-                .park(run, parcel, fault)
+                .park(invocation, parcel, fault)
                 .await
                 .map_err(from_start)?;
         }
@@ -139,7 +153,7 @@ impl Worker {
         let sweeps: Vec<_> = batch
             .sweeps
             .iter()
-            .map(|(_, sweep)| self.sweep(run, sweep))
+            .map(|(_, sweep)| self.sweep(invocation, sweep))
             .collect();
         let mut sweeps = stream::iter(sweeps).buffered(self.in_flight.min(SWEEPS_IN_FLIGHT));
         for (place, _) in &batch.sweeps {
@@ -155,10 +169,10 @@ impl Worker {
             settled: first_look,
             fault,
         })?;
-        let (mut waiting, reserve) = (&batch.looks[..], run.time_left() / 3);
+        let (mut waiting, reserve) = (&batch.looks[..], invocation.time_left() / 3);
         while let Some((place, _)) = waiting.first() {
             let stop = |settled, fault| Stopped { settled, fault };
-            if run.time_left() <= reserve {
+            if invocation.time_left() <= reserve {
                 return Err(stop(*place, Fault::out_of_time()));
             }
             let notices: Vec<&Notice> = waiting.iter().map(|(_, notice)| notice).collect();
@@ -167,10 +181,10 @@ impl Worker {
                 overtaken,
                 outage,
             } = self
-                .round(run, &models, &notices)
+                .round(invocation, &models, &notices)
                 .await
                 .map_err(|fault| stop(*place, fault))?;
-            self.look_again(run, &models, overtaken, reserve)
+            self.look_again(invocation, &models, overtaken, reserve)
                 .await
                 .map_err(|fault| stop(*place, fault))?;
             waiting = &waiting[done..];
@@ -183,31 +197,33 @@ impl Worker {
 
     async fn look_again(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         models: &Models,
         mut notices: Vec<Notice>,
         reserve: Duration,
     ) -> Result<(), Fault> {
         for delay in backoff::delays(SECOND_LOOKS) {
-            if notices.is_empty() || run.time_left() <= reserve + delay {
+            if notices.is_empty() || invocation.time_left() <= reserve + delay {
                 break;
             }
             tokio::time::sleep(delay).await;
             let Reached {
                 done, overtaken, ..
-            } = self.round(run, models, &Vec::from_iter(&notices)).await?;
+            } = self
+                .round(invocation, models, &Vec::from_iter(&notices))
+                .await?;
             notices.drain(..done);
             notices.extend(overtaken);
         }
         self.queue
-            .send(run, notices.into_iter().map(Work::Look).collect())
+            .send(invocation, notices.into_iter().map(Work::Look).collect())
             .await
     }
 
     /// Also gives each path's rows. All are read before anything that a look goes by, since looks share answers.
     async fn begin<'a>(
         &'a self,
-        run: &'a Run,
+        invocation: &'a Invocation,
         models: &'a Models,
         paths: &[&Path],
     ) -> Result<(Round<'a>, Vec<Vec<Entry>>), Fault> {
@@ -221,9 +237,9 @@ impl Worker {
             .await?;
         let round = Round {
             worker: self,
-            run,
+            invocation,
             models,
-            visit: self.fedora.visit(run),
+            visit: self.fedora.visit(invocation),
             lineage: Lineage::load(&self.statuses, models, paths).await?,
             forbidden: Memo::default(),
             witnesses: Memo::default(),
@@ -235,14 +251,14 @@ impl Worker {
     /// Looks at the first of `waiting` at least.
     async fn round(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         models: &Models,
         waiting: &[&Notice],
     ) -> Result<Reached, Fault> {
         let paths: Vec<_> = waiting.iter().map(|notice| &notice.path).collect();
-        let (round, rows) = self.begin(run, models, &paths).await?;
+        let (round, rows) = self.begin(invocation, models, &paths).await?;
         // A third of the time to start looks, a third for the last of them to end, and a third to write.
-        let third = run.time_left() / 3;
+        let third = invocation.time_left() / 3;
         let pending: Vec<_> = waiting
             .iter()
             .zip(rows)
@@ -259,7 +275,7 @@ impl Worker {
             };
             outage = look.outage().filter(|_| in_a_row >= OUTAGE_PATHS).cloned();
             looks.push(look);
-            if outage.is_some() || bytes > ROUND_BYTES || run.time_left() < third * 2 {
+            if outage.is_some() || bytes > ROUND_BYTES || invocation.time_left() < third * 2 {
                 break;
             }
         }

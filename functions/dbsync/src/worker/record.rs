@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use shelfstream_delivery::isolate::PATIENCE;
-use shelfstream_delivery::parking::Parcel;
+use shelfstream_delivery::parking::ParkRequest;
 use shelfstream_delivery::{Fault, FaultKind, random_id};
 
 use super::Round;
@@ -28,7 +28,7 @@ impl Round<'_> {
                     token: step.entry.token.clone(),
                     ..Entry::new(status.path, &status.model)
                 };
-                return fence.save(self.run, &mut blank).await.map(drop);
+                return fence.save(self.invocation, &mut blank).await.map(drop);
             }
             (None, outcome) => {
                 if let Outcome::Exclude {
@@ -68,8 +68,8 @@ impl Round<'_> {
             };
         }
         step.entry.record.status = Some(status);
-        if fence.save(self.run, &mut step.entry).await? {
-            self.run.metrics.count(metric, 1);
+        if fence.save(self.invocation, &mut step.entry).await? {
+            self.invocation.metrics.count(metric, 1);
         }
         Ok(())
     }
@@ -93,8 +93,8 @@ impl Round<'_> {
         let source = share.and_then(|share| share.source());
         Status {
             update_status_id: random_id(),
-            created: self.run.now(),
-            updated: self.run.now(),
+            created: self.invocation.now(),
+            updated: self.invocation.now(),
             path: look.notice.path.clone(),
             model: finding.model.clone(),
             event_id: look.notice.event_id.clone(),
@@ -124,12 +124,18 @@ impl Round<'_> {
         fault: &Fault,
         status: &mut Status,
     ) -> Result<(), Fault> {
-        let (run, notice) = (self.run, step.look.notice);
+        let (invocation, notice) = (self.invocation, step.look.notice);
         // Descendants go by this, and need not wait for the index.
         if step.standing() == Standing::Forbidden {
             step.entry.record.standing = Standing::Forbidden;
         }
-        let failing = run.since(*step.entry.record.failing_since.get_or_insert(run.now()));
+        let failing = invocation.since(
+            *step
+                .entry
+                .record
+                .failing_since
+                .get_or_insert(invocation.now()),
+        );
         status.action = Action::Error;
         status.message = Some(
             fault
@@ -142,8 +148,8 @@ impl Round<'_> {
                 ),
         );
         let at_fault = match (fault.kind, self.models.named(&step.finding.model)) {
-            (FaultKind::Rejected, _) => true,
-            (FaultKind::Refused, Some(model)) if failing >= PATIENCE => {
+            (FaultKind::BadInput, _) => true,
+            (FaultKind::SuspectInput, Some(model)) if failing >= PATIENCE => {
                 self.witnesses
                     .get(&model.name, self.serves_others(model))
                     .await
@@ -153,15 +159,15 @@ impl Round<'_> {
         if at_fault {
             // Stamped with the event's time, so that a repeat of the event parks nothing new.
             let payload = Queued::write(Work::Look(notice.clone()), notice.event_timestamp)?.into();
-            let parcel = Parcel {
+            let parcel = ParkRequest {
                 stage: format!("worker/{}", step.finding.model),
                 id: notice.path.to_string(),
                 payload,
             };
-            return self.worker.parking.park(run, parcel, fault).await;
+            return self.worker.parking.park(invocation, parcel, fault).await;
         }
-        run.report(notice.path.as_str(), fault);
-        status.retry_at = Some(run.now() + (failing / 2).min(LONGEST_WAIT));
+        invocation.report(notice.path.as_str(), fault);
+        status.retry_at = Some(invocation.now() + (failing / 2).min(LONGEST_WAIT));
         Ok(())
     }
 

@@ -66,7 +66,10 @@ impl Round<'_> {
             .extract_if(.., |step| fence.is_overtaken(step.path()))
             .collect();
         for step in overtaken.iter_mut().filter(|step| step.doubts_in_vain()) {
-            worker.statuses.save(self.run, &mut step.entry).await?;
+            worker
+                .statuses
+                .save(self.invocation, &mut step.entry)
+                .await?;
         }
         follow_ups.extend(
             steps
@@ -74,7 +77,7 @@ impl Round<'_> {
                 .filter_map(|step| Some(Work::sweep(step.path().clone(), step.cascade()?))),
         );
         follow_ups.dedup();
-        worker.queue.send(self.run, follow_ups).await?;
+        worker.queue.send(self.invocation, follow_ups).await?;
         // A row that goes may be an error, which must be tried again until the rows that replace it are there.
         for unbound in [false, true] {
             let wave = steps
@@ -118,7 +121,7 @@ impl Round<'_> {
         if let Err(fault) = self
             .worker
             .index
-            .prepare(self.run, self.models, model)
+            .prepare(self.invocation, self.models, model)
             .await
         {
             return own
@@ -131,7 +134,7 @@ impl Round<'_> {
                 .for_each(|step| step.fault = Some(fault.clone()));
         }
         own.into_iter()
-            .for_each(|step| step.outwait_doubt(self.run.now()));
+            .for_each(|step| step.outwait_doubt(self.invocation.now()));
     }
 
     async fn claim<'a>(
@@ -139,13 +142,13 @@ impl Round<'_> {
         fence: &'a Fence<'a>,
         steps: &mut [Step<'_>],
     ) -> Result<Claimed<'a>, Fault> {
-        let at = self.run.now();
+        let at = self.invocation.now();
         let mut claiming: Vec<&mut Step> =
             steps.iter_mut().filter(|step| step.needs_claim()).collect();
         claiming.iter_mut().for_each(|step| step.claim(at));
         let claims: Vec<_> = claiming
             .iter_mut()
-            .map(|step| fence.save(self.run, &mut step.entry))
+            .map(|step| fence.save(self.invocation, &mut step.entry))
             .collect();
         stream::iter(claims)
             .buffer_unordered(self.worker.in_flight)
@@ -236,11 +239,14 @@ impl Claimed<'_> {
         edits: &[&Edit<'_>],
     ) -> Vec<(Result<Written, Fault>, bool)> {
         let Round {
-            worker, run, visit, ..
+            worker,
+            invocation,
+            visit,
+            ..
         } = self.round;
         let (index, in_flight, alias) = (&worker.index, worker.in_flight, model.write_alias());
         Writer {
-            run,
+            invocation,
             index,
             visit,
             fence: self.fence,

@@ -213,9 +213,9 @@ impl<'a> Step<'a> {
 
     /// Whether it failed in a way that may be its own, and so may last.
     fn is_refused(&self) -> bool {
-        self.fault
-            .as_ref()
-            .is_some_and(|fault| matches!(fault.kind, FaultKind::Refused | FaultKind::Rejected))
+        self.fault.as_ref().is_some_and(|fault| {
+            matches!(fault.kind, FaultKind::SuspectInput | FaultKind::BadInput)
+        })
     }
 
     fn idle_edit(&self, document: &str) -> Edit<'a> {

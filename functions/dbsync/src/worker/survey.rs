@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use super::look::{Look, Outcome};
 use super::{OUTAGE_PATHS, Round, Worker};
@@ -94,19 +94,19 @@ impl Worker {
     /// The prospects of `paths`, and of the descriptions of those that are binaries.
     pub async fn survey(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         models: &Models,
         paths: &BTreeSet<Path>,
     ) -> Result<BTreeMap<Path, Prospect>, Fault> {
         let mut found = self
-            .prospects(run, models, paths.iter().cloned().collect())
+            .prospects(invocation, models, paths.iter().cloned().collect())
             .await?;
         let binaries = found.iter().filter(|(_, prospect)| prospect.binary);
         let descriptions = binaries
             .map(|(path, _)| path.description())
             .filter(|path| !paths.contains(path))
             .collect();
-        found.extend(self.prospects(run, models, descriptions).await?);
+        found.extend(self.prospects(invocation, models, descriptions).await?);
 
         // The worker goes by the ancestors' rows, which are wrong if an event was lost.
         let indexed = found
@@ -117,7 +117,7 @@ impl Worker {
             .into_iter()
             .filter(|path| !found.contains_key(path))
             .collect();
-        let above = self.prospects(run, models, unseen).await?;
+        let above = self.prospects(invocation, models, unseen).await?;
         let forbidden: BTreeMap<Path, BTreeSet<String>> = above
             .iter()
             .chain(&found)
@@ -141,18 +141,20 @@ impl Worker {
 
     async fn prospects(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         models: &Models,
         paths: Vec<Path>,
     ) -> Result<BTreeMap<Path, Prospect>, Fault> {
-        let (round, rows) = self.begin(run, models, &Vec::from_iter(&paths)).await?;
+        let (round, rows) = self
+            .begin(invocation, models, &Vec::from_iter(&paths))
+            .await?;
         let round = Round {
             is_survey: true,
             ..round
         };
         let notices: Vec<Notice> = paths
             .into_iter()
-            .map(|path| Notice::reindex(run, path, Vec::new()))
+            .map(|path| Notice::reindex(invocation, path, Vec::new()))
             .collect();
         let looks: Vec<_> = notices
             .iter()
@@ -165,7 +167,7 @@ impl Worker {
             0,
         );
         while let Some(look) = looks.next().await {
-            run.proceed()?;
+            invocation.proceed()?;
             let (path, outage) = (look.notice.path.clone(), look.outage().cloned());
             let prospect = Prospect::of(look);
             down += usize::from(prospect.source_is_down);

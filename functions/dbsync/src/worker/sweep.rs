@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use super::Worker;
 use crate::queue::{Cause, Notice, Sweep, Work};
@@ -11,8 +11,8 @@ use crate::status::{Entry, Standing};
 
 impl Worker {
     /// Does one page, and queues the next.
-    pub(super) async fn sweep(&self, run: &Run, sweep: &Sweep) -> Result<(), Fault> {
-        run.proceed()?;
+    pub(super) async fn sweep(&self, invocation: &Invocation, sweep: &Sweep) -> Result<(), Fault> {
+        invocation.proceed()?;
         let Sweep { path, cause, after } = sweep;
         let (rows, next) = self.statuses.under(path, after.as_deref()).await?;
         let mut entries = self.statuses.open(rows).await?;
@@ -71,7 +71,7 @@ impl Worker {
         let notice = |path| {
             Work::Look(Notice {
                 swept: true,
-                ..Notice::reindex(run, path, Vec::new())
+                ..Notice::reindex(invocation, path, Vec::new())
             })
         };
         let mut work: Vec<Work> = paths.into_iter().cloned().map(notice).collect();
@@ -81,7 +81,7 @@ impl Worker {
                 ..sweep.clone()
             })
         }));
-        self.queue.send(run, work).await
+        self.queue.send(invocation, work).await
     }
 }
 

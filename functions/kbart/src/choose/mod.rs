@@ -7,7 +7,7 @@ mod url;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use shelfstream_delivery::{Fault, FaultKind, Run};
+use shelfstream_delivery::{Fault, FaultKind, Invocation};
 
 pub use self::outcome::{Class, Destination, Kind, LineError, Outcome};
 use crate::line::{Column, Line};
@@ -50,12 +50,17 @@ pub struct Assessment {
 }
 
 /// Scores one line.
-pub async fn choose(run: &Run, sudoc: &Sudoc, mut terms: Terms<'_>, line: &Line) -> Assessment {
+pub async fn choose(
+    invocation: &Invocation,
+    sudoc: &Sudoc,
+    mut terms: Terms<'_>,
+    line: &Line,
+) -> Assessment {
     if &line[Column::Type] == "serial" {
         terms.provider = "";
     }
     let mut search = Search {
-        run,
+        invocation,
         sudoc,
         terms,
         line,
@@ -84,7 +89,7 @@ enum Proof {
 }
 
 struct Search<'a> {
-    run: &'a Run,
+    invocation: &'a Invocation,
     sudoc: &'a Sudoc,
     terms: Terms<'a>,
     line: &'a Line,
@@ -179,7 +184,7 @@ impl Search<'_> {
     async fn ask(&mut self, query: Query<'_>, failure: Kind) -> Result<Arc<[Hit]>, LineError> {
         let hits = self
             .sudoc
-            .search(self.run, self.terms.scope, query)
+            .search(self.invocation, self.terms.scope, query)
             .await
             .map_err(|fault| self.fail(failure, fault))?;
         let ppns: Vec<&str> = hits.iter().map(|hit| hit.ppn.as_str()).collect();
@@ -202,7 +207,7 @@ impl Search<'_> {
             format!("Échec de l'appel {fault} {words}").trim_end(),
             self.line,
         );
-        self.found.outage = (fault.kind != FaultKind::Rejected).then_some(fault);
+        self.found.outage = (fault.kind != FaultKind::BadInput).then_some(fault);
         error
     }
 
@@ -249,7 +254,11 @@ impl Search<'_> {
             return Ok(true);
         };
         let host = url::host(url).ok_or_else(|| LineError::new(Kind::BadUrl, BAD_URL, line))?;
-        match self.sudoc.record(self.run, self.terms.scope, ppn).await {
+        match self
+            .sudoc
+            .record(self.invocation, self.terms.scope, ppn)
+            .await
+        {
             Ok(record) => Ok(record.is_some_and(|record| url::links_to(&record, host))),
             Err(fault) if fault.reason.ends_with(NOT_A_RECORD) => {
                 Err(self.fail(Kind::BadRecord, fault))
@@ -318,7 +327,10 @@ impl Search<'_> {
     async fn break_tie(&mut self, tied: &[String]) -> Option<usize> {
         let mut ranks = Vec::new();
         for ppn in tied {
-            let record = self.sudoc.record(self.run, self.terms.scope, ppn).await;
+            let record = self
+                .sudoc
+                .record(self.invocation, self.terms.scope, ppn)
+                .await;
             let record = record
                 .map_err(|fault| self.fail(Kind::Service, fault))
                 .ok()??;

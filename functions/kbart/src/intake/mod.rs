@@ -13,10 +13,10 @@ use serde_json::Value;
 use shelfstream_delivery::backpressure::Behind;
 use shelfstream_delivery::cursor::Ending;
 use shelfstream_delivery::files::Files;
+use shelfstream_delivery::heartbeat::Heartbeat;
 use shelfstream_delivery::publish::{Entry, Stream, publish};
-use shelfstream_delivery::pulse::Pulse;
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
+use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings, json};
 
 use self::reading::{Reading, StoredFile};
 use crate::file::{Findings, Problem};
@@ -29,15 +29,18 @@ const MATCHER: &str = "kbart-matcher";
 const REPLACED: &str = "the file was replaced or removed while it was being read";
 
 /// Builds the intake.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     let bucket = settings.text("UPLOAD_BUCKET")?;
     Ok(Box::new(Intake {
-        store: Store::new(settings, edges)?,
-        pulses: edges.table(settings.text("TABLE")?),
+        store: Store::new(settings, backends)?,
+        heartbeats: backends.table(settings.text("TABLE")?),
         bucket: bucket.into(),
-        uploads: edges.files(bucket),
-        reports: Reports::new(settings, edges)?,
-        lines: edges.stream(settings.text("LINE_STREAM")?),
+        uploads: backends.files(bucket),
+        reports: Reports::new(settings, backends)?,
+        lines: backends.stream(settings.text("LINE_STREAM")?),
         strict: settings.flag("STRICT")?,
         batch_lines: crate::batch_lines(settings)?,
     }))
@@ -45,7 +48,7 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
 
 struct Intake {
     store: Store,
-    pulses: Arc<dyn Table>,
+    heartbeats: Arc<dyn Table>,
     bucket: String,
     uploads: Arc<dyn Files>,
     reports: Reports,
@@ -56,19 +59,19 @@ struct Intake {
 
 #[async_trait]
 impl Function for Intake {
-    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
+    async fn invoke(&self, event: &str, invocation: &Invocation) -> Result<Value, Fault> {
         let uploads = match event::uploads(event)? {
             None => self.store.open_uploads().await?,
             Some(uploads) => {
                 for upload in &uploads {
                     if matches!(&upload.source, Source::S3 { bucket, .. } if *bucket != self.bucket)
                     {
-                        return Err(Fault::rejected(format_args!(
+                        return Err(Fault::bad_input(format_args!(
                             "the event is not about the bucket {}",
                             self.bucket
                         )));
                     }
-                    self.store.open(run, upload).await?;
+                    self.store.open(invocation, upload).await?;
                 }
                 uploads
             }
@@ -78,7 +81,11 @@ impl Function for Intake {
         for upload in &uploads {
             endings.insert(
                 &upload.run,
-                Ending::of(run, &upload.run, self.attend(run, upload).await),
+                Ending::of(
+                    invocation,
+                    &upload.run,
+                    self.attend(invocation, upload).await,
+                ),
             );
         }
         json::value(&endings)
@@ -86,15 +93,15 @@ impl Function for Intake {
 }
 
 impl Intake {
-    async fn attend(&self, run: &Run, upload: &Upload) -> Result<bool, Fault> {
-        run.proceed()?;
+    async fn attend(&self, invocation: &Invocation, upload: &Upload) -> Result<bool, Fault> {
+        invocation.proceed()?;
         let Source::S3 { key, tag, size, .. } = &upload.source else {
             return Ok(true);
         };
         if self.store.progress(&upload.run).await?.phase > Phase::Sending {
             return Ok(true);
         }
-        let Some(mut held) = self.store.hold(run, upload).await? else {
+        let Some(mut held) = self.store.hold(invocation, upload).await? else {
             return Ok(false);
         };
         let object = StoredFile {
@@ -106,20 +113,20 @@ impl Intake {
         };
         let worked = async {
             if held.progress.phase == Phase::Checking {
-                self.check(run, upload, object, &mut held).await?;
+                self.check(invocation, upload, object, &mut held).await?;
             }
             if held.progress.phase == Phase::Sending {
-                self.send(run, upload, object, &mut held).await?;
+                self.send(invocation, upload, object, &mut held).await?;
             }
             Ok(())
         };
         let worked = worked.await;
-        held.release(run, worked).await
+        held.release(invocation, worked).await
     }
 
     async fn check(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         upload: &Upload,
         object: StoredFile<'_>,
         held: &mut Held,
@@ -133,7 +140,7 @@ impl Intake {
         }));
         if problems.is_empty() {
             let mut reading = Reading::new(object, self.strict);
-            while reading.next_line(run).await?.is_some() {}
+            while reading.next_line(invocation).await?.is_some() {}
             match reading.findings() {
                 None => progress.end(Verdict::Superseded, REPLACED),
                 Some(findings) if findings.accepted() => {
@@ -159,25 +166,25 @@ impl Intake {
         progress
             .reports
             .extend(self.reports.list(upload, "bad", &problems).await?);
-        held.advance(run).await
+        held.advance(invocation).await
     }
 
     /// Lines that an earlier invocation sent are read past, since a line's place in the bytes depends on all before it.
     async fn send(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         upload: &Upload,
         object: StoredFile<'_>,
         held: &mut Held,
     ) -> Result<(), Fault> {
-        self.yield_to_matcher(run, held).await?;
+        self.yield_to_matcher(invocation, held).await?;
         let (file, total) = (held.progress.admitted()?.0.file(), held.progress.total);
         let mut reading = Reading::new(object, held.progress.strict);
         let (mut batch, mut bytes) = (Vec::new(), 0);
         for index in 0..total {
-            let Some(line) = reading.next_line(run).await? else {
+            let Some(line) = reading.next_line(invocation).await? else {
                 held.progress.end(Verdict::Superseded, REPLACED);
-                return held.advance(run).await;
+                return held.advance(invocation).await;
             };
             if index < held.progress.sent {
                 continue;
@@ -192,16 +199,16 @@ impl Intake {
             bytes += message.len();
             batch.push(Entry::new(format!("{file}_{}", index + 2), message)?);
             if batch.len() == self.batch_lines || bytes >= BATCH_BYTES || index + 1 == total {
-                run.proceed()?;
-                publish(run, &*self.lines, &batch).await?;
-                run.metrics.count("Sent", batch.len());
+                invocation.proceed()?;
+                publish(invocation, &*self.lines, &batch).await?;
+                invocation.metrics.count("Sent", batch.len());
                 (batch, bytes, held.progress.sent) = (Vec::new(), 0, index + 1);
                 if held.progress.sent == total {
                     held.progress.phase = Phase::Matching;
                 }
-                held.advance(run).await?;
+                held.advance(invocation).await?;
                 if held.progress.phase == Phase::Sending {
-                    self.yield_to_matcher(run, held).await?;
+                    self.yield_to_matcher(invocation, held).await?;
                 }
             }
         }
@@ -209,8 +216,16 @@ impl Intake {
     }
 
     /// Pauses the run while the matcher is behind. Sudoc can need longer for the lines than the stream keeps them.
-    async fn yield_to_matcher(&self, run: &Run, held: &mut Held) -> Result<(), Fault> {
-        let behind = Behind::among(&[MATCHER], &Pulse::all(&*self.pulses).await?, run.now());
+    async fn yield_to_matcher(
+        &self,
+        invocation: &Invocation,
+        held: &mut Held,
+    ) -> Result<(), Fault> {
+        let behind = Behind::among(
+            &[MATCHER],
+            &Heartbeat::all(&*self.heartbeats).await?,
+            invocation.now(),
+        );
         let Some(behind) = behind else {
             return if held.progress.waiting.take().is_some() {
                 held.save().await
@@ -223,7 +238,7 @@ impl Intake {
         if behind.failing {
             held.save().await?
         } else {
-            held.advance(run).await?
+            held.advance(invocation).await?
         }
         Err(Fault::waiting(behind))
     }

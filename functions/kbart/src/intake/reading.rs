@@ -1,7 +1,7 @@
 //! One pass over a stored file, a chunk at a time.
 
 use shelfstream_delivery::files::Files;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use crate::file::{Checker, Findings};
 use crate::line::Line;
@@ -35,7 +35,7 @@ impl<'a> Reading<'a> {
         }
     }
 
-    pub async fn next_line(&mut self, run: &Run) -> Result<Option<Line>, Fault> {
+    pub async fn next_line(&mut self, invocation: &Invocation) -> Result<Option<Line>, Fault> {
         loop {
             if let Some(line) = self.checker.next_line() {
                 return Ok(Some(line));
@@ -51,7 +51,7 @@ impl<'a> Reading<'a> {
                 self.offset = None;
                 continue;
             }
-            run.proceed()?;
+            invocation.proceed()?;
             let end = self.file.size.min(offset + CHUNK_BYTES);
             match self
                 .file

@@ -9,9 +9,9 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use shelfstream_delivery::parking::Parcel;
+use shelfstream_delivery::parking::ParkRequest;
 use shelfstream_delivery::table::{Key, Row};
-use shelfstream_delivery::{Fault, Run, json};
+use shelfstream_delivery::{Fault, Invocation, json};
 
 use super::{Matcher, Task, Tasks};
 use crate::message::LineMessage;
@@ -43,7 +43,7 @@ pub(super) fn records(event: &str) -> Result<Vec<Record>, Fault> {
         records: BTreeMap<String, Vec<Record>>,
     }
     let event: Event = json::parse(event.as_bytes())
-        .map_err(|error| Fault::rejected("the event is not a Kafka batch").with_detail(error))?;
+        .map_err(|error| Fault::bad_input("the event is not a Kafka batch").with_detail(error))?;
     let mut records: Vec<Record> = event.records.into_values().flatten().collect();
     records.sort_by_key(|record| record.timestamp);
     Ok(records)
@@ -73,11 +73,11 @@ impl Record {
                 .ok()
         };
         if !(0..32_503_680_000_000).contains(&self.timestamp) {
-            return Err(Fault::rejected("the message has no usable timestamp"));
+            return Err(Fault::bad_input("the message has no usable timestamp"));
         }
         let value = BASE64_STANDARD.decode(self.value.as_deref().unwrap_or_default());
         LineMessage::decode(
-            &value.map_err(|_| Fault::rejected("the value is not base64"))?,
+            &value.map_err(|_| Fault::bad_input("the value is not base64"))?,
             header,
         )
     }
@@ -165,15 +165,19 @@ pub(crate) async fn run_at(
 /// The file, the timestamp and the line of a parked record.
 pub(crate) fn reread(payload: &[u8]) -> Result<(String, i64, LineMessage), Fault> {
     let record: Record =
-        json::parse(payload).map_err(|_| Fault::rejected("the payload is not a Kafka record"))?;
+        json::parse(payload).map_err(|_| Fault::bad_input("the payload is not a Kafka record"))?;
     let file = record
         .file()
-        .ok_or_else(|| Fault::rejected("the key names no file"))?;
+        .ok_or_else(|| Fault::bad_input("the key names no file"))?;
     Ok((file, record.timestamp, record.message()?))
 }
 
 impl Matcher {
-    pub(super) async fn sort_kafka(&self, run: &Run, records: Vec<Record>) -> Result<Tasks, Fault> {
+    pub(super) async fn sort_kafka(
+        &self,
+        invocation: &Invocation,
+        records: Vec<Record>,
+    ) -> Result<Tasks, Fault> {
         let (mut by_file, mut unreadable) = (Tasks::new(), Vec::new());
         for (place, record) in records.into_iter().enumerate() {
             match (record.file(), record.message()) {
@@ -185,23 +189,23 @@ impl Matcher {
                     });
                 }
                 (_, Err(why)) => unreadable.push((record, why)),
-                (None, _) => unreadable.push((record, Fault::rejected("the key names no file"))),
+                (None, _) => unreadable.push((record, Fault::bad_input("the key names no file"))),
             }
         }
         let mut tasks = Tasks::new();
         for (file, lines) in by_file {
-            self.assign(run, &file, lines, &mut tasks).await?;
+            self.assign(invocation, &file, lines, &mut tasks).await?;
         }
         for (record, why) in unreadable {
-            let parcel = Parcel {
+            let parcel = ParkRequest {
                 stage: STAGE.into(),
                 id: record.place(),
                 payload: json::text(&record)?.into(),
             };
-            self.parking.park(run, parcel, &why).await?;
+            self.parking.park(invocation, parcel, &why).await?;
             let Some(file) = record.file() else { continue };
             if let Some(id) = run_at(&self.store, &file, record.timestamp).await? {
-                self.store.spoil(run, &id, &record.place()).await?;
+                self.store.spoil(invocation, &id, &record.place()).await?;
             }
         }
         Ok(tasks)
@@ -209,7 +213,7 @@ impl Matcher {
 
     async fn assign(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         file: &str,
         lines: Vec<Task>,
         tasks: &mut Tasks,
@@ -272,7 +276,7 @@ impl Matcher {
         }
         for span in &mut spans {
             if let Some(produced) = span.unopened.take() {
-                self.open(run, &upload(file, span.total, produced)?, span.total)
+                self.open(invocation, &upload(file, span.total, produced)?, span.total)
                     .await?;
             }
         }
@@ -280,14 +284,19 @@ impl Matcher {
     }
 
     /// Opens a run and admits or refuses it. ABES's producer has checked the file itself.
-    async fn open(&self, run: &Run, upload: &Upload, total: usize) -> Result<(), Fault> {
+    async fn open(
+        &self,
+        invocation: &Invocation,
+        upload: &Upload,
+        total: usize,
+    ) -> Result<(), Fault> {
         if self.store.progress(&upload.run).await?.phase > Phase::Checking {
             return Ok(());
         }
-        self.store.open(run, upload).await?;
+        self.store.open(invocation, upload).await?;
         let mut held = self
             .store
-            .hold(run, upload)
+            .hold(invocation, upload)
             .await?
             .ok_or_else(Fault::out_of_time)?;
         let admitted = async {
@@ -295,11 +304,11 @@ impl Matcher {
                 self.store.admit(upload, &mut held.progress).await?;
                 (held.progress.total, held.progress.sent) = (total, total);
                 held.progress.phase = held.progress.phase.max(Phase::Matching);
-                held.advance(run).await?;
+                held.advance(invocation).await?;
             }
             Ok(())
         };
         let admitted = admitted.await;
-        held.release(run, admitted).await.map(drop)
+        held.release(invocation, admitted).await.map(drop)
     }
 }

@@ -13,8 +13,8 @@ use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 use shelfstream_delivery::consume::{self, Acknowledger, Message};
 use shelfstream_delivery::isolate::Stopped;
-use shelfstream_delivery::parking::{Parcel, Parking};
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
+use shelfstream_delivery::parking::{ParkRequest, Parking};
+use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings};
 
 use crate::choose::{Outcome, Terms, choose};
 use crate::message::LineMessage;
@@ -25,12 +25,15 @@ use crate::sudoc::{Effort, Sudoc};
 const REST: Duration = Duration::from_secs(2);
 
 /// Builds the matcher.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     let connections = settings.number("SUDOC_CONNECTIONS", 15, 1..=100)?;
     Ok(Box::new(Matcher {
-        store: Store::new(settings, edges)?,
-        parking: Parking::new("kbart", settings, edges)?,
-        sudoc: Sudoc::from_settings(settings, edges, connections, Effort::Conclusive)?,
+        store: Store::new(settings, backends)?,
+        parking: Parking::new("kbart", settings, backends)?,
+        sudoc: Sudoc::from_settings(settings, backends, connections, Effort::Conclusive)?,
         // More than the connections, so that those stay busy while lines store their outcomes or share a look-up.
         lines_in_flight: 4 * connections,
         reuse: settings.flag("REUSE_PPNS")?,
@@ -69,7 +72,7 @@ struct Job<'a> {
 
 #[async_trait]
 impl Function for Matcher {
-    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
+    async fn invoke(&self, event: &str, invocation: &Invocation) -> Result<Value, Fault> {
         #[derive(Deserialize)]
         struct Shape {
             records: Option<IgnoredAny>,
@@ -78,32 +81,32 @@ impl Function for Matcher {
             let records = kafka::records(event)?;
             let work = async {
                 self.score(
-                    run,
-                    self.sort_kafka(run, records)
+                    invocation,
+                    self.sort_kafka(invocation, records)
                         .await
                         .map_err(from_the_start)?,
                 )
                 .await
             };
             // A Kafka batch succeeds or fails whole. Lines that were stored are not scored again.
-            self.in_turn(run, work)
+            self.in_turn(invocation, work)
                 .await
                 .map_err(|stopped| stopped.fault)
-                .inspect_err(|fault| run.report("batch", fault))?;
+                .inspect_err(|fault| invocation.report("batch", fault))?;
             return Ok(json!({}));
         }
-        let messages = consume::messages(event, run)?;
+        let messages = consume::messages(event, invocation)?;
         let work = async {
             self.score(
-                run,
-                self.sort_kinesis(run, &messages)
+                invocation,
+                self.sort_kinesis(invocation, &messages)
                     .await
                     .map_err(from_the_start)?,
             )
             .await
         };
         self.acknowledger
-            .reply(run, &messages, self.in_turn(run, work).await)
+            .reply(invocation, &messages, self.in_turn(invocation, work).await)
     }
 }
 
@@ -115,12 +118,12 @@ impl Matcher {
     /// One batch at a time has all the connections, across every shard and partition.
     async fn in_turn(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         work: impl Future<Output = Result<(), Stopped>>,
     ) -> Result<(), Stopped> {
         let turn = self
             .store
-            .turn(run, "files", 1, run.time_left() / 2)
+            .turn(invocation, "files", 1, invocation.time_left() / 2)
             .await
             .map_err(from_the_start)?;
         let turn = turn.ok_or_else(|| from_the_start(Fault::out_of_time()))?;
@@ -134,14 +137,18 @@ impl Matcher {
         } else {
             Duration::ZERO
         };
-        if let Err(fault) = turn.release_after(run, &outcome, rest).await {
+        if let Err(fault) = turn.release_after(invocation, &outcome, rest).await {
             // It frees itself at the deadline.
-            run.report("turn at Sudoc", &fault);
+            invocation.report("turn at Sudoc", &fault);
         }
         worked
     }
 
-    async fn sort_kinesis(&self, run: &Run, messages: &[Message]) -> Result<Tasks, Fault> {
+    async fn sort_kinesis(
+        &self,
+        invocation: &Invocation,
+        messages: &[Message],
+    ) -> Result<Tasks, Fault> {
         let (mut tasks, mut totals) = (Tasks::new(), BTreeMap::new());
         for (place, Message { sequence, data }) in messages.iter().enumerate() {
             let why = match LineMessage::decode(data, |_| None) {
@@ -158,22 +165,22 @@ impl Matcher {
                         });
                         continue;
                     }
-                    Fault::rejected("the message names no run that has its number of lines")
+                    Fault::bad_input("the message names no run that has its number of lines")
                 }
                 Err(why) => why,
             };
-            let parcel = Parcel {
+            let parcel = ParkRequest {
                 stage: "matcher".into(),
                 id: sequence.clone(),
                 payload: data.clone(),
             };
-            self.parking.park(run, parcel, &why).await?;
+            self.parking.park(invocation, parcel, &why).await?;
         }
         Ok(tasks)
     }
 
     /// The lines of all runs share one queue, so that no connection is idle between two files.
-    async fn score(&self, run: &Run, tasks: Tasks) -> Result<(), Stopped> {
+    async fn score(&self, invocation: &Invocation, tasks: Tasks) -> Result<(), Stopped> {
         let mut runs = Vec::new();
         for id in tasks.keys() {
             runs.push((
@@ -184,7 +191,7 @@ impl Matcher {
         let mut jobs = Vec::new();
         for ((id, progress), tasks) in runs.iter().zip(tasks.into_values()) {
             jobs.extend(
-                self.jobs(run, id, progress, tasks)
+                self.jobs(invocation, id, progress, tasks)
                     .await
                     .map_err(from_the_start)?,
             );
@@ -199,7 +206,7 @@ impl Matcher {
             .map(|job| {
                 let (halted, settled) = (&halted, job.task.place);
                 async move {
-                    let fault = self.settle(run, job).await.err()?;
+                    let fault = self.settle(invocation, job).await.err()?;
                     halted.store(true, Ordering::Relaxed);
                     Some(Stopped { settled, fault })
                 }
@@ -219,7 +226,7 @@ impl Matcher {
     /// What is left to do for these lines of one run.
     async fn jobs<'a>(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         id: &'a str,
         progress: &'a Progress,
         mut tasks: Vec<Task>,
@@ -252,7 +259,7 @@ impl Matcher {
                 })
                 .collect());
         }
-        let reused = self.reused(run, progress, &tasks).await?;
+        let reused = self.reused(invocation, progress, &tasks).await?;
         let (name, provider) = progress.admitted()?;
         let terms = Terms {
             scope: id,
@@ -270,7 +277,7 @@ impl Matcher {
 
     async fn reused(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         progress: &Progress,
         tasks: &[Task],
     ) -> Result<Vec<Option<String>>, Fault> {
@@ -283,17 +290,21 @@ impl Matcher {
         };
         let lines: Vec<_> = tasks.iter().map(|task| &task.message.line).collect();
         self.store
-            .reusable(run, previous, &progress.admitted()?.0, &lines)
+            .reusable(invocation, previous, &progress.admitted()?.0, &lines)
             .await
     }
 
-    async fn settle(&self, run: &Run, Job { task, terms, known }: Job<'_>) -> Result<(), Fault> {
-        run.proceed()?;
+    async fn settle(
+        &self,
+        invocation: &Invocation,
+        Job { task, terms, known }: Job<'_>,
+    ) -> Result<(), Fault> {
+        invocation.proceed()?;
         let LineMessage { index, line, .. } = task.message;
         let outcome = match known {
             Some(outcome) => outcome,
             None => {
-                let assessment = choose(run, &self.sudoc, terms, &line).await;
+                let assessment = choose(invocation, &self.sudoc, terms, &line).await;
                 // Sudoc is the scarce one, so the look-ups that waited for these connections leave before we write.
                 tokio::task::yield_now().await;
                 assessment.outage.map_or(Ok(assessment.outcome), Err)?
@@ -301,7 +312,7 @@ impl Matcher {
         };
         self.store
             .record(
-                run,
+                invocation,
                 terms.scope,
                 Scored {
                     index,

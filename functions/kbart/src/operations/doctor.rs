@@ -2,7 +2,7 @@
 
 use futures::{StreamExt, TryStreamExt};
 use shelfstream_delivery::operations::Check;
-use shelfstream_delivery::{Fault, Run, random_id};
+use shelfstream_delivery::{Fault, Invocation, random_id};
 
 use super::Operator;
 use crate::store::{Scored, Upload};
@@ -14,23 +14,23 @@ const SAMPLED_LINES: usize = 100;
 const SAMPLED_PPNS: usize = 3;
 
 impl Operator {
-    pub(super) async fn checks(&self, run: &Run) -> Vec<Check> {
+    pub(super) async fn checks(&self, invocation: &Invocation) -> Vec<Check> {
         let (scope, mut checks) = (random_id().to_string(), Vec::new());
         for (service, query) in Query::probes() {
-            let answer = self.sudoc.search(run, &scope, query).await;
+            let answer = self.sudoc.search(invocation, &scope, query).await;
             checks.push(Check::of(
                 format!("Sudoc's {service}"),
                 answer,
                 "Check SudocUrl, and that Sudoc is up.",
             ));
         }
-        let records = self.try_records(run, &scope).await;
+        let records = self.try_records(invocation, &scope).await;
         checks.push(Check::of(
             "Sudoc's records",
             records,
             "Check SudocRecordsUrl, and that Sudoc is up.",
         ));
-        for (subject, id) in self.output.registered_ids(run).await {
+        for (subject, id) in self.output.registered_ids(invocation).await {
             let advice =
                 "Check KbartSchemaRegistryUrl, and register the schema under that subject.";
             checks.push(Check::of(
@@ -54,13 +54,17 @@ impl Operator {
     }
 
     /// A wrong address answers 404, just as an absent record does. Only a record that should be there tells them apart.
-    async fn try_records(&self, run: &Run, scope: &str) -> Result<(), Fault> {
+    async fn try_records(&self, invocation: &Invocation, scope: &str) -> Result<(), Fault> {
         let ppns = self.known_ppns().await?;
         if ppns.is_empty() {
-            return self.sudoc.record(run, scope, NO_SUCH_PPN).await.map(drop);
+            return self
+                .sudoc
+                .record(invocation, scope, NO_SUCH_PPN)
+                .await
+                .map(drop);
         }
         for ppn in &ppns {
-            if self.sudoc.record(run, scope, ppn).await?.is_some() {
+            if self.sudoc.record(invocation, scope, ppn).await?.is_some() {
                 return Ok(());
             }
         }

@@ -7,10 +7,10 @@ mod trace;
 
 use async_trait::async_trait;
 use shelfstream_delivery::consume::Message;
-use shelfstream_delivery::operations::{Check, Installation, Operations, Sighting, Watch};
+use shelfstream_delivery::operations::{Check, Installation, Operations, TraceEntry, Watch};
 use shelfstream_delivery::parking::Parked;
 use shelfstream_delivery::spill::Resend;
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
 use self::retry::Resender;
 pub use self::retry::resender;
@@ -19,24 +19,24 @@ use crate::store::Store;
 use crate::sudoc::{Effort, Sudoc};
 
 /// Builds what `status` reads.
-pub fn watch(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Watch>, SettingError> {
-    Ok(Box::new(Store::new(settings, edges)?))
+pub fn watch(settings: &Settings, backends: &dyn Backends) -> Result<Box<dyn Watch>, SettingError> {
+    Ok(Box::new(Store::new(settings, backends)?))
 }
 
 /// Builds the other commands.
 pub fn start(
     installation: &Installation,
-    edges: &dyn Edges,
+    backends: &dyn Backends,
 ) -> Result<Box<dyn Operations>, SettingError> {
     let (matcher, publisher) = (
         installation.of("kbart-matcher")?,
         installation.of("kbart-publisher")?,
     );
     Ok(Box::new(Operator {
-        store: Store::new(matcher, edges)?,
-        sudoc: Sudoc::from_settings(matcher, edges, 1, Effort::Brief)?,
-        resender: Resender::new(installation.of("kbart-intake")?, edges)?,
-        output: Output::new(publisher, edges)?,
+        store: Store::new(matcher, backends)?,
+        sudoc: Sudoc::from_settings(matcher, backends, 1, Effort::Brief)?,
+        resender: Resender::new(installation.of("kbart-intake")?, backends)?,
+        output: Output::new(publisher, backends)?,
         report_bucket: publisher.text("REPORT_BUCKET")?.into(),
     }))
 }
@@ -51,24 +51,31 @@ struct Operator {
 
 #[async_trait]
 impl Operations for Operator {
-    async fn trace(&self, _run: &Run, id: &str) -> Result<Vec<Sighting>, Fault> {
+    async fn trace(&self, _run: &Invocation, id: &str) -> Result<Vec<TraceEntry>, Fault> {
         self.sightings(id).await
     }
 
-    async fn doctor(&self, run: &Run) -> Vec<Check> {
-        self.checks(run).await
+    async fn doctor(&self, invocation: &Invocation) -> Vec<Check> {
+        self.checks(invocation).await
     }
 
-    async fn retry(&self, run: &Run, parked: &Parked, payload: &[u8]) -> Result<(), Fault> {
-        self.resender.resend_parked(run, parked, payload).await
+    async fn retry(
+        &self,
+        invocation: &Invocation,
+        parked: &Parked,
+        payload: &[u8],
+    ) -> Result<(), Fault> {
+        self.resender
+            .resend_parked(invocation, parked, payload)
+            .await
     }
 
     async fn retry_batch(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         function: &str,
         messages: &[Message],
     ) -> Result<(), Fault> {
-        self.resender.resend(run, function, messages).await
+        self.resender.resend(invocation, function, messages).await
     }
 }

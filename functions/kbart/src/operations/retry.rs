@@ -8,7 +8,7 @@ use shelfstream_delivery::consume::Message;
 use shelfstream_delivery::parking::Parked;
 use shelfstream_delivery::publish::{Entry, Stream, publish};
 use shelfstream_delivery::spill::Resend;
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
 use super::status::state;
 use crate::matcher::kafka;
@@ -20,7 +20,7 @@ const ADVICE: &str = "upload the file again, then drop this";
 /// Why the matcher would pass the line over though it has no outcome. Sending it would only make it vanish.
 fn too_late(id: &str, progress: &Progress) -> Option<Fault> {
     (progress.phase > Phase::Matching && progress.matched.lines < progress.total).then(|| {
-        Fault::rejected(format_args!(
+        Fault::bad_input(format_args!(
             "run {id} takes no more lines ({}); {ADVICE}",
             state(progress)
         ))
@@ -28,12 +28,15 @@ fn too_late(id: &str, progress: &Progress) -> Option<Fault> {
 }
 
 fn unreadable(fault: Fault) -> Fault {
-    Fault::rejected(format_args!("{fault}; {ADVICE}"))
+    Fault::bad_input(format_args!("{fault}; {ADVICE}"))
 }
 
 /// Builds what the redrive function uses.
-pub fn resender(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Resend>, SettingError> {
-    Ok(Box::new(Resender::new(settings, edges)?))
+pub fn resender(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Resend>, SettingError> {
+    Ok(Box::new(Resender::new(settings, backends)?))
 }
 
 pub(super) struct Resender {
@@ -42,17 +45,17 @@ pub(super) struct Resender {
 }
 
 impl Resender {
-    pub(super) fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub(super) fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         Ok(Self {
-            store: Store::new(settings, edges)?,
-            lines: edges.stream(settings.text("LINE_STREAM")?),
+            store: Store::new(settings, backends)?,
+            lines: backends.stream(settings.text("LINE_STREAM")?),
         })
     }
 
     /// What the matcher would only park again is refused, and so stays where it is.
     pub(super) async fn resend_parked(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         parked: &Parked,
         payload: &[u8],
     ) -> Result<(), Fault> {
@@ -68,13 +71,13 @@ impl Resender {
         let id = message.run_id().to_owned();
         let progress = self.store.progress(&id).await?;
         if progress.total != message.total {
-            return Err(unreadable(Fault::rejected(
+            return Err(unreadable(Fault::bad_input(
                 "the message belongs to no run that has its number of lines",
             )));
         }
         too_late(&id, &progress).map_or(Ok(()), Err)?;
         publish(
-            run,
+            invocation,
             &*self.lines,
             &[Entry::new(
                 format!("{id}_{}", message.index),
@@ -88,7 +91,12 @@ impl Resender {
 #[async_trait]
 impl Resend for Resender {
     /// Messages that cannot be read are sent too, for the matcher to park one by one.
-    async fn resend(&self, run: &Run, _function: &str, messages: &[Message]) -> Result<(), Fault> {
+    async fn resend(
+        &self,
+        invocation: &Invocation,
+        _function: &str,
+        messages: &[Message],
+    ) -> Result<(), Fault> {
         let (mut entries, mut ended) = (Vec::new(), BTreeMap::new());
         for Message { sequence, data } in messages {
             if let Ok(message) = LineMessage::decode(data, |_| None) {
@@ -102,11 +110,11 @@ impl Resend for Resender {
             }
             entries.push(Entry::new(sequence, data.clone())?);
         }
-        publish(run, &*self.lines, &entries).await?;
+        publish(invocation, &*self.lines, &entries).await?;
         let Some(why) = ended.into_values().flatten().next() else {
             return Ok(());
         };
-        Err(Fault::rejected(format_args!(
+        Err(Fault::bad_input(format_args!(
             "{} of {} lines were sent again; {why}",
             entries.len(),
             messages.len()

@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt};
 use shelfstream_delivery::operations::{Recent, Status, Watch};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use crate::publisher::output::left_out;
 use crate::store::{Phase, Progress, Store, Upload};
@@ -12,7 +12,7 @@ const RECENT_FILES: usize = 10;
 
 #[async_trait]
 impl Watch for Store {
-    async fn status(&self, run: &Run) -> Result<Status, Fault> {
+    async fn status(&self, invocation: &Invocation) -> Result<Status, Fault> {
         let open = self.open_uploads().await?;
         let mut facts = vec![("Unfinished files".into(), open.len().to_string())];
         facts.extend(
@@ -36,7 +36,7 @@ impl Watch for Store {
         }
         let lag_seconds = open
             .first()
-            .map(|oldest| run.since(oldest.received).as_secs());
+            .map(|oldest| invocation.since(oldest.received).as_secs());
         Ok(Status {
             lag_seconds,
             facts,

@@ -5,7 +5,7 @@ use std::future::ready;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
 use shelfstream_delivery::Fault;
-use shelfstream_delivery::operations::Sighting;
+use shelfstream_delivery::operations::TraceEntry;
 
 use super::Operator;
 use super::status::{note, state, streams_off};
@@ -26,7 +26,7 @@ fn target(id: &str) -> (&str, Option<usize>) {
 
 impl Operator {
     /// One for each upload, newest first.
-    pub(super) async fn sightings(&self, id: &str) -> Result<Vec<Sighting>, Fault> {
+    pub(super) async fn sightings(&self, id: &str) -> Result<Vec<TraceEntry>, Fault> {
         let (file, line) = target(id);
         // Consumers know every file as `.tsv`, whatever it was uploaded as.
         let name = Name::parse(file, false).ok();
@@ -45,7 +45,7 @@ impl Operator {
                 Some(line) => self.line(upload, line).await,
                 None => self.upload(upload).await,
             };
-            sightings.push(Sighting::of(format!("run {}", upload.run), found));
+            sightings.push(TraceEntry::of(format!("run {}", upload.run), found));
         }
         let remark = match uploads.len() {
             0 => Some("no file of that name has come in the last 400 days".into()),
@@ -53,7 +53,7 @@ impl Operator {
                 (count > MAX_UPLOADS).then(|| format!("only the latest {MAX_UPLOADS} are shown"))
             }
         };
-        sightings.extend(remark.map(|says| Sighting::of("uploads", Ok((says, Value::Null)))));
+        sightings.extend(remark.map(|says| TraceEntry::of("uploads", Ok((says, Value::Null)))));
         Ok(sightings)
     }
 

@@ -17,7 +17,7 @@ use futures::TryStreamExt;
 use serde_json::Value;
 use shelfstream_delivery::cursor::Ending;
 use shelfstream_delivery::notice::Topic;
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
+use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings, json};
 
 use self::output::Output;
 use self::reports::Reports;
@@ -31,12 +31,15 @@ const COUNTED_PER_CHECKPOINT: usize = 10_000;
 const ABANDON_AFTER: Duration = Duration::from_secs(8 * 86_400);
 
 /// Builds the publisher.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     Ok(Box::new(Publisher {
-        store: Store::new(settings, edges)?,
-        output: Output::new(settings, edges)?,
-        reports: Reports::new(settings, edges)?,
-        topic: edges.topic(settings.text("NOTICE_TOPIC")?),
+        store: Store::new(settings, backends)?,
+        output: Output::new(settings, backends)?,
+        reports: Reports::new(settings, backends)?,
+        topic: backends.topic(settings.text("NOTICE_TOPIC")?),
         first_package_id: settings.number("FIRST_PACKAGE_ID", 1, 1..=i32::MAX as usize)? as i32,
         stall_after: settings.seconds("STALL_SECONDS", 1_800, 60..=604_800)?,
         batch_lines: crate::batch_lines(settings)?,
@@ -55,11 +58,17 @@ struct Publisher {
 
 #[async_trait]
 impl Function for Publisher {
-    async fn invoke(&self, _tick: &str, run: &Run) -> Result<Value, Fault> {
+    async fn invoke(&self, _tick: &str, invocation: &Invocation) -> Result<Value, Fault> {
         let mut endings = BTreeMap::new();
         for upload in self.store.open_uploads().await? {
-            run.metrics.longest("Lag", run.since(upload.received));
-            let ending = Ending::of(run, &upload.run, self.attend(run, &upload).await);
+            invocation
+                .metrics
+                .longest("Lag", invocation.since(upload.received));
+            let ending = Ending::of(
+                invocation,
+                &upload.run,
+                self.attend(invocation, &upload).await,
+            );
             endings.insert(upload.run, ending);
         }
         Ending::raise(endings.iter().map(|(id, ending)| (id.as_str(), ending)))?;
@@ -74,45 +83,52 @@ fn expired() -> Fault {
 }
 
 impl Publisher {
-    async fn attend(&self, run: &Run, upload: &Upload) -> Result<bool, Fault> {
-        run.proceed()?;
+    async fn attend(&self, invocation: &Invocation, upload: &Upload) -> Result<bool, Fault> {
+        invocation.proceed()?;
         let seen = self.store.progress(&upload.run).await?;
         if seen.phase < Phase::Matching
-            && (seen.stalled || idle(run, upload, &seen) < self.stall_after)
+            && (seen.stalled || idle(invocation, upload, &seen) < self.stall_after)
         {
             // It is the intake's, whom a lease of ours would only turn away.
             if seen.stalled {
-                run.metrics.count("Stalled", 1);
+                invocation.metrics.count("Stalled", 1);
             }
             return Ok(false);
         }
-        let Some(mut held) = self.store.hold(run, upload).await? else {
+        let Some(mut held) = self.store.hold(invocation, upload).await? else {
             return Ok(false);
         };
-        let worked = self.work(run, upload, &mut held).await;
+        let worked = self.work(invocation, upload, &mut held).await;
         held.revert();
         let watched = self
-            .watch(run, upload, &mut held, worked.as_ref().err())
+            .watch(invocation, upload, &mut held, worked.as_ref().err())
             .await;
-        held.release(run, worked.and(watched)).await
+        held.release(invocation, worked.and(watched)).await
     }
 
-    async fn work(&self, run: &Run, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
+    async fn work(
+        &self,
+        invocation: &Invocation,
+        upload: &Upload,
+        held: &mut Held,
+    ) -> Result<(), Fault> {
         if held.progress.phase == Phase::Matching {
-            self.count(run, upload, held).await?;
+            self.count(invocation, upload, held).await?;
             if held.progress.matched.lines == held.progress.total {
-                self.decide(run, upload, held).await?;
+                self.decide(invocation, upload, held).await?;
             } else {
-                self.give_up_if_hopeless(run, upload, held).await?;
+                self.give_up_if_hopeless(invocation, upload, held).await?;
             }
         }
         while held.progress.phase == Phase::Publishing {
-            self.publish_batch(run, upload, held).await?;
+            self.publish_batch(invocation, upload, held).await?;
         }
         if held.progress.phase == Phase::Reporting {
-            self.reports.write(run, &self.store, upload, held).await?;
+            self.reports
+                .write(invocation, &self.store, upload, held)
+                .await?;
             held.progress.phase = Phase::Notifying;
-            held.advance(run).await?;
+            held.advance(invocation).await?;
         }
         if held.progress.phase == Phase::Notifying {
             self.topic
@@ -123,9 +139,9 @@ impl Publisher {
                 ))
                 .await?;
             held.progress.phase = Phase::Done;
-            held.advance(run).await?;
+            held.advance(invocation).await?;
             let published = held.progress.verdict == Some(Verdict::Published);
-            run.metrics.count(
+            invocation.metrics.count(
                 if published {
                     "FilesPublished"
                 } else {
@@ -133,7 +149,7 @@ impl Publisher {
                 },
                 1,
             );
-            tracing::info!(run = upload.run, verdict = ?held.progress.verdict, "file ended");
+            tracing::info!(invocation = upload.run, verdict = ?held.progress.verdict, "file ended");
         }
         if held.progress.phase == Phase::Done {
             self.store.close(upload).await?;
@@ -141,7 +157,12 @@ impl Publisher {
         Ok(())
     }
 
-    async fn count(&self, run: &Run, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
+    async fn count(
+        &self,
+        invocation: &Invocation,
+        upload: &Upload,
+        held: &mut Held,
+    ) -> Result<(), Fault> {
         let start = held.progress.matched.lines;
         let mut lines = self.store.lines(&upload.run, start..held.progress.total);
         while let Some(scored) = lines
@@ -156,18 +177,23 @@ impl Publisher {
                 .lines
                 .is_multiple_of(COUNTED_PER_CHECKPOINT)
             {
-                held.advance(run).await?;
-                run.proceed()?;
+                held.advance(invocation).await?;
+                invocation.proceed()?;
             }
         }
         if held.progress.matched.lines > start {
-            held.advance(run).await
+            held.advance(invocation).await
         } else {
             Ok(())
         }
     }
 
-    async fn decide(&self, run: &Run, upload: &Upload, held: &mut Held) -> Result<(), Fault> {
+    async fn decide(
+        &self,
+        invocation: &Invocation,
+        upload: &Upload,
+        held: &mut Held,
+    ) -> Result<(), Fault> {
         let (name, tally) = (held.progress.admitted()?.0.clone(), held.progress.matched);
         if tally.search_errors > 0 && !name.forced() {
             let reason = format!(
@@ -175,9 +201,12 @@ impl Publisher {
                 tally.search_errors
             );
             held.progress.end(Verdict::Blocked, reason);
-            return held.advance(run).await;
+            return held.advance(invocation).await;
         }
-        let schema_ids = self.output.schema_ids(run, name.bypassed(), tally).await?;
+        let schema_ids = self
+            .output
+            .schema_ids(invocation, name.bypassed(), tally)
+            .await?;
         match self.store.claim(upload, &name).await? {
             Claim::Wait => return Ok(()),
             Claim::Denied(verdict, reason) => held.progress.end(verdict, reason),
@@ -193,17 +222,17 @@ impl Publisher {
                 );
             }
         }
-        held.advance(run).await
+        held.advance(invocation).await
     }
 
     /// Ends a run whose missing lines came as unreadable messages, or can no longer come.
     async fn give_up_if_hopeless(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         upload: &Upload,
         held: &mut Held,
     ) -> Result<(), Fault> {
-        let overdue = idle(run, upload, &held.progress) >= ABANDON_AFTER;
+        let overdue = idle(invocation, upload, &held.progress) >= ABANDON_AFTER;
         let unreadable = if let Source::Kafka = upload.source {
             self.store.spoiled(&upload.run).await?
         } else {
@@ -215,7 +244,7 @@ impl Publisher {
         let (mut tally, total): (Tally, _) = (held.progress.matched, held.progress.total);
         let mut lines = self.store.lines(&upload.run, tally.lines..total);
         while let Some(scored) = lines.try_next().await? {
-            run.proceed()?;
+            invocation.proceed()?;
             tally.add(&scored.line, &scored.outcome);
         }
         match total - tally.lines {
@@ -235,16 +264,16 @@ impl Publisher {
             _ => return Ok(()),
         }
         held.progress.matched = tally;
-        held.advance(run).await
+        held.advance(invocation).await
     }
 
     async fn publish_batch(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         upload: &Upload,
         held: &mut Held,
     ) -> Result<(), Fault> {
-        run.proceed()?;
+        invocation.proceed()?;
         let (start, total) = (held.progress.published.lines, held.progress.total);
         let (mut lines, mut batch, mut bytes) = (
             self.store.lines(&upload.run, start..total),
@@ -261,34 +290,41 @@ impl Publisher {
             batch.push(scored);
         }
         self.store
-            .offer(run, &upload.run, &held.progress.admitted()?.0, &batch)
+            .offer(
+                invocation,
+                &upload.run,
+                &held.progress.admitted()?.0,
+                &batch,
+            )
             .await?;
-        self.output.send(run, &mut held.progress, &batch).await?;
-        run.metrics.count("Published", batch.len());
+        self.output
+            .send(invocation, &mut held.progress, &batch)
+            .await?;
+        invocation.metrics.count("Published", batch.len());
         if held.progress.published.lines == total {
             (held.progress.phase, held.progress.verdict) =
                 (Phase::Reporting, Some(Verdict::Published));
         }
-        held.advance(run).await
+        held.advance(invocation).await
     }
 
     /// Says once that a run has stopped moving. It stays open, and goes on when the cause is gone.
     async fn watch(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         upload: &Upload,
         held: &mut Held,
         fault: Option<&Fault>,
     ) -> Result<(), Fault> {
-        let idle = idle(run, upload, &held.progress);
+        let idle = idle(invocation, upload, &held.progress);
         if idle < self.stall_after || held.progress.phase == Phase::Done {
             return Ok(());
         }
-        run.metrics.count("Stalled", 1);
+        invocation.metrics.count("Stalled", 1);
         if held.progress.stalled {
             return Ok(());
         }
-        tracing::error!(run = upload.run, phase = ?held.progress.phase, "file stalled");
+        tracing::error!(invocation = upload.run, phase = ?held.progress.phase, "file stalled");
         let error = fault
             .map(|fault| fault.reason.clone())
             .or(self.store.last_error(&upload.run).await?);
@@ -305,6 +341,6 @@ impl Publisher {
     }
 }
 
-fn idle(run: &Run, upload: &Upload, progress: &Progress) -> Duration {
-    run.since(progress.moved_at.unwrap_or(upload.received))
+fn idle(invocation: &Invocation, upload: &Upload, progress: &Progress) -> Duration {
+    invocation.since(progress.moved_at.unwrap_or(upload.received))
 }

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::json;
 use shelfstream_delivery::http::{Client, Request, Url, join};
 use shelfstream_delivery::publish::{Entry, Stream, publish};
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
 use super::avro::{self, Encoder, Package, connect_schema, imprime_schema};
 use crate::store::{Progress, Scored, Tally};
@@ -68,7 +68,11 @@ pub(crate) fn left_out(progress: &Progress) -> Option<String> {
     (!names.is_empty()).then(|| names.join(", "))
 }
 
-async fn look_up(run: &Run, (client, base): &(Client, Url), stream: usize) -> Result<u32, Fault> {
+async fn look_up(
+    invocation: &Invocation,
+    (client, base): &(Client, Url),
+    stream: usize,
+) -> Result<u32, Fault> {
     #[derive(Deserialize)]
     struct Registered {
         id: u32,
@@ -87,13 +91,13 @@ async fn look_up(run: &Run, (client, base): &(Client, Url), stream: usize) -> Re
         ..Request::post(url, "application/vnd.schemaregistry.v1+json", body)
     };
     Ok(client
-        .call(run, &request, |reply| reply.json::<Registered>())
+        .call(invocation, &request, |reply| reply.json::<Registered>())
         .await?
         .id)
 }
 
 impl Output {
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         let id = |name, default| {
             settings
                 .number(name, default, 0..=i32::MAX as usize)
@@ -113,11 +117,11 @@ impl Output {
         };
         Ok(Self {
             streams: STREAMS
-                .map(|(setting, ..)| settings.optional(setting).map(|name| edges.stream(name))),
+                .map(|(setting, ..)| settings.optional(setting).map(|name| backends.stream(name))),
             connect: encoder("CONNECT_SCHEMA_ID", connect_schema())?,
             imprime: encoder("IMPRIME_SCHEMA_ID", imprime_schema())?,
             configured_ids,
-            registry: registry.map(|url| (Client::new(edges.transport()), url)),
+            registry: registry.map(|url| (Client::new(backends.transport()), url)),
         })
     }
 
@@ -129,7 +133,7 @@ impl Output {
     /// The ids for the streams that will get lines of the file. A registry must hold the schemas already.
     pub async fn schema_ids(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         bypassed: bool,
         tally: Tally,
     ) -> Result<[u32; 4], Fault> {
@@ -139,21 +143,24 @@ impl Output {
         };
         for (stream, used) in used(bypassed, tally).into_iter().enumerate() {
             if used && self.streams[stream].is_some() {
-                ids[stream] = look_up(run, registry, stream).await?;
+                ids[stream] = look_up(invocation, registry, stream).await?;
             }
         }
         Ok(ids)
     }
 
     /// What the registry, if there is one, says of the subject of each stream that is on.
-    pub async fn registered_ids(&self, run: &Run) -> Vec<(String, Result<u32, Fault>)> {
+    pub async fn registered_ids(
+        &self,
+        invocation: &Invocation,
+    ) -> Vec<(String, Result<u32, Fault>)> {
         let Some(registry) = &self.registry else {
             return Vec::new();
         };
         let on = (0..STREAMS.len()).filter(|&stream| self.streams[stream].is_some());
-        join_all(
-            on.map(|stream| async move { (subject(stream), look_up(run, registry, stream).await) }),
-        )
+        join_all(on.map(|stream| async move {
+            (subject(stream), look_up(invocation, registry, stream).await)
+        }))
         .await
     }
 
@@ -161,7 +168,7 @@ impl Output {
     /// what is stored, so sending them again repeats them exactly.
     pub async fn send(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         progress: &mut Progress,
         lines: &[Scored],
     ) -> Result<(), Fault> {
@@ -231,7 +238,7 @@ impl Output {
         }
         for (stream, entries) in self.streams.iter().zip(&entries) {
             if let Some(stream) = stream {
-                publish(run, &**stream, entries).await?;
+                publish(invocation, &**stream, entries).await?;
             }
         }
         (progress.published, progress.publication.off) = (tally, off);

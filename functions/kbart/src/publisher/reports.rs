@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::TryStreamExt;
 use shelfstream_delivery::files::{Files, Writer};
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 use shelfstream_sheet::write::{csv_row, tsv_row};
 
 use crate::file::Problem;
@@ -113,11 +113,11 @@ pub(super) fn execution(progress: &Progress) -> String {
 }
 
 impl Reports {
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         let bucket = settings.text("REPORT_BUCKET")?;
         Ok(Self {
             bucket: bucket.into(),
-            files: edges.files(bucket),
+            files: backends.files(bucket),
         })
     }
 
@@ -145,7 +145,7 @@ impl Reports {
     /// Writes the reports of a run that was matched, apart from those that are there already.
     pub(super) async fn write(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         store: &Store,
         upload: &Upload,
         held: &mut Held,
@@ -193,7 +193,7 @@ impl Reports {
             }
             let (mut lines, mut written) = (store.lines(&upload.run, 0..total), 0);
             while let Some(scored) = lines.try_next().await? {
-                run.proceed()?;
+                invocation.proceed()?;
                 writer.write(report.row(&scored).as_bytes()).await?;
                 written += 1;
             }
@@ -202,7 +202,7 @@ impl Reports {
             }
             writer.finish().await?;
             held.progress.reports.push(key);
-            held.advance(run).await?;
+            held.advance(invocation).await?;
         }
         let key = key(upload, "", "log");
         self.files

@@ -11,7 +11,7 @@ mod uploads;
 use std::sync::Arc;
 
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Edges, SettingError, Settings};
+use shelfstream_delivery::{Backends, SettingError, Settings};
 
 pub(crate) use self::packages::Claim;
 pub use self::progress::{Phase, Progress, Publication, Tally, Verdict};
@@ -28,9 +28,9 @@ pub struct Store {
 
 impl Store {
     /// The store in the function's `TABLE`.
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         Ok(Self {
-            table: edges.table(settings.text("TABLE")?),
+            table: backends.table(settings.text("TABLE")?),
         })
     }
 }

@@ -98,7 +98,7 @@ impl Store {
             received: upload.received,
             run: upload.run.clone(),
         });
-        let claimed = cursor.overrule(|latest| {
+        let claimed = cursor.force_update(|latest| {
             if *latest != seen && *latest != ours {
                 return Err(Fault::new(
                     FaultKind::Fenced,
@@ -118,7 +118,7 @@ impl Store {
             return row.document();
         }
         let sequence = Cursor::<i32>::new(self.table.clone(), "packageIds");
-        let next = sequence.overrule(|last| {
+        let next = sequence.force_update(|last| {
             *last = last
                 .checked_add(1)
                 .ok_or_else(|| Fault::misconfigured("the package ids are used up"))?

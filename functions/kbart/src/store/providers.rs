@@ -48,11 +48,11 @@ impl Store {
     /// Adds a provider, or changes the one with its code.
     pub async fn set_provider(&self, provider: &Provider) -> Result<(), Fault> {
         let key = key(&provider.code)
-            .ok_or_else(|| Fault::rejected("a code is 1 to 100 letters, digits and hyphens"))?;
+            .ok_or_else(|| Fault::bad_input("a code is 1 to 100 letters, digits and hyphens"))?;
         if provider.name.chars().count() > MAX_NAME_CHARS
             || provider.name.contains(char::is_control)
         {
-            return Err(Fault::rejected(format_args!(
+            return Err(Fault::bad_input(format_args!(
                 "a name is one line of at most {MAX_NAME_CHARS} characters"
             )));
         }
@@ -61,7 +61,7 @@ impl Store {
             .iter()
             .find(|other| other.id == provider.id && other.code != provider.code)
         {
-            return Err(Fault::rejected(format_args!(
+            return Err(Fault::bad_input(format_args!(
                 "{} has the id {} already",
                 other.code, other.id
             )));

@@ -8,7 +8,7 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::table::{Attribute, Condition, Key, Put, Query, Row};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use super::{Store, days};
 use crate::choose::Outcome;
@@ -87,7 +87,7 @@ impl Store {
     /// Stores an outcome unless the line has one. The first stands, since it may have been counted.
     pub(crate) async fn record(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         id: &str,
         scored: Scored,
         produced: Option<i64>,
@@ -104,7 +104,7 @@ impl Store {
             outcome,
             produced,
         };
-        let mut row = Row::of(key(id, index), &document)?.expiring(run.now(), days(30));
+        let mut row = Row::of(key(id, index), &document)?.expiring(invocation.now(), days(30));
         for (column, cell) in Column::ALL
             .into_iter()
             .zip(line.cells)
@@ -119,7 +119,7 @@ impl Store {
             row = row.with_text(SUPPLIED_PPN, ppn);
         }
         if let Put::Written(_) = self.table.put_if(row, Condition::Absent).await? {
-            run.metrics.count("Matched", 1);
+            invocation.metrics.count("Matched", 1);
         }
         Ok(())
     }
@@ -192,10 +192,16 @@ impl Store {
     }
 
     /// Notes that the message at `place` belongs to the run and cannot be read.
-    pub(crate) async fn spoil(&self, run: &Run, id: &str, place: &str) -> Result<(), Fault> {
+    pub(crate) async fn spoil(
+        &self,
+        invocation: &Invocation,
+        id: &str,
+        place: &str,
+    ) -> Result<(), Fault> {
         self.table
             .put(
-                Row::new(Key::new(format!("unreadable#{id}"), place)).expiring(run.now(), days(30)),
+                Row::new(Key::new(format!("unreadable#{id}"), place))
+                    .expiring(invocation.now(), days(30)),
             )
             .await
     }

@@ -9,7 +9,7 @@ use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::payload::fingerprint;
 use shelfstream_delivery::table::{Key, Query, Row, Write};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use super::packages::package;
 use super::{Scored, Store, days};
@@ -68,7 +68,7 @@ impl Store {
     /// Keeps the PPNs of a batch of consecutive lines for the package's next version.
     pub(crate) async fn offer(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         id: &str,
         name: &Name,
         batch: &[Scored],
@@ -91,7 +91,8 @@ impl Store {
         };
         self.table
             .put(
-                Row::of(offer_key(name, first.index), &offer)?.expiring(run.now(), days(KEPT_DAYS)),
+                Row::of(offer_key(name, first.index), &offer)?
+                    .expiring(invocation.now(), days(KEPT_DAYS)),
             )
             .await
     }
@@ -99,12 +100,12 @@ impl Store {
     /// For each line, the PPN that it had in the run `previous`.
     pub(crate) async fn reusable(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         previous: &str,
         name: &Name,
         lines: &[&Line],
     ) -> Result<Vec<Option<String>>, Fault> {
-        self.unpack(run, previous, name).await?;
+        self.unpack(invocation, previous, name).await?;
         let keys: Vec<Key> = lines
             .iter()
             .map(|line| reuse_key(name, hash(line)))
@@ -120,7 +121,7 @@ impl Store {
     }
 
     /// Gives each PPN that the run `id` has offered its own row, from where an earlier call stopped.
-    async fn unpack(&self, run: &Run, id: &str, name: &Name) -> Result<(), Fault> {
+    async fn unpack(&self, invocation: &Invocation, id: &str, name: &Name) -> Result<(), Fault> {
         let (mark, published) = (
             Key::new(format!("unpacked#{id}"), "-"),
             self.progress(id).await?.published.lines,
@@ -133,8 +134,9 @@ impl Store {
         if unpacked >= published {
             return Ok(());
         }
-        let reached =
-            |end: usize| Row::of(mark.clone(), &end).map(|row| row.expiring(run.now(), days(30)));
+        let reached = |end: usize| {
+            Row::of(mark.clone(), &end).map(|row| row.expiring(invocation.now(), days(30)))
+        };
         let (first, last) = (offer_key(name, unpacked), offer_key(name, published - 1));
         let query = Query::partition(first.partition).between(first.sort, last.sort);
         let mut rows = self.table.rows(Query {
@@ -142,7 +144,7 @@ impl Store {
             ..query
         });
         while let Some(row) = rows.try_next().await? {
-            run.proceed()?;
+            invocation.proceed()?;
             let offer: Offer = row.document()?;
             if offer.run != id {
                 continue;
@@ -156,7 +158,7 @@ impl Store {
                         ppn,
                     },
                 )?;
-                writes.push(Write::Put(row.expiring(run.now(), days(KEPT_DAYS))));
+                writes.push(Write::Put(row.expiring(invocation.now(), days(KEPT_DAYS))));
             }
             self.table.write_many(writes).await?;
             self.table.put(reached(offer.end)?).await?;

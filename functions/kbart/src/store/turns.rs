@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use shelfstream_delivery::cursor::{Cursor, Lease};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use super::Store;
 
@@ -13,24 +13,24 @@ impl Store {
     /// Takes one of the `count` turns of `pool`, waiting for `patience` at most.
     pub(crate) async fn turn(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         pool: &str,
         count: usize,
         patience: Duration,
     ) -> Result<Option<Lease<()>>, Fault> {
-        let started = run.now();
+        let started = invocation.now();
         loop {
             let first = fastrand::usize(..count);
             for turn in (first..count).chain(0..first) {
                 if let Some(lease) =
                     Cursor::new(self.table.clone(), &format!("sudoc#{pool}#{turn}"))
-                        .lease(run)
+                        .lease(invocation)
                         .await?
                 {
                     return Ok(Some(lease));
                 }
             }
-            let waited = run.since(started);
+            let waited = invocation.since(started);
             if waited >= patience {
                 return Ok(None);
             }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use shelfstream_delivery::cursor::{Cursor, Lease};
 use shelfstream_delivery::payload::fingerprint;
 use shelfstream_delivery::table::{Key, Query, Row, Write, sortable};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use super::{Phase, Progress, Store, days};
 
@@ -77,8 +77,8 @@ pub(crate) struct Held {
 
 impl Held {
     /// Stores the progress, as a sign of life.
-    pub async fn advance(&mut self, run: &Run) -> Result<(), Fault> {
-        (self.progress.moved_at, self.progress.stalled) = (Some(run.now()), false);
+    pub async fn advance(&mut self, invocation: &Invocation) -> Result<(), Fault> {
+        (self.progress.moved_at, self.progress.stalled) = (Some(invocation.now()), false);
         self.save().await
     }
 
@@ -92,12 +92,16 @@ impl Held {
     }
 
     /// A run that failed while publishing rests first, or its late lines could land after those of the next version.
-    pub async fn release(self, run: &Run, worked: Result<(), Fault>) -> Result<bool, Fault> {
+    pub async fn release(
+        self,
+        invocation: &Invocation,
+        worked: Result<(), Fault>,
+    ) -> Result<bool, Fault> {
         let unconfirmed = worked.is_err() && self.lease.state().phase == Phase::Publishing;
         let released = self
             .lease
             .release_after(
-                run,
+                invocation,
                 &worked,
                 if unconfirmed { REST } else { Duration::ZERO },
             )
@@ -112,11 +116,11 @@ impl Store {
     }
 
     /// From here on the scheduled functions see the upload through. Doing it twice is harmless.
-    pub(crate) async fn open(&self, run: &Run, upload: &Upload) -> Result<(), Fault> {
+    pub(crate) async fn open(&self, invocation: &Invocation, upload: &Upload) -> Result<(), Fault> {
         let row = |partition| Row::of(Key::new(partition, upload.sort_key()), upload);
         // In this order, so that no run goes on that `status` and `trace` do not know of.
         self.table
-            .put(row(UPLOADS)?.expiring(run.now(), days(400)))
+            .put(row(UPLOADS)?.expiring(invocation.now(), days(400)))
             .await?;
         self.table.put(row(OPEN)?).await
     }
@@ -157,8 +161,12 @@ impl Store {
             .map(|(_, reason)| reason))
     }
 
-    pub(crate) async fn hold(&self, run: &Run, upload: &Upload) -> Result<Option<Held>, Fault> {
-        let lease = self.cursor(&upload.run).lease(run).await?;
+    pub(crate) async fn hold(
+        &self,
+        invocation: &Invocation,
+        upload: &Upload,
+    ) -> Result<Option<Held>, Fault> {
+        let lease = self.cursor(&upload.run).lease(invocation).await?;
         Ok(lease.map(|lease| Held {
             progress: lease.state().clone(),
             lease,

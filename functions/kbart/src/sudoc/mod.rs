@@ -10,7 +10,7 @@ use std::time::Duration;
 use shelfstream_delivery::http::{Client, Reply, Request, Transport, Url, join};
 use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::payload::fingerprint;
-use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, FaultKind, Invocation, SettingError, Settings};
 use tokio::sync::Semaphore;
 
 pub(crate) use self::query::{Hit, NOT_A_RECORD, Query, Support};
@@ -36,7 +36,7 @@ pub enum Effort {
     Conclusive,
 }
 
-/// The way to Sudoc. A fault from it is [`FaultKind::Rejected`] if the question is to blame; any other is an outage.
+/// The way to Sudoc. A fault from it is [`FaultKind::BadInput`] if the question is to blame; any other is an outage.
 pub struct Sudoc {
     client: Client,
     services: Url,
@@ -94,12 +94,12 @@ impl Sudoc {
 
     pub(crate) fn from_settings(
         settings: &Settings,
-        edges: &dyn Edges,
+        backends: &dyn Backends,
         connections: usize,
         effort: Effort,
     ) -> Result<Self, SettingError> {
         Ok(Self::new(
-            edges.transport(),
+            backends.transport(),
             settings.url("SUDOC_URL")?,
             settings.url("RECORDS_URL")?,
             connections,
@@ -110,7 +110,7 @@ impl Sudoc {
     /// Answers are shared among callers with the same `scope`.
     pub(crate) async fn search(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         scope: &str,
         query: Query<'_>,
     ) -> Result<Arc<[Hit]>, Fault> {
@@ -121,7 +121,7 @@ impl Sudoc {
                 .transpose()
         };
         self.ask(
-            run,
+            invocation,
             scope,
             &self.answers,
             query.request(&self.services),
@@ -134,14 +134,14 @@ impl Sudoc {
     /// A record, unless it is absent or deleted.
     pub(crate) async fn record(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         scope: &str,
         ppn: &str,
     ) -> Result<Option<Arc<Record>>, Fault> {
         let request = |ppn: &str| Request::get(join(&self.records, &[&format!("{ppn}.xml")]));
         let judge = |reply: &Reply| query::judge_record(reply).map(Some);
         self.ask(
-            run,
+            invocation,
             scope,
             &self.read_records,
             request(ppn),
@@ -162,7 +162,7 @@ impl Sudoc {
     /// `judge` gives nothing for a blank reply.
     async fn ask<T: Answer>(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         scope: &str,
         memo: &Memo<Result<T, Fault>>,
         request: Request,
@@ -181,7 +181,7 @@ impl Sudoc {
         let healthy = || async {
             let proven = proven();
             match self
-                .call(run, proven.as_ref().unwrap_or(&witness), &judge)
+                .call(invocation, proven.as_ref().unwrap_or(&witness), &judge)
                 .await
             {
                 Ok(None) if proven.is_some() => Err(Fault::outage(format_args!(
@@ -193,25 +193,25 @@ impl Sudoc {
             }
         };
         let in_doubt = |answer: &Result<Option<T>, Fault>| {
-            answer
-                .as_ref()
-                .is_err_and(|fault| matches!(fault.kind, FaultKind::NoAnswer | FaultKind::Refused))
+            answer.as_ref().is_err_and(|fault| {
+                matches!(fault.kind, FaultKind::NoAnswer | FaultKind::SuspectInput)
+            })
         };
         let fetch = async {
             let _connection = self.connections.acquire().await.map_err(Fault::outage)?;
-            run.metrics.count("Lookups", 1);
-            let mut answer = self.call(run, &request, &judge).await;
+            invocation.metrics.count("Lookups", 1);
+            let mut answer = self.call(invocation, &request, &judge).await;
             if self.effort == Effort::Conclusive && in_doubt(&answer) {
                 // Before and after, so that an outage which comes back in between is not missed.
                 healthy().await?;
-                answer = self.call(run, &request, &judge).await;
+                answer = self.call(invocation, &request, &judge).await;
                 if in_doubt(&answer) {
                     // So near the deadline, the attempts may have been cut short.
-                    if run.time_left() < TIMEOUT {
+                    if invocation.time_left() < TIMEOUT {
                         return Err(Fault::out_of_time());
                     }
                     healthy().await?;
-                    answer = answer.map_err(|fault| fault.classed(FaultKind::Rejected));
+                    answer = answer.map_err(|fault| fault.classed(FaultKind::BadInput));
                 }
             }
             if matches!(answer, Ok(None)) && proven().is_some() {
@@ -223,7 +223,7 @@ impl Sudoc {
             }
             // An outage is not remembered.
             match answer {
-                Err(fault) if fault.kind != FaultKind::Rejected => Err(fault),
+                Err(fault) if fault.kind != FaultKind::BadInput => Err(fault),
                 settled => Ok(settled),
             }
         };
@@ -233,7 +233,7 @@ impl Sudoc {
     /// Nothing if the replies stay blank.
     async fn call<T>(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         request: &Request,
         judge: impl Fn(&Reply) -> Result<Option<T>, Fault> + Send + Sync,
     ) -> Result<Option<T>, Fault> {
@@ -244,7 +244,7 @@ impl Sudoc {
             ..request.clone()
         };
         for _ in 0..BLANKS_BELIEVED {
-            if let Some(answer) = self.client.call(run, &request, &judge).await? {
+            if let Some(answer) = self.client.call(invocation, &request, &judge).await? {
                 return Ok(Some(answer));
             }
         }

@@ -179,7 +179,7 @@ impl Query<'_> {
                     .ok()
                     .and_then(|body| body["debugMessage"].as_str())
                     .unwrap_or(&text);
-                return Err(Fault::rejected("HTTP 400").with_detail(words));
+                return Err(Fault::bad_input("HTTP 400").with_detail(words));
             }
         }
         match reply.json::<Answer>() {

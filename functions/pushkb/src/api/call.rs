@@ -14,7 +14,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use shelfstream_delivery::{Fault, FaultKind, Run, json};
+use shelfstream_delivery::{Fault, FaultKind, Invocation, json};
 use shelfstream_service::body;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -30,13 +30,13 @@ const MAX_MESSAGE_CHARS: usize = 1_000;
 #[derive(Clone)]
 pub(super) struct Call {
     pub api: Arc<Api>,
-    pub run: Run,
+    pub invocation: Invocation,
 }
 
 impl Call {
     /// As in PushKB, any valid bearer will do.
     pub async fn admit(&self, headers: &HeaderMap) -> Result<(), Problem> {
-        let admitted = self.api.guard.admit(&self.run, headers, None).await;
+        let admitted = self.api.guard.admit(&self.invocation, headers, None).await;
         admitted.map_err(|refusal| Problem::new(refusal.status, refusal.message))
     }
 
@@ -46,7 +46,7 @@ impl Call {
 
     /// A pointer in the future would pass over changes that are still to come.
     pub fn past(&self, field: &str, instant: Timestamp) -> Result<Timestamp, Problem> {
-        let possible = (Timestamp::UNIX_EPOCH..=self.run.now()).contains(&instant);
+        let possible = (Timestamp::UNIX_EPOCH..=self.invocation.now()).contains(&instant);
         possible
             .then_some(instant)
             .ok_or_else(|| Problem::bad(format!("{field}: it must be between 1970 and now")))
@@ -139,7 +139,7 @@ impl Problem {
 
 impl From<Fault> for Problem {
     fn from(fault: Fault) -> Self {
-        if fault.kind == FaultKind::Rejected {
+        if fault.kind == FaultKind::BadInput {
             return Self::bad(fault);
         }
         // The reason names the stack's resources, and the caller may be anyone.

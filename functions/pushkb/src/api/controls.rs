@@ -74,7 +74,7 @@ async fn set_pointer(call: Call, id: Id, sent: Sent<PointerEntry>) -> Reply {
 #[utoipa::path(put, path = "/pushtasks/{id}/resetPointers", params(("id" = Uuid, Path)),
     responses((status = 200, description = "The task", body = TaskView)))]
 async fn reset_pointers(call: Call, id: Id) -> Reply {
-    let lane = Lane::set(Pointers::default(), call.run.now());
+    let lane = Lane::set(Pointers::default(), call.invocation.now());
     control_task(&call, id.0, move |progress| progress.lane = lane).await
 }
 
@@ -85,7 +85,7 @@ async fn set_pointers(call: Call, id: Id, sent: Sent<PointersEntry>) -> Reply {
     if sent.0.foot_pointer.is_none() {
         return Err(Problem::bad("footPointer: it is required"));
     }
-    let lane = Lane::set(sent.0.check(&call)?, call.run.now());
+    let lane = Lane::set(sent.0.check(&call)?, call.invocation.now());
     control_task(&call, id.0, move |progress| progress.lane = lane).await
 }
 
@@ -133,7 +133,7 @@ async fn set_transform(call: Call, id: Id, sent: Sent<TransformChoice>) -> Reply
 async fn clear_records(call: Call) -> Result<StatusCode, Problem> {
     for id in call.config().await?.sources.into_keys() {
         let cursor = ingest::cursor(call.api.store.table.clone(), id);
-        let cleared = cursor.overrule(|progress| {
+        let cleared = cursor.force_update(|progress| {
             progress.extent.clear();
             Ok(())
         });

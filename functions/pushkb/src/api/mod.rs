@@ -18,7 +18,7 @@ use axum::http::StatusCode;
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use shelfstream_delivery::secret::Secret;
-use shelfstream_delivery::{Edges, Function, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Function, Invocation, SettingError, Settings};
 use shelfstream_service::{Guard, Service};
 use utoipa_axum::router::OpenApiRouter;
 
@@ -26,11 +26,14 @@ use self::call::{Call, enveloped};
 use crate::store::Store;
 
 /// Builds the service.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     let api = Api {
-        store: Store::new(settings, edges)?,
-        guard: Guard::new(settings, edges)?,
-        token: Secret::new(edges.vault(), settings.text("API_TOKEN_SECRET")?),
+        store: Store::new(settings, backends)?,
+        guard: Guard::new(settings, backends)?,
+        token: Secret::new(backends.vault(), settings.text("API_TOKEN_SECRET")?),
         ingest_interval: settings
             .optional("INGEST_SCHEDULE")
             .and_then(status::interval),
@@ -76,7 +79,7 @@ fn is_public(path: &str) -> bool {
 }
 
 async fn gate(State(api): State<Arc<Api>>, mut request: Request, next: Next) -> Response {
-    let Some(run) = request.extensions().get::<Run>().cloned() else {
+    let Some(invocation) = request.extensions().get::<Invocation>().cloned() else {
         return StatusCode::INTERNAL_SERVER_ERROR.into_response();
     };
     let (method, uri) = (request.method().clone(), request.uri().clone());
@@ -89,7 +92,7 @@ async fn gate(State(api): State<Arc<Api>>, mut request: Request, next: Next) -> 
     let (call, headers) = (
         Call {
             api,
-            run: run.clone(),
+            invocation: invocation.clone(),
         },
         request.headers().clone(),
     );
@@ -106,5 +109,5 @@ async fn gate(State(api): State<Arc<Api>>, mut request: Request, next: Next) -> 
         }
         Err(problem) => problem.into_response(),
     };
-    enveloped(response, &method, &uri, run.now()).await
+    enveloped(response, &method, &uri, invocation.now()).await
 }

@@ -245,7 +245,7 @@ pub(super) async fn restart_source(
     pointer: Option<jiff::Timestamp>,
 ) -> Result<(), Fault> {
     let cursor = ingest::cursor(call.api.store.table.clone(), id);
-    let changed = cursor.overrule(|progress| {
+    let changed = cursor.force_update(|progress| {
         progress.restart_at(pointer);
         Ok(())
     });
@@ -258,7 +258,7 @@ pub(super) async fn change_task(
     change: impl Fn(&mut Progress) + Sync,
 ) -> Result<(), Fault> {
     let cursor = push::cursor(call.api.store.table.clone(), id);
-    let changed = cursor.overrule(|progress| {
+    let changed = cursor.force_update(|progress| {
         change(progress);
         Ok(())
     });
@@ -274,7 +274,7 @@ async fn restart_task(call: &Call, id: Uuid, lane: Lane) -> Result<(), Fault> {
     })
     .await?;
     let queue = replay::queue(call.api.store.table.clone(), id);
-    let emptied = queue.overrule(|pending| {
+    let emptied = queue.force_update(|pending| {
         pending.clear();
         Ok(())
     });

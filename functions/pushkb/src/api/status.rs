@@ -89,7 +89,7 @@ async fn count_records(call: Call, uri: Uri) -> Reply {
                 .api
                 .store
                 .cache
-                .count(&call.run, Selection { package, ..all })
+                .count(&call.invocation, Selection { package, ..all })
                 .await?;
         }
     }
@@ -131,7 +131,7 @@ impl DutyCycle {
         let leased_until = stored
             .lease
             .map(|holder| holder.until)
-            .filter(|until| *until > call.run.now());
+            .filter(|until| *until > call.invocation.now());
         let failed_at = stored.last_error.as_ref().map(|(at, _)| *at);
         data["leasedUntil"] = json!(leased_until);
         data["lastError"] = json!(stored.last_error.as_ref().map(|(_, reason)| reason));
@@ -251,11 +251,15 @@ async fn transform_classes(paging: Paging) -> Reply {
     responses((status = 200, description = "`status` UP", body = Object), (status = 503, description = "`status` DOWN", body = Object)))]
 async fn health(call: Call) -> (StatusCode, Json<Value>) {
     let table = call.api.store.table.get(&Key::new("health", "-")).await;
-    let vault = call.api.token.text(&call.run, VAULT_CHECKED_EVERY).await;
+    let vault = call
+        .api
+        .token
+        .text(&call.invocation, VAULT_CHECKED_EVERY)
+        .await;
     match table.and(vault) {
         Ok(_) => (StatusCode::OK, Json(json!({"status": "UP"}))),
         Err(fault) => {
-            call.run.report("health", &fault);
+            call.invocation.report("health", &fault);
             (
                 StatusCode::SERVICE_UNAVAILABLE,
                 Json(json!({"status": "DOWN"})),

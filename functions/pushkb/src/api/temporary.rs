@@ -88,11 +88,11 @@ async fn create(call: Call, headers: HeaderMap, sent: Sent<TemporaryEntry>) -> R
         ))),
         Err(fault) => {
             // FOLIO will not ask again, so an operator has to hear of it.
-            call.run.report(
+            call.invocation.report(
                 &format!("call-back to {parent} for {:?}", view.filter_context),
                 &fault,
             );
-            let full = fault.kind == FaultKind::Rejected;
+            let full = fault.kind == FaultKind::BadInput;
             Err(if full {
                 Problem::new(StatusCode::TOO_MANY_REQUESTS, fault)
             } else {

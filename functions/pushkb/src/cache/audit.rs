@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use shelfstream_delivery::payload::fingerprint;
 use shelfstream_delivery::table::{Key, Query, Row, Write};
-use shelfstream_delivery::{Fault, FaultKind, Run};
+use shelfstream_delivery::{Fault, FaultKind, Invocation};
 use uuid::Uuid;
 
 use super::feed::{row_end, row_start};
@@ -132,7 +132,7 @@ impl Cache {
     /// Stores records over whatever is there, unless that has changed since it was inspected. Gives the extent to publish.
     pub(crate) async fn mend(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         source: Uuid,
         extent: Extent,
         records: &[Incoming],
@@ -149,7 +149,7 @@ impl Cache {
                 });
             }
         }
-        self.write(run, source, extent, &versions).await
+        self.write(invocation, source, extent, &versions).await
     }
 
     /// Those feed entries whose record is where they say, or cannot say where it is.
@@ -206,7 +206,7 @@ impl Cache {
     /// The extent, with its records counted afresh from the feed.
     pub(crate) async fn recount(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         source: Uuid,
         extent: Extent,
     ) -> Result<Extent, Fault> {
@@ -215,9 +215,9 @@ impl Cache {
             extent,
             package: None,
         };
-        let (mut entries, mut records) = (self.entries(run, all, all.whole()), 0);
+        let (mut entries, mut records) = (self.entries(invocation, all, all.whole()), 0);
         while entries.try_next().await?.is_some() {
-            run.proceed()?;
+            invocation.proceed()?;
             records += 1;
         }
         Ok(Extent { records, ..extent })
@@ -226,7 +226,7 @@ impl Cache {
     /// Notes for one comparison that GOKb has the records at these positions. A lost mark costs only a look-up.
     pub(crate) async fn mark(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         comparison: Uuid,
         positions: Vec<Position>,
     ) -> Result<(), Fault> {
@@ -243,7 +243,7 @@ impl Cache {
                 Key::new(format!("verified#{comparison}"), group[0].key()),
                 &group,
             )?;
-            writes.push(Write::Put(row.expiring(run.now(), MARK_LIFE)));
+            writes.push(Write::Put(row.expiring(invocation.now(), MARK_LIFE)));
         }
         self.table.write_many(writes).await
     }

@@ -18,7 +18,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::payload::Payloads;
 use shelfstream_delivery::table::{Key, Row, Table};
-use shelfstream_delivery::{Edges, Fault, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, SettingError, Settings};
 use uuid::Uuid;
 
 pub(crate) use self::audit::{Flaw, Inspected};
@@ -141,10 +141,10 @@ fn record_uuid(row: &Row) -> String {
 
 impl Cache {
     /// The cache in the function's `TABLE` and `BUCKET`.
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
-        let payloads = Payloads::new(edges.bucket(settings.text("BUCKET")?), "pushkb/records");
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
+        let payloads = Payloads::new(backends.bucket(settings.text("BUCKET")?), "pushkb/records");
         Ok(Self {
-            table: edges.table(settings.text("TABLE")?),
+            table: backends.table(settings.text("TABLE")?),
             payloads,
         })
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use futures::{StreamExt, TryStreamExt};
 use shelfstream_delivery::table::Row;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use uuid::Uuid;
 
 use super::{
@@ -19,7 +19,7 @@ const MAX_CHUNK_BYTES: usize = 16 << 20;
 impl Cache {
     pub(crate) fn entries<'a>(
         &'a self,
-        run: &Run,
+        invocation: &Invocation,
         selection: Selection<'_>,
         stretch: Stretch,
     ) -> Entries<'a> {
@@ -29,7 +29,7 @@ impl Cache {
         };
         let feed = self.feed(selection.source);
         match selection.package {
-            Some(package) => by_package::entries(&feed, package, stretch, run.now()),
+            Some(package) => by_package::entries(&feed, package, stretch, invocation.now()),
             None => feed
                 .changes(stretch)
                 .map_ok(|change| (change.position, change.uuid))
@@ -39,12 +39,16 @@ impl Cache {
 
     /// How many records a selection holds. A package is counted without reading its records, so a title that has
     /// only just left it may be included.
-    pub async fn count(&self, run: &Run, selection: Selection<'_>) -> Result<u64, Fault> {
+    pub async fn count(
+        &self,
+        invocation: &Invocation,
+        selection: Selection<'_>,
+    ) -> Result<u64, Fault> {
         if selection.package.is_none() {
             return Ok(selection.extent.records);
         }
         let (mut entries, mut uuids) = (
-            self.entries(run, selection, selection.whole()),
+            self.entries(invocation, selection, selection.whole()),
             BTreeSet::new(),
         );
         while let Some((_, uuid)) = entries.try_next().await? {
@@ -56,12 +60,12 @@ impl Cache {
     /// The first records of a stretch, which must lie at or below the watermark.
     pub async fn chunk(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         selection: Selection<'_>,
         stretch: Stretch,
         limit: usize,
     ) -> Result<Chunk, Fault> {
-        let mut entries = self.entries(run, selection, stretch);
+        let mut entries = self.entries(invocation, selection, stretch);
         let (mut records, mut bytes) = (Vec::new(), 0);
         while records.len() < limit {
             let wanted = (limit - records.len()).min(RECORDS_PER_READ);

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use futures::{StreamExt, TryStreamExt};
 use shelfstream_delivery::payload::fingerprint;
 use shelfstream_delivery::table::{Row, Write};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use uuid::Uuid;
 
 use super::feed::{Change, next_free};
@@ -24,7 +24,7 @@ impl Cache {
     /// Their uuids must be distinct.
     pub async fn store(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         source: Uuid,
         extent: Extent,
         records: &[Incoming],
@@ -48,18 +48,21 @@ impl Cache {
                 });
             }
         }
-        Ok((self.write(run, source, extent, &news).await?, news.len()))
+        Ok((
+            self.write(invocation, source, extent, &news).await?,
+            news.len(),
+        ))
     }
 
     /// Gives each version the next position, and gives the extent to publish.
     pub(super) async fn write(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         source: Uuid,
         extent: Extent,
         versions: &[Version<'_>],
     ) -> Result<Extent, Fault> {
-        let mut position = next_free(extent.watermark, Position::at(run.now()));
+        let mut position = next_free(extent.watermark, Position::at(invocation.now()));
         let (mut changes, mut writes) = (Vec::new(), Vec::new());
         for &Version {
             record,

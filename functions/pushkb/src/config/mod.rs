@@ -13,7 +13,7 @@ use serde::Serialize;
 use shelfstream_delivery::cursor::Cursor;
 use shelfstream_delivery::secret::{Secret, Vault};
 use shelfstream_delivery::table::{Key, Query, Row, Table, Write};
-use shelfstream_delivery::{Edges, Fault, FaultKind, SettingError, Settings, json};
+use shelfstream_delivery::{Backends, Fault, FaultKind, SettingError, Settings, json};
 use shelfstream_folio::Credentials;
 use uuid::Uuid;
 
@@ -106,7 +106,7 @@ impl Config {
             (self.transforms.len(), MAX_TRANSFORMS, "transforms"),
         ];
         match limits.into_iter().find(|(count, limit, _)| count > limit) {
-            Some((_, limit, what)) => Err(Fault::rejected(format_args!(
+            Some((_, limit, what)) => Err(Fault::bad_input(format_args!(
                 "a stack has at most {limit} {what}"
             ))),
             None => Ok(()),
@@ -146,10 +146,10 @@ pub struct Registry {
 
 impl Registry {
     /// The registry in the function's `TABLE`, with passwords under `TENANT_SECRET_PREFIX`.
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         Ok(Self {
-            table: edges.table(settings.text("TABLE")?),
-            vault: edges.vault(),
+            table: backends.table(settings.text("TABLE")?),
+            vault: backends.vault(),
             secret_prefix: settings.text("TENANT_SECRET_PREFIX")?.into(),
         })
     }
@@ -184,7 +184,7 @@ impl Registry {
             };
             if new_password && before.is_some() {
                 let turn = self.turn(object.id());
-                let forgotten = turn.overrule(|refused| {
+                let forgotten = turn.force_update(|refused| {
                     *refused = None;
                     Ok(())
                 });

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 use shelfstream_delivery::http::{Client, Reply, Request, Url, join, parse_base_url};
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
 use super::pass::{Pass, Scroll, Tally};
 use crate::cache::Incoming;
@@ -42,9 +42,9 @@ pub(crate) struct Reader {
 }
 
 impl Reader {
-    pub fn new(settings: &Settings, edges: &dyn Edges) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings, backends: &dyn Backends) -> Result<Self, SettingError> {
         Ok(Self {
-            client: Client::new(edges.transport()),
+            client: Client::new(backends.transport()),
             page_size: settings.number("PAGE_SIZE", 1_000, 1..=MAX_PAGE)?,
             overlap: settings.seconds("OVERLAP_SECONDS", 1_800, 0..=30 * 86_400)?,
             timeout: settings.seconds("GOKB_TIMEOUT_SECONDS", 120, 1..=600)?,
@@ -86,31 +86,34 @@ pub(crate) struct Scroller {
 
 impl Scroller {
     /// Starts a scroll, as far on as is proven safe.
-    pub async fn begin(&self, run: &Run, pass: &mut Pass) -> Result<Page, Fault> {
+    pub async fn begin(&self, invocation: &Invocation, pass: &mut Pass) -> Result<Page, Fault> {
         if let Some((second, ours)) = pass.shortcut()
-            && self.count(run, pass.from, second).await? <= ours
-            && self.sorts(run, pass.from).await?
+            && self.count(invocation, pass.from, second).await? <= ours
+            && self.sorts(invocation, pass.from).await?
         {
             pass.skip_to(second, self.overlap);
         }
-        let page = self.open(run, pass.from).await?;
+        let page = self.open(invocation, pass.from).await?;
         if page.records.is_empty() && page.total > 0 {
             return Err(Fault::outage(format_args!(
                 "GOKb counts {} records and sent none",
                 page.total
             )));
         }
-        (pass.tally, pass.snapshot) = (Tally::default(), Some(page.date.unwrap_or(run.now())));
+        (pass.tally, pass.snapshot) = (
+            Tally::default(),
+            Some(page.date.unwrap_or(invocation.now())),
+        );
         Ok(page)
     }
 
     pub async fn advance(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         pass: &mut Pass,
         scroll: &Scroll,
     ) -> Result<Page, Fault> {
-        let page = self.next(run, &scroll.id).await?;
+        let page = self.next(invocation, &scroll.id).await?;
         if page.records.is_empty() {
             // Something between us and GOKb repeated a request, and so skipped a page.
             pass.missed_a_page();
@@ -126,21 +129,27 @@ impl Scroller {
     }
 
     /// The first record, and how many there are.
-    pub async fn sample(&self, run: &Run) -> Result<Page, Fault> {
-        self.client.call(run, &self.request(1, &[]), page).await
+    pub async fn sample(&self, invocation: &Invocation) -> Result<Page, Fault> {
+        self.client
+            .call(invocation, &self.request(1, &[]), page)
+            .await
     }
 
     /// One record as it is now, if GOKb has it. Its time is no later than GOKb's clock.
     pub async fn find(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         uuid: &str,
     ) -> Result<Option<Result<Incoming, Unusable>>, Fault> {
         let found = self
             .client
-            .call(run, &self.request(1, &[("uuid", Some(uuid.into()))]), page)
+            .call(
+                invocation,
+                &self.request(1, &[("uuid", Some(uuid.into()))]),
+                page,
+            )
             .await?;
-        let now = found.date.unwrap_or(run.now());
+        let now = found.date.unwrap_or(invocation.now());
         match found.records.first().map(|raw| read(raw, self.kind)) {
             None if found.total == 0 => Ok(None),
             Some(Ok(record)) if record.uuid == uuid => Ok(Some(Ok(Incoming {
@@ -157,10 +166,10 @@ impl Scroller {
     }
 
     /// The first page of everything changed since `from`, oldest first.
-    async fn open(&self, run: &Run, from: Option<Timestamp>) -> Result<Page, Fault> {
+    async fn open(&self, invocation: &Invocation, from: Option<Timestamp>) -> Result<Page, Fault> {
         self.client
             .call(
-                run,
+                invocation,
                 &self.request(self.page_size, &[("changedSince", from.map(second))]),
                 page,
             )
@@ -168,18 +177,18 @@ impl Scroller {
     }
 
     /// The next page. It is asked for once only: a repeat would give the page after, and lose this one.
-    async fn next(&self, run: &Run, scroll_id: &str) -> Result<Page, Fault> {
+    async fn next(&self, invocation: &Invocation, scroll_id: &str) -> Result<Page, Fault> {
         let request = Request {
             retries: 0,
             ..self.request(self.page_size, &[("scrollId", Some(scroll_id.into()))])
         };
-        self.client.call(run, &request, page).await
+        self.client.call(invocation, &request, page).await
     }
 
     /// How many records were changed from `from` up to, and not in, the second `before`.
     async fn count(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         from: Option<Timestamp>,
         before: Timestamp,
     ) -> Result<u64, Fault> {
@@ -190,17 +199,17 @@ impl Scroller {
                 ("changedBefore", Some(second(before))),
             ],
         );
-        Ok(self.client.call(run, &request, page).await?.total)
+        Ok(self.client.call(invocation, &request, page).await?.total)
     }
 
     /// Whether the server is seen to honour the order. A count cannot show that: each record that we have read and
     /// that is edited since makes room in it for one that we have not.
-    async fn sorts(&self, run: &Run, from: Option<Timestamp>) -> Result<bool, Fault> {
+    async fn sorts(&self, invocation: &Invocation, from: Option<Timestamp>) -> Result<bool, Fault> {
         let mut ends = Vec::new();
         // Newest first, so that an edit between the two cannot pass for a difference.
         for order in ["desc", "asc"] {
             let request = self.ordered(order, 1, &[("changedSince", from.map(second))]);
-            let Page { total, records, .. } = self.client.call(run, &request, page).await?;
+            let Page { total, records, .. } = self.client.call(invocation, &request, page).await?;
             let first = records.first().map(|raw| read(raw, self.kind));
             ends.push((
                 total,
@@ -318,6 +327,6 @@ pub(crate) fn read(raw: &RawValue, kind: Kind) -> Result<Incoming, Unusable> {
     Err(Unusable {
         uuid,
         updated,
-        fault: Fault::rejected(reason),
+        fault: Fault::bad_input(reason),
     })
 }

@@ -12,9 +12,11 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use shelfstream_delivery::cursor::{Cursor, Ending, Lease};
 use shelfstream_delivery::newest::Newest;
-use shelfstream_delivery::parking::{Parcel, Parking};
+use shelfstream_delivery::parking::{ParkRequest, Parking};
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, backoff};
+use shelfstream_delivery::{
+    Backends, Fault, Function, Invocation, SettingError, Settings, backoff,
+};
 use uuid::Uuid;
 
 use self::gokb::{Page, Reader, Scroller, Unusable};
@@ -32,13 +34,16 @@ pub(crate) const SETTLING_TIME: Duration = Duration::from_secs(5);
 pub(crate) const NO_UUID: &str = "no uuid";
 
 /// Builds the ingest function.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     let full_read_days = settings.number("FULL_READ_DAYS", 7, 0..=3_650)? as u64;
     Ok(Box::new(Ingest {
-        table: edges.table(settings.text("TABLE")?),
-        cache: Cache::new(settings, edges)?,
-        parking: Parking::new(PIPELINE, settings, edges)?,
-        reader: Reader::new(settings, edges)?,
+        table: backends.table(settings.text("TABLE")?),
+        cache: Cache::new(settings, backends)?,
+        parking: Parking::new(PIPELINE, settings, backends)?,
+        reader: Reader::new(settings, backends)?,
         full_read_every: (full_read_days > 0).then(|| Duration::from_secs(full_read_days * 86_400)),
     }))
 }
@@ -67,13 +72,13 @@ struct Report<'a> {
 
 #[async_trait]
 impl Function for Ingest {
-    async fn invoke(&self, _: &str, run: &Run) -> Result<Value, Fault> {
+    async fn invoke(&self, _: &str, invocation: &Invocation) -> Result<Value, Fault> {
         let config = config::load(&*self.table).await?;
         let reports = join_all(
             config
                 .sources
                 .values()
-                .map(|source| self.ingest(run, &config, source)),
+                .map(|source| self.ingest(invocation, &config, source)),
         )
         .await;
         Ending::raise(reports.iter().map(|report| (report.source, &report.ending)))?;
@@ -82,16 +87,24 @@ impl Function for Ingest {
 }
 
 impl Ingest {
-    async fn ingest<'a>(&self, run: &Run, config: &Config, source: &'a Source) -> Report<'a> {
+    async fn ingest<'a>(
+        &self,
+        invocation: &Invocation,
+        config: &Config,
+        source: &'a Source,
+    ) -> Report<'a> {
         let mut changed = 0;
         let worked = async {
             let scroller = self.reader.of(config, source)?;
-            let Some(lease) = cursor(self.table.clone(), source.id()).lease(run).await? else {
+            let Some(lease) = cursor(self.table.clone(), source.id())
+                .lease(invocation)
+                .await?
+            else {
                 return Ok(false);
             };
             let mut reading = Reading {
                 ingest: self,
-                run,
+                invocation,
                 source: source.id(),
                 scroller,
                 lease,
@@ -103,7 +116,7 @@ impl Ingest {
             reading
                 .lease
                 .release_after(
-                    run,
+                    invocation,
                     &outcome,
                     if reading.writing {
                         SETTLING_TIME
@@ -114,9 +127,11 @@ impl Ingest {
                 .await?;
             outcome.map(|()| true)
         };
-        let ending = Ending::of(run, &source.name, worked.await);
+        let ending = Ending::of(invocation, &source.name, worked.await);
         match cursor(self.table.clone(), source.id()).read().await {
-            Ok(stored) => run.metrics.longest("Lag", stored.state.lag(run)),
+            Ok(stored) => invocation
+                .metrics
+                .longest("Lag", stored.state.lag(invocation)),
             Err(fault) => tracing::warn!(source = source.name, reason = %fault, "lag not measured"),
         }
         Report {
@@ -131,7 +146,7 @@ impl Ingest {
 /// One invocation's work on one source.
 struct Reading<'a> {
     ingest: &'a Ingest,
-    run: &'a Run,
+    invocation: &'a Invocation,
     source: Uuid,
     scroller: Scroller,
     lease: Lease<Progress>,
@@ -151,7 +166,7 @@ impl Reading<'_> {
         self.writing = false;
         if progress.pass.is_none() {
             progress.begin(
-                self.run.now(),
+                self.invocation.now(),
                 self.ingest.reader.overlap,
                 self.ingest.full_read_every,
             );
@@ -162,17 +177,17 @@ impl Reading<'_> {
         let mut restarts = backoff::delays(RESTARTS);
         let mut slowest_page = Duration::ZERO;
         loop {
-            let (mut progress, started) = (self.lease.state().clone(), self.run.now());
+            let (mut progress, started) = (self.lease.state().clone(), self.invocation.now());
             let pass = progress.pass.get_or_insert_default();
             // A page cut off by the deadline would cost the scroll, and with it our place inside a large tie.
-            if self.run.time_left() <= slowest_page * 2 {
+            if self.invocation.time_left() <= slowest_page * 2 {
                 pass.scroll = scroll;
                 self.lease.checkpoint(progress).await?;
                 return Err(Fault::out_of_time());
             }
             let page = match &scroll.take() {
-                None => self.scroller.begin(self.run, pass).await?,
-                Some(open) => match self.scroller.advance(self.run, pass, open).await {
+                None => self.scroller.begin(self.invocation, pass).await?,
+                Some(open) => match self.scroller.advance(self.invocation, pass, open).await {
                     Ok(page) => page,
                     Err(fault) if fault.is_pause() => return Err(fault),
                     Err(fault) => {
@@ -188,7 +203,7 @@ impl Reading<'_> {
             let finished = pass.tally.read >= total;
             self.store(&mut progress, &records).await?;
             if finished {
-                progress.complete(self.run.now());
+                progress.complete(self.invocation.now());
                 self.lease.checkpoint(progress).await?;
                 return self.purge().await;
             }
@@ -198,7 +213,7 @@ impl Reading<'_> {
                     .ok_or_else(|| Fault::outage("GOKb has more records, and gave no scrollId"))?,
                 total,
             });
-            slowest_page = slowest_page.max(self.run.since(started));
+            slowest_page = slowest_page.max(self.invocation.since(started));
         }
     }
 
@@ -214,7 +229,7 @@ impl Reading<'_> {
             if !more {
                 return Ok(());
             }
-            self.run.proceed()?;
+            self.invocation.proceed()?;
         }
     }
 
@@ -238,12 +253,15 @@ impl Reading<'_> {
                         format!("ingest/{}", self.source),
                         uuid.unwrap_or_else(|| NO_UUID.into()),
                     );
-                    let parcel = Parcel {
+                    let parcel = ParkRequest {
                         stage,
                         id,
                         payload: raw.get().to_owned().into(),
                     };
-                    self.ingest.parking.park(self.run, parcel, &fault).await?;
+                    self.ingest
+                        .parking
+                        .park(self.invocation, parcel, &fault)
+                        .await?;
                 }
             }
         }
@@ -255,12 +273,12 @@ impl Reading<'_> {
         let (extent, changed) = self
             .ingest
             .cache
-            .store(self.run, self.source, progress.extent, records)
+            .store(self.invocation, self.source, progress.extent, records)
             .await?;
         self.writing = false;
         progress.extent = extent;
         self.changed += changed;
-        self.run.metrics.count("Delivered", changed);
+        self.invocation.metrics.count("Delivered", changed);
         Ok(())
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use shelfstream_delivery::Run;
+use shelfstream_delivery::Invocation;
 
 use crate::cache::Extent;
 
@@ -67,10 +67,10 @@ impl Progress {
     }
 
     /// The time since the last complete pass, or since the first one began.
-    pub(crate) fn lag(&self, run: &Run) -> Duration {
+    pub(crate) fn lag(&self, invocation: &Invocation) -> Duration {
         self.last_ingest_completed
             .or(self.last_ingest_started)
-            .map_or(Duration::ZERO, |at| run.since(at))
+            .map_or(Duration::ZERO, |at| invocation.since(at))
     }
 
     /// Makes the next pass reach back to `from`, at least.

@@ -1,8 +1,8 @@
 //! Showing and moving cursors, and asking for ranges again.
 
 use jiff::Timestamp;
-use shelfstream_delivery::operations::{Place, Span};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::operations::{BackfillRange, CursorInfo};
+use shelfstream_delivery::{Fault, Invocation};
 
 use super::names::{self, Subject};
 use super::{Operator, status};
@@ -17,13 +17,13 @@ fn whole_second(at: Timestamp) -> Timestamp {
 }
 
 impl Operator {
-    pub(super) async fn places(&self) -> Result<Vec<Place>, Fault> {
+    pub(super) async fn places(&self) -> Result<Vec<CursorInfo>, Fault> {
         let (config, mut places) = (self.store.registry.load().await?, Vec::new());
         for (name, subject) in names::all(&config) {
             places.push(match subject {
                 Subject::Source(source) => {
                     let progress = self.store.ingested(source.id()).await?;
-                    Place {
+                    CursorInfo {
                         name,
                         at: progress.pointer,
                         note: format!("source, {}", status::describe(&progress)),
@@ -57,7 +57,7 @@ impl Operator {
                             .map(|at| format!(", passes over what GOKb changed before {at:.0}")),
                     );
                     note.extend(progress.paused.then_some(", paused"));
-                    Place {
+                    CursorInfo {
                         name,
                         at: (foot.0 > 0).then(|| foot.instant()).max(takeover),
                         note,
@@ -70,12 +70,12 @@ impl Operator {
 
     pub(super) async fn take_over(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         name: &str,
         at: Timestamp,
     ) -> Result<(), Fault> {
-        if at > run.now() {
-            return Err(Fault::rejected(format_args!(
+        if at > invocation.now() {
+            return Err(Fault::bad_input(format_args!(
                 "{at} is in the future, and changes until then would be skipped"
             )));
         }
@@ -83,7 +83,7 @@ impl Operator {
         match names::find(&config, name)?.1 {
             Subject::Source(source) => {
                 let cursor = ingest::cursor(self.store.table.clone(), source.id());
-                let moved = cursor.overrule(|progress| {
+                let moved = cursor.force_update(|progress| {
                     progress.restart_at(Some(at));
                     // Call-backs and packages' headers need the older records too. It is the tasks that pass over them.
                     if progress.last_ingest_completed.is_none() {
@@ -99,7 +99,7 @@ impl Operator {
                     Position::at(at).min(self.store.ingested(task.source).await?.extent.watermark);
                 let lane = Lane {
                     takeover: Some(at),
-                    ..Lane::set(Pointers::at(foot), run.now())
+                    ..Lane::set(Pointers::at(foot), invocation.now())
                 };
                 self.set_lane(task.id(), lane).await
             }
@@ -108,14 +108,14 @@ impl Operator {
 
     pub(super) async fn set_lane(&self, task: uuid::Uuid, lane: Lane) -> Result<(), Fault> {
         let cursor = push::cursor(self.store.table.clone(), task);
-        let set = cursor.overrule(|progress| {
+        let set = cursor.force_update(|progress| {
             progress.lane = lane;
             Ok(())
         });
         set.await.map(drop)
     }
 
-    pub(super) async fn queue_backfill(&self, span: &Span) -> Result<String, Fault> {
+    pub(super) async fn queue_backfill(&self, span: &BackfillRange) -> Result<String, Fault> {
         let (config, from) = (
             self.store.registry.load().await?,
             span.from.map(whole_second),
@@ -128,7 +128,7 @@ impl Operator {
                 .collect(),
         };
         if chosen.is_empty() {
-            return Err(Fault::rejected(
+            return Err(Fault::bad_input(
                 "there is no source; run `shelfstream pushkb apply FILE`",
             ));
         }
@@ -140,7 +140,7 @@ impl Operator {
             match subject {
                 Subject::Source(source) => {
                     let cursor = ingest::cursor(self.store.table.clone(), source.id());
-                    let asked = cursor.overrule(|progress| {
+                    let asked = cursor.force_update(|progress| {
                         progress.reach_back(from.unwrap_or(Timestamp::UNIX_EPOCH));
                         Ok(())
                     });

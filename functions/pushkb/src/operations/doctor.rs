@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::future::{join, join_all};
 use shelfstream_delivery::http::{Attempt, Request, parse_base_url};
 use shelfstream_delivery::operations::Check;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use shelfstream_folio::Gateway;
 
 use super::Operator;
@@ -15,7 +15,7 @@ use crate::config::{Config, Source, Tenant};
 const TIMEOUT: Duration = Duration::from_secs(20);
 
 impl Operator {
-    pub(super) async fn checks(&self, run: &Run) -> Vec<Check> {
+    pub(super) async fn checks(&self, invocation: &Invocation) -> Vec<Check> {
         let config = match self.store.registry.load().await {
             Ok(config) => config,
             Err(fault) => {
@@ -50,20 +50,20 @@ impl Operator {
         let sources: Vec<_> = config
             .sources
             .values()
-            .map(|source| self.try_source(run, &config, source))
+            .map(|source| self.try_source(invocation, &config, source))
             .collect();
         let tenants: Vec<_> = config
             .tenants
             .values()
-            .map(|tenant| self.try_tenant(run, tenant))
+            .map(|tenant| self.try_tenant(invocation, tenant))
             .collect();
         let (sources, tenants) = join(join_all(sources), join_all(tenants)).await;
         checks.extend(sources.into_iter().chain(tenants));
         checks
     }
 
-    async fn try_source(&self, run: &Run, config: &Config, source: &Source) -> Check {
-        let read = async { self.reader.of(config, source)?.sample(run).await };
+    async fn try_source(&self, invocation: &Invocation, config: &Config, source: &Source) -> Check {
+        let read = async { self.reader.of(config, source)?.sample(invocation).await };
         Check::of(
             format!("GOKb answers for {}", source.name),
             read.await,
@@ -71,7 +71,7 @@ impl Operator {
         )
     }
 
-    async fn try_tenant(&self, run: &Run, tenant: &Tenant) -> Check {
+    async fn try_tenant(&self, invocation: &Invocation, tenant: &Tenant) -> Check {
         let what = format!("FOLIO tenant {} lets us log in and push", tenant.name);
         let gateway = parse_base_url(&tenant.base_url)
             .map_err(Fault::misconfigured)
@@ -87,7 +87,7 @@ impl Operator {
             harmless: true,
             ..gateway.post(&["erm", "pushKB", "pkg"], "{".into())
         };
-        let (fault, advice) = match client.attempt(run, &request).await {
+        let (fault, advice) = match client.attempt(invocation, &request).await {
             Attempt::Answered(reply) => match reply.status.as_u16() {
                 400 | 422 | 500 => {
                     return Check {

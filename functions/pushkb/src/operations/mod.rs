@@ -16,36 +16,36 @@ use jiff::Timestamp;
 use serde_json::Value;
 use shelfstream_delivery::http::Transport;
 use shelfstream_delivery::operations::{
-    Check, Compared, Installation, Operations, Place, Sighting, Span, Watch,
+    BackfillRange, Check, Compared, CursorInfo, Installation, Operations, TraceEntry, Watch,
 };
 use shelfstream_delivery::parking::Parked;
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
 use crate::cache::Cache;
 use crate::ingest::gokb::Reader;
 use crate::store::Store;
 
 /// Builds the view of the pipeline's state.
-pub fn watch(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Watch>, SettingError> {
+pub fn watch(settings: &Settings, backends: &dyn Backends) -> Result<Box<dyn Watch>, SettingError> {
     Ok(Box::new(status::Watcher {
-        table: edges.table(settings.text("TABLE")?),
-        cache: Cache::new(settings, edges)?,
+        table: backends.table(settings.text("TABLE")?),
+        cache: Cache::new(settings, backends)?,
     }))
 }
 
 /// Builds the operator's commands.
 pub fn start(
     installation: &Installation,
-    edges: &dyn Edges,
+    backends: &dyn Backends,
 ) -> Result<Box<dyn Operations>, SettingError> {
     let (ingest, push) = (
         installation.of("pushkb-ingest")?,
         installation.of("pushkb-push")?,
     );
     Ok(Box::new(Operator {
-        store: Store::new(push, edges)?,
-        transport: edges.transport(),
-        reader: Reader::new(ingest, edges)?,
+        store: Store::new(push, backends)?,
+        transport: backends.transport(),
+        reader: Reader::new(ingest, backends)?,
     }))
 }
 
@@ -57,36 +57,46 @@ struct Operator {
 
 #[async_trait]
 impl Operations for Operator {
-    async fn trace(&self, run: &Run, id: &str) -> Result<Vec<Sighting>, Fault> {
-        self.sightings(run, id).await
+    async fn trace(&self, invocation: &Invocation, id: &str) -> Result<Vec<TraceEntry>, Fault> {
+        self.sightings(invocation, id).await
     }
 
-    async fn doctor(&self, run: &Run) -> Vec<Check> {
-        self.checks(run).await
+    async fn doctor(&self, invocation: &Invocation) -> Vec<Check> {
+        self.checks(invocation).await
     }
 
-    async fn retry(&self, run: &Run, parked: &Parked, payload: &[u8]) -> Result<(), Fault> {
-        self.resubmit(run, parked, payload).await
+    async fn retry(
+        &self,
+        invocation: &Invocation,
+        parked: &Parked,
+        payload: &[u8],
+    ) -> Result<(), Fault> {
+        self.resubmit(invocation, parked, payload).await
     }
 
     async fn verify(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         place: Option<Value>,
         repair: bool,
     ) -> Result<Compared, Fault> {
-        verify::page(self, run, place, repair).await
+        verify::page(self, invocation, place, repair).await
     }
 
-    async fn backfill(&self, _: &Run, span: &Span) -> Result<String, Fault> {
+    async fn backfill(&self, _: &Invocation, span: &BackfillRange) -> Result<String, Fault> {
         self.queue_backfill(span).await
     }
 
-    async fn cursors(&self, _: &Run) -> Result<Vec<Place>, Fault> {
+    async fn cursors(&self, _: &Invocation) -> Result<Vec<CursorInfo>, Fault> {
         self.places().await
     }
 
-    async fn set_cursor(&self, run: &Run, name: &str, at: Timestamp) -> Result<(), Fault> {
-        self.take_over(run, name, at).await
+    async fn set_cursor(
+        &self,
+        invocation: &Invocation,
+        name: &str,
+        at: Timestamp,
+    ) -> Result<(), Fault> {
+        self.take_over(invocation, name, at).await
     }
 }

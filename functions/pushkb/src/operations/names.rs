@@ -55,7 +55,7 @@ pub(super) fn find<'a>(config: &'a Config, wanted: &str) -> Result<(String, Subj
         .into_iter()
         .find(|(name, subject)| name == wanted || subject.id().to_string() == wanted)
         .ok_or_else(|| {
-            Fault::rejected(format_args!(
+            Fault::bad_input(format_args!(
                 "there is no source or task {wanted:?}; see `shelfstream cursor show pushkb`"
             ))
         })

@@ -3,7 +3,7 @@
 use serde_json::Value;
 use shelfstream_delivery::parking::Parked;
 use shelfstream_delivery::table::Write;
-use shelfstream_delivery::{Fault, Run, json};
+use shelfstream_delivery::{Fault, Invocation, json};
 use uuid::Uuid;
 
 use super::Operator;
@@ -12,13 +12,13 @@ use crate::ingest::NO_UUID;
 use crate::push::{note_key, retries};
 
 fn gone(what: &str) -> Fault {
-    Fault::rejected(format_args!("{what}, so it can only be dropped"))
+    Fault::bad_input(format_args!("{what}, so it can only be dropped"))
 }
 
 impl Operator {
     pub(super) async fn resubmit(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         parked: &Parked,
         payload: &[u8],
     ) -> Result<(), Fault> {
@@ -33,7 +33,8 @@ impl Operator {
                     .sources
                     .get(&id)
                     .ok_or_else(|| gone("its source has been deleted"))?;
-                self.read_again(run, &config, source, &parked.id).await
+                self.read_again(invocation, &config, source, &parked.id)
+                    .await
             }
             Some(("push", id)) => {
                 let task = config
@@ -42,7 +43,7 @@ impl Operator {
                     .ok_or_else(|| gone("its task has been deleted"))?;
                 self.send_again(task, &parked.id, payload).await
             }
-            _ => Err(Fault::rejected(format_args!(
+            _ => Err(Fault::bad_input(format_args!(
                 "this release has no stage {:?}",
                 parked.stage
             ))),
@@ -51,7 +52,7 @@ impl Operator {
 
     async fn read_again(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         config: &Config,
         source: &Source,
         uuid: &str,
@@ -65,13 +66,13 @@ impl Operator {
         // Read under the lease, so that ingest cannot store a newer version in between.
         let mut refusal = None;
         let refused = &mut refusal;
-        let read = self.write(run, source_id, move |extent| async move {
-            *refused = Some(match scroller.find(run, uuid).await {
+        let read = self.write(invocation, source_id, move |extent| async move {
+            *refused = Some(match scroller.find(invocation, uuid).await {
                 Ok(Some(Ok(record))) => {
                     return Ok(self
                         .store
                         .cache
-                        .store(run, source_id, extent, &[record])
+                        .store(invocation, source_id, extent, &[record])
                         .await?
                         .0);
                 }
@@ -87,7 +88,7 @@ impl Operator {
 
     async fn send_again(&self, task: &Task, uuid: &str, payload: &[u8]) -> Result<(), Fault> {
         let Some(cached) = self.store.cache.get(task.source, uuid).await? else {
-            return Err(Fault::rejected(
+            return Err(Fault::bad_input(
                 "it is no longer cached; run `shelfstream verify pushkb --repair`, or drop it",
             ));
         };

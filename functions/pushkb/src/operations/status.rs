@@ -8,7 +8,7 @@ use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt};
 use shelfstream_delivery::operations::{Count, Status, Timeline, Watch};
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use super::names::{self, Subject};
 use crate::cache::Cache;
@@ -58,7 +58,7 @@ pub(super) fn describe(progress: &ingest::Progress) -> String {
 
 #[async_trait]
 impl Watch for Watcher {
-    async fn status(&self, run: &Run) -> Result<Status, Fault> {
+    async fn status(&self, invocation: &Invocation) -> Result<Status, Fault> {
         let (config, mut status, mut tasks) = (
             config::load(&*self.table).await?,
             Status::default(),
@@ -88,7 +88,7 @@ impl Watch for Watcher {
         for some in tasks.chunks(TASKS_AT_ONCE) {
             let reads: Vec<_> = some
                 .iter()
-                .map(|(name, task)| self.task(run, &config, name, task))
+                .map(|(name, task)| self.task(invocation, &config, name, task))
                 .collect();
             for TaskStatus {
                 timeline,
@@ -108,7 +108,7 @@ impl Watch for Watcher {
 impl Watcher {
     async fn task(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         config: &Config,
         name: &str,
         task: &Task,
@@ -120,9 +120,13 @@ impl Watcher {
             last_sent,
             head,
         } = progress.lane.pointers;
-        let oldest = self.cache.entries(run, all, all.whole()).try_next().await?;
+        let oldest = self
+            .cache
+            .entries(invocation, all, all.whole())
+            .try_next()
+            .await?;
         let unsent: Vec<_> = backlog
-            .unsent(run, &self.cache)
+            .unsent(invocation, &self.cache)
             .take(MAX_REMAINING + 1)
             .try_collect()
             .await?;
@@ -158,7 +162,7 @@ impl Watcher {
             .collect();
         Ok(TaskStatus {
             timeline,
-            lag: backlog.lag(run, &self.cache).await?,
+            lag: backlog.lag(invocation, &self.cache).await?,
             facts,
         })
     }

@@ -2,8 +2,8 @@
 
 use futures::future::join_all;
 use serde_json::{Value, json};
-use shelfstream_delivery::operations::Sighting;
-use shelfstream_delivery::{Fault, Run, json};
+use shelfstream_delivery::operations::TraceEntry;
+use shelfstream_delivery::{Fault, Invocation, json};
 
 use super::Operator;
 use super::names::{self, Subject};
@@ -62,16 +62,26 @@ fn answer(chunk: &ChunkEntry) -> String {
 }
 
 impl Operator {
-    pub(super) async fn sightings(&self, run: &Run, uuid: &str) -> Result<Vec<Sighting>, Fault> {
+    pub(super) async fn sightings(
+        &self,
+        invocation: &Invocation,
+        uuid: &str,
+    ) -> Result<Vec<TraceEntry>, Fault> {
         rules::label(uuid)
-            .map_err(|why| Fault::rejected(format_args!("that is not a GOKb uuid: {why}")))?;
+            .map_err(|why| Fault::bad_input(format_args!("that is not a GOKb uuid: {why}")))?;
         let config = self.store.registry.load().await?;
         let (names, mut found, mut elsewhere) = (names::all(&config), Vec::new(), Vec::new());
         for (name, subject) in &names {
             let Subject::Source(source) = subject else {
                 continue;
             };
-            let truth = async { self.reader.of(&config, source)?.find(run, uuid).await }.await;
+            let truth = async {
+                self.reader
+                    .of(&config, source)?
+                    .find(invocation, uuid)
+                    .await
+            }
+            .await;
             let cached = self.cached(source, uuid).await;
             let usable = truth
                 .as_ref()
@@ -94,8 +104,8 @@ impl Operator {
                 Some(Err(unusable)) => (format!("has it, but {}", unusable.fault), Value::Null),
             });
             sightings.extend([
-                Sighting::of(format!("GOKb {name}"), gokb),
-                Sighting::of(format!("cache {name}"), cache),
+                TraceEntry::of(format!("GOKb {name}"), gokb),
+                TraceEntry::of(format!("cache {name}"), cache),
             ]);
             let Ok(Some(cached)) = cached else { continue };
             let mut tasks = Vec::new();
@@ -105,7 +115,7 @@ impl Operator {
                 {
                     let cached = &cached;
                     tasks.push(async move {
-                        Sighting::of(format!("task {name}"), self.in_task(task, cached).await)
+                        TraceEntry::of(format!("task {name}"), self.in_task(task, cached).await)
                     });
                 }
             }

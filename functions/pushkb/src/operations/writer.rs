@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use uuid::Uuid;
 
 use super::Operator;
@@ -17,7 +17,7 @@ impl Operator {
     /// Waits for the source's lease, lets `work` change the cache, and publishes the extent that it gives.
     pub(super) async fn write<F>(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         source: Uuid,
         work: impl FnOnce(Extent) -> F,
     ) -> Result<(), Fault>
@@ -25,13 +25,13 @@ impl Operator {
         F: Future<Output = Result<Extent, Fault>>,
     {
         let mut lease = loop {
-            if run.time_left() < TIME_TO_WRITE {
+            if invocation.time_left() < TIME_TO_WRITE {
                 return Err(Fault::outage(
                     "ingest is busy with the source; try again when its pass has ended",
                 ));
             }
             match ingest::cursor(self.store.table.clone(), source)
-                .lease(run)
+                .lease(invocation)
                 .await?
             {
                 Some(lease) => break lease,
@@ -50,7 +50,7 @@ impl Operator {
             let extent = work(extent).await?;
             lease.checkpoint(Progress { extent, ..progress }).await
         };
-        let outcome = tokio::time::timeout(run.time_left(), written)
+        let outcome = tokio::time::timeout(invocation.time_left(), written)
             .await
             .unwrap_or_else(|_| Err(Fault::out_of_time()));
         let rest = if outcome.is_ok() {
@@ -58,6 +58,9 @@ impl Operator {
         } else {
             SETTLING_TIME
         };
-        lease.release_after(run, &outcome, rest).await.and(outcome)
+        lease
+            .release_after(invocation, &outcome, rest)
+            .await
+            .and(outcome)
     }
 }

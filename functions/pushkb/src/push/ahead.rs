@@ -4,7 +4,7 @@
 //! requests to the tenant held. So whatever was read ahead is thrown away if another request has left since.
 
 use futures::future::try_join3;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use uuid::Uuid;
 
 use super::body::{Body, Composer, Role};
@@ -51,7 +51,7 @@ pub(super) struct Ahead {
 /// One task's reading for its tenant.
 #[derive(Clone, Copy)]
 pub(super) struct Preparer<'a> {
-    pub run: &'a Run,
+    pub invocation: &'a Invocation,
     pub line: &'a Line,
     pub composer: Composer<'a>,
 }
@@ -92,7 +92,7 @@ impl Preparer<'_> {
         let chunk = push
             .store
             .cache
-            .chunk(self.run, selection, plan.stretch, plan.limit)
+            .chunk(self.invocation, selection, plan.stretch, plan.limit)
             .await?;
         self.composer.temporary = plan.temporary(task.id());
         let draft = Draft {

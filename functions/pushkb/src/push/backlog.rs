@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt, stream};
 use shelfstream_delivery::cursor::Stored;
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use super::{Progress, cursor};
 use crate::cache::{Cache, Entries, Selection};
@@ -39,7 +39,7 @@ impl Backlog {
     }
 
     /// The unsent changes, oldest first.
-    pub fn unsent<'a>(&self, run: &Run, cache: &'a Cache) -> Entries<'a> {
+    pub fn unsent<'a>(&self, invocation: &Invocation, cache: &'a Cache) -> Entries<'a> {
         let stretches = self
             .stored
             .state
@@ -48,7 +48,7 @@ impl Backlog {
             .unsent(self.all.extent.watermark);
         let parts: Vec<Entries<'a>> = stretches
             .into_iter()
-            .map(|stretch| cache.entries(run, self.all, stretch))
+            .map(|stretch| cache.entries(invocation, self.all, stretch))
             .collect();
         parts
             .into_iter()
@@ -58,15 +58,19 @@ impl Backlog {
     }
 
     /// The age of the oldest of them, unless the task is paused.
-    pub async fn lag(&self, run: &Run, cache: &Cache) -> Result<Option<Duration>, Fault> {
+    pub async fn lag(
+        &self,
+        invocation: &Invocation,
+        cache: &Cache,
+    ) -> Result<Option<Duration>, Fault> {
         if self.stored.state.paused {
             return Ok(None);
         }
         Ok(self
-            .unsent(run, cache)
+            .unsent(invocation, cache)
             .try_next()
             .await?
-            .map(|(position, _)| run.since(position.instant())))
+            .map(|(position, _)| invocation.since(position.instant())))
     }
 
     /// Why the latest session failed, if it did.

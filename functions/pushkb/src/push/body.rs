@@ -84,7 +84,7 @@ impl Composer<'_> {
         }
         let mut pieces = Pieces::default();
         for (place, record) in records.iter().enumerate() {
-            breathe(place).await;
+            yield_every_n(place).await;
             pieces = pieces.with(
                 self.kind,
                 &self.apply(Uuid::nil(), slice::from_ref(record), &packages)?,
@@ -103,7 +103,7 @@ impl Composer<'_> {
         let packages = self.packages_of(records).await?;
         let (mut roles, mut pieces) = (Vec::new(), self.transform.piecewise.then(Pieces::default));
         for (place, record) in records.iter().enumerate() {
-            breathe(place).await;
+            yield_every_n(place).await;
             if !scope.includes(record) {
                 roles.push(Role::LeftOut);
                 continue;
@@ -200,7 +200,7 @@ impl Composer<'_> {
         records: &[Cached],
         packages: &Packages,
     ) -> Result<Output, Fault> {
-        let parse = |text: Vec<u8>| json::parse::<Value>(&text).map_err(Fault::refused);
+        let parse = |text: Vec<u8>| json::parse::<Value>(&text).map_err(Fault::suspect_input);
         let (mut parsed, mut package_bytes) = (Vec::new(), 0);
         for record in records {
             let mut value = parse(record.body.inflate()?)?;
@@ -221,8 +221,9 @@ impl Composer<'_> {
         input["records"] = parsed.into();
         let body = self.transform.spec.apply(&input);
         Ok(Output {
-            body: body
-                .map_err(|error| Fault::refused(format_args!("the transform failed: {error}")))?,
+            body: body.map_err(|error| {
+                Fault::suspect_input(format_args!("the transform failed: {error}"))
+            })?,
             package_bytes,
         })
     }
@@ -261,14 +262,14 @@ pub(super) fn ordinary(records: &[Cached], roles: &[Role]) -> Vec<Cached> {
 
 fn bounded(package_bytes: usize) -> Result<usize, Fault> {
     if package_bytes > MAX_PACKAGE_BYTES {
-        return Err(Fault::refused(
+        return Err(Fault::suspect_input(
             "the titles' packages are too large for one request",
         ));
     }
     Ok(package_bytes)
 }
 
-async fn breathe(place: usize) {
+async fn yield_every_n(place: usize) {
     if place % RECORDS_PER_POLL == RECORDS_PER_POLL - 1 {
         tokio::task::yield_now().await;
     }

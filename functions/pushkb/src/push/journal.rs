@@ -6,7 +6,7 @@ use futures::{StreamExt, TryStreamExt};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::table::{Key, Query, Row, Table, sortable};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use uuid::Uuid;
 
 use crate::position::Position;
@@ -98,7 +98,7 @@ impl ChunkEntry {
 impl Session {
     pub(super) async fn save(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         table: &(dyn Table + 'static),
         task: Uuid,
     ) -> Result<(), Fault> {
@@ -107,27 +107,35 @@ impl Session {
             format!("{}#{}", sortable(self.started), self.id),
         );
         table
-            .put(Row::of(key, self)?.expiring(run.now(), LIFE))
+            .put(Row::of(key, self)?.expiring(invocation.now(), LIFE))
             .await
     }
 
     /// Counts a request, and gives its row.
-    pub(super) fn note(&mut self, run: &Run, chunk: &ChunkEntry) -> Result<Row, Fault> {
+    pub(super) fn note(
+        &mut self,
+        invocation: &Invocation,
+        chunk: &ChunkEntry,
+    ) -> Result<Row, Fault> {
         self.requests += 1;
         let key = Key::new(
             format!("chunks#{}", self.id),
             format!("{:09}", self.requests),
         );
-        Ok(Row::of(key, chunk)?.expiring(run.now(), LIFE))
+        Ok(Row::of(key, chunk)?.expiring(invocation.now(), LIFE))
     }
 }
 
 /// Stores a request's row. A gap in the journal is no reason to send again what FOLIO has taken.
-pub(super) async fn enter(run: &Run, table: &(dyn Table + 'static), row: Option<Row>) {
+pub(super) async fn enter(
+    invocation: &Invocation,
+    table: &(dyn Table + 'static),
+    row: Option<Row>,
+) {
     if let Some(row) = row
         && let Err(fault) = table.put(row).await
     {
-        run.report("journal", &fault);
+        invocation.report("journal", &fault);
     }
 }
 

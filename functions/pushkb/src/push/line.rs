@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use shelfstream_delivery::http::{Client, Request, parse_base_url};
-use shelfstream_delivery::{Fault, FaultKind, Run};
+use shelfstream_delivery::{Fault, FaultKind, Invocation};
 use shelfstream_folio::Gateway;
 
 use super::Push;
@@ -41,14 +41,19 @@ impl Line {
         Mark(self.requests.load(Ordering::Relaxed))
     }
 
-    pub async fn post(&self, run: &Run, kind: Kind, body: String) -> Result<Receipt, Fault> {
+    pub async fn post(
+        &self,
+        invocation: &Invocation,
+        kind: Kind,
+        body: String,
+    ) -> Result<Receipt, Fault> {
         self.requests.fetch_add(1, Ordering::Relaxed);
         let path = ["erm", "pushKB", ["pkg", "pci"][kind as usize]];
         let request = Request {
             timeout: self.timeout,
             ..self.gateway.post(&path, body)
         };
-        self.client.call(run, &request, Receipt::of).await
+        self.client.call(invocation, &request, Receipt::of).await
     }
 }
 

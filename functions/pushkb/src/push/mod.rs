@@ -30,7 +30,7 @@ use shelfstream_delivery::cursor::{Cursor, Ending};
 use shelfstream_delivery::http::Transport;
 use shelfstream_delivery::parking::Parking;
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings};
 use uuid::Uuid;
 
 use self::backlog::Backlog;
@@ -47,7 +47,10 @@ use crate::store::Store;
 const MAX_OWN_URL_BYTES: usize = 255;
 
 /// Builds the push function.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     let own_url = settings
         .url("ACCESSIBLE_URL")?
         .as_str()
@@ -60,9 +63,9 @@ pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>
         });
     }
     Ok(Box::new(Push {
-        store: Store::new(settings, edges)?,
-        transport: edges.transport(),
-        parking: Parking::new(PIPELINE, settings, edges)?,
+        store: Store::new(settings, backends)?,
+        transport: backends.transport(),
+        parking: Parking::new(PIPELINE, settings, backends)?,
         own_url,
         chunk_size: settings.number("CHUNK_SIZE", 1_000, 1..=5_000)?,
         timeout: settings.seconds("FOLIO_TIMEOUT_SECONDS", 300, 1..=800)?,
@@ -85,15 +88,15 @@ struct Push {
 }
 
 impl Push {
-    async fn measure_lag(&self, run: &Run, task: &Task) {
+    async fn measure_lag(&self, invocation: &Invocation, task: &Task) {
         let lag = async {
             Backlog::of(&self.store.table, task)
                 .await?
-                .lag(run, &self.store.cache)
+                .lag(invocation, &self.store.cache)
                 .await
         };
         match lag.await {
-            Ok(lag) => run.metrics.longest("Lag", lag.unwrap_or_default()),
+            Ok(lag) => invocation.metrics.longest("Lag", lag.unwrap_or_default()),
             Err(fault) => tracing::warn!(task = %task.id(), reason = %fault, "lag not measured"),
         }
     }
@@ -101,8 +104,8 @@ impl Push {
 
 #[async_trait]
 impl Function for Push {
-    async fn invoke(&self, _: &str, run: &Run) -> Result<Value, Fault> {
-        if run.time_left() <= self.timeout {
+    async fn invoke(&self, _: &str, invocation: &Invocation) -> Result<Value, Fault> {
+        if invocation.time_left() <= self.timeout {
             return Err(Fault::misconfigured(
                 "FOLIO_TIMEOUT_SECONDS leaves no time for a request within the function's timeout",
             ));
@@ -134,7 +137,7 @@ impl Function for Push {
                         transform: compiled[&task.transform].as_ref().map_err(Fault::clone),
                     })
                 }
-                Err(why) => reports.push(Report::unrunnable(run, task, &why)),
+                Err(why) => reports.push(Report::unrunnable(invocation, task, &why)),
             }
         }
         // Packages take the first turn, so that FOLIO less often has to make a stub for a title's package.
@@ -144,7 +147,7 @@ impl Function for Push {
             Some((
                 Visit {
                     push: self,
-                    run,
+                    invocation,
                     tenant,
                 },
                 jobs.get(id)?,
@@ -157,7 +160,7 @@ impl Function for Push {
             config
                 .tasks
                 .values()
-                .map(|task| self.measure_lag(run, task)),
+                .map(|task| self.measure_lag(invocation, task)),
         )
         .await;
         Ending::raise(

@@ -54,7 +54,7 @@ impl Receipt {
                 status: None,
                 result: None,
             } => Err(Fault::outage("HTTP 200 with no push result")),
-            _ => Err(Fault::refused("HTTP 200 with a failure in the body")
+            _ => Err(Fault::suspect_input("HTTP 200 with a failure in the body")
                 .with_detail(reply.fault().detail.unwrap_or_default())),
         }
     }
@@ -140,8 +140,8 @@ impl Flaw {
     /// The reason to park the record with.
     pub fn fault(&self) -> Fault {
         match self {
-            Self::Invalid(why) => Fault::rejected(format_args!("FOLIO dropped the record: {why}")),
-            Self::NoTitle => Fault::rejected(
+            Self::Invalid(why) => Fault::bad_input(format_args!("FOLIO dropped the record: {why}")),
+            Self::NoTitle => Fault::bad_input(
                 "FOLIO dropped the record: its instanceMedia is neither serial nor monograph",
             ),
         }

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use async_trait::async_trait;
 use shelfstream_delivery::isolate::{Courier, deliver};
-use shelfstream_delivery::parking::Parcel;
+use shelfstream_delivery::parking::ParkRequest;
 use shelfstream_delivery::table::{Key, Row, Write};
 use shelfstream_delivery::{Fault, FaultKind};
 use uuid::Uuid;
@@ -94,16 +94,16 @@ impl Sender<'_> {
     }
 
     async fn remove(&mut self, group: &[Cached]) -> Result<(), Fault> {
-        let (run, push) = (self.run, self.push);
+        let (invocation, push) = (self.invocation, self.push);
         if group.len() > 1 {
             match self.send_removals(group).await {
-                Err(fault) if fault.kind == FaultKind::Refused => {}
+                Err(fault) if fault.kind == FaultKind::SuspectInput => {}
                 sent => return sent,
             }
         }
         // One at a time, because isolation would use a removal that it has just delivered as its witness.
         for alone in group.chunks(1) {
-            deliver(run, &push.parking, &mut Remover(self), alone)
+            deliver(invocation, &push.parking, &mut Remover(self), alone)
                 .await
                 .map_err(|stopped| stopped.fault)?;
         }
@@ -125,19 +125,19 @@ impl Sender<'_> {
             .filter(|_| records.len() == 1)
             .map(Flaw::fault);
         if receipt.title_count == Some(0) {
-            return Err(
-                flaw.unwrap_or_else(|| Fault::refused("FOLIO dropped the removal behind a 200"))
-            );
+            return Err(flaw.unwrap_or_else(|| {
+                Fault::suspect_input("FOLIO dropped the removal behind a 200")
+            }));
         }
         if receipt.title_count.is_some() && removed < sent {
             // Sending them again to find out which would repeat the others.
             let doubt =
                 format!("FOLIO reported {removed} of the {sent} removals in this request as done");
-            let why = flaw.unwrap_or_else(|| Fault::rejected(doubt));
+            let why = flaw.unwrap_or_else(|| Fault::bad_input(doubt));
             for record in records {
                 self.push
                     .parking
-                    .park(self.run, self.parcel(record)?, &why)
+                    .park(self.invocation, self.parcel(record)?, &why)
                     .await?;
                 self.dropped.insert(record.position);
             }
@@ -173,7 +173,7 @@ impl Courier for Remover<'_, '_> {
         self.0.send_witness().await
     }
 
-    fn parcel(&self, record: &Cached) -> Result<Parcel, Fault> {
+    fn parcel(&self, record: &Cached) -> Result<ParkRequest, Fault> {
         self.0.parcel(record)
     }
 }

@@ -101,7 +101,7 @@ pub async fn ask(
 ) -> Result<Asked, Fault> {
     let (if_new, if_pending) = (random_id(), random_id());
     let cursor = queue(table, task);
-    let changed = cursor.overrule(|pending| {
+    let changed = cursor.force_update(|pending| {
         match pending
             .iter()
             .position(|request| request.package == package)
@@ -116,7 +116,7 @@ pub async fn ask(
                 window,
             }),
             None => {
-                return Err(Fault::rejected(format_args!(
+                return Err(Fault::bad_input(format_args!(
                     "The task has {MAX_PENDING} temporary tasks pending."
                 )));
             }
@@ -138,7 +138,7 @@ pub(super) async fn finish(
     served: &Request,
 ) -> Result<(), Fault> {
     let cursor = queue(table, task);
-    let changed = cursor.overrule(|pending| {
+    let changed = cursor.force_update(|pending| {
         pending.retain(|request| request != served);
         pending.sort_by_key(|request| request.package == served.package);
         Ok(())

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt};
 use shelfstream_delivery::isolate::Courier;
-use shelfstream_delivery::parking::Parcel;
+use shelfstream_delivery::parking::ParkRequest;
 use shelfstream_delivery::table::{Key, Query, Row, Table, Write};
 use shelfstream_delivery::{Fault, random_id};
 use uuid::Uuid;
@@ -51,7 +51,7 @@ impl Worker<'_> {
     /// Delivers some of the retries, or parks them again. Gives false if there are none.
     pub async fn serve_retries(&mut self) -> Result<bool, Fault> {
         let Preparer {
-            run,
+            invocation,
             composer: Composer { push, task, .. },
             ..
         } = self.sender.preparer();
@@ -64,7 +64,7 @@ impl Worker<'_> {
         if requests.is_empty() {
             return Ok(false);
         }
-        if run.time_left() <= push.timeout {
+        if invocation.time_left() <= push.timeout {
             return Err(Fault::out_of_time());
         }
         // The turn passes first, so that retries that keep failing do not hold up the task.
@@ -84,16 +84,16 @@ impl Worker<'_> {
             .await?;
         for uuid in uuids {
             if !held.contains_key(uuid) {
-                let parcel = Parcel {
+                let parcel = ParkRequest {
                     stage: format!("push/{}", task.id()),
                     id: uuid.into(),
                     payload: Default::default(),
                 };
                 push.parking
                     .park(
-                        run,
+                        invocation,
                         parcel,
-                        &Fault::rejected("the record left the cache before its retry"),
+                        &Fault::bad_input("the record left the cache before its retry"),
                     )
                     .await?;
             }
@@ -114,7 +114,7 @@ impl Worker<'_> {
         if let (Err(stopped), Some(_)) = (&outcome, &self.sender.unanswered) {
             for record in &records[settled..] {
                 push.parking
-                    .park(run, self.sender.parcel(record)?, &stopped.fault)
+                    .park(invocation, self.sender.parcel(record)?, &stopped.fault)
                     .await?;
             }
             settled = records.len();

@@ -6,9 +6,9 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::future::join;
 use shelfstream_delivery::isolate::{Courier, Stopped, deliver};
-use shelfstream_delivery::parking::Parcel;
+use shelfstream_delivery::parking::ParkRequest;
 use shelfstream_delivery::table::Row;
-use shelfstream_delivery::{Fault, FaultKind, Run};
+use shelfstream_delivery::{Fault, FaultKind, Invocation};
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
@@ -36,7 +36,7 @@ pub(super) struct Unanswered {
 /// One task's way to FOLIO, for one session.
 pub(super) struct Sender<'a> {
     pub push: &'a Push,
-    pub run: &'a Run,
+    pub invocation: &'a Invocation,
     pub line: &'a Line,
     pub composer: Composer<'a>,
     /// The cache as it was committed before the current chunk was read. A witness from above that could be a newer
@@ -65,7 +65,7 @@ pub(super) struct Sender<'a> {
 impl<'a> Sender<'a> {
     pub fn new(
         Preparer {
-            run,
+            invocation,
             line,
             composer,
         }: Preparer<'a>,
@@ -73,7 +73,7 @@ impl<'a> Sender<'a> {
     ) -> Self {
         Self {
             push: composer.push,
-            run,
+            invocation,
             line,
             composer,
             all: Selection {
@@ -96,7 +96,7 @@ impl<'a> Sender<'a> {
 
     pub fn preparer(&self) -> Preparer<'a> {
         Preparer {
-            run: self.run,
+            invocation: self.invocation,
             line: self.line,
             composer: self.composer,
         }
@@ -125,8 +125,8 @@ impl<'a> Sender<'a> {
             .collect();
         // A request since the body was made may have carried a newer header of a package.
         (self.ready, self.leaving) = (body.filter(|_| self.line.mark() == read_at), leaving);
-        let (run, push) = (self.run, self.push);
-        let delivered = deliver(run, &push.parking, self, &ordinary(records, &roles)).await;
+        let (invocation, push) = (self.invocation, self.push);
+        let delivered = deliver(invocation, &push.parking, self, &ordinary(records, &roles)).await;
         (self.ready, self.leaving) = (None, None);
         delivered.map_err(|Stopped { settled, fault }| Stopped {
             settled: places[settled],
@@ -148,15 +148,19 @@ impl<'a> Sender<'a> {
             Some(body) => body,
             None => self.composer.body(records).await?,
         };
-        let (sent, started) = (flaws.len(), self.run.now());
+        let (sent, started) = (flaws.len(), self.invocation.now());
         // Nobody need be listening.
         self.leaving
             .take()
             .and_then(|leaving| leaving.send(()).ok());
-        let posted = self.line.post(self.run, self.composer.kind, text);
+        let posted = self.line.post(self.invocation, self.composer.kind, text);
         let (receipt, ()) = join(
             posted,
-            journal::enter(self.run, &*self.push.store.table, self.unwritten.take()),
+            journal::enter(
+                self.invocation,
+                &*self.push.store.table,
+                self.unwritten.take(),
+            ),
         )
         .await;
         let [first, last] = [records.first(), records.last()]
@@ -165,7 +169,7 @@ impl<'a> Sender<'a> {
             Err(FaultKind::OutOfTime) => return Err(Fault::out_of_time()),
             Err(FaultKind::NoAnswer) => {
                 let span = (first.min(last), first.max(last));
-                let waited = self.run.since(started);
+                let waited = self.invocation.since(started);
                 self.unanswered = Some(Unanswered {
                     span,
                     records: records.len(),
@@ -189,13 +193,18 @@ impl<'a> Sender<'a> {
             unaccounted: receipt.as_ref().map_or(0, Receipt::unaccounted),
             error: receipt.as_ref().err().map(|fault| fault.reason.clone()),
         };
-        self.unwritten = Some(self.session.note(self.run, &entry)?);
+        self.unwritten = Some(self.session.note(self.invocation, &entry)?);
         Ok((receipt?, flaws))
     }
 
     /// The record last accepted, or else any other: whatever FOLIO accepts shows that it is up.
     async fn choose_witness(&self) -> Result<Option<Cached>, Fault> {
-        let Self { push, run, all, .. } = *self;
+        let Self {
+            push,
+            invocation,
+            all,
+            ..
+        } = *self;
         if let Some((uuid, position)) = &self.witness {
             let unchanged = push
                 .store
@@ -210,7 +219,7 @@ impl<'a> Sender<'a> {
         self.any_ordinary(
             push.store
                 .cache
-                .chunk(run, all, all.whole(), WITNESS_CANDIDATES)
+                .chunk(invocation, all, all.whole(), WITNESS_CANDIDATES)
                 .await?
                 .records,
         )
@@ -261,7 +270,7 @@ impl<'a> Sender<'a> {
             if let [only] = records {
                 self.dropped.insert(only.position);
             }
-            return Err(Fault::refused(format_args!(
+            return Err(Fault::suspect_input(format_args!(
                 "FOLIO dropped {} of {} records behind a 200",
                 invalid.max(named.len()),
                 flaws.len()
@@ -270,7 +279,11 @@ impl<'a> Sender<'a> {
         for (index, flaw) in &named {
             self.push
                 .parking
-                .park(self.run, self.parcel(&records[*index])?, &flaw.fault())
+                .park(
+                    self.invocation,
+                    self.parcel(&records[*index])?,
+                    &flaw.fault(),
+                )
                 .await?;
             self.dropped.insert(records[*index].position);
         }
@@ -315,8 +328,8 @@ impl Courier for Sender<'_> {
         Some(sent)
     }
 
-    fn parcel(&self, record: &Cached) -> Result<Parcel, Fault> {
-        Ok(Parcel {
+    fn parcel(&self, record: &Cached) -> Result<ParkRequest, Fault> {
+        Ok(ParkRequest {
             stage: format!("push/{}", self.composer.task.id()),
             id: record.uuid.clone(),
             payload: record.body.inflate()?.into(),

@@ -9,7 +9,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::Serialize;
 use shelfstream_delivery::cursor::Ending;
-use shelfstream_delivery::{Clock, Fault, FaultKind, Run, random_id};
+use shelfstream_delivery::{Clock, Fault, FaultKind, Invocation, random_id};
 use uuid::Uuid;
 
 use super::ahead::{Ahead, Preparer};
@@ -27,8 +27,8 @@ const LOGIN_PAUSE: Duration = Duration::from_secs(15 * 60);
 
 /// The run with a later deadline. A tenant's lease is taken for it, so that FOLIO gets its time to finish a request
 /// even if we die while waiting, or cannot note that there was no answer.
-fn outlasting(run: &Run, by: Duration) -> Run {
-    struct Same(Run);
+fn outlasting(invocation: &Invocation, by: Duration) -> Invocation {
+    struct Same(Invocation);
 
     impl Clock for Same {
         fn now(&self) -> Timestamp {
@@ -36,7 +36,10 @@ fn outlasting(run: &Run, by: Duration) -> Run {
         }
     }
 
-    Run::until(Arc::new(Same(run.clone())), run.deadline() + by)
+    Invocation::until(
+        Arc::new(Same(invocation.clone())),
+        invocation.deadline() + by,
+    )
 }
 
 /// A task with what it refers to.
@@ -59,10 +62,10 @@ pub(super) struct Report {
 }
 
 impl Report {
-    pub fn unrunnable(run: &Run, task: &Task, why: &str) -> Self {
+    pub fn unrunnable(invocation: &Invocation, task: &Task, why: &str) -> Self {
         let name = format!("push task {}", task.id());
         Self {
-            ending: Ending::of(run, &name, Err(Fault::misconfigured(why))),
+            ending: Ending::of(invocation, &name, Err(Fault::misconfigured(why))),
             task: name,
             id: task.id(),
             session: None,
@@ -71,11 +74,16 @@ impl Report {
 }
 
 impl Job<'_> {
-    fn report(&self, run: &Run, worked: Result<bool, Fault>, session: Option<Session>) -> Report {
+    fn report(
+        &self,
+        invocation: &Invocation,
+        worked: Result<bool, Fault>,
+        session: Option<Session>,
+    ) -> Report {
         Report {
             task: self.name.clone(),
             id: self.task.id(),
-            ending: Ending::of(run, &self.name, worked),
+            ending: Ending::of(invocation, &self.name, worked),
             session,
         }
     }
@@ -83,7 +91,7 @@ impl Job<'_> {
 
 pub(super) struct Visit<'a> {
     pub push: &'a Push,
-    pub run: &'a Run,
+    pub invocation: &'a Invocation,
     pub tenant: &'a Tenant,
 }
 
@@ -94,7 +102,7 @@ impl Visit<'_> {
         for job in jobs {
             match self.has_work(job.task).await {
                 Ok(true) => due.push(job),
-                idle => reports.push(job.report(self.run, idle.map(|_| true), None)),
+                idle => reports.push(job.report(self.invocation, idle.map(|_| true), None)),
             }
         }
         if !due.is_empty() {
@@ -102,7 +110,7 @@ impl Visit<'_> {
                 Ok(Some(served)) => reports.extend(served),
                 kept_out => reports.extend(due.iter().map(|job| {
                     job.report(
-                        self.run,
+                        self.invocation,
                         kept_out.as_ref().map(|_| false).map_err(Fault::clone),
                         None,
                     )
@@ -142,13 +150,17 @@ impl Visit<'_> {
     }
 
     async fn serve_due(&self, jobs: &[&Job<'_>]) -> Result<Option<Vec<Report>>, Fault> {
-        let Self { push, run, tenant } = *self;
+        let Self {
+            push,
+            invocation,
+            tenant,
+        } = *self;
         let line = Line::to(push, tenant)?;
         let Some(mut turn) = push
             .store
             .registry
             .turn(tenant.id())
-            .lease(&outlasting(run, push.timeout))
+            .lease(&outlasting(invocation, push.timeout))
             .await?
         else {
             return Ok(None);
@@ -156,13 +168,13 @@ impl Visit<'_> {
         if let Some(next) = turn
             .state()
             .map(|refused| refused + LOGIN_PAUSE)
-            .filter(|next| *next > run.now())
+            .filter(|next| *next > invocation.now())
         {
             let why = format!(
                 "FOLIO refused the user name or password; the next try is at {next:.0}, or with a new password"
             );
             return turn
-                .finish(run, Err(Fault::new(FaultKind::Denied, why)))
+                .finish(invocation, Err(Fault::new(FaultKind::Denied, why)))
                 .await
                 .map(|()| None);
         }
@@ -171,7 +183,7 @@ impl Visit<'_> {
         for job in jobs {
             match self.begin(job, &line).await {
                 Ok(Some(worker)) => working.push_back((job, worker)),
-                kept_out => reports.push(job.report(run, kept_out.map(|_| false), None)),
+                kept_out => reports.push(job.report(invocation, kept_out.map(|_| false), None)),
             }
         }
         // Set by a fault that the tenant's other tasks must not walk into.
@@ -215,11 +227,11 @@ impl Visit<'_> {
             }
         }
         if halted.as_ref().is_err_and(is_refused_login)
-            && let Err(fault) = turn.checkpoint(Some(run.now())).await
+            && let Err(fault) = turn.checkpoint(Some(invocation.now())).await
         {
-            run.report(&tenant.name, &fault);
+            invocation.report(&tenant.name, &fault);
         }
-        turn.release_after(run, &halted, rest).await?;
+        turn.release_after(invocation, &halted, rest).await?;
         Ok(Some(reports))
     }
 
@@ -228,22 +240,27 @@ impl Visit<'_> {
         job: &'a Job<'_>,
         line: &'a Line,
     ) -> Result<Option<Worker<'a>>, Fault> {
-        let Self { push, run, .. } = *self;
+        let Self {
+            push, invocation, ..
+        } = *self;
         let (task, kind, transform) = (job.task, job.kind, job.transform.clone()?);
         let session = Session {
             id: random_id(),
-            started: run.now(),
+            started: invocation.now(),
             ..Session::default()
         };
         let Some(lease) = cursor(push.store.table.clone(), task.id())
-            .lease(run)
+            .lease(invocation)
             .await?
         else {
             return Ok(None);
         };
-        if let Err(fault) = session.save(run, &*push.store.table, task.id()).await {
+        if let Err(fault) = session
+            .save(invocation, &*push.store.table, task.id())
+            .await
+        {
             return lease
-                .release(run, &Err(fault.clone()))
+                .release(invocation, &Err(fault.clone()))
                 .await
                 .and(Err(fault));
         }
@@ -258,7 +275,7 @@ impl Visit<'_> {
         };
         let mut sender = Sender::new(
             Preparer {
-                run,
+                invocation,
                 line,
                 composer,
             },
@@ -269,21 +286,23 @@ impl Visit<'_> {
     }
 
     async fn end(&self, job: &Job<'_>, worker: Worker<'_>, outcome: Result<(), Fault>) -> Report {
-        let Self { push, run, .. } = *self;
+        let Self {
+            push, invocation, ..
+        } = *self;
         let error = outcome
             .as_ref()
             .err()
             .filter(|fault| !fault.is_pause())
             .map(|fault| fault.reason.clone());
-        journal::enter(run, &*push.store.table, worker.sender.unwritten).await;
+        journal::enter(invocation, &*push.store.table, worker.sender.unwritten).await;
         let session = Session {
-            ended: Some(run.now()),
+            ended: Some(invocation.now()),
             error,
             ..worker.sender.session
         };
-        run.metrics.count("Settled", session.settled);
-        run.metrics.count("Dropped", session.dropped);
-        run.metrics.count("Unaccounted", session.unaccounted);
+        invocation.metrics.count("Settled", session.settled);
+        invocation.metrics.count("Dropped", session.dropped);
+        invocation.metrics.count("Unaccounted", session.unaccounted);
         let Session {
             id,
             requests,
@@ -294,10 +313,12 @@ impl Visit<'_> {
             ..
         } = session;
         tracing::info!(task = job.name, session = %id, requests, settled, dropped, paused, unaccounted, "session ended");
-        let saved = session.save(run, &*push.store.table, job.task.id()).await;
-        let released = worker.lease.release(run, &outcome).await;
+        let saved = session
+            .save(invocation, &*push.store.table, job.task.id())
+            .await;
+        let released = worker.lease.release(invocation, &outcome).await;
         job.report(
-            run,
+            invocation,
             outcome.and(saved).and(released).map(|()| true),
             Some(session),
         )

@@ -35,7 +35,7 @@ impl<'a> Worker<'a> {
         next: Option<&Self>,
     ) -> Result<Option<Ahead>, Fault> {
         let Preparer {
-            run,
+            invocation,
             line,
             composer: Composer { push, task, .. },
         } = self.sender.preparer();
@@ -57,7 +57,7 @@ impl<'a> Worker<'a> {
             progress.begin_replays(replays, all.extent.watermark);
         }
         if let Some(served) = progress.take_finished() {
-            run.proceed()?;
+            invocation.proceed()?;
             replay::finish(push.store.table.clone(), task.id(), &served).await?;
             return self
                 .lease
@@ -72,7 +72,7 @@ impl<'a> Worker<'a> {
             return Ok(Some(Ahead::default()));
         }
         let Some(plan) = plan else { return Ok(None) };
-        if run.time_left() <= push.timeout {
+        if invocation.time_left() <= push.timeout {
             return Err(Fault::out_of_time());
         }
         let prepared = match ahead
@@ -125,13 +125,13 @@ impl<'a> Worker<'a> {
     ) -> Result<Option<Survey>, Fault> {
         let Sender {
             push,
-            run,
+            invocation,
             composer,
             ..
         } = self.sender;
         (self.sender.all, self.sender.composer.temporary) =
             (all, plan.temporary(composer.task.id()));
-        let started = run.now();
+        let started = invocation.now();
         let outcome = match (&chunk.records[..], progress.lane_of(plan.replay).stall) {
             ([only], Some(stall)) if stall.is_only(only.position) => {
                 self.retry_stalled(only, draft, stall, leaving).await
@@ -143,11 +143,11 @@ impl<'a> Worker<'a> {
             .map_or_else(|stopped| stopped.settled, |()| chunk.records.len());
         let mut progress = progress.after(&plan, &chunk, settled, self.sender.unanswered.is_some());
         let lane = progress.lane_of(plan.replay);
-        lane.stall = self.stall_after(*lane, &chunk.records, &outcome, run.since(started));
+        lane.stall = self.stall_after(*lane, &chunk.records, &outcome, invocation.since(started));
         progress.witness.clone_from(&self.sender.witness);
 
         // The next request waits for the checkpoint, which is how a reset or a pause stops it.
-        let noted = journal::enter(run, &*push.store.table, self.sender.unwritten.take());
+        let noted = journal::enter(invocation, &*push.store.table, self.sender.unwritten.take());
         let (saved, (), survey) = join3(
             self.lease.checkpoint(progress),
             noted,
@@ -191,7 +191,9 @@ impl<'a> Worker<'a> {
         outcome: &Result<(), Stopped>,
         took: Duration,
     ) -> Option<Stall> {
-        let Sender { push, run, .. } = self.sender;
+        let Sender {
+            push, invocation, ..
+        } = self.sender;
         match (&self.sender.unanswered, outcome, chunk) {
             (Some(lost), ..) if lost.witness => lane.stall,
             (Some(lost), ..) => Some(Stall::new(
@@ -199,7 +201,7 @@ impl<'a> Worker<'a> {
                 lost.span,
                 lost.records,
                 lost.waited,
-                run.now(),
+                invocation.now(),
             )),
             // Splitting this chunk may take longer than any invocation has.
             (None, Err(Stopped { settled: 0, fault }), [first, .., last])
@@ -214,7 +216,7 @@ impl<'a> Worker<'a> {
                     span,
                     chunk.len(),
                     push.timeout,
-                    run.now(),
+                    invocation.now(),
                 ))
             }
             _ => {
@@ -236,7 +238,9 @@ impl<'a> Worker<'a> {
         stall: Stall,
         leaving: oneshot::Sender<()>,
     ) -> Result<(), Stopped> {
-        let Sender { push, run, .. } = self.sender;
+        let Sender {
+            push, invocation, ..
+        } = self.sender;
         let stop = |fault| Stopped { settled: 0, fault };
         self.sender.suspect = Some(record.position);
         let witnessed = self
@@ -258,10 +262,14 @@ impl<'a> Worker<'a> {
                         .unanswered
                         .as_ref()
                         .is_some_and(|lost| !lost.witness)
-                    && (witnessed || run.since(stall.since) >= PATIENCE) =>
+                    && (witnessed || invocation.since(stall.since) >= PATIENCE) =>
             {
                 push.parking
-                    .park(run, self.sender.parcel(record).map_err(stop)?, &fault)
+                    .park(
+                        invocation,
+                        self.sender.parcel(record).map_err(stop)?,
+                        &fault,
+                    )
                     .await
                     .map_err(stop)?;
                 Err(Stopped { settled: 1, fault })

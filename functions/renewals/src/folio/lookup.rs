@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use serde_json::value::RawValue;
 use shelfstream_delivery::http::{Reply, Request};
-use shelfstream_delivery::{Fault, FaultKind, Run, random_id};
+use shelfstream_delivery::{Fault, FaultKind, Invocation, random_id};
 use uuid::Uuid;
 
 use super::{Folio, READ_RETRIES, READ_TIMEOUT, accepting, cql};
@@ -114,51 +114,71 @@ pub(crate) enum Collection {
 
 impl Folio {
     /// Asks for a record that cannot exist, in the way that real ones are asked for.
-    pub async fn try_reading(&self, run: &Run, collection: Collection) -> Result<(), Fault> {
+    pub async fn try_reading(
+        &self,
+        invocation: &Invocation,
+        collection: Collection,
+    ) -> Result<(), Fault> {
         let search = match collection {
             Collection::Loans => &OPEN_LOANS,
             Collection::Items => &ITEMS,
             Collection::Users => &USERS,
             Collection::History => &HISTORY,
         };
-        self.search::<Value>(run, search, &[random_id().to_string()])
+        self.search::<Value>(invocation, search, &[random_id().to_string()])
             .await
             .map(drop)
     }
 
     pub async fn items(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         barcodes: BTreeSet<String>,
     ) -> Result<Lookup<Item>, Fault> {
-        self.look_up(run, &ITEMS, barcodes.into_iter().collect())
+        self.look_up(invocation, &ITEMS, barcodes.into_iter().collect())
             .await
     }
 
     pub async fn open_loans(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         items: &BTreeSet<Uuid>,
     ) -> Result<Lookup<Loan>, Fault> {
-        self.look_up(run, &OPEN_LOANS, terms(items)).await
+        self.look_up(invocation, &OPEN_LOANS, terms(items)).await
     }
 
-    pub async fn loans(&self, run: &Run, ids: &BTreeSet<Uuid>) -> Result<Lookup<Loan>, Fault> {
-        self.look_up(run, &LOANS, terms(ids)).await
+    pub async fn loans(
+        &self,
+        invocation: &Invocation,
+        ids: &BTreeSet<Uuid>,
+    ) -> Result<Lookup<Loan>, Fault> {
+        self.look_up(invocation, &LOANS, terms(ids)).await
     }
 
-    pub async fn users(&self, run: &Run, ids: &BTreeSet<Uuid>) -> Result<Lookup<User>, Fault> {
-        self.look_up(run, &USERS, terms(ids)).await
+    pub async fn users(
+        &self,
+        invocation: &Invocation,
+        ids: &BTreeSet<Uuid>,
+    ) -> Result<Lookup<User>, Fault> {
+        self.look_up(invocation, &USERS, terms(ids)).await
     }
 
     /// Who made the renewal that followed `baseline`. No outcome depends on it, so a fault only leaves it out.
-    pub async fn renewer(&self, run: &Run, loan: Uuid, baseline: u32) -> Option<Uuid> {
+    pub async fn renewer(
+        &self,
+        invocation: &Invocation,
+        loan: Uuid,
+        baseline: u32,
+    ) -> Option<Uuid> {
         #[derive(Deserialize)]
         struct Change {
             loan: Loan,
         }
 
-        let history: Vec<Change> = self.search(run, &HISTORY, &[loan.to_string()]).await.ok()?;
+        let history: Vec<Change> = self
+            .search(invocation, &HISTORY, &[loan.to_string()])
+            .await
+            .ok()?;
         // Newest first, and later edits can carry the same action and count.
         let renewal = history
             .into_iter()
@@ -177,7 +197,7 @@ impl Folio {
     /// Halves a refused query until the term at fault is alone.
     async fn look_up<T: DeserializeOwned>(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         search: &Search,
         terms: Vec<String>,
     ) -> Result<Lookup<T>, Fault> {
@@ -187,11 +207,11 @@ impl Folio {
         };
         let mut runs = cql::runs(&terms);
         while let Some(terms) = runs.pop() {
-            match self.search(run, search, terms).await {
+            match self.search(invocation, search, terms).await {
                 Ok(found) => lookup.found.extend(found),
-                Err(fault) if fault.kind == FaultKind::Refused => {
+                Err(fault) if fault.kind == FaultKind::SuspectInput => {
                     // If a term that matches nothing fails too, this is an outage and no entry's fault.
-                    self.search::<T>(run, search, &[random_id().to_string()])
+                    self.search::<T>(invocation, search, &[random_id().to_string()])
                         .await?;
                     match terms {
                         [term] => drop(lookup.failed.insert(term.clone())),
@@ -206,7 +226,7 @@ impl Folio {
 
     async fn search<T: DeserializeOwned>(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         search: &Search,
         terms: &[String],
     ) -> Result<Vec<T>, Fault> {
@@ -224,11 +244,11 @@ impl Folio {
         ]);
         let list = self
             .service
-            .call(run, &request, |reply| list(reply, search.key))
+            .call(invocation, &request, |reply| list(reply, search.key))
             .await?;
         match serde_json::from_str::<Vec<T>>(list.get()) {
             Ok(records) if records.len() < LIMIT => Ok(records),
-            _ => Err(Fault::refused(format_args!(
+            _ => Err(Fault::suspect_input(format_args!(
                 "{}: the records cannot be used",
                 request.describe()
             ))),

@@ -12,7 +12,7 @@ use http::{HeaderValue, StatusCode};
 use serde_json::json;
 use shelfstream_delivery::http::{Attempt, Client, Reply, Request, Transport};
 use shelfstream_delivery::secret::Secret;
-use shelfstream_delivery::{Fault, Run, random_id};
+use shelfstream_delivery::{Fault, Invocation, random_id};
 use shelfstream_folio::Gateway;
 use uuid::Uuid;
 
@@ -62,7 +62,7 @@ impl Folio {
     /// FOLIO's own logs show the request under `label`.
     pub async fn renew(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         item: Uuid,
         user: Uuid,
         label: &str,
@@ -73,13 +73,13 @@ impl Folio {
             ..self.renewal(item, user)
         }
         .header("x-okapi-request-id", label);
-        match self.service.attempt(run, &request).await {
+        match self.service.attempt(invocation, &request).await {
             Attempt::Answered(reply) => {
                 let answer = Answer::of(&reply);
                 let load = match answer {
                     Answer::Other {
                         status: 429 | 503, ..
-                    } => Load::Overloaded(reply.retry_after(run.now())),
+                    } => Load::Overloaded(reply.retry_after(invocation.now())),
                     Answer::Other {
                         status: 401 | 403 | 422,
                         ..
@@ -101,7 +101,11 @@ impl Folio {
     ///
     /// It asks to renew an item that cannot exist. That changes nothing, needs no further permission, and puts the
     /// very question to Okapi and Eureka alike, which have no route in common for listing permissions.
-    pub async fn standing(&self, run: &Run, token: Option<HeaderValue>) -> Result<Standing, Fault> {
+    pub async fn standing(
+        &self,
+        invocation: &Invocation,
+        token: Option<HeaderValue>,
+    ) -> Result<Standing, Fault> {
         let item = random_id();
         let request = Request {
             harmless: true,
@@ -129,10 +133,10 @@ impl Folio {
         match token {
             Some(token) => {
                 self.anonymous
-                    .call(run, &request.header("x-okapi-token", token), judge)
+                    .call(invocation, &request.header("x-okapi-token", token), judge)
                     .await
             }
-            None => self.service.call(run, &request, judge).await,
+            None => self.service.call(invocation, &request, judge).await,
         }
     }
 

@@ -1,7 +1,7 @@
 //! Trying a tenant's address, login and permissions, on records that cannot exist.
 
 use shelfstream_delivery::operations::Check;
-use shelfstream_delivery::{Fault, FaultKind, Run};
+use shelfstream_delivery::{Fault, FaultKind, Invocation};
 
 use crate::folio::{Collection, Standing};
 use crate::tenant::Tenant;
@@ -25,11 +25,11 @@ const READS: [(Collection, &str, &str); 4] = [
     ),
 ];
 
-pub(super) async fn examine(tenant: &Tenant, run: &Run) -> Vec<Check> {
+pub(super) async fn examine(tenant: &Tenant, invocation: &Invocation) -> Vec<Check> {
     let Tenant { name, folio, .. } = tenant;
     let denied = |words: &str| Fault::new(FaultKind::Denied, words);
     let may_renew = folio
-        .standing(run, None)
+        .standing(invocation, None)
         .await
         .and_then(|standing| match standing {
             Standing::NotLoggedIn => Err(denied("FOLIO does not accept the token that it issued")),
@@ -54,7 +54,7 @@ pub(super) async fn examine(tenant: &Tenant, run: &Run) -> Vec<Check> {
         &needs("circulation.renew-by-id.post"),
     ));
     for (collection, records, permission) in READS {
-        checks.push(match folio.try_reading(run, collection).await {
+        checks.push(match folio.try_reading(invocation, collection).await {
             Err(_) if collection == Collection::History => Check {
                 what: format!(
                     "{name}: does without {records}, which is optional and needs {permission}"

@@ -8,24 +8,26 @@ use std::collections::BTreeMap;
 
 use async_trait::async_trait;
 use futures::future::join_all;
-use shelfstream_delivery::operations::{Check, Installation, Operations, Sighting, Watch};
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::operations::{Check, Installation, Operations, TraceEntry, Watch};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
 use crate::tenant::{self, Tenant};
 
 /// Builds the view of the jobs, which needs only `TABLE`.
-pub fn watch(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Watch>, SettingError> {
-    Ok(Box::new(status::Jobs(edges.table(settings.text("TABLE")?))))
+pub fn watch(settings: &Settings, backends: &dyn Backends) -> Result<Box<dyn Watch>, SettingError> {
+    Ok(Box::new(status::Jobs(
+        backends.table(settings.text("TABLE")?),
+    )))
 }
 
 /// Builds `trace` and `doctor`, from the worker's settings.
 pub fn start(
     installation: &Installation,
-    edges: &dyn Edges,
+    backends: &dyn Backends,
 ) -> Result<Box<dyn Operations>, SettingError> {
     Ok(Box::new(Tenants(tenant::configured(
         installation.of("renewals-worker")?,
-        edges,
+        backends,
     )?)))
 }
 
@@ -33,11 +35,11 @@ struct Tenants(BTreeMap<String, Tenant>);
 
 #[async_trait]
 impl Operations for Tenants {
-    async fn trace(&self, run: &Run, id: &str) -> Result<Vec<Sighting>, Fault> {
+    async fn trace(&self, invocation: &Invocation, id: &str) -> Result<Vec<TraceEntry>, Fault> {
         let (job, item) = trace::parse(id)?;
         for tenant in self.0.values() {
-            if let Some(job) = tenant.store.job(run, job).await? {
-                return trace::follow(tenant, run, &job, item).await;
+            if let Some(job) = tenant.store.job(invocation, job).await? {
+                return trace::follow(tenant, invocation, &job, item).await;
             }
         }
         Ok(vec![trace::plain(
@@ -46,10 +48,10 @@ impl Operations for Tenants {
         )])
     }
 
-    async fn doctor(&self, run: &Run) -> Vec<Check> {
+    async fn doctor(&self, invocation: &Invocation) -> Vec<Check> {
         let mut examinations = Vec::new();
         for tenant in self.0.values() {
-            examinations.push(doctor::examine(tenant, run));
+            examinations.push(doctor::examine(tenant, invocation));
         }
         join_all(examinations).await.concat()
     }

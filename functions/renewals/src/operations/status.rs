@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use shelfstream_delivery::operations::{Recent, Status, Watch};
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use crate::job::Job;
 use crate::store::{self, Listing, Store};
@@ -16,25 +16,28 @@ pub(super) struct Jobs(pub Arc<dyn Table>);
 
 #[async_trait]
 impl Watch for Jobs {
-    async fn status(&self, run: &Run) -> Result<Status, Fault> {
+    async fn status(&self, invocation: &Invocation) -> Result<Status, Fault> {
         let mut status = Status::default();
         for tenant in store::tenants(&*self.0).await? {
             let store = Store::new(self.0.clone(), &tenant);
-            let (jobs, _) = store.queue(run).await?;
+            let (jobs, _) = store.queue(invocation).await?;
             let oldest = jobs
                 .iter()
-                .map(|job| run.since(job.submitted_at).as_secs())
+                .map(|job| invocation.since(job.submitted_at).as_secs())
                 .max();
             status.lag_seconds = status.lag_seconds.max(oldest);
             let pending: usize = jobs.iter().map(Job::pending).sum();
             let mut queue = format!("unfinished jobs: {}, entries to go: {pending}", jobs.len());
-            if let Some(until) = store.cursor().read().await?.state.pause(run.now()) {
+            if let Some(until) = store.cursor().read().await?.state.pause(invocation.now()) {
                 queue += &format!(", giving FOLIO a rest until {until:.0}");
             }
             status.facts.push((format!("Tenant {tenant}"), queue));
         }
         for Listing { tenant, job } in store::latest(&*self.0, RECENT_JOBS).await? {
-            if let Some(job) = Store::new(self.0.clone(), &tenant).job(run, job).await? {
+            if let Some(job) = Store::new(self.0.clone(), &tenant)
+                .job(invocation, job)
+                .await?
+            {
                 let (name, state) = (job.id.to_string(), state(&job).into());
                 status.recent.push(Recent {
                     at: job.submitted_at,

@@ -5,8 +5,8 @@ use std::pin::pin;
 
 use futures::TryStreamExt;
 use serde_json::{Value, json};
-use shelfstream_delivery::operations::Sighting;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::operations::TraceEntry;
+use shelfstream_delivery::{Fault, Invocation};
 use uuid::Uuid;
 
 use super::status::{state, totals};
@@ -29,14 +29,14 @@ pub(super) fn parse(id: &str) -> Result<(Uuid, Option<&str>), Fault> {
         Ok(job) if item.is_none_or(|item| (1..=MAX_BARCODE_BYTES).contains(&item.len())) => {
             Ok((job, item))
         }
-        _ => Err(Fault::rejected(
+        _ => Err(Fault::bad_input(
             "give a job's id, or JOB/ITEM with the item's id or barcode; `status` lists jobs",
         )),
     }
 }
 
-pub(super) fn plain(place: &str, says: impl Into<String>) -> Sighting {
-    Sighting {
+pub(super) fn plain(place: &str, says: impl Into<String>) -> TraceEntry {
+    TraceEntry {
         place: place.into(),
         says: says.into(),
         data: Value::Null,
@@ -45,16 +45,16 @@ pub(super) fn plain(place: &str, says: impl Into<String>) -> Sighting {
 
 pub(super) async fn follow(
     tenant: &Tenant,
-    run: &Run,
+    invocation: &Invocation,
     job: &Job,
     item: Option<&str>,
-) -> Result<Vec<Sighting>, Fault> {
+) -> Result<Vec<TraceEntry>, Fault> {
     let mut says = format!("{} in {}", state(job), totals(&tenant.name, job));
     // A job is taken off the queue only after it has finished, and so after it has started.
     if job.finished_at.is_none() && job.next == 0 && !tenant.store.is_queued(job.id).await? {
         says += ". It is not queued: repeat the request with the same Idempotency-Key";
     }
-    let mut sightings = vec![Sighting {
+    let mut sightings = vec![TraceEntry {
         place: "job".into(),
         says,
         data: json!(job.progress()),
@@ -65,7 +65,7 @@ pub(super) async fn follow(
 
     let id = match item.parse() {
         Ok(id) => Ok(Some(id)),
-        Err(_) => item_with_barcode(tenant, run, item).await,
+        Err(_) => item_with_barcode(tenant, invocation, item).await,
     };
     let known = id.clone().ok().flatten();
     let indexes = Vec::from_iter(entries_naming(tenant, job, item, known).await?);
@@ -77,7 +77,7 @@ pub(super) async fn follow(
             Stage::Sent(call) => Some(call.loan_to_read()),
             Stage::Ended(ended) => ended.outcome.id,
         });
-        sightings.push(Sighting::of(
+        sightings.push(TraceEntry::of(
             format!("entry {index}"),
             Ok(entry(&slot.stage)),
         ));
@@ -90,23 +90,29 @@ pub(super) async fn follow(
             format!("{} more name this item", hidden.len()),
         ));
     }
-    sightings.push(Sighting::of("FOLIO", loan_now(tenant, run, loan, id).await));
+    sightings.push(TraceEntry::of(
+        "FOLIO",
+        loan_now(tenant, invocation, loan, id).await,
+    ));
     Ok(sightings)
 }
 
 async fn item_with_barcode(
     tenant: &Tenant,
-    run: &Run,
+    invocation: &Invocation,
     barcode: &str,
 ) -> Result<Option<Uuid>, Fault> {
-    let items = tenant.folio.items(run, [barcode.to_owned()].into()).await?;
+    let items = tenant
+        .folio
+        .items(invocation, [barcode.to_owned()].into())
+        .await?;
     match items_named(&items, &Name::Barcode(barcode.into()))[..] {
         _ if !items.failed.is_empty() => {
-            Err(Fault::refused("it fails when asked for this barcode"))
+            Err(Fault::suspect_input("it fails when asked for this barcode"))
         }
         [] => Ok(None),
         [id] => Ok(Some(id)),
-        _ => Err(Fault::refused("several items have this barcode")),
+        _ => Err(Fault::suspect_input("several items have this barcode")),
     }
 }
 
@@ -197,25 +203,25 @@ fn ending(Ended { list, outcome }: &Ended) -> (String, Value) {
 /// The loan that the job dealt with, or else the one that the item has now.
 async fn loan_now(
     tenant: &Tenant,
-    run: &Run,
+    invocation: &Invocation,
     loan: Option<Uuid>,
     item: Result<Option<Uuid>, Fault>,
 ) -> Result<(String, Value), Fault> {
     let (loans, otherwise) = match loan {
         Some(loan) => (
-            tenant.folio.loans(run, &[loan].into()).await?,
+            tenant.folio.loans(invocation, &[loan].into()).await?,
             "the loan is gone",
         ),
         None => match item? {
             Some(item) => (
-                tenant.folio.open_loans(run, &[item].into()).await?,
+                tenant.folio.open_loans(invocation, &[item].into()).await?,
                 "the item has no open loan",
             ),
             None => return Ok(("no item has this barcode".into(), Value::Null)),
         },
     };
     if !loans.failed.is_empty() {
-        return Err(Fault::refused("it fails when asked for this loan"));
+        return Err(Fault::suspect_input("it fails when asked for this loan"));
     }
     let Some(loan) = loans.found.first() else {
         return Ok((otherwise.into(), Value::Null));

@@ -2,7 +2,7 @@
 
 use http::header::{AUTHORIZATION, COOKIE};
 use http::{HeaderMap, HeaderValue, StatusCode};
-use shelfstream_delivery::Run;
+use shelfstream_delivery::Invocation;
 use utoipa::IntoResponses;
 
 use super::Renewals;
@@ -75,8 +75,13 @@ impl<'a> Caller<'a> {
     }
 
     /// The caller's tenant, if the caller may renew there.
-    pub async fn admit(self, run: &Run) -> Result<&'a Tenant, Problem> {
-        match self.tenant.folio.standing(run, Some(self.token)).await {
+    pub async fn admit(self, invocation: &Invocation) -> Result<&'a Tenant, Problem> {
+        match self
+            .tenant
+            .folio
+            .standing(invocation, Some(self.token))
+            .await
+        {
             Ok(Standing::MayRenew) => Ok(self.tenant),
             Ok(Standing::MayNotRenew) => Err(Problem::new(
                 StatusCode::FORBIDDEN,
@@ -87,7 +92,7 @@ impl<'a> Caller<'a> {
                 "FOLIO does not accept the token.",
             )),
             Err(fault) => Err(Problem::unavailable(
-                run,
+                invocation,
                 &fault,
                 "FOLIO cannot check the token just now.",
             )),

@@ -12,7 +12,7 @@ use std::time::Duration;
 use axum::Json;
 use axum::routing::get;
 use http::StatusCode;
-use shelfstream_delivery::{Edges, Function, SettingError, Settings};
+use shelfstream_delivery::{Backends, Function, SettingError, Settings};
 use shelfstream_service::Service;
 use utoipa::OpenApi;
 use utoipa::openapi::security::{ApiKey, ApiKeyValue, SecurityScheme};
@@ -38,9 +38,12 @@ struct Renewals {
 struct Document;
 
 /// Builds the service.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     let renewals = Renewals {
-        tenants: tenant::configured(settings, edges)?,
+        tenants: tenant::configured(settings, backends)?,
         direct_entries: settings.number("DIRECT_ENTRIES", 50, 0..=100)?,
         job_life: Duration::from_secs(
             86_400 * settings.number("JOB_DAYS", 7, 2..=MAX_JOB_DAYS)? as u64,

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use serde::Serialize;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use utoipa::ToSchema;
 
 /// A parser's words can quote a value of any length.
@@ -34,8 +34,8 @@ impl Problem {
     }
 
     /// The fault goes to the log, since it names the installation's resources.
-    pub fn unavailable(run: &Run, fault: &Fault, message: impl AsRef<str>) -> Self {
-        run.report("renewals service", fault);
+    pub fn unavailable(invocation: &Invocation, fault: &Fault, message: impl AsRef<str>) -> Self {
+        invocation.report("renewals service", fault);
         Self::new(StatusCode::SERVICE_UNAVAILABLE, message)
     }
 }

@@ -10,7 +10,7 @@ use axum::{Extension, Json};
 use futures::TryStreamExt;
 use http::{HeaderMap, StatusCode};
 use serde::Deserialize;
-use shelfstream_delivery::{Fault, Run, json};
+use shelfstream_delivery::{Fault, Invocation, json};
 use shelfstream_service::{MAX_REPLY_BYTES, escaped_len};
 use utoipa::IntoParams;
 use uuid::Uuid;
@@ -53,12 +53,12 @@ pub(super) struct Paging {
 )]
 pub(super) async fn progress(
     State(renewals): State<Arc<Renewals>>,
-    Extension(run): Extension<Run>,
+    Extension(invocation): Extension<Invocation>,
     id: Result<Path<Uuid>, PathRejection>,
     headers: HeaderMap,
 ) -> Result<Json<Progress>, Problem> {
-    let tenant = Caller::of(&renewals, &headers)?.admit(&run).await?;
-    Ok(Json(find(tenant, &run, id).await?.progress()))
+    let tenant = Caller::of(&renewals, &headers)?.admit(&invocation).await?;
+    Ok(Json(find(tenant, &invocation, id).await?.progress()))
 }
 
 /// Show a page of a job's results
@@ -81,12 +81,12 @@ pub(super) async fn progress(
 )]
 pub(super) async fn results(
     State(renewals): State<Arc<Renewals>>,
-    Extension(run): Extension<Run>,
+    Extension(invocation): Extension<Invocation>,
     id: Result<Path<Uuid>, PathRejection>,
     paging: Result<Query<Paging>, QueryRejection>,
     headers: HeaderMap,
 ) -> Result<Json<Results>, Problem> {
-    let tenant = Caller::of(&renewals, &headers)?.admit(&run).await?;
+    let tenant = Caller::of(&renewals, &headers)?.admit(&invocation).await?;
     let paging = paging
         .ok()
         .map(|Query(paging)| (paging.offset.unwrap_or(0), paging.limit.unwrap_or(MAX_PAGE)));
@@ -98,7 +98,7 @@ pub(super) async fn results(
             );
             Problem::new(StatusCode::BAD_REQUEST, words)
         })?;
-    let job = find(tenant, &run, id).await?;
+    let job = find(tenant, &invocation, id).await?;
     let page = page(
         tenant,
         &job,
@@ -106,12 +106,12 @@ pub(super) async fn results(
     )
     .await;
     page.map(Json)
-        .map_err(|fault| Problem::unavailable(&run, &fault, UNREADABLE))
+        .map_err(|fault| Problem::unavailable(&invocation, &fault, UNREADABLE))
 }
 
 async fn find(
     tenant: &Tenant,
-    run: &Run,
+    invocation: &Invocation,
     id: Result<Path<Uuid>, PathRejection>,
 ) -> Result<Job, Problem> {
     let missing = || {
@@ -123,9 +123,9 @@ async fn find(
     let Path(id) = id.map_err(|_| missing())?;
     tenant
         .store
-        .job(run, id)
+        .job(invocation, id)
         .await
-        .map_err(|fault| Problem::unavailable(run, &fault, UNREADABLE))?
+        .map_err(|fault| Problem::unavailable(invocation, &fault, UNREADABLE))?
         .ok_or_else(missing)
 }
 

@@ -9,7 +9,7 @@ use axum::response::{AppendHeaders, IntoResponse, Response};
 use axum::{Extension, Json};
 use http::{HeaderMap, StatusCode};
 use shelfstream_delivery::payload::fingerprint;
-use shelfstream_delivery::{Fault, Run, json, random_id};
+use shelfstream_delivery::{Fault, Invocation, json, random_id};
 
 use super::caller::{Caller, Unadmitted};
 use super::problem::Problem;
@@ -48,7 +48,7 @@ const MAX_KEY_BYTES: usize = 255;
 )]
 pub(super) async fn submit(
     State(renewals): State<Arc<Renewals>>,
-    Extension(run): Extension<Run>,
+    Extension(invocation): Extension<Invocation>,
     headers: HeaderMap,
     body: Bytes,
 ) -> Result<Response, Problem> {
@@ -56,24 +56,24 @@ pub(super) async fn submit(
     let key = idempotency_key(&headers)?;
     let entries = batch::parse(&body).map_err(|(status, words)| Problem::new(status, words))?;
     drop(body);
-    let tenant = caller.admit(&run).await?;
-    let (mut job, replayed) = accept(tenant, &run, entries, key, renewals.job_life).await?;
+    let tenant = caller.admit(&invocation).await?;
+    let (mut job, replayed) = accept(tenant, &invocation, entries, key, renewals.job_life).await?;
     if job.finished_at.is_none() {
         tenant.store.enqueue(&job).await.map_err(|fault| {
             let words = format!(
                 "Job {} may or may not have been queued. Repeat the request only with the same Idempotency-Key.",
                 job.id
             );
-            Problem::unavailable(&run, &fault, words)
+            Problem::unavailable(&invocation, &fault, words)
         })?;
     }
 
     let mut results = None;
     if job.entries <= renewals.direct_entries {
         // The job is accepted by now, so a fault only means that the worker will finish it.
-        results = attend(tenant, &run, &mut job)
+        results = attend(tenant, &invocation, &mut job)
             .await
-            .inspect_err(|fault| run.report(&tenant.name, fault))
+            .inspect_err(|fault| invocation.report(&tenant.name, fault))
             .ok()
             .flatten();
     }
@@ -110,25 +110,26 @@ fn idempotency_key(headers: &HeaderMap) -> Result<Option<&str>, Problem> {
 /// so that a key always leads to a whole job, and a job that lost the race for its key is never worked on.
 async fn accept(
     tenant: &Tenant,
-    run: &Run,
+    invocation: &Invocation,
     entries: Vec<Entry>,
     key: Option<&str>,
     life: Duration,
 ) -> Result<(Job, bool), Problem> {
     let store = &tenant.store;
-    let unstored =
-        |fault: Fault| Problem::unavailable(run, &fault, "The batch cannot be stored just now.");
+    let unstored = |fault: Fault| {
+        Problem::unavailable(invocation, &fault, "The batch cannot be stored just now.")
+    };
     let batch = fingerprint(json::text(&entries).map_err(unstored)?.as_bytes());
     let earlier = match key {
-        Some(key) => store.receipt(run, key).await.map_err(unstored)?,
+        Some(key) => store.receipt(invocation, key).await.map_err(unstored)?,
         None => None,
     };
     let receipt: Receipt = match earlier {
         Some(receipt) => receipt,
         None => {
             // Before the queue is read, so that a job which that reading misses claims its items after this.
-            let now = run.now();
-            let (rivals, _) = store.queue(run).await.map_err(unstored)?;
+            let now = invocation.now();
+            let (rivals, _) = store.queue(invocation).await.map_err(unstored)?;
             if rivals.len() >= MAX_QUEUED_JOBS {
                 let words =
                     format!("The tenant has {MAX_QUEUED_JOBS} unfinished jobs; try again later.");
@@ -146,7 +147,7 @@ async fn accept(
                 return Ok((job, false));
             };
             let receipt = store
-                .issue_receipt(run, key, &job, batch.clone())
+                .issue_receipt(invocation, key, &job, batch.clone())
                 .await
                 .map_err(unstored)?;
             if receipt.job == job.id {
@@ -161,7 +162,7 @@ async fn accept(
             "This Idempotency-Key was used for a different batch.",
         ));
     }
-    let job = store.job(run, receipt.job).await.map_err(unstored)?;
+    let job = store.job(invocation, receipt.job).await.map_err(unstored)?;
     Ok((
         job.ok_or_else(|| unstored(Fault::outage("a job expired while its key was read")))?,
         true,
@@ -169,20 +170,24 @@ async fn accept(
 }
 
 /// Works on the job, or watches whoever has the tenant's lease do so. Gives the results if it ends in time.
-async fn attend(tenant: &Tenant, run: &Run, job: &mut Job) -> Result<Option<Results>, Fault> {
+async fn attend(
+    tenant: &Tenant,
+    invocation: &Invocation,
+    job: &mut Job,
+) -> Result<Option<Results>, Fault> {
     let errand = Errand {
         job: job.id,
-        until: run.now() + DIRECT_WAIT,
+        until: invocation.now() + DIRECT_WAIT,
     };
     while job.finished_at.is_none() {
-        let worked = worker::work(tenant, run, Some(errand)).await;
+        let worked = worker::work(tenant, invocation, Some(errand)).await;
         if worked == Ok(false) {
             tokio::time::sleep(POLL).await;
         }
-        if let Some(latest) = tenant.store.job(run, job.id).await? {
+        if let Some(latest) = tenant.store.job(invocation, job.id).await? {
             *job = latest;
         }
-        if job.finished_at.is_none() && (worked? || run.now() >= errand.until) {
+        if job.finished_at.is_none() && (worked? || invocation.now() >= errand.until) {
             return Ok(None);
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use uuid::Uuid;
 
 use super::send::Outgoing;
@@ -155,20 +155,24 @@ impl Desk {
     }
 
     /// Stores the ends that were decided, and counts the entries whose end is stored.
-    pub async fn close_ended(&mut self, store: &Store, run: &Run) -> Result<(), Fault> {
+    pub async fn close_ended(
+        &mut self,
+        store: &Store,
+        invocation: &Invocation,
+    ) -> Result<(), Fault> {
         store.end(&self.job, &self.slots).await?;
         self.slots.retain(|index, slot| {
             let Stage::Ended(ended) = &slot.stage else {
                 return true;
             };
-            self.job.close(*index, ended.list, run.now());
+            self.job.close(*index, ended.list, invocation.now());
             self.entries.remove(index);
             let metric = match ended.list {
                 List::Success => "Renewed",
                 List::Failure => "RenewalsRefused",
                 List::Error => "RenewalErrors",
             };
-            run.metrics.count(metric, 1);
+            invocation.metrics.count(metric, 1);
             false
         });
         Ok(())

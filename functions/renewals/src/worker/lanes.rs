@@ -9,7 +9,7 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use jiff::Timestamp;
-use shelfstream_delivery::Run;
+use shelfstream_delivery::Invocation;
 use uuid::Uuid;
 
 use super::send::Outgoing;
@@ -23,7 +23,7 @@ const MAX_BASELINE_AGE: Duration = Duration::from_secs(15);
 
 pub(super) struct Lanes<'a> {
     tenant: &'a Tenant,
-    run: &'a Run,
+    invocation: &'a Invocation,
     /// No call is started after this.
     until: Timestamp,
     pub pace: Pace,
@@ -40,12 +40,17 @@ pub(super) struct Lanes<'a> {
 }
 
 impl<'a> Lanes<'a> {
-    pub fn new(tenant: &'a Tenant, run: &'a Run, errand: Option<Errand>, pace: Pace) -> Self {
+    pub fn new(
+        tenant: &'a Tenant,
+        invocation: &'a Invocation,
+        errand: Option<Errand>,
+        pace: Pace,
+    ) -> Self {
         let until = errand.map_or(Timestamp::MAX, |errand| errand.until);
         let (held, ready, flying, busy, returned) = Default::default();
         Self {
             tenant,
-            run,
+            invocation,
             until,
             pace,
             held,
@@ -59,7 +64,7 @@ impl<'a> Lanes<'a> {
 
     /// Whether there is time to start another call.
     pub fn are_open(&self) -> bool {
-        self.run.now() < self.until && has_time(self.tenant, self.run)
+        self.invocation.now() < self.until && has_time(self.tenant, self.invocation)
     }
 
     pub fn are_idle(&self) -> bool {
@@ -70,7 +75,7 @@ impl<'a> Lanes<'a> {
     fn places(&self) -> usize {
         let most = self.tenant.concurrency;
         self.pace
-            .allowed(most, self.run.now())
+            .allowed(most, self.invocation.now())
             .min(most.saturating_sub(self.held.len()))
             .min(self.width())
     }
@@ -82,7 +87,7 @@ impl<'a> Lanes<'a> {
 
     /// Takes note of the unsettled calls that the jobs have.
     pub fn hold<'c>(&mut self, calls: impl Iterator<Item = &'c Call>) {
-        let now = self.run.now();
+        let now = self.invocation.now();
         let borrower = |call: &Call| call.may_be_running(now).then_some(call.user);
         self.held = calls.filter_map(borrower).collect();
         self.held.extend(
@@ -121,12 +126,12 @@ impl<'a> Lanes<'a> {
 
     /// Keeps the calls going until it is time to prepare more. After `share`, the rest make way for another job's.
     pub async fn run_low(&mut self, share: Duration) {
-        let started = self.run.now();
+        let started = self.invocation.now();
         while self.ready.len() > self.reserve()
             && self.flying.len() >= self.places()
             && self.advance().await
         {
-            if self.run.since(started) >= share {
+            if self.invocation.since(started) >= share {
                 self.returned
                     .extend(self.ready.drain(self.reserve().min(self.ready.len())..));
             }
@@ -158,7 +163,7 @@ impl<'a> Lanes<'a> {
     }
 
     fn land(&mut self, entry: Outgoing) {
-        let (user, now) = (entry.cleared.user, self.run.now());
+        let (user, now) = (entry.cleared.user, self.invocation.now());
         self.movements += 1;
         self.busy.retain(|busy| *busy != user);
         self.held.extend(
@@ -175,14 +180,13 @@ impl<'a> Lanes<'a> {
     }
 
     fn fill(&mut self) {
-        let (tenant, run) = (self.tenant, self.run);
+        let (tenant, invocation) = (self.tenant, self.invocation);
         if !self.are_open() || self.returned.iter().any(Outgoing::stops_others) {
             return self.recall();
         }
-        self.returned.extend(
-            self.ready
-                .extract_if(.., |entry| run.since(entry.checked_at) >= MAX_BASELINE_AGE),
-        );
+        self.returned.extend(self.ready.extract_if(.., |entry| {
+            invocation.since(entry.checked_at) >= MAX_BASELINE_AGE
+        }));
         while self.flying.len() < self.places() {
             let is_free = |user: &Uuid| !self.busy.contains(user) && !self.held.contains(user);
             let Some(at) = self
@@ -195,7 +199,7 @@ impl<'a> Lanes<'a> {
             let entry = self.ready.remove(at);
             self.movements += 1;
             self.busy.push(entry.cleared.user);
-            self.flying.push(entry.send(tenant, run).boxed());
+            self.flying.push(entry.send(tenant, invocation).boxed());
         }
         // Only the end of a call would start them.
         if self.are_idle() {

@@ -14,7 +14,7 @@ use futures::future::join_all;
 use jiff::Timestamp;
 use serde_json::Value;
 use shelfstream_delivery::cursor::Ending;
-use shelfstream_delivery::{Edges, Fault, Function, Run, SettingError, Settings, json};
+use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings, json};
 use uuid::Uuid;
 
 use self::shift::Shift;
@@ -30,21 +30,24 @@ const LEASE_WAIT: Duration = Duration::from_secs(20);
 const PREPARATION: Duration = Duration::from_secs(2);
 
 /// Builds the worker.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
-    Ok(Box::new(Worker(tenant::configured(settings, edges)?)))
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
+    Ok(Box::new(Worker(tenant::configured(settings, backends)?)))
 }
 
 struct Worker(BTreeMap<String, Tenant>);
 
 #[async_trait]
 impl Function for Worker {
-    async fn invoke(&self, _: &str, run: &Run) -> Result<Value, Fault> {
+    async fn invoke(&self, _: &str, invocation: &Invocation) -> Result<Value, Fault> {
         let mut shares = Vec::new();
         for (name, tenant) in &self.0 {
             shares.push(async move {
                 (
                     name.as_str(),
-                    Ending::of(run, name, tick(tenant, run).await),
+                    Ending::of(invocation, name, tick(tenant, invocation).await),
                 )
             });
         }
@@ -54,22 +57,27 @@ impl Function for Worker {
     }
 }
 
-async fn tick(tenant: &Tenant, run: &Run) -> Result<bool, Fault> {
-    if !has_time(tenant, run) {
+async fn tick(tenant: &Tenant, invocation: &Invocation) -> Result<bool, Fault> {
+    if !has_time(tenant, invocation) {
         return Err(Fault::misconfigured(
             "the function's timeout leaves no room for FOLIO_TIMEOUT_SECONDS",
         ));
     }
-    let started = run.now();
+    let started = invocation.now();
     loop {
-        let (jobs, spent) = tenant.store.queue(run).await?;
-        let oldest = jobs.iter().map(|job| run.since(job.submitted_at)).max();
-        run.metrics.longest("Lag", oldest.unwrap_or_default());
-        if (jobs.is_empty() && spent.is_empty()) || work(tenant, run, None).await? {
+        let (jobs, spent) = tenant.store.queue(invocation).await?;
+        let oldest = jobs
+            .iter()
+            .map(|job| invocation.since(job.submitted_at))
+            .max();
+        invocation
+            .metrics
+            .longest("Lag", oldest.unwrap_or_default());
+        if (jobs.is_empty() && spent.is_empty()) || work(tenant, invocation, None).await? {
             return Ok(true);
         }
         tokio::time::sleep(IDLE).await;
-        if run.since(started) >= LEASE_WAIT || !has_time(tenant, run) {
+        if invocation.since(started) >= LEASE_WAIT || !has_time(tenant, invocation) {
             return Ok(false);
         }
     }
@@ -86,17 +94,19 @@ pub(crate) struct Errand {
 /// Works on every job, or on one errand, until done or out of time. Gives false if someone else has the lease.
 pub(crate) async fn work(
     tenant: &Tenant,
-    run: &Run,
+    invocation: &Invocation,
     errand: Option<Errand>,
 ) -> Result<bool, Fault> {
-    let Some(mut lease) = tenant.store.cursor().lease(run).await? else {
+    let Some(mut lease) = tenant.store.cursor().lease(invocation).await? else {
         return Ok(false);
     };
-    let outcome = Shift::new(tenant, run, errand, &mut lease).work().await;
-    lease.finish(run, outcome).await.map(|()| true)
+    let outcome = Shift::new(tenant, invocation, errand, &mut lease)
+        .work()
+        .await;
+    lease.finish(invocation, outcome).await.map(|()| true)
 }
 
 /// Whether a call that starts now would end within the invocation, and so within the lease.
-fn has_time(tenant: &Tenant, run: &Run) -> bool {
-    run.time_left() > tenant.folio.timeout + PREPARATION
+fn has_time(tenant: &Tenant, invocation: &Invocation) -> bool {
+    invocation.time_left() > tenant.folio.timeout + PREPARATION
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use crate::call::Call;
 use crate::job::Job;
@@ -35,13 +35,13 @@ impl Outgoing {
         self.fault.is_some() || self.call().is_some_and(Call::was_forbidden)
     }
 
-    pub async fn send(mut self, tenant: &Tenant, run: &Run) -> Self {
-        self.fault = self.try_sending(tenant, run).await.err();
+    pub async fn send(mut self, tenant: &Tenant, invocation: &Invocation) -> Self {
+        self.fault = self.try_sending(tenant, invocation).await.err();
         self
     }
 
     /// Stores the intent, makes the call, and stores what was heard if that is news.
-    async fn try_sending(&mut self, tenant: &Tenant, run: &Run) -> Result<(), Fault> {
+    async fn try_sending(&mut self, tenant: &Tenant, invocation: &Invocation) -> Result<(), Fault> {
         let (Tenant { folio, store, .. }, job, slot) = (tenant, &*self.job, &mut self.slot);
         let Stage::Waiting { second_try } = slot.stage else {
             return Ok(());
@@ -54,7 +54,7 @@ impl Outgoing {
             baseline,
         } = self.cleared.clone();
         // A slow login can hold the call back, so the deadline is all that is certain about when it ends.
-        let settles_at = run.deadline() + tenant.settling;
+        let settles_at = invocation.deadline() + tenant.settling;
         let mut call = Call {
             loan,
             item,
@@ -66,7 +66,7 @@ impl Outgoing {
         };
         store.intend(job, index, slot, &call).await?;
         let (answer, load) = match folio
-            .renew(run, item, user, &format!("{}-{index}", job.id))
+            .renew(invocation, item, user, &format!("{}-{index}", job.id))
             .await
         {
             Ok(answered) => answered,
@@ -75,9 +75,9 @@ impl Outgoing {
                 return store.advance(job, index, slot).await.and(Err(unsent));
             }
         };
-        run.metrics.count("RenewalCalls", 1);
+        invocation.metrics.count("RenewalCalls", 1);
         self.load = Some(load);
-        (call.answer, call.settles_at) = (Some(answer), run.now() + tenant.settling);
+        (call.answer, call.settles_at) = (Some(answer), invocation.now() + tenant.settling);
         let is_news = !call.went_as_intended();
         slot.set(
             call.refused(self.outcome.clone())

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use shelfstream_delivery::cursor::Lease;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use super::desk::Desk;
 use super::lanes::Lanes;
@@ -17,7 +17,7 @@ const ROUND: Duration = Duration::from_secs(15);
 
 pub(super) struct Shift<'a> {
     tenant: &'a Tenant,
-    run: &'a Run,
+    invocation: &'a Invocation,
     errand: Option<Errand>,
     lease: &'a mut Lease<Pace>,
     /// Every unfinished job, since even those that get no turn can hold items and places.
@@ -28,14 +28,14 @@ pub(super) struct Shift<'a> {
 impl<'a> Shift<'a> {
     pub fn new(
         tenant: &'a Tenant,
-        run: &'a Run,
+        invocation: &'a Invocation,
         errand: Option<Errand>,
         lease: &'a mut Lease<Pace>,
     ) -> Self {
-        let lanes = Lanes::new(tenant, run, errand, lease.state().clone());
+        let lanes = Lanes::new(tenant, invocation, errand, lease.state().clone());
         Self {
             tenant,
-            run,
+            invocation,
             errand,
             lease,
             desks: Vec::new(),
@@ -52,7 +52,7 @@ impl<'a> Shift<'a> {
         for at in self.ours() {
             let left = Turn {
                 tenant: self.tenant,
-                run: self.run,
+                invocation: self.invocation,
                 desk: &mut self.desks[at],
             }
             .leave()
@@ -65,7 +65,7 @@ impl<'a> Shift<'a> {
     async fn rounds(&mut self) -> Result<(), Fault> {
         loop {
             self.lanes
-                .during(follow_queue(self.tenant, self.run, &mut self.desks))
+                .during(follow_queue(self.tenant, self.invocation, &mut self.desks))
                 .await?;
             let ours = self.ours();
             if ours.is_empty() {
@@ -95,7 +95,7 @@ impl<'a> Shift<'a> {
             let moved = self.progress() != before;
             match faults.pop() {
                 Some(fault) if !moved && self.lanes.are_idle() => return Err(fault),
-                Some(fault) => self.run.report(&self.tenant.name, &fault),
+                Some(fault) => self.invocation.report(&self.tenant.name, &fault),
                 None => {}
             }
             match (moved, self.lanes.are_idle()) {
@@ -109,9 +109,16 @@ impl<'a> Shift<'a> {
     }
 
     async fn turn(&mut self, at: usize) -> Result<(), Fault> {
-        let (tenant, run, desk) = (self.tenant, self.run, &mut self.desks[at]);
+        let (tenant, invocation, desk) = (self.tenant, self.invocation, &mut self.desks[at]);
         self.lanes
-            .during(Turn { tenant, run, desk }.review())
+            .during(
+                Turn {
+                    tenant,
+                    invocation,
+                    desk,
+                }
+                .review(),
+            )
             .await?;
         self.hold_borrowers();
         let in_hand = self.desks.iter().flat_map(Desk::items_in_hand).collect();
@@ -122,7 +129,14 @@ impl<'a> Shift<'a> {
         let may_send = self.lanes.have_room(desk.out.len());
         let outgoing = self
             .lanes
-            .during(Turn { tenant, run, desk }.prepare(may_send, &in_hand))
+            .during(
+                Turn {
+                    tenant,
+                    invocation,
+                    desk,
+                }
+                .prepare(may_send, &in_hand),
+            )
             .await?;
         self.lanes.add(outgoing);
         Ok(())
@@ -178,8 +192,12 @@ impl<'a> Shift<'a> {
 }
 
 /// Opens a desk for each new job, and clears away those that have finished.
-async fn follow_queue(tenant: &Tenant, run: &Run, desks: &mut Vec<Desk>) -> Result<(), Fault> {
-    let (jobs, spent) = tenant.store.queue(run).await?;
+async fn follow_queue(
+    tenant: &Tenant,
+    invocation: &Invocation,
+    desks: &mut Vec<Desk>,
+) -> Result<(), Fault> {
+    let (jobs, spent) = tenant.store.queue(invocation).await?;
     desks.retain(|desk| jobs.iter().any(|job| job.id == desk.job.id));
     for id in spent {
         tenant.store.dequeue(id).await?;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 use tokio::time::{Instant, timeout_at};
 use uuid::Uuid;
 
@@ -25,14 +25,14 @@ const HISTORY_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) struct Turn<'a> {
     pub tenant: &'a Tenant,
-    pub run: &'a Run,
+    pub invocation: &'a Invocation,
     pub desk: &'a mut Desk,
 }
 
 impl Turn<'_> {
     /// The first half: ends and counts the calls that can be judged. The second half stores the count.
     pub async fn review(mut self) -> Result<(), Fault> {
-        self.desk.job.lose_patience(self.run);
+        self.desk.job.lose_patience(self.invocation);
         match self.settle().await {
             Ok(()) => Ok(()),
             fault => self.record(fault).await,
@@ -47,7 +47,7 @@ impl Turn<'_> {
     ) -> Result<Vec<Outgoing>, Fault> {
         let checked = self.next_group(may_send, in_hand).await;
         let cleared = self.record(checked).await?;
-        Ok(self.desk.hand_out(cleared, self.run.now()))
+        Ok(self.desk.hand_out(cleared, self.invocation.now()))
     }
 
     /// The last turn of a shift, once no call is in flight.
@@ -64,15 +64,15 @@ impl Turn<'_> {
 
     /// Stores what has ended, the totals, and the fault that holds the job up.
     async fn record<T>(&mut self, worked: Result<T, Fault>) -> Result<T, Fault> {
-        let (Tenant { name, store, .. }, run) = (self.tenant, self.run);
-        let closed = self.desk.close_ended(store, run).await;
+        let (Tenant { name, store, .. }, invocation) = (self.tenant, self.invocation);
+        let closed = self.desk.close_ended(store, invocation).await;
         let worked = worked.and_then(|value| closed.map(|()| value));
         if let Some(fault) = worked
             .as_ref()
             .err()
             .filter(|fault| !fault.is_pause() && self.desk.job.pending() > 0)
         {
-            self.desk.job.stall(run.now(), fault);
+            self.desk.job.stall(invocation.now(), fault);
         }
         if self.desk.save(store).await? && self.desk.job.finished_at.is_some() {
             let Job {
@@ -128,7 +128,8 @@ impl Turn<'_> {
         waiting: &[usize],
         in_hand: &BTreeSet<Uuid>,
     ) -> Result<Vec<Cleared>, Fault> {
-        let (Tenant { folio, store, .. }, run, job) = (self.tenant, self.run, &self.desk.job);
+        let (Tenant { folio, store, .. }, invocation, job) =
+            (self.tenant, self.invocation, &self.desk.job);
         let group: Vec<(&usize, &Entry)> = waiting
             .iter()
             .filter_map(|at| self.desk.entries.get_key_value(at))
@@ -139,7 +140,7 @@ impl Turn<'_> {
                 barcodes.insert(barcode.clone());
             }
         }
-        let items = folio.items(run, barcodes).await?;
+        let items = folio.items(invocation, barcodes).await?;
         let (mut ids, mut by_user_barcode) = (BTreeSet::new(), BTreeSet::new());
         for (_, entry) in &group {
             let named = items_named(&items, &entry.item);
@@ -148,7 +149,7 @@ impl Turn<'_> {
             }
             ids.extend(named);
         }
-        let loans = folio.open_loans(run, &ids).await?;
+        let loans = folio.open_loans(invocation, &ids).await?;
         let borrowers: BTreeSet<_> = loans
             .found
             .iter()
@@ -156,12 +157,12 @@ impl Turn<'_> {
             .filter_map(|loan| loan.user_id)
             .collect();
         let survey = Survey {
-            users: folio.users(run, &borrowers).await?,
+            users: folio.users(invocation, &borrowers).await?,
             items,
             loans,
         };
         let mut claims = store.claims(&ids).await?;
-        let job = &with_late_rivals(store, run, job, &claims).await?;
+        let job = &with_late_rivals(store, invocation, job, &claims).await?;
 
         let (mut cleared, mut ends, mut changed) = (Vec::new(), Vec::new(), Claims::new());
         for (&index, entry) in group {
@@ -190,7 +191,7 @@ impl Turn<'_> {
                 index,
                 loan: loan.id,
                 renewal_count: loan.count(),
-                at: run.now(),
+                at: invocation.now(),
             };
             let on_item = claims.entry(loan.item_id).or_default();
             if claim.enter(on_item) {
@@ -204,7 +205,7 @@ impl Turn<'_> {
 
     /// Reads the loans of the calls that have come back, and ends those that can be judged.
     async fn settle(&mut self) -> Result<(), Fault> {
-        let (Tenant { folio, store, .. }, run) = (self.tenant, self.run);
+        let (Tenant { folio, store, .. }, invocation) = (self.tenant, self.invocation);
         self.desk.has_news = false;
         self.desk.load(store).await?;
         let mut sent: Vec<(usize, Call)> = self
@@ -222,8 +223,8 @@ impl Turn<'_> {
             self.desk.has_news = true;
         }
         let ids: BTreeSet<_> = sent.iter().map(|(_, call)| call.loan_to_read()).collect();
-        let read_at = run.now();
-        let loans = match folio.loans(run, &ids).await {
+        let read_at = invocation.now();
+        let loans = match folio.loans(invocation, &ids).await {
             Ok(loans) => loans.found,
             // A halted job has to end, even if that leaves its calls unknown.
             Err(fault) if self.desk.job.halted.is_some() && !fault.is_pause() => Vec::new(),
@@ -236,7 +237,8 @@ impl Turn<'_> {
             match call.settle(self.desk.outcome(index), stored, read_at) {
                 Settlement::Ended(mut ended) => {
                     if ended.outcome.recovered && Instant::now() < enough {
-                        let renewer = folio.renewer(run, call.loan, call.baseline.renewal_count);
+                        let renewer =
+                            folio.renewer(invocation, call.loan, call.baseline.renewal_count);
                         ended.outcome.renewed_by = timeout_at(enough, renewer).await.ok().flatten();
                     }
                     forbidden |= call.was_forbidden();
@@ -246,10 +248,10 @@ impl Turn<'_> {
                 Settlement::InDoubt => {}
             }
         }
-        self.desk.close_ended(store, run).await?;
+        self.desk.close_ended(store, invocation).await?;
         if forbidden
             && self.desk.job.halted.is_none()
-            && folio.standing(run, None).await? == Standing::MayNotRenew
+            && folio.standing(invocation, None).await? == Standing::MayNotRenew
         {
             self.desk.job.halted =
                 Some("The service account lacks circulation.renew-by-id.post".into());
@@ -261,7 +263,7 @@ impl Turn<'_> {
 /// Two jobs that come at once can each miss the other in the queue. Such a rival was still running after `job` came.
 async fn with_late_rivals(
     store: &Store,
-    run: &Run,
+    invocation: &Invocation,
     job: &Job,
     claims: &Claims,
 ) -> Result<Job, Fault> {
@@ -275,7 +277,7 @@ async fn with_late_rivals(
     let mut job = job.clone();
     for id in doubtful {
         if store
-            .job(run, id)
+            .job(invocation, id)
             .await?
             .is_some_and(|other| other.finished_at.is_none_or(|at| at > job.submitted_at))
         {

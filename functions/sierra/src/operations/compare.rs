@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use serde_json::{Map, Value, json};
-use shelfstream_delivery::operations::Damage;
+use shelfstream_delivery::operations::Mismatch;
 use shelfstream_records::{Record, Version, either, parse_instant};
 
 /// The service works these out from the MARC fields, which are compared.
@@ -19,7 +19,7 @@ const IN_TRANSIT_SECONDS: i64 = 10 * 60;
 /// How a copy is wrong.
 #[derive(Debug)]
 pub struct Difference {
-    pub damage: Damage,
+    pub damage: Mismatch,
     /// Names fields, and quotes none.
     pub note: String,
     /// Whether a service that keeps the newer copy would keep this one.
@@ -37,14 +37,14 @@ pub fn difference(current: &Record, held: Option<&Value>) -> Option<Difference> 
             }
         );
         return Some(Difference {
-            damage: Damage::Missing,
+            damage: Mismatch::Missing,
             note,
             ahead: false,
         });
     };
     let stale = |note: &str, ahead| {
         Some(Difference {
-            damage: Damage::Stale,
+            damage: Mismatch::Stale,
             note: note.into(),
             ahead,
         })

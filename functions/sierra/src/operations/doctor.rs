@@ -1,7 +1,7 @@
 //! Trying Sierra and the service with the deployed functions' settings.
 
 use shelfstream_delivery::operations::Check;
-use shelfstream_delivery::{Fault, FaultKind, Run};
+use shelfstream_delivery::{Fault, FaultKind, Invocation};
 
 use super::line::Line;
 use super::verify::FIRST_ID;
@@ -9,14 +9,14 @@ use crate::shape::Shape;
 
 const MAX_SKEW_SECONDS: i64 = 120;
 
-pub async fn checks(run: &Run, lines: &[Line; 2]) -> Vec<Check> {
+pub async fn checks(invocation: &Invocation, lines: &[Line; 2]) -> Vec<Check> {
     let mut checks = Vec::new();
     let mut sierra_answers = false;
     if let Some(sierra) = lines.iter().find_map(|line| line.sierra.as_ref()) {
         let skew = sierra
-            .clock(run)
+            .clock(invocation)
             .await
-            .map(|clock| clock.duration_since(run.now()).as_secs());
+            .map(|clock| clock.duration_since(invocation.now()).as_secs());
         sierra_answers = skew.is_ok();
         let advice = match skew.as_ref().map_err(|fault| fault.kind) {
             Err(FaultKind::Denied) => {
@@ -59,7 +59,7 @@ pub async fn checks(run: &Run, lines: &[Line; 2]) -> Vec<Check> {
             let advice = format!(
                 "Check that the API key may read {resource}, and the retriever's SIERRA_FIELDS."
             );
-            let served = sierra.fetch_first(run, *resource, 0, fields).await;
+            let served = sierra.fetch_first(invocation, *resource, 0, fields).await;
             checks.push(Check::of(
                 format!("Sierra serves {resource} with the fields {fields}"),
                 served,
@@ -74,8 +74,8 @@ pub async fn checks(run: &Run, lines: &[Line; 2]) -> Vec<Check> {
                 )
             };
             let (write, read) = (
-                service.admits_writes(run).await,
-                service.list(run, source, FIRST_ID, 0, 1).await,
+                service.admits_writes(invocation).await,
+                service.list(invocation, source, FIRST_ID, 0, 1).await,
             );
             checks.push(Check::of(
                 format!("The service takes {resource}"),

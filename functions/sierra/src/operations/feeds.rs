@@ -5,9 +5,9 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures::future::try_join_all;
 use jiff::Timestamp;
-use shelfstream_delivery::operations::{Place, Span, Status, Watch};
+use shelfstream_delivery::operations::{BackfillRange, CursorInfo, Status, Watch};
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Fault, Run, random_id};
+use shelfstream_delivery::{Fault, Invocation, random_id};
 
 use crate::poller::{Backfill, Feed, Progress};
 
@@ -22,11 +22,11 @@ struct Position {
 }
 
 impl Feeds {
-    async fn positions(&self, run: &Run) -> Result<Vec<Position>, Fault> {
-        try_join_all(Feed::all().map(|feed| self.position(run, feed))).await
+    async fn positions(&self, invocation: &Invocation) -> Result<Vec<Position>, Fault> {
+        try_join_all(Feed::all().map(|feed| self.position(invocation, feed))).await
     }
 
-    async fn position(&self, run: &Run, feed: Feed) -> Result<Position, Fault> {
+    async fn position(&self, invocation: &Invocation, feed: Feed) -> Result<Position, Fault> {
         let live = feed.cursor(self.0.clone()).read().await?;
         let backfills = feed.backfills(self.0.clone()).read().await?.state;
         let window = live
@@ -44,7 +44,7 @@ impl Feeds {
         let behind = if backfills.is_empty() {
             None
         } else {
-            feed.held_up_by(&self.0, run).await?
+            feed.held_up_by(&self.0, invocation).await?
         };
         let paused = behind.map(|behind| format!("the backfill is paused, because {behind}"));
         Ok(Position {
@@ -57,20 +57,25 @@ impl Feeds {
         })
     }
 
-    pub async fn places(&self, run: &Run) -> Result<Vec<Place>, Fault> {
+    pub async fn places(&self, invocation: &Invocation) -> Result<Vec<CursorInfo>, Fault> {
         let place = |Position {
                          feed,
                          done_to,
                          under_way,
                          ..
-                     }| Place {
+                     }| CursorInfo {
             name: feed.name(),
             at: done_to,
             note: [vec!["on Sierra's clock".to_owned()], under_way]
                 .concat()
                 .join("; "),
         };
-        Ok(self.positions(run).await?.into_iter().map(place).collect())
+        Ok(self
+            .positions(invocation)
+            .await?
+            .into_iter()
+            .map(place)
+            .collect())
     }
 
     pub async fn set(&self, name: &str, at: Timestamp) -> Result<(), Fault> {
@@ -85,12 +90,12 @@ impl Feeds {
         };
         named(name)?
             .cursor(self.0.clone())
-            .overrule(replace)
+            .force_update(replace)
             .await
             .map(drop)
     }
 
-    pub async fn backfill(&self, span: &Span) -> Result<String, Fault> {
+    pub async fn backfill(&self, span: &BackfillRange) -> Result<String, Fault> {
         let feeds = match &span.only {
             Some(name) => vec![named(name)?],
             None => Feed::all().collect(),
@@ -109,7 +114,7 @@ impl Feeds {
 fn named(name: &str) -> Result<Feed, Fault> {
     Feed::all().find(|feed| feed.name() == name).ok_or_else(|| {
         let names: Vec<_> = Feed::all().map(Feed::name).collect();
-        Fault::rejected(format_args!(
+        Fault::bad_input(format_args!(
             "there is no feed {name:?}; the feeds are {}",
             names.join(", ")
         ))
@@ -118,18 +123,18 @@ fn named(name: &str) -> Result<Feed, Fault> {
 
 #[async_trait]
 impl Watch for Feeds {
-    async fn status(&self, run: &Run) -> Result<Status, Fault> {
+    async fn status(&self, invocation: &Invocation) -> Result<Status, Fault> {
         let mut status = Status::default();
         for Position {
             feed,
             done_to,
             has_run,
             under_way,
-        } in self.positions(run).await?
+        } in self.positions(invocation).await?
         {
             let position = match done_to {
                 Some(at) if has_run => {
-                    let lag = run.since(at).as_secs();
+                    let lag = invocation.since(at).as_secs();
                     status.lag_seconds = status.lag_seconds.max(Some(lag));
                     format!("published up to {at:.0}, {lag} s behind")
                 }

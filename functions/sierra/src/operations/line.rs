@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use shelfstream_delivery::operations::Installation;
 use shelfstream_delivery::publish::{Entry, Stream};
-use shelfstream_delivery::{Edges, Fault, FaultKind, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, FaultKind, Invocation, SettingError, Settings};
 use shelfstream_records::{Hop, Record, Resource};
 
 use super::POLLER;
@@ -40,7 +40,7 @@ impl Line {
     pub fn new(
         resource: Resource,
         installation: &Installation,
-        edges: &dyn Edges,
+        backends: &dyn Backends,
     ) -> Result<Self, SettingError> {
         let stage = |name| {
             installation
@@ -54,12 +54,12 @@ impl Line {
             shape: Shape::new(resource, retriever.unwrap_or(&Settings::default()))?,
             sierra: retriever
                 .or(poller)
-                .map(|settings| Sierra::new(settings, edges))
+                .map(|settings| Sierra::new(settings, backends))
                 .transpose()?,
             service: stage("poster")
-                .map(|settings| Service::new(resource, settings, edges))
+                .map(|settings| Service::new(resource, settings, backends))
                 .transpose()?,
-            ids: id_stream.map(|name| edges.stream(name)),
+            ids: id_stream.map(|name| backends.stream(name)),
         })
     }
 
@@ -67,9 +67,9 @@ impl Line {
     pub fn for_requests(
         resource: Resource,
         settings: &Settings,
-        edges: &dyn Edges,
+        backends: &dyn Backends,
     ) -> Result<Self, SettingError> {
-        let ids = id_stream_in(settings, resource).map(|name| edges.stream(name));
+        let ids = id_stream_in(settings, resource).map(|name| backends.stream(name));
         Ok(Self {
             shape: Shape::new(resource, settings)?,
             sierra: None,
@@ -96,18 +96,22 @@ impl Line {
     /// Has the retriever fetch these records.
     pub async fn request(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         ids: impl IntoIterator<Item = u64> + Send,
     ) -> Result<(), Fault> {
         let stream = self
             .ids
             .as_deref()
             .ok_or_else(|| needs("poller or the retriever"))?;
-        crate::ids::request(run, stream, Vec::from_iter(BTreeSet::from_iter(ids))).await
+        crate::ids::request(invocation, stream, Vec::from_iter(BTreeSet::from_iter(ids))).await
     }
 
     /// What Sierra has under these ids now.
-    pub async fn current(&self, run: &Run, ids: &[u64]) -> Result<BTreeMap<u64, Current>, Fault> {
+    pub async fn current(
+        &self,
+        invocation: &Invocation,
+        ids: &[u64],
+    ) -> Result<BTreeMap<u64, Current>, Fault> {
         let Shape {
             resource, fields, ..
         } = &self.shape;
@@ -117,15 +121,19 @@ impl Line {
         };
         let (mut found, mut lists) = (BTreeMap::new(), vec![ids]);
         while let Some(ids) = lists.pop() {
-            match (self.fetch_all(run, ids, fields, &read).await, ids) {
+            match (self.fetch_all(invocation, ids, fields, &read).await, ids) {
                 (Ok(records), _) => found.extend(records),
-                (Err(fault), _) if fault.kind != FaultKind::Refused => return Err(fault),
+                (Err(fault), _) if fault.kind != FaultKind::SuspectInput => return Err(fault),
                 (Err(fault), &[id]) => {
                     // It is the record's fault only if Sierra serves another with the same fields.
                     let sierra = self.sierra()?;
-                    if sierra.fetch_first(run, *resource, id + 1, fields).await != Ok(true) {
+                    if sierra
+                        .fetch_first(invocation, *resource, id + 1, fields)
+                        .await
+                        != Ok(true)
+                    {
                         sierra
-                            .witness(run, *resource, fields, id)
+                            .witness(invocation, *resource, fields, id)
                             .await
                             .transpose()?;
                     }
@@ -138,8 +146,8 @@ impl Line {
     }
 
     /// Those of the ids for which Sierra has neither a record nor a tombstone.
-    pub async fn unknown(&self, run: &Run, ids: &[u64]) -> Result<Vec<u64>, Fault> {
-        let known = self.fetch_all(run, ids, "id", &|_| ()).await?;
+    pub async fn unknown(&self, invocation: &Invocation, ids: &[u64]) -> Result<Vec<u64>, Fault> {
+        let known = self.fetch_all(invocation, ids, "id", &|_| ()).await?;
         Ok(ids
             .iter()
             .copied()
@@ -150,7 +158,7 @@ impl Line {
     /// A server can cut a reply short without saying so. An id is absent only when a call for it finds nothing.
     async fn fetch_all<T: Send>(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         ids: &[u64],
         fields: &str,
         read: &(impl Fn(&str) -> T + Sync),
@@ -159,9 +167,13 @@ impl Line {
         while !wanted.is_empty() {
             let reply = self
                 .sierra()?
-                .fetch(run, self.shape.resource, &wanted, fields, |id, json| {
-                    (id, read(json))
-                })
+                .fetch(
+                    invocation,
+                    self.shape.resource,
+                    &wanted,
+                    fields,
+                    |id, json| (id, read(json)),
+                )
                 .await?;
             if reply.is_empty() {
                 break;

@@ -17,11 +17,11 @@ use jiff::Timestamp;
 use serde_json::Value;
 use shelfstream_delivery::consume::Message;
 use shelfstream_delivery::operations::{
-    Check, Compared, Installation, Operations, Place, Shown, Sighting, Span, Watch,
+    BackfillRange, Check, Compared, CursorInfo, Installation, Operations, Shown, TraceEntry, Watch,
 };
 use shelfstream_delivery::parking::Parked;
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 use shelfstream_records::Resource;
 
 use self::feeds::Feeds;
@@ -32,31 +32,31 @@ pub use self::resend::resender;
 const POLLER: &str = "sierra-poller";
 
 /// Builds what `status` reads.
-pub fn watch(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Watch>, SettingError> {
-    Ok(Box::new(Feeds(table(settings, edges)?)))
+pub fn watch(settings: &Settings, backends: &dyn Backends) -> Result<Box<dyn Watch>, SettingError> {
+    Ok(Box::new(Feeds(table(settings, backends)?)))
 }
 
 /// Builds the other commands. Any stage may be left to an existing installation, and only what needs it then fails.
 pub fn start(
     installation: &Installation,
-    edges: &dyn Edges,
+    backends: &dyn Backends,
 ) -> Result<Box<dyn Operations>, SettingError> {
     Ok(Box::new(Operator {
         feeds: installation
             .0
             .get(POLLER)
-            .map(|poller| table(poller, edges))
+            .map(|poller| table(poller, backends))
             .transpose()?
             .map(Feeds),
         lines: [
-            Line::new(Resource::Bibs, installation, edges)?,
-            Line::new(Resource::Items, installation, edges)?,
+            Line::new(Resource::Bibs, installation, backends)?,
+            Line::new(Resource::Items, installation, backends)?,
         ],
     }))
 }
 
-fn table(settings: &Settings, edges: &dyn Edges) -> Result<Arc<dyn Table>, SettingError> {
-    Ok(edges.table(settings.text("TABLE")?))
+fn table(settings: &Settings, backends: &dyn Backends) -> Result<Arc<dyn Table>, SettingError> {
+    Ok(backends.table(settings.text("TABLE")?))
 }
 
 struct Operator {
@@ -77,16 +77,16 @@ impl Operator {
 
 #[async_trait]
 impl Operations for Operator {
-    async fn trace(&self, run: &Run, id: &str) -> Result<Vec<Sighting>, Fault> {
+    async fn trace(&self, invocation: &Invocation, id: &str) -> Result<Vec<TraceEntry>, Fault> {
         let mut sightings = Vec::new();
         for (resource, id) in target::parse(id)? {
-            sightings.extend(trace::trace(run, self.line(resource), id).await);
+            sightings.extend(trace::trace(invocation, self.line(resource), id).await);
         }
         Ok(sightings)
     }
 
-    async fn doctor(&self, run: &Run) -> Vec<Check> {
-        doctor::checks(run, &self.lines).await
+    async fn doctor(&self, invocation: &Invocation) -> Vec<Check> {
+        doctor::checks(invocation, &self.lines).await
     }
 
     fn concerns(&self, parked: &Parked, id: &str) -> bool {
@@ -102,43 +102,48 @@ impl Operations for Operator {
         parked::show(parked, payload)
     }
 
-    async fn retry(&self, run: &Run, parked: &Parked, payload: &[u8]) -> Result<(), Fault> {
+    async fn retry(
+        &self,
+        invocation: &Invocation,
+        parked: &Parked,
+        payload: &[u8],
+    ) -> Result<(), Fault> {
         let stage = Stage::named(&parked.stage)?;
         let line = self.line(stage.resource);
-        line.request(run, [stage.id_in(payload, &line.shape.source)?])
+        line.request(invocation, [stage.id_in(payload, &line.shape.source)?])
             .await
     }
 
     async fn retry_batch(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         function: &str,
         messages: &[Message],
     ) -> Result<(), Fault> {
-        resend::batch(run, &self.lines, function, messages).await
+        resend::batch(invocation, &self.lines, function, messages).await
     }
 
     async fn verify(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         place: Option<Value>,
         repair: bool,
     ) -> Result<Compared, Fault> {
-        verify::page(run, &self.lines, place, repair).await
+        verify::page(invocation, &self.lines, place, repair).await
     }
 
-    async fn backfill(&self, _run: &Run, span: &Span) -> Result<String, Fault> {
+    async fn backfill(&self, _run: &Invocation, span: &BackfillRange) -> Result<String, Fault> {
         self.feeds()?.backfill(span).await
     }
 
-    async fn cursors(&self, run: &Run) -> Result<Vec<Place>, Fault> {
+    async fn cursors(&self, invocation: &Invocation) -> Result<Vec<CursorInfo>, Fault> {
         match &self.feeds {
-            Some(feeds) => feeds.places(run).await,
+            Some(feeds) => feeds.places(invocation).await,
             None => Ok(Vec::new()),
         }
     }
 
-    async fn set_cursor(&self, _run: &Run, name: &str, at: Timestamp) -> Result<(), Fault> {
+    async fn set_cursor(&self, _run: &Invocation, name: &str, at: Timestamp) -> Result<(), Fault> {
         self.feeds()?.set(name, at).await
     }
 }

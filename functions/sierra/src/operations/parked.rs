@@ -35,7 +35,8 @@ impl Stage {
             resource,
             posts: role == "poster",
         });
-        stage.ok_or_else(|| Fault::rejected(format_args!("{name} is not a stage of this pipeline")))
+        stage
+            .ok_or_else(|| Fault::bad_input(format_args!("{name} is not a stage of this pipeline")))
     }
 
     /// The record number in a payload. The parked id will not do, as it can be a sequence number.
@@ -46,7 +47,7 @@ impl Stage {
                 .as_ref()
                 .is_some_and(|record| record.source() != source)
             {
-                return Err(Fault::rejected(format_args!(
+                return Err(Fault::bad_input(format_args!(
                     "the record's nyplSource is not {source}, so Sierra cannot be asked for it; have its own source send it again"
                 )));
             }
@@ -63,7 +64,7 @@ impl Stage {
             decode_id(payload).ok().or_else(in_json)
         };
         id.as_deref().and_then(parse_id).ok_or_else(|| {
-            Fault::rejected(
+            Fault::bad_input(
                 "the payload holds no Sierra record number, so there is nothing to fetch; look at it, then drop it",
             )
         })

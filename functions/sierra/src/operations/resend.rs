@@ -3,15 +3,18 @@
 use async_trait::async_trait;
 use shelfstream_delivery::consume::Message;
 use shelfstream_delivery::spill::Resend;
-use shelfstream_delivery::{Edges, Fault, Run, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 use shelfstream_records::Resource;
 
 use super::line::Line;
 use super::parked::Stage;
 
 /// Builds what the redrive function uses.
-pub fn resender(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Resend>, SettingError> {
-    let line = |resource| Line::for_requests(resource, settings, edges);
+pub fn resender(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Resend>, SettingError> {
+    let line = |resource| Line::for_requests(resource, settings, backends);
     let lines = [line(Resource::Bibs)?, line(Resource::Items)?];
     Ok(Box::new(Resender {
         lines,
@@ -27,8 +30,13 @@ struct Resender {
 
 #[async_trait]
 impl Resend for Resender {
-    async fn resend(&self, run: &Run, function: &str, messages: &[Message]) -> Result<(), Fault> {
-        batch(run, &self.lines, function, messages).await
+    async fn resend(
+        &self,
+        invocation: &Invocation,
+        function: &str,
+        messages: &[Message],
+    ) -> Result<(), Fault> {
+        batch(invocation, &self.lines, function, messages).await
     }
 
     fn passes_through(&self, function: &str) -> Option<String> {
@@ -40,7 +48,7 @@ impl Resend for Resender {
 }
 
 pub(super) async fn batch(
-    run: &Run,
+    invocation: &Invocation,
     lines: &[Line; 2],
     function: &str,
     messages: &[Message],
@@ -55,11 +63,11 @@ pub(super) async fn batch(
         }
     }
     let sent = ids.len();
-    line.request(run, ids).await?;
+    line.request(invocation, ids).await?;
     let Some((sequence, fault)) = left.first() else {
         return Ok(());
     };
-    Err(Fault::rejected(format_args!(
+    Err(Fault::bad_input(format_args!(
         "{sent} of {} messages were sent again, and the batch stays parked for the rest; the first is {sequence}: {fault}",
         messages.len()
     )))

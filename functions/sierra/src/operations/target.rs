@@ -11,7 +11,7 @@ const LOWEST_PRINTED: u64 = 100_000;
 /// Every record that the text can mean.
 pub fn parse(text: &str) -> Result<Vec<(Resource, u64)>, Fault> {
     read(&text.trim().to_ascii_lowercase()).ok_or_else(|| {
-        Fault::rejected(format_args!(
+        Fault::bad_input(format_args!(
             "{text:?} is not a record like 1234, bibs/1234, items/1234, b1234 or i1234, or its check digit is wrong"
         ))
     })

@@ -1,25 +1,30 @@
 //! What Sierra and the service say of one record.
 
 use serde_json::{Value, json};
-use shelfstream_delivery::operations::Sighting;
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::operations::TraceEntry;
+use shelfstream_delivery::{Fault, Invocation};
 
 use super::compare::{caveat, difference};
 use super::line::{Current, Line};
 use super::parked::without_patrons;
 
-pub async fn trace(run: &Run, line: &Line, id: u64) -> [Sighting; 2] {
+pub async fn trace(invocation: &Invocation, line: &Line, id: u64) -> [TraceEntry; 2] {
     // The service first: what it holds then cannot be newer than what Sierra says next.
-    let held = async { line.service()?.get(run, &line.shape.source, &[id]).await }.await;
+    let held = async {
+        line.service()?
+            .get(invocation, &line.shape.source, &[id])
+            .await
+    }
+    .await;
     let held = held.map(|mut found| found.remove(&id.to_string()));
     let current = line
-        .current(run, &[id])
+        .current(invocation, &[id])
         .await
         .map(|mut found| found.remove(&id));
     let in_service = held.map(|held| {
         let (says, data) = described(held.clone());
         (
-            format!("{says}; {}", verdict(run, &current, held.as_ref())),
+            format!("{says}; {}", verdict(invocation, &current, held.as_ref())),
             data,
         )
     });
@@ -32,8 +37,8 @@ pub async fn trace(run: &Run, line: &Line, id: u64) -> [Sighting; 2] {
     });
     let name = line.name(id);
     [
-        Sighting::of(format!("Sierra, {name}"), in_sierra),
-        Sighting::of(format!("Bib/Item service, {name}"), in_service),
+        TraceEntry::of(format!("Sierra, {name}"), in_sierra),
+        TraceEntry::of(format!("Bib/Item service, {name}"), in_service),
     ]
 }
 
@@ -50,10 +55,14 @@ fn described(record: Option<Value>) -> (String, Value) {
     (says, without_patrons(record))
 }
 
-fn verdict(run: &Run, current: &Result<Option<Current>, Fault>, held: Option<&Value>) -> String {
+fn verdict(
+    invocation: &Invocation,
+    current: &Result<Option<Current>, Fault>,
+    held: Option<&Value>,
+) -> String {
     let wrong = match current {
         Ok(Some(Ok(record))) => {
-            difference(record, held).map(|wrong| wrong.note + caveat(record, run.now()))
+            difference(record, held).map(|wrong| wrong.note + caveat(record, invocation.now()))
         }
         Ok(None) => held
             .filter(|held| held["deleted"] != true)

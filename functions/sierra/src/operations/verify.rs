@@ -3,8 +3,8 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use shelfstream_delivery::operations::{Compared, Damage, Finding};
-use shelfstream_delivery::{Fault, FaultKind, Run, json};
+use shelfstream_delivery::operations::{Compared, Finding, Mismatch};
+use shelfstream_delivery::{Fault, FaultKind, Invocation, json};
 use shelfstream_records::{Record, Resource};
 
 use super::compare::{caveat, difference};
@@ -32,7 +32,7 @@ enum Walk {
 }
 
 pub async fn page(
-    run: &Run,
+    invocation: &Invocation,
     lines: &[Line; 2],
     place: Option<Value>,
     repair: bool,
@@ -51,7 +51,7 @@ pub async fn page(
         Walk::Sierra(from) => {
             let listed = line
                 .sierra()?
-                .list(run, resource, Selection::Everything, from, PAGE)
+                .list(invocation, resource, Selection::Everything, from, PAGE)
                 .await?;
             let ids: Vec<u64> = listed.iter().map(|record| record.id).collect();
             let next = ids.last().map_or(
@@ -63,14 +63,18 @@ pub async fn page(
             );
             (
                 ids.len(),
-                missing_and_stale(run, line, &ids, repair).await?,
+                missing_and_stale(invocation, line, &ids, repair).await?,
                 Some(next),
             )
         }
         Walk::Service { from, skip } => {
-            let held = service.list(run, source, &from, skip, PAGE).await?;
+            let held = service.list(invocation, source, &from, skip, PAGE).await?;
             let next = after(&held, from, skip)?;
-            (held.len(), orphans(run, line, &held, repair).await?, next)
+            (
+                held.len(),
+                orphans(invocation, line, &held, repair).await?,
+                next,
+            )
         }
     };
     let next = walk
@@ -106,14 +110,17 @@ fn after(page: &[Held], from: String, skip: usize) -> Result<Option<Walk>, Fault
 }
 
 async fn missing_and_stale(
-    run: &Run,
+    invocation: &Invocation,
     line: &Line,
     ids: &[u64],
     repair: bool,
 ) -> Result<Vec<Finding>, Fault> {
     // The service first: a copy that is newer than what Sierra says afterwards is damage, and not an edit in between.
-    let held = line.service()?.get(run, &line.shape.source, ids).await?;
-    let mut current = line.current(run, ids).await?;
+    let held = line
+        .service()?
+        .get(invocation, &line.shape.source, ids)
+        .await?;
+    let mut current = line.current(invocation, ids).await?;
     let (mut findings, mut again, mut clock) = (Vec::new(), Vec::new(), None);
     for &id in ids {
         let held = held.get(&id.to_string());
@@ -126,9 +133,9 @@ async fn missing_and_stale(
             Ok(record) => record,
             Err(fault) => {
                 let damage = if held.is_some() {
-                    Damage::Stale
+                    Mismatch::Stale
                 } else {
-                    Damage::Missing
+                    Mismatch::Missing
                 };
                 let note = format!("cannot be compared or repaired: {fault}");
                 findings.push(Finding {
@@ -145,7 +152,7 @@ async fn missing_and_stale(
         };
         let now = match clock {
             Some(now) => now,
-            None => *clock.insert(line.sierra()?.clock(run).await?),
+            None => *clock.insert(line.sierra()?.clock(invocation).await?),
         };
         let note = wrong.note + caveat(&record, now);
         let mut finding = Finding {
@@ -155,28 +162,28 @@ async fn missing_and_stale(
             repaired: repair,
         };
         if repair && wrong.ahead {
-            force(run, line, &record, &mut finding).await?;
+            force(invocation, line, &record, &mut finding).await?;
             // At once, so that an edit which the forced copy has just overwritten comes again whatever fails next.
-            line.request(run, [id]).await?;
+            line.request(invocation, [id]).await?;
         } else if repair {
             again.push(id);
         }
         findings.push(finding);
     }
     if !again.is_empty() {
-        line.request(run, again).await?;
+        line.request(invocation, again).await?;
     }
     Ok(findings)
 }
 
 async fn orphans(
-    run: &Run,
+    invocation: &Invocation,
     line: &Line,
     page: &[Held],
     repair: bool,
 ) -> Result<Vec<Finding>, Fault> {
     let finding = |id: &str, note: &str| Finding {
-        damage: Damage::Orphaned,
+        damage: Mismatch::Orphaned,
         id: line.name(id),
         note: note.into(),
         repaired: false,
@@ -191,23 +198,23 @@ async fn orphans(
             )),
         }
     }
-    let suspects = line.unknown(run, &ids).await?;
+    let suspects = line.unknown(invocation, &ids).await?;
     if suspects.is_empty() {
         return Ok(findings);
     }
     // "Nothing" counts only between two answers that show that Sierra finds what it has.
-    let answered_before = finds_by_id(run, line).await?;
-    let unknown = line.unknown(run, &suspects).await?;
-    let confirmed = answered_before && finds_by_id(run, line).await?;
+    let answered_before = finds_by_id(invocation, line).await?;
+    let unknown = line.unknown(invocation, &suspects).await?;
+    let confirmed = answered_before && finds_by_id(invocation, line).await?;
     for id in unknown.iter().map(u64::to_string) {
         let mut finding = finding(&id, "Sierra has neither a record nor a tombstone");
         if !confirmed {
             finding.note += "; not repaired, since Sierra finds no other record either: check SierraUrl and the API key";
         } else if repair {
-            let today = run.now().strftime("%Y-%m-%d").to_string();
+            let today = invocation.now().strftime("%Y-%m-%d").to_string();
             let tombstone = json!({"id": id, "deleted": true, "deletedDate": today, "bibIds": []});
             force(
-                run,
+                invocation,
                 line,
                 &line.shape.record(&tombstone.to_string())?,
                 &mut finding,
@@ -219,28 +226,28 @@ async fn orphans(
     Ok(findings)
 }
 
-async fn finds_by_id(run: &Run, line: &Line) -> Result<bool, Fault> {
+async fn finds_by_id(invocation: &Invocation, line: &Line) -> Result<bool, Fault> {
     let first = line
         .sierra()?
-        .list(run, line.shape.resource, Selection::Everything, 0, 1)
+        .list(invocation, line.shape.resource, Selection::Everything, 0, 1)
         .await?;
     let Some(first) = first.first() else {
         return Ok(false);
     };
-    Ok(line.unknown(run, &[first.id]).await?.is_empty())
+    Ok(line.unknown(invocation, &[first.id]).await?.is_empty())
 }
 
 /// One record that the service turns down must not stop the comparison.
 async fn force(
-    run: &Run,
+    invocation: &Invocation,
     line: &Line,
     record: &Record,
     finding: &mut Finding,
 ) -> Result<(), Fault> {
-    let outcome = line.service()?.force(run, record).await;
+    let outcome = line.service()?.force(invocation, record).await;
     finding.repaired = outcome.is_ok();
     match outcome {
-        Err(fault) if matches!(fault.kind, FaultKind::Refused | FaultKind::Rejected) => {
+        Err(fault) if matches!(fault.kind, FaultKind::SuspectInput | FaultKind::BadInput) => {
             finding.note += &format!("; the repair was refused: {fault}");
             Ok(())
         }

@@ -61,7 +61,7 @@ impl Backfill {
             to.map_or(LATEST, within),
         ) {
             _ if from.is_none() && to.is_none() => Ok(Self::Everything),
-            (from, to) if from > to => Err(Fault::rejected("the backfill ends before it starts")),
+            (from, to) if from > to => Err(Fault::bad_input("the backfill ends before it starts")),
             (from, to) => Ok(Self::Between(from, to)),
         }
     }
@@ -145,7 +145,7 @@ impl Order {
             .map(|backfill| match Range::deserialize(backfill) {
                 Ok(range) => range.checked(),
                 Err(_) if backfill == "everything" => Ok(Backfill::Everything),
-                Err(error) => Err(Fault::rejected(format_args!(
+                Err(error) => Err(Fault::bad_input(format_args!(
                     r#"backfill must be "everything" or {{"from": …, "to": …}}: {error}"#
                 ))),
             });
@@ -160,7 +160,7 @@ impl Range {
     fn checked(self) -> Result<Backfill, Fault> {
         let instant = |name, text: &str| {
             parse_instant(text).map(|at| at.clamp(Timestamp::UNIX_EPOCH, LATEST)).ok_or_else(|| {
-                Fault::rejected(format_args!(
+                Fault::bad_input(format_args!(
                     "the backfill's {name}, {text:?}, is not like 2026-01-31 or 2026-01-31T08:00:00Z"
                 ))
             })

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use futures::TryStreamExt;
 use shelfstream_delivery::table::{Key, Query, Row, Table, Write};
-use shelfstream_delivery::{Fault, Run};
+use shelfstream_delivery::{Fault, Invocation};
 
 use crate::api::{Listed, Selection};
 
@@ -65,7 +65,11 @@ impl Memory {
         Ok(page.iter().filter(unknown).copied().collect())
     }
 
-    pub async fn remember(&self, run: &Run, published: &[Listed]) -> Result<(), Fault> {
+    pub async fn remember(
+        &self,
+        invocation: &Invocation,
+        published: &[Listed],
+    ) -> Result<(), Fault> {
         let mut rows = Vec::new();
         for (partition, entries) in self.groups(published, self.later) {
             let entries = Vec::from_iter(entries);
@@ -78,7 +82,7 @@ impl Memory {
                     .map(|entry| entry.trim_start_matches('0'))
                     .collect();
                 let row = Row::new(Key::new(&partition, last)).with_text(OTHERS, others.join(" "));
-                rows.push(Write::Put(row.expiring(run.now(), LIFE)));
+                rows.push(Write::Put(row.expiring(invocation.now(), LIFE)));
             }
         }
         self.table.write_many(rows).await

@@ -16,10 +16,12 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use shelfstream_delivery::backpressure::Behind;
 use shelfstream_delivery::cursor::{Cursor, Ending, Lease};
+use shelfstream_delivery::heartbeat::Heartbeat;
 use shelfstream_delivery::publish::Stream;
-use shelfstream_delivery::pulse::Pulse;
 use shelfstream_delivery::table::Table;
-use shelfstream_delivery::{Edges, Fault, FaultKind, Function, Run, SettingError, Settings};
+use shelfstream_delivery::{
+    Backends, Fault, FaultKind, Function, Invocation, SettingError, Settings,
+};
 
 pub(crate) use self::event::Backfill;
 pub use self::event::Feed;
@@ -33,13 +35,16 @@ use crate::ids;
 const MAX_WAITING_BACKFILLS: usize = 100;
 
 /// Builds the poller.
-pub fn start(settings: &Settings, edges: &dyn Edges) -> Result<Box<dyn Function>, SettingError> {
+pub fn start(
+    settings: &Settings,
+    backends: &dyn Backends,
+) -> Result<Box<dyn Function>, SettingError> {
     Ok(Box::new(Poller {
-        sierra: Sierra::new(settings, edges)?,
-        table: edges.table(settings.text("TABLE")?),
+        sierra: Sierra::new(settings, backends)?,
+        table: backends.table(settings.text("TABLE")?),
         id_streams: [
-            edges.stream(settings.text("BIB_ID_STREAM")?),
-            edges.stream(settings.text("ITEM_ID_STREAM")?),
+            backends.stream(settings.text("BIB_ID_STREAM")?),
+            backends.stream(settings.text("ITEM_ID_STREAM")?),
         ],
         page_size: settings.number("PAGE_SIZE", MAX_PAGE, 1..=MAX_PAGE)?,
         timing: Timing {
@@ -64,14 +69,14 @@ impl Feed {
     pub(crate) async fn held_up_by(
         self,
         table: &Arc<dyn Table>,
-        run: &Run,
+        invocation: &Invocation,
     ) -> Result<Option<Behind>, Fault> {
         let stages = ["retriever", "poster"]
             .map(|stage| format!("sierra-{}-{stage}", self.resource.singular()));
         Ok(Behind::among(
             &stages,
-            &Pulse::all(&**table).await?,
-            run.now(),
+            &Heartbeat::all(&**table).await?,
+            invocation.now(),
         ))
     }
 }
@@ -98,7 +103,7 @@ struct Report {
 
 #[async_trait]
 impl Function for Poller {
-    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
+    async fn invoke(&self, event: &str, invocation: &Invocation) -> Result<Value, Fault> {
         let order = Order::parse(event)?;
         if let Some(backfill) = order.backfill {
             backfill.queue(&self.table, &order.feeds).await?;
@@ -106,12 +111,17 @@ impl Function for Poller {
         // Live feeds go first, and have their own leases: while a backfill uses up this invocation, later ticks
         // keep them moving.
         let live = order.feeds.iter().filter(|_| order.backfill.is_none());
-        let mut reports = join_all(live.map(|feed| self.follow(run, *feed))).await;
+        let mut reports = join_all(live.map(|feed| self.follow(invocation, *feed))).await;
         reports.extend(
-            join_all(order.feeds.iter().map(|feed| self.backfill(run, *feed)))
-                .await
-                .into_iter()
-                .flatten(),
+            join_all(
+                order
+                    .feeds
+                    .iter()
+                    .map(|feed| self.backfill(invocation, *feed)),
+            )
+            .await
+            .into_iter()
+            .flatten(),
         );
         Ending::raise(
             reports
@@ -135,7 +145,7 @@ impl Backfill {
             .collect();
         for (feed, selection) in &walks {
             feed.backfills(table.clone())
-                .overrule(|walks| enqueue(walks, *selection))
+                .force_update(|walks| enqueue(walks, *selection))
                 .await?;
         }
         Ok(walks)
@@ -151,7 +161,7 @@ fn enqueue(walks: &mut Vec<Walk>, selection: Selection) -> Result<(), Fault> {
         });
     }
     if walks.len() > MAX_WAITING_BACKFILLS {
-        return Err(Fault::rejected(format_args!(
+        return Err(Fault::bad_input(format_args!(
             "{MAX_WAITING_BACKFILLS} backfills are waiting already"
         )));
     }
@@ -159,19 +169,21 @@ fn enqueue(walks: &mut Vec<Walk>, selection: Selection) -> Result<(), Fault> {
 }
 
 impl Poller {
-    async fn follow(&self, run: &Run, feed: Feed) -> Report {
+    async fn follow(&self, invocation: &Invocation, feed: Feed) -> Report {
         let mut published = 0;
         let worked = async {
-            let Some(mut lease) = feed.cursor(self.table.clone()).lease(run).await? else {
+            let Some(mut lease) = feed.cursor(self.table.clone()).lease(invocation).await? else {
                 return Ok(false);
             };
-            let outcome = self.catch_up(run, feed, &mut lease, &mut published).await;
+            let outcome = self
+                .catch_up(invocation, feed, &mut lease, &mut published)
+                .await;
             if let Some(done_to) = lease.state().done_to {
-                run.metrics.longest("Lag", run.since(done_to));
+                invocation.metrics.longest("Lag", invocation.since(done_to));
             }
-            lease.finish(run, outcome).await.map(|()| true)
+            lease.finish(invocation, outcome).await.map(|()| true)
         };
-        let ending = Ending::of(run, &feed.name(), worked.await);
+        let ending = Ending::of(invocation, &feed.name(), worked.await);
         Report {
             feed: feed.name(),
             published,
@@ -182,7 +194,7 @@ impl Poller {
 
     async fn catch_up(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         feed: Feed,
         lease: &mut Lease<Progress>,
         published: &mut usize,
@@ -192,27 +204,27 @@ impl Poller {
             // while the credentials are still wrong, are not skipped.
             lease
                 .checkpoint(Progress {
-                    done_to: Some(run.now()),
+                    done_to: Some(invocation.now()),
                     ..lease.state().clone()
                 })
                 .await?;
         }
         if let Some((walk, to)) = lease.state().open {
-            self.read_window(run, feed, lease, walk, to, published)
+            self.read_window(invocation, feed, lease, walk, to, published)
                 .await?;
         }
         let (walk, to) = self.timing.next(
             feed.change,
             lease.state().done_to,
-            self.sierra.clock(run).await?,
+            self.sierra.clock(invocation).await?,
         );
-        self.read_window(run, feed, lease, walk, to, published)
+        self.read_window(invocation, feed, lease, walk, to, published)
             .await
     }
 
     async fn read_window(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         feed: Feed,
         lease: &mut Lease<Progress>,
         mut walk: Walk,
@@ -227,10 +239,10 @@ impl Poller {
             earlier: self.timing.selection(feed.change, done_to, done_to),
             later: self.timing.selection(feed.change, to, to),
         };
-        while let Some(page) = self.page(run, feed, &mut walk).await? {
+        while let Some(page) = self.page(invocation, feed, &mut walk).await? {
             let fresh = memory.unpublished(&page).await?;
-            *published += self.publish(run, feed, &fresh).await?;
-            memory.remember(run, &fresh).await?;
+            *published += self.publish(invocation, feed, &fresh).await?;
+            memory.remember(invocation, &fresh).await?;
             lease
                 .checkpoint(Progress {
                     open: Some((walk, to)),
@@ -248,7 +260,7 @@ impl Poller {
     }
 
     /// Works on the feed's backfills, if it has any.
-    async fn backfill(&self, run: &Run, feed: Feed) -> Option<Report> {
+    async fn backfill(&self, invocation: &Invocation, feed: Feed) -> Option<Report> {
         let (cursor, name) = (
             feed.backfills(self.table.clone()),
             format!("{}-backfill", feed.name()),
@@ -260,11 +272,13 @@ impl Poller {
         let mut published = 0;
         let worked = async {
             queued?;
-            let Some(mut lease) = cursor.lease(run).await? else {
+            let Some(mut lease) = cursor.lease(invocation).await? else {
                 return Ok(false);
             };
-            let outcome = self.drain(run, feed, &mut lease, &mut published).await;
-            lease.finish(run, outcome).await.map(|()| true)
+            let outcome = self
+                .drain(invocation, feed, &mut lease, &mut published)
+                .await;
+            lease.finish(invocation, outcome).await.map(|()| true)
         };
         let worked = worked.await;
         let waiting = worked
@@ -272,7 +286,7 @@ impl Poller {
             .err()
             .filter(|fault| fault.kind == FaultKind::Waiting)
             .map(Fault::to_string);
-        let ending = Ending::of(run, &name, worked);
+        let ending = Ending::of(invocation, &name, worked);
         Some(Report {
             feed: name,
             published,
@@ -283,18 +297,18 @@ impl Poller {
 
     async fn drain(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         feed: Feed,
         lease: &mut Lease<Vec<Walk>>,
         published: &mut usize,
     ) -> Result<(), Fault> {
         let mut walks = lease.state().clone();
         while let Some(walk) = walks.first_mut() {
-            if let Some(behind) = feed.held_up_by(&self.table, run).await? {
+            if let Some(behind) = feed.held_up_by(&self.table, invocation).await? {
                 return Err(Fault::waiting(behind));
             }
-            match self.page(run, feed, walk).await? {
-                Some(page) => *published += self.publish(run, feed, &page).await?,
+            match self.page(invocation, feed, walk).await? {
+                Some(page) => *published += self.publish(invocation, feed, &page).await?,
                 None => drop(walks.remove(0)),
             }
             lease.checkpoint(walks.clone()).await?;
@@ -305,14 +319,14 @@ impl Poller {
     /// The walk's next page, with `walk` moved past it in memory only.
     async fn page(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         feed: Feed,
         walk: &mut Walk,
     ) -> Result<Option<Vec<Listed>>, Fault> {
         let page = self
             .sierra
             .list(
-                run,
+                invocation,
                 feed.resource,
                 walk.selection,
                 walk.next_id,
@@ -326,15 +340,20 @@ impl Poller {
         Ok(Some(page))
     }
 
-    async fn publish(&self, run: &Run, feed: Feed, records: &[Listed]) -> Result<usize, Fault> {
+    async fn publish(
+        &self,
+        invocation: &Invocation,
+        feed: Feed,
+        records: &[Listed],
+    ) -> Result<usize, Fault> {
         let stream = &*self.id_streams[feed.resource as usize];
         ids::request(
-            run,
+            invocation,
             stream,
             records.iter().map(|record| record.id).collect(),
         )
         .await?;
-        run.metrics.count("Delivered", records.len());
+        invocation.metrics.count("Delivered", records.len());
         Ok(records.len())
     }
 }

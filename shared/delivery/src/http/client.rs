@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use tokio::sync::Mutex;
 
 use super::{Login, Reply, Request, Token};
-use crate::{Fault, FaultKind, Run, backoff};
+use crate::{Fault, FaultKind, Invocation, backoff};
 
 /// A token is renewed this long before its end, or halfway through a very short life.
 const RENEW_EARLY: Duration = Duration::from_secs(60);
@@ -68,16 +68,16 @@ impl Client {
     /// Sends `request`, and again after a transient fault. `judge` says what a reply amounts to, a 200 included.
     pub async fn call<T>(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         request: &Request,
         judge: impl Fn(&Reply) -> Result<T, Fault> + Send + Sync,
     ) -> Result<T, Fault> {
         let mut delays = backoff::delays(request.retries);
         let mut refused_token = None;
         loop {
-            let token = self.token(run, refused_token.as_ref()).await?;
+            let token = self.token(invocation, refused_token.as_ref()).await?;
             let (mut fault, server_error, asked_wait) =
-                match self.exchange(run, request, token.as_ref()).await {
+                match self.exchange(invocation, request, token.as_ref()).await {
                     Ok(reply)
                         if reply.status == StatusCode::UNAUTHORIZED
                             && token.is_some()
@@ -91,7 +91,7 @@ impl Client {
                         Err(fault) => (
                             fault,
                             reply.status.is_server_error(),
-                            reply.retry_after(run.now()),
+                            reply.retry_after(invocation.now()),
                         ),
                     },
                     Err(fault) => (fault, false, None),
@@ -100,7 +100,7 @@ impl Client {
             let transient = match fault.kind {
                 FaultKind::Outage => true,
                 FaultKind::NoAnswer => request.harmless,
-                FaultKind::Refused => request.harmless && server_error,
+                FaultKind::SuspectInput => request.harmless && server_error,
                 _ => false,
             };
             let wait = delays
@@ -108,7 +108,8 @@ impl Client {
                 .map(|delay| delay.max(asked_wait.unwrap_or_default()));
             match wait {
                 Some(wait)
-                    if transient && wait.saturating_add(needs(request)) < run.time_left() =>
+                    if transient
+                        && wait.saturating_add(needs(request)) < invocation.time_left() =>
                 {
                     tracing::warn!(reason = %fault, wait_ms = wait.as_millis() as u64, "request will be retried");
                     tokio::time::sleep(wait).await;
@@ -120,12 +121,12 @@ impl Client {
 
     /// Sends `request` at most once, for an effect that must not be repeated: even a 401 can have been relayed from
     /// behind the gateway. After one, the next request logs in afresh.
-    pub async fn attempt(&self, run: &Run, request: &Request) -> Attempt {
-        let token = match self.token(run, None).await {
+    pub async fn attempt(&self, invocation: &Invocation, request: &Request) -> Attempt {
+        let token = match self.token(invocation, None).await {
             Ok(token) => token,
             Err(fault) => return Attempt::Unsent(fault),
         };
-        match self.exchange(run, request, token.as_ref()).await {
+        match self.exchange(invocation, request, token.as_ref()).await {
             Ok(reply) => {
                 if let (StatusCode::UNAUTHORIZED, Some(session), Some(token)) =
                     (reply.status, &self.session, token)
@@ -149,26 +150,30 @@ impl Client {
         }
     }
 
-    async fn token(&self, run: &Run, refused: Option<&Token>) -> Result<Option<Token>, Fault> {
+    async fn token(
+        &self,
+        invocation: &Invocation,
+        refused: Option<&Token>,
+    ) -> Result<Option<Token>, Fault> {
         let Some(session) = &self.session else {
             return Ok(None);
         };
         let mut held = session.token.lock().await;
         if let Some((issued, token)) = &*held
-            && run.since(*issued) < token.life - RENEW_EARLY.min(token.life / 2)
+            && invocation.since(*issued) < token.life - RENEW_EARLY.min(token.life / 2)
             && refused.is_none_or(|refused| refused.value != token.value)
         {
             return Ok(Some(token.clone()));
         }
         *held = None;
-        let issued = run.now();
+        let issued = invocation.now();
         let token = session
             .login
-            .log_in(run, &Self::new(self.transport.clone()))
+            .log_in(invocation, &Self::new(self.transport.clone()))
             .await
             .map_err(|fault| match fault.kind {
                 // Whatever went wrong in logging in, it was not the fault of the records that are waiting.
-                FaultKind::Refused | FaultKind::Rejected | FaultKind::NoAnswer => {
+                FaultKind::SuspectInput | FaultKind::BadInput | FaultKind::NoAnswer => {
                     fault.classed(FaultKind::Outage)
                 }
                 _ => fault,
@@ -178,11 +183,11 @@ impl Client {
 
     async fn exchange(
         &self,
-        run: &Run,
+        invocation: &Invocation,
         request: &Request,
         token: Option<&Token>,
     ) -> Result<Reply, Fault> {
-        let left = run.time_left();
+        let left = invocation.time_left();
         if left <= needs(request) {
             return Err(Fault::out_of_time());
         }

@@ -12,7 +12,7 @@ use url::{Url, form_urlencoded};
 
 use super::{Client, Request};
 use crate::secret::{CACHE_LIFE, Secret};
-use crate::{Fault, FaultKind, Run};
+use crate::{Fault, FaultKind, Invocation};
 
 /// A header that proves who we are.
 #[derive(Clone)]
@@ -48,7 +48,7 @@ fn sensitive(text: &str) -> Result<HeaderValue, Fault> {
 #[async_trait]
 pub trait Login: Send + Sync {
     /// Gets a new token, using a client that sends none.
-    async fn log_in(&self, run: &Run, client: &Client) -> Result<Token, Fault>;
+    async fn log_in(&self, invocation: &Invocation, client: &Client) -> Result<Token, Fault>;
 }
 
 /// A bearer token that is itself the secret.
@@ -56,8 +56,8 @@ pub struct StoredToken(pub Secret);
 
 #[async_trait]
 impl Login for StoredToken {
-    async fn log_in(&self, run: &Run, _: &Client) -> Result<Token, Fault> {
-        let token = self.0.text(run, Duration::ZERO).await?;
+    async fn log_in(&self, invocation: &Invocation, _: &Client) -> Result<Token, Fault> {
+        let token = self.0.text(invocation, Duration::ZERO).await?;
         // Sent as a bearer, a client's key and secret would end up in the other side's logs.
         if serde_json::from_str::<serde_json::Map<_, _>>(&token).is_ok() {
             return Err(Fault::misconfigured(
@@ -89,7 +89,7 @@ pub struct ClientCredentials {
 
 #[async_trait]
 impl Login for ClientCredentials {
-    async fn log_in(&self, run: &Run, client: &Client) -> Result<Token, Fault> {
+    async fn log_in(&self, invocation: &Invocation, client: &Client) -> Result<Token, Fault> {
         #[derive(Deserialize)]
         struct Credentials {
             key: String,
@@ -104,7 +104,7 @@ impl Login for ClientCredentials {
 
         let Credentials { key, secret } = self
             .secret
-            .current(run, r#"{"key": "…", "secret": "…"}"#)
+            .current(invocation, r#"{"key": "…", "secret": "…"}"#)
             .await?;
         let form = |pairs: &[(&str, &str)]| {
             let mut body = form_urlencoded::Serializer::new(String::new());
@@ -128,7 +128,7 @@ impl Login for ClientCredentials {
             }
         };
         let grant: Grant = client
-            .call(run, &request, |reply| match reply.status {
+            .call(invocation, &request, |reply| match reply.status {
                 StatusCode::BAD_REQUEST => Err(reply.fault().classed(FaultKind::Denied)),
                 _ => reply.json(),
             })

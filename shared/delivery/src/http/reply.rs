@@ -28,7 +28,7 @@ impl Reply {
             401 | 403 => FaultKind::Denied,
             // A gateway gave up waiting, and the system behind it may still be at work.
             504 => FaultKind::NoAnswer,
-            400 | 409 | 413 | 414 | 422 | 500 => FaultKind::Refused,
+            400 | 409 | 413 | 414 | 422 | 500 => FaultKind::SuspectInput,
             501 => FaultKind::Misconfigured,
             200..=299 | 408 | 425 | 429 | 502.. => FaultKind::Outage,
             _ => FaultKind::Misconfigured,
@@ -101,17 +101,17 @@ mod tests {
     fn no_status_alone_condemns_a_record() {
         use FaultKind::*;
         let kind = |status| reply(status, &[], "").fault().kind;
-        assert!((100..600).all(|status| kind(status) != Rejected));
+        assert!((100..600).all(|status| kind(status) != BadInput));
         assert_eq!(
             [302, 400, 401, 403, 404, 429, 500, 503, 504].map(kind),
             [
                 Misconfigured,
-                Refused,
+                SuspectInput,
                 Denied,
                 Denied,
                 Misconfigured,
                 Outage,
-                Refused,
+                SuspectInput,
                 Outage,
                 NoAnswer
             ]

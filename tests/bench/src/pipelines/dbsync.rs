@@ -9,7 +9,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::{Value, json};
 use shelfstream_dbsync::models::Registry;
-use shelfstream_delivery::{Run, SystemClock};
+use shelfstream_delivery::{Invocation, SystemClock};
 use shelfstream_harness::events;
 use shelfstream_harness::repository::{self, Documents, PAGES, item};
 use shelfstream_standins::Clock;
@@ -100,10 +100,10 @@ pub async fn pass(mut stack: Stack, count: usize, pace: Pace) -> Result<Pass> {
     ];
     configure(&mut stack, urls.each_ref().map(String::as_str));
     stack.set(&[("CALLS_IN_FLIGHT", in_flight)]);
-    let (settings, aws) = stack.edges().await;
+    let (settings, aws) = stack.backends().await;
     Registry::new(&settings, &aws)?
         .apply(
-            &Run::lasting(Arc::new(SystemClock), Duration::from_secs(60)),
+            &Invocation::lasting(Arc::new(SystemClock), Duration::from_secs(60)),
             MODELS,
         )
         .await?;

@@ -38,7 +38,7 @@ pub async fn pass(mut stack: Stack, lines: usize, pace: Pace) -> Result<Pass> {
     let remote = stack.remote(sudoc.router(), |_| LATENCY)?;
     configure(&mut stack, &remote.url(""));
     stack.set(&[("SUDOC_CONNECTIONS", &connections.to_string())]);
-    let (settings, aws) = stack.edges().await;
+    let (settings, aws) = stack.backends().await;
     let provider = Provider {
         code: PROVIDER.into(),
         id: PROVIDER_ID,

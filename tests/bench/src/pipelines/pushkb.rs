@@ -66,7 +66,7 @@ pub async fn pass(mut stack: Stack, records: usize) -> Result<Pass> {
         &bootstrap_file(&source.url(""), &destination.url("")),
         &|_| None,
     );
-    let (settings, aws) = stack.edges().await;
+    let (settings, aws) = stack.backends().await;
     Registry::new(&settings, &aws)?
         .apply(&file.map_err(|error| anyhow!("{error}"))?.objects)
         .await?;

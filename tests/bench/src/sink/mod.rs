@@ -208,7 +208,7 @@ fn refusal(error: Value) -> Response {
 
 #[cfg(test)]
 mod tests {
-    use shelfstream_delivery::Edges;
+    use shelfstream_delivery::Backends;
     use shelfstream_delivery::notice::Notice;
     use shelfstream_harness::conformance;
 
@@ -217,7 +217,7 @@ mod tests {
     #[tokio::test]
     async fn behind_the_real_clients_the_sink_passes_the_checks_that_aws_must() {
         let stack = Stack::new(&crate::Plan::default()).unwrap();
-        let aws = stack.edges().await.1;
+        let aws = stack.backends().await.1;
         conformance::table(&*aws.table("table")).await;
         conformance::stream(&*aws.stream("stream"), async || {
             stack.sink.payloads("stream").unwrap()

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::table::{Query, Table};
 use shelfstream_standins::fedora::{Fedora, ROOT_PATH, Resource, TOKEN_PATH};
 use shelfstream_standins::{Clock, Fault, Server, Wire, serve};

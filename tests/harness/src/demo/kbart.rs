@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
 use serde_json::{Value, json};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_kbart::store::Store;
 use shelfstream_standins::Fault;
 use shelfstream_standins::sudoc::Sudoc;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_renewals::job::PATH;
 use shelfstream_standins::folio::circulation::{
     Circulation, LAST_NAME, PASSWORD, Trap, item_barcode, item_id, user_barcode,

@@ -67,7 +67,7 @@ impl Lag {
 
 #[cfg(test)]
 mod tests {
-    use shelfstream_delivery::Edges;
+    use shelfstream_delivery::Backends;
     use shelfstream_delivery::table::{Index, MARK, Query};
 
     use super::*;

@@ -21,7 +21,7 @@ use shelfstream_delivery::payload::{Bucket, Listed};
 use shelfstream_delivery::publish::{Entry, Stream};
 use shelfstream_delivery::secret::Vault;
 use shelfstream_delivery::table::{Key, Row, Table};
-use shelfstream_delivery::{Edges, Fault};
+use shelfstream_delivery::{Backends, Fault};
 use tokio::sync::Notify;
 
 pub(crate) use self::files::etag;
@@ -218,7 +218,7 @@ impl Memory {
     }
 }
 
-impl Edges for Memory {
+impl Backends for Memory {
     fn table(&self, name: &str) -> Arc<dyn Table> {
         self.named(name)
     }

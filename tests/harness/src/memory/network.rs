@@ -58,7 +58,7 @@ impl Transport for Network {
         let (parts, body) = response.into_parts();
         match axum::body::to_bytes(body, usize::MAX).await {
             Ok(body) if body.len() > request.max_reply_bytes => {
-                Err(Fault::refused("the reply is too large"))
+                Err(Fault::suspect_input("the reply is too large"))
             }
             Ok(body) => Ok(Reply {
                 status: parts.status,

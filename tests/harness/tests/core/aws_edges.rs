@@ -11,7 +11,7 @@ use futures::future::try_join_all;
 use serde_json::{Value, json};
 use shelfstream_aws::Aws;
 use shelfstream_delivery::table::{Key, Row, Table, Write};
-use shelfstream_delivery::{Edges, FaultKind, Run, SystemClock};
+use shelfstream_delivery::{Backends, FaultKind, Invocation, SystemClock};
 
 /// A table at a server that answers each request with `answer(connection, body)`, or hangs up if that is none.
 async fn table(
@@ -103,8 +103,8 @@ async fn a_batch_read_goes_on_while_keys_are_settled_even_if_they_have_no_rows()
 #[tokio::test]
 async fn a_throttled_batch_does_not_wait_into_the_deadline() {
     let table = table(|_, body| ok(json!({"UnprocessedItems": body["RequestItems"]}))).await;
-    let run = Run::lasting(Arc::new(SystemClock), Duration::from_secs(3));
-    let fault = shelfstream_aws::during(&run, table.write_many(puts(1)))
+    let invocation = Invocation::lasting(Arc::new(SystemClock), Duration::from_secs(3));
+    let fault = shelfstream_aws::during(&invocation, table.write_many(puts(1)))
         .await
         .unwrap_err();
     assert_eq!(fault.kind, FaultKind::OutOfTime, "{fault}");

@@ -10,7 +10,7 @@ use shelfstream_delivery::http::{
     Client, ClientCredentials, CredentialStyle, Request, StoredToken, Transport, Url,
 };
 use shelfstream_delivery::secret::{CACHE_LIFE, Secret};
-use shelfstream_delivery::{Edges, Fault, FaultKind};
+use shelfstream_delivery::{Backends, Fault, FaultKind};
 use shelfstream_harness::world::{TIMEOUT, World};
 use shelfstream_standins::sierra::{BASE_PATH, KEY, SECRET, Sierra};
 use shelfstream_standins::{self as standins, serve};
@@ -50,7 +50,7 @@ impl Remote {
 
     async fn send(&self, request: Request) -> Result<Value, Fault> {
         self.client
-            .call(&self.world.run(), &request, |reply| reply.json())
+            .call(&self.world.invocation(), &request, |reply| reply.json())
             .await
     }
 
@@ -85,7 +85,7 @@ async fn a_write_that_may_have_arrived_is_not_repeated() {
         (F::Hang, FaultKind::NoAnswer),
         (F::Drop, FaultKind::NoAnswer),
         (F::status(504), FaultKind::NoAnswer),
-        (F::status(500), FaultKind::Refused),
+        (F::status(500), FaultKind::SuspectInput),
     ] {
         let remote = Remote::new();
         remote.sierra.wire().fail_next(1, "info", fault);
@@ -223,7 +223,10 @@ async fn a_secret_is_cached_for_a_while() {
     ] {
         world.aws.set_secret("s", value);
         sleep(wait).await;
-        assert_eq!(secret.text(&world.run(), CACHE_LIFE).await.unwrap(), read);
+        assert_eq!(
+            secret.text(&world.invocation(), CACHE_LIFE).await.unwrap(),
+            read
+        );
     }
     assert_eq!(world.aws.take_calls().len(), 2);
 }
@@ -254,7 +257,7 @@ async fn the_real_transport_caps_replies_and_follows_no_redirect() {
     };
     assert_eq!(
         [fetch("endless").await, fetch("large").await],
-        [Err(FaultKind::Refused); 2]
+        [Err(FaultKind::SuspectInput); 2]
     );
     assert_eq!(
         [fetch("fits").await, fetch("moved").await],

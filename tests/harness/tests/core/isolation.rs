@@ -2,7 +2,7 @@ use std::collections::BTreeSet;
 
 use async_trait::async_trait;
 use shelfstream_delivery::isolate::{Courier, PATIENCE, Stopped, deliver};
-use shelfstream_delivery::parking::{Parcel, Parking};
+use shelfstream_delivery::parking::{ParkRequest, Parking};
 use shelfstream_delivery::{Fault, FaultKind};
 use shelfstream_harness::world::World;
 
@@ -26,8 +26,8 @@ impl<R: Fn(usize, &[u32]) -> Option<FaultKind> + Send> Courier for Destination<R
         Ok(())
     }
 
-    fn parcel(&self, item: &u32) -> Result<Parcel, Fault> {
-        Ok(Parcel {
+    fn parcel(&self, item: &u32) -> Result<ParkRequest, Fault> {
+        Ok(ParkRequest {
             stage: "test".into(),
             id: item.to_string(),
             payload: format!("record {item}").into(),
@@ -57,7 +57,7 @@ async fn send(
         accepted: BTreeSet::new(),
     };
     let stopped = deliver(
-        &world.run(),
+        &world.invocation(),
         &parking(world),
         &mut destination,
         &Vec::from_iter(0..count),
@@ -93,7 +93,7 @@ async fn exactly_the_bad_records_are_parked_wherever_they_lie() {
             items
                 .iter()
                 .any(|item| bad.contains(item))
-                .then_some(FaultKind::Refused)
+                .then_some(FaultKind::SuspectInput)
         })
         .await;
         assert!(outcome.stopped.is_none(), "{bad:?}");
@@ -104,7 +104,7 @@ async fn exactly_the_bad_records_are_parked_wherever_they_lie() {
 
 #[tokio::test(start_paused = true)]
 async fn a_destination_that_refuses_everything_has_an_outage() {
-    let outcome = send(&World::new(1), 1_000, |_, _| Some(FaultKind::Refused)).await;
+    let outcome = send(&World::new(1), 1_000, |_, _| Some(FaultKind::SuspectInput)).await;
     let stopped = outcome.stopped.unwrap();
     assert_eq!(
         (stopped.settled, stopped.fault.kind, outcome.parked.len()),
@@ -119,7 +119,7 @@ async fn a_spell_of_refusals_parks_nothing_whenever_it_comes() {
         // The first refusal starts the splitting, and the spell falls somewhere in it.
         let refuses = move |request, _: &[u32]| {
             (request == 1 || (start..start + length).contains(&request))
-                .then_some(FaultKind::Refused)
+                .then_some(FaultKind::SuspectInput)
         };
         let outcome = send(&World::new(1), 16, refuses).await;
         let settled = outcome.stopped.map_or(16, |stopped| stopped.settled as u32);
@@ -134,12 +134,12 @@ async fn a_spell_of_refusals_parks_nothing_whenever_it_comes() {
 async fn a_lone_refused_record_is_parked_only_when_patience_runs_out() {
     let world = World::new(1);
     for _ in 0..2 {
-        let outcome = send(&world, 1, |_, _| Some(FaultKind::Refused)).await;
+        let outcome = send(&world, 1, |_, _| Some(FaultKind::SuspectInput)).await;
         assert!(outcome.stopped.is_some() && outcome.parked.is_empty());
         tokio::time::sleep(PATIENCE / 2).await;
     }
     assert!(
-        send(&world, 1, |_, _| Some(FaultKind::Refused))
+        send(&world, 1, |_, _| Some(FaultKind::SuspectInput))
             .await
             .stopped
             .is_none()
@@ -154,11 +154,11 @@ async fn a_lone_refused_record_is_parked_only_when_patience_runs_out() {
 #[tokio::test(start_paused = true)]
 async fn only_a_rejection_needs_no_witness() {
     use FaultKind::*;
-    for kind in [Outage, NoAnswer, Denied, Misconfigured, OutOfTime, Rejected] {
+    for kind in [Outage, NoAnswer, Denied, Misconfigured, OutOfTime, BadInput] {
         let outcome = send(&World::new(1), 4, move |_, _| Some(kind)).await;
         assert_eq!(
             outcome.parked.len(),
-            if kind == Rejected { 4 } else { 0 },
+            if kind == BadInput { 4 } else { 0 },
             "{kind:?}"
         );
     }
@@ -170,22 +170,22 @@ async fn a_large_payload_is_parked_in_s3_and_only_once() {
     let noise: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..))
         .take(900_000)
         .collect();
-    let run = world.run();
+    let invocation = world.invocation();
     for _ in 0..2 {
-        let parcel = Parcel {
+        let parcel = ParkRequest {
             stage: "test".into(),
             id: "x".repeat(5_000),
             payload: noise.clone().into(),
         };
         parking(&world)
-            .park(&run, parcel, &Fault::rejected("too odd"))
+            .park(&invocation, parcel, &Fault::bad_input("too odd"))
             .await
             .unwrap();
     }
     let parked = world.parked("p").await;
     assert!(parked.len() == 1 && parked[0].1 == noise);
     assert_eq!(
-        (world.aws.objects().len(), run.metrics.get("Parked")),
+        (world.aws.objects().len(), invocation.metrics.get("Parked")),
         (1, 1)
     );
 }

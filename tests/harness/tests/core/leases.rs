@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use shelfstream_delivery::cursor::{Cursor, Lease};
-use shelfstream_delivery::{Edges, Fault, FaultKind};
+use shelfstream_delivery::{Backends, Fault, FaultKind};
 use shelfstream_harness::memory::Mishap;
 use shelfstream_harness::world::{TIMEOUT, World};
 use tokio::time::sleep;
@@ -12,7 +12,7 @@ fn cursor(world: &World) -> Cursor<u32> {
 
 async fn lease(world: &World) -> Option<Lease<u32>> {
     cursor(world)
-        .lease(&world.run())
+        .lease(&world.invocation())
         .await
         .expect("the table answers")
 }
@@ -39,7 +39,7 @@ async fn a_lease_lasts_until_the_deadline_and_then_frees_itself() {
         crashed.checkpoint(9).await.unwrap_err().kind,
         FaultKind::Fenced
     );
-    crashed.release(&world.run(), &Ok(())).await.unwrap();
+    crashed.release(&world.invocation(), &Ok(())).await.unwrap();
     assert!(
         lease(&world).await.is_none(),
         "the old holder must not free its successor's lease"
@@ -56,14 +56,14 @@ async fn a_reset_beats_a_running_worker() {
         *place = 0;
         Ok(())
     };
-    cursor(&world).overrule(reset).await.unwrap();
+    cursor(&world).force_update(reset).await.unwrap();
     assert!(
         lease(&world).await.is_none(),
         "the worker may still have a request in flight"
     );
     let outcome = worker.checkpoint(6).await;
     assert_eq!(outcome.as_ref().unwrap_err().kind, FaultKind::Fenced);
-    worker.release(&world.run(), &outcome).await.unwrap();
+    worker.release(&world.invocation(), &outcome).await.unwrap();
     assert_eq!(*lease(&world).await.unwrap().state(), 0);
 }
 
@@ -74,7 +74,7 @@ async fn a_checkpoint_that_landed_and_reported_failure_is_kept() {
     world.aws.intercept(|_| Some(Mishap::FailAfter));
     let outcome = worker.checkpoint(5).await;
     world.aws.heal();
-    worker.release(&world.run(), &outcome).await.unwrap();
+    worker.release(&world.invocation(), &outcome).await.unwrap();
     let stored = cursor(&world).read().await.unwrap();
     assert_eq!(
         (stored.state, stored.lease, stored.last_success),
@@ -90,7 +90,7 @@ async fn a_rest_keeps_everyone_out() {
     lease(&world)
         .await
         .unwrap()
-        .release_after(&world.run(), &Err(Fault::outage("no reply")), rest)
+        .release_after(&world.invocation(), &Err(Fault::outage("no reply")), rest)
         .await
         .unwrap();
     assert!(lease(&world).await.is_none());

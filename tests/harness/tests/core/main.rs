@@ -11,7 +11,7 @@ mod streams;
 mod template;
 mod wire_formats;
 
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_harness::conformance;
 use shelfstream_harness::memory::Memory;
 

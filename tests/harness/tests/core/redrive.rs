@@ -6,9 +6,9 @@ use bytes::Bytes;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 use shelfstream_harness::events;
+use shelfstream_harness::fixtures::sierra::{Fixture, bib, bib_batch, id_batch, minutes};
+use shelfstream_harness::fixtures::{dbsync, kbart};
 use shelfstream_harness::memory::Mishap;
-use shelfstream_harness::rigs::sierra::{Rig, bib, bib_batch, id_batch, minutes};
-use shelfstream_harness::rigs::{dbsync, kbart};
 use shelfstream_harness::world::{Lambda, World};
 use shelfstream_standins::Fault;
 use shelfstream_standins::sierra::Kind::{Bib, Item};
@@ -123,52 +123,55 @@ async fn run_well(consumer: &Lambda, function: &str) {
 #[tokio::test(start_paused = true)]
 async fn a_weekends_outage_needs_nobody() {
     for failing in [RETRIEVER, POSTER] {
-        let rig = Rig::existing(&[]);
-        let redrive = redrive(&rig.world, &SIERRA);
+        let fixture = Fixture::existing(&[]);
+        let redrive = redrive(&fixture.world, &SIERRA);
         let mut mappings = [
-            Mapping::new("bibs-ids", RETRIEVER, &rig.retrievers[0]),
-            Mapping::new("bibs-records", POSTER, &rig.posters[0]),
+            Mapping::new("bibs-ids", RETRIEVER, &fixture.retrievers[0]),
+            Mapping::new("bibs-records", POSTER, &fixture.posters[0]),
         ];
-        rig.poll().await;
-        rig.create(Bib, 1..=30);
-        rig.poll().await;
+        fixture.poll().await;
+        fixture.create(Bib, 1..=30);
+        fixture.poll().await;
         let wire = if failing == RETRIEVER {
-            rig.sierra.wire()
+            fixture.sierra.wire()
         } else {
-            rig.platform.wire()
+            fixture.platform.wire()
         };
         wire.intercept(|_| Some(Fault::status(503)));
         let mut tick = async || {
             for mapping in &mut mappings {
-                mapping.poll(&rig.world).await;
+                mapping.poll(&fixture.world).await;
             }
-            let (reply, run) = redrive.measured(json!({})).await;
+            let (reply, invocation) = redrive.measured(json!({})).await;
             reply.unwrap();
             minutes(5).await;
-            run.metrics.get("SpilledSierra")
+            invocation.metrics.get("SpilledSierra")
         };
-        let (monday, mut alarm) = (rig.world.clock.now() + SignedDuration::from_hours(64), 0);
-        while rig.world.clock.now() < monday {
+        let (monday, mut alarm) = (
+            fixture.world.clock.now() + SignedDuration::from_hours(64),
+            0,
+        );
+        while fixture.world.clock.now() < monday {
             alarm = tick().await;
         }
         assert!(
-            (1..=4).contains(&alarm) && rig.polled(Bib).len() <= 33,
+            (1..=4).contains(&alarm) && fixture.polled(Bib).len() <= 33,
             "{alarm}: {:?}",
-            rig.polled(Bib)
+            fixture.polled(Bib)
         );
 
         wire.heal();
-        rig.sierra.edit(Bib, 7, |bib| {
+        fixture.sierra.edit(Bib, 7, |bib| {
             bib["title"] = json!("Edited after it was spilled")
         });
         for _ in 0..12 {
             alarm = tick().await;
         }
-        let posted = rig
+        let posted = fixture
             .platform
             .records(shelfstream_standins::platform::Kind::Bib);
         assert_eq!(
-            (posted.len(), alarm, spilled(&rig.world)),
+            (posted.len(), alarm, spilled(&fixture.world)),
             (30, 0, 0),
             "{failing}"
         );
@@ -178,23 +181,23 @@ async fn a_weekends_outage_needs_nobody() {
 
 #[tokio::test(start_paused = true)]
 async fn a_batch_stays_while_its_consumer_cannot_run_or_is_behind() {
-    let rig = Rig::new(&[]);
-    let redrive = redrive(&rig.world, &SIERRA);
-    rig.create(Bib, 1..=50);
-    spill(&rig.world, RETRIEVER, &id_batch(1..=50));
-    run_well(&rig.retrievers[1], "sierra-item-retriever").await;
+    let fixture = Fixture::new(&[]);
+    let redrive = redrive(&fixture.world, &SIERRA);
+    fixture.create(Bib, 1..=50);
+    spill(&fixture.world, RETRIEVER, &id_batch(1..=50));
+    run_well(&fixture.retrievers[1], "sierra-item-retriever").await;
     let totals = |consumer| json!({"consumer": consumer, "resent": 0, "waiting": 1, "held": 0});
     assert_eq!(
         redrive.tick().await.unwrap()["spilled"][RETRIEVER],
         totals("unknown")
     );
-    assert_eq!((rig.polled(Bib).len(), spilled(&rig.world)), (1, 1));
+    assert_eq!((fixture.polled(Bib).len(), spilled(&fixture.world)), (1, 1));
 
     let late = arrived(
-        rig.world.clock.now() - SignedDuration::from_hours(2),
+        fixture.world.clock.now() - SignedDuration::from_hours(2),
         id_batch([1]),
     );
-    rig.retrievers[0]
+    fixture.retrievers[0]
         .watched(RETRIEVER)
         .invoke(late)
         .await
@@ -203,7 +206,7 @@ async fn a_batch_stays_while_its_consumer_cannot_run_or_is_behind() {
         redrive.tick().await.unwrap()["spilled"][RETRIEVER],
         totals("behind")
     );
-    assert_eq!((rig.polled(Bib).len(), spilled(&rig.world)), (1, 1));
+    assert_eq!((fixture.polled(Bib).len(), spilled(&fixture.world)), (1, 1));
 }
 
 #[tokio::test(start_paused = true)]
@@ -217,71 +220,78 @@ async fn a_failure_at_any_call_loses_nothing() {
         "DeleteObject",
     ] {
         for mishap in [Mishap::Fail, Mishap::FailAfter, Mishap::Hang] {
-            let rig = Rig::new(&[]);
-            let redrive = redrive(&rig.world, &SIERRA);
-            rig.create(Bib, 1..=6);
+            let fixture = Fixture::new(&[]);
+            let redrive = redrive(&fixture.world, &SIERRA);
+            fixture.create(Bib, 1..=6);
             [1..=3, 4..=6]
                 .into_iter()
-                .for_each(|ids| spill(&rig.world, RETRIEVER, &id_batch(ids)));
-            run_well(&rig.retrievers[0], RETRIEVER).await;
-            rig.world
+                .for_each(|ids| spill(&fixture.world, RETRIEVER, &id_batch(ids)));
+            run_well(&fixture.retrievers[0], RETRIEVER).await;
+            fixture
+                .world
                 .aws
                 .intercept(move |call| (call.action == action).then_some(mishap));
             assert!(redrive.tick().await.is_err(), "{action} {mishap:?}");
-            rig.world.aws.heal();
-            run_well(&rig.retrievers[0], RETRIEVER).await;
+            fixture.world.aws.heal();
+            run_well(&fixture.retrievers[0], RETRIEVER).await;
             redrive.tick().await.unwrap();
-            assert!(rig.drain().await && spilled(&rig.world) == 0);
-            rig.assert_delivered(Bib, 6).await;
+            assert!(fixture.drain().await && spilled(&fixture.world) == 0);
+            fixture.assert_delivered(Bib, 6).await;
         }
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn what_cannot_go_back_is_kept_and_holds_up_nothing() {
-    let rig = Rig::new(&[]);
-    let redrive = redrive(&rig.world, &SIERRA);
+    let fixture = Fixture::new(&[]);
+    let redrive = redrive(&fixture.world, &SIERRA);
     spill(
-        &rig.world,
+        &fixture.world,
         POSTER,
         &bib_batch(&[
             bib(1, 0, "Ours"),
             json!({"id": "2", "nyplSource": "recap-pul"}),
         ]),
     );
-    spill(&rig.world, POSTER, &bib_batch(&[bib(3, 0, "Ours")]));
-    rig.world
+    spill(&fixture.world, POSTER, &bib_batch(&[bib(3, 0, "Ours")]));
+    fixture
+        .world
         .aws
         .upload("spill", &format!("aws/lambda/{POSTER}/damaged"), "{");
-    run_well(&rig.posters[0], POSTER).await;
-    run_well(&rig.retrievers[0], RETRIEVER).await;
+    run_well(&fixture.posters[0], POSTER).await;
+    run_well(&fixture.retrievers[0], RETRIEVER).await;
     for resent in [1, 0] {
         let expected = json!({"consumer": "well", "resent": resent, "waiting": 0, "held": 2});
         assert_eq!(redrive.tick().await.unwrap()["spilled"][POSTER], expected);
         assert_eq!(
-            (rig.polled(Bib).iter().sum::<u64>(), spilled(&rig.world)),
+            (
+                fixture.polled(Bib).iter().sum::<u64>(),
+                spilled(&fixture.world)
+            ),
             (1 + 3, 2)
         );
     }
 
-    rig.world
+    fixture
+        .world
         .aws
         .upload("spill", "aws/lambda/other/notes.txt", "?");
-    spill(&rig.world, POSTER, &bib_batch(&[bib(4, 0, "Ours")]));
+    spill(&fixture.world, POSTER, &bib_batch(&[bib(4, 0, "Ours")]));
     let fault = redrive.tick().await.unwrap_err();
     assert!(
-        fault.reason.contains("aws/lambda/other/notes.txt") && rig.polled(Bib).contains(&4),
+        fault.reason.contains("aws/lambda/other/notes.txt") && fixture.polled(Bib).contains(&4),
         "{fault}"
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_posters_batch_stays_where_no_retriever_would_fetch_it() {
-    let rig = Rig::new(&[]);
-    spill(&rig.world, POSTER, &bib_batch(&[bib(1, 0, "Ours")]));
-    run_well(&rig.posters[0], POSTER).await;
-    let tick =
-        async |settings: &[&[(&str, &str)]]| redrive(&rig.world, &settings.concat()).tick().await;
+    let fixture = Fixture::new(&[]);
+    spill(&fixture.world, POSTER, &bib_batch(&[bib(1, 0, "Ours")]));
+    run_well(&fixture.posters[0], POSTER).await;
+    let tick = async |settings: &[&[(&str, &str)]]| {
+        redrive(&fixture.world, &settings.concat()).tick().await
+    };
     assert_eq!(
         tick(&[&SIERRA]).await.unwrap()["spilled"][POSTER]["consumer"],
         "unknown"
@@ -289,7 +299,7 @@ async fn a_posters_batch_stays_where_no_retriever_would_fetch_it() {
     let theirs = [("RUN_RETRIEVER", "false")];
     let fault = tick(&[&SIERRA[..1], &theirs]).await.unwrap_err();
     assert!(
-        fault.reason.contains("retriever") && spilled(&rig.world) == 1,
+        fault.reason.contains("retriever") && spilled(&fixture.world) == 1,
         "{fault}"
     );
     assert_eq!(
@@ -300,29 +310,29 @@ async fn a_posters_batch_stays_where_no_retriever_would_fetch_it() {
 
 #[tokio::test(start_paused = true)]
 async fn a_batch_that_stops_its_consumer_goes_back_only_once() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     let (redrive, mut mapping) = (
-        redrive(&rig.world, &SIERRA),
-        Mapping::new("bibs-ids", RETRIEVER, &rig.retrievers[0]),
+        redrive(&fixture.world, &SIERRA),
+        Mapping::new("bibs-ids", RETRIEVER, &fixture.retrievers[0]),
     );
-    rig.create(Bib, [7]);
-    rig.sierra.wire().intercept(|request| {
+    fixture.create(Bib, [7]);
+    fixture.sierra.wire().intercept(|request| {
         request
             .param("id")
             .filter(|ids| *ids == "7")
             .map(|_| Fault::status(502))
     });
-    spill(&rig.world, RETRIEVER, &id_batch([7]));
+    spill(&fixture.world, RETRIEVER, &id_batch([7]));
     for _ in 0..15 * 24 {
-        mapping.poll(&rig.world).await;
+        mapping.poll(&fixture.world).await;
         if mapping.waiting.is_empty() {
-            run_well(&rig.retrievers[0], RETRIEVER).await;
+            run_well(&fixture.retrievers[0], RETRIEVER).await;
         }
         redrive.tick().await.unwrap();
         minutes(if mapping.seen == 0 { 1 } else { 60 }).await;
     }
-    assert_eq!(rig.polled(Bib), [7]);
-    let kept: Vec<String> = rig
+    assert_eq!(fixture.polled(Bib), [7]);
+    let kept: Vec<String> = fixture
         .world
         .aws
         .objects()
@@ -334,39 +344,49 @@ async fn a_batch_that_stops_its_consumer_goes_back_only_once() {
 
 #[tokio::test(start_paused = true)]
 async fn a_large_spill_goes_back_over_several_ticks() {
-    let rig = Rig::new(&[]);
-    let (redrive, function) = (redrive(&rig.world, &SIERRA), "sierra-item-retriever");
-    (0..1_020).for_each(|n| spill(&rig.world, function, &id_batch(n * 50 + 1..=n * 50 + 50)));
-    run_well(&rig.retrievers[1], function).await;
+    let fixture = Fixture::new(&[]);
+    let (redrive, function) = (redrive(&fixture.world, &SIERRA), "sierra-item-retriever");
+    (0..1_020).for_each(|n| {
+        spill(
+            &fixture.world,
+            function,
+            &id_batch(n * 50 + 1..=n * 50 + 50),
+        )
+    });
+    run_well(&fixture.retrievers[1], function).await;
     for (sent, left) in [(50_000, 20), (51_000, 0)] {
         redrive.tick().await.unwrap();
-        assert_eq!((rig.polled(Item).len(), spilled(&rig.world)), (sent, left));
+        assert_eq!(
+            (fixture.polled(Item).len(), spilled(&fixture.world)),
+            (sent, left)
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn spilled_lines_complete_their_file() {
-    let rig = kbart::Rig::new(&[]).await;
-    rig.upload(kbart::FILE, shelfstream_harness::kbart::file(0..10))
+    let fixture = kbart::Fixture::new(&[]).await;
+    fixture
+        .upload(kbart::FILE, shelfstream_harness::kbart::file(0..10))
         .await;
     spill(
-        &rig.world,
+        &fixture.world,
         "kbart-matcher",
-        &events::kinesis(0, rig.lines()),
+        &events::kinesis(0, fixture.lines()),
     );
-    run_well(&rig.matcher, "kbart-matcher").await;
+    run_well(&fixture.matcher, "kbart-matcher").await;
     let settings = [
         &shelfstream_harness::kbart::SETTINGS[..],
         &[("KBART_TABLE", "kbart")],
     ]
     .concat();
-    redrive(&rig.world, &settings).tick().await.unwrap();
-    rig.deliver(&rig.lines()[10..]).await.unwrap();
-    rig.publisher.tick().await.unwrap();
+    redrive(&fixture.world, &settings).tick().await.unwrap();
+    fixture.deliver(&fixture.lines()[10..]).await.unwrap();
+    fixture.publisher.tick().await.unwrap();
     assert_eq!(
         (
-            rig.published().of("WithPpn", kbart::FILE).len(),
-            spilled(&rig.world)
+            fixture.published().of("WithPpn", kbart::FILE).len(),
+            spilled(&fixture.world)
         ),
         (10, 0)
     );
@@ -374,28 +394,30 @@ async fn spilled_lines_complete_their_file() {
 
 #[tokio::test(start_paused = true)]
 async fn spilled_paths_bring_their_present_version() {
-    let rig = dbsync::Rig::new().await;
-    rig.create(&["/item/a"]);
-    rig.sync().await;
-    rig.fedora.edit("/item/a", |item| item.name = "new".into());
+    let fixture = dbsync::Fixture::new().await;
+    fixture.create(&["/item/a"]);
+    fixture.sync().await;
+    fixture
+        .fedora
+        .edit("/item/a", |item| item.name = "new".into());
     spill(
-        &rig.world,
+        &fixture.world,
         "dbsync-worker",
-        &events::kinesis(0, [rig.queued(0)[0].to_string()]),
+        &events::kinesis(0, [fixture.queued(0)[0].to_string()]),
     );
-    run_well(&rig.worker, "dbsync-worker").await;
+    run_well(&fixture.worker, "dbsync-worker").await;
     redrive(
-        &rig.world,
+        &fixture.world,
         &[("DBSYNC_TABLE", "dbsync"), ("PATH_STREAM", dbsync::STREAM)],
     )
     .tick()
     .await
     .unwrap();
-    rig.drain().await;
+    fixture.drain().await;
     assert_eq!(
         (
-            rig.document("item", "/item/a").await["name"].take(),
-            spilled(&rig.world)
+            fixture.document("item", "/item/a").await["name"].take(),
+            spilled(&fixture.world)
         ),
         (json!("new"), 0)
     );

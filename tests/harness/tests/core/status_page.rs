@@ -6,9 +6,9 @@ use std::time::Duration;
 use async_trait::async_trait;
 use serde_json::{Value, json};
 use shelfstream_console::link;
-use shelfstream_delivery::parking::{Parcel, Parking};
-use shelfstream_delivery::pulse::{Pulse, Watched};
-use shelfstream_delivery::{Edges, Fault, Function, Run};
+use shelfstream_delivery::heartbeat::{Heartbeat, WithHeartbeat};
+use shelfstream_delivery::parking::{ParkRequest, Parking};
+use shelfstream_delivery::{Backends, Fault, Function, Invocation};
 use shelfstream_harness::memory::Mishap;
 use shelfstream_harness::root;
 use shelfstream_harness::world::{API_TOKEN, Lambda, World};
@@ -21,7 +21,7 @@ struct Stage;
 
 #[async_trait]
 impl Function for Stage {
-    async fn invoke(&self, event: &str, _: &Run) -> Result<Value, Fault> {
+    async fn invoke(&self, event: &str, _: &Invocation) -> Result<Value, Fault> {
         if event.is_empty() {
             Ok(json!("fine"))
         } else {
@@ -30,25 +30,25 @@ impl Function for Stage {
     }
 }
 
-fn watched(world: &World) -> Watched {
-    Watched::new(Box::new(Stage), "sierra-poller", world.aws.table("sierra"))
+fn watched(world: &World) -> WithHeartbeat {
+    WithHeartbeat::new(Box::new(Stage), "sierra-poller", world.aws.table("sierra"))
 }
 
 async fn troubled_stack(world: &World) -> Lambda {
     let parking = Parking::new("sierra", &World::settings("sierra", &[]), &world.aws)
         .expect("the settings are there");
-    let parcel = Parcel {
+    let parcel = ParkRequest {
         stage: HOSTILE.into(),
         id: HOSTILE.into(),
         payload: "patron 7654321".into(),
     };
-    let why = Fault::rejected(HOSTILE).with_detail("patron 7654321");
+    let why = Fault::bad_input(HOSTILE).with_detail("patron 7654321");
     parking
-        .park(&world.run(), parcel, &why)
+        .park(&world.invocation(), parcel, &why)
         .await
         .expect("the table answers");
     watched(world)
-        .invoke(HOSTILE, &world.run())
+        .invoke(HOSTILE, &world.invocation())
         .await
         .expect_err("it fails");
     let tables = [
@@ -75,20 +75,23 @@ async fn a_pulse_is_noted_when_it_is_news_and_never_fails_the_work() {
     let stage = watched(&world);
     for event in ["", "", "down", "down"] {
         assert_eq!(
-            stage.invoke(event, &world.run()).await.is_ok(),
+            stage.invoke(event, &world.invocation()).await.is_ok(),
             event.is_empty()
         );
     }
     assert_eq!(world.aws.take_calls().len(), 2);
-    let errors: Vec<_> = Pulse::all(&*world.aws.table("sierra"))
+    let errors: Vec<_> = Heartbeat::all(&*world.aws.table("sierra"))
         .await
         .unwrap()
         .into_iter()
-        .map(|pulse| pulse.error)
+        .map(|heartbeat| heartbeat.error)
         .collect();
     assert_eq!(errors, [Some("invocation: down".into()), None]);
     world.aws.intercept(|_| Some(Mishap::Hang));
-    assert_eq!(stage.invoke("", &world.run()).await, Ok(json!("fine")));
+    assert_eq!(
+        stage.invoke("", &world.invocation()).await,
+        Ok(json!("fine"))
+    );
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,7 +1,7 @@
 use serde_json::{Value, json};
 use shelfstream_delivery::consume::messages;
 use shelfstream_delivery::publish::{Entry, publish};
-use shelfstream_delivery::{Edges, FaultKind};
+use shelfstream_delivery::{Backends, FaultKind};
 use shelfstream_harness::memory::Mishap;
 use shelfstream_harness::world::World;
 
@@ -16,7 +16,7 @@ async fn calls_keep_within_kinesis_limits() {
     for (count, bytes, calls) in [(1_001, 10, 3), (11, 1_000_000, 3), (0, 0, 0)] {
         let world = World::new(1);
         publish(
-            &world.run(),
+            &world.invocation(),
             &*world.aws.stream("s"),
             &entries(count, bytes),
         )
@@ -35,9 +35,13 @@ async fn only_the_failed_entries_are_sent_again() {
     world
         .aws
         .intercept(|call| (call.keys.len() > 1).then_some(Mishap::Partial));
-    publish(&world.run(), &*world.aws.stream("s"), &entries(500, 1))
-        .await
-        .unwrap();
+    publish(
+        &world.invocation(),
+        &*world.aws.stream("s"),
+        &entries(500, 1),
+    )
+    .await
+    .unwrap();
     let mut written = world.aws.entries("s");
     written.sort_by(|a, b| a.key().cmp(b.key()));
     assert_eq!(written, entries(500, 1));
@@ -47,7 +51,7 @@ async fn only_the_failed_entries_are_sent_again() {
 async fn an_entry_that_never_gets_in_fails_the_whole() {
     let world = World::new(1);
     world.aws.intercept(|_| Some(Mishap::Partial));
-    let fault = publish(&world.run(), &*world.aws.stream("s"), &entries(4, 1))
+    let fault = publish(&world.invocation(), &*world.aws.stream("s"), &entries(4, 1))
         .await
         .unwrap_err();
     assert!(
@@ -62,10 +66,10 @@ async fn an_entry_that_never_gets_in_fails_the_whole() {
 async fn a_batch_needs_nothing_but_its_data() {
     let world = World::new(1);
     let read = |record: Value| {
-        let run = world.run();
-        let batch = messages(&json!({"Records": [record]}).to_string(), &run).unwrap();
+        let invocation = world.invocation();
+        let batch = messages(&json!({"Records": [record]}).to_string(), &invocation).unwrap();
         assert_eq!((batch.len(), &batch[0].data[..]), (1, &b"hi"[..]));
-        (batch[0].sequence.clone(), run.metrics.get("Lag"))
+        (batch[0].sequence.clone(), invocation.metrics.get("Lag"))
     };
     let arrival = world.clock.now().as_second() - 90;
     for odd in [json!(null), json!("AES"), json!(7), json!({"a": []})] {
@@ -94,7 +98,7 @@ async fn a_batch_needs_nothing_but_its_data() {
     assert!(
         messages(
             r#"{"Records": [{"kinesis": {"sequenceNumber": "5"}}]}"#,
-            &world.run()
+            &world.invocation()
         )
         .is_err()
     );

@@ -310,10 +310,10 @@ fn every_function_joins_the_vpc_and_every_role_has_the_boundary() {
 #[test]
 fn a_stage_with_a_start_time_gets_its_mappings_when_it_is_turned_on() {
     for stage in ["Retriever", "Poster"] {
-        let (run, time) = (format!("Run{stage}"), format!("{stage}StartTime"));
+        let (invocation, time) = (format!("Run{stage}"), format!("{stage}StartTime"));
         let starts = |running, at| {
             let resources = TEMPLATE
-                .resources(&[SIERRA, (&run, running), (&time, at)])
+                .resources(&[SIERRA, (&invocation, running), (&time, at)])
                 .unwrap();
             let own = of_type(&resources, "Lambda::EventSourceMapping")
                 .filter(|(id, _)| id.contains(stage));

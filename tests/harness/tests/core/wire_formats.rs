@@ -34,9 +34,9 @@ fn corpus_our_schemas_are_the_registrys() {
 #[tokio::test(start_paused = true)]
 #[ignore = "needs SHELFSTREAM_CORPUS"]
 async fn corpus_every_recorded_event_decodes_and_encodes_to_the_same_bytes() {
-    let (expected, run) = (
+    let (expected, invocation) = (
         corpus::json("sierra/kinesis/decoded.json"),
-        World::new(1).run(),
+        World::new(1).invocation(),
     );
     let files = std::fs::read_dir(corpus::path("sierra/kinesis"))
         .unwrap()
@@ -45,24 +45,27 @@ async fn corpus_every_recorded_event_decodes_and_encodes_to_the_same_bytes() {
     assert_eq!(files.len(), expected.as_object().unwrap().len());
     for name in files {
         let event = corpus::json(&format!("sierra/kinesis/{name}")).to_string();
-        let decoded = messages(&event, &run).unwrap().into_iter().map(|message| {
-            if name == "id-requests.json" {
-                let id = decode_id(&message.data).unwrap();
-                assert_eq!(encode_id(&id).unwrap(), message.data);
-                return json!({"id": id});
-            }
-            let resource = if name.starts_with("bib") {
-                Resource::Bibs
-            } else {
-                Resource::Items
-            };
-            let record = Record::from_avro(resource, Hop::Broadcast, &message.data).unwrap();
-            assert!(
-                record.clone().into_avro(Hop::Broadcast).unwrap() == message.data,
-                "{name}"
-            );
-            json!(record)
-        });
+        let decoded = messages(&event, &invocation)
+            .unwrap()
+            .into_iter()
+            .map(|message| {
+                if name == "id-requests.json" {
+                    let id = decode_id(&message.data).unwrap();
+                    assert_eq!(encode_id(&id).unwrap(), message.data);
+                    return json!({"id": id});
+                }
+                let resource = if name.starts_with("bib") {
+                    Resource::Bibs
+                } else {
+                    Resource::Items
+                };
+                let record = Record::from_avro(resource, Hop::Broadcast, &message.data).unwrap();
+                assert!(
+                    record.clone().into_avro(Hop::Broadcast).unwrap() == message.data,
+                    "{name}"
+                );
+                json!(record)
+            });
         assert_eq!(decoded.collect::<Value>(), expected[&name], "{name}");
     }
 }

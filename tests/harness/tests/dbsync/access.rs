@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use shelfstream_harness::repository::OCR;
 use shelfstream_standins::fedora::Resource;
 
-use crate::rig::Rig;
+use crate::fixture::Fixture;
 
 #[tokio::test(start_paused = true)]
 async fn roles_follow_the_acl_while_its_resource_fails_or_leaves_the_document() {
@@ -14,15 +14,15 @@ async fn roles_follow_the_acl_while_its_resource_fails_or_leaves_the_document() 
         |item| item.document = Some("/item/b".into()),
     ];
     for change in changes {
-        let rig = Rig::new().await;
-        rig.create(&["/item/a", "/item/a/1"]);
-        rig.sync().await;
-        rig.fedora.edit("/item/a", change);
-        rig.fedora.take_events();
-        rig.fedora.set_acl("/item/a", Some(&["staff"]), false);
-        rig.sync().await;
+        let fixture = Fixture::new().await;
+        fixture.create(&["/item/a", "/item/a/1"]);
+        fixture.sync().await;
+        fixture.fedora.edit("/item/a", change);
+        fixture.fedora.take_events();
+        fixture.fedora.set_acl("/item/a", Some(&["staff"]), false);
+        fixture.sync().await;
         assert_eq!(
-            rig.document("item", "/item/a").await["roles"],
+            fixture.document("item", "/item/a").await["roles"],
             json!(["staff"])
         );
     }
@@ -30,54 +30,60 @@ async fn roles_follow_the_acl_while_its_resource_fails_or_leaves_the_document() 
 
 #[tokio::test(start_paused = true)]
 async fn what_is_left_of_a_deleted_item_keeps_its_roles() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a", "/item/a/1"]);
-    rig.fedora.set_acl("/item/a", Some(&["staff"]), false);
-    rig.sync().await;
-    rig.fedora.delete("/item/a");
-    rig.fedora.purge("/item/a");
-    rig.worker
-        .invoke(rig.batches().await.remove(0))
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a", "/item/a/1"]);
+    fixture.fedora.set_acl("/item/a", Some(&["staff"]), false);
+    fixture.sync().await;
+    fixture.fedora.delete("/item/a");
+    fixture.fedora.purge("/item/a");
+    fixture
+        .worker
+        .invoke(fixture.batches().await.remove(0))
         .await
         .unwrap();
-    assert_eq!(rig.nodes("/item/a").await, ["/item/a/1"]);
+    assert_eq!(fixture.nodes("/item/a").await, ["/item/a/1"]);
     assert_eq!(
-        rig.document("item", "/item/a").await["roles"],
+        fixture.document("item", "/item/a").await["roles"],
         json!(["staff"])
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_binary_that_goes_while_it_is_read_does_not_become_public() {
-    let rig = Rig::new().await;
-    rig.fedora.put(
+    let fixture = Fixture::new().await;
+    fixture.fedora.put(
         "/scans",
         Resource {
             archival_group: true,
             ..Resource::named("scans")
         },
     );
-    rig.fedora.set_acl("/scans", Some(&["staff"]), false);
-    rig.fedora.put(
+    fixture.fedora.set_acl("/scans", Some(&["staff"]), false);
+    fixture.fedora.put(
         "/scans/1",
         Resource {
             binary: true,
             ..Resource::named("scan")
         },
     );
-    rig.fedora
+    fixture
+        .fedora
         .edit("/scans/1", |scan| scan.workflows.push(OCR.into()));
-    let fedora = rig.fedora.clone();
-    rig.search.intercept(move |_| {
+    let fedora = fixture.fedora.clone();
+    fixture.search.intercept(move |_| {
         fedora.delete("/scans/1");
         fedora.purge("/scans/1");
         None
     });
-    rig.send(&rig.fedora.take_events()[3..4]).await;
-    rig.drain().await;
-    assert_eq!(rig.document("page-search", "/scans/1").await, Value::Null);
+    fixture.send(&fixture.fedora.take_events()[3..4]).await;
+    fixture.drain().await;
+    assert_eq!(
+        fixture.document("page-search", "/scans/1").await,
+        Value::Null
+    );
     assert!(
-        rig.status("/scans/1/fcr:metadata")
+        fixture
+            .status("/scans/1/fcr:metadata")
             .await
             .ends_with("went while it was read")
     );
@@ -86,17 +92,18 @@ async fn a_binary_that_goes_while_it_is_read_does_not_become_public() {
 #[tokio::test(start_paused = true)]
 async fn children_come_back_with_a_parent_that_is_not_indexed_itself() {
     for (parent, model, broken) in [("/scans", "page-search", false), ("/item/a", "item", true)] {
-        let (rig, child) = (Rig::new().await, format!("{parent}/1"));
-        rig.apply(&format!(
-            "models: [{{name: {model}, transform: es-page-transform, bind: {}}}]",
-            if broken {
-                "{prefixes: [/item/]}"
-            } else {
-                "{workflows: [page-ocr]}"
-            }
-        ))
-        .await;
-        rig.fedora.put(
+        let (fixture, child) = (Fixture::new().await, format!("{parent}/1"));
+        fixture
+            .apply(&format!(
+                "models: [{{name: {model}, transform: es-page-transform, bind: {}}}]",
+                if broken {
+                    "{prefixes: [/item/]}"
+                } else {
+                    "{workflows: [page-ocr]}"
+                }
+            ))
+            .await;
+        fixture.fedora.put(
             parent,
             Resource {
                 forbidden: true,
@@ -104,20 +111,20 @@ async fn children_come_back_with_a_parent_that_is_not_indexed_itself() {
                 ..Resource::named("parent")
             },
         );
-        rig.fedora.put(
+        fixture.fedora.put(
             &child,
             Resource {
                 workflows: vec![OCR.into()],
                 ..Resource::named("child")
             },
         );
-        rig.sync().await;
+        fixture.sync().await;
         assert_eq!(
-            rig.status(&child).await,
+            fixture.status(&child).await,
             format!("{model} ignored parent {parent} inaccessible: 403")
         );
-        rig.fedora.set_acl(parent, None, false);
-        rig.sync().await;
-        assert_eq!(rig.status(&child).await, format!("{model} updated"));
+        fixture.fedora.set_acl(parent, None, false);
+        fixture.sync().await;
+        assert_eq!(fixture.status(&child).await, format!("{model} updated"));
     }
 }

@@ -3,11 +3,11 @@
 use serde_json::{Value, json};
 use shelfstream_harness::world::API_TOKEN;
 
-use crate::rig::{Rig, text};
+use crate::fixture::{Fixture, text};
 
 #[tokio::test(start_paused = true)]
 async fn every_route_needs_a_bearer() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     let job = "/reindex/00000000-0000-4000-8000-000000000000";
     for (method, target) in [
         ("POST", "/events"),
@@ -19,7 +19,11 @@ async fn every_route_needs_a_bearer() {
     ] {
         for headers in [&[][..], &[("authorization", "Bearer wrong")]] {
             assert_eq!(
-                rig.api.request(method, target, headers, b"{}").await.status,
+                fixture
+                    .api
+                    .request(method, target, headers, b"{}")
+                    .await
+                    .status,
                 401,
                 "{method} {target}"
             );
@@ -29,19 +33,23 @@ async fn every_route_needs_a_bearer() {
 
 #[tokio::test(start_paused = true)]
 async fn events_come_singly_in_lists_and_with_headers() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a"]);
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a"]);
     let (event, header) = (
-        rig.fedora.take_events().remove(0),
+        fixture.fedora.take_events().remove(0),
         "edu.ucdavis.library.eventType",
     );
-    assert_eq!(rig.api.call("POST", "/events", &event).await.status, 202);
+    assert_eq!(
+        fixture.api.call("POST", "/events", &event).await.status,
+        202
+    );
     let list = json!([event, 7, {"headers": {header: "Reindex"}, "body": {"@id": "/item/b"}}]);
-    let receipt = rig.api.call("POST", "/events", &list).await.body;
+    let receipt = fixture.api.call("POST", "/events", &list).await.body;
     assert_eq!([&receipt["queued"], &receipt["parked"][0]["index"]], [2, 1]);
     let bearer = format!("Bearer {API_TOKEN}");
     let post = async |body: &[u8]| {
-        rig.api
+        fixture
+            .api
             .request(
                 "POST",
                 "/events",
@@ -64,7 +72,8 @@ async fn events_come_singly_in_lists_and_with_headers() {
         413
     );
     assert_eq!(
-        rig.queued(0)
+        fixture
+            .queued(0)
             .iter()
             .map(|record| &record["path"])
             .collect::<Vec<_>>(),
@@ -74,16 +83,17 @@ async fn events_come_singly_in_lists_and_with_headers() {
 
 #[tokio::test(start_paused = true)]
 async fn a_row_has_fins_columns() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a"]);
-    rig.sync().await;
-    let id = rig.rows("").await[0]["update_status_id"].clone();
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a"]);
+    fixture.sync().await;
+    let id = fixture.rows("").await[0]["update_status_id"].clone();
     tokio::time::sleep(std::time::Duration::from_secs(60)).await;
     let answer =
         json!({"@id": "/item/a", "@graph": [{"@id": "/item/a", "_": {"source": {"type": "git"}}}]});
-    rig.fedora
+    fixture
+        .fedora
         .edit("/item/a", |item| item.answer = Some(answer));
-    rig.sync().await;
+    fixture.sync().await;
     let wanted = json!({
         "update_status_id": id, "created": "2026-03-10T12:00:00Z", "updated": "2026-03-10T12:01:00Z",
         "path": "/item/a", "model": "item",
@@ -95,13 +105,13 @@ async fn a_row_has_fins_columns() {
         "db_response": {"_id": "/item/a", "result": "updated", "status": 200}, "db_id": "/item/a",
         "validate_response_id": null, "source": {"type": "git"}, "update_count": 2, "retry_at": null,
     });
-    assert_eq!(rig.rows("").await, [wanted]);
+    assert_eq!(fixture.rows("").await, [wanted]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn rows_are_found_by_path_prefix_and_action_a_page_at_a_time() {
-    let rig = Rig::new().await;
-    rig.create(&[
+    let fixture = Fixture::new().await;
+    fixture.create(&[
         "/item/a",
         "/item/a/1",
         "/item/a/2",
@@ -109,13 +119,13 @@ async fn rows_are_found_by_path_prefix_and_action_a_page_at_a_time() {
         "/item/ab",
         "/other",
     ]);
-    rig.sync().await;
-    rig.fedora.delete("/item/a/2");
-    rig.sync().await;
+    fixture.sync().await;
+    fixture.fedora.delete("/item/a/2");
+    fixture.sync().await;
     let paths = async |query: &str| {
         let (mut paths, mut after) = (Vec::new(), String::new());
         loop {
-            let page = rig
+            let page = fixture
                 .api
                 .call(
                     "GET",
@@ -151,8 +161,8 @@ async fn rows_are_found_by_path_prefix_and_action_a_page_at_a_time() {
         ["/item/a/2", "/item/a/2"]
     );
     assert_eq!(paths("model=").await, "/other");
-    assert!(rig.rows("prefix=/item/&after=/zzz").await.is_empty());
-    let expiring = rig
+    assert!(fixture.rows("prefix=/item/&after=/zzz").await.is_empty());
+    let expiring = fixture
         .world
         .aws
         .rows("dbsync")
@@ -166,7 +176,7 @@ async fn rows_are_found_by_path_prefix_and_action_a_page_at_a_time() {
 
 #[tokio::test(start_paused = true)]
 async fn bad_requests_name_their_mistake() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     for (target, body, words) in [
         ("/status?action=gone", Value::Null, "must be updated"),
         ("/status?limit=0", Value::Null, "from 1 to 1000"),
@@ -185,7 +195,7 @@ async fn bad_requests_name_their_mistake() {
             "only with a crawl",
         ),
     ] {
-        let answer = rig
+        let answer = fixture
             .api
             .call(if body.is_null() { "GET" } else { "POST" }, target, &body)
             .await;
@@ -195,7 +205,11 @@ async fn bad_requests_name_their_mistake() {
         );
     }
     assert_eq!(
-        rig.api.call("GET", "/reindex/7", &Value::Null).await.status,
+        fixture
+            .api
+            .call("GET", "/reindex/7", &Value::Null)
+            .await
+            .status,
         404
     );
 }

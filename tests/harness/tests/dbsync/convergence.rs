@@ -8,14 +8,14 @@ use shelfstream_harness::memory::Mishap;
 use shelfstream_harness::{events, repository};
 use shelfstream_standins::Fault;
 
-use crate::rig::{EXAMPLE, Rig, STREAM};
+use crate::fixture::{EXAMPLE, Fixture, STREAM};
 
 const ITEMS: usize = 4;
 const SHARDS: usize = 3;
 
 /// Gives each shard's worker one batch, all at once. Says whether there was any.
-async fn step(rig: &Rig, offsets: &mut [usize; SHARDS], size: usize) -> bool {
-    let entries = rig.world.aws.entries(STREAM);
+async fn step(fixture: &Fixture, offsets: &mut [usize; SHARDS], size: usize) -> bool {
+    let entries = fixture.world.aws.entries(STREAM);
     let work = offsets.iter_mut().enumerate().map(async |(shard, offset)| {
         let own = entries.iter().filter(|entry| {
             usize::from(shelfstream_delivery::payload::shard(
@@ -29,7 +29,10 @@ async fn step(rig: &Rig, offsets: &mut [usize; SHARDS], size: usize) -> bool {
             .map(|entry| entry.data())
             .collect();
         if !batch.is_empty()
-            && let Ok(reply) = rig.worker.invoke(events::kinesis(*offset, &batch)).await
+            && let Ok(reply) = fixture
+                .worker
+                .invoke(events::kinesis(*offset, &batch))
+                .await
         {
             let failed = reply["batchItemFailures"][0]["itemIdentifier"].as_str();
             *offset = failed.map_or(*offset + batch.len(), |sequence| {
@@ -45,12 +48,12 @@ async fn step(rig: &Rig, offsets: &mut [usize; SHARDS], size: usize) -> bool {
 async fn three_shards_converge_through_faults() {
     let seeds = std::env::var("DBSYNC_SEEDS").map_or(6, |count| count.parse().unwrap());
     for seed in 0..seeds {
-        let (rig, mut random) = (Rig::bare(seed, None), fastrand::Rng::with_seed(seed));
-        rig.apply(EXAMPLE).await;
+        let (fixture, mut random) = (Fixture::bare(seed, None), fastrand::Rng::with_seed(seed));
+        fixture.apply(EXAMPLE).await;
         let wires = [
-            rig.fedora.wire(),
-            rig.fedora.gateway_wire(),
-            rig.search.clone(),
+            fixture.fedora.wire(),
+            fixture.fedora.gateway_wire(),
+            fixture.search.clone(),
         ];
         for wire in &wires {
             let mut random = random.fork();
@@ -62,7 +65,7 @@ async fn three_shards_converge_through_faults() {
             });
         }
         let mut aws = random.fork();
-        rig.world.aws.intercept(move |call| {
+        fixture.world.aws.intercept(move |call| {
             let mishaps = [
                 Mishap::Fail,
                 Mishap::FailAfter,
@@ -74,15 +77,15 @@ async fn three_shards_converge_through_faults() {
                 .copied()
                 .filter(|_| call.action != "GetSecretValue")
         });
-        (0..ITEMS).for_each(|n| repository::ingest(&rig.fedora, n, 0));
+        (0..ITEMS).for_each(|n| repository::ingest(&fixture.fedora, n, 0));
         let (mut offsets, mut unsent, mut sent) = ([0; SHARDS], Vec::<Value>::new(), Vec::new());
         for round in (0..12).rev() {
-            unsent.extend(rig.fedora.take_events());
+            unsent.extend(fixture.fedora.take_events());
             random.shuffle(&mut unsent);
             let mut now = unsent.split_off(if round == 0 { 0 } else { unsent.len() / 3 });
             sent.extend(now.clone());
             now.extend((0..4).map(|_| sent[random.usize(..sent.len())].clone()));
-            while rig
+            while fixture
                 .intake
                 .invoke(events::active_mq(now.iter().map(Value::to_string)))
                 .await
@@ -92,18 +95,18 @@ async fn three_shards_converge_through_faults() {
             let meanwhile = async {
                 for _ in 0..if round == 0 { 0 } else { 8 } {
                     tokio::time::sleep(Duration::from_millis(random.u64(..2_000))).await;
-                    repository::churn(&rig.fedora, &mut random, ITEMS);
+                    repository::churn(&fixture.fedora, &mut random, ITEMS);
                 }
             };
-            tokio::join!(step(&rig, &mut offsets, size), meanwhile);
+            tokio::join!(step(&fixture, &mut offsets, size), meanwhile);
         }
-        while step(&rig, &mut offsets, 10).await {}
-        rig.world.aws.heal();
+        while step(&fixture, &mut offsets, 10).await {}
+        fixture.world.aws.heal();
         wires.iter().for_each(|wire| wire.heal());
         tokio::time::sleep(Duration::from_secs(3_600)).await;
-        rig.reindexer.tick().await.unwrap();
-        while step(&rig, &mut offsets, 10).await {}
-        let verdict = rig.verdict().await;
+        fixture.reindexer.tick().await.unwrap();
+        while step(&fixture, &mut offsets, 10).await {}
+        let verdict = fixture.verdict().await;
         if let Some((model, id)) = verdict
             .lost
             .iter()
@@ -111,17 +114,17 @@ async fn three_shards_converge_through_faults() {
             .find_map(|name| name.split_once(' '))
         {
             let (expected, found) = (
-                repository::expected(&rig.fedora).remove(&format!("{model} {id}")),
-                rig.document(model, id).await,
+                repository::expected(&fixture.fedora).remove(&format!("{model} {id}")),
+                fixture.document(model, id).await,
             );
-            let rows = Value::from(rig.rows(&format!("prefix={id}")).await);
+            let rows = Value::from(fixture.rows(&format!("prefix={id}")).await);
             panic!(
                 "seed {seed}: {model} {id} should be {} and is {found}; its rows are {rows}",
                 expected.unwrap_or_default()
             );
         }
         assert_eq!(
-            rig.rows("action=error").await,
+            fixture.rows("action=error").await,
             [] as [Value; 0],
             "seed {seed}"
         );

@@ -6,7 +6,7 @@ use shelfstream_harness::corpus;
 use shelfstream_standins::Fault;
 use shelfstream_standins::fedora::Resource;
 
-use crate::rig::{Rig, text};
+use crate::fixture::{Fixture, text};
 
 const ITEM: &str = "/item/ark:/99999/fk4abc";
 
@@ -17,7 +17,7 @@ fn sample(name: &str) -> Value {
 #[tokio::test(start_paused = true)]
 #[ignore = "needs SHELFSTREAM_CORPUS"]
 async fn corpus_every_event_is_understood() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     let events = [
         ("fedora-create-container", "", "Create"),
         ("fedora-create-binary", "/page1.jpg", "Create"),
@@ -40,29 +40,34 @@ async fn corpus_every_event_is_understood() {
         events.len() + 1
     );
     for (place, (name, below, kind)) in events.into_iter().enumerate() {
-        rig.api
+        fixture
+            .api
             .call("POST", "/events", &sample(&format!("events/{name}")))
             .await;
-        let notice = &rig.queued(place)[0];
+        let notice = &fixture.queued(place)[0];
         assert_eq!(
             [text(&notice["path"]), text(&notice["updateTypes"][0])],
             [&format!("{ITEM}{below}"), kind]
         );
         assert!(text(&notice["containerTypes"][0]).starts_with("http://"));
     }
-    assert_eq!(rig.queued(7)[0]["eventTimestamp"], "2026-01-01T00:01:00Z");
-    rig.intake
+    assert_eq!(
+        fixture.queued(7)[0]["eventTimestamp"],
+        "2026-01-01T00:01:00Z"
+    );
+    fixture
+        .intake
         .invoke(sample("events/lambda-activemq-batch"))
         .await
         .unwrap();
-    assert_eq!(rig.queued(9), rig.queued(0)[..7]);
+    assert_eq!(fixture.queued(9), fixture.queued(0)[..7]);
 
     // AWS's own samples have good envelopes, and bodies that are not Fedora's.
     for (name, reason) in [
         ("activemq", "the message is not JSON"),
         ("rabbitmq", "the message names no resource"),
     ] {
-        let receipt = rig
+        let receipt = fixture
             .intake
             .invoke(sample(&format!("aws/{name}-event")))
             .await
@@ -77,21 +82,24 @@ async fn corpus_every_event_is_understood() {
 #[tokio::test(start_paused = true)]
 #[ignore = "needs SHELFSTREAM_CORPUS"]
 async fn corpus_the_merged_document_is_reproduced() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     let resource = |name, binary| Resource {
         answer: Some(sample(name)),
         binary,
         ..Resource::default()
     };
-    rig.fedora
+    fixture
+        .fedora
         .put(ITEM, resource("merge/transform-parent", false));
-    rig.fedora.put(
+    fixture.fedora.put(
         &format!("{ITEM}/page1.jpg"),
         resource("merge/transform-child", true),
     );
     for name in ["create-container", "create-binary", "update-description"] {
-        rig.send(&[sample(&format!("events/fedora-{name}"))]).await;
-        rig.drain().await;
+        fixture
+            .send(&[sample(&format!("events/fedora-{name}"))])
+            .await;
+        fixture.drain().await;
     }
     let mut expected = sample("merge/expected-document");
     for node in expected["@graph"].as_array_mut().unwrap() {
@@ -101,17 +109,17 @@ async fn corpus_the_merged_document_is_reproduced() {
             json!("2026-03-10T12:00:00.000Z"),
         );
     }
-    assert_eq!(rig.document("item", ITEM).await, expected);
+    assert_eq!(fixture.document("item", ITEM).await, expected);
 
-    rig.fedora.wire().fail_next(
+    fixture.fedora.wire().fail_next(
         usize::MAX,
         "fcr:acl",
         Fault::json(200, sample("merge/acl-protected")),
     );
-    rig.send(&[sample("events/fedora-create-acl")]).await;
-    rig.drain().await;
+    fixture.send(&[sample("events/fedora-create-acl")]).await;
+    fixture.drain().await;
     assert_eq!(
-        rig.document("item", ITEM).await["roles"],
+        fixture.document("item", ITEM).await["roles"],
         json!([format!("protected-{ITEM}"), "admin"])
     );
 }

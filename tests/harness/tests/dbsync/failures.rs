@@ -9,7 +9,7 @@ use shelfstream_harness::repository::OCR;
 use shelfstream_standins::Fault;
 use shelfstream_standins::fedora::Resource;
 
-use crate::rig::{EXAMPLE, Rig, STREAM};
+use crate::fixture::{EXAMPLE, Fixture, STREAM};
 
 #[tokio::test(start_paused = true)]
 async fn no_failure_of_the_repository_removes_anything_and_each_is_retried() {
@@ -19,30 +19,38 @@ async fn no_failure_of_the_repository_removes_anything_and_each_is_retried() {
         .chain([Fault::Drop, Fault::Hang, Fault::html(200, "<html>")])
     {
         for at_gateway in [false, true] {
-            let rig = Rig::new().await;
-            rig.create(&["/item/a", "/item/a/1"]);
-            rig.sync().await;
+            let fixture = Fixture::new().await;
+            fixture.create(&["/item/a", "/item/a/1"]);
+            fixture.sync().await;
             let (wire, given) = (
                 if at_gateway {
-                    rig.fedora.gateway_wire()
+                    fixture.fedora.gateway_wire()
                 } else {
-                    rig.fedora.wire()
+                    fixture.fedora.wire()
                 },
                 fault.clone(),
             );
             wire.intercept(move |_| Some(given.clone()));
-            rig.fedora.edit("/item/a", |item| item.name = "new".into());
-            rig.sync().await;
-            assert_eq!(rig.nodes("/item/a").await.len(), 2, "{fault:?}");
-            assert!(rig.status("/item/a").await.contains("error"), "{fault:?}");
+            fixture
+                .fedora
+                .edit("/item/a", |item| item.name = "new".into());
+            fixture.sync().await;
+            assert_eq!(fixture.nodes("/item/a").await.len(), 2, "{fault:?}");
+            assert!(
+                fixture.status("/item/a").await.contains("error"),
+                "{fault:?}"
+            );
             wire.heal();
-            rig.tick().await;
-            assert_eq!(rig.status("/item/a").await, "item updated", "{fault:?}");
+            fixture.tick().await;
+            assert_eq!(fixture.status("/item/a").await, "item updated", "{fault:?}");
             assert_eq!(
-                rig.rows("path=/item/a").await[0]["update_types"],
+                fixture.rows("path=/item/a").await[0]["update_types"],
                 json!(["Update"])
             );
-            assert!(rig.verdict().await.is_clean() && rig.world.parked("dbsync").await.is_empty());
+            assert!(
+                fixture.verdict().await.is_clean()
+                    && fixture.world.parked("dbsync").await.is_empty()
+            );
         }
     }
 }
@@ -59,22 +67,23 @@ async fn a_failed_acl_read_makes_nothing_public() {
         .into_iter()
         .chain(unreadable)
     {
-        let rig = Rig::new().await;
-        rig.create(&["/item/a"]);
-        rig.fedora.set_acl("/item/a", Some(&["staff"]), false);
-        rig.fedora
+        let fixture = Fixture::new().await;
+        fixture.create(&["/item/a"]);
+        fixture.fedora.set_acl("/item/a", Some(&["staff"]), false);
+        fixture
+            .fedora
             .wire()
             .fail_next(usize::MAX, "fcr:acl", fault.clone());
-        rig.sync().await;
+        fixture.sync().await;
         assert_eq!(
-            rig.document("item", "/item/a").await,
+            fixture.document("item", "/item/a").await,
             Value::Null,
             "{fault:?}"
         );
-        rig.fedora.wire().heal();
-        rig.tick().await;
+        fixture.fedora.wire().heal();
+        fixture.tick().await;
         assert_eq!(
-            rig.document("item", "/item/a").await["roles"],
+            fixture.document("item", "/item/a").await["roles"],
             json!(["staff"]),
             "{fault:?}"
         );
@@ -83,29 +92,29 @@ async fn a_failed_acl_read_makes_nothing_public() {
 
 #[tokio::test(start_paused = true)]
 async fn a_200_without_links_neither_unbinds_nor_opens_a_document() {
-    let rig = Rig::new().await;
-    rig.fedora.put(
+    let fixture = Fixture::new().await;
+    fixture.fedora.put(
         "/item/a",
         Resource {
             archival_group: true,
             ..Resource::named("a")
         },
     );
-    rig.fedora.put(
+    fixture.fedora.put(
         "/item/a/1",
         Resource {
             workflows: vec![OCR.into()],
             ..Resource::named("page")
         },
     );
-    rig.fedora.set_acl("/item/a", Some(&["staff"]), false);
-    rig.sync().await;
-    for wire in [rig.fedora.wire(), rig.fedora.gateway_wire()] {
+    fixture.fedora.set_acl("/item/a", Some(&["staff"]), false);
+    fixture.sync().await;
+    for wire in [fixture.fedora.wire(), fixture.fedora.gateway_wire()] {
         wire.intercept(|seen| (seen.method == "HEAD").then(Fault::empty_200));
-        rig.fedora.edit("/item/a/1", |_| {});
-        rig.sync().await;
+        fixture.fedora.edit("/item/a/1", |_| {});
+        fixture.sync().await;
         assert_eq!(
-            rig.document("page-search", "/item/a/1").await["roles"],
+            fixture.document("page-search", "/item/a/1").await["roles"],
             json!(["staff"])
         );
         wire.heal();
@@ -114,51 +123,53 @@ async fn a_200_without_links_neither_unbinds_nor_opens_a_document() {
 
 #[tokio::test(start_paused = true)]
 async fn a_node_stays_where_it_is_until_its_new_document_takes_it() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a/1"]);
-    rig.sync().await;
-    rig.fedora
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a/1"]);
+    fixture.sync().await;
+    fixture
+        .fedora
         .edit("/item/a/1", |page| page.document = Some("/item/b".into()));
-    rig.fedora
+    fixture
+        .fedora
         .wire()
         .fail_next(usize::MAX, "/item/b", Fault::status(503));
-    rig.sync().await;
-    assert_eq!(rig.nodes("/item/a").await, ["/item/a/1"]);
-    rig.fedora.wire().heal();
-    rig.tick().await;
-    assert!(rig.verdict().await.is_clean());
+    fixture.sync().await;
+    assert_eq!(fixture.nodes("/item/a").await, ["/item/a/1"]);
+    fixture.fedora.wire().heal();
+    fixture.tick().await;
+    assert!(fixture.verdict().await.is_clean());
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_expired_token_is_renewed() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     for path in ["/item/a", "/item/b"] {
-        rig.create(&[path]);
-        rig.sync().await;
-        assert_eq!(rig.status(path).await, "item updated");
-        rig.fedora.expire_tokens();
+        fixture.create(&[path]);
+        fixture.sync().await;
+        assert_eq!(fixture.status(path).await, "item updated");
+        fixture.fedora.expire_tokens();
     }
-    assert_eq!(rig.fedora.gateway_wire().count("/token"), 2);
+    assert_eq!(fixture.fedora.gateway_wire().count("/token"), 2);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_transform_that_throws_is_parked_only_if_it_serves_other_paths() {
     for (failing, parked) in [("/item/b/svc:", 1), ("/svc:", 0)] {
-        let rig = Rig::new().await;
-        rig.create(&["/item/a"]);
-        rig.sync().await;
-        rig.fedora.gateway_wire().fail_next(
+        let fixture = Fixture::new().await;
+        fixture.create(&["/item/a"]);
+        fixture.sync().await;
+        fixture.fedora.gateway_wire().fail_next(
             usize::MAX,
             failing,
             Fault::json(500, json!({"message": "no title"})),
         );
-        rig.create(&["/item/b"]);
-        rig.sync().await;
+        fixture.create(&["/item/b"]);
+        fixture.sync().await;
         for _ in 0..120 {
-            rig.tick().await;
+            fixture.tick().await;
         }
-        assert_eq!(rig.world.parked("dbsync").await.len(), parked);
-        let row = &rig.rows("action=error").await[0];
+        assert_eq!(fixture.world.parked("dbsync").await.len(), parked);
+        let row = &fixture.rows("action=error").await[0];
         assert_eq!(row["retry_at"].is_null(), parked == 1);
         assert!(
             (5..20).contains(&row["update_count"].as_u64().unwrap()),
@@ -169,96 +180,108 @@ async fn a_transform_that_throws_is_parked_only_if_it_serves_other_paths() {
 
 #[tokio::test(start_paused = true)]
 async fn in_a_full_outage_the_backlog_waits_in_the_stream() {
-    let rig = Rig::new().await;
-    (0..200).for_each(|n| rig.create(&[&format!("/item/{n}")]));
-    rig.send(&rig.fedora.take_events()).await;
-    rig.fedora.wire().intercept(|_| Some(Fault::status(503)));
-    let batch = events::kinesis(0, rig.queued(0).iter().map(Value::to_string));
+    let fixture = Fixture::new().await;
+    (0..200).for_each(|n| fixture.create(&[&format!("/item/{n}")]));
+    fixture.send(&fixture.fedora.take_events()).await;
+    fixture
+        .fedora
+        .wire()
+        .intercept(|_| Some(Fault::status(503)));
+    let batch = events::kinesis(0, fixture.queued(0).iter().map(Value::to_string));
     assert_eq!(
-        rig.worker.invoke(batch).await.unwrap(),
+        fixture.worker.invoke(batch).await.unwrap(),
         json!({"batchItemFailures": [{"itemIdentifier": "20"}]})
     );
-    assert_eq!(rig.rows("action=error").await.len(), 20);
+    assert_eq!(fixture.rows("action=error").await.len(), 20);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_slow_repository_is_worked_through_in_short_invocations() {
-    let rig = Rig::new().await;
-    (0..200).for_each(|n| rig.create(&[&format!("/item/{n}")]));
-    rig.send(&rig.fedora.take_events()).await;
-    rig.fedora
+    let fixture = Fixture::new().await;
+    (0..200).for_each(|n| fixture.create(&[&format!("/item/{n}")]));
+    fixture.send(&fixture.fedora.take_events()).await;
+    fixture
+        .fedora
         .gateway_wire()
         .set_latency(Duration::from_secs(2));
     assert!(
-        rig.world
+        fixture
+            .world
             .pump(
                 STREAM,
-                &rig.worker.with_timeout(Duration::from_secs(40)),
+                &fixture.worker.with_timeout(Duration::from_secs(40)),
                 500
             )
             .await
     );
-    rig.tick().await;
+    fixture.tick().await;
     assert_eq!(
-        rig.verdict().await.to_string(),
+        fixture.verdict().await.to_string(),
         "200 changed, 200 delivered, 0 parked, 0 lost"
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_crash_after_the_index_write_leaves_no_orphan() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a/1"]);
-    rig.send(&rig.fedora.take_events()).await;
-    let search = rig.search.clone();
-    rig.world
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a/1"]);
+    fixture.send(&fixture.fedora.take_events()).await;
+    let search = fixture.search.clone();
+    fixture
+        .world
         .aws
         .intercept(move |_| (search.count("_bulk") > 0).then_some(Mishap::Hang));
-    assert!(!rig.world.pump(STREAM, &rig.worker, 500).await);
-    rig.world.aws.heal();
-    assert_eq!(rig.nodes("/item/a").await, ["/item/a/1"]);
-    rig.fedora
+    assert!(!fixture.world.pump(STREAM, &fixture.worker, 500).await);
+    fixture.world.aws.heal();
+    assert_eq!(fixture.nodes("/item/a").await, ["/item/a/1"]);
+    fixture
+        .fedora
         .edit("/item/a/1", |page| page.document = Some("/item/b".into()));
-    rig.sync().await;
-    assert!(rig.verdict().await.is_clean());
+    fixture.sync().await;
+    assert!(fixture.verdict().await.is_clean());
 }
 
 #[tokio::test(start_paused = true)]
 async fn events_wait_for_models_and_the_wait_shows() {
-    let rig = Rig::bare(1, None);
+    let fixture = Fixture::bare(1, None);
     let behind = async || {
-        rig.api.call("GET", "/status", &Value::Null).await.body["queue"]["behind_seconds"].clone()
+        fixture.api.call("GET", "/status", &Value::Null).await.body["queue"]["behind_seconds"]
+            .clone()
     };
-    rig.create(&["/item/a"]);
-    rig.send(&rig.fedora.take_events()).await;
-    assert!(!rig.world.pump(STREAM, &rig.worker, 500).await);
+    fixture.create(&["/item/a"]);
+    fixture.send(&fixture.fedora.take_events()).await;
+    assert!(!fixture.world.pump(STREAM, &fixture.worker, 500).await);
     tokio::time::sleep(Duration::from_secs(300)).await;
     assert_eq!(behind().await, 300);
-    rig.apply(EXAMPLE).await;
-    rig.drain().await;
-    assert_eq!(rig.status("/item/a").await, "item updated");
+    fixture.apply(EXAMPLE).await;
+    fixture.drain().await;
+    assert_eq!(fixture.status("/item/a").await, "item updated");
 
     // Now nobody reads the stream at all.
     for _ in 0..3 {
-        rig.reindexer.tick().await.unwrap();
+        fixture.reindexer.tick().await.unwrap();
         tokio::time::sleep(Duration::from_secs(60)).await;
     }
     assert_eq!(behind().await, 180);
-    rig.drain().await;
-    rig.tick().await;
+    fixture.drain().await;
+    fixture.tick().await;
     assert_eq!(behind().await, 0);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_crawl_gets_past_a_resource_that_fedora_cannot_serve() {
     for status in [400, 405, 500] {
-        let rig = Rig::new().await;
-        rig.create(&["/item", "/item/a", "/item/broken", "/item/c"]);
-        rig.fedora
+        let fixture = Fixture::new().await;
+        fixture.create(&["/item", "/item/a", "/item/broken", "/item/c"]);
+        fixture
+            .fedora
             .wire()
             .fail_next(usize::MAX, "/item/broken", Fault::status(status));
-        assert_eq!(rig.reindex(json!({"path": "/item"})).await["state"], "done");
-        assert_eq!(rig.verdict().await.lost, ["item /item/broken"]);
-        assert_eq!(rig.world.parked("dbsync").await[0].0.id, "/item/broken");
+        assert_eq!(
+            fixture.reindex(json!({"path": "/item"})).await["state"],
+            "done"
+        );
+        assert_eq!(fixture.verdict().await.lost, ["item /item/broken"]);
+        assert_eq!(fixture.world.parked("dbsync").await[0].0.id, "/item/broken");
     }
 }

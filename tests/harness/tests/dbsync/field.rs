@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use shelfstream_standins::Fault;
 use shelfstream_standins::fedora::Resource;
 
-use crate::rig::{Rig, on_both_servers};
+use crate::fixture::{Fixture, on_both_servers};
 
 on_both_servers!(
     two_workers_on_siblings_keep_both_nodes,
@@ -16,37 +16,40 @@ on_both_servers!(
     a_resource_without_a_transform_is_one_node,
 );
 
-async fn two_workers_on_siblings_keep_both_nodes(rig: Rig) {
-    rig.create(&["/item/a"]);
-    rig.sync().await;
-    rig.create(&["/item/a/1", "/item/a/2"]);
-    let batches = rig.batches().await;
-    rig.search.clear_log();
+async fn two_workers_on_siblings_keep_both_nodes(fixture: Fixture) {
+    fixture.create(&["/item/a"]);
+    fixture.sync().await;
+    fixture.create(&["/item/a/1", "/item/a/2"]);
+    let batches = fixture.batches().await;
+    fixture.search.clear_log();
     // Both have read the document before either write lands.
-    rig.search
+    fixture
+        .search
         .fail_next(2, "_bulk", Fault::Delay(Duration::from_secs(1)));
-    let other = rig.worker_with(&[]);
+    let other = fixture.worker_with(&[]);
     let (one, two) = tokio::join!(
-        rig.worker.invoke(batches[0].clone()),
+        fixture.worker.invoke(batches[0].clone()),
         other.invoke(batches[1].clone())
     );
     assert!(one.is_ok() && two.is_ok());
-    assert_eq!(rig.search.count("_bulk"), 3, "one of them lost a race");
+    assert_eq!(fixture.search.count("_bulk"), 3, "one of them lost a race");
     assert_eq!(
-        rig.nodes("/item/a").await,
+        fixture.nodes("/item/a").await,
         ["/item/a", "/item/a/1", "/item/a/2"]
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_acl_change_queues_one_reindex_whose_types_are_uris() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a", "/item/a/1"]);
-    rig.sync().await;
-    let before = rig.queued(0).len();
-    rig.fedora.set_acl("/item/a", Some(&["protected"]), false);
-    rig.sync().await;
-    let reindexes: Vec<Value> = rig
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a", "/item/a/1"]);
+    fixture.sync().await;
+    let before = fixture.queued(0).len();
+    fixture
+        .fedora
+        .set_acl("/item/a", Some(&["protected"]), false);
+    fixture.sync().await;
+    let reindexes: Vec<Value> = fixture
         .queued(before)
         .into_iter()
         .filter(|record| record["updateTypes"] == json!(["Reindex"]))
@@ -66,83 +69,91 @@ async fn an_acl_change_queues_one_reindex_whose_types_are_uris() {
         ])
     );
     assert_eq!(
-        rig.document("item", "/item/a").await["roles"],
+        fixture.document("item", "/item/a").await["roles"],
         json!(["protected-/item/a", "admin"])
     );
     assert_eq!(
-        rig.status("/item/a/fcr:acl").await,
+        fixture.status("/item/a/fcr:acl").await,
         "item ignored http://fedora.info/definitions/v4/webac#Acl container"
     );
 }
 
-async fn deleting_what_was_never_indexed_touches_nothing(rig: Rig) {
-    rig.create(&["/item/a"]);
-    rig.sync().await;
-    rig.refresh().await;
-    rig.search.clear_log();
-    rig.fedora.purge("/item/zzz");
-    rig.sync().await;
+async fn deleting_what_was_never_indexed_touches_nothing(fixture: Fixture) {
+    fixture.create(&["/item/a"]);
+    fixture.sync().await;
+    fixture.refresh().await;
+    fixture.search.clear_log();
+    fixture.fedora.purge("/item/zzz");
+    fixture.sync().await;
     assert_eq!(
         (
-            rig.search.count("item-write/_search"),
-            rig.search.count("_bulk")
+            fixture.search.count("item-write/_search"),
+            fixture.search.count("_bulk")
         ),
         (1, 0)
     );
-    assert_eq!(rig.nodes("/item/a").await, ["/item/a"]);
+    assert_eq!(fixture.nodes("/item/a").await, ["/item/a"]);
 }
 
-async fn a_forbidden_parent_takes_its_children_and_not_its_namesake(rig: Rig) {
-    rig.create(&["/item/a", "/item/a/1", "/item/ab"]);
-    rig.sync().await;
-    rig.fedora.edit("/item/a", |item| item.forbidden = true);
-    rig.sync().await;
-    assert_eq!(rig.document("item", "/item/a").await, Value::Null);
+async fn a_forbidden_parent_takes_its_children_and_not_its_namesake(fixture: Fixture) {
+    fixture.create(&["/item/a", "/item/a/1", "/item/ab"]);
+    fixture.sync().await;
+    fixture.fedora.edit("/item/a", |item| item.forbidden = true);
+    fixture.sync().await;
+    assert_eq!(fixture.document("item", "/item/a").await, Value::Null);
     assert_eq!(
-        rig.status("/item/a").await,
+        fixture.status("/item/a").await,
         "item ignored inaccessible: 403 | page-search ignored inaccessible: 403"
     );
     assert_eq!(
-        rig.status("/item/a/1").await,
+        fixture.status("/item/a/1").await,
         "item ignored parent /item/a inaccessible: 403"
     );
-    assert_eq!(rig.nodes("/item/ab").await, ["/item/ab"]);
+    assert_eq!(fixture.nodes("/item/ab").await, ["/item/ab"]);
 }
 
-async fn reindexing_a_deleted_path_removes_it(rig: Rig) {
-    rig.create(&["/item/a"]);
-    rig.sync().await;
-    rig.fedora.delete("/item/a");
-    assert_eq!(rig.reindex(json!({"path": "/item/a"})).await["queued"], 1);
-    assert_eq!(rig.document("item", "/item/a").await, Value::Null);
-    assert_eq!(rig.status("/item/a").await, "item deleted Not Found: 410");
+async fn reindexing_a_deleted_path_removes_it(fixture: Fixture) {
+    fixture.create(&["/item/a"]);
+    fixture.sync().await;
+    fixture.fedora.delete("/item/a");
+    assert_eq!(
+        fixture.reindex(json!({"path": "/item/a"})).await["queued"],
+        1
+    );
+    assert_eq!(fixture.document("item", "/item/a").await, Value::Null);
+    assert_eq!(
+        fixture.status("/item/a").await,
+        "item deleted Not Found: 410"
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn time_in_a_backlog_is_not_time_at_work() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a"]);
-    rig.send(&rig.fedora.take_events()).await;
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a"]);
+    fixture.send(&fixture.fedora.take_events()).await;
     tokio::time::sleep(Duration::from_secs(11 * 60)).await;
-    rig.fedora
+    fixture
+        .fedora
         .gateway_wire()
         .set_latency(Duration::from_secs(10));
-    rig.drain().await;
-    assert_eq!(rig.status("/item/a").await, "item updated");
+    fixture.drain().await;
+    assert_eq!(fixture.status("/item/a").await, "item updated");
 }
 
 #[tokio::test(start_paused = true)]
 async fn two_first_writes_make_one_row_counted_twice() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a"]);
-    let batch = rig.batches().await.remove(0);
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a"]);
+    let batch = fixture.batches().await.remove(0);
     // Both have seen that there is no row before either writes one.
-    rig.fedora.wire().set_latency(Duration::from_secs(1));
-    let other = rig.worker_with(&[]);
-    let (one, two) = tokio::join!(rig.worker.invoke(batch.clone()), other.invoke(batch));
+    fixture.fedora.wire().set_latency(Duration::from_secs(1));
+    let other = fixture.worker_with(&[]);
+    let (one, two) = tokio::join!(fixture.worker.invoke(batch.clone()), other.invoke(batch));
     assert!(one.is_ok() && two.is_ok());
     assert_eq!(
-        rig.rows("path=/item/a")
+        fixture
+            .rows("path=/item/a")
             .await
             .iter()
             .map(|row| &row["update_count"])
@@ -151,17 +162,17 @@ async fn two_first_writes_make_one_row_counted_twice() {
     );
 }
 
-async fn a_resource_without_a_transform_is_one_node(rig: Rig) {
+async fn a_resource_without_a_transform_is_one_node(fixture: Fixture) {
     let types = vec!["http://schema.org/Collection".into()];
-    rig.fedora.put(
+    fixture.fedora.put(
         "/collection/c",
         Resource {
             types,
             ..Resource::named("Maps")
         },
     );
-    rig.sync().await;
-    let document = rig.document("collection", "/collection/c").await;
+    fixture.sync().await;
+    let document = fixture.document("collection", "/collection/c").await;
     let nodes = document["@graph"].as_array().expect("a graph");
     assert_eq!(
         (&document["@id"], nodes.len()),
@@ -171,10 +182,10 @@ async fn a_resource_without_a_transform_is_one_node(rig: Rig) {
         [&nodes[0]["@id"], &nodes[0]["name"]],
         ["/collection/c", "Maps"]
     );
-    rig.fedora.delete("/collection/c");
-    rig.sync().await;
+    fixture.fedora.delete("/collection/c");
+    fixture.sync().await;
     assert_eq!(
-        rig.document("collection", "/collection/c").await,
+        fixture.document("collection", "/collection/c").await,
         Value::Null
     );
 }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use shelfstream_standins::Fault;
 use shelfstream_standins::fedora::Resource;
 
-use crate::rig::{Rig, STREAM, on_both_servers, text};
+use crate::fixture::{Fixture, STREAM, on_both_servers, text};
 
 on_both_servers!(
     the_server_keeps_its_conditions,
@@ -21,10 +21,10 @@ on_both_servers!(
 );
 
 /// Collects the action of each item that is sent to `_bulk`.
-fn watch_writes(rig: &Rig) -> Arc<Mutex<Vec<String>>> {
+fn watch_writes(fixture: &Fixture) -> Arc<Mutex<Vec<String>>> {
     let writes = Arc::new(Mutex::new(Vec::new()));
     let seen_writes = writes.clone();
-    rig.search.intercept(move |seen| {
+    fixture.search.intercept(move |seen| {
         let lines = seen
             .body
             .split(|byte| *byte == b'\n')
@@ -43,17 +43,17 @@ fn watch_writes(rig: &Rig) -> Arc<Mutex<Vec<String>>> {
     writes
 }
 
-async fn the_server_keeps_its_conditions(rig: Rig) {
+async fn the_server_keeps_its_conditions(fixture: Fixture) {
     let definition = json!({"aliases": {"w": {}}, "mappings": {"properties": {"@graph.n": {"type": "integer"}}}});
-    assert_eq!(rig.ask("GET", "_alias/w", "").await.0, 404);
+    assert_eq!(fixture.ask("GET", "_alias/w", "").await.0, 404);
     assert_eq!(
         [
-            rig.ask("PUT", "i", &definition).await.0,
-            rig.ask("PUT", "i", &definition).await.0
+            fixture.ask("PUT", "i", &definition).await.0,
+            fixture.ask("PUT", "i", &definition).await.0
         ],
         [200, 400]
     );
-    assert_eq!(rig.ask("GET", "_alias/w", "").await.0, 200);
+    assert_eq!(fixture.ask("GET", "_alias/w", "").await.0, 200);
     let write = async |alias: &str, action: &str, target: Value, n: Value| {
         let source = if action == "delete" {
             String::new()
@@ -61,14 +61,15 @@ async fn the_server_keeps_its_conditions(rig: Rig) {
             format!("{}\n", json!({"@graph": [{"n": n}]}))
         };
         let body = format!("{}\n{source}", json!({action: target}));
-        let (status, reply) = rig
+        let (status, reply) = fixture
             .ask("POST", &format!("{alias}/_bulk?require_alias=true"), body)
             .await;
         assert_eq!(status, 200);
         reply["items"][0][action]["status"].clone()
     };
     let read = async |alias: &str| {
-        rig.ask("POST", &format!("{alias}/_mget"), json!({"ids": ["/a:b"]}))
+        fixture
+            .ask("POST", &format!("{alias}/_mget"), json!({"ids": ["/a:b"]}))
             .await
             .1["docs"][0]
             .clone()
@@ -114,11 +115,11 @@ async fn the_server_keeps_its_conditions(rig: Rig) {
     );
 }
 
-async fn a_hundred_events_cost_one_fetch_and_one_write(rig: Rig) {
-    (0..100).for_each(|n| rig.fedora.put("/item/a", Resource::named(n)));
-    let writes = watch_writes(&rig);
-    rig.sync().await;
-    let gets = [rig.fedora.gateway_wire(), rig.fedora.wire()]
+async fn a_hundred_events_cost_one_fetch_and_one_write(fixture: Fixture) {
+    (0..100).for_each(|n| fixture.fedora.put("/item/a", Resource::named(n)));
+    let writes = watch_writes(&fixture);
+    fixture.sync().await;
+    let gets = [fixture.fedora.gateway_wire(), fixture.fedora.wire()]
         .into_iter()
         .flat_map(|wire| wire.requests());
     let gets: Vec<String> = gets
@@ -133,60 +134,64 @@ async fn a_hundred_events_cost_one_fetch_and_one_write(rig: Rig) {
         ]
     );
     assert_eq!(*writes.lock().expect("no panic"), ["create"]);
-    assert_eq!(rig.world.aws.entries(STREAM).len(), 100);
-    let node = &rig.document("item", "/item/a").await["@graph"][0];
+    assert_eq!(fixture.world.aws.entries(STREAM).len(), 100);
+    let node = &fixture.document("item", "/item/a").await["@graph"][0];
     assert_eq!(
         [&node["name"], &node["_"]["event"]["id"]],
         ["99", "urn:uuid:00000000-0000-4000-8000-000000000100"]
     );
 }
 
-async fn siblings_share_one_write(rig: Rig) {
-    (0..30).for_each(|n| rig.create(&[&format!("/item/{}/{n}", n % 3)]));
-    let writes = watch_writes(&rig);
-    rig.sync().await;
+async fn siblings_share_one_write(fixture: Fixture) {
+    (0..30).for_each(|n| fixture.create(&[&format!("/item/{}/{n}", n % 3)]));
+    let writes = watch_writes(&fixture);
+    fixture.sync().await;
     assert_eq!(
         (
-            rig.search.count("_mget"),
-            rig.search.count("_bulk"),
+            fixture.search.count("_mget"),
+            fixture.search.count("_bulk"),
             writes.lock().expect("no panic").len()
         ),
         (1, 1, 3)
     );
-    assert_eq!(rig.nodes("/item/1").await.len(), 10);
+    assert_eq!(fixture.nodes("/item/1").await.len(), 10);
 }
 
-async fn moved_and_vanished_nodes_and_empty_documents_go(rig: Rig) {
-    rig.create(&["/item/a", "/item/a/1"]);
-    rig.fedora.edit("/item/a/1", |page| {
+async fn moved_and_vanished_nodes_and_empty_documents_go(fixture: Fixture) {
+    fixture.create(&["/item/a", "/item/a/1"]);
+    fixture.fedora.edit("/item/a/1", |page| {
         page.parts = vec!["x".into(), "y".into()]
     });
-    rig.sync().await;
-    rig.fedora.edit("/item/a/1", |page| drop(page.parts.pop()));
-    rig.sync().await;
+    fixture.sync().await;
+    fixture
+        .fedora
+        .edit("/item/a/1", |page| drop(page.parts.pop()));
+    fixture.sync().await;
     assert_eq!(
-        rig.nodes("/item/a").await,
+        fixture.nodes("/item/a").await,
         ["/item/a", "/item/a/1", "/item/a/1#x"]
     );
-    rig.fedora
+    fixture
+        .fedora
         .edit("/item/a/1", |page| page.document = Some("/item/b".into()));
-    rig.sync().await;
-    assert_eq!(rig.nodes("/item/a").await, ["/item/a"]);
-    assert_eq!(rig.nodes("/item/b").await, ["/item/a/1", "/item/a/1#x"]);
-    rig.fedora.delete("/item/a/1");
-    rig.sync().await;
-    assert_eq!(rig.document("item", "/item/b").await, Value::Null);
+    fixture.sync().await;
+    assert_eq!(fixture.nodes("/item/a").await, ["/item/a"]);
+    assert_eq!(fixture.nodes("/item/b").await, ["/item/a/1", "/item/a/1#x"]);
+    fixture.fedora.delete("/item/a/1");
+    fixture.sync().await;
+    assert_eq!(fixture.document("item", "/item/b").await, Value::Null);
 }
 
-async fn a_rejected_node_is_parked_and_its_siblings_go_in(rig: Rig) {
-    rig.create(&["/item/a", "/item/a/1", "/item/a/2", "/item/b"]);
+async fn a_rejected_node_is_parked_and_its_siblings_go_in(fixture: Fixture) {
+    fixture.create(&["/item/a", "/item/a/1", "/item/a/2", "/item/b"]);
     let answer = json!({"@id": "/item/a", "@graph": [{"@id": "/item/a/1", "position": "first"}]});
-    rig.fedora
+    fixture
+        .fedora
         .edit("/item/a/1", |page| page.answer = Some(answer));
-    rig.sync().await;
-    assert_eq!(rig.nodes("/item/a").await, ["/item/a", "/item/a/2"]);
-    assert_eq!(rig.nodes("/item/b").await, ["/item/b"]);
-    let parked = rig.world.parked("dbsync").await;
+    fixture.sync().await;
+    assert_eq!(fixture.nodes("/item/a").await, ["/item/a", "/item/a/2"]);
+    assert_eq!(fixture.nodes("/item/b").await, ["/item/b"]);
+    let parked = fixture.world.parked("dbsync").await;
     assert_eq!(
         parked
             .iter()
@@ -194,126 +199,136 @@ async fn a_rejected_node_is_parked_and_its_siblings_go_in(rig: Rig) {
             .collect::<Vec<_>>(),
         [("worker/item", "/item/a/1")]
     );
-    let row = &rig.rows("action=error").await[0];
+    let row = &fixture.rows("action=error").await[0];
     assert!(
         text(&row["message"]).contains("mapper_parsing_exception") && row["retry_at"].is_null(),
         "{row}"
     );
 
-    rig.fedora.edit("/item/a/1", |page| page.answer = None);
-    rig.worker
+    fixture.fedora.edit("/item/a/1", |page| page.answer = None);
+    fixture
+        .worker
         .invoke(shelfstream_harness::events::kinesis(0, [&parked[0].1]))
         .await
         .expect("a reply");
-    assert_eq!(rig.status("/item/a/1").await, "item updated");
+    assert_eq!(fixture.status("/item/a/1").await, "item updated");
 }
 
-async fn a_lost_reply_adds_nothing_twice(rig: Rig) {
-    rig.create(&["/item/a", "/item/a/1"]);
-    rig.search.fail_next(1, "_bulk", Fault::LoseReply);
-    rig.sync().await;
-    assert_eq!(rig.nodes("/item/a").await, ["/item/a", "/item/a/1"]);
-    assert_eq!(rig.status("/item/a").await, "item updated");
+async fn a_lost_reply_adds_nothing_twice(fixture: Fixture) {
+    fixture.create(&["/item/a", "/item/a/1"]);
+    fixture.search.fail_next(1, "_bulk", Fault::LoseReply);
+    fixture.sync().await;
+    assert_eq!(fixture.nodes("/item/a").await, ["/item/a", "/item/a/1"]);
+    assert_eq!(fixture.status("/item/a").await, "item updated");
 }
 
-async fn what_fin_wrote_is_merged_into_and_removed(rig: Rig) {
-    rig.create(&["/item/first"]);
-    rig.sync().await;
-    rig.plant(
-        "/item/old",
-        &[
-            "/item/old/1",
-            "/item/old/1#stale",
-            "/item/old/2",
-            "/item/old/2#part",
-            "/item/old/22",
-        ],
-    )
-    .await;
-    rig.refresh().await;
-    rig.fedora.purge("/item/old/2");
-    rig.sync().await;
+async fn what_fin_wrote_is_merged_into_and_removed(fixture: Fixture) {
+    fixture.create(&["/item/first"]);
+    fixture.sync().await;
+    fixture
+        .plant(
+            "/item/old",
+            &[
+                "/item/old/1",
+                "/item/old/1#stale",
+                "/item/old/2",
+                "/item/old/2#part",
+                "/item/old/22",
+            ],
+        )
+        .await;
+    fixture.refresh().await;
+    fixture.fedora.purge("/item/old/2");
+    fixture.sync().await;
     assert_eq!(
-        rig.document("item", "/item/old").await["roles"],
+        fixture.document("item", "/item/old").await["roles"],
         json!(["staff"])
     );
-    rig.create(&["/item/old/1"]);
-    rig.sync().await;
+    fixture.create(&["/item/old/1"]);
+    fixture.sync().await;
     assert_eq!(
-        rig.nodes("/item/old").await,
+        fixture.nodes("/item/old").await,
         ["/item/old/1", "/item/old/22"]
     );
 }
 
-async fn a_crawl_clears_more_than_a_page_of_orphans(rig: Rig) {
-    rig.create(&["/item", "/item/kept"]);
-    rig.sync().await;
+async fn a_crawl_clears_more_than_a_page_of_orphans(fixture: Fixture) {
+    fixture.create(&["/item", "/item/kept"]);
+    fixture.sync().await;
     for n in 0..120 {
-        rig.plant(&format!("/item/{n}"), &[&format!("/item/{n}")])
+        fixture
+            .plant(&format!("/item/{n}"), &[&format!("/item/{n}")])
             .await;
     }
-    assert_eq!(rig.verdict().await.invented.len(), 120);
-    rig.reindex(json!({"path": "/item"})).await;
+    assert_eq!(fixture.verdict().await.invented.len(), 120);
+    fixture.reindex(json!({"path": "/item"})).await;
     assert_eq!(
-        rig.verdict().await.to_string(),
+        fixture.verdict().await.to_string(),
         "1 changed, 1 delivered, 0 parked, 0 lost"
     );
 }
 
-async fn a_missing_write_alias_never_becomes_an_index(rig: Rig) {
-    rig.ask("PUT", "item-1", json!({"aliases": {"item-read": {}}}))
+async fn a_missing_write_alias_never_becomes_an_index(fixture: Fixture) {
+    fixture
+        .ask("PUT", "item-1", json!({"aliases": {"item-read": {}}}))
         .await;
-    rig.create(&["/item/a"]);
-    rig.sync().await;
+    fixture.create(&["/item/a"]);
+    fixture.sync().await;
     assert_eq!(
-        rig.status("/item/a").await,
+        fixture.status("/item/a").await,
         "item error the index exists, and the alias item-write does not"
     );
     assert_eq!(
-        rig.ask("POST", "item-write/_search", json!({})).await.0,
+        fixture.ask("POST", "item-write/_search", json!({})).await.0,
         404
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn requests_can_be_signed() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a", "/item/b"]);
-    let batches = rig.batches().await;
-    rig.worker_with(&[("SEARCH_AUTH", "sigv4")])
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a", "/item/b"]);
+    let batches = fixture.batches().await;
+    fixture
+        .worker_with(&[("SEARCH_AUTH", "sigv4")])
         .invoke(batches[0].clone())
         .await
         .unwrap();
-    assert_eq!(rig.status("/item/a").await, "item updated");
+    assert_eq!(fixture.status("/item/a").await, "item updated");
     assert!(
-        rig.search
+        fixture
+            .search
             .requests()
             .iter()
             .all(|seen| seen.header("x-amz-security-token") == Some("session"))
     );
-    rig.worker_with(&[("SEARCH_AUTH", "none")])
+    fixture
+        .worker_with(&[("SEARCH_AUTH", "none")])
         .invoke(batches[1].clone())
         .await
         .unwrap();
-    assert!(rig.status("/item/b").await.contains("HTTP 401"));
+    assert!(fixture.status("/item/b").await.contains("HTTP 401"));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_throttled_item_is_sent_again_and_a_body_too_large_is_split() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a"]);
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a"]);
     let throttled = json!({"errors": true, "items": [{"create": {"status": 429, "error": {"type": "anything"}}}]});
-    rig.search
+    fixture
+        .search
         .fail_next(2, "_bulk", Fault::json(200, throttled));
-    rig.sync().await;
-    assert_eq!(rig.nodes("/item/a").await, ["/item/a"]);
+    fixture.sync().await;
+    assert_eq!(fixture.nodes("/item/a").await, ["/item/a"]);
 
-    rig.search
+    fixture
+        .search
         .intercept(|seen| (seen.body_len > 5_000).then(|| Fault::html(413, "Too large")));
-    (0..40).for_each(|n| rig.create(&[&format!("/item/{n}")]));
-    rig.fedora
+    (0..40).for_each(|n| fixture.create(&[&format!("/item/{n}")]));
+    fixture
+        .fedora
         .put("/item/huge", Resource::named("x".repeat(5_000)));
-    rig.sync().await;
-    assert_eq!(rig.verdict().await.lost, ["item /item/huge"]);
-    assert_eq!(rig.world.parked("dbsync").await[0].0.id, "/item/huge");
+    fixture.sync().await;
+    assert_eq!(fixture.verdict().await.lost, ["item /item/huge"]);
+    assert_eq!(fixture.world.parked("dbsync").await[0].0.id, "/item/huge");
 }

@@ -5,7 +5,7 @@ use shelfstream_harness::memory::Mishap;
 use shelfstream_harness::world::API_TOKEN;
 use shelfstream_harness::{events, repository, root};
 
-use crate::rig::{Rig, STREAM};
+use crate::fixture::{Fixture, STREAM};
 
 fn update(id: &str) -> Value {
     json!({"id": "urn:uuid:1", "type": ["Update"], "published": "2026-01-01T00:00:00Z", "object": {"id": id}})
@@ -13,7 +13,7 @@ fn update(id: &str) -> Value {
 
 #[tokio::test(start_paused = true)]
 async fn unreadable_messages_are_parked_and_the_rest_go_on() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     let long = format!("/item/{}", "x".repeat(800));
     let good = [
         update("/item/a").to_string(),
@@ -34,7 +34,7 @@ async fn unreadable_messages_are_parked_and_the_rest_go_on() {
         .into_iter()
         .chain(ids.map(|id: String| update(&id).to_string()))
         .collect();
-    let receipt = rig
+    let receipt = fixture
         .intake
         .invoke(events::rabbit_mq(bad.iter().chain(&good)))
         .await
@@ -44,13 +44,14 @@ async fn unreadable_messages_are_parked_and_the_rest_go_on() {
         "the message is not JSON: EOF while parsing a value at line 1 column 6"
     );
     assert_eq!(
-        rig.queued(0)
+        fixture
+            .queued(0)
             .iter()
             .map(|record| &record["path"])
             .collect::<Vec<_>>(),
         ["/item/a", &long]
     );
-    let parked = rig.world.parked("dbsync").await;
+    let parked = fixture.world.parked("dbsync").await;
     assert!(
         parked.len() == bad.len()
             && bad
@@ -58,22 +59,26 @@ async fn unreadable_messages_are_parked_and_the_rest_go_on() {
                 .all(|body| parked.iter().any(|(_, payload)| payload == body.as_bytes()))
     );
 
-    let receipt = rig
+    let receipt = fixture
         .intake
         .invoke(json!({"messages": [{"data": "not base64!"}, {}, 7]}))
         .await
         .unwrap();
     assert_eq!(receipt["parked"].as_array().unwrap().len(), 3);
-    rig.worker
+    fixture
+        .worker
         .invoke(events::kinesis(0, ["junk"]))
         .await
         .unwrap();
-    assert_eq!(rig.world.parked("dbsync").await.last().unwrap().1, b"junk");
+    assert_eq!(
+        fixture.world.parked("dbsync").await.last().unwrap().1,
+        b"junk"
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_older_reindex_takes_its_id_and_time_from_the_broker() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     let (body, header) = (
         [json!({"@id": "/item/a", "@type": ["urn:kind"]}).to_string()],
         "edu.ucdavis.library.eventType",
@@ -87,39 +92,42 @@ async fn the_older_reindex_takes_its_id_and_time_from_the_broker() {
     ) = (json!("m"), json!(1_000), json!({header: "Reindex"}));
     rabbit["rmqMessagesByQueue"]["dbsync::/"][0]["basicProperties"] = json!({"messageId": "m", "timestamp": "Jan 1, 1970, 12:00:01 AM", "headers": {header: {"bytes": b"Reindex"}}});
     for batch in [active, rabbit] {
-        rig.intake.invoke(batch).await.unwrap();
+        fixture.intake.invoke(batch).await.unwrap();
     }
     let wanted = json!({"v": 1, "queuedAt": "2026-03-10T12:00:00Z", "kind": "look", "path": "/item/a", "eventId": "m",
         "eventTimestamp": "1970-01-01T00:00:01Z", "updateTypes": ["Reindex"], "containerTypes": ["urn:kind"]});
-    assert_eq!(rig.queued(0), [wanted.clone(), wanted]);
+    assert_eq!(fixture.queued(0), [wanted.clone(), wanted]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn health_checks_are_skipped() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     let mut probe = update("/item/a");
     probe["object"]["type"] = json!(["http://digital.ucdavis.edu/schema#IntegrationTest"]);
     let ping = json!({"@type": ["http://digital.ucdavis.edu/schema#IntegrationTestPing"]});
     assert_eq!(
-        rig.send(&[probe, ping, update("/activemq/1")]).await,
+        fixture.send(&[probe, ping, update("/activemq/1")]).await,
         json!({"queued": 0, "skipped": 3, "parked": []})
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_failed_hand_off_fails_the_batch() {
-    let rig = Rig::new().await;
-    rig.world
+    let fixture = Fixture::new().await;
+    fixture
+        .world
         .aws
         .intercept(|call| (call.resource == STREAM).then_some(Mishap::Fail));
     assert!(
-        rig.intake
+        fixture
+            .intake
             .invoke(events::active_mq([update("/item/a").to_string()]))
             .await
             .is_err()
     );
     assert_eq!(
-        rig.api
+        fixture
+            .api
             .call("POST", "/events", &update("/item/a"))
             .await
             .status,
@@ -129,14 +137,14 @@ async fn a_failed_hand_off_fails_the_batch() {
 
 #[tokio::test(start_paused = true)]
 async fn every_sample_event_does_its_work() {
-    let rig = Rig::new().await;
-    repository::ingest(&rig.fedora, 0, 0);
+    let fixture = Fixture::new().await;
+    repository::ingest(&fixture.fedora, 0, 0);
     let samples = [
-        (&rig.intake, "intake/activemq"),
-        (&rig.intake, "intake/rabbitmq"),
-        (&rig.api, "api/url"),
-        (&rig.worker, "worker/stream"),
-        (&rig.reindexer, "reindexer/tick"),
+        (&fixture.intake, "intake/activemq"),
+        (&fixture.intake, "intake/rabbitmq"),
+        (&fixture.api, "api/url"),
+        (&fixture.worker, "worker/stream"),
+        (&fixture.reindexer, "reindexer/tick"),
     ];
     for (function, name) in samples {
         let event =
@@ -148,10 +156,10 @@ async fn every_sample_event_does_its_work() {
             )
             .await
             .unwrap();
-        rig.drain().await;
+        fixture.drain().await;
     }
     assert_eq!(
-        rig.rows(&format!("path={}", repository::item(0))).await[0]["update_count"],
+        fixture.rows(&format!("path={}", repository::item(0))).await[0]["update_count"],
         4
     );
 }

@@ -3,28 +3,29 @@
 use serde_json::json;
 use shelfstream_dbsync::operations::watch;
 use shelfstream_delivery::consume::Message;
-use shelfstream_delivery::operations::Span;
+use shelfstream_delivery::operations::BackfillRange;
 use shelfstream_standins::Fault;
 
-use crate::rig::Rig;
+use crate::fixture::Fixture;
 
 #[tokio::test(start_paused = true)]
 async fn status_shows_lag_errors_and_jobs_by_reading_the_table() {
-    let rig = Rig::new().await;
-    rig.create(&["/item", "/item/a", "/item/b"]);
-    rig.fedora
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item", "/item/a", "/item/b"]);
+    fixture
+        .fedora
         .gateway_wire()
         .fail_next(usize::MAX, "/item/b", Fault::status(503));
-    let job = rig.reindex(json!({"path": "/item"})).await;
-    rig.reindexer.tick().await.unwrap();
+    let job = fixture.reindex(json!({"path": "/item"})).await;
+    fixture.reindexer.tick().await.unwrap();
     tokio::time::sleep(std::time::Duration::from_secs(90)).await;
-    rig.world.aws.take_calls();
+    fixture.world.aws.take_calls();
     let settings = [("TABLE", "dbsync"), ("BUCKET", "dbsync")]
         .into_iter()
         .collect();
-    let status = watch(&settings, &rig.world.aws)
+    let status = watch(&settings, &fixture.world.aws)
         .unwrap()
-        .status(&rig.world.run())
+        .status(&fixture.world.invocation())
         .await
         .unwrap();
     assert_eq!(
@@ -35,7 +36,7 @@ async fn status_shows_lag_errors_and_jobs_by_reading_the_table() {
         [&status.recent[0].state, &status.recent[0].note],
         ["done", "reindex /item: 3 queued"]
     );
-    let actions: Vec<_> = rig
+    let actions: Vec<_> = fixture
         .world
         .aws
         .take_calls()
@@ -49,8 +50,9 @@ async fn status_shows_lag_errors_and_jobs_by_reading_the_table() {
         "{actions:?}"
     );
     assert_eq!(
-        rig.operations()
-            .trace(&rig.world.run(), &status.recent[0].name)
+        fixture
+            .operations()
+            .trace(&fixture.world.invocation(), &status.recent[0].name)
             .await
             .unwrap()[0]
             .data,
@@ -60,15 +62,16 @@ async fn status_shows_lag_errors_and_jobs_by_reading_the_table() {
 
 #[tokio::test(start_paused = true)]
 async fn a_trace_shows_each_place_even_when_one_is_down() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a/1"]);
-    rig.sync().await;
-    rig.fedora
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a/1"]);
+    fixture.sync().await;
+    fixture
+        .fedora
         .edit("/item/a/1", |page| page.name = "new".into());
     let trace = async || {
-        let sightings = rig
+        let sightings = fixture
             .operations()
-            .trace(&rig.world.run(), "/item/a/1")
+            .trace(&fixture.world.invocation(), "/item/a/1")
             .await
             .unwrap();
         sightings
@@ -86,15 +89,19 @@ async fn a_trace_shows_each_place_even_when_one_is_down() {
         lines[2],
         r#"index item-write: /item/a has 1 of its nodes, 0 as Fedora gives them, with roles ["public"]"#
     );
-    rig.fedora.wire().intercept(|_| Some(Fault::status(503)));
+    fixture
+        .fedora
+        .wire()
+        .intercept(|_| Some(Fault::status(503)));
     let down = trace().await;
     assert!(
         down[0].contains("cannot be asked") && down[1..] == lines[1..],
         "{down:?}"
     );
     assert!(
-        rig.operations()
-            .trace(&rig.world.run(), "item")
+        fixture
+            .operations()
+            .trace(&fixture.world.invocation(), "item")
             .await
             .is_err()
     );
@@ -102,21 +109,24 @@ async fn a_trace_shows_each_place_even_when_one_is_down() {
 
 #[tokio::test(start_paused = true)]
 async fn what_each_stage_parked_is_delivered_by_a_retry() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a", "/item/b", "/item/b/1", "/item/c"]);
-    rig.fedora
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a", "/item/b", "/item/b/1", "/item/c"]);
+    fixture
+        .fedora
         .edit("/item/a", |item| item.answer = Some(json!({"@graph": [1]})));
-    rig.fedora
+    fixture
+        .fedora
         .wire()
         .fail_next(usize::MAX, "/item/b", Fault::status(500));
-    rig.reindex(json!({"path": "/item/a"})).await;
-    rig.reindex(json!({"path": "/item/b"})).await;
-    rig.send(&[json!({"@id": "/item/c"}), json!({"names": "nothing"})])
+    fixture.reindex(json!({"path": "/item/a"})).await;
+    fixture.reindex(json!({"path": "/item/b"})).await;
+    fixture
+        .send(&[json!({"@id": "/item/c"}), json!({"names": "nothing"})])
         .await;
-    rig.fedora.wire().heal();
-    rig.fedora.edit("/item/a", |item| item.answer = None);
-    let (operations, mut outcomes) = (rig.operations(), Vec::new());
-    for (parked, payload) in rig.world.parked("dbsync").await {
+    fixture.fedora.wire().heal();
+    fixture.fedora.edit("/item/a", |item| item.answer = None);
+    let (operations, mut outcomes) = (fixture.operations(), Vec::new());
+    for (parked, payload) in fixture.world.parked("dbsync").await {
         assert_eq!(
             operations.concerns(&parked, "/item/a/"),
             parked.stage == "worker/item"
@@ -125,7 +135,7 @@ async fn what_each_stage_parked_is_delivered_by_a_retry() {
             "{} {}",
             parked.stage,
             operations
-                .retry(&rig.world.run(), &parked, &payload)
+                .retry(&fixture.world.invocation(), &parked, &payload)
                 .await
                 .is_ok()
         ));
@@ -140,62 +150,71 @@ async fn what_each_stage_parked_is_delivered_by_a_retry() {
             "worker/item true"
         ]
     );
-    rig.tick().await;
-    assert!(rig.verdict().await.is_clean());
+    fixture.tick().await;
+    assert!(fixture.verdict().await.is_clean());
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_old_batch_brings_the_present_version_and_its_bad_record_is_parked() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a"]);
-    rig.sync().await;
-    rig.fedora.edit("/item/a", |item| item.name = "new".into());
-    let messages = [rig.queued(0)[0].to_string(), "?".into()].map(|data| Message {
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a"]);
+    fixture.sync().await;
+    fixture
+        .fedora
+        .edit("/item/a", |item| item.name = "new".into());
+    let messages = [fixture.queued(0)[0].to_string(), "?".into()].map(|data| Message {
         sequence: "7".into(),
         data: data.into(),
     });
-    rig.operations()
-        .retry_batch(&rig.world.run(), "dbsync-worker", &messages)
+    fixture
+        .operations()
+        .retry_batch(&fixture.world.invocation(), "dbsync-worker", &messages)
         .await
         .unwrap();
-    rig.drain().await;
-    assert_eq!(rig.document("item", "/item/a").await["name"], "new");
-    assert_eq!(rig.world.parked("dbsync").await[0].1, b"?");
+    fixture.drain().await;
+    assert_eq!(fixture.document("item", "/item/a").await["name"], "new");
+    assert_eq!(fixture.world.parked("dbsync").await[0].1, b"?");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_backfill_crawls_and_refuses_dates() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a", "/item/b"]);
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a", "/item/b"]);
     let backfill = async |span| {
-        let outcome = rig.operations().backfill(&rig.world.run(), &span).await;
-        rig.tick().await;
-        (outcome.is_ok(), rig.verdict().await.lost.len())
+        let outcome = fixture
+            .operations()
+            .backfill(&fixture.world.invocation(), &span)
+            .await;
+        fixture.tick().await;
+        (outcome.is_ok(), fixture.verdict().await.lost.len())
     };
     assert_eq!(
-        backfill(Span {
-            from: Some(rig.world.run().now()),
-            ..Span::default()
+        backfill(BackfillRange {
+            from: Some(fixture.world.invocation().now()),
+            ..BackfillRange::default()
         })
         .await,
         (false, 2)
     );
     assert_eq!(
-        backfill(Span {
+        backfill(BackfillRange {
             only: Some("/item/a".into()),
-            ..Span::default()
+            ..BackfillRange::default()
         })
         .await,
         (true, 1)
     );
-    assert_eq!(backfill(Span::default()).await, (true, 0));
+    assert_eq!(backfill(BackfillRange::default()).await, (true, 0));
 }
 
 #[tokio::test(start_paused = true)]
 async fn doctor_names_what_is_wrong_and_changes_nothing() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     let wrong = async || {
-        let checks = rig.operations().doctor(&rig.world.run()).await;
+        let checks = fixture
+            .operations()
+            .doctor(&fixture.world.invocation())
+            .await;
         checks
             .into_iter()
             .filter_map(|check| Some(format!("{}: {}", check.what, check.problem?)))
@@ -203,18 +222,21 @@ async fn doctor_names_what_is_wrong_and_changes_nothing() {
     };
     assert_eq!(wrong().await, [""; 0]);
     assert!(
-        rig.search
+        fixture
+            .search
             .requests()
             .iter()
             .all(|seen| seen.method == "GET")
     );
-    rig.create(&["/item/a"]);
-    rig.sync().await;
+    fixture.create(&["/item/a"]);
+    fixture.sync().await;
     assert_eq!(wrong().await, [""; 0]);
 
-    rig.apply("models: [{name: x, transform: typo, bind: {prefixes: [/]}}]")
+    fixture
+        .apply("models: [{name: x, transform: typo, bind: {prefixes: [/]}}]")
         .await;
-    rig.ask("PUT", "x-1", json!({"aliases": {"x-read": {}}}))
+    fixture
+        .ask("PUT", "x-1", json!({"aliases": {"x-read": {}}}))
         .await;
     let found = wrong().await;
     assert!(
@@ -230,7 +252,8 @@ async fn doctor_names_what_is_wrong_and_changes_nothing() {
     ] {
         assert!(!wrong().await.join("\n").contains(what));
         let account = json!({"clientId": "a", "clientSecret": "hunter2", "username": "a", "password": "hunter2"});
-        rig.world
+        fixture
+            .world
             .aws
             .set_secret(&format!("shelfstream/{secret}"), account);
         let found = wrong().await.join("\n");

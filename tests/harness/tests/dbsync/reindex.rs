@@ -9,10 +9,10 @@ use shelfstream_harness::world::World;
 use shelfstream_standins::Fault;
 use shelfstream_standins::fedora::{OWN_ROOT, Resource};
 
-use crate::rig::{Rig, text};
+use crate::fixture::{Fixture, text};
 
-fn looked_at(rig: &Rig, from: usize) -> Vec<String> {
-    let looks = rig
+fn looked_at(fixture: &Fixture, from: usize) -> Vec<String> {
+    let looks = fixture
         .queued(from)
         .into_iter()
         .filter(|record| record["kind"] == "look");
@@ -23,7 +23,7 @@ fn looked_at(rig: &Rig, from: usize) -> Vec<String> {
 
 #[tokio::test(start_paused = true)]
 async fn a_crawl_follows_links_once_and_never_leaves_the_repository() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     let part = |target: &str| ("hasPart".to_owned(), target.to_owned());
     let links = vec![
         part(&format!("{OWN_ROOT}/item/a#top")),
@@ -31,34 +31,34 @@ async fn a_crawl_follows_links_once_and_never_leaves_the_repository() {
         part(&format!("{OWN_ROOT}/../admin")),
         ("about".into(), format!("{OWN_ROOT}/item/b")),
     ];
-    rig.fedora.put(
+    fixture.fedora.put(
         "/collection/c",
         Resource {
             links,
             ..Resource::named("c")
         },
     );
-    rig.fedora.put(
+    fixture.fedora.put(
         "/item/a",
         Resource {
             links: vec![part("/collection/c")],
             ..Resource::named("a")
         },
     );
-    rig.fedora.put(
+    fixture.fedora.put(
         "/item/a/p.jpg",
         Resource {
             binary: true,
             ..Resource::named("p")
         },
     );
-    rig.create(&["/item/b"]);
-    let job = rig
+    fixture.create(&["/item/b"]);
+    let job = fixture
         .reindex(json!({"path": "/collection/c", "follow": ["hasPart"]}))
         .await;
     assert_eq!((&job["state"], &job["queued"]), (&json!("done"), &json!(4)));
     assert_eq!(
-        looked_at(&rig, 0),
+        looked_at(&fixture, 0),
         [
             "/collection/c",
             "/item/a",
@@ -66,9 +66,10 @@ async fn a_crawl_follows_links_once_and_never_leaves_the_repository() {
             "/item/a/p.jpg/fcr:metadata"
         ]
     );
-    assert_eq!(rig.nodes("/item/a").await, ["/item/a", "/item/a/p.jpg"]);
+    assert_eq!(fixture.nodes("/item/a").await, ["/item/a", "/item/a/p.jpg"]);
     assert_eq!(
-        rig.reindex(json!({"path": "/item/a", "no_crawl": true}))
+        fixture
+            .reindex(json!({"path": "/item/a", "no_crawl": true}))
             .await["queued"],
         1
     );
@@ -76,14 +77,15 @@ async fn a_crawl_follows_links_once_and_never_leaves_the_repository() {
 
 #[tokio::test(start_paused = true)]
 async fn a_crawl_goes_on_across_short_and_crashing_invocations() {
-    let rig = Rig::new().await;
-    (0..40).for_each(|n| repository::ingest(&rig.fedora, n, 0));
-    rig.api
+    let fixture = Fixture::new().await;
+    (0..40).for_each(|n| repository::ingest(&fixture.fedora, n, 0));
+    fixture
+        .api
         .call("POST", "/reindex", &json!({"path": "/"}))
         .await;
-    rig.fedora.wire().set_latency(Duration::from_secs(1));
+    fixture.fedora.wire().set_latency(Duration::from_secs(1));
     let mut calls = 0;
-    rig.world.aws.intercept(move |_| {
+    fixture.world.aws.intercept(move |_| {
         calls += 1;
         [(30, Mishap::Hang), (120, Mishap::FailAfter)]
             .into_iter()
@@ -91,9 +93,11 @@ async fn a_crawl_goes_on_across_short_and_crashing_invocations() {
     });
     let mut ticks = 0;
     while ticks < 3
-        || rig.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["state"] != "done"
+        || fixture.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["state"]
+            != "done"
     {
-        rig.reindexer
+        fixture
+            .reindexer
             .with_timeout(Duration::from_secs(15))
             .tick()
             .await
@@ -103,103 +107,112 @@ async fn a_crawl_goes_on_across_short_and_crashing_invocations() {
         assert!(ticks < 30);
     }
     assert!(
-        ticks > 3 && looked_at(&rig, 0).len() < 281 * 3 / 2,
+        ticks > 3 && looked_at(&fixture, 0).len() < 281 * 3 / 2,
         "it resumed, and did not start again"
     );
-    rig.drain().await;
+    fixture.drain().await;
     assert_eq!(
-        rig.verdict().await.to_string(),
+        fixture.verdict().await.to_string(),
         "80 changed, 80 delivered, 0 parked, 0 lost"
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_crawl_clears_orphans_under_its_path_only() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a", "/item/a/1", "/item/ab"]);
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a", "/item/a/1", "/item/ab"]);
     let answer =
         json!({"@id": "/item/a", "@graph": [{"@id": "/item/a"}, {"@id": "/item/a/made-up"}]});
-    rig.fedora
+    fixture
+        .fedora
         .edit("/item/a", |item| item.answer = Some(answer));
-    rig.sync().await;
-    rig.fedora.delete("/item/a/1");
-    rig.fedora.delete("/item/ab");
-    rig.reindex(json!({"path": "/item/a"})).await;
-    assert_eq!(rig.nodes("/item/a").await, ["/item/a", "/item/a/made-up"]);
-    assert_eq!(rig.nodes("/item/ab").await, ["/item/ab"]);
+    fixture.sync().await;
+    fixture.fedora.delete("/item/a/1");
+    fixture.fedora.delete("/item/ab");
+    fixture.reindex(json!({"path": "/item/a"})).await;
+    assert_eq!(
+        fixture.nodes("/item/a").await,
+        ["/item/a", "/item/a/made-up"]
+    );
+    assert_eq!(fixture.nodes("/item/ab").await, ["/item/ab"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_crawl_clears_the_error_of_a_parked_path_that_is_gone() {
-    let rig = Rig::new().await;
-    rig.fedora.put(
+    let fixture = Fixture::new().await;
+    fixture.fedora.put(
         "/item/a",
         Resource {
             position: Some("first".into()),
             ..Resource::named("a")
         },
     );
-    rig.fedora.put(
+    fixture.fedora.put(
         "/item/b",
         Resource {
             answer: Some(json!({"@graph": [1]})),
             ..Resource::named("b")
         },
     );
-    rig.sync().await;
-    assert_eq!(rig.rows("action=error").await.len(), 2);
+    fixture.sync().await;
+    assert_eq!(fixture.rows("action=error").await.len(), 2);
     ["/item/a", "/item/b"]
         .into_iter()
-        .for_each(|path| rig.fedora.delete(path));
-    rig.reindex(json!({"path": "/"})).await;
-    assert_eq!(rig.rows("action=error").await, [] as [Value; 0]);
+        .for_each(|path| fixture.fedora.delete(path));
+    fixture.reindex(json!({"path": "/"})).await;
+    assert_eq!(fixture.rows("action=error").await, [] as [Value; 0]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_outage_halts_a_crawl_and_one_bad_listing_does_not() {
-    let rig = Rig::new().await;
-    rig.create(&["/item", "/item/a", "/item/a/1", "/item/b", "/item/b/1"]);
-    rig.api
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item", "/item/a", "/item/a/1", "/item/b", "/item/b/1"]);
+    fixture
+        .api
         .call("POST", "/reindex", &json!({"path": "/item"}))
         .await;
-    rig.fedora.wire().intercept(|_| Some(Fault::status(500)));
-    assert!(rig.reindexer.tick().await.is_err());
+    fixture
+        .fedora
+        .wire()
+        .intercept(|_| Some(Fault::status(500)));
+    assert!(fixture.reindexer.tick().await.is_err());
     assert!(
-        text(&rig.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["error"])
+        text(&fixture.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["error"])
             .contains("HTTP 500")
     );
-    rig.fedora.wire().heal();
-    rig.fedora.wire().intercept(|seen| {
+    fixture.fedora.wire().heal();
+    fixture.fedora.wire().intercept(|seen| {
         (seen.method == "GET" && seen.path.ends_with("/item/a")).then(|| Fault::status(500))
     });
-    rig.tick().await;
+    fixture.tick().await;
     assert_eq!(
-        looked_at(&rig, 0),
+        looked_at(&fixture, 0),
         ["/item", "/item/a", "/item/b", "/item/b/1"]
     );
     assert_eq!(
-        rig.world.parked("dbsync").await[0].1,
+        fixture.world.parked("dbsync").await[0].1,
         br#"{"path":"/item/a"}"#
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_requeue_by_action_resumes_after_a_failure() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a"]);
-    (0..600).for_each(|n| rig.create(&[&format!("/other/{n}")]));
-    rig.sync().await;
-    let before = rig.queued(0).len();
-    rig.api
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a"]);
+    (0..600).for_each(|n| fixture.create(&[&format!("/other/{n}")]));
+    fixture.sync().await;
+    let before = fixture.queued(0).len();
+    fixture
+        .api
         .call("POST", "/reindex", &json!({"action": "ignored"}))
         .await;
-    rig.world.aws.intercept(|call| {
+    fixture.world.aws.intercept(|call| {
         (call.action == "PutRecords" && call.keys.len() == 100).then_some(Mishap::Fail)
     });
-    assert!(rig.reindexer.tick().await.is_err());
-    rig.world.aws.heal();
-    rig.reindexer.tick().await.unwrap();
-    let mut paths = looked_at(&rig, before);
+    assert!(fixture.reindexer.tick().await.is_err());
+    fixture.world.aws.heal();
+    fixture.reindexer.tick().await.unwrap();
+    let mut paths = looked_at(&fixture, before);
     assert_eq!(paths.len(), 600);
     paths.dedup();
     assert!(paths.len() == 600 && paths.iter().all(|path| path.starts_with("/other/")));
@@ -207,16 +220,19 @@ async fn a_requeue_by_action_resumes_after_a_failure() {
 
 #[tokio::test(start_paused = true)]
 async fn a_cancelled_job_queues_nothing_more() {
-    let rig = Rig::new().await;
-    let job = rig
+    let fixture = Fixture::new().await;
+    let job = fixture
         .api
         .call("POST", "/reindex", &json!({"path": "/"}))
         .await
         .body;
-    rig.fedora.wire().intercept(|_| Some(Fault::status(503)));
-    assert!(rig.reindexer.tick().await.is_err());
-    rig.fedora.wire().heal();
-    let cancelled = rig
+    fixture
+        .fedora
+        .wire()
+        .intercept(|_| Some(Fault::status(503)));
+    assert!(fixture.reindexer.tick().await.is_err());
+    fixture.fedora.wire().heal();
+    let cancelled = fixture
         .api
         .call(
             "DELETE",
@@ -225,13 +241,14 @@ async fn a_cancelled_job_queues_nothing_more() {
         )
         .await
         .body;
-    rig.tick().await;
+    fixture.tick().await;
     assert_eq!(
-        (text(&cancelled["state"]), looked_at(&rig, 0).len()),
+        (text(&cancelled["state"]), looked_at(&fixture, 0).len()),
         ("cancelled", 0)
     );
     assert!(
-        rig.world
+        fixture
+            .world
             .aws
             .rows("dbsync")
             .iter()
@@ -241,31 +258,32 @@ async fn a_cancelled_job_queues_nothing_more() {
 
 #[tokio::test(start_paused = true)]
 async fn a_crawl_waits_while_the_worker_is_behind() {
-    let rig = Rig::new().await;
-    (0..5).for_each(|n| repository::ingest(&rig.fedora, n, 0));
+    let fixture = Fixture::new().await;
+    (0..5).for_each(|n| repository::ingest(&fixture.fedora, n, 0));
     // This tick's probe is not read for eleven minutes.
-    rig.reindexer.tick().await.unwrap();
+    fixture.reindexer.tick().await.unwrap();
     tokio::time::sleep(Duration::from_secs(660)).await;
-    rig.api
+    fixture
+        .api
         .call("POST", "/reindex", &json!({"path": "/"}))
         .await;
-    let (reply, run) = rig.reindexer.measured(json!({})).await;
-    assert!(reply.unwrap().to_string().contains("paused") && run.metrics.get("Faults") == 0);
-    assert_eq!(looked_at(&rig, 0), [""; 0]);
+    let (reply, invocation) = fixture.reindexer.measured(json!({})).await;
+    assert!(reply.unwrap().to_string().contains("paused") && invocation.metrics.get("Faults") == 0);
+    assert_eq!(looked_at(&fixture, 0), [""; 0]);
     let watch =
-        shelfstream_dbsync::operations::watch(&World::settings("dbsync", &[]), &rig.world.aws)
+        shelfstream_dbsync::operations::watch(&World::settings("dbsync", &[]), &fixture.world.aws)
             .unwrap();
-    let facts = watch.status(&run).await.unwrap().facts;
+    let facts = watch.status(&invocation).await.unwrap().facts;
     assert!(facts.contains(&(
         "reindex jobs".into(),
         "paused, because the worker is 11 minutes behind".into()
     )));
 
-    rig.drain().await;
-    rig.tick().await;
+    fixture.drain().await;
+    fixture.tick().await;
     assert_eq!(
-        rig.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["state"],
+        fixture.api.call("GET", "/reindex", &Value::Null).await.body["jobs"][0]["state"],
         "done"
     );
-    assert!(rig.verdict().await.is_clean());
+    assert!(fixture.verdict().await.is_clean());
 }

@@ -1,11 +1,11 @@
 //! Rows as the first release stored them.
 
 use serde_json::Value;
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::payload::Payloads;
 use shelfstream_delivery::table::{Index, Key, Row};
 
-use crate::rig::Rig;
+use crate::fixture::Fixture;
 
 const STATUS: &str = r#"{"path":"/item/a/1","model":"item","status":{
     "update_status_id":"00000000-0000-4000-8000-000000000001","created":"2026-03-01T00:00:00Z",
@@ -19,13 +19,13 @@ const MARK: &str = r#"{"waitingSince":"2026-03-10T11:59:00Z","finishedAt":null}"
 
 #[tokio::test(start_paused = true)]
 async fn a_status_and_a_shards_mark_are_taken_up() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a"]);
-    rig.sync().await;
-    rig.plant("/item/old", &["/item/a/1"]).await;
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a"]);
+    fixture.sync().await;
+    fixture.plant("/item/old", &["/item/a/1"]).await;
     let (table, payloads) = (
-        rig.world.aws.table("dbsync"),
-        Payloads::new(rig.world.aws.bucket("dbsync"), ""),
+        fixture.world.aws.table("dbsync"),
+        Payloads::new(fixture.world.aws.bucket("dbsync"), ""),
     );
     let row = Row::new(Key::new("status", "/item/a/1#item"))
         .with_text("doc", STATUS)
@@ -39,7 +39,7 @@ async fn a_status_and_a_shards_mark_are_taken_up() {
         .put(Row::new(Key::new("queue", "shard#1")).with_text("doc", MARK))
         .await
         .unwrap();
-    let page = rig
+    let page = fixture
         .api
         .call("GET", "/status?action=updated", &Value::Null)
         .await
@@ -55,8 +55,8 @@ async fn a_status_and_a_shards_mark_are_taken_up() {
         ["/item/a", "/item/a/1"]
     );
 
-    rig.create(&["/item/a/1"]);
-    rig.sync().await;
-    assert!(rig.verdict().await.is_clean());
-    assert_eq!(rig.rows("path=/item/a/1").await[0]["update_count"], 2);
+    fixture.create(&["/item/a/1"]);
+    fixture.sync().await;
+    assert!(fixture.verdict().await.is_clean());
+    assert_eq!(fixture.rows("path=/item/a/1").await[0]["update_count"], 2);
 }

@@ -6,7 +6,7 @@ use shelfstream_harness::repository::{self, item};
 use shelfstream_standins::Fault;
 use shelfstream_standins::fedora::Resource;
 
-use crate::rig::{Rig, on_both_servers};
+use crate::fixture::{Fixture, on_both_servers};
 
 on_both_servers!(
     each_kind_of_damage_is_found_and_mended,
@@ -15,15 +15,15 @@ on_both_servers!(
 
 /// Every page comes from a new process, with nothing but the stored place.
 async fn compare(
-    rig: &Rig,
+    fixture: &Fixture,
     repair: bool,
 ) -> Result<(usize, Vec<Finding>), shelfstream_delivery::Fault> {
-    rig.refresh().await;
+    fixture.refresh().await;
     let (mut place, mut checked, mut findings) = (None, 0, Vec::new());
     loop {
-        let page = rig
+        let page = fixture
             .operations()
-            .verify(&rig.world.run(), place, repair)
+            .verify(&fixture.world.invocation(), place, repair)
             .await?;
         assert!(
             page.checked <= 200 && json!(page.next).to_string().len() < 400,
@@ -37,8 +37,11 @@ async fn compare(
     }
 }
 
-async fn found(rig: &Rig, repair: bool) -> Vec<String> {
-    let findings = compare(rig, repair).await.expect("the comparison ends").1;
+async fn found(fixture: &Fixture, repair: bool) -> Vec<String> {
+    let findings = compare(fixture, repair)
+        .await
+        .expect("the comparison ends")
+        .1;
     assert!(
         findings.iter().all(|finding| finding.repaired == repair),
         "{findings:?}"
@@ -51,22 +54,22 @@ async fn found(rig: &Rig, repair: bool) -> Vec<String> {
     lines
 }
 
-async fn finds_and_mends(rig: &Rig, damage: &[&str]) {
-    assert_eq!(found(rig, false).await, damage);
-    assert_eq!(found(rig, true).await, damage);
-    rig.drain().await;
-    assert_eq!(found(rig, false).await, [""; 0]);
+async fn finds_and_mends(fixture: &Fixture, damage: &[&str]) {
+    assert_eq!(found(fixture, false).await, damage);
+    assert_eq!(found(fixture, true).await, damage);
+    fixture.drain().await;
+    assert_eq!(found(fixture, false).await, [""; 0]);
 }
 
-async fn tamper(rig: &Rig, id: &str, change: impl FnOnce(&mut Value)) {
-    let mut document = rig.document("item", id).await;
+async fn tamper(fixture: &Fixture, id: &str, change: impl FnOnce(&mut Value)) {
+    let mut document = fixture.document("item", id).await;
     change(&mut document);
     let body = match document {
         Value::Null => format!("{}\n", json!({"delete": {"_id": id}})),
         document => format!("{}\n{document}\n", json!({"index": {"_id": id}})),
     };
     assert_eq!(
-        rig.ask("POST", "item-write/_bulk", body).await.1["errors"],
+        fixture.ask("POST", "item-write/_bulk", body).await.1["errors"],
         false
     );
 }
@@ -75,25 +78,27 @@ fn graph(document: &mut Value) -> &mut Vec<Value> {
     document["@graph"].as_array_mut().expect("a graph")
 }
 
-async fn each_kind_of_damage_is_found_and_mended(rig: Rig) {
+async fn each_kind_of_damage_is_found_and_mended(fixture: Fixture) {
     "abcdefghijklm"
         .chars()
-        .for_each(|name| rig.create(&[&format!("/item/{name}"), &format!("/item/{name}/1")]));
-    repository::ingest(&rig.fedora, 0, 0);
-    rig.fedora.set_acl("/item/d", Some(&["protected"]), false);
-    rig.sync().await;
-    assert_eq!(found(&rig, false).await, [""; 0]);
+        .for_each(|name| fixture.create(&[&format!("/item/{name}"), &format!("/item/{name}/1")]));
+    repository::ingest(&fixture.fedora, 0, 0);
+    fixture
+        .fedora
+        .set_acl("/item/d", Some(&["protected"]), false);
+    fixture.sync().await;
+    assert_eq!(found(&fixture, false).await, [""; 0]);
 
-    tamper(&rig, "/item/a", |document| *document = Value::Null).await;
-    tamper(&rig, "/item/b", |document| {
+    tamper(&fixture, "/item/a", |document| *document = Value::Null).await;
+    tamper(&fixture, "/item/b", |document| {
         graph(document).retain(|node| node["@id"] != "/item/b/1")
     })
     .await;
-    tamper(&rig, "/item/c", |document| {
+    tamper(&fixture, "/item/c", |document| {
         document["@graph"][1]["name"] = "defaced".into()
     })
     .await;
-    tamper(&rig, "/item/d", |document| {
+    tamper(&fixture, "/item/d", |document| {
         document["roles"] = json!(["public"])
     })
     .await;
@@ -102,37 +107,47 @@ async fn each_kind_of_damage_is_found_and_mended(rig: Rig) {
         json!({"@id": "urn:stray"}),
         json!({"@id": "/item/c/1"}),
     ];
-    tamper(&rig, "/item/e", |document| graph(document).extend(strays)).await;
-    tamper(&rig, "/item/f", |document| document["advert"] = "x".into()).await;
-    tamper(&rig, "/item/g", |document| {
+    tamper(&fixture, "/item/e", |document| {
+        graph(document).extend(strays)
+    })
+    .await;
+    tamper(&fixture, "/item/f", |document| {
+        document["advert"] = "x".into()
+    })
+    .await;
+    tamper(&fixture, "/item/g", |document| {
         document["name"] = "defaced".into()
     })
     .await;
-    tamper(&rig, "junk", |document| {
+    tamper(&fixture, "junk", |document| {
         *document = json!({"name": "no graph"})
     })
     .await;
-    tamper(&rig, &item(0), |document| {
+    tamper(&fixture, &item(0), |document| {
         document["@graph"][0]["_"]["more"] = 1.into()
     })
     .await;
-    rig.plant("/item/planted", &["/item/planted"]).await;
-    rig.fedora
+    fixture.plant("/item/planted", &["/item/planted"]).await;
+    fixture
+        .fedora
         .edit("/item/h/1", |page| page.name = "new".into());
-    rig.fedora.delete("/item/i/1");
-    rig.fedora.set_acl("/item/j", Some(&["protected"]), false);
-    rig.fedora.set_acl("/item/k", Some(&["admin"]), true);
-    rig.fedora
+    fixture.fedora.delete("/item/i/1");
+    fixture
+        .fedora
+        .set_acl("/item/j", Some(&["protected"]), false);
+    fixture.fedora.set_acl("/item/k", Some(&["admin"]), true);
+    fixture
+        .fedora
         .edit("/item/l/1", |page| page.document = Some("/item/m".into()));
-    rig.fedora.delete(&format!("{}/0", item(0)));
-    rig.fedora.put(
+    fixture.fedora.delete(&format!("{}/0", item(0)));
+    fixture.fedora.put(
         "/item/m/2",
         Resource {
             binary: true,
             ..Resource::named("new")
         },
     );
-    rig.fedora.take_events();
+    fixture.fedora.take_events();
     let damage = [
         "Missing /item/a",
         "Missing /item/a/1",
@@ -157,19 +172,27 @@ async fn each_kind_of_damage_is_found_and_mended(rig: Rig) {
         "Stale /item/h/1",
         "Stale /item/j",
     ];
-    finds_and_mends(&rig, &damage).await;
-    let verdict = rig.verdict().await;
+    finds_and_mends(&fixture, &damage).await;
+    let verdict = fixture.verdict().await;
     assert!(verdict.is_clean(), "{verdict:?}");
-    assert!(rig.status("/item/i/1").await.starts_with("item deleted"));
+    assert!(
+        fixture
+            .status("/item/i/1")
+            .await
+            .starts_with("item deleted")
+    );
 }
 
-async fn more_than_a_page_is_compared_once_each(rig: Rig) {
-    rig.create(&["/item", "/item/1/a", "/item/1-b"]);
-    (0..110).for_each(|n| rig.create(&[&format!("/item/{n}")]));
-    rig.sync().await;
-    tamper(&rig, "/item/98", |document| *document = Value::Null).await;
-    tamper(&rig, "/item/99", |document| document["roles"] = json!([])).await;
-    let (checked, findings) = compare(&rig, false).await.expect("the comparison ends");
+async fn more_than_a_page_is_compared_once_each(fixture: Fixture) {
+    fixture.create(&["/item", "/item/1/a", "/item/1-b"]);
+    (0..110).for_each(|n| fixture.create(&[&format!("/item/{n}")]));
+    fixture.sync().await;
+    tamper(&fixture, "/item/98", |document| *document = Value::Null).await;
+    tamper(&fixture, "/item/99", |document| {
+        document["roles"] = json!([])
+    })
+    .await;
+    let (checked, findings) = compare(&fixture, false).await.expect("the comparison ends");
     assert_eq!(
         (checked, findings.iter().map(|one| &*one.id).collect()),
         (114 + 110, vec!["/item/98", "/item/99"])
@@ -178,10 +201,10 @@ async fn more_than_a_page_is_compared_once_each(rig: Rig) {
 
 #[tokio::test(start_paused = true)]
 async fn ids_that_are_no_paths_and_nodes_that_two_paths_give_are_no_damage() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     for path in ["/item/a", "/item/b"] {
         let nodes = json!([{"@id": format!("urn:{path}")}, {"@id": "urn:shared", "name": path}]);
-        rig.fedora.put(
+        fixture.fedora.put(
             path,
             Resource {
                 answer: Some(json!({"@id": "ark:1", "@graph": nodes, "name": path})),
@@ -189,11 +212,11 @@ async fn ids_that_are_no_paths_and_nodes_that_two_paths_give_are_no_damage() {
             },
         );
     }
-    rig.sync().await;
-    assert_eq!(found(&rig, true).await, [""; 0]);
-    rig.fedora.delete("/item/a");
-    finds_and_mends(&rig, &["Orphaned urn:/item/a"]).await;
-    assert_eq!(rig.nodes("ark:1").await, ["urn:/item/b", "urn:shared"]);
+    fixture.sync().await;
+    assert_eq!(found(&fixture, true).await, [""; 0]);
+    fixture.fedora.delete("/item/a");
+    finds_and_mends(&fixture, &["Orphaned urn:/item/a"]).await;
+    assert_eq!(fixture.nodes("ark:1").await, ["urn:/item/b", "urn:shared"]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -205,16 +228,16 @@ async fn a_source_in_trouble_never_makes_repair_remove_anything() {
             (false, "/rest/item"),
             (true, "/svc:"),
         ] {
-            let rig = Rig::new().await;
-            rig.create(&["/item/a", "/item/a/1"]);
-            rig.sync().await;
+            let fixture = Fixture::new().await;
+            fixture.create(&["/item/a", "/item/a/1"]);
+            fixture.sync().await;
             let wire = if at_gateway {
-                rig.fedora.gateway_wire()
+                fixture.fedora.gateway_wire()
             } else {
-                rig.fedora.wire()
+                fixture.fedora.wire()
             };
             wire.fail_next(usize::MAX, part, Fault::status(status));
-            let outcome = compare(&rig, true).await;
+            let outcome = compare(&fixture, true).await;
             assert_eq!(
                 outcome.is_err(),
                 part == "/",
@@ -226,25 +249,26 @@ async fn a_source_in_trouble_never_makes_repair_remove_anything() {
                     .flat_map(|(_, findings)| findings)
                     .all(|finding| !finding.repaired)
             );
-            rig.drain().await;
-            assert_eq!(rig.nodes("/item/a").await.len(), 2, "{status} {part}");
+            fixture.drain().await;
+            assert_eq!(fixture.nodes("/item/a").await.len(), 2, "{status} {part}");
         }
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_path_that_cannot_be_read_is_listed_and_the_rest_is_compared() {
-    let rig = Rig::new().await;
-    rig.create(&["/item/a", "/item/b", "/item/c"]);
-    rig.fedora.edit("/item/a", |item| {
+    let fixture = Fixture::new().await;
+    fixture.create(&["/item/a", "/item/b", "/item/c"]);
+    fixture.fedora.edit("/item/a", |item| {
         item.answer = Some(json!({"@id": "/made", "@graph": [{"@id": "/made/up"}]}))
     });
-    rig.sync().await;
-    rig.fedora.delete("/item/c");
-    rig.fedora
+    fixture.sync().await;
+    fixture.fedora.delete("/item/c");
+    fixture
+        .fedora
         .wire()
         .fail_next(usize::MAX, "/item/a", Fault::status(500));
-    let findings = compare(&rig, true).await.unwrap().1;
+    let findings = compare(&fixture, true).await.unwrap().1;
     let findings: Vec<_> = findings
         .iter()
         .map(|one| (&*one.id, one.note.starts_with("cannot be"), one.repaired))
@@ -257,5 +281,5 @@ async fn a_path_that_cannot_be_read_is_listed_and_the_rest_is_compared() {
             ("/made", true, false)
         ]
     );
-    assert_eq!(rig.nodes("/made").await, ["/made/up"]);
+    assert_eq!(fixture.nodes("/made").await, ["/made/up"]);
 }

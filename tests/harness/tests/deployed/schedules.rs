@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 use shelfstream_console::pipelines::PIPELINES;
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
+use shelfstream_delivery::heartbeat::Heartbeat;
 use shelfstream_delivery::http::Request;
-use shelfstream_delivery::pulse::Pulse;
 use shelfstream_harness::demo;
 use shelfstream_harness::emulator::Emulator;
 use shelfstream_harness::remotes::Remotes;
@@ -70,11 +70,12 @@ async fn every_scheduled_function_is_run_by_its_schedule() -> Result<()> {
         let table = stack
             .aws
             .table(stack.settings(function).await?.text("TABLE")?);
-        let ran = |pulse: &Pulse| {
-            pulse.function == function && pulse.error.is_some() == (function == "sierra-poller")
+        let ran = |heartbeat: &Heartbeat| {
+            heartbeat.function == function
+                && heartbeat.error.is_some() == (function == "sierra-poller")
         };
         until(&format!("{function} has run"), async || {
-            Ok(Pulse::all(&*table).await?.iter().any(ran))
+            Ok(Heartbeat::all(&*table).await?.iter().any(ran))
         })
         .await?;
     }

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_harness::demo::{self, Pipeline};
 use shelfstream_harness::emulator::Emulator;
 use shelfstream_harness::remotes::{Remotes, address};

@@ -5,7 +5,7 @@ use std::fs;
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::publish::Entry;
 use shelfstream_delivery::table::{Key, Row, Write};
 use shelfstream_harness::emulator::Emulator;

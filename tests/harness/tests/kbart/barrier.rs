@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use serde_json::json;
+use shelfstream_harness::fixtures::kbart::{FILE, Fixture, wait};
 use shelfstream_harness::kbart::{TIED, electronic_ppn, file};
 use shelfstream_harness::memory::Mishap;
-use shelfstream_harness::rigs::kbart::{FILE, Rig, wait};
 use shelfstream_harness::{events, root};
 
 #[track_caller]
-fn assert_whole(rig: &Rig, rows: usize) {
-    let published = rig.published();
+fn assert_whole(fixture: &Fixture, rows: usize) {
+    let published = fixture.published();
     let found: Vec<_> = published
         .of("WithPpn", FILE)
         .iter()
@@ -32,62 +32,62 @@ fn assert_whole(rig: &Rig, rows: usize) {
             vec![&json!(rows / 10); rows / 10]
         );
     }
-    assert_eq!(rig.report(".tsv").unwrap().lines().count(), rows + 1);
+    assert_eq!(fixture.report(".tsv").unwrap().lines().count(), rows + 1);
 }
 
 #[tokio::test(start_paused = true)]
 async fn repeats_do_not_stand_in_for_a_missing_line() {
-    let rig = Rig::new(&[]).await;
-    let event = rig.put(FILE, file(0..40)).await;
+    let fixture = Fixture::new(&[]).await;
+    let event = fixture.put(FILE, file(0..40)).await;
     for _ in 0..2 {
-        rig.intake.invoke(event.clone()).await.unwrap();
+        fixture.intake.invoke(event.clone()).await.unwrap();
     }
-    let mut lines = rig.lines();
+    let mut lines = fixture.lines();
     assert_eq!(lines.len(), 40);
     let late = lines.remove(17);
     lines.extend(lines.clone());
     for _ in 0..2 {
         fastrand::shuffle(&mut lines);
-        rig.deliver(&lines).await.unwrap();
-        rig.publisher.tick().await.unwrap();
+        fixture.deliver(&lines).await.unwrap();
+        fixture.publisher.tick().await.unwrap();
     }
     assert!(
-        rig.published().lines.is_empty()
-            && rig.notices().is_empty()
-            && rig.world.aws.objects() == [FILE]
+        fixture.published().lines.is_empty()
+            && fixture.notices().is_empty()
+            && fixture.world.aws.objects() == [FILE]
     );
 
-    rig.deliver(&[late]).await.unwrap();
-    let (one, other) = tokio::join!(rig.publisher.tick(), rig.publisher.tick());
+    fixture.deliver(&[late]).await.unwrap();
+    let (one, other) = tokio::join!(fixture.publisher.tick(), fixture.publisher.tick());
     one.and(other).unwrap();
-    rig.intake.invoke(event).await.unwrap();
-    rig.drain().await;
-    assert_whole(&rig, 40);
+    fixture.intake.invoke(event).await.unwrap();
+    fixture.drain().await;
+    assert_whole(&fixture, 40);
     assert_eq!(
-        (rig.published().repeats, rig.states()),
+        (fixture.published().repeats, fixture.states()),
         (0, vec!["published".into()])
     );
-    assert!(rig.store.open_uploads().await.unwrap().is_empty());
+    assert!(fixture.store.open_uploads().await.unwrap().is_empty());
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_mishap_at_any_call_loses_nothing() {
     let mishaps = [Mishap::Fail, Mishap::FailAfter, Mishap::Hang];
     for victim in 0.. {
-        let rig = Rig::new(&[("STALL_SECONDS", "86400")]).await;
-        let event = rig.put(FILE, file(0..10)).await;
-        rig.world.aws.take_calls();
+        let fixture = Fixture::new(&[("STALL_SECONDS", "86400")]).await;
+        let event = fixture.put(FILE, file(0..10)).await;
+        fixture.world.aws.take_calls();
         let mut calls = 0;
-        rig.world.aws.intercept(move |_| {
+        fixture.world.aws.intercept(move |_| {
             calls += 1;
             (calls == victim / 3 + 1).then_some(mishaps[victim % 3])
         });
         // Lambda delivers a failed event again.
-        while rig.intake.invoke(event.clone()).await.is_err() {}
+        while fixture.intake.invoke(event.clone()).await.is_err() {}
         for _ in 0..3 {
-            rig.world.pump("lines", &rig.matcher, 500).await;
-            rig.publisher.tick().await.ok();
-            if rig
+            fixture.world.pump("lines", &fixture.matcher, 500).await;
+            fixture.publisher.tick().await.ok();
+            if fixture
                 .world
                 .aws
                 .rows("kbart")
@@ -97,14 +97,14 @@ async fn a_mishap_at_any_call_loses_nothing() {
                 break;
             }
             wait(1_000).await;
-            rig.intake.tick().await.unwrap();
+            fixture.intake.tick().await.unwrap();
         }
-        assert_whole(&rig, 10);
+        assert_whole(&fixture, 10);
         assert!(
-            rig.states().iter().all(|state| state == "published"),
+            fixture.states().iter().all(|state| state == "published"),
             "{victim}"
         );
-        if rig.world.aws.take_calls().len() <= victim / 3 {
+        if fixture.world.aws.take_calls().len() <= victim / 3 {
             assert!(victim > 150);
             return;
         }
@@ -113,50 +113,50 @@ async fn a_mishap_at_any_call_loses_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn sending_and_publishing_resume_where_they_stopped() {
-    let rig = Rig::new(&[]).await;
+    let fixture = Fixture::new(&[]).await;
     for stream in ["lines", "FromNothing"] {
         let mut calls = 0;
-        rig.world.aws.intercept(move |call| {
+        fixture.world.aws.intercept(move |call| {
             calls += usize::from(call.resource == stream);
             (call.resource == stream && calls == 2).then_some(Mishap::Hang)
         });
     }
-    let event = rig.put(FILE, file(0..1_100)).await;
-    rig.intake.invoke(event).await.unwrap_err();
+    let event = fixture.put(FILE, file(0..1_100)).await;
+    fixture.intake.invoke(event).await.unwrap_err();
     wait(5).await;
-    rig.intake.tick().await.unwrap();
-    assert_eq!(rig.lines().len(), 1_100);
-    assert!(rig.world.pump("lines", &rig.matcher, 500).await);
-    rig.publisher.tick().await.unwrap_err();
+    fixture.intake.tick().await.unwrap();
+    assert_eq!(fixture.lines().len(), 1_100);
+    assert!(fixture.world.pump("lines", &fixture.matcher, 500).await);
+    fixture.publisher.tick().await.unwrap_err();
     wait(5).await;
-    rig.publisher.tick().await.unwrap();
-    assert_whole(&rig, 1_100);
+    fixture.publisher.tick().await.unwrap();
+    assert_whole(&fixture, 1_100);
     // The second batch's 500 lines, and its 50 that have only a print record.
-    assert_eq!(rig.published().repeats, 550);
+    assert_eq!(fixture.published().repeats, 550);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_stall_is_reported_once_and_the_file_goes_on_or_is_given_up() {
     for line_comes in [true, false] {
-        let rig = Rig::new(&[]).await;
-        rig.upload(FILE, file(0..10)).await;
-        rig.deliver(&rig.lines()[..9]).await.unwrap();
+        let fixture = Fixture::new(&[]).await;
+        fixture.upload(FILE, file(0..10)).await;
+        fixture.deliver(&fixture.lines()[..9]).await.unwrap();
         for (seconds, notices) in [(0, 0), (1_700, 0), (200, 1), (4_000, 1)] {
             wait(seconds).await;
-            rig.publisher.tick().await.unwrap();
-            assert_eq!(rig.notices().len(), notices);
+            fixture.publisher.tick().await.unwrap();
+            assert_eq!(fixture.notices().len(), notices);
         }
-        assert!(rig.notices()[0].contains("data row 10 of 10 has no outcome"));
+        assert!(fixture.notices()[0].contains("data row 10 of 10 has no outcome"));
         if line_comes {
-            rig.drain().await;
-            assert_whole(&rig, 10);
+            fixture.drain().await;
+            assert_whole(&fixture, 10);
         } else {
             wait(8 * 86_400).await;
-            rig.publisher.tick().await.unwrap();
-            assert_eq!(rig.states(), ["stalled", "abandoned"]);
+            fixture.publisher.tick().await.unwrap();
+            assert_eq!(fixture.states(), ["stalled", "abandoned"]);
             assert!(
-                rig.published().lines.is_empty()
-                    && rig.report(".bad").unwrap().contains("never came: 1")
+                fixture.published().lines.is_empty()
+                    && fixture.report(".bad").unwrap().contains("never came: 1")
             );
         }
     }
@@ -164,34 +164,36 @@ async fn a_stall_is_reported_once_and_the_file_goes_on_or_is_given_up() {
 
 #[tokio::test(start_paused = true)]
 async fn the_publisher_keeps_out_of_the_intakes_way_once_it_has_reported_a_stall() {
-    let rig = Rig::new(&[]).await;
-    rig.world
+    let fixture = Fixture::new(&[]).await;
+    fixture
+        .world
         .aws
         .intercept(|call| (call.resource == "lines").then_some(Mishap::Fail));
-    rig.upload(FILE, file(0..10)).await;
+    fixture.upload(FILE, file(0..10)).await;
     wait(1_800).await;
-    rig.publisher.tick().await.unwrap();
-    rig.world.aws.heal();
-    rig.world.aws.take_calls();
-    rig.publisher.tick().await.unwrap();
+    fixture.publisher.tick().await.unwrap();
+    fixture.world.aws.heal();
+    fixture.world.aws.take_calls();
+    fixture.publisher.tick().await.unwrap();
     assert!(
-        rig.world
+        fixture
+            .world
             .aws
             .take_calls()
             .iter()
             .all(|call| call.action != "PutItem")
     );
-    rig.intake.tick().await.unwrap();
-    rig.drain().await;
-    assert_eq!(rig.states(), ["stalled", "published"]);
+    fixture.intake.tick().await.unwrap();
+    fixture.drain().await;
+    assert_eq!(fixture.states(), ["stalled", "published"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_run_that_goes_on_can_be_traced_though_its_event_failed() {
     for victim in ["open", "uploads"] {
-        let rig = Rig::new(&[]).await;
-        let event = rig.put(FILE, file(0..10)).await;
-        rig.world.aws.intercept(move |call| {
+        let fixture = Fixture::new(&[]).await;
+        let event = fixture.put(FILE, file(0..10)).await;
+        fixture.world.aws.intercept(move |call| {
             let mishap = if call.keys.len() > 1 {
                 Mishap::Partial
             } else {
@@ -199,11 +201,11 @@ async fn a_run_that_goes_on_can_be_traced_though_its_event_failed() {
             };
             call.keys.iter().any(|key| key == victim).then_some(mishap)
         });
-        rig.intake.invoke(event).await.unwrap_err();
-        rig.world.aws.heal();
-        let sightings = rig
+        fixture.intake.invoke(event).await.unwrap_err();
+        fixture.world.aws.heal();
+        let sightings = fixture
             .operations(&[])
-            .trace(&rig.world.run(), FILE)
+            .trace(&fixture.world.invocation(), FILE)
             .await
             .unwrap();
         assert!(sightings[0].place.starts_with("run "), "{victim}");
@@ -212,45 +214,49 @@ async fn a_run_that_goes_on_can_be_traced_though_its_event_failed() {
 
 #[tokio::test(start_paused = true)]
 async fn a_blocked_file_gives_only_reports_and_its_correction_is_a_new_run() {
-    let rig = Rig::new(&[]).await;
-    rig.load(FILE, file([0, TIED, 8])).await;
-    assert!(rig.published().lines.is_empty() && rig.report(".tsv").is_none());
-    let errors = rig.report(".bad").unwrap();
+    let fixture = Fixture::new(&[]).await;
+    fixture.load(FILE, file([0, TIED, 8])).await;
+    assert!(fixture.published().lines.is_empty() && fixture.report(".tsv").is_none());
+    let errors = fixture.report(".bad").unwrap();
     assert!(
         errors.starts_with(
             "LINE\tMESSAGE\t\n3\tPlusieurs ppn électroniques (100999990 OU 300999990) ont le même score. [ "
         ),
         "{errors}"
     );
-    assert_eq!(rig.report(".csv").unwrap().lines().count(), 4);
-    rig.load(FILE, file(0..10)).await;
-    assert_whole(&rig, 10);
-    assert_eq!(rig.states(), ["blocked", "published"]);
+    assert_eq!(fixture.report(".csv").unwrap().lines().count(), 4);
+    fixture.load(FILE, file(0..10)).await;
+    assert_whole(&fixture, 10);
+    assert_eq!(fixture.states(), ["blocked", "published"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_reload_keeps_its_package_id_and_an_older_version_is_refused() {
-    let rig = Rig::new(&[("FIRST_PACKAGE_ID", "300")]).await;
+    let fixture = Fixture::new(&[("FIRST_PACKAGE_ID", "300")]).await;
     let [older, newer] = ["2025", "2027"].map(|year| FILE.replace("2026", year));
     for name in [FILE, FILE, &newer, &older] {
-        rig.load(name, file([1])).await;
+        fixture.load(name, file([1])).await;
     }
     assert_eq!(
-        rig.states(),
+        fixture.states(),
         ["published", "published", "published", "refused"]
     );
     assert!(
-        rig.report(".bad")
+        fixture
+            .report(".bad")
             .unwrap()
             .contains("-1\tUn package plus récent est déjà présent dans la base")
     );
-    let published = rig.published();
+    let published = fixture.published();
     assert_eq!(
         [FILE, &newer].map(|name| published.of("WithPpn", name)[0]["ID_PROVIDER_PACKAGE"].clone()),
         [300, 301]
     );
     assert_eq!(
-        (published.repeats, rig.sudoc.wire().count("onlineId2ppn")),
+        (
+            published.repeats,
+            fixture.sudoc.wire().count("onlineId2ppn")
+        ),
         (1, 3)
     );
 }
@@ -261,20 +267,22 @@ async fn an_upload_that_is_overtaken_is_not_published() {
         (FILE.into(), "superseded"),
         (FILE.replace("2026", "2027"), "refused"),
     ] {
-        let rig = Rig::new(&[]).await;
-        rig.upload(FILE, file([1])).await;
-        rig.upload(&second, file([2])).await;
-        rig.deliver(&rig.lines()[1..]).await.unwrap();
-        rig.publisher.tick().await.unwrap();
-        rig.drain().await;
-        assert_eq!(rig.states(), ["published", verdict]);
+        let fixture = Fixture::new(&[]).await;
+        fixture.upload(FILE, file([1])).await;
+        fixture.upload(&second, file([2])).await;
+        fixture.deliver(&fixture.lines()[1..]).await.unwrap();
+        fixture.publisher.tick().await.unwrap();
+        fixture.drain().await;
+        assert_eq!(fixture.states(), ["published", verdict]);
         assert_eq!(
-            rig.report(".bad")
+            fixture
+                .report(".bad")
                 .is_some_and(|errors| errors.contains("plus récent")),
             verdict == "refused"
         );
         assert_eq!(
-            rig.published()
+            fixture
+                .published()
                 .lines
                 .values()
                 .map(|line| &line["BEST_PPN"])
@@ -286,27 +294,30 @@ async fn an_upload_that_is_overtaken_is_not_published() {
 
 #[tokio::test(start_paused = true)]
 async fn a_later_version_waits_for_one_that_is_half_published() {
-    let rig = Rig::new(&[]).await;
-    rig.world
+    let fixture = Fixture::new(&[]).await;
+    fixture
+        .world
         .aws
         .intercept(|call| (call.resource == "FromPrint").then_some(Mishap::Fail));
-    rig.upload(FILE, file([8])).await;
-    rig.upload(&FILE.replace("2026", "2027"), file([2])).await;
-    rig.deliver(&rig.lines()).await.unwrap();
-    rig.publisher.tick().await.unwrap_err();
-    assert_eq!(rig.published().lines.len(), 1);
-    rig.world.aws.heal();
+    fixture.upload(FILE, file([8])).await;
+    fixture
+        .upload(&FILE.replace("2026", "2027"), file([2]))
+        .await;
+    fixture.deliver(&fixture.lines()).await.unwrap();
+    fixture.publisher.tick().await.unwrap_err();
+    assert_eq!(fixture.published().lines.len(), 1);
+    fixture.world.aws.heal();
     // What was not confirmed may still be on its way, and must not land after the later version.
-    rig.publisher.tick().await.unwrap();
-    assert_eq!(rig.published().lines.len(), 1);
+    fixture.publisher.tick().await.unwrap();
+    assert_eq!(fixture.published().lines.len(), 1);
     wait(10).await;
-    rig.publisher.tick().await.unwrap();
-    assert_eq!(rig.states(), ["published", "published"]);
+    fixture.publisher.tick().await.unwrap();
+    assert_eq!(fixture.states(), ["published", "published"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn what_is_refused_is_reported_and_never_scored() {
-    let rig = Rig::new(&[("STRICT", "true")]).await;
+    let fixture = Fixture::new(&[("STRICT", "true")]).await;
     let files = [
         (
             FILE.replace("DEMO", "OTHER"),
@@ -326,58 +337,59 @@ async fn what_is_refused_is_reported_and_never_scored() {
         (FILE.into(), String::new(), "Le fichier est vide !"),
     ];
     for (name, text, words) in files {
-        rig.load(&name, text).await;
-        assert!(rig.report(".bad").unwrap().contains(words), "{words}");
+        fixture.load(&name, text).await;
+        assert!(fixture.report(".bad").unwrap().contains(words), "{words}");
     }
-    let event = rig.put(FILE, file(0..3)).await;
-    rig.put(FILE, file(0..4)).await;
-    rig.intake.invoke(event).await.unwrap();
-    rig.drain().await;
+    let event = fixture.put(FILE, file(0..3)).await;
+    fixture.put(FILE, file(0..4)).await;
+    fixture.intake.invoke(event).await.unwrap();
+    fixture.drain().await;
     assert_eq!(
-        rig.states(),
+        fixture.states(),
         ["refused", "refused", "refused", "refused", "superseded"]
     );
-    assert!(rig.lines().is_empty() && rig.sudoc.wire().requests().is_empty());
+    assert!(fixture.lines().is_empty() && fixture.sudoc.wire().requests().is_empty());
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_key_is_form_decoded_and_its_folder_is_ignored() {
-    let rig = Rig::new(&[]).await;
+    let fixture = Fixture::new(&[]).await;
     let text = file(0..10);
-    let tag = rig.world.aws.upload(
+    let tag = fixture.world.aws.upload(
         "uploads",
         "à voir/DEMO_GLOBAL_ALL_2026-01-01.txt",
         text.clone(),
     );
     for key in ["%C3%A0+voir/", "%C3%A0+voir/DEMO_GLOBAL_ALL_2026-01-01.txt"] {
-        let event = events::s3_put("uploads", key, text.len(), &tag, rig.world.clock.now());
-        rig.intake
+        let event = events::s3_put("uploads", key, text.len(), &tag, fixture.world.clock.now());
+        fixture
+            .intake
             .with_timeout(Duration::from_secs(30))
             .invoke(event)
             .await
             .unwrap();
     }
-    rig.drain().await;
-    assert_whole(&rig, 10);
-    assert_eq!(rig.states(), ["published"]);
+    fixture.drain().await;
+    assert_whole(&fixture, 10);
+    assert_eq!(fixture.states(), ["published"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_sample_events_publish_three_files() {
-    let rig = Rig::new(&[("PUBLIC", "true")]).await;
+    let fixture = Fixture::new(&[("PUBLIC", "true")]).await;
     let name = "DEMO_GLOBAL_SAMPLE_2026-01-01.tsv";
-    rig.world.aws.upload(
+    fixture.world.aws.upload(
         "uploads",
         name,
         std::fs::read(root().join("examples").join(name)).unwrap(),
     );
-    let Rig {
+    let Fixture {
         intake,
         matcher,
         publisher,
         service,
         ..
-    } = &rig;
+    } = &fixture;
     let samples = [
         (intake, "intake/s3"),
         (intake, "intake/schedule"),
@@ -395,6 +407,6 @@ async fn the_sample_events_publish_three_files() {
             .await
             .unwrap();
     }
-    assert_eq!(rig.states(), ["published"; 3]);
+    assert_eq!(fixture.states(), ["published"; 3]);
     assert!(reply["body"].as_str().unwrap().contains("100000001"));
 }

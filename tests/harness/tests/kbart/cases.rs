@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use axum::Router;
 use serde_json::{Value, json};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_harness::world::World;
 use shelfstream_kbart::choose::{Terms, choose};
 use shelfstream_kbart::line::{Column, Line};
@@ -68,7 +68,7 @@ async fn every_case_gives_its_calls_scores_and_decision() {
             provider_name,
             forced: case["force"] == true,
         };
-        let found = choose(&world.run(), &sudoc, terms, &line).await;
+        let found = choose(&world.invocation(), &sudoc, terms, &line).await;
 
         let mut calls = calls.lock().unwrap().clone();
         if found.outage.is_some() {

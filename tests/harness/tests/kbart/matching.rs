@@ -5,8 +5,8 @@ use std::time::Duration;
 use futures::future::join_all;
 use serde_json::json;
 use shelfstream_harness::events;
+use shelfstream_harness::fixtures::kbart::{FILE, Fixture};
 use shelfstream_harness::kbart::{SETTINGS, TIED, file};
-use shelfstream_harness::rigs::kbart::{FILE, Rig};
 use shelfstream_kbart::matcher;
 use shelfstream_standins::Fault;
 
@@ -30,23 +30,23 @@ async fn no_kind_of_outage_becomes_a_verdict() {
         .chain(of_records)
         .chain([Some(("dat2ppn", Fault::status(500))), None])
     {
-        let rig = Rig::new(&[]).await;
+        let fixture = Fixture::new(&[]).await;
         match fault.clone() {
-            Some((path, fault)) => rig.sudoc.wire().fail_next(usize::MAX, path, fault),
-            None => rig.sudoc.set_database_down(true),
+            Some((path, fault)) => fixture.sudoc.wire().fail_next(usize::MAX, path, fault),
+            None => fixture.sudoc.set_database_down(true),
         }
-        rig.upload(FILE, file([1, 4, 6])).await;
+        fixture.upload(FILE, file([1, 4, 6])).await;
         assert!(
-            !rig.world.pump("lines", &rig.matcher, 500).await,
+            !fixture.world.pump("lines", &fixture.matcher, 500).await,
             "{fault:?}"
         );
-        rig.publisher.tick().await.unwrap();
-        assert!(rig.notices().is_empty());
-        rig.sudoc.wire().heal();
-        rig.sudoc.set_database_down(false);
-        rig.drain().await;
+        fixture.publisher.tick().await.unwrap();
+        assert!(fixture.notices().is_empty());
+        fixture.sudoc.wire().heal();
+        fixture.sudoc.set_database_down(false);
+        fixture.drain().await;
         assert_eq!(
-            rig.ppns(FILE),
+            fixture.ppns(FILE),
             json!(["100000001", "100000004", "100000006"]),
             "{fault:?}"
         );
@@ -55,21 +55,22 @@ async fn no_kind_of_outage_becomes_a_verdict() {
 
 #[tokio::test(start_paused = true)]
 async fn a_line_that_sudoc_alone_fails_on_is_an_error_and_holds_nothing_up() {
-    let rig = Rig::new(&[]).await;
-    rig.sudoc
+    let fixture = Fixture::new(&[]).await;
+    fixture
+        .sudoc
         .wire()
         .fail_next(usize::MAX, "9782000000002", Fault::status(500));
     let text = file(1..4).replace("9782000000003", "n/a");
-    rig.load(FILE, text.clone()).await;
-    let errors = rig.report(".bad").unwrap();
+    fixture.load(FILE, text.clone()).await;
+    let errors = fixture.report(".bad").unwrap();
     assert!(
         errors.contains("HTTP 500") && errors.contains("Le format de l'ISBN n/a est incorrect"),
         "{errors}"
     );
     let forced = FILE.replace(".tsv", "_FORCE.tsv");
-    rig.load(&forced, text).await;
+    fixture.load(&forced, text).await;
     assert_eq!(
-        (rig.states(), rig.ppns(&forced)),
+        (fixture.states(), fixture.ppns(&forced)),
         (
             vec!["blocked".into(), "published".into()],
             json!(["100000001", null, null])
@@ -86,19 +87,23 @@ async fn an_outage_of_part_of_a_service_is_not_a_verdict_either() {
         (true, "/9782"),
         (true, "4.xml"),
     ] {
-        let rig = Rig::new(&[]).await;
+        let fixture = Fixture::new(&[]).await;
         if warm {
-            rig.load(FILE, file([4])).await;
+            fixture.load(FILE, file([4])).await;
         }
-        rig.sudoc
+        fixture
+            .sudoc
             .wire()
             .fail_next(usize::MAX, path, Fault::status(500));
-        rig.upload(FILE, file([14])).await;
-        assert!(!rig.world.pump("lines", &rig.matcher, 500).await, "{path}");
-        rig.sudoc.wire().heal();
-        rig.drain().await;
+        fixture.upload(FILE, file([14])).await;
         assert!(
-            rig.report(".tsv").unwrap().ends_with("\t100000014\n"),
+            !fixture.world.pump("lines", &fixture.matcher, 500).await,
+            "{path}"
+        );
+        fixture.sudoc.wire().heal();
+        fixture.drain().await;
+        assert!(
+            fixture.report(".tsv").unwrap().ends_with("\t100000014\n"),
             "{path}"
         );
     }
@@ -106,36 +111,39 @@ async fn an_outage_of_part_of_a_service_is_not_a_verdict_either() {
 
 #[tokio::test(start_paused = true)]
 async fn a_question_is_not_its_own_witness() {
-    let rig = Rig::new(&[]).await;
-    rig.load(FILE, file([1])).await;
-    rig.sudoc
+    let fixture = Fixture::new(&[]).await;
+    fixture.load(FILE, file([1])).await;
+    fixture
+        .sudoc
         .wire()
         .fail_next(usize::MAX, "9782000000001", Fault::status(500));
-    rig.load(FILE, file([1])).await;
-    assert_eq!(rig.states(), ["published", "blocked"]);
+    fixture.load(FILE, file([1])).await;
+    assert_eq!(fixture.states(), ["published", "blocked"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_tie_is_not_declared_while_its_records_are_out_of_reach() {
-    let rig = Rig::new(&[]).await;
-    rig.sudoc
+    let fixture = Fixture::new(&[]).await;
+    fixture
+        .sudoc
         .wire()
         .fail_next(usize::MAX, ".xml", Fault::status(503));
-    rig.upload(FILE, file([TIED])).await;
-    assert!(!rig.world.pump("lines", &rig.matcher, 500).await);
+    fixture.upload(FILE, file([TIED])).await;
+    assert!(!fixture.world.pump("lines", &fixture.matcher, 500).await);
 }
 
 #[tokio::test(start_paused = true)]
 async fn connections_are_bounded_across_instances() {
-    let rig = Rig::new(&[]).await;
-    rig.sudoc.wire().set_latency(Duration::from_millis(200));
-    rig.upload(FILE, file(0..120)).await;
+    let fixture = Fixture::new(&[]).await;
+    fixture.sudoc.wire().set_latency(Duration::from_millis(200));
+    fixture.upload(FILE, file(0..120)).await;
     let (settings, lines) = (
         [&SETTINGS[..], &[("SUDOC_CONNECTIONS", "5")]].concat(),
-        rig.lines(),
+        fixture.lines(),
     );
     let instance = async |shard| {
-        rig.world
+        fixture
+            .world
             .deploy(matcher::start, "kbart", &settings)
             .invoke(events::kinesis(0, shard))
             .await
@@ -143,36 +151,37 @@ async fn connections_are_bounded_across_instances() {
     for reply in join_all(lines.chunks(30).map(instance)).await {
         assert_eq!(reply.unwrap(), json!({"batchItemFailures": []}));
     }
-    assert_eq!(rig.sudoc.wire().peak_in_flight(), 5);
+    assert_eq!(fixture.sudoc.wire().peak_in_flight(), 5);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_batch_too_slow_for_one_invocation_is_finished_by_the_next() {
-    let rig = Rig::new(&[("SUDOC_CONNECTIONS", "1")]).await;
-    rig.sudoc.wire().set_latency(Duration::from_secs(1));
-    rig.upload(FILE, file(0..40)).await;
+    let fixture = Fixture::new(&[("SUDOC_CONNECTIONS", "1")]).await;
+    fixture.sudoc.wire().set_latency(Duration::from_secs(1));
+    fixture.upload(FILE, file(0..40)).await;
     assert!(
-        rig.world
+        fixture
+            .world
             .pump(
                 "lines",
-                &rig.matcher.with_timeout(Duration::from_secs(20)),
+                &fixture.matcher.with_timeout(Duration::from_secs(20)),
                 500
             )
             .await
     );
-    rig.publisher.tick().await.unwrap();
-    assert_eq!(rig.states(), ["published"]);
+    fixture.publisher.tick().await.unwrap();
+    assert_eq!(fixture.states(), ["published"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn identical_look_ups_are_shared_within_a_file_and_across_its_batches() {
-    let rig = Rig::new(&[]).await;
-    rig.upload(FILE, file([4; 50])).await;
-    assert!(rig.world.pump("lines", &rig.matcher, 20).await);
+    let fixture = Fixture::new(&[]).await;
+    fixture.upload(FILE, file([4; 50])).await;
+    assert!(fixture.world.pump("lines", &fixture.matcher, 20).await);
     assert_eq!(
         (
-            rig.sudoc.wire().count("onlineId2ppn"),
-            rig.sudoc.wire().count(".xml")
+            fixture.sudoc.wire().count("onlineId2ppn"),
+            fixture.sudoc.wire().count(".xml")
         ),
         (1, 1)
     );
@@ -180,14 +189,15 @@ async fn identical_look_ups_are_shared_within_a_file_and_across_its_batches() {
 
 #[tokio::test(start_paused = true)]
 async fn a_doi_is_found_in_the_title_id_and_a_number_in_a_url_is_not_one() {
-    let rig = Rig::new(&[]).await;
-    rig.load(
-        FILE,
-        file([5, 9]).replace("example/9", "example/book/104512"),
-    )
-    .await;
+    let fixture = Fixture::new(&[]).await;
+    fixture
+        .load(
+            FILE,
+            file([5, 9]).replace("example/9", "example/book/104512"),
+        )
+        .await;
     assert_eq!(
-        (rig.ppns(FILE), rig.sudoc.wire().count("doi2ppn")),
+        (fixture.ppns(FILE), fixture.sudoc.wire().count("doi2ppn")),
         (json!(["100000005", null]), 1)
     );
 }
@@ -196,73 +206,85 @@ async fn a_doi_is_found_in_the_title_id_and_a_number_in_a_url_is_not_one() {
 async fn a_blank_reply_about_a_doi_is_no_match_only_if_it_lasts_and_other_dois_are_answered() {
     // With nothing but its DOI to be found by.
     let by_doi = |n| file([n]).replace("Traité", "Autre traité");
-    let rig = Rig::new(&[]).await;
-    rig.sudoc.wire().fail_next(3, "doi2ppn", Fault::empty_200());
-    rig.load(FILE, by_doi(5)).await;
-    assert!(rig.report(".tsv").unwrap().ends_with("\t100000005\n"));
+    let fixture = Fixture::new(&[]).await;
+    fixture
+        .sudoc
+        .wire()
+        .fail_next(3, "doi2ppn", Fault::empty_200());
+    fixture.load(FILE, by_doi(5)).await;
+    assert!(fixture.report(".tsv").unwrap().ends_with("\t100000005\n"));
 
-    rig.sudoc
+    fixture
+        .sudoc
         .wire()
         .fail_next(usize::MAX, "doi2ppn", Fault::empty_200());
-    rig.upload(FILE, by_doi(15)).await;
-    assert!(!rig.world.pump("lines", &rig.matcher, 500).await);
+    fixture.upload(FILE, by_doi(15)).await;
+    assert!(!fixture.world.pump("lines", &fixture.matcher, 500).await);
 
-    rig.sudoc.wire().heal();
-    rig.sudoc
+    fixture.sudoc.wire().heal();
+    fixture
+        .sudoc
         .wire()
         .intercept(|request| request.param("doi")?.ends_with("15").then(Fault::empty_200));
-    rig.drain().await;
-    assert!(rig.report(".csv").unwrap().contains("Aucun ppn trouvé"));
+    fixture.drain().await;
+    assert!(fixture.report(".csv").unwrap().contains("Aucun ppn trouvé"));
 }
 
 #[tokio::test(start_paused = true)]
 async fn attempts_that_the_deadline_cut_short_are_no_verdict() {
-    let rig = Rig::new(&[]).await;
-    rig.sudoc
+    let fixture = Fixture::new(&[]).await;
+    fixture
+        .sudoc
         .wire()
         .fail_next(9, "9782000000001", Fault::status(500));
-    rig.upload(FILE, file([1])).await;
+    fixture.upload(FILE, file([1])).await;
     assert!(
-        !rig.world
+        !fixture
+            .world
             .pump(
                 "lines",
-                &rig.matcher.with_timeout(Duration::from_millis(500)),
+                &fixture.matcher.with_timeout(Duration::from_millis(500)),
                 500
             )
             .await
     );
-    rig.drain().await;
-    assert_eq!(rig.ppns(FILE), json!(["100000001"]));
+    fixture.drain().await;
+    assert_eq!(fixture.ppns(FILE), json!(["100000001"]));
 }
 
 #[tokio::test(start_paused = true)]
 async fn no_connection_is_idle_between_files_or_behind_a_shared_look_up() {
-    let rig = Rig::new(&[]).await;
-    rig.sudoc.wire().set_latency(Duration::from_secs(1));
+    let fixture = Fixture::new(&[]).await;
+    fixture.sudoc.wire().set_latency(Duration::from_secs(1));
     // Sixty look-ups, each for three lines in a row, as a serial with gaps has.
     for package in 0..6 {
         let titles = (0..10).flat_map(|n| [100 * package + 10 * n; 3]);
-        rig.upload(&FILE.replace("ALL", &format!("P{package}")), file(titles))
+        fixture
+            .upload(&FILE.replace("ALL", &format!("P{package}")), file(titles))
             .await;
     }
     let start = tokio::time::Instant::now();
-    rig.deliver(&rig.lines()).await.unwrap();
+    fixture.deliver(&fixture.lines()).await.unwrap();
     assert_eq!(
-        (rig.sudoc.wire().requests().len(), start.elapsed().as_secs()),
+        (
+            fixture.sudoc.wire().requests().len(),
+            start.elapsed().as_secs()
+        ),
         (60, 60 / 15)
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_message_that_is_not_ours_is_parked() {
-    let rig = Rig::new(&[]).await;
-    rig.upload(FILE, file([1])).await;
+    let fixture = Fixture::new(&[]).await;
+    fixture.upload(FILE, file([1])).await;
     let stranger = r#"{"nbCurrentLines":0,"nbLinesTotal":1,"run":"other"}"#;
-    rig.deliver(&["{".into(), stranger.into(), rig.lines().remove(0)])
+    fixture
+        .deliver(&["{".into(), stranger.into(), fixture.lines().remove(0)])
         .await
         .unwrap();
-    rig.publisher.tick().await.unwrap();
-    let parked: Vec<_> = rig
+    fixture.publisher.tick().await.unwrap();
+    let parked: Vec<_> = fixture
         .world
         .parked("kbart")
         .await
@@ -270,7 +292,7 @@ async fn a_message_that_is_not_ours_is_parked() {
         .map(|(_, payload)| payload)
         .collect();
     assert_eq!(
-        (parked, rig.states()),
+        (parked, fixture.states()),
         (
             vec![b"{".to_vec(), stranger.into()],
             vec!["published".into()]

@@ -8,17 +8,17 @@ use bytes::Bytes;
 use serde_json::json;
 use shelfstream_delivery::consume::Message;
 use shelfstream_delivery::parking::Parked;
+use shelfstream_harness::fixtures::kbart::{FILE, Fixture, wait};
 use shelfstream_harness::kbart::{TIED, file};
-use shelfstream_harness::rigs::kbart::{FILE, Rig, wait};
 use shelfstream_kbart::operations::watch;
 use shelfstream_standins::Fault;
 
 use crate::kafka::{deliver, record};
 
-async fn trace(rig: &Rig, id: &str) -> Vec<String> {
-    let sightings = rig
+async fn trace(fixture: &Fixture, id: &str) -> Vec<String> {
+    let sightings = fixture
         .operations(&[])
-        .trace(&rig.world.run(), id)
+        .trace(&fixture.world.invocation(), id)
         .await
         .unwrap();
     sightings
@@ -39,8 +39,8 @@ fn batch(lines: &[Bytes]) -> Vec<Message> {
 }
 
 #[track_caller]
-fn assert_read_only(rig: &Rig) {
-    let calls = rig.world.aws.take_calls();
+fn assert_read_only(fixture: &Fixture) {
+    let calls = fixture.world.aws.take_calls();
     assert!(!calls.is_empty());
     for call in calls {
         assert!(
@@ -53,29 +53,33 @@ fn assert_read_only(rig: &Rig) {
 
 #[tokio::test(start_paused = true)]
 async fn status_gives_the_oldest_unfinished_file_and_the_ten_latest() {
-    let rig = Rig::new(&[]).await;
+    let fixture = Fixture::new(&[]).await;
     let watch = watch(
         &[("TABLE", "kbart"), ("BUCKET", "kbart")]
             .into_iter()
             .collect(),
-        &rig.world.aws,
+        &fixture.world.aws,
     )
     .unwrap();
     for _ in 0..9 {
-        rig.load(FILE, file([1, 9])).await;
+        fixture.load(FILE, file([1, 9])).await;
     }
-    rig.load(FILE, file([TIED])).await;
+    fixture.load(FILE, file([TIED])).await;
     assert_eq!(
-        watch.status(&rig.world.run()).await.unwrap().lag_seconds,
+        watch
+            .status(&fixture.world.invocation())
+            .await
+            .unwrap()
+            .lag_seconds,
         None
     );
     for _ in 0..2 {
-        rig.upload(FILE, file(0..3)).await;
+        fixture.upload(FILE, file(0..3)).await;
         wait(100).await;
     }
-    rig.world.aws.take_calls();
-    let status = watch.status(&rig.world.run()).await.unwrap();
-    assert_read_only(&rig);
+    fixture.world.aws.take_calls();
+    let status = watch.status(&fixture.world.invocation()).await.unwrap();
+    assert_read_only(&fixture);
     assert_eq!(status.lag_seconds, Some(201));
     let states: Vec<&str> = status.recent.iter().map(|file| &*file.state).collect();
     assert_eq!(
@@ -90,14 +94,15 @@ async fn status_gives_the_oldest_unfinished_file_and_the_ten_latest() {
 
 #[tokio::test(start_paused = true)]
 async fn a_trace_follows_each_upload_and_finds_a_line_by_its_place_in_the_file() {
-    let rig = Rig::new(&[]).await;
-    rig.load(FILE, file([0, TIED])).await;
-    rig.load(
-        &FILE.replace(".tsv", ".txt"),
-        file(0..8).replace('\n', "\n\n"),
-    )
-    .await;
-    let uploads = trace(&rig, FILE).await;
+    let fixture = Fixture::new(&[]).await;
+    fixture.load(FILE, file([0, TIED])).await;
+    fixture
+        .load(
+            &FILE.replace(".tsv", ".txt"),
+            file(0..8).replace('\n', "\n\n"),
+        )
+        .await;
+    let uploads = trace(&fixture, FILE).await;
     assert!(
         uploads[0].starts_with("published. lines: 8") && uploads[0].contains("s3://reports/DEMO_"),
         "{uploads:?}"
@@ -108,44 +113,46 @@ async fn a_trace_follows_each_upload_and_finds_a_line_by_its_place_in_the_file()
     );
     for n in 0..8 {
         let number = 3 + 2 * n;
-        let says = trace(&rig, &format!("{FILE}:{number}")).await.remove(0);
+        let says = trace(&fixture, &format!("{FILE}:{number}")).await.remove(0);
         assert_eq!(
             says,
             format!("line {number}, \"Traité des essais {n}\": PPN 10000000{n}. Published")
         );
-        assert!(trace(&rig, &format!("{FILE}:{}", number + 1)).await[0].contains("has no result"));
+        assert!(
+            trace(&fixture, &format!("{FILE}:{}", number + 1)).await[0].contains("has no result")
+        );
     }
-    let tied = trace(&rig, &format!("{FILE}:3")).await.remove(1);
+    let tied = trace(&fixture, &format!("{FILE}:3")).await.remove(1);
     assert!(
         tied.contains("Search error: Plusieurs")
             && tied.ends_with("Not published. The file: blocked"),
         "{tied}"
     );
-    assert!(trace(&rig, "other.tsv:2").await[0].starts_with("no file of that name"));
+    assert!(trace(&fixture, "other.tsv:2").await[0].starts_with("no file of that name"));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_spilled_batch_completes_its_file_and_counts_once_unless_it_is_too_late() {
     for late in [false, true] {
-        let rig = Rig::new(&[]).await;
-        rig.upload(FILE, file(0..10)).await;
-        let lines = rig.lines();
-        rig.deliver(&lines[..6]).await.unwrap();
+        let fixture = Fixture::new(&[]).await;
+        fixture.upload(FILE, file(0..10)).await;
+        let lines = fixture.lines();
+        fixture.deliver(&lines[..6]).await.unwrap();
         for seconds in [0, if late { 9 * 86_400 } else { 60 }] {
             wait(seconds).await;
-            rig.publisher.tick().await.unwrap();
+            fixture.publisher.tick().await.unwrap();
         }
-        let (run, spilled) = (
-            rig.world.run(),
+        let (invocation, spilled) = (
+            fixture.world.invocation(),
             batch(&[&lines[4..], &["{".into()]].concat()),
         );
-        let retried = rig
+        let retried = fixture
             .operations(&[])
-            .retry_batch(&run, "kbart-matcher", &spilled)
+            .retry_batch(&invocation, "kbart-matcher", &spilled)
             .await;
-        rig.deliver(&rig.lines()[10..]).await.unwrap();
-        rig.publisher.tick().await.unwrap();
-        assert_eq!(rig.world.parked("kbart").await.len(), 1);
+        fixture.deliver(&fixture.lines()[10..]).await.unwrap();
+        fixture.publisher.tick().await.unwrap();
+        assert_eq!(fixture.world.parked("kbart").await.len(), 1);
         if late {
             assert!(
                 retried
@@ -157,8 +164,8 @@ async fn a_spilled_batch_completes_its_file_and_counts_once_unless_it_is_too_lat
             retried.unwrap();
             assert_eq!(
                 (
-                    rig.published().of("WithPpn", FILE).len(),
-                    rig.published().repeats
+                    fixture.published().of("WithPpn", FILE).len(),
+                    fixture.published().repeats
                 ),
                 (10, 0)
             );
@@ -168,46 +175,51 @@ async fn a_spilled_batch_completes_its_file_and_counts_once_unless_it_is_too_lat
 
 #[tokio::test(start_paused = true)]
 async fn a_parked_message_is_sent_again_only_if_the_matcher_can_use_it() {
-    let rig = Rig::new(&[]).await;
-    let (run, operator) = (rig.world.run(), rig.operations(&[]));
-    rig.deliver(&[
-        "{".into(),
-        r#"{"nbCurrentLines":0,"nbLinesTotal":1,"run":"other"}"#.into(),
-    ])
-    .await
-    .unwrap();
-    let parked = rig.world.parked("kbart").await;
+    let fixture = Fixture::new(&[]).await;
+    let (invocation, operator) = (fixture.world.invocation(), fixture.operations(&[]));
+    fixture
+        .deliver(&[
+            "{".into(),
+            r#"{"nbCurrentLines":0,"nbLinesTotal":1,"run":"other"}"#.into(),
+        ])
+        .await
+        .unwrap();
+    let parked = fixture.world.parked("kbart").await;
     for (parked, payload) in &parked {
         assert!(
             operator
-                .retry(&run, parked, payload)
+                .retry(&invocation, parked, payload)
                 .await
                 .unwrap_err()
                 .reason
                 .contains("upload the file again")
         );
     }
-    assert!(parked.len() == 2 && rig.lines().is_empty());
+    assert!(parked.len() == 2 && fixture.lines().is_empty());
 
     // As if an earlier release had parked messages that this one reads.
-    deliver(&rig, &[record(0, 1, 0), record(2, 3, 2)]).await;
+    deliver(&fixture, &[record(0, 1, 0), record(2, 3, 2)]).await;
     let from_kafka = Parked {
         stage: "matcher/kafka".into(),
         ..parked[0].0.clone()
     };
     operator
-        .retry(&run, &from_kafka, record(1, 2, 1).to_string().as_bytes())
+        .retry(
+            &invocation,
+            &from_kafka,
+            record(1, 2, 1).to_string().as_bytes(),
+        )
         .await
         .unwrap();
     operator
-        .retry(&run, &parked[0].0, &rig.lines()[0])
+        .retry(&invocation, &parked[0].0, &fixture.lines()[0])
         .await
         .unwrap();
-    rig.drain().await;
-    let published = rig.published();
+    fixture.drain().await;
+    let published = fixture.published();
     assert_eq!(
         (
-            rig.lines().len(),
+            fixture.lines().len(),
             published.of("WithPpn", FILE).len(),
             published.repeats
         ),
@@ -217,11 +229,14 @@ async fn a_parked_message_is_sent_again_only_if_the_matcher_can_use_it() {
 
 #[tokio::test(start_paused = true)]
 async fn the_doctor_names_what_is_wrong_and_changes_nothing() {
-    let rig = Rig::new(&[]).await;
+    let fixture = Fixture::new(&[]).await;
     let ailing = async |settings: &[(&str, &str)]| -> Vec<String> {
-        rig.world.aws.take_calls();
-        let checks = rig.operations(settings).doctor(&rig.world.run()).await;
-        assert_read_only(&rig);
+        fixture.world.aws.take_calls();
+        let checks = fixture
+            .operations(settings)
+            .doctor(&fixture.world.invocation())
+            .await;
+        assert_read_only(&fixture);
         checks
             .into_iter()
             .filter(|check| check.problem.is_some())
@@ -229,17 +244,18 @@ async fn the_doctor_names_what_is_wrong_and_changes_nothing() {
             .collect()
     };
     assert_eq!(ailing(&[]).await, [""; 0]);
-    rig.load(FILE, file([1])).await;
+    fixture.load(FILE, file([1])).await;
     for (path, what) in ["onlineId2ppn", "printId2ppn", "doi2ppn", "dat2ppn"]
         .map(|name| (name, name))
         .into_iter()
         .chain([(".xml", "records")])
     {
-        rig.sudoc
+        fixture
+            .sudoc
             .wire()
             .fail_next(usize::MAX, path, Fault::status(404));
         assert_eq!(ailing(&[]).await, [format!("Sudoc's {what}")]);
-        rig.sudoc.wire().heal();
+        fixture.sudoc.wire().heal();
     }
     let look_up = post(async |Path(subject): Path<String>| {
         (
@@ -251,11 +267,11 @@ async fn the_doctor_names_what_is_wrong_and_changes_nothing() {
             Json(json!({"id": 1})),
         )
     });
-    rig.world.aws.network.plug(
+    fixture.world.aws.network.plug(
         "registry",
         Router::new().route("/subjects/{subject}", look_up),
     );
-    rig.store.remove_provider("DEMO").await.unwrap();
+    fixture.store.remove_provider("DEMO").await.unwrap();
     assert_eq!(
         ailing(&[("SCHEMA_REGISTRY_URL", "http://registry")]).await,
         [

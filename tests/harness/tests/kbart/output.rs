@@ -5,8 +5,8 @@ use axum::routing::post;
 use axum::{Json, Router};
 use serde_json::{Value, json};
 use shelfstream_harness::corpus;
+use shelfstream_harness::fixtures::kbart::{FILE, Fixture};
 use shelfstream_harness::kbart::{TIED, file};
-use shelfstream_harness::rigs::kbart::{FILE, Rig};
 use shelfstream_kbart::publisher::avro::{connect_schema, imprime_schema};
 
 #[track_caller]
@@ -18,14 +18,14 @@ fn assert_has(line: &Value, expected: Value) {
 
 #[tokio::test(start_paused = true)]
 async fn a_forced_file_is_routed_and_reported() {
-    let rig = Rig::new(&[]).await;
+    let fixture = Fixture::new(&[]).await;
     let name = "DEMO_GLOBAL_ALL_2024-01-01_FORCE.tsv";
     let text = file([7, 9, 8, TIED, 4, 18])
         .replace("https://books.example/4", "books.example/4")
         .replace("Traité des essais 9\t", "=1+1\t");
-    rig.load(name, text.clone()).await;
+    fixture.load(name, text.clone()).await;
 
-    let published = rig.published();
+    let published = fixture.published();
     let lines = published.of("WithPpn", name);
     assert_eq!(
         lines
@@ -54,24 +54,24 @@ async fn a_forced_file_is_routed_and_reported() {
     );
 
     let log = "TOTAL LINES : 6\nLINES OK : 5\nLINES WITH INPUT DATA ERRORS : 1\nLINES WITH ERRORS IN BESTPPN SEARCH : 0\nFORCE_OPTION : true\n";
-    assert_eq!(rig.report(".log").unwrap(), log);
+    assert_eq!(fixture.report(".log").unwrap(), log);
     let ends = ["\tbestppn", "\t100000007"]
         .into_iter()
         .chain(std::iter::repeat("\t"));
     assert_eq!(
-        rig.report(".tsv").unwrap(),
+        fixture.report(".tsv").unwrap(),
         text.lines()
             .zip(ends)
             .map(|(row, end)| format!("{row}{end}\n"))
             .collect::<String>()
     );
-    let report = rig.report(".csv").unwrap();
+    let report = fixture.report(".csv").unwrap();
     let rows: Vec<&str> = report.lines().collect();
     assert!(
         rows[0].ends_with(",access_type,bestPpn,errorType") && rows[2].starts_with("\"'=1+1\",")
     );
     assert!(rows[3].ends_with(",\"\",\"Ppn imprimé trouvé : 200000008\""));
-    let errors = rig.report(".bad").unwrap();
+    let errors = fixture.report(".bad").unwrap();
     assert!(
         errors.lines().count() == 3
             && errors.contains("\n5\tPlusieurs")
@@ -79,43 +79,46 @@ async fn a_forced_file_is_routed_and_reported() {
         "{errors}"
     );
     assert_eq!(
-        rig.world.aws.notices("notices")[0].subject(),
+        fixture.world.aws.notices("notices")[0].subject(),
         format!("[KBART2BACON : Rapport BestPPN]  {name}")
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_input_error_does_not_block_and_keeps_its_line() {
-    let rig = Rig::new(&[]).await;
-    rig.load(FILE, file([1, 4]).replace("https://books.example/4", ""))
+    let fixture = Fixture::new(&[]).await;
+    fixture
+        .load(FILE, file([1, 4]).replace("https://books.example/4", ""))
         .await;
     assert_has(
-        rig.published().of("WithPpn", FILE)[1],
+        fixture.published().of("WithPpn", FILE)[1],
         json!({"TOTAL_LINES": 2, "BEST_PPN": null}),
     );
-    assert_eq!(rig.published().lines.len(), 2);
+    assert_eq!(fixture.published().lines.len(), 2);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_bypassed_file_is_not_scored_and_large_reports_are_written_in_parts() {
-    let rig = Rig::new(&[]).await;
+    let fixture = Fixture::new(&[]).await;
     let name = FILE.replace(".tsv", "_BYPASS.tsv");
     let text = file(0..90).replace("Presses des essais", &"x".repeat(60_000));
-    rig.load(&name, text.clone()).await;
-    assert!(rig.sudoc.wire().requests().is_empty());
+    fixture.load(&name, text.clone()).await;
+    assert!(fixture.sudoc.wire().requests().is_empty());
     assert_eq!(
-        ["Bypass", "WithPpn"].map(|stream| rig.world.aws.entries(stream).len()),
+        ["Bypass", "WithPpn"].map(|stream| fixture.world.aws.entries(stream).len()),
         [90, 0]
     );
     assert!(
-        rig.report(".tsv")
+        fixture
+            .report(".tsv")
             .unwrap()
             .replace("\tbestppn", "")
             .replace("\t\n", "\n")
             == text
     );
     assert_eq!(
-        rig.world
+        fixture
+            .world
             .aws
             .take_calls()
             .iter()
@@ -127,11 +130,11 @@ async fn a_bypassed_file_is_not_scored_and_large_reports_are_written_in_parts() 
 
 #[tokio::test(start_paused = true)]
 async fn nothing_is_published_until_the_registry_gives_the_schema_ids() {
-    let rig = Rig::new(&[("SCHEMA_REGISTRY_URL", "http://registry")]).await;
-    rig.upload(FILE, file([8])).await;
-    rig.deliver(&rig.lines()).await.unwrap();
-    rig.publisher.tick().await.unwrap_err();
-    assert!(rig.published().lines.is_empty());
+    let fixture = Fixture::new(&[("SCHEMA_REGISTRY_URL", "http://registry")]).await;
+    fixture.upload(FILE, file([8])).await;
+    fixture.deliver(&fixture.lines()).await.unwrap();
+    fixture.publisher.tick().await.unwrap_err();
+    assert!(fixture.published().lines.is_empty());
     let look_up = post(async |Path(subject): Path<String>, body: String| {
         let schema: Value = serde_json::from_str(
             serde_json::from_str::<Value>(&body).unwrap()["schema"]
@@ -145,12 +148,12 @@ async fn nothing_is_published_until_the_registry_gives_the_schema_ids() {
             other => panic!("{other:?}"),
         })
     });
-    rig.world.aws.network.plug(
+    fixture.world.aws.network.plug(
         "registry",
         Router::new().route("/subjects/{subject}", look_up),
     );
-    rig.publisher.tick().await.unwrap();
-    let frame = |stream| rig.world.aws.entries(stream)[0].data()[..5].to_vec();
+    fixture.publisher.tick().await.unwrap();
+    let frame = |stream| fixture.world.aws.entries(stream)[0].data()[..5].to_vec();
     assert_eq!(
         [frame("WithPpn"), frame("FromPrint")],
         [[0, 0, 0, 1, 2], [0, 0, 0, 0, 9]]

@@ -1,8 +1,8 @@
 //! Files as they come in the wild, read leniently and by ABES's rules.
 
 use shelfstream_harness::corpus;
+use shelfstream_harness::fixtures::kbart::FILE;
 use shelfstream_harness::kbart::file;
-use shelfstream_harness::rigs::kbart::FILE;
 use shelfstream_kbart::file::{Checker, Findings, MAX_FILE_BYTES, MAX_LINE_BYTES, MAX_ROWS};
 use shelfstream_kbart::line::{Column, Line};
 

@@ -1,12 +1,12 @@
 //! PPNs that are carried over from a package's previous version.
 
 use serde_json::json;
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::payload::fingerprint;
 use shelfstream_delivery::table::{Key, Row, Write};
+use shelfstream_harness::fixtures::kbart::{FILE, Fixture};
 use shelfstream_harness::kbart::{SETTINGS, file};
 use shelfstream_harness::memory::{Call, Mishap};
-use shelfstream_harness::rigs::kbart::{FILE, Rig};
 use shelfstream_kbart::matcher;
 
 const NEXT: &str = "DEMO_GLOBAL_ALL_2027-01-01.tsv";
@@ -14,24 +14,26 @@ const NEXT: &str = "DEMO_GLOBAL_ALL_2027-01-01.tsv";
 #[tokio::test(start_paused = true)]
 async fn a_supplied_ppn_is_kept_and_an_earlier_one_is_reused_on_request() {
     for (reuse, first, asked) in [("true", "048897507", 1), ("false", "100000001", 3)] {
-        let rig = Rig::new(&[("REUSE_PPNS", reuse)]).await;
-        rig.load(
-            FILE,
-            file([1]).replace("\tP\n", "\tP\t048897507\n")
-                + file([2, 3]).split_once('\n').unwrap().1,
-        )
-        .await;
-        assert_eq!(rig.sudoc.wire().count("9782000000001"), 0);
-        rig.sudoc.wire().clear_log();
-        rig.load(
-            NEXT,
-            file(1..4)
-                .replace("essais 3", "essais trois")
-                .replace("\tP\n", "\tF\n"),
-        )
-        .await;
+        let fixture = Fixture::new(&[("REUSE_PPNS", reuse)]).await;
+        fixture
+            .load(
+                FILE,
+                file([1]).replace("\tP\n", "\tP\t048897507\n")
+                    + file([2, 3]).split_once('\n').unwrap().1,
+            )
+            .await;
+        assert_eq!(fixture.sudoc.wire().count("9782000000001"), 0);
+        fixture.sudoc.wire().clear_log();
+        fixture
+            .load(
+                NEXT,
+                file(1..4)
+                    .replace("essais 3", "essais trois")
+                    .replace("\tP\n", "\tF\n"),
+            )
+            .await;
         assert_eq!(
-            (rig.ppns(NEXT), rig.sudoc.wire().count("Id2ppn")),
+            (fixture.ppns(NEXT), fixture.sudoc.wire().count("Id2ppn")),
             (json!([first, "100000002", "100000003"]), asked)
         );
     }
@@ -39,29 +41,29 @@ async fn a_supplied_ppn_is_kept_and_an_earlier_one_is_reused_on_request() {
 
 #[tokio::test(start_paused = true)]
 async fn reuse_can_be_turned_on_between_versions_and_each_ppn_is_unpacked_once() {
-    let rig = Rig::new(&[("BATCH_LINES", "2")]).await;
-    rig.load(FILE, file(0..6)).await;
-    let reusing = rig.world.deploy(
+    let fixture = Fixture::new(&[("BATCH_LINES", "2")]).await;
+    fixture.load(FILE, file(0..6)).await;
+    let reusing = fixture.world.deploy(
         matcher::start,
         "kbart",
         &[&SETTINGS[..], &[("REUSE_PPNS", "true")]].concat(),
     );
-    rig.upload(NEXT, file((0..6).rev())).await;
-    rig.sudoc.wire().clear_log();
-    rig.world.aws.take_calls();
+    fixture.upload(NEXT, file((0..6).rev())).await;
+    fixture.sudoc.wire().clear_log();
+    fixture.world.aws.take_calls();
     let (unpacks, mut calls) = (
         |call: &Call| call.action == "BatchWriteItem" && call.keys[0].starts_with("reuse#"),
         0,
     );
-    rig.world.aws.intercept(move |call| {
+    fixture.world.aws.intercept(move |call| {
         calls += usize::from(unpacks(call));
         (unpacks(call) && calls == 2).then_some(Mishap::Fail)
     });
-    assert!(!rig.world.pump("lines", &reusing, 2).await);
-    assert!(rig.world.pump("lines", &reusing, 2).await);
-    rig.publisher.tick().await.unwrap();
+    assert!(!fixture.world.pump("lines", &reusing, 2).await);
+    assert!(fixture.world.pump("lines", &reusing, 2).await);
+    fixture.publisher.tick().await.unwrap();
     assert_eq!(
-        rig.ppns(NEXT),
+        fixture.ppns(NEXT),
         json!(
             (0..6)
                 .rev()
@@ -70,22 +72,22 @@ async fn reuse_can_be_turned_on_between_versions_and_each_ppn_is_unpacked_once()
         )
     );
     // Three batches, and the attempt that failed.
-    let unpacked = rig
+    let unpacked = fixture
         .world
         .aws
         .take_calls()
         .iter()
         .filter(|call| unpacks(call))
         .count();
-    assert_eq!((rig.sudoc.wire().requests().len(), unpacked), (0, 4));
+    assert_eq!((fixture.sudoc.wire().requests().len(), unpacked), (0, 4));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_ppn_that_the_first_release_stored_is_reused() {
-    let rig = Rig::new(&[("REUSE_PPNS", "true")]).await;
-    rig.upload(FILE, file([1])).await;
-    let run = rig.store.open_uploads().await.unwrap().remove(0).run;
-    rig.drain().await;
+    let fixture = Fixture::new(&[("REUSE_PPNS", "true")]).await;
+    fixture.upload(FILE, file([1])).await;
+    let run = fixture.store.open_uploads().await.unwrap().remove(0).run;
+    fixture.drain().await;
     let title = "Traité des essais 1||9782000000001|https://books.example/1|||Presses des essais|monograph|||2021-01-01";
     let hash = fingerprint(title.replace('|', "\0").as_bytes());
     let stored = Row::new(Key::new(
@@ -97,12 +99,13 @@ async fn a_ppn_that_the_first_release_stored_is_reused() {
         Write::Delete(Key::new("offers#DEMO#GLOBAL_ALL", "0000000")),
         Write::Put(stored),
     ];
-    rig.world
+    fixture
+        .world
         .aws
         .table("kbart")
         .write_many(writes)
         .await
         .unwrap();
-    rig.load(NEXT, file([1])).await;
-    assert_eq!(rig.ppns(NEXT), json!(["048897507"]));
+    fixture.load(NEXT, file([1])).await;
+    assert_eq!(fixture.ppns(NEXT), json!(["048897507"]));
 }

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use serde_json::{Value, json};
+use shelfstream_harness::fixtures::kbart::Fixture;
 use shelfstream_harness::kbart::SETTINGS;
-use shelfstream_harness::rigs::kbart::Rig;
 use shelfstream_kbart::service;
 use shelfstream_standins::Fault;
 
@@ -13,9 +13,9 @@ const BOOK: &str = "/api/v1/bestPpn?provider=DEMO&publication_type=monograph";
 
 #[tokio::test(start_paused = true)]
 async fn each_outcome_has_its_reply() {
-    let rig = Rig::new(&[]).await;
+    let fixture = Fixture::new(&[]).await;
     let ask = async |rest: &str| {
-        let answer = rig
+        let answer = fixture
             .service
             .call("GET", &format!("{BOOK}&{rest}"), &Value::Null)
             .await;
@@ -65,7 +65,8 @@ async fn each_outcome_has_its_reply() {
             &json!("Une url dans le champ title_url du kbart n'est pas correcte")
         )
     );
-    rig.sudoc
+    fixture
+        .sudoc
         .wire()
         .fail_next(9, ".xml", Fault::html(200, "<record>"));
     assert_eq!(
@@ -74,7 +75,7 @@ async fn each_outcome_has_its_reply() {
             .0,
         500
     );
-    let missing = rig
+    let missing = fixture
         .service
         .call("GET", "/api/v1/bestPpn?provider=", &Value::Null)
         .await;
@@ -94,7 +95,7 @@ async fn it_is_closed_unless_made_public_and_gives_browsers_xml() {
         "accept",
         "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8",
     )];
-    let closed = Rig::new(&[]).await;
+    let closed = Fixture::new(&[]).await;
     assert_eq!(
         (
             closed
@@ -106,7 +107,7 @@ async fn it_is_closed_unless_made_public_and_gives_browsers_xml() {
         ),
         (401, 0)
     );
-    let service = &Rig::new(&[("PUBLIC", "true")]).await;
+    let service = &Fixture::new(&[("PUBLIC", "true")]).await;
     let service = &service.service;
     let answer = service.request("GET", &target, &browser, b"").await;
     assert_eq!(
@@ -141,10 +142,10 @@ async fn it_is_closed_unless_made_public_and_gives_browsers_xml() {
 
 #[tokio::test(start_paused = true)]
 async fn connections_are_bounded_across_instances() {
-    let rig = Rig::new(&[]).await;
-    rig.sudoc.wire().set_latency(Duration::from_secs(1));
+    let fixture = Fixture::new(&[]).await;
+    fixture.sudoc.wire().set_latency(Duration::from_secs(1));
     let ask = async |n| {
-        let instance = rig.world.deploy(service::start, "kbart", &SETTINGS);
+        let instance = fixture.world.deploy(service::start, "kbart", &SETTINGS);
         instance
             .call(
                 "GET",
@@ -155,5 +156,5 @@ async fn connections_are_bounded_across_instances() {
             .status
     };
     assert_eq!(join_all((0..12).map(ask)).await, [200; 12]);
-    assert_eq!(rig.sudoc.wire().peak_in_flight(), 4);
+    assert_eq!(fixture.sudoc.wire().peak_in_flight(), 4);
 }

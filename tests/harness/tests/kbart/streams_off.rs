@@ -1,8 +1,8 @@
 //! The publisher in a stack that leaves output streams out.
 
+use shelfstream_harness::fixtures::kbart::{FILE, Fixture, wait};
 use shelfstream_harness::kbart::{SETTINGS, STREAMS, file};
 use shelfstream_harness::memory::Mishap;
-use shelfstream_harness::rigs::kbart::{FILE, Rig, wait};
 use shelfstream_kbart::publisher;
 
 const SETTING: [&str; 4] = [
@@ -31,24 +31,25 @@ async fn any_streams_can_be_off_and_all_else_stays_the_same() {
             .map(|n| (SETTING[n], ""))
             .chain([REGISTRY])
             .collect();
-        let rig = Rig::with_titles(20, &settings).await;
-        let registry = rig.plug_registry();
-        rig.load(FILE, file(0..20)).await;
-        let reports = [".tsv", ".csv", ".log"].map(|ending| rig.report(ending).unwrap());
-        rig.load("DEMO_GLOBAL_OTHER_2026-01-01_BYPASS.tsv", file(0..3))
+        let fixture = Fixture::with_titles(20, &settings).await;
+        let registry = fixture.plug_registry();
+        fixture.load(FILE, file(0..20)).await;
+        let reports = [".tsv", ".csv", ".log"].map(|ending| fixture.report(ending).unwrap());
+        fixture
+            .load("DEMO_GLOBAL_OTHER_2026-01-01_BYPASS.tsv", file(0..3))
             .await;
-        assert_eq!(rig.states(), ["published"; 2]);
+        assert_eq!(fixture.states(), ["published"; 2]);
 
-        let written = STREAMS.map(|stream| rig.world.aws.entries(stream));
+        let written = STREAMS.map(|stream| fixture.world.aws.entries(stream));
         let (all_written, all_reports) =
             all_on.get_or_insert_with(|| (written.clone(), reports.clone()));
         assert_eq!(
             (all_written.each_ref().map(Vec::len), &*all_reports),
             ([20, 2, 2, 3], &reports)
         );
-        let (operations, run) = (rig.operations(&settings), rig.world.run());
+        let (operations, invocation) = (fixture.operations(&settings), fixture.world.invocation());
         let asked = SUBJECT.map(|subject| registry.count(subject));
-        let checks = format!("{:?}", operations.doctor(&run).await);
+        let checks = format!("{:?}", operations.doctor(&invocation).await);
         for stream in 0..4 {
             assert_eq!(
                 written[stream],
@@ -72,11 +73,16 @@ async fn any_streams_can_be_off_and_all_else_stays_the_same() {
                 .join(", ")
         };
         assert_eq!(
-            Vec::from_iter(rig.notices().iter().map(|notice| streams_off(notice))),
+            Vec::from_iter(fixture.notices().iter().map(|notice| streams_off(notice))),
             [names(0..3), names(3..4)]
         );
         for id in [FILE.to_owned(), format!("{FILE}:2")] {
-            let says = operations.trace(&run, &id).await.unwrap().remove(0).says;
+            let says = operations
+                .trace(&invocation, &id)
+                .await
+                .unwrap()
+                .remove(0)
+                .says;
             let said = says
                 .split(". ")
                 .find_map(|sentence| sentence.strip_prefix("Streams that were off: "));
@@ -87,33 +93,33 @@ async fn any_streams_can_be_off_and_all_else_stays_the_same() {
 
 #[tokio::test(start_paused = true)]
 async fn a_stream_that_is_turned_on_during_a_file_starts_with_the_next() {
-    let rig = Rig::with_titles(20, &[("WITH_PPN_STREAM", ""), ("BATCH_LINES", "10")]).await;
-    rig.upload(FILE, file(0..20)).await;
-    assert!(rig.world.pump("lines", &rig.matcher, 500).await);
+    let fixture = Fixture::with_titles(20, &[("WITH_PPN_STREAM", ""), ("BATCH_LINES", "10")]).await;
+    fixture.upload(FILE, file(0..20)).await;
+    assert!(fixture.world.pump("lines", &fixture.matcher, 500).await);
     let mut calls = 0;
-    rig.world.aws.intercept(move |call| {
+    fixture.world.aws.intercept(move |call| {
         calls += usize::from(call.resource == "FromNothing");
         (call.resource == "FromNothing" && calls == 2).then_some(Mishap::Fail)
     });
-    rig.publisher.tick().await.unwrap_err();
+    fixture.publisher.tick().await.unwrap_err();
     wait(60).await;
-    let publisher = rig.world.deploy(publisher::start, "kbart", &SETTINGS);
+    let publisher = fixture.world.deploy(publisher::start, "kbart", &SETTINGS);
     publisher.tick().await.unwrap();
     assert_eq!(
         (
-            streams_off(&rig.notices()[0]),
-            rig.world.aws.entries("WithPpn").len()
+            streams_off(&fixture.notices()[0]),
+            fixture.world.aws.entries("WithPpn").len()
         ),
         ("KbartWithPpn", 0)
     );
 
-    rig.upload(FILE, file(0..20)).await;
-    assert!(rig.world.pump("lines", &rig.matcher, 500).await);
+    fixture.upload(FILE, file(0..20)).await;
+    assert!(fixture.world.pump("lines", &fixture.matcher, 500).await);
     publisher.tick().await.unwrap();
     assert_eq!(
         (
-            streams_off(&rig.notices()[1]),
-            rig.world.aws.entries("WithPpn").len()
+            streams_off(&fixture.notices()[1]),
+            fixture.world.aws.entries("WithPpn").len()
         ),
         ("", 20)
     );

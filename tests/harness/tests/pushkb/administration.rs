@@ -6,7 +6,7 @@ use shelfstream_pushkb::config::transform_id;
 use shelfstream_standins::folio::Login;
 use shelfstream_transforms::PACKAGE_V1;
 
-use crate::rig::{NORTH, PASSWORD, Rig};
+use crate::fixture::{Fixture, NORTH, PASSWORD};
 
 const GOKBS: &str = "/sources/gokbsource/gokb";
 const SOURCES: &str = "/sources/gokbsource";
@@ -23,11 +23,11 @@ fn at(route: &str, object: &Value) -> String {
 
 #[tokio::test(start_paused = true)]
 async fn the_api_gives_the_ids_that_pushkb_gives() {
-    let rig = Rig::with(&[], &[]).await;
+    let fixture = Fixture::with(&[], &[]).await;
     let source = json!({"name": "S", "gokbSourceType": "PACKAGE", "gokb": {"name": "G", "baseUrl": "https://gokbt.gbv.de"}});
-    let source = rig.expect(201, "POST", SOURCES, source).await;
+    let source = fixture.expect(201, "POST", SOURCES, source).await;
     let destination = json!({"name": "D", "destinationType": "PACKAGE", "folioTenant": tenant("test1", "https://testing.com")});
-    let destination = rig.expect(201, "POST", DESTINATIONS, destination).await;
+    let destination = fixture.expect(201, "POST", DESTINATIONS, destination).await;
     let task = json!({
         "sourceId": source["id"], "sourceType": "com.k_int.pushKb.interactions.gokb.model.GokbSource",
         "destinationId": "704ea032-920d-5a82-abaf-674e4449bf36",
@@ -35,7 +35,9 @@ async fn the_api_gives_the_ids_that_pushkb_gives() {
         "transformId": "2129eed6-166f-5a40-832e-510d7f2781d9",
         "transformType": "com.k_int.pushKb.transform.model.ProteusTransform",
     });
-    let created = rig.expect(201, "POST", "/pushtasks", task.clone()).await;
+    let created = fixture
+        .expect(201, "POST", "/pushtasks", task.clone())
+        .await;
     assert!(
         task.as_object()
             .unwrap()
@@ -58,7 +60,7 @@ async fn the_api_gives_the_ids_that_pushkb_gives() {
             "e3a02ea1-3fbe-53f5-b654-13c8cb430e68",
         ])
     );
-    let fault = rig.push.tick().await.unwrap_err();
+    let fault = fixture.push.tick().await.unwrap_err();
     assert!(
         fault.reason.contains("there is no destination 704ea032"),
         "a task that cannot run says so: {fault}"
@@ -67,10 +69,11 @@ async fn the_api_gives_the_ids_that_pushkb_gives() {
 
 #[tokio::test(start_paused = true)]
 async fn a_pipeline_made_through_the_api_runs_and_can_be_taken_apart() {
-    let rig = Rig::with(&[], &[]).await;
-    rig.folio
+    let fixture = Fixture::with(&[], &[]).await;
+    fixture
+        .folio
         .add_tenant(NORTH, Login::Okapi, "pusher", PASSWORD);
-    rig.folio.sync_new_packages(NORTH, true);
+    fixture.folio.sync_new_packages(NORTH, true);
     let mut made: Vec<(&str, Value)> = Vec::new();
     for route in [GOKBS, SOURCES, TENANTS, DESTINATIONS, "/pushtasks"] {
         let body = match route {
@@ -82,13 +85,13 @@ async fn a_pipeline_made_through_the_api_runs_and_can_be_taken_apart() {
             }
             _ => json!({"sourceId": made[1].1["id"], "destinationId": made[3].1["id"]}),
         };
-        let object = rig.expect(201, "POST", route, body.clone()).await;
-        rig.expect(409, "POST", route, body).await;
-        assert_eq!(rig.get(&at(route, &object)).await, object);
-        assert_eq!(rig.get(&format!("{route}/count")).await, 1);
+        let object = fixture.expect(201, "POST", route, body.clone()).await;
+        fixture.expect(409, "POST", route, body).await;
+        assert_eq!(fixture.get(&at(route, &object)).await, object);
+        assert_eq!(fixture.get(&format!("{route}/count")).await, 1);
         let pageable = json!({"size": 1000, "number": 0, "sort": {}, "mode": "OFFSET"});
         assert_eq!(
-            rig.get(&format!("{route}/")).await,
+            fixture.get(&format!("{route}/")).await,
             json!({"content": [object], "pageable": pageable, "totalSize": 1})
         );
         made.push((route, object));
@@ -97,77 +100,98 @@ async fn a_pipeline_made_through_the_api_runs_and_can_be_taken_apart() {
         let mut renamed = object.clone();
         renamed["name"] = "Renamed".into();
         assert_eq!(
-            rig.expect(200, "PUT", &at(route, object), renamed).await["name"],
+            fixture
+                .expect(200, "PUT", &at(route, object), renamed)
+                .await["name"],
             "Renamed"
         );
     }
-    rig.expect(405, "PUT", &at("/pushtasks", &made[4].1), made[4].1.clone())
+    fixture
+        .expect(405, "PUT", &at("/pushtasks", &made[4].1), made[4].1.clone())
         .await;
-    rig.expect(
-        400,
-        "PUT",
-        &at(GOKBS, &made[0].1),
-        json!({"baseUrl": "http://other"}),
-    )
-    .await;
-    rig.add_titles(0..12);
-    rig.sync().await;
-    rig.assert_in_step(NORTH, &[]).await;
+    fixture
+        .expect(
+            400,
+            "PUT",
+            &at(GOKBS, &made[0].1),
+            json!({"baseUrl": "http://other"}),
+        )
+        .await;
+    fixture.add_titles(0..12);
+    fixture.sync().await;
+    fixture.assert_in_step(NORTH, &[]).await;
 
     for (route, object) in [&made[0], &made[2]] {
-        rig.expect(409, "DELETE", &at(route, object), Value::Null)
+        fixture
+            .expect(409, "DELETE", &at(route, object), Value::Null)
             .await;
     }
     for (route, object) in made.iter().rev() {
-        rig.expect(204, "DELETE", &at(route, object), Value::Null)
+        fixture
+            .expect(204, "DELETE", &at(route, object), Value::Null)
             .await;
-        rig.expect(404, "GET", &at(route, object), Value::Null)
+        fixture
+            .expect(404, "GET", &at(route, object), Value::Null)
             .await;
     }
-    assert_eq!(rig.world.aws.secret(&at("tenant", &made[2].1)), None);
+    assert_eq!(fixture.world.aws.secret(&at("tenant", &made[2].1)), None);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_password_goes_to_the_vault_and_never_comes_back() {
-    let rig = Rig::with(&[], &[]).await;
+    let fixture = Fixture::with(&[], &[]).await;
     let destination = json!({"name": "D", "destinationType": "PCI", "folioTenant": tenant("diku", "http://folio")});
-    let created = rig.expect(201, "POST", DESTINATIONS, destination).await;
+    let created = fixture.expect(201, "POST", DESTINATIONS, destination).await;
     let (path, secret) = (
         at(TENANTS, &created["folioTenant"]),
         at("tenant", &created["folioTenant"]),
     );
     let shown = json!([
         created,
-        rig.get(TENANTS).await,
-        rig.get(DESTINATIONS).await,
-        rig.get(&path).await
+        fixture.get(TENANTS).await,
+        fixture.get(DESTINATIONS).await,
+        fixture.get(&path).await
     ]);
-    assert!(!format!("{shown} {:?}", rig.world.aws.rows("pushkb")).contains(PASSWORD));
-    assert!(rig.world.aws.secret(&secret).unwrap().contains(PASSWORD));
+    assert!(!format!("{shown} {:?}", fixture.world.aws.rows("pushkb")).contains(PASSWORD));
+    assert!(
+        fixture
+            .world
+            .aws
+            .secret(&secret)
+            .unwrap()
+            .contains(PASSWORD)
+    );
 
-    let changed = rig
+    let changed = fixture
         .expect(200, "PUT", &path, json!({"loginPassword": "rotated"}))
         .await;
     assert!(
         !changed.to_string().contains("rotated")
-            && rig.world.aws.secret(&secret).unwrap().contains("rotated")
+            && fixture
+                .world
+                .aws
+                .secret(&secret)
+                .unwrap()
+                .contains("rotated")
     );
-    rig.expect(400, "PUT", &path, json!({"loginUser": "another"}))
+    fixture
+        .expect(400, "PUT", &path, json!({"loginUser": "another"}))
         .await;
-    rig.expect(200, "PUT", &path, json!({"authType": "NONE"}))
+    fixture
+        .expect(200, "PUT", &path, json!({"authType": "NONE"}))
         .await;
-    assert_eq!(rig.world.aws.secret(&secret), None);
+    assert_eq!(fixture.world.aws.secret(&secret), None);
 }
 
 #[tokio::test(start_paused = true)]
 async fn lists_are_paged_and_sorted() {
-    let rig = Rig::with(
+    let fixture = Fixture::with(
         &[("a", Login::None), ("b", Login::None), ("c", Login::None)],
         &[],
     )
     .await;
     let names = async |query: &str| {
-        let page = rig.get(&format!("{TENANTS}?{query}")).await;
+        let page = fixture.get(&format!("{TENANTS}?{query}")).await;
         assert_eq!(page["totalSize"], 3);
         String::from_iter(
             page["content"]
@@ -181,19 +205,20 @@ async fn lists_are_paged_and_sorted() {
     assert_eq!(names("sort=name,desc&size=2&page=1").await, "a");
     assert_eq!(names("page=4000000000").await, "");
     for query in ["size=many", "page=-1", "sort=colour", "sort=name,up"] {
-        rig.expect(400, "GET", &format!("{TENANTS}?{query}"), Value::Null)
+        fixture
+            .expect(400, "GET", &format!("{TENANTS}?{query}"), Value::Null)
             .await;
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_task_whose_parts_do_not_fit_is_refused() {
-    let rig = Rig::new().await;
-    let path = format!("/pushtasks/{}", rig.task(NORTH, Titles).await);
-    let task = rig.get(&path).await;
-    rig.expect(204, "DELETE", &path, Value::Null).await;
+    let fixture = Fixture::new().await;
+    let path = format!("/pushtasks/{}", fixture.task(NORTH, Titles).await);
+    let task = fixture.get(&path).await;
+    fixture.expect(204, "DELETE", &path, Value::Null).await;
     for (name, value) in [
-        ("sourceId", json!(rig.source(Packages).await)),
+        ("sourceId", json!(fixture.source(Packages).await)),
         ("transformId", json!(transform_id(PACKAGE_V1.slug))),
         ("transformId", json!(transform_id("unknown"))),
         ("sourceType", json!("java.lang.String")),
@@ -202,7 +227,7 @@ async fn a_task_whose_parts_do_not_fit_is_refused() {
     ] {
         let mut wrong = task.clone();
         wrong[name] = value;
-        rig.expect(400, "POST", "/pushtasks", wrong).await;
+        fixture.expect(400, "POST", "/pushtasks", wrong).await;
     }
-    rig.expect(201, "POST", "/pushtasks", task).await;
+    fixture.expect(201, "POST", "/pushtasks", task).await;
 }

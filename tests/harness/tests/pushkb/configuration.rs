@@ -5,7 +5,7 @@ use shelfstream_pushkb::config::bootstrap::{self, Bootstrap, Mistake};
 use shelfstream_pushkb::config::{Effect, Gokb, Object};
 use shelfstream_standins::folio::Login;
 
-use crate::rig::{NORTH, PASSWORD, Rig, yaml};
+use crate::fixture::{Fixture, NORTH, PASSWORD, yaml};
 
 /// As PushKB's users write it: block style, comments, variables, and a transform that means nothing.
 const PUSHKB_FILE: &str = r#"sources:
@@ -129,13 +129,13 @@ fn a_mistake_never_shows_a_password() {
 
 #[tokio::test(start_paused = true)]
 async fn pushkbs_own_file_loads_with_its_ids_and_the_password_only_in_the_vault() {
-    let rig = Rig::with(&[], &[]).await;
+    let fixture = Fixture::with(&[], &[]).await;
     let found = read(PUSHKB_FILE).unwrap();
     assert_eq!(
-        rig.registry().apply(&found.objects).await.unwrap(),
+        fixture.registry().apply(&found.objects).await.unwrap(),
         [Effect::Created; 8]
     );
-    let rows = format!("{:?}", rig.world.aws.rows("pushkb"));
+    let rows = format!("{:?}", fixture.world.aws.rows("pushkb"));
     for id in [
         "1098b5bd-c14e-51e2-871a-74b39fb286fa",
         "35956c55-6aa1-539a-8c45-27000c4853c5",
@@ -146,7 +146,8 @@ async fn pushkbs_own_file_loads_with_its_ids_and_the_password_only_in_the_vault(
     }
     assert!(!rows.contains(PASSWORD));
     assert!(
-        rig.world
+        fixture
+            .world
             .aws
             .secret("tenant/e0aecbc2-a11d-58d3-a88b-e368878052a6")
             .unwrap()
@@ -156,28 +157,28 @@ async fn pushkbs_own_file_loads_with_its_ids_and_the_password_only_in_the_vault(
 
 #[tokio::test(start_paused = true)]
 async fn applying_again_updates_what_changed_and_moves_no_pointer() {
-    let rig = Rig::new().await;
-    rig.add_titles(0..5);
-    rig.sync().await;
+    let fixture = Fixture::new().await;
+    fixture.add_titles(0..5);
+    fixture.sync().await;
     let file = yaml(&[(NORTH, Login::Okapi)]);
-    assert_eq!(rig.apply(&file).await, [Effect::Unchanged; 8]);
+    assert_eq!(fixture.apply(&file).await, [Effect::Unchanged; 8]);
 
-    rig.folio.set_password(NORTH, "new-password");
-    let effects = rig.apply(&file.replace(PASSWORD, "new-password")).await;
+    fixture.folio.set_password(NORTH, "new-password");
+    let effects = fixture.apply(&file.replace(PASSWORD, "new-password")).await;
     assert_eq!(
         effects
             .iter()
             .position(|effect| *effect != Effect::Unchanged),
         Some(3)
     );
-    rig.touch(2);
-    rig.sync().await;
-    assert_eq!(rig.sizes(), [5, 1]);
+    fixture.touch(2);
+    fixture.sync().await;
+    assert_eq!(fixture.sizes(), [5, 1]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn too_many_tenants_are_refused_with_nothing_stored() {
-    let rig = Rig::with(&[], &[]).await;
+    let fixture = Fixture::with(&[], &[]).await;
     let names: Vec<String> = (0..101).map(|n| format!("t{n}")).collect();
     let tenants: Vec<_> = names
         .iter()
@@ -185,8 +186,13 @@ async fn too_many_tenants_are_refused_with_nothing_stored() {
         .collect();
     let found = bootstrap::parse(&yaml(&tenants), &|_| None).unwrap();
     assert_eq!(
-        rig.registry().apply(&found.objects).await.unwrap_err().kind,
-        FaultKind::Rejected
+        fixture
+            .registry()
+            .apply(&found.objects)
+            .await
+            .unwrap_err()
+            .kind,
+        FaultKind::BadInput
     );
-    assert!(rig.world.aws.rows("pushkb").is_empty());
+    assert!(fixture.world.aws.rows("pushkb").is_empty());
 }

@@ -5,29 +5,37 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use serde_json::{Value, json};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::http::{Request, Url};
 use shelfstream_standins::gokb::{Kind, package_uuid, tipp_uuid};
 use shelfstream_standins::{Fault, Seen};
 use tokio::time::sleep;
 
-use crate::rig::{MINUTE, NORTH, Rig, slim_title};
+use crate::fixture::{Fixture, MINUTE, NORTH, slim_title};
 
 fn is_later_page(request: &Seen) -> bool {
     request.param("scrollId").is_some()
 }
 
 /// Does `mishap` once, when the `n`th page after a first one is asked for.
-fn at_later_page(rig: &Rig, n: usize, mut mishap: impl FnMut() -> Option<Fault> + Send + 'static) {
+fn at_later_page(
+    fixture: &Fixture,
+    n: usize,
+    mut mishap: impl FnMut() -> Option<Fault> + Send + 'static,
+) {
     let mut pages = 0;
-    rig.gokb.wire().intercept(move |request| {
+    fixture.gokb.wire().intercept(move |request| {
         pages += usize::from(is_later_page(request));
         (is_later_page(request) && pages == n).then(&mut mishap)?
     });
 }
 
-fn add_tie(rig: &Rig, size: u64) {
-    (0..size).for_each(|n| rig.gokb.put(Kind::Tipp, slim_title(n, 0, rig.at(0))));
+fn add_tie(fixture: &Fixture, size: u64) {
+    (0..size).for_each(|n| {
+        fixture
+            .gokb
+            .put(Kind::Tipp, slim_title(n, 0, fixture.at(0)))
+    });
 }
 
 /// Bytes that do not compress, as text.
@@ -39,27 +47,28 @@ fn noise(bytes: usize) -> String {
 
 #[tokio::test(start_paused = true)]
 async fn w07_an_idle_gokb_is_not_echoed() {
-    let rig = Rig::new().await;
-    rig.add_titles(0..15);
+    let fixture = Fixture::new().await;
+    fixture.add_titles(0..15);
     for _ in 0..3 {
-        rig.sync().await;
+        fixture.sync().await;
         sleep(MINUTE * 60).await;
     }
-    assert_eq!(rig.sizes(), [10, 5]);
+    assert_eq!(fixture.sizes(), [10, 5]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn w08_a_record_without_uuid_or_date_is_parked_and_blocks_nothing() {
-    let rig = Rig::new().await;
-    rig.add_titles(0..25);
+    let fixture = Fixture::new().await;
+    fixture.add_titles(0..25);
     let nameless = json!({"name": "No uuid", "lastUpdatedDisplay": "2026-03-09T12:00:03Z"});
-    rig.gokb.put(Kind::Tipp, nameless.clone());
-    rig.gokb.put(Kind::Tipp, json!({"uuid": "undated"}));
-    rig.sync().await;
-    rig.sync().await;
-    rig.assert_in_step(NORTH, &["no uuid".into(), "undated".into()])
+    fixture.gokb.put(Kind::Tipp, nameless.clone());
+    fixture.gokb.put(Kind::Tipp, json!({"uuid": "undated"}));
+    fixture.sync().await;
+    fixture.sync().await;
+    fixture
+        .assert_in_step(NORTH, &["no uuid".into(), "undated".into()])
         .await;
-    let parked = rig.world.parked("pushkb").await;
+    let parked = fixture.world.parked("pushkb").await;
     assert_eq!(
         serde_json::from_slice::<Value>(&parked[0].1).unwrap(),
         nameless
@@ -72,27 +81,27 @@ async fn w08_a_record_without_uuid_or_date_is_parked_and_blocks_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn w13_a_record_indexed_late_is_found_by_the_overlap_or_the_full_read() {
-    let rig = Rig::new().await;
-    rig.add_titles(5_000..5_001);
-    rig.sync().await;
-    rig.add_titles(4_995..4_996);
-    rig.sync().await;
-    rig.assert_in_step(NORTH, &[]).await;
+    let fixture = Fixture::new().await;
+    fixture.add_titles(5_000..5_001);
+    fixture.sync().await;
+    fixture.add_titles(4_995..4_996);
+    fixture.sync().await;
+    fixture.assert_in_step(NORTH, &[]).await;
 
-    rig.add_titles(0..1);
+    fixture.add_titles(0..1);
     sleep(MINUTE * 60 * 24 * 7).await;
-    rig.sync().await;
-    rig.assert_in_step(NORTH, &[]).await;
+    fixture.sync().await;
+    fixture.assert_in_step(NORTH, &[]).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn w14_a_page_whose_reply_is_lost_is_read_again() {
-    let rig = Rig::new().await;
-    rig.add_titles(0..45);
-    at_later_page(&rig, 2, || Some(Fault::LoseReply));
-    rig.ingest.tick().await.unwrap();
-    rig.assert_cached().await;
-    let reopened = rig
+    let fixture = Fixture::new().await;
+    fixture.add_titles(0..45);
+    at_later_page(&fixture, 2, || Some(Fault::LoseReply));
+    fixture.ingest.tick().await.unwrap();
+    fixture.assert_cached().await;
+    let reopened = fixture
         .gokb
         .wire()
         .requests()
@@ -100,20 +109,20 @@ async fn w14_a_page_whose_reply_is_lost_is_read_again() {
         .filter_map(|seen| Some(seen.param("changedSince")?.to_owned()));
     assert_eq!(
         reopened.collect::<Vec<_>>(),
-        [rig.at(19).to_string()],
+        [fixture.at(19).to_string()],
         "it goes on from the last second read"
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn w14_a_page_that_a_proxy_swallowed_is_missed_in_the_total() {
-    let rig = Rig::new().await;
-    rig.add_titles(0..45);
-    rig.gokb.wire().set_latency(Duration::from_secs(2));
-    let ingest = rig.ingest.tick().map(Result::unwrap);
+    let fixture = Fixture::new().await;
+    fixture.add_titles(0..45);
+    fixture.gokb.wire().set_latency(Duration::from_secs(2));
+    let ingest = fixture.ingest.tick().map(Result::unwrap);
     let proxy = async {
         sleep(Duration::from_secs(3)).await;
-        let asked = rig
+        let asked = fixture
             .gokb
             .wire()
             .requests()
@@ -121,47 +130,49 @@ async fn w14_a_page_that_a_proxy_swallowed_is_missed_in_the_total() {
             .find(is_later_page)
             .unwrap();
         let url = Url::parse_with_params("http://gokb/gokb/api/scroll", &asked.query).unwrap();
-        rig.world
+        fixture
+            .world
             .aws
             .transport()
             .exchange(&Request::get(url))
             .await
             .unwrap();
         // As many as were skipped, so that GOKb's count of older records looks right.
-        (0..10).for_each(|n| rig.touch(n));
+        (0..10).for_each(|n| fixture.touch(n));
     };
     tokio::join!(ingest, proxy);
-    rig.assert_cached().await;
+    fixture.assert_cached().await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn b04_a_large_slow_page_is_read() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     for n in 0..10 {
-        let mut title = slim_title(n, 0, rig.at(n));
+        let mut title = slim_title(n, 0, fixture.at(n));
         title["note"] = "x".repeat(1_100_000).into();
-        rig.gokb.put(Kind::Tipp, title);
+        fixture.gokb.put(Kind::Tipp, title);
     }
-    rig.gokb.wire().set_latency(Duration::from_secs(90));
-    rig.ingest.tick().await.unwrap();
-    assert_eq!(rig.ingested().await.extent.records, 10);
+    fixture.gokb.wire().set_latency(Duration::from_secs(90));
+    fixture.ingest.tick().await.unwrap();
+    assert_eq!(fixture.ingested().await.extent.records, 10);
 }
 
 #[tokio::test(start_paused = true)]
 async fn b05_a_server_that_ignores_the_sort_order_loses_nothing_in_a_failure() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     // The first page looks sorted, and the second is years older.
-    rig.add_titles(80_000..80_010);
-    rig.add_titles(0..10);
-    rig.gokb.ignore_sort(true);
-    rig.gokb
+    fixture.add_titles(80_000..80_010);
+    fixture.add_titles(0..10);
+    fixture.gokb.ignore_sort(true);
+    fixture
+        .gokb
         .wire()
         .intercept(|request| is_later_page(request).then(|| Fault::status(503)));
-    rig.ingest.tick().await.unwrap_err();
-    assert_eq!(rig.ingested().await.pointer, None);
-    rig.gokb.wire().heal();
-    rig.ingest.tick().await.unwrap();
-    rig.assert_cached().await;
+    fixture.ingest.tick().await.unwrap_err();
+    assert_eq!(fixture.ingested().await.pointer, None);
+    fixture.gokb.wire().heal();
+    fixture.ingest.tick().await.unwrap();
+    fixture.assert_cached().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -173,83 +184,90 @@ async fn b06_a_200_without_records_is_a_failure() {
         json!({"result": "OK", "total": 15, "records": []}),
         json!("<html>"),
     ] {
-        let rig = Rig::new().await;
-        rig.add_titles(0..15);
+        let fixture = Fixture::new().await;
+        fixture.add_titles(0..15);
         let reply = Fault::json(200, body.clone());
-        rig.gokb.wire().intercept(move |_| Some(reply.clone()));
-        rig.ingest.tick().await.unwrap_err();
-        assert_eq!(rig.ingested().await.last_ingest_completed, None, "{body}");
-        rig.gokb.wire().heal();
-        rig.ingest.tick().await.unwrap();
-        rig.assert_cached().await;
+        fixture.gokb.wire().intercept(move |_| Some(reply.clone()));
+        fixture.ingest.tick().await.unwrap_err();
+        assert_eq!(
+            fixture.ingested().await.last_ingest_completed,
+            None,
+            "{body}"
+        );
+        fixture.gokb.wire().heal();
+        fixture.ingest.tick().await.unwrap();
+        fixture.assert_cached().await;
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn b08_a_title_is_followed_although_its_package_did_not_change() {
-    let rig = Rig::new().await;
-    rig.add_packages(0..1);
-    rig.add_full_titles(0..3, 0);
-    rig.sync().await;
-    rig.touch(1);
-    rig.sync().await;
-    assert_eq!(rig.requests(NORTH)[2..], [[tipp_uuid(1)]]);
-    rig.assert_in_step(NORTH, &[]).await;
+    let fixture = Fixture::new().await;
+    fixture.add_packages(0..1);
+    fixture.add_full_titles(0..3, 0);
+    fixture.sync().await;
+    fixture.touch(1);
+    fixture.sync().await;
+    assert_eq!(fixture.requests(NORTH)[2..], [[tipp_uuid(1)]]);
+    fixture.assert_in_step(NORTH, &[]).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn b09_statuses_of_related_records_need_not_agree() {
-    let rig = Rig::new().await;
-    rig.add_packages(0..1);
-    rig.add_full_titles(0..3, 0);
-    rig.gokb.edit(Kind::Package, &package_uuid(0), |package| {
-        package["status"] = "Deleted".into()
-    });
-    rig.sync().await;
+    let fixture = Fixture::new().await;
+    fixture.add_packages(0..1);
+    fixture.add_full_titles(0..3, 0);
+    fixture
+        .gokb
+        .edit(Kind::Package, &package_uuid(0), |package| {
+            package["status"] = "Deleted".into()
+        });
+    fixture.sync().await;
     assert_eq!(
-        rig.folio.packages(NORTH)[&package_uuid(0)].header["lifecycleStatus"],
+        fixture.folio.packages(NORTH)[&package_uuid(0)].header["lifecycleStatus"],
         "Deleted"
     );
-    assert_eq!(rig.folio.title_count(NORTH), 3);
+    assert_eq!(fixture.folio.title_count(NORTH), 3);
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_expired_scroll_is_opened_again() {
-    let rig = Rig::new().await;
-    rig.add_titles(0..35);
-    let gokb = rig.gokb.clone();
-    at_later_page(&rig, 2, move || {
+    let fixture = Fixture::new().await;
+    fixture.add_titles(0..35);
+    let gokb = fixture.gokb.clone();
+    at_later_page(&fixture, 2, move || {
         gokb.expire_scrolls();
         None
     });
-    rig.ingest.tick().await.unwrap();
-    rig.assert_cached().await;
+    fixture.ingest.tick().await.unwrap();
+    fixture.assert_cached().await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_tie_larger_than_a_page_survives_a_lost_scroll() {
-    let rig = Rig::new().await;
-    add_tie(&rig, 45);
-    at_later_page(&rig, 3, || Some(Fault::LoseReply));
-    rig.ingest.tick().await.unwrap();
-    rig.assert_cached().await;
+    let fixture = Fixture::new().await;
+    add_tie(&fixture, 45);
+    at_later_page(&fixture, 3, || Some(Fault::LoseReply));
+    fixture.ingest.tick().await.unwrap();
+    fixture.assert_cached().await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_tie_larger_than_an_invocation_is_read_once_across_several() {
-    let rig = Rig::new().await;
-    add_tie(&rig, 200);
-    rig.gokb.wire().set_latency(Duration::from_secs(100));
+    let fixture = Fixture::new().await;
+    add_tie(&fixture, 200);
+    fixture.gokb.wire().set_latency(Duration::from_secs(100));
     let mut invocations = 0;
-    while rig.ingested().await.last_ingest_completed.is_none() {
-        rig.ingest.tick().await.unwrap();
+    while fixture.ingested().await.last_ingest_completed.is_none() {
+        fixture.ingest.tick().await.unwrap();
         sleep(MINUTE * 10).await;
         invocations += 1;
         assert!(invocations <= 3);
     }
     assert_eq!(invocations, 3);
     assert_eq!(
-        rig.gokb
+        fixture
+            .gokb
             .wire()
             .requests()
             .into_iter()
@@ -257,15 +275,15 @@ async fn a_tie_larger_than_an_invocation_is_read_once_across_several() {
             .count(),
         19
     );
-    rig.assert_cached().await;
+    fixture.assert_cached().await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn edits_during_a_scroll_arrive_with_the_next_pass() {
-    let rig = Rig::new().await;
-    rig.add_titles(0..30);
-    let gokb = rig.gokb.clone();
-    at_later_page(&rig, 1, move || {
+    let fixture = Fixture::new().await;
+    fixture.add_titles(0..30);
+    let gokb = fixture.gokb.clone();
+    at_later_page(&fixture, 1, move || {
         assert!(
             [3, 25]
                 .iter()
@@ -273,63 +291,66 @@ async fn edits_during_a_scroll_arrive_with_the_next_pass() {
         );
         None
     });
-    rig.sync().await;
-    rig.sync().await;
-    rig.assert_in_step(NORTH, &[]).await;
+    fixture.sync().await;
+    fixture.sync().await;
+    fixture.assert_in_step(NORTH, &[]).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_date_in_the_future_hides_neither_other_changes_nor_its_own_correction() {
-    let rig = Rig::new().await;
-    rig.add_titles(0..2);
-    rig.gokb.put(
+    let fixture = Fixture::new().await;
+    fixture.add_titles(0..2);
+    fixture.gokb.put(
         Kind::Tipp,
         slim_title(2, 0, "2099-01-01T00:00:00Z".parse().unwrap()),
     );
-    rig.sync().await;
+    fixture.sync().await;
     sleep(MINUTE).await;
-    rig.touch(0);
-    rig.touch(2);
-    rig.sync().await;
-    rig.assert_in_step(NORTH, &[]).await;
+    fixture.touch(0);
+    fixture.touch(2);
+    fixture.sync().await;
+    fixture.assert_in_step(NORTH, &[]).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_older_version_does_not_replace_a_newer_one() {
-    let rig = Rig::new().await;
-    rig.add_titles(10..11);
-    rig.sync().await;
-    let mut older = slim_title(10, 0, rig.at(9));
+    let fixture = Fixture::new().await;
+    fixture.add_titles(10..11);
+    fixture.sync().await;
+    let mut older = slim_title(10, 0, fixture.at(9));
     older["name"] = "From a stale replica".into();
-    rig.gokb.put(Kind::Tipp, older);
-    rig.sync().await;
-    assert_eq!(rig.folio.titles(NORTH)[&tipp_uuid(10)]["title"], "Title 10");
+    fixture.gokb.put(Kind::Tipp, older);
+    fixture.sync().await;
+    assert_eq!(
+        fixture.folio.titles(NORTH)[&tipp_uuid(10)]["title"],
+        "Title 10"
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_record_too_large_for_a_row_goes_through_s3() {
-    let rig = Rig::new().await;
-    rig.add_titles(0..2);
-    rig.gokb.edit(Kind::Tipp, &tipp_uuid(1), |title| {
+    let fixture = Fixture::new().await;
+    fixture.add_titles(0..2);
+    fixture.gokb.edit(Kind::Tipp, &tipp_uuid(1), |title| {
         title["note"] = noise(600_000).into()
     });
-    rig.sync().await;
-    assert_eq!(rig.world.aws.objects().len(), 1);
-    rig.assert_in_step(NORTH, &[]).await;
+    fixture.sync().await;
+    assert_eq!(fixture.world.aws.objects().len(), 1);
+    fixture.assert_in_step(NORTH, &[]).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_first_load_has_no_hot_key() {
-    let rig = Rig::tuned(&[("PAGE_SIZE", "1000")]).await;
-    add_tie(&rig, 1_000);
-    rig.world.aws.take_calls();
-    rig.ingest.tick().await.unwrap();
+    let fixture = Fixture::tuned(&[("PAGE_SIZE", "1000")]).await;
+    add_tie(&fixture, 1_000);
+    fixture.world.aws.take_calls();
+    fixture.ingest.tick().await.unwrap();
     let mut writes: BTreeMap<String, usize> = BTreeMap::new();
-    let calls = rig.world.aws.take_calls().into_iter();
+    let calls = fixture.world.aws.take_calls().into_iter();
     let written = calls
         .filter(|call| ["PutItem", "BatchWriteItem"].contains(&call.action))
         .flat_map(|call| call.keys);
-    let indexed = rig
+    let indexed = fixture
         .world
         .aws
         .rows("pushkb")
@@ -352,47 +373,47 @@ async fn a_first_load_has_no_hot_key() {
 
 #[tokio::test(start_paused = true)]
 async fn overlapping_ingests_read_each_page_once() {
-    let rig = Rig::new().await;
-    rig.add_titles(0..30);
-    rig.gokb.wire().set_latency(Duration::from_secs(1));
-    let (one, other) = tokio::join!(rig.ingest.tick(), rig.ingest.tick());
+    let fixture = Fixture::new().await;
+    fixture.add_titles(0..30);
+    fixture.gokb.wire().set_latency(Duration::from_secs(1));
+    let (one, other) = tokio::join!(fixture.ingest.tick(), fixture.ingest.tick());
     assert!(format!("{}{}", one.unwrap(), other.unwrap()).contains("busy"));
-    assert_eq!(rig.gokb.wire().count("scroll"), 1 + 3);
-    rig.assert_cached().await;
+    assert_eq!(fixture.gokb.wire().count("scroll"), 1 + 3);
+    fixture.assert_cached().await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn b05_edits_do_not_make_an_unsorted_server_look_sorted() {
-    let rig = Rig::new().await;
-    rig.add_titles(80_000..80_010);
-    rig.add_titles(0..1);
-    rig.gokb.ignore_sort(true);
-    let gokb = rig.gokb.clone();
-    at_later_page(&rig, 1, move || {
+    let fixture = Fixture::new().await;
+    fixture.add_titles(80_000..80_010);
+    fixture.add_titles(0..1);
+    fixture.gokb.ignore_sort(true);
+    let gokb = fixture.gokb.clone();
+    at_later_page(&fixture, 1, move || {
         // One that was read leaves GOKb's count, which then looks right with the one that was not.
         gokb.touch(Kind::Tipp, &tipp_uuid(80_000));
         Some(Fault::LoseReply)
     });
-    rig.ingest.tick().await.unwrap();
-    rig.assert_cached().await;
+    fixture.ingest.tick().await.unwrap();
+    fixture.assert_cached().await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_lost_scroll_is_not_taken_up_past_a_record_that_was_indexed_late() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     let now = 24 * 3_600;
-    rig.add_titles(now - 20..now);
-    rig.gokb.wire().intercept(|request| {
+    fixture.add_titles(now - 20..now);
+    fixture.gokb.wire().intercept(|request| {
         (is_later_page(request) || request.param("changedBefore").is_some())
             .then(|| Fault::status(503))
     });
-    rig.ingest.tick().await.unwrap_err();
-    rig.add_titles(now - 30..now - 29);
+    fixture.ingest.tick().await.unwrap_err();
+    fixture.add_titles(now - 30..now - 29);
     sleep(MINUTE * 60).await;
-    rig.touch(now - 20);
-    rig.gokb.wire().heal();
+    fixture.touch(now - 20);
+    fixture.gokb.wire().heal();
     for _ in 0..2 {
-        rig.ingest.tick().await.unwrap();
+        fixture.ingest.tick().await.unwrap();
     }
-    rig.assert_cached().await;
+    fixture.assert_cached().await;
 }

@@ -21,4 +21,4 @@ mod transforms;
 mod verify;
 mod version_two;
 
-use shelfstream_harness::rigs::pushkb as rig;
+use shelfstream_harness::fixtures::pushkb as fixture;

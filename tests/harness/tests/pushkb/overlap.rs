@@ -8,7 +8,7 @@ use shelfstream_standins::folio::Endpoint;
 use shelfstream_standins::gokb::{Kind, package_uuid, tipp_uuid};
 use tokio::time::sleep;
 
-use crate::rig::{MINUTE, NORTH, Rig};
+use crate::fixture::{Fixture, MINUTE, NORTH};
 use crate::version_two::loaded;
 
 const BOOKKEEPING: [&str; 5] = [
@@ -28,14 +28,17 @@ fn name(call: &Call) -> String {
 }
 
 /// Pushes, and gives the calls to AWS that were made while FOLIO waited for each request but the first.
-async fn calls_between_requests(rig: &Rig, hanging: Option<&'static str>) -> Vec<Vec<String>> {
+async fn calls_between_requests(
+    fixture: &Fixture,
+    hanging: Option<&'static str>,
+) -> Vec<Vec<String>> {
     let (folio, before, gaps) = (
-        rig.folio.clone(),
-        rig.sizes().len(),
+        fixture.folio.clone(),
+        fixture.sizes().len(),
         Arc::new(Mutex::new(Vec::new())),
     );
     let seen = gaps.clone();
-    rig.world.aws.intercept(move |call| {
+    fixture.world.aws.intercept(move |call| {
         let chunks = &folio.chunks(NORTH)[before..];
         chunks.last()?.status?;
         let mut gaps = seen.lock().unwrap();
@@ -43,9 +46,11 @@ async fn calls_between_requests(rig: &Rig, hanging: Option<&'static str>) -> Vec
         gaps[chunks.len() - 1].push(name(call));
         (hanging == Some(&name(call))).then_some(Mishap::Hang)
     });
-    rig.folio.set_record_time(NORTH, Duration::from_millis(20));
-    rig.push.tick().await.ok();
-    rig.world.aws.heal();
+    fixture
+        .folio
+        .set_record_time(NORTH, Duration::from_millis(20));
+    fixture.push.tick().await.ok();
+    fixture.world.aws.heal();
     gaps.lock().unwrap().clone()
 }
 
@@ -60,22 +65,22 @@ fn assert_only_bookkeeping(gaps: &[Vec<String>]) {
 
 #[tokio::test(start_paused = true)]
 async fn folio_waits_for_no_record_to_be_read() {
-    for rig in [Rig::new().await, loaded().await] {
-        rig.add_full_titles(10..100, 0);
-        rig.ingest.tick().await.unwrap();
-        assert_only_bookkeeping(&calls_between_requests(&rig, None).await[..8]);
-        rig.assert_in_step(NORTH, &[]).await;
+    for fixture in [Fixture::new().await, loaded().await] {
+        fixture.add_full_titles(10..100, 0);
+        fixture.ingest.tick().await.unwrap();
+        assert_only_bookkeeping(&calls_between_requests(&fixture, None).await[..8]);
+        fixture.assert_in_step(NORTH, &[]).await;
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn tasks_that_take_turns_read_ahead_for_each_other() {
-    let rig = Rig::new().await;
-    rig.add_packages(0..40);
-    rig.add_titles(0..40);
-    rig.ingest.tick().await.unwrap();
-    assert_only_bookkeeping(&calls_between_requests(&rig, None).await[..7]);
-    let routes: Vec<Endpoint> = rig
+    let fixture = Fixture::new().await;
+    fixture.add_packages(0..40);
+    fixture.add_titles(0..40);
+    fixture.ingest.tick().await.unwrap();
+    assert_only_bookkeeping(&calls_between_requests(&fixture, None).await[..7]);
+    let routes: Vec<Endpoint> = fixture
         .folio
         .chunks(NORTH)
         .iter()
@@ -87,60 +92,65 @@ async fn tasks_that_take_turns_read_ahead_for_each_other() {
 #[tokio::test(start_paused = true)]
 async fn the_bookkeeping_is_one_round_trip_since_none_of_it_waits_for_the_rest() {
     for hanging in BOOKKEEPING {
-        let rig = Rig::new().await;
-        rig.add_titles(0..30);
-        rig.ingest.tick().await.unwrap();
-        assert_only_bookkeeping(&calls_between_requests(&rig, Some(hanging)).await);
-        assert_eq!(rig.sizes(), [10]);
+        let fixture = Fixture::new().await;
+        fixture.add_titles(0..30);
+        fixture.ingest.tick().await.unwrap();
+        assert_only_bookkeeping(&calls_between_requests(&fixture, Some(hanging)).await);
+        assert_eq!(fixture.sizes(), [10]);
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_header_that_was_read_ahead_never_follows_a_newer_one() {
-    let rig = loaded().await;
-    rig.add_full_titles(10..30, 0);
-    rig.ingest.tick().await.unwrap();
+    let fixture = loaded().await;
+    fixture.add_full_titles(10..30, 0);
+    fixture.ingest.tick().await.unwrap();
     // The first chunk is split, and its parts carry the new name.
-    rig.folio.invalid(NORTH, &tipp_uuid(25));
-    rig.during_the_first_chunk(async {
-        rig.gokb.edit(Kind::Package, &package_uuid(0), |package| {
-            package["name"] = "Renamed".into()
-        });
-        rig.ingest.tick().await.unwrap();
-    })
-    .await;
+    fixture.folio.invalid(NORTH, &tipp_uuid(25));
+    fixture
+        .during_the_first_chunk(async {
+            fixture
+                .gokb
+                .edit(Kind::Package, &package_uuid(0), |package| {
+                    package["name"] = "Renamed".into()
+                });
+            fixture.ingest.tick().await.unwrap();
+        })
+        .await;
     assert_eq!(
-        rig.folio.packages(NORTH)[&package_uuid(0)].header["packageName"],
+        fixture.folio.packages(NORTH)[&package_uuid(0)].header["packageName"],
         "Renamed"
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_witness_is_never_a_newer_version_of_a_record_in_hand() {
-    let rig = Rig::new().await;
-    rig.add_packages(0..1);
-    rig.folio.throw_on(NORTH, &package_uuid(0));
-    rig.folio.set_record_time(NORTH, Duration::from_secs(2));
-    rig.ingest.tick().await.unwrap();
+    let fixture = Fixture::new().await;
+    fixture.add_packages(0..1);
+    fixture.folio.throw_on(NORTH, &package_uuid(0));
+    fixture.folio.set_record_time(NORTH, Duration::from_secs(2));
+    fixture.ingest.tick().await.unwrap();
     let mend = async {
         sleep(Duration::from_secs(1)).await;
-        rig.gokb.edit(Kind::Package, &package_uuid(0), |package| {
-            package["name"] = "Mended".into()
-        });
-        rig.ingest.tick().await.unwrap();
+        fixture
+            .gokb
+            .edit(Kind::Package, &package_uuid(0), |package| {
+                package["name"] = "Mended".into()
+            });
+        fixture.ingest.tick().await.unwrap();
         sleep(Duration::from_secs(2)).await;
-        rig.folio.heal(NORTH);
+        fixture.folio.heal(NORTH);
     };
-    tokio::join!(rig.push.tick(), mend).0.unwrap_err();
+    tokio::join!(fixture.push.tick(), mend).0.unwrap_err();
     assert_eq!(
-        rig.sizes(),
+        fixture.sizes(),
         [1],
         "the old version would have followed the new one"
     );
     sleep(MINUTE).await;
-    rig.push.tick().await.unwrap();
+    fixture.push.tick().await.unwrap();
     assert_eq!(
-        rig.folio.packages(NORTH)[&package_uuid(0)].header["packageName"],
+        fixture.folio.packages(NORTH)[&package_uuid(0)].header["packageName"],
         "Mended"
     );
 }

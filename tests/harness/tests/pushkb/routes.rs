@@ -6,7 +6,7 @@ use shelfstream_harness::world::API_TOKEN;
 use shelfstream_pushkb::config::Kind::Titles;
 use shelfstream_standins::issuer::Issuer;
 
-use crate::rig::{NORTH, Rig};
+use crate::fixture::{Fixture, NORTH};
 
 const PUBLIC: [&str; 6] = [
     "/health",
@@ -18,8 +18,12 @@ const PUBLIC: [&str; 6] = [
 ];
 
 /// Each operation's method, path and description.
-async fn operations(rig: &Rig) -> Vec<(String, String, Value)> {
-    let document = rig.api.request("GET", "/openapi.json", &[], b"").await.body;
+async fn operations(fixture: &Fixture) -> Vec<(String, String, Value)> {
+    let document = fixture
+        .api
+        .request("GET", "/openapi.json", &[], b"")
+        .await
+        .body;
     let mut all = Vec::new();
     for (path, item) in document["paths"].as_object().unwrap() {
         let methods = item.as_object().unwrap().iter();
@@ -39,18 +43,19 @@ fn filled(path: &str) -> String {
 
 #[tokio::test(start_paused = true)]
 async fn every_route_is_closed_to_a_missing_wrong_or_expired_bearer_unless_it_is_public() {
-    let rig = Rig::tuned(&[
+    let fixture = Fixture::tuned(&[
         ("OIDC_ISSUER", "https://issuer.example.org"),
         ("OIDC_AUDIENCE", "pushkb"),
     ])
     .await;
-    let issuer = Issuer::new(rig.world.clock.clone());
-    rig.world
+    let issuer = Issuer::new(fixture.world.clock.clone());
+    fixture
+        .world
         .aws
         .network
         .plug("issuer.example.org", issuer.router());
     let expired =
-        issuer.token(json!({"aud": "pushkb", "exp": rig.world.clock.now().as_second() - 1}));
+        issuer.token(json!({"aud": "pushkb", "exp": fixture.world.clock.now().as_second() - 1}));
     let bad = [
         "wrong".into(),
         expired,
@@ -58,13 +63,14 @@ async fn every_route_is_closed_to_a_missing_wrong_or_expired_bearer_unless_it_is
         issuer.token(json!({"aud": "other"})),
     ];
     let good = [API_TOKEN.into(), issuer.token(json!({"aud": "pushkb"}))];
-    let all = operations(&rig).await;
+    let all = operations(&fixture).await;
     assert_eq!(all.len(), 57);
     for (method, path, operation) in all {
         let status = async |bearer: Option<&String>| {
             let value = bearer.map(|bearer| format!("Bearer {bearer}"));
             let headers = Vec::from_iter(value.as_deref().map(|value| ("authorization", value)));
-            rig.api
+            fixture
+                .api
                 .request(&method, &filled(&path), &headers, b"{}")
                 .await
                 .status
@@ -94,8 +100,11 @@ async fn every_route_is_closed_to_a_missing_wrong_or_expired_bearer_unless_it_is
 
 #[tokio::test(start_paused = true)]
 async fn a_bad_body_gets_a_4xx_that_names_the_cause_and_stores_nothing() {
-    let rig = Rig::new().await;
-    let (before, bearer) = (rig.world.aws.rows("pushkb"), format!("Bearer {API_TOKEN}"));
+    let fixture = Fixture::new().await;
+    let (before, bearer) = (
+        fixture.world.aws.rows("pushkb"),
+        format!("Bearer {API_TOKEN}"),
+    );
     let bodies = [
         ("{\"name\":".to_owned(), 400, "not the expected JSON"),
         ("7".into(), 400, "invalid type"),
@@ -110,13 +119,13 @@ async fn a_bad_body_gets_a_4xx_that_names_the_cause_and_stores_nothing() {
             "the limit is 1048576",
         ),
     ];
-    let mut with_body = operations(&rig).await;
+    let mut with_body = operations(&fixture).await;
     with_body.retain(|(.., operation)| operation["requestBody"].is_object());
     assert_eq!(with_body.len(), 17);
     for (number, (method, path, _)) in with_body.iter().enumerate() {
         // All routes read bodies the same way, and a megabyte is slow to encode.
         for (body, status, words) in &bodies[..if number % 6 == 0 { 4 } else { 3 }] {
-            let answer = rig
+            let answer = fixture
                 .api
                 .request(
                     method,
@@ -132,7 +141,7 @@ async fn a_bad_body_gets_a_4xx_that_names_the_cause_and_stores_nothing() {
             );
         }
     }
-    let wrong = rig
+    let wrong = fixture
         .expect(
             400,
             "POST",
@@ -146,15 +155,16 @@ async fn a_bad_body_gets_a_4xx_that_names_the_cause_and_stores_nothing() {
             .unwrap()
             .contains("gokb.baseUrl: invalid type")
     );
-    let list = json!([rig.task(NORTH, Titles).await, "package"]);
-    rig.expect(400, "POST", "/public/temporarypushtask", list)
+    let list = json!([fixture.task(NORTH, Titles).await, "package"]);
+    fixture
+        .expect(400, "POST", "/public/temporarypushtask", list)
         .await;
-    assert_eq!(rig.world.aws.rows("pushkb"), before);
+    assert_eq!(fixture.world.aws.rows("pushkb"), before);
 }
 
 #[tokio::test(start_paused = true)]
 async fn errors_have_pushkbs_form() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     let error = |method: &str, uri: &str, reason: &str, cause: &str| json!({"timestamp": "2026-03-10T12:00:00Z", "uri": uri, "method": method, "message": reason, "errors": [{"message": cause}]});
     for (method, uri, status, reason, cause) in [
         ("GET", "/nowhere", 404, "Not Found", "Not Found"),
@@ -173,7 +183,7 @@ async fn errors_have_pushkbs_form() {
             "The id in the path is not a UUID.",
         ),
     ] {
-        let answer = rig.api.call(method, uri, &Value::Null).await;
+        let answer = fixture.api.call(method, uri, &Value::Null).await;
         assert_eq!(answer.headers["content-type"], "application/json");
         assert_eq!(
             (answer.status, answer.body),
@@ -184,9 +194,9 @@ async fn errors_have_pushkbs_form() {
 
 #[tokio::test]
 async fn schemathesis_finds_no_server_error() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     no_server_errors(
-        &rig.api,
+        &fixture.api,
         "/openapi.json",
         &[&format!("Authorization: Bearer {API_TOKEN}")],
     )

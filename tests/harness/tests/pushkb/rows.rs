@@ -10,7 +10,7 @@ use shelfstream_pushkb::ingest;
 use shelfstream_pushkb::position::Position;
 use shelfstream_standins::gokb::Kind;
 
-use crate::rig::{NORTH, Rig};
+use crate::fixture::{Fixture, NORTH};
 
 #[tokio::test(start_paused = true)]
 async fn a_record_that_the_first_release_cached_is_sent_and_is_not_taken_for_changed() {
@@ -20,8 +20,8 @@ async fn a_record_that_the_first_release_cached_is_sent_and_is_not_taken_for_cha
         62zcMiS+etOYupo4u0IZXX2xFluLJYPFsA7COgrJSs4+5XJ0h6adjZmOuVd34BPoMpQBiiAscvdz9oUMBF+jc5WO77lABgBM\
         DQgaYJIBM6e8t0K2gaXM";
 
-    let rig = Rig::new().await;
-    let (table, source) = (rig.table(), rig.source(Titles).await);
+    let fixture = Fixture::new().await;
+    let (table, source) = (fixture.table(), fixture.source(Titles).await);
     let body = Attribute::Binary(BASE64_STANDARD.decode(BODY).unwrap().into());
     table
         .put(
@@ -36,10 +36,11 @@ async fn a_record_that_the_first_release_cached_is_sent_and_is_not_taken_for_cha
         .put(feed.with_text("doc", r#"[[0,"t",null,null]]"#))
         .await
         .unwrap();
-    rig.gokb
+    fixture
+        .gokb
         .put(Kind::Tipp, serde_json::from_str::<Value>(JSON).unwrap());
-    rig.sync().await;
-    assert_eq!(rig.folio.titles(NORTH)["t"]["title"], "Released");
+    fixture.sync().await;
+    assert_eq!(fixture.folio.titles(NORTH)["t"]["title"], "Released");
     assert_eq!(
         ingest::cursor(table, source)
             .read()
@@ -55,21 +56,21 @@ async fn a_record_that_the_first_release_cached_is_sent_and_is_not_taken_for_cha
 #[tokio::test(start_paused = true)]
 #[ignore = "needs SHELFSTREAM_CORPUS"]
 async fn a_real_title_takes_one_write_unit_and_one_for_the_index() {
-    let rig = Rig::new().await;
-    rig.ingest.tick().await.unwrap();
+    let fixture = Fixture::new().await;
+    fixture.ingest.tick().await.unwrap();
     let units = async || {
-        rig.world.aws.take_tally();
-        rig.ingest.tick().await.unwrap();
-        rig.world.aws.take_tally().write_units
+        fixture.world.aws.take_tally();
+        fixture.ingest.tick().await.unwrap();
+        fixture.world.aws.take_tally().write_units
     };
     let (idle, titles) = (units().await, corpus::list("pushkb/gokb_tipps.json"));
     titles
         .iter()
-        .for_each(|title| rig.gokb.put(Kind::Tipp, title.clone()));
+        .for_each(|title| fixture.gokb.put(Kind::Tipp, title.clone()));
     assert_eq!(
         units().await - idle,
         titles.len() * 2 + 1,
         "the last is the feed's"
     );
-    rig.assert_cached().await;
+    fixture.assert_cached().await;
 }

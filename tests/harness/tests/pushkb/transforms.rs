@@ -6,7 +6,7 @@ use shelfstream_standins::folio::Login;
 use shelfstream_standins::gokb::{Kind, tipp_uuid};
 use shelfstream_transforms::{TIPP_V1, TIPP_V2};
 
-use crate::rig::{NORTH, Rig, yaml};
+use crate::fixture::{Fixture, NORTH, yaml};
 
 const ROUTE: &str = "/transforms/proteustransform";
 
@@ -30,8 +30,8 @@ fn file(spec: &str) -> String {
 
 #[tokio::test(start_paused = true)]
 async fn a_transform_from_the_api_is_used_changed_and_kept_while_in_use() {
-    let rig = Rig::new().await;
-    let created = rig
+    let fixture = Fixture::new().await;
+    let created = fixture
         .expect(
             201,
             "POST",
@@ -43,53 +43,59 @@ async fn a_transform_from_the_api_is_used_changed_and_kept_while_in_use() {
         json!([created["id"], created["type"]]),
         json!([transform_id("own"), "JSON_TO_JSON"])
     );
-    rig.control("transform", json!({"transformId": created["id"]}))
+    fixture
+        .control("transform", json!({"transformId": created["id"]}))
         .await;
-    rig.add_titles(0..3);
-    rig.gokb.edit(Kind::Tipp, &tipp_uuid(1), |title| {
+    fixture.add_titles(0..3);
+    fixture.gokb.edit(Kind::Tipp, &tipp_uuid(1), |title| {
         title["status"] = "Expected".into()
     });
-    rig.sync().await;
+    fixture.sync().await;
     assert_eq!(
-        rig.folio.titles(NORTH)[&tipp_uuid(0)]["instanceMedium"],
+        fixture.folio.titles(NORTH)[&tipp_uuid(0)]["instanceMedium"],
         "One"
     );
-    assert_eq!((rig.sizes(), rig.sessions().await[0].skipped), (vec![2], 1));
+    assert_eq!(
+        (fixture.sizes(), fixture.sessions().await[0].skipped),
+        (vec![2], 1)
+    );
 
     // A chunk of which nothing is left needs no request.
-    rig.touch(1);
-    rig.sync().await;
+    fixture.touch(1);
+    fixture.sync().await;
     let own = format!("{ROUTE}/{}", transform_id("own"));
-    rig.expect(200, "PUT", &own, json!({"spec": own_spec("Two")}))
+    fixture
+        .expect(200, "PUT", &own, json!({"spec": own_spec("Two")}))
         .await;
-    rig.touch(0);
-    rig.sync().await;
+    fixture.touch(0);
+    fixture.sync().await;
     assert_eq!(
         (
-            rig.sizes(),
-            &rig.folio.titles(NORTH)[&tipp_uuid(0)]["instanceMedium"]
+            fixture.sizes(),
+            &fixture.folio.titles(NORTH)[&tipp_uuid(0)]["instanceMedium"]
         ),
         (vec![2, 1], &json!("Two"))
     );
 
-    rig.expect(409, "DELETE", &own, Value::Null).await;
-    rig.control(
-        "transform",
-        json!({"transformId": transform_id(TIPP_V2.slug)}),
-    )
-    .await;
-    rig.expect(204, "DELETE", &own, Value::Null).await;
+    fixture.expect(409, "DELETE", &own, Value::Null).await;
+    fixture
+        .control(
+            "transform",
+            json!({"transformId": transform_id(TIPP_V2.slug)}),
+        )
+        .await;
+    fixture.expect(204, "DELETE", &own, Value::Null).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_transform_from_yaml_is_used_and_updated() {
-    let rig = Rig::new().await;
-    rig.add_titles(0..1);
+    let fixture = Fixture::new().await;
+    fixture.add_titles(0..1);
     for (spec, medium) in [
         (own_spec("One").to_string(), "One"),
         (format!("|\n        {}", own_spec("Two")), "Two"),
     ] {
-        let effects = rig.apply(&file(&spec)).await;
+        let effects = fixture.apply(&file(&spec)).await;
         assert_eq!(
             effects[6],
             if medium == "One" {
@@ -98,10 +104,10 @@ async fn a_transform_from_yaml_is_used_and_updated() {
                 Effect::Updated
             }
         );
-        rig.touch(0);
-        rig.sync().await;
+        fixture.touch(0);
+        fixture.sync().await;
         assert_eq!(
-            rig.folio.titles(NORTH)[&tipp_uuid(0)]["instanceMedium"],
+            fixture.folio.titles(NORTH)[&tipp_uuid(0)]["instanceMedium"],
             medium
         );
     }
@@ -124,7 +130,7 @@ fn yaml_may_name_a_transform_that_the_api_stored() {
 
 #[tokio::test(start_paused = true)]
 async fn a_transform_is_checked_on_entry() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     for (spec, words) in [
         (json!({"records": {"#type": "http_get"}}), "/records"),
         (json!({"records": "$..name"}), "deep scan"),
@@ -135,7 +141,7 @@ async fn a_transform_is_checked_on_entry() {
             "over 65536 bytes",
         ),
     ] {
-        let refusal = rig
+        let refusal = fixture
             .expect(400, "POST", ROUTE, json!({"slug": "own", "spec": spec}))
             .await;
         assert!(
@@ -153,27 +159,27 @@ async fn a_transform_is_checked_on_entry() {
             "{mistake}"
         );
     }
-    assert_eq!(rig.get(&format!("{ROUTE}/count")).await, 3);
+    assert_eq!(fixture.get(&format!("{ROUTE}/count")).await, 3);
 }
 
 #[tokio::test(start_paused = true)]
 async fn built_in_transforms_are_read_only() {
-    let rig = Rig::new().await;
+    let fixture = Fixture::new().await;
     let v1 = format!("{ROUTE}/fd1d7dd4-5e2f-5449-98b5-5917f9ee55c9");
-    let shown = rig.get(&v1).await;
+    let shown = fixture.get(&v1).await;
     assert_eq!(
         shown["spec"],
         serde_json::from_str::<Value>(TIPP_V1.text).unwrap()
     );
-    rig.expect(405, "PUT", &v1, shown.clone()).await;
-    rig.expect(405, "DELETE", &v1, Value::Null).await;
-    rig.expect(400, "POST", ROUTE, shown).await;
+    fixture.expect(405, "PUT", &v1, shown.clone()).await;
+    fixture.expect(405, "DELETE", &v1, Value::Null).await;
+    fixture.expect(400, "POST", ROUTE, shown).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_spec_can_be_tried() {
-    let rig = Rig::new().await;
-    let tried = rig
+    let fixture = Fixture::new().await;
+    let tried = fixture
         .expect(
             200,
             "POST",
@@ -183,5 +189,5 @@ async fn a_spec_can_be_tried() {
         .await;
     assert_eq!(tried, json!({"input": {"a": 1}, "output": {"b": 1}}));
     let huge = json!({"record": "x".repeat(900_000), "schema": vec!["$"; 7]});
-    rig.expect(400, "POST", "/public/proteus", huge).await;
+    fixture.expect(400, "POST", "/public/proteus", huge).await;
 }

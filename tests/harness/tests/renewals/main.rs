@@ -17,7 +17,7 @@ mod writes;
 use std::time::Duration;
 
 use serde_json::Value;
-use shelfstream_harness::rigs::renewals::Desk;
+use shelfstream_harness::fixtures::renewals::Desk;
 use shelfstream_harness::world::Answer;
 
 fn seconds(n: u64) -> Duration {

@@ -34,7 +34,7 @@ async fn status(desk: &Desk) -> Status {
     desk.world.aws.take_calls();
     let status = operations::watch(&settings, &desk.world.aws)
         .unwrap()
-        .status(&desk.world.run())
+        .status(&desk.world.invocation())
         .await
         .unwrap();
     for call in desk.world.aws.take_calls() {
@@ -54,7 +54,7 @@ fn job(accepted: &Answer) -> &str {
 /// The lines of a trace, which is also checked for patron data.
 async fn trace(desk: &Desk, id: &str) -> Vec<String> {
     let sightings = operator(desk, "http://folio", "central,east")
-        .trace(&desk.world.run(), id)
+        .trace(&desk.world.invocation(), id)
         .await
         .unwrap();
     let all = json!(sightings).to_string();
@@ -237,10 +237,10 @@ async fn a_trace_shows_a_call_in_doubt_and_refuses_what_is_no_id() {
         format!("{}/ ", job(&accepted)),
     ] {
         let fault = operator(&desk, "http://folio", TENANT)
-            .trace(&desk.world.run(), &bad)
+            .trace(&desk.world.invocation(), &bad)
             .await
             .unwrap_err();
-        assert_eq!(fault.kind, FaultKind::Rejected);
+        assert_eq!(fault.kind, FaultKind::BadInput);
     }
 }
 
@@ -257,7 +257,7 @@ async fn doctor_names_each_missing_permission_and_renews_nothing() {
             ),
         );
         let checks = operator(&desk, "http://folio", TENANT)
-            .doctor(&desk.world.run())
+            .doctor(&desk.world.invocation())
             .await;
         let problems: Vec<&String> = checks
             .iter()
@@ -286,7 +286,7 @@ async fn doctor_names_a_wrong_address_secret_or_password_and_tries_a_password_on
     let desk = Desk::new(0, &[]);
     let problems = async |url: &str, tenants: &str| -> Vec<String> {
         let checks = operator(&desk, url, tenants)
-            .doctor(&desk.world.run())
+            .doctor(&desk.world.invocation())
             .await;
         checks
             .into_iter()

@@ -13,7 +13,7 @@ use shelfstream_delivery::payload::Bucket;
 use shelfstream_delivery::publish::Stream;
 use shelfstream_delivery::secret::Vault;
 use shelfstream_delivery::table::{Condition, Key, Page, Put, Query, Row, Table, Write};
-use shelfstream_delivery::{Edges, Fault};
+use shelfstream_delivery::{Backends, Fault};
 use shelfstream_harness::memory::{Call, Memory, Mishap};
 use shelfstream_harness::world::Lambda;
 use shelfstream_standins::folio::circulation::{Trap, item_barcode, user_id};
@@ -57,7 +57,7 @@ impl Slow {
     }
 }
 
-impl Edges for Slow {
+impl Backends for Slow {
     fn table(&self, _: &str) -> Arc<dyn Table> {
         Arc::new(self.clone())
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use shelfstream_delivery::operations::Span;
+use shelfstream_delivery::operations::BackfillRange;
 use shelfstream_harness::events;
 use shelfstream_harness::world::{Lambda, World};
 use shelfstream_sierra::operations::watch;
@@ -13,10 +13,10 @@ use shelfstream_standins::Fault;
 use shelfstream_standins::sierra::Kind::{Bib, Item};
 use tokio::time::sleep;
 
-use crate::rig::*;
+use crate::fixture::*;
 
 const HOUR: Duration = Duration::from_secs(3_600);
-const EVERYTHING: Span = Span {
+const EVERYTHING: BackfillRange = BackfillRange {
     from: None,
     to: None,
     only: None,
@@ -30,8 +30,8 @@ fn arrived_at(mut batch: Value, at: Timestamp) -> Value {
 }
 
 /// Has `consumer` finish a batch that is half an hour old.
-async fn fall_behind(rig: &Rig, consumer: Lambda, batch: Value) {
-    let batch = arrived_at(batch, rig.world.clock.now() - HOUR / 2);
+async fn fall_behind(fixture: &Fixture, consumer: Lambda, batch: Value) {
+    let batch = arrived_at(batch, fixture.world.clock.now() - HOUR / 2);
     assert_eq!(consumer.invoke(batch).await.unwrap(), finished());
 }
 
@@ -39,13 +39,13 @@ async fn fall_behind(rig: &Rig, consumer: Lambda, batch: Value) {
 async fn a_load_that_takes_over_a_day_arrives_whole_and_no_id_waits_for_long() {
     const BIBS: usize = 1_500;
     // The poller lists 20 ids a minute, and the retriever fetches one. Unchecked, the last would wait 23 hours.
-    let rig = Rig::new(&[
+    let fixture = Fixture::new(&[
         ("PAGE_SIZE", "10"),
         ("SIERRA_FIELDS", "id,updatedDate,createdDate,deleted"),
     ]);
-    rig.create(Bib, 1..=BIBS as u64);
+    fixture.create(Bib, 1..=BIBS as u64);
     sleep(HOUR).await;
-    rig.sierra.wire().intercept(|seen| {
+    fixture.sierra.wire().intercept(|seen| {
         let id = seen
             .param("id")
             .filter(|_| seen.path.ends_with("bibs") && seen.param("updatedDate").is_none())?;
@@ -55,13 +55,14 @@ async fn a_load_that_takes_over_a_day_arrives_whole_and_no_id_waits_for_long() {
             0
         })))
     });
-    rig.operations()
-        .backfill(&rig.world.run(), &EVERYTHING)
+    fixture
+        .operations()
+        .backfill(&fixture.world.invocation(), &EVERYTHING)
         .await
         .unwrap();
     let arrivals = std::sync::Arc::new(std::sync::Mutex::new(Vec::new()));
-    let (noted, clock) = (arrivals.clone(), rig.world.clock.clone());
-    rig.world.aws.intercept(move |call| {
+    let (noted, clock) = (arrivals.clone(), fixture.world.clock.clone());
+    fixture.world.aws.intercept(move |call| {
         noted.lock().unwrap().extend(
             call.keys
                 .iter()
@@ -73,7 +74,8 @@ async fn a_load_that_takes_over_a_day_arrives_whole_and_no_id_waits_for_long() {
 
     let ticks = async {
         loop {
-            rig.poller
+            fixture
+                .poller
                 .invoke(json!({"resource": "bibs", "change": "updates"}))
                 .await
                 .unwrap();
@@ -82,7 +84,7 @@ async fn a_load_that_takes_over_a_day_arrives_whole_and_no_id_waits_for_long() {
     };
     let mapping = async {
         let (retriever, mut done, mut longest) = (
-            rig.retrievers[0].watched("sierra-bib-retriever"),
+            fixture.retrievers[0].watched("sierra-bib-retriever"),
             0,
             Duration::ZERO,
         );
@@ -91,8 +93,8 @@ async fn a_load_that_takes_over_a_day_arrives_whole_and_no_id_waits_for_long() {
                 minutes(1).await;
                 continue;
             };
-            longest = longest.max(rig.world.run().since(oldest));
-            let entries = rig.world.aws.entries("bibs-ids");
+            longest = longest.max(fixture.world.invocation().since(oldest));
+            let entries = fixture.world.aws.entries("bibs-ids");
             let batch: Vec<_> = entries
                 .iter()
                 .skip(done)
@@ -117,9 +119,14 @@ async fn a_load_that_takes_over_a_day_arrives_whole_and_no_id_waits_for_long() {
         () = sleep(40 * HOUR) => panic!("the backfill did not go on"),
     };
     assert!(longest > HOUR && longest < 7 * HOUR, "{longest:?}");
-    assert!(rig.world.pump("bibs-records", &rig.posters[0], 200).await);
+    assert!(
+        fixture
+            .world
+            .pump("bibs-records", &fixture.posters[0], 200)
+            .await
+    );
     assert_eq!(
-        BTreeSet::from_iter(ids_of(&rig.broadcast(Bib))),
+        BTreeSet::from_iter(ids_of(&fixture.broadcast(Bib))),
         (1..=BIBS as u64).collect()
     );
 }
@@ -127,38 +134,59 @@ async fn a_load_that_takes_over_a_day_arrives_whole_and_no_id_waits_for_long() {
 #[tokio::test(start_paused = true)]
 async fn only_that_resources_backfill_waits_and_it_says_why() {
     for stage in ["retriever", "poster"] {
-        let rig = Rig::new(&[]);
-        rig.create(Bib, 1..=3);
-        rig.create(Item, 1..=3);
+        let fixture = Fixture::new(&[]);
+        fixture.create(Bib, 1..=3);
+        fixture.create(Item, 1..=3);
         sleep(HOUR).await;
-        rig.poll().await;
+        fixture.poll().await;
         let name = format!("sierra-bib-{stage}");
         match stage {
-            "retriever" => fall_behind(&rig, rig.retrievers[0].watched(&name), id_batch([1])).await,
-            _ => fall_behind(&rig, rig.posters[0].watched(&name), bib_batch(&bibs([1]))).await,
+            "retriever" => {
+                fall_behind(
+                    &fixture,
+                    fixture.retrievers[0].watched(&name),
+                    id_batch([1]),
+                )
+                .await
+            }
+            _ => {
+                fall_behind(
+                    &fixture,
+                    fixture.posters[0].watched(&name),
+                    bib_batch(&bibs([1])),
+                )
+                .await
+            }
         }
-        rig.operations()
-            .backfill(&rig.world.run(), &EVERYTHING)
+        fixture
+            .operations()
+            .backfill(&fixture.world.invocation(), &EVERYTHING)
             .await
             .unwrap();
-        rig.create(Bib, [4]);
+        fixture.create(Bib, [4]);
         minutes(1).await;
-        let (reply, run) = rig.poller.measured(json!({})).await;
+        let (reply, invocation) = fixture.poller.measured(json!({})).await;
         let why = format!("{name} is 30 minutes behind");
         let paused = json!({"feed": "bibs-updates-backfill", "published": 0, "outcome": "paused", "waiting": why});
         assert_eq!(
-            (&reply.unwrap()["feeds"][4], run.metrics.get("Faults")),
+            (
+                &reply.unwrap()["feeds"][4],
+                invocation.metrics.get("Faults")
+            ),
             (&paused, 0)
         );
         assert_eq!(
-            (rig.polled(Bib), rig.polled(Item)),
+            (fixture.polled(Bib), fixture.polled(Item)),
             (vec![4], vec![1, 2, 3])
         );
 
-        let status = watch(&World::settings("sierra", &[]), &rig.world.aws).unwrap();
+        let status = watch(&World::settings("sierra", &[]), &fixture.world.aws).unwrap();
         let said = async || {
-            let (facts, places) = (status.status(&rig.world.run()).await, rig.operations());
-            let places = places.cursors(&rig.world.run()).await.unwrap();
+            let (facts, places) = (
+                status.status(&fixture.world.invocation()).await,
+                fixture.operations(),
+            );
+            let places = places.cursors(&fixture.world.invocation()).await.unwrap();
             let notes = facts
                 .unwrap()
                 .facts
@@ -174,7 +202,7 @@ async fn only_that_resources_backfill_waits_and_it_says_why() {
         // That batch was the last, so no later pulse says that the stream has drained.
         minutes(15).await;
         assert_eq!(said().await, 0);
-        rig.poll().await;
-        assert_eq!(rig.polled(Bib), [4, 1, 2, 3, 4]);
+        fixture.poll().await;
+        assert_eq!(fixture.polled(Bib), [4, 1, 2, 3, 4]);
     }
 }

@@ -3,21 +3,22 @@
 use std::fs;
 
 use serde_json::Value;
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::http::Request;
 use shelfstream_harness::events::reaches_function;
 use shelfstream_harness::root;
 use shelfstream_standins::sierra::Kind::Bib;
 use shelfstream_standins::{Seen, Wire};
 
-use crate::rig::*;
+use crate::fixture::*;
 
 #[tokio::test(start_paused = true)]
 async fn our_own_clients_encode_them() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     let raw = Request::get("http://catalog/api/v0.1/bibs?id=[1,]".parse().unwrap());
     assert_eq!(
-        rig.world
+        fixture
+            .world
             .aws
             .transport()
             .exchange(&raw)
@@ -27,17 +28,19 @@ async fn our_own_clients_encode_them() {
         400
     );
 
-    rig.create(Bib, 1..=3);
-    rig.cycle().await;
-    let wire = Wire::new(rig.world.clock.clone());
-    rig.world
+    fixture.create(Bib, 1..=3);
+    fixture.cycle().await;
+    let wire = Wire::new(fixture.world.clock.clone());
+    fixture
+        .world
         .aws
         .network
-        .plug("catalog", wire.wrap(rig.catalog.url()));
-    let (operations, run, mut place) = (rig.operations(), rig.world.run(), None);
-    operations.trace(&run, "bibs/1").await.unwrap();
+        .plug("catalog", wire.wrap(fixture.catalog.url()));
+    let (operations, invocation, mut place) =
+        (fixture.operations(), fixture.world.invocation(), None);
+    operations.trace(&invocation, "bibs/1").await.unwrap();
     while let Some(next) = operations
-        .verify(&run, place.take(), false)
+        .verify(&invocation, place.take(), false)
         .await
         .unwrap()
         .next

@@ -7,7 +7,7 @@ use shelfstream_harness::memory::Mishap;
 use shelfstream_standins::Fault;
 use shelfstream_standins::sierra::Kind::{Bib, Item};
 
-use crate::rig::*;
+use crate::fixture::*;
 
 #[tokio::test(start_paused = true)]
 async fn a_dropped_connection_is_not_taken_for_success() {
@@ -17,39 +17,39 @@ async fn a_dropped_connection_is_not_taken_for_success() {
         Fault::Hang,
         Fault::empty_200(),
     ] {
-        let rig = Rig::existing(&[]);
-        rig.platform.wire().fail_next(usize::MAX, "bibs", fault);
-        assert_eq!(rig.post(&bibs(1..=3)).await, again_from(0));
-        assert!(rig.parked_ids().await.is_empty());
+        let fixture = Fixture::existing(&[]);
+        fixture.platform.wire().fail_next(usize::MAX, "bibs", fault);
+        assert_eq!(fixture.post(&bibs(1..=3)).await, again_from(0));
+        assert!(fixture.parked_ids().await.is_empty());
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_fractional_price_and_a_bib_without_fixed_fields_go_through() {
-    let rig = Rig::new(&[]);
-    rig.create(Item, [10]);
-    rig.sierra.put(
+    let fixture = Fixture::new(&[]);
+    fixture.create(Item, [10]);
+    fixture.sierra.put(
         Bib,
         json!({"id": "1", "updatedDate": "2026-03-10T12:00:00Z", "title": "Bare"}),
     );
-    rig.cycle().await;
+    fixture.cycle().await;
     assert_eq!(
-        rig.stored("items", 10).await["fixedFields"]["62"]["value"],
+        fixture.stored("items", 10).await["fixedFields"]["62"]["value"],
         "12.5"
     );
-    assert_eq!(rig.stored("bibs", 1).await["title"], "Bare");
+    assert_eq!(fixture.stored("bibs", 1).await["title"], "Bare");
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_expired_token_costs_no_waiting() {
-    let rig = Rig::new(&[]);
-    rig.create(Bib, [1]);
-    rig.retrieve(Bib, [1]).await;
-    rig.sierra.expire_tokens();
+    let fixture = Fixture::new(&[]);
+    fixture.create(Bib, [1]);
+    fixture.retrieve(Bib, [1]).await;
+    fixture.sierra.expire_tokens();
     let start = tokio::time::Instant::now();
-    assert_eq!(rig.retrieve(Bib, [1]).await, finished());
+    assert_eq!(fixture.retrieve(Bib, [1]).await, finished());
     assert_eq!(
-        (start.elapsed(), rig.sierra.wire().count("bibs")),
+        (start.elapsed(), fixture.sierra.wire().count("bibs")),
         (Duration::ZERO, 3)
     );
 }
@@ -58,27 +58,28 @@ async fn an_expired_token_costs_no_waiting() {
 async fn a_later_page_that_fails_is_not_skipped() {
     // The second is a proxy's 404, which is not Sierra's "nothing matched".
     for fault in [Fault::status(500), Fault::html(404, "Not found")] {
-        let rig = Rig::new(&[("PAGE_SIZE", "2")]);
-        rig.create(Bib, 1..=6);
-        rig.sierra
+        let fixture = Fixture::new(&[("PAGE_SIZE", "2")]);
+        fixture.create(Bib, 1..=6);
+        fixture
+            .sierra
             .wire()
             .intercept(move |request| is_bib_page(request, 3).then(|| fault.clone()));
         minutes(1).await;
-        rig.poller.tick().await.unwrap_err();
-        assert_eq!(rig.polled(Bib), [1, 2]);
-        rig.sierra.wire().heal();
+        fixture.poller.tick().await.unwrap_err();
+        assert_eq!(fixture.polled(Bib), [1, 2]);
+        fixture.sierra.wire().heal();
         minutes(60).await;
-        rig.poll().await;
-        assert_eq!(rig.polled(Bib), [1, 2, 3, 4, 5, 6]);
+        fixture.poll().await;
+        assert_eq!(fixture.polled(Bib), [1, 2, 3, 4, 5, 6]);
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_window_of_whole_pages_ends() {
-    let rig = Rig::new(&[("PAGE_SIZE", "2")]);
-    rig.create(Bib, 1..=4);
+    let fixture = Fixture::new(&[("PAGE_SIZE", "2")]);
+    fixture.create(Bib, 1..=4);
     minutes(1).await;
-    let reply = rig
+    let reply = fixture
         .poller
         .invoke(json!({"resource": "bibs", "change": "updates"}))
         .await
@@ -87,44 +88,47 @@ async fn a_window_of_whole_pages_ends() {
         reply,
         json!({"feeds": [{"feed": "bibs-updates", "published": 4, "outcome": "done"}]})
     );
-    assert_eq!(rig.sierra.wire().count("bibs"), 3);
+    assert_eq!(fixture.sierra.wire().count("bibs"), 3);
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_cursor_waits_for_kinesis() {
-    let rig = Rig::new(&[]);
-    rig.create(Bib, 1..=4);
-    rig.world
+    let fixture = Fixture::new(&[]);
+    fixture.create(Bib, 1..=4);
+    fixture
+        .world
         .aws
         .intercept(|call| (call.action == "PutRecords").then_some(Mishap::Partial));
     minutes(1).await;
     assert!(
-        rig.poller
+        fixture
+            .poller
             .tick()
             .await
             .unwrap_err()
             .reason
             .contains("Kinesis keeps failing")
     );
-    assert!(!rig.polled(Bib).contains(&1));
-    rig.world.aws.heal();
+    assert!(!fixture.polled(Bib).contains(&1));
+    fixture.world.aws.heal();
     minutes(60).await;
-    rig.cycle().await;
-    rig.assert_delivered(Bib, 4).await;
+    fixture.cycle().await;
+    fixture.assert_delivered(Bib, 4).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_record_that_fits_no_schema_is_parked_with_its_payload() {
-    let rig = Rig::new(&[]);
-    rig.create(Bib, 1..=3);
-    rig.sierra
+    let fixture = Fixture::new(&[]);
+    fixture.create(Bib, 1..=3);
+    fixture
+        .sierra
         .edit(Bib, 2, |bib| bib["publishYear"] = json!("MCMXC"));
-    rig.cycle().await;
+    fixture.cycle().await;
     assert_eq!(
-        rig.verdict(Bib).await,
+        fixture.verdict(Bib).await,
         "3 changed, 2 delivered, 1 parked, 0 lost"
     );
-    let (parked, payload) = rig.world.parked("sierra").await.remove(0);
+    let (parked, payload) = fixture.world.parked("sierra").await.remove(0);
     assert!(
         parked
             .detail
@@ -136,9 +140,14 @@ async fn a_record_that_fits_no_schema_is_parked_with_its_payload() {
 
 #[tokio::test(start_paused = true)]
 async fn an_older_version_that_arrives_late_does_not_win() {
-    let rig = Rig::new(&[]);
-    rig.post(&[bib(1, 2, "New")]).await;
-    assert_eq!(rig.post(&[bib(1, 1, "Old")]).await, finished());
-    assert_eq!(rig.stored("bibs", 1).await["title"], "New");
-    assert!(rig.broadcast(Bib).iter().all(|bib| bib["title"] == "New"));
+    let fixture = Fixture::new(&[]);
+    fixture.post(&[bib(1, 2, "New")]).await;
+    assert_eq!(fixture.post(&[bib(1, 1, "Old")]).await, finished());
+    assert_eq!(fixture.stored("bibs", 1).await["title"], "New");
+    assert!(
+        fixture
+            .broadcast(Bib)
+            .iter()
+            .all(|bib| bib["title"] == "New")
+    );
 }

@@ -5,11 +5,11 @@ use serde_json::{Value, json};
 use shelfstream_harness::memory::Mishap;
 use shelfstream_standins::sierra::Kind::Item;
 
-use crate::rig::*;
+use crate::fixture::*;
 
 /// The ids of a list, joined by spaces, and nothing for the 404 of an empty one.
-async fn found(rig: &Rig, target: &str) -> String {
-    let answer = rig.get(target).await;
+async fn found(fixture: &Fixture, target: &str) -> String {
+    let answer = fixture.get(target).await;
     if answer.status == 404 && answer.body["message"] == "No records found" {
         return String::new();
     }
@@ -34,17 +34,17 @@ fn item(id: u64, edited: u64, bibs: &[&str]) -> Value {
 
 #[tokio::test(start_paused = true)]
 async fn every_filter_takes_every_form_of_value() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     let bibs = json!([
         {"id": "1", "updatedDate": day(14), "createdDate": day(1), "controlNumber": "c", "standardNumbers": ["x", "y"]},
         {"id": "2", "updatedDate": day(13), "createdDate": day(2), "controlNumber": "b", "standardNumbers": ["y"]},
         {"id": "10", "updatedDate": day(12), "createdDate": day(3), "controlNumber": "b", "nyplSource": "recap-cul"},
         {"id": "3", "createdDate": day(4), "deleted": true, "standardNumbers": ["y"]},
     ]);
-    rig.store("bibs", bibs).await;
+    fixture.store("bibs", bibs).await;
     let items =
         json!([{"id": "1", "barcode": "33", "bibIds": ["1"]}, {"id": "2", "bibIds": ["1", "2"]}]);
-    rig.store("items", items).await;
+    fixture.store("items", items).await;
     for (target, expected) in [
         ("bibs", "1 10 2 3"),
         ("bibs?id=&deleted=0&colour=red", "1 10 2 3"),
@@ -93,13 +93,13 @@ async fn every_filter_takes_every_form_of_value() {
         ("bibs/sierra-nypl/1,2/items", ""),
         ("bibs/recap-cul/1/items", ""),
     ] {
-        assert_eq!(found(&rig, target).await, expected, "{target}");
+        assert_eq!(found(&fixture, target).await, expected, "{target}");
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_parameter_that_cannot_be_used_is_named() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     for (query, words) in [
         (
             "id=[,]",
@@ -122,16 +122,16 @@ async fn a_parameter_that_cannot_be_used_is_named() {
         ("limit=-1", "limit cannot be used"),
         (&format!("id={}", "1,".repeat(500)), "500 values"),
     ] {
-        let answer = rig.get(&format!("bibs?{query}")).await;
+        let answer = fixture.get(&format!("bibs?{query}")).await;
         assert!(
             answer.status == 400 && answer.body["message"].as_str().unwrap().contains(words),
             "{}",
             answer.body
         );
     }
-    rig.store("bibs", json!(bibs([1]))).await;
+    fixture.store("bibs", json!(bibs([1]))).await;
     let years = Vec::from_iter((1_700..2_000).map(|year| format!("{year}-01-01"))).join(",");
-    let answer = rig.get(&format!("bibs?updatedDate={years}")).await;
+    let answer = fixture.get(&format!("bibs?updatedDate={years}")).await;
     assert!(
         answer.status == 422
             && answer.body["message"]
@@ -143,12 +143,13 @@ async fn a_parameter_that_cannot_be_used_is_named() {
 
 #[tokio::test(start_paused = true)]
 async fn pages_follow_one_another_and_totals_count_every_match() {
-    let rig = Rig::new(&[]);
-    rig.store(
-        "items",
-        (100..220).map(|id| item(id, 1 + id / 10, &["7"])).collect(),
-    )
-    .await;
+    let fixture = Fixture::new(&[]);
+    fixture
+        .store(
+            "items",
+            (100..220).map(|id| item(id, 1 + id / 10, &["7"])).collect(),
+        )
+        .await;
     let all = Vec::from_iter((100..220).map(|id| id.to_string())).join(" ");
     for list in [
         "items?",
@@ -156,14 +157,17 @@ async fn pages_follow_one_another_and_totals_count_every_match() {
         "bibs/sierra-nypl/7/items?",
     ] {
         let pages = join_all(
-            (0..5).map(async |page| found(&rig, &format!("{list}offset={}", page * 25)).await),
+            (0..5).map(async |page| found(&fixture, &format!("{list}offset={}", page * 25)).await),
         )
         .await;
         assert_eq!(pages.join(" "), all, "{list}");
-        assert_eq!(found(&rig, &format!("{list}limit=0")).await, all);
-        assert_eq!(found(&rig, &format!("{list}offset=120")).await, "");
+        assert_eq!(found(&fixture, &format!("{list}limit=0")).await, all);
+        assert_eq!(found(&fixture, &format!("{list}offset=120")).await, "");
         for (more, total) in [("", 0), ("&includeTotalCount=true", 120)] {
-            let reply = rig.get(&format!("{list}offset=3&limit=2{more}")).await.body;
+            let reply = fixture
+                .get(&format!("{list}offset=3&limit=2{more}"))
+                .await
+                .body;
             assert_eq!(
                 [&reply["count"], &reply["totalCount"]],
                 [2, total],
@@ -171,24 +175,26 @@ async fn pages_follow_one_another_and_totals_count_every_match() {
             );
         }
     }
-    rig.store(
-        "bibs",
-        (0..30)
-            .map(|id| json!({"id": id, "standardNumbers": ["x"]}))
-            .collect(),
-    )
-    .await;
-    assert_eq!(rig.get("bibs?standardNumber=x").await.body["count"], 30);
+    fixture
+        .store(
+            "bibs",
+            (0..30)
+                .map(|id| json!({"id": id, "standardNumbers": ["x"]}))
+                .collect(),
+        )
+        .await;
+    assert_eq!(fixture.get("bibs?standardNumber=x").await.body["count"], 30);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_list_that_lambda_could_not_carry_is_refused_with_advice() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     for id in 1..=7 {
-        rig.store("bibs", json!([bib(id, 0, &"x".repeat(900_000))]))
+        fixture
+            .store("bibs", json!([bib(id, 0, &"x".repeat(900_000))]))
             .await;
     }
-    let answer = rig.get("bibs?limit=0").await;
+    let answer = fixture.get("bibs?limit=0").await;
     assert_eq!(answer.status, 413);
     assert!(
         answer.body["message"]
@@ -196,29 +202,30 @@ async fn a_list_that_lambda_could_not_carry_is_refused_with_advice() {
             .unwrap()
             .ends_with("the first 6 records fit.")
     );
-    assert_eq!(found(&rig, "bibs?limit=6").await, "1 2 3 4 5 6");
+    assert_eq!(found(&fixture, "bibs?limit=6").await, "1 2 3 4 5 6");
 }
 
 #[tokio::test(start_paused = true)]
 async fn s12_an_item_leaves_a_bibs_list_when_it_moves_or_is_deleted() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     let lists = async || {
         [
-            found(&rig, "bibs/sierra-nypl/1/items").await,
-            found(&rig, "items?bibId=2").await,
+            found(&fixture, "bibs/sierra-nypl/1/items").await,
+            found(&fixture, "items?bibId=2").await,
         ]
     };
-    rig.create(Item, [9]);
+    fixture.create(Item, [9]);
     for (bibs, expected) in [(json!(["1", "2"]), ["9", "9"]), (json!(["2"]), ["", "9"])] {
-        rig.sierra.edit(Item, 9, |item| item["bibIds"] = bibs);
-        rig.cycle().await;
+        fixture.sierra.edit(Item, 9, |item| item["bibIds"] = bibs);
+        fixture.cycle().await;
         assert_eq!(lists().await, expected);
     }
-    rig.sierra.delete(Item, 9);
-    rig.cycle().await;
+    fixture.sierra.delete(Item, 9);
+    fixture.cycle().await;
     assert_eq!(lists().await, ["", ""]);
     assert!(
-        !rig.world
+        !fixture
+            .world
             .aws
             .rows("catalog")
             .iter()
@@ -228,36 +235,42 @@ async fn s12_an_item_leaves_a_bibs_list_when_it_moves_or_is_deleted() {
 
 #[tokio::test(start_paused = true)]
 async fn links_are_right_after_a_failed_write_is_repeated_and_after_a_race() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     let lists = async || {
         [
-            found(&rig, "items?bibId=1").await,
-            found(&rig, "items?bibId=2").await,
+            found(&fixture, "items?bibId=1").await,
+            found(&fixture, "items?bibId=2").await,
         ]
     };
-    rig.store("items", json!([item(9, 1, &["1"])])).await;
-    rig.world
+    fixture.store("items", json!([item(9, 1, &["1"])])).await;
+    fixture
+        .world
         .aws
         .intercept(|call| (call.action == "BatchWriteItem").then_some(Mishap::Fail));
     assert_eq!(
-        rig.send("items", json!([item(9, 2, &["2"])])).await.status,
+        fixture
+            .send("items", json!([item(9, 2, &["2"])]))
+            .await
+            .status,
         503
     );
-    rig.world.aws.heal();
-    rig.store("items", json!([item(9, 2, &["2"])])).await;
+    fixture.world.aws.heal();
+    fixture.store("items", json!([item(9, 2, &["2"])])).await;
     assert_eq!(lists().await, ["", "9"]);
     for first in (3..24).step_by(3) {
         let mut moves = [(first, "1"), (first + 1, "2"), (first + 2, "1")];
         fastrand::shuffle(&mut moves);
-        join_all(moves.map(|(edited, bib)| rig.store("items", json!([item(9, edited, &[bib])]))))
-            .await;
+        join_all(
+            moves.map(|(edited, bib)| fixture.store("items", json!([item(9, edited, &[bib])]))),
+        )
+        .await;
         assert_eq!(lists().await, ["9", ""], "{moves:?}");
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_cost_of_a_look_up_does_not_grow_with_the_table() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     let fill = async |ids: std::ops::Range<u64>| {
         let record = |id: u64| {
             let (at, code) = (
@@ -267,8 +280,10 @@ async fn the_cost_of_a_look_up_does_not_grow_with_the_table() {
             json!({"id": id, "updatedDate": at, "createdDate": at, "barcode": code, "controlNumber": code,
                 "standardNumbers": [format!("s{id}")], "bibIds": [id / 3]})
         };
-        rig.store("bibs", ids.clone().map(record).collect()).await;
-        rig.store("items", ids.map(record).collect()).await;
+        fixture
+            .store("bibs", ids.clone().map(record).collect())
+            .await;
+        fixture.store("items", ids.map(record).collect()).await;
     };
     // The calls and the keys that they name. The first query finds the sources; an index has eight partitions.
     let costs = [
@@ -287,9 +302,9 @@ async fn the_cost_of_a_look_up_does_not_grow_with_the_table() {
     for ids in [100..160, 160..1_000] {
         fill(ids).await;
         for (target, calls, keys) in costs {
-            rig.world.aws.take_calls();
-            assert_eq!(rig.get(target).await.status, 200, "{target}");
-            let made = rig.world.aws.take_calls();
+            fixture.world.aws.take_calls();
+            assert_eq!(fixture.get(target).await.status, 200, "{target}");
+            let made = fixture.world.aws.take_calls();
             assert_eq!(
                 (made.len(), made.iter().map(|call| call.keys.len()).sum()),
                 (calls, keys),

@@ -19,4 +19,4 @@ mod streams_off;
 mod upsert;
 mod verify;
 
-use shelfstream_harness::rigs::sierra as rig;
+use shelfstream_harness::fixtures::sierra as fixture;

@@ -6,9 +6,9 @@ use futures::TryStreamExt;
 use jiff::SignedDuration;
 use serde_json::{Value, json};
 use shelfstream_delivery::consume::messages;
-use shelfstream_delivery::operations::{Span, Status};
-use shelfstream_delivery::parking::{Parked, Parking, Slot};
-use shelfstream_delivery::{Edges, Fault};
+use shelfstream_delivery::operations::{BackfillRange, Status};
+use shelfstream_delivery::parking::{Parked, ParkedRow, Parking};
+use shelfstream_delivery::{Backends, Fault};
 use shelfstream_harness::events;
 use shelfstream_harness::world::World;
 use shelfstream_records::{Hop, Record, Resource, encode_id};
@@ -17,32 +17,38 @@ use shelfstream_sierra::operations;
 use shelfstream_sierra::poller::{Progress, Walk};
 use shelfstream_standins::sierra::Kind::{Bib, Item};
 
-use crate::rig::*;
+use crate::fixture::*;
 
 const PATRON: &str = "7654321";
 
-async fn status(rig: &Rig) -> Status {
-    operations::watch(&World::settings("sierra", &[]), &rig.world.aws)
+async fn status(fixture: &Fixture) -> Status {
+    operations::watch(&World::settings("sierra", &[]), &fixture.world.aws)
         .unwrap()
-        .status(&rig.world.run())
+        .status(&fixture.world.invocation())
         .await
         .unwrap()
 }
 
-async fn only_slot(rig: &Rig) -> (Parking, Slot) {
-    let parking = Parking::new("sierra", &World::settings("sierra", &[]), &rig.world.aws).unwrap();
-    let mut slots: Vec<Slot> = parking.slots().try_collect().await.unwrap();
+async fn only_slot(fixture: &Fixture) -> (Parking, ParkedRow) {
+    let parking = Parking::new(
+        "sierra",
+        &World::settings("sierra", &[]),
+        &fixture.world.aws,
+    )
+    .unwrap();
+    let mut slots: Vec<ParkedRow> = parking.rows().try_collect().await.unwrap();
     assert_eq!(slots.len(), 1);
     (parking, slots.remove(0))
 }
 
 /// Retries the one parked record, and does `meanwhile` before that is over.
-async fn retry(rig: &Rig, meanwhile: impl Future<Output = ()>) -> Result<(), Fault> {
-    let (parking, slot) = only_slot(rig).await;
+async fn retry(fixture: &Fixture, meanwhile: impl Future<Output = ()>) -> Result<(), Fault> {
+    let (parking, slot) = only_slot(fixture).await;
     let resubmit = async {
-        rig.operations()
+        fixture
+            .operations()
             .retry(
-                &rig.world.run(),
+                &fixture.world.invocation(),
                 &slot.parked,
                 &parking.payload(&slot).await?,
             )
@@ -53,14 +59,14 @@ async fn retry(rig: &Rig, meanwhile: impl Future<Output = ()>) -> Result<(), Fau
     parking.retry(&slot, resubmit).await
 }
 
-fn parked(rig: &Rig, stage: &str, id: &str) -> Parked {
+fn parked(fixture: &Fixture, stage: &str, id: &str) -> Parked {
     let detail = Some(format!("item {id} has a bad value `{PATRON}` at column 12"));
     Parked {
         stage: stage.into(),
         id: id.into(),
         reason: String::new(),
         detail,
-        parked_at: rig.world.clock.now(),
+        parked_at: fixture.world.clock.now(),
     }
 }
 
@@ -68,8 +74,12 @@ fn lent_item() -> Value {
     json!({"id": "1234567", "barcode": "33433", "fixedFields": {"66": {"value": PATRON}, "67": {"value": PATRON}}})
 }
 
-async fn problems(rig: &Rig) -> Vec<String> {
-    let checks = rig.operations().doctor(&rig.world.run()).await.into_iter();
+async fn problems(fixture: &Fixture) -> Vec<String> {
+    let checks = fixture
+        .operations()
+        .doctor(&fixture.world.invocation())
+        .await
+        .into_iter();
     checks
         .filter_map(|check| Some(format!("{}: {}", check.what, check.problem?)))
         .collect()
@@ -77,23 +87,23 @@ async fn problems(rig: &Rig) -> Vec<String> {
 
 #[tokio::test(start_paused = true)]
 async fn status_shows_lag_only_once_the_poller_has_run() {
-    let rig = Rig::new(&[]);
-    let (operations, start) = (rig.operations(), rig.world.clock.now());
+    let fixture = Fixture::new(&[]);
+    let (operations, start) = (fixture.operations(), fixture.world.clock.now());
     operations
-        .set_cursor(&rig.world.run(), "bibs-updates", start)
+        .set_cursor(&fixture.world.invocation(), "bibs-updates", start)
         .await
         .unwrap();
     minutes(60).await;
-    let idle = status(&rig).await;
+    let idle = status(&fixture).await;
     assert_eq!(
         (idle.lag_seconds, idle.facts[3].1.as_str()),
         (None, "not started")
     );
 
-    rig.poll().await;
+    fixture.poll().await;
     minutes(10).await;
     operations
-        .backfill(&rig.world.run(), &Span::default())
+        .backfill(&fixture.world.invocation(), &BackfillRange::default())
         .await
         .unwrap();
     let open = |progress: &mut Progress| {
@@ -107,11 +117,11 @@ async fn status_shows_lag_only_once_the_poller_has_run() {
         Ok(())
     };
     BIB_UPDATES
-        .cursor(rig.world.aws.table("sierra"))
-        .overrule(open)
+        .cursor(fixture.world.aws.table("sierra"))
+        .force_update(open)
         .await
         .unwrap();
-    let behind = status(&rig).await;
+    let behind = status(&fixture).await;
     assert_eq!(behind.lag_seconds, Some(630));
     for part in [
         "up to 2026-03-10T13:00:30Z, 630 s behind",
@@ -124,13 +134,18 @@ async fn status_shows_lag_only_once_the_poller_has_run() {
 
 #[tokio::test(start_paused = true)]
 async fn a_trace_says_whether_the_two_ends_agree() {
-    let rig = Rig::new(&[]);
-    rig.create(Bib, [1234567]);
-    rig.sierra.put(Item, lent_item());
-    rig.retrieve(Item, [1234567]).await;
-    rig.cycle().await;
-    rig.sierra.touch(Bib, 1234567);
-    let trace = async |id: &str| rig.operations().trace(&rig.world.run(), id).await;
+    let fixture = Fixture::new(&[]);
+    fixture.create(Bib, [1234567]);
+    fixture.sierra.put(Item, lent_item());
+    fixture.retrieve(Item, [1234567]).await;
+    fixture.cycle().await;
+    fixture.sierra.touch(Bib, 1234567);
+    let trace = async |id: &str| {
+        fixture
+            .operations()
+            .trace(&fixture.world.invocation(), id)
+            .await
+    };
     let both = trace("1234567").await.unwrap();
     assert!(
         both[1].says.contains("disagrees with Sierra: differs in"),
@@ -148,15 +163,16 @@ async fn a_trace_says_whether_the_two_ends_agree() {
     );
     assert!(trace("p5").await.is_err());
 
-    rig.sierra.set_secret("rotated");
+    fixture.sierra.set_secret("rotated");
     let half = trace("bibs/1234567").await.unwrap();
     assert!(
         half[0].says.starts_with("cannot be asked") && half[1].says.starts_with("last edited"),
         "{half:?}"
     );
     let concerns = |id| {
-        rig.operations()
-            .concerns(&parked(&rig, "poster/items", "12"), id)
+        fixture
+            .operations()
+            .concerns(&parked(&fixture, "poster/items", "12"), id)
     };
     assert_eq!(
         ["12", "i12", "items/12", "b12", "123"].map(concerns),
@@ -166,7 +182,7 @@ async fn a_trace_says_whether_the_two_ends_agree() {
 
 #[tokio::test(start_paused = true)]
 async fn payloads_are_shown_as_json_without_patron_numbers() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     let text = lent_item().to_string().into_bytes();
     let avro = Record::from_json(Resource::Items, &text)
         .unwrap()
@@ -176,8 +192,9 @@ async fn payloads_are_shown_as_json_without_patron_numbers() {
         .to_string()
         .into_bytes();
     let show = |stage, payload: &[u8]| {
-        rig.operations()
-            .show(&parked(&rig, stage, "1234567"), payload)
+        fixture
+            .operations()
+            .show(&parked(&fixture, stage, "1234567"), payload)
     };
     for (stage, payload) in [
         ("poster/items", &avro),
@@ -217,79 +234,90 @@ async fn payloads_are_shown_as_json_without_patron_numbers() {
 #[tokio::test(start_paused = true)]
 async fn a_retry_delivers_the_current_version_and_not_the_parked_one() {
     // This service keeps whichever copy comes last.
-    let rig = Rig::existing(&[]);
-    rig.create(Bib, 1..=2);
-    rig.platform.refuse(2);
-    rig.cycle().await;
-    rig.platform.accept(2);
-    rig.sierra.touch(Bib, 2);
-    rig.cycle().await;
-    let posts = rig.platform.posts().len();
-    retry(&rig, async {}).await.unwrap();
-    assert!(rig.drain().await);
+    let fixture = Fixture::existing(&[]);
+    fixture.create(Bib, 1..=2);
+    fixture.platform.refuse(2);
+    fixture.cycle().await;
+    fixture.platform.accept(2);
+    fixture.sierra.touch(Bib, 2);
+    fixture.cycle().await;
+    let posts = fixture.platform.posts().len();
+    retry(&fixture, async {}).await.unwrap();
+    assert!(fixture.drain().await);
     assert_eq!(
-        (rig.platform.posts().len(), rig.parked_ids().await.len()),
+        (
+            fixture.platform.posts().len(),
+            fixture.parked_ids().await.len()
+        ),
         (posts + 1, 0)
     );
     assert_eq!(
-        rig.platform.records(Bib)["2"]["title"],
+        fixture.platform.records(Bib)["2"]["title"],
         "Title 2, revision 1"
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_record_stays_parked_through_rejections_and_crashes_until_its_cause_is_fixed() {
-    let rig = Rig::new(&[]);
-    rig.sierra
+    let fixture = Fixture::new(&[]);
+    fixture
+        .sierra
         .put(Bib, json!({"id": "5", "publishYear": "soon"}));
-    rig.retrieve(Bib, [5]).await;
-    retry(&rig, async { assert!(rig.drain().await) })
+    fixture.retrieve(Bib, [5]).await;
+    retry(&fixture, async { assert!(fixture.drain().await) })
         .await
         .unwrap();
-    retry(&rig, async {}).await.unwrap();
-    assert!(rig.drain().await);
+    retry(&fixture, async {}).await.unwrap();
+    assert!(fixture.drain().await);
     assert!(
-        tokio::time::timeout(Duration::from_secs(1), retry(&rig, std::future::pending()))
-            .await
-            .is_err()
+        tokio::time::timeout(
+            Duration::from_secs(1),
+            retry(&fixture, std::future::pending())
+        )
+        .await
+        .is_err()
     );
-    assert_eq!(rig.parked_ids().await, ["5"]);
+    assert_eq!(fixture.parked_ids().await, ["5"]);
 
-    rig.create(Bib, [5]);
-    retry(&rig, async {}).await.unwrap();
-    assert!(rig.drain().await);
-    rig.assert_delivered(Bib, 1).await;
-    assert!(rig.parked_ids().await.is_empty());
+    fixture.create(Bib, [5]);
+    retry(&fixture, async {}).await.unwrap();
+    assert!(fixture.drain().await);
+    fixture.assert_delivered(Bib, 1).await;
+    assert!(fixture.parked_ids().await.is_empty());
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_payload_without_an_id_is_an_error_and_stays_parked() {
-    let rig = Rig::new(&[]);
-    rig.posters[0]
+    let fixture = Fixture::new(&[]);
+    fixture.posters[0]
         .invoke(events::kinesis(0, [b"junk".to_vec()]))
         .await
         .unwrap();
     assert!(
-        retry(&rig, async {})
+        retry(&fixture, async {})
             .await
             .unwrap_err()
             .reason
             .contains("no Sierra record number")
     );
     assert_eq!(
-        (rig.parked_ids().await.len(), rig.polled(Bib).len()),
+        (fixture.parked_ids().await.len(), fixture.polled(Bib).len()),
         (1, 0)
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_spilled_batch_is_retried_by_its_ids_even_without_our_poller() {
-    let mut rig = Rig::new(&[]);
-    rig.installation.0.remove("sierra-poller");
-    let (operations, run) = (rig.operations(), rig.world.run());
-    let opened = |event: Value| messages(&event.to_string(), &run).unwrap();
+    let mut fixture = Fixture::new(&[]);
+    fixture.installation.0.remove("sierra-poller");
+    let (operations, invocation) = (fixture.operations(), fixture.world.invocation());
+    let opened = |event: Value| messages(&event.to_string(), &invocation).unwrap();
     operations
-        .retry_batch(&run, "sierra-item-retriever", &opened(id_batch([3, 4, 3])))
+        .retry_batch(
+            &invocation,
+            "sierra-item-retriever",
+            &opened(id_batch([3, 4, 3])),
+        )
         .await
         .unwrap();
     let mixed = bib_batch(&[
@@ -297,17 +325,20 @@ async fn a_spilled_batch_is_retried_by_its_ids_even_without_our_poller() {
         json!({"id": "2", "nyplSource": "recap-pul"}),
     ]);
     let fault = operations
-        .retry_batch(&run, "sierra-bib-poster", &opened(mixed))
+        .retry_batch(&invocation, "sierra-bib-poster", &opened(mixed))
         .await
         .unwrap_err();
     assert!(
         fault.reason.starts_with("1 of 2 messages") && fault.reason.contains("nyplSource"),
         "{fault}"
     );
-    assert_eq!((rig.polled(Item), rig.polled(Bib)), (vec![3, 4], vec![1]));
+    assert_eq!(
+        (fixture.polled(Item), fixture.polled(Bib)),
+        (vec![3, 4], vec![1])
+    );
     assert!(
         operations
-            .backfill(&run, &Span::default())
+            .backfill(&invocation, &BackfillRange::default())
             .await
             .unwrap_err()
             .reason
@@ -317,20 +348,20 @@ async fn a_spilled_batch_is_retried_by_its_ids_even_without_our_poller() {
 
 #[tokio::test(start_paused = true)]
 async fn a_cursor_moved_back_and_a_backfill_publish_again() {
-    let rig = Rig::new(&[]);
-    let (operations, start) = (rig.operations(), rig.world.clock.now());
-    rig.create(Bib, [1]);
-    rig.create(Item, [1]);
-    rig.poll().await;
+    let fixture = Fixture::new(&[]);
+    let (operations, start) = (fixture.operations(), fixture.world.clock.now());
+    fixture.create(Bib, [1]);
+    fixture.create(Item, [1]);
+    fixture.poll().await;
     minutes(60).await;
-    rig.create(Bib, [2]);
-    rig.poll().await;
+    fixture.create(Bib, [2]);
+    fixture.poll().await;
     operations
-        .set_cursor(&rig.world.run(), "bibs-updates", start)
+        .set_cursor(&fixture.world.invocation(), "bibs-updates", start)
         .await
         .unwrap();
     let place = operations
-        .cursors(&rig.world.run())
+        .cursors(&fixture.world.invocation())
         .await
         .unwrap()
         .remove(0);
@@ -338,26 +369,26 @@ async fn a_cursor_moved_back_and_a_backfill_publish_again() {
         (place.name.as_str(), place.at),
         ("bibs-updates", Some(start))
     );
-    rig.poll().await;
-    assert_eq!(rig.polled(Bib), [1, 2, 1, 2]);
+    fixture.poll().await;
+    assert_eq!(fixture.polled(Bib), [1, 2, 1, 2]);
 
-    let span = |only: &str| Span {
+    let span = |only: &str| BackfillRange {
         from: None,
         to: Some(start),
         only: Some(only.into()),
     };
     operations
-        .backfill(&rig.world.run(), &span("bibs-updates"))
+        .backfill(&fixture.world.invocation(), &span("bibs-updates"))
         .await
         .unwrap();
-    rig.poll().await;
+    fixture.poll().await;
     assert_eq!(
-        (rig.polled(Bib), rig.polled(Item)),
+        (fixture.polled(Bib), fixture.polled(Item)),
         (vec![1, 2, 1, 2, 1], vec![1])
     );
     assert!(
         operations
-            .backfill(&rig.world.run(), &span("bibs"))
+            .backfill(&fixture.world.invocation(), &span("bibs"))
             .await
             .unwrap_err()
             .reason
@@ -367,12 +398,17 @@ async fn a_cursor_moved_back_and_a_backfill_publish_again() {
 
 #[tokio::test(start_paused = true)]
 async fn doctor_names_what_is_wrong_and_changes_nothing() {
-    let rig = Rig::new(&[]);
-    let checks = rig.operations().doctor(&rig.world.run()).await;
-    assert_eq!((checks.len(), problems(&rig).await), (8, vec![]));
-    assert!(rig.world.aws.rows("catalog").is_empty() && rig.world.aws.rows("sierra").is_empty());
-    rig.sierra.set_secret("rotated");
-    let [login] = &problems(&rig).await[..] else {
+    let fixture = Fixture::new(&[]);
+    let checks = fixture
+        .operations()
+        .doctor(&fixture.world.invocation())
+        .await;
+    assert_eq!((checks.len(), problems(&fixture).await), (8, vec![]));
+    assert!(
+        fixture.world.aws.rows("catalog").is_empty() && fixture.world.aws.rows("sierra").is_empty()
+    );
+    fixture.sierra.set_secret("rotated");
+    let [login] = &problems(&fixture).await[..] else {
         panic!("one problem")
     };
     assert!(login.contains("SierraSecretName"), "{login}");
@@ -381,9 +417,9 @@ async fn doctor_names_what_is_wrong_and_changes_nothing() {
         ("SIERRA_FIELDS", "default,normTitle"),
         ("SERVICE_SECRET", "other"),
     ];
-    let rig = Rig::with_sierra_ahead(SignedDuration::from_mins(10), &settings);
-    rig.world.aws.set_secret("other", "not-the-token");
-    let found = problems(&rig).await;
+    let fixture = Fixture::with_sierra_ahead(SignedDuration::from_mins(10), &settings);
+    fixture.world.aws.set_secret("other", "not-the-token");
+    let found = problems(&fixture).await;
     let count = |words| {
         found
             .iter()

@@ -6,24 +6,24 @@ use shelfstream_harness::memory::Mishap;
 use shelfstream_standins::Fault;
 use shelfstream_standins::sierra::Kind::Bib;
 
-use crate::rig::*;
+use crate::fixture::*;
 
 #[tokio::test(start_paused = true)]
 async fn an_existing_service_gets_whole_records_under_a_kept_and_renewed_token() {
-    let rig = Rig::existing(&[]);
-    rig.post(&bibs([1])).await;
-    rig.post(&bibs([2])).await;
-    assert_eq!(rig.platform.tokens_issued(), 1);
-    rig.platform.expire_tokens();
-    assert_eq!(rig.post(&bibs([3])).await, finished());
+    let fixture = Fixture::existing(&[]);
+    fixture.post(&bibs([1])).await;
+    fixture.post(&bibs([2])).await;
+    assert_eq!(fixture.platform.tokens_issued(), 1);
+    fixture.platform.expire_tokens();
+    assert_eq!(fixture.post(&bibs([3])).await, finished());
     assert_eq!(
         (
-            rig.platform.tokens_issued(),
-            rig.platform.records(Bib).len()
+            fixture.platform.tokens_issued(),
+            fixture.platform.records(Bib).len()
         ),
         (2, 3)
     );
-    let posted = rig.platform.posts()[0].records().remove(0);
+    let posted = fixture.platform.posts()[0].records().remove(0);
     assert_eq!(
         (posted.as_object().unwrap().len(), posted.get("author")),
         (21, Some(&json!(null)))
@@ -32,46 +32,54 @@ async fn an_existing_service_gets_whole_records_under_a_kept_and_renewed_token()
 
 #[tokio::test(start_paused = true)]
 async fn an_existing_service_gets_only_the_newest_copy_in_a_batch() {
-    let rig = Rig::existing(&[]);
-    rig.post(&[
-        bib(1, 2, "First of that second"),
-        bib(1, 2, "Newest"),
-        bib(1, 1, "Old"),
-    ])
-    .await;
-    assert_eq!(rig.platform.posts()[0].records().len(), 1);
-    assert_eq!(rig.platform.records(Bib)["1"]["title"], "Newest");
+    let fixture = Fixture::existing(&[]);
+    fixture
+        .post(&[
+            bib(1, 2, "First of that second"),
+            bib(1, 2, "Newest"),
+            bib(1, 1, "Old"),
+        ])
+        .await;
+    assert_eq!(fixture.platform.posts()[0].records().len(), 1);
+    assert_eq!(fixture.platform.records(Bib)["1"]["title"], "Newest");
 }
 
 #[tokio::test(start_paused = true)]
 async fn requests_keep_within_both_limits() {
-    let rig = Rig::existing(&[]);
-    rig.post(&bibs(1..=501)).await;
+    let fixture = Fixture::existing(&[]);
+    fixture.post(&bibs(1..=501)).await;
     assert_eq!(
-        Vec::from_iter(rig.platform.posts().iter().map(|post| post.records().len())),
+        Vec::from_iter(
+            fixture
+                .platform
+                .posts()
+                .iter()
+                .map(|post| post.records().len())
+        ),
         [200, 200, 101]
     );
 
-    let rig = Rig::existing(&[("POST_MAX_BYTES", "2000")]);
-    rig.post(&bibs(1..=30)).await;
+    let fixture = Fixture::existing(&[("POST_MAX_BYTES", "2000")]);
+    fixture.post(&bibs(1..=30)).await;
     assert!(
-        rig.platform
+        fixture
+            .platform
             .posts()
             .iter()
             .all(|post| post.body.len() <= 2_000)
     );
-    assert_eq!(rig.platform.records(Bib).len(), 30);
+    assert_eq!(fixture.platform.records(Bib).len(), 30);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_smaller_limit_at_the_service_is_found_by_halving() {
-    let rig = Rig::existing(&[]);
-    rig.platform.set_body_limit(2_000);
-    assert_eq!(rig.post(&bibs(1..=30)).await, finished());
+    let fixture = Fixture::existing(&[]);
+    fixture.platform.set_body_limit(2_000);
+    assert_eq!(fixture.post(&bibs(1..=30)).await, finished());
     assert_eq!(
         (
-            rig.platform.records(Bib).len(),
-            rig.parked_ids().await.len()
+            fixture.platform.records(Bib).len(),
+            fixture.parked_ids().await.len()
         ),
         (30, 0)
     );
@@ -80,11 +88,11 @@ async fn a_smaller_limit_at_the_service_is_found_by_halving() {
 #[tokio::test(start_paused = true)]
 async fn a_refused_record_is_parked_alone_wherever_it_stands() {
     for refused in [1, 5, 9] {
-        let rig = Rig::existing(&[]);
-        rig.platform.refuse(refused);
-        assert_eq!(rig.post(&bibs(1..=9)).await, finished());
-        assert_eq!(rig.platform.records(Bib).len(), 8);
-        let [(parked, payload)] = &rig.world.parked("sierra").await[..] else {
+        let fixture = Fixture::existing(&[]);
+        fixture.platform.refuse(refused);
+        assert_eq!(fixture.post(&bibs(1..=9)).await, finished());
+        assert_eq!(fixture.platform.records(Bib).len(), 8);
+        let [(parked, payload)] = &fixture.world.parked("sierra").await[..] else {
             panic!("one record is parked")
         };
         assert_eq!(*payload, bib_avro(&bibs([refused])[0]));
@@ -100,8 +108,8 @@ async fn a_refused_record_is_parked_alone_wherever_it_stands() {
 
 #[tokio::test(start_paused = true)]
 async fn a_refused_record_with_no_other_to_compare_waits_half_an_hour() {
-    let rig = Rig::existing(&[]);
-    rig.platform.refuse(1);
+    let fixture = Fixture::existing(&[]);
+    fixture.platform.refuse(1);
     for (wait, reply, parked) in [
         (0, again_from(0), 0),
         (29, again_from(0), 0),
@@ -109,7 +117,10 @@ async fn a_refused_record_with_no_other_to_compare_waits_half_an_hour() {
     ] {
         minutes(wait).await;
         assert_eq!(
-            (rig.post(&bibs([1])).await, rig.parked_ids().await.len()),
+            (
+                fixture.post(&bibs([1])).await,
+                fixture.parked_ids().await.len()
+            ),
             (reply, parked)
         );
     }
@@ -117,13 +128,14 @@ async fn a_refused_record_with_no_other_to_compare_waits_half_an_hour() {
 
 #[tokio::test(start_paused = true)]
 async fn our_service_names_a_bad_record_so_it_is_parked_at_once() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     assert_eq!(
-        rig.post(&[json!({"id": "1", "createdDate": "never"})])
+        fixture
+            .post(&[json!({"id": "1", "createdDate": "never"})])
             .await,
         finished()
     );
-    let (parked, _) = rig.world.parked("sierra").await.remove(0);
+    let (parked, _) = fixture.world.parked("sierra").await.remove(0);
     assert!(
         parked
             .detail
@@ -134,50 +146,59 @@ async fn our_service_names_a_bad_record_so_it_is_parked_at_once() {
 
 #[tokio::test(start_paused = true)]
 async fn errors_listed_in_a_200_are_parked() {
-    let rig = Rig::existing(&[]);
+    let fixture = Fixture::existing(&[]);
     let reply = json!({"count": 2, "errors": [{"index": 1, "message": "Too long"}]});
-    rig.platform
+    fixture
+        .platform
         .wire()
         .fail_next(1, "bibs", Fault::json(200, reply));
-    assert_eq!(rig.post(&bibs(1..=3)).await, finished());
-    assert_eq!(rig.parked_ids().await, ["2"]);
+    assert_eq!(fixture.post(&bibs(1..=3)).await, finished());
+    assert_eq!(fixture.parked_ids().await, ["2"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_outage_parks_nothing() {
     let faults = [401, 403, 404, 429, 502, 503, 504].map(|status| ("bibs", status));
     for (path, status) in faults.into_iter().chain([("token", 400), ("token", 500)]) {
-        let rig = Rig::existing(&[]);
-        rig.platform
+        let fixture = Fixture::existing(&[]);
+        fixture
+            .platform
             .wire()
             .fail_next(usize::MAX, path, Fault::status(status));
         for _ in 0..2 {
             assert_eq!(
-                rig.post(&bibs(1..=4)).await,
+                fixture.post(&bibs(1..=4)).await,
                 again_from(0),
                 "{status} from {path}"
             );
             minutes(120).await;
         }
-        assert!(rig.parked_ids().await.is_empty(), "{status} from {path}");
+        assert!(
+            fixture.parked_ids().await.is_empty(),
+            "{status} from {path}"
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_outage_behind_our_service_parks_nothing() {
     for resource in ["catalog", "bibs"] {
-        let rig = Rig::new(&[]);
-        rig.world
+        let fixture = Fixture::new(&[]);
+        fixture
+            .world
             .aws
             .intercept(move |call| (call.resource == resource).then_some(Mishap::Fail));
         for _ in 0..2 {
-            assert_eq!(rig.post(&bibs(1..=4)).await, again_from(0));
+            assert_eq!(fixture.post(&bibs(1..=4)).await, again_from(0));
             minutes(120).await;
         }
-        rig.world.aws.heal();
-        assert_eq!(rig.post(&bibs(1..=4)).await, finished());
+        fixture.world.aws.heal();
+        assert_eq!(fixture.post(&bibs(1..=4)).await, finished());
         assert_eq!(
-            (ids_of(&rig.broadcast(Bib)), rig.parked_ids().await.len()),
+            (
+                ids_of(&fixture.broadcast(Bib)),
+                fixture.parked_ids().await.len()
+            ),
             (vec![1, 2, 3, 4], 0)
         );
     }
@@ -186,11 +207,11 @@ async fn an_outage_behind_our_service_parks_nothing() {
 #[tokio::test(start_paused = true)]
 async fn the_checkpoint_is_the_first_message_with_any_copy_of_an_unsent_record() {
     for (partial, reply) in [("true", Some(again_from(1))), ("false", None)] {
-        let rig = Rig::existing(&[
+        let fixture = Fixture::existing(&[
             ("POST_MAX_RECORDS", "1"),
             ("PARTIAL_BATCH_RESPONSES", partial),
         ]);
-        rig.platform.wire().intercept(|request| {
+        fixture.platform.wire().intercept(|request| {
             String::from_utf8_lossy(&request.body)
                 .contains("Unlucky")
                 .then(|| Fault::status(503))
@@ -201,13 +222,13 @@ async fn the_checkpoint_is_the_first_message_with_any_copy_of_an_unsent_record()
             bib(3, 0, "C"),
             bib(2, 1, "Unlucky"),
         ]);
-        assert_eq!(rig.posters[0].invoke(batch).await.ok(), reply);
+        assert_eq!(fixture.posters[0].invoke(batch).await.ok(), reply);
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn messages_that_are_not_records_are_parked() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     let batch = events::kinesis(
         0,
         [
@@ -216,9 +237,12 @@ async fn messages_that_are_not_records_are_parked() {
             bib_avro(&bib(7, 0, "A")),
         ],
     );
-    assert_eq!(rig.posters[0].invoke(batch).await.unwrap(), finished());
+    assert_eq!(fixture.posters[0].invoke(batch).await.unwrap(), finished());
     assert_eq!(
-        (ids_of(&rig.broadcast(Bib)), rig.parked_ids().await.len()),
+        (
+            ids_of(&fixture.broadcast(Bib)),
+            fixture.parked_ids().await.len()
+        ),
         (vec![7], 2)
     );
 }

@@ -4,14 +4,14 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 use shelfstream_harness::corpus;
 
-use crate::rig::*;
+use crate::fixture::*;
 
 fn recorded(name: &str) -> Value {
     corpus::json(&format!("sierra/services/{name}.json"))
 }
 
 /// Stores the records of `data`, less what the service derives, and turns `data` into what should be read back.
-async fn load(rig: &Rig, resource: &str, data: &mut Value) {
+async fn load(fixture: &Fixture, resource: &str, data: &mut Value) {
     let records = match data {
         Value::Array(records) => &mut records[..],
         record => std::slice::from_mut(record),
@@ -24,7 +24,7 @@ async fn load(rig: &Rig, resource: &str, data: &mut Value) {
             .as_object_mut()
             .unwrap()
             .retain(|key, _| !matches!(&**key, "standardNumbers" | "controlNumber"));
-        rig.store(resource, json!([posted])).await;
+        fixture.store(resource, json!([posted])).await;
         for name in ["updatedDate", "createdDate"] {
             record[name] = json!(record[name].as_str().unwrap().parse::<Timestamp>().unwrap());
         }
@@ -34,7 +34,7 @@ async fn load(rig: &Rig, resource: &str, data: &mut Value) {
 #[tokio::test(start_paused = true)]
 #[ignore = "needs SHELFSTREAM_CORPUS"]
 async fn corpus_service_replies_are_reproduced() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     for (name, resource, target) in [
         ("get-bib-20970375", "bibs", "bibs/sierra-nypl/20970375"),
         ("get-bib-recap-cul-578091", "bibs", "bibs/recap-cul/578091"),
@@ -50,20 +50,20 @@ async fn corpus_service_replies_are_reproduced() {
         ),
     ] {
         let mut reply = recorded(name);
-        load(&rig, resource, &mut reply["data"]).await;
-        assert_eq!(rig.get(target).await.body, reply, "{name}");
+        load(&fixture, resource, &mut reply["data"]).await;
+        assert_eq!(fixture.get(target).await.body, reply, "{name}");
     }
     for id in [12_082_323, 21_581_489] {
         let mut bib = recorded(&format!("record-bib-{id}"));
-        load(&rig, "bibs", &mut bib).await;
-        assert_eq!(rig.stored("bibs", id).await, bib);
+        load(&fixture, "bibs", &mut bib).await;
+        assert_eq!(fixture.stored("bibs", id).await, bib);
     }
     assert_eq!(
-        rig.get("bibs/sierra-nypl/1").await.body,
+        fixture.get("bibs/sierra-nypl/1").await.body,
         recorded("error-404-single")
     );
     assert_eq!(
-        rig.get("bibs/sierra-nypl/1/items").await.body,
+        fixture.get("bibs/sierra-nypl/1/items").await.body,
         recorded("error-404-list")
     );
 }
@@ -72,7 +72,7 @@ async fn corpus_service_replies_are_reproduced() {
 #[ignore = "needs SHELFSTREAM_CORPUS"]
 async fn corpus_the_registrys_reply_is_reproduced() {
     let mut replies = [
-        Rig::new(&[]).get("current-schemas/Bib").await.body,
+        Fixture::new(&[]).get("current-schemas/Bib").await.body,
         recorded("current-schemas-Bib"),
     ];
     for reply in &mut replies {

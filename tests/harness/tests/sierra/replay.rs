@@ -1,26 +1,26 @@
 //! Replay to the bulk streams.
 
 use serde_json::{Value, json};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_records::Hop;
 use shelfstream_standins::sierra::Kind::{Bib, Item};
 
-use crate::rig::*;
+use crate::fixture::*;
 
 /// Thirty bibs in each of two sources, whose ids coincide. Lower ids were edited later, ten in each second.
-async fn filled() -> Rig {
-    let rig = Rig::new(&[]);
+async fn filled() -> Fixture {
+    let fixture = Fixture::new(&[]);
     for source in ["sierra-nypl", "recap-cul"] {
         let mut bibs = Vec::from_iter((10..40).map(|id| bib(id, 5 - id as u8 / 10, "A title")));
         bibs.iter_mut()
             .for_each(|bib| bib["nyplSource"] = json!(source));
-        rig.store("bibs", json!(bibs)).await;
+        fixture.store("bibs", json!(bibs)).await;
     }
-    rig
+    fixture
 }
 
-fn replayed(rig: &Rig) -> Vec<Value> {
-    rig.decoded(Bib, "-bulk", Hop::Broadcast)
+fn replayed(fixture: &Fixture) -> Vec<Value> {
+    fixture.decoded(Bib, "-bulk", Hop::Broadcast)
 }
 
 #[tokio::test(start_paused = true)]
@@ -40,10 +40,10 @@ async fn no_cursor_skips_or_repeats_a_record() {
         (&from_time, &both[1..], &by_time),
         (&from_time, both, &by_time),
     ] {
-        let (rig, mut request) = (filled().await, first.clone());
-        let (rows, mut counted) = (rig.world.aws.rows("catalog"), 0);
+        let (fixture, mut request) = (filled().await, first.clone());
+        let (rows, mut counted) = (fixture.world.aws.rows("catalog"), 0);
         while counted <= 60 {
-            let answer = rig.send("bib-post-requests", request.clone()).await;
+            let answer = fixture.send("bib-post-requests", request.clone()).await;
             if answer.status == 404 {
                 break;
             }
@@ -54,29 +54,29 @@ async fn no_cursor_skips_or_repeats_a_record() {
         }
         let twice = Vec::from_iter(order.iter().flat_map(|id| [*id, *id]));
         assert_eq!(
-            (ids_of(&replayed(&rig)), counted),
+            (ids_of(&replayed(&fixture)), counted),
             (twice, 60),
             "{first} with {fed_back:?}"
         );
-        assert!(rig.world.aws.rows("catalog") == rows && rig.broadcast(Bib).len() == 60);
+        assert!(fixture.world.aws.rows("catalog") == rows && fixture.broadcast(Bib).len() == 60);
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_reply_is_the_next_request() {
-    let rig = filled().await;
+    let fixture = filled().await;
     let at = "2026-01-01T00:00:02Z";
     let request =
         json!({"nyplSource": "recap-cul", "lastUpdatedDate": at, "lastId": "", "limit": 3});
-    let reply = rig.send("bib-post-requests", request).await.body;
+    let reply = fixture.send("bib-post-requests", request).await.body;
     assert_eq!(
         reply,
         json!({"lastId": "32", "lastUpdatedDate": at, "nyplSource": "recap-cul", "limit": 3, "ids": null, "count": 3})
     );
-    rig.send("bib-post-requests", reply).await;
-    assert_eq!(ids_of(&replayed(&rig)), [30, 31, 32, 33, 34, 35]);
+    fixture.send("bib-post-requests", reply).await;
+    assert_eq!(ids_of(&replayed(&fixture)), [30, 31, 32, 33, 34, 35]);
     assert!(
-        replayed(&rig)
+        replayed(&fixture)
             .iter()
             .all(|bib| bib["nyplSource"] == "recap-cul")
     );
@@ -84,44 +84,45 @@ async fn the_reply_is_the_next_request() {
 
 #[tokio::test(start_paused = true)]
 async fn a_record_that_is_edited_during_a_page_does_not_carry_the_cursor_along() {
-    let rig = Rig::new(&[]);
-    rig.store("bibs", json!([bib(1, 1, "A"), bib(2, 2, "B")]))
+    let fixture = Fixture::new(&[]);
+    fixture
+        .store("bibs", json!([bib(1, 1, "A"), bib(2, 2, "B")]))
         .await;
-    let old = rig
+    let old = fixture
         .world
         .aws
         .rows("catalog")
         .into_iter()
         .find(|row| row.key.partition == "bib#1")
         .unwrap();
-    rig.store("bibs", json!([bib(1, 9, "Edited")])).await;
+    fixture.store("bibs", json!([bib(1, 9, "Edited")])).await;
     // The new body under the old index entry, as a lagging index shows it.
-    let table = rig.world.aws.table("catalog");
+    let table = fixture.world.aws.table("catalog");
     let edited = table.get(&old.key).await.unwrap().unwrap();
     table
         .put(edited.with_text("byUpdatedSk", old.text("byUpdatedSk").unwrap()))
         .await
         .unwrap();
-    let reply = rig
+    let reply = fixture
         .send(
             "bib-post-requests",
             json!({"lastUpdatedDate": "2000-01-01", "limit": 1}),
         )
         .await
         .body;
-    rig.send("bib-post-requests", reply).await;
+    fixture.send("bib-post-requests", reply).await;
     assert_eq!(
-        Vec::from_iter(replayed(&rig).iter().map(|bib| &bib["title"])),
+        Vec::from_iter(replayed(&fixture).iter().map(|bib| &bib["title"])),
         ["Edited", "B"]
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn every_listed_id_is_sent_as_it_was_broadcast() {
-    let rig = Rig::new(&[]);
-    rig.create(Item, 10..40);
-    rig.cycle().await;
-    let reply = rig
+    let fixture = Fixture::new(&[]);
+    fixture.create(Item, 10..40);
+    fixture.cycle().await;
+    let reply = fixture
         .send("item-post-requests", json!({"ids": Vec::from_iter(10..45)}))
         .await
         .body;
@@ -129,23 +130,24 @@ async fn every_listed_id_is_sent_as_it_was_broadcast() {
         (&reply["count"], &reply["lastId"]),
         (&json!(30), &json!("39"))
     );
-    assert!(rig.world.aws.entries("items-bulk") == rig.world.aws.entries("items"));
+    assert!(fixture.world.aws.entries("items-bulk") == fixture.world.aws.entries("items"));
 }
 
 #[tokio::test(start_paused = true)]
 async fn empty_cursors_beside_ids_are_no_cursors() {
-    let rig = filled().await;
-    rig.send(
-        "bib-post-requests",
-        json!({"lastId": "", "lastUpdatedDate": "", "limit": 5, "ids": ["33"]}),
-    )
-    .await;
-    assert_eq!(ids_of(&replayed(&rig)), [33, 33]);
+    let fixture = filled().await;
+    fixture
+        .send(
+            "bib-post-requests",
+            json!({"lastId": "", "lastUpdatedDate": "", "limit": 5, "ids": ["33"]}),
+        )
+        .await;
+    assert_eq!(ids_of(&replayed(&fixture)), [33, 33]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_request_that_cannot_be_followed_sends_nothing() {
-    let rig = filled().await;
+    let fixture = filled().await;
     for (request, status, words) in [
         (json!(null), 400, "not the expected JSON"),
         (json!({"nyplSource": "sierra-nypl"}), 400, "Give lastId"),
@@ -165,12 +167,12 @@ async fn a_request_that_cannot_be_followed_sends_nothing() {
         (json!({"lastId": "39", "limit": 5}), 404, "No records found"),
         (json!({"ids": ["99"]}), 404, "No records found"),
     ] {
-        let answer = rig.send("bib-post-requests", request).await;
+        let answer = fixture.send("bib-post-requests", request).await;
         assert!(
             answer.status == status && answer.body["message"].as_str().unwrap().contains(words),
             "{}",
             answer.body
         );
     }
-    assert!(replayed(&rig).is_empty());
+    assert!(replayed(&fixture).is_empty());
 }

@@ -7,7 +7,7 @@ use shelfstream_records::schema_named;
 use shelfstream_standins::issuer::Issuer;
 use shelfstream_standins::sierra::Kind::Item;
 
-use crate::rig::*;
+use crate::fixture::*;
 
 const PUBLIC: [&str; 4] = [
     "/api/v0.1/current-schemas/{name}",
@@ -21,8 +21,9 @@ const PREFIX: (&str, &str) = (
     "https://catalog.example.org/hold/request",
 );
 
-async fn document(rig: &Rig) -> Value {
-    rig.catalog
+async fn document(fixture: &Fixture) -> Value {
+    fixture
+        .catalog
         .request("GET", "/openapi.json", &[], b"")
         .await
         .body
@@ -30,13 +31,13 @@ async fn document(rig: &Rig) -> Value {
 
 #[tokio::test(start_paused = true)]
 async fn every_route_is_closed_unless_listed_as_public_and_needs_its_own_scope() {
-    let rig = Rig::new(&[
+    let fixture = Fixture::new(&[
         ("OIDC_ISSUER", "http://issuer"),
         ("OIDC_AUDIENCE", "catalog"),
     ]);
-    let issuer = Issuer::new(rig.world.clock.clone());
+    let issuer = Issuer::new(fixture.world.clock.clone());
     issuer.set_url("http://issuer");
-    rig.world.aws.network.plug("issuer", issuer.router());
+    fixture.world.aws.network.plug("issuer", issuer.router());
     let with = |name: &str, value: Value| {
         let mut claims = json!({"aud": "catalog", "scope": SCOPES.join(" ")});
         claims[name] = value;
@@ -44,7 +45,10 @@ async fn every_route_is_closed_unless_listed_as_public_and_needs_its_own_scope()
     };
     let invalid = [
         "wrong".to_owned(),
-        issuer.token(with("exp", json!(rig.world.clock.now().as_second() - 1))),
+        issuer.token(with(
+            "exp",
+            json!(fixture.world.clock.now().as_second() - 1),
+        )),
         issuer.token(with("exp", Value::Null)),
         issuer.token(with("aud", json!("another"))),
         issuer.token(with("iss", json!("http://another"))),
@@ -57,7 +61,7 @@ async fn every_route_is_closed_unless_listed_as_public_and_needs_its_own_scope()
         )
     });
     let mut closed = 0;
-    for (path, operations) in document(&rig).await["paths"].as_object().unwrap() {
+    for (path, operations) in document(&fixture).await["paths"].as_object().unwrap() {
         for (method, operation) in operations.as_object().unwrap() {
             let target = path
                 .replace("{nyplSource}", "sierra-nypl")
@@ -67,7 +71,8 @@ async fn every_route_is_closed_unless_listed_as_public_and_needs_its_own_scope()
                 let header = bearer.map(|bearer| format!("Bearer {bearer}"));
                 let headers =
                     Vec::from_iter(header.as_deref().map(|header| ("authorization", header)));
-                rig.catalog
+                fixture
+                    .catalog
                     .request(&method.to_uppercase(), &target, &headers, b"[]")
                     .await
                     .status
@@ -108,16 +113,16 @@ async fn every_route_is_closed_unless_listed_as_public_and_needs_its_own_scope()
         }
     }
     assert_eq!(closed, 12);
-    assert!(rig.world.aws.rows("catalog").is_empty());
+    assert!(fixture.world.aws.rows("catalog").is_empty());
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_document_is_whole_and_the_same_at_each_address() {
-    let rig = Rig::new(&[]);
-    let document = document(&rig).await;
+    let fixture = Fixture::new(&[]);
+    let document = document(&fixture).await;
     for path in ["/docs/bib", "/docs/item"] {
         assert_eq!(
-            rig.catalog.request("GET", path, &[], b"").await.body,
+            fixture.catalog.request("GET", path, &[], b"").await.body,
             document
         );
     }
@@ -128,40 +133,41 @@ async fn the_document_is_whole_and_the_same_at_each_address() {
             "{pointer} is not defined"
         );
     }
-    rig.store("bibs", json!(bibs([1]))).await;
+    fixture.store("bibs", json!(bibs([1]))).await;
     let keys = |object: &Value| Vec::from_iter(object.as_object().unwrap().keys().cloned());
     assert_eq!(
         keys(&document["components"]["schemas"]["Bib"]["properties"]),
-        keys(&rig.stored("bibs", 1).await)
+        keys(&fixture.stored("bibs", 1).await)
     );
 }
 
 #[tokio::test]
 async fn schemathesis_finds_no_server_error() {
-    let rig = Rig::new(&[PREFIX]);
-    rig.store("bibs", json!(bibs(0..3))).await;
-    rig.store(
-        "items",
-        json!([{"id": "0", "bibIds": ["0"], "barcode": "0"}]),
-    )
-    .await;
+    let fixture = Fixture::new(&[PREFIX]);
+    fixture.store("bibs", json!(bibs(0..3))).await;
+    fixture
+        .store(
+            "items",
+            json!([{"id": "0", "bibIds": ["0"], "barcode": "0"}]),
+        )
+        .await;
     no_server_errors(
-        &rig.catalog,
+        &fixture.catalog,
         "/openapi.json",
         &[&format!("Authorization: Bearer {API_TOKEN}")],
     )
     .await
     .unwrap();
     assert!(
-        rig.broadcast(Item).len() > 1,
+        fixture.broadcast(Item).len() > 1,
         "no generated request got as far as the store"
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn unknown_routes_and_preflights_are_answered_as_clients_expect() {
-    let rig = Rig::new(&[]);
-    let unknown = rig.get("bibs/sierra-nypl/1/related").await;
+    let fixture = Fixture::new(&[]);
+    let unknown = fixture.get("bibs/sierra-nypl/1/related").await;
     assert_eq!(
         (unknown.status, unknown.body),
         (404, json!("Page not found"))
@@ -172,7 +178,7 @@ async fn unknown_routes_and_preflights_are_answered_as_clients_expect() {
             .unwrap()
             .starts_with("text/html")
     );
-    let delete = rig
+    let delete = fixture
         .catalog
         .call("DELETE", "/api/v0.1/bibs/sierra-nypl/1", &Value::Null)
         .await;
@@ -180,33 +186,37 @@ async fn unknown_routes_and_preflights_are_answered_as_clients_expect() {
         (delete.status, &delete.body["type"]),
         (405, &json!("exception"))
     );
-    let preflight = rig.catalog.request("OPTIONS", "/anywhere", &[], b"").await;
+    let preflight = fixture
+        .catalog
+        .request("OPTIONS", "/anywhere", &[], b"")
+        .await;
     assert_eq!(
         (preflight.status, &preflight.headers["cache-control"]),
         (200, &json!("public, max-age=600"))
     );
     assert_eq!(
-        rig.get("bibs").await.headers["access-control-allow-origin"],
+        fixture.get("bibs").await.headers["access-control-allow-origin"],
         "*"
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_item_posted_under_a_bib_takes_its_source_and_bib_from_the_path() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     let posted = json!({"id": "9", "nyplSource": "other", "bibIds": ["1", "2"]});
-    let reply = rig.send("bibs/recap-pul/7/items", posted).await.body;
+    let reply = fixture.send("bibs/recap-pul/7/items", posted).await.body;
     let fields = ["nyplSource", "bibIds", "nyplType"].map(|name| &reply["data"][name]);
     assert_eq!(
         json!([fields, reply["count"]]),
         json!([["recap-pul", ["7"], null], 1])
     );
     assert_eq!(
-        rig.get("bibs/recap-pul/7/items").await.body["data"],
-        json!(rig.broadcast(Item))
+        fixture.get("bibs/recap-pul/7/items").await.body["data"],
+        json!(fixture.broadcast(Item))
     );
     assert_eq!(
-        rig.send("bibs/recap-pul/7/items", json!([{"id": "9"}]))
+        fixture
+            .send("bibs/recap-pul/7/items", json!([{"id": "9"}]))
             .await
             .status,
         422
@@ -215,8 +225,9 @@ async fn an_item_posted_under_a_bib_takes_its_source_and_bib_from_the_path() {
 
 #[tokio::test(start_paused = true)]
 async fn the_redirect_names_the_first_bib_and_keeps_text_as_text() {
-    let rig = Rig::new(&[PREFIX]);
-    rig.store("items", json!([{"id": "9", "bibIds": ["7", "8"]}]))
+    let fixture = Fixture::new(&[PREFIX]);
+    fixture
+        .store("items", json!([{"id": "9", "bibIds": ["7", "8"]}]))
         .await;
     for (id, query, location) in [
         ("9", "?fromUrl=shelf", "b7-i9?fromUrl=shelf"),
@@ -227,7 +238,7 @@ async fn the_redirect_names_the_first_bib_and_keeps_text_as_text() {
             "b1-i..%2Fa%3F?fromUrl=a%26b%0D%0A",
         ),
     ] {
-        let answer = rig
+        let answer = fixture
             .get(&format!("items/sierra-nypl/{id}/catalog-redirect{query}"))
             .await;
         assert_eq!(
@@ -235,7 +246,7 @@ async fn the_redirect_names_the_first_bib_and_keeps_text_as_text() {
             (302, &json!(format!("{}/{location}", PREFIX.1)))
         );
     }
-    let unset = Rig::new(&[])
+    let unset = Fixture::new(&[])
         .get("items/sierra-nypl/9/catalog-redirect")
         .await;
     assert!(
@@ -249,7 +260,7 @@ async fn the_redirect_names_the_first_bib_and_keeps_text_as_text() {
 
 #[tokio::test(start_paused = true)]
 async fn schemas_are_served_as_text_and_as_objects() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     for name in [
         "Bib",
         "Item",
@@ -257,7 +268,7 @@ async fn schemas_are_served_as_text_and_as_objects() {
         "ItemPostRequest",
         "SierraItemRetrievalRequest",
     ] {
-        let data = rig.get(&format!("current-schemas/{name}")).await.body["data"].take();
+        let data = fixture.get(&format!("current-schemas/{name}")).await.body["data"].take();
         let parsed: Value = serde_json::from_str(data["schema"].as_str().unwrap()).unwrap();
         assert!(
             parsed == schema_named(name).unwrap()
@@ -266,7 +277,7 @@ async fn schemas_are_served_as_text_and_as_objects() {
         );
     }
     assert_eq!(
-        rig.get("current-schemas/Holding").await.body["message"],
+        fixture.get("current-schemas/Holding").await.body["message"],
         "No record found"
     );
 }

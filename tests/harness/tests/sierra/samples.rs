@@ -5,7 +5,7 @@ use shelfstream_harness::root;
 use shelfstream_harness::world::API_TOKEN;
 use shelfstream_standins::sierra::Kind::{Bib, Item};
 
-use crate::rig::*;
+use crate::fixture::*;
 
 fn sample(name: &str) -> Value {
     let text = std::fs::read_to_string(root().join(format!("events/{name}.json"))).unwrap();
@@ -14,19 +14,22 @@ fn sample(name: &str) -> Value {
 
 #[tokio::test(start_paused = true)]
 async fn every_sample_event_does_its_work() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     for (kind, name, id) in [(Bib, "bib", 1_000_001), (Item, "item", 2_000_001)] {
-        rig.create(kind, [id, id + 1]);
-        rig.retrievers[kind as usize]
+        fixture.create(kind, [id, id + 1]);
+        fixture.retrievers[kind as usize]
             .invoke(sample(&format!("sierra-{name}-retriever/kinesis")))
             .await
             .unwrap();
-        rig.posters[kind as usize]
+        fixture.posters[kind as usize]
             .invoke(sample(&format!("sierra-{name}-poster/kinesis")))
             .await
             .unwrap();
         assert_eq!(
-            (ids_of(&rig.retrieved(kind)), ids_of(&rig.broadcast(kind))),
+            (
+                ids_of(&fixture.retrieved(kind)),
+                ids_of(&fixture.broadcast(kind))
+            ),
             (vec![id, id + 1], vec![id])
         );
     }
@@ -36,7 +39,7 @@ async fn every_sample_event_does_its_work() {
         ("backfill-range", "bibs-updates-backfill"),
         ("backfill-everything", "bibs-updates-backfill"),
     ] {
-        let reply = rig
+        let reply = fixture
             .poller
             .invoke(sample(&format!("sierra-poller/{name}")))
             .await
@@ -48,7 +51,8 @@ async fn every_sample_event_does_its_work() {
     }
     for name in ["post-bibs", "get-bib", "list-bibs", "replay-bibs"] {
         assert_eq!(
-            rig.catalog
+            fixture
+                .catalog
                 .invoke(sample(&format!("catalog/{name}")))
                 .await
                 .unwrap()["statusCode"],

@@ -6,22 +6,22 @@ use shelfstream_standins::Fault;
 use shelfstream_standins::sierra::Kind::{Bib, Item};
 use shelfstream_standins::sierra::Nothing;
 
-use crate::rig::*;
+use crate::fixture::*;
 
 #[tokio::test(start_paused = true)]
 async fn s01_an_edit_between_pages_costs_no_other_record_its_place() {
-    let rig = Rig::new(&[("PAGE_SIZE", "5")]);
-    rig.create(Bib, [1, 4, 5, 10, 20, 21, 25]);
-    let (sierra, mut edited) = (rig.sierra.clone(), false);
-    rig.sierra.wire().intercept(move |request| {
+    let fixture = Fixture::new(&[("PAGE_SIZE", "5")]);
+    fixture.create(Bib, [1, 4, 5, 10, 20, 21, 25]);
+    let (sierra, mut edited) = (fixture.sierra.clone(), false);
+    fixture.sierra.wire().intercept(move |request| {
         edited = edited || (is_bib_page(request, 21) && sierra.touch(Bib, 10));
         None
     });
-    rig.poll().await;
-    assert_eq!(rig.polled(Bib), [1, 4, 5, 10, 20, 21, 25]);
-    rig.cycle().await;
-    assert_eq!(rig.polled(Bib)[7..], [10]);
-    rig.assert_delivered(Bib, 7).await;
+    fixture.poll().await;
+    assert_eq!(fixture.polled(Bib), [1, 4, 5, 10, 20, 21, 25]);
+    fixture.cycle().await;
+    assert_eq!(fixture.polled(Bib)[7..], [10]);
+    fixture.assert_delivered(Bib, 7).await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -30,12 +30,12 @@ async fn s02_a_deletion_beats_an_edit_of_the_same_day_in_either_order() {
     let tombstone = json!({"id": "1", "deletedDate": "2019-09-14", "deleted": true});
     for order in [[edit.clone(), tombstone.clone()], [tombstone, edit]] {
         for batch_size in [1, 2] {
-            let rig = Rig::new(&[]);
+            let fixture = Fixture::new(&[]);
             for batch in order.chunks(batch_size) {
-                assert_eq!(rig.post(batch).await, finished());
+                assert_eq!(fixture.post(batch).await, finished());
             }
-            assert_eq!(rig.stored("bibs", 1).await["deleted"], true);
-            assert_eq!(rig.broadcast(Bib).last().unwrap()["deleted"], true);
+            assert_eq!(fixture.stored("bibs", 1).await["deleted"], true);
+            assert_eq!(fixture.broadcast(Bib).last().unwrap()["deleted"], true);
         }
     }
 }
@@ -43,35 +43,36 @@ async fn s02_a_deletion_beats_an_edit_of_the_same_day_in_either_order() {
 #[tokio::test(start_paused = true)]
 async fn s03_a_deletion_that_leaves_the_edit_time_alone_is_swept_up() {
     for hours_from_utc in [-13, 0, 13] {
-        let rig = Rig::new(&[]);
-        rig.sierra
+        let fixture = Fixture::new(&[]);
+        fixture
+            .sierra
             .set_utc_offset(SignedDuration::from_hours(hours_from_utc));
-        rig.create(Item, [1]);
-        rig.cycle().await;
+        fixture.create(Item, [1]);
+        fixture.cycle().await;
         minutes(2 * 24 * 60).await;
-        rig.cycle().await;
-        rig.sierra.delete(Item, 1);
-        rig.cycle().await;
-        assert_eq!(rig.stored("items", 1).await["deleted"], true);
+        fixture.cycle().await;
+        fixture.sierra.delete(Item, 1);
+        fixture.cycle().await;
+        assert_eq!(fixture.stored("items", 1).await["deleted"], true);
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn s04_the_fifty_first_id_is_not_cut_off() {
-    let rig = Rig::new(&[]);
-    rig.create(Bib, 1..=51);
-    assert_eq!(rig.retrieve(Bib, 1..=51).await, finished());
-    assert_eq!(ids_of(&rig.retrieved(Bib)), Vec::from_iter(1..=51));
-    assert_eq!(rig.sierra.wire().count("bibs"), 1);
+    let fixture = Fixture::new(&[]);
+    fixture.create(Bib, 1..=51);
+    assert_eq!(fixture.retrieve(Bib, 1..=51).await, finished());
+    assert_eq!(ids_of(&fixture.retrieved(Bib)), Vec::from_iter(1..=51));
+    assert_eq!(fixture.sierra.wire().count("bibs"), 1);
 }
 
 #[tokio::test(start_paused = true)]
 async fn s05_an_unknown_id_is_reported_and_its_neighbours_go_through() {
-    let rig = Rig::new(&[]);
-    rig.create(Bib, [1, 3]);
-    assert_eq!(rig.retrieve(Bib, 1..=3).await, finished());
-    assert_eq!(ids_of(&rig.retrieved(Bib)), [1, 3]);
-    let [(parked, _)] = &rig.world.parked("sierra").await[..] else {
+    let fixture = Fixture::new(&[]);
+    fixture.create(Bib, [1, 3]);
+    assert_eq!(fixture.retrieve(Bib, 1..=3).await, finished());
+    assert_eq!(ids_of(&fixture.retrieved(Bib)), [1, 3]);
+    let [(parked, _)] = &fixture.world.parked("sierra").await[..] else {
         panic!("one id is parked")
     };
     assert_eq!(
@@ -86,42 +87,45 @@ async fn s05_an_unknown_id_is_reported_and_its_neighbours_go_through() {
 #[tokio::test(start_paused = true)]
 async fn s06_an_idle_window_advances_in_both_of_its_shapes() {
     for shape in [Nothing::NotFound, Nothing::EmptyPage] {
-        let rig = Rig::new(&[]);
-        rig.sierra.set_nothing(shape);
-        rig.poll().await;
-        let before = rig.progress(BIB_UPDATES).await.done_to.unwrap();
-        rig.poll().await;
+        let fixture = Fixture::new(&[]);
+        fixture.sierra.set_nothing(shape);
+        fixture.poll().await;
+        let before = fixture.progress(BIB_UPDATES).await.done_to.unwrap();
+        fixture.poll().await;
         assert_eq!(
-            rig.progress(BIB_UPDATES).await.done_to,
+            fixture.progress(BIB_UPDATES).await.done_to,
             Some(before + SignedDuration::from_mins(1))
         );
-        assert!(rig.polled(Bib).is_empty());
+        assert!(fixture.polled(Bib).is_empty());
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn s07_an_empty_body_is_retried_and_moves_no_cursor() {
-    let rig = Rig::new(&[]);
-    rig.sierra
+    let fixture = Fixture::new(&[]);
+    fixture
+        .sierra
         .wire()
         .fail_next(2, "v6/token", Fault::empty_200());
-    rig.poll().await;
-    let before = rig.progress(BIB_UPDATES).await;
-    rig.create(Bib, [1]);
-    rig.sierra
+    fixture.poll().await;
+    let before = fixture.progress(BIB_UPDATES).await;
+    fixture.create(Bib, [1]);
+    fixture
+        .sierra
         .wire()
         .fail_next(usize::MAX, "bibs", Fault::empty_200());
-    rig.sierra.wire().clear_log();
+    fixture.sierra.wire().clear_log();
     minutes(30).await;
     assert!(
-        rig.poller
+        fixture
+            .poller
             .tick()
             .await
             .unwrap_err()
             .reason
             .contains("HTTP 200 with an empty body")
     );
-    let requests = rig.sierra.wire().requests();
+    let requests = fixture.sierra.wire().requests();
     let tries: Vec<_> = requests
         .iter()
         .filter(|request| is_bib_page(request, 0))
@@ -131,18 +135,18 @@ async fn s07_an_empty_body_is_retried_and_moves_no_cursor() {
         tries.len() == 5 && tries.is_sorted_by(|a, b| a < b),
         "{tries:?}"
     );
-    assert_eq!(rig.progress(BIB_UPDATES).await, before);
-    rig.sierra.wire().heal();
-    rig.cycle().await;
-    rig.assert_delivered(Bib, 1).await;
+    assert_eq!(fixture.progress(BIB_UPDATES).await, before);
+    fixture.sierra.wire().heal();
+    fixture.cycle().await;
+    fixture.assert_delivered(Bib, 1).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn s08_passing_faults_and_a_401_are_overcome_in_the_same_run() {
-    let rig = Rig::new(&[]);
-    rig.create(Bib, [1, 2]);
-    rig.retrieve(Bib, [1]).await;
-    rig.sierra.expire_tokens();
+    let fixture = Fixture::new(&[]);
+    fixture.create(Bib, [1, 2]);
+    fixture.retrieve(Bib, [1]).await;
+    fixture.sierra.expire_tokens();
     let throttle = Fault::json(
         400,
         json!({"code": 138, "name": "Rate exceeded for endpoint"}),
@@ -153,11 +157,14 @@ async fn s08_passing_faults_and_a_401_are_overcome_in_the_same_run() {
         Fault::Hang,
         throttle,
     ] {
-        rig.sierra.wire().fail_next(1, "bibs", fault);
+        fixture.sierra.wire().fail_next(1, "bibs", fault);
     }
-    assert_eq!(rig.retrieve(Bib, [2]).await, finished());
+    assert_eq!(fixture.retrieve(Bib, [2]).await, finished());
     assert_eq!(
-        (ids_of(&rig.retrieved(Bib)), rig.sierra.tokens_issued()),
+        (
+            ids_of(&fixture.retrieved(Bib)),
+            fixture.sierra.tokens_issued()
+        ),
         (vec![1, 2], 2)
     );
 }
@@ -165,13 +172,13 @@ async fn s08_passing_faults_and_a_401_are_overcome_in_the_same_run() {
 #[tokio::test(start_paused = true)]
 async fn s09_windows_follow_sierras_clock_and_not_ours() {
     for hours in [-3, 3] {
-        let rig = Rig::with_sierra_ahead(SignedDuration::from_hours(hours), &[]);
+        let fixture = Fixture::with_sierra_ahead(SignedDuration::from_hours(hours), &[]);
         for id in 1..=3 {
-            rig.create(Bib, [id]);
-            rig.cycle().await;
+            fixture.create(Bib, [id]);
+            fixture.cycle().await;
         }
-        rig.assert_delivered(Bib, 3).await;
-        for request in rig
+        fixture.assert_delivered(Bib, 3).await;
+        for request in fixture
             .sierra
             .wire()
             .requests()
@@ -194,53 +201,59 @@ async fn s09_windows_follow_sierras_clock_and_not_ours() {
 
 #[tokio::test(start_paused = true)]
 async fn s10_a_field_that_items_lack_fails_loudly_and_nothing_moves() {
-    let rig = Rig::new(&[
+    let fixture = Fixture::new(&[
         ("SIERRA_FIELDS", "default,normTitle"),
         ("PARTIAL_BATCH_RESPONSES", "false"),
     ]);
-    rig.create(Item, 1..=4);
+    fixture.create(Item, 1..=4);
     for _ in 0..3 {
-        let fault = rig.retrievers[1].invoke(id_batch(1..=3)).await.unwrap_err();
+        let fault = fixture.retrievers[1]
+            .invoke(id_batch(1..=3))
+            .await
+            .unwrap_err();
         assert!(
             fault.reason.contains("HTTP 400, Sierra error 108"),
             "{fault}"
         );
         minutes(60).await;
     }
-    assert!(rig.retrieved(Item).is_empty() && rig.parked_ids().await.is_empty());
+    assert!(fixture.retrieved(Item).is_empty() && fixture.parked_ids().await.is_empty());
 
-    rig.poll().await;
-    let before = rig.progress(BIB_UPDATES).await;
-    rig.sierra
+    fixture.poll().await;
+    let before = fixture.progress(BIB_UPDATES).await;
+    fixture
+        .sierra
         .wire()
         .fail_next(usize::MAX, "bibs", Fault::json(400, json!({"code": 108})));
     minutes(1).await;
     assert!(
-        rig.poller
+        fixture
+            .poller
             .tick()
             .await
             .unwrap_err()
             .reason
             .contains("Sierra error 108")
     );
-    assert_eq!(rig.progress(BIB_UPDATES).await, before);
+    assert_eq!(fixture.progress(BIB_UPDATES).await, before);
 }
 
 #[tokio::test(start_paused = true)]
 async fn s11_a_batch_that_the_service_fails_comes_again() {
-    let rig = Rig::existing(&[]);
-    rig.create(Bib, 1..=6);
-    rig.poll().await;
-    rig.platform
+    let fixture = Fixture::existing(&[]);
+    fixture.create(Bib, 1..=6);
+    fixture.poll().await;
+    fixture
+        .platform
         .wire()
         .fail_next(usize::MAX, "bibs", Fault::status(500));
-    assert!(!rig.drain().await);
-    rig.platform.wire().heal();
-    assert!(rig.drain().await);
+    assert!(!fixture.drain().await);
+    fixture.platform.wire().heal();
+    assert!(fixture.drain().await);
     assert_eq!(
         (
-            rig.platform.records(Bib).len(),
-            rig.parked_ids().await.len()
+            fixture.platform.records(Bib).len(),
+            fixture.parked_ids().await.len()
         ),
         (6, 0)
     );

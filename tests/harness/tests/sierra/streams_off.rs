@@ -3,7 +3,7 @@
 use serde_json::json;
 use shelfstream_standins::sierra::Kind::{Bib, Item};
 
-use crate::rig::*;
+use crate::fixture::*;
 
 /// Each stream's setting, its name in the rig, and the parameter that creates it.
 const STREAMS: [(&str, &str, &str); 4] = [
@@ -18,13 +18,15 @@ async fn any_streams_can_be_off_and_the_others_get_the_same_bytes() {
     let mut all_on = None;
     for choice in 0..16 {
         let is_off = |stream: usize| choice >> stream & 1 == 1;
-        let rig = Rig::new(&Vec::from_iter(
+        let fixture = Fixture::new(&Vec::from_iter(
             (0..4).filter(|n| is_off(*n)).map(|n| (STREAMS[n].0, "")),
         ));
         for (bulk, resource) in [(2, "bib"), (3, "item")] {
-            rig.store(&format!("{resource}s"), json!(bibs(1..=2))).await;
-            assert_eq!(rig.stored(&format!("{resource}s"), 2).await["id"], "2");
-            let replay = rig
+            fixture
+                .store(&format!("{resource}s"), json!(bibs(1..=2)))
+                .await;
+            assert_eq!(fixture.stored(&format!("{resource}s"), 2).await["id"], "2");
+            let replay = fixture
                 .send(&format!("{resource}-post-requests"), json!({"ids": [1]}))
                 .await;
             if is_off(bulk) {
@@ -42,7 +44,7 @@ async fn any_streams_can_be_off_and_the_others_get_the_same_bytes() {
                 assert_eq!((replay.status, &replay.body["count"]), (200, &json!(1)));
             }
         }
-        let written = STREAMS.map(|(_, name, _)| rig.world.aws.entries(name));
+        let written = STREAMS.map(|(_, name, _)| fixture.world.aws.entries(name));
         let all_on = all_on.get_or_insert_with(|| written.clone());
         assert_eq!(all_on.each_ref().map(Vec::len), [2, 2, 1, 1]);
         for stream in 0..4 {
@@ -60,19 +62,20 @@ async fn any_streams_can_be_off_and_the_others_get_the_same_bytes() {
 
 #[tokio::test(start_paused = true)]
 async fn the_pipeline_delivers_with_none_and_a_stranger_learns_nothing_of_it() {
-    let rig = Rig::new(&STREAMS.map(|(setting, ..)| (setting, "")));
-    rig.create(Bib, [1]);
-    rig.create(Item, [2]);
-    rig.cycle().await;
+    let fixture = Fixture::new(&STREAMS.map(|(setting, ..)| (setting, "")));
+    fixture.create(Bib, [1]);
+    fixture.create(Item, [2]);
+    fixture.cycle().await;
     assert_eq!(
         [
-            &rig.stored("bibs", 1).await["id"],
-            &rig.stored("items", 2).await["id"]
+            &fixture.stored("bibs", 1).await["id"],
+            &fixture.stored("items", 2).await["id"]
         ],
         ["1", "2"]
     );
     assert_eq!(
-        rig.catalog
+        fixture
+            .catalog
             .request("POST", "/api/v0.1/bib-post-requests", &[], b"{}")
             .await
             .status,

@@ -6,14 +6,15 @@ use shelfstream_harness::memory::Mishap;
 use shelfstream_harness::world::API_TOKEN;
 use shelfstream_standins::sierra::Kind::Bib;
 
-use crate::rig::*;
+use crate::fixture::*;
 
 #[tokio::test(start_paused = true)]
 async fn only_the_current_token_is_let_in() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     let body = json!(bibs([1])).to_string();
     let status = async |bearer: &str| {
-        rig.catalog
+        fixture
+            .catalog
             .request(
                 "POST",
                 "/api/v0.1/bibs",
@@ -32,9 +33,9 @@ async fn only_the_current_token_is_let_in() {
     ] {
         assert_eq!(status(wrong).await, 401, "{wrong}");
     }
-    assert!(rig.world.aws.rows("catalog").is_empty());
+    assert!(fixture.world.aws.rows("catalog").is_empty());
     assert_eq!(status(&format!("bearer {API_TOKEN}")).await, 200);
-    rig.world.aws.set_secret("api-token", "rotated");
+    fixture.world.aws.set_secret("api-token", "rotated");
     minutes(1).await;
     assert_eq!(
         [
@@ -47,53 +48,55 @@ async fn only_the_current_token_is_let_in() {
 
 #[tokio::test(start_paused = true)]
 async fn the_newer_instant_wins_whatever_its_offset() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     let at = |time: &str| json!([{"id": "1", "updatedDate": time, "title": time}]);
-    rig.store("bibs", at("2026-01-01T12:00:00Z")).await;
-    rig.store("bibs", at("2026-01-01T08:00:00-05:00")).await;
-    let answer = rig.send("bibs", at("2026-01-01T14:30:00+02:00")).await;
+    fixture.store("bibs", at("2026-01-01T12:00:00Z")).await;
+    fixture.store("bibs", at("2026-01-01T08:00:00-05:00")).await;
+    let answer = fixture.send("bibs", at("2026-01-01T14:30:00+02:00")).await;
     assert_eq!(
         answer.body["data"][0]["updatedDate"],
         "2026-01-01T13:00:00Z"
     );
     assert_eq!(
-        rig.stored("bibs", 1).await["title"],
+        fixture.stored("bibs", 1).await["title"],
         "2026-01-01T08:00:00-05:00"
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_equal_time_replaces_and_is_broadcast_again() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     for title in ["One", "Two", "Two"] {
-        rig.store("bibs", json!([bib(1, 0, title)])).await;
+        fixture.store("bibs", json!([bib(1, 0, title)])).await;
     }
     assert_eq!(
-        Vec::from_iter(rig.broadcast(Bib).iter().map(|bib| &bib["title"])),
+        Vec::from_iter(fixture.broadcast(Bib).iter().map(|bib| &bib["title"])),
         ["One", "Two", "Two"]
     );
-    assert_eq!(rig.stored("bibs", 1).await["title"], "Two");
+    assert_eq!(fixture.stored("bibs", 1).await["title"], "Two");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_tombstone_wipes_the_record_and_missing_times_are_stamped() {
-    let rig = Rig::new(&[]);
-    rig.store("bibs", json!([{"id": 1, "title": "Undated"}]))
+    let fixture = Fixture::new(&[]);
+    fixture
+        .store("bibs", json!([{"id": 1, "title": "Undated"}]))
         .await;
     let stamps = async || {
         ["createdDate", "updatedDate", "title"]
-            .map(async |key| rig.stored("bibs", 1).await[key].take())
+            .map(async |key| fixture.stored("bibs", 1).await[key].take())
     };
     assert_eq!(
         json!(join_all(stamps().await).await),
         json!(["2026-03-10T12:00:00Z", null, "Undated"])
     );
     minutes(1).await;
-    rig.store(
-        "bibs",
-        json!([{"id": 1, "deleted": true, "deletedDate": "2026-03-10"}]),
-    )
-    .await;
+    fixture
+        .store(
+            "bibs",
+            json!([{"id": 1, "deleted": true, "deletedDate": "2026-03-10"}]),
+        )
+        .await;
     assert_eq!(
         json!(join_all(stamps().await).await),
         json!([null, "2026-03-10T12:01:00Z", null])
@@ -102,51 +105,52 @@ async fn a_tombstone_wipes_the_record_and_missing_times_are_stamped() {
 
 #[tokio::test(start_paused = true)]
 async fn records_over_400_kb_are_stored_whether_or_not_they_compress() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     for (id, title, objects) in [(1, "word ".repeat(180_000), 0), (2, noise(900_000), 1)] {
-        assert_eq!(rig.post(&[bib(id, 1, &title)]).await, finished());
-        assert_eq!(rig.world.aws.objects().len(), objects);
-        rig.post(&[bib(id, 0, "Older")]).await;
-        assert!(rig.stored("bibs", id).await["title"] == title);
-        assert!(rig.broadcast(Bib).last().unwrap()["title"] == title);
+        assert_eq!(fixture.post(&[bib(id, 1, &title)]).await, finished());
+        assert_eq!(fixture.world.aws.objects().len(), objects);
+        fixture.post(&[bib(id, 0, "Older")]).await;
+        assert!(fixture.stored("bibs", id).await["title"] == title);
+        assert!(fixture.broadcast(Bib).last().unwrap()["title"] == title);
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_newest_of_concurrent_writers_wins() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     for id in 1..=20 {
         let mut seconds = Vec::from_iter(0..8);
         fastrand::shuffle(&mut seconds);
         join_all(
-            seconds
-                .iter()
-                .map(|second| rig.store("bibs", json!([bib(id, *second, &second.to_string())]))),
+            seconds.iter().map(|second| {
+                fixture.store("bibs", json!([bib(id, *second, &second.to_string())]))
+            }),
         )
         .await;
-        assert_eq!(rig.stored("bibs", id).await["title"], "7");
+        assert_eq!(fixture.stored("bibs", id).await["title"], "7");
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_record_that_was_stored_but_not_broadcast_is_broadcast_by_any_later_post() {
-    let rig = Rig::new(&[]);
-    rig.world
+    let fixture = Fixture::new(&[]);
+    fixture
+        .world
         .aws
         .intercept(|call| (call.action == "PutRecords").then_some(Mishap::Fail));
     assert_eq!(
-        rig.send("bibs", json!([bib(1, 2, "New")])).await.status,
+        fixture.send("bibs", json!([bib(1, 2, "New")])).await.status,
         503
     );
-    rig.world.aws.heal();
-    rig.store("bibs", json!([bib(1, 1, "Old")])).await;
-    assert_eq!(rig.broadcast(Bib)[0]["title"], "New");
+    fixture.world.aws.heal();
+    fixture.store("bibs", json!([bib(1, 1, "Old")])).await;
+    assert_eq!(fixture.broadcast(Bib)[0]["title"], "New");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_post_of_over_500_records_is_stored_and_broadcast_in_order() {
-    let rig = Rig::new(&[]);
-    let mut reply = rig.send("bibs", json!(bibs(1..=1_200))).await.body;
+    let fixture = Fixture::new(&[]);
+    let mut reply = fixture.send("bibs", json!(bibs(1..=1_200))).await.body;
     assert_eq!(
         ids_of(reply["data"].take().as_array().unwrap()),
         Vec::from_iter(1..=1_200)
@@ -155,13 +159,13 @@ async fn a_post_of_over_500_records_is_stored_and_broadcast_in_order() {
         reply,
         json!({"data": null, "count": 1_200, "errors": [], "statusCode": 200, "debugInfo": []})
     );
-    assert_eq!(ids_of(&rig.broadcast(Bib)), Vec::from_iter(1..=1_200));
+    assert_eq!(ids_of(&fixture.broadcast(Bib)), Vec::from_iter(1..=1_200));
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_echo_is_left_out_however_that_is_asked_for() {
-    let (rig, bearer, body) = (
-        Rig::new(&[]),
+    let (fixture, bearer, body) = (
+        Fixture::new(&[]),
         format!("Bearer {API_TOKEN}"),
         json!(bibs([1])).to_string(),
     );
@@ -171,7 +175,7 @@ async fn the_echo_is_left_out_however_that_is_asked_for() {
         ("return=representation", 1),
     ] {
         let headers = [("authorization", bearer.as_str()), ("prefer", preference)];
-        let reply = rig
+        let reply = fixture
             .catalog
             .request("POST", "/api/v0.1/bibs", &headers, body.as_bytes())
             .await
@@ -186,7 +190,7 @@ async fn the_echo_is_left_out_however_that_is_asked_for() {
 
 #[tokio::test(start_paused = true)]
 async fn a_bad_body_is_refused_by_cause_and_nothing_is_stored() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     let after_a_good_one = |record: &str| format!(r#"[{{"id":"1"}},{record}]"#);
     for (body, status, words) in [
         (
@@ -225,7 +229,7 @@ async fn a_bad_body_is_refused_by_cause_and_nothing_is_stored() {
         (" ".repeat(5_000_001), 413, "the limit is 5000000"),
     ] {
         let bearer = format!("Bearer {API_TOKEN}");
-        let answer = rig
+        let answer = fixture
             .catalog
             .request(
                 "POST",
@@ -241,5 +245,5 @@ async fn a_bad_body_is_refused_by_cause_and_nothing_is_stored() {
             answer.body
         );
     }
-    assert!(rig.world.aws.rows("catalog").is_empty() && rig.broadcast(Bib).is_empty());
+    assert!(fixture.world.aws.rows("catalog").is_empty() && fixture.broadcast(Bib).is_empty());
 }

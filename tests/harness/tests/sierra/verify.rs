@@ -9,21 +9,21 @@ use axum::routing::get;
 use axum::{Json, Router};
 use http::StatusCode;
 use serde_json::{Value, json};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::operations::Finding;
 use shelfstream_delivery::table::{Key, Write};
 use shelfstream_standins::sierra::Kind::{Bib, Item};
 use shelfstream_standins::sierra::Sierra;
 
-use crate::rig::*;
+use crate::fixture::*;
 
 /// A whole comparison. Each page starts afresh, with only the stored place to go on.
-async fn verify(rig: &Rig, repair: bool) -> Vec<Finding> {
+async fn verify(fixture: &Fixture, repair: bool) -> Vec<Finding> {
     let (mut place, mut findings) = (None, Vec::new());
     loop {
-        let page = rig
+        let page = fixture
             .operations()
-            .verify(&rig.world.run(), place, repair)
+            .verify(&fixture.world.invocation(), place, repair)
             .await
             .unwrap();
         assert!(page.checked <= 200);
@@ -42,52 +42,54 @@ fn named(findings: &[Finding]) -> Vec<String> {
         .collect()
 }
 
-async fn assert_mended(rig: &Rig, damage: &[&str]) {
-    let found = verify(rig, false).await;
+async fn assert_mended(fixture: &Fixture, damage: &[&str]) {
+    let found = verify(fixture, false).await;
     assert_eq!(named(&found), damage);
     assert!(found.iter().all(|finding| !finding.repaired));
-    assert!(rig.drain().await);
-    let repaired = verify(rig, true).await;
+    assert!(fixture.drain().await);
+    let repaired = verify(fixture, true).await;
     assert_eq!(named(&repaired), damage);
     assert!(repaired.iter().all(|finding| finding.repaired));
-    assert!(rig.drain().await);
-    assert_eq!(verify(rig, false).await, []);
+    assert!(fixture.drain().await);
+    assert_eq!(verify(fixture, false).await, []);
 }
 
-async fn loaded(rig: Rig, bibs: u64, items: u64) -> Rig {
-    rig.create(Bib, 1..=bibs);
-    rig.create(Item, 1..=items);
-    rig.cycle().await;
+async fn loaded(fixture: Fixture, bibs: u64, items: u64) -> Fixture {
+    fixture.create(Bib, 1..=bibs);
+    fixture.create(Item, 1..=items);
+    fixture.cycle().await;
     minutes(30).await;
-    rig
+    fixture
 }
 
 #[tokio::test(start_paused = true)]
 async fn each_kind_of_damage_is_found_exactly_and_mended() {
-    let rig = loaded(Rig::new(&[]), 7, 7).await;
+    let fixture = loaded(Fixture::new(&[]), 7, 7).await;
     for (kind, key, text) in [(Bib, "bib#1", "title"), (Item, "item#1", "callNumber")] {
         let name = kind.resource();
-        rig.sierra.delete(kind, 7);
-        rig.retrieve(kind, [7]).await;
-        assert!(rig.drain().await);
-        rig.world
+        fixture.sierra.delete(kind, 7);
+        fixture.retrieve(kind, [7]).await;
+        assert!(fixture.drain().await);
+        fixture
+            .world
             .aws
             .table("catalog")
             .write_many(vec![Write::Delete(Key::new(key, "sierra-nypl"))])
             .await
             .unwrap();
-        let mut quiet_edit = rig.sierra.record(kind, 2).unwrap();
+        let mut quiet_edit = fixture.sierra.record(kind, 2).unwrap();
         quiet_edit[text] = "Edited without a trace".into();
-        rig.sierra.put(kind, quiet_edit);
-        let mut later = rig.stored(name, 3).await;
+        fixture.sierra.put(kind, quiet_edit);
+        let mut later = fixture.stored(name, 3).await;
         later["updatedDate"] = "2031-01-01T00:00:00Z".into();
         let others = json!({"id": "98", "nyplSource": "recap-pul"});
-        rig.store(
-            name,
-            json!([later, {"id": "4", "deleted": true}, {"id": "99"}, others]),
-        )
-        .await;
-        rig.sierra.delete(kind, 5);
+        fixture
+            .store(
+                name,
+                json!([later, {"id": "4", "deleted": true}, {"id": "99"}, others]),
+            )
+            .await;
+        fixture.sierra.delete(kind, 5);
     }
     let damage = ["bibs", "items"].map(|name| {
         [
@@ -100,31 +102,31 @@ async fn each_kind_of_damage_is_found_exactly_and_mended() {
         ]
         .map(|(damage, id)| format!("{damage} {name}/{id}"))
     });
-    assert_eq!(verify(&rig, false).await[1].note, "differs in title");
+    assert_eq!(verify(&fixture, false).await[1].note, "differs in title");
     assert_mended(
-        &rig,
+        &fixture,
         &Vec::from_iter(damage.iter().flatten().map(String::as_str)),
     )
     .await;
     assert_eq!(
-        rig.stored("bibs", 2).await["title"],
+        fixture.stored("bibs", 2).await["title"],
         "Edited without a trace"
     );
     for kind in [Bib, Item] {
         let name = kind.resource();
         assert_eq!(
-            rig.stored(name, 3).await["updatedDate"],
-            rig.sierra.record(kind, 3).unwrap()["updatedDate"]
+            fixture.stored(name, 3).await["updatedDate"],
+            fixture.sierra.record(kind, 3).unwrap()["updatedDate"]
         );
         for (id, deleted) in [(1, false), (4, false), (5, true), (99, true)] {
             assert_eq!(
-                rig.stored(name, id).await["deleted"],
+                fixture.stored(name, id).await["deleted"],
                 deleted,
                 "{name}/{id}"
             );
         }
         assert_eq!(
-            rig.get(&format!("{name}/recap-pul/98")).await.body["data"]["deleted"],
+            fixture.get(&format!("{name}/recap-pul/98")).await.body["data"]["deleted"],
             false
         );
     }
@@ -132,19 +134,20 @@ async fn each_kind_of_damage_is_found_exactly_and_mended() {
 
 #[tokio::test(start_paused = true)]
 async fn pages_in_both_orders_and_cut_replies_hide_nothing() {
-    let rig = Rig::new(&[]);
+    let fixture = Fixture::new(&[]);
     let records = bibs(1..=230);
     records
         .iter()
-        .for_each(|record| rig.sierra.put(Bib, record.clone()));
-    rig.store(
-        "bibs",
-        json!([&records[..229], &bibs([1000, 999])[..]].concat()),
-    )
-    .await;
-    rig.sierra.set_page_cap(90);
+        .for_each(|record| fixture.sierra.put(Bib, record.clone()));
+    fixture
+        .store(
+            "bibs",
+            json!([&records[..229], &bibs([1000, 999])[..]].concat()),
+        )
+        .await;
+    fixture.sierra.set_page_cap(90);
     assert_mended(
-        &rig,
+        &fixture,
         &[
             "Missing bibs/230",
             "Orphaned bibs/1000",
@@ -161,22 +164,25 @@ async fn the_retrievers_settings_are_honoured() {
         ("DROP_PATRON_NUMBERS", "true"),
         ("SIERRA_FIELDS", "default,fixedFields"),
     ];
-    let rig = loaded(Rig::new(&settings), 2, 2).await;
-    assert_eq!(verify(&rig, false).await, []);
-    let mut item = rig.get("items/ours/1").await.body["data"].take();
+    let fixture = loaded(Fixture::new(&settings), 2, 2).await;
+    assert_eq!(verify(&fixture, false).await, []);
+    let mut item = fixture.get("items/ours/1").await.body["data"].take();
     item["fixedFields"]["66"] = json!({"value": "7654321"});
-    rig.store("items", json!([item])).await;
-    assert_eq!(verify(&rig, false).await[0].note, "differs in fixedFields");
-    assert_mended(&rig, &["Stale items/1"]).await;
+    fixture.store("items", json!([item])).await;
+    assert_eq!(
+        verify(&fixture, false).await[0].note,
+        "differs in fixedFields"
+    );
+    assert_mended(&fixture, &["Stale items/1"]).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_recent_change_is_reported_as_perhaps_on_its_way() {
-    let rig = loaded(Rig::new(&[]), 2, 0).await;
-    rig.sierra.touch(Bib, 1);
+    let fixture = loaded(Fixture::new(&[]), 2, 0).await;
+    fixture.sierra.touch(Bib, 1);
     minutes(20).await;
-    rig.sierra.touch(Bib, 2);
-    let found = verify(&rig, false).await;
+    fixture.sierra.touch(Bib, 2);
+    let found = verify(&fixture, false).await;
     assert_eq!(
         Vec::from_iter(
             found
@@ -189,7 +195,7 @@ async fn a_recent_change_is_reported_as_perhaps_on_its_way() {
 
 #[tokio::test(start_paused = true)]
 async fn a_sierra_that_finds_nothing_deletes_nothing() {
-    let rig = loaded(Rig::new(&[]), 3, 0).await;
+    let fixture = loaded(Fixture::new(&[]), 3, 0).await;
     let only_ranges = async |request: Request, next: Next| match request.uri().query() {
         Some(query) if !query.starts_with("id=%5B") => {
             (StatusCode::NOT_FOUND, Json(json!({"code": 107}))).into_response()
@@ -197,11 +203,11 @@ async fn a_sierra_that_finds_nothing_deletes_nothing() {
         _ => next.run(request).await,
     };
     for sierra in [
-        Sierra::new(rig.world.clock.clone()).router(),
-        rig.sierra.router().layer(from_fn(only_ranges)),
+        Sierra::new(fixture.world.clock.clone()).router(),
+        fixture.sierra.router().layer(from_fn(only_ranges)),
     ] {
-        rig.world.aws.network.plug("sierra", sierra);
-        let found = verify(&rig, true).await;
+        fixture.world.aws.network.plug("sierra", sierra);
+        let found = verify(&fixture, true).await;
         assert!(found.iter().all(|finding| !finding.repaired));
         assert_eq!(
             found
@@ -210,19 +216,20 @@ async fn a_sierra_that_finds_nothing_deletes_nothing() {
                 .count(),
             3
         );
-        assert_eq!(rig.get("bibs?deleted=false").await.body["count"], 3);
+        assert_eq!(fixture.get("bibs?deleted=false").await.body["count"], 3);
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn what_cannot_be_mended_is_reported_and_passed() {
-    let rig = loaded(Rig::new(&[]), 4, 0).await;
-    rig.sierra.break_record(Bib, 1);
-    rig.sierra.touch(Bib, 3);
-    rig.sierra
+    let fixture = loaded(Fixture::new(&[]), 4, 0).await;
+    fixture.sierra.break_record(Bib, 1);
+    fixture.sierra.touch(Bib, 3);
+    fixture
+        .sierra
         .put(Bib, json!({"id": "5", "publishYear": "soon"}));
-    rig.store("bibs", json!([{"id": "x,y"}])).await;
-    let found = verify(&rig, true).await;
+    fixture.store("bibs", json!([{"id": "x,y"}])).await;
+    let found = verify(&fixture, true).await;
     assert_eq!(
         named(&found),
         [
@@ -244,11 +251,11 @@ async fn a_wrong_address_or_field_list_is_an_error_and_no_finding() {
         (("SERVICE_URL", "http://catalog/wrong"), "404"),
         (("SIERRA_FIELDS", "itype"), "400"),
     ] {
-        let rig = Rig::new(&[setting]);
-        rig.create(Bib, 1..=3);
-        let fault = rig
+        let fixture = Fixture::new(&[setting]);
+        fixture.create(Bib, 1..=3);
+        let fault = fixture
             .operations()
-            .verify(&rig.world.run(), None, true)
+            .verify(&fixture.world.invocation(), None, true)
             .await
             .unwrap_err();
         assert!(fault.reason.contains(status), "{fault}");
@@ -256,8 +263,8 @@ async fn a_wrong_address_or_field_list_is_an_error_and_no_finding() {
 }
 
 /// Gives the platform its list route, which labels UTC's digits with New York's offset.
-fn serve_lists(rig: &Rig) {
-    let platform = rig.platform.clone();
+fn serve_lists(fixture: &Fixture) {
+    let platform = fixture.platform.clone();
     let list = async move |Path(resource): Path<String>,
                            Query(query): Query<BTreeMap<String, String>>| {
         let from = query["id"]
@@ -301,28 +308,29 @@ fn serve_lists(rig: &Rig) {
     };
     let routes = Router::new().route(
         "/api/v0.1/{resource}",
-        get(list).fallback_service(rig.platform.router()),
+        get(list).fallback_service(fixture.platform.router()),
     );
-    rig.world
-        .aws
-        .network
-        .plug("platform", routes.fallback_service(rig.platform.router()));
+    fixture.world.aws.network.plug(
+        "platform",
+        routes.fallback_service(fixture.platform.router()),
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_existing_service_is_compared_despite_its_offsets() {
-    let rig = loaded(Rig::existing(&[]), 3, 2).await;
-    serve_lists(&rig);
-    assert_eq!(verify(&rig, false).await, []);
-    rig.post(&[
-        bib(1, 0, "A late old copy"),
-        json!({"id": "2", "deleted": true}),
-        bib(9, 0, "An orphan"),
-    ])
-    .await;
-    rig.create(Item, [3]);
+    let fixture = loaded(Fixture::existing(&[]), 3, 2).await;
+    serve_lists(&fixture);
+    assert_eq!(verify(&fixture, false).await, []);
+    fixture
+        .post(&[
+            bib(1, 0, "A late old copy"),
+            json!({"id": "2", "deleted": true}),
+            bib(9, 0, "An orphan"),
+        ])
+        .await;
+    fixture.create(Item, [3]);
     assert_mended(
-        &rig,
+        &fixture,
         &[
             "Stale bibs/1",
             "Stale bibs/2",
@@ -331,15 +339,15 @@ async fn an_existing_service_is_compared_despite_its_offsets() {
         ],
     )
     .await;
-    assert_eq!(rig.platform.records(Bib)["9"]["deleted"], true);
+    assert_eq!(fixture.platform.records(Bib)["9"]["deleted"], true);
 }
 
 #[tokio::test(start_paused = true)]
 async fn only_a_forced_post_replaces_a_newer_copy() {
-    let rig = Rig::new(&[]);
-    rig.store("bibs", json!([bib(1, 9, "Newer")])).await;
+    let fixture = Fixture::new(&[]);
+    fixture.store("bibs", json!([bib(1, 9, "Newer")])).await;
     let older = json!([bib(1, 1, "Older")]);
-    let anonymous = rig
+    let anonymous = fixture
         .catalog
         .request(
             "POST",
@@ -355,12 +363,13 @@ async fn only_a_forced_post_replaces_a_newer_copy() {
         ("true", 200, "Older"),
     ] {
         assert_eq!(
-            rig.send(&format!("bibs?force={force}"), older.clone())
+            fixture
+                .send(&format!("bibs?force={force}"), older.clone())
                 .await
                 .status,
             status
         );
-        assert_eq!(rig.stored("bibs", 1).await["title"], title);
+        assert_eq!(fixture.stored("bibs", 1).await["title"], title);
     }
-    assert_eq!(rig.broadcast(Bib).last().unwrap()["title"], "Older");
+    assert_eq!(fixture.broadcast(Bib).last().unwrap()["title"], "Older");
 }

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 use shelfstream_delivery::Fault;
 use shelfstream_delivery::memo::Memo;
-use shelfstream_delivery::operations::{Damage, Finding};
+use shelfstream_delivery::operations::{Finding, Mismatch};
 use shelfstream_delivery::publish::pack;
 use shelfstream_delivery::table::Query;
 
@@ -42,7 +42,7 @@ impl Case<'_> {
             .collect()
     }
 
-    fn finding(&self, damage: Damage, id: &str, what: &str, repaired: bool) -> Finding {
+    fn finding(&self, damage: Mismatch, id: &str, what: &str, repaired: bool) -> Finding {
         let note = format!("{}: {what} in {}", self.model.name, self.stored.id);
         Finding {
             damage,
@@ -56,7 +56,7 @@ impl Case<'_> {
 impl Comparison<'_> {
     /// Does a page of the first model whose name is `from` or later.
     pub(super) async fn documents(&self, from: &str, after: Option<Value>) -> Result<Page, Fault> {
-        let (worker, run) = (&self.operator.worker, self.run);
+        let (worker, invocation) = (&self.operator.worker, self.invocation);
         let Some(model) = self.models.first_from(from) else {
             return Ok(Page::default());
         };
@@ -70,12 +70,12 @@ impl Comparison<'_> {
             next,
             ..Page::default()
         };
-        if !worker.index.has_alias(run, &alias).await? {
+        if !worker.index.has_alias(invocation, &alias).await? {
             return Ok(page);
         }
         let hits = worker
             .index
-            .search(run, &alias, json!({"match_all": {}}), after.clone())
+            .search(invocation, &alias, json!({"match_all": {}}), after.clone())
             .await?;
         let pages = pack(
             hits.documents.iter().map(|(_, nodes)| nodes.len()),
@@ -97,7 +97,7 @@ impl Comparison<'_> {
             .iter()
             .map(|(id, _)| id.as_str())
             .collect();
-        let stored = worker.index.existing(run, &alias, &ids).await?;
+        let stored = worker.index.existing(invocation, &alias, &ids).await?;
         let paths: Vec<_> = stored
             .iter()
             .map(|stored| self.paths_of(model, stored))
@@ -107,7 +107,7 @@ impl Comparison<'_> {
             .try_collect()
             .await?;
         let all: BTreeSet<Path> = paths.iter().flatten().cloned().collect();
-        let found = worker.survey(run, &self.models, &all).await?;
+        let found = worker.survey(invocation, &self.models, &all).await?;
         self.check_source().await?;
         let mut cases = Vec::new();
         for (stored, paths) in stored.iter().zip(&paths) {
@@ -174,14 +174,14 @@ impl Comparison<'_> {
         for (path, names) in found.stale {
             let what = format!("another version of {}", some_of(names));
             page.findings
-                .push(case.finding(Damage::Stale, path.as_str(), &what, self.repair));
+                .push(case.finding(Mismatch::Stale, path.as_str(), &what, self.repair));
             page.mend.insert(path.clone());
         }
         match roles {
             Ok(true) => {}
             Ok(false) => {
                 page.findings
-                    .push(case.finding(Damage::Stale, id, "wrong roles", self.repair));
+                    .push(case.finding(Mismatch::Stale, id, "wrong roles", self.repair));
                 page.mend
                     .extend(shares.first().map(|(path, _)| (*path).clone()));
             }
@@ -192,7 +192,8 @@ impl Comparison<'_> {
             let written = node["_"]["updated"]
                 .as_str()
                 .and_then(|text| text.parse::<Timestamp>().ok());
-            let fresh = written.is_some_and(|at| self.place.started < at && at <= self.run.now());
+            let fresh =
+                written.is_some_and(|at| self.place.started < at && at <= self.invocation.now());
             Path::of_link(node_id(node), &[]).is_none() && (self.place.partial || fresh)
         };
         let (doubtful, nodes): (Vec<&Value>, Vec<&Value>) =
@@ -232,7 +233,12 @@ impl Comparison<'_> {
                 let rest = without(case.source, nodes, keys);
                 let index = &self.operator.worker.index;
                 index
-                    .replace(self.run, &model.write_alias(), case.stored, rest.as_ref())
+                    .replace(
+                        self.invocation,
+                        &model.write_alias(),
+                        case.stored,
+                        rest.as_ref(),
+                    )
                     .await
                     .map(|()| true)
             }
@@ -240,14 +246,19 @@ impl Comparison<'_> {
         let repaired = outcome == Ok(true);
         let mut findings = Vec::new();
         if whole {
-            findings.push(case.finding(Damage::Orphaned, id, "no path gives anything", repaired));
+            findings.push(case.finding(Mismatch::Orphaned, id, "no path gives anything", repaired));
         } else {
             findings.extend(nodes.iter().map(|node| {
-                case.finding(Damage::Orphaned, node, "no path gives this node", repaired)
+                case.finding(
+                    Mismatch::Orphaned,
+                    node,
+                    "no path gives this node",
+                    repaired,
+                )
             }));
             let what = format!("no path gives {}", some_of(keys.iter().copied()));
             findings.extend(
-                (!keys.is_empty()).then(|| case.finding(Damage::Stale, id, &what, repaired)),
+                (!keys.is_empty()).then(|| case.finding(Mismatch::Stale, id, &what, repaired)),
             );
         }
         if let Err(fault) = outcome {
@@ -282,7 +293,10 @@ impl Comparison<'_> {
         case: &Case<'_>,
         shares: &[(&Path, &Share)],
     ) -> Result<bool, Fault> {
-        let (visit, acls) = (self.operator.worker.fedora.visit(self.run), Memo::default());
+        let (visit, acls) = (
+            self.operator.worker.fedora.visit(self.invocation),
+            Memo::default(),
+        );
         let field = |name: &str| case.source.get(name).unwrap_or(&Value::Null);
         let stored: BTreeSet<&str> = texts(field("roles")).collect();
         for (path, share) in shares {

@@ -9,10 +9,10 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use shelfstream_delivery::operations::{Compared, Damage, Finding};
+use shelfstream_delivery::operations::{Compared, Finding, Mismatch};
 use shelfstream_delivery::payload::fingerprint;
 use shelfstream_delivery::table::{Key, Row, Write};
-use shelfstream_delivery::{Fault, Run, json, random_id};
+use shelfstream_delivery::{Fault, Invocation, json, random_id};
 use uuid::Uuid;
 
 use super::{Operator, compare};
@@ -51,7 +51,7 @@ enum Pass {
 
 struct Comparison<'a> {
     operator: &'a Operator,
-    run: &'a Run,
+    invocation: &'a Invocation,
     models: Models,
     place: Place,
     repair: bool,
@@ -68,19 +68,19 @@ struct Page {
 
 pub async fn page(
     operator: &Operator,
-    run: &Run,
+    invocation: &Invocation,
     place: Option<Value>,
     repair: bool,
 ) -> Result<Compared, Fault> {
     let place = match place {
         Some(place) => serde_json::from_value(place)
             .ok()
-            .filter(|place: &Place| run.since(place.started) < LIFE),
+            .filter(|place: &Place| invocation.since(place.started) < LIFE),
         None => {
             let pass = Pass::Repository { after: None };
             Some(Place {
                 id: random_id(),
-                started: run.now(),
+                started: invocation.now(),
                 any_indexed: false,
                 partial: false,
                 pass,
@@ -88,11 +88,13 @@ pub async fn page(
         }
     };
     let place = place.ok_or_else(|| {
-        Fault::rejected("the unfinished comparison is over a week old or unreadable; use --restart")
+        Fault::bad_input(
+            "the unfinished comparison is over a week old or unreadable; use --restart",
+        )
     })?;
     let mut comparison = Comparison {
         operator,
-        run,
+        invocation,
         models: operator.worker.registry.load().await?,
         place,
         repair,
@@ -110,9 +112,9 @@ pub async fn page(
     if repair {
         let looks = mend
             .into_iter()
-            .map(|path| Work::Look(Notice::reindex(run, path, Vec::new())))
+            .map(|path| Work::Look(Notice::reindex(invocation, path, Vec::new())))
             .collect();
-        operator.worker.queue.send(run, looks).await?;
+        operator.worker.queue.send(invocation, looks).await?;
     }
     let next = next
         .map(|pass| {
@@ -131,7 +133,7 @@ pub async fn page(
 
 fn uncompared(id: impl ToString, fault: &Fault) -> Finding {
     Finding {
-        damage: Damage::Stale,
+        damage: Mismatch::Stale,
         id: id.to_string(),
         note: format!("cannot be compared: {fault}"),
         repaired: false,
@@ -141,16 +143,16 @@ fn uncompared(id: impl ToString, fault: &Fault) -> Finding {
 impl Comparison<'_> {
     /// A source that is down, or turns everything away, says nothing about the index. Asked before and after a page.
     async fn check_source(&self) -> Result<(), Fault> {
-        let (fedora, run) = (&self.operator.worker.fedora, self.run);
+        let (fedora, invocation) = (&self.operator.worker.fedora, self.invocation);
         let named = |door: &str, fault: Fault| {
             Fault::new(fault.kind, format_args!("{door} cannot be read: {fault}"))
         };
         fedora
-            .admits(run)
+            .admits(invocation)
             .await
             .map_err(|fault| named("Fedora's root", fault))?;
         fedora
-            .gateway_admits(run)
+            .gateway_admits(invocation)
             .await
             .map_err(|fault| named("the gateway's root", fault))
     }
@@ -167,7 +169,7 @@ impl Comparison<'_> {
     fn note(&self, model: &str, document: &str, giver: &Path) -> Result<Write, Fault> {
         let key = Key::new(self.givers(model, document), giver.as_str());
         Ok(Write::Put(
-            Row::of(key, giver)?.expiring(self.run.now(), NOTES_LIFE),
+            Row::of(key, giver)?.expiring(self.invocation.now(), NOTES_LIFE),
         ))
     }
 
@@ -179,13 +181,17 @@ impl Comparison<'_> {
                 table,
                 ..
             },
-            run,
-        ) = (self.operator, self.run);
+            invocation,
+        ) = (self.operator, self.invocation);
         let stretch = walker
-            .stretch(run, &worker.fedora.visit(run), after.as_ref())
+            .stretch(invocation, &worker.fedora.visit(invocation), after.as_ref())
             .await;
         let found = worker
-            .survey(run, &self.models, &stretch.paths.iter().cloned().collect())
+            .survey(
+                invocation,
+                &self.models,
+                &stretch.paths.iter().cloned().collect(),
+            )
             .await?;
         self.check_source().await?;
         let mut unread: BTreeMap<&Path, &Fault> = stretch.unlisted.iter().collect();
@@ -219,7 +225,7 @@ impl Comparison<'_> {
                 .collect();
             let stored = worker
                 .index
-                .existing(run, &model.write_alias(), &Vec::from_iter(ids))
+                .existing(invocation, &model.write_alias(), &Vec::from_iter(ids))
                 .await?;
             for (path, share) in shares {
                 let document = stored.iter().find(|stored| stored.id == share.document);
@@ -232,7 +238,7 @@ impl Comparison<'_> {
                         format!("{}: not in {}", model.name, share.document),
                     );
                     page.findings.push(Finding {
-                        damage: Damage::Missing,
+                        damage: Mismatch::Missing,
                         id,
                         note,
                         repaired: self.repair,

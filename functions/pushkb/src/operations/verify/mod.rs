@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use shelfstream_delivery::operations::{Compared, Damage, Finding};
-use shelfstream_delivery::{Fault, Run, json, random_id};
+use shelfstream_delivery::operations::{Compared, Finding, Mismatch};
+use shelfstream_delivery::{Fault, Invocation, json, random_id};
 use uuid::Uuid;
 
 use self::records::Reading;
@@ -50,7 +50,7 @@ struct Survey {
 /// One call's work.
 struct Comparison<'a> {
     operator: &'a Operator,
-    run: &'a Run,
+    invocation: &'a Invocation,
     config: &'a Config,
     /// Of the source or task.
     name: &'a str,
@@ -59,7 +59,7 @@ struct Comparison<'a> {
 }
 
 impl Comparison<'_> {
-    fn found(&mut self, damage: Damage, id: &str, note: &str, repaired: bool) {
+    fn found(&mut self, damage: Mismatch, id: &str, note: &str, repaired: bool) {
         self.page.findings.push(Finding {
             damage,
             id: id.into(),
@@ -89,12 +89,12 @@ async fn first_place(operator: &Operator, subject: Subject<'_>) -> Result<Place,
 
 pub(super) async fn page(
     operator: &Operator,
-    run: &Run,
+    invocation: &Invocation,
     place: Option<Value>,
     repair: bool,
 ) -> Result<Compared, Fault> {
     let lost =
-        || Fault::rejected("the comparison cannot go on from where it stopped; use --restart");
+        || Fault::bad_input("the comparison cannot go on from where it stopped; use --restart");
     let config = operator.store.registry.load().await?;
     let subjects = names::all(&config);
     let place: Place = match (place, subjects.first()) {
@@ -109,7 +109,7 @@ pub(super) async fn page(
     let (name, subject) = &subjects[index];
     let mut comparison = Comparison {
         operator,
-        run,
+        invocation,
         config: &config,
         name,
         repair,

@@ -2,7 +2,7 @@
 
 use futures::{StreamExt, TryStreamExt};
 use shelfstream_delivery::Fault;
-use shelfstream_delivery::operations::Damage;
+use shelfstream_delivery::operations::Mismatch;
 
 use super::{Comparison, Stage, Survey};
 use crate::cache::Selection;
@@ -19,7 +19,7 @@ impl Comparison<'_> {
         mut survey: Survey,
         mut above: Position,
     ) -> Result<Option<Stage>, Fault> {
-        let (operator, run, id) = (self.operator, self.run, source.id());
+        let (operator, invocation, id) = (self.operator, self.invocation, source.id());
         let (cache, extent) = (
             &operator.store.cache,
             operator.store.ingested(id).await?.extent,
@@ -30,7 +30,7 @@ impl Comparison<'_> {
             descending: false,
         };
         let entries = cache.entries(
-            run,
+            invocation,
             Selection {
                 source: id,
                 extent,
@@ -45,7 +45,9 @@ impl Comparison<'_> {
         let (Some(&(low, _)), Some(&(high, _))) = (entries.first(), entries.last()) else {
             if survey.mended {
                 operator
-                    .write(run, id, |extent| cache.recount(run, id, extent))
+                    .write(invocation, id, |extent| {
+                        cache.recount(invocation, id, extent)
+                    })
                     .await?;
             }
             return Ok(None);
@@ -65,7 +67,7 @@ impl Comparison<'_> {
         for entry in entries {
             if !live.contains(&entry.0) {
                 void.push(entry);
-            } else if scroller.find(run, &entry.1).await?.is_none() {
+            } else if scroller.find(invocation, &entry.1).await?.is_none() {
                 orphans.push(entry);
             }
         }
@@ -78,14 +80,14 @@ impl Comparison<'_> {
                 "GOKb does not have it, but has under half of the cache's records and may be re-indexing, so it is kept"
             };
             for (_, uuid) in &orphans {
-                self.found(Damage::Orphaned, uuid, note, self.repair && credible);
+                self.found(Mismatch::Orphaned, uuid, note, self.repair && credible);
             }
             orphans.retain(|_| credible);
         }
         if self.repair && orphans.len() + void.len() > 0 {
             let (orphans, void) = (&orphans, &void);
             operator
-                .write(run, id, |extent| async move {
+                .write(invocation, id, |extent| async move {
                     cache.evict(id, orphans, void).await.map(|()| extent)
                 })
                 .await?;
@@ -96,7 +98,7 @@ impl Comparison<'_> {
 
     /// How many records GOKb has, once it has shown that it can find one by its uuid.
     async fn answering_total(&self, scroller: &Scroller) -> Result<u64, Fault> {
-        let sample = scroller.sample(self.run).await?;
+        let sample = scroller.sample(self.invocation).await?;
         let read = sample
             .records
             .first()
@@ -104,7 +106,9 @@ impl Comparison<'_> {
         match read
             .and_then(|read| read.map_or_else(|unusable| unusable.uuid, |record| Some(record.uuid)))
         {
-            Some(uuid) if scroller.find(self.run, &uuid).await?.is_some() => Ok(sample.total),
+            Some(uuid) if scroller.find(self.invocation, &uuid).await?.is_some() => {
+                Ok(sample.total)
+            }
             _ => Err(Fault::outage(format_args!(
                 "GOKb finds no record of {} at all, so none is taken for expunged; check its index",
                 self.name

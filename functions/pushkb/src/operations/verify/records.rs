@@ -7,7 +7,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::Fault;
-use shelfstream_delivery::operations::Damage;
+use shelfstream_delivery::operations::Mismatch;
 
 use super::{Comparison, OVERDUE, Stage, Survey};
 use crate::cache::{Flaw, Incoming, Inspected};
@@ -47,17 +47,17 @@ impl Reading {
     }
 }
 
-fn describe(flaw: Flaw) -> (Damage, &'static str) {
+fn describe(flaw: Flaw) -> (Mismatch, &'static str) {
     match flaw {
-        Flaw::Absent => (Damage::Missing, "it is not in the cache"),
+        Flaw::Absent => (Mismatch::Missing, "it is not in the cache"),
         Flaw::Unlisted => (
-            Damage::Missing,
+            Mismatch::Missing,
             "no feed entry leads to it, so no task can send it",
         ),
-        Flaw::Unreadable => (Damage::Stale, "the cached copy cannot be read"),
-        Flaw::Differs => (Damage::Stale, "the cached copy differs from GOKb's"),
+        Flaw::Unreadable => (Mismatch::Stale, "the cached copy cannot be read"),
+        Flaw::Differs => (Mismatch::Stale, "the cached copy differs from GOKb's"),
         Flaw::Postdated => (
-            Damage::Stale,
+            Mismatch::Stale,
             "the cached copy claims a later time than GOKb's",
         ),
     }
@@ -69,7 +69,7 @@ impl Comparison<'_> {
         source: &Source,
         mut reading: Reading,
     ) -> Result<Stage, Fault> {
-        let (operator, run, id) = (self.operator, self.run, source.id());
+        let (operator, invocation, id) = (self.operator, self.invocation, source.id());
         let scroller = operator.reader.of(self.config, source)?;
         let page = self.turn(&scroller, &mut reading).await?;
         let mut records = BTreeMap::new();
@@ -95,7 +95,7 @@ impl Comparison<'_> {
         operator
             .store
             .cache
-            .mark(run, reading.survey.id, positions)
+            .mark(invocation, reading.survey.id, positions)
             .await?;
         let (mut damaged, mut seen_as) = (Vec::<Incoming>::new(), Vec::<Inspected>::new());
         for (mut record, mut seen) in records.into_iter().zip(inspected) {
@@ -107,7 +107,7 @@ impl Comparison<'_> {
                 .position
                 .is_some_and(|position| position >= Position::at(reading.opened - SKEW))
             {
-                let Some(Ok(current)) = scroller.find(run, &record.uuid).await? else {
+                let Some(Ok(current)) = scroller.find(invocation, &record.uuid).await? else {
                     continue;
                 };
                 record = current;
@@ -125,8 +125,8 @@ impl Comparison<'_> {
                 record.updated = reading.pass.plausible(record.updated);
             }
             let Some(flaw) = seen.flaw else { continue };
-            let is_new =
-                Some(record.updated) > progress.pointer && run.since(record.updated) < OVERDUE;
+            let is_new = Some(record.updated) > progress.pointer
+                && invocation.since(record.updated) < OVERDUE;
             if is_new && matches!(flaw, Flaw::Absent | Flaw::Differs) {
                 continue;
             }
@@ -142,11 +142,11 @@ impl Comparison<'_> {
         }
         if self.repair && !damaged.is_empty() {
             operator
-                .write(run, id, |extent| {
+                .write(invocation, id, |extent| {
                     operator
                         .store
                         .cache
-                        .mend(run, id, extent, &damaged, &seen_as)
+                        .mend(invocation, id, extent, &damaged, &seen_as)
                 })
                 .await?;
             reading.survey.mended = true;
@@ -171,7 +171,10 @@ impl Comparison<'_> {
     /// The next page. A call that failed after reading one has skipped it; the scroll then ends early, and is read again.
     async fn turn(&self, scroller: &Scroller, reading: &mut Reading) -> Result<Page, Fault> {
         if let Some(scroll) = reading.pass.scroll.take() {
-            match scroller.advance(self.run, &mut reading.pass, &scroll).await {
+            match scroller
+                .advance(self.invocation, &mut reading.pass, &scroll)
+                .await
+            {
                 Ok(page) => return Ok(page),
                 Err(fault) if reading.restarts >= MAX_RESTARTS => {
                     return Err(Fault::outage(format_args!(
@@ -182,8 +185,8 @@ impl Comparison<'_> {
             }
         }
         let from = reading.pass.from;
-        reading.opened = self.run.now();
-        let page = scroller.begin(self.run, &mut reading.pass).await?;
+        reading.opened = self.invocation.now();
+        let page = scroller.begin(self.invocation, &mut reading.pass).await?;
         if reading.pass.from != from {
             reading.restarts = 0;
         }

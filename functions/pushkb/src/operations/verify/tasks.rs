@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use shelfstream_delivery::Fault;
-use shelfstream_delivery::operations::Damage;
+use shelfstream_delivery::operations::Mismatch;
 
 use super::{Comparison, OVERDUE, Stage};
 use crate::config::Task;
@@ -20,35 +20,35 @@ impl Comparison<'_> {
         task: &Task,
         above: Option<Position>,
     ) -> Result<Option<Stage>, Fault> {
-        let (operator, run, name) = (self.operator, self.run, self.name);
+        let (operator, invocation, name) = (self.operator, self.invocation, self.name);
         let backlog = Backlog::of(&operator.store.table, task).await?;
         let (lane, watermark) = (backlog.stored.state.lane, backlog.all.extent.watermark);
         if !lane
             .pointers
-            .are_possible(watermark.max(Position::at(run.now() + SKEW)))
+            .are_possible(watermark.max(Position::at(invocation.now() + SKEW)))
         {
             if self.repair {
                 // Nothing says any longer what was sent.
                 let reset = Lane {
                     takeover: lane.takeover,
-                    ..Lane::set(Pointers::default(), run.now())
+                    ..Lane::set(Pointers::default(), invocation.now())
                 };
                 operator.set_lane(task.id(), reset).await?;
             }
             self.found(
-                Damage::Stale,
+                Mismatch::Stale,
                 name,
                 "its pointers are impossible, so it may skip records",
                 self.repair,
             );
             return Ok(None);
         }
-        if lane.set_at.is_some_and(|at| run.since(at) < OVERDUE) {
+        if lane.set_at.is_some_and(|at| invocation.since(at) < OVERDUE) {
             return Ok(None);
         }
         let overdue = lane
             .pointers
-            .unsent(watermark.min(Position::at(run.now() - OVERDUE)));
+            .unsent(watermark.min(Position::at(invocation.now() - OVERDUE)));
         let above = above.unwrap_or_default();
         let Some(stretch) = overdue.into_iter().find(|stretch| above < stretch.through) else {
             return Ok(None);
@@ -60,7 +60,7 @@ impl Comparison<'_> {
         let chunk = operator
             .store
             .cache
-            .chunk(run, backlog.all, stretch, operator.reader.page_size)
+            .chunk(invocation, backlog.all, stretch, operator.reader.page_size)
             .await?;
         let why = match self.config.ends(task).err().or(backlog.error()) {
             _ if backlog.stored.state.paused => "the task is paused".into(),
@@ -76,7 +76,7 @@ impl Comparison<'_> {
                 "queued since {:.0} and still unsent; {why}",
                 record.position.instant()
             );
-            self.found(Damage::Missing, &record.uuid, &note, false);
+            self.found(Mismatch::Missing, &record.uuid, &note, false);
         }
         self.page.checked = chunk.records.len();
         let reached = chunk

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use serde_json::Value;
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::publish::Entry;
 use shelfstream_harness::stack::{Stack, until};
 use shelfstream_records::encode_id;

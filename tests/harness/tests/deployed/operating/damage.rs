@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::table::{Key, Query, Write};
 use shelfstream_harness::demo;
 use shelfstream_harness::judge::same_sierra_record;

@@ -6,7 +6,7 @@ pub mod samples;
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_harness::demo;
 use shelfstream_harness::demo::sierra::Consumer;
 use shelfstream_harness::emulator::Emulator;

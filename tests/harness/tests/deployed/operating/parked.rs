@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_harness::events;
 use shelfstream_harness::remotes::Remotes;
 use shelfstream_harness::stack::{Stack, until};

@@ -13,7 +13,7 @@ use tokio::task::spawn_local;
 use tokio::time::sleep;
 
 use crate::Sim;
-use crate::trouble::Trouble::{ReorderedDelivery, RepeatedDelivery};
+use crate::injected::InjectedFault::{ReorderedDelivery, RepeatedDelivery};
 
 #[derive(Clone)]
 pub struct Courier {
@@ -43,7 +43,7 @@ impl Courier {
         let ((outbox, mut arrivals), own, mut rng) = (
             unbounded_channel::<Value>(),
             courier.clone(),
-            sim.storm.rng(),
+            sim.injector.rng(),
         );
         spawn_local(async move {
             while let Some(first) = arrivals.recv().await {
@@ -82,7 +82,7 @@ impl Courier {
     }
 
     fn send(&self, batch: Vec<Value>) {
-        let (own, way) = (self.clone(), self.sim.storm.rng().u8(..3));
+        let (own, way) = (self.clone(), self.sim.injector.rng().u8(..3));
         self.pending.set(self.pending.get() + 1);
         spawn_local(async move {
             let bodies = batch.iter().map(Value::to_string);
@@ -104,15 +104,15 @@ impl Courier {
     }
 
     async fn post(&self, batch: &Value) {
-        let storm = &self.sim.storm;
-        sleep(storm.millis(if storm.strikes(ReorderedDelivery) {
+        let injector = &self.sim.injector;
+        sleep(injector.millis(if injector.strikes(ReorderedDelivery) {
             0..=90_000
         } else {
             1..=50
         }))
         .await;
         while self.api.call("POST", "/events", batch).await.status != 202
-            || storm.strikes(RepeatedDelivery)
+            || injector.strikes(RepeatedDelivery)
         {
             sleep(Duration::from_secs(5)).await;
         }

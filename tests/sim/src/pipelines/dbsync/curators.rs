@@ -6,14 +6,14 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use fastrand::Rng;
 use jiff::Timestamp;
 use serde_json::{Value, json};
+use shelfstream_harness::fixtures::dbsync::Fixture;
 use shelfstream_harness::repository::{COLLECTION, OCR, Resources};
-use shelfstream_harness::rigs::dbsync::Rig;
 use shelfstream_standins::Clock;
 use shelfstream_standins::fedora::{Fedora, Resource};
 use tokio::sync::mpsc::UnboundedSender;
 
+use crate::injector::FaultInjector;
 use crate::lock;
-use crate::storm::Storm;
 
 /// Archival groups, each with its pages. They are few, so that changes meet, and one name starts with another.
 const GROUPS: [(&str, usize); 3] = [("/item/a", 3), ("/item/ab", 1), ("/collection/c", 1)];
@@ -26,7 +26,7 @@ const MAX_MEDDLES: usize = 6;
 
 #[derive(Clone)]
 pub struct Curators {
-    storm: Storm,
+    injector: FaultInjector,
     fedora: Fedora,
     clock: Clock,
     outbox: UnboundedSender<Value>,
@@ -51,30 +51,35 @@ pub fn mend(resource: &mut Resource) {
 }
 
 /// Creates the item index, with a document for a resource that Fedora does not have.
-pub async fn leave_orphan(rig: &Rig) {
+pub async fn leave_orphan(fixture: &Fixture) {
     let mappings = json!({"properties": {"@graph.@id": {"type": "keyword"}, "@graph.position": {"type": "integer"}}});
-    rig.ask(
-        "PUT",
-        "item-1",
-        json!({"mappings": mappings, "aliases": {"item-read": {}, "item-write": {}}}),
-    )
-    .await;
-    rig.plant(ORPHAN, &[ORPHAN]).await;
-    rig.refresh().await;
+    fixture
+        .ask(
+            "PUT",
+            "item-1",
+            json!({"mappings": mappings, "aliases": {"item-read": {}, "item-write": {}}}),
+        )
+        .await;
+    fixture.plant(ORPHAN, &[ORPHAN]).await;
+    fixture.refresh().await;
 }
 
 impl Curators {
-    pub fn new(storm: &Storm, rig: &Rig, outbox: UnboundedSender<Value>) -> Self {
-        let (fedora, clock) = (rig.fedora.clone(), rig.world.clock.clone());
+    pub fn new(
+        injector: &FaultInjector,
+        fixture: &Fixture,
+        outbox: UnboundedSender<Value>,
+    ) -> Self {
+        let (fedora, clock) = (fixture.fedora.clone(), fixture.world.clock.clone());
         let states = vec![(Timestamp::MIN, Resources::new())];
         let ledger = Ledger {
-            rng: storm.rng(),
+            rng: injector.rng(),
             meddles: 0,
             states,
             spoilt: BTreeSet::new(),
         };
         Self {
-            storm: storm.clone(),
+            injector: injector.clone(),
             fedora,
             clock,
             outbox,
@@ -246,7 +251,7 @@ impl Curators {
                 &event["object"]["id"],
                 ledger.states.len(),
             );
-            self.storm.note(format_args!(
+            self.injector.note(format_args!(
                 "Fedora's state {number} has the {kind} of {id}, heard: {heard}"
             ));
             if heard {

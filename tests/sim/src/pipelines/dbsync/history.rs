@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
 use serde_json::Value;
+use shelfstream_harness::fixtures::dbsync::text;
 use shelfstream_harness::repository::{Resources, belongs, roles};
-use shelfstream_harness::rigs::dbsync::text;
 use shelfstream_standins::search::Applied;
 
 use super::curators::{BOX, ORPHAN};

@@ -3,25 +3,33 @@
 use std::collections::BTreeSet;
 
 use serde_json::Value;
+use shelfstream_harness::fixtures::dbsync::{Fixture, text};
 use shelfstream_harness::judge::Verdict;
 use shelfstream_harness::repository::{Documents, MODELS, Resources, belongs, expected_of, roles};
-use shelfstream_harness::rigs::dbsync::{Rig, text};
 
 use super::curators::{Curators, is_spoilt, mend};
 use super::history;
-use crate::storm::Storm;
-use crate::trouble::Trouble::RemoteError;
+use crate::injected::InjectedFault::RemoteError;
+use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
 
-pub async fn findings(rig: &Rig, storm: &Storm, curators: &Curators, junk: &[String]) -> Findings {
+pub async fn findings(
+    fixture: &Fixture,
+    injector: &FaultInjector,
+    curators: &Curators,
+    junk: &[String],
+) -> Findings {
     let (mut findings, mut indexed, rows) = (
         Findings::default(),
-        rig.indexed().await,
-        rig.rows("limit=1000").await,
+        fixture.indexed().await,
+        fixture.rows("limit=1000").await,
     );
-    let (parked, mut resources) = (rig.world.parked("dbsync").await, rig.fedora.resources());
+    let (parked, mut resources) = (
+        fixture.world.parked("dbsync").await,
+        fixture.fedora.resources(),
+    );
     let ledger = curators.ledger();
-    history::check(&mut findings, &ledger.states, &rig.stand_in.ledger());
+    history::check(&mut findings, &ledger.states, &fixture.stand_in.ledger());
 
     for body in junk
         .iter()
@@ -36,7 +44,7 @@ pub async fn findings(rig: &Rig, storm: &Storm, curators: &Curators, junk: &[Str
         let has_cause = match parked.stage.as_str() {
             "intake" => junk.iter().any(|body| payload == body.as_bytes()),
             // Enough bare 500s in a row for one resource, while the root answers, are all the evidence there can be.
-            "reindex" => storm.has_struck(RemoteError),
+            "reindex" => injector.has_struck(RemoteError),
             _ => ledger.spoilt.contains(resource(&parked.id)),
         };
         findings.require(

@@ -12,15 +12,15 @@ use std::time::Duration;
 
 use jiff::SignedDuration;
 use serde_json::json;
-use shelfstream_harness::rigs::dbsync::{Rig, STREAM};
+use shelfstream_harness::fixtures::dbsync::{Fixture, STREAM};
 use tokio::time::{Instant, sleep};
 
 use self::courier::Courier;
 use self::curators::Curators;
 use self::operator::Operator;
 use crate::Sim;
+use crate::injected::InjectedFault::{ClockSkew, EditDuringPaging, ExpiredToken, OperatorReset};
 use crate::run::Stage;
-use crate::trouble::Trouble::{ClockSkew, EditDuringPaging, ExpiredToken, OperatorReset};
 use crate::verdict::{Breach, Findings};
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -31,51 +31,55 @@ const SLOWEST: Duration = Duration::from_secs(70);
 const SETTLES_WITHIN: Duration = Duration::from_secs(15 * 60);
 
 pub async fn play(stage: Stage) -> Findings {
-    let (mut rng, start) = (stage.storm.rng(), Instant::now());
-    let rig = Rig::new().await;
-    rig.stand_in.keep_ledger();
+    let (mut rng, start) = (stage.injector.rng(), Instant::now());
+    let fixture = Fixture::new().await;
+    fixture.stand_in.keep_ledger();
     let takes_over = rng.u8(..6) == 0;
     if takes_over {
-        curators::leave_orphan(&rig).await;
+        curators::leave_orphan(&fixture).await;
     }
     let in_flight = ["1", "2", "16"][rng.usize(..3)];
     let partial = ["false", "true", "true"][rng.usize(..3)];
-    let worker = rig.worker_with(&[
+    let worker = fixture.worker_with(&[
         ("CALLS_IN_FLIGHT", in_flight),
         ("PARTIAL_BATCH_RESPONSES", partial),
     ]);
 
-    let sim = Sim::new(stage, &rig.world);
-    let api = sim.expose("api", &rig.api, MINUTE);
+    let sim = Sim::new(stage, &fixture.world);
+    let api = sim.expose("api", &fixture.api, MINUTE);
     // Fedora's clock shows only in its events.
-    let skew = SignedDuration::from_secs(if sim.storm.strikes(ClockSkew) {
+    let skew = SignedDuration::from_secs(if sim.injector.strikes(ClockSkew) {
         rng.i64(-600..=600)
     } else {
         0
     });
     let (courier, outbox) = Courier::start(
         &sim,
-        sim.expose("intake", &rig.intake, TIMEOUT),
+        sim.expose("intake", &fixture.intake, TIMEOUT),
         api.clone(),
         skew,
     );
-    let curators = Curators::new(&sim.storm, &rig, outbox);
-    let mut operator = Operator::new(&sim, &rig, api);
+    let curators = Curators::new(&sim.injector, &fixture, outbox);
+    let mut operator = Operator::new(&sim, &fixture, api);
     let _remotes = [
-        rig.fedora.wire(),
-        rig.fedora.gateway_wire(),
-        rig.search.clone(),
+        fixture.fedora.wire(),
+        fixture.fedora.gateway_wire(),
+        fixture.search.clone(),
     ]
     .map(|wire| {
-        let (storm, fedora, meddler) = (sim.storm.clone(), rig.fedora.clone(), curators.clone());
+        let (injector, fedora, meddler) = (
+            sim.injector.clone(),
+            fixture.fedora.clone(),
+            curators.clone(),
+        );
         sim.disturb(wire, SLOWEST, move |request| {
-            if request.path.contains("/svc:") && storm.strikes(ExpiredToken) {
+            if request.path.contains("/svc:") && injector.strikes(ExpiredToken) {
                 fedora.expire_tokens();
             }
             let midway = ["/svc:", "/fcr:acl", "/_bulk"]
                 .iter()
                 .any(|part| request.path.contains(part));
-            if midway && meddler.may_meddle() && storm.strikes(EditDuringPaging) {
+            if midway && meddler.may_meddle() && injector.strikes(EditDuringPaging) {
                 meddler.meddle(&request.path);
             }
             None
@@ -83,7 +87,7 @@ pub async fn play(stage: Stage) -> Findings {
     });
     sim.schedule(
         MINUTE,
-        &sim.expose("reindexer", &rig.reindexer, TIMEOUT),
+        &sim.expose("reindexer", &fixture.reindexer, TIMEOUT),
         json!({}),
     );
     let mapping = sim.map(STREAM, &sim.expose("worker", &worker, TIMEOUT), 20);
@@ -94,7 +98,7 @@ pub async fn play(stage: Stage) -> Findings {
     }
     for _ in 0..rng.usize(4..=8) {
         sleep(
-            sim.storm
+            sim.injector
                 .millis(0..=[3_000, 20_000, 60_000][rng.usize(..3)]),
         )
         .await;
@@ -108,7 +112,7 @@ pub async fn play(stage: Stage) -> Findings {
             1..=3 => courier.send_junk(),
             _ => curators.work(),
         }
-        if sim.storm.strikes(OperatorReset) {
+        if sim.injector.strikes(OperatorReset) {
             operator.act().await;
         }
     }
@@ -117,11 +121,12 @@ pub async fn play(stage: Stage) -> Findings {
     sleep(if lasts {
         MINUTE * 46
     } else {
-        sim.storm.millis(0..=90_000)
+        sim.injector.millis(0..=90_000)
     })
     .await;
     let judged = async || {
-        let mut findings = judge::findings(&rig, &sim.storm, &curators, &courier.junk()).await;
+        let mut findings =
+            judge::findings(&fixture, &sim.injector, &curators, &courier.junk()).await;
         operator.follow_up(&mut findings).await;
         findings.require(
             courier.is_idle(),

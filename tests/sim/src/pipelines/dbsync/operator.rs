@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use futures::TryStreamExt;
 use serde_json::{Value, json};
-use shelfstream_delivery::parking::{Parking, Slot};
-use shelfstream_harness::rigs::dbsync::{EXAMPLE, Rig, text};
+use shelfstream_delivery::parking::{ParkedRow, Parking};
+use shelfstream_harness::fixtures::dbsync::{EXAMPLE, Fixture, text};
 use shelfstream_harness::world::{Lambda, World};
 use tokio::time::sleep;
 
@@ -15,7 +15,7 @@ use crate::verdict::{Breach, Findings};
 
 pub struct Operator<'a> {
     sim: &'a Sim,
-    rig: &'a Rig,
+    fixture: &'a Fixture,
     api: Lambda,
     /// Jobs that were accepted.
     ordered: BTreeSet<String>,
@@ -24,10 +24,10 @@ pub struct Operator<'a> {
 }
 
 impl<'a> Operator<'a> {
-    pub fn new(sim: &'a Sim, rig: &'a Rig, api: Lambda) -> Self {
+    pub fn new(sim: &'a Sim, fixture: &'a Fixture, api: Lambda) -> Self {
         Self {
             sim,
-            rig,
+            fixture,
             api,
             ordered: BTreeSet::new(),
             cancelled: BTreeSet::new(),
@@ -42,9 +42,9 @@ impl<'a> Operator<'a> {
     }
 
     pub async fn act(&mut self) {
-        let mut rng = self.sim.storm.rng();
+        let mut rng = self.sim.injector.rng();
         let order = match rng.u8(..7) {
-            0 => return self.rig.apply(EXAMPLE).await,
+            0 => return self.fixture.apply(EXAMPLE).await,
             1 => {
                 self.retry_parked("").await;
                 return;
@@ -55,7 +55,7 @@ impl<'a> Operator<'a> {
             _ => json!({"path": "/"}),
         };
         if let Some(id) = self.order(order).await.filter(|_| rng.bool()) {
-            sleep(self.sim.storm.millis(0..=60_000)).await;
+            sleep(self.sim.injector.millis(0..=60_000)).await;
             let answer = self
                 .api
                 .call("DELETE", &format!("/reindex/{id}"), &Value::Null)
@@ -73,7 +73,7 @@ impl<'a> Operator<'a> {
             "a branch of a crawl is parked",
         );
         let listed = self
-            .rig
+            .fixture
             .api
             .call("GET", "/reindex", &Value::Null)
             .await
@@ -105,7 +105,7 @@ impl<'a> Operator<'a> {
     async fn order(&mut self, order: Value) -> Option<String> {
         let answer = self.api.call("POST", "/reindex", &order).await;
         self.sim
-            .storm
+            .injector
             .note(format_args!("the order {order} gave {}", answer.status));
         let id = answer.body["id"]
             .as_str()
@@ -116,11 +116,11 @@ impl<'a> Operator<'a> {
 
     /// Says how many records there were whose stage starts with `stage`.
     async fn retry_parked(&self, stage: &str) -> usize {
-        let (world, settings) = (&self.rig.world, World::settings("dbsync", &[]));
+        let (world, settings) = (&self.fixture.world, World::settings("dbsync", &[]));
         let parking =
             Parking::new("dbsync", &settings, &world.aws).expect("the settings are there");
-        let mut slots: Vec<Slot> = parking
-            .slots()
+        let mut slots: Vec<ParkedRow> = parking
+            .rows()
             .try_collect()
             .await
             .expect("parked records can be listed");
@@ -133,12 +133,12 @@ impl<'a> Operator<'a> {
             let done = parking
                 .retry(
                     slot,
-                    self.rig
+                    self.fixture
                         .operations()
-                        .retry(&world.run(), &slot.parked, &payload),
+                        .retry(&world.invocation(), &slot.parked, &payload),
                 )
                 .await;
-            self.sim.storm.note(format_args!(
+            self.sim.injector.note(format_args!(
                 "the retry of {} gave {done:?}",
                 slot.parked.id
             ));

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use serde_json::Value;
-use shelfstream_harness::rigs::kbart::kafka_event;
+use shelfstream_harness::fixtures::kbart::kafka_event;
 use shelfstream_harness::world::Lambda;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::task::spawn_local;
@@ -39,7 +39,7 @@ impl Arrivals {
                 let (sim, intake, failed) = (sim.clone(), intake.clone(), failed.clone());
                 spawn_local(async move {
                     if !invoke(&sim, &intake, &event).await {
-                        sim.storm
+                        sim.injector
                             .note(format_args!("Lambda gives up on the upload of {at}"));
                         lock(&failed).push(at);
                     }
@@ -82,7 +82,7 @@ async fn invoke(sim: &Sim, intake: &Lambda, event: &Value) -> bool {
 async fn consume(sim: Sim, matcher: Lambda, mut records: UnboundedReceiver<Value>) {
     let mut batch = Vec::new();
     while records
-        .recv_many(&mut batch, sim.storm.rng().usize(1..=MAX_KAFKA_BATCH))
+        .recv_many(&mut batch, sim.injector.rng().usize(1..=MAX_KAFKA_BATCH))
         .await
         > 0
     {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
 use shelfstream_delivery::operations::Operations;
-use shelfstream_harness::rigs::kbart::Rig;
+use shelfstream_harness::fixtures::kbart::Fixture;
 
 use super::librarian::{UPLOADING, Upload};
 use crate::verdict::{Breach, Findings};
@@ -41,17 +41,17 @@ fn values<'a>(notice: &'a str, label: &'a str) -> impl Iterator<Item = &'a str> 
 
 /// For each upload, its ending if it has one. It must not have two.
 pub async fn read(
-    rig: &Rig,
+    fixture: &Fixture,
     operations: &dyn Operations,
     uploads: &[Upload],
     findings: &mut Findings,
 ) -> Vec<Option<Ending>> {
     let (places, mut endings) = (
-        places(rig, operations, uploads).await,
+        places(fixture, operations, uploads).await,
         Vec::from_iter(uploads.iter().map(|_| None)),
     );
     // A notice may come twice.
-    for notice in BTreeSet::from_iter(rig.notices()) {
+    for notice in BTreeSet::from_iter(fixture.notices()) {
         let [run, state] =
             ["run: ", "state: "].map(|label| values(&notice, label).collect::<String>());
         let Some(&place) = places.get(&run) else {
@@ -66,7 +66,7 @@ pub async fn read(
         }
         let mut reports = BTreeMap::new();
         for key in values(&notice, "report: s3://reports/") {
-            let text = rig.world.aws.object("reports", key);
+            let text = fixture.world.aws.object("reports", key);
             findings.require(
                 text.is_some(),
                 Breach::Lost,
@@ -98,14 +98,14 @@ pub async fn read(
 
 /// Which upload each run is of, by the time that `trace` gives for it.
 async fn places(
-    rig: &Rig,
+    fixture: &Fixture,
     operations: &dyn Operations,
     uploads: &[Upload],
 ) -> BTreeMap<String, usize> {
     let mut places = BTreeMap::new();
     for name in BTreeSet::from_iter(uploads.iter().map(Upload::name)) {
         for sighting in operations
-            .trace(&rig.world.run(), &name)
+            .trace(&fixture.world.invocation(), &name)
             .await
             .expect("a trace meets no faults")
         {

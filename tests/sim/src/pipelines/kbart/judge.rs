@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use shelfstream_delivery::operations::Operations;
+use shelfstream_harness::fixtures::kbart::Fixture;
 use shelfstream_harness::kbart::title;
-use shelfstream_harness::rigs::kbart::Rig;
 use shelfstream_harness::world::World;
 use shelfstream_kbart::operations::watch;
 
@@ -13,13 +13,13 @@ use super::endings::{self, Ending};
 use super::librarian::{Librarian, Upload};
 use super::shipments::{Dock, Published};
 use super::titles::Fate;
-use crate::storm::Storm;
-use crate::trouble::Trouble::NoConnection;
+use crate::injected::InjectedFault::NoConnection;
+use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
 
 pub struct Judge<'a> {
-    storm: &'a Storm,
-    rig: &'a Rig,
+    injector: &'a FaultInjector,
+    fixture: &'a Fixture,
     librarian: &'a Librarian,
     arrivals: &'a Arrivals,
     operations: Box<dyn Operations>,
@@ -28,25 +28,25 @@ pub struct Judge<'a> {
 
 impl<'a> Judge<'a> {
     pub fn new(
-        storm: &'a Storm,
-        rig: &'a Rig,
+        injector: &'a FaultInjector,
+        fixture: &'a Fixture,
         librarian: &'a Librarian,
         arrivals: &'a Arrivals,
     ) -> Self {
         Self {
-            storm,
-            rig,
+            injector,
+            fixture,
             librarian,
             arrivals,
-            operations: rig.operations(&[]),
-            dock: Dock::watch(&rig.world.aws),
+            operations: fixture.operations(&[]),
+            dock: Dock::watch(&fixture.world.aws),
         }
     }
 
     /// `strays` are the messages that must be parked.
     pub async fn findings(&self, strays: &BTreeSet<Vec<u8>>) -> Findings {
         let (uploads, mut findings) = (self.librarian.uploads().clone(), Findings::default());
-        let endings = endings::read(self.rig, &*self.operations, &uploads, &mut findings).await;
+        let endings = endings::read(self.fixture, &*self.operations, &uploads, &mut findings).await;
         let ended = || uploads.iter().zip(&endings);
         let out: Vec<&Upload> = ended()
             .filter_map(|(upload, ending)| {
@@ -104,13 +104,13 @@ impl<'a> Judge<'a> {
             };
             // Ten failures, with a witness answered before and after, are all the evidence there can be. Sudoc does
             // not see those that found no connection.
-            let requests = self.rig.sudoc.wire().requests();
+            let requests = self.fixture.sudoc.wire().requests();
             let asked = requests
                 .iter()
                 .filter(|request| words.contains(&format!("{}:", request.path)))
                 .count();
             let borne_out = asked
-                >= if self.storm.has_struck(NoConnection) {
+                >= if self.injector.has_struck(NoConnection) {
                     6
                 } else {
                     10
@@ -131,7 +131,7 @@ impl<'a> Judge<'a> {
     }
 
     async fn check_leftovers(&self, findings: &mut Findings, strays: &BTreeSet<Vec<u8>>) {
-        let world = &self.rig.world;
+        let world = &self.fixture.world;
         let parked: BTreeSet<Vec<u8>> = world
             .parked("kbart")
             .await
@@ -151,7 +151,7 @@ impl<'a> Judge<'a> {
         let watch =
             watch(&World::settings("kbart", &[]), &world.aws).expect("the settings are there");
         let status = watch
-            .status(&world.run())
+            .status(&world.invocation())
             .await
             .expect("the status meets no faults");
         findings.require(

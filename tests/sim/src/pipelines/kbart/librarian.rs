@@ -7,16 +7,16 @@ use fastrand::Rng;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use shelfstream_harness::events;
+use shelfstream_harness::fixtures::kbart::kafka_record;
 use shelfstream_harness::kbart::PROVIDER;
 use shelfstream_harness::memory::Memory;
-use shelfstream_harness::rigs::kbart::kafka_record;
 use shelfstream_kbart::line::{Column, Line};
 use shelfstream_standins::Clock;
 
 use super::arrivals::Arrivals;
 use super::titles::Title;
+use crate::injector::FaultInjector;
 use crate::lock;
-use crate::storm::Storm;
 
 /// An upload takes this long, so no two have the same time.
 pub const UPLOADING: Duration = Duration::from_millis(100);
@@ -103,7 +103,7 @@ impl Upload {
 
 #[derive(Clone)]
 pub struct Librarian {
-    storm: Storm,
+    injector: FaultInjector,
     aws: Memory,
     /// S3's, and the Kafka producer's.
     clock: Clock,
@@ -113,10 +113,10 @@ pub struct Librarian {
 }
 
 impl Librarian {
-    pub fn new(storm: &Storm, aws: &Memory, clock: Clock, arrivals: &Arrivals) -> Self {
-        let (uses_kafka, uploads) = (storm.rng().u8(..3) == 0, Arc::default());
+    pub fn new(injector: &FaultInjector, aws: &Memory, clock: Clock, arrivals: &Arrivals) -> Self {
+        let (uses_kafka, uploads) = (injector.rng().u8(..3) == 0, Arc::default());
         Self {
-            storm: storm.clone(),
+            injector: injector.clone(),
             aws: aws.clone(),
             clock,
             arrivals: arrivals.clone(),
@@ -132,7 +132,7 @@ impl Librarian {
 
     /// Loads a new file, or one of the earlier ones again: corrected, forced, or just as it was.
     pub fn work(&self) {
-        let mut rng = self.storm.rng();
+        let mut rng = self.injector.rng();
         let (fresh, earlier) = (
             self.draft(&mut rng),
             rng.choice(self.uploads().iter()).cloned(),
@@ -164,7 +164,7 @@ impl Librarian {
     pub fn replace(&self, key: &str) {
         let Upload {
             edition, titles, ..
-        } = self.draft(&mut self.storm.rng());
+        } = self.draft(&mut self.injector.rng());
         let earlier = self
             .uploads()
             .iter()
@@ -210,7 +210,7 @@ impl Librarian {
         {
             return;
         }
-        self.storm
+        self.injector
             .note(format_args!("the librarian loads {upload:?}"));
         match upload.key() {
             Some(key) => {

@@ -15,10 +15,10 @@ use std::time::Duration;
 
 use jiff::SignedDuration;
 use serde_json::json;
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::consume::Message;
 use shelfstream_delivery::publish::{Entry, publish};
-use shelfstream_harness::rigs::kbart::Rig;
+use shelfstream_harness::fixtures::kbart::Fixture;
 use shelfstream_standins::Fault;
 use tokio::time::{Instant, sleep};
 
@@ -27,8 +27,8 @@ use self::judge::Judge;
 use self::librarian::Librarian;
 use self::titles::{CATALOGUED, POISON};
 use self::visitor::Visitor;
+use crate::injected::InjectedFault::{ClockSkew, EditDuringPaging, OperatorReset, Outage};
 use crate::run::Stage;
-use crate::trouble::Trouble::{ClockSkew, EditDuringPaging, OperatorReset, Outage};
 use crate::verdict::{Breach, Findings};
 use crate::{Remote, Sim};
 
@@ -38,7 +38,7 @@ const MINUTE: Duration = Duration::from_secs(60);
 const SETTLES_WITHIN: Duration = Duration::from_secs(180 + 90 + 60 + 64 + 120);
 
 pub async fn play(stage: Stage) -> Findings {
-    let mut rng = stage.storm.rng();
+    let mut rng = stage.injector.rng();
     // The template's timers leave a crashed function's leases standing until the faults have stopped, so most runs have
     // shorter ones.
     let (period, matching, ticking) = if rng.u8(..8) == 0 {
@@ -57,39 +57,42 @@ pub async fn play(stage: Stage) -> Findings {
             ["http://registry", "", ""][rng.usize(..3)],
         ),
     ];
-    let rig = Rig::with_titles(CATALOGUED, &settings).await;
+    let fixture = Fixture::with_titles(CATALOGUED, &settings).await;
 
-    let sim = Sim::new(stage, &rig.world);
+    let sim = Sim::new(stage, &fixture.world);
     let _remotes = [
-        disturb_sudoc(&sim, &rig),
-        sim.disturb(rig.plug_registry(), MINUTE, |_| None),
+        disturb_sudoc(&sim, &fixture),
+        sim.disturb(fixture.plug_registry(), MINUTE, |_| None),
     ];
-    let intake = sim.expose("intake", &rig.intake, ticking);
-    let matcher = sim.expose("matcher", &rig.matcher, matching);
+    let intake = sim.expose("intake", &fixture.intake, ticking);
+    let matcher = sim.expose("matcher", &fixture.matcher, matching);
     sim.schedule(period, &intake, json!({}));
     sim.schedule(
         period,
-        &sim.expose("publisher", &rig.publisher, ticking),
+        &sim.expose("publisher", &fixture.publisher, ticking),
         json!({}),
     );
     let mapping = sim.map("lines", &matcher, 20);
-    let visitor = Visitor::new(&sim.storm, sim.expose("service", &rig.service, MINUTE));
+    let visitor = Visitor::new(
+        &sim.injector,
+        sim.expose("service", &fixture.service, MINUTE),
+    );
     let arrivals = Arrivals::new(&sim, &intake, &matcher);
-    let skew = SignedDuration::from_millis(if sim.storm.strikes(ClockSkew) {
+    let skew = SignedDuration::from_millis(if sim.injector.strikes(ClockSkew) {
         rng.i64(-5_000..=5_000)
     } else {
         0
     });
     let librarian = Librarian::new(
-        &sim.storm,
-        &rig.world.aws,
-        rig.world.clock.skewed(skew),
+        &sim.injector,
+        &fixture.world.aws,
+        fixture.world.clock.skewed(skew),
         &arrivals,
     );
-    let judge = Judge::new(&sim.storm, &rig, &librarian, &arrivals);
-    let (storm, meddler) = (sim.storm.clone(), librarian.clone());
-    rig.world.aws.intercept(move |call| {
-        if call.resource == "uploads" && storm.strikes(EditDuringPaging) {
+    let judge = Judge::new(&sim.injector, &fixture, &librarian, &arrivals);
+    let (injector, meddler) = (sim.injector.clone(), librarian.clone());
+    fixture.world.aws.intercept(move |call| {
+        if call.resource == "uploads" && injector.strikes(EditDuringPaging) {
             meddler.replace(&call.keys[0]);
         }
         None
@@ -100,18 +103,18 @@ pub async fn play(stage: Stage) -> Findings {
         librarian.work();
         visitor.visit();
         if rng.u8(..20) == 0 {
-            strays.insert(stray(&rig, rng.bool()).await);
+            strays.insert(stray(&fixture, rng.bool()).await);
         }
         sleep(
-            sim.storm
+            sim.injector
                 .millis(100..=[1_000, 20_000, 150_000][rng.usize(..3)]),
         )
         .await;
-        if sim.storm.strikes(OperatorReset) {
-            operate(&sim, &rig).await;
+        if sim.injector.strikes(OperatorReset) {
+            operate(&sim, &fixture).await;
         }
     }
-    sleep(sim.storm.millis(30_000..=300_000)).await;
+    sleep(sim.injector.millis(30_000..=300_000)).await;
     let judged = async || {
         let mut findings = judge.findings(&strays).await;
         visitor.testify(&mut findings).await;
@@ -126,38 +129,51 @@ pub async fn play(stage: Stage) -> Findings {
 }
 
 /// Sudoc also has outages of its database, in which it answers 400.
-fn disturb_sudoc(sim: &Sim, rig: &Rig) -> Remote {
-    let (storm, sudoc, mut down_until) = (sim.storm.clone(), rig.sudoc.clone(), Instant::now());
-    sim.disturb(rig.sudoc.wire(), Duration::from_secs(15), move |request| {
-        if storm.strikes(Outage) {
-            down_until = Instant::now() + storm.millis(1_000..=60_000);
-        }
-        sudoc.set_database_down(storm.is_raging() && Instant::now() < down_until);
-        request.path.contains(POISON).then(|| Fault::status(500))
-    })
+fn disturb_sudoc(sim: &Sim, fixture: &Fixture) -> Remote {
+    let (injector, sudoc, mut down_until) =
+        (sim.injector.clone(), fixture.sudoc.clone(), Instant::now());
+    sim.disturb(
+        fixture.sudoc.wire(),
+        Duration::from_secs(15),
+        move |request| {
+            if injector.strikes(Outage) {
+                down_until = Instant::now() + injector.millis(1_000..=60_000);
+            }
+            sudoc.set_database_down(injector.is_active() && Instant::now() < down_until);
+            request.path.contains(POISON).then(|| Fault::status(500))
+        },
+    )
 }
 
 /// Puts a message that is not ours on the line stream.
-async fn stray(rig: &Rig, readable: bool) -> Vec<u8> {
+async fn stray(fixture: &Fixture, readable: bool) -> Vec<u8> {
     let message = if readable {
         r#"{"nbCurrentLines":0,"nbLinesTotal":1,"run":"other"}"#
     } else {
         "{"
     };
     let entry = Entry::new("stray", message).expect("it is small");
-    publish(&rig.world.run(), &*rig.world.aws.stream("lines"), &[entry])
-        .await
-        .expect("it meets no faults");
+    publish(
+        &fixture.world.invocation(),
+        &*fixture.world.aws.stream("lines"),
+        &[entry],
+    )
+    .await
+    .expect("it meets no faults");
     message.into()
 }
 
 /// Retries what is parked, or some of the line stream as if it had been spilled.
-async fn operate(sim: &Sim, rig: &Rig) {
-    let (mut rng, operations) = (sim.storm.rng(), rig.operations(&[]));
+async fn operate(sim: &Sim, fixture: &Fixture) {
+    let (mut rng, operations) = (sim.injector.rng(), fixture.operations(&[]));
     let done = if rng.bool() {
-        rig.world.retry_parked("kbart", &*operations).await
+        fixture.world.retry_parked("kbart", &*operations).await
     } else {
-        let lines = rig.lines().into_iter().enumerate().filter(|_| rng.bool());
+        let lines = fixture
+            .lines()
+            .into_iter()
+            .enumerate()
+            .filter(|_| rng.bool());
         let spilled: Vec<_> = lines
             .map(|(place, data)| Message {
                 sequence: place.to_string(),
@@ -165,9 +181,9 @@ async fn operate(sim: &Sim, rig: &Rig) {
             })
             .collect();
         operations
-            .retry_batch(&rig.world.run(), "kbart-matcher", &spilled)
+            .retry_batch(&fixture.world.invocation(), "kbart-matcher", &spilled)
             .await
     };
-    sim.storm
+    sim.injector
         .note(format_args!("the operator's command gave {done:?}"));
 }

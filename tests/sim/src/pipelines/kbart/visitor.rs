@@ -11,20 +11,20 @@ use shelfstream_kbart::line::Column;
 use tokio::task::spawn_local;
 
 use super::titles::{Fate, Title};
-use crate::storm::Storm;
+use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
 
 #[derive(Clone)]
 pub struct Visitor {
-    storm: Storm,
+    injector: FaultInjector,
     service: Lambda,
     wrong_answers: Rc<RefCell<Vec<String>>>,
 }
 
 impl Visitor {
-    pub fn new(storm: &Storm, service: Lambda) -> Self {
+    pub fn new(injector: &FaultInjector, service: Lambda) -> Self {
         Self {
-            storm: storm.clone(),
+            injector: injector.clone(),
             service,
             wrong_answers: Rc::default(),
         }
@@ -51,7 +51,7 @@ impl Visitor {
 
     /// Gives whether there was an answer.
     async fn ask(&self) -> bool {
-        let title = Title::sound(&mut self.storm.rng());
+        let title = Title::sound(&mut self.injector.rng());
         let mut url = Url::parse("http://service/").expect("it is a URL");
         url.query_pairs_mut()
             .append_pair("provider", PROVIDER)

@@ -7,14 +7,14 @@ use std::time::Duration;
 use fastrand::Rng;
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use shelfstream_harness::rigs::pushkb::{Rig, slim_title};
+use shelfstream_harness::fixtures::pushkb::{Fixture, slim_title};
 use shelfstream_standins::Clock;
 use shelfstream_standins::folio::Folio;
 use shelfstream_standins::gokb::{Gokb, Kind, package_uuid, tipp_uuid};
 
 use super::REQUEST_TIMEOUT;
+use crate::injector::FaultInjector;
 use crate::lock;
-use crate::storm::Storm;
 
 /// Records are few, so that edits meet.
 const TITLES: u64 = 14;
@@ -24,7 +24,7 @@ const MAX_SPOILT: usize = 2;
 
 #[derive(Clone)]
 pub struct Curators {
-    storm: Storm,
+    injector: FaultInjector,
     gokb: Gokb,
     folio: Folio,
     /// GOKb's.
@@ -47,22 +47,26 @@ pub struct Ledger {
 impl Curators {
     /// Also fills GOKb with some records, many of them in one second.
     pub fn new(
-        storm: &Storm,
-        rig: &Rig,
+        injector: &FaultInjector,
+        fixture: &Fixture,
         clock: Clock,
         tenants: &'static [&'static str],
         overlap_seconds: u64,
         may_hang: bool,
     ) -> Self {
         let ledger = Ledger {
-            rng: storm.rng(),
+            rng: injector.rng(),
             may_hang,
             versions: BTreeMap::new(),
             spoilt: BTreeSet::new(),
         };
-        let (storm, gokb, folio) = (storm.clone(), rig.gokb.clone(), rig.folio.clone());
+        let (injector, gokb, folio) = (
+            injector.clone(),
+            fixture.gokb.clone(),
+            fixture.folio.clone(),
+        );
         let curators = Self {
-            storm,
+            injector,
             gokb,
             folio,
             clock,
@@ -70,7 +74,7 @@ impl Curators {
             overlap_seconds,
             ledger: Arc::new(Mutex::new(ledger)),
         };
-        curators.fill(rig);
+        curators.fill(fixture);
         curators
     }
 
@@ -78,21 +82,21 @@ impl Curators {
         lock(&self.ledger)
     }
 
-    fn fill(&self, rig: &Rig) {
-        let mut rng = self.storm.rng();
+    fn fill(&self, fixture: &Fixture) {
+        let mut rng = self.injector.rng();
         let mut records: Vec<_> = (0..PACKAGES).map(|n| (Kind::Package, n)).collect();
         records.extend((0..rng.u64(1..=TITLES)).map(|n| (Kind::Tipp, n)));
         rng.shuffle(&mut records);
         for (kind, n) in records {
             self.put(
                 kind,
-                version(kind, n, n % PACKAGES, 0, rig.at(rng.u64(..6))),
+                version(kind, n, n % PACKAGES, 0, fixture.at(rng.u64(..6))),
             );
         }
         match rng.u8(..10) {
             0 => self.gokb.put(
                 Kind::Tipp,
-                json!({"name": "No uuid", "lastUpdatedDisplay": rig.at(3)}),
+                json!({"name": "No uuid", "lastUpdatedDisplay": fixture.at(3)}),
             ),
             1 => {
                 self.put(
@@ -136,7 +140,7 @@ impl Curators {
         // The first of each kind stays sound. With no record that FOLIO takes, a bad one looks like an outage.
         let may_spoil = n > 0;
         if kind == Kind::Tipp && may_spoil && rng.u8(..20) == 0 {
-            self.storm.note(format_args!("GOKb expunges {uuid}"));
+            self.injector.note(format_args!("GOKb expunges {uuid}"));
             return self.gokb.expunge(kind, &uuid);
         }
         // Indexed late, but stamped no earlier than the version before it.
@@ -190,7 +194,7 @@ impl Curators {
     }
 
     fn put(&self, kind: Kind, record: Value) {
-        self.storm.note(format_args!("GOKb now has {record}"));
+        self.injector.note(format_args!("GOKb now has {record}"));
         let uuid = record["uuid"].as_str().unwrap_or_default().to_owned();
         self.ledger()
             .versions

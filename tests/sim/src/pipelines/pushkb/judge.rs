@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
-use shelfstream_harness::rigs::pushkb::Rig;
+use shelfstream_harness::fixtures::pushkb::Fixture;
 use shelfstream_standins::folio::{Fate, Handled};
 use shelfstream_standins::gokb::Kind;
 
@@ -15,7 +15,7 @@ use crate::verdict::{Breach, Findings};
 type Versions = BTreeMap<String, Vec<Value>>;
 
 pub struct Judge<'a> {
-    pub rig: &'a Rig,
+    pub fixture: &'a Fixture,
     pub curators: &'a Curators,
     pub traffic: &'a Traffic,
     pub tenants: &'a [Tenant],
@@ -43,7 +43,7 @@ impl Judge<'_> {
             (ledger.versions.clone(), ledger.spoilt.clone())
         };
         let (mut findings, parked) = (Findings::default(), self.parked().await);
-        let nameless = self.rig.gokb.records_without_uuid(Kind::Tipp);
+        let nameless = self.fixture.gokb.records_without_uuid(Kind::Tipp);
         for record in &nameless {
             findings.require(
                 parked.iter().any(|one| one.payload == *record),
@@ -57,7 +57,7 @@ impl Judge<'_> {
                     || tenant.tasks.iter().any(|task| one.stage.ends_with(task))
             };
             let (handled, parked) = (
-                self.rig.folio.handled(tenant.name),
+                self.fixture.folio.handled(tenant.name),
                 parked.iter().filter(is_ours).collect(),
             );
             let case = Case {
@@ -67,7 +67,7 @@ impl Judge<'_> {
                 parked,
             };
             for kind in [Kind::Package, Kind::Tipp] {
-                self.rig
+                self.fixture
                     .gokb
                     .records(kind)
                     .iter()
@@ -87,14 +87,14 @@ impl Judge<'_> {
                     format_args!("{}: {}", tenant.name, one.id),
                 );
             }
-            let peak = self.rig.folio.peak_in_flight(tenant.name);
+            let peak = self.fixture.folio.peak_in_flight(tenant.name);
             findings.require(
                 peak <= 1,
                 Breach::Harmful,
                 format_args!("{} had {peak} pushes at once", tenant.name),
             );
         }
-        for task in self.rig.get("/dutycycletasks").await["content"]
+        for task in self.fixture.get("/dutycycletasks").await["content"]
             .as_array()
             .into_iter()
             .flatten()
@@ -113,7 +113,7 @@ impl Judge<'_> {
 
     async fn parked(&self) -> Vec<Parked> {
         let all = self
-            .rig
+            .fixture
             .world
             .parked("pushkb")
             .await
@@ -154,7 +154,7 @@ impl Judge<'_> {
             return;
         }
         let (chunks, spoilt) = (
-            self.rig.folio.chunks(tenant),
+            self.fixture.folio.chunks(tenant),
             self.curators.ledger().spoilt.clone(),
         );
         for again in case.handled.iter().filter(|one| one.fate == Fate::Removed) {

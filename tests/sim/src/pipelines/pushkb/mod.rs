@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use jiff::SignedDuration;
 use serde_json::json;
-use shelfstream_harness::rigs::pushkb::{MINUTE, NORTH, Rig, SOUTH};
+use shelfstream_harness::fixtures::pushkb::{Fixture, MINUTE, NORTH, SOUTH};
 use shelfstream_standins::folio::Login;
 use tokio::time::sleep;
 
@@ -20,8 +20,8 @@ use self::judge::Judge;
 use self::operator::Operator;
 use self::traffic::Traffic;
 use crate::Sim;
+use crate::injected::InjectedFault::{ClockSkew, EditDuringPaging, ExpiredToken, OperatorReset};
 use crate::run::Stage;
-use crate::trouble::Trouble::{ClockSkew, EditDuringPaging, ExpiredToken, OperatorReset};
 use crate::verdict::Findings;
 
 /// For GOKb and FOLIO alike.
@@ -34,10 +34,10 @@ const SLOWEST: Duration = Duration::from_secs(36);
 const SETTLES_WITHIN: Duration = Duration::from_secs(40 * 60);
 
 pub async fn play(stage: Stage) -> Findings {
-    let mut rng = stage.storm.rng();
+    let mut rng = stage.injector.rng();
     // Without an overlap, no later pass makes up for a page that was skipped.
     let overlap = [0, 0, 20, 120][rng.usize(..4)];
-    let skew = SignedDuration::from_secs(if stage.storm.strikes(ClockSkew) {
+    let skew = SignedDuration::from_secs(if stage.injector.strikes(ClockSkew) {
         rng.i64(-600..=600)
     } else {
         0
@@ -71,72 +71,77 @@ pub async fn play(stage: Stage) -> Findings {
         .iter()
         .map(|tenant| (*tenant, logins[rng.usize(..4)]))
         .collect();
-    let rig = Rig::with_gokb_ahead(skew, &logins, &settings).await;
-    rig.gokb.set_seed(rng.u64(..));
-    rig.gokb.ignore_sort(rng.u8(..5) == 0);
+    let fixture = Fixture::with_gokb_ahead(skew, &logins, &settings).await;
+    fixture.gokb.set_seed(rng.u64(..));
+    fixture.gokb.ignore_sort(rng.u8(..5) == 0);
     for tenant in tenants {
-        rig.folio.errors_as_200(tenant, rng.bool());
-        rig.folio
+        fixture.folio.errors_as_200(tenant, rng.bool());
+        fixture
+            .folio
             .set_record_time(tenant, Duration::from_millis([0, 30, 300][rng.usize(..3)]));
     }
 
-    let sim = Sim::new(stage, &rig.world);
+    let sim = Sim::new(stage, &fixture.world);
     let may_hang = rng.u8(..8) == 0;
     let curators = Curators::new(
-        &sim.storm,
-        &rig,
-        rig.world.clock.skewed(skew),
+        &sim.injector,
+        &fixture,
+        fixture.world.clock.skewed(skew),
         tenants,
         overlap,
         may_hang,
     );
-    let traffic = Traffic::new(&sim.storm);
-    let (storm, gokb, meddler, watcher) = (
-        sim.storm.clone(),
-        rig.gokb.clone(),
+    let traffic = Traffic::new(&sim.injector);
+    let (injector, gokb, meddler, watcher) = (
+        sim.injector.clone(),
+        fixture.gokb.clone(),
         curators.clone(),
         traffic.clone(),
     );
-    let _gokb = sim.disturb(rig.gokb.wire(), SLOWEST, move |request| {
+    let _gokb = sim.disturb(fixture.gokb.wire(), SLOWEST, move |request| {
         watcher.note(request);
-        if request.param("scrollId").is_some() && storm.strikes(ExpiredToken) {
+        if request.param("scrollId").is_some() && injector.strikes(ExpiredToken) {
             gokb.expire_scrolls();
         }
         let is_paging = request
             .param("scrollId")
             .or(request.param("changedBefore"))
             .is_some();
-        if is_paging && storm.strikes(EditDuringPaging) {
+        if is_paging && injector.strikes(EditDuringPaging) {
             meddler.change_one();
         }
         None
     });
-    let (storm, folio, watcher) = (sim.storm.clone(), rig.folio.clone(), traffic.clone());
+    let (injector, folio, watcher) = (sim.injector.clone(), fixture.folio.clone(), traffic.clone());
     let _folio = sim.disturb(
-        rig.folio.wire(),
+        fixture.folio.wire(),
         if may_hang { SLOWEST / 3 } else { SLOWEST },
         move |request| {
             watcher.note(request);
             let tenant = request.header("x-okapi-tenant")?;
-            storm
+            injector
                 .strikes(ExpiredToken)
                 .then(|| folio.expire_tokens(tenant))
                 .and(None)
         },
     );
-    let api = sim.expose("api", &rig.api, Duration::from_secs(30));
-    rig.take_call_backs(&api);
-    let mut operator = Operator::new(&sim.storm, &rig, api, tenants).await;
+    let api = sim.expose("api", &fixture.api, Duration::from_secs(30));
+    fixture.take_call_backs(&api);
+    let mut operator = Operator::new(&sim.injector, &fixture, api, tenants).await;
     let timeout = Duration::from_secs([35, 60, 120][rng.usize(..3)]);
     sim.schedule(
         MINUTE * rng.u32(1..=2),
-        &sim.expose("ingest", &rig.ingest, timeout),
+        &sim.expose("ingest", &fixture.ingest, timeout),
         json!({}),
     );
-    sim.schedule(MINUTE, &sim.expose("push", &rig.push, timeout), json!({}));
+    sim.schedule(
+        MINUTE,
+        &sim.expose("push", &fixture.push, timeout),
+        json!({}),
+    );
 
     for _ in 0..rng.usize(5..=10) {
-        sleep(sim.storm.millis(0..=90_000)).await;
+        sleep(sim.injector.millis(0..=90_000)).await;
         curators.work();
         if rng.u8(..4) == 0 {
             traffic.next(true, MINUTE * rng.u32(..2)).await;
@@ -144,7 +149,7 @@ pub async fn play(stage: Stage) -> Findings {
         }
         // Twice, since there are many commands to choose from.
         for _ in 0..2 {
-            if sim.storm.strikes(OperatorReset) {
+            if sim.injector.strikes(OperatorReset) {
                 // Workers are mostly idle, and a command that meets one is where harm is done.
                 if rng.u8(..4) > 0 {
                     traffic.next(rng.u8(..4) > 0, MINUTE * 2).await;
@@ -154,9 +159,9 @@ pub async fn play(stage: Stage) -> Findings {
         }
     }
     operator.switch_all_on().await;
-    sleep(sim.storm.millis(0..=120_000)).await;
+    sleep(sim.injector.millis(0..=120_000)).await;
     let judge = Judge {
-        rig: &rig,
+        fixture: &fixture,
         curators: &curators,
         traffic: &traffic,
         tenants: &operator.tenants,

@@ -8,16 +8,16 @@ use futures::TryStreamExt;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use shelfstream_delivery::Fault;
-use shelfstream_delivery::operations::Span;
+use shelfstream_delivery::operations::BackfillRange;
 use shelfstream_delivery::parking::Parking;
-use shelfstream_harness::rigs::pushkb::Rig;
+use shelfstream_harness::fixtures::pushkb::Fixture;
 use shelfstream_harness::world::{Answer, Lambda};
 use shelfstream_pushkb::config::{Kind, transform_id};
 use shelfstream_standins::gokb::package_uuid;
 use tokio::time::sleep;
 
 use super::curators::PACKAGES;
-use crate::storm::Storm;
+use crate::injector::FaultInjector;
 
 /// Longer than a write that was reported as failed can take to land.
 const BETWEEN_CALLS: Duration = Duration::from_secs(2);
@@ -36,33 +36,39 @@ pub struct Tenant {
 }
 
 pub struct Operator<'a> {
-    storm: Storm,
+    injector: FaultInjector,
     rng: Rng,
-    rig: &'a Rig,
+    fixture: &'a Fixture,
     api: Lambda,
     pub tenants: Vec<Tenant>,
 }
 
 impl<'a> Operator<'a> {
     /// Also chooses each tenant's transform.
-    pub async fn new(storm: &Storm, rig: &'a Rig, api: Lambda, names: &[&'static str]) -> Self {
-        let (mut rng, mut tenants) = (storm.rng(), Vec::new());
+    pub async fn new(
+        injector: &FaultInjector,
+        fixture: &'a Fixture,
+        api: Lambda,
+        names: &[&'static str],
+    ) -> Self {
+        let (mut rng, mut tenants) = (injector.rng(), Vec::new());
         for &name in names {
             let tasks = [
-                rig.task(name, Kind::Packages).await,
-                rig.task(name, Kind::Titles).await,
+                fixture.task(name, Kind::Packages).await,
+                fixture.task(name, Kind::Titles).await,
             ]
             .map(|id| id.to_string());
             let second = rng.u8(..3) > 0;
             if second {
                 let choice = json!({"transformId": transform_id(TRANSFORMS[1])});
-                rig.expect(
-                    200,
-                    "PUT",
-                    &format!("/pushtasks/{}/transform", tasks[1]),
-                    choice,
-                )
-                .await;
+                fixture
+                    .expect(
+                        200,
+                        "PUT",
+                        &format!("/pushtasks/{}/transform", tasks[1]),
+                        choice,
+                    )
+                    .await;
             }
             let (transforms, paused) = ([!second, second], BTreeSet::new());
             tenants.push(Tenant {
@@ -74,9 +80,9 @@ impl<'a> Operator<'a> {
             });
         }
         Self {
-            storm: storm.clone(),
+            injector: injector.clone(),
             rng,
-            rig,
+            fixture,
             api,
             tenants,
         }
@@ -90,15 +96,15 @@ impl<'a> Operator<'a> {
         );
         let tenant = &mut self.tenants[place];
         // FOLIO can call back only for a package that has had both a header and a title.
-        let package = self.rig.folio.packages(tenant.name).remove(&slug);
+        let package = self.fixture.folio.packages(tenant.name).remove(&slug);
         if let Some(slug) = tenant.paused.pop_first() {
             self.switch_on(place, &slug).await;
         } else if package
             .is_some_and(|it| it.ingress_id.is_some() && it.content_ingress_id.is_some())
         {
-            self.storm
+            self.injector
                 .note(format_args!("{} pauses {slug}", tenant.name));
-            self.rig.folio.switch_off(tenant.name, &slug);
+            self.fixture.folio.switch_off(tenant.name, &slug);
             tenant.paused.insert(slug);
         }
     }
@@ -113,8 +119,9 @@ impl<'a> Operator<'a> {
 
     /// FOLIO does not repeat a call-back that failed, so the librarian does as the manual says.
     async fn switch_on(&self, place: usize, slug: &str) {
-        let (folio, tenant) = (&self.rig.folio, self.tenants[place].name);
-        self.storm.note(format_args!("{tenant} switches {slug} on"));
+        let (folio, tenant) = (&self.fixture.folio, self.tenants[place].name);
+        self.injector
+            .note(format_args!("{tenant} switches {slug} on"));
         while ![200, 409].contains(
             &folio
                 .switch_on(tenant, slug)
@@ -132,7 +139,10 @@ impl<'a> Operator<'a> {
             Kind::ALL[usize::from(self.rng.u8(..3) > 0)],
         );
         let task_id = self.tenants[place].tasks[kind as usize].clone();
-        let (task, now) = (format!("/pushtasks/{task_id}"), self.rig.world.clock.now());
+        let (task, now) = (
+            format!("/pushtasks/{task_id}"),
+            self.fixture.world.clock.now(),
+        );
         match self.rng.u8(..13) {
             0..=2 => {
                 if self
@@ -161,7 +171,7 @@ impl<'a> Operator<'a> {
             6 => {
                 self.call("PUT", &format!("{task}/pause"), Value::Null)
                     .await;
-                sleep(self.storm.millis(0..=70_000)).await;
+                sleep(self.injector.millis(0..=70_000)).await;
                 self.insist(&format!("{task}/resume")).await;
             }
             7 => {
@@ -187,7 +197,7 @@ impl<'a> Operator<'a> {
                     10 => self.repair().await,
                     _ => self.retry_parked().await,
                 };
-                self.storm
+                self.injector
                     .note(format_args!("the operator's command {other} gave {done:?}"));
             }
         }
@@ -229,12 +239,12 @@ impl<'a> Operator<'a> {
     }
 
     async fn backfill(&self, only: Option<String>) -> Result<(), Fault> {
-        let from = Some(self.rig.world.clock.now() - self.storm.millis(0..=600_000));
-        self.rig
+        let from = Some(self.fixture.world.clock.now() - self.injector.millis(0..=600_000));
+        self.fixture
             .operations()
             .backfill(
-                &self.rig.world.run(),
-                &Span {
+                &self.fixture.world.invocation(),
+                &BackfillRange {
                     from,
                     to: None,
                     only,
@@ -245,10 +255,10 @@ impl<'a> Operator<'a> {
     }
 
     async fn repair(&self) -> Result<(), Fault> {
-        let (operations, mut place) = (self.rig.operations(), None);
+        let (operations, mut place) = (self.fixture.operations(), None);
         loop {
             place = operations
-                .verify(&self.rig.world.run(), place, true)
+                .verify(&self.fixture.world.invocation(), place, true)
                 .await?
                 .next;
             if place.is_none() {
@@ -259,15 +269,15 @@ impl<'a> Operator<'a> {
 
     /// One that cannot be retried does not keep the others from it.
     async fn retry_parked(&self) -> Result<(), Fault> {
-        let (operations, rig) = (self.rig.operations(), self.rig);
-        let parking =
-            Parking::new("pushkb", &rig.settings, &rig.world.aws).expect("the settings are there");
+        let (operations, fixture) = (self.fixture.operations(), self.fixture);
+        let parking = Parking::new("pushkb", &fixture.settings, &fixture.world.aws)
+            .expect("the settings are there");
         let mut outcome = Ok(());
-        for slot in parking.slots().try_collect::<Vec<_>>().await? {
-            let (payload, run) = (parking.payload(&slot).await?, rig.world.run());
+        for slot in parking.rows().try_collect::<Vec<_>>().await? {
+            let (payload, invocation) = (parking.payload(&slot).await?, fixture.world.invocation());
             outcome = outcome.and(
                 parking
-                    .retry(&slot, operations.retry(&run, &slot.parked, &payload))
+                    .retry(&slot, operations.retry(&invocation, &slot.parked, &payload))
                     .await,
             );
         }
@@ -276,11 +286,11 @@ impl<'a> Operator<'a> {
 
     fn earlier(&self, shown: &Value) -> Option<Timestamp> {
         let shown: Timestamp = shown.as_str()?.parse().ok()?;
-        Some((shown - self.storm.millis(0..=200_000)).max(Timestamp::UNIX_EPOCH))
+        Some((shown - self.injector.millis(0..=200_000)).max(Timestamp::UNIX_EPOCH))
     }
 
     async fn source(&self, kind: Kind) -> String {
-        format!("/sources/gokbsource/{}", self.rig.source(kind).await)
+        format!("/sources/gokbsource/{}", self.fixture.source(kind).await)
     }
 
     async fn insist(&self, target: &str) {
@@ -289,7 +299,7 @@ impl<'a> Operator<'a> {
 
     async fn call(&self, method: &str, target: &str, body: Value) -> Answer {
         let answer = self.api.call(method, target, &body).await;
-        self.storm.note(format_args!(
+        self.injector.note(format_args!(
             "the operator's {method} {target} {body} gave {}",
             answer.status
         ));

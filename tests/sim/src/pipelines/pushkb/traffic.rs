@@ -6,21 +6,22 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use serde_json::Value;
-use shelfstream_harness::rigs::pushkb::is_push;
+use shelfstream_harness::fixtures::pushkb::is_push;
 use shelfstream_standins::Seen;
 use tokio::sync::Notify;
 
-use crate::lock;
-use crate::storm::Storm;
-use crate::trouble::Trouble::{
+use crate::injected::InjectedFault::{
     self, Crash, DroppedRequest, FalseFailure, Hang, LateWrite, LostReply, PartialBatch,
     RemoteError, ShortDeadline, SlowReply, Throttle,
 };
+use crate::injector::FaultInjector;
+use crate::lock;
 
 /// These look just like a record that FOLIO fails or hangs on.
-const LIKE_A_BAD_RECORD: [Trouble; 5] = [RemoteError, DroppedRequest, LostReply, SlowReply, Hang];
+const LIKE_A_BAD_RECORD: [InjectedFault; 5] =
+    [RemoteError, DroppedRequest, LostReply, SlowReply, Hang];
 /// After these, a client may not know that FOLIO carried a request out.
-const FORGETTING: [Trouble; 8] = [
+const FORGETTING: [InjectedFault; 8] = [
     LostReply,
     SlowReply,
     Crash,
@@ -33,7 +34,7 @@ const FORGETTING: [Trouble; 8] = [
 
 #[derive(Clone)]
 pub struct Traffic {
-    storm: Storm,
+    injector: FaultInjector,
     arrivals: Arc<Mutex<Vec<Arrival>>>,
     /// For requests that are not pushes, and for those that are.
     arrived: Arc<[Notify; 2]>,
@@ -53,9 +54,9 @@ struct Push {
 }
 
 impl Traffic {
-    pub fn new(storm: &Storm) -> Self {
+    pub fn new(injector: &FaultInjector) -> Self {
         Self {
-            storm: storm.clone(),
+            injector: injector.clone(),
             arrivals: Arc::default(),
             arrived: Arc::default(),
         }
@@ -89,8 +90,9 @@ impl Traffic {
     }
 
     fn arrival(&self, push: Option<Push>) -> Arrival {
-        let faults = self.storm.log().faults;
-        let count = |kinds: &[Trouble]| kinds.iter().filter_map(|kind| faults.get(kind)).sum();
+        let faults = self.injector.log().faults;
+        let count =
+            |kinds: &[InjectedFault]| kinds.iter().filter_map(|kind| faults.get(kind)).sum();
         Arrival {
             push,
             like_a_bad_record: count(&LIKE_A_BAD_RECORD),

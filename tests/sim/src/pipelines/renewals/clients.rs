@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
+use shelfstream_harness::fixtures::renewals::Desk;
 use shelfstream_harness::renewals::{DESK_USER, TENANT};
-use shelfstream_harness::rigs::renewals::Desk;
 use shelfstream_harness::world::{Answer, Lambda};
 use shelfstream_renewals::job::PATH;
 use shelfstream_standins::folio::circulation::Circulation;
@@ -15,8 +15,8 @@ use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
 use super::library::Wish;
-use crate::storm::Storm;
-use crate::trouble::Trouble::{LostReply, RepeatedDelivery};
+use crate::injected::InjectedFault::{LostReply, RepeatedDelivery};
+use crate::injector::FaultInjector;
 
 /// A user who may log in, and may not renew.
 const VISITOR: &str = "visitor";
@@ -36,17 +36,17 @@ pub struct Submission {
 }
 
 pub struct Clients {
-    storm: Storm,
+    injector: FaultInjector,
     folio: Circulation,
     service: Lambda,
     pub submissions: RefCell<Vec<Submission>>,
 }
 
 impl Clients {
-    pub fn new(storm: &Storm, desk: &Desk, service: Lambda) -> Self {
+    pub fn new(injector: &FaultInjector, desk: &Desk, service: Lambda) -> Self {
         desk.folio.permit(VISITOR, &[]);
         Self {
-            storm: storm.clone(),
+            injector: injector.clone(),
             folio: desk.folio.clone(),
             service,
             submissions: RefCell::default(),
@@ -60,10 +60,10 @@ impl Clients {
         // If two such batches went unanswered, the judge could not tell which job came of which.
         let is_alike =
             |other: &Submission| other.key.is_none() && other.wishes.len() == wishes.len();
-        let key = (self.storm.rng().u8(..6) > 0 || submissions.iter().any(is_alike))
+        let key = (self.injector.rng().u8(..6) > 0 || submissions.iter().any(is_alike))
             .then(|| format!("batch-{n}"));
         let (replies, surprises) = Default::default();
-        self.storm.note(format_args!(
+        self.injector.note(format_args!(
             "batch {n}, under {key:?}, is {}",
             body(&wishes)
         ));
@@ -79,7 +79,7 @@ impl Clients {
     }
 
     async fn call(self: Rc<Self>, n: usize) {
-        let (storm, mut rng) = (&self.storm, self.storm.rng());
+        let (injector, mut rng) = (&self.injector, self.injector.rng());
         let (key, wishes) = self.note(n, |submission| {
             (submission.key.clone(), submission.wishes.clone())
         });
@@ -92,22 +92,23 @@ impl Clients {
             );
         }
         let job = loop {
-            if key.is_some() && storm.strikes(RepeatedDelivery) {
+            if key.is_some() && injector.strikes(RepeatedDelivery) {
                 spawn_local(
                     self.clone()
-                        .post(n, storm.millis(0..=[10, 3_000, 90_000][rng.usize(..3)])),
+                        .post(n, injector.millis(0..=[10, 3_000, 90_000][rng.usize(..3)])),
                 );
             }
             // The function runs on when its caller hangs up.
-            let hangs_up = storm.strikes(LostReply) || (storm.is_raging() && rng.u8(..8) == 0);
+            let hangs_up =
+                injector.strikes(LostReply) || (injector.is_active() && rng.u8(..8) == 0);
             let wait = if hangs_up {
-                storm.millis(0..=2_000)
+                injector.millis(0..=2_000)
             } else {
                 self.service.timeout
             };
             let job = timeout(wait, spawn_local(self.clone().post(n, Duration::ZERO))).await;
             match job.ok().and_then(Result::ok).flatten() {
-                None if key.is_some() => sleep(storm.millis(0..=20_000)).await,
+                None if key.is_some() => sleep(injector.millis(0..=20_000)).await,
                 job => break job,
             }
         };
@@ -122,7 +123,7 @@ impl Clients {
             );
         }
         for _ in 0..rng.usize(..3) {
-            sleep(storm.millis(0..=60_000)).await;
+            sleep(injector.millis(0..=60_000)).await;
             self.keep(
                 n,
                 self.request(DESK_USER, "GET", &format!("{job}/results"), None, "")
@@ -159,7 +160,7 @@ impl Clients {
             .service
             .request(method, target, &headers, body.as_bytes())
             .await;
-        self.storm.note(format_args!(
+        self.injector.note(format_args!(
             "{user}'s {method} under {key:?} gets {} {}",
             answer.status, answer.body["jobId"]
         ));

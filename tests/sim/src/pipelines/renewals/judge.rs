@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use jiff::Timestamp;
 use serde_json::Value;
-use shelfstream_harness::rigs::renewals::Desk;
+use shelfstream_harness::fixtures::renewals::Desk;
 use shelfstream_renewals::job::PATH;
 use shelfstream_standins::folio::circulation::user_id;
 
@@ -13,7 +13,7 @@ use super::clients::{Clients, Submission};
 use super::ledger::{Call, Ledger, SKEW, Tap, Timers};
 use super::library::{LOANS, Library, Wish};
 use super::outcomes::Case;
-use crate::storm::Storm;
+use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
 
 const LISTS: [(&str, &str); 3] = [
@@ -23,7 +23,7 @@ const LISTS: [(&str, &str); 3] = [
 ];
 
 pub struct Judge<'a> {
-    pub storm: &'a Storm,
+    pub injector: &'a FaultInjector,
     pub desk: &'a Desk,
     pub tap: Tap,
     pub library: Library,
@@ -96,10 +96,10 @@ impl Judge<'_> {
                     );
                     continue;
                 };
-                let (storm, ledger, jobs, lent_to) =
-                    (self.storm, &ledger, &jobs, self.borrower(wish.loan));
+                let (injector, ledger, jobs, lent_to) =
+                    (self.injector, &ledger, &jobs, self.borrower(wish.loan));
                 Case {
-                    storm,
+                    injector,
                     ledger,
                     jobs,
                     id,

@@ -6,15 +6,15 @@ use std::time::Duration;
 use fastrand::Rng;
 use jiff::Timestamp;
 use serde_json::{Value, json};
+use shelfstream_harness::fixtures::renewals::Desk;
 use shelfstream_harness::renewals::SERVICE_USER;
-use shelfstream_harness::rigs::renewals::Desk;
 use shelfstream_standins::Clock;
 use shelfstream_standins::folio::circulation::{
     Circulation, SERVICE_PERMISSIONS, Trap, item_barcode, item_id, user_barcode, user_id,
 };
 
+use crate::injector::FaultInjector;
 use crate::lock;
-use crate::storm::Storm;
 
 /// Few, so that batches meet. The item of this number does not exist.
 pub const LOANS: usize = 24;
@@ -39,7 +39,7 @@ pub struct Visit {
 
 #[derive(Clone)]
 pub struct Library {
-    storm: Storm,
+    injector: FaultInjector,
     folio: Circulation,
     clock: Clock,
     visits: Arc<Mutex<Vec<Visit>>>,
@@ -47,17 +47,17 @@ pub struct Library {
 
 impl Library {
     /// `patience` is how long a call is given to show in the loan.
-    pub fn new(storm: &Storm, desk: &Desk, patience: Duration) -> Self {
-        let (mut rng, folio) = (storm.rng(), desk.folio.clone());
+    pub fn new(injector: &FaultInjector, desk: &Desk, patience: Duration) -> Self {
+        let (mut rng, folio) = (injector.rng(), desk.folio.clone());
         let borrowers = [3, 8, LOANS][rng.usize(..3)];
         for n in 0..LOANS {
             folio.lend(n, rng.usize(..borrowers));
             let trap = trap(&mut rng, patience);
-            storm.note(format_args!("loan {n} is {}, with {trap:?}", item_id(n)));
+            injector.note(format_args!("loan {n} is {}, with {trap:?}", item_id(n)));
             folio.edit(n, |loan| loan.trap = trap);
         }
         Self {
-            storm: storm.clone(),
+            injector: injector.clone(),
             folio,
             clock: desk.world.clock.clone(),
             visits: Arc::default(),
@@ -70,7 +70,7 @@ impl Library {
 
     /// A list in which some entries are wrong or repeated.
     pub fn batch(&self) -> Vec<Wish> {
-        let mut rng = self.storm.rng();
+        let mut rng = self.injector.rng();
         let (first, size) = (rng.usize(..LOANS), [1, 2, 4, 4, 8, 20][rng.usize(..6)]);
         let wish = |at: usize| {
             let loan = if rng.u8(..8) == 0 {
@@ -105,7 +105,7 @@ impl Library {
 
     /// Renews a loan at the desk, or takes its item back.
     pub fn serve_a_borrower(&self) {
-        let mut rng = self.storm.rng();
+        let mut rng = self.injector.rng();
         let n = rng.usize(..LOANS);
         let saved = self.folio.edit(n, |loan| {
             loan.open &= rng.u8(..4) > 0;
@@ -116,7 +116,7 @@ impl Library {
                 (loan.renewal_count, loan.due())
             })
         });
-        self.storm
+        self.injector
             .note(format_args!("staff leave loan {n} at {saved:?}"));
         lock(&self.visits).push(Visit {
             loan: n,

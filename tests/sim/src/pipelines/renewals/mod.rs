@@ -12,8 +12,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use serde_json::json;
+use shelfstream_harness::fixtures::renewals::Desk;
 use shelfstream_harness::renewals::{DESK_USER, SERVICE_USER};
-use shelfstream_harness::rigs::renewals::Desk;
 use tokio::time::sleep;
 
 use self::clients::Clients;
@@ -21,8 +21,8 @@ use self::judge::Judge;
 use self::ledger::{Tap, Timers};
 use self::library::Library;
 use crate::Sim;
+use crate::injected::InjectedFault::{EditDuringPaging, ExpiredToken, OperatorReset};
 use crate::run::Stage;
-use crate::trouble::Trouble::{EditDuringPaging, ExpiredToken, OperatorReset};
 use crate::verdict::Findings;
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -30,7 +30,7 @@ const MINUTE: Duration = Duration::from_secs(60);
 const SETTLES_WITHIN: Duration = Duration::from_secs(12 * 60);
 
 pub async fn play(stage: Stage) -> Findings {
-    let mut rng = stage.storm.rng();
+    let mut rng = stage.injector.rng();
     let mut pick = |choices: &[u64]| choices[rng.usize(..choices.len())];
     let (concurrency, call, settling) = (
         pick(&[1, 2, 4, 4]),
@@ -56,17 +56,17 @@ pub async fn play(stage: Stage) -> Findings {
     let patience = Duration::from_secs(call + settling);
 
     let sim = Sim::new(stage, &desk.world);
-    let library = Library::new(&sim.storm, &desk, patience);
+    let library = Library::new(&sim.injector, &desk, patience);
     let tap = Tap::on(&desk.folio);
-    let (storm, folio, staff) = (sim.storm.clone(), desk.folio.clone(), library.clone());
+    let (injector, folio, staff) = (sim.injector.clone(), desk.folio.clone(), library.clone());
     // Some renewals are carried out after their client has gone, and a few after their entry has ended.
     let _folio = sim.disturb(desk.folio.wire(), patience.mul_f32(1.3), move |_| {
-        if storm.strikes(ExpiredToken) {
+        if injector.strikes(ExpiredToken) {
             [SERVICE_USER, DESK_USER]
                 .into_iter()
                 .for_each(|user| folio.expire_tokens(user));
         }
-        if rng.u8(..4) == 0 && storm.strikes(EditDuringPaging) {
+        if rng.u8(..4) == 0 && injector.strikes(EditDuringPaging) {
             staff.serve_a_borrower();
         }
         None
@@ -77,9 +77,9 @@ pub async fn play(stage: Stage) -> Findings {
         json!({}),
     );
     let service = sim.expose("api", &desk.service, desk.service.timeout);
-    let clients = Rc::new(Clients::new(&sim.storm, &desk, service));
+    let clients = Rc::new(Clients::new(&sim.injector, &desk, service));
 
-    let mut rng = sim.storm.rng();
+    let mut rng = sim.injector.rng();
     for _ in 0..rng.usize(3..=6) {
         let batch = library.batch();
         // As when two people are told to renew the same list.
@@ -87,22 +87,26 @@ pub async fn play(stage: Stage) -> Findings {
             clients.submit(batch.clone());
         }
         clients.submit(batch);
-        sleep(sim.storm.millis(0..=[500, 20_000, 120_000][rng.usize(..3)])).await;
+        sleep(
+            sim.injector
+                .millis(0..=[500, 20_000, 120_000][rng.usize(..3)]),
+        )
+        .await;
         library.serve_a_borrower();
-        if sim.storm.strikes(OperatorReset) {
+        if sim.injector.strikes(OperatorReset) {
             library
-                .withdraw_permission(sim.storm.millis(0..=60_000))
+                .withdraw_permission(sim.injector.millis(0..=60_000))
                 .await;
         }
     }
-    sleep(sim.storm.millis(0..=240_000)).await;
+    sleep(sim.injector.millis(0..=240_000)).await;
     library.mend();
     let timers = Timers {
         call: Duration::from_secs(call),
         patience,
     };
     let judge = Judge {
-        storm: &sim.storm,
+        injector: &sim.injector,
         desk: &desk,
         tap,
         library,

@@ -7,18 +7,18 @@ use shelfstream_standins::folio::circulation::loan_id;
 use super::judge::{Job, Jobs};
 use super::ledger::{Call, Ledger, SKEW};
 use super::library::Wish;
-use crate::storm::Storm;
-use crate::trouble::Trouble::{
+use crate::injected::InjectedFault::{
     self, Crash, FalseFailure, LateWrite, LostReply, OperatorReset, RemoteError, ShortDeadline,
     SlowReply, Throttle,
 };
+use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
 
 /// What can leave a stored intent without its call, or without the answer.
-const AMNESIA: [Trouble; 5] = [Crash, ShortDeadline, Throttle, FalseFailure, LateWrite];
+const AMNESIA: [InjectedFault; 5] = [Crash, ShortDeadline, Throttle, FalseFailure, LateWrite];
 
 pub struct Case<'a> {
-    pub storm: &'a Storm,
+    pub injector: &'a FaultInjector,
     pub ledger: &'a Ledger,
     pub jobs: &'a Jobs,
     pub id: &'a str,
@@ -78,10 +78,10 @@ impl Case<'_> {
         self.calls.last().copied().filter(|call| !call.bounced())
     }
 
-    fn any_struck(&self, troubles: &[Trouble]) -> bool {
+    fn any_struck(&self, troubles: &[InjectedFault]) -> bool {
         troubles
             .iter()
-            .any(|trouble| self.storm.has_struck(*trouble))
+            .any(|trouble| self.injector.has_struck(*trouble))
     }
 
     /// The loan must have been stored as reported, and by this entry's call. Only a renewal that no client can wait

@@ -3,22 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
-use shelfstream_delivery::Edges;
+use shelfstream_delivery::Backends;
 use shelfstream_delivery::payload::Payloads;
+use shelfstream_harness::fixtures::sierra::Fixture;
 use shelfstream_harness::judge::{Verdict, same_sierra_record};
-use shelfstream_harness::rigs::sierra::Rig;
 use shelfstream_standins::sierra::Kind;
 
 use super::staff::{BIBS, Staff};
-use crate::storm::Storm;
-use crate::trouble::Trouble::RemoteError;
+use crate::injected::InjectedFault::RemoteError;
+use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
 
 type Versions = BTreeMap<(Kind, u64), Vec<Value>>;
 type Records = BTreeMap<String, Value>;
 
 pub struct Judge<'a> {
-    rig: &'a Rig,
+    fixture: &'a Fixture,
     /// Whether the service is an existing one, which keeps whichever copy comes last.
     existing: bool,
     /// Every record that our service has stored, in order.
@@ -26,16 +26,16 @@ pub struct Judge<'a> {
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(rig: &'a Rig, existing: bool) -> Self {
-        rig.world.aws.keep_history("catalog");
+    pub fn new(fixture: &'a Fixture, existing: bool) -> Self {
+        fixture.world.aws.keep_history("catalog");
         Self {
-            rig,
+            fixture,
             existing,
             stored: Vec::new(),
         }
     }
 
-    pub async fn findings(&mut self, storm: &Storm, staff: &Staff) -> Findings {
+    pub async fn findings(&mut self, injector: &FaultInjector, staff: &Staff) -> Findings {
         let (versions, spoilt) = {
             let ledger = staff.ledger();
             (ledger.versions.clone(), ledger.spoilt.clone())
@@ -49,12 +49,12 @@ impl<'a> Judge<'a> {
             for id in parked
                 .iter()
                 .filter(is_sound)
-                .filter(|_| !storm.has_struck(RemoteError))
+                .filter(|_| !injector.has_struck(RemoteError))
             {
                 findings.breach(Breach::Misparked, format_args!("{kind:?} {id}"));
             }
             let truth: Records = self
-                .rig
+                .fixture
                 .sierra
                 .records(kind)
                 .into_iter()
@@ -76,7 +76,7 @@ impl<'a> Judge<'a> {
             let sent = if self.existing {
                 self.accepted(kind)
             } else {
-                self.rig.broadcast(kind)
+                self.fixture.broadcast(kind)
             };
             // A consumer of the stream settles repeats by version, so the newest must be there and need not be last.
             compare(
@@ -101,7 +101,7 @@ impl<'a> Judge<'a> {
     }
 
     async fn read_history(&mut self) {
-        let aws = &self.rig.world.aws;
+        let aws = &self.fixture.world.aws;
         let payloads = Payloads::new(aws.bucket("catalog"), "");
         for row in aws
             .take_history("catalog")
@@ -119,7 +119,7 @@ impl<'a> Judge<'a> {
     }
 
     async fn parked(&self, kind: Kind) -> BTreeSet<String> {
-        let all = self.rig.world.parked("sierra").await.into_iter();
+        let all = self.fixture.world.parked("sierra").await.into_iter();
         let whole =
             all.filter(|(parked, payload)| !parked.reason.is_empty() && !payload.is_empty());
         whole
@@ -130,7 +130,7 @@ impl<'a> Judge<'a> {
 
     fn accepted(&self, kind: Kind) -> Vec<Value> {
         let posts = self
-            .rig
+            .fixture
             .platform
             .posts()
             .into_iter()
@@ -151,7 +151,7 @@ impl<'a> Judge<'a> {
     }
 
     async fn list(&self, target: &str) -> Records {
-        let mut answer = self.rig.get(target).await;
+        let mut answer = self.fixture.get(target).await;
         assert!(
             [200, 404].contains(&answer.status),
             "{target} gave {answer:?}"

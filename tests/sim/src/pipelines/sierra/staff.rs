@@ -6,13 +6,13 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use fastrand::Rng;
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use shelfstream_harness::rigs::sierra::Rig;
+use shelfstream_harness::fixtures::sierra::Fixture;
 use shelfstream_standins::Clock;
 use shelfstream_standins::platform::Platform;
 use shelfstream_standins::sierra::{Kind, Sierra};
 
+use crate::injector::FaultInjector;
 use crate::lock;
-use crate::storm::Storm;
 
 /// Bibs and items share these numbers, and are few, so that edits meet.
 pub const IDS: std::ops::RangeInclusive<u64> = 1..=14;
@@ -24,7 +24,7 @@ const RECENT: usize = 8;
 
 #[derive(Clone)]
 pub struct Staff {
-    storm: Storm,
+    injector: FaultInjector,
     sierra: Sierra,
     platform: Platform,
     /// Sierra's.
@@ -45,16 +45,25 @@ pub struct Ledger {
 }
 
 impl Staff {
-    pub fn new(storm: &Storm, rig: &Rig, clock: Clock, overlap_seconds: u64) -> Self {
+    pub fn new(
+        injector: &FaultInjector,
+        fixture: &Fixture,
+        clock: Clock,
+        overlap_seconds: u64,
+    ) -> Self {
         let ledger = Ledger {
-            rng: storm.rng(),
+            rng: injector.rng(),
             recent: Vec::new(),
             versions: BTreeMap::new(),
             spoilt: BTreeSet::new(),
         };
-        let (storm, sierra, platform) = (storm.clone(), rig.sierra.clone(), rig.platform.clone());
+        let (injector, sierra, platform) = (
+            injector.clone(),
+            fixture.sierra.clone(),
+            fixture.platform.clone(),
+        );
         Self {
-            storm,
+            injector,
             sierra,
             platform,
             clock,
@@ -134,7 +143,7 @@ impl Staff {
             self.sierra.put(kind, record);
         }
         let record = self.sierra.record(kind, id).expect("it was just stored");
-        self.storm
+        self.injector
             .note(format_args!("Sierra now has the {kind:?} {record}"));
         versions.push(record);
     }

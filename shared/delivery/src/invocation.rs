@@ -29,7 +29,7 @@ const MAX_MARGIN: Duration = Duration::from_secs(15);
 
 /// What a handler knows about the invocation it runs in.
 #[derive(Clone)]
-pub struct Run {
+pub struct Invocation {
     clock: Arc<dyn Clock>,
     deadline: Timestamp,
     margin: Duration,
@@ -38,7 +38,7 @@ pub struct Run {
     pub metrics: Arc<Metrics>,
 }
 
-impl Run {
+impl Invocation {
     /// An invocation that will be killed at `deadline`.
     pub fn until(clock: Arc<dyn Clock>, deadline: Timestamp) -> Self {
         let margin = (between(clock.now(), deadline) / 5).min(MAX_MARGIN);
@@ -133,13 +133,13 @@ mod tests {
     #[test]
     fn work_ends_before_the_deadline() {
         let left = |seconds| {
-            Run::lasting(Arc::new(Stopped), Duration::from_secs(seconds))
+            Invocation::lasting(Arc::new(Stopped), Duration::from_secs(seconds))
                 .time_left()
                 .as_secs()
         };
         assert_eq!([left(0), left(10), left(900)], [0, 8, 885]);
         assert!(
-            Run::lasting(Arc::new(Stopped), Duration::ZERO)
+            Invocation::lasting(Arc::new(Stopped), Duration::ZERO)
                 .proceed()
                 .is_err()
         );

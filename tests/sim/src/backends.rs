@@ -12,15 +12,15 @@ use shelfstream_delivery::payload::{Bucket, Listed};
 use shelfstream_delivery::publish::{Entry, Stream};
 use shelfstream_delivery::secret::Vault;
 use shelfstream_delivery::table::{Condition, Key, Page, Put, Query, Row, Table, Write};
-use shelfstream_delivery::{Edges, Fault};
+use shelfstream_delivery::{Backends, Fault};
 use shelfstream_harness::memory::Memory;
 use tokio::time::sleep;
 
 use crate::defect::Defect;
-use crate::storm::Storm;
-use crate::trouble::Trouble::{
+use crate::injected::InjectedFault::{
     DoubleWrite, FalseFailure, LateWrite, NoConnection, PartialBatch, Stall, Throttle,
 };
+use crate::injector::FaultInjector;
 
 pub struct Exposed {
     pub aws: Memory,
@@ -31,7 +31,7 @@ pub struct Exposed {
 /// An instance, on its way to an edge.
 #[derive(Clone)]
 pub struct Caller {
-    pub storm: Storm,
+    pub injector: FaultInjector,
     pub name: Arc<str>,
 }
 
@@ -49,7 +49,7 @@ impl Exposed {
     }
 }
 
-impl Edges for Exposed {
+impl Backends for Exposed {
     fn table(&self, name: &str) -> Arc<dyn Table> {
         self.defect.table(self.edge(self.aws.table(name)))
     }
@@ -87,7 +87,7 @@ impl Edges for Exposed {
 impl Caller {
     /// One way of a call. There is a wait on each side of its effect, so a crash can come before or after it.
     async fn travel(&self) {
-        sleep(self.storm.millis(if self.storm.strikes(Stall) {
+        sleep(self.injector.millis(if self.injector.strikes(Stall) {
             100..=5_000
         } else {
             1..=10
@@ -97,8 +97,8 @@ impl Caller {
 
     async fn arrive(&self, call: &str) -> Result<(), Fault> {
         self.travel().await;
-        self.storm.note(format_args!("{} {call}", self.name));
-        if self.storm.strikes(Throttle) {
+        self.injector.note(format_args!("{} {call}", self.name));
+        if self.injector.strikes(Throttle) {
             Err(Fault::outage("throttled"))
         } else {
             Ok(())
@@ -124,10 +124,13 @@ impl Caller {
     {
         self.arrive(call).await?;
         let unconfirmed = Err(Fault::outage("the write was not confirmed"));
-        let outcome = match self.storm.first_of(&[FalseFailure, LateWrite, DoubleWrite]) {
+        let outcome = match self
+            .injector
+            .first_of(&[FalseFailure, LateWrite, DoubleWrite])
+        {
             Some(FalseFailure) => effect().await.and(unconfirmed),
             Some(LateWrite) => {
-                let (delay, effect) = (self.storm.millis(1..=1_000), effect());
+                let (delay, effect) = (self.injector.millis(1..=1_000), effect());
                 tokio::spawn(async move {
                     sleep(delay).await;
                     effect.await
@@ -136,8 +139,9 @@ impl Caller {
             }
             Some(_) => {
                 effect().await?;
-                sleep(self.storm.millis(10..=2_000)).await;
-                self.storm.note(format_args!("{} again {call}", self.name));
+                sleep(self.injector.millis(10..=2_000)).await;
+                self.injector
+                    .note(format_args!("{} again {call}", self.name));
                 effect().await
             }
             None => effect().await,
@@ -148,7 +152,7 @@ impl Caller {
 
     /// Which members of a batch get in.
     fn admitted(&self, members: usize) -> Vec<bool> {
-        let (partial, mut rng) = (self.storm.strikes(PartialBatch), self.storm.rng());
+        let (partial, mut rng) = (self.injector.strikes(PartialBatch), self.injector.rng());
         (0..members).map(|_| !partial || rng.bool()).collect()
     }
 }
@@ -360,19 +364,19 @@ impl Vault for Edge<dyn Vault> {
 #[async_trait]
 impl Transport for Edge<dyn Transport> {
     async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
-        let Caller { storm, name } = &self.caller;
-        sleep(storm.millis(1..=10)).await;
-        storm.note(format_args!("{name} {} {}", request.method, request.url));
-        if storm.strikes(NoConnection) {
+        let Caller { injector, name } = &self.caller;
+        sleep(injector.millis(1..=10)).await;
+        injector.note(format_args!("{name} {} {}", request.method, request.url));
+        if injector.strikes(NoConnection) {
             return Err(Fault::outage("connection refused"));
         }
         let reply = self.sound.exchange(request).await;
-        storm.note(format_args!(
+        injector.note(format_args!(
             "{name} {} gave {:?}",
             request.describe(),
             reply.as_ref().map(|reply| reply.status)
         ));
-        sleep(storm.millis(1..=10)).await;
+        sleep(injector.millis(1..=10)).await;
         reply
     }
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::table::{Condition, Key, Query, Row, Table, sortable};
-use crate::{Fault, Function, Run};
+use crate::{Fault, Function, Invocation};
 
 const PARTITION: &str = "pulse";
 const AT: &str = "at";
@@ -19,7 +19,7 @@ const INTERVAL: Duration = Duration::from_secs(15);
 /// How one invocation ended.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Pulse {
+pub struct Heartbeat {
     /// The function, without the stack's name.
     pub function: String,
     /// When.
@@ -30,7 +30,7 @@ pub struct Pulse {
     pub error: Option<String>,
 }
 
-impl Pulse {
+impl Heartbeat {
     /// The latest success and the latest error of each function that uses the table.
     pub async fn all(table: &(dyn Table + 'static)) -> Result<Vec<Self>, Fault> {
         table.documents(Query::partition(PARTITION)).await
@@ -62,14 +62,14 @@ impl Pulse {
 }
 
 /// A function whose invocations leave a pulse.
-pub struct Watched {
+pub struct WithHeartbeat {
     function: Box<dyn Function>,
     name: String,
     table: Arc<dyn Table>,
-    last: Mutex<Option<Pulse>>,
+    last: Mutex<Option<Heartbeat>>,
 }
 
-impl Watched {
+impl WithHeartbeat {
     /// Watches `function` under `name`.
     pub fn new(function: Box<dyn Function>, name: &str, table: Arc<dyn Table>) -> Self {
         Self {
@@ -80,44 +80,45 @@ impl Watched {
         }
     }
 
-    fn is_news(&self, run: &Run, pulse: &Pulse) -> bool {
+    fn is_news(&self, invocation: &Invocation, heartbeat: &Heartbeat) -> bool {
         let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
         let repeat = last.as_ref().is_some_and(|last| {
             // A consumer's last batch is the one that shows it has caught up, and no other may follow.
-            last.error.is_some() == pulse.error.is_some()
-                && run.since(last.at) < INTERVAL
-                && last.lag_seconds <= pulse.lag_seconds + 60
+            last.error.is_some() == heartbeat.error.is_some()
+                && invocation.since(last.at) < INTERVAL
+                && last.lag_seconds <= heartbeat.lag_seconds + 60
         });
         if !repeat {
-            *last = Some(pulse.clone());
+            *last = Some(heartbeat.clone());
         }
         !repeat
     }
 }
 
 #[async_trait]
-impl Function for Watched {
-    async fn invoke(&self, event: &str, run: &Run) -> Result<Value, Fault> {
-        let reply = self.function.invoke(event, run).await;
+impl Function for WithHeartbeat {
+    async fn invoke(&self, event: &str, invocation: &Invocation) -> Result<Value, Fault> {
+        let reply = self.function.invoke(event, invocation).await;
         let unreported = reply.as_ref().err().filter(|fault| !fault.is_pause());
-        if let (Some(fault), None) = (unreported, run.last_fault()) {
-            run.report("invocation", fault);
+        if let (Some(fault), None) = (unreported, invocation.last_fault()) {
+            invocation.report("invocation", fault);
         }
-        let pulse = Pulse {
+        let heartbeat = Heartbeat {
             function: self.name.clone(),
-            at: run.now(),
-            lag_seconds: run.metrics.get("Lag"),
-            error: run.last_fault(),
+            at: invocation.now(),
+            lag_seconds: invocation.metrics.get("Lag"),
+            error: invocation.last_fault(),
         };
-        if self.is_news(run, &pulse) {
+        if self.is_news(invocation, &heartbeat) {
             // The work is done, and must not be repeated or timed out for the sake of a note about it.
-            let patience = Duration::try_from(run.deadline().duration_since(run.now()))
-                .unwrap_or_default()
-                / 2;
+            let patience =
+                Duration::try_from(invocation.deadline().duration_since(invocation.now()))
+                    .unwrap_or_default()
+                    / 2;
             if !matches!(
                 tokio::time::timeout(
                     patience.min(Duration::from_secs(3)),
-                    pulse.store(&*self.table)
+                    heartbeat.store(&*self.table)
                 )
                 .await,
                 Ok(Ok(()))

@@ -2,7 +2,7 @@
 
 /// Something that goes wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Trouble {
+pub enum InjectedFault {
     /// A function is killed at an await, and its memory is gone.
     Crash,
     /// An invocation has only a fraction of its time.
@@ -55,10 +55,10 @@ pub enum Trouble {
     OperatorReset,
 }
 
-use Trouble::*;
+use InjectedFault::*;
 
 /// Each kind, with its usual odds at every opportunity.
-pub const ODDS: [(Trouble, f32); 25] = [
+pub const ODDS: [(InjectedFault, f32); 25] = [
     (Crash, 0.004),
     (ShortDeadline, 0.08),
     (ClockSkew, 0.5),

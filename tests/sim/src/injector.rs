@@ -10,8 +10,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use tokio::time::Instant;
 
+use crate::injected::{InjectedFault, ODDS};
 use crate::lock;
-use crate::trouble::{ODDS, Trouble};
 
 /// A seed gives each kind of fault one of these shares of its usual odds. With all kinds at once, the frequent ones
 /// would keep a run from ever getting to where a rare one does harm.
@@ -19,12 +19,12 @@ const STRENGTHS: [f32; 6] = [0.0, 0.0, 0.3, 1.0, 1.0, 3.0];
 
 /// Decides when trouble strikes. Clones share it.
 #[derive(Clone)]
-pub struct Storm(Arc<Mutex<State>>);
+pub struct FaultInjector(Arc<Mutex<State>>);
 
 struct State {
     rng: Rng,
-    odds: BTreeMap<Trouble, f32>,
-    raging: bool,
+    odds: BTreeMap<InjectedFault, f32>,
+    active: bool,
     start: Instant,
     log: Log,
 }
@@ -33,7 +33,7 @@ struct State {
 #[derive(Clone, Default)]
 pub struct Log {
     /// How often each kind of fault struck.
-    pub faults: BTreeMap<Trouble, u64>,
+    pub faults: BTreeMap<InjectedFault, u64>,
     /// Every step with its time, if that was asked for.
     pub trace: Option<String>,
     digest: DefaultHasher,
@@ -55,7 +55,7 @@ impl Write for Log {
     }
 }
 
-impl Storm {
+impl FaultInjector {
     pub(crate) fn new(seed: u64, traced: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
         let odds = ODDS
@@ -68,16 +68,16 @@ impl Storm {
         Self(Arc::new(Mutex::new(State {
             rng,
             odds,
-            raging: true,
+            active: true,
             start: Instant::now(),
             log,
         })))
     }
 
     /// Whether `trouble` strikes at this opportunity. If so it is counted, and the caller must make it happen.
-    pub fn strikes(&self, trouble: Trouble) -> bool {
+    pub fn strikes(&self, trouble: InjectedFault) -> bool {
         let mut state = lock(&self.0);
-        let strikes = state.raging && state.rng.f32() < state.odds[&trouble];
+        let strikes = state.active && state.rng.f32() < state.odds[&trouble];
         if strikes {
             *state.log.faults.entry(trouble).or_default() += 1;
             drop(state);
@@ -87,7 +87,7 @@ impl Storm {
     }
 
     /// The first of `troubles` to strike.
-    pub fn first_of(&self, troubles: &[Trouble]) -> Option<Trouble> {
+    pub fn first_of(&self, troubles: &[InjectedFault]) -> Option<InjectedFault> {
         troubles
             .iter()
             .copied()
@@ -95,19 +95,19 @@ impl Storm {
     }
 
     /// Whether `trouble` has struck in this run.
-    pub fn has_struck(&self, trouble: Trouble) -> bool {
+    pub fn has_struck(&self, trouble: InjectedFault) -> bool {
         lock(&self.0).log.faults.contains_key(&trouble)
     }
 
     /// Ends all faults. What they set going, such as a late request, still plays out.
     pub fn calm(&self) {
         self.note(format_args!("the faults stop"));
-        lock(&self.0).raging = false;
+        lock(&self.0).active = false;
     }
 
     /// Whether faults can still strike.
-    pub fn is_raging(&self) -> bool {
-        lock(&self.0).raging
+    pub fn is_active(&self) -> bool {
+        lock(&self.0).active
     }
 
     /// A generator of its own, for a workload.
