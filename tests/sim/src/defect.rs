@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use shelfstream_delivery::Fault;
-use shelfstream_delivery::http::Transport;
-use shelfstream_delivery::publish::Stream;
+use shelfstream_delivery::http::{Reply, Request, Transport};
+use shelfstream_delivery::publish::{Entry, Stream};
 use shelfstream_delivery::table::{Condition, Key, Page, Put, Query, Row, Table, Write};
 
 /// What one instance of a function does to its edges. It dies with the instance.
@@ -67,5 +67,46 @@ where
 
     async fn page(&self, query: &Query, after: Option<Row>) -> Result<Page, Fault> {
         self.0.page(query, after).await
+    }
+}
+
+/// A transport whose exchanges are made by a function instead.
+pub struct Exchanges<F>(pub F);
+
+#[async_trait]
+impl<F, W> Transport for Exchanges<F>
+where
+    F: Fn(Request) -> W + Send + Sync,
+    W: Future<Output = Result<Reply, Fault>> + Send,
+{
+    async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
+        self.0(request.clone()).await
+    }
+}
+
+/// A stream whose writes are made by a function instead.
+pub struct Puts<F>(pub F);
+
+#[async_trait]
+impl<F, W> Stream for Puts<F>
+where
+    F: Fn(Vec<Entry>) -> W + Send + Sync,
+    W: Future<Output = Result<Vec<Option<String>>, Fault>> + Send,
+{
+    async fn put_records(&self, entries: &[Entry]) -> Result<Vec<Option<String>>, Fault> {
+        self.0(entries.to_vec()).await
+    }
+}
+
+/// A function that takes one reply for another, or one fault for another, as `misread` says.
+pub struct Misreading(pub fn(&Request, Result<Reply, Fault>) -> Result<Reply, Fault>);
+
+impl Defect for Misreading {
+    fn transport(&self, sound: Arc<dyn Transport>) -> Arc<dyn Transport> {
+        let misread = self.0;
+        Arc::new(Exchanges(move |request: Request| {
+            let sound = sound.clone();
+            async move { misread(&request, sound.exchange(&request).await) }
+        }))
     }
 }

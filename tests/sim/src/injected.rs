@@ -47,6 +47,14 @@ pub enum InjectedFault {
     SlowReply,
     /// The request is never handled or answered.
     Hang,
+    /// A gateway answers 408 or 504, and the request is handled afterwards.
+    GatewayTimeout,
+    /// One address of a server fails every request for up to 45 minutes, while the others work.
+    AddressDown,
+    /// Every request that holds one certain record fails, for good.
+    BadRecord,
+    /// Every request over a certain size fails, for good.
+    SizeLimit,
     /// Tokens expire before their time.
     ExpiredToken,
     /// The source changes between two requests of one reading.
@@ -58,7 +66,7 @@ pub enum InjectedFault {
 use InjectedFault::*;
 
 /// Each kind, with its usual odds at every opportunity.
-pub const ODDS: [(InjectedFault, f32); 25] = [
+pub const ODDS: [(InjectedFault, f32); 29] = [
     (Crash, 0.004),
     (ShortDeadline, 0.08),
     (ClockSkew, 0.5),
@@ -81,6 +89,10 @@ pub const ODDS: [(InjectedFault, f32); 25] = [
     (LostReply, 0.03),
     (SlowReply, 0.02),
     (Hang, 0.005),
+    (GatewayTimeout, 0.01),
+    (AddressDown, 0.002),
+    (BadRecord, 0.04),
+    (SizeLimit, 0.25),
     (ExpiredToken, 0.03),
     (EditDuringPaging, 0.15),
     (OperatorReset, 0.1),

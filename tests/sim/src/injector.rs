@@ -17,7 +17,7 @@ use crate::lock;
 /// would keep a run from ever getting to where a rare one does harm.
 const STRENGTHS: [f32; 6] = [0.0, 0.0, 0.3, 1.0, 1.0, 3.0];
 
-/// Decides when trouble strikes. Clones share it.
+/// Decides when fault strikes. Clones share it.
 #[derive(Clone)]
 pub struct FaultInjector(Arc<Mutex<State>>);
 
@@ -26,6 +26,8 @@ struct State {
     odds: BTreeMap<InjectedFault, f32>,
     active: bool,
     start: Instant,
+    /// When the last fault of an address ends. It can outlast the others.
+    addresses_up_at: Instant,
     log: Log,
 }
 
@@ -59,7 +61,7 @@ impl FaultInjector {
     pub(crate) fn new(seed: u64, traced: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
         let odds = ODDS
-            .map(|(trouble, odds)| (trouble, odds * STRENGTHS[rng.usize(..STRENGTHS.len())]))
+            .map(|(fault, odds)| (fault, odds * STRENGTHS[rng.usize(..STRENGTHS.len())]))
             .into();
         let log = Log {
             trace: traced.then(String::new),
@@ -70,39 +72,47 @@ impl FaultInjector {
             odds,
             active: true,
             start: Instant::now(),
+            addresses_up_at: Instant::now(),
             log,
         })))
     }
 
-    /// Whether `trouble` strikes at this opportunity. If so it is counted, and the caller must make it happen.
-    pub fn strikes(&self, trouble: InjectedFault) -> bool {
+    /// Whether `fault` strikes at this opportunity. If so it is counted, and the caller must make it happen.
+    pub fn strikes(&self, fault: InjectedFault) -> bool {
         let mut state = lock(&self.0);
-        let strikes = state.active && state.rng.f32() < state.odds[&trouble];
+        let strikes = state.active && state.rng.f32() < state.odds[&fault];
         if strikes {
-            *state.log.faults.entry(trouble).or_default() += 1;
+            *state.log.faults.entry(fault).or_default() += 1;
             drop(state);
-            self.note(format_args!("! {trouble:?}"));
+            self.note(format_args!("! {fault:?}"));
         }
         strikes
     }
 
-    /// The first of `troubles` to strike.
-    pub fn first_of(&self, troubles: &[InjectedFault]) -> Option<InjectedFault> {
-        troubles
-            .iter()
-            .copied()
-            .find(|trouble| self.strikes(*trouble))
+    /// The first of `faults` to strike.
+    pub fn first_of(&self, faults: &[InjectedFault]) -> Option<InjectedFault> {
+        faults.iter().copied().find(|fault| self.strikes(*fault))
     }
 
-    /// Whether `trouble` has struck in this run.
-    pub fn has_struck(&self, trouble: InjectedFault) -> bool {
-        lock(&self.0).log.faults.contains_key(&trouble)
+    /// Whether `fault` has struck in this run.
+    pub fn has_struck(&self, fault: InjectedFault) -> bool {
+        lock(&self.0).log.faults.contains_key(&fault)
     }
 
     /// Ends all faults. What they set going, such as a late request, still plays out.
     pub fn calm(&self) {
         self.note(format_args!("the faults stop"));
         lock(&self.0).active = false;
+    }
+
+    /// Notes that an address is down until `until`.
+    pub(crate) fn address_down_until(&self, until: Instant) {
+        let mut state = lock(&self.0);
+        state.addresses_up_at = state.addresses_up_at.max(until);
+    }
+
+    pub(crate) fn addresses_up_at(&self) -> Instant {
+        lock(&self.0).addresses_up_at
     }
 
     /// Whether faults can still strike.

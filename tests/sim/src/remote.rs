@@ -1,17 +1,21 @@
 //! Faults of the remote systems.
 
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use fastrand::Rng;
 use shelfstream_standins::{Fault, Seen, Wire};
 use tokio::time::Instant;
 
-use crate::Sim;
 use crate::injected::InjectedFault::{
-    self, DroppedRequest, Hang, HollowSuccess, LostReply, Outage, RemoteError, RemoteThrottle,
-    SlowReply,
+    self, AddressDown, BadRecord, DroppedRequest, GatewayTimeout, Hang, HollowSuccess, LostReply,
+    Outage, RemoteError, RemoteThrottle, SizeLimit, SlowReply,
 };
+use crate::injector::FaultInjector;
+use crate::{Sim, lock};
 
-const INJECTED: [InjectedFault; 8] = [
+/// The faults that strike one request, whatever it holds.
+const PASSING: [InjectedFault; 9] = [
     Outage,
     RemoteThrottle,
     RemoteError,
@@ -20,51 +24,183 @@ const INJECTED: [InjectedFault; 8] = [
     LostReply,
     SlowReply,
     Hang,
+    GatewayTimeout,
 ];
+/// Longer than a lone record is retried with nothing to compare it with.
+const LONGEST_ADDRESS_FAULT_MILLIS: u64 = 45 * 60_000;
 
-/// A stand-in in the storm. Its hooks are removed when this is dropped, since they may hold the stand-in.
+/// A stand-in under faults. Its hooks are removed when this is dropped, since they may hold the stand-in.
 #[must_use]
-pub struct Remote(Wire);
+pub struct Remote {
+    wire: Wire,
+    failures: Arc<Mutex<Vec<Failure>>>,
+}
+
+/// A request, with its body, that was made to fail by anything but 429 or 503.
+struct Failure {
+    request: Seen,
+    /// Whether every request to its address was failing.
+    address_down: bool,
+}
+
+impl Remote {
+    /// Whether a record was itself refused, which is the only excuse for parking it: requests that held nothing else
+    /// failed twice, and at least once while their address was up. `holds_only_it` picks those requests.
+    pub fn refused_twice(&self, holds_only_it: impl Fn(&Seen) -> bool) -> bool {
+        let failures = lock(&self.failures);
+        let own = Vec::from_iter(
+            failures
+                .iter()
+                .filter(|failure| holds_only_it(&failure.request)),
+        );
+        own.len() >= 2 && own.iter().any(|failure| !failure.address_down)
+    }
+}
+
+impl Drop for Remote {
+    fn drop(&mut self) {
+        self.wire.heal();
+    }
+}
+
+impl FaultInjector {
+    /// Whether a new record goes bad, and if so what every request that holds it gets. It outlasts the other faults.
+    pub fn bad_record(&self) -> Option<Fault> {
+        self.strikes(BadRecord)
+            .then(|| any_failure(&mut self.rng()))
+    }
+
+    /// Whether a server has a limit that we do not know of. If so: the most records that it takes, up to `most`, and
+    /// what a larger request gets. It outlasts the other faults.
+    pub fn size_limit(&self, most: usize, slowest: Duration) -> Option<(usize, Fault)> {
+        if !self.strikes(SizeLimit) {
+            return None;
+        }
+        let mut rng = self.rng();
+        let fault = match rng.u8(..4) {
+            0 => Fault::Hang,
+            1 => gateway_timeout(&mut rng, slowest),
+            _ => Fault::status([413, 414, 500, 502, 504][rng.usize(..5)]),
+        };
+        Some((rng.usize(1..=most), fault))
+    }
+}
+
+/// Any way to fail but 429 and 503, by which a server says that it is busy and no request is at fault.
+fn any_failure(rng: &mut Rng) -> Fault {
+    const STATUSES: [u16; 14] = [
+        302, 400, 401, 403, 404, 408, 409, 413, 418, 422, 500, 501, 502, 504,
+    ];
+    match rng.u8(..10) {
+        0 | 1 => Fault::Hang,
+        2 => Fault::Drop,
+        3 => Fault::Reply {
+            status: 200,
+            headers: vec![("content-type".into(), "application/json".into())],
+            body: b"{\"entries\": [{\"title\": \"caf\xE9\x1F".to_vec(),
+        },
+        _ => Fault::status(STATUSES[rng.usize(..STATUSES.len())]),
+    }
+}
+
+/// The gateway gives up part of the way to `slowest`, and the work ends before that.
+fn gateway_timeout(rng: &mut Rng, slowest: Duration) -> Fault {
+    let handled_after = slowest.mul_f32(rng.f32());
+    Fault::GatewayTimeout {
+        status: if rng.bool() { 408 } else { 504 },
+        after: handled_after.mul_f32(0.5 + rng.f32() / 2.0),
+        handled_after,
+    }
+}
+
+/// One server's faults that do not depend on a request's records.
+struct Server {
+    injector: FaultInjector,
+    rng: Rng,
+    slowest: Duration,
+    down_until: Instant,
+    /// A path, what it answers, and until when. A server has at most one such in a run.
+    address_fault: Option<(String, Fault, Instant)>,
+}
+
+impl Server {
+    /// What the request gets if its server or its address is down.
+    fn outage(&mut self, request: &Seen) -> Option<Fault> {
+        if self.injector.is_active() && Instant::now() < self.down_until {
+            return Some(Fault::status(503));
+        }
+        if self.address_fault.is_none() && self.injector.strikes(AddressDown) {
+            let until =
+                Instant::now() + self.injector.millis(60_000..=LONGEST_ADDRESS_FAULT_MILLIS);
+            self.injector.address_down_until(until);
+            self.address_fault = Some((request.path.clone(), any_failure(&mut self.rng), until));
+        }
+        let (path, fault, until) = self.address_fault.as_ref()?;
+        (*path == request.path && Instant::now() < *until).then(|| fault.clone())
+    }
+
+    fn passing_fault(&mut self) -> Option<Fault> {
+        let Self { injector, rng, .. } = self;
+        Some(match injector.first_of(&PASSING)? {
+            Outage => {
+                self.down_until = Instant::now() + injector.millis(1_000..=120_000);
+                Fault::status(503)
+            }
+            RemoteThrottle => Fault::throttled(injector.millis(0..=20_000)),
+            RemoteError => Fault::status(if rng.bool() { 500 } else { 502 }),
+            HollowSuccess if rng.bool() => Fault::empty_200(),
+            HollowSuccess => Fault::html(200, "<p>Down for maintenance"),
+            DroppedRequest => Fault::Drop,
+            LostReply => Fault::LoseReply,
+            SlowReply => Fault::Delay(self.slowest.mul_f32(rng.f32())),
+            GatewayTimeout => gateway_timeout(rng, self.slowest),
+            _ => Fault::Hang,
+        })
+    }
+}
 
 impl Sim {
     /// Gives the requests on `wire` a varying latency, and faults. A slow one is handled within `slowest`.
-    /// `meddle` sees each request first: it can change the stand-in, or give a fault that only this system has.
+    /// `meddle` sees each request that finds its address up: it can change the stand-in, or give a fault that depends
+    /// on what the request holds.
     pub fn disturb(
         &self,
         wire: Wire,
         slowest: Duration,
         mut meddle: impl FnMut(&Seen) -> Option<Fault> + Send + 'static,
     ) -> Remote {
-        let (injector, mut rng, mut down_until) =
-            (self.injector.clone(), self.injector.rng(), Instant::now());
+        let mut server = Server {
+            injector: self.injector.clone(),
+            rng: self.injector.rng(),
+            slowest,
+            down_until: Instant::now(),
+            address_fault: None,
+        };
+        let failures = Arc::<Mutex<Vec<Failure>>>::default();
+        let ledger = failures.clone();
         wire.intercept(move |request| {
-            if injector.is_active() && Instant::now() < down_until {
-                return Some(Fault::status(503));
+            let outage = server.outage(request);
+            let address_down = outage.is_some();
+            let fault = outage
+                .or_else(|| meddle(request))
+                .or_else(|| server.passing_fault());
+            let Some(fault) = fault else {
+                return Some(Fault::Delay(server.injector.millis(5..=80)));
+            };
+            if !matches!(
+                fault,
+                Fault::Reply {
+                    status: 429 | 503,
+                    ..
+                }
+            ) {
+                lock(&ledger).push(Failure {
+                    request: request.clone(),
+                    address_down,
+                });
             }
-            meddle(request).or_else(|| {
-                Some(match injector.first_of(&INJECTED) {
-                    Some(Outage) => {
-                        down_until = Instant::now() + injector.millis(1_000..=120_000);
-                        Fault::status(503)
-                    }
-                    Some(RemoteThrottle) => Fault::throttled(injector.millis(0..=20_000)),
-                    Some(RemoteError) => Fault::status(if rng.bool() { 500 } else { 502 }),
-                    Some(HollowSuccess) if rng.bool() => Fault::empty_200(),
-                    Some(HollowSuccess) => Fault::html(200, "<p>Down for maintenance"),
-                    Some(DroppedRequest) => Fault::Drop,
-                    Some(LostReply) => Fault::LoseReply,
-                    Some(SlowReply) => Fault::Delay(slowest.mul_f32(rng.f32())),
-                    Some(_) => Fault::Hang,
-                    None => Fault::Delay(injector.millis(5..=80)),
-                })
-            })
+            Some(fault)
         });
-        Remote(wire)
-    }
-}
-
-impl Drop for Remote {
-    fn drop(&mut self) {
-        self.0.heal();
+        Remote { wire, failures }
     }
 }

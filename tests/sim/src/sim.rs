@@ -1,11 +1,11 @@
-//! A world in a storm.
+//! A world with injected faults.
 
 use std::time::Duration;
 
 use shelfstream_harness::memory::Memory;
 use shelfstream_harness::world::World;
 use shelfstream_standins::Clock;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::defect::Plant;
 use crate::injected::InjectedFault::LaggingIndex;
@@ -58,6 +58,7 @@ impl Sim {
         mut judge: impl AsyncFnMut() -> Findings,
     ) -> Findings {
         self.injector.calm();
+        sleep_until(self.injector.addresses_up_at()).await;
         let (calm, mut wait) = (Instant::now(), AFTERMATH);
         loop {
             sleep(wait).await;

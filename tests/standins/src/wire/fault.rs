@@ -18,6 +18,15 @@ pub enum Fault {
     },
     /// The request is handled after this long, even if its client has hung up by then.
     Delay(Duration),
+    /// A gateway gives up on the request, and the server behind it works on.
+    GatewayTimeout {
+        /// 504, or 408 as on FOLIO's Eureka platform.
+        status: u16,
+        /// When the gateway answers.
+        after: Duration,
+        /// When the request is handled. It is in flight until then.
+        handled_after: Duration,
+    },
     /// The request is neither handled nor answered. It is in flight until its client hangs up.
     Hang,
     /// The request is not handled, and the connection breaks: in-process, a 200 whose body fails to read.

@@ -242,13 +242,27 @@ async fn carry(State(wire): State<Wire>, request: Request, next: Next) -> Respon
                 return std::future::pending().await;
             }
             parts.extensions.insert(seen);
+            let (fault, gateway) = match fault {
+                Some(Fault::GatewayTimeout {
+                    status,
+                    after,
+                    handled_after,
+                }) => (Some(Fault::Delay(handled_after)), Some((status, after))),
+                other => (other, None),
+            };
             // A task of its own, because a real server does not stop working when its client hangs up.
             let work =
                 tokio::spawn(flight.finish(fault, Request::from_parts(parts, Body::empty()), next));
-            match work.await {
-                Ok(response) => response,
-                Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-                Err(_) => broken(),
+            match gateway {
+                Some((status, after)) => {
+                    sleep(after).await;
+                    reply::text(status, "The gateway timed out")
+                }
+                None => match work.await {
+                    Ok(response) => response,
+                    Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+                    Err(_) => broken(),
+                },
             }
         }
     };
