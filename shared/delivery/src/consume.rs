@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::isolate::Stopped;
+use crate::batch::Stopped;
 use crate::{Fault, Invocation, SettingError, Settings, json, kpl};
 
 /// One record of a batch. Those of a KPL aggregate share a sequence number.

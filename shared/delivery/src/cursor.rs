@@ -64,8 +64,17 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Cursor<T> {
         Ok(self.load().await?.0)
     }
 
-    /// Takes the lease until the run's deadline, or gives nothing if another worker has it.
+    /// Takes the lease until the invocation's deadline, or gives nothing if another worker has it.
     pub async fn lease(self, invocation: &Invocation) -> Result<Option<Lease<T>>, Fault> {
+        self.lease_beyond(invocation, Duration::ZERO).await
+    }
+
+    /// The same, for `extra` past the deadline: a request may still be running that long after we were killed.
+    pub async fn lease_beyond(
+        self,
+        invocation: &Invocation,
+        extra: Duration,
+    ) -> Result<Option<Lease<T>>, Fault> {
         let (mut stored, token) = self.load().await?;
         if stored
             .lease
@@ -76,7 +85,7 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Cursor<T> {
         let id = random_id();
         stored.lease = Some(Holder {
             id,
-            until: invocation.deadline() + GRACE,
+            until: invocation.deadline() + extra + GRACE,
         });
         let token = self.swap(token, &stored).await?;
         Ok(token.map(|token| Lease {
@@ -173,7 +182,8 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Lease<T> {
                 format_args!("{name} was reset or taken over"),
             ));
         };
-        (self.token, self.stored) = (token, next);
+        self.token = token;
+        self.stored = next;
         Ok(())
     }
 
@@ -231,9 +241,28 @@ impl<T: Clone + Default + Serialize + DeserializeOwned> Lease<T> {
         invocation: &Invocation,
         outcome: Result<(), Fault>,
     ) -> Result<(), Fault> {
-        let released = self.release(invocation, &outcome).await;
+        self.finish_after(invocation, outcome, Duration::ZERO).await
+    }
+
+    /// The same, but keeps everyone out for `rest`.
+    pub async fn finish_after(
+        self,
+        invocation: &Invocation,
+        outcome: Result<(), Fault>,
+        rest: Duration,
+    ) -> Result<(), Fault> {
+        let released = self.release_after(invocation, &outcome, rest).await;
         outcome.and(released)
     }
+}
+
+/// How work that needs a lease ended, when no fault stopped it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Worked {
+    /// Nothing is left to do.
+    Done,
+    /// Another worker has the lease.
+    Busy,
 }
 
 /// How one cursor's share of an invocation ended, as a function's reply gives it.
@@ -254,11 +283,18 @@ pub enum Ending {
 }
 
 impl Ending {
-    /// Reports and names the result of leased work, which is `Ok(false)` if the lease was not to be had.
+    /// The earlier form of [`Ending::report`], where `Ok(false)` stands for [`Worked::Busy`].
+    #[deprecated = "replaced by `report`"]
     pub fn of(invocation: &Invocation, subject: &str, worked: Result<bool, Fault>) -> Self {
+        let named = |done| if done { Worked::Done } else { Worked::Busy };
+        Self::report(invocation, subject, worked.map(named))
+    }
+
+    /// Reports and names the result of leased work.
+    pub fn report(invocation: &Invocation, subject: &str, worked: Result<Worked, Fault>) -> Self {
         match worked.inspect_err(|fault| invocation.report(subject, fault)) {
-            Ok(true) => Self::Done,
-            Ok(false) => Self::Busy,
+            Ok(Worked::Done) => Self::Done,
+            Ok(Worked::Busy) => Self::Busy,
             Err(fault) if fault.is_pause() => Self::Paused,
             Err(fault) => Self::Failed {
                 error: fault.reason,

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// Why something did not go through. Only [`FaultKind::BadInput`] parks a record; every other kind means "again".
+/// Why something did not go through. [`crate::batch::decide`] says what follows from it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum FaultKind {
     /// The other side is down or throttling.
@@ -19,7 +19,7 @@ pub enum FaultKind {
     Waiting,
     /// An operator, or a later worker, has changed the cursor under us.
     Fenced,
-    /// Turned down, perhaps for a record's sake and perhaps not. [`crate::isolate`] finds out.
+    /// Turned down, perhaps for a record's sake and perhaps not. [`crate::batch`] finds out.
     SuspectInput,
     /// The input is certainly at fault.
     BadInput,
@@ -52,6 +52,18 @@ impl fmt::Debug for FaultKind {
     }
 }
 
+/// Which request a fault is about.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Origin {
+    /// The server had the request itself, and failed it for a reason other than being busy.
+    Request,
+    /// The server failed the login that came before it.
+    Login,
+    /// Anything else: no connection, 429 or 503, AWS, or our own settings.
+    #[default]
+    Elsewhere,
+}
+
 /// A failure, with a reason that is safe to log.
 #[derive(Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{reason}")]
@@ -62,6 +74,8 @@ pub struct Fault {
     pub reason: String,
     /// The other side's words. They can quote a record, so they are stored with a parked record and never logged.
     pub detail: Option<String>,
+    /// Which request it is about.
+    pub origin: Origin,
 }
 
 const MAX_REASON_CHARS: usize = 1_000;
@@ -74,6 +88,7 @@ impl Fault {
             kind,
             reason: reason.to_string().chars().take(MAX_REASON_CHARS).collect(),
             detail: None,
+            origin: Origin::Elsewhere,
         }
     }
 
@@ -129,6 +144,26 @@ impl Fault {
     pub fn classed(mut self, kind: FaultKind) -> Self {
         self.kind = kind;
         self
+    }
+
+    /// The same fault, with another origin.
+    pub fn caused_by(mut self, origin: Origin) -> Self {
+        self.origin = origin;
+        self
+    }
+
+    /// Whether a request with other records, or fewer, might have gone through. One record can draw a 502 from a
+    /// function that it crashes, or a 403 from a firewall.
+    pub fn may_depend_on_request(&self) -> bool {
+        use FaultKind::{BadInput, NoAnswer, SuspectInput};
+        self.origin == Origin::Request || matches!(self.kind, BadInput | SuspectInput | NoAnswer)
+    }
+
+    /// This fault, unless time ran out while `cause` was being retried. A pause is for work that was going well.
+    pub fn or_cause(self, cause: Option<Self>) -> Self {
+        cause
+            .filter(|_| self.kind == FaultKind::OutOfTime)
+            .unwrap_or(self)
     }
 
     /// Whether this is an orderly stop, from which the next tick resumes, and so no cause for alarm.

@@ -86,6 +86,11 @@ impl Invocation {
         between(earlier, self.now())
     }
 
+    /// The time until `later`, or zero if that is in the past.
+    pub fn time_until(&self, later: Timestamp) -> Duration {
+        between(self.now(), later)
+    }
+
     /// Logs and counts a fault that ended a piece of work. An orderly stop is only noted.
     pub fn report(&self, subject: &str, fault: &Fault) {
         if fault.is_pause() {

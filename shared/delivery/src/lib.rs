@@ -1,13 +1,14 @@
 //! The delivery core: what every pipeline needs to keep the promise that a change is delivered or parked.
 //!
 //! A [`Function`] is built once from [`Settings`] and [`Backends`], then invoked with an event and a [`Invocation`]. It keeps
-//! its place in a [`cursor::Cursor`], talks to remote systems through [`http::Client`], lets [`isolate::deliver`]
+//! its place in a [`cursor::Cursor`], talks to remote systems through [`http::Client`], lets a [`batch::Batcher`]
 //! tell a bad record from an outage, and leaves what is rejected in [`parking::Parking`].
 //!
 //! Nothing here knows AWS or any pipeline. All I/O goes through the traits that [`Backends`] hands out.
 
 pub mod backoff;
 pub mod backpressure;
+pub mod batch;
 pub mod consume;
 pub mod cursor;
 mod fault;
@@ -16,6 +17,7 @@ mod function;
 pub mod heartbeat;
 pub mod http;
 mod invocation;
+#[deprecated = "replaced by `batch`"]
 pub mod isolate;
 pub mod json;
 mod kpl;
@@ -32,7 +34,7 @@ mod settings;
 pub mod spill;
 pub mod table;
 
-pub use fault::{Fault, FaultKind};
+pub use fault::{Fault, FaultKind, Origin};
 pub use function::{Backends, Function, Start};
 pub use invocation::{Clock, Invocation, SystemClock, random_id};
 pub use settings::{SettingError, Settings};

@@ -1,7 +1,6 @@
 //! Where a rejected record waits, with its payload and the reason, until someone acts.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
@@ -13,11 +12,11 @@ use crate::table::{Condition, Key, Put, Query, Row, Table, Write};
 use crate::{Backends, Fault, Invocation, SettingError, Settings};
 
 const PARKED: &str = "parked";
-const DOUBTED: &str = "doubted";
+/// Where [`crate::batch`] keeps its history.
+pub(crate) const DOUBTED: &str = "doubted";
 /// Ends the key of a record that a retry has set aside.
 const RETRYING: &str = "#retrying";
 const MAX_ID_CHARS: usize = 200;
-const DOUBT_LIFE: Duration = Duration::from_secs(7 * 86_400);
 
 /// A record on its way to being parked.
 pub struct ParkRequest {
@@ -35,7 +34,7 @@ impl ParkRequest {
     }
 
     /// The payload is part of the key: a repeat changes nothing, and an old version cannot replace a new one.
-    fn sort_key(&self) -> String {
+    pub(crate) fn sort_key(&self) -> String {
         format!(
             "{}#{}#{}",
             self.stage,
@@ -108,18 +107,18 @@ impl Parking {
     pub async fn park(
         &self,
         invocation: &Invocation,
-        parcel: ParkRequest,
+        request: ParkRequest,
         why: &Fault,
     ) -> Result<(), Fault> {
         let parked = Parked {
-            stage: parcel.stage.clone(),
-            id: parcel.short_id(),
+            stage: request.stage.clone(),
+            id: request.short_id(),
             reason: why.reason.clone(),
             detail: why.detail.clone(),
             parked_at: invocation.now(),
         };
-        let row = Row::of(Key::new(PARKED, parcel.sort_key()), &parked)?;
-        let row = self.payloads.attach(row, &parcel.payload).await?;
+        let row = Row::of(Key::new(PARKED, request.sort_key()), &parked)?;
+        let row = self.payloads.attach(row, &request.payload).await?;
         if let Put::Written(_) = self.table.put_if(row, Condition::Absent).await? {
             invocation.metrics.count("Parked", 1);
             tracing::error!(
@@ -132,18 +131,14 @@ impl Parking {
         Ok(())
     }
 
-    /// How long this very record has been refused with nothing to show whether it or the destination is at fault.
-    pub(crate) async fn doubted_for(
-        &self,
-        invocation: &Invocation,
-        parcel: &ParkRequest,
-    ) -> Result<Duration, Fault> {
-        let row = Row::of(Key::new(DOUBTED, parcel.sort_key()), &invocation.now())?
-            .expiring(invocation.now(), DOUBT_LIFE);
-        match self.table.put_if(row, Condition::Absent).await? {
-            Put::Declined(Some(first)) => Ok(invocation.since(first.document()?)),
-            _ => Ok(Duration::ZERO),
-        }
+    /// Whether this very payload is parked.
+    pub(crate) async fn holds(&self, request: &ParkRequest) -> Result<bool, Fault> {
+        let key = Key::new(PARKED, request.sort_key());
+        Ok(self.table.get(&key).await?.is_some())
+    }
+
+    pub(crate) fn table(&self) -> &(dyn Table + 'static) {
+        &*self.table
     }
 
     /// Every parked record, by stage and id.

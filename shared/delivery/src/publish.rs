@@ -88,7 +88,8 @@ pub async fn publish(
             let Some(code) = results.iter().flatten().next() else {
                 break;
             };
-            if results.iter().any(Option::is_none) {
+            let some_went_in = results.iter().any(Option::is_none);
+            if some_went_in {
                 // A full shard takes a share of each call. That is progress, however many calls it needs.
                 delays = backoff::delays(MAX_FRUITLESS_RETRIES);
             }
@@ -100,8 +101,8 @@ pub async fn publish(
                 .collect();
             match delays.next() {
                 Some(delay) if delay < invocation.time_left() => tokio::time::sleep(delay).await,
-                Some(_) => return Err(Fault::out_of_time()),
-                None => {
+                Some(_) if some_went_in => return Err(Fault::out_of_time()),
+                _ => {
                     return Err(Fault::outage(format_args!(
                         "Kinesis keeps failing {} records: {code}",
                         pending.len()

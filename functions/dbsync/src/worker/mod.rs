@@ -19,8 +19,8 @@ use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
 use serde_json::Value;
+use shelfstream_delivery::batch::Stopped;
 use shelfstream_delivery::consume::{self, Acknowledger, Message};
-use shelfstream_delivery::isolate::Stopped;
 use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::parking::{ParkRequest, Parking};
 use shelfstream_delivery::{

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use shelfstream_delivery::isolate::PATIENCE;
+use shelfstream_delivery::batch::PATIENCE;
 use shelfstream_delivery::parking::ParkRequest;
 use shelfstream_delivery::{Fault, FaultKind, random_id};
 

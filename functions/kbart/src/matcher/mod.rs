@@ -11,8 +11,8 @@ use futures::{StreamExt, stream};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
+use shelfstream_delivery::batch::Stopped;
 use shelfstream_delivery::consume::{self, Acknowledger, Message};
-use shelfstream_delivery::isolate::Stopped;
 use shelfstream_delivery::parking::{ParkRequest, Parking};
 use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings};
 

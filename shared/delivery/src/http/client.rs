@@ -8,11 +8,14 @@ use http::StatusCode;
 use jiff::Timestamp;
 use tokio::sync::Mutex;
 
-use super::{Login, Reply, Request, Token};
-use crate::{Fault, FaultKind, Invocation, backoff};
+use super::{Login, Reply, Request, Retry, Token};
+use crate::{Fault, FaultKind, Invocation, Origin, backoff};
 
 /// A token is renewed this long before its end, or halfway through a very short life.
 const RENEW_EARLY: Duration = Duration::from_secs(60);
+
+/// A call ends with its second slow failure to answer. Five waits of 60 s would use up a whole invocation.
+const MAX_TIME_OUTS: usize = 2;
 
 /// The wire.
 #[async_trait]
@@ -74,47 +77,50 @@ impl Client {
     ) -> Result<T, Fault> {
         let mut delays = backoff::delays(request.retries);
         let mut refused_token = None;
+        let mut last_fault = None;
+        let mut time_outs = 0;
         loop {
-            let token = self.token(invocation, refused_token.as_ref()).await?;
-            let (mut fault, server_error, asked_wait) =
-                match self.exchange(invocation, request, token.as_ref()).await {
-                    Ok(reply)
-                        if reply.status == StatusCode::UNAUTHORIZED
-                            && token.is_some()
-                            && refused_token.is_none() =>
-                    {
-                        refused_token = token;
-                        continue;
-                    }
-                    Ok(reply) => match judge(&reply) {
-                        Ok(value) => return Ok(value),
-                        Err(fault) => (
-                            fault,
-                            reply.status.is_server_error(),
-                            reply.retry_after(invocation.now()),
-                        ),
-                    },
-                    Err(fault) => (fault, false, None),
-                };
-            fault.reason = format!("{}: {}", request.describe(), fault.reason);
-            let transient = match fault.kind {
-                FaultKind::Outage => true,
-                FaultKind::NoAnswer => request.harmless,
-                FaultKind::SuspectInput => request.harmless && server_error,
-                _ => false,
+            let token = self.token(invocation, refused_token.as_ref()).await;
+            let token = token.map_err(|fault| fault.or_cause(last_fault.take()))?;
+            let started = invocation.now();
+            let (mut fault, reply) = match self.exchange(invocation, request, token.as_ref()).await
+            {
+                Ok(reply)
+                    if reply.status == StatusCode::UNAUTHORIZED
+                        && token.is_some()
+                        && refused_token.is_none() =>
+                {
+                    refused_token = token;
+                    continue;
+                }
+                Ok(reply) => match judge(&reply) {
+                    Ok(value) => return Ok(value),
+                    Err(fault) => (fault, Some(reply)),
+                },
+                Err(fault) => (fault, None),
             };
+            fault.reason = format!("{}: {}", request.describe(), fault.reason);
+            if fault.kind == FaultKind::NoAnswer && invocation.since(started) >= request.timeout / 4
+            {
+                time_outs += 1;
+            }
+            let asked_wait = reply
+                .as_ref()
+                .and_then(|reply| reply.retry_after(invocation.now()));
             let wait = delays
                 .next()
                 .map(|delay| delay.max(asked_wait.unwrap_or_default()));
             match wait {
                 Some(wait)
-                    if transient
+                    if is_transient(request, &fault, reply.as_ref())
+                        && time_outs < MAX_TIME_OUTS
                         && wait.saturating_add(needs(request)) < invocation.time_left() =>
                 {
                     tracing::warn!(reason = %fault, wait_ms = wait.as_millis() as u64, "request will be retried");
+                    last_fault = Some(fault);
                     tokio::time::sleep(wait).await;
                 }
-                _ => return Err(fault),
+                _ => return Err(fault.or_cause(last_fault)),
             }
         }
     }
@@ -171,13 +177,7 @@ impl Client {
             .login
             .log_in(invocation, &Self::new(self.transport.clone()))
             .await
-            .map_err(|fault| match fault.kind {
-                // Whatever went wrong in logging in, it was not the fault of the records that are waiting.
-                FaultKind::SuspectInput | FaultKind::BadInput | FaultKind::NoAnswer => {
-                    fault.classed(FaultKind::Outage)
-                }
-                _ => fault,
-            })?;
+            .map_err(of_login)?;
         Ok(Some(held.insert((issued, token)).1.clone()))
     }
 
@@ -208,6 +208,32 @@ impl Client {
             )),
         }
     }
+}
+
+fn is_transient(request: &Request, fault: &Fault, reply: Option<&Reply>) -> bool {
+    if request.retry == Retry::WhenBusy && fault.may_depend_on_request() {
+        return false;
+    }
+    match fault.kind {
+        FaultKind::Outage => true,
+        FaultKind::NoAnswer => request.harmless,
+        FaultKind::SuspectInput => {
+            request.harmless && reply.is_some_and(|reply| reply.status.is_server_error())
+        }
+        _ => false,
+    }
+}
+
+/// Whatever went wrong in logging in, it was not the fault of the records that are waiting.
+fn of_login(fault: Fault) -> Fault {
+    if !fault.may_depend_on_request() {
+        return fault;
+    }
+    let kind = match fault.kind {
+        FaultKind::SuspectInput | FaultKind::BadInput | FaultKind::NoAnswer => FaultKind::Outage,
+        other => other,
+    };
+    fault.classed(kind).caused_by(Origin::Login)
 }
 
 /// The time that must be left for a request to start.

@@ -8,5 +8,5 @@ mod request;
 pub use client::{Attempt, Client, Transport};
 pub use login::{ClientCredentials, CredentialStyle, Login, StoredToken, Token};
 pub use reply::Reply;
-pub use request::{Request, join, parse_base_url};
+pub use request::{Request, Retry, join, parse_base_url};
 pub use url::Url;

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use jiff::fmt::rfc2822::DateTimeParser;
 use serde::Deserialize;
 
-use crate::{Fault, FaultKind, json};
+use crate::{Fault, FaultKind, Origin, json};
 
 /// A whole reply.
 pub struct Reply {
@@ -26,15 +26,21 @@ impl Reply {
     pub fn fault(&self) -> Fault {
         let kind = match self.status.as_u16() {
             401 | 403 => FaultKind::Denied,
-            // A gateway gave up waiting, and the system behind it may still be at work.
-            504 => FaultKind::NoAnswer,
+            // A gateway gave up waiting, and the system behind it may still be at work. FOLIO's
+            // Eureka platform says so with 408.
+            408 | 504 => FaultKind::NoAnswer,
             400 | 409 | 413 | 414 | 422 | 500 => FaultKind::SuspectInput,
             501 => FaultKind::Misconfigured,
-            200..=299 | 408 | 425 | 429 | 502.. => FaultKind::Outage,
+            200..=299 | 425 | 429 | 502.. => FaultKind::Outage,
             _ => FaultKind::Misconfigured,
         };
         let start = &self.body[..self.body.len().min(8192)];
+        let origin = match self.status.as_u16() {
+            425 | 429 | 503 => Origin::Elsewhere,
+            _ => Origin::Request,
+        };
         Fault::new(kind, format_args!("HTTP {}", self.status.as_u16()))
+            .caused_by(origin)
             .with_detail(String::from_utf8_lossy(start))
     }
 
@@ -50,6 +56,7 @@ impl Reply {
                 "a body that is not the expected JSON"
             };
             Fault::outage(format_args!("HTTP {} with {what}", self.status.as_u16()))
+                .caused_by(Origin::Request)
                 .with_detail(error)
         })
     }

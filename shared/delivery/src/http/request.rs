@@ -7,6 +7,16 @@ use http::header::{CONTENT_TYPE, IntoHeaderName};
 use http::{HeaderMap, HeaderValue, Method};
 use url::Url;
 
+/// Which transient faults a request is sent again after.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Retry {
+    /// All of them.
+    Always,
+    /// Only no connection, 429 and 503. The request is part of a search for a bad record, so any other failure is
+    /// what the caller wants to know.
+    WhenBusy,
+}
+
 /// A request with its limits.
 #[derive(Clone)]
 pub struct Request {
@@ -24,6 +34,8 @@ pub struct Request {
     pub max_reply_bytes: usize,
     /// How often it is sent again after a transient fault.
     pub retries: usize,
+    /// After which faults.
+    pub retry: Retry,
     /// Whether it may be sent again while an earlier attempt could still be taking effect, and be abandoned when
     /// the invocation's time runs out. If not, it is started only when its whole timeout fits.
     pub harmless: bool,
@@ -40,6 +52,7 @@ impl Request {
             timeout: Duration::from_secs(30),
             max_reply_bytes: 1 << 20,
             retries: 4,
+            retry: Retry::Always,
             harmless: true,
         }
     }

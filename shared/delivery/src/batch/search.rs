@@ -1,0 +1,374 @@
+//! Sending a batch, request by request, as [`decide`] says. It stores nothing.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::history::Doubt;
+use super::{
+    Access, BatchSink, Bisection, Canary, Decision, Evidence, PATIENCE, Probe, Sent, SizeLimit,
+    Stopped, decide,
+};
+use crate::http::Retry;
+use crate::{Fault, FaultKind, Invocation};
+
+/// How many other records of the batch are tried when no canary goes through. If they all fail, the server does.
+const OTHERS_TRIED: usize = 4;
+
+/// What all of one stage's batches share.
+pub(super) struct Shared {
+    pub max_records: usize,
+    server: Mutex<Server>,
+}
+
+/// What is known of the server, whatever the records.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Server {
+    pub size: SizeLimit,
+    /// Until then, a write that got no answer may still be running.
+    pub busy_until: Option<Timestamp>,
+}
+
+impl Shared {
+    pub fn new(max_records: usize, size: SizeLimit, busy_until: Option<Timestamp>) -> Self {
+        Self {
+            max_records,
+            server: Mutex::new(Server { size, busy_until }),
+        }
+    }
+
+    pub fn server(&self) -> MutexGuard<'_, Server> {
+        self.server.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn size(&self) -> usize {
+        self.server().size.get(self.max_records)
+    }
+
+    pub fn busy_for(&self, invocation: &Invocation) -> Duration {
+        let until = self.server().busy_until;
+        until.map_or(Duration::ZERO, |until| invocation.time_until(until))
+    }
+}
+
+/// Doubts, by the place in the batch of the record that each is about.
+pub(super) type Doubts = BTreeMap<usize, Doubt>;
+
+pub(super) struct Search<'a, S: BatchSink> {
+    invocation: &'a Invocation,
+    shared: &'a Shared,
+    sink: &'a mut S,
+    items: &'a [S::Item],
+    /// The first record that is not settled.
+    position: usize,
+    /// The search among the records from `position` on.
+    doubt: Doubt,
+    /// What earlier deliveries left about other records, and what this one leaves.
+    doubts: Doubts,
+    probe: Probe,
+    /// A record of this batch that has gone through.
+    accepted: Option<usize>,
+    /// The fault that is being looked into.
+    failure: Option<Fault>,
+    at_fault: Vec<(usize, Fault)>,
+}
+
+impl<'a, S: BatchSink> Search<'a, S> {
+    pub fn new(
+        invocation: &'a Invocation,
+        shared: &'a Shared,
+        sink: &'a mut S,
+        items: &'a [S::Item],
+    ) -> Self {
+        Self {
+            invocation,
+            shared,
+            sink,
+            items,
+            position: 0,
+            doubt: Doubt::default(),
+            doubts: Doubts::new(),
+            probe: Probe::Untried,
+            accepted: None,
+            failure: None,
+            at_fault: Vec::new(),
+        }
+    }
+
+    /// Goes on from where earlier deliveries stopped.
+    pub fn resuming(self, doubts: Doubts) -> Self {
+        Self { doubts, ..self }
+    }
+
+    /// Gives what became of the records, and the doubts that are left for the next delivery.
+    pub async fn run(mut self) -> (Sent, Doubts) {
+        let mut stopped = None;
+        while self.position < self.items.len() && stopped.is_none() {
+            stopped = self.step().await.err().map(|fault| Stopped {
+                settled: self.position,
+                fault: fault.or_cause(self.failure.take().map(unresolved)),
+            });
+        }
+        if stopped.is_some() && self.doubt.bisection.is_searching() {
+            self.doubts.insert(self.position, self.doubt);
+        }
+        let sent = Sent {
+            at_fault: self.at_fault,
+            stopped,
+        };
+        (sent, self.doubts)
+    }
+
+    /// Sends the next request, and acts on its outcome.
+    async fn step(&mut self) -> Result<(), Fault> {
+        match self.doubts.get(&self.position).copied() {
+            Some(Doubt { parked: true, .. }) => {
+                self.position += 1;
+                return Ok(());
+            }
+            Some(earlier) => {
+                self.doubts.remove(&self.position);
+                self.doubt = earlier;
+            }
+            None => {}
+        }
+        if self.doubt.failed_alone && self.probe == Probe::Untried {
+            self.send_probe().await?;
+        }
+        // A part that fails is an answer in itself. Only the first request, and the one that can park, are repeated.
+        let is_part = self.doubt.bisection.is_searching() && !self.doubt.failed_alone;
+        let retry = if is_part {
+            Retry::WhenBusy
+        } else {
+            Retry::Always
+        };
+        let range = self.next_range();
+        self.wait_for_server().await?;
+        let started = self.invocation.now();
+        let outcome = self.send(range.clone(), retry).await;
+        let took = self.invocation.since(started);
+        match outcome {
+            Ok(()) => {
+                self.note_success(range, took);
+                Ok(())
+            }
+            Err(fault) => self.handle_failure(range.len(), fault, took).await,
+        }
+    }
+
+    /// A record that an earlier delivery left a doubt about starts a request of its own.
+    fn next_range(&self) -> Range<usize> {
+        let size = self.doubt.bisection.size(self.shared.size());
+        let next_doubt = self.doubts.range(self.position + 1..).next();
+        let end = next_doubt.map_or(self.items.len(), |(place, _)| *place);
+        self.position..end.min(self.position.saturating_add(size))
+    }
+
+    fn note_success(&mut self, range: Range<usize>, took: Duration) {
+        let was_searching = self.doubt.bisection.is_searching();
+        let size = &mut self.shared.server().size;
+        match self.doubt.bisection.passed(range.len()) {
+            Some(working_size) => size.lower(working_size, self.doubt.failed_after),
+            None if was_searching => {}
+            None => size.passed(range.len(), took, self.shared.max_records),
+        }
+        if !self.doubt.bisection.is_searching() {
+            self.doubt = Doubt::none(self.doubt.bisection);
+        }
+        self.position = range.end;
+        self.accepted = Some(range.start);
+        self.probe = Probe::Passed;
+        self.failure = None;
+    }
+
+    async fn handle_failure(
+        &mut self,
+        records: usize,
+        fault: Fault,
+        took: Duration,
+    ) -> Result<(), Fault> {
+        if !fault.may_depend_on_request() {
+            return Err(fault);
+        }
+        self.failure = Some(fault.clone());
+        let mut decision = decide(&fault, self.evidence(records));
+        if decision == Decision::Probe {
+            self.send_probe().await?;
+            decision = decide(&fault, self.evidence(records));
+        }
+        if decision == Decision::Park {
+            self.blame(fault);
+            return Ok(());
+        }
+        self.doubt
+            .note_failure(records, &fault, took, self.invocation.now());
+        match decision {
+            Decision::Split => Ok(()),
+            Decision::Confirm => {
+                self.probe = Probe::Untried;
+                Ok(())
+            }
+            Decision::Retry => Err(server_fault(fault)),
+            _ => Err(fault),
+        }
+    }
+
+    fn evidence(&self, records: usize) -> Evidence {
+        Evidence {
+            records,
+            write: self.sink.access() != Access::Read,
+            probe: self.probe,
+            failed_alone_before: self.doubt.failed_alone,
+            failing_for: self.failing_for(),
+        }
+    }
+
+    fn failing_for(&self) -> Duration {
+        let since = self.doubt.since;
+        since.map_or(Duration::ZERO, |since| self.invocation.since(since))
+    }
+
+    fn blame(&mut self, fault: Fault) {
+        if self.may_still_be_running(&fault) {
+            // Finding it took several deliveries. If the batch comes again whole, that must not start over.
+            self.doubts
+                .insert(self.position, Doubt::parked(self.invocation.now()));
+        } else {
+            self.failure = None;
+        }
+        self.at_fault.push((self.position, fault));
+        self.position += 1;
+        self.doubt = Doubt::none(Bisection::from_one());
+    }
+
+    /// Finds out whether the server handles other records. If it does not, that is the fault, and what was held
+    /// against the records is forgotten.
+    async fn send_probe(&mut self) -> Result<(), Fault> {
+        self.wait_for_server().await?;
+        let canary = match self.accepted {
+            Some(place) => self.send_one(place).await.map(|()| Canary::Accepted),
+            None => {
+                let canary = self.sink.send_canary().await;
+                canary.inspect_err(|fault| self.note_unanswered(fault))
+            }
+        };
+        let canary_fault = match canary {
+            Ok(Canary::Accepted) => {
+                self.probe = Probe::Passed;
+                return Ok(());
+            }
+            Ok(Canary::Unavailable) => None,
+            Err(fault) if !fault.may_depend_on_request() => return Err(fault),
+            Err(fault) if self.may_still_be_running(&fault) => {
+                return Err(self.clear_records(fault));
+            }
+            Err(fault) => Some(fault),
+        };
+        // The canary itself may have gone bad.
+        let others = spread(self.position + 1..self.items.len(), |place| {
+            self.doubts.contains_key(&place)
+        });
+        let too_few_to_tell = others.len() < OTHERS_TRIED && canary_fault.is_none();
+        let mut last_fault = canary_fault;
+        for place in others {
+            match self.send_one(place).await {
+                Ok(()) => {
+                    self.accepted = Some(place);
+                    self.probe = Probe::Passed;
+                    return Ok(());
+                }
+                Err(fault) if !fault.may_depend_on_request() => return Err(fault),
+                // With two records that both hang, each would otherwise be the other's probe for good.
+                Err(fault) if self.may_still_be_running(&fault) => {
+                    if too_few_to_tell && self.failing_for() >= PATIENCE {
+                        break;
+                    }
+                    return Err(fault);
+                }
+                Err(fault) => last_fault = Some(fault),
+            }
+        }
+        match last_fault {
+            Some(fault) if !too_few_to_tell => Err(self.clear_records(fault)),
+            _ => {
+                self.probe = Probe::Inconclusive;
+                Ok(())
+            }
+        }
+    }
+
+    /// The server is at fault, so no record is.
+    fn clear_records(&mut self, probe_fault: Fault) -> Fault {
+        self.doubt = Doubt::default();
+        server_fault(self.failure.take().unwrap_or(probe_fault))
+    }
+
+    async fn send_one(&mut self, place: usize) -> Result<(), Fault> {
+        self.send(place..place + 1, Retry::WhenBusy).await
+    }
+
+    async fn send(&mut self, range: Range<usize>, retry: Retry) -> Result<(), Fault> {
+        self.invocation.proceed()?;
+        let outcome = self.sink.send(&self.items[range], retry).await;
+        outcome.inspect_err(|fault| self.note_unanswered(fault))
+    }
+
+    fn may_still_be_running(&self, fault: &Fault) -> bool {
+        self.sink.access() != Access::Read && fault.kind == FaultKind::NoAnswer
+    }
+
+    fn note_unanswered(&self, fault: &Fault) {
+        if let (Access::Write { settling_time }, FaultKind::NoAnswer) =
+            (self.sink.access(), fault.kind)
+        {
+            self.shared.server().busy_until = Some(self.invocation.now() + settling_time);
+        }
+    }
+
+    /// Waits until no unanswered write can still be running.
+    async fn wait_for_server(&mut self) -> Result<(), Fault> {
+        let wait = self.shared.busy_for(self.invocation);
+        if wait.is_zero() {
+            return Ok(());
+        }
+        if wait >= self.invocation.time_left() {
+            return Err(Fault::outage(
+                "a write that got no answer may still be running",
+            ));
+        }
+        tokio::time::sleep(wait).await;
+        Ok(())
+    }
+}
+
+/// A refusal that was still being looked into must not be taken for a record's fault further up.
+fn unresolved(fault: Fault) -> Fault {
+    match fault.kind {
+        FaultKind::SuspectInput | FaultKind::BadInput => fault.classed(FaultKind::Outage),
+        _ => fault,
+    }
+}
+
+/// The same for one that is known to be the server's.
+fn server_fault(fault: Fault) -> Fault {
+    match fault.kind {
+        FaultKind::SuspectInput | FaultKind::BadInput => {
+            Fault::outage(format_args!("every record tried is refused: {fault}"))
+        }
+        _ => fault,
+    }
+}
+
+/// A few places from all over `range`, the last first, since bad records tend to be neighbours. They are drawn at
+/// random, so that the next delivery tries others.
+fn spread(range: Range<usize>, exclude: impl Fn(usize) -> bool) -> Vec<usize> {
+    let places: Vec<usize> = range.filter(|place| !exclude(*place)).collect();
+    let picks = places.len().min(OTHERS_TRIED);
+    let pick = |n: usize| {
+        places[fastrand::usize(places.len() * n / picks..places.len() * (n + 1) / picks)]
+    };
+    (0..picks).rev().map(pick).collect()
+}
