@@ -12,6 +12,7 @@ use shelfstream_delivery::http::Url;
 use shelfstream_delivery::payload::Payloads;
 use shelfstream_delivery::publish::Stream;
 use shelfstream_delivery::{Backends, Function, SettingError, Settings};
+use shelfstream_records::PerResource;
 use shelfstream_service::{Guard, Service};
 
 use crate::store::Store;
@@ -26,8 +27,8 @@ pub fn start(
     let catalog = Catalog {
         store: Store::new(backends.table(settings.text("TABLE")?), payloads),
         guard: Guard::new(settings, backends)?,
-        broadcast: ["BIB_STREAM", "ITEM_STREAM"].map(stream),
-        bulk: ["BIB_BULK_STREAM", "ITEM_BULK_STREAM"].map(stream),
+        broadcast: PerResource::new(stream("BIB_STREAM"), stream("ITEM_STREAM")),
+        bulk: PerResource::new(stream("BIB_BULK_STREAM"), stream("ITEM_BULK_STREAM")),
         redirect_prefix: settings
             .optional("CATALOG_URL_PREFIX")
             .map(|_| settings.url("CATALOG_URL_PREFIX"))
@@ -39,9 +40,9 @@ pub fn start(
 struct Catalog {
     store: Store,
     guard: Guard,
-    /// By resource. Like the next, each can be off.
-    broadcast: [Option<Arc<dyn Stream>>; 2],
-    /// For replays, by resource.
-    bulk: [Option<Arc<dyn Stream>>; 2],
+    /// For what is posted. Like the next, each can be off.
+    broadcast: PerResource<Option<Arc<dyn Stream>>>,
+    /// For replays.
+    bulk: PerResource<Option<Arc<dyn Stream>>>,
     redirect_prefix: Option<Url>,
 }

@@ -11,7 +11,7 @@ use serde_avro_fast::ser::SerializerConfig;
 use shelfstream_delivery::Fault;
 
 use crate::schema::{Hop, schema};
-use crate::{Record, Resource, Scalar};
+use crate::{PerResource, Record, Resource, Scalar};
 
 type Compiled = OnceLock<Result<Schema, Fault>>;
 
@@ -25,10 +25,13 @@ fn compiled(
 }
 
 fn record_schema(resource: Resource, hop: Hop) -> Result<&'static Schema, Fault> {
-    static SCHEMAS: [[Compiled; 2]; 2] = [const { [const { OnceLock::new() }; 2] }; 2];
-    compiled(&SCHEMAS[resource as usize][hop as usize], || {
-        schema(resource, hop).to_string()
-    })
+    static POST_REQUEST: PerResource<Compiled> = PerResource::new(OnceLock::new(), OnceLock::new());
+    static BROADCAST: PerResource<Compiled> = PerResource::new(OnceLock::new(), OnceLock::new());
+    let cell = match hop {
+        Hop::PostRequest => &POST_REQUEST[resource],
+        Hop::Broadcast => &BROADCAST[resource],
+    };
+    compiled(cell, || schema(resource, hop).to_string())
 }
 
 /// A record of one string field is written exactly as the string is.

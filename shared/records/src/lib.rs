@@ -4,6 +4,7 @@
 
 mod avro;
 mod fields;
+mod per_resource;
 mod record;
 mod schema;
 mod version;
@@ -12,6 +13,7 @@ pub use avro::{decode_id, encode_id};
 pub use fields::{
     CodeName, CodeValue, FixedField, FixedFields, Scalar, Status, Subfield, VarField,
 };
+pub use per_resource::PerResource;
 pub use record::{Bib, Item, Record, Resource};
 pub use schema::{Hop, schema_named};
 pub use version::{Version, parse_instant};

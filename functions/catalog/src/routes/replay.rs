@@ -114,7 +114,10 @@ pub async fn replay_items(call: Call, body: Bytes) -> Result<Json<Replayed>, Pro
 
 /// Not a 404, which tells a client that its walk is complete.
 fn turned_off(resource: Resource) -> Problem {
-    let stream = ["BibBulk", "ItemBulk"][resource as usize];
+    let stream = match resource {
+        Resource::Bibs => "BibBulk",
+        Resource::Items => "ItemBulk",
+    };
     let advice = format!(
         "Deploy with Create{stream}Stream=true, or name an existing stream in {stream}StreamName."
     );
@@ -132,7 +135,7 @@ async fn replay(
     }: Call,
     body: &[u8],
 ) -> Result<Json<Replayed>, Problem> {
-    let bulk = catalog.bulk[resource as usize]
+    let bulk = catalog.bulk[resource]
         .as_deref()
         .ok_or_else(|| turned_off(resource))?;
     let request: Replay = body::parse(body, MAX_BODY_BYTES)?;

@@ -177,7 +177,7 @@ async fn store(
         .into_iter()
         .map(|upserted| upserted.record)
         .collect();
-    if let Some(stream) = &catalog.broadcast[*resource as usize] {
+    if let Some(stream) = &catalog.broadcast[*resource] {
         // Stale ones too: the newer copy's own request may have failed between storing and broadcasting.
         let entries = stored.iter().map(entry).collect::<Result<Vec<_>, _>>()?;
         let entries: Vec<Entry> = places.iter().map(|place| entries[*place].clone()).collect();
