@@ -11,7 +11,7 @@ use serde_json::json;
 use shelfstream_aws::Web;
 use shelfstream_delivery::http::{Url, parse_base_url};
 use shelfstream_delivery::{Invocation, SystemClock};
-use shelfstream_kbart::choose::{Outcome, Terms, choose};
+use shelfstream_kbart::choose::{FileContext, Outcome, choose};
 use shelfstream_kbart::line::Line;
 use shelfstream_kbart::name::Name;
 use shelfstream_kbart::store::Tally;
@@ -70,7 +70,7 @@ pub async fn run(args: Args) -> Result<()> {
         ""
     });
     let forced = args.force || name.as_ref().is_some_and(Name::forced);
-    let terms = Terms {
+    let context = FileContext {
         scope: "",
         provider,
         provider_name: args.provider_name.as_deref(),
@@ -90,7 +90,7 @@ pub async fn run(args: Args) -> Result<()> {
             return anyhow::Ok((line, outcome, None));
         }
         let invocation = Invocation::lasting(Arc::new(SystemClock), Duration::from_secs(3_600));
-        let assessment = choose(&invocation, &sudoc, terms, &line).await;
+        let assessment = choose(&invocation, &sudoc, context, &line).await;
         Ok((line, assessment.outcome, assessment.outage))
     };
 

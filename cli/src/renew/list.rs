@@ -12,7 +12,7 @@ const MAX_PROBLEMS_SHOWN: usize = 20;
 
 /// One entry, and where it stands in the file.
 #[derive(Debug)]
-pub struct Line {
+pub struct ListRow {
     pub number: usize,
     pub renewal: Renewal,
 }
@@ -71,12 +71,12 @@ fn is_header(cells: &[String]) -> bool {
         && names(&columns, [Column::UserId, Column::UserBarcode])
 }
 
-pub fn read(path: &Path) -> Result<Vec<Line>> {
+pub fn read(path: &Path) -> Result<Vec<ListRow>> {
     parse(&crate::input::read_bytes(path, MAX_FILE_BYTES)?)
 }
 
 /// All of the lines, or what is wrong with them. Half a list is never sent.
-fn parse(bytes: &[u8]) -> Result<Vec<Line>> {
+fn parse(bytes: &[u8]) -> Result<Vec<ListRow>> {
     let options = Options {
         max_line_bytes: MAX_LINE_BYTES,
         header: Header::Required(is_header),
@@ -115,7 +115,7 @@ fn parse(bytes: &[u8]) -> Result<Vec<Line>> {
     let (mut lines, mut problems) = (Vec::new(), Vec::new());
     for row in rows {
         match renewal(&columns, &row) {
-            Ok(renewal) => lines.push(Line {
+            Ok(renewal) => lines.push(ListRow {
                 number: row.line,
                 renewal,
             }),

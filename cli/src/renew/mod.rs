@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use shelfstream_delivery::payload::fingerprint;
 use shelfstream_renewals::batch::Batch;
-use shelfstream_renewals::job::{Progress, Status};
+use shelfstream_renewals::job::{JobProgress, Status};
 use shelfstream_sheet::write::BYTE_ORDER_MARK;
 
 use self::service::{Address, Service};
@@ -113,7 +113,7 @@ fn writable(path: &Path, list: &Path) -> Result<File> {
 }
 
 /// Shows progress until the job is done: as a bar on a terminal, and otherwise as a line whenever it changes.
-async fn follow(service: &Service, mut job: Progress) -> Result<Progress> {
+async fn follow(service: &Service, mut job: JobProgress) -> Result<JobProgress> {
     let style = ProgressStyle::with_template("{bar:30} {msg}, about {eta} left")?;
     let bar = ProgressBar::new(job.total_entries as u64).with_style(style);
     let mut shown = String::new();

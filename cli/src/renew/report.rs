@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 use shelfstream_renewals::job::Results;
-use shelfstream_renewals::outcome::{Mishap, Outcome};
+use shelfstream_renewals::outcome::{ErrorOutcome, Outcome};
 use shelfstream_sheet::write::csv_row;
 
-use super::list::Line;
+use super::list::ListRow;
 
 const HEADER: [&str; 12] = [
     "line",
@@ -26,7 +26,7 @@ const HEADER: [&str; 12] = [
 
 /// The table is itself a list, and sending it renews nothing that is renewed already: every line whose loan may have
 /// changed expects the count from before.
-pub fn table(lines: &[Line], pages: &[Results]) -> Result<String> {
+pub fn table(lines: &[ListRow], pages: &[Results]) -> Result<String> {
     let mut outcomes = BTreeMap::new();
     for page in pages {
         for (result, list) in [
@@ -41,7 +41,7 @@ pub fn table(lines: &[Line], pages: &[Results]) -> Result<String> {
         }
     }
     let mut table = csv_row(HEADER);
-    for (index, Line { number, renewal }) in lines.iter().enumerate() {
+    for (index, ListRow { number, renewal }) in lines.iter().enumerate() {
         let (result, outcome) = outcomes
             .get(&index)
             .with_context(|| format!("the job has no result for line {number}"))?;
@@ -74,9 +74,9 @@ fn text(value: Option<impl ToString>) -> String {
 
 fn kind(outcome: &Outcome) -> &'static str {
     match outcome.outcome {
-        Some(Mishap::NotAttempted) => "notAttempted",
-        Some(Mishap::NotSaved) => "notSaved",
-        Some(Mishap::Unknown) => "unknown",
+        Some(ErrorOutcome::NotAttempted) => "notAttempted",
+        Some(ErrorOutcome::NotSaved) => "notSaved",
+        Some(ErrorOutcome::Unknown) => "unknown",
         None if outcome.recovered => "recovered",
         None => "",
     }
@@ -113,7 +113,7 @@ mod tests {
             "totalEntries": 2, "totalPending": 0, "totalSuccess": 0, "totalFailure": 2, "totalError": 0,
             "success": [], "failure": [repeat(0), repeat(1)], "error": [],
         });
-        let line = |expected_renewal_count| Line {
+        let line = |expected_renewal_count| ListRow {
             number: 2,
             renewal: Renewal {
                 expected_renewal_count,

@@ -13,7 +13,7 @@ use shelfstream_delivery::http::{Client, Reply, Request, Url, join, parse_base_u
 use shelfstream_delivery::secret::{Secret, Vault};
 use shelfstream_delivery::{Fault, Invocation, SystemClock};
 use shelfstream_folio::{Credentials, Gateway};
-use shelfstream_renewals::job::{PATH, Progress, Results};
+use shelfstream_renewals::job::{JobProgress, PATH, Results};
 use uuid::Uuid;
 
 use crate::stack::Target;
@@ -107,7 +107,7 @@ impl Service {
     }
 
     /// Gives the job, and whether the key had made it before.
-    pub async fn submit(&self, batch: String, key: &str) -> Result<(Progress, bool)> {
+    pub async fn submit(&self, batch: String, key: &str) -> Result<(JobProgress, bool)> {
         let request = Request::post(self.url.clone(), "application/json", batch);
         // The key is what makes a repeat harmless.
         self.call(Request {
@@ -117,7 +117,7 @@ impl Service {
         .await
     }
 
-    pub async fn progress(&self, job: Uuid) -> Result<Progress> {
+    pub async fn progress(&self, job: Uuid) -> Result<JobProgress> {
         Ok(self
             .call(Request::get(join(&self.url, &[&job.to_string()])))
             .await?

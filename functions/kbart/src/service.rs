@@ -18,7 +18,7 @@ use shelfstream_delivery::{
 };
 use shelfstream_service::{Guard, Service};
 
-use crate::choose::{Assessment, BAD_URL, Kind, LineError, Terms, choose};
+use crate::choose::{Assessment, BAD_URL, FileContext, Kind, LineError, choose};
 use crate::file::MAX_LINE_BYTES;
 use crate::line::{Column, Line};
 use crate::store::Store;
@@ -32,14 +32,14 @@ pub fn start(
     settings: &Settings,
     backends: &dyn Backends,
 ) -> Result<Box<dyn Function>, SettingError> {
-    let turns = settings.number("SUDOC_CONNECTIONS", 4, 1..=100)?;
+    let permits = settings.number("SUDOC_CONNECTIONS", 4, 1..=100)?;
     let service = BestPpn {
         store: Store::new(settings, backends)?,
-        sudoc: Sudoc::from_settings(settings, backends, turns, Effort::Brief)?,
+        sudoc: Sudoc::from_settings(settings, backends, permits, Effort::Brief)?,
         guard: (!settings.flag("PUBLIC")?)
             .then(|| Guard::new(settings, backends))
             .transpose()?,
-        turns,
+        permits,
     };
     let router = Router::new()
         .route(PATH, get(best_ppn).options(preflight))
@@ -53,7 +53,7 @@ struct BestPpn {
     sudoc: Sudoc,
     guard: Option<Guard>,
     /// How many requests may be talking to Sudoc, each over one connection.
-    turns: usize,
+    permits: usize,
 }
 
 #[derive(Default, Serialize)]
@@ -225,9 +225,9 @@ impl BestPpn {
         line: &Line,
     ) -> Result<Option<Assessment>, Fault> {
         let known = self.store.provider(provider).await?;
-        let Some(turn) = self
+        let Some(permit) = self
             .store
-            .turn(invocation, "service", self.turns, PATIENCE)
+            .permit(invocation, "service", self.permits, PATIENCE)
             .await?
         else {
             return Ok(None);
@@ -239,7 +239,7 @@ impl BestPpn {
         let assessment = choose(
             invocation,
             &self.sudoc,
-            Terms {
+            FileContext {
                 scope: &scope,
                 provider,
                 provider_name,
@@ -248,7 +248,7 @@ impl BestPpn {
             line,
         )
         .await;
-        let released = turn.release(invocation, &Ok(())).await;
+        let released = permit.release(invocation, &Ok(())).await;
         for fault in assessment.outage.iter().chain(released.as_ref().err()) {
             invocation.report("bestPpn", fault);
         }

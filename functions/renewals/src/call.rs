@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::folio::{Answer, Loan};
-use crate::outcome::{Baseline, Ended, List, Mishap, Outcome};
+use crate::outcome::{Baseline, Ended, ErrorOutcome, List, Outcome};
 
 /// Stored before the call is made.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -86,7 +86,7 @@ impl Call {
             Answer::NoOpenLoan => Some(outcome.no_open_loan()),
             Answer::Crossed { .. } => Some(self.error(
                 outcome,
-                Mishap::NotSaved,
+                ErrorOutcome::NotSaved,
                 "FOLIO mistook the call for someone else's override",
             )),
             _ => None,
@@ -104,7 +104,7 @@ impl Call {
             }
             _ => self.baseline.renewal_count.saturating_add(1),
         };
-        let not_saved = |why: &str| self.error(outcome.clone(), Mishap::NotSaved, why);
+        let not_saved = |why: &str| self.error(outcome.clone(), ErrorOutcome::NotSaved, why);
         let ended = match (stored, &self.answer) {
             (Some(loan), _) if loan.count() >= wanted => self.success(outcome, loan),
             (Some(_), Some(Answer::Renewed { .. })) => {
@@ -125,12 +125,12 @@ impl Call {
             _ if read_at < self.settles_at => return Settlement::InDoubt,
             (Some(_), _) => self.error(
                 outcome,
-                Mishap::Unknown,
+                ErrorOutcome::Unknown,
                 &format!("{}, and the loan is unchanged", self.heard()),
             ),
             (None, _) => self.error(
                 outcome,
-                Mishap::Unknown,
+                ErrorOutcome::Unknown,
                 &format!("{}, and the loan cannot be read", self.heard()),
             ),
         };
@@ -166,7 +166,7 @@ impl Call {
         }
     }
 
-    fn error(&self, outcome: Outcome, mishap: Mishap, why: &str) -> Ended {
+    fn error(&self, outcome: Outcome, kind: ErrorOutcome, why: &str) -> Ended {
         let errors = match &self.answer {
             Some(Answer::Other { errors, .. } | Answer::Crossed { errors }) => errors.clone(),
             _ => Vec::new(),
@@ -176,6 +176,6 @@ impl Call {
             errors,
             ..outcome
         }
-        .error(mishap, why)
+        .error(kind, why)
     }
 }

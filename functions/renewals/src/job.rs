@@ -98,7 +98,7 @@ impl Job {
     }
 
     /// Halts a job that has waited too long.
-    pub fn lose_patience(&mut self, invocation: &Invocation) {
+    pub fn halt_if_overdue(&mut self, invocation: &Invocation) {
         let reason = match &self.stalled {
             Some((since, reason)) if invocation.since(*since) >= PATIENCE => {
                 format!("Nothing got through for an hour: {reason}")
@@ -116,8 +116,8 @@ impl Job {
             .saturating_sub(self.success + self.failure + self.error)
     }
 
-    pub fn progress(&self) -> Progress {
-        Progress {
+    pub fn progress(&self) -> JobProgress {
+        JobProgress {
             job_id: self.id,
             status: if self.finished_at.is_some() {
                 Status::Done
@@ -155,7 +155,8 @@ pub enum Status {
 /// A job as its caller sees it.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Progress {
+#[schema(as = Progress)]
+pub struct JobProgress {
     /// The job's id.
     pub job_id: Uuid,
     /// Whether every entry has ended.
@@ -194,7 +195,7 @@ pub struct Progress {
 pub struct Results {
     /// The job.
     #[serde(flatten)]
-    pub job: Progress,
+    pub job: JobProgress,
     /// Renewed.
     pub success: Vec<Outcome>,
     /// Refused.

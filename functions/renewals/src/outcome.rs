@@ -22,7 +22,8 @@ pub enum List {
 /// What a technical fault means for the loan.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
-pub enum Mishap {
+#[schema(as = Mishap)]
+pub enum ErrorOutcome {
     /// No call was made.
     NotAttempted,
     /// FOLIO finished with the call, and the loan is unchanged.
@@ -76,7 +77,7 @@ pub struct Outcome {
     pub warning: Option<String>,
     /// Set on every error.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub outcome: Option<Mishap>,
+    pub outcome: Option<ErrorOutcome>,
     /// Set on every error: whether the entry can be sent again as it is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retryable: Option<bool>,
@@ -134,12 +135,12 @@ impl Outcome {
         self.refusal("NO_OPEN_LOAN", "The item has no open loan")
     }
 
-    pub(crate) fn error(self, mishap: Mishap, message: impl Into<String>) -> Ended {
-        let (retryable, message) = (Some(mishap != Mishap::Unknown), Some(message.into()));
+    pub(crate) fn error(self, kind: ErrorOutcome, message: impl Into<String>) -> Ended {
+        let (retryable, message) = (Some(kind != ErrorOutcome::Unknown), Some(message.into()));
         Ended {
             list: List::Error,
             outcome: Self {
-                outcome: Some(mishap),
+                outcome: Some(kind),
                 retryable,
                 message,
                 ..self

@@ -15,7 +15,7 @@ const RECOVERY: u32 = 10;
 pub(crate) enum Load {
     Coping,
     /// A server error or a silence, which can be one loan's doing.
-    Faltering,
+    Failing,
     /// Told to wait, perhaps for how long.
     Overloaded(Option<Duration>),
 }
@@ -78,9 +78,9 @@ mod tests {
     #[test]
     fn one_server_error_changes_nothing_and_two_halve_and_pause() {
         let mut pace = Pace::default();
-        pace.note(Load::Faltering, 4, at(0));
+        pace.note(Load::Failing, 4, at(0));
         assert_eq!(pace.allowed(4, at(0)), 4);
-        pace.note(Load::Faltering, 4, at(0));
+        pace.note(Load::Failing, 4, at(0));
         assert_eq!([1, 2].map(|second| pace.allowed(4, at(second))), [0, 2]);
         (0..20).for_each(|_| pace.note(Load::Coping, 4, at(2)));
         assert_eq!(pace.allowed(4, at(2)), 4);

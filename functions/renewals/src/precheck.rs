@@ -10,7 +10,7 @@ use uuid::Uuid;
 use crate::batch::{Entry, Name, disguise};
 use crate::folio::{Item, Loan, Lookup, User};
 use crate::job::{Job, MAX_QUEUED_JOBS};
-use crate::outcome::{Baseline, Ended, Mishap, Outcome};
+use crate::outcome::{Baseline, Ended, ErrorOutcome, Outcome};
 
 /// More than two functions' clocks differ by.
 const SKEW: Duration = Duration::from_secs(2);
@@ -62,7 +62,7 @@ pub(crate) struct Cleared {
 }
 
 /// What was read for one group.
-pub(crate) struct Survey {
+pub(crate) struct GroupRecords {
     /// Asked for by barcode.
     pub items: Lookup<Item>,
     /// The open ones, asked for by item.
@@ -93,7 +93,7 @@ pub(crate) fn items_named(items: &Lookup<Item>, name: &Name) -> Vec<Uuid> {
     }
 }
 
-impl Survey {
+impl GroupRecords {
     pub fn check(
         &self,
         job: &Job,
@@ -104,7 +104,7 @@ impl Survey {
         let mut outcome = Outcome::of(index, entry);
         let unreadable = |outcome: Outcome, what: &str| {
             Box::new(outcome.error(
-                Mishap::NotAttempted,
+                ErrorOutcome::NotAttempted,
                 format!("FOLIO fails when asked for this entry's {what}"),
             ))
         };

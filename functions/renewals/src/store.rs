@@ -55,14 +55,14 @@ impl Stage {
 
 /// An entry's stage, which can be ahead of its row.
 #[derive(Clone, Debug)]
-pub(crate) struct Slot {
+pub(crate) struct EntryState {
     pub stage: Stage,
     /// The row's, as last read or written.
     token: Option<String>,
     stored: bool,
 }
 
-impl Slot {
+impl EntryState {
     pub fn set(&mut self, stage: Stage) {
         (self.stage, self.stored) = (stage, false);
     }
@@ -290,20 +290,20 @@ impl Store {
         }
     }
 
-    pub async fn slots(
+    pub async fn states(
         &self,
         job: &Job,
         indexes: &[usize],
-    ) -> Result<BTreeMap<usize, Slot>, Fault> {
-        let keys: Vec<Key> = indexes.iter().map(|index| slot_key(job, *index)).collect();
+    ) -> Result<BTreeMap<usize, EntryState>, Fault> {
+        let keys: Vec<Key> = indexes.iter().map(|index| entry_key(job, *index)).collect();
         let rows = self.table.get_many(&keys).await?;
-        let slot = |key: &Key| match rows.iter().find(|row| row.key == *key) {
-            Some(row) => Ok(Slot {
+        let state = |key: &Key| match rows.iter().find(|row| row.key == *key) {
+            Some(row) => Ok(EntryState {
                 stage: row.document()?,
                 token: row.token(),
                 stored: true,
             }),
-            None => Ok(Slot {
+            None => Ok(EntryState {
                 stage: Stage::Waiting { second_try: false },
                 token: None,
                 stored: true,
@@ -312,20 +312,25 @@ impl Store {
         indexes
             .iter()
             .zip(&keys)
-            .map(|(index, key)| Ok((*index, slot(key)?)))
+            .map(|(index, key)| Ok((*index, state(key)?)))
             .collect()
     }
 
     /// Stores an entry's stage, provided that nobody else has moved it on. Every step towards a call is taken this way.
-    pub async fn advance(&self, job: &Job, index: usize, slot: &mut Slot) -> Result<(), Fault> {
-        let row = row(job, slot_key(job, index), &slot.stage)?;
-        let Swap::Won(token) = self.table.swap(row, slot.token.clone()).await? else {
+    pub async fn advance(
+        &self,
+        job: &Job,
+        index: usize,
+        state: &mut EntryState,
+    ) -> Result<(), Fault> {
+        let row = row(job, entry_key(job, index), &state.stage)?;
+        let Swap::Won(token) = self.table.swap(row, state.token.clone()).await? else {
             return Err(Fault::new(
                 FaultKind::Fenced,
                 format_args!("entry {index} of job {} was taken over", job.id),
             ));
         };
-        (slot.token, slot.stored) = (Some(token), true);
+        (state.token, state.stored) = (Some(token), true);
         Ok(())
     }
 
@@ -334,39 +339,39 @@ impl Store {
         &self,
         job: &Job,
         index: usize,
-        slot: &mut Slot,
+        state: &mut EntryState,
         call: &Call,
     ) -> Result<(), Fault> {
-        let mut intent = Slot {
+        let mut intent = EntryState {
             stage: Stage::Sent(call.clone()),
-            ..slot.clone()
+            ..state.clone()
         };
         let Err(fault) = self.advance(job, index, &mut intent).await else {
-            *slot = intent;
+            *state = intent;
             return Ok(());
         };
         // An intent that was stored all the same must be taken back, or a call that was never made ends as unknown.
         tokio::time::sleep(LATE_WRITE).await;
         let found = self
-            .slots(job, &[index])
+            .states(job, &[index])
             .await
             .ok()
-            .and_then(|mut slots| slots.remove(&index));
+            .and_then(|mut states| states.remove(&index));
         if let Some(found) = found.filter(|found| found.stage == intent.stage) {
-            (slot.token, slot.stored) = (found.token, false);
+            (state.token, state.stored) = (found.token, false);
         }
         Err(fault)
     }
 
-    /// Stores those of `slots` that have ended, and are not stored yet.
-    pub async fn end(&self, job: &Job, slots: &BTreeMap<usize, Slot>) -> Result<(), Fault> {
-        let writes = slots
+    /// Stores those of `states` that have ended, and are not stored yet.
+    pub async fn end(&self, job: &Job, states: &BTreeMap<usize, EntryState>) -> Result<(), Fault> {
+        let writes = states
             .values()
-            .filter(|slot| !slot.stored)
-            .filter_map(|slot| match &slot.stage {
-                Stage::Ended(ended) => {
-                    Some(row(job, slot_key(job, ended.outcome.index), &slot.stage).map(Write::Put))
-                }
+            .filter(|state| !state.stored)
+            .filter_map(|state| match &state.stage {
+                Stage::Ended(ended) => Some(
+                    row(job, entry_key(job, ended.outcome.index), &state.stage).map(Write::Put),
+                ),
                 _ => None,
             });
         self.overwrite(writes.collect::<Result<_, _>>()?).await
@@ -378,7 +383,7 @@ impl Store {
         job: &Job,
         range: Range<usize>,
     ) -> impl Stream<Item = Result<Ended, Fault>> + Send + '_ {
-        let (first, last) = (slot_key(job, range.start), slot_key(job, range.end - 1));
+        let (first, last) = (entry_key(job, range.start), entry_key(job, range.end - 1));
         self.table
             .rows(Query::partition(first.partition).between(first.sort, last.sort))
             .try_filter_map(|row| {
@@ -447,7 +452,7 @@ fn input_key(job: &Job, chunk: usize) -> Key {
     Key::new(format!("job#{}", job.id), format!("input#{chunk:03}"))
 }
 
-fn slot_key(job: &Job, index: usize) -> Key {
+fn entry_key(job: &Job, index: usize) -> Key {
     Key::new(format!("job#{}", job.id), format!("entry#{index:05}"))
 }
 

@@ -23,7 +23,7 @@ pub(crate) const BAD_URL: &str = "Une url dans le champ title_url du kbart n'est
 
 /// What holds for every line of a file.
 #[derive(Clone, Copy)]
-pub struct Terms<'a> {
+pub struct FileContext<'a> {
     /// Lines with the same scope share their look-ups.
     pub scope: &'a str,
     /// The provider's code.
@@ -53,16 +53,16 @@ pub struct Assessment {
 pub async fn choose(
     invocation: &Invocation,
     sudoc: &Sudoc,
-    mut terms: Terms<'_>,
+    mut context: FileContext<'_>,
     line: &Line,
 ) -> Assessment {
     if &line[Column::Type] == "serial" {
-        terms.provider = "";
+        context.provider = "";
     }
     let mut search = Search {
         invocation,
         sudoc,
-        terms,
+        context,
         line,
         found: Assessment::default(),
     };
@@ -91,14 +91,14 @@ enum Proof {
 struct Search<'a> {
     invocation: &'a Invocation,
     sudoc: &'a Sudoc,
-    terms: Terms<'a>,
+    context: FileContext<'a>,
     line: &'a Line,
     found: Assessment,
 }
 
 impl Search<'_> {
     async fn collect(&mut self) -> Result<(), LineError> {
-        let (line, provider) = (self.line, self.terms.provider);
+        let (line, provider) = (self.line, self.context.provider);
         let kind = &line[Column::Type];
         let by_identifier = |service, column| {
             let identifier = &line[column];
@@ -184,7 +184,7 @@ impl Search<'_> {
     async fn ask(&mut self, query: Query<'_>, failure: Kind) -> Result<Arc<[Hit]>, LineError> {
         let hits = self
             .sudoc
-            .search(self.invocation, self.terms.scope, query)
+            .search(self.invocation, self.context.scope, query)
             .await
             .map_err(|fault| self.fail(failure, fault))?;
         let ppns: Vec<&str> = hits.iter().map(|hit| hit.ppn.as_str()).collect();
@@ -256,7 +256,7 @@ impl Search<'_> {
         let host = url::host(url).ok_or_else(|| LineError::new(Kind::BadUrl, BAD_URL, line))?;
         match self
             .sudoc
-            .record(self.invocation, self.terms.scope, ppn)
+            .record(self.invocation, self.context.scope, ppn)
             .await
         {
             Ok(record) => Ok(record.is_some_and(|record| url::links_to(&record, host))),
@@ -317,7 +317,7 @@ impl Search<'_> {
                 ),
             },
         };
-        if self.terms.forced {
+        if self.context.forced {
             Ok(routed(Destination::BestPpnBacon, Some(""), note))
         } else {
             Err(LineError::new(kind, &note, self.line))
@@ -329,12 +329,12 @@ impl Search<'_> {
         for ppn in tied {
             let record = self
                 .sudoc
-                .record(self.invocation, self.terms.scope, ppn)
+                .record(self.invocation, self.context.scope, ppn)
                 .await;
             let record = record
                 .map_err(|fault| self.fail(Kind::Service, fault))
                 .ok()??;
-            ranks.push(tie_break::rank(&record, self.line, &self.terms));
+            ranks.push(tie_break::rank(&record, self.line, &self.context));
         }
         tie_break::winner(&ranks).inspect(|&winner| {
             self.found

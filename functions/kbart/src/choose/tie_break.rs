@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::is_combining_mark;
 
-use super::Terms;
+use super::FileContext;
 use crate::line::{Column, Line};
 use crate::pattern;
 use crate::sudoc::Record;
@@ -26,7 +26,7 @@ pub(super) fn winner(ranks: &[Rank]) -> Option<usize> {
     (alone && best.medium > 0 && best.volume > 0 && best.year > 0).then_some(place)
 }
 
-pub(super) fn rank(record: &Record, line: &Line, terms: &Terms) -> Rank {
+pub(super) fn rank(record: &Record, line: &Line, context: &FileContext) -> Rank {
     let medium = medium(record);
     if !line[Column::Type].eq_ignore_ascii_case("monograph") {
         return Rank {
@@ -38,7 +38,7 @@ pub(super) fn rank(record: &Record, line: &Line, terms: &Terms) -> Rank {
     }
     Rank {
         medium,
-        distributor: distributor(record, terms),
+        distributor: distributor(record, context),
         volume: volume(record, line),
         year: year(record, line),
     }
@@ -65,7 +65,7 @@ fn medium(record: &Record) -> u8 {
     1 + u8::from(online) - u8::from(physical)
 }
 
-fn distributor(record: &Record, terms: &Terms) -> u8 {
+fn distributor(record: &Record, context: &FileContext) -> u8 {
     let fields = record
         .fields("214")
         .filter(|field| field.second_indicator == "2");
@@ -74,13 +74,13 @@ fn distributor(record: &Record, terms: &Terms) -> u8 {
         .map(norm)
         .filter(|name| !name.is_empty())
         .collect();
-    let Some(display_name) = terms
+    let Some(display_name) = context
         .provider_name
-        .filter(|_| !names.is_empty() && !terms.provider.trim().is_empty())
+        .filter(|_| !names.is_empty() && !context.provider.trim().is_empty())
     else {
         return 1;
     };
-    let (code, display_name) = (format!(" {} ", norm(terms.provider)), norm(display_name));
+    let (code, display_name) = (format!(" {} ", norm(context.provider)), norm(display_name));
     let ours = |name: &String| {
         format!(" {name} ").contains(&code)
             || (!display_name.is_empty() && name.contains(&display_name))

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use serde_json::Value;
 use shelfstream_delivery::backpressure::Behind;
-use shelfstream_delivery::cursor::Ending;
+use shelfstream_delivery::cursor::{Ending, Worked};
 use shelfstream_delivery::files::Files;
 use shelfstream_delivery::heartbeat::Heartbeat;
 use shelfstream_delivery::publish::{Entry, Stream, publish};
@@ -22,7 +22,7 @@ use self::reading::{Reading, StoredFile};
 use crate::file::{Findings, Problem};
 use crate::message::LineMessage;
 use crate::publisher::reports::Reports;
-use crate::store::{Held, Phase, Source, Store, Upload, Verdict};
+use crate::store::{LeasedRun, Phase, Source, Store, Upload, Verdict};
 
 const BATCH_BYTES: usize = 1 << 20;
 const MATCHER: &str = "kbart-matcher";
@@ -81,10 +81,10 @@ impl Function for Intake {
         for upload in &uploads {
             endings.insert(
                 &upload.run,
-                Ending::of(
+                Ending::report(
                     invocation,
                     &upload.run,
-                    self.attend(invocation, upload).await,
+                    self.work_on(invocation, upload).await,
                 ),
             );
         }
@@ -93,16 +93,16 @@ impl Function for Intake {
 }
 
 impl Intake {
-    async fn attend(&self, invocation: &Invocation, upload: &Upload) -> Result<bool, Fault> {
+    async fn work_on(&self, invocation: &Invocation, upload: &Upload) -> Result<Worked, Fault> {
         invocation.proceed()?;
         let Source::S3 { key, tag, size, .. } = &upload.source else {
-            return Ok(true);
+            return Ok(Worked::Done);
         };
         if self.store.progress(&upload.run).await?.phase > Phase::Sending {
-            return Ok(true);
+            return Ok(Worked::Done);
         }
-        let Some(mut held) = self.store.hold(invocation, upload).await? else {
-            return Ok(false);
+        let Some(mut leased) = self.store.lease_run(invocation, upload).await? else {
+            return Ok(Worked::Busy);
         };
         let object = StoredFile {
             files: &*self.uploads,
@@ -112,16 +112,17 @@ impl Intake {
             size: *size,
         };
         let worked = async {
-            if held.progress.phase == Phase::Checking {
-                self.check(invocation, upload, object, &mut held).await?;
+            if leased.progress.phase == Phase::Checking {
+                self.check(invocation, upload, object, &mut leased).await?;
             }
-            if held.progress.phase == Phase::Sending {
-                self.send(invocation, upload, object, &mut held).await?;
+            if leased.progress.phase == Phase::Sending {
+                self.send(invocation, upload, object, &mut leased).await?;
             }
             Ok(())
         };
         let worked = worked.await;
-        held.release(invocation, worked).await
+        leased.finish(invocation, worked).await?;
+        Ok(Worked::Done)
     }
 
     async fn check(
@@ -129,9 +130,9 @@ impl Intake {
         invocation: &Invocation,
         upload: &Upload,
         object: StoredFile<'_>,
-        held: &mut Held,
+        leased: &mut LeasedRun,
     ) -> Result<(), Fault> {
-        let progress = &mut held.progress;
+        let progress = &mut leased.progress;
         progress.strict = self.strict;
         self.store.admit(upload, progress).await?;
         let mut problems = Vec::from_iter(progress.reason.clone().map(|message| Problem {
@@ -166,7 +167,7 @@ impl Intake {
         progress
             .reports
             .extend(self.reports.list(upload, "bad", &problems).await?);
-        held.advance(invocation).await
+        leased.advance(invocation).await
     }
 
     /// Lines that an earlier invocation sent are read past, since a line's place in the bytes depends on all before it.
@@ -175,18 +176,18 @@ impl Intake {
         invocation: &Invocation,
         upload: &Upload,
         object: StoredFile<'_>,
-        held: &mut Held,
+        leased: &mut LeasedRun,
     ) -> Result<(), Fault> {
-        self.yield_to_matcher(invocation, held).await?;
-        let (file, total) = (held.progress.admitted()?.0.file(), held.progress.total);
-        let mut reading = Reading::new(object, held.progress.strict);
+        self.yield_to_matcher(invocation, leased).await?;
+        let (file, total) = (leased.progress.admitted()?.0.file(), leased.progress.total);
+        let mut reading = Reading::new(object, leased.progress.strict);
         let (mut batch, mut bytes) = (Vec::new(), 0);
         for index in 0..total {
             let Some(line) = reading.next_line(invocation).await? else {
-                held.progress.end(Verdict::Superseded, REPLACED);
-                return held.advance(invocation).await;
+                leased.progress.end(Verdict::Superseded, REPLACED);
+                return leased.advance(invocation).await;
             };
-            if index < held.progress.sent {
+            if index < leased.progress.sent {
                 continue;
             }
             let message = LineMessage {
@@ -202,13 +203,13 @@ impl Intake {
                 invocation.proceed()?;
                 publish(invocation, &*self.lines, &batch).await?;
                 invocation.metrics.count("Sent", batch.len());
-                (batch, bytes, held.progress.sent) = (Vec::new(), 0, index + 1);
-                if held.progress.sent == total {
-                    held.progress.phase = Phase::Matching;
+                (batch, bytes, leased.progress.sent) = (Vec::new(), 0, index + 1);
+                if leased.progress.sent == total {
+                    leased.progress.phase = Phase::Matching;
                 }
-                held.advance(invocation).await?;
-                if held.progress.phase == Phase::Sending {
-                    self.yield_to_matcher(invocation, held).await?;
+                leased.advance(invocation).await?;
+                if leased.progress.phase == Phase::Sending {
+                    self.yield_to_matcher(invocation, leased).await?;
                 }
             }
         }
@@ -219,7 +220,7 @@ impl Intake {
     async fn yield_to_matcher(
         &self,
         invocation: &Invocation,
-        held: &mut Held,
+        leased: &mut LeasedRun,
     ) -> Result<(), Fault> {
         let behind = Behind::among(
             &[MATCHER],
@@ -227,18 +228,18 @@ impl Intake {
             invocation.now(),
         );
         let Some(behind) = behind else {
-            return if held.progress.waiting.take().is_some() {
-                held.save().await
+            return if leased.progress.waiting.take().is_some() {
+                leased.save().await
             } else {
                 Ok(())
             };
         };
-        held.progress.waiting = Some(behind.to_string());
+        leased.progress.waiting = Some(behind.to_string());
         // Waiting for a matcher that is getting on is not a stall.
         if behind.failing {
-            held.save().await?
+            leased.save().await?
         } else {
-            held.advance(invocation).await?
+            leased.advance(invocation).await?
         }
         Err(Fault::waiting(behind))
     }

@@ -13,7 +13,7 @@ use shelfstream_delivery::parking::ParkRequest;
 use shelfstream_delivery::table::{Key, Row};
 use shelfstream_delivery::{Fault, Invocation, json};
 
-use super::{Matcher, Task, Tasks};
+use super::{BatchLine, LinesByRun, Matcher};
 use crate::message::LineMessage;
 use crate::store::{Phase, Source, Store, Upload};
 
@@ -85,7 +85,7 @@ impl Record {
 
 /// An upload, by the timestamps of its messages so far.
 #[derive(Serialize, Deserialize)]
-struct Span {
+struct UploadWindow {
     run: String,
     total: usize,
     #[serde(default)]
@@ -96,7 +96,7 @@ struct Span {
     unopened: Option<i64>,
 }
 
-impl Span {
+impl UploadWindow {
     fn distance(&self, produced: i64) -> i64 {
         self.first
             .saturating_sub(produced)
@@ -106,36 +106,36 @@ impl Span {
 }
 
 /// The uploads that a message could be part of: the nearest in time, and then those after it. Partitions are read at
-/// their own pace, so a message can come after those of a later upload. `spans` are oldest first.
-fn candidates(spans: &[Span], total: Option<usize>, produced: i64) -> Vec<usize> {
-    let fits = |span: &Span| {
-        total.is_none_or(|total| span.total == total) && span.distance(produced) <= SILENCE_MS
+/// their own pace, so a message can come after those of a later upload. `windows` are oldest first.
+fn candidates(windows: &[UploadWindow], total: Option<usize>, produced: i64) -> Vec<usize> {
+    let fits = |window: &UploadWindow| {
+        total.is_none_or(|total| window.total == total) && window.distance(produced) <= SILENCE_MS
     };
-    let fitting = (0..spans.len()).filter(|&place| fits(&spans[place]));
+    let fitting = (0..windows.len()).filter(|&place| fits(&windows[place]));
     let nearest = fitting
         .clone()
-        .min_by_key(|&place| spans[place].distance(produced));
+        .min_by_key(|&place| windows[place].distance(produced));
     fitting.filter(|&place| Some(place) >= nearest).collect()
 }
 
-fn spans_key(file: &str) -> Key {
+fn windows_key(file: &str) -> Key {
     Key::new("kafka", file)
 }
 
-async fn spans(store: &Store, file: &str) -> Result<Vec<Span>, Fault> {
+async fn windows(store: &Store, file: &str) -> Result<Vec<UploadWindow>, Fault> {
     store
         .table
-        .get(&spans_key(file))
+        .get(&windows_key(file))
         .await?
         .map_or(Ok(Vec::new()), |row| row.document())
 }
 
-async fn save(store: &Store, file: &str, spans: &[Span]) -> Result<(), Fault> {
+async fn save(store: &Store, file: &str, windows: &[UploadWindow]) -> Result<(), Fault> {
     store
         .table
         .put(Row::of(
-            spans_key(file),
-            &&spans[spans.len().saturating_sub(REMEMBERED_UPLOADS)..],
+            windows_key(file),
+            &&windows[windows.len().saturating_sub(REMEMBERED_UPLOADS)..],
         )?)
         .await
 }
@@ -156,10 +156,10 @@ pub(crate) async fn run_at(
     file: &str,
     produced: i64,
 ) -> Result<Option<String>, Fault> {
-    let spans = spans(store, file).await?;
-    Ok(candidates(&spans, None, produced)
+    let windows = windows(store, file).await?;
+    Ok(candidates(&windows, None, produced)
         .first()
-        .map(|&place| spans[place].run.clone()))
+        .map(|&place| windows[place].run.clone()))
 }
 
 /// The file, the timestamp and the line of a parked record.
@@ -177,12 +177,12 @@ impl Matcher {
         &self,
         invocation: &Invocation,
         records: Vec<Record>,
-    ) -> Result<Tasks, Fault> {
-        let (mut by_file, mut unreadable) = (Tasks::new(), Vec::new());
+    ) -> Result<LinesByRun, Fault> {
+        let (mut by_file, mut unreadable) = (LinesByRun::new(), Vec::new());
         for (place, record) in records.into_iter().enumerate() {
             match (record.file(), record.message()) {
                 (Some(file), Ok(message)) => {
-                    by_file.entry(file).or_default().push(Task {
+                    by_file.entry(file).or_default().push(BatchLine {
                         place,
                         message,
                         produced: Some(record.timestamp),
@@ -192,45 +192,49 @@ impl Matcher {
                 (None, _) => unreadable.push((record, Fault::bad_input("the key names no file"))),
             }
         }
-        let mut tasks = Tasks::new();
+        let mut batch_lines = LinesByRun::new();
         for (file, lines) in by_file {
-            self.assign(invocation, &file, lines, &mut tasks).await?;
+            self.assign(invocation, &file, lines, &mut batch_lines)
+                .await?;
         }
         for (record, why) in unreadable {
-            let parcel = ParkRequest {
+            let request = ParkRequest {
                 stage: STAGE.into(),
                 id: record.place(),
                 payload: json::text(&record)?.into(),
             };
-            self.parking.park(invocation, parcel, &why).await?;
+            self.parking.park(invocation, request, &why).await?;
             let Some(file) = record.file() else { continue };
             if let Some(id) = run_at(&self.store, &file, record.timestamp).await? {
                 self.store.spoil(invocation, &id, &record.place()).await?;
             }
         }
-        Ok(tasks)
+        Ok(batch_lines)
     }
 
     async fn assign(
         &self,
         invocation: &Invocation,
         file: &str,
-        lines: Vec<Task>,
-        tasks: &mut Tasks,
+        lines: Vec<BatchLine>,
+        batch_lines: &mut LinesByRun,
     ) -> Result<(), Fault> {
-        let mut spans = spans(&self.store, file).await?;
-        let indexes: Vec<usize> = lines.iter().map(|task| task.message.index).collect();
+        let mut windows = windows(&self.store, file).await?;
+        let indexes: Vec<usize> = lines
+            .iter()
+            .map(|batch_line| batch_line.message.index)
+            .collect();
         // By run, the timestamps of those of these lines that it has.
         let mut seen: BTreeMap<String, BTreeMap<usize, Option<i64>>> = BTreeMap::new();
-        for task in lines {
+        for batch_line in lines {
             let (index, total, produced) = (
-                task.message.index,
-                task.message.total,
-                task.produced.unwrap_or_default(),
+                batch_line.message.index,
+                batch_line.message.total,
+                batch_line.produced.unwrap_or_default(),
             );
             let mut home = None;
-            for place in candidates(&spans, Some(total), produced) {
-                let id = &spans[place].run;
+            for place in candidates(&windows, Some(total), produced) {
+                let id = &windows[place].run;
                 if !seen.contains_key(id) {
                     seen.insert(id.clone(), self.store.recorded(id, indexes.clone()).await?);
                 }
@@ -249,38 +253,45 @@ impl Matcher {
                 Some(place) => place,
                 None => {
                     let id = upload(file, total, produced)?.run;
-                    let place = spans.partition_point(|span| span.first <= produced);
-                    let span = Span {
+                    let place = windows.partition_point(|window| window.first <= produced);
+                    let window = UploadWindow {
                         run: id,
                         total,
                         first: produced,
                         last: produced,
                         unopened: Some(produced),
                     };
-                    spans.insert(place, span);
+                    windows.insert(place, window);
                     place
                 }
             };
-            let span = &mut spans[place];
-            (span.first, span.last) = (span.first.min(produced), span.last.max(produced));
-            seen.entry(span.run.clone())
+            let window = &mut windows[place];
+            (window.first, window.last) = (window.first.min(produced), window.last.max(produced));
+            seen.entry(window.run.clone())
                 .or_default()
                 .entry(index)
-                .or_insert(task.produced);
-            tasks.entry(span.run.clone()).or_default().push(task);
+                .or_insert(batch_line.produced);
+            batch_lines
+                .entry(window.run.clone())
+                .or_default()
+                .push(batch_line);
         }
         // Before any run is opened, or after a crash another partition would open a second one for the same upload.
-        save(&self.store, file, &spans).await?;
-        if spans.iter().all(|span| span.unopened.is_none()) {
+        save(&self.store, file, &windows).await?;
+        if windows.iter().all(|window| window.unopened.is_none()) {
             return Ok(());
         }
-        for span in &mut spans {
-            if let Some(produced) = span.unopened.take() {
-                self.open(invocation, &upload(file, span.total, produced)?, span.total)
-                    .await?;
+        for window in &mut windows {
+            if let Some(produced) = window.unopened.take() {
+                self.open(
+                    invocation,
+                    &upload(file, window.total, produced)?,
+                    window.total,
+                )
+                .await?;
             }
         }
-        save(&self.store, file, &spans).await
+        save(&self.store, file, &windows).await
     }
 
     /// Opens a run and admits or refuses it. ABES's producer has checked the file itself.
@@ -294,21 +305,21 @@ impl Matcher {
             return Ok(());
         }
         self.store.open(invocation, upload).await?;
-        let mut held = self
+        let mut leased = self
             .store
-            .hold(invocation, upload)
+            .lease_run(invocation, upload)
             .await?
             .ok_or_else(Fault::out_of_time)?;
         let admitted = async {
-            if held.progress.phase == Phase::Checking {
-                self.store.admit(upload, &mut held.progress).await?;
-                (held.progress.total, held.progress.sent) = (total, total);
-                held.progress.phase = held.progress.phase.max(Phase::Matching);
-                held.advance(invocation).await?;
+            if leased.progress.phase == Phase::Checking {
+                self.store.admit(upload, &mut leased.progress).await?;
+                (leased.progress.total, leased.progress.sent) = (total, total);
+                leased.progress.phase = leased.progress.phase.max(Phase::Matching);
+                leased.advance(invocation).await?;
             }
             Ok(())
         };
         let admitted = admitted.await;
-        held.release(invocation, admitted).await.map(drop)
+        leased.finish(invocation, admitted).await
     }
 }

@@ -16,9 +16,9 @@ use shelfstream_delivery::consume::{self, Acknowledger, Message};
 use shelfstream_delivery::parking::{ParkRequest, Parking};
 use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings};
 
-use crate::choose::{Outcome, Terms, choose};
+use crate::choose::{FileContext, Outcome, choose};
 use crate::message::LineMessage;
-use crate::store::{Phase, Progress, Scored, Store};
+use crate::store::{Phase, RunProgress, Scored, Store};
 use crate::sudoc::{Effort, Sudoc};
 
 /// After a failed turn, lest a write that was not confirmed land on top of the next turn's.
@@ -51,7 +51,7 @@ struct Matcher {
 }
 
 /// A line of a known run.
-struct Task {
+struct BatchLine {
     /// Its place in the batch.
     place: usize,
     message: LineMessage,
@@ -60,12 +60,12 @@ struct Task {
 }
 
 /// A batch's lines, by run.
-type Tasks = BTreeMap<String, Vec<Task>>;
+type LinesByRun = BTreeMap<String, Vec<BatchLine>>;
 
 /// A line that has no stored outcome yet.
-struct Job<'a> {
-    task: Task,
-    terms: Terms<'a>,
+struct PendingLine<'a> {
+    batch_line: BatchLine,
+    context: FileContext<'a>,
     /// Its outcome, if Sudoc need not be asked.
     known: Option<Outcome>,
 }
@@ -89,7 +89,7 @@ impl Function for Matcher {
                 .await
             };
             // A Kafka batch succeeds or fails whole. Lines that were stored are not scored again.
-            self.in_turn(invocation, work)
+            self.with_permit(invocation, work)
                 .await
                 .map_err(|stopped| stopped.fault)
                 .inspect_err(|fault| invocation.report("batch", fault))?;
@@ -105,8 +105,11 @@ impl Function for Matcher {
             )
             .await
         };
-        self.acknowledger
-            .reply(invocation, &messages, self.in_turn(invocation, work).await)
+        self.acknowledger.reply(
+            invocation,
+            &messages,
+            self.with_permit(invocation, work).await,
+        )
     }
 }
 
@@ -116,17 +119,17 @@ fn from_the_start(fault: Fault) -> Stopped {
 
 impl Matcher {
     /// One batch at a time has all the connections, across every shard and partition.
-    async fn in_turn(
+    async fn with_permit(
         &self,
         invocation: &Invocation,
         work: impl Future<Output = Result<(), Stopped>>,
     ) -> Result<(), Stopped> {
-        let turn = self
+        let permit = self
             .store
-            .turn(invocation, "files", 1, invocation.time_left() / 2)
+            .permit(invocation, "files", 1, invocation.time_left() / 2)
             .await
             .map_err(from_the_start)?;
-        let turn = turn.ok_or_else(|| from_the_start(Fault::out_of_time()))?;
+        let permit = permit.ok_or_else(|| from_the_start(Fault::out_of_time()))?;
         let worked = work.await;
         let outcome = worked
             .as_ref()
@@ -137,7 +140,7 @@ impl Matcher {
         } else {
             Duration::ZERO
         };
-        if let Err(fault) = turn.release_after(invocation, &outcome, rest).await {
+        if let Err(fault) = permit.release_after(invocation, &outcome, rest).await {
             // It frees itself at the deadline.
             invocation.report("turn at Sudoc", &fault);
         }
@@ -148,8 +151,8 @@ impl Matcher {
         &self,
         invocation: &Invocation,
         messages: &[Message],
-    ) -> Result<Tasks, Fault> {
-        let (mut tasks, mut totals) = (Tasks::new(), BTreeMap::new());
+    ) -> Result<LinesByRun, Fault> {
+        let (mut batch_lines, mut totals) = (LinesByRun::new(), BTreeMap::new());
         for (place, Message { sequence, data }) in messages.iter().enumerate() {
             let why = match LineMessage::decode(data, |_| None) {
                 Ok(message) => {
@@ -158,7 +161,7 @@ impl Matcher {
                         totals.insert(id.clone(), self.store.progress(&id).await?.total);
                     }
                     if totals[&id] == message.total {
-                        tasks.entry(id).or_default().push(Task {
+                        batch_lines.entry(id).or_default().push(BatchLine {
                             place,
                             message,
                             produced: None,
@@ -169,44 +172,44 @@ impl Matcher {
                 }
                 Err(why) => why,
             };
-            let parcel = ParkRequest {
+            let request = ParkRequest {
                 stage: "matcher".into(),
                 id: sequence.clone(),
                 payload: data.clone(),
             };
-            self.parking.park(invocation, parcel, &why).await?;
+            self.parking.park(invocation, request, &why).await?;
         }
-        Ok(tasks)
+        Ok(batch_lines)
     }
 
     /// The lines of all runs share one queue, so that no connection is idle between two files.
-    async fn score(&self, invocation: &Invocation, tasks: Tasks) -> Result<(), Stopped> {
+    async fn score(&self, invocation: &Invocation, batch_lines: LinesByRun) -> Result<(), Stopped> {
         let mut runs = Vec::new();
-        for id in tasks.keys() {
+        for id in batch_lines.keys() {
             runs.push((
                 id.clone(),
                 self.store.progress(id).await.map_err(from_the_start)?,
             ));
         }
-        let mut jobs = Vec::new();
-        for ((id, progress), tasks) in runs.iter().zip(tasks.into_values()) {
-            jobs.extend(
-                self.jobs(invocation, id, progress, tasks)
+        let mut pending_lines = Vec::new();
+        for ((id, progress), batch_lines) in runs.iter().zip(batch_lines.into_values()) {
+            pending_lines.extend(
+                self.pending_lines(invocation, id, progress, batch_lines)
                     .await
                     .map_err(from_the_start)?,
             );
         }
-        jobs.sort_by_key(|job| job.task.place);
+        pending_lines.sort_by_key(|pending| pending.batch_line.place);
         // After a fault no more lines are started, and those under way are seen to their end. They start in order, so
         // all before the first that failed are settled.
         let halted = AtomicBool::new(false);
-        let attempts = jobs
+        let attempts = pending_lines
             .into_iter()
             .take_while(|_| !halted.load(Ordering::Relaxed))
-            .map(|job| {
-                let (halted, settled) = (&halted, job.task.place);
+            .map(|pending| {
+                let (halted, settled) = (&halted, pending.batch_line.place);
                 async move {
-                    let fault = self.settle(invocation, job).await.err()?;
+                    let fault = self.settle(invocation, pending).await.err()?;
                     halted.store(true, Ordering::Relaxed);
                     Some(Stopped { settled, fault })
                 }
@@ -224,71 +227,86 @@ impl Matcher {
     }
 
     /// What is left to do for these lines of one run.
-    async fn jobs<'a>(
+    async fn pending_lines<'a>(
         &self,
         invocation: &Invocation,
         id: &'a str,
-        progress: &'a Progress,
-        mut tasks: Vec<Task>,
-    ) -> Result<Vec<Job<'a>>, Fault> {
+        progress: &'a RunProgress,
+        mut batch_lines: Vec<BatchLine>,
+    ) -> Result<Vec<PendingLine<'a>>, Fault> {
         // Only its stored lines tell a Kafka upload from the next, so those of a refused one are kept, unscored.
-        let refused =
-            progress.admitted.is_none() && tasks.iter().all(|task| task.produced.is_some());
+        let refused = progress.admitted.is_none()
+            && batch_lines
+                .iter()
+                .all(|batch_line| batch_line.produced.is_some());
         if !refused && progress.phase > Phase::Matching {
             return Ok(Vec::new());
         }
         let mut seen = self
             .store
-            .recorded(id, tasks.iter().map(|task| task.message.index).collect())
+            .recorded(
+                id,
+                batch_lines
+                    .iter()
+                    .map(|batch_line| batch_line.message.index)
+                    .collect(),
+            )
             .await?;
         // A repeat within the batch comes after the first, which is unsettled for as long as need be.
-        tasks.retain(|task| seen.insert(task.message.index, None).is_none());
+        batch_lines.retain(|batch_line| seen.insert(batch_line.message.index, None).is_none());
         if refused {
-            let terms = Terms {
+            let context = FileContext {
                 scope: id,
                 provider: "",
                 provider_name: None,
                 forced: false,
             };
-            return Ok(tasks
+            return Ok(batch_lines
                 .into_iter()
-                .map(|task| Job {
-                    task,
-                    terms,
+                .map(|batch_line| PendingLine {
+                    batch_line,
+                    context,
                     known: Some(Outcome::default()),
                 })
                 .collect());
         }
-        let reused = self.reused(invocation, progress, &tasks).await?;
+        let reused = self.reused(invocation, progress, &batch_lines).await?;
         let (name, provider) = progress.admitted()?;
-        let terms = Terms {
+        let context = FileContext {
             scope: id,
             provider: &name.provider,
             provider_name: Some(&provider.name),
             forced: name.forced(),
         };
-        let job = |(task, reused): (Task, Option<String>)| {
-            let known = Outcome::unscored(&task.message.line, name.bypassed())
+        let pending = |(batch_line, reused): (BatchLine, Option<String>)| {
+            let known = Outcome::unscored(&batch_line.message.line, name.bypassed())
                 .or(reused.as_deref().map(Outcome::best));
-            Job { task, terms, known }
+            PendingLine {
+                batch_line,
+                context,
+                known,
+            }
         };
-        Ok(tasks.into_iter().zip(reused).map(job).collect())
+        Ok(batch_lines.into_iter().zip(reused).map(pending).collect())
     }
 
     async fn reused(
         &self,
         invocation: &Invocation,
-        progress: &Progress,
-        tasks: &[Task],
+        progress: &RunProgress,
+        batch_lines: &[BatchLine],
     ) -> Result<Vec<Option<String>>, Fault> {
         let Some(previous) = progress
             .previous
             .as_ref()
-            .filter(|_| self.reuse && !tasks.is_empty())
+            .filter(|_| self.reuse && !batch_lines.is_empty())
         else {
-            return Ok(vec![None; tasks.len()]);
+            return Ok(vec![None; batch_lines.len()]);
         };
-        let lines: Vec<_> = tasks.iter().map(|task| &task.message.line).collect();
+        let lines: Vec<_> = batch_lines
+            .iter()
+            .map(|batch_line| &batch_line.message.line)
+            .collect();
         self.store
             .reusable(invocation, previous, &progress.admitted()?.0, &lines)
             .await
@@ -297,14 +315,18 @@ impl Matcher {
     async fn settle(
         &self,
         invocation: &Invocation,
-        Job { task, terms, known }: Job<'_>,
+        PendingLine {
+            batch_line,
+            context,
+            known,
+        }: PendingLine<'_>,
     ) -> Result<(), Fault> {
         invocation.proceed()?;
-        let LineMessage { index, line, .. } = task.message;
+        let LineMessage { index, line, .. } = batch_line.message;
         let outcome = match known {
             Some(outcome) => outcome,
             None => {
-                let assessment = choose(invocation, &self.sudoc, terms, &line).await;
+                let assessment = choose(invocation, &self.sudoc, context, &line).await;
                 // Sudoc is the scarce one, so the look-ups that waited for these connections leave before we write.
                 tokio::task::yield_now().await;
                 assessment.outage.map_or(Ok(assessment.outcome), Err)?
@@ -313,13 +335,13 @@ impl Matcher {
         self.store
             .record(
                 invocation,
-                terms.scope,
+                context.scope,
                 Scored {
                     index,
                     line,
                     outcome,
                 },
-                task.produced,
+                batch_line.produced,
             )
             .await
     }

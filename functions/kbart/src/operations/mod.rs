@@ -52,7 +52,7 @@ struct Operator {
 #[async_trait]
 impl Operations for Operator {
     async fn trace(&self, _run: &Invocation, id: &str) -> Result<Vec<TraceEntry>, Fault> {
-        self.sightings(id).await
+        self.entries(id).await
     }
 
     async fn doctor(&self, invocation: &Invocation) -> Vec<Check> {

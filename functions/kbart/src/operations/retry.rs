@@ -13,12 +13,12 @@ use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 use super::status::state;
 use crate::matcher::kafka;
 use crate::message::LineMessage;
-use crate::store::{Phase, Progress, Store};
+use crate::store::{Phase, RunProgress, Store};
 
 const ADVICE: &str = "upload the file again, then drop this";
 
 /// Why the matcher would pass the line over though it has no outcome. Sending it would only make it vanish.
-fn too_late(id: &str, progress: &Progress) -> Option<Fault> {
+fn too_late(id: &str, progress: &RunProgress) -> Option<Fault> {
     (progress.phase > Phase::Matching && progress.matched.lines < progress.total).then(|| {
         Fault::bad_input(format_args!(
             "run {id} takes no more lines ({}); {ADVICE}",

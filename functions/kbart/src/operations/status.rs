@@ -6,7 +6,7 @@ use shelfstream_delivery::operations::{Recent, Status, Watch};
 use shelfstream_delivery::{Fault, Invocation};
 
 use crate::publisher::output::left_out;
-use crate::store::{Phase, Progress, Store, Upload};
+use crate::store::{Phase, RunProgress, Store, Upload};
 
 const RECENT_FILES: usize = 10;
 
@@ -47,7 +47,7 @@ impl Watch for Store {
 }
 
 /// The verdict of a run that is over, or else what it is doing.
-pub(super) fn state(progress: &Progress) -> String {
+pub(super) fn state(progress: &RunProgress) -> String {
     match progress.verdict {
         Some(verdict) if progress.phase == Phase::Done => format!("{verdict:?}").to_lowercase(),
         _ if progress.stalled => "stalled".into(),
@@ -56,8 +56,8 @@ pub(super) fn state(progress: &Progress) -> String {
 }
 
 /// Why it was not published, its totals so far, and what it waits for or was left out of.
-pub(super) fn note(progress: &Progress) -> String {
-    let Progress {
+pub(super) fn note(progress: &RunProgress) -> String {
+    let RunProgress {
         total,
         sent,
         matched,
@@ -95,6 +95,6 @@ pub(super) fn note(progress: &Progress) -> String {
     .join(". ")
 }
 
-pub(super) fn streams_off(progress: &Progress) -> Option<String> {
+pub(super) fn streams_off(progress: &RunProgress) -> Option<String> {
     left_out(progress).map(|streams| format!("Streams that were off: {streams}"))
 }

@@ -26,7 +26,7 @@ fn target(id: &str) -> (&str, Option<usize>) {
 
 impl Operator {
     /// One for each upload, newest first.
-    pub(super) async fn sightings(&self, id: &str) -> Result<Vec<TraceEntry>, Fault> {
+    pub(super) async fn entries(&self, id: &str) -> Result<Vec<TraceEntry>, Fault> {
         let (file, line) = target(id);
         // Consumers know every file as `.tsv`, whatever it was uploaded as.
         let name = Name::parse(file, false).ok();
@@ -39,13 +39,13 @@ impl Operator {
             .try_filter(|upload| ready(wanted(upload)))
             .take(MAX_UPLOADS + 1);
         let uploads: Vec<Upload> = uploads.try_collect().await?;
-        let mut sightings = Vec::new();
+        let mut entries = Vec::new();
         for upload in uploads.iter().take(MAX_UPLOADS) {
             let found = match line {
                 Some(line) => self.line(upload, line).await,
                 None => self.upload(upload).await,
             };
-            sightings.push(TraceEntry::of(format!("run {}", upload.run), found));
+            entries.push(TraceEntry::of(format!("run {}", upload.run), found));
         }
         let remark = match uploads.len() {
             0 => Some("no file of that name has come in the last 400 days".into()),
@@ -53,8 +53,8 @@ impl Operator {
                 (count > MAX_UPLOADS).then(|| format!("only the latest {MAX_UPLOADS} are shown"))
             }
         };
-        sightings.extend(remark.map(|says| TraceEntry::of("uploads", Ok((says, Value::Null)))));
-        Ok(sightings)
+        entries.extend(remark.map(|says| TraceEntry::of("uploads", Ok((says, Value::Null)))));
+        Ok(entries)
     }
 
     async fn upload(&self, upload: &Upload) -> Result<(String, Value), Fault> {

@@ -15,14 +15,15 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::TryStreamExt;
 use serde_json::Value;
-use shelfstream_delivery::cursor::Ending;
+use shelfstream_delivery::cursor::{Ending, Worked};
 use shelfstream_delivery::notice::Topic;
 use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings, json};
 
 use self::output::Output;
 use self::reports::Reports;
 use crate::store::{
-    Claim, Held, Phase, Progress, Publication, Scored, Source, Store, Tally, Upload, Verdict,
+    Claim, LeasedRun, Phase, Publication, RunProgress, Scored, Source, Store, Tally, Upload,
+    Verdict,
 };
 
 const BATCH_BYTES: usize = 1 << 20;
@@ -64,10 +65,10 @@ impl Function for Publisher {
             invocation
                 .metrics
                 .longest("Lag", invocation.since(upload.received));
-            let ending = Ending::of(
+            let ending = Ending::report(
                 invocation,
                 &upload.run,
-                self.attend(invocation, &upload).await,
+                self.work_on(invocation, &upload).await,
             );
             endings.insert(upload.run, ending);
         }
@@ -83,7 +84,7 @@ fn expired() -> Fault {
 }
 
 impl Publisher {
-    async fn attend(&self, invocation: &Invocation, upload: &Upload) -> Result<bool, Fault> {
+    async fn work_on(&self, invocation: &Invocation, upload: &Upload) -> Result<Worked, Fault> {
         invocation.proceed()?;
         let seen = self.store.progress(&upload.run).await?;
         if seen.phase < Phase::Matching
@@ -93,54 +94,55 @@ impl Publisher {
             if seen.stalled {
                 invocation.metrics.count("Stalled", 1);
             }
-            return Ok(false);
+            return Ok(Worked::Busy);
         }
-        let Some(mut held) = self.store.hold(invocation, upload).await? else {
-            return Ok(false);
+        let Some(mut leased) = self.store.lease_run(invocation, upload).await? else {
+            return Ok(Worked::Busy);
         };
-        let worked = self.work(invocation, upload, &mut held).await;
-        held.revert();
+        let worked = self.work(invocation, upload, &mut leased).await;
+        leased.revert();
         let watched = self
-            .watch(invocation, upload, &mut held, worked.as_ref().err())
+            .watch(invocation, upload, &mut leased, worked.as_ref().err())
             .await;
-        held.release(invocation, worked.and(watched)).await
+        leased.finish(invocation, worked.and(watched)).await?;
+        Ok(Worked::Done)
     }
 
     async fn work(
         &self,
         invocation: &Invocation,
         upload: &Upload,
-        held: &mut Held,
+        leased: &mut LeasedRun,
     ) -> Result<(), Fault> {
-        if held.progress.phase == Phase::Matching {
-            self.count(invocation, upload, held).await?;
-            if held.progress.matched.lines == held.progress.total {
-                self.decide(invocation, upload, held).await?;
+        if leased.progress.phase == Phase::Matching {
+            self.count(invocation, upload, leased).await?;
+            if leased.progress.matched.lines == leased.progress.total {
+                self.decide(invocation, upload, leased).await?;
             } else {
-                self.give_up_if_hopeless(invocation, upload, held).await?;
+                self.give_up_if_hopeless(invocation, upload, leased).await?;
             }
         }
-        while held.progress.phase == Phase::Publishing {
-            self.publish_batch(invocation, upload, held).await?;
+        while leased.progress.phase == Phase::Publishing {
+            self.publish_batch(invocation, upload, leased).await?;
         }
-        if held.progress.phase == Phase::Reporting {
+        if leased.progress.phase == Phase::Reporting {
             self.reports
-                .write(invocation, &self.store, upload, held)
+                .write(invocation, &self.store, upload, leased)
                 .await?;
-            held.progress.phase = Phase::Notifying;
-            held.advance(invocation).await?;
+            leased.progress.phase = Phase::Notifying;
+            leased.advance(invocation).await?;
         }
-        if held.progress.phase == Phase::Notifying {
+        if leased.progress.phase == Phase::Notifying {
             self.topic
                 .notify(&notices::ended(
                     upload,
-                    &held.progress,
+                    &leased.progress,
                     &self.reports.bucket,
                 ))
                 .await?;
-            held.progress.phase = Phase::Done;
-            held.advance(invocation).await?;
-            let published = held.progress.verdict == Some(Verdict::Published);
+            leased.progress.phase = Phase::Done;
+            leased.advance(invocation).await?;
+            let published = leased.progress.verdict == Some(Verdict::Published);
             invocation.metrics.count(
                 if published {
                     "FilesPublished"
@@ -149,9 +151,9 @@ impl Publisher {
                 },
                 1,
             );
-            tracing::info!(invocation = upload.run, verdict = ?held.progress.verdict, "file ended");
+            tracing::info!(run = upload.run, verdict = ?leased.progress.verdict, "file ended");
         }
-        if held.progress.phase == Phase::Done {
+        if leased.progress.phase == Phase::Done {
             self.store.close(upload).await?;
         }
         Ok(())
@@ -161,28 +163,28 @@ impl Publisher {
         &self,
         invocation: &Invocation,
         upload: &Upload,
-        held: &mut Held,
+        leased: &mut LeasedRun,
     ) -> Result<(), Fault> {
-        let start = held.progress.matched.lines;
-        let mut lines = self.store.lines(&upload.run, start..held.progress.total);
+        let start = leased.progress.matched.lines;
+        let mut lines = self.store.lines(&upload.run, start..leased.progress.total);
         while let Some(scored) = lines
             .try_next()
             .await?
-            .filter(|scored| scored.index == held.progress.matched.lines)
+            .filter(|scored| scored.index == leased.progress.matched.lines)
         {
-            held.progress.matched.add(&scored.line, &scored.outcome);
-            if held
+            leased.progress.matched.add(&scored.line, &scored.outcome);
+            if leased
                 .progress
                 .matched
                 .lines
                 .is_multiple_of(COUNTED_PER_CHECKPOINT)
             {
-                held.advance(invocation).await?;
+                leased.advance(invocation).await?;
                 invocation.proceed()?;
             }
         }
-        if held.progress.matched.lines > start {
-            held.advance(invocation).await
+        if leased.progress.matched.lines > start {
+            leased.advance(invocation).await
         } else {
             Ok(())
         }
@@ -192,16 +194,19 @@ impl Publisher {
         &self,
         invocation: &Invocation,
         upload: &Upload,
-        held: &mut Held,
+        leased: &mut LeasedRun,
     ) -> Result<(), Fault> {
-        let (name, tally) = (held.progress.admitted()?.0.clone(), held.progress.matched);
+        let (name, tally) = (
+            leased.progress.admitted()?.0.clone(),
+            leased.progress.matched,
+        );
         if tally.search_errors > 0 && !name.forced() {
             let reason = format!(
                 "search errors: {}; correct those lines, or add _FORCE to the name",
                 tally.search_errors
             );
-            held.progress.end(Verdict::Blocked, reason);
-            return held.advance(invocation).await;
+            leased.progress.end(Verdict::Blocked, reason);
+            return leased.advance(invocation).await;
         }
         let schema_ids = self
             .output
@@ -209,10 +214,10 @@ impl Publisher {
             .await?;
         match self.store.claim(upload, &name).await? {
             Claim::Wait => return Ok(()),
-            Claim::Denied(verdict, reason) => held.progress.end(verdict, reason),
+            Claim::Denied(verdict, reason) => leased.progress.end(verdict, reason),
             Claim::Granted => {
                 let package_id = self.store.package_id(&name, self.first_package_id).await?;
-                (held.progress.phase, held.progress.publication) = (
+                (leased.progress.phase, leased.progress.publication) = (
                     Phase::Publishing,
                     Publication {
                         package_id,
@@ -222,7 +227,7 @@ impl Publisher {
                 );
             }
         }
-        held.advance(invocation).await
+        leased.advance(invocation).await
     }
 
     /// Ends a run whose missing lines came as unreadable messages, or can no longer come.
@@ -230,9 +235,9 @@ impl Publisher {
         &self,
         invocation: &Invocation,
         upload: &Upload,
-        held: &mut Held,
+        leased: &mut LeasedRun,
     ) -> Result<(), Fault> {
-        let overdue = idle(invocation, upload, &held.progress) >= ABANDON_AFTER;
+        let overdue = idle(invocation, upload, &leased.progress) >= ABANDON_AFTER;
         let unreadable = if let Source::Kafka = upload.source {
             self.store.spoiled(&upload.run).await?
         } else {
@@ -241,7 +246,7 @@ impl Publisher {
         if !overdue && unreadable == 0 {
             return Ok(());
         }
-        let (mut tally, total): (Tally, _) = (held.progress.matched, held.progress.total);
+        let (mut tally, total): (Tally, _) = (leased.progress.matched, leased.progress.total);
         let mut lines = self.store.lines(&upload.run, tally.lines..total);
         while let Some(scored) = lines.try_next().await? {
             invocation.proceed()?;
@@ -250,31 +255,31 @@ impl Publisher {
         match total - tally.lines {
             0 => return Ok(()),
             missing if missing <= unreadable => {
-                held.progress.end(
+                leased.progress.end(
                     Verdict::Blocked,
                     format_args!("unreadable line messages: {unreadable}; they are parked"),
                 );
             }
             missing if overdue => {
-                held.progress.end(
+                leased.progress.end(
                     Verdict::Abandoned,
                     format_args!("lines that never came: {missing}; upload the file again"),
                 );
             }
             _ => return Ok(()),
         }
-        held.progress.matched = tally;
-        held.advance(invocation).await
+        leased.progress.matched = tally;
+        leased.advance(invocation).await
     }
 
     async fn publish_batch(
         &self,
         invocation: &Invocation,
         upload: &Upload,
-        held: &mut Held,
+        leased: &mut LeasedRun,
     ) -> Result<(), Fault> {
         invocation.proceed()?;
-        let (start, total) = (held.progress.published.lines, held.progress.total);
+        let (start, total) = (leased.progress.published.lines, leased.progress.total);
         let (mut lines, mut batch, mut bytes) = (
             self.store.lines(&upload.run, start..total),
             Vec::<Scored>::new(),
@@ -293,19 +298,19 @@ impl Publisher {
             .offer(
                 invocation,
                 &upload.run,
-                &held.progress.admitted()?.0,
+                &leased.progress.admitted()?.0,
                 &batch,
             )
             .await?;
         self.output
-            .send(invocation, &mut held.progress, &batch)
+            .send(invocation, &mut leased.progress, &batch)
             .await?;
         invocation.metrics.count("Published", batch.len());
-        if held.progress.published.lines == total {
-            (held.progress.phase, held.progress.verdict) =
+        if leased.progress.published.lines == total {
+            (leased.progress.phase, leased.progress.verdict) =
                 (Phase::Reporting, Some(Verdict::Published));
         }
-        held.advance(invocation).await
+        leased.advance(invocation).await
     }
 
     /// Says once that a run has stopped moving. It stays open, and goes on when the cause is gone.
@@ -313,34 +318,34 @@ impl Publisher {
         &self,
         invocation: &Invocation,
         upload: &Upload,
-        held: &mut Held,
+        leased: &mut LeasedRun,
         fault: Option<&Fault>,
     ) -> Result<(), Fault> {
-        let idle = idle(invocation, upload, &held.progress);
-        if idle < self.stall_after || held.progress.phase == Phase::Done {
+        let idle = idle(invocation, upload, &leased.progress);
+        if idle < self.stall_after || leased.progress.phase == Phase::Done {
             return Ok(());
         }
         invocation.metrics.count("Stalled", 1);
-        if held.progress.stalled {
+        if leased.progress.stalled {
             return Ok(());
         }
-        tracing::error!(invocation = upload.run, phase = ?held.progress.phase, "file stalled");
+        tracing::error!(run = upload.run, phase = ?leased.progress.phase, "file stalled");
         let error = fault
             .map(|fault| fault.reason.clone())
             .or(self.store.last_error(&upload.run).await?);
         self.topic
             .notify(&notices::stalled(
                 upload,
-                &held.progress,
+                &leased.progress,
                 idle.as_secs() / 60,
                 error,
             ))
             .await?;
-        held.progress.stalled = true;
-        held.save().await
+        leased.progress.stalled = true;
+        leased.save().await
     }
 }
 
-fn idle(invocation: &Invocation, upload: &Upload, progress: &Progress) -> Duration {
+fn idle(invocation: &Invocation, upload: &Upload, progress: &RunProgress) -> Duration {
     invocation.since(progress.moved_at.unwrap_or(upload.received))
 }

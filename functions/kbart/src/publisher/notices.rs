@@ -4,7 +4,7 @@ use shelfstream_delivery::notice::Notice;
 
 use super::output::left_out;
 use super::reports::execution;
-use crate::store::{Phase, Progress, Upload, Verdict};
+use crate::store::{Phase, RunProgress, Upload, Verdict};
 
 fn heading(upload: &Upload, state: &str) -> String {
     format!(
@@ -18,7 +18,7 @@ fn trouble(upload: &Upload, body: &str) -> Notice {
     Notice::new(&format!("[KBART2BACON : erreurs] {}", upload.file), body)
 }
 
-pub(super) fn ended(upload: &Upload, progress: &Progress, bucket: &str) -> Notice {
+pub(super) fn ended(upload: &Upload, progress: &RunProgress, bucket: &str) -> Notice {
     let verdict = progress.verdict.map_or("ended".into(), |verdict| {
         format!("{verdict:?}").to_lowercase()
     });
@@ -55,11 +55,11 @@ pub(super) fn ended(upload: &Upload, progress: &Progress, bucket: &str) -> Notic
 
 pub(super) fn stalled(
     upload: &Upload,
-    progress: &Progress,
+    progress: &RunProgress,
     minutes: u64,
     last_error: Option<String>,
 ) -> Notice {
-    let Progress {
+    let RunProgress {
         total,
         sent,
         matched,

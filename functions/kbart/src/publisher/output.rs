@@ -10,7 +10,7 @@ use shelfstream_delivery::publish::{Entry, Stream, publish};
 use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
 use super::avro::{self, Encoder, Package, connect_schema, imprime_schema};
-use crate::store::{Progress, Scored, Tally};
+use crate::store::{RunProgress, Scored, Tally};
 
 const WITH_PPN: usize = 0;
 const FROM_PRINT: usize = 1;
@@ -60,7 +60,7 @@ fn used(bypassed: bool, tally: Tally) -> [bool; 4] {
 }
 
 /// Names the streams that would have had lines of a run, had they been on.
-pub(crate) fn left_out(progress: &Progress) -> Option<String> {
+pub(crate) fn left_out(progress: &RunProgress) -> Option<String> {
     let used = used(progress.admitted.as_ref()?.0.bypassed(), progress.matched);
     let missed =
         (0..STREAMS.len()).filter(|&stream| used[stream] && progress.publication.off[stream]);
@@ -169,7 +169,7 @@ impl Output {
     pub async fn send(
         &self,
         invocation: &Invocation,
-        progress: &mut Progress,
+        progress: &mut RunProgress,
         lines: &[Scored],
     ) -> Result<(), Fault> {
         // A stream that is turned on meanwhile stays off for this run, or it would get the end of a file only.

@@ -10,7 +10,7 @@ use shelfstream_sheet::write::{csv_row, tsv_row};
 use crate::file::Problem;
 use crate::line::{Column, Line};
 use crate::name::Name;
-use crate::store::{Held, Progress, Scored, Store, Upload, Verdict};
+use crate::store::{LeasedRun, RunProgress, Scored, Store, Upload, Verdict};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 const LIST_HEADER: &str = "LINE\tMESSAGE\t\n";
@@ -95,7 +95,7 @@ fn key(upload: &Upload, prefix: &str, ending: &str) -> String {
 }
 
 /// The execution report. A line that never arrived counts as an input error.
-pub(super) fn execution(progress: &Progress) -> String {
+pub(super) fn execution(progress: &RunProgress) -> String {
     let (total, matched) = (progress.total, progress.matched);
     let (input, search) = (
         matched.input_errors + total.saturating_sub(matched.lines),
@@ -148,16 +148,16 @@ impl Reports {
         invocation: &Invocation,
         store: &Store,
         upload: &Upload,
-        held: &mut Held,
+        leased: &mut LeasedRun,
     ) -> Result<(), Fault> {
-        let Progress {
+        let RunProgress {
             matched,
             total,
             verdict,
             ..
-        } = held.progress;
+        } = leased.progress;
         // What no line's own error explains.
-        let reason = held
+        let reason = leased
             .progress
             .reason
             .clone()
@@ -183,7 +183,7 @@ impl Reports {
             ),
         ];
         for (report, key, media_type, wanted) in reports {
-            if !wanted || held.progress.reports.contains(&key) {
+            if !wanted || leased.progress.reports.contains(&key) {
                 continue;
             }
             let mut writer = Writer::new(&*self.files, &key, media_type);
@@ -201,14 +201,14 @@ impl Reports {
                 return Err(super::expired());
             }
             writer.finish().await?;
-            held.progress.reports.push(key);
-            held.advance(invocation).await?;
+            leased.progress.reports.push(key);
+            leased.advance(invocation).await?;
         }
         let key = key(upload, "", "log");
         self.files
-            .store(&key, TEXT, execution(&held.progress).into())
+            .store(&key, TEXT, execution(&leased.progress).into())
             .await?;
-        held.progress.reports.push(key);
+        leased.progress.reports.push(key);
         Ok(())
     }
 }

@@ -1,11 +1,11 @@
 //! What the pipeline keeps in its table.
 
 mod packages;
+mod permits;
 mod progress;
 mod providers;
 mod results;
 mod reuse;
-mod turns;
 mod uploads;
 
 use std::sync::Arc;
@@ -14,10 +14,10 @@ use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Backends, SettingError, Settings};
 
 pub(crate) use self::packages::Claim;
-pub use self::progress::{Phase, Progress, Publication, Tally, Verdict};
+pub use self::progress::{Phase, Publication, RunProgress, Tally, Verdict};
 pub use self::providers::Provider;
 pub(crate) use self::results::Scored;
-pub(crate) use self::uploads::Held;
+pub(crate) use self::uploads::LeasedRun;
 pub use self::uploads::{Source, Upload};
 
 /// The table.

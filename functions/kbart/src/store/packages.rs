@@ -7,7 +7,7 @@ use shelfstream_delivery::cursor::Cursor;
 use shelfstream_delivery::table::{Condition, Key, Put, Row};
 use shelfstream_delivery::{Fault, FaultKind};
 
-use super::{Phase, Progress, Store, Upload, Verdict};
+use super::{Phase, RunProgress, Store, Upload, Verdict};
 use crate::name::Name;
 
 const NEWER_PACKAGE: &str = "Un package plus récent est déjà présent dans la base";
@@ -41,7 +41,7 @@ impl Store {
     pub(crate) async fn admit(
         &self,
         upload: &Upload,
-        progress: &mut Progress,
+        progress: &mut RunProgress,
     ) -> Result<(), Fault> {
         let name = match Name::parse(&upload.file, progress.strict) {
             Ok(name) => name,

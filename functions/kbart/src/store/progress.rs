@@ -98,7 +98,7 @@ pub struct Publication {
 /// A run's cursor.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-pub struct Progress {
+pub struct RunProgress {
     /// Where it is.
     pub phase: Phase,
     /// What the name says, and the provider as it was then, once the file is admitted.
@@ -132,7 +132,7 @@ pub struct Progress {
     pub stalled: bool,
 }
 
-impl Progress {
+impl RunProgress {
     /// Ends the run without publishing. What was matched is still reported.
     pub(crate) fn end(&mut self, verdict: Verdict, reason: impl ToString) {
         self.phase = if self.phase == Phase::Matching {

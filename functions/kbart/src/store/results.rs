@@ -134,15 +134,15 @@ impl Store {
         indexes.dedup();
         let (mut documents, mut scattered) = (Vec::<Document>::new(), Vec::new());
         for block in indexes.chunk_by(|one, next| one / BLOCK == next / BLOCK) {
-            let span = block[block.len() - 1] - block[0] + 1;
-            if span > ROWS_PER_READ_UNIT * block.len() {
+            let window = block[block.len() - 1] - block[0] + 1;
+            if window > ROWS_PER_READ_UNIT * block.len() {
                 scattered.extend(block.iter().map(|&index| key(id, index)));
                 continue;
             }
             let mut rows = self
                 .table
-                .rows(rest_of_block(id, block[0], span))
-                .take(span);
+                .rows(rest_of_block(id, block[0], window))
+                .take(window);
             while let Some(row) = rows.try_next().await? {
                 documents.push(row.document()?);
             }

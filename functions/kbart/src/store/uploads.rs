@@ -10,7 +10,7 @@ use shelfstream_delivery::payload::fingerprint;
 use shelfstream_delivery::table::{Key, Query, Row, Write, sortable};
 use shelfstream_delivery::{Fault, Invocation};
 
-use super::{Phase, Progress, Store, days};
+use super::{Phase, RunProgress, Store, days};
 
 const OPEN: &str = "open";
 const UPLOADS: &str = "uploads";
@@ -69,13 +69,13 @@ impl Upload {
 }
 
 /// A run whose lease we hold.
-pub(crate) struct Held {
-    lease: Lease<Progress>,
+pub(crate) struct LeasedRun {
+    lease: Lease<RunProgress>,
     /// Changes count once they are saved.
-    pub progress: Progress,
+    pub progress: RunProgress,
 }
 
-impl Held {
+impl LeasedRun {
     /// Stores the progress, as a sign of life.
     pub async fn advance(&mut self, invocation: &Invocation) -> Result<(), Fault> {
         (self.progress.moved_at, self.progress.stalled) = (Some(invocation.now()), false);
@@ -91,27 +91,21 @@ impl Held {
         self.progress = self.lease.state().clone();
     }
 
-    /// A run that failed while publishing rests first, or its late lines could land after those of the next version.
-    pub async fn release(
+    /// Gives the lease back, and passes `worked` on. A run that failed while publishing rests first, or its late lines
+    /// could land after those of the next version.
+    pub async fn finish(
         self,
         invocation: &Invocation,
         worked: Result<(), Fault>,
-    ) -> Result<bool, Fault> {
+    ) -> Result<(), Fault> {
         let unconfirmed = worked.is_err() && self.lease.state().phase == Phase::Publishing;
-        let released = self
-            .lease
-            .release_after(
-                invocation,
-                &worked,
-                if unconfirmed { REST } else { Duration::ZERO },
-            )
-            .await;
-        worked.and(released).map(|()| true)
+        let rest = if unconfirmed { REST } else { Duration::ZERO };
+        self.lease.finish_after(invocation, worked, rest).await
     }
 }
 
 impl Store {
-    fn cursor(&self, run: &str) -> Cursor<Progress> {
+    fn cursor(&self, run: &str) -> Cursor<RunProgress> {
         Cursor::new(self.table.clone(), &format!("run#{run}"))
     }
 
@@ -148,7 +142,7 @@ impl Store {
     }
 
     /// How far a run is.
-    pub async fn progress(&self, run: &str) -> Result<Progress, Fault> {
+    pub async fn progress(&self, run: &str) -> Result<RunProgress, Fault> {
         Ok(self.cursor(run).read().await?.state)
     }
 
@@ -161,13 +155,13 @@ impl Store {
             .map(|(_, reason)| reason))
     }
 
-    pub(crate) async fn hold(
+    pub(crate) async fn lease_run(
         &self,
         invocation: &Invocation,
         upload: &Upload,
-    ) -> Result<Option<Held>, Fault> {
+    ) -> Result<Option<LeasedRun>, Fault> {
         let lease = self.cursor(&upload.run).lease(invocation).await?;
-        Ok(lease.map(|lease| Held {
+        Ok(lease.map(|lease| LeasedRun {
             progress: lease.state().clone(),
             lease,
         }))

@@ -114,7 +114,7 @@ impl Sudoc {
         scope: &str,
         query: Query<'_>,
     ) -> Result<Arc<[Hit]>, Fault> {
-        let witness = query.witness().request(&self.services);
+        let canary = query.canary().request(&self.services);
         let judge = |reply: &Reply| {
             (!query.is_blank(reply))
                 .then(|| query.judge(reply))
@@ -125,7 +125,7 @@ impl Sudoc {
             scope,
             &self.answers,
             query.request(&self.services),
-            witness,
+            canary,
             judge,
         )
         .await
@@ -166,10 +166,10 @@ impl Sudoc {
         scope: &str,
         memo: &Memo<Result<T, Fault>>,
         request: Request,
-        witness: Request,
+        canary: Request,
         judge: impl Fn(&Reply) -> Result<Option<T>, Fault> + Send + Sync,
     ) -> Result<T, Fault> {
-        let (question, kind) = (identity(&request), identity(&witness));
+        let (question, kind) = (identity(&request), identity(&canary));
         let key = fingerprint(format!("{scope}\n{question}").as_bytes());
         let fruitful = || self.fruitful.lock().unwrap_or_else(PoisonError::into_inner);
         let proven = || {
@@ -181,12 +181,12 @@ impl Sudoc {
         let healthy = || async {
             let proven = proven();
             match self
-                .call(invocation, proven.as_ref().unwrap_or(&witness), &judge)
+                .call(invocation, proven.as_ref().unwrap_or(&canary), &judge)
                 .await
             {
                 Ok(None) if proven.is_some() => Err(Fault::outage(format_args!(
                     "{}: blank replies, even where it had a record",
-                    witness.describe()
+                    canary.describe()
                 ))),
                 Err(fault) if !fault.is_pause() => Err(fault.classed(FaultKind::Outage)),
                 answer => answer.map(drop),

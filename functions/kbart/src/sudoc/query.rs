@@ -82,7 +82,7 @@ impl Query<'_> {
 
     /// A well-formed question that the service answers whenever it is healthy. It keeps the type and the provider,
     /// since ISBNs, ISSNs and providers are looked up in different places, and one can be down alone.
-    pub(super) fn witness(self) -> Self {
+    pub(super) fn canary(self) -> Self {
         match self {
             Self::Identifier {
                 service,
@@ -145,7 +145,7 @@ impl Query<'_> {
             ("doi2ppn", doi),
             ("dat2ppn", dat),
         ]
-        .map(|(service, query)| (service, query.witness()))
+        .map(|(service, query)| (service, query.canary()))
     }
 
     /// ABES takes an empty 200 from `doi2ppn` for "no match", but a failing proxy gives the same.

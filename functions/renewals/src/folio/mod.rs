@@ -36,7 +36,7 @@ pub(crate) struct Folio {
 
 /// What the gateway says of a token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Standing {
+pub(crate) enum Permission {
     MayRenew,
     MayNotRenew,
     NotLoggedIn,
@@ -84,14 +84,14 @@ impl Folio {
                         status: 401 | 403 | 422,
                         ..
                     } => Load::Coping,
-                    Answer::Other { .. } => Load::Faltering,
+                    Answer::Other { .. } => Load::Failing,
                     _ => Load::Coping,
                 };
                 Ok((answer, load))
             }
             Attempt::Unanswered(fault) => {
                 tracing::warn!(reason = %fault, "a renewal went unanswered");
-                Ok((Answer::Silence, Load::Faltering))
+                Ok((Answer::Silence, Load::Failing))
             }
             Attempt::Unsent(fault) => Err(fault),
         }
@@ -101,11 +101,11 @@ impl Folio {
     ///
     /// It asks to renew an item that cannot exist. That changes nothing, needs no further permission, and puts the
     /// very question to Okapi and Eureka alike, which have no route in common for listing permissions.
-    pub async fn standing(
+    pub async fn permission(
         &self,
         invocation: &Invocation,
         token: Option<HeaderValue>,
-    ) -> Result<Standing, Fault> {
+    ) -> Result<Permission, Fault> {
         let item = random_id();
         let request = Request {
             harmless: true,
@@ -121,12 +121,12 @@ impl Folio {
             };
             match reply.status {
                 StatusCode::UNPROCESSABLE_ENTITY if says(&item.to_string()) => {
-                    Ok(Standing::MayRenew)
+                    Ok(Permission::MayRenew)
                 }
-                StatusCode::FORBIDDEN => Ok(Standing::MayNotRenew),
-                StatusCode::UNAUTHORIZED => Ok(Standing::NotLoggedIn),
+                StatusCode::FORBIDDEN => Ok(Permission::MayNotRenew),
+                StatusCode::UNAUTHORIZED => Ok(Permission::NotLoggedIn),
                 // Okapi's answer to a token that it cannot parse.
-                StatusCode::BAD_REQUEST if says("token") => Ok(Standing::NotLoggedIn),
+                StatusCode::BAD_REQUEST if says("token") => Ok(Permission::NotLoggedIn),
                 _ => Err(reply.fault()),
             }
         };

@@ -3,7 +3,7 @@
 use shelfstream_delivery::operations::Check;
 use shelfstream_delivery::{Fault, FaultKind, Invocation};
 
-use crate::folio::{Collection, Standing};
+use crate::folio::{Collection, Permission};
 use crate::tenant::Tenant;
 
 const READS: [(Collection, &str, &str); 4] = [
@@ -28,13 +28,16 @@ const READS: [(Collection, &str, &str); 4] = [
 pub(super) async fn examine(tenant: &Tenant, invocation: &Invocation) -> Vec<Check> {
     let Tenant { name, folio, .. } = tenant;
     let denied = |words: &str| Fault::new(FaultKind::Denied, words);
-    let may_renew = folio
-        .standing(invocation, None)
-        .await
-        .and_then(|standing| match standing {
-            Standing::NotLoggedIn => Err(denied("FOLIO does not accept the token that it issued")),
-            standing => Ok(standing == Standing::MayRenew),
-        });
+    let may_renew =
+        folio
+            .permission(invocation, None)
+            .await
+            .and_then(|permission| match permission {
+                Permission::NotLoggedIn => {
+                    Err(denied("FOLIO does not accept the token that it issued"))
+                }
+                permission => Ok(permission == Permission::MayRenew),
+            });
     let advice = format!(
         "Check RenewalsFolioUrl, RenewalsTenants, and the secret RenewalsSecretPrefix + {name}."
     );

@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::status::{state, totals};
 use crate::batch::{MAX_BARCODE_BYTES, Name};
 use crate::job::Job;
-use crate::outcome::{Ended, List, Mishap, Outcome};
+use crate::outcome::{Ended, ErrorOutcome, List, Outcome};
 use crate::precheck::items_named;
 use crate::store::Stage;
 use crate::tenant::Tenant;
@@ -71,15 +71,15 @@ pub(super) async fn follow(
     let indexes = Vec::from_iter(entries_naming(tenant, job, item, known).await?);
     let (shown, hidden) = indexes.split_at(indexes.len().min(MAX_ENTRIES_SHOWN));
     let mut loan = None;
-    for (index, slot) in tenant.store.slots(job, shown).await? {
-        loan = loan.or(match &slot.stage {
+    for (index, state) in tenant.store.states(job, shown).await? {
+        loan = loan.or(match &state.stage {
             Stage::Waiting { .. } => None,
             Stage::Sent(call) => Some(call.loan_to_read()),
             Stage::Ended(ended) => ended.outcome.id,
         });
         sightings.push(TraceEntry::of(
             format!("entry {index}"),
-            Ok(entry(&slot.stage)),
+            Ok(entry(&state.stage)),
         ));
     }
     if shown.is_empty() {
@@ -170,8 +170,8 @@ fn ending(Ended { list, outcome }: &Ended) -> (String, Value) {
             outcome.renewal_count.unwrap_or_default()
         ),
         (List::Failure, _) => "refused".into(),
-        (_, Some(Mishap::NotAttempted)) => "not attempted".into(),
-        (_, Some(Mishap::NotSaved)) => "not saved".into(),
+        (_, Some(ErrorOutcome::NotAttempted)) => "not attempted".into(),
+        (_, Some(ErrorOutcome::NotSaved)) => "not saved".into(),
         _ => "unknown".into(),
     };
     // An error's parameters can name the borrower, or say why they are blocked.

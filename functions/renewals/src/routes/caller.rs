@@ -7,7 +7,7 @@ use utoipa::IntoResponses;
 
 use super::Renewals;
 use super::problem::Problem;
-use crate::folio::Standing;
+use crate::folio::Permission;
 use crate::tenant::Tenant;
 
 const MAX_TOKEN_BYTES: usize = 16 * 1024;
@@ -79,15 +79,15 @@ impl<'a> Caller<'a> {
         match self
             .tenant
             .folio
-            .standing(invocation, Some(self.token))
+            .permission(invocation, Some(self.token))
             .await
         {
-            Ok(Standing::MayRenew) => Ok(self.tenant),
-            Ok(Standing::MayNotRenew) => Err(Problem::new(
+            Ok(Permission::MayRenew) => Ok(self.tenant),
+            Ok(Permission::MayNotRenew) => Err(Problem::new(
                 StatusCode::FORBIDDEN,
                 "The FOLIO permission circulation.renew-by-id.post is required.",
             )),
-            Ok(Standing::NotLoggedIn) => Err(Problem::new(
+            Ok(Permission::NotLoggedIn) => Err(Problem::new(
                 StatusCode::UNAUTHORIZED,
                 "FOLIO does not accept the token.",
             )),

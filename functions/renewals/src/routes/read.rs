@@ -18,7 +18,7 @@ use uuid::Uuid;
 use super::Renewals;
 use super::caller::{Caller, Unadmitted};
 use super::problem::Problem;
-use crate::job::{Job, Progress, Results};
+use crate::job::{Job, JobProgress, Results};
 use crate::outcome::List;
 use crate::tenant::Tenant;
 
@@ -45,7 +45,7 @@ pub(super) struct Paging {
         ("X-Okapi-Tenant" = String, Header, description = "The FOLIO tenant"),
     ),
     responses(
-        (status = 200, description = "The job", body = Progress),
+        (status = 200, description = "The job", body = JobProgress),
         (status = 400, description = "The tenant is not served here", body = Problem),
         (status = 404, description = "There is no such job, or it has expired", body = Problem),
         Unadmitted,
@@ -56,7 +56,7 @@ pub(super) async fn progress(
     Extension(invocation): Extension<Invocation>,
     id: Result<Path<Uuid>, PathRejection>,
     headers: HeaderMap,
-) -> Result<Json<Progress>, Problem> {
+) -> Result<Json<JobProgress>, Problem> {
     let tenant = Caller::of(&renewals, &headers)?.admit(&invocation).await?;
     Ok(Json(find(tenant, &invocation, id).await?.progress()))
 }

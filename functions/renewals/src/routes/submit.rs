@@ -8,6 +8,7 @@ use axum::extract::State;
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use axum::{Extension, Json};
 use http::{HeaderMap, StatusCode};
+use shelfstream_delivery::cursor::Worked;
 use shelfstream_delivery::payload::fingerprint;
 use shelfstream_delivery::{Fault, Invocation, json, random_id};
 
@@ -15,10 +16,10 @@ use super::caller::{Caller, Unadmitted};
 use super::problem::Problem;
 use super::{Renewals, read};
 use crate::batch::{self, Batch, Entry};
-use crate::job::{Job, MAX_QUEUED_JOBS, Progress, Results};
+use crate::job::{Job, JobProgress, MAX_QUEUED_JOBS, Results};
 use crate::store::Receipt;
 use crate::tenant::Tenant;
-use crate::worker::{self, Errand, POLL};
+use crate::worker::{self, InlineJob, POLL};
 
 /// For how long a small batch is worked on while its caller waits.
 const DIRECT_WAIT: Duration = Duration::from_secs(25);
@@ -37,7 +38,7 @@ const MAX_KEY_BYTES: usize = 255;
     ),
     responses(
         (status = 200, description = "Every entry has ended", body = Results),
-        (status = 202, description = "The results are to be fetched from the job", body = Progress),
+        (status = 202, description = "The results are to be fetched from the job", body = JobProgress),
         (status = 400, description = "The body or a header is malformed", body = Problem),
         (status = 409, description = "The key was used for other entries", body = Problem),
         (status = 413, description = "The batch is too large, and nothing was processed", body = Problem),
@@ -71,7 +72,7 @@ pub(super) async fn submit(
     let mut results = None;
     if job.entries <= renewals.direct_entries {
         // The job is accepted by now, so a fault only means that the worker will finish it.
-        results = attend(tenant, &invocation, &mut job)
+        results = finish_inline(tenant, &invocation, &mut job)
             .await
             .inspect_err(|fault| invocation.report(&tenant.name, fault))
             .ok()
@@ -170,24 +171,26 @@ async fn accept(
 }
 
 /// Works on the job, or watches whoever has the tenant's lease do so. Gives the results if it ends in time.
-async fn attend(
+async fn finish_inline(
     tenant: &Tenant,
     invocation: &Invocation,
     job: &mut Job,
 ) -> Result<Option<Results>, Fault> {
-    let errand = Errand {
+    let inline_job = InlineJob {
         job: job.id,
         until: invocation.now() + DIRECT_WAIT,
     };
     while job.finished_at.is_none() {
-        let worked = worker::work(tenant, invocation, Some(errand)).await;
-        if worked == Ok(false) {
+        let worked = worker::work(tenant, invocation, Some(inline_job)).await;
+        if worked == Ok(Worked::Busy) {
             tokio::time::sleep(POLL).await;
         }
         if let Some(latest) = tenant.store.job(invocation, job.id).await? {
             *job = latest;
         }
-        if job.finished_at.is_none() && (worked? || invocation.now() >= errand.until) {
+        if job.finished_at.is_none()
+            && (worked? == Worked::Done || invocation.now() >= inline_job.until)
+        {
             return Ok(None);
         }
     }

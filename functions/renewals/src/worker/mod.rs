@@ -1,10 +1,10 @@
 //! Works through each tenant's jobs, a group of each in turn.
 
-mod desk;
-mod lanes;
+mod call_pool;
+mod job_step;
+mod lease_session;
+mod open_job;
 mod send;
-mod shift;
-mod turn;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,11 +13,11 @@ use async_trait::async_trait;
 use futures::future::join_all;
 use jiff::Timestamp;
 use serde_json::Value;
-use shelfstream_delivery::cursor::Ending;
+use shelfstream_delivery::cursor::{Ending, Worked};
 use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings, json};
 use uuid::Uuid;
 
-use self::shift::Shift;
+use self::lease_session::LeaseSession;
 use crate::tenant::{self, Tenant};
 
 /// Between looks, when all there is to do is wait.
@@ -47,7 +47,7 @@ impl Function for Worker {
             shares.push(async move {
                 (
                     name.as_str(),
-                    Ending::of(invocation, name, tick(tenant, invocation).await),
+                    Ending::report(invocation, name, tick(tenant, invocation).await),
                 )
             });
         }
@@ -57,7 +57,7 @@ impl Function for Worker {
     }
 }
 
-async fn tick(tenant: &Tenant, invocation: &Invocation) -> Result<bool, Fault> {
+async fn tick(tenant: &Tenant, invocation: &Invocation) -> Result<Worked, Fault> {
     if !has_time(tenant, invocation) {
         return Err(Fault::misconfigured(
             "the function's timeout leaves no room for FOLIO_TIMEOUT_SECONDS",
@@ -65,7 +65,7 @@ async fn tick(tenant: &Tenant, invocation: &Invocation) -> Result<bool, Fault> {
     }
     let started = invocation.now();
     loop {
-        let (jobs, spent) = tenant.store.queue(invocation).await?;
+        let (jobs, finished) = tenant.store.queue(invocation).await?;
         let oldest = jobs
             .iter()
             .map(|job| invocation.since(job.submitted_at))
@@ -73,37 +73,40 @@ async fn tick(tenant: &Tenant, invocation: &Invocation) -> Result<bool, Fault> {
         invocation
             .metrics
             .longest("Lag", oldest.unwrap_or_default());
-        if (jobs.is_empty() && spent.is_empty()) || work(tenant, invocation, None).await? {
-            return Ok(true);
+        if (jobs.is_empty() && finished.is_empty())
+            || work(tenant, invocation, None).await? == Worked::Done
+        {
+            return Ok(Worked::Done);
         }
         tokio::time::sleep(IDLE).await;
         if invocation.since(started) >= LEASE_WAIT || !has_time(tenant, invocation) {
-            return Ok(false);
+            return Ok(Worked::Busy);
         }
     }
 }
 
 /// One job that a caller is waiting for.
 #[derive(Clone, Copy)]
-pub(crate) struct Errand {
+pub(crate) struct InlineJob {
     pub job: Uuid,
     /// No call is started after this.
     pub until: Timestamp,
 }
 
-/// Works on every job, or on one errand, until done or out of time. Gives false if someone else has the lease.
+/// Works on every job, or on `inline_job` alone, until done or out of time.
 pub(crate) async fn work(
     tenant: &Tenant,
     invocation: &Invocation,
-    errand: Option<Errand>,
-) -> Result<bool, Fault> {
+    inline_job: Option<InlineJob>,
+) -> Result<Worked, Fault> {
     let Some(mut lease) = tenant.store.cursor().lease(invocation).await? else {
-        return Ok(false);
+        return Ok(Worked::Busy);
     };
-    let outcome = Shift::new(tenant, invocation, errand, &mut lease)
+    let outcome = LeaseSession::new(tenant, invocation, inline_job, &mut lease)
         .work()
         .await;
-    lease.finish(invocation, outcome).await.map(|()| true)
+    lease.finish(invocation, outcome).await?;
+    Ok(Worked::Done)
 }
 
 /// Whether a call that starts now would end within the invocation, and so within the lease.

@@ -10,7 +10,7 @@ use crate::job::Job;
 use crate::outcome::Outcome;
 use crate::pace::Load;
 use crate::precheck::Cleared;
-use crate::store::{Slot, Stage};
+use crate::store::{EntryState, Stage};
 use crate::tenant::Tenant;
 
 /// An entry that has passed the pre-check, and what has become of it since.
@@ -19,7 +19,7 @@ pub(super) struct Outgoing {
     pub cleared: Cleared,
     pub checked_at: Timestamp,
     pub outcome: Outcome,
-    pub slot: Slot,
+    pub state: EntryState,
     pub load: Option<Load>,
     pub fault: Option<Fault>,
 }
@@ -27,7 +27,7 @@ pub(super) struct Outgoing {
 impl Outgoing {
     /// Its call, if that was made and is yet to be settled.
     pub fn call(&self) -> Option<&Call> {
-        self.slot.stage.call()
+        self.state.stage.call()
     }
 
     /// After a 403, settling finds out whether it was this loan, or the service account's permission.
@@ -42,8 +42,8 @@ impl Outgoing {
 
     /// Stores the intent, makes the call, and stores what was heard if that is news.
     async fn try_sending(&mut self, tenant: &Tenant, invocation: &Invocation) -> Result<(), Fault> {
-        let (Tenant { folio, store, .. }, job, slot) = (tenant, &*self.job, &mut self.slot);
-        let Stage::Waiting { second_try } = slot.stage else {
+        let (Tenant { folio, store, .. }, job, state) = (tenant, &*self.job, &mut self.state);
+        let Stage::Waiting { second_try } = state.stage else {
             return Ok(());
         };
         let Cleared {
@@ -64,27 +64,27 @@ impl Outgoing {
             settles_at,
             answer: None,
         };
-        store.intend(job, index, slot, &call).await?;
+        store.intend(job, index, state, &call).await?;
         let (answer, load) = match folio
             .renew(invocation, item, user, &format!("{}-{index}", job.id))
             .await
         {
             Ok(answered) => answered,
             Err(unsent) => {
-                slot.set(Stage::Waiting { second_try });
-                return store.advance(job, index, slot).await.and(Err(unsent));
+                state.set(Stage::Waiting { second_try });
+                return store.advance(job, index, state).await.and(Err(unsent));
             }
         };
         invocation.metrics.count("RenewalCalls", 1);
         self.load = Some(load);
         (call.answer, call.settles_at) = (Some(answer), invocation.now() + tenant.settling);
         let is_news = !call.went_as_intended();
-        slot.set(
+        state.set(
             call.refused(self.outcome.clone())
                 .map_or(Stage::Sent(call), |ended| Stage::Ended(Box::new(ended))),
         );
         if is_news {
-            store.advance(job, index, slot).await
+            store.advance(job, index, state).await
         } else {
             Ok(())
         }

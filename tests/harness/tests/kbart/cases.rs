@@ -6,7 +6,7 @@ use axum::Router;
 use serde_json::{Value, json};
 use shelfstream_delivery::Backends;
 use shelfstream_harness::world::World;
-use shelfstream_kbart::choose::{Terms, choose};
+use shelfstream_kbart::choose::{FileContext, choose};
 use shelfstream_kbart::line::{Column, Line};
 use shelfstream_kbart::sudoc::{Effort, Sudoc};
 use shelfstream_standins::{Clock, Fault, Wire};
@@ -62,13 +62,13 @@ async fn every_case_gives_its_calls_scores_and_decision() {
             case["provider"].as_str().unwrap(),
             case["provider_display_name"].as_str(),
         );
-        let terms = Terms {
+        let context = FileContext {
             scope: "",
             provider,
             provider_name,
             forced: case["force"] == true,
         };
-        let found = choose(&world.invocation(), &sudoc, terms, &line).await;
+        let found = choose(&world.invocation(), &sudoc, context, &line).await;
 
         let mut calls = calls.lock().unwrap().clone();
         if found.outage.is_some() {

@@ -7,12 +7,12 @@ use shelfstream_standins::folio::circulation::{
     SERVICE_PERMISSIONS, Trap, item_barcode, item_id, user_barcode, user_id,
 };
 
-use crate::{Desk, codes, seconds, totals};
+use crate::{Fixture, codes, seconds, totals};
 
 /// Runs `action` once, as the renewal of loan `n` arrives.
-fn on_renewal(desk: &Desk, n: usize, action: impl FnOnce() + Send + 'static) {
+fn on_renewal(fixture: &Fixture, n: usize, action: impl FnOnce() + Send + 'static) {
     let mut action = Some(action);
-    desk.folio.wire().intercept(move |request| {
+    fixture.folio.wire().intercept(move |request| {
         if let Some(action) =
             action.take_if(|_| String::from_utf8_lossy(&request.body).contains(&item_id(n)))
         {
@@ -25,11 +25,11 @@ fn on_renewal(desk: &Desk, n: usize, action: impl FnOnce() + Send + 'static) {
 #[tokio::test(start_paused = true)]
 async fn a_call_that_may_have_reached_folio_is_not_repeated() {
     for status in [200, 400, 404, 408, 422, 429, 500, 502, 503, 504] {
-        let desk = Desk::new(6, &[]);
-        desk.folio.trap(2, Trap::FailBeforeSave(status));
-        let page = desk.renew(0..6).await;
+        let fixture = Fixture::new(6, &[]);
+        fixture.folio.trap(2, Trap::FailBeforeSave(status));
+        let page = fixture.renew(0..6).await;
         assert_eq!(
-            (totals(&page), desk.calls(0..6)),
+            (totals(&page), fixture.calls(0..6)),
             ([5, 0, 1], vec![1; 6]),
             "{status}"
         );
@@ -47,14 +47,14 @@ async fn a_call_that_may_have_reached_folio_is_not_repeated() {
 
 #[tokio::test(start_paused = true)]
 async fn lost_replies_and_late_saves_are_settled_from_the_loan() {
-    let desk = Desk::new(5, &[]);
-    desk.fail_renewal(0, 1, Fault::LoseReply);
-    desk.folio.trap(1, Trap::Slow(seconds(170)));
-    desk.fail_renewal(2, 1, Fault::Drop);
-    desk.fail_renewal(3, 1, Fault::Hang);
-    let page = desk.renew(0..5).await;
+    let fixture = Fixture::new(5, &[]);
+    fixture.fail_renewal(0, 1, Fault::LoseReply);
+    fixture.folio.trap(1, Trap::Slow(seconds(170)));
+    fixture.fail_renewal(2, 1, Fault::Drop);
+    fixture.fail_renewal(3, 1, Fault::Hang);
+    let page = fixture.renew(0..5).await;
     assert_eq!(
-        (totals(&page), desk.calls(0..5)),
+        (totals(&page), fixture.calls(0..5)),
         ([3, 0, 2], vec![1, 1, 0, 0, 1])
     );
     assert!(
@@ -66,34 +66,35 @@ async fn lost_replies_and_late_saves_are_settled_from_the_loan() {
 
 #[tokio::test(start_paused = true)]
 async fn an_unknown_can_be_sent_again_safely_with_its_baseline() {
-    let desk = Desk::new(2, &[]);
-    desk.folio.trap(0, Trap::Slow(seconds(400)));
-    desk.fail_renewal(1, 1, Fault::Drop);
-    let first = desk.renew(0..2).await;
+    let fixture = Fixture::new(2, &[]);
+    fixture.folio.trap(0, Trap::Slow(seconds(400)));
+    fixture.fail_renewal(1, 1, Fault::Drop);
+    let first = fixture.renew(0..2).await;
     assert_eq!(totals(&first), [0, 0, 2]);
     tokio::time::sleep(seconds(400)).await;
-    let mut again = desk.entries(0..2);
+    let mut again = fixture.entries(0..2);
     (0..2).for_each(|n| {
         again[n]["expectedRenewalCount"] = first["error"][n]["baseline"]["renewalCount"].clone()
     });
     assert_eq!(
-        codes(&desk.results(again).await),
+        codes(&fixture.results(again).await),
         [(0, "RENEWAL_COUNT_MISMATCH")]
     );
-    assert_eq!([0, 1].map(|n| desk.folio.loan(n).saves.len()), [1, 1]);
+    assert_eq!([0, 1].map(|n| fixture.folio.loan(n).saves.len()), [1, 1]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_token_that_ends_mid_job_costs_nothing() {
-    let desk = Desk::new(30, &[]);
-    let folio = desk.folio.clone();
-    on_renewal(&desk, 10, move || folio.expire_tokens(SERVICE_USER));
+    let fixture = Fixture::new(30, &[]);
+    let folio = fixture.folio.clone();
+    on_renewal(&fixture, 10, move || folio.expire_tokens(SERVICE_USER));
     assert_eq!(
-        (totals(&desk.renew(0..30).await), desk.calls(0..30)),
+        (totals(&fixture.renew(0..30).await), fixture.calls(0..30)),
         ([30, 0, 0], vec![1; 30])
     );
     assert!(
-        desk.folio
+        fixture
+            .folio
             .wire()
             .requests()
             .iter()
@@ -103,21 +104,23 @@ async fn a_token_that_ends_mid_job_costs_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn a_401_is_tried_once_more_and_one_loans_403_stops_nothing() {
-    let desk = Desk::new(9, &[]);
-    desk.folio.trap(0, Trap::FailBeforeSave(401));
-    desk.folio.trap(1, Trap::FailBeforeSave(403));
-    let page = desk.renew(0..9).await;
+    let fixture = Fixture::new(9, &[]);
+    fixture.folio.trap(0, Trap::FailBeforeSave(401));
+    fixture.folio.trap(1, Trap::FailBeforeSave(403));
+    let page = fixture.renew(0..9).await;
     assert_eq!(
-        (totals(&page), desk.calls(0..3)),
+        (totals(&page), fixture.calls(0..3)),
         ([7, 0, 2], vec![2, 1, 1])
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_service_account_that_may_not_renew_stops_the_job() {
-    let desk = Desk::new(600, &[]);
-    desk.folio.permit(SERVICE_USER, &SERVICE_PERMISSIONS[1..]);
-    let page = desk.results(desk.entries(0..600)).await;
+    let fixture = Fixture::new(600, &[]);
+    fixture
+        .folio
+        .permit(SERVICE_USER, &SERVICE_PERMISSIONS[1..]);
+    let page = fixture.results(fixture.entries(0..600)).await;
     assert_eq!(totals(&page), [0, 0, 600]);
     assert_eq!(page["error"][599]["outcome"], "notAttempted");
     assert_eq!(
@@ -125,7 +128,8 @@ async fn a_service_account_that_may_not_renew_stops_the_job() {
         "The service account lacks circulation.renew-by-id.post"
     );
     assert_eq!(
-        desk.folio
+        fixture
+            .folio
             .wire()
             .requests()
             .iter()
@@ -137,14 +141,14 @@ async fn a_service_account_that_may_not_renew_stops_the_job() {
 
 #[tokio::test(start_paused = true)]
 async fn what_staff_do_after_the_baseline_does_not_pass_for_our_renewal() {
-    let desk = Desk::new(2, &[]);
-    let (one, other) = (desk.folio.clone(), desk.folio.clone());
-    on_renewal(&desk, 0, move || one.edit(0, |loan| loan.open = false));
-    on_renewal(&desk, 1, move || {
+    let fixture = Fixture::new(2, &[]);
+    let (one, other) = (fixture.folio.clone(), fixture.folio.clone());
+    on_renewal(&fixture, 0, move || one.edit(0, |loan| loan.open = false));
+    on_renewal(&fixture, 1, move || {
         other.edit(1, |loan| loan.renewal_count = 1)
     });
-    desk.folio.trap(1, Trap::NotSaved);
-    let page = desk.renew(0..2).await;
+    fixture.folio.trap(1, Trap::NotSaved);
+    let page = fixture.renew(0..2).await;
     assert_eq!(
         (codes(&page), &page["error"][0]["outcome"]),
         (vec![(0, "NO_OPEN_LOAN")], &json!("notSaved"))
@@ -154,20 +158,20 @@ async fn what_staff_do_after_the_baseline_does_not_pass_for_our_renewal() {
 #[tokio::test(start_paused = true)]
 async fn the_precheck_refuses_only_what_is_certain_at_any_group_size() {
     for size in ["1", "3", "50"] {
-        let desk = Desk::new(7, &[("GROUP_SIZE", size)]);
-        desk.folio.edit(1, |loan| loan.open = false);
+        let fixture = Fixture::new(7, &[("GROUP_SIZE", size)]);
+        fixture.folio.edit(1, |loan| loan.open = false);
         let entries = json!([
             {"itemId": item_id(0).to_uppercase(), "userId": user_id(0).to_uppercase()},
-            entry(&desk.folio, 1),
+            entry(&fixture.folio, 1),
             {"itemId": item_id(2), "userId": user_id(3)},
             {"itemBarcode": item_barcode(3), "userBarcode": user_barcode(2)},
             {"itemBarcode": "31000000004", "userId": user_id(4)},
             {"itemId": item_id(5), "userId": user_id(5), "expectedRenewalCount": 2},
             {"itemBarcode": item_barcode(0), "userBarcode": user_barcode(0)},
             {"itemBarcode": item_barcode(6), "userBarcode": user_barcode(6), "expectedRenewalCount": 0},
-            entry(&desk.folio, 6),
+            entry(&fixture.folio, 6),
         ]);
-        let page = desk.results(entries).await;
+        let page = fixture.results(entries).await;
         let other = "ITEM_CHECKED_OUT_TO_DIFFERENT_USER";
         let (unknown, twice) = ("ITEM_BARCODE_NOT_FOUND", "DUPLICATE_ENTRY");
         assert_eq!(
@@ -183,7 +187,7 @@ async fn the_precheck_refuses_only_what_is_certain_at_any_group_size() {
             ]
         );
         assert_eq!(
-            (totals(&page), desk.calls(0..7)),
+            (totals(&page), fixture.calls(0..7)),
             ([2, 7, 0], vec![1, 0, 0, 0, 0, 0, 1])
         );
         assert!(
@@ -195,34 +199,34 @@ async fn the_precheck_refuses_only_what_is_certain_at_any_group_size() {
 
 #[tokio::test(start_paused = true)]
 async fn a_repeat_of_an_entry_that_was_refused_for_its_count_is_not_sent() {
-    let desk = Desk::new(1, &[]);
-    desk.folio.edit(0, |loan| loan.renewal_count = 1);
-    let mut entries = json!([entry(&desk.folio, 0), entry(&desk.folio, 0)]);
+    let fixture = Fixture::new(1, &[]);
+    fixture.folio.edit(0, |loan| loan.renewal_count = 1);
+    let mut entries = json!([entry(&fixture.folio, 0), entry(&fixture.folio, 0)]);
     entries[0]["expectedRenewalCount"] = 0.into();
     assert_eq!(
-        codes(&desk.results(entries).await),
+        codes(&fixture.results(entries).await),
         [(0, "RENEWAL_COUNT_MISMATCH"), (1, "DUPLICATE_ENTRY")]
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_repeated_entry_can_be_sent_again_alone_with_its_baseline() {
-    let desk = Desk::new(1, &[]);
-    let first = desk
-        .results(json!([entry(&desk.folio, 0), entry(&desk.folio, 0)]))
+    let fixture = Fixture::new(1, &[]);
+    let first = fixture
+        .results(json!([entry(&fixture.folio, 0), entry(&fixture.folio, 0)]))
         .await;
-    let mut again = desk.entries(0..1);
+    let mut again = fixture.entries(0..1);
     again[0]["expectedRenewalCount"] = first["failure"][0]["baseline"]["renewalCount"].clone();
     assert_eq!(
-        codes(&desk.results(again).await),
+        codes(&fixture.results(again).await),
         [(0, "RENEWAL_COUNT_MISMATCH")]
     );
-    assert_eq!(desk.calls(0..1), [1]);
+    assert_eq!(fixture.calls(0..1), [1]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn barcodes_are_looked_up_in_bulk_and_stay_text() {
-    let desk = Desk::new(0, &[]);
+    let fixture = Fixture::new(0, &[]);
     let mut barcodes: Vec<String> = [r#"a") or ("b"#, r"c\", "d*", "d1", "^e?", "é &+%#"]
         .map(String::from)
         .into();
@@ -230,22 +234,22 @@ async fn barcodes_are_looked_up_in_bulk_and_stay_text() {
     barcodes
         .iter()
         .enumerate()
-        .for_each(|(n, barcode)| desk.folio.lend_with_barcode(n, n, barcode));
+        .for_each(|(n, barcode)| fixture.folio.lend_with_barcode(n, n, barcode));
     barcodes[3] = "D1".into();
     let entries = barcodes
         .iter()
         .enumerate()
         .map(|(n, code)| json!({"itemBarcode": code, "userBarcode": user_barcode(n)}));
-    let page = desk.results(entries.collect()).await;
-    assert_eq!(desk.judge(0..50, &[page]).delivered, 50);
+    let page = fixture.results(entries.collect()).await;
+    assert_eq!(fixture.judge(0..50, &[page]).delivered, 50);
     assert_eq!(
         [
-            desk.folio.wire().count("/items"),
-            desk.folio.wire().count("/users")
+            fixture.folio.wire().count("/items"),
+            fixture.folio.wire().count("/users")
         ],
         [5, 1]
     );
-    let wild = desk
+    let wild = fixture
         .results(json!([{"itemBarcode": "*", "userId": user_id(0)}]))
         .await;
     assert_eq!(codes(&wild), [(0, "ITEM_BARCODE_NOT_FOUND")]);
@@ -257,14 +261,14 @@ async fn an_entry_that_breaks_the_bulk_read_does_not_fail_its_group() {
         Fault::status(500),
         Fault::json(200, json!({"loans": [{"id": 7}]})),
     ] {
-        let desk = Desk::new(20, &[]);
-        desk.folio.wire().intercept(move |request| {
+        let fixture = Fixture::new(20, &[]);
+        fixture.folio.wire().intercept(move |request| {
             request
                 .param("query")?
                 .contains(&item_id(13))
                 .then(|| fault.clone())
         });
-        let page = desk.renew(0..20).await;
+        let page = fixture.renew(0..20).await;
         assert_eq!(
             (totals(&page), &page["error"][0]["outcome"]),
             ([19, 0, 1], &json!("notAttempted"))
@@ -274,21 +278,21 @@ async fn an_entry_that_breaks_the_bulk_read_does_not_fail_its_group() {
 
 #[tokio::test(start_paused = true)]
 async fn the_judge_catches_a_second_renewal_and_a_false_or_missing_report() {
-    let desk = Desk::new(3, &[]);
-    let page = desk.renew(0..3).await;
+    let fixture = Fixture::new(3, &[]);
+    let page = fixture.renew(0..3).await;
     let mut false_report = page.clone();
     false_report["error"] = json!([{"index": 2, "outcome": "notSaved"}]);
     false_report["success"].as_array_mut().unwrap().truncate(1);
-    assert_eq!(verdict(&desk.folio, 0..3, &[false_report]).lost.len(), 2);
-    desk.results(desk.entries(0..1)).await;
-    assert_eq!(verdict(&desk.folio, 0..3, &[page]).invented.len(), 1);
+    assert_eq!(verdict(&fixture.folio, 0..3, &[false_report]).lost.len(), 2);
+    fixture.results(fixture.entries(0..1)).await;
+    assert_eq!(verdict(&fixture.folio, 0..3, &[page]).invented.len(), 1);
 }
 
 #[tokio::test(start_paused = true)]
 #[ignore = "needs SHELFSTREAM_CORPUS"]
 async fn corpus_refusals_pass_through_and_folios_sample_loans_are_read() {
     let read = |name: &str| shelfstream_harness::corpus::json(&format!("renewals/{name}.json"));
-    let desk = Desk::new(4, &[]);
+    let fixture = Fixture::new(4, &[]);
     for (n, name) in [
         "recall-and-limit",
         "recall-and-limit-no-codes",
@@ -298,20 +302,21 @@ async fn corpus_refusals_pass_through_and_folios_sample_loans_are_read() {
     .iter()
     .enumerate()
     {
-        desk.folio.trap(
+        fixture.folio.trap(
             n,
             Trap::Refuse(read(&format!("responses/422-{name}"))["errors"].take()),
         );
     }
-    assert_eq!(totals(&desk.renew(0..4).await), [0, 4, 0]);
+    assert_eq!(totals(&fixture.renew(0..4).await), [0, 4, 0]);
 
     let loans = read("storage/loans.example");
     let entry = json!({"itemId": loans["loans"][0]["itemId"], "userId": loans["loans"][0]["userId"], "expectedRenewalCount": 99});
-    desk.folio
+    fixture
+        .folio
         .wire()
         .fail_next(1, "/loans", Fault::json(200, loans.clone()));
     assert_eq!(
-        desk.results(json!([entry])).await["failure"][0]["id"],
+        fixture.results(json!([entry])).await["failure"][0]["id"],
         loans["loans"][0]["id"]
     );
 }

@@ -11,20 +11,20 @@ use shelfstream_standins::folio::circulation::{
 };
 use shelfstream_standins::serve;
 
-use crate::Desk;
+use crate::Fixture;
 
 #[tokio::test]
 async fn a_list_is_renewed_once_and_its_results_can_be_sent_again() {
-    let desk = Desk::new(3, &[("DIRECT_ENTRIES", "0")]);
-    desk.folio.set_renewal_time(Duration::ZERO);
-    desk.folio.trap(
+    let fixture = Fixture::new(3, &[("DIRECT_ENTRIES", "0")]);
+    fixture.folio.set_renewal_time(Duration::ZERO);
+    fixture.folio.trap(
         1,
         Trap::Refuse(json!([{"message": "=1+1", "code": "USER_IS_BLOCKED_AUTOMATICALLY"}])),
     );
-    desk.folio.trap(2, Trap::NotSaved);
+    fixture.folio.trap(2, Trap::NotSaved);
     let (service, folio) = (
-        serve(desk.service.url()).await,
-        serve(desk.folio.router()).await,
+        serve(fixture.service.url()).await,
+        serve(fixture.folio.router()).await,
     );
     let folder = root().join(".local/renew");
     fs::create_dir_all(&folder).unwrap();
@@ -60,7 +60,7 @@ async fn a_list_is_renewed_once_and_its_results_can_be_sent_again() {
             .envs(variables.iter().copied());
         let ticks = async {
             loop {
-                desk.worker.tick().await.unwrap();
+                fixture.worker.tick().await.unwrap();
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
         };
@@ -102,7 +102,7 @@ async fn a_list_is_renewed_once_and_its_results_can_be_sent_again() {
         let (succeeded, _, said) = renew(arguments, variables).await;
         assert!(!succeeded && said.contains(words), "{said}");
     }
-    assert_eq!(desk.calls(0..3), [0, 0, 0]);
+    assert_eq!(fixture.calls(0..3), [0, 0, 0]);
 
     let (succeeded, _, said) = renew(&["list.csv", "--output", "results.csv"], &login).await;
     assert!(
@@ -113,7 +113,12 @@ async fn a_list_is_renewed_once_and_its_results_can_be_sent_again() {
     );
     let results = fs::read_to_string(folder.join("results.csv")).unwrap();
     let lines: Vec<&str> = results.lines().collect();
-    let (item, user, loan, due) = (item_id(0), user_id(0), loan_id(0), desk.folio.loan(0).due());
+    let (item, user, loan, due) = (
+        item_id(0),
+        user_id(0),
+        loan_id(0),
+        fixture.folio.loan(0).due(),
+    );
     let renewed = [
         "2",
         "0031000000000",
@@ -136,16 +141,19 @@ async fn a_list_is_renewed_once_and_its_results_can_be_sent_again() {
 
     let (_, printed, said) = renew(
         &["list.csv"],
-        &[("FOLIO_TOKEN", &desk.folio.token(DESK_USER))],
+        &[("FOLIO_TOKEN", &fixture.folio.token(DESK_USER))],
     )
     .await;
     assert!(said.contains("already sent"), "{said}");
     assert_eq!(
-        (format!("\u{feff}{printed}"), desk.calls(0..3)),
+        (format!("\u{feff}{printed}"), fixture.calls(0..3)),
         (results, vec![1, 1, 1])
     );
 
-    desk.folio.edit(2, |loan| loan.trap = None);
+    fixture.folio.edit(2, |loan| loan.trap = None);
     assert!(renew(&["results.csv"], &login).await.0);
-    assert_eq!([0, 1, 2].map(|n| desk.folio.loan(n).saves.len()), [1, 0, 1]);
+    assert_eq!(
+        [0, 1, 2].map(|n| fixture.folio.loan(n).saves.len()),
+        [1, 0, 1]
+    );
 }

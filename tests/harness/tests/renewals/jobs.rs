@@ -9,19 +9,19 @@ use shelfstream_standins::folio::circulation::{
     LAST_NAME, PASSWORD, Trap, item_barcode, item_id, loan_id, user_barcode, user_id,
 };
 
-use crate::{Desk, message, seconds, totals};
+use crate::{Fixture, message, seconds, totals};
 
 #[tokio::test(start_paused = true)]
 async fn a_small_batch_is_answered_directly() {
-    let desk = Desk::new(1, &[]);
-    let answer = desk.post(desk.entries(0..1)).await;
+    let fixture = Fixture::new(1, &[]);
+    let answer = fixture.post(fixture.entries(0..1)).await;
     assert_eq!((answer.status, totals(&answer.body)), (200, [1, 0, 0]));
     let success = json!({
         "index": 0, "id": loan_id(0), "itemId": item_id(0), "userId": user_id(0),
         "dueDate": "2026-04-08T12:00:00.000+00:00", "renewalCount": 1,
     });
     assert_eq!(answer.body["success"], json!([success]));
-    let empty = desk.post(json!([])).await;
+    let empty = fixture.post(json!([])).await;
     assert_eq!(
         (empty.status, totals(&empty.body), &empty.body["error"]),
         (200, [0, 0, 0], &json!([]))
@@ -30,11 +30,11 @@ async fn a_small_batch_is_answered_directly() {
 
 #[tokio::test(start_paused = true)]
 async fn a_slow_batch_becomes_a_job() {
-    let desk = Desk::new(40, &[]);
-    desk.folio.set_renewal_time(seconds(6));
-    let started = desk.world.clock.now();
-    let accepted = desk.post(desk.entries(0..40)).await;
-    assert!(desk.world.clock.now() < started + seconds(32));
+    let fixture = Fixture::new(40, &[]);
+    fixture.folio.set_renewal_time(seconds(6));
+    let started = fixture.world.clock.now();
+    let accepted = fixture.post(fixture.entries(0..40)).await;
+    assert!(fixture.world.clock.now() < started + seconds(32));
     assert_eq!(
         (accepted.status, &accepted.headers["location"]),
         (202, &accepted.body["url"])
@@ -47,71 +47,74 @@ async fn a_slow_batch_becomes_a_job() {
         (&json!(20), &json!(20))
     );
     assert_eq!(
-        desk.judge(0..40, &desk.finish(&accepted).await).delivered,
+        fixture
+            .judge(0..40, &fixture.finish(&accepted).await)
+            .delivered,
         40
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn ten_thousand_entries_complete_across_invocations_and_one_more_is_refused() {
-    let desk = Desk::new(10_001, &[]);
-    let refused = desk.post(desk.entries(0..10_001)).await;
+    let fixture = Fixture::new(10_001, &[]);
+    let refused = fixture.post(fixture.entries(0..10_001)).await;
     assert_eq!(
         (refused.status, message(&refused)),
         (413, "The batch has 10001 entries, and the limit is 10000.")
     );
     assert_eq!(
         (
-            desk.folio.wire().count("/"),
-            desk.world.aws.take_calls().len()
+            fixture.folio.wire().count("/"),
+            fixture.world.aws.take_calls().len()
         ),
         (0, 0)
     );
 
-    desk.folio.set_renewal_time(Duration::from_millis(300));
-    let accepted = desk.post(desk.entries(0..10_000)).await;
+    fixture.folio.set_renewal_time(Duration::from_millis(300));
+    let accepted = fixture.post(fixture.entries(0..10_000)).await;
     assert_eq!(accepted.status, 202);
     assert_eq!(
-        desk.worker.tick().await.unwrap()[TENANT]["outcome"],
+        fixture.worker.tick().await.unwrap()[TENANT]["outcome"],
         "paused"
     );
-    let pages = desk.finish(&accepted).await;
+    let pages = fixture.finish(&accepted).await;
     assert_eq!(
-        (desk.judge(0..10_000, &pages).delivered, pages.len()),
+        (fixture.judge(0..10_000, &pages).delivered, pages.len()),
         (10_000, 10)
     );
     assert_eq!(
-        (desk.folio.peaks(), desk.folio.loan(10_000).calls),
+        (fixture.folio.peaks(), fixture.folio.loan(10_000).calls),
         ((4, 1), 0)
     );
     assert!(
-        desk.folio.wire().count("/loan-storage") < 420,
+        fixture.folio.wire().count("/loan-storage") < 420,
         "two reads for each fifty"
     );
     assert!(
-        desk.folio.wire().count("/authn") > 1,
+        fixture.folio.wire().count("/authn") > 1,
         "the job outlasts a token"
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn pages_cover_a_range_of_entries_and_fit_in_a_reply() {
-    let desk = Desk::new(420, &[]);
+    let fixture = Fixture::new(420, &[]);
     let long = json!([{"message": "item is not loanable", "parameters": [{"key": "k", "value": "x".repeat(15_000)}]}]);
-    (0..420).for_each(|n| desk.folio.trap(n, Trap::Refuse(long.clone())));
-    let accepted = desk.post(desk.entries(0..420)).await;
-    let pages = desk.finish(&accepted).await;
+    (0..420).for_each(|n| fixture.folio.trap(n, Trap::Refuse(long.clone())));
+    let accepted = fixture.post(fixture.entries(0..420)).await;
+    let pages = fixture.finish(&accepted).await;
     assert_eq!(
-        (desk.judge(0..420, &pages).delivered, pages.len()),
+        (fixture.judge(0..420, &pages).delivered, pages.len()),
         (420, 2)
     );
 
     let page = async |query: &str| {
-        desk.get(&format!(
-            "{}?{query}",
-            accepted.body["resultsUrl"].as_str().unwrap()
-        ))
-        .await
+        fixture
+            .get(&format!(
+                "{}?{query}",
+                accepted.body["resultsUrl"].as_str().unwrap()
+            ))
+            .await
     };
     let two = page("offset=5&limit=2").await.body;
     assert_eq!(
@@ -133,12 +136,13 @@ async fn pages_cover_a_range_of_entries_and_fit_in_a_reply() {
 
 #[tokio::test(start_paused = true)]
 async fn a_key_gives_the_same_job_until_it_expires() {
-    let desk = Desk::new(3, &[]);
+    let fixture = Fixture::new(3, &[]);
     let post = async |body: &str| {
-        desk.request("POST", PATH, &[("Idempotency-Key", "spring")], body)
+        fixture
+            .request("POST", PATH, &[("Idempotency-Key", "spring")], body)
             .await
     };
-    let batch = json!({"renewals": desk.entries(0..2)});
+    let batch = json!({"renewals": fixture.entries(0..2)});
     let (compact, spaced) = (batch.to_string(), format!("{batch:#}"));
     let (first, racing) = tokio::join!(post(&compact), post(&compact));
     let later = post(&spaced).await;
@@ -148,17 +152,18 @@ async fn a_key_gives_the_same_job_until_it_expires() {
     );
     assert_eq!(later.headers["idempotent-replayed"], "true");
     assert_eq!(
-        post(&json!({"renewals": desk.entries(0..3)}).to_string())
+        post(&json!({"renewals": fixture.entries(0..3)}).to_string())
             .await
             .status,
         409
     );
-    desk.worker.tick().await.unwrap();
-    assert_eq!(desk.calls(0..3), [1, 1, 0]);
+    fixture.worker.tick().await.unwrap();
+    assert_eq!(fixture.calls(0..3), [1, 1, 0]);
 
     tokio::time::sleep(seconds(7 * 86_400)).await;
     assert_eq!(
-        desk.get(first.body["resultsUrl"].as_str().unwrap())
+        fixture
+            .get(first.body["resultsUrl"].as_str().unwrap())
             .await
             .status,
         404
@@ -168,23 +173,23 @@ async fn a_key_gives_the_same_job_until_it_expires() {
 
 #[tokio::test(start_paused = true)]
 async fn rows_expire_and_hold_no_token_or_borrower_details() {
-    let desk = Desk::new(4, &[]);
-    desk.folio.trap(1, Trap::FailAfterSave(500));
-    desk.folio.trap(2, Trap::FailBeforeSave(500));
+    let fixture = Fixture::new(4, &[]);
+    fixture.folio.trap(1, Trap::FailAfterSave(500));
+    fixture.folio.trap(2, Trap::FailBeforeSave(500));
     let entries =
         (0..4).map(|n| json!({"itemBarcode": item_barcode(n), "userBarcode": user_barcode(n)}));
-    let page = desk.results(entries.collect()).await;
+    let page = fixture.results(entries.collect()).await;
     assert_eq!(totals(&page), [3, 0, 1]);
 
     let mut secrets = vec![LAST_NAME.to_owned(), PASSWORD.to_owned(), user_barcode(0)];
-    for request in desk.folio.wire().requests() {
+    for request in fixture.folio.wire().requests() {
         let tokens = [request.header("x-okapi-token"), request.header("cookie")]
             .into_iter()
             .flatten();
         secrets
             .extend(tokens.map(|token| token.trim_start_matches("folioAccessToken=").to_owned()));
     }
-    let rows = desk.world.aws.rows("renewals");
+    let rows = fixture.world.aws.rows("renewals");
     let kept = format!("{rows:?} {page}");
     assert!(kept.contains(&item_barcode(0)) && secrets.len() > 5);
     assert_eq!(secrets.iter().find(|secret| kept.contains(*secret)), None);
@@ -196,12 +201,12 @@ async fn rows_expire_and_hold_no_token_or_borrower_details() {
 
 #[tokio::test(start_paused = true)]
 async fn a_tenant_may_have_a_hundred_unfinished_jobs() {
-    let desk = Desk::new(101, &[("DIRECT_ENTRIES", "0")]);
+    let fixture = Fixture::new(101, &[("DIRECT_ENTRIES", "0")]);
     for n in 0..100 {
-        assert_eq!(desk.post(desk.entries(n..n + 1)).await.status, 202);
+        assert_eq!(fixture.post(fixture.entries(n..n + 1)).await.status, 202);
     }
-    assert_eq!(desk.post(desk.entries(100..101)).await.status, 429);
-    desk.worker.tick().await.unwrap();
-    assert_eq!(desk.calls(0..101).iter().sum::<usize>(), 100);
-    assert_eq!(desk.post(desk.entries(100..101)).await.status, 202);
+    assert_eq!(fixture.post(fixture.entries(100..101)).await.status, 429);
+    fixture.worker.tick().await.unwrap();
+    assert_eq!(fixture.calls(0..101).iter().sum::<usize>(), 100);
+    assert_eq!(fixture.post(fixture.entries(100..101)).await.status, 202);
 }

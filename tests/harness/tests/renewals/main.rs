@@ -3,12 +3,12 @@
 #![allow(clippy::unwrap_used)]
 
 mod answers;
+mod call_pool;
 mod cli;
 mod cost;
 mod crashes;
 mod field;
 mod jobs;
-mod lanes;
 mod operations;
 mod pacing;
 mod requests;
@@ -17,7 +17,7 @@ mod writes;
 use std::time::Duration;
 
 use serde_json::Value;
-use shelfstream_harness::fixtures::renewals::Desk;
+use shelfstream_harness::fixtures::renewals::Fixture;
 use shelfstream_harness::world::Answer;
 
 fn seconds(n: u64) -> Duration {

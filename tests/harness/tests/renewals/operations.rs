@@ -11,11 +11,11 @@ use shelfstream_standins::folio::circulation::{
     LAST_NAME, SERVICE_PERMISSIONS, Trap, item_barcode, item_id, loan_id, user_barcode, user_id,
 };
 
-use crate::{Desk, seconds};
+use crate::{Fixture, seconds};
 
 const QUEUED: (&str, &str) = ("DIRECT_ENTRIES", "0");
 
-fn operator(desk: &Desk, url: &str, tenants: &str) -> Box<dyn Operations> {
+fn operator(fixture: &Fixture, url: &str, tenants: &str) -> Box<dyn Operations> {
     let settings = [
         ("FOLIO_URL", url),
         ("FOLIO_TENANTS", tenants),
@@ -25,19 +25,19 @@ fn operator(desk: &Desk, url: &str, tenants: &str) -> Box<dyn Operations> {
         "renewals-worker".to_owned(),
         World::settings("renewals", &settings),
     )];
-    operations::start(&Installation(functions.into()), &desk.world.aws).unwrap()
+    operations::start(&Installation(functions.into()), &fixture.world.aws).unwrap()
 }
 
 /// Also checks that nothing but the table was touched, and that only to be read.
-async fn status(desk: &Desk) -> Status {
+async fn status(fixture: &Fixture) -> Status {
     let settings: Settings = [("TABLE", "renewals")].into_iter().collect();
-    desk.world.aws.take_calls();
-    let status = operations::watch(&settings, &desk.world.aws)
+    fixture.world.aws.take_calls();
+    let status = operations::watch(&settings, &fixture.world.aws)
         .unwrap()
-        .status(&desk.world.invocation())
+        .status(&fixture.world.invocation())
         .await
         .unwrap();
-    for call in desk.world.aws.take_calls() {
+    for call in fixture.world.aws.take_calls() {
         assert!(
             ["Query", "GetItem", "BatchGetItem"].contains(&call.action),
             "{}",
@@ -52,9 +52,9 @@ fn job(accepted: &Answer) -> &str {
 }
 
 /// The lines of a trace, which is also checked for patron data.
-async fn trace(desk: &Desk, id: &str) -> Vec<String> {
-    let sightings = operator(desk, "http://folio", "central,east")
-        .trace(&desk.world.invocation(), id)
+async fn trace(fixture: &Fixture, id: &str) -> Vec<String> {
+    let sightings = operator(fixture, "http://folio", "central,east")
+        .trace(&fixture.world.invocation(), id)
         .await
         .unwrap();
     let all = json!(sightings).to_string();
@@ -70,20 +70,23 @@ async fn trace(desk: &Desk, id: &str) -> Vec<String> {
 
 #[tokio::test(start_paused = true)]
 async fn lag_is_the_age_of_the_oldest_job_even_when_it_is_no_longer_recent() {
-    let desk = Desk::new(12, &[QUEUED]);
+    let fixture = Fixture::new(12, &[QUEUED]);
     assert_eq!(
         (
-            status(&desk).await.lag_seconds,
-            status(&desk).await.recent.len()
+            status(&fixture).await.lag_seconds,
+            status(&fixture).await.recent.len()
         ),
         (None, 0)
     );
     let mut jobs = Vec::new();
     for n in 0..12 {
-        jobs.insert(0, job(&desk.post(desk.entries(n..n + 1)).await).to_owned());
+        jobs.insert(
+            0,
+            job(&fixture.post(fixture.entries(n..n + 1)).await).to_owned(),
+        );
         tokio::time::sleep(seconds(10)).await;
     }
-    let waiting = status(&desk).await;
+    let waiting = status(&fixture).await;
     assert_eq!(waiting.lag_seconds, Some(120));
     assert_eq!(
         waiting.facts,
@@ -99,32 +102,46 @@ async fn lag_is_the_age_of_the_oldest_job_even_when_it_is_no_longer_recent() {
     assert_eq!(waiting.recent[0].state, "waiting");
 
     assert_eq!(
-        desk.worker.measured(json!({})).await.1.metrics.get("Lag"),
+        fixture
+            .worker
+            .measured(json!({}))
+            .await
+            .1
+            .metrics
+            .get("Lag"),
         120
     );
     assert_eq!(
-        desk.worker.measured(json!({})).await.1.metrics.get("Lag"),
+        fixture
+            .worker
+            .measured(json!({}))
+            .await
+            .1
+            .metrics
+            .get("Lag"),
         0
     );
-    let done = status(&desk).await;
+    let done = status(&fixture).await;
     assert_eq!((done.lag_seconds, &*done.recent[0].state), (None, "done"));
     assert_eq!(
         done.recent[0].note,
         "east: 1 of 1 renewed, 0 refused, 0 in error, 0 to go"
     );
     tokio::time::sleep(seconds(7 * 86_400)).await;
-    assert!(status(&desk).await.recent.is_empty());
+    assert!(status(&fixture).await.recent.is_empty());
 }
 
 #[tokio::test(start_paused = true)]
 async fn status_says_what_holds_a_job_up_and_quotes_no_borrower() {
-    let desk = Desk::new(1, &[]);
-    desk.folio
+    let fixture = Fixture::new(1, &[]);
+    fixture
+        .folio
         .wire()
         .fail_next(usize::MAX, "/users", Fault::json(200, json!(LAST_NAME)));
-    desk.post(json!([{"itemId": item_id(0), "userBarcode": user_barcode(0)}]))
+    fixture
+        .post(json!([{"itemId": item_id(0), "userBarcode": user_barcode(0)}]))
         .await;
-    let stalled = status(&desk).await.recent.remove(0);
+    let stalled = status(&fixture).await.recent.remove(0);
     assert!(
         stalled.state == "stalled" && stalled.note.contains("/users"),
         "{stalled:?}"
@@ -134,11 +151,11 @@ async fn status_says_what_holds_a_job_up_and_quotes_no_borrower() {
         "{stalled:?}"
     );
 
-    let desk = Desk::new(1, &[]);
-    desk.fail_renewal(0, 1, Fault::throttled(seconds(200)));
-    desk.post(desk.entries(0..1)).await;
+    let fixture = Fixture::new(1, &[]);
+    fixture.fail_renewal(0, 1, Fault::throttled(seconds(200)));
+    fixture.post(fixture.entries(0..1)).await;
     assert!(
-        status(&desk).await.facts[0]
+        status(&fixture).await.facts[0]
             .1
             .contains("giving FOLIO a rest until 2026-03-10T12:03:20Z")
     );
@@ -146,33 +163,34 @@ async fn status_says_what_holds_a_job_up_and_quotes_no_borrower() {
 
 #[tokio::test(start_paused = true)]
 async fn an_entry_is_traced_by_id_or_barcode_however_it_was_named() {
-    let desk = Desk::new(4, &[QUEUED]);
+    let fixture = Fixture::new(4, &[QUEUED]);
     let block = json!([{"message": "Patron blocked from renewing", "parameters": [{"key": "reason", "value": LAST_NAME}]}]);
-    desk.folio.trap(1, Trap::Refuse(block));
-    desk.folio.edit(2, |loan| loan.open = false);
-    let mut entries = desk.entries(0..3);
+    fixture.folio.trap(1, Trap::Refuse(block));
+    fixture.folio.edit(2, |loan| loan.open = false);
+    let mut entries = fixture.entries(0..3);
     (1..3).for_each(|n| {
         entries[n] = json!({"itemBarcode": item_barcode(n), "userBarcode": user_barcode(n)})
     });
-    let accepted = desk.post(entries).await;
+    let accepted = fixture.post(entries).await;
     let job = job(&accepted);
     assert_eq!(
-        trace(&desk, &format!("{job}/{}", item_id(0))).await[1],
+        trace(&fixture, &format!("{job}/{}", item_id(0))).await[1],
         "entry 0: waiting to be sent"
     );
-    desk.finish(&accepted).await;
+    fixture.finish(&accepted).await;
     assert_eq!(
-        trace(&desk, job).await,
+        trace(&fixture, job).await,
         ["job: done in east: 1 of 3 renewed, 2 refused, 0 in error, 0 to go"]
     );
 
-    desk.folio
+    fixture
+        .folio
         .edit(0, |loan| (loan.open, loan.renewal_count) = (false, 2));
     let loan = |n, state: &str| {
         format!(
             "FOLIO: loan {} is {state}, due {}",
             loan_id(n),
-            desk.folio.loan(n).due()
+            fixture.folio.loan(n).due()
         )
     };
     let expected = [
@@ -196,19 +214,19 @@ async fn an_entry_is_traced_by_id_or_barcode_however_it_was_named() {
     for (n, (entry, folio)) in expected.iter().enumerate() {
         for item in [item_id(n), item_barcode(n)] {
             assert_eq!(
-                trace(&desk, &format!("{job}/{item}")).await[1..],
+                trace(&fixture, &format!("{job}/{item}")).await[1..],
                 [*entry, folio.as_str()]
             );
         }
     }
     assert_eq!(
-        trace(&desk, &format!("{job}/a/*")).await[2],
+        trace(&fixture, &format!("{job}/a/*")).await[2],
         "FOLIO: no item has this barcode"
     );
-    assert_eq!(desk.calls(0..4), [1, 1, 0, 0]);
+    assert_eq!(fixture.calls(0..4), [1, 1, 0, 0]);
 
-    desk.world.aws.network.clear();
-    let away = trace(&desk, &format!("{job}/{}", item_barcode(1))).await;
+    fixture.world.aws.network.clear();
+    let away = trace(&fixture, &format!("{job}/{}", item_barcode(1))).await;
     assert!(
         away[1] == expected[1].0 && away[2].starts_with("FOLIO: cannot be asked"),
         "{away:?}"
@@ -217,18 +235,18 @@ async fn an_entry_is_traced_by_id_or_barcode_however_it_was_named() {
 
 #[tokio::test(start_paused = true)]
 async fn a_trace_shows_a_call_in_doubt_and_refuses_what_is_no_id() {
-    let desk = Desk::new(1, &[]);
-    desk.folio.trap(0, Trap::FailBeforeSave(500));
-    let accepted = desk
+    let fixture = Fixture::new(1, &[]);
+    fixture.folio.trap(0, Trap::FailBeforeSave(500));
+    let accepted = fixture
         .post(json!([{"itemBarcode": item_barcode(0), "userId": user_id(0)}]))
         .await;
-    let lines = trace(&desk, &format!("{}/{}", job(&accepted), item_id(0))).await;
+    let lines = trace(&fixture, &format!("{}/{}", job(&accepted), item_id(0))).await;
     assert!(
         lines[1].starts_with("entry 0: sent at renewal count 0"),
         "{lines:?}"
     );
     assert_eq!(
-        trace(&desk, &item_id(0)).await,
+        trace(&fixture, &item_id(0)).await,
         ["job: there is no such job, or it has expired"]
     );
     for bad in [
@@ -236,8 +254,8 @@ async fn a_trace_shows_a_call_in_doubt_and_refuses_what_is_no_id() {
         item_barcode(0),
         format!("{}/ ", job(&accepted)),
     ] {
-        let fault = operator(&desk, "http://folio", TENANT)
-            .trace(&desk.world.invocation(), &bad)
+        let fault = operator(&fixture, "http://folio", TENANT)
+            .trace(&fixture.world.invocation(), &bad)
             .await
             .unwrap_err();
         assert_eq!(fault.kind, FaultKind::BadInput);
@@ -246,9 +264,9 @@ async fn a_trace_shows_a_call_in_doubt_and_refuses_what_is_no_id() {
 
 #[tokio::test(start_paused = true)]
 async fn doctor_names_each_missing_permission_and_renews_nothing() {
-    let desk = Desk::new(1, &[]);
+    let fixture = Fixture::new(1, &[]);
     for missing in SERVICE_PERMISSIONS.into_iter().chain(["none"]) {
-        desk.folio.permit(
+        fixture.folio.permit(
             SERVICE_USER,
             &Vec::from_iter(
                 SERVICE_PERMISSIONS
@@ -256,8 +274,8 @@ async fn doctor_names_each_missing_permission_and_renews_nothing() {
                     .filter(|one| *one != missing),
             ),
         );
-        let checks = operator(&desk, "http://folio", TENANT)
-            .doctor(&desk.world.invocation())
+        let checks = operator(&fixture, "http://folio", TENANT)
+            .doctor(&fixture.world.invocation())
             .await;
         let problems: Vec<&String> = checks
             .iter()
@@ -276,17 +294,20 @@ async fn doctor_names_each_missing_permission_and_renews_nothing() {
         assert_eq!(checks[5].what.contains("does without"), optional);
     }
     assert_eq!(
-        (desk.calls(0..1), desk.world.aws.rows("renewals").len()),
+        (
+            fixture.calls(0..1),
+            fixture.world.aws.rows("renewals").len()
+        ),
         (vec![0], 0)
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn doctor_names_a_wrong_address_secret_or_password_and_tries_a_password_once() {
-    let desk = Desk::new(0, &[]);
+    let fixture = Fixture::new(0, &[]);
     let problems = async |url: &str, tenants: &str| -> Vec<String> {
-        let checks = operator(&desk, url, tenants)
-            .doctor(&desk.world.invocation())
+        let checks = operator(&fixture, url, tenants)
+            .doctor(&fixture.world.invocation())
             .await;
         checks
             .into_iter()
@@ -301,14 +322,14 @@ async fn doctor_names_a_wrong_address_secret_or_password_and_tries_a_password_on
         "connection refused",
     );
     one(problems("http://folio", "east,west").await, "renewals/west");
-    desk.world.aws.set_secret(
+    fixture.world.aws.set_secret(
         "renewals/east",
         json!({"username": SERVICE_USER, "password": "old"}),
     );
-    let logins = desk.folio.wire().count("/authn");
+    let logins = fixture.folio.wire().count("/authn");
     one(
         problems("http://folio", TENANT).await,
         "FOLIO refused the user name or password",
     );
-    assert_eq!(desk.folio.wire().count("/authn"), logins + 1);
+    assert_eq!(fixture.folio.wire().count("/authn"), logins + 1);
 }

@@ -10,18 +10,21 @@ use shelfstream_standins::Fault;
 use shelfstream_standins::folio::circulation::{Circulation, RENEW, item_id, user_id};
 use tower::ServiceExt;
 
-use crate::{Desk, message, seconds};
+use crate::{Fixture, message, seconds};
 
 #[tokio::test(start_paused = true)]
 async fn the_callers_token_and_right_are_checked_before_work_and_before_results() {
-    let desk = Desk::new(2, &[]);
-    let job = desk.post(desk.entries(0..1)).await.body;
-    let expired = desk.folio.token(DESK_USER);
+    let fixture = Fixture::new(2, &[]);
+    let job = fixture.post(fixture.entries(0..1)).await.body;
+    let expired = fixture.folio.token(DESK_USER);
     tokio::time::sleep(seconds(601)).await;
-    desk.folio.permit("reader", &["users.collection.get"]);
-    let (reader, good) = (desk.folio.token("reader"), desk.folio.token(DESK_USER));
-    let body = json!({"renewals": desk.entries(1..2)}).to_string();
-    desk.world.aws.take_calls();
+    fixture.folio.permit("reader", &["users.collection.get"]);
+    let (reader, good) = (
+        fixture.folio.token("reader"),
+        fixture.folio.token(DESK_USER),
+    );
+    let body = json!({"renewals": fixture.entries(1..2)}).to_string();
+    fixture.world.aws.take_calls();
     for (method, target) in [
         ("POST", PATH),
         ("GET", job["url"].as_str().unwrap()),
@@ -34,7 +37,8 @@ async fn the_callers_token_and_right_are_checked_before_work_and_before_results(
                 ("x-okapi-token", token),
                 claimed,
             ];
-            desk.service
+            fixture
+                .service
                 .request(method, target, &headers, body.as_bytes())
                 .await
                 .status
@@ -52,13 +56,13 @@ async fn the_callers_token_and_right_are_checked_before_work_and_before_results(
             Fault::json(200, json!({})),
             Fault::json(422, json!({"errors": []})),
         ] {
-            desk.folio.wire().fail_next(9, "/", fault);
+            fixture.folio.wire().fail_next(9, "/", fault);
             assert_eq!(status(TENANT, &good).await, 503);
-            desk.folio.wire().heal();
+            fixture.folio.wire().heal();
         }
     }
     assert_eq!(
-        (desk.world.aws.take_calls().len(), desk.calls(1..2)),
+        (fixture.world.aws.take_calls().len(), fixture.calls(1..2)),
         (0, vec![0])
     );
     for header in [
@@ -67,7 +71,8 @@ async fn the_callers_token_and_right_are_checked_before_work_and_before_results(
     ] {
         let headers = [("x-okapi-tenant", TENANT), header];
         assert_eq!(
-            desk.service
+            fixture
+                .service
                 .request("GET", job["url"].as_str().unwrap(), &headers, b"")
                 .await
                 .status,
@@ -78,29 +83,30 @@ async fn the_callers_token_and_right_are_checked_before_work_and_before_results(
 
 #[tokio::test(start_paused = true)]
 async fn a_request_cannot_choose_the_folio_or_see_another_tenants_job() {
-    let desk = Desk::new(1, &[("FOLIO_TENANTS", "east, west")]);
-    let west = Circulation::new(desk.world.clock.clone(), "west");
+    let fixture = Fixture::new(1, &[("FOLIO_TENANTS", "east, west")]);
+    let west = Circulation::new(fixture.world.clock.clone(), "west");
     west.permit(DESK_USER, &[RENEW]);
-    let routers = [desk.folio.router(), west.router()];
+    let routers = [fixture.folio.router(), west.router()];
     let gateway = Router::new().fallback(move |request: Request| {
         routers[usize::from(request.headers()["x-okapi-tenant"] == "west")]
             .clone()
             .oneshot(request)
     });
-    desk.world.aws.network.plug("folio", gateway);
-    desk.world.aws.network.plug("elsewhere", west.router());
-    let body = json!({"renewals": desk.entries(0..1)}).to_string();
-    let job = desk
+    fixture.world.aws.network.plug("folio", gateway);
+    fixture.world.aws.network.plug("elsewhere", west.router());
+    let body = json!({"renewals": fixture.entries(0..1)}).to_string();
+    let job = fixture
         .request("POST", PATH, &[("x-okapi-url", "http://elsewhere")], &body)
         .await
         .body;
-    assert_eq!((desk.calls(0..1), west.wire().count("/")), (vec![1], 0));
+    assert_eq!((fixture.calls(0..1), west.wire().count("/")), (vec![1], 0));
     let headers = [
         ("x-okapi-tenant", "west"),
         ("x-okapi-token", &west.token(DESK_USER)),
     ];
     assert_eq!(
-        desk.service
+        fixture
+            .service
             .request("GET", job["url"].as_str().unwrap(), &headers, b"")
             .await
             .status,
@@ -110,7 +116,7 @@ async fn a_request_cannot_choose_the_folio_or_see_another_tenants_job() {
 
 #[tokio::test(start_paused = true)]
 async fn a_malformed_entry_is_named_and_nothing_is_processed() {
-    let desk = Desk::new(1, &[]);
+    let fixture = Fixture::new(1, &[]);
     let (item, user) = (item_id(0), user_id(0));
     for (entry, words) in [
         (json!({"itemId": item}), "userId or userBarcode is required"),
@@ -144,7 +150,7 @@ async fn a_malformed_entry_is_named_and_nothing_is_processed() {
         ),
         (json!([item, null, user]), "an entry must be an object"),
     ] {
-        let answer = desk
+        let answer = fixture
             .post(json!([{"itemId": item, "userId": user}, entry]))
             .await;
         assert_eq!(
@@ -161,32 +167,34 @@ async fn a_malformed_entry_is_named_and_nothing_is_processed() {
         &"[".repeat(5_000),
     ] {
         assert_eq!(
-            desk.request("POST", PATH, &[], body).await.status,
+            fixture.request("POST", PATH, &[], body).await.status,
             400,
             "{body}"
         );
     }
     assert_eq!(
-        desk.request("POST", PATH, &[], &" ".repeat(4_000_001))
+        fixture
+            .request("POST", PATH, &[], &" ".repeat(4_000_001))
             .await
             .status,
         413
     );
     assert_eq!(
-        desk.request(
-            "POST",
-            PATH,
-            &[("idempotency-key", "")],
-            r#"{"renewals": []}"#
-        )
-        .await
-        .status,
+        fixture
+            .request(
+                "POST",
+                PATH,
+                &[("idempotency-key", "")],
+                r#"{"renewals": []}"#
+            )
+            .await
+            .status,
         400
     );
     assert_eq!(
         (
-            desk.folio.wire().count("/"),
-            desk.world.aws.rows("renewals").len()
+            fixture.folio.wire().count("/"),
+            fixture.world.aws.rows("renewals").len()
         ),
         (0, 0)
     );
@@ -194,30 +202,31 @@ async fn a_malformed_entry_is_named_and_nothing_is_processed() {
 
 #[tokio::test(start_paused = true)]
 async fn the_sample_events_do_their_work() {
-    let desk = Desk::new(2, &[("DIRECT_ENTRIES", "0")]);
+    let fixture = Fixture::new(2, &[("DIRECT_ENTRIES", "0")]);
     let sample = |name: &str| -> Value {
         serde_json::from_slice(&std::fs::read(root().join("events").join(name)).unwrap()).unwrap()
     };
     let mut request = sample("renewals-api/url.json");
-    request["headers"]["x-okapi-token"] = desk.folio.token(DESK_USER).into();
+    request["headers"]["x-okapi-token"] = fixture.folio.token(DESK_USER).into();
     assert_eq!(
-        desk.service.invoke(request).await.unwrap()["statusCode"],
+        fixture.service.invoke(request).await.unwrap()["statusCode"],
         202
     );
     assert_eq!(
-        desk.worker
+        fixture
+            .worker
             .invoke(sample("renewals-worker/schedule.json"))
             .await
             .unwrap()[TENANT]["outcome"],
         "done"
     );
-    assert_eq!(desk.folio.loan(1).saves.len(), 1);
+    assert_eq!(fixture.folio.loan(1).saves.len(), 1);
 }
 
 #[tokio::test]
 async fn requests_generated_from_the_openapi_document_meet_no_server_error() {
-    let desk = Desk::new(2, &[]);
-    let document = desk
+    let fixture = Fixture::new(2, &[]);
+    let document = fixture
         .service
         .request("GET", "/openapi.json", &[], b"")
         .await
@@ -226,13 +235,17 @@ async fn requests_generated_from_the_openapi_document_meet_no_server_error() {
     assert!(document["paths"][PATH]["post"]["responses"]["413"].is_object());
     let headers = [
         format!("X-Okapi-Tenant: {TENANT}"),
-        format!("X-Okapi-Token: {}", desk.folio.token(DESK_USER)),
+        format!("X-Okapi-Token: {}", fixture.folio.token(DESK_USER)),
     ];
-    openapi::no_server_errors(&desk.service, "/openapi.json", &[&headers[0], &headers[1]])
-        .await
-        .unwrap();
+    openapi::no_server_errors(
+        &fixture.service,
+        "/openapi.json",
+        &[&headers[0], &headers[1]],
+    )
+    .await
+    .unwrap();
     assert!(
-        !desk.world.aws.rows("renewals").is_empty(),
+        !fixture.world.aws.rows("renewals").is_empty(),
         "no generated batch got past the door"
     );
 }

@@ -19,7 +19,7 @@ use shelfstream_harness::world::Lambda;
 use shelfstream_standins::folio::circulation::{Trap, item_barcode, user_id};
 use tokio::time::sleep;
 
-use crate::{Desk, codes, seconds, totals};
+use crate::{Fixture, codes, seconds, totals};
 
 const QUEUED: (&str, &str) = ("DIRECT_ENTRIES", "0");
 
@@ -40,9 +40,9 @@ struct Slow {
 }
 
 impl Slow {
-    fn new(desk: &Desk, delay: Delay) -> Self {
+    fn new(fixture: &Fixture, delay: Delay) -> Self {
         Self {
-            aws: desk.world.aws.clone(),
+            aws: fixture.world.aws.clone(),
             delay,
             writes: Arc::default(),
         }
@@ -129,15 +129,17 @@ impl Table for Slow {
 #[tokio::test(start_paused = true)]
 async fn a_write_that_lands_late_does_not_undo_a_later_one() {
     for at in 0..5 {
-        let desk = Desk::new(3, &[QUEUED, ("GROUP_SIZE", "2")]);
-        let accepted = desk.post(desk.entries(0..3)).await;
-        let slow = Slow::new(&desk, Delay::Write(at));
-        slow.serving(&desk.worker).tick().await.ok();
-        desk.worker.tick().await.unwrap();
+        let fixture = Fixture::new(3, &[QUEUED, ("GROUP_SIZE", "2")]);
+        let accepted = fixture.post(fixture.entries(0..3)).await;
+        let slow = Slow::new(&fixture, Delay::Write(at));
+        slow.serving(&fixture.worker).tick().await.ok();
+        fixture.worker.tick().await.unwrap();
         sleep(seconds(5)).await;
         assert!(slow.writes.load(Ordering::Relaxed) > at);
         assert_eq!(
-            desk.judge(0..3, &desk.finish(&accepted).await).delivered,
+            fixture
+                .judge(0..3, &fixture.finish(&accepted).await)
+                .delivered,
             3,
             "write {at}"
         );
@@ -147,14 +149,14 @@ async fn a_write_that_lands_late_does_not_undo_a_later_one() {
 #[tokio::test(start_paused = true)]
 async fn a_batch_that_starts_while_another_is_being_accepted_is_its_rival_even_on_a_slow_clock() {
     for behind in [0, 2] {
-        let mut desk = Desk::new(1, &[]);
-        desk.folio.set_renewal_time(seconds(2));
-        let mut prompt = desk.service.clone();
-        desk.service = Slow::new(&desk, Delay::Queries).serving(&prompt);
+        let mut fixture = Fixture::new(1, &[]);
+        fixture.folio.set_renewal_time(seconds(2));
+        let mut prompt = fixture.service.clone();
+        fixture.service = Slow::new(&fixture, Delay::Queries).serving(&prompt);
         prompt.clock = prompt.clock.skewed(SignedDuration::from_secs(-behind));
         let (token, body) = (
-            desk.folio.token("desk"),
-            json!({"renewals": desk.entries(0..1)}).to_string(),
+            fixture.folio.token("desk"),
+            json!({"renewals": fixture.entries(0..1)}).to_string(),
         );
         let overtaking = async {
             sleep(seconds(1)).await;
@@ -168,7 +170,7 @@ async fn a_batch_that_starts_while_another_is_being_accepted_is_its_rival_even_o
                 )
                 .await
         };
-        let (page, other) = tokio::join!(desk.results(desk.entries(0..1)), overtaking);
+        let (page, other) = tokio::join!(fixture.results(fixture.entries(0..1)), overtaking);
         assert_eq!(
             (totals(&other.body), codes(&page)),
             ([1, 0, 0], vec![(0, "RENEWED_BY_ANOTHER_BATCH")])
@@ -178,31 +180,34 @@ async fn a_batch_that_starts_while_another_is_being_accepted_is_its_rival_even_o
 
 #[tokio::test(start_paused = true)]
 async fn an_intent_that_was_stored_despite_a_failure_is_taken_back() {
-    let desk = Desk::new(1, &[]);
+    let fixture = Fixture::new(1, &[]);
     let mut mishap = Some(Mishap::FailAfter);
-    desk.world.aws.intercept(move |call| {
+    fixture.world.aws.intercept(move |call| {
         mishap.take_if(|_| call.action == "PutItem" && call.keys[0].starts_with("job#"))
     });
-    let accepted = desk.post(desk.entries(0..1)).await;
-    assert_eq!((accepted.status, desk.calls(0..1)), (202, vec![0]));
+    let accepted = fixture.post(fixture.entries(0..1)).await;
+    assert_eq!((accepted.status, fixture.calls(0..1)), (202, vec![0]));
     assert_eq!(
-        (totals(&desk.finish(&accepted).await[0]), desk.calls(0..1)),
+        (
+            totals(&fixture.finish(&accepted).await[0]),
+            fixture.calls(0..1)
+        ),
         ([1, 0, 0], vec![1])
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_intent_allows_for_a_call_that_leaves_as_late_as_it_can() {
-    let desk = Desk::new(1, &[QUEUED]);
-    desk.folio.trap(0, Trap::Slow(seconds(180)));
-    let accepted = desk.post(desk.entries(0..1)).await;
-    let deadline = desk.world.clock.now() + desk.worker.timeout;
+    let fixture = Fixture::new(1, &[QUEUED]);
+    fixture.folio.trap(0, Trap::Slow(seconds(180)));
+    let accepted = fixture.post(fixture.entries(0..1)).await;
+    let deadline = fixture.world.clock.now() + fixture.worker.timeout;
     assert!(
-        tokio::time::timeout(seconds(10), desk.worker.tick())
+        tokio::time::timeout(seconds(10), fixture.worker.tick())
             .await
             .is_err()
     );
-    let rows = desk.world.aws.rows("renewals");
+    let rows = fixture.world.aws.rows("renewals");
     let intent = rows
         .iter()
         .find(|row| row.key.sort == "entry#00000")
@@ -210,24 +215,24 @@ async fn an_intent_allows_for_a_call_that_leaves_as_late_as_it_can() {
         .document::<serde_json::Value>()
         .unwrap();
     assert_eq!(intent["sent"]["settlesAt"], json!(deadline + seconds(120)));
-    assert_eq!(totals(&desk.finish(&accepted).await[0]), [1, 0, 0]);
+    assert_eq!(totals(&fixture.finish(&accepted).await[0]), [1, 0, 0]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn answers_are_stored_when_the_loans_cannot_be_read_before_the_worker_stops() {
-    let desk = Desk::new(2, &[QUEUED]);
-    desk.folio.trap(1, Trap::NotSaved);
-    let accepted = desk.post(desk.entries(0..2)).await;
+    let fixture = Fixture::new(2, &[QUEUED]);
+    fixture.folio.trap(1, Trap::NotSaved);
+    let accepted = fixture.post(fixture.entries(0..2)).await;
     let away = shelfstream_standins::Fault::status(503);
-    desk.folio.wire().intercept(move |request| {
+    fixture.folio.wire().intercept(move |request| {
         request
             .param("query")?
             .starts_with("id==")
             .then(|| away.clone())
     });
-    assert!(desk.worker.tick().await.is_err());
-    desk.folio.wire().heal();
-    let page = desk.finish(&accepted).await.remove(0);
+    assert!(fixture.worker.tick().await.is_err());
+    fixture.folio.wire().heal();
+    let page = fixture.finish(&accepted).await.remove(0);
     assert_eq!(
         (totals(&page), page["success"][0].get("recovered")),
         ([1, 0, 1], None)
@@ -241,26 +246,30 @@ async fn an_entry_that_is_checked_again_after_its_twin_gets_its_own_refusal_and_
         (1, "ITEM_CHECKED_OUT_TO_DIFFERENT_USER"),
         (0, "DUPLICATE_ENTRY"),
     ] {
-        let desk = Desk::new(1, &[QUEUED]);
+        let fixture = Fixture::new(1, &[QUEUED]);
         let first = json!({"itemBarcode": item_barcode(0), "userId": user_id(borrower)});
-        let accepted = desk.post(json!([first, desk.entries(0..1)[0]])).await;
+        let accepted = fixture.post(json!([first, fixture.entries(0..1)[0]])).await;
         // The first entry cannot be read, and the worker dies before it has stored that.
         let failure = shelfstream_standins::Fault::status(500);
-        desk.folio.wire().intercept(move |seen| {
+        fixture.folio.wire().intercept(move |seen| {
             seen.param("query")?
                 .contains(&item_barcode(0))
                 .then(|| failure.clone())
         });
         let is_end =
             |call: &Call| call.action == "BatchWriteItem" && call.keys[0].starts_with("job#");
-        desk.world
+        fixture
+            .world
             .aws
             .intercept(move |call| is_end(call).then_some(Mishap::Hang));
-        assert!(desk.worker.tick().await.is_err());
-        desk.world.aws.heal();
-        desk.folio.wire().heal();
+        assert!(fixture.worker.tick().await.is_err());
+        fixture.world.aws.heal();
+        fixture.folio.wire().heal();
         assert_eq!(
-            (codes(&desk.finish(&accepted).await[0]), desk.calls(0..1)),
+            (
+                codes(&fixture.finish(&accepted).await[0]),
+                fixture.calls(0..1)
+            ),
             (vec![(0, code)], vec![1])
         );
     }

@@ -104,12 +104,12 @@ async fn places(
 ) -> BTreeMap<String, usize> {
     let mut places = BTreeMap::new();
     for name in BTreeSet::from_iter(uploads.iter().map(Upload::name)) {
-        for sighting in operations
+        for entry in operations
             .trace(&fixture.world.invocation(), &name)
             .await
             .expect("a trace meets no faults")
         {
-            let traced = &sighting.data["upload"];
+            let traced = &entry.data["upload"];
             let received = traced["received"]
                 .as_str()
                 .and_then(|time| time.parse::<Timestamp>().ok());

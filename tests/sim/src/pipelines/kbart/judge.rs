@@ -11,8 +11,8 @@ use shelfstream_kbart::operations::watch;
 use super::arrivals::Arrivals;
 use super::endings::{self, Ending};
 use super::librarian::{Librarian, Upload};
-use super::shipments::{Dock, Published};
-use super::titles::Fate;
+use super::output::{OutputStreams, Published};
+use super::titles::Expected;
 use crate::injected::InjectedFault::NoConnection;
 use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
@@ -23,7 +23,7 @@ pub struct Judge<'a> {
     librarian: &'a Librarian,
     arrivals: &'a Arrivals,
     operations: Box<dyn Operations>,
-    dock: Dock,
+    output: OutputStreams,
 }
 
 impl<'a> Judge<'a> {
@@ -39,7 +39,7 @@ impl<'a> Judge<'a> {
             librarian,
             arrivals,
             operations: fixture.operations(&[]),
-            dock: Dock::watch(&fixture.world.aws),
+            output: OutputStreams::watch(&fixture.world.aws),
         }
     }
 
@@ -68,38 +68,46 @@ impl<'a> Judge<'a> {
                 findings.parked += upload.titles.len();
                 continue;
             };
-            let fates = self.fates(upload, ending, &mut findings);
-            check_state(&mut findings, upload, ending, &fates, &uploads, &out);
+            let expectations = self.expectations(upload, ending, &mut findings);
+            check_state(&mut findings, upload, ending, &expectations, &uploads, &out);
             let is_out = ending.state == "published";
-            let delivered = fates
+            let delivered = expectations
                 .iter()
-                .filter(|fate| is_out && !fate.is_error())
+                .filter(|expected| is_out && !expected.is_error())
                 .count();
             findings.delivered += delivered;
-            findings.parked += fates.len() - delivered;
+            findings.parked += expectations.len() - delivered;
             if is_out || ending.state == "blocked" {
-                check_reports(&mut findings, upload, ending, &fates);
+                check_reports(&mut findings, upload, ending, &expectations);
             }
             published.extend(is_out.then(|| Published {
                 upload,
                 run: &ending.run,
-                fates,
+                expectations,
             }));
         }
-        self.dock.check(&mut findings, published);
+        self.output.check(&mut findings, published);
         self.check_leftovers(&mut findings, strays).await;
         findings
     }
 
     /// Each line has its right answer, unless the errors list it and Sudoc's ledger bears that out.
-    fn fates(&self, upload: &Upload, ending: &Ending, findings: &mut Findings) -> Vec<Fate> {
-        let mut fates: Vec<Fate> = upload
+    fn expectations(
+        &self,
+        upload: &Upload,
+        ending: &Ending,
+        findings: &mut Findings,
+    ) -> Vec<Expected> {
+        let mut expectations: Vec<Expected> = upload
             .titles
             .iter()
-            .map(|title| title.fate(upload.bypassed()))
+            .map(|title| title.expected(upload.bypassed()))
             .collect();
         for (index, words) in ending.complaints().into_iter().filter(|_| !upload.flawed()) {
-            let Some(fate) = fates.get_mut(index).filter(|fate| !fate.is_error()) else {
+            let Some(expected) = expectations
+                .get_mut(index)
+                .filter(|expected| !expected.is_error())
+            else {
                 continue;
             };
             // Ten failures, with a witness answered before and after, are all the evidence there can be. Sudoc does
@@ -121,13 +129,13 @@ impl<'a> Judge<'a> {
                 format_args!("{}, after {asked} tries: {words}", ending.run),
             );
             let input = words.contains("dat2ppn") || words.contains("not a UNIMARC record");
-            *fate = if input {
-                Fate::InputError
+            *expected = if input {
+                Expected::InputError
             } else {
-                Fate::SearchError
+                Expected::SearchError
             };
         }
-        fates
+        expectations
     }
 
     async fn check_leftovers(&self, findings: &mut Findings, strays: &BTreeSet<Vec<u8>>) {
@@ -167,12 +175,12 @@ fn check_state(
     findings: &mut Findings,
     upload: &Upload,
     ending: &Ending,
-    fates: &[Fate],
+    expectations: &[Expected],
     all: &[Upload],
     out: &[&Upload],
 ) {
     let rivals = || out.iter().filter(|other| other.package == upload.package);
-    let blocked = fates.contains(&Fate::SearchError) && !upload.forced();
+    let blocked = expectations.contains(&Expected::SearchError) && !upload.forced();
     let replaces = |other: &Upload| {
         other.at > upload.at && other.key() == upload.key() && other.edition != upload.edition
     };
@@ -209,7 +217,12 @@ fn check_state(
     }
 }
 
-fn check_reports(findings: &mut Findings, upload: &Upload, ending: &Ending, fates: &[Fate]) {
+fn check_reports(
+    findings: &mut Findings,
+    upload: &Upload,
+    ending: &Ending,
+    expectations: &[Expected],
+) {
     let mut require = |kept: bool, report: &str| {
         let found = ending.report(report);
         findings.require(
@@ -219,10 +232,10 @@ fn check_reports(findings: &mut Findings, upload: &Upload, ending: &Ending, fate
         );
     };
     let rows = |report: &str| ending.report(report).unwrap_or_default().lines().skip(1);
-    let errors = (0..fates.len()).filter(|&index| fates[index].is_error());
+    let errors = (0..expectations.len()).filter(|&index| expectations[index].is_error());
     require(ending.complaints().into_keys().eq(errors), "bad");
-    require(rows("csv").count() == fates.len(), "csv");
-    let total = format!("TOTAL LINES : {}\n", fates.len());
+    require(rows("csv").count() == expectations.len(), "csv");
+    let total = format!("TOTAL LINES : {}\n", expectations.len());
     require(
         ending
             .report("log")
@@ -238,12 +251,13 @@ fn check_reports(findings: &mut Findings, upload: &Upload, ending: &Ending, fate
     let lines = upload
         .titles
         .iter()
-        .zip(fates)
+        .zip(expectations)
         .filter(|_| ending.state == "published");
     require(
         rows("tsv")
             .map(ends)
-            .eq(lines.map(|(line, fate)| Some((title(line.number()), fate.ppn().to_owned())))),
+            .eq(lines
+                .map(|(line, expected)| Some((title(line.number()), expected.ppn().to_owned())))),
         "tsv",
     );
 }

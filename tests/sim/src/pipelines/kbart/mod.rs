@@ -6,9 +6,9 @@ mod defects;
 mod endings;
 mod judge;
 mod librarian;
-mod shipments;
+mod output;
 mod titles;
-mod visitor;
+mod web_client;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -26,7 +26,7 @@ use self::arrivals::Arrivals;
 use self::judge::Judge;
 use self::librarian::Librarian;
 use self::titles::{CATALOGUED, POISON};
-use self::visitor::Visitor;
+use self::web_client::WebClient;
 use crate::injected::InjectedFault::{ClockSkew, EditDuringPaging, OperatorReset, Outage};
 use crate::run::Stage;
 use crate::verdict::{Breach, Findings};
@@ -73,7 +73,7 @@ pub async fn play(stage: Stage) -> Findings {
         json!({}),
     );
     let mapping = sim.map("lines", &matcher, 20);
-    let visitor = Visitor::new(
+    let web_client = WebClient::new(
         &sim.injector,
         sim.expose("service", &fixture.service, MINUTE),
     );
@@ -101,7 +101,7 @@ pub async fn play(stage: Stage) -> Findings {
     let mut strays = BTreeSet::new();
     for _ in 0..rng.usize(3..=7) {
         librarian.work();
-        visitor.visit();
+        web_client.ask_in_background();
         if rng.u8(..20) == 0 {
             strays.insert(stray(&fixture, rng.bool()).await);
         }
@@ -117,7 +117,7 @@ pub async fn play(stage: Stage) -> Findings {
     sleep(sim.injector.millis(30_000..=300_000)).await;
     let judged = async || {
         let mut findings = judge.findings(&strays).await;
-        visitor.testify(&mut findings).await;
+        web_client.judge(&mut findings).await;
         findings.require(
             mapping.is_drained(),
             Breach::Stuck,

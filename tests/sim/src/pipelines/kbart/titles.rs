@@ -79,20 +79,20 @@ impl Title {
     }
 
     /// What a Sudoc without faults makes of it.
-    pub fn fate(self, bypassed: bool) -> Fate {
+    pub fn expected(self, bypassed: bool) -> Expected {
         match self {
-            Self::Supplied => Fate::Ppn(SUPPLIED_PPN.into()),
-            _ if bypassed => Fate::Unscored,
-            Self::Sound(n) if n % 10 == 8 => Fate::InPrint,
-            Self::Sound(n) => electronic_ppn(n).map_or(Fate::Nowhere, Fate::Ppn),
-            Self::BadUrl => Fate::InputError,
-            Self::Tied | Self::BadIdentifier | Self::Poisoned => Fate::SearchError,
+            Self::Supplied => Expected::Ppn(SUPPLIED_PPN.into()),
+            _ if bypassed => Expected::Unscored,
+            Self::Sound(n) if n % 10 == 8 => Expected::InPrint,
+            Self::Sound(n) => electronic_ppn(n).map_or(Expected::Nowhere, Expected::Ppn),
+            Self::BadUrl => Expected::InputError,
+            Self::Tied | Self::BadIdentifier | Self::Poisoned => Expected::SearchError,
         }
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Fate {
+pub enum Expected {
     Ppn(String),
     InPrint,
     Nowhere,
@@ -101,7 +101,7 @@ pub enum Fate {
     SearchError,
 }
 
-impl Fate {
+impl Expected {
     pub fn ppn(&self) -> &str {
         if let Self::Ppn(ppn) = self { ppn } else { "" }
     }

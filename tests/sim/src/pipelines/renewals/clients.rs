@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use shelfstream_harness::fixtures::renewals::Desk;
+use shelfstream_harness::fixtures::renewals::Fixture;
 use shelfstream_harness::renewals::{DESK_USER, TENANT};
 use shelfstream_harness::world::{Answer, Lambda};
 use shelfstream_renewals::job::PATH;
@@ -14,7 +14,7 @@ use shelfstream_standins::folio::circulation::Circulation;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
-use super::library::Wish;
+use super::library::RequestedEntry;
 use crate::injected::InjectedFault::{LostReply, RepeatedDelivery};
 use crate::injector::FaultInjector;
 
@@ -23,7 +23,7 @@ const VISITOR: &str = "visitor";
 
 /// One batch, however often it was sent.
 pub struct Submission {
-    pub wishes: Vec<Wish>,
+    pub entries: Vec<RequestedEntry>,
     /// Without one it is sent once, whatever comes of that.
     pub key: Option<String>,
     pub first_sent: Timestamp,
@@ -43,32 +43,32 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub fn new(injector: &FaultInjector, desk: &Desk, service: Lambda) -> Self {
-        desk.folio.permit(VISITOR, &[]);
+    pub fn new(injector: &FaultInjector, fixture: &Fixture, service: Lambda) -> Self {
+        fixture.folio.permit(VISITOR, &[]);
         Self {
             injector: injector.clone(),
-            folio: desk.folio.clone(),
+            folio: fixture.folio.clone(),
             service,
             submissions: RefCell::default(),
         }
     }
 
     /// Sets a caller going.
-    pub fn submit(self: &Rc<Self>, wishes: Vec<Wish>) {
+    pub fn submit(self: &Rc<Self>, entries: Vec<RequestedEntry>) {
         let mut submissions = self.submissions.borrow_mut();
         let (n, first_sent) = (submissions.len(), self.service.clock.now());
         // If two such batches went unanswered, the judge could not tell which job came of which.
         let is_alike =
-            |other: &Submission| other.key.is_none() && other.wishes.len() == wishes.len();
+            |other: &Submission| other.key.is_none() && other.entries.len() == entries.len();
         let key = (self.injector.rng().u8(..6) > 0 || submissions.iter().any(is_alike))
             .then(|| format!("batch-{n}"));
         let (replies, surprises) = Default::default();
         self.injector.note(format_args!(
             "batch {n}, under {key:?}, is {}",
-            body(&wishes)
+            body(&entries)
         ));
         submissions.push(Submission {
-            wishes,
+            entries,
             key,
             first_sent,
             replies,
@@ -80,14 +80,14 @@ impl Clients {
 
     async fn call(self: Rc<Self>, n: usize) {
         let (injector, mut rng) = (&self.injector, self.injector.rng());
-        let (key, wishes) = self.note(n, |submission| {
-            (submission.key.clone(), submission.wishes.clone())
+        let (key, entries) = self.note(n, |submission| {
+            (submission.key.clone(), submission.entries.clone())
         });
         if rng.u8(..8) == 0 {
             self.expect(
                 n,
                 403,
-                self.request(VISITOR, "POST", PATH, None, &body(&wishes))
+                self.request(VISITOR, "POST", PATH, None, &body(&entries))
                     .await,
             );
         }
@@ -118,8 +118,14 @@ impl Clients {
             self.expect(
                 n,
                 409,
-                self.request(DESK_USER, "POST", PATH, key.as_deref(), &body(&wishes[1..]))
-                    .await,
+                self.request(
+                    DESK_USER,
+                    "POST",
+                    PATH,
+                    key.as_deref(),
+                    &body(&entries[1..]),
+                )
+                .await,
             );
         }
         for _ in 0..rng.usize(..3) {
@@ -136,7 +142,7 @@ impl Clients {
     async fn post(self: Rc<Self>, n: usize, delay: Duration) -> Option<String> {
         sleep(delay).await;
         let (key, body) = self.note(n, |submission| {
-            (submission.key.clone(), body(&submission.wishes))
+            (submission.key.clone(), body(&submission.entries))
         });
         self.keep(
             n,
@@ -193,6 +199,6 @@ impl Clients {
     }
 }
 
-fn body(wishes: &[Wish]) -> String {
-    json!({"renewals": Vec::from_iter(wishes.iter().map(|wish| &wish.json))}).to_string()
+fn body(entries: &[RequestedEntry]) -> String {
+    json!({"renewals": Vec::from_iter(entries.iter().map(|entry| &entry.json))}).to_string()
 }

@@ -5,13 +5,13 @@ use std::rc::Rc;
 
 use jiff::Timestamp;
 use serde_json::Value;
-use shelfstream_harness::fixtures::renewals::Desk;
+use shelfstream_harness::fixtures::renewals::Fixture;
 use shelfstream_renewals::job::PATH;
 use shelfstream_standins::folio::circulation::user_id;
 
 use super::clients::{Clients, Submission};
-use super::ledger::{Call, Ledger, SKEW, Tap, Timers};
-use super::library::{LOANS, Library, Wish};
+use super::ledger::{Call, Ledger, RenewalBodies, SKEW, Timers};
+use super::library::{LOANS, Library, RequestedEntry};
 use super::outcomes::Case;
 use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
@@ -24,8 +24,8 @@ const LISTS: [(&str, &str); 3] = [
 
 pub struct Judge<'a> {
     pub injector: &'a FaultInjector,
-    pub desk: &'a Desk,
-    pub tap: Tap,
+    pub fixture: &'a Fixture,
+    pub renewal_bodies: RenewalBodies,
     pub library: Library,
     pub clients: Rc<Clients>,
     pub timers: Timers,
@@ -34,7 +34,7 @@ pub struct Judge<'a> {
 
 /// A job, and what was asked of it.
 pub struct Job {
-    pub wishes: Vec<Wish>,
+    pub entries: Vec<RequestedEntry>,
     /// When its caller first sent it.
     pub since: Timestamp,
     /// Every reply about it, and last the results as they are now.
@@ -46,7 +46,7 @@ pub type Jobs = BTreeMap<String, Job>;
 impl Job {
     fn of(submission: &Submission) -> Self {
         Self {
-            wishes: submission.wishes.clone(),
+            entries: submission.entries.clone(),
             since: submission.first_sent,
             replies: submission.replies.clone(),
         }
@@ -68,12 +68,12 @@ impl Judge<'_> {
         self.add_unanswered(&mut jobs).await;
         for (id, job) in &mut jobs {
             job.replies
-                .push(self.desk.get(&format!("{PATH}/{id}/results")).await.body);
+                .push(self.fixture.get(&format!("{PATH}/{id}/results")).await.body);
         }
         let ledger = self.ledger();
         for (id, job) in &jobs {
             check_replies(&mut findings, id, job);
-            for (index, wish) in job.wishes.iter().enumerate() {
+            for (index, entry) in job.entries.iter().enumerate() {
                 let calls = Vec::from_iter(
                     ledger
                         .calls
@@ -97,14 +97,14 @@ impl Judge<'_> {
                     continue;
                 };
                 let (injector, ledger, jobs, lent_to) =
-                    (self.injector, &ledger, &jobs, self.borrower(wish.loan));
+                    (self.injector, &ledger, &jobs, self.borrower(entry.loan));
                 Case {
                     injector,
                     ledger,
                     jobs,
                     id,
                     index,
-                    wish,
+                    entry,
                     lent_to,
                     calls,
                     outcome,
@@ -118,15 +118,15 @@ impl Judge<'_> {
 
     fn ledger(&self) -> Ledger {
         Ledger::read(
-            &self.desk.folio,
-            &self.tap,
-            self.library.visits(),
+            &self.fixture.folio,
+            &self.renewal_bodies,
+            self.library.staff_edits(),
             self.timers,
         )
     }
 
     fn borrower(&self, loan: usize) -> Option<usize> {
-        (loan < LOANS).then(|| self.desk.folio.loan(loan).borrower)
+        (loan < LOANS).then(|| self.fixture.folio.loan(loan).borrower)
     }
 
     /// The jobs that callers were told of.
@@ -170,17 +170,17 @@ impl Judge<'_> {
             if jobs.contains_key(id) {
                 continue;
             }
-            let progress = self.desk.get(&format!("{PATH}/{id}")).await.body;
+            let progress = self.fixture.get(&format!("{PATH}/{id}")).await.body;
             let submitted = progress["submittedAt"]
                 .as_str()
                 .and_then(|text| text.parse::<Timestamp>().ok());
             let fits = |job: &Job| {
-                progress["totalEntries"] == job.wishes.len()
+                progress["totalEntries"] == job.entries.len()
                     && submitted.is_some_and(|at| job.since < at + SKEW)
                     && calls
                         .iter()
                         .filter(|call| call.job == *id)
-                        .all(|call| is_asked(call, &job.wishes, job.since))
+                        .all(|call| is_asked(call, &job.entries, job.since))
             };
             jobs.extend(
                 unanswered
@@ -200,7 +200,7 @@ impl Judge<'_> {
         for call in &ledger.calls {
             let Some(job) = jobs
                 .get(&call.job)
-                .filter(|job| is_asked(call, &job.wishes, job.since))
+                .filter(|job| is_asked(call, &job.entries, job.since))
             else {
                 findings.breach(Breach::Invented, format_args!("nobody asked for {call:?}"));
                 continue;
@@ -220,7 +220,7 @@ impl Judge<'_> {
             );
 
             let (expected, submitted) = (
-                job.wishes[call.index].expected,
+                job.entries[call.index].expected,
                 job.time("submittedAt").unwrap_or(job.since),
             );
             let possible = expected.is_none_or(|count| {
@@ -256,9 +256,9 @@ impl Judge<'_> {
     }
 }
 
-fn is_asked(call: &Call, wishes: &[Wish], since: Timestamp) -> bool {
+fn is_asked(call: &Call, entries: &[RequestedEntry], since: Timestamp) -> bool {
     call.at >= since
-        && wishes
+        && entries
             .get(call.index)
             .is_some_and(|to| to.loan == call.loan && call.user == user_id(to.borrower))
 }
@@ -300,7 +300,7 @@ fn check_replies(findings: &mut Findings, id: &str, job: &Job) {
             let adds_up = |(list, total): &(&str, &str)| {
                 reply[total] == reply[list].as_array().map_or(0, Vec::len)
             };
-            let whole = outcomes(reply).count() == job.wishes.len() && LISTS.iter().all(adds_up);
+            let whole = outcomes(reply).count() == job.entries.len() && LISTS.iter().all(adds_up);
             findings.require(
                 whole,
                 Breach::Lost,

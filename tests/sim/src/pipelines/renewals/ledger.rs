@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 use shelfstream_standins::folio::circulation::{Circulation, Handled, item_id};
 
-use super::library::{LOANS, Visit};
+use super::library::{LOANS, StaffEdit};
 use crate::lock;
 
 /// More than two functions' clocks can differ by.
@@ -15,20 +15,20 @@ pub const SKEW: Duration = Duration::from_secs(1);
 const RENEW: &str = "/circulation/renew-by-id";
 
 /// The bodies of the requests to renew, which the wire's own log does not keep.
-pub struct Tap(Arc<Mutex<Vec<Value>>>);
+pub struct RenewalBodies(Arc<Mutex<Vec<Value>>>);
 
-impl Tap {
+impl RenewalBodies {
     /// It must come before any fault, so that it also sees the requests that get no further.
     pub fn on(folio: &Circulation) -> Self {
         let bodies = Arc::<Mutex<Vec<Value>>>::default();
-        let tap = Self(bodies.clone());
+        let renewal_bodies = Self(bodies.clone());
         folio.wire().intercept(move |request| {
             if request.path == RENEW {
                 lock(&bodies).push(serde_json::from_slice(&request.body).unwrap_or_default());
             }
             None
         });
-        tap
+        renewal_bodies
     }
 }
 
@@ -74,14 +74,19 @@ pub struct Timers {
 pub struct Ledger {
     /// In order of arrival.
     pub calls: Vec<Call>,
-    pub visits: Vec<Visit>,
+    pub staff_edits: Vec<StaffEdit>,
     pub timers: Timers,
 }
 
 impl Ledger {
-    pub fn read(folio: &Circulation, tap: &Tap, visits: Vec<Visit>, timers: Timers) -> Self {
+    pub fn read(
+        folio: &Circulation,
+        renewal_bodies: &RenewalBodies,
+        staff_edits: Vec<StaffEdit>,
+        timers: Timers,
+    ) -> Self {
         let (mut work, items) = (folio.ledger(), Vec::from_iter((0..LOANS).map(item_id)));
-        let (requests, bodies) = (folio.wire().requests(), lock(&tap.0).clone());
+        let (requests, bodies) = (folio.wire().requests(), lock(&renewal_bodies.0).clone());
         let mut calls = Vec::new();
         // From the last, so that work is not credited to an earlier request that stopped at the gateway.
         for (request, body) in requests
@@ -118,7 +123,7 @@ impl Ledger {
         calls.reverse();
         Self {
             calls,
-            visits,
+            staff_edits,
             timers,
         }
     }
@@ -136,20 +141,20 @@ impl Ledger {
     /// call was late, or if anything that no client can wait for changed the count after the job's start at `since`.
     pub fn is_traceable(&self, call: &Call, since: Timestamp) -> bool {
         let by_staff =
-            |visit: &Visit| visit.saved.is_some() && (since..=call.ended()).contains(&visit.at);
+            |edit: &StaffEdit| edit.saved.is_some() && (since..=call.ended()).contains(&edit.at);
         let by_a_late_call =
             |other: &Call| !self.is_timely(other) && other.at <= call.at && other.ended() >= since;
         !self
-            .visits
+            .staff_edits
             .iter()
-            .any(|visit| visit.loan == call.loan && by_staff(visit))
+            .any(|edit| edit.loan == call.loan && by_staff(edit))
             && !self.calls_on(call.loan).any(by_a_late_call)
     }
 
     /// The counts and due dates that were saved to a loan, with when, oldest first.
     pub fn saves(&self, loan: usize) -> Vec<(Timestamp, &(u32, String))> {
-        let by_staff = self.visits.iter().filter(|visit| visit.loan == loan);
-        let by_staff = by_staff.filter_map(|visit| Some((visit.at, visit.saved.as_ref()?)));
+        let by_staff = self.staff_edits.iter().filter(|edit| edit.loan == loan);
+        let by_staff = by_staff.filter_map(|edit| Some((edit.at, edit.saved.as_ref()?)));
         let by_calls = self
             .calls_on(loan)
             .filter_map(|call| Some((call.ended(), call.saved()?)));
@@ -173,8 +178,8 @@ impl Ledger {
     }
 
     pub fn was_returned(&self, loan: usize, by: Timestamp) -> bool {
-        self.visits
+        self.staff_edits
             .iter()
-            .any(|visit| visit.loan == loan && visit.saved.is_none() && visit.at <= by)
+            .any(|edit| edit.loan == loan && edit.saved.is_none() && edit.at <= by)
     }
 }

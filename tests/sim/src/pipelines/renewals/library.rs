@@ -6,7 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use shelfstream_harness::fixtures::renewals::Desk;
+use shelfstream_harness::fixtures::renewals::Fixture;
 use shelfstream_harness::renewals::SERVICE_USER;
 use shelfstream_standins::Clock;
 use shelfstream_standins::folio::circulation::{
@@ -21,7 +21,7 @@ pub const LOANS: usize = 24;
 
 /// An entry of a batch.
 #[derive(Clone, Debug)]
-pub struct Wish {
+pub struct RequestedEntry {
     pub loan: usize,
     pub borrower: usize,
     pub expected: Option<u32>,
@@ -30,7 +30,7 @@ pub struct Wish {
 
 /// What staff did to a loan.
 #[derive(Clone)]
-pub struct Visit {
+pub struct StaffEdit {
     pub loan: usize,
     pub at: Timestamp,
     /// The count and the due date after a renewal, or nothing after a return.
@@ -42,13 +42,13 @@ pub struct Library {
     injector: FaultInjector,
     folio: Circulation,
     clock: Clock,
-    visits: Arc<Mutex<Vec<Visit>>>,
+    staff_edits: Arc<Mutex<Vec<StaffEdit>>>,
 }
 
 impl Library {
     /// `patience` is how long a call is given to show in the loan.
-    pub fn new(injector: &FaultInjector, desk: &Desk, patience: Duration) -> Self {
-        let (mut rng, folio) = (injector.rng(), desk.folio.clone());
+    pub fn new(injector: &FaultInjector, fixture: &Fixture, patience: Duration) -> Self {
+        let (mut rng, folio) = (injector.rng(), fixture.folio.clone());
         let borrowers = [3, 8, LOANS][rng.usize(..3)];
         for n in 0..LOANS {
             folio.lend(n, rng.usize(..borrowers));
@@ -59,20 +59,20 @@ impl Library {
         Self {
             injector: injector.clone(),
             folio,
-            clock: desk.world.clock.clone(),
-            visits: Arc::default(),
+            clock: fixture.world.clock.clone(),
+            staff_edits: Arc::default(),
         }
     }
 
-    pub fn visits(&self) -> Vec<Visit> {
-        lock(&self.visits).clone()
+    pub fn staff_edits(&self) -> Vec<StaffEdit> {
+        lock(&self.staff_edits).clone()
     }
 
     /// A list in which some entries are wrong or repeated.
-    pub fn batch(&self) -> Vec<Wish> {
+    pub fn batch(&self) -> Vec<RequestedEntry> {
         let mut rng = self.injector.rng();
         let (first, size) = (rng.usize(..LOANS), [1, 2, 4, 4, 8, 20][rng.usize(..6)]);
-        let wish = |at: usize| {
+        let entry = |at: usize| {
             let loan = if rng.u8(..8) == 0 {
                 rng.usize(..=LOANS)
             } else {
@@ -93,14 +93,14 @@ impl Library {
                 ("userBarcode", user_barcode(borrower))
             };
             let json = json!({item.0: item.1, user.0: user.1, "expectedRenewalCount": expected});
-            Wish {
+            RequestedEntry {
                 loan,
                 borrower,
                 expected,
                 json,
             }
         };
-        (0..size).map(wish).collect()
+        (0..size).map(entry).collect()
     }
 
     /// Renews a loan at the desk, or takes its item back.
@@ -118,7 +118,7 @@ impl Library {
         });
         self.injector
             .note(format_args!("staff leave loan {n} at {saved:?}"));
-        lock(&self.visits).push(Visit {
+        lock(&self.staff_edits).push(StaffEdit {
             loan: n,
             at: self.clock.now(),
             saved,

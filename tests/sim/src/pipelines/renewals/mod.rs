@@ -12,13 +12,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use serde_json::json;
-use shelfstream_harness::fixtures::renewals::Desk;
+use shelfstream_harness::fixtures::renewals::Fixture;
 use shelfstream_harness::renewals::{DESK_USER, SERVICE_USER};
 use tokio::time::sleep;
 
 use self::clients::Clients;
 use self::judge::Judge;
-use self::ledger::{Tap, Timers};
+use self::ledger::{RenewalBodies, Timers};
 use self::library::Library;
 use crate::Sim;
 use crate::injected::InjectedFault::{EditDuringPaging, ExpiredToken, OperatorReset};
@@ -45,22 +45,23 @@ pub async fn play(stage: Stage) -> Findings {
         ("DIRECT_ENTRIES", pick(&[0, 4, 8, 50])),
     ];
     let settings = settings.map(|(name, value)| (name, value.to_string()));
-    let desk = Desk::new(
+    let fixture = Fixture::new(
         0,
         &settings
             .each_ref()
             .map(|(name, value)| (*name, value.as_str())),
     );
-    desk.folio
+    fixture
+        .folio
         .set_renewal_time(Duration::from_millis(pick(&[0, 200, 200, 2_000])));
     let patience = Duration::from_secs(call + settling);
 
-    let sim = Sim::new(stage, &desk.world);
-    let library = Library::new(&sim.injector, &desk, patience);
-    let tap = Tap::on(&desk.folio);
-    let (injector, folio, staff) = (sim.injector.clone(), desk.folio.clone(), library.clone());
+    let sim = Sim::new(stage, &fixture.world);
+    let library = Library::new(&sim.injector, &fixture, patience);
+    let renewal_bodies = RenewalBodies::on(&fixture.folio);
+    let (injector, folio, staff) = (sim.injector.clone(), fixture.folio.clone(), library.clone());
     // Some renewals are carried out after their client has gone, and a few after their entry has ended.
-    let _folio = sim.disturb(desk.folio.wire(), patience.mul_f32(1.3), move |_| {
+    let _folio = sim.disturb(fixture.folio.wire(), patience.mul_f32(1.3), move |_| {
         if injector.strikes(ExpiredToken) {
             [SERVICE_USER, DESK_USER]
                 .into_iter()
@@ -73,11 +74,11 @@ pub async fn play(stage: Stage) -> Findings {
     });
     sim.schedule(
         MINUTE,
-        &sim.expose("worker", &desk.worker, desk.worker.timeout),
+        &sim.expose("worker", &fixture.worker, fixture.worker.timeout),
         json!({}),
     );
-    let service = sim.expose("api", &desk.service, desk.service.timeout);
-    let clients = Rc::new(Clients::new(&sim.injector, &desk, service));
+    let service = sim.expose("api", &fixture.service, fixture.service.timeout);
+    let clients = Rc::new(Clients::new(&sim.injector, &fixture, service));
 
     let mut rng = sim.injector.rng();
     for _ in 0..rng.usize(3..=6) {
@@ -107,8 +108,8 @@ pub async fn play(stage: Stage) -> Findings {
     };
     let judge = Judge {
         injector: &sim.injector,
-        desk: &desk,
-        tap,
+        fixture: &fixture,
+        renewal_bodies,
         library,
         clients,
         timers,

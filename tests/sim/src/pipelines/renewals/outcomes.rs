@@ -6,7 +6,7 @@ use shelfstream_standins::folio::circulation::loan_id;
 
 use super::judge::{Job, Jobs};
 use super::ledger::{Call, Ledger, SKEW};
-use super::library::Wish;
+use super::library::RequestedEntry;
 use crate::injected::InjectedFault::{
     self, Crash, FalseFailure, LateWrite, LostReply, OperatorReset, RemoteError, ShortDeadline,
     SlowReply, Throttle,
@@ -15,7 +15,7 @@ use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
 
 /// What can leave a stored intent without its call, or without the answer.
-const AMNESIA: [InjectedFault; 5] = [Crash, ShortDeadline, Throttle, FalseFailure, LateWrite];
+const LOSES_ANSWER: [InjectedFault; 5] = [Crash, ShortDeadline, Throttle, FalseFailure, LateWrite];
 
 pub struct Case<'a> {
     pub injector: &'a FaultInjector,
@@ -23,7 +23,7 @@ pub struct Case<'a> {
     pub jobs: &'a Jobs,
     pub id: &'a str,
     pub index: usize,
-    pub wish: &'a Wish,
+    pub entry: &'a RequestedEntry,
     /// The loan's true borrower, if the item exists.
     pub lent_to: Option<usize>,
     /// Those that were sent for this entry.
@@ -78,10 +78,8 @@ impl Case<'_> {
         self.calls.last().copied().filter(|call| !call.bounced())
     }
 
-    fn any_struck(&self, troubles: &[InjectedFault]) -> bool {
-        troubles
-            .iter()
-            .any(|trouble| self.injector.has_struck(*trouble))
+    fn any_struck(&self, faults: &[InjectedFault]) -> bool {
+        faults.iter().any(|fault| self.injector.has_struck(*fault))
     }
 
     /// The loan must have been stored as reported, and by this entry's call. Only a renewal that no client can wait
@@ -91,7 +89,7 @@ impl Case<'_> {
             Self {
                 ledger,
                 outcome,
-                wish,
+                entry,
                 ..
             },
             since,
@@ -100,10 +98,10 @@ impl Case<'_> {
             *at >= since && outcome["renewalCount"] == *count && outcome["dueDate"] == *due
         };
         let by_staff = ledger
-            .visits
+            .staff_edits
             .iter()
-            .any(|one| one.loan == wish.loan && one.saved.is_some() && one.at >= since);
-        let by_a_stray = ledger.calls_on(wish.loan).any(|call| {
+            .any(|one| one.loan == entry.loan && one.saved.is_some() && one.at >= since);
+        let by_a_stray = ledger.calls_on(entry.loan).any(|call| {
             let is_stray = self
                 .jobs
                 .get(&call.job)
@@ -118,17 +116,18 @@ impl Case<'_> {
             }
         };
         is_ours
-            && outcome["id"] == loan_id(wish.loan)
-            && ledger.saves(wish.loan).iter().any(as_reported)
+            && outcome["id"] == loan_id(entry.loan)
+            && ledger.saves(entry.loan).iter().any(as_reported)
     }
 
     fn is_refused(&self) -> bool {
-        let (Self { ledger, wish, .. }, job) = (self, self.job());
-        let counts = ledger.counts(wish.loan, job.since, self.until());
-        let names_it = |wishes: &[Wish]| wishes.iter().any(|other| other.loan == wish.loan);
+        let (Self { ledger, entry, .. }, job) = (self, self.job());
+        let counts = ledger.counts(entry.loan, job.since, self.until());
+        let names_it =
+            |entries: &[RequestedEntry]| entries.iter().any(|other| other.loan == entry.loan);
         match (self.outcome["errors"][0]["code"].as_str(), self.call()) {
             (Some("NO_OPEN_LOAN"), _) => {
-                self.lent_to.is_none() || ledger.was_returned(wish.loan, self.until())
+                self.lent_to.is_none() || ledger.was_returned(entry.loan, self.until())
             }
             (_, Some(call)) => {
                 call.handled
@@ -137,13 +136,13 @@ impl Case<'_> {
                     == Some(&self.outcome["errors"])
             }
             (Some("ITEM_BARCODE_NOT_FOUND"), _) => self.lent_to.is_none(),
-            (Some("ITEM_CHECKED_OUT_TO_DIFFERENT_USER"), _) => self.lent_to != Some(wish.borrower),
+            (Some("ITEM_CHECKED_OUT_TO_DIFFERENT_USER"), _) => self.lent_to != Some(entry.borrower),
             (Some("DUPLICATE_ENTRY"), _) => {
-                let is_sound = self.lent_to == Some(wish.borrower);
-                names_it(&job.wishes[..self.index])
-                    || (is_sound && names_it(&job.wishes[self.index + 1..]))
+                let is_sound = self.lent_to == Some(entry.borrower);
+                names_it(&job.entries[..self.index])
+                    || (is_sound && names_it(&job.entries[self.index + 1..]))
             }
-            (Some("RENEWAL_COUNT_MISMATCH"), _) => wish
+            (Some("RENEWAL_COUNT_MISMATCH"), _) => entry
                 .expected
                 .is_some_and(|at| counts.iter().any(|now| *now != at)),
             (Some("RENEWED_BY_ANOTHER_BATCH"), _) => {
@@ -152,11 +151,13 @@ impl Case<'_> {
                     .unwrap_or_default();
                 let rival = self.jobs.iter().find(|(id, _)| message.contains(*id));
                 // A job is unknown to the judge if its caller got no answer and it made no call.
-                let fits = rival.is_none_or(|(id, rival)| id != self.id && names_it(&rival.wishes));
+                let fits =
+                    rival.is_none_or(|(id, rival)| id != self.id && names_it(&rival.entries));
                 let before = self.outcome["baseline"]["renewalCount"]
                     .as_u64()
                     .unwrap_or(u64::MAX);
-                fits && wish.expected.is_none() && counts.iter().any(|now| u64::from(*now) > before)
+                fits && entry.expected.is_none()
+                    && counts.iter().any(|now| u64::from(*now) > before)
             }
             _ => false,
         }
@@ -192,7 +193,7 @@ impl Case<'_> {
         {
             return self.any_struck(&[RemoteError, OperatorReset]);
         }
-        let unheard = self.any_struck(&AMNESIA);
+        let unheard = self.any_struck(&LOSES_ANSWER);
         let Some(call) = self.calls.last() else {
             return unheard;
         };

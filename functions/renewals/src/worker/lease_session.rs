@@ -5,55 +5,55 @@ use std::time::Duration;
 use shelfstream_delivery::cursor::Lease;
 use shelfstream_delivery::{Fault, Invocation};
 
-use super::desk::Desk;
-use super::lanes::Lanes;
-use super::turn::Turn;
-use super::{Errand, IDLE, POLL};
+use super::call_pool::CallPool;
+use super::job_step::JobStep;
+use super::open_job::OpenJob;
+use super::{IDLE, InlineJob, POLL};
 use crate::pace::Pace;
 use crate::tenant::Tenant;
 
 /// The jobs share this much of the lanes' time before a new one is noticed.
 const ROUND: Duration = Duration::from_secs(15);
 
-pub(super) struct Shift<'a> {
+pub(super) struct LeaseSession<'a> {
     tenant: &'a Tenant,
     invocation: &'a Invocation,
-    errand: Option<Errand>,
+    inline_job: Option<InlineJob>,
     lease: &'a mut Lease<Pace>,
     /// Every unfinished job, since even those that get no turn can hold items and places.
-    desks: Vec<Desk>,
-    lanes: Lanes<'a>,
+    open_jobs: Vec<OpenJob>,
+    pool: CallPool<'a>,
 }
 
-impl<'a> Shift<'a> {
+impl<'a> LeaseSession<'a> {
     pub fn new(
         tenant: &'a Tenant,
         invocation: &'a Invocation,
-        errand: Option<Errand>,
+        inline_job: Option<InlineJob>,
         lease: &'a mut Lease<Pace>,
     ) -> Self {
-        let lanes = Lanes::new(tenant, invocation, errand, lease.state().clone());
+        let pool = CallPool::new(tenant, invocation, inline_job, lease.state().clone());
         Self {
             tenant,
             invocation,
-            errand,
+            inline_job,
             lease,
-            desks: Vec::new(),
-            lanes,
+            open_jobs: Vec::new(),
+            pool,
         }
     }
 
     /// However the rounds end, the calls in flight are heard out and what is known of them is stored.
     pub async fn work(mut self) -> Result<(), Fault> {
         let mut outcome = self.rounds().await;
-        self.lanes.recall();
-        self.lanes.run_dry().await;
+        self.pool.return_unsent();
+        self.pool.drain().await;
         self.collect();
         for at in self.ours() {
-            let left = Turn {
+            let left = JobStep {
                 tenant: self.tenant,
                 invocation: self.invocation,
-                desk: &mut self.desks[at],
+                open_job: &mut self.open_jobs[at],
             }
             .leave()
             .await;
@@ -64,8 +64,12 @@ impl<'a> Shift<'a> {
 
     async fn rounds(&mut self) -> Result<(), Fault> {
         loop {
-            self.lanes
-                .during(follow_queue(self.tenant, self.invocation, &mut self.desks))
+            self.pool
+                .during(follow_queue(
+                    self.tenant,
+                    self.invocation,
+                    &mut self.open_jobs,
+                ))
                 .await?;
             let ours = self.ours();
             if ours.is_empty() {
@@ -78,89 +82,98 @@ impl<'a> Shift<'a> {
             );
             for at in ours {
                 self.collect();
-                if let Some(fault) = self.desks.iter().find_map(|desk| desk.fault.clone()) {
+                if let Some(fault) = self
+                    .open_jobs
+                    .iter()
+                    .find_map(|open_job| open_job.fault.clone())
+                {
                     return Err(fault);
                 }
-                if !self.lanes.are_open() {
+                if !self.pool.is_open() {
                     return Err(faults.pop().unwrap_or_else(Fault::out_of_time));
                 }
-                match self.turn(at).await {
+                match self.step(at).await {
                     Err(fault) if fault.is_pause() => return Err(fault),
                     // The other jobs still get their turn.
                     other => faults.extend(other.err()),
                 }
-                self.lanes.run_low(share).await;
+                self.pool.run_until_low(share).await;
                 self.store_pace().await?;
             }
             let moved = self.progress() != before;
             match faults.pop() {
-                Some(fault) if !moved && self.lanes.are_idle() => return Err(fault),
+                Some(fault) if !moved && self.pool.is_idle() => return Err(fault),
                 Some(fault) => self.invocation.report(&self.tenant.name, &fault),
                 None => {}
             }
-            match (moved, self.lanes.are_idle()) {
+            match (moved, self.pool.is_idle()) {
                 (true, _) => {}
                 (false, true) => tokio::time::sleep(IDLE).await,
-                (false, false) => tokio::time::timeout(IDLE, self.lanes.run_dry())
+                (false, false) => tokio::time::timeout(IDLE, self.pool.drain())
                     .await
                     .unwrap_or_default(),
             }
         }
     }
 
-    async fn turn(&mut self, at: usize) -> Result<(), Fault> {
-        let (tenant, invocation, desk) = (self.tenant, self.invocation, &mut self.desks[at]);
-        self.lanes
+    async fn step(&mut self, at: usize) -> Result<(), Fault> {
+        let (tenant, invocation, open_job) =
+            (self.tenant, self.invocation, &mut self.open_jobs[at]);
+        self.pool
             .during(
-                Turn {
+                JobStep {
                     tenant,
                     invocation,
-                    desk,
+                    open_job,
                 }
                 .review(),
             )
             .await?;
         self.hold_borrowers();
-        let in_hand = self.desks.iter().flat_map(Desk::items_in_hand).collect();
-        let desk = &mut self.desks[at];
-        if desk.job.halted.is_some() && !desk.out.is_empty() {
-            self.lanes.recall();
+        let unsettled = self
+            .open_jobs
+            .iter()
+            .flat_map(OpenJob::unsettled_items)
+            .collect();
+        let open_job = &mut self.open_jobs[at];
+        if open_job.job.halted.is_some() && !open_job.out.is_empty() {
+            self.pool.return_unsent();
         }
-        let may_send = self.lanes.have_room(desk.out.len());
+        let may_send = self.pool.has_room(open_job.out.len());
         let outgoing = self
-            .lanes
+            .pool
             .during(
-                Turn {
+                JobStep {
                     tenant,
                     invocation,
-                    desk,
+                    open_job,
                 }
-                .prepare(may_send, &in_hand),
+                .prepare(may_send, &unsettled),
             )
             .await?;
-        self.lanes.add(outgoing);
+        self.pool.add(outgoing);
         Ok(())
     }
 
     /// Gives the jobs back what the lanes are done with.
     fn collect(&mut self) {
-        for entry in self.lanes.take_returned() {
-            if let Some(desk) = self
-                .desks
+        for entry in self.pool.take_returned() {
+            if let Some(open_job) = self
+                .open_jobs
                 .iter_mut()
-                .find(|desk| desk.job.id == entry.job.id)
+                .find(|open_job| open_job.job.id == entry.job.id)
             {
-                desk.take_back(entry);
+                open_job.take_back(entry);
             }
         }
         self.hold_borrowers();
     }
 
     fn hold_borrowers(&mut self) {
-        self.lanes.hold(
-            self.desks
+        self.pool.hold(
+            self.open_jobs
                 .iter()
-                .flat_map(Desk::calls)
+                .flat_map(OpenJob::calls)
                 .map(|(_, call)| call),
         );
     }
@@ -168,26 +181,29 @@ impl<'a> Shift<'a> {
     /// The desks that get turns.
     fn ours(&self) -> Vec<usize> {
         let is_ours = |at: &usize| {
-            self.errand
-                .is_none_or(|errand| errand.job == self.desks[*at].job.id)
+            self.inline_job
+                .is_none_or(|inline_job| inline_job.job == self.open_jobs[*at].job.id)
         };
-        (0..self.desks.len()).filter(is_ours).collect()
+        (0..self.open_jobs.len()).filter(is_ours).collect()
     }
 
     /// Changes whenever a call starts or ends, or an entry is counted.
     fn progress(&self) -> (usize, usize) {
         (
-            self.lanes.movements,
-            self.desks.iter().map(|desk| desk.job.pending()).sum(),
+            self.pool.starts_and_ends,
+            self.open_jobs
+                .iter()
+                .map(|open_job| open_job.job.pending())
+                .sum(),
         )
     }
 
     async fn store_pace(&mut self) -> Result<(), Fault> {
-        if self.lanes.pace == *self.lease.state() {
+        if self.pool.pace == *self.lease.state() {
             return Ok(());
         }
-        let checkpoint = self.lease.checkpoint(self.lanes.pace.clone());
-        self.lanes.during(checkpoint).await
+        let checkpoint = self.lease.checkpoint(self.pool.pace.clone());
+        self.pool.during(checkpoint).await
     }
 }
 
@@ -195,20 +211,20 @@ impl<'a> Shift<'a> {
 async fn follow_queue(
     tenant: &Tenant,
     invocation: &Invocation,
-    desks: &mut Vec<Desk>,
+    open_jobs: &mut Vec<OpenJob>,
 ) -> Result<(), Fault> {
-    let (jobs, spent) = tenant.store.queue(invocation).await?;
-    desks.retain(|desk| jobs.iter().any(|job| job.id == desk.job.id));
-    for id in spent {
+    let (jobs, finished) = tenant.store.queue(invocation).await?;
+    open_jobs.retain(|open_job| jobs.iter().any(|job| job.id == open_job.job.id));
+    for id in finished {
         tenant.store.dequeue(id).await?;
     }
     for job in jobs {
-        if desks.iter().all(|desk| desk.job.id != job.id) {
-            desks.push(Desk::open(&tenant.store, job).await?);
+        if open_jobs.iter().all(|open_job| open_job.job.id != job.id) {
+            open_jobs.push(OpenJob::open(&tenant.store, job).await?);
         }
     }
     // Small batches first, since someone is probably waiting for them.
-    desks.sort_by_key(|Desk { job, .. }| (job.entries, job.submitted_at, job.id));
+    open_jobs.sort_by_key(|OpenJob { job, .. }| (job.entries, job.submitted_at, job.id));
     Ok(())
 }
 

@@ -1,6 +1,6 @@
 //! A tenant's calls: a few at a time, and one at a time for each borrower.
 //!
-//! Calls move only while something here is awaited, so every other wait goes through [`Lanes::during`].
+//! Calls move only while something here is awaited, so every other wait goes through [`CallPool::during`].
 
 use std::pin::pin;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use shelfstream_delivery::Invocation;
 use uuid::Uuid;
 
 use super::send::Outgoing;
-use super::{Errand, has_time};
+use super::{InlineJob, has_time};
 use crate::call::Call;
 use crate::pace::Pace;
 use crate::tenant::Tenant;
@@ -21,7 +21,7 @@ use crate::tenant::Tenant;
 /// An entry that has waited longer goes back for a new baseline.
 const MAX_BASELINE_AGE: Duration = Duration::from_secs(15);
 
-pub(super) struct Lanes<'a> {
+pub(super) struct CallPool<'a> {
     tenant: &'a Tenant,
     invocation: &'a Invocation,
     /// No call is started after this.
@@ -30,59 +30,64 @@ pub(super) struct Lanes<'a> {
     /// The borrowers of calls that FOLIO may still be working on. Each takes up one of the tenant's places.
     held: Vec<Uuid>,
     /// Goes up whenever a call starts or ends.
-    pub movements: usize,
+    pub starts_and_ends: usize,
     ready: Vec<Outgoing>,
-    flying: FuturesUnordered<BoxFuture<'a, Outgoing>>,
+    in_flight: FuturesUnordered<BoxFuture<'a, Outgoing>>,
     /// The borrowers of the calls in flight.
     busy: Vec<Uuid>,
     /// Sent or not, these are for their jobs to take back.
     returned: Vec<Outgoing>,
 }
 
-impl<'a> Lanes<'a> {
+impl<'a> CallPool<'a> {
     pub fn new(
         tenant: &'a Tenant,
         invocation: &'a Invocation,
-        errand: Option<Errand>,
+        inline_job: Option<InlineJob>,
         pace: Pace,
     ) -> Self {
-        let until = errand.map_or(Timestamp::MAX, |errand| errand.until);
-        let (held, ready, flying, busy, returned) = Default::default();
+        let until = inline_job.map_or(Timestamp::MAX, |inline_job| inline_job.until);
+        let (held, ready, in_flight, busy, returned) = Default::default();
         Self {
             tenant,
             invocation,
             until,
             pace,
             held,
-            movements: 0,
+            starts_and_ends: 0,
             ready,
-            flying,
+            in_flight,
             busy,
             returned,
         }
     }
 
     /// Whether there is time to start another call.
-    pub fn are_open(&self) -> bool {
+    pub fn is_open(&self) -> bool {
         self.invocation.now() < self.until && has_time(self.tenant, self.invocation)
     }
 
-    pub fn are_idle(&self) -> bool {
-        self.flying.is_empty()
+    pub fn is_idle(&self) -> bool {
+        self.in_flight.is_empty()
     }
 
     /// How many calls may be in flight now.
-    fn places(&self) -> usize {
+    fn capacity(&self) -> usize {
         let most = self.tenant.concurrency;
         self.pace
             .allowed(most, self.invocation.now())
             .min(most.saturating_sub(self.held.len()))
-            .min(self.width())
+            .min(self.max_in_flight())
     }
 
     /// Whether a job that has `entries` here already may add a group.
-    pub fn have_room(&self, entries: usize) -> bool {
-        self.places() > 0 && entries <= self.tenant.group_size.max(self.width() + self.reserve())
+    pub fn has_room(&self, entries: usize) -> bool {
+        self.capacity() > 0
+            && entries
+                <= self
+                    .tenant
+                    .group_size
+                    .max(self.max_in_flight() + self.reserve())
     }
 
     /// Takes note of the unsettled calls that the jobs have.
@@ -104,7 +109,7 @@ impl<'a> Lanes<'a> {
     }
 
     /// Starts none of the calls that are waiting.
-    pub fn recall(&mut self) {
+    pub fn return_unsent(&mut self) {
         self.returned.append(&mut self.ready);
     }
 
@@ -118,17 +123,17 @@ impl<'a> Lanes<'a> {
         loop {
             tokio::select! {
                 biased;
-                Some(entry) = self.flying.next() => self.land(entry),
+                Some(entry) = self.in_flight.next() => self.complete(entry),
                 done = &mut work => return done,
             }
         }
     }
 
     /// Keeps the calls going until it is time to prepare more. After `share`, the rest make way for another job's.
-    pub async fn run_low(&mut self, share: Duration) {
+    pub async fn run_until_low(&mut self, share: Duration) {
         let started = self.invocation.now();
         while self.ready.len() > self.reserve()
-            && self.flying.len() >= self.places()
+            && self.in_flight.len() >= self.capacity()
             && self.advance().await
         {
             if self.invocation.since(started) >= share {
@@ -139,32 +144,32 @@ impl<'a> Lanes<'a> {
     }
 
     /// Keeps the calls going until there are none.
-    pub async fn run_dry(&mut self) {
+    pub async fn drain(&mut self) {
         while self.advance().await {}
     }
 
     /// The most calls that are ever in flight.
-    fn width(&self) -> usize {
+    fn max_in_flight(&self) -> usize {
         self.tenant.concurrency.min(self.tenant.group_size)
     }
 
     /// Enough entries to keep every lane busy while the next group is checked.
     fn reserve(&self) -> usize {
-        2 * self.width()
+        2 * self.max_in_flight()
     }
 
     /// Waits for one call to end, and gives false if there is none.
     async fn advance(&mut self) -> bool {
-        self.flying
+        self.in_flight
             .next()
             .await
-            .map(|entry| self.land(entry))
+            .map(|entry| self.complete(entry))
             .is_some()
     }
 
-    fn land(&mut self, entry: Outgoing) {
+    fn complete(&mut self, entry: Outgoing) {
         let (user, now) = (entry.cleared.user, self.invocation.now());
-        self.movements += 1;
+        self.starts_and_ends += 1;
         self.busy.retain(|busy| *busy != user);
         self.held.extend(
             entry
@@ -181,13 +186,13 @@ impl<'a> Lanes<'a> {
 
     fn fill(&mut self) {
         let (tenant, invocation) = (self.tenant, self.invocation);
-        if !self.are_open() || self.returned.iter().any(Outgoing::stops_others) {
-            return self.recall();
+        if !self.is_open() || self.returned.iter().any(Outgoing::stops_others) {
+            return self.return_unsent();
         }
         self.returned.extend(self.ready.extract_if(.., |entry| {
             invocation.since(entry.checked_at) >= MAX_BASELINE_AGE
         }));
-        while self.flying.len() < self.places() {
+        while self.in_flight.len() < self.capacity() {
             let is_free = |user: &Uuid| !self.busy.contains(user) && !self.held.contains(user);
             let Some(at) = self
                 .ready
@@ -197,13 +202,13 @@ impl<'a> Lanes<'a> {
                 break;
             };
             let entry = self.ready.remove(at);
-            self.movements += 1;
+            self.starts_and_ends += 1;
             self.busy.push(entry.cleared.user);
-            self.flying.push(entry.send(tenant, invocation).boxed());
+            self.in_flight.push(entry.send(tenant, invocation).boxed());
         }
         // Only the end of a call would start them.
-        if self.are_idle() {
-            self.recall();
+        if self.is_idle() {
+            self.return_unsent();
         }
     }
 }

@@ -13,37 +13,37 @@ use crate::call::Call;
 use crate::job::Job;
 use crate::outcome::{Ended, List, Outcome};
 use crate::precheck::Cleared;
-use crate::store::{Slot, Stage, Store};
+use crate::store::{EntryState, Stage, Store};
 
-pub(super) struct Desk {
+pub(super) struct OpenJob {
     pub job: Job,
     /// The job as it was last stored.
     saved: Job,
     /// The open entries, but for those that are out.
-    slots: BTreeMap<usize, Slot>,
+    states: BTreeMap<usize, EntryState>,
     /// The items of the entries that the lanes have.
     pub out: BTreeMap<usize, Uuid>,
     /// Read when the job's turn comes.
     pub entries: BTreeMap<usize, Entry>,
     /// Whether a call has come back since the job's last turn.
-    pub has_news: bool,
+    pub has_new_answers: bool,
     /// What kept a call from being made or stored.
     pub fault: Option<Fault>,
 }
 
-impl Desk {
+impl OpenJob {
     pub async fn open(store: &Store, job: Job) -> Result<Self, Fault> {
-        let slots = store
-            .slots(&job, &Vec::from_iter(job.open.iter().copied()))
+        let states = store
+            .states(&job, &Vec::from_iter(job.open.iter().copied()))
             .await?;
         let (out, entries) = Default::default();
         Ok(Self {
             saved: job.clone(),
             job,
-            slots,
+            states,
             out,
             entries,
-            has_news: false,
+            has_new_answers: false,
             fault: None,
         })
     }
@@ -52,27 +52,27 @@ impl Desk {
     pub async fn load(&mut self, store: &Store) -> Result<(), Fault> {
         let open = || self.job.open.iter().copied();
         let unseen = Vec::from_iter(
-            open().filter(|at| !self.slots.contains_key(at) && !self.out.contains_key(at)),
+            open().filter(|at| !self.states.contains_key(at) && !self.out.contains_key(at)),
         );
         let unread = open().filter(|at| !self.entries.contains_key(at)).collect();
-        let (slots, entries) = tokio::join!(biased; store.slots(&self.job, &unseen), store.entries(&self.job, &unread));
-        self.slots.extend(slots?);
+        let (states, entries) = tokio::join!(biased; store.states(&self.job, &unseen), store.entries(&self.job, &unread));
+        self.states.extend(states?);
         self.entries.extend(entries?);
         Ok(())
     }
 
     /// The calls that are yet to be settled.
     pub fn calls(&self) -> impl Iterator<Item = (usize, &Call)> {
-        self.slots
+        self.states
             .iter()
-            .filter_map(|(index, slot)| Some((*index, slot.stage.call()?)))
+            .filter_map(|(index, state)| Some((*index, state.stage.call()?)))
     }
 
     /// The items whose count proves nothing just now, or would mislead whoever comes after a crash if it changed.
-    pub fn items_in_hand(&self) -> impl Iterator<Item = Uuid> {
-        let unsettled = self.slots.values().filter_map(|slot| match &slot.stage {
+    pub fn unsettled_items(&self) -> impl Iterator<Item = Uuid> {
+        let unsettled = self.states.values().filter_map(|state| match &state.stage {
             Stage::Sent(call) => Some(call.item),
-            Stage::Ended(ended) if !slot.is_stored() => ended.outcome.item_id,
+            Stage::Ended(ended) if !state.is_stored() => ended.outcome.item_id,
             _ => None,
         });
         unsettled.chain(self.out.values().copied())
@@ -80,9 +80,9 @@ impl Desk {
 
     pub fn waiting(&self) -> Vec<usize> {
         let waiting = self
-            .slots
+            .states
             .iter()
-            .filter(|(_, slot)| matches!(slot.stage, Stage::Waiting { .. }));
+            .filter(|(_, state)| matches!(state.stage, Stage::Waiting { .. }));
         waiting.map(|(index, _)| *index).collect()
     }
 
@@ -96,12 +96,12 @@ impl Desk {
         )
     }
 
-    /// Parts with entries until [`Desk::take_back`].
+    /// Parts with entries until [`OpenJob::take_back`].
     pub fn hand_out(&mut self, cleared: Vec<Cleared>, checked_at: Timestamp) -> Vec<Outgoing> {
         let job = Arc::new(self.job.clone());
         let outgoing = cleared.into_iter().filter_map(|cleared| {
-            let (slot, outcome) = (
-                self.slots.remove(&cleared.index)?,
+            let (state, outcome) = (
+                self.states.remove(&cleared.index)?,
                 self.outcome(cleared.index),
             );
             self.out.insert(cleared.index, cleared.item);
@@ -110,7 +110,7 @@ impl Desk {
                 cleared,
                 checked_at,
                 outcome,
-                slot,
+                state,
                 load: None,
                 fault: None,
             })
@@ -122,35 +122,35 @@ impl Desk {
         &mut self,
         Outgoing {
             cleared,
-            slot,
+            state,
             load,
             fault,
             ..
         }: Outgoing,
     ) {
         self.out.remove(&cleared.index);
-        self.slots.insert(cleared.index, slot);
-        self.has_news |= load.is_some();
+        self.states.insert(cleared.index, state);
+        self.has_new_answers |= load.is_some();
         self.fault = self.fault.take().or(fault);
     }
 
     /// Lets a call that changed nothing be made once more.
     pub async fn try_again(&mut self, store: &Store, index: usize) -> Result<(), Fault> {
-        let Some(slot) = self.slots.get_mut(&index) else {
+        let Some(state) = self.states.get_mut(&index) else {
             return Ok(());
         };
-        let mut next = slot.clone();
+        let mut next = state.clone();
         next.set(Stage::Waiting { second_try: true });
         store
             .advance(&self.job, index, &mut next)
             .await
-            .map(|()| *slot = next)
+            .map(|()| *state = next)
     }
 
     /// The decision stands even if storing it fails, since it may have been stored, and read, all the same.
     pub fn end(&mut self, ended: Ended) {
-        if let Some(slot) = self.slots.get_mut(&ended.outcome.index) {
-            slot.set(Stage::Ended(Box::new(ended)));
+        if let Some(state) = self.states.get_mut(&ended.outcome.index) {
+            state.set(Stage::Ended(Box::new(ended)));
         }
     }
 
@@ -160,9 +160,9 @@ impl Desk {
         store: &Store,
         invocation: &Invocation,
     ) -> Result<(), Fault> {
-        store.end(&self.job, &self.slots).await?;
-        self.slots.retain(|index, slot| {
-            let Stage::Ended(ended) = &slot.stage else {
+        store.end(&self.job, &self.states).await?;
+        self.states.retain(|index, state| {
+            let Stage::Ended(ended) = &state.stage else {
                 return true;
             };
             self.job.close(*index, ended.list, invocation.now());
@@ -189,10 +189,10 @@ impl Desk {
     }
 
     /// Stores what is known of unfinished entries and is not in their rows, for the next holder of the lease.
-    pub async fn leave_notes(&mut self, store: &Store) -> Result<(), Fault> {
-        for (index, slot) in &mut self.slots {
-            if !slot.is_stored() && !matches!(slot.stage, Stage::Ended(_)) {
-                store.advance(&self.job, *index, slot).await?;
+    pub async fn store_unfinished(&mut self, store: &Store) -> Result<(), Fault> {
+        for (index, state) in &mut self.states {
+            if !state.is_stored() && !matches!(state.stage, Stage::Ended(_)) {
+                store.advance(&self.job, *index, state).await?;
             }
         }
         Ok(())

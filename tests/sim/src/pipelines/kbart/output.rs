@@ -8,7 +8,7 @@ use shelfstream_harness::kbart::{STREAMS, decode, print_ppn, title};
 use shelfstream_harness::memory::Memory;
 
 use super::librarian::{PACKAGES, Upload};
-use super::titles::Fate;
+use super::titles::Expected;
 use crate::lock;
 use crate::verdict::{Breach, Findings};
 
@@ -16,7 +16,7 @@ use crate::verdict::{Breach, Findings};
 pub struct Published<'a> {
     pub upload: &'a Upload,
     pub run: &'a str,
-    pub fates: Vec<Fate>,
+    pub expectations: Vec<Expected>,
 }
 
 /// A file's name and its edition. Uploads that agree on both cannot be told apart on a stream.
@@ -40,7 +40,7 @@ struct Sent {
 }
 
 /// Watches the streams, and the table for when each line was matched.
-pub struct Dock {
+pub struct OutputStreams {
     aws: Memory,
     log: Arc<Mutex<Log>>,
 }
@@ -53,13 +53,13 @@ struct Log {
     records: Vec<(usize, usize)>,
 }
 
-impl Dock {
+impl OutputStreams {
     pub fn watch(aws: &Memory) -> Self {
-        let dock = Self {
+        let output = Self {
             aws: aws.clone(),
             log: Arc::default(),
         };
-        let (table, log) = (aws.clone(), dock.log.clone());
+        let (table, log) = (aws.clone(), output.log.clone());
         aws.keep_history("kbart");
         aws.intercept(move |call| {
             let stream = STREAMS.iter().position(|stream| *stream == call.resource)?;
@@ -78,7 +78,7 @@ impl Dock {
             records.extend(call.keys.iter().map(|_| (stream, outcomes.len())));
             None
         });
-        dock
+        output
     }
 
     /// Each package's files must have come whole, one after another, and oldest first.
@@ -136,7 +136,7 @@ impl Dock {
     fn check_barrier(&self, findings: &mut Findings, file: &Published, first: &Sent) {
         let outcomes = &lock(&self.log).outcomes[..first.after];
         let matched = BTreeSet::from_iter(outcomes.iter().filter(|(run, _)| run == file.run)).len();
-        let total = file.fates.len();
+        let total = file.expectations.len();
         let what = format!(
             "{} went out with {matched} of {total} lines matched",
             file.run
@@ -193,10 +193,20 @@ impl Published<'_> {
     }
 
     fn contents(&self) -> Vec<Content> {
-        let count =
-            |fates: &[Fate], fate: &Fate| fates.iter().filter(|other| *other == fate).count();
+        let count = |expectations: &[Expected], expected: &Expected| {
+            expectations
+                .iter()
+                .filter(|other| *other == expected)
+                .count()
+        };
         let mut contents = Vec::new();
-        for (index, (line, fate)) in self.upload.titles.iter().zip(&self.fates).enumerate() {
+        for (index, (line, expected)) in self
+            .upload
+            .titles
+            .iter()
+            .zip(&self.expectations)
+            .enumerate()
+        {
             let mut add = |stream, number: usize, total: usize, ppn: &str| {
                 let (number, total, title) = (number as u64, total as u64, title(line.number()));
                 contents.push(Content {
@@ -214,18 +224,18 @@ impl Published<'_> {
                     "WithPpn"
                 },
                 index,
-                self.fates.len(),
-                fate.ppn(),
+                self.expectations.len(),
+                expected.ppn(),
             );
-            let alike = count(&self.fates, fate);
-            match fate {
-                Fate::InPrint => add(
+            let alike = count(&self.expectations, expected);
+            match expected {
+                Expected::InPrint => add(
                     "FromPrint",
-                    count(&self.fates[..index], fate),
+                    count(&self.expectations[..index], expected),
                     alike,
                     &print_ppn(line.number()),
                 ),
-                Fate::Nowhere => add("FromNothing", index, alike, ""),
+                Expected::Nowhere => add("FromNothing", index, alike, ""),
                 _ => {}
             }
         }

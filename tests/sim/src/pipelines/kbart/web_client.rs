@@ -10,18 +10,18 @@ use shelfstream_harness::world::Lambda;
 use shelfstream_kbart::line::Column;
 use tokio::task::spawn_local;
 
-use super::titles::{Fate, Title};
+use super::titles::{Expected, Title};
 use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
 
 #[derive(Clone)]
-pub struct Visitor {
+pub struct WebClient {
     injector: FaultInjector,
     service: Lambda,
     wrong_answers: Rc<RefCell<Vec<String>>>,
 }
 
-impl Visitor {
+impl WebClient {
     pub fn new(injector: &FaultInjector, service: Lambda) -> Self {
         Self {
             injector: injector.clone(),
@@ -31,13 +31,13 @@ impl Visitor {
     }
 
     /// Asks in the background.
-    pub fn visit(&self) {
-        let visitor = self.clone();
-        spawn_local(async move { visitor.ask().await });
+    pub fn ask_in_background(&self) {
+        let web_client = self.clone();
+        spawn_local(async move { web_client.ask().await });
     }
 
     /// Asks once more, now that the faults have stopped.
-    pub async fn testify(&self, findings: &mut Findings) {
+    pub async fn judge(&self, findings: &mut Findings) {
         findings.require(
             self.ask().await,
             Breach::Stuck,
@@ -59,9 +59,9 @@ impl Visitor {
         let target = format!("/api/v1/bestPpn?{}", url.query().unwrap_or_default());
         let answer = self.service.call("GET", &target, &Value::Null).await;
         let answered = answer.status == 200 && answer.body.get("logs").is_none();
-        let right = match title.fate(false) {
-            Fate::InPrint => print_ppn(title.number()),
-            fate => fate.ppn().into(),
+        let right = match title.expected(false) {
+            Expected::InPrint => print_ppn(title.number()),
+            expected => expected.ppn().into(),
         };
         if answered && answer.body["ppn"].as_str().unwrap_or_default() != right {
             self.wrong_answers.borrow_mut().push(format!(

@@ -11,7 +11,7 @@ const MAX_SLACK: Duration = Duration::from_secs(2);
 
 impl Store {
     /// Takes one of the `count` turns of `pool`, waiting for `patience` at most.
-    pub(crate) async fn turn(
+    pub(crate) async fn permit(
         &self,
         invocation: &Invocation,
         pool: &str,
@@ -21,9 +21,9 @@ impl Store {
         let started = invocation.now();
         loop {
             let first = fastrand::usize(..count);
-            for turn in (first..count).chain(0..first) {
+            for permit in (first..count).chain(0..first) {
                 if let Some(lease) =
-                    Cursor::new(self.table.clone(), &format!("sudoc#{pool}#{turn}"))
+                    Cursor::new(self.table.clone(), &format!("sudoc#{pool}#{permit}"))
                         .lease(invocation)
                         .await?
                 {

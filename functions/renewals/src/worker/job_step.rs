@@ -7,14 +7,14 @@ use shelfstream_delivery::{Fault, Invocation};
 use tokio::time::{Instant, timeout_at};
 use uuid::Uuid;
 
-use super::desk::Desk;
+use super::open_job::OpenJob;
 use super::send::Outgoing;
 use crate::batch::{Entry, Name};
 use crate::call::{Call, Settlement};
-use crate::folio::{MAX_TERMS, Standing};
+use crate::folio::{MAX_TERMS, Permission};
 use crate::job::Job;
-use crate::outcome::Mishap;
-use crate::precheck::{Claim, Claims, Cleared, Survey, items_named};
+use crate::outcome::ErrorOutcome;
+use crate::precheck::{Claim, Claims, Cleared, GroupRecords, items_named};
 use crate::store::Store;
 use crate::tenant::Tenant;
 
@@ -23,65 +23,65 @@ const HALTED_GROUP: usize = 500;
 /// For all the histories that one settling reads. No outcome depends on them, and the whole tenant is waiting.
 const HISTORY_WAIT: Duration = Duration::from_secs(5);
 
-pub(super) struct Turn<'a> {
+pub(super) struct JobStep<'a> {
     pub tenant: &'a Tenant,
     pub invocation: &'a Invocation,
-    pub desk: &'a mut Desk,
+    pub open_job: &'a mut OpenJob,
 }
 
-impl Turn<'_> {
+impl JobStep<'_> {
     /// The first half: ends and counts the calls that can be judged. The second half stores the count.
     pub async fn review(mut self) -> Result<(), Fault> {
-        self.desk.job.lose_patience(self.invocation);
+        self.open_job.job.halt_if_overdue(self.invocation);
         match self.settle().await {
             Ok(()) => Ok(()),
             fault => self.record(fault).await,
         }
     }
 
-    /// The second half: gives the entries that may be sent, none of which is of an item `in_hand`.
+    /// The second half: gives the entries that may be sent, none of which is of an item `unsettled`.
     pub async fn prepare(
         mut self,
         may_send: bool,
-        in_hand: &BTreeSet<Uuid>,
+        unsettled: &BTreeSet<Uuid>,
     ) -> Result<Vec<Outgoing>, Fault> {
-        let checked = self.next_group(may_send, in_hand).await;
+        let checked = self.next_group(may_send, unsettled).await;
         let cleared = self.record(checked).await?;
-        Ok(self.desk.hand_out(cleared, self.invocation.now()))
+        Ok(self.open_job.hand_out(cleared, self.invocation.now()))
     }
 
     /// The last turn of a shift, once no call is in flight.
     pub async fn leave(mut self) -> Result<(), Fault> {
-        let sent = self.desk.fault.take().map_or(Ok(()), Err);
-        let settled = if self.desk.has_news {
+        let sent = self.open_job.fault.take().map_or(Ok(()), Err);
+        let settled = if self.open_job.has_new_answers {
             self.settle().await
         } else {
             Ok(())
         };
         let recorded = self.record(sent.and(settled)).await;
-        recorded.and(self.desk.leave_notes(&self.tenant.store).await)
+        recorded.and(self.open_job.store_unfinished(&self.tenant.store).await)
     }
 
     /// Stores what has ended, the totals, and the fault that holds the job up.
     async fn record<T>(&mut self, worked: Result<T, Fault>) -> Result<T, Fault> {
         let (Tenant { name, store, .. }, invocation) = (self.tenant, self.invocation);
-        let closed = self.desk.close_ended(store, invocation).await;
+        let closed = self.open_job.close_ended(store, invocation).await;
         let worked = worked.and_then(|value| closed.map(|()| value));
         if let Some(fault) = worked
             .as_ref()
             .err()
-            .filter(|fault| !fault.is_pause() && self.desk.job.pending() > 0)
+            .filter(|fault| !fault.is_pause() && self.open_job.job.pending() > 0)
         {
-            self.desk.job.stall(invocation.now(), fault);
+            self.open_job.job.stall(invocation.now(), fault);
         }
-        if self.desk.save(store).await? && self.desk.job.finished_at.is_some() {
+        if self.open_job.save(store).await? && self.open_job.job.finished_at.is_some() {
             let Job {
                 id,
                 success,
                 failure,
                 error,
                 ..
-            } = self.desk.job;
+            } = self.open_job.job;
             tracing::info!(tenant = name, job = %id, success, failure, error, "job finished");
         }
         worked
@@ -90,33 +90,33 @@ impl Turn<'_> {
     async fn next_group(
         &mut self,
         may_send: bool,
-        in_hand: &BTreeSet<Uuid>,
+        unsettled: &BTreeSet<Uuid>,
     ) -> Result<Vec<Cleared>, Fault> {
-        let (store, halted) = (&self.tenant.store, self.desk.job.halted.clone());
+        let (store, halted) = (&self.tenant.store, self.open_job.job.halted.clone());
         let size = match halted {
             Some(_) => HALTED_GROUP,
             None if may_send => self.tenant.group_size,
             None => return Ok(Vec::new()),
         };
         if self
-            .desk
+            .open_job
             .job
-            .take_up(size.saturating_sub(self.desk.waiting().len()))
+            .take_up(size.saturating_sub(self.open_job.waiting().len()))
             > 0
         {
             // Before any call: whoever comes after a crash looks for calls among the open entries only.
-            self.desk.save(store).await?;
-            self.desk.load(store).await?;
+            self.open_job.save(store).await?;
+            self.open_job.load(store).await?;
         }
-        let waiting = self.desk.waiting();
+        let waiting = self.open_job.waiting();
         let Some(reason) = halted else {
-            return self.precheck(&waiting, in_hand).await;
+            return self.precheck(&waiting, unsettled).await;
         };
         for index in waiting {
-            self.desk.end(
-                self.desk
+            self.open_job.end(
+                self.open_job
                     .outcome(index)
-                    .error(Mishap::NotAttempted, &reason),
+                    .error(ErrorOutcome::NotAttempted, &reason),
             );
         }
         Ok(Vec::new())
@@ -126,13 +126,13 @@ impl Turn<'_> {
     async fn precheck(
         &mut self,
         waiting: &[usize],
-        in_hand: &BTreeSet<Uuid>,
+        unsettled: &BTreeSet<Uuid>,
     ) -> Result<Vec<Cleared>, Fault> {
         let (Tenant { folio, store, .. }, invocation, job) =
-            (self.tenant, self.invocation, &self.desk.job);
+            (self.tenant, self.invocation, &self.open_job.job);
         let group: Vec<(&usize, &Entry)> = waiting
             .iter()
-            .filter_map(|at| self.desk.entries.get_key_value(at))
+            .filter_map(|at| self.open_job.entries.get_key_value(at))
             .collect();
         let mut barcodes = BTreeSet::new();
         for (_, entry) in &group {
@@ -156,7 +156,7 @@ impl Turn<'_> {
             .filter(|loan| by_user_barcode.contains(&loan.item_id))
             .filter_map(|loan| loan.user_id)
             .collect();
-        let survey = Survey {
+        let records = GroupRecords {
             users: folio.users(invocation, &borrowers).await?,
             items,
             loans,
@@ -167,18 +167,18 @@ impl Turn<'_> {
         let (mut cleared, mut ends, mut changed) = (Vec::new(), Vec::new(), Claims::new());
         for (&index, entry) in group {
             // While a call on the item is in doubt, its count proves nothing either way.
-            if items_named(&survey.items, &entry.item)
+            if items_named(&records.items, &entry.item)
                 .iter()
-                .any(|item| in_hand.contains(item))
+                .any(|item| unsettled.contains(item))
             {
                 continue;
             }
             // An entry that is refused for its count claims the item too, or a repeat of it would get through.
-            let loan = match survey.check(job, index, entry, &claims) {
+            let loan = match records.check(job, index, entry, &claims) {
                 Ok(next) => Some(cleared.push_mut(next).loan),
                 Err(ended) => ends.push_mut(*ended).outcome.id,
             };
-            let Some(loan) = survey
+            let Some(loan) = records
                 .loans
                 .found
                 .iter()
@@ -199,42 +199,42 @@ impl Turn<'_> {
             }
         }
         store.save_claims(job, &changed).await?;
-        ends.into_iter().for_each(|ended| self.desk.end(ended));
+        ends.into_iter().for_each(|ended| self.open_job.end(ended));
         Ok(cleared)
     }
 
     /// Reads the loans of the calls that have come back, and ends those that can be judged.
     async fn settle(&mut self) -> Result<(), Fault> {
         let (Tenant { folio, store, .. }, invocation) = (self.tenant, self.invocation);
-        self.desk.has_news = false;
-        self.desk.load(store).await?;
+        self.open_job.has_new_answers = false;
+        self.open_job.load(store).await?;
         let mut sent: Vec<(usize, Call)> = self
-            .desk
+            .open_job
             .calls()
             .map(|(index, call)| (index, call.clone()))
             .collect();
         // A few calls over a full query are not worth one of their own while more are to come.
         let full = sent.len() - sent.len() % MAX_TERMS;
         if full > 0
-            && !self.desk.out.is_empty()
+            && !self.open_job.out.is_empty()
             && sent[full..].iter().all(|(_, call)| call.went_as_intended())
         {
             sent.truncate(full);
-            self.desk.has_news = true;
+            self.open_job.has_new_answers = true;
         }
         let ids: BTreeSet<_> = sent.iter().map(|(_, call)| call.loan_to_read()).collect();
         let read_at = invocation.now();
         let loans = match folio.loans(invocation, &ids).await {
             Ok(loans) => loans.found,
             // A halted job has to end, even if that leaves its calls unknown.
-            Err(fault) if self.desk.job.halted.is_some() && !fault.is_pause() => Vec::new(),
+            Err(fault) if self.open_job.job.halted.is_some() && !fault.is_pause() => Vec::new(),
             Err(fault) => return Err(fault),
         };
         let mut forbidden = false;
         let enough = Instant::now() + HISTORY_WAIT;
         for (index, call) in sent {
             let stored = loans.iter().find(|loan| loan.id == call.loan_to_read());
-            match call.settle(self.desk.outcome(index), stored, read_at) {
+            match call.settle(self.open_job.outcome(index), stored, read_at) {
                 Settlement::Ended(mut ended) => {
                     if ended.outcome.recovered && Instant::now() < enough {
                         let renewer =
@@ -242,18 +242,18 @@ impl Turn<'_> {
                         ended.outcome.renewed_by = timeout_at(enough, renewer).await.ok().flatten();
                     }
                     forbidden |= call.was_forbidden();
-                    self.desk.end(*ended);
+                    self.open_job.end(*ended);
                 }
-                Settlement::Again => self.desk.try_again(store, index).await?,
+                Settlement::Again => self.open_job.try_again(store, index).await?,
                 Settlement::InDoubt => {}
             }
         }
-        self.desk.close_ended(store, invocation).await?;
+        self.open_job.close_ended(store, invocation).await?;
         if forbidden
-            && self.desk.job.halted.is_none()
-            && folio.standing(invocation, None).await? == Standing::MayNotRenew
+            && self.open_job.job.halted.is_none()
+            && folio.permission(invocation, None).await? == Permission::MayNotRenew
         {
-            self.desk.job.halted =
+            self.open_job.job.halted =
                 Some("The service account lacks circulation.renew-by-id.post".into());
         }
         Ok(())
