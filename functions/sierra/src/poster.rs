@@ -3,8 +3,9 @@
 use async_trait::async_trait;
 use bytes::Bytes;
 use serde_json::Value;
+use shelfstream_delivery::batch::{Access, BatchSink, Batcher, Canary, ParkingSink, Stopped};
 use shelfstream_delivery::consume::{Acknowledger, Message, messages};
-use shelfstream_delivery::isolate::{Courier, Stopped, deliver};
+use shelfstream_delivery::http::Retry;
 use shelfstream_delivery::newest::Newest;
 use shelfstream_delivery::parking::{ParkRequest, Parking};
 use shelfstream_delivery::publish::pack;
@@ -42,6 +43,7 @@ struct Poster {
 }
 
 /// The newest copy that a batch holds of one record.
+#[derive(Clone)]
 struct Post {
     id: String,
     version: Version,
@@ -87,14 +89,15 @@ impl Poster {
                     self.parking
                         .park(
                             invocation,
-                            self.parcel(&message.sequence, &message.data),
+                            self.park_request(&message.sequence, &message.data),
                             &fault,
                         )
                         .await?;
                     continue;
                 }
             };
-            let (id, avro) = (record.id().to_owned(), message.data.clone());
+            let id = record.id().to_owned();
+            let avro = message.data.clone();
             let key = (record.source().to_owned(), id.clone());
             let message = posts.get(&key).map_or(index, |held| held.message);
             let post = Post {
@@ -110,30 +113,38 @@ impl Poster {
     }
 
     async fn post_all(&self, invocation: &Invocation, posts: &[Post]) -> Result<(), Stopped> {
+        let loaded = Batcher::load(invocation, &self.parking, self.stage(), self.max_records).await;
+        let mut batcher = loaded.map_err(|fault| Stopped { settled: 0, fault })?;
         let mut sender = Sender {
             poster: self,
             invocation,
             accepted: None,
+            failure: None,
         };
+        let mut outcome = Ok(());
         // A comma or a bracket follows each record, and one bracket opens the list.
-        for request in pack(
+        for part in pack(
             posts.iter().map(|post| post.json.len() + 1),
-            self.max_records,
+            usize::MAX,
             self.max_bytes - 1,
         ) {
-            let posts = &posts[request];
-            let outcome = deliver(invocation, &self.parking, &mut sender, posts).await;
-            outcome.map_err(|stopped| Stopped {
-                settled: posts[stopped.settled].message,
-                ..stopped
-            })?;
+            let posts = &posts[part];
+            if let Err(Stopped { settled, fault }) = batcher.deliver(&mut sender, posts).await {
+                outcome = Err(sender.checkpoint(posts[settled].message, fault));
+                break;
+            }
         }
-        Ok(())
+        batcher.save(&outcome).await;
+        outcome
     }
 
-    fn parcel(&self, id: &str, avro: &Bytes) -> ParkRequest {
+    fn stage(&self) -> String {
+        format!("poster/{}", self.resource)
+    }
+
+    fn park_request(&self, id: &str, avro: &Bytes) -> ParkRequest {
         ParkRequest {
-            stage: format!("poster/{}", self.resource),
+            stage: self.stage(),
             id: id.into(),
             payload: avro.clone(),
         }
@@ -143,45 +154,83 @@ impl Poster {
 struct Sender<'a> {
     poster: &'a Poster,
     invocation: &'a Invocation,
-    /// A record of this batch that the service has taken. One from an earlier batch may have been replaced since.
-    accepted: Option<String>,
+    /// The latest record of this batch that the service has taken. One from an earlier batch cannot be the canary,
+    /// since it may have been replaced since.
+    accepted: Option<Post>,
+    /// How the last request with records failed, if it did.
+    failure: Option<Fault>,
+}
+
+impl Sender<'_> {
+    /// Where the batch is to come again from. While a record is in doubt, the last good one comes again with it, to be
+    /// its canary: otherwise a bad record at the end of a batch would be left with nothing to compare it with.
+    fn checkpoint(&self, unsent: usize, fault: Fault) -> Stopped {
+        let in_doubt = fault.may_depend_on_request()
+            || self
+                .failure
+                .as_ref()
+                .is_some_and(Fault::may_depend_on_request);
+        let canary = self.accepted.as_ref().filter(|_| in_doubt);
+        Stopped {
+            settled: canary.map_or(unsent, |post| post.message.min(unsent)),
+            fault,
+        }
+    }
 }
 
 #[async_trait]
-impl Courier for Sender<'_> {
+impl BatchSink for Sender<'_> {
     type Item = Post;
 
-    async fn send(&mut self, posts: &[Post]) -> Result<(), Fault> {
+    fn access(&self) -> Access {
+        Access::Write {
+            settling_time: self.poster.service.timeout(),
+        }
+    }
+
+    async fn send(&mut self, posts: &[Post], retry: Retry) -> Result<(), Fault> {
         let records: Vec<&str> = posts.iter().map(|post| post.json.as_str()).collect();
-        let complaints = self.poster.service.post(self.invocation, &records).await?;
+        let posted = self
+            .poster
+            .service
+            .post(self.invocation, &records, retry)
+            .await;
+        self.failure = posted.as_ref().err().cloned();
+        let complaints = posted?;
         for Complaint { index, message } in &complaints {
             let fault = Fault::bad_input("the service listed the record among its errors")
                 .with_detail(message);
             self.poster
                 .parking
-                .park(self.invocation, self.parcel(&posts[*index])?, &fault)
+                .park(self.invocation, self.park_request(&posts[*index])?, &fault)
                 .await?;
         }
         if complaints.is_empty() {
-            self.accepted = posts.first().map(|post| post.json.clone());
+            self.accepted = posts.last().cloned();
         }
         self.invocation
             .metrics
-            .count("Delivered", posts.len() - complaints.len());
+            .count("Delivered", posts.len().saturating_sub(complaints.len()));
         Ok(())
     }
 
-    async fn send_witness(&mut self) -> Option<Result<(), Fault>> {
-        Some(
-            self.poster
-                .service
-                .post(self.invocation, &[self.accepted.as_deref()?])
+    async fn send_canary(&mut self) -> Result<Canary, Fault> {
+        let service = &self.poster.service;
+        match &self.accepted {
+            Some(post) => service
+                .post(self.invocation, &[&post.json], Retry::WhenBusy)
                 .await
-                .map(drop),
-        )
+                .map(|_| Canary::Accepted),
+            None => service
+                .answers_empty_list(self.invocation, self.failure.as_ref())
+                .await
+                .map(|()| Canary::Unavailable),
+        }
     }
+}
 
-    fn parcel(&self, post: &Post) -> Result<ParkRequest, Fault> {
-        Ok(self.poster.parcel(&post.id, &post.avro))
+impl ParkingSink for Sender<'_> {
+    fn park_request(&self, post: &Post) -> Result<ParkRequest, Fault> {
+        Ok(self.poster.park_request(&post.id, &post.avro))
     }
 }

@@ -2,20 +2,22 @@
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use serde_json::Value;
+use shelfstream_delivery::batch::{Access, BatchSink, Batcher, Canary, ParkingSink, Stopped};
 use shelfstream_delivery::consume::{Acknowledger, Message, messages};
-use shelfstream_delivery::isolate::{Courier, Stopped, deliver};
+use shelfstream_delivery::http::Retry;
 use shelfstream_delivery::parking::{ParkRequest, Parking};
 use shelfstream_delivery::publish::{Entry, Stream, publish};
 use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings};
 use shelfstream_records::{Hop, Resource, decode_id, encode_id};
 
 use crate::PIPELINE;
-use crate::api::{MAX_IDS_PER_CALL, Sierra, parse_id};
+use crate::api::{Fetch, MAX_IDS_PER_CALL, Sierra, parse_id};
 use crate::shape::{PATRON_FIELDS, Shape};
 
 /// Builds the retriever for one resource.
@@ -81,7 +83,7 @@ impl Retriever {
                     self.parking
                         .park(
                             invocation,
-                            self.parcel(&message.sequence, message.data.clone()),
+                            self.park_request(&message.sequence, message.data.clone()),
                             &fault,
                         )
                         .await?
@@ -96,35 +98,50 @@ impl Retriever {
         invocation: &Invocation,
         wanted: &[Wanted],
     ) -> Result<(), Stopped> {
-        let groups: Vec<_> = wanted
+        let loaded =
+            Batcher::load(invocation, &self.parking, self.stage(), self.ids_per_call).await;
+        let mut batcher = loaded.map_err(|fault| Stopped { settled: 0, fault })?;
+        // After a fault no more groups are started. Those under way are seen to their end, so that what they have
+        // found out is kept.
+        let halted = AtomicBool::new(false);
+        let groups = wanted
             .chunks(self.ids_per_call)
-            .map(|group| self.retrieve(invocation, group))
-            .collect();
-        // In order, so that the first failure seen is the earliest in the batch.
-        let mut outcomes = stream::iter(groups).buffered(self.calls_in_flight);
-        while let Some(outcome) = outcomes.next().await {
-            outcome?;
-        }
-        Ok(())
+            .take_while(|_| !halted.load(Ordering::Relaxed));
+        let attempts = groups.map(|group| async {
+            let stopped = self.retrieve(invocation, &batcher, group).await.err()?;
+            halted.store(true, Ordering::Relaxed);
+            Some(stopped)
+        });
+        let ended: Vec<_> = stream::iter(attempts)
+            .boxed()
+            .buffer_unordered(self.calls_in_flight)
+            .collect()
+            .await;
+        let earliest = ended
+            .into_iter()
+            .flatten()
+            .min_by_key(|stopped| stopped.settled);
+        let outcome = earliest.map_or(Ok(()), Err);
+        batcher.save(&outcome).await;
+        outcome
     }
 
-    async fn retrieve(&self, invocation: &Invocation, group: &[Wanted]) -> Result<(), Stopped> {
-        let highest = group
-            .iter()
-            .map(|wanted| wanted.id)
-            .max()
-            .unwrap_or_default();
-        let outcome = deliver(
+    async fn retrieve(
+        &self,
+        invocation: &Invocation,
+        batcher: &Batcher<'_>,
+        group: &[Wanted],
+    ) -> Result<(), Stopped> {
+        let mut fetcher = Fetcher {
+            retriever: self,
             invocation,
-            &self.parking,
-            &mut Fetcher {
-                retriever: self,
-                invocation,
-                highest,
-            },
-            group,
-        )
-        .await;
+            highest: group
+                .iter()
+                .map(|wanted| wanted.id)
+                .max()
+                .unwrap_or_default(),
+        };
+        let outcome = batcher.deliver(&mut fetcher, group).await;
         outcome.map_err(|stopped| Stopped {
             settled: group[stopped.settled].message,
             ..stopped
@@ -156,21 +173,26 @@ impl Retriever {
         (fault, record.to_string().into())
     }
 
-    fn parcel(&self, id: &str, payload: Bytes) -> ParkRequest {
+    fn stage(&self) -> String {
+        format!("retriever/{}", self.shape.resource)
+    }
+
+    fn park_request(&self, id: &str, payload: Bytes) -> ParkRequest {
         ParkRequest {
-            stage: format!("retriever/{}", self.shape.resource),
+            stage: self.stage(),
             id: id.into(),
             payload,
         }
     }
 
-    fn request_parcel(&self, id: u64) -> Result<ParkRequest, Fault> {
+    /// For an id whose record Sierra did not give.
+    fn park_request_for_id(&self, id: u64) -> Result<ParkRequest, Fault> {
         let id = id.to_string();
-        Ok(self.parcel(&id, encode_id(&id)?.into()))
+        Ok(self.park_request(&id, encode_id(&id)?.into()))
     }
 }
 
-/// Sierra as a destination for ids: it can refuse a list for being too long, or for one record it cannot serve.
+/// Sierra as a destination for ids: it can fail a list for being too long, or for one record it cannot serve.
 struct Fetcher<'a> {
     retriever: &'a Retriever,
     invocation: &'a Invocation,
@@ -179,85 +201,74 @@ struct Fetcher<'a> {
 }
 
 #[async_trait]
-impl Courier for Fetcher<'_> {
+impl BatchSink for Fetcher<'_> {
     type Item = Wanted;
 
-    async fn send(&mut self, wanted: &[Wanted]) -> Result<(), Fault> {
+    fn access(&self) -> Access {
+        Access::Read
+    }
+
+    async fn send(&mut self, wanted: &[Wanted], retry: Retry) -> Result<(), Fault> {
         let Self {
             retriever,
             invocation,
             ..
         } = *self;
-        let read = |id, json: &str| {
-            (
-                id,
-                retriever
-                    .entry(id, json)
-                    .map_err(|fault| retriever.evidence(fault, json)),
-            )
+        let Retriever { shape, parking, .. } = retriever;
+        let ids: Vec<u64> = wanted.iter().map(|wanted| wanted.id).collect();
+        let fetch = Fetch {
+            resource: shape.resource,
+            fields: &shape.fields,
+            retry,
         };
-        let mut missing: BTreeSet<u64> = wanted.iter().map(|wanted| wanted.id).collect();
-        // A server can cut a reply short without saying so. An id is absent only when a call for it finds nothing.
-        while !missing.is_empty() {
-            let ids: Vec<u64> = missing.iter().copied().collect();
-            let found = retriever
-                .sierra
-                .fetch(
-                    invocation,
-                    retriever.shape.resource,
-                    &ids,
-                    &retriever.shape.fields,
-                    read,
-                )
-                .await?;
-            if found.is_empty() {
-                break;
-            }
-            let mut entries = Vec::with_capacity(found.len());
-            for (id, entry) in found.into_iter().filter(|(id, _)| missing.remove(id)) {
-                match entry {
-                    Ok(entry) => entries.push(entry),
-                    Err((fault, json)) => {
-                        retriever
-                            .parking
-                            .park(invocation, retriever.parcel(&id.to_string(), json), &fault)
-                            .await?
-                    }
+        let read = |id, json: &str| {
+            retriever
+                .entry(id, json)
+                .map_err(|fault| retriever.evidence(fault, json))
+        };
+        let found = retriever
+            .sierra
+            .fetch(invocation, fetch, &ids, &read)
+            .await?;
+        let mut absent = BTreeSet::from_iter(ids);
+        let mut entries = Vec::with_capacity(found.len());
+        for (id, entry) in found {
+            absent.remove(&id);
+            match entry {
+                Ok(entry) => entries.push(entry),
+                Err((fault, json)) => {
+                    parking
+                        .park(
+                            invocation,
+                            retriever.park_request(&id.to_string(), json),
+                            &fault,
+                        )
+                        .await?
                 }
             }
-            publish(invocation, &*retriever.stream, &entries).await?;
-            invocation.metrics.count("Delivered", entries.len());
         }
-        for id in missing {
+        publish(invocation, &*retriever.stream, &entries).await?;
+        invocation.metrics.count("Delivered", entries.len());
+        for id in absent {
             // A deleted record comes back as a tombstone, so absence says nothing about deletion.
-            let absent =
-                Fault::bad_input("Sierra has neither a record nor a tombstone with this id");
-            retriever
-                .parking
-                .park(invocation, retriever.request_parcel(id)?, &absent)
+            let why = Fault::bad_input("Sierra has neither a record nor a tombstone with this id");
+            parking
+                .park(invocation, retriever.park_request_for_id(id)?, &why)
                 .await?;
         }
         Ok(())
     }
 
-    async fn send_witness(&mut self) -> Option<Result<(), Fault>> {
-        let Self {
-            retriever,
-            invocation,
-            highest,
-        } = *self;
-        retriever
-            .sierra
-            .witness(
-                invocation,
-                retriever.shape.resource,
-                &retriever.shape.fields,
-                highest,
-            )
+    async fn send_canary(&mut self) -> Result<Canary, Fault> {
+        let Retriever { sierra, shape, .. } = self.retriever;
+        sierra
+            .canary(self.invocation, shape.resource, &shape.fields, self.highest)
             .await
     }
+}
 
-    fn parcel(&self, wanted: &Wanted) -> Result<ParkRequest, Fault> {
-        self.retriever.request_parcel(wanted.id)
+impl ParkingSink for Fetcher<'_> {
+    fn park_request(&self, wanted: &Wanted) -> Result<ParkRequest, Fault> {
+        self.retriever.park_request_for_id(wanted.id)
     }
 }

@@ -3,11 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use http::{HeaderValue, StatusCode};
 use serde::Deserialize;
 use serde_json::Value;
+use shelfstream_delivery::batch::{
+    Access, BatchSink, Bisection, Decision, Evidence, Probe, decide, send_all,
+};
 use shelfstream_delivery::http::{
-    Client, ClientCredentials, CredentialStyle, Reply, Request, StoredToken, Url, join,
+    Client, ClientCredentials, CredentialStyle, Reply, Request, Retry, StoredToken, Url, join,
 };
 use shelfstream_delivery::secret::Secret;
 use shelfstream_delivery::{Backends, Fault, FaultKind, Invocation, SettingError, Settings, json};
@@ -58,16 +62,24 @@ impl Service {
         })
     }
 
+    /// How long a request may take.
+    pub fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
     /// Posts records, each given as JSON text.
     pub async fn post(
         &self,
         invocation: &Invocation,
         records: &[&str],
+        retry: Retry,
     ) -> Result<Vec<Complaint>, Fault> {
+        let request = Request {
+            retry,
+            ..self.write(records)
+        };
         self.client
-            .call(invocation, &self.write(records), |reply| {
-                judge(reply, records.len())
-            })
+            .call(invocation, &request, |reply| judge(reply, records.len()))
             .await
     }
 
@@ -93,6 +105,34 @@ impl Service {
         self.client.call(invocation, &self.write(&[]), judge).await
     }
 
+    /// Posts no records, to see whether the service fails whatever it is sent. One that is up says that there are
+    /// none, with 400 as a rule. It is not up if that is word for word the `failure` that it gave for records.
+    pub async fn answers_empty_list(
+        &self,
+        invocation: &Invocation,
+        failure: Option<&Fault>,
+    ) -> Result<(), Fault> {
+        let judge = |reply: &Reply| match reply.status {
+            StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY => {
+                let refusal = reply.fault();
+                let is_same = |failure: &Fault| {
+                    failure.reason.ends_with(&refusal.reason) && failure.detail == refusal.detail
+                };
+                if failure.is_some_and(is_same) {
+                    Err(refusal)
+                } else {
+                    Ok(())
+                }
+            }
+            _ => reply.json::<Value>().map(drop),
+        };
+        let request = Request {
+            retry: Retry::WhenBusy,
+            ..self.write(&[])
+        };
+        self.client.call(invocation, &request, judge).await
+    }
+
     /// Those of a source's records that have these ids.
     pub async fn get(
         &self,
@@ -100,22 +140,19 @@ impl Service {
         source: &str,
         ids: &[u64],
     ) -> Result<BTreeMap<String, Value>, Fault> {
-        let (mut found, mut lists) = (BTreeMap::new(), vec![ids]);
-        while let Some(ids) = lists.pop() {
-            let list = match ids {
-                [] => continue,
-                // A filter that is just `0` is ignored.
-                [0] => "0,0".into(),
-                _ => ids.iter().map(u64::to_string).collect::<Vec<_>>().join(","),
-            };
-            match self.read(invocation, source, &list, 0, ids.len()).await {
-                Err(fault) if fault.kind == FaultKind::SuspectInput && ids.len() > 1 => {
-                    lists.extend(ids.chunks(ids.len().div_ceil(2)))
-                }
-                page => found.extend(page?.into_iter().map(|held| (held.id, held.json))),
-            }
-        }
-        Ok(found)
+        let mut lookup = Lookup {
+            service: self,
+            invocation,
+            source,
+            found: BTreeMap::new(),
+        };
+        let at_fault = send_all(invocation, &mut lookup, ids, ids.len())
+            .await
+            .finished()?;
+        at_fault
+            .into_iter()
+            .next()
+            .map_or(Ok(lookup.found), |(_, fault)| Err(fault))
     }
 
     /// A page of a source's records in the service's order of ids, after the first `skip` from the id `from` on.
@@ -125,37 +162,38 @@ impl Service {
         source: &str,
         from: &str,
         skip: usize,
-        mut limit: usize,
+        max_records: usize,
     ) -> Result<Vec<Held>, Fault> {
+        let mut bisection = Bisection::default();
         loop {
-            match self
-                .read(invocation, source, &format!("[{from},]"), skip, limit)
-                .await
-            {
-                Err(fault) if fault.kind == FaultKind::SuspectInput && limit > 1 => limit /= 2,
+            let limit = bisection.size(max_records);
+            let mut request = self.read(source, &format!("[{from},]"), skip, limit);
+            if bisection.is_searching() {
+                request.retry = Retry::WhenBusy;
+            }
+            let evidence = Evidence {
+                records: limit,
+                probe: Probe::Inconclusive,
+                ..Evidence::default()
+            };
+            match self.client.call(invocation, &request, page).await {
+                Err(fault) if decide(&fault, evidence) == Decision::Split => {
+                    bisection.failed(limit, &fault)
+                }
                 page => return page,
             }
         }
     }
 
-    async fn read(
-        &self,
-        invocation: &Invocation,
-        source: &str,
-        ids: &str,
-        offset: usize,
-        limit: usize,
-    ) -> Result<Vec<Held>, Fault> {
-        let (mut url, offset, limit) = (self.url.clone(), offset.to_string(), limit.to_string());
+    fn read(&self, source: &str, ids: &str, offset: usize, limit: usize) -> Request {
+        let mut url = self.url.clone();
         url.query_pairs_mut().extend_pairs([
             ("nyplSource", source),
             ("id", ids),
-            ("offset", &offset),
-            ("limit", &limit),
+            ("offset", &offset.to_string()),
+            ("limit", &limit.to_string()),
         ]);
-        self.client
-            .call(invocation, &self.limited(Request::get(url)), page)
-            .await
+        self.limited(Request::get(url))
     }
 
     fn write(&self, records: &[&str]) -> Request {
@@ -173,6 +211,43 @@ impl Service {
             max_reply_bytes: MAX_REPLY_BYTES,
             ..request
         }
+    }
+}
+
+/// Reading records by id.
+struct Lookup<'a> {
+    service: &'a Service,
+    invocation: &'a Invocation,
+    source: &'a str,
+    found: BTreeMap<String, Value>,
+}
+
+#[async_trait]
+impl BatchSink for Lookup<'_> {
+    type Item = u64;
+
+    fn access(&self) -> Access {
+        Access::Read
+    }
+
+    async fn send(&mut self, ids: &[u64], retry: Retry) -> Result<(), Fault> {
+        let list = match ids {
+            // A filter that is just `0` is ignored.
+            [0] => "0,0".into(),
+            _ => ids.iter().map(u64::to_string).collect::<Vec<_>>().join(","),
+        };
+        let request = Request {
+            retry,
+            ..self.service.read(self.source, &list, 0, ids.len())
+        };
+        let held = self
+            .service
+            .client
+            .call(self.invocation, &request, page)
+            .await?;
+        self.found
+            .extend(held.into_iter().map(|held| (held.id, held.json)));
+        Ok(())
     }
 }
 

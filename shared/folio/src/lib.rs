@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::http::{Client, Login, Reply, Request, Token, Transport, Url, join};
 use shelfstream_delivery::secret::Secret;
-use shelfstream_delivery::{Fault, FaultKind, Invocation, json};
+use shelfstream_delivery::{Fault, FaultKind, Invocation, Origin, json};
 
 const TENANT: HeaderName = HeaderName::from_static("x-okapi-tenant");
 const ACCESS_COOKIE: &str = "folioAccessToken=";
@@ -123,10 +123,10 @@ fn token(reply: &Reply, now: Timestamp) -> Result<Token, Fault> {
 
     match reply.status {
         StatusCode::UNAUTHORIZED | StatusCode::UNPROCESSABLE_ENTITY => {
-            return Err(Fault::new(
-                FaultKind::Denied,
-                "FOLIO refused the user name or password",
-            ));
+            return Err(
+                Fault::new(FaultKind::Denied, "FOLIO refused the user name or password")
+                    .caused_by(Origin::Login),
+            );
         }
         StatusCode::BAD_REQUEST => {
             return Err(Fault::misconfigured("HTTP 400; is the tenant id right?"));

@@ -20,7 +20,7 @@ pub mod verdict;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub use remote::Remote;
+pub use remote::{Addresses, Remote};
 pub use sim::Sim;
 pub use triggers::Mapping;
 

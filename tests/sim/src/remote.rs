@@ -43,7 +43,55 @@ struct Failure {
     address_down: bool,
 }
 
+/// How a server divides into addresses that can be down alone.
+#[derive(Clone, Copy)]
+pub struct Addresses {
+    /// The address that a request goes to.
+    pub of: fn(&Seen) -> &str,
+    /// Whether a sound server can give this status as its answer to the request, so that no client could take it
+    /// for a failure.
+    pub is_an_answer: fn(&Seen, u16) -> bool,
+}
+
+impl Addresses {
+    /// Each path is an address.
+    pub const PATHS: Self = Self {
+        of: |request| &request.path,
+        is_an_answer: |_, _| false,
+    };
+
+    /// `fault`, or another if this one would pass for an answer.
+    pub fn failure_for(self, request: &Seen, fault: Fault) -> Fault {
+        match fault {
+            Fault::Reply { status, .. } if (self.is_an_answer)(request, status) => {
+                Fault::status(502)
+            }
+            fault => fault,
+        }
+    }
+}
+
 impl Remote {
+    /// For [`Wire::forward_to`]: notes the 502 with which a function URL answers for a function that was killed.
+    pub fn crash_observer(&self) -> impl Fn(&Seen, u16) + Clone + Send + Sync + 'static {
+        let failures = self.failures.clone();
+        move |request, status| {
+            if status == 502 {
+                lock(&failures).push(Failure {
+                    request: request.clone(),
+                    address_down: false,
+                });
+            }
+        }
+    }
+
+    /// Whether any of the requests that `pick` picks was made to fail.
+    pub fn failed(&self, pick: impl Fn(&Seen) -> bool) -> bool {
+        lock(&self.failures)
+            .iter()
+            .any(|failure| pick(&failure.request))
+    }
+
     /// Whether a record was itself refused, which is the only excuse for parking it: requests that held nothing else
     /// failed twice, and at least once while their address was up. `holds_only_it` picks those requests.
     pub fn refused_twice(&self, holds_only_it: impl Fn(&Seen) -> bool) -> bool {
@@ -116,6 +164,7 @@ fn gateway_timeout(rng: &mut Rng, slowest: Duration) -> Fault {
 /// One server's faults that do not depend on a request's records.
 struct Server {
     injector: FaultInjector,
+    addresses: Addresses,
     rng: Rng,
     slowest: Duration,
     down_until: Instant,
@@ -133,10 +182,12 @@ impl Server {
             let until =
                 Instant::now() + self.injector.millis(60_000..=LONGEST_ADDRESS_FAULT_MILLIS);
             self.injector.address_down_until(until);
-            self.address_fault = Some((request.path.clone(), any_failure(&mut self.rng), until));
+            let address = (self.addresses.of)(request).to_owned();
+            let fault = any_failure(&mut self.rng);
+            self.address_fault = Some((address, self.addresses.failure_for(request, fault), until));
         }
-        let (path, fault, until) = self.address_fault.as_ref()?;
-        (*path == request.path && Instant::now() < *until).then(|| fault.clone())
+        let (address, fault, until) = self.address_fault.as_ref()?;
+        (address == (self.addresses.of)(request) && Instant::now() < *until).then(|| fault.clone())
     }
 
     fn passing_fault(&mut self) -> Option<Fault> {
@@ -167,10 +218,22 @@ impl Sim {
         &self,
         wire: Wire,
         slowest: Duration,
+        meddle: impl FnMut(&Seen) -> Option<Fault> + Send + 'static,
+    ) -> Remote {
+        self.disturb_addresses(Addresses::PATHS, wire, slowest, meddle)
+    }
+
+    /// The same, for a server whose addresses are not simply its paths.
+    pub fn disturb_addresses(
+        &self,
+        addresses: Addresses,
+        wire: Wire,
+        slowest: Duration,
         mut meddle: impl FnMut(&Seen) -> Option<Fault> + Send + 'static,
     ) -> Remote {
         let mut server = Server {
             injector: self.injector.clone(),
+            addresses,
             rng: self.injector.rng(),
             slowest,
             down_until: Instant::now(),

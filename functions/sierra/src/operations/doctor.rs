@@ -2,17 +2,24 @@
 
 use shelfstream_delivery::operations::Check;
 use shelfstream_delivery::{Fault, FaultKind, Invocation};
+use shelfstream_records::PerResource;
 
-use super::line::Line;
+use super::clients::ResourceClients;
 use super::verify::FIRST_ID;
 use crate::shape::Shape;
 
 const MAX_SKEW_SECONDS: i64 = 120;
 
-pub async fn checks(invocation: &Invocation, lines: &[Line; 2]) -> Vec<Check> {
+pub async fn checks(
+    invocation: &Invocation,
+    by_resource: &PerResource<ResourceClients>,
+) -> Vec<Check> {
     let mut checks = Vec::new();
     let mut sierra_answers = false;
-    if let Some(sierra) = lines.iter().find_map(|line| line.sierra.as_ref()) {
+    if let Some(sierra) = by_resource
+        .iter()
+        .find_map(|(_, clients)| clients.sierra.as_ref())
+    {
         let skew = sierra
             .clock(invocation)
             .await
@@ -42,7 +49,7 @@ pub async fn checks(invocation: &Invocation, lines: &[Line; 2]) -> Vec<Check> {
             )
         }));
     }
-    for Line {
+    for ResourceClients {
         shape:
             Shape {
                 resource,
@@ -53,7 +60,7 @@ pub async fn checks(invocation: &Invocation, lines: &[Line; 2]) -> Vec<Check> {
         sierra,
         service,
         ..
-    } in lines
+    } in by_resource.iter().map(|(_, clients)| clients)
     {
         if let Some(sierra) = sierra.as_ref().filter(|_| sierra_answers) {
             let advice = format!(
@@ -73,10 +80,8 @@ pub async fn checks(invocation: &Invocation, lines: &[Line; 2]) -> Vec<Check> {
                     "Check the poster's SERVICE_URL and SERVICE_SECRET, and that its client has the scope {scope}."
                 )
             };
-            let (write, read) = (
-                service.admits_writes(invocation).await,
-                service.list(invocation, source, FIRST_ID, 0, 1).await,
-            );
+            let write = service.admits_writes(invocation).await;
+            let read = service.list(invocation, source, FIRST_ID, 0, 1).await;
             checks.push(Check::of(
                 format!("The service takes {resource}"),
                 write,

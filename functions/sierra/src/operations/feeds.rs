@@ -9,7 +9,7 @@ use shelfstream_delivery::operations::{BackfillRange, CursorInfo, Status, Watch}
 use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Fault, Invocation, random_id};
 
-use crate::poller::{Backfill, Feed, Progress};
+use crate::poller::{Backfill, Feed, Progress, QueuedBackfill};
 
 pub struct Feeds(pub Arc<dyn Table>);
 
@@ -33,7 +33,7 @@ impl Feeds {
             .state
             .open
             .map(|(walk, _)| format!("reading {}, at record {}", walk.selection, walk.next_id));
-        let backfill = backfills.first().map(|walk| {
+        let backfill = backfills.first().map(|QueuedBackfill { walk, .. }| {
             format!(
                 "backfills waiting: {}, the first for {}, at record {}",
                 backfills.len(),
@@ -57,32 +57,23 @@ impl Feeds {
         })
     }
 
-    pub async fn places(&self, invocation: &Invocation) -> Result<Vec<CursorInfo>, Fault> {
-        let place = |Position {
-                         feed,
-                         done_to,
-                         under_way,
-                         ..
-                     }| CursorInfo {
-            name: feed.name(),
-            at: done_to,
-            note: [vec!["on Sierra's clock".to_owned()], under_way]
+    pub async fn cursors(&self, invocation: &Invocation) -> Result<Vec<CursorInfo>, Fault> {
+        let info = |position: Position| CursorInfo {
+            name: position.feed.name(),
+            at: position.done_to,
+            note: [vec!["on Sierra's clock".to_owned()], position.under_way]
                 .concat()
                 .join("; "),
         };
-        Ok(self
-            .positions(invocation)
-            .await?
-            .into_iter()
-            .map(place)
-            .collect())
+        let positions = self.positions(invocation).await?;
+        Ok(positions.into_iter().map(info).collect())
     }
 
     pub async fn set(&self, name: &str, at: Timestamp) -> Result<(), Fault> {
         let moved = Progress {
             done_to: Some(at),
-            open: None,
             memory: random_id(),
+            ..Progress::default()
         };
         let replace = |progress: &mut Progress| {
             *progress = moved.clone();
@@ -95,12 +86,12 @@ impl Feeds {
             .map(drop)
     }
 
-    pub async fn backfill(&self, span: &BackfillRange) -> Result<String, Fault> {
-        let feeds = match &span.only {
+    pub async fn backfill(&self, range: &BackfillRange) -> Result<String, Fault> {
+        let feeds = match &range.only {
             Some(name) => vec![named(name)?],
             None => Feed::all().collect(),
         };
-        let walks = Backfill::spanning(span.from, span.to)?
+        let walks = Backfill::spanning(range.from, range.to)?
             .queue(&self.0, &feeds)
             .await?;
         let walks: Vec<_> = walks

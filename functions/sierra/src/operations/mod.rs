@@ -1,9 +1,9 @@
 //! What an operator can ask of this pipeline.
 
+mod clients;
 mod compare;
 mod doctor;
 mod feeds;
-mod line;
 mod parked;
 mod resend;
 mod target;
@@ -22,10 +22,10 @@ use shelfstream_delivery::operations::{
 use shelfstream_delivery::parking::Parked;
 use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
-use shelfstream_records::Resource;
+use shelfstream_records::PerResource;
 
+use self::clients::{ResourceClients, needs};
 use self::feeds::Feeds;
-use self::line::{Line, needs};
 use self::parked::Stage;
 pub use self::resend::resender;
 
@@ -48,10 +48,9 @@ pub fn start(
             .map(|poller| table(poller, backends))
             .transpose()?
             .map(Feeds),
-        lines: [
-            Line::new(Resource::Bibs, installation, backends)?,
-            Line::new(Resource::Items, installation, backends)?,
-        ],
+        by_resource: PerResource::try_from_fn(|resource| {
+            ResourceClients::new(resource, installation, backends)
+        })?,
     }))
 }
 
@@ -61,32 +60,27 @@ fn table(settings: &Settings, backends: &dyn Backends) -> Result<Arc<dyn Table>,
 
 struct Operator {
     feeds: Option<Feeds>,
-    /// By resource.
-    lines: [Line; 2],
+    by_resource: PerResource<ResourceClients>,
 }
 
 impl Operator {
     fn feeds(&self) -> Result<&Feeds, Fault> {
         self.feeds.as_ref().ok_or_else(|| needs("poller"))
     }
-
-    fn line(&self, resource: Resource) -> &Line {
-        &self.lines[resource as usize]
-    }
 }
 
 #[async_trait]
 impl Operations for Operator {
     async fn trace(&self, invocation: &Invocation, id: &str) -> Result<Vec<TraceEntry>, Fault> {
-        let mut sightings = Vec::new();
+        let mut entries = Vec::new();
         for (resource, id) in target::parse(id)? {
-            sightings.extend(trace::trace(invocation, self.line(resource), id).await);
+            entries.extend(trace::trace(invocation, &self.by_resource[resource], id).await);
         }
-        Ok(sightings)
+        Ok(entries)
     }
 
     async fn doctor(&self, invocation: &Invocation) -> Vec<Check> {
-        doctor::checks(invocation, &self.lines).await
+        doctor::checks(invocation, &self.by_resource).await
     }
 
     fn concerns(&self, parked: &Parked, id: &str) -> bool {
@@ -109,8 +103,9 @@ impl Operations for Operator {
         payload: &[u8],
     ) -> Result<(), Fault> {
         let stage = Stage::named(&parked.stage)?;
-        let line = self.line(stage.resource);
-        line.request(invocation, [stage.id_in(payload, &line.shape.source)?])
+        let clients = &self.by_resource[stage.resource];
+        clients
+            .request(invocation, [stage.id_in(payload, &clients.shape.source)?])
             .await
     }
 
@@ -120,7 +115,7 @@ impl Operations for Operator {
         function: &str,
         messages: &[Message],
     ) -> Result<(), Fault> {
-        resend::batch(invocation, &self.lines, function, messages).await
+        resend::batch(invocation, &self.by_resource, function, messages).await
     }
 
     async fn verify(
@@ -129,7 +124,7 @@ impl Operations for Operator {
         place: Option<Value>,
         repair: bool,
     ) -> Result<Compared, Fault> {
-        verify::page(invocation, &self.lines, place, repair).await
+        verify::page(invocation, &self.by_resource, place, repair).await
     }
 
     async fn backfill(&self, _run: &Invocation, span: &BackfillRange) -> Result<String, Fault> {
@@ -138,7 +133,7 @@ impl Operations for Operator {
 
     async fn cursors(&self, invocation: &Invocation) -> Result<Vec<CursorInfo>, Fault> {
         match &self.feeds {
-            Some(feeds) => feeds.places(invocation).await,
+            Some(feeds) => feeds.cursors(invocation).await,
             None => Ok(Vec::new()),
         }
     }

@@ -26,7 +26,7 @@ impl Stage {
     pub fn named(name: &str) -> Result<Self, Fault> {
         let stages = Resource::ALL
             .into_iter()
-            .flat_map(|resource| [(resource, "retriever"), (resource, "poster")]);
+            .flat_map(|resource| ["poller", "retriever", "poster"].map(|role| (resource, role)));
         let mut named = stages.filter(|(resource, role)| {
             name == format!("{role}/{resource}")
                 || name.ends_with(&format!("sierra-{}-{role}", resource.singular()))

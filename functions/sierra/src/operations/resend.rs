@@ -4,9 +4,9 @@ use async_trait::async_trait;
 use shelfstream_delivery::consume::Message;
 use shelfstream_delivery::spill::Resend;
 use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
-use shelfstream_records::Resource;
+use shelfstream_records::PerResource;
 
-use super::line::Line;
+use super::clients::ResourceClients;
 use super::parked::Stage;
 
 /// Builds what the redrive function uses.
@@ -14,16 +14,17 @@ pub fn resender(
     settings: &Settings,
     backends: &dyn Backends,
 ) -> Result<Box<dyn Resend>, SettingError> {
-    let line = |resource| Line::for_requests(resource, settings, backends);
-    let lines = [line(Resource::Bibs)?, line(Resource::Items)?];
+    let by_resource = PerResource::try_from_fn(|resource| {
+        ResourceClients::for_requests(resource, settings, backends)
+    })?;
     Ok(Box::new(Resender {
-        lines,
+        by_resource,
         runs_retriever: settings.optional("RUN_RETRIEVER") != Some("false"),
     }))
 }
 
 struct Resender {
-    lines: [Line; 2],
+    by_resource: PerResource<ResourceClients>,
     /// Whether the retriever is ours. Another installation's leaves no trace of how it is.
     runs_retriever: bool,
 }
@@ -36,34 +37,35 @@ impl Resend for Resender {
         function: &str,
         messages: &[Message],
     ) -> Result<(), Fault> {
-        batch(invocation, &self.lines, function, messages).await
+        batch(invocation, &self.by_resource, function, messages).await
     }
 
     fn passes_through(&self, function: &str) -> Option<String> {
         function
             .strip_suffix("-poster")
             .filter(|_| self.runs_retriever)
-            .map(|line| format!("{line}-retriever"))
+            .map(|stem| format!("{stem}-retriever"))
     }
 }
 
 pub(super) async fn batch(
     invocation: &Invocation,
-    lines: &[Line; 2],
+    by_resource: &PerResource<ResourceClients>,
     function: &str,
     messages: &[Message],
 ) -> Result<(), Fault> {
     let stage = Stage::named(function)?;
-    let line = &lines[stage.resource as usize];
-    let (mut ids, mut left) = (Vec::new(), Vec::new());
+    let clients = &by_resource[stage.resource];
+    let mut ids = Vec::new();
+    let mut left = Vec::new();
     for message in messages {
-        match stage.id_in(&message.data, &line.shape.source) {
+        match stage.id_in(&message.data, &clients.shape.source) {
             Ok(id) => ids.push(id),
             Err(fault) => left.push((&message.sequence, fault)),
         }
     }
     let sent = ids.len();
-    line.request(invocation, ids).await?;
+    clients.request(invocation, ids).await?;
     let Some((sequence, fault)) = left.first() else {
         return Ok(());
     };

@@ -4,20 +4,21 @@ use serde_json::{Value, json};
 use shelfstream_delivery::operations::TraceEntry;
 use shelfstream_delivery::{Fault, Invocation};
 
+use super::clients::{Current, ResourceClients};
 use super::compare::{caveat, difference};
-use super::line::{Current, Line};
 use super::parked::without_patrons;
 
-pub async fn trace(invocation: &Invocation, line: &Line, id: u64) -> [TraceEntry; 2] {
+pub async fn trace(invocation: &Invocation, clients: &ResourceClients, id: u64) -> [TraceEntry; 2] {
     // The service first: what it holds then cannot be newer than what Sierra says next.
     let held = async {
-        line.service()?
-            .get(invocation, &line.shape.source, &[id])
+        clients
+            .service()?
+            .get(invocation, &clients.shape.source, &[id])
             .await
     }
     .await;
     let held = held.map(|mut found| found.remove(&id.to_string()));
-    let current = line
+    let current = clients
         .current(invocation, &[id])
         .await
         .map(|mut found| found.remove(&id));
@@ -35,7 +36,7 @@ pub async fn trace(invocation: &Invocation, line: &Line, id: u64) -> [TraceEntry
             Value::Null,
         ),
     });
-    let name = line.name(id);
+    let name = clients.name(id);
     [
         TraceEntry::of(format!("Sierra, {name}"), in_sierra),
         TraceEntry::of(format!("Bib/Item service, {name}"), in_service),

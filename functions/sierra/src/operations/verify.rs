@@ -5,11 +5,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use shelfstream_delivery::operations::{Compared, Finding, Mismatch};
 use shelfstream_delivery::{Fault, FaultKind, Invocation, json};
-use shelfstream_records::{Record, Resource};
+use shelfstream_records::{PerResource, Record, Resource};
 
+use super::clients::ResourceClients;
 use super::compare::{caveat, difference};
-use super::line::Line;
 use crate::api::{Selection, parse_id};
+use crate::listing::{self, Lister, Paging, Step};
 use crate::service::Held;
 
 const PAGE: usize = 200;
@@ -17,7 +18,7 @@ const PAGE: usize = 200;
 pub const FIRST_ID: &str = "!";
 
 #[derive(Serialize, Deserialize)]
-struct Place {
+struct Position {
     resource: Resource,
     walk: Walk,
 }
@@ -33,58 +34,82 @@ enum Walk {
 
 pub async fn page(
     invocation: &Invocation,
-    lines: &[Line; 2],
-    place: Option<Value>,
+    by_resource: &PerResource<ResourceClients>,
+    position: Option<Value>,
     repair: bool,
 ) -> Result<Compared, Fault> {
-    let start = |resource| Place {
+    let start = |resource| Position {
         resource,
         walk: Walk::Sierra(0),
     };
-    let place = place.map_or(Ok(start(Resource::Bibs)), serde_json::from_value);
-    let Place { resource, walk } = place.map_err(|_| {
+    let position = position.map_or(Ok(start(Resource::Bibs)), serde_json::from_value);
+    let Position { resource, walk } = position.map_err(|_| {
         Fault::misconfigured("the comparison's stored place cannot be read; use --restart")
     })?;
-    let line = &lines[resource as usize];
-    let (source, service) = (&line.shape.source, line.service()?);
-    let (checked, findings, walk) = match walk {
+    let clients = &by_resource[resource];
+    let service = clients.service()?;
+    let mut compared = Compared::default();
+    let walk = match walk {
         Walk::Sierra(from) => {
-            let listed = line
-                .sierra()?
-                .list(invocation, resource, Selection::Everything, from, PAGE)
-                .await?;
-            let ids: Vec<u64> = listed.iter().map(|record| record.id).collect();
-            let next = ids.last().map_or(
-                Walk::Service {
+            let ids = next_ids(invocation, clients, from).await?;
+            compared.checked = ids.len();
+            compared.findings = missing_and_stale(invocation, clients, &ids, repair).await?;
+            Some(match ids.last() {
+                Some(last) => Walk::Sierra(last + 1),
+                None => Walk::Service {
                     from: FIRST_ID.into(),
                     skip: 0,
                 },
-                |last| Walk::Sierra(last + 1),
-            );
-            (
-                ids.len(),
-                missing_and_stale(invocation, line, &ids, repair).await?,
-                Some(next),
-            )
+            })
         }
         Walk::Service { from, skip } => {
-            let held = service.list(invocation, source, &from, skip, PAGE).await?;
+            let held = service
+                .list(invocation, &clients.shape.source, &from, skip, PAGE)
+                .await?;
             let next = after(&held, from, skip)?;
-            (
-                held.len(),
-                orphans(invocation, line, &held, repair).await?,
-                next,
-            )
+            compared.checked = held.len();
+            compared.findings = orphans(invocation, clients, &held, repair).await?;
+            next
         }
     };
+    let next_resource = Resource::ALL
+        .into_iter()
+        .skip_while(|other| *other != resource)
+        .nth(1);
     let next = walk
-        .map(|walk| Place { resource, walk })
-        .or((resource == Resource::Bibs).then(|| start(Resource::Items)));
-    Ok(Compared {
-        checked,
-        findings,
-        next: next.as_ref().map(json::value).transpose()?,
-    })
+        .map(|walk| Position { resource, walk })
+        .or(next_resource.map(start));
+    compared.next = next.as_ref().map(json::value).transpose()?;
+    Ok(compared)
+}
+
+/// The next page of Sierra's ids. One that it cannot list is a page of its own, and may still be served by id.
+async fn next_ids(
+    invocation: &Invocation,
+    clients: &ResourceClients,
+    next_id: u64,
+) -> Result<Vec<u64>, Fault> {
+    let lister = Lister {
+        invocation,
+        sierra: clients.sierra()?,
+        resource: clients.shape.resource,
+        max_records: PAGE,
+    };
+    let mut walk = listing::Walk {
+        selection: Selection::Everything,
+        next_id,
+    };
+    let mut paging = Paging::default();
+    loop {
+        match lister.step(&mut walk, &mut paging).await? {
+            Step::End => return Ok(Vec::new()),
+            Step::Unlistable(id, _) => return Ok(vec![id]),
+            Step::Records(records) if !records.is_empty() => {
+                return Ok(records.iter().map(|record| record.id).collect());
+            }
+            Step::Records(_) | Step::Searching(_) => {}
+        }
+    }
 }
 
 fn after(page: &[Held], from: String, skip: usize) -> Result<Option<Walk>, Fault> {
@@ -111,17 +136,19 @@ fn after(page: &[Held], from: String, skip: usize) -> Result<Option<Walk>, Fault
 
 async fn missing_and_stale(
     invocation: &Invocation,
-    line: &Line,
+    clients: &ResourceClients,
     ids: &[u64],
     repair: bool,
 ) -> Result<Vec<Finding>, Fault> {
     // The service first: a copy that is newer than what Sierra says afterwards is damage, and not an edit in between.
-    let held = line
+    let held = clients
         .service()?
-        .get(invocation, &line.shape.source, ids)
+        .get(invocation, &clients.shape.source, ids)
         .await?;
-    let mut current = line.current(invocation, ids).await?;
-    let (mut findings, mut again, mut clock) = (Vec::new(), Vec::new(), None);
+    let mut current = clients.current(invocation, ids).await?;
+    let mut findings = Vec::new();
+    let mut again = Vec::new();
+    let mut clock = None;
     for &id in ids {
         let held = held.get(&id.to_string());
         let unserved = || {
@@ -140,7 +167,7 @@ async fn missing_and_stale(
                 let note = format!("cannot be compared or repaired: {fault}");
                 findings.push(Finding {
                     damage,
-                    id: line.name(id),
+                    id: clients.name(id),
                     note,
                     repaired: false,
                 });
@@ -152,43 +179,44 @@ async fn missing_and_stale(
         };
         let now = match clock {
             Some(now) => now,
-            None => *clock.insert(line.sierra()?.clock(invocation).await?),
+            None => *clock.insert(clients.sierra()?.clock(invocation).await?),
         };
         let note = wrong.note + caveat(&record, now);
         let mut finding = Finding {
             damage: wrong.damage,
-            id: line.name(id),
+            id: clients.name(id),
             note,
             repaired: repair,
         };
         if repair && wrong.ahead {
-            force(invocation, line, &record, &mut finding).await?;
+            force(invocation, clients, &record, &mut finding).await?;
             // At once, so that an edit which the forced copy has just overwritten comes again whatever fails next.
-            line.request(invocation, [id]).await?;
+            clients.request(invocation, [id]).await?;
         } else if repair {
             again.push(id);
         }
         findings.push(finding);
     }
     if !again.is_empty() {
-        line.request(invocation, again).await?;
+        clients.request(invocation, again).await?;
     }
     Ok(findings)
 }
 
 async fn orphans(
     invocation: &Invocation,
-    line: &Line,
+    clients: &ResourceClients,
     page: &[Held],
     repair: bool,
 ) -> Result<Vec<Finding>, Fault> {
     let finding = |id: &str, note: &str| Finding {
         damage: Mismatch::Orphaned,
-        id: line.name(id),
+        id: clients.name(id),
         note: note.into(),
         repaired: false,
     };
-    let (mut findings, mut ids) = (Vec::new(), Vec::new());
+    let mut findings = Vec::new();
+    let mut ids = Vec::new();
     for Held { id, .. } in page.iter().filter(|held| held.json["deleted"] != true) {
         match parse_id(id).filter(|number| number.to_string() == *id) {
             Some(number) => ids.push(number),
@@ -198,14 +226,14 @@ async fn orphans(
             )),
         }
     }
-    let suspects = line.unknown(invocation, &ids).await?;
+    let suspects = clients.unknown(invocation, &ids).await?;
     if suspects.is_empty() {
         return Ok(findings);
     }
     // "Nothing" counts only between two answers that show that Sierra finds what it has.
-    let answered_before = finds_by_id(invocation, line).await?;
-    let unknown = line.unknown(invocation, &suspects).await?;
-    let confirmed = answered_before && finds_by_id(invocation, line).await?;
+    let answered_before = finds_by_id(invocation, clients).await?;
+    let unknown = clients.unknown(invocation, &suspects).await?;
+    let confirmed = answered_before && finds_by_id(invocation, clients).await?;
     for id in unknown.iter().map(u64::to_string) {
         let mut finding = finding(&id, "Sierra has neither a record nor a tombstone");
         if !confirmed {
@@ -215,8 +243,8 @@ async fn orphans(
             let tombstone = json!({"id": id, "deleted": true, "deletedDate": today, "bibIds": []});
             force(
                 invocation,
-                line,
-                &line.shape.record(&tombstone.to_string())?,
+                clients,
+                &clients.shape.record(&tombstone.to_string())?,
                 &mut finding,
             )
             .await?;
@@ -226,25 +254,31 @@ async fn orphans(
     Ok(findings)
 }
 
-async fn finds_by_id(invocation: &Invocation, line: &Line) -> Result<bool, Fault> {
-    let first = line
+async fn finds_by_id(invocation: &Invocation, clients: &ResourceClients) -> Result<bool, Fault> {
+    let first = clients
         .sierra()?
-        .list(invocation, line.shape.resource, Selection::Everything, 0, 1)
+        .list(
+            invocation,
+            clients.shape.resource,
+            Selection::Everything,
+            0,
+            1,
+        )
         .await?;
     let Some(first) = first.first() else {
         return Ok(false);
     };
-    Ok(line.unknown(invocation, &[first.id]).await?.is_empty())
+    Ok(clients.unknown(invocation, &[first.id]).await?.is_empty())
 }
 
 /// One record that the service turns down must not stop the comparison.
 async fn force(
     invocation: &Invocation,
-    line: &Line,
+    clients: &ResourceClients,
     record: &Record,
     finding: &mut Finding,
 ) -> Result<(), Fault> {
-    let outcome = line.service()?.force(invocation, record).await;
+    let outcome = clients.service()?.force(invocation, record).await;
     finding.repaired = outcome.is_ok();
     match outcome {
         Err(fault) if matches!(fault.kind, FaultKind::SuspectInput | FaultKind::BadInput) => {

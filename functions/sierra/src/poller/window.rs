@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::api::Selection;
+use crate::listing::{Paging, Walk};
 
 /// The two ways in which Sierra shows a change. An `updatedDate` window cannot be trusted to show deletions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,16 +19,6 @@ pub enum Change {
     Updates,
     /// By `deletedDate`.
     Deletes,
-}
-
-/// A walk through one selection, by record number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Walk {
-    /// Fixed for the whole walk.
-    pub selection: Selection,
-    /// Everything below this number has been published.
-    pub next_id: u64,
 }
 
 /// A live feed's cursor.
@@ -40,6 +31,21 @@ pub struct Progress {
     pub open: Option<(Walk, Timestamp)>,
     /// Names the memory of what was published. Whoever moves the cursor back changes it, so that all is sent again.
     pub memory: Uuid,
+    /// What failed pages have shown.
+    #[serde(default, skip_serializing_if = "Paging::is_default")]
+    pub paging: Paging,
+}
+
+/// A backfill that is waiting or under way.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct QueuedBackfill {
+    /// What it reads, and how far it has come.
+    #[serde(flatten)]
+    pub walk: Walk,
+    /// What failed pages have shown.
+    #[serde(default, skip_serializing_if = "Paging::is_default")]
+    pub paging: Paging,
 }
 
 /// How windows are cut.

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use super::history::{Doubt, History};
 use super::search::{Doubts, Search, Shared};
-use super::{ParkingSink, Stopped};
+use super::{PATIENCE, ParkingSink, Stopped};
 use crate::parking::Parking;
+use crate::payload::fingerprint;
 use crate::{Fault, Invocation};
 
 /// One stage's deliveries in one invocation: [`Batcher::load`], then [`Batcher::deliver`] any number of times, also
@@ -24,8 +25,8 @@ pub struct Batcher<'a> {
 
 struct Records {
     doubts: BTreeMap<String, Doubt>,
-    /// The keys of doubts that say "parked" of a record in this invocation's batches.
-    parked: BTreeSet<String>,
+    /// This invocation's batches, as in [`Doubt::batch`].
+    batches: BTreeSet<u64>,
 }
 
 impl<'a> Batcher<'a> {
@@ -45,7 +46,7 @@ impl<'a> Batcher<'a> {
             shared: Shared::new(max_records, stored.server.size, stored.server.busy_until),
             records: Mutex::new(Records {
                 doubts: stored.doubts.clone(),
-                parked: BTreeSet::new(),
+                batches: BTreeSet::new(),
             }),
             stored,
         })
@@ -74,17 +75,8 @@ impl<'a> Batcher<'a> {
             .map_err(from_the_start)?;
         let search = Search::new(self.invocation, &self.shared, sink, items).resuming(earlier);
         let (sent, left) = search.run().await;
-        for (place, doubt) in left {
-            let key = sink
-                .park_request(&items[place])
-                .map_err(from_the_start)?
-                .sort_key();
-            let mut records = self.records();
-            if doubt.parked {
-                records.parked.insert(key.clone());
-            }
-            records.doubts.insert(key, doubt);
-        }
+        self.keep_doubts(sink, items, left)
+            .map_err(from_the_start)?;
         for (place, why) in sent.at_fault {
             let stop = |fault| Stopped {
                 settled: place,
@@ -107,9 +99,10 @@ impl<'a> Batcher<'a> {
             .get_mut()
             .unwrap_or_else(PoisonError::into_inner);
         if outcome.is_ok() {
-            for key in std::mem::take(&mut records.parked) {
-                records.doubts.remove(&key);
-            }
+            let finished = std::mem::take(&mut records.batches);
+            records
+                .doubts
+                .retain(|_, doubt| doubt.batch.is_none_or(|batch| !finished.contains(&batch)));
         }
         let current = History {
             server: *self.shared.server(),
@@ -148,14 +141,50 @@ impl<'a> Batcher<'a> {
             let Some(doubt) = self.records().doubts.remove(&request.sort_key()) else {
                 continue;
             };
-            if !doubt.parked {
-                doubts.insert(place, doubt);
-            } else if self.parking.holds(&request).await? {
-                // Otherwise an operator has taken it out, and it must be sent.
-                doubts.insert(place, Doubt::parked(self.invocation.now()));
-            }
+            let is_parked =
+                (doubt.parked || doubt.failed_alone) && self.parking.holds(&request).await?;
+            let now = self.invocation.now();
+            match (doubt.parked, is_parked) {
+                (true, true) => doubts.insert(place, Doubt::parked(now)),
+                // An operator has taken it out since, so it must be sent.
+                (true, false) => None,
+                // A repeat of a parked record need not hold up its stream for a second half hour.
+                (false, true) => doubts.insert(
+                    place,
+                    Doubt {
+                        since: Some(now - PATIENCE),
+                        ..doubt
+                    },
+                ),
+                (false, false) => doubts.insert(place, doubt),
+            };
         }
         Ok(doubts)
+    }
+
+    fn keep_doubts<S: ParkingSink>(
+        &self,
+        sink: &S,
+        items: &[S::Item],
+        left: Doubts,
+    ) -> Result<(), Fault> {
+        let mut records = self.records();
+        let Some(last) = items
+            .last()
+            .filter(|_| !left.is_empty() || !records.doubts.is_empty())
+        else {
+            return Ok(());
+        };
+        let hash = fingerprint(sink.park_request(last)?.sort_key().as_bytes());
+        let batch = u64::from_str_radix(&hash[..12], 16).unwrap_or_default();
+        records.batches.insert(batch);
+        for (place, mut doubt) in left {
+            doubt.batch = doubt.parked.then_some(batch);
+            records
+                .doubts
+                .insert(sink.park_request(&items[place])?.sort_key(), doubt);
+        }
+        Ok(())
     }
 
     fn records(&self) -> MutexGuard<'_, Records> {

@@ -22,31 +22,32 @@ const SEARCH: &str = "search";
 /// An unfinished search, kept under the first record that it has not cleared.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Doubt {
-    pub bisection: Bisection,
+pub struct Doubt {
+    pub(super) bisection: Bisection,
     /// When a request with these records first failed.
-    #[serde(skip)]
-    pub since: Option<Timestamp>,
+    pub(super) since: Option<Timestamp>,
     /// When one last did.
-    pub last: Timestamp,
+    pub(super) last: Timestamp,
     /// How long that one took.
-    pub failed_after: Duration,
+    pub(super) failed_after: Duration,
     /// Whether that one held this record only.
-    pub failed_alone: bool,
+    pub(super) failed_alone: bool,
     /// The search is over, and the record is parked. The rest of its batch is not through yet.
-    pub parked: bool,
+    pub(super) parked: bool,
+    /// If so, a hash of that batch's last record. A batch that comes again in part still ends with it.
+    pub(super) batch: Option<u64>,
 }
 
 impl Doubt {
     /// Nothing is held against the next record.
-    pub fn none(bisection: Bisection) -> Self {
+    pub(super) fn none(bisection: Bisection) -> Self {
         Self {
             bisection,
             ..Self::default()
         }
     }
 
-    pub fn parked(now: Timestamp) -> Self {
+    pub(super) fn parked(now: Timestamp) -> Self {
         Self {
             last: now,
             parked: true,
@@ -54,7 +55,13 @@ impl Doubt {
         }
     }
 
-    pub fn note_failure(&mut self, records: usize, fault: &Fault, took: Duration, now: Timestamp) {
+    pub(super) fn note_failure(
+        &mut self,
+        records: usize,
+        fault: &Fault,
+        took: Duration,
+        now: Timestamp,
+    ) {
         self.bisection.failed(records, fault);
         self.since.get_or_insert(now);
         self.last = now;
@@ -92,6 +99,11 @@ pub(super) struct History {
     pub doubts: BTreeMap<String, Doubt>,
 }
 
+fn rows_of(stage: &str) -> Query {
+    // `$` is the character after `#`.
+    Query::partition(DOUBTED).between(format!("{stage}#"), format!("{stage}$"))
+}
+
 // A record's key ends in a hash, so it cannot be one of these.
 fn size_key(stage: &str) -> Key {
     Key::new(DOUBTED, format!("{stage}#size"))
@@ -107,9 +119,7 @@ impl History {
         table: &(dyn Table + 'static),
         stage: &str,
     ) -> Result<Self, Fault> {
-        // `$` is the character after `#`.
-        let query = Query::partition(DOUBTED).between(format!("{stage}#"), format!("{stage}$"));
-        let mut rows = table.rows(query);
+        let mut rows = table.rows(rows_of(stage));
         let mut history = Self::default();
         while let Some(row) = rows.try_next().await? {
             if row.key == size_key(stage) {
@@ -156,4 +166,14 @@ impl History {
         writes.extend(gone.map(|key| Write::Delete(Key::new(DOUBTED, key))));
         Ok(writes)
     }
+}
+
+/// Forgets a stage's size limit and doubts, as after an operator's reset. An unanswered write is still waited for.
+pub async fn forget(table: &(dyn Table + 'static), stage: &str) -> Result<(), Fault> {
+    let rows: Vec<Row> = table.rows(rows_of(stage)).try_collect().await?;
+    let keys = rows
+        .into_iter()
+        .map(|row| row.key)
+        .filter(|key| *key != busy_key(stage));
+    table.write_many(keys.map(Write::Delete).collect()).await
 }

@@ -33,6 +33,7 @@ mod size;
 pub use batcher::Batcher;
 pub use bisect::Bisection;
 pub use blame::{Decision, Evidence, PATIENCE, Probe, decide};
+pub use history::{Doubt, forget};
 pub use sink::{Access, BatchSink, Canary, ParkingSink};
 pub use size::SizeLimit;
 
@@ -75,6 +76,43 @@ pub async fn send_all<S: BatchSink>(
     items: &[S::Item],
     max_records: usize,
 ) -> Sent {
-    let shared = Shared::new(max_records, SizeLimit::default(), None);
-    Search::new(invocation, &shared, sink, items).run().await.0
+    let mut size = SizeLimit::default();
+    send_all_within(invocation, sink, items, max_records, &mut size).await
+}
+
+/// The same, for a caller that keeps `size` from one batch to the next.
+pub async fn send_all_within<S: BatchSink>(
+    invocation: &Invocation,
+    sink: &mut S,
+    items: &[S::Item],
+    max_records: usize,
+    size: &mut SizeLimit,
+) -> Sent {
+    resume(invocation, sink, items, max_records, size, None)
+        .await
+        .0
+}
+
+/// The same, for a caller that also keeps an unfinished search. `doubt` is about the first of `items`, and the one
+/// that comes back is about the first that is not settled.
+pub async fn resume<S: BatchSink>(
+    invocation: &Invocation,
+    sink: &mut S,
+    items: &[S::Item],
+    max_records: usize,
+    size: &mut SizeLimit,
+    doubt: Option<Doubt>,
+) -> (Sent, Option<Doubt>) {
+    let shared = Shared::new(max_records, *size, None);
+    let earlier = doubt.map(|doubt| (0, doubt)).into_iter().collect();
+    let (sent, mut left) = Search::new(invocation, &shared, sink, items)
+        .resuming(earlier)
+        .run()
+        .await;
+    *size = shared.server().size;
+    let doubt = sent
+        .stopped
+        .as_ref()
+        .and_then(|stopped| left.remove(&stopped.settled));
+    (sent, doubt)
 }

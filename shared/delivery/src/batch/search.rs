@@ -196,7 +196,14 @@ impl<'a, S: BatchSink> Search<'a, S> {
         self.failure = Some(fault.clone());
         let mut decision = decide(&fault, self.evidence(records));
         if decision == Decision::Probe {
-            self.send_probe().await?;
+            if let Err(other) = self.send_probe().await {
+                if other.kind == FaultKind::OutOfTime {
+                    // Otherwise a request that takes most of an invocation to fail would never be made smaller.
+                    self.doubt
+                        .note_failure(records, &fault, took, self.invocation.now());
+                }
+                return Err(other);
+            }
             decision = decide(&fault, self.evidence(records));
         }
         if decision == Decision::Park {
@@ -248,7 +255,8 @@ impl<'a, S: BatchSink> Search<'a, S> {
     /// against the records is forgotten.
     async fn send_probe(&mut self) -> Result<(), Fault> {
         self.wait_for_server().await?;
-        let canary = match self.accepted {
+        let may_repeat = self.sink.may_repeat();
+        let canary = match self.accepted.filter(|_| may_repeat) {
             Some(place) => self.send_one(place).await.map(|()| Canary::Accepted),
             None => {
                 let canary = self.sink.send_canary().await;
@@ -269,7 +277,7 @@ impl<'a, S: BatchSink> Search<'a, S> {
         };
         // The canary itself may have gone bad.
         let others = spread(self.position + 1..self.items.len(), |place| {
-            self.doubts.contains_key(&place)
+            !may_repeat || self.doubts.contains_key(&place)
         });
         let too_few_to_tell = others.len() < OTHERS_TRIED && canary_fault.is_none();
         let mut last_fault = canary_fault;

@@ -29,7 +29,7 @@ pub enum Canary {
     Unavailable,
 }
 
-/// One address that takes records, or is asked for them. Sending a record twice must do no harm.
+/// One address that takes records, or is asked for them.
 #[async_trait]
 pub trait BatchSink: Send {
     /// What is sent.
@@ -37,6 +37,12 @@ pub trait BatchSink: Send {
 
     /// Whether its requests read or write.
     fn access(&self) -> Access;
+
+    /// Whether a record may be sent just to see if the server takes it, and so perhaps twice. If not, only
+    /// [`BatchSink::send_canary`] tells.
+    fn may_repeat(&self) -> bool {
+        true
+    }
 
     /// Sends some records in one request, whose [`crate::http::Request::retry`] is `retry`.
     async fn send(&mut self, items: &[Self::Item], retry: Retry) -> Result<(), Fault>;

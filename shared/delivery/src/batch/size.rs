@@ -54,7 +54,8 @@ impl SizeLimit {
     /// Notes that a request of `records` went through in `took`.
     pub fn passed(&mut self, records: usize, took: Duration, max: usize) {
         let Some(limit) = self.records else { return };
-        if records < self.get(max) {
+        // A caller may take a few records out of a full batch before it sends it.
+        if records.saturating_mul(4) < self.get(max).saturating_mul(3) {
             return;
         }
         if limit >= max {
@@ -111,7 +112,7 @@ mod tests {
         let mut limit = SizeLimit::default();
         limit.lower(500, MINUTE);
         for _ in 0..100 {
-            limit.passed(499, QUICK, 1_000);
+            limit.passed(370, QUICK, 1_000);
             limit.passed(500, Duration::from_secs(40), 1_000);
         }
         assert_eq!(limit.get(1_000), 500);

@@ -69,7 +69,6 @@ async fn transient_faults_are_retried() {
         F::empty_200(),
         F::html(200, "<p>"),
         F::Drop,
-        F::Hang,
     ] {
         let remote = Remote::new();
         remote.sierra.wire().fail_next(4, "info", fault);
@@ -79,10 +78,46 @@ async fn transient_faults_are_retried() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_read_that_hangs_is_tried_twice() {
+    for (hangs, answered) in [(1, true), (2, false)] {
+        let remote = Remote::new();
+        remote
+            .sierra
+            .wire()
+            .fail_next(hangs, "info", standins::Fault::Hang);
+        assert_eq!(remote.get().await.is_ok(), answered);
+        assert_eq!(remote.sierra.wire().count("info"), 2);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn time_that_runs_out_during_a_retry_is_the_fault_that_caused_it() {
+    let remote = Remote::new();
+    remote
+        .sierra
+        .wire()
+        .fail_next(1, "info", standins::Fault::status(502));
+    remote
+        .sierra
+        .wire()
+        .fail_next(1, "info", standins::Fault::Hang);
+    let request = Request {
+        timeout: Duration::from_secs(3_600),
+        ..Request::get(url("info/token"))
+    };
+    let fault = remote.send(request).await.unwrap_err();
+    assert!(
+        !fault.is_pause() && fault.reason.ends_with("HTTP 502"),
+        "{fault:?}"
+    );
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_write_that_may_have_arrived_is_not_repeated() {
     use standins::Fault as F;
     for (fault, kind) in [
         (F::Hang, FaultKind::NoAnswer),
+        (F::status(408), FaultKind::NoAnswer),
         (F::Drop, FaultKind::NoAnswer),
         (F::status(504), FaultKind::NoAnswer),
         (F::status(500), FaultKind::SuspectInput),

@@ -1,10 +1,13 @@
 //! The delivery core, in process and on a paused clock.
 #![allow(clippy::unwrap_used)]
 
-mod aws_edges;
+mod aws_backends;
+mod example;
+mod batches;
 mod http;
-mod isolation;
 mod leases;
+mod logs;
+mod parked_alarm;
 mod redrive;
 mod status_page;
 mod streams;

@@ -44,6 +44,7 @@ async fn a_fractional_price_and_a_bib_without_fixed_fields_go_through() {
 async fn an_expired_token_costs_no_waiting() {
     let fixture = Fixture::new(&[]);
     fixture.create(Bib, [1]);
+    minutes(1).await;
     fixture.retrieve(Bib, [1]).await;
     fixture.sierra.expire_tokens();
     let start = tokio::time::Instant::now();
@@ -60,10 +61,11 @@ async fn a_later_page_that_fails_is_not_skipped() {
     for fault in [Fault::status(500), Fault::html(404, "Not found")] {
         let fixture = Fixture::new(&[("PAGE_SIZE", "2")]);
         fixture.create(Bib, 1..=6);
-        fixture
-            .sierra
-            .wire()
-            .intercept(move |request| is_bib_page(request, 3).then(|| fault.clone()));
+        let mut down = false;
+        fixture.sierra.wire().intercept(move |request| {
+            down |= is_bib_page(request, 3);
+            down.then(|| fault.clone())
+        });
         minutes(1).await;
         fixture.poller.tick().await.unwrap_err();
         assert_eq!(fixture.polled(Bib), [1, 2]);

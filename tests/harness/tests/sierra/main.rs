@@ -5,6 +5,7 @@ mod backpressure;
 mod brackets;
 mod cost;
 mod defects;
+mod failing_requests;
 mod lists;
 mod operations;
 mod poller;

@@ -190,8 +190,8 @@ async fn a_reset_beats_a_running_worker_and_a_second_tick_stays_out() {
     fixture.create(Bib, 1..=6);
     let reset = Progress {
         done_to: Some(fixture.world.clock.now()),
-        open: None,
         memory: random_id(),
+        ..Progress::default()
     };
     minutes(1).await;
     fixture.sierra.wire().intercept(|request| {

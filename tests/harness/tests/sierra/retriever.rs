@@ -25,7 +25,8 @@ fn ids_per_call(fixture: &Fixture) -> Vec<usize> {
         .wire()
         .requests()
         .iter()
-        .filter_map(|request| Some(request.param("id")?.split(',').count()))
+        .filter_map(|request| request.param("id").filter(|ids| !ids.starts_with('[')))
+        .map(|ids| ids.split(',').count())
         .collect()
 }
 
@@ -312,4 +313,24 @@ async fn only_the_last_of_one_seconds_edits_is_passed_on() {
         (ids_of(&passed), &passed[1]["title"]),
         (vec![2, 1], &"Second".into())
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn that_holds_in_the_second_of_a_records_creation_too() {
+    let fixture = Fixture::new(&[]);
+    fixture.create(Bib, [1]);
+    let edit = async {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        fixture
+            .sierra
+            .edit(Bib, 1, |bib| bib["title"] = "Second".into());
+    };
+    assert_eq!(tokio::join!(fixture.retrieve(Bib, [1]), edit).0, finished());
+    let titles = Vec::from_iter(
+        fixture
+            .retrieved(Bib)
+            .into_iter()
+            .map(|mut bib| bib["title"].take()),
+    );
+    assert_eq!(titles, ["Second"]);
 }

@@ -61,6 +61,7 @@ async fn s03_a_deletion_that_leaves_the_edit_time_alone_is_swept_up() {
 async fn s04_the_fifty_first_id_is_not_cut_off() {
     let fixture = Fixture::new(&[]);
     fixture.create(Bib, 1..=51);
+    minutes(1).await;
     assert_eq!(fixture.retrieve(Bib, 1..=51).await, finished());
     assert_eq!(ids_of(&fixture.retrieved(Bib)), Vec::from_iter(1..=51));
     assert_eq!(fixture.sierra.wire().count("bibs"), 1);
@@ -147,15 +148,11 @@ async fn s08_passing_faults_and_a_401_are_overcome_in_the_same_run() {
     fixture.create(Bib, [1, 2]);
     fixture.retrieve(Bib, [1]).await;
     fixture.sierra.expire_tokens();
-    let throttle = Fault::json(
-        400,
-        json!({"code": 138, "name": "Rate exceeded for endpoint"}),
-    );
     for fault in [
         Fault::html(502, "<h1>Bad gateway</h1>"),
         Fault::Drop,
         Fault::Hang,
-        throttle,
+        Fault::status(429),
     ] {
         fixture.sierra.wire().fail_next(1, "bibs", fault);
     }

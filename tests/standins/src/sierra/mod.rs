@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 
 use crate::clock::stamp;
 use crate::tokens::Tokens;
-use crate::{Clock, Wire, lock};
+use crate::{Clock, Seen, Wire, lock};
 use record::Record;
 pub use recorded::recorded;
 
@@ -202,6 +202,18 @@ impl Sierra {
         self.state().records[kind as usize]
             .get(&id)
             .map(Record::value)
+    }
+
+    /// The records that a list request would be answered with, for a fault hook that depends on them.
+    pub fn page_for(&self, request: &Seen) -> Option<(Kind, Vec<u64>)> {
+        let path = request.path.trim_end_matches('/');
+        let kind = [Kind::Bib, Kind::Item]
+            .into_iter()
+            .find(|kind| path.ends_with(kind.resource()))?;
+        let query = query::Query::parse(kind, &request.query).ok()?;
+        let state = self.state();
+        let page = query.page(&state.records[kind as usize], state.page_cap);
+        Some((kind, page.into_iter().map(|(id, _)| *id).collect()))
     }
 
     /// How many tokens have been issued.

@@ -12,9 +12,9 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::body::{Body, Bytes, to_bytes};
-use axum::extract::{Request, State};
+use axum::extract::{Extension, Request, State};
 use axum::http::header::DATE;
-use axum::middleware::{Next, from_fn_with_state};
+use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::Response;
 use tokio::time::sleep;
 
@@ -69,6 +69,26 @@ impl Wire {
     /// Puts this wire in front of `router`, whose handlers find the whole request in an `Extension<Seen>`.
     pub fn wrap(&self, router: Router) -> Router {
         router.layer(from_fn_with_state(self.clone(), carry))
+    }
+
+    /// Puts this wire in front of a server that is no stand-in, and so reads its own requests. `observe` sees the
+    /// status of each reply that the server itself gives.
+    pub fn forward_to(
+        &self,
+        server: Router,
+        observe: impl Fn(&Seen, u16) + Clone + Send + Sync + 'static,
+    ) -> Router {
+        let forward = move |Extension(seen): Extension<Seen>, request: Request, next: Next| {
+            let observe = observe.clone();
+            async move {
+                let response = next
+                    .run(request.map(|_| Body::from(seen.body.clone())))
+                    .await;
+                observe(&seen, response.status().as_u16());
+                response
+            }
+        };
+        self.wrap(server.layer(from_fn(forward)))
     }
 
     /// Every request so far, in order of arrival.

@@ -3,14 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
-use async_trait::async_trait;
 use serde_json::Value;
 use shelfstream_delivery::Fault;
 use shelfstream_delivery::http::{Reply, Request, Transport};
 use shelfstream_delivery::publish::{Entry, Stream};
 use shelfstream_delivery::table::{Put, Row, Table};
 
-use crate::defect::{Defect, Plant, Tampered};
+use crate::defect::{Defect, Exchanges, Misreading, Plant, Puts, Tampered};
 use crate::lock;
 use crate::pipelines::Pipeline;
 use crate::run::assert_caught;
@@ -19,48 +18,46 @@ use crate::verdict::Breach;
 /// Asks for a window's later pages by how many records have been seen, and not by the last id.
 struct OffsetPaging;
 
-struct Offsets {
-    sound: Arc<dyn Transport>,
-    /// By the request that the poller will make for the next page.
-    seen: Mutex<BTreeMap<String, usize>>,
-}
-
 impl Defect for OffsetPaging {
     fn transport(&self, sound: Arc<dyn Transport>) -> Arc<dyn Transport> {
-        Arc::new(Offsets {
-            sound,
-            seen: Mutex::default(),
-        })
+        let seen = Arc::<Offsets>::default();
+        Arc::new(Exchanges(move |request| {
+            by_offset(sound.clone(), seen.clone(), request)
+        }))
     }
 }
 
-#[async_trait]
-impl Transport for Offsets {
-    async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
-        let Some((from, window)) = request.url.query().and_then(|query| query.split_once('&'))
-        else {
-            return self.sound.exchange(request).await;
-        };
-        let page = |from: &str| format!("{} {from} {window}", request.url.path());
-        let (mut request, offset) = (request.clone(), lock(&self.seen).get(&page(from)).copied());
-        if let Some(offset) = offset {
-            request
-                .url
-                .set_query(Some(&format!("offset={offset}&{window}")));
-        }
-        let reply = self.sound.exchange(&request).await?;
-        let body: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
-        if let Some(entries @ [.., last]) = body["entries"].as_array().map(Vec::as_slice)
-            && (offset.is_some() || from == "id=%5B0,%5D")
-        {
-            let next = last["id"].as_str().unwrap().parse::<u64>().unwrap() + 1;
-            lock(&self.seen).insert(
-                page(&format!("id=%5B{next},%5D")),
-                offset.unwrap_or(0) + entries.len(),
-            );
-        }
-        Ok(reply)
+/// By the request that the poller will make for the next page.
+type Offsets = Mutex<BTreeMap<String, usize>>;
+
+async fn by_offset(
+    sound: Arc<dyn Transport>,
+    seen: Arc<Offsets>,
+    mut request: Request,
+) -> Result<Reply, Fault> {
+    let url = request.url.clone();
+    let Some((from, window)) = url.query().and_then(|query| query.split_once('&')) else {
+        return sound.exchange(&request).await;
+    };
+    let page = |from: &str| format!("{} {from} {window}", url.path());
+    let offset = lock(&seen).get(&page(from)).copied();
+    if let Some(offset) = offset {
+        request
+            .url
+            .set_query(Some(&format!("offset={offset}&{window}")));
     }
+    let reply = sound.exchange(&request).await?;
+    let body: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
+    if let Some(entries @ [.., last]) = body["entries"].as_array().map(Vec::as_slice)
+        && (offset.is_some() || from == "id=%5B0,%5D")
+    {
+        let next = last["id"].as_str().unwrap().parse::<u64>().unwrap() + 1;
+        lock(&seen).insert(
+            page(&format!("id=%5B{next},%5D")),
+            offset.unwrap_or(0) + entries.len(),
+        );
+    }
+    Ok(reply)
 }
 
 /// Holds a page's ids back until the cursor has been stored.
@@ -71,13 +68,20 @@ type Held = (Arc<dyn Stream>, Vec<Entry>);
 
 impl Defect for EarlyCheckpoint {
     fn stream(&self, sound: Arc<dyn Stream>) -> Arc<dyn Stream> {
-        Arc::new(Holding(self.clone(), sound))
+        let held = self.0.clone();
+        Arc::new(Puts(move |entries: Vec<Entry>| {
+            let results = vec![None; entries.len()];
+            lock(&held).push((sound.clone(), entries));
+            std::future::ready(Ok(results))
+        }))
     }
 
     fn table(&self, sound: Arc<dyn Table>) -> Arc<dyn Table> {
-        let (held, table) = (self.clone(), sound.clone());
+        let held = self.clone();
+        let table = sound.clone();
         Arc::new(Tampered(sound, move |row, condition| {
-            let (held, table) = (held.clone(), table.clone());
+            let held = held.clone();
+            let table = table.clone();
             async move {
                 let put = table.put_if(row, condition).await?;
                 for (stream, mut entries) in std::iter::from_fn(|| lock(&held.0).pop()) {
@@ -89,16 +93,6 @@ impl Defect for EarlyCheckpoint {
                 Ok(put)
             }
         }))
-    }
-}
-
-struct Holding(EarlyCheckpoint, Arc<dyn Stream>);
-
-#[async_trait]
-impl Stream for Holding {
-    async fn put_records(&self, entries: &[Entry]) -> Result<Vec<Option<String>>, Fault> {
-        lock(&self.0.0).push((self.1.clone(), entries.to_vec()));
-        Ok(vec![None; entries.len()])
     }
 }
 
@@ -140,4 +134,56 @@ fn a_write_that_ignores_versions_is_caught() {
         defect: || Box::new(BlindWrites),
     };
     assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Stale, 200);
+}
+
+/// Takes a reply with one of these statuses for a server that is busy, and so never looks into it.
+fn as_busy(statuses: &[u16], reply: Result<Reply, Fault>) -> Result<Reply, Fault> {
+    let mut reply = reply?;
+    if statuses.contains(&reply.status.as_u16()) {
+        reply.status = 503.try_into().unwrap();
+    }
+    Ok(reply)
+}
+
+#[test]
+fn a_bad_record_that_blocks_its_shard_is_caught() {
+    // No size limit answers with these.
+    let plant = Plant {
+        function: "bib-poster",
+        defect: || {
+            Box::new(Misreading(|_, reply| {
+                as_busy(&[302, 403, 404, 409, 418, 501], reply)
+            }))
+        },
+    };
+    assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Stuck, 400);
+}
+
+#[test]
+fn a_page_that_is_never_made_smaller_is_caught() {
+    // No bad record answers with this.
+    let plant = Plant {
+        function: "poller",
+        defect: || Box::new(Misreading(|_, reply| as_busy(&[414], reply))),
+    };
+    assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Lost, 400);
+}
+
+#[test]
+fn a_canary_that_passes_while_its_address_is_down_is_caught() {
+    fn always_served(request: &Request, reply: Result<Reply, Fault>) -> Result<Reply, Fault> {
+        if !request.url.as_str().contains("deleted=false") {
+            return reply;
+        }
+        Ok(Reply {
+            status: 200.try_into().unwrap(),
+            headers: Default::default(),
+            body: r#"{"entries": [{"id": "1"}]}"#.into(),
+        })
+    }
+    let plant = Plant {
+        function: "bib-retriever",
+        defect: || Box::new(Misreading(always_served)),
+    };
+    assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Misparked, 400);
 }

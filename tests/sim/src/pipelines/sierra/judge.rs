@@ -9,9 +9,8 @@ use shelfstream_harness::fixtures::sierra::Fixture;
 use shelfstream_harness::judge::{Verdict, same_sierra_record};
 use shelfstream_standins::sierra::Kind;
 
-use super::staff::{BIBS, Staff};
-use crate::injected::InjectedFault::RemoteError;
-use crate::injector::FaultInjector;
+use super::parked::{Cause, Evidence};
+use super::staff::BIBS;
 use crate::verdict::{Breach, Findings};
 
 type Versions = BTreeMap<(Kind, u64), Vec<Value>>;
@@ -35,24 +34,12 @@ impl<'a> Judge<'a> {
         }
     }
 
-    pub async fn findings(&mut self, injector: &FaultInjector, staff: &Staff) -> Findings {
-        let (versions, spoilt) = {
-            let ledger = staff.ledger();
-            (ledger.versions.clone(), ledger.spoilt.clone())
-        };
+    pub async fn findings(&mut self, evidence: &Evidence<'_>) -> Findings {
+        let versions = evidence.staff.ledger().versions.clone();
         let mut findings = Findings::default();
         self.read_history().await;
         for kind in [Kind::Bib, Kind::Item] {
-            let parked = self.parked(kind).await;
-            // Enough bare 500s in a row, for one record and not for its witness, are all the evidence there can be.
-            let is_sound = |id: &&String| !id.parse().is_ok_and(|id| spoilt.contains(&(kind, id)));
-            for id in parked
-                .iter()
-                .filter(is_sound)
-                .filter(|_| !injector.has_struck(RemoteError))
-            {
-                findings.breach(Breach::Misparked, format_args!("{kind:?} {id}"));
-            }
+            let parked = self.excused(kind, evidence, &mut findings).await;
             let truth: Records = self
                 .fixture
                 .sierra
@@ -118,14 +105,28 @@ impl<'a> Judge<'a> {
         }
     }
 
-    async fn parked(&self, kind: Kind) -> BTreeSet<String> {
-        let all = self.fixture.world.parked("sierra").await.into_iter();
-        let whole =
-            all.filter(|(parked, payload)| !parked.reason.is_empty() && !payload.is_empty());
-        whole
-            .filter(|(parked, _)| parked.stage.ends_with(kind.resource()))
-            .map(|(parked, _)| parked.id)
-            .collect()
+    /// The ids whose latest version is parked with cause.
+    async fn excused(
+        &self,
+        kind: Kind,
+        evidence: &Evidence<'_>,
+        findings: &mut Findings,
+    ) -> BTreeSet<String> {
+        let mut excused = BTreeSet::new();
+        for (parked, payload) in self.fixture.world.parked("sierra").await {
+            if !parked.stage.ends_with(kind.resource()) {
+                continue;
+            }
+            match evidence.cause(kind, &parked, &payload) {
+                Cause::Latest(id) => drop(excused.insert(id.to_string())),
+                Cause::Earlier => {}
+                Cause::None => findings.breach(
+                    Breach::Misparked,
+                    format_args!("{} {}: {}", parked.stage, parked.id, parked.reason),
+                ),
+            }
+        }
+        excused
     }
 
     fn accepted(&self, kind: Kind) -> Vec<Value> {
@@ -209,7 +210,8 @@ fn check_order(findings: &mut Findings, kind: Kind, stored: &[Value], versions: 
         .iter()
         .filter(|copy| copy["nyplType"] == kind.resource().trim_end_matches('s'))
     {
-        let (id, number) = (id(copy), number(kind, copy, versions));
+        let id = id(copy);
+        let number = number(kind, copy, versions);
         findings.require(
             number.is_some(),
             Breach::Invented,

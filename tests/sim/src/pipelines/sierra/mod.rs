@@ -3,6 +3,7 @@
 #[cfg(test)]
 mod defects;
 mod judge;
+mod parked;
 mod staff;
 
 use std::time::Duration;
@@ -12,19 +13,21 @@ use serde_json::json;
 use shelfstream_delivery::operations::BackfillRange;
 use shelfstream_harness::fixtures::sierra::Fixture;
 use shelfstream_sierra::poller::Feed;
+use shelfstream_standins::Wire;
 use shelfstream_standins::sierra::Nothing;
 use tokio::time::sleep;
 
 use self::judge::Judge;
+use self::parked::{Evidence, posted};
 use self::staff::Staff;
-use crate::Sim;
 use crate::injected::InjectedFault::{ClockSkew, EditDuringPaging, ExpiredToken, OperatorReset};
 use crate::run::Stage;
 use crate::verdict::{Breach, Findings};
+use crate::{Remote, Sim};
 
 const MINUTE: Duration = Duration::from_secs(60);
 const TIMEOUT: Duration = Duration::from_secs(120);
-/// An existing service's refusal of a lone record takes half an hour to be believed, and there can be two.
+/// The service's refusal of a lone record takes half an hour to be believed, and there can be two.
 const SETTLES_WITHIN: Duration = Duration::from_secs(75 * 60);
 
 pub async fn play(stage: Stage) -> Findings {
@@ -85,38 +88,8 @@ pub async fn play(stage: Stage) -> Findings {
         overlap as u64,
     );
     let mut judge = Judge::new(&fixture, existing);
-    let (injector, sierra, meddler) = (sim.injector.clone(), fixture.sierra.clone(), staff.clone());
-    let _sierra = sim.disturb(
-        fixture.sierra.wire(),
-        Duration::from_secs(30),
-        move |request| {
-            if injector.strikes(ExpiredToken) {
-                sierra.expire_tokens();
-            }
-            let later_page =
-                request.param("updatedDate").is_some() && request.param("id") != Some("[0,]");
-            if later_page && injector.strikes(EditDuringPaging) {
-                meddler.revise(|kind, _| request.path.ends_with(kind.resource()));
-            }
-            None
-        },
-    );
-    let (injector, platform) = (sim.injector.clone(), fixture.platform.clone());
-    let _platform = sim.disturb(
-        fixture.platform.wire(),
-        Duration::from_secs(50),
-        move |_| {
-            injector
-                .strikes(ExpiredToken)
-                .then(|| platform.expire_tokens())
-                .and(None)
-        },
-    );
-    fixture.world.aws.network.plug(
-        "catalog",
-        sim.expose("catalog", &fixture.catalog, Duration::from_secs(30))
-            .url(),
-    );
+    let sierra = disturb_sierra(&sim, &fixture, &staff);
+    let service = disturb_service(&sim, &fixture, &staff, existing);
     let poller = sim.expose("poller", &fixture.poller, TIMEOUT);
     sim.schedule(MINUTE, &poller, json!({"change": "updates"}));
     sim.schedule(MINUTE * 3, &poller, json!({"change": "deletes"}));
@@ -151,8 +124,13 @@ pub async fn play(stage: Stage) -> Findings {
         }
     }
     sleep(sim.injector.millis(0..=120_000)).await;
+    let evidence = Evidence {
+        sierra: &sierra,
+        service: &service,
+        staff: &staff,
+    };
     let judged = async || {
-        let mut findings = judge.findings(&sim.injector, &staff).await;
+        let mut findings = judge.findings(&evidence).await;
         findings.require(
             mappings.iter().all(|mapping| mapping.is_drained()),
             Breach::Stuck,
@@ -163,13 +141,63 @@ pub async fn play(stage: Stage) -> Findings {
     sim.settle(SETTLES_WITHIN, judged).await
 }
 
+fn disturb_sierra(sim: &Sim, fixture: &Fixture, staff: &Staff) -> Remote {
+    let slowest = Duration::from_secs(30);
+    let injector = sim.injector.clone();
+    let size_limit = injector.size_limit(4, slowest);
+    let sierra = fixture.sierra.clone();
+    let staff = staff.clone();
+    sim.disturb(sierra.wire(), slowest, move |request| {
+        if injector.strikes(ExpiredToken) {
+            sierra.expire_tokens();
+        }
+        let later_page =
+            request.param("updatedDate").is_some() && request.param("id") != Some("[0,]");
+        if later_page && injector.strikes(EditDuringPaging) {
+            staff.revise(|kind, _| request.path.ends_with(kind.resource()));
+        }
+        let (kind, ids) = sierra.page_for(request)?;
+        match &size_limit {
+            Some((most, fault)) if ids.len() > *most => Some(fault.clone()),
+            _ => staff.fault_in_sierra(request, kind, &ids),
+        }
+    })
+}
+
+fn disturb_service(sim: &Sim, fixture: &Fixture, staff: &Staff, existing: bool) -> Remote {
+    let slowest = Duration::from_secs(50);
+    let injector = sim.injector.clone();
+    let size_limit = injector.size_limit(4, slowest);
+    let platform = fixture.platform.clone();
+    let staff = staff.clone();
+    let wire = if existing {
+        platform.wire()
+    } else {
+        Wire::new(fixture.world.clock.clone())
+    };
+    let service = sim.disturb(wire.clone(), slowest, move |request| {
+        if existing && injector.strikes(ExpiredToken) {
+            platform.expire_tokens();
+        }
+        let records = posted(request);
+        match &size_limit {
+            Some((most, fault)) if records.len() > *most => Some(fault.clone()),
+            _ => staff.fault_in_service(request, &records),
+        }
+    });
+    if !existing {
+        let catalog = sim.expose("catalog", &fixture.catalog, Duration::from_secs(30));
+        let router = wire.forward_to(catalog.url(), service.crash_observer());
+        fixture.world.aws.network.plug("catalog", router);
+    }
+    service
+}
+
 /// Rewinds a feed, asks for a backfill, or retries what is parked.
 async fn operate(sim: &Sim, fixture: &Fixture) {
-    let (mut rng, operations, invocation) = (
-        sim.injector.rng(),
-        fixture.operations(),
-        fixture.world.invocation(),
-    );
+    let mut rng = sim.injector.rng();
+    let operations = fixture.operations();
+    let invocation = fixture.world.invocation();
     let done = match rng.u8(..3) {
         0 => {
             let feed = Feed::all()

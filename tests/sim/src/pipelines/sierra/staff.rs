@@ -1,15 +1,15 @@
 //! The workload: cataloguers at work in Sierra, and a ledger of every version that they made.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use fastrand::Rng;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use shelfstream_harness::fixtures::sierra::Fixture;
-use shelfstream_standins::Clock;
-use shelfstream_standins::platform::Platform;
+use shelfstream_harness::judge::same_sierra_record;
 use shelfstream_standins::sierra::{Kind, Sierra};
+use shelfstream_standins::{Clock, Fault, Seen};
 
 use crate::injector::FaultInjector;
 use crate::lock;
@@ -18,15 +18,16 @@ use crate::lock;
 pub const IDS: std::ops::RangeInclusive<u64> = 1..=14;
 /// Items move between this many bibs.
 pub const BIBS: u64 = 3;
-/// How often a record can go bad in a run.
-const MAX_SPOILT: usize = 2;
+/// How many versions Sierra or the service can fail on in a run.
+const MAX_BAD: usize = 2;
+/// What makes a record fit no schema.
+pub const NOT_A_LIST: &str = "not a list";
 const RECENT: usize = 8;
 
 #[derive(Clone)]
 pub struct Staff {
     injector: FaultInjector,
     sierra: Sierra,
-    platform: Platform,
     /// Sierra's.
     clock: Clock,
     /// How late an edit can be committed.
@@ -40,8 +41,32 @@ pub struct Ledger {
     recent: Vec<(Kind, u64)>,
     /// Every state of each record, oldest first.
     pub versions: BTreeMap<(Kind, u64), Vec<Value>>,
-    /// Records that some stage had reason to park.
-    pub spoilt: BTreeSet<(Kind, u64)>,
+    /// When each record was last changed, by Sierra's clock.
+    pub changed_at: BTreeMap<(Kind, u64), Timestamp>,
+    /// The versions that Sierra or the service fails on.
+    bad: Vec<BadVersion>,
+}
+
+/// A version of a record that makes every request fail that holds it.
+struct BadVersion {
+    kind: Kind,
+    id: u64,
+    record: Value,
+    place: Place,
+    fault: Fault,
+}
+
+/// Which requests a bad version fails.
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    /// Those for Sierra's whole records.
+    Fetch,
+    /// Those for a range of Sierra's ids.
+    Listing,
+    /// Both.
+    Sierra,
+    /// Posts to the service.
+    Service,
 }
 
 impl Staff {
@@ -55,21 +80,54 @@ impl Staff {
             rng: injector.rng(),
             recent: Vec::new(),
             versions: BTreeMap::new(),
-            spoilt: BTreeSet::new(),
+            changed_at: BTreeMap::new(),
+            bad: Vec::new(),
         };
-        let (injector, sierra, platform) = (
-            injector.clone(),
-            fixture.sierra.clone(),
-            fixture.platform.clone(),
-        );
         Self {
-            injector,
-            sierra,
-            platform,
+            injector: injector.clone(),
+            sierra: fixture.sierra.clone(),
             clock,
             overlap_seconds,
             ledger: Arc::new(Mutex::new(ledger)),
         }
+    }
+
+    /// What Sierra answers in place of a page of these records, if one of them is bad now.
+    pub fn fault_in_sierra(&self, request: &Seen, kind: Kind, ids: &[u64]) -> Option<Fault> {
+        let is_range = request.param("id").is_some_and(|ids| ids.starts_with('['));
+        let is_whole = request
+            .param("fields")
+            .is_some_and(|fields| fields.contains("varFields") || fields.contains("default"));
+        let ledger = self.ledger();
+        let is_hit = |bad: &&BadVersion| {
+            let fails = match bad.place {
+                Place::Fetch => is_whole,
+                Place::Listing => is_range,
+                Place::Sierra => true,
+                Place::Service => false,
+            };
+            fails
+                && bad.kind == kind
+                && ids.contains(&bad.id)
+                && ledger.versions[&(kind, bad.id)].last() == Some(&bad.record)
+        };
+        ledger.bad.iter().find(is_hit).map(|bad| bad.fault.clone())
+    }
+
+    /// What the service answers to a post of these records, if one of them is bad.
+    pub fn fault_in_service(&self, request: &Seen, posted: &[Value]) -> Option<Fault> {
+        let is_hit = |bad: &&BadVersion| {
+            bad.place == Place::Service
+                && request.path.ends_with(bad.kind.resource())
+                && posted
+                    .iter()
+                    .any(|copy| same_sierra_record(&bad.record, copy))
+        };
+        self.ledger()
+            .bad
+            .iter()
+            .find(is_hit)
+            .map(|bad| bad.fault.clone())
     }
 
     pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
@@ -116,7 +174,8 @@ impl Staff {
             rng,
             recent,
             versions,
-            spoilt,
+            changed_at,
+            bad,
         } = &mut *self.ledger();
         recent.push((kind, id));
         let versions = versions.entry((kind, id)).or_default();
@@ -128,23 +187,33 @@ impl Staff {
             self.sierra.delete(kind, id);
         } else {
             let mut record = self.version(rng, kind, id, &last, versions.len());
-            if rng.u8(..40) == 0 && spoilt.len() < MAX_SPOILT {
-                spoilt.insert((kind, id));
-                match rng.u8(..3) {
-                    0 => record["varFields"] = "not a list".into(),
-                    1 => self.sierra.break_record(kind, id),
-                    // The stand-in does not tell bibs from items.
-                    _ => {
-                        self.platform.refuse(id);
-                        spoilt.extend([(Kind::Bib, id), (Kind::Item, id)]);
-                    }
-                }
+            if rng.u8(..100) == 0 {
+                record["varFields"] = NOT_A_LIST.into();
             }
             self.sierra.put(kind, record);
         }
         let record = self.sierra.record(kind, id).expect("it was just stored");
         self.injector
             .note(format_args!("Sierra now has the {kind:?} {record}"));
+        if bad.len() < MAX_BAD
+            && let Some(fault) = self.injector.bad_record()
+        {
+            let place = [
+                Place::Fetch,
+                Place::Listing,
+                Place::Sierra,
+                Place::Service,
+                Place::Service,
+            ][rng.usize(..5)];
+            bad.push(BadVersion {
+                kind,
+                id,
+                record: record.clone(),
+                place,
+                fault,
+            });
+        }
+        changed_at.insert((kind, id), self.clock.now());
         versions.push(record);
     }
 
@@ -164,16 +233,14 @@ impl Staff {
             (now - late).max(before.as_second() + 1).min(now)
         });
         let updated = format!("{:.0}", Timestamp::constant(second, 0));
-        let (created, text) = (
-            last["createdDate"].as_str().unwrap_or(&updated),
-            format!("version {number}"),
-        );
+        let created = last["createdDate"].as_str().unwrap_or(&updated);
+        let text = format!("version {number}");
         let mut record = json!({"id": id.to_string(), "createdDate": created, "updatedDate": updated, "deleted": false});
         match kind {
             Kind::Bib => record["title"] = text.into(),
             Kind::Item => {
-                (record["callNumber"], record["bibIds"]) =
-                    (text.into(), json!([rng.u64(1..=BIBS).to_string()]));
+                record["callNumber"] = text.into();
+                record["bibIds"] = json!([rng.u64(1..=BIBS).to_string()]);
             }
         }
         record

@@ -1,7 +1,11 @@
+//! The one policy, against a destination that answers by rule.
+
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use async_trait::async_trait;
-use shelfstream_delivery::isolate::{Courier, PATIENCE, Stopped, deliver};
+use shelfstream_delivery::batch::{Access, BatchSink, Batcher, PATIENCE, ParkingSink, Stopped};
+use shelfstream_delivery::http::Retry;
 use shelfstream_delivery::parking::{ParkRequest, Parking};
 use shelfstream_delivery::{Fault, FaultKind};
 use shelfstream_harness::world::World;
@@ -14,10 +18,16 @@ struct Destination<R> {
 }
 
 #[async_trait]
-impl<R: Fn(usize, &[u32]) -> Option<FaultKind> + Send> Courier for Destination<R> {
+impl<R: Fn(usize, &[u32]) -> Option<FaultKind> + Send> BatchSink for Destination<R> {
     type Item = u32;
 
-    async fn send(&mut self, items: &[u32]) -> Result<(), Fault> {
+    fn access(&self) -> Access {
+        Access::Write {
+            settling_time: Duration::from_secs(10),
+        }
+    }
+
+    async fn send(&mut self, items: &[u32], _: Retry) -> Result<(), Fault> {
         self.requests += 1;
         if let Some(kind) = (self.rule)(self.requests, items) {
             return Err(Fault::new(kind, "HTTP 500").with_detail("its own words"));
@@ -25,8 +35,10 @@ impl<R: Fn(usize, &[u32]) -> Option<FaultKind> + Send> Courier for Destination<R
         self.accepted.extend(items);
         Ok(())
     }
+}
 
-    fn parcel(&self, item: &u32) -> Result<ParkRequest, Fault> {
+impl<R: Fn(usize, &[u32]) -> Option<FaultKind> + Send> ParkingSink for Destination<R> {
+    fn park_request(&self, item: &u32) -> Result<ParkRequest, Fault> {
         Ok(ParkRequest {
             stage: "test".into(),
             id: item.to_string(),
@@ -56,14 +68,16 @@ async fn send(
         requests: 0,
         accepted: BTreeSet::new(),
     };
-    let stopped = deliver(
-        &world.invocation(),
-        &parking(world),
-        &mut destination,
-        &Vec::from_iter(0..count),
-    )
-    .await
-    .err();
+    let invocation = world.invocation();
+    let parking = parking(world);
+    let mut batcher = Batcher::load(&invocation, &parking, "test", 1_000)
+        .await
+        .expect("the table answers");
+    let outcome = batcher
+        .deliver(&mut destination, &Vec::from_iter(0..count))
+        .await;
+    batcher.save(&outcome).await;
+    let stopped = outcome.err();
     let parked = world
         .parked("p")
         .await
@@ -152,7 +166,7 @@ async fn a_lone_refused_record_is_parked_only_when_patience_runs_out() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn only_a_rejection_needs_no_witness() {
+async fn only_a_rejection_needs_no_canary() {
     use FaultKind::*;
     for kind in [Outage, NoAnswer, Denied, Misconfigured, OutOfTime, BadInput] {
         let outcome = send(&World::new(1), 4, move |_, _| Some(kind)).await;
@@ -172,13 +186,13 @@ async fn a_large_payload_is_parked_in_s3_and_only_once() {
         .collect();
     let invocation = world.invocation();
     for _ in 0..2 {
-        let parcel = ParkRequest {
+        let request = ParkRequest {
             stage: "test".into(),
             id: "x".repeat(5_000),
             payload: noise.clone().into(),
         };
         parking(&world)
-            .park(&invocation, parcel, &Fault::bad_input("too odd"))
+            .park(&invocation, request, &Fault::bad_input("too odd"))
             .await
             .unwrap();
     }
@@ -188,4 +202,110 @@ async fn a_large_payload_is_parked_in_s3_and_only_once() {
         (world.aws.objects().len(), invocation.metrics.get("Parked")),
         (1, 1)
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn any_mix_of_bad_records_and_a_size_limit_ends_with_only_those_parked() {
+    for seed in 0..200 {
+        let world = World::new(seed);
+        let count = fastrand::u32(12..60);
+        let most = fastrand::usize(1..80);
+        let bad = BTreeSet::from_iter((0..fastrand::usize(..4)).map(|_| fastrand::u32(..count)));
+        let kinds = [FaultKind::SuspectInput, FaultKind::NoAnswer];
+        let [for_size, for_record] = [(); 2].map(|()| kinds[fastrand::usize(..2)]);
+        let rule = |_, items: &[u32]| match items.len() > most {
+            true => Some(for_size),
+            false => items
+                .iter()
+                .any(|item| bad.contains(item))
+                .then_some(for_record),
+        };
+        let mut accepted = BTreeSet::new();
+        for deliveries in 1.. {
+            assert!(deliveries <= 40, "seed {seed} is stuck");
+            let outcome = send(&world, count, rule).await;
+            accepted.extend(outcome.accepted);
+            assert!(outcome.parked.is_subset(&bad), "seed {seed}");
+            if outcome.stopped.is_none() {
+                assert_eq!(outcome.parked, bad, "seed {seed}");
+                break;
+            }
+        }
+        assert_eq!(accepted.len() + bad.len(), count as usize, "seed {seed}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_records_that_both_hang_do_not_wait_on_each_other_for_good() {
+    let world = World::new(1);
+    let started = tokio::time::Instant::now();
+    while send(&world, 2, |_, _| Some(FaultKind::NoAnswer))
+        .await
+        .stopped
+        .is_some()
+    {
+        assert!(started.elapsed() < PATIENCE * 3);
+        tokio::time::sleep(Duration::from_secs(60)).await;
+    }
+    assert_eq!(world.parked("p").await.len(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_repeat_of_a_parked_record_does_not_wait_out_its_patience_again() {
+    let world = World::new(1);
+    let refused = async || send(&world, 1, |_, _| Some(FaultKind::SuspectInput)).await;
+    refused().await;
+    tokio::time::sleep(PATIENCE).await;
+    assert_eq!(refused().await.parked.len(), 1);
+    assert!(refused().await.stopped.is_some());
+    assert!(refused().await.stopped.is_none());
+}
+
+/// A program that was written against the earlier names.
+#[allow(deprecated)]
+mod earlier_names {
+    use shelfstream_delivery::isolate::{Courier, deliver};
+    use shelfstream_delivery::parking::{Parcel, Parking};
+    use shelfstream_delivery::{Edges, Fault, FaultKind, Run};
+    use shelfstream_harness::world::World;
+
+    struct RefusesThree;
+
+    #[async_trait::async_trait]
+    impl Courier for RefusesThree {
+        type Item = u8;
+
+        async fn send(&mut self, items: &[u8]) -> Result<(), Fault> {
+            if items.contains(&3) {
+                Err(Fault::refused("no"))
+            } else {
+                Ok(())
+            }
+        }
+
+        fn parcel(&self, item: &u8) -> Result<Parcel, Fault> {
+            Ok(Parcel {
+                stage: "test".into(),
+                id: item.to_string(),
+                payload: vec![*item].into(),
+            })
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn still_deliver_and_park() {
+        let world = World::new(1);
+        let run: Run = world.invocation();
+        let edges: &dyn Edges = &world.aws;
+        let parking =
+            Parking::new("p", &World::settings("p", &[]), edges).expect("the settings are there");
+        let delivered = deliver(&run, &parking, &mut RefusesThree, &[1, 2, 3, 4]).await;
+        assert!(delivered.is_ok());
+        assert!(matches!(&world.parked("p").await[..], [(_, payload)] if *payload == [3]));
+        assert!(matches!(Fault::rejected("no").kind, FaultKind::Rejected));
+        assert_eq!(
+            format!("{:?}", [FaultKind::SuspectInput, FaultKind::BadInput]),
+            "[Refused, Rejected]"
+        );
+    }
 }

@@ -1,19 +1,22 @@
-//! One resource's way from Sierra to the service, as its deployed functions are set up.
+//! One resource's clients for Sierra, the id stream and the service, as its deployed functions are set up.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use async_trait::async_trait;
+use shelfstream_delivery::batch::{Access, BatchSink, Canary, send_all};
+use shelfstream_delivery::http::Retry;
 use shelfstream_delivery::operations::Installation;
 use shelfstream_delivery::publish::{Entry, Stream};
-use shelfstream_delivery::{Backends, Fault, FaultKind, Invocation, SettingError, Settings};
+use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 use shelfstream_records::{Hop, Record, Resource};
 
 use super::POLLER;
-use crate::api::Sierra;
+use crate::api::{Fetch, MAX_IDS_PER_CALL, Sierra};
 use crate::service::Service;
 use crate::shape::Shape;
 
-pub struct Line {
+pub struct ResourceClients {
     pub shape: Shape,
     pub sierra: Option<Sierra>,
     pub service: Option<Service>,
@@ -36,7 +39,7 @@ fn id_stream_in(settings: &Settings, resource: Resource) -> Option<&str> {
     })
 }
 
-impl Line {
+impl ResourceClients {
     pub fn new(
         resource: Resource,
         installation: &Installation,
@@ -47,7 +50,8 @@ impl Line {
                 .0
                 .get(&format!("sierra-{}-{name}", resource.singular()))
         };
-        let (retriever, poller) = (stage("retriever"), installation.0.get(POLLER));
+        let retriever = stage("retriever");
+        let poller = installation.0.get(POLLER);
         let written = || id_stream_in(poller?, resource);
         let id_stream = written().or_else(|| retriever?.optional("ID_STREAM_NAME"));
         Ok(Self {
@@ -63,7 +67,7 @@ impl Line {
         })
     }
 
-    /// A line that can only ask the retriever for records.
+    /// Clients that can only ask the retriever for records.
     pub fn for_requests(
         resource: Resource,
         settings: &Settings,
@@ -112,42 +116,20 @@ impl Line {
         invocation: &Invocation,
         ids: &[u64],
     ) -> Result<BTreeMap<u64, Current>, Fault> {
-        let Shape {
-            resource, fields, ..
-        } = &self.shape;
         let read = |json: &str| {
             let avro = self.shape.record(json)?.into_avro(Hop::PostRequest)?;
-            Record::from_avro(*resource, Hop::PostRequest, Entry::new("-", avro)?.data())
+            Record::from_avro(
+                self.shape.resource,
+                Hop::PostRequest,
+                Entry::new("-", avro)?.data(),
+            )
         };
-        let (mut found, mut lists) = (BTreeMap::new(), vec![ids]);
-        while let Some(ids) = lists.pop() {
-            match (self.fetch_all(invocation, ids, fields, &read).await, ids) {
-                (Ok(records), _) => found.extend(records),
-                (Err(fault), _) if fault.kind != FaultKind::SuspectInput => return Err(fault),
-                (Err(fault), &[id]) => {
-                    // It is the record's fault only if Sierra serves another with the same fields.
-                    let sierra = self.sierra()?;
-                    if sierra
-                        .fetch_first(invocation, *resource, id + 1, fields)
-                        .await
-                        != Ok(true)
-                    {
-                        sierra
-                            .witness(invocation, *resource, fields, id)
-                            .await
-                            .transpose()?;
-                    }
-                    found.insert(id, Err(fault));
-                }
-                (Err(_), _) => lists.extend(ids.chunks(ids.len().div_ceil(2))),
-            }
-        }
-        Ok(found)
+        self.read(invocation, ids, &self.shape.fields, read).await
     }
 
-    /// Those of the ids for which Sierra has neither a record nor a tombstone.
+    /// Those of the ids for which Sierra has neither a record nor a tombstone. One that it fails on is not among them.
     pub async fn unknown(&self, invocation: &Invocation, ids: &[u64]) -> Result<Vec<u64>, Fault> {
-        let known = self.fetch_all(invocation, ids, "id", &|_| ()).await?;
+        let known = self.read(invocation, ids, "id", |_| Ok(())).await?;
         Ok(ids
             .iter()
             .copied()
@@ -155,32 +137,71 @@ impl Line {
             .collect())
     }
 
-    /// A server can cut a reply short without saying so. An id is absent only when a call for it finds nothing.
-    async fn fetch_all<T: Send>(
+    async fn read<T: Send>(
         &self,
         invocation: &Invocation,
         ids: &[u64],
         fields: &str,
-        read: &(impl Fn(&str) -> T + Sync),
-    ) -> Result<BTreeMap<u64, T>, Fault> {
-        let (mut found, mut wanted) = (BTreeMap::new(), ids.to_vec());
-        while !wanted.is_empty() {
-            let reply = self
-                .sierra()?
-                .fetch(
-                    invocation,
-                    self.shape.resource,
-                    &wanted,
-                    fields,
-                    |id, json| (id, read(json)),
-                )
-                .await?;
-            if reply.is_empty() {
-                break;
-            }
-            found.extend(reply);
-            wanted.retain(|id| !found.contains_key(id));
-        }
-        Ok(found)
+        read: impl Fn(&str) -> Result<T, Fault> + Send + Sync,
+    ) -> Result<BTreeMap<u64, Result<T, Fault>>, Fault> {
+        let mut reader = Reader {
+            sierra: self.sierra()?,
+            invocation,
+            resource: self.shape.resource,
+            fields,
+            read,
+            highest: ids.iter().copied().max().unwrap_or_default(),
+            found: BTreeMap::new(),
+        };
+        let at_fault = send_all(invocation, &mut reader, ids, MAX_IDS_PER_CALL)
+            .await
+            .finished()?;
+        reader.found.extend(
+            at_fault
+                .into_iter()
+                .map(|(place, fault)| (ids[place], Err(fault))),
+        );
+        Ok(reader.found)
+    }
+}
+
+/// Fetching records by id, to keep them.
+struct Reader<'a, T, F> {
+    sierra: &'a Sierra,
+    invocation: &'a Invocation,
+    resource: Resource,
+    fields: &'a str,
+    read: F,
+    highest: u64,
+    found: BTreeMap<u64, T>,
+}
+
+#[async_trait]
+impl<T: Send, F: Fn(&str) -> T + Send + Sync> BatchSink for Reader<'_, T, F> {
+    type Item = u64;
+
+    fn access(&self) -> Access {
+        Access::Read
+    }
+
+    async fn send(&mut self, ids: &[u64], retry: Retry) -> Result<(), Fault> {
+        let fetch = Fetch {
+            resource: self.resource,
+            fields: self.fields,
+            retry,
+        };
+        let read = &self.read;
+        let found = self
+            .sierra
+            .fetch(self.invocation, fetch, ids, &|_, json| read(json))
+            .await?;
+        self.found.extend(found);
+        Ok(())
+    }
+
+    async fn send_canary(&mut self) -> Result<Canary, Fault> {
+        self.sierra
+            .canary(self.invocation, self.resource, self.fields, self.highest)
+            .await
     }
 }

@@ -21,10 +21,11 @@ const GROUP_SECONDS: i64 = 600;
 const OTHERS: &str = "others";
 /// About what one write unit pays for.
 const ENTRIES_PER_ROW: usize = 40;
-/// A row that ends past a page can begin within it, and each tick may have written one such.
+/// How many rows are read past a page's last id. A row is keyed by its highest id, so if one tick published 7 and 900,
+/// the entry for 7 is in the row 900, past a page that ends at 50. Each tick may have written one such row.
 const ROWS_PAST_A_PAGE: usize = 100;
 
-pub(super) struct Memory {
+pub(super) struct PublishedLog {
     pub table: Arc<dyn Table>,
     /// The feed's name and its cursor's `memory`.
     pub name: String,
@@ -34,7 +35,7 @@ pub(super) struct Memory {
     pub later: Selection,
 }
 
-impl Memory {
+impl PublishedLog {
     /// Those of a page's records that have not been published in this version.
     pub async fn unpublished(&self, page: &[Listed]) -> Result<Vec<Listed>, Fault> {
         let mut known = BTreeSet::new();
@@ -48,7 +49,8 @@ impl Memory {
                 page_size: Some(ROWS_PAST_A_PAGE),
                 ..Query::partition(&partition)
             };
-            let (mut rows, mut past) = (self.table.rows(query), 0);
+            let mut rows = self.table.rows(query);
+            let mut past = 0;
             while !wanted.is_empty()
                 && past < ROWS_PAST_A_PAGE
                 && let Some(row) = rows.try_next().await?
