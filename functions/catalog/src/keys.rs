@@ -151,7 +151,9 @@ pub fn link_partition(resource: Resource, value: &str) -> String {
 
 /// The record's row with its index entries, still without a body.
 pub fn row(of: &Record) -> Row {
-    let (resource, source, id) = (of.resource(), of.source(), of.id());
+    let resource = of.resource();
+    let source = of.source();
+    let id = of.id();
     let row =
         Column::ALL
             .into_iter()

@@ -1,4 +1,6 @@
 //! The Bib/Item service: keeps the newest copy of every bib and item, and broadcasts what it is sent.
+//!
+//! Its routes are tested in `tests/harness/tests/sierra`.
 
 mod keys;
 mod normalize;

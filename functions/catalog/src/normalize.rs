@@ -159,7 +159,8 @@ mod tests {
             (&stored["standardNumbers"], &stored["controlNumber"]),
             (&json!(["9780123456786", "ISBN"]), &json!("last"))
         );
-        (posted["standardNumbers"], posted["controlNumber"]) = (json!(["given"]), json!("too"));
+        posted["standardNumbers"] = json!(["given"]);
+        posted["controlNumber"] = json!("too");
         let stored = bib(&posted).unwrap();
         assert_eq!(
             (&stored["standardNumbers"], &stored["controlNumber"]),

@@ -120,7 +120,8 @@ impl Store {
         records: Vec<Record>,
         force: bool,
     ) -> Result<Vec<Upserted>, Fault> {
-        let (mut all, mut groups) = (Vec::new(), stream::iter(records).chunks(LINKED_TOGETHER));
+        let mut all = Vec::new();
+        let mut groups = stream::iter(records).chunks(LINKED_TOGETHER);
         while let Some(group) = groups.next().await {
             let upserts = stream::iter(group).map(|record| self.upsert(invocation, record, force));
             let group: Vec<Upserted> = upserts.buffered(WRITES_IN_FLIGHT).try_collect().await?;

@@ -1,4 +1,4 @@
-//! The invocation's deadline, for edges that wait between calls and are handed no [`Invocation`].
+//! The invocation's deadline, for backends that wait between calls and are handed no [`Invocation`].
 
 use std::time::Duration;
 

@@ -85,17 +85,22 @@ async fn invoke(
     let deadline =
         Timestamp::try_from(event.context.deadline()).unwrap_or_else(|_| Timestamp::now());
     let invocation = Invocation::until(Arc::new(SystemClock), deadline);
+    invocation.metrics.log_to(dimensions, print_metrics);
     let reply = crate::during(
         &invocation,
         function.invoke(event.payload.get(), &invocation),
     )
     .await;
     if let Some(line) = invocation.metrics.line(dimensions, invocation.now()) {
-        // Printed directly, since CloudWatch ignores metrics that a logger has wrapped. They are not worth failing for.
-        let _ = writeln!(std::io::stdout(), "{line}");
+        print_metrics(line);
     }
     reply.map_err(|fault| Diagnostic {
         error_type: format!("{:?}", fault.kind),
         error_message: fault.reason,
     })
+}
+
+/// Printed directly, since CloudWatch ignores metrics that a logger has wrapped. They are not worth failing for.
+fn print_metrics(line: Value) {
+    let _ = writeln!(std::io::stdout(), "{line}");
 }

@@ -1,4 +1,4 @@
-//! The delivery core's edges on AWS, and the entry point that every Lambda binary shares.
+//! The delivery core's backends on AWS, and the entry point that every Lambda binary shares.
 //!
 //! Each edge is as thin as the SDK allows. Decisions belong in `shelfstream-delivery` and the pipelines.
 

@@ -72,10 +72,8 @@ async fn try_stream(aws: &Aws, stream: &str) -> Result<(), Fault> {
     {
         Ok(_) => Ok(()),
         Err(error) => {
-            let (answered, fault) = (
-                error.as_service_error().is_some(),
-                sdk_fault("PutRecords", stream, &error),
-            );
+            let answered = error.as_service_error().is_some();
+            let fault = sdk_fault("PutRecords", stream, &error);
             let missing = error
                 .as_service_error()
                 .is_some_and(|error| error.is_resource_not_found_exception());

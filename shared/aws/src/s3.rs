@@ -6,7 +6,7 @@ use aws_sdk_s3::Client;
 use bytes::Bytes;
 use jiff::Timestamp;
 use shelfstream_delivery::Fault;
-use shelfstream_delivery::payload::{Bucket, Listed};
+use shelfstream_delivery::payload::{Bucket, Listed, Listing};
 
 use crate::errors::causes;
 use crate::{Lazy, sdk_fault};
@@ -61,6 +61,10 @@ impl Bucket for S3Bucket {
     }
 
     async fn list(&self, after: Option<&str>) -> Result<Vec<Listed>, Fault> {
+        Ok(self.list_page(after).await?.objects)
+    }
+
+    async fn list_page(&self, after: Option<&str>) -> Result<Listing, Fault> {
         let request = self
             .client
             .list_objects_v2()
@@ -77,7 +81,11 @@ impl Bucket for S3Bucket {
                 .and_then(|at| Timestamp::from_second(at.secs()).ok())
                 .unwrap_or_default(),
         });
-        Ok(listed.collect())
+        let objects: Vec<Listed> = listed.collect();
+        Ok(Listing {
+            more: !objects.is_empty() && reply.is_truncated != Some(false),
+            objects,
+        })
     }
 
     async fn remove(&self, key: &str) -> Result<(), Fault> {

@@ -57,11 +57,9 @@ impl Transport for Signing {
             .settings(settings)
             .build()
             .map_err(Fault::misconfigured)?;
-        let (method, url, body) = (
-            request.method.as_str(),
-            request.url.as_str(),
-            SignableBody::Bytes(&request.body),
-        );
+        let method = request.method.as_str();
+        let url = request.url.as_str();
+        let body = SignableBody::Bytes(&request.body);
         let signable = SignableRequest::new(method, url, std::iter::empty(), body)
             .map_err(Fault::misconfigured)?;
         let (instructions, _) = sign(signable, &params.into())

@@ -22,7 +22,8 @@ mod tests {
     #[test]
     fn waits_grow_and_differ_between_callers() {
         fastrand::seed(1);
-        let (one, other): (Vec<_>, Vec<_>) = (delays(5).collect(), delays(5).collect());
+        let one: Vec<_> = delays(5).collect();
+        let other: Vec<_> = delays(5).collect();
         assert_eq!(one.len(), 5);
         assert!(one.is_sorted());
         assert_ne!(one, other);

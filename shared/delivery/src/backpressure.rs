@@ -13,8 +13,11 @@ use crate::heartbeat::Heartbeat;
 /// reader's. That stays under the 20 hours at which a batch is spilled, up to a ratio of about a hundred.
 pub const MAX_LAG: Duration = Duration::from_secs(600);
 /// A consumer with a backlog ends an invocation within this time, even if it is failing. The last batch of a backlog
-/// has its highest lag, and no other need follow, so an older pulse says nothing of the stream.
-pub const PULSE_LIFE: Duration = Duration::from_secs(900);
+/// has its highest lag, and no other need follow, so an older heartbeat says nothing of the stream.
+pub const HEARTBEAT_LIFE: Duration = Duration::from_secs(900);
+/// The earlier name of [`HEARTBEAT_LIFE`].
+#[deprecated = "renamed to `HEARTBEAT_LIFE`"]
+pub const PULSE_LIFE: Duration = HEARTBEAT_LIFE;
 
 /// A consumer that is too far behind to be given bulk work. It prints as the reason for waiting.
 #[derive(Debug, PartialEq, Eq)]
@@ -28,7 +31,7 @@ pub struct Behind {
 }
 
 impl Behind {
-    /// The one of `consumers` that was last seen to be behind. One that has no pulse, such as another installation's,
+    /// The one of `consumers` that was last seen to be behind. One that has no heartbeat, such as another installation's,
     /// holds nothing up.
     pub fn among(
         consumers: &[impl AsRef<str>],
@@ -42,7 +45,7 @@ impl Behind {
         });
         // An error counts beside a later success, which can be another shard's.
         let late = theirs.filter(|heartbeat| {
-            heartbeat.lag_seconds > MAX_LAG.as_secs() && heartbeat.at >= now - PULSE_LIFE
+            heartbeat.lag_seconds > MAX_LAG.as_secs() && heartbeat.at >= now - HEARTBEAT_LIFE
         });
         let Heartbeat {
             function,

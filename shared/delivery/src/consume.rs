@@ -63,10 +63,8 @@ pub fn messages(event: &str, invocation: &Invocation) -> Result<Vec<Message>, Fa
         if let Some(arrival) = record.arrival() {
             invocation.metrics.longest("Lag", invocation.since(arrival));
         }
-        let (inner, sequence) = (
-            kpl::unpack(record.data.0.into()),
-            record.sequence_number.unwrap_or_default(),
-        );
+        let inner = kpl::unpack(record.data.0.into());
+        let sequence = record.sequence_number.unwrap_or_default();
         messages.extend(inner.into_iter().map(|data| Message {
             sequence: sequence.clone(),
             data,

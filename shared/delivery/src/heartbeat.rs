@@ -15,6 +15,7 @@ const PARTITION: &str = "pulse";
 const AT: &str = "at";
 /// A busy function that keeps ending the same way notes it only this often.
 const INTERVAL: Duration = Duration::from_secs(15);
+const STORE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// How one invocation ended.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,7 +62,7 @@ impl Heartbeat {
     }
 }
 
-/// A function whose invocations leave a pulse.
+/// A function whose invocations leave a heartbeat.
 pub struct WithHeartbeat {
     function: Box<dyn Function>,
     name: String,
@@ -70,7 +71,7 @@ pub struct WithHeartbeat {
 }
 
 impl WithHeartbeat {
-    /// Watches `function` under `name`.
+    /// Notes the invocations of `function` under `name`.
     pub fn new(function: Box<dyn Function>, name: &str, table: Arc<dyn Table>) -> Self {
         Self {
             function,
@@ -111,19 +112,10 @@ impl Function for WithHeartbeat {
         };
         if self.is_news(invocation, &heartbeat) {
             // The work is done, and must not be repeated or timed out for the sake of a note about it.
-            let patience =
-                Duration::try_from(invocation.deadline().duration_since(invocation.now()))
-                    .unwrap_or_default()
-                    / 2;
-            if !matches!(
-                tokio::time::timeout(
-                    patience.min(Duration::from_secs(3)),
-                    heartbeat.store(&*self.table)
-                )
-                .await,
-                Ok(Ok(()))
-            ) {
-                tracing::warn!("the function's pulse could not be stored");
+            let limit = (invocation.time_until(invocation.deadline()) / 2).min(STORE_TIMEOUT);
+            let stored = tokio::time::timeout(limit, heartbeat.store(&*self.table)).await;
+            if !matches!(stored, Ok(Ok(()))) {
+                tracing::warn!("the function's heartbeat could not be stored");
             }
         }
         reply

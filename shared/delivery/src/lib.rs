@@ -1,10 +1,12 @@
 //! The delivery core: what every pipeline needs to keep the promise that a change is delivered or parked.
 //!
-//! A [`Function`] is built once from [`Settings`] and [`Backends`], then invoked with an event and a [`Invocation`]. It keeps
-//! its place in a [`cursor::Cursor`], talks to remote systems through [`http::Client`], lets a [`batch::Batcher`]
+//! A [`Function`] is built once from [`Settings`] and [`Backends`], then invoked with an event and an [`Invocation`]. It
+//! keeps its place in a [`cursor::Cursor`], talks to remote systems through [`http::Client`], lets a [`batch::Batcher`]
 //! tell a bad record from an outage, and leaves what is rejected in [`parking::Parking`].
 //!
 //! Nothing here knows AWS or any pipeline. All I/O goes through the traits that [`Backends`] hands out.
+//!
+//! `docs/adding-a-pipeline.md` has a whole example. Most of this crate's tests are in `tests/harness/tests/core`.
 
 pub mod backoff;
 pub mod backpressure;

@@ -8,10 +8,10 @@ use tokio::sync::OnceCell;
 /// Answers by key. By default it keeps them all, which suits one that lasts for a batch.
 pub struct Memo<T> {
     capacity: usize,
-    slots: Mutex<Slots<T>>,
+    entries: Mutex<Entries<T>>,
 }
 
-struct Slots<T> {
+struct Entries<T> {
     by_key: HashMap<Arc<str>, Arc<OnceCell<T>>>,
     oldest_first: VecDeque<Arc<str>>,
 }
@@ -27,7 +27,7 @@ impl<T: Clone> Memo<T> {
     pub fn keeping(capacity: usize) -> Self {
         Self {
             capacity,
-            slots: Mutex::new(Slots {
+            entries: Mutex::new(Entries {
                 by_key: HashMap::new(),
                 oldest_first: VecDeque::new(),
             }),
@@ -36,7 +36,7 @@ impl<T: Clone> Memo<T> {
 
     /// The answer for `key`. `ask` runs only if nobody has asked yet.
     pub async fn get(&self, key: &str, ask: impl Future<Output = T>) -> T {
-        self.slot(key).get_or_init(|| ask).await.clone()
+        self.cell(key).get_or_init(|| ask).await.clone()
     }
 
     /// The same, but a failure is not kept: the next caller asks again.
@@ -45,22 +45,22 @@ impl<T: Clone> Memo<T> {
         key: &str,
         ask: impl Future<Output = Result<T, E>>,
     ) -> Result<T, E> {
-        self.slot(key).get_or_try_init(|| ask).await.cloned()
+        self.cell(key).get_or_try_init(|| ask).await.cloned()
     }
 
-    fn slot(&self, key: &str) -> Arc<OnceCell<T>> {
-        let mut slots = self.slots.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(slot) = slots.by_key.get(key) {
-            return slot.clone();
+    fn cell(&self, key: &str) -> Arc<OnceCell<T>> {
+        let mut entries = self.entries.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(cell) = entries.by_key.get(key) {
+            return cell.clone();
         }
-        if slots.oldest_first.len() >= self.capacity
-            && let Some(oldest) = slots.oldest_first.pop_front()
+        if entries.oldest_first.len() >= self.capacity
+            && let Some(oldest) = entries.oldest_first.pop_front()
         {
-            slots.by_key.remove(&oldest);
+            entries.by_key.remove(&oldest);
         }
         let key = Arc::<str>::from(key);
-        slots.oldest_first.push_back(key.clone());
-        slots.by_key.entry(key).or_default().clone()
+        entries.oldest_first.push_back(key.clone());
+        entries.by_key.entry(key).or_default().clone()
     }
 }
 

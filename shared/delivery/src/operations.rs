@@ -121,7 +121,7 @@ pub struct TraceEntry {
 }
 
 impl TraceEntry {
-    /// What a look-up found. One that failed is a sighting too, so that a trace still shows the other places.
+    /// What a look-up found. One that failed is an entry too, so that a trace still shows the other places.
     pub fn of(place: impl Into<String>, found: Result<(String, Value), Fault>) -> Self {
         let (says, data) =
             found.unwrap_or_else(|fault| (format!("cannot be asked: {fault}"), Value::Null));
@@ -262,7 +262,7 @@ pub trait Operations: Send + Sync {
     /// Hands a parked record to the normal path, durably, in a way that cannot overwrite a newer version.
     async fn retry(
         &self,
-        _run: &Invocation,
+        _invocation: &Invocation,
         _parked: &Parked,
         _payload: &[u8],
     ) -> Result<(), Fault> {
@@ -272,7 +272,7 @@ pub trait Operations: Send + Sync {
     /// The same for the messages of a batch that the mapping of `function` gave up on.
     async fn retry_batch(
         &self,
-        _run: &Invocation,
+        _invocation: &Invocation,
         _function: &str,
         _messages: &[Message],
     ) -> Result<(), Fault> {
@@ -282,7 +282,7 @@ pub trait Operations: Send + Sync {
     /// Compares the page after `place`. With `repair`, what differs is sent through the pipeline again.
     async fn verify(
         &self,
-        _run: &Invocation,
+        _invocation: &Invocation,
         _place: Option<Value>,
         _repair: bool,
     ) -> Result<Compared, Fault> {
@@ -290,19 +290,23 @@ pub trait Operations: Send + Sync {
     }
 
     /// Queues a re-reading for the scheduled functions to carry out, and says what was queued.
-    async fn backfill(&self, _run: &Invocation, _span: &BackfillRange) -> Result<String, Fault> {
+    async fn backfill(
+        &self,
+        _invocation: &Invocation,
+        _range: &BackfillRange,
+    ) -> Result<String, Fault> {
         lacks("source to read again")
     }
 
     /// The cursors that can be set.
-    async fn cursors(&self, _run: &Invocation) -> Result<Vec<CursorInfo>, Fault> {
+    async fn cursors(&self, _invocation: &Invocation) -> Result<Vec<CursorInfo>, Fault> {
         Ok(Vec::new())
     }
 
     /// Takes everything up to `at` as done, and nothing after it. `name` is one that [`Operations::cursors`] gave.
     async fn set_cursor(
         &self,
-        _run: &Invocation,
+        _invocation: &Invocation,
         _name: &str,
         _at: Timestamp,
     ) -> Result<(), Fault> {

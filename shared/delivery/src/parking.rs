@@ -7,8 +7,9 @@ use futures::{Stream, TryStreamExt};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use crate::metrics::STILL_PARKED;
 use crate::payload::{Payloads, fingerprint};
-use crate::table::{Condition, Key, Put, Query, Row, Table, Write};
+use crate::table::{Key, Query, Row, Swap, Table, Write};
 use crate::{Backends, Fault, Invocation, SettingError, Settings};
 
 const PARKED: &str = "parked";
@@ -17,6 +18,8 @@ pub(crate) const DOUBTED: &str = "doubted";
 /// Ends the key of a record that a retry has set aside.
 const RETRYING: &str = "#retrying";
 const MAX_ID_CHARS: usize = 200;
+/// Rows hold their payloads, so counting them is not free.
+const MAX_COUNTED: usize = 100;
 
 /// A record on its way to being parked.
 pub struct ParkRequest {
@@ -82,6 +85,7 @@ pub fn handle(key: &str) -> String {
 /// One pipeline's parked records.
 #[derive(Clone)]
 pub struct Parking {
+    pipeline: String,
     table: Arc<dyn Table>,
     payloads: Payloads,
 }
@@ -98,6 +102,7 @@ impl Parking {
             format!("{pipeline}/parked"),
         );
         Ok(Self {
+            pipeline: pipeline.into(),
             table: backends.table(settings.text("TABLE")?),
             payloads,
         })
@@ -119,13 +124,34 @@ impl Parking {
         };
         let row = Row::of(Key::new(PARKED, request.sort_key()), &parked)?;
         let row = self.payloads.attach(row, &request.payload).await?;
-        if let Put::Written(_) = self.table.put_if(row, Condition::Absent).await? {
-            invocation.metrics.count("Parked", 1);
+        // A swap, so that a write which the SDK repeated after a lost reply still counts as ours.
+        if let Swap::Won(_) = self.table.swap(row, None).await? {
+            let counts = [("Parked", 1), (STILL_PARKED, 1)];
+            invocation
+                .metrics
+                .publish_now(&self.pipeline, &counts, invocation.now());
             tracing::error!(
                 stage = parked.stage,
                 id = parked.id,
                 reason = parked.reason,
                 "record parked"
+            );
+        }
+        Ok(())
+    }
+
+    /// Keeps the parked alarm on, if anything is parked. It reads one page, so the count stops at 100 records or 1 MB.
+    pub async fn publish_count(&self, invocation: &Invocation) -> Result<(), Fault> {
+        let query = Query {
+            page_size: Some(MAX_COUNTED),
+            ..Query::partition(PARKED)
+        };
+        let count = self.table.page(&query, None).await?.rows.len();
+        if count > 0 {
+            invocation.metrics.publish_now(
+                &self.pipeline,
+                &[(STILL_PARKED, count)],
+                invocation.now(),
             );
         }
         Ok(())
@@ -143,9 +169,9 @@ impl Parking {
 
     /// Every parked record, by stage and id.
     pub fn rows(&self) -> impl Stream<Item = Result<ParkedRow, Fault>> + Send + Unpin + '_ {
-        let slot =
+        let open =
             |row: Row| std::future::ready(row.document().map(|parked| ParkedRow { parked, row }));
-        self.table.rows(Query::partition(PARKED)).and_then(slot)
+        self.table.rows(Query::partition(PARKED)).and_then(open)
     }
 
     /// The earlier name of [`Parking::rows`].
@@ -155,25 +181,25 @@ impl Parking {
     }
 
     /// A parked record's payload.
-    pub async fn payload(&self, slot: &ParkedRow) -> Result<Vec<u8>, Fault> {
-        self.payloads.load(&slot.row).await?.inflate()
+    pub async fn payload(&self, record: &ParkedRow) -> Result<Vec<u8>, Fault> {
+        self.payloads.load(&record.row).await?.inflate()
     }
 
     /// Every parked record with its payload.
     pub fn list(&self) -> impl Stream<Item = Result<(Parked, Vec<u8>), Fault>> + Send + '_ {
-        self.rows().and_then(move |slot| async move {
-            self.payload(&slot)
+        self.rows().and_then(move |record| async move {
+            self.payload(&record)
                 .await
-                .map(|payload| (slot.parked, payload))
+                .map(|payload| (record.parked, payload))
         })
     }
 
     /// Forgets a parked record.
-    pub async fn discard(&self, slot: &ParkedRow) -> Result<(), Fault> {
-        let doubt = Key::new(DOUBTED, slot.row.key.sort.trim_end_matches(RETRYING));
+    pub async fn discard(&self, record: &ParkedRow) -> Result<(), Fault> {
+        let doubt = Key::new(DOUBTED, record.row.key.sort.trim_end_matches(RETRYING));
         self.table
             .write_many(vec![
-                Write::Delete(slot.row.key.clone()),
+                Write::Delete(record.row.key.clone()),
                 Write::Delete(doubt),
             ])
             .await
@@ -183,26 +209,26 @@ impl Parking {
     /// parked, and a stage that rejects it again at once must not find it "parked already" just before it is removed.
     pub async fn retry(
         &self,
-        slot: &ParkedRow,
+        record: &ParkedRow,
         resubmit: impl Future<Output = Result<(), Fault>>,
     ) -> Result<(), Fault> {
-        let home = Key::new(PARKED, slot.row.key.sort.trim_end_matches(RETRYING));
+        let home = Key::new(PARKED, record.row.key.sort.trim_end_matches(RETRYING));
         let aside = Key::new(PARKED, format!("{}{RETRYING}", home.sort));
-        if slot.row.key == home {
+        if record.row.key == home {
             self.table
                 .put(Row {
                     key: aside.clone(),
-                    ..slot.row.clone()
+                    ..record.row.clone()
                 })
                 .await?;
-            self.discard(slot).await?;
+            self.discard(record).await?;
         }
         let outcome = resubmit.await;
         if outcome.is_err() {
             self.table
                 .put(Row {
                     key: home,
-                    ..slot.row.clone()
+                    ..record.row.clone()
                 })
                 .await?;
         }

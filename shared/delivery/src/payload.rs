@@ -34,8 +34,25 @@ pub trait Bucket: Send + Sync {
     async fn get(&self, key: &str) -> Result<Bytes, Fault>;
     /// Some of the objects whose keys come next after `after`, in order. It is empty only if there are none.
     async fn list(&self, after: Option<&str>) -> Result<Vec<Listed>, Fault>;
+    /// The same, and whether more may follow. A bucket that knows saves its callers a last, empty listing.
+    async fn list_page(&self, after: Option<&str>) -> Result<Listing, Fault> {
+        let objects = self.list(after).await?;
+        Ok(Listing {
+            more: !objects.is_empty(),
+            objects,
+        })
+    }
     /// Deletes an object, if it exists.
     async fn remove(&self, key: &str) -> Result<(), Fault>;
+}
+
+/// One page of a bucket's objects.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listing {
+    /// The objects, in order.
+    pub objects: Vec<Listed>,
+    /// Whether others may follow them.
+    pub more: bool,
 }
 
 /// An object in a listing.

@@ -166,12 +166,12 @@ impl Spill {
             invocation.proceed()?;
             let page = self
                 .bucket
-                .list(objects.last().map(|last| last.key.as_str()))
+                .list_page(objects.last().map(|last| last.key.as_str()))
                 .await?;
-            if page.is_empty() {
+            objects.extend(page.objects);
+            if !page.more {
                 return Ok(objects);
             }
-            objects.extend(page);
         }
     }
 

@@ -134,7 +134,12 @@ impl Row {
         let text = self
             .text(DOCUMENT)
             .ok_or_else(|| self.damaged("it has no document"))?;
-        json::parse(text.as_bytes()).map_err(|error| self.damaged(&error))
+        self.parse(text.as_bytes())
+    }
+
+    /// Parses JSON that this row holds, or points to.
+    pub fn parse<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<T, Fault> {
+        json::read(bytes).map_err(|error| self.damaged(&error.summary).with_detail(error.detail))
     }
 
     /// Refuses a row from a later release, which an earlier one could misread and then overwrite.
@@ -148,7 +153,7 @@ impl Row {
         }
     }
 
-    /// The fault for a row that is not as we wrote it.
+    /// The fault for a row that is not as we wrote it. `why` is logged, so it must not quote the row.
     pub fn damaged(&self, why: &str) -> Fault {
         Fault::misconfigured(format_args!(
             "the row {} / {} cannot be read: {why}",
@@ -295,8 +300,8 @@ impl dyn Table {
 
     /// A query's rows, holding one page at a time.
     pub fn rows(&self, query: Query) -> impl Stream<Item = Result<Row, Fault>> + Send + Unpin + '_ {
-        let pages = stream::try_unfold(Some((query, None)), move |place| async move {
-            let Some((query, after)) = place else {
+        let pages = stream::try_unfold(Some((query, None)), move |position| async move {
+            let Some((query, after)) = position else {
                 return Ok::<_, Fault>(None);
             };
             let page = self.page(&query, after).await?;

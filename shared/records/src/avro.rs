@@ -76,7 +76,8 @@ impl Record {
     /// The record as `hop` carries it.
     pub fn into_avro(mut self, hop: Hop) -> Result<Vec<u8>, Fault> {
         if let Self::Bib(bib) = &mut self {
-            (bib.standard_numbers, bib.control_number) = (None, None);
+            bib.standard_numbers = None;
+            bib.control_number = None;
             if hop == Hop::Broadcast {
                 // That schema has no null for these.
                 bib.deleted.get_or_insert(false);

@@ -1,44 +1,15 @@
 //! Who may call a service.
 
-use std::time::Duration;
-
 use aws_lc_rs::constant_time::verify_slices_are_equal;
+use http::HeaderMap;
 use http::header::AUTHORIZATION;
-use http::{HeaderMap, StatusCode};
 use shelfstream_delivery::secret::{CACHE_LIFE, Secret};
-use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
+use shelfstream_delivery::{Backends, Invocation, SettingError, Settings};
 
 use crate::jwt::Issuer;
+use crate::{RECHECK, Refusal};
 
-/// How often an unknown bearer may make us read the secret or the issuer's keys again, in case of a rotation.
-pub(crate) const RECHECK: Duration = Duration::from_secs(10);
 const MAX_BEARER_BYTES: usize = 16 * 1024;
-
-/// Why a request is not let in.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Refusal {
-    /// 401, 403, or 503 when the check could not be made.
-    pub status: StatusCode,
-    /// What to tell the caller.
-    pub message: String,
-}
-
-impl Refusal {
-    pub(crate) fn unauthorized(message: &str) -> Self {
-        Self {
-            status: StatusCode::UNAUTHORIZED,
-            message: message.into(),
-        }
-    }
-
-    pub(crate) fn unchecked(invocation: &Invocation, fault: &Fault) -> Self {
-        invocation.report("bearer check", fault);
-        Self {
-            status: StatusCode::SERVICE_UNAVAILABLE,
-            message: "The bearer cannot be checked just now.".into(),
-        }
-    }
-}
 
 /// Accepts the stack's own token, and JWTs from one OIDC issuer if one is configured.
 pub struct Guard {

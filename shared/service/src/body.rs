@@ -48,7 +48,9 @@ fn abridged(mut error: String) -> String {
 
 /// The parser has a limit of its own, but not for the parts that it skips.
 fn depth(json: &[u8]) -> usize {
-    let (mut depth, mut deepest, mut in_string) = (0_usize, 0, false);
+    let mut depth = 0_usize;
+    let mut deepest = 0;
+    let mut in_string = false;
     let mut bytes = json.iter();
     while let Some(byte) = bytes.next() {
         match (byte, in_string) {

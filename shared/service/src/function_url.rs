@@ -142,13 +142,11 @@ impl Function for Service {
             .filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?)))
             .collect();
         let mut reply = json!({"statusCode": parts.status.as_u16(), "headers": headers});
-        (reply["isBase64Encoded"], reply["body"]) = match String::from_utf8(body.into()) {
-            Ok(text) => (false.into(), text.into()),
-            Err(binary) => (
-                true.into(),
-                BASE64_STANDARD.encode(binary.as_bytes()).into(),
-            ),
-        };
+        let text = String::from_utf8(body.into());
+        reply["isBase64Encoded"] = text.is_err().into();
+        reply["body"] = text
+            .unwrap_or_else(|binary| BASE64_STANDARD.encode(binary.as_bytes()))
+            .into();
         Ok(reply)
     }
 }

@@ -12,7 +12,7 @@ use shelfstream_delivery::http::{Client, Request, Url, join};
 use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 use tokio::sync::Mutex;
 
-use crate::bearer::{RECHECK, Refusal};
+use crate::{RECHECK, Refusal};
 
 /// How long a key that the issuer has withdrawn can stay in use.
 const KEY_LIFE: Duration = Duration::from_secs(3_600);
@@ -85,7 +85,7 @@ impl Issuer {
         validation.set_issuer(&[&self.name]);
         validation.set_audience(&[&self.audience]);
         validation.set_required_spec_claims(&["iss", "aud"]);
-        // Times are checked below, against the run's clock.
+        // Times are checked below, against the invocation's clock.
         validation.validate_exp = false;
         let claims = jsonwebtoken::decode::<Claims>(token, &key, &validation)
             .map_err(|_| invalid())?
@@ -118,11 +118,11 @@ impl Issuer {
                 return Ok(key);
             }
         }
-        Ok(find(
-            &held
-                .insert((invocation.now(), self.fetch_keys(invocation).await?))
-                .1,
-        ))
+        let read_at = invocation.now();
+        let keys = self.fetch_keys(invocation).await?;
+        let key = find(&keys);
+        *held = Some((read_at, keys));
+        Ok(key)
     }
 
     async fn fetch_keys(&self, invocation: &Invocation) -> Result<Vec<Jwk>, Fault> {

@@ -206,6 +206,7 @@ pub async fn bucket(bucket: &dyn Bucket) {
     };
     assert_eq!(keys_after(None).await, [key, next]);
     assert_eq!(keys_after(Some(key)).await, [next]);
+    assert!(!bucket.list_page(Some(key)).await.expect(OK).more);
     for _ in 0..2 {
         bucket.remove(key).await.expect(OK);
     }
@@ -230,7 +231,8 @@ pub async fn vault(vault: &dyn Vault) {
 
 /// Checks ranged reads and multipart writes. `bucket` is the same bucket.
 pub async fn files(files: &dyn Files, bucket: &dyn Bucket) {
-    let (key, tag) = ("conformance/é +.tsv", crate::memory::etag(b"0123456789"));
+    let key = "conformance/é +.tsv";
+    let tag = crate::memory::etag(b"0123456789");
     assert_eq!(files.read(key, &tag, 0..1).await, Ok(None));
     files
         .store(key, "text/plain", "0123456789".into())

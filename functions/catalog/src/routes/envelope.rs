@@ -7,7 +7,7 @@ use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
 use serde::Serialize;
 use serde_json::{Value, json};
-use shelfstream_delivery::{Fault, FaultKind};
+use shelfstream_delivery::Fault;
 use shelfstream_service::{MAX_REPLY_BYTES, Refusal, escaped_len};
 use utoipa::ToSchema;
 
@@ -164,15 +164,9 @@ impl From<Refusal> for Problem {
 
 impl From<Fault> for Problem {
     fn from(fault: Fault) -> Self {
-        if fault.kind == FaultKind::BadInput {
-            return Self::new(StatusCode::UNPROCESSABLE_ENTITY, fault.reason);
-        }
-        tracing::error!(kind = ?fault.kind, reason = %fault, "request failed");
-        // Not 500, which a poster must suspect of being a record's fault.
-        Self::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "The request could not be completed. It is safe to repeat it.",
-        )
+        // Its 503 is not a 500, which a poster must suspect of being a record's fault.
+        let advice = "The request could not be completed. It is safe to repeat it.";
+        Refusal::for_fault(fault, StatusCode::UNPROCESSABLE_ENTITY, advice).into()
     }
 }
 

@@ -64,7 +64,8 @@ async fn filtered(call: Call, Parameters(query): Parameters) -> Result<Response,
 async fn page(call: &Call, search: &Search) -> Result<Response, Problem> {
     let mut matches = Matches::open(&call.catalog.store, &call.invocation, search).await?;
     let skipped = matches.skip(search.offset).await?;
-    let (mut records, mut bytes) = (Vec::new(), 0);
+    let mut records = Vec::new();
+    let mut bytes = 0;
     while records.len() < search.limit
         && let Some(record) = matches.next(search.limit - records.len()).await?
     {

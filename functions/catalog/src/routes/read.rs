@@ -122,7 +122,8 @@ pub async fn current_schema(
         .position(|name| *name == stream)
         .zip(schema_named(&stream));
     let (number, schema_object) = known.ok_or_else(Problem::not_found)?;
-    let (id, schema) = (FIRST_SCHEMA_ID + number, schema_object.to_string());
+    let id = FIRST_SCHEMA_ID + number;
+    let schema = schema_object.to_string();
     single(StreamSchema {
         id,
         offset_begin: 0,

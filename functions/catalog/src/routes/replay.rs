@@ -151,7 +151,8 @@ async fn replay(
     let page = selector
         .page(&catalog.store, &invocation, resource, source, limit)
         .await?;
-    let (mut count, mut last_sent) = (0, None);
+    let mut count = 0;
+    let mut last_sent = None;
     for places in page.chunks(READ_BATCH) {
         invocation.proceed()?;
         let batch: Vec<Key> = places.iter().map(|place| place.key.clone()).collect();

@@ -60,7 +60,8 @@ pub async fn post_item_of_bib(call: Call, bib: Address, body: Bytes) -> Result<R
     let rejected = |fault| Problem::rejected(0, &fault);
     let mut record = Record::from_json(call.resource, posted.get().as_bytes()).map_err(rejected)?;
     if let Record::Item(item) = &mut record {
-        (item.nypl_source, item.bib_ids) = (Some(bib.nypl_source), Some(vec![bib.id]));
+        item.nypl_source = Some(bib.nypl_source);
+        item.bib_ids = Some(vec![bib.id]);
     }
     // On this route, the type has never had a default.
     let given_type = either!(&record, r => r.nypl_type.clone());

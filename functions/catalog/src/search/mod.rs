@@ -89,7 +89,9 @@ impl<'a> Matches<'a> {
         invocation: &'a Invocation,
         search: &'a Search,
     ) -> Result<Self, Fault> {
-        let (table, resource, plan) = (&*store.table, search.resource, Plan::of(search));
+        let table = &*store.table;
+        let resource = search.resource;
+        let plan = Plan::of(search);
         let mut sources = store.sources(resource).await?;
         sources.retain(|source| search.admits_source(source));
         let wanted = if search.with_total {
@@ -141,7 +143,8 @@ impl<'a> Matches<'a> {
 
     /// For a look-up that also has a range. It holds the keys only, and the records are read again.
     async fn sort_by(&mut self, column: Column) -> Result<(), Fault> {
-        let (resource, mut places) = (self.search.resource, Vec::new());
+        let resource = self.search.resource;
+        let mut places = Vec::new();
         while let Some(record) = self.next(READ_BATCH).await? {
             let sort = keys::entry(column.of(&record).as_deref(), record.id());
             places.push(Place {

@@ -293,10 +293,8 @@ impl Tables {
     }
 
     fn query(&mut self, request: &Request) -> Result<String> {
-        let (index, forward) = (
-            request.index_name.as_str(),
-            request.scan_index_forward != Some(false),
-        );
+        let index = request.index_name.as_str();
+        let forward = request.scan_index_forward != Some(false);
         let (start, end) = request.span()?;
         let bounds = match request
             .key
@@ -312,7 +310,9 @@ impl Tables {
             Some(after) => (Included(start), Excluded(after)),
         };
         let mut range = self.view(&request.table_name, index).range(bounds);
-        let (mut items, mut bytes, mut last) = (Vec::new(), 0, String::new());
+        let mut items = Vec::new();
+        let mut bytes = 0;
+        let mut last = String::new();
         while let Some((_, text)) = if forward {
             range.next()
         } else {

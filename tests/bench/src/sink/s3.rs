@@ -105,6 +105,7 @@ impl Objects {
         let escaped = keys.map(|key| key.replace('&', "&amp;").replace('<', "&lt;"));
         escaped
             .map(|key| format!("<Contents><Key>{key}</Key></Contents>"))
+            .chain(["<IsTruncated>false</IsTruncated>".into()])
             .collect()
     }
 
@@ -127,10 +128,8 @@ impl Objects {
             .trim_start_matches("bytes=")
             .split_once('-')
             .context("the range has no end")?;
-        let (first, end) = (
-            first.parse::<usize>()?,
-            body.len().min(last.parse::<usize>()? + 1),
-        );
+        let first = first.parse::<usize>()?;
+        let end = body.len().min(last.parse::<usize>()? + 1);
         if first >= end {
             return error(StatusCode::RANGE_NOT_SATISFIABLE, "InvalidRange");
         }

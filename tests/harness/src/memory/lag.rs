@@ -32,10 +32,8 @@ impl Memory {
 impl Lag {
     pub fn note(&mut self, table: &str, key: &Key, replaced: Option<&Row>) {
         let Some(delay) = &mut self.delay else { return };
-        let (now, pending) = (
-            Instant::now(),
-            self.pending.entry(table.into()).or_default(),
-        );
+        let now = Instant::now();
+        let pending = self.pending.entry(table.into()).or_default();
         let earlier = pending
             .iter()
             .rfind(|write| write.key == *key)
@@ -74,10 +72,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn an_index_shows_a_rows_states_late_and_in_order() {
-        let (aws, mut delays) = (
-            Memory::default(),
-            [10, 20, 0].into_iter().map(Duration::from_secs),
-        );
+        let aws = Memory::default();
+        let mut delays = [10, 20, 0].into_iter().map(Duration::from_secs);
         aws.lag_indexes(move || delays.next().unwrap());
         let table = aws.table("t");
         for mark in ["a", "b", "c"] {

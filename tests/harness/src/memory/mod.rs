@@ -17,7 +17,7 @@ use bytes::Bytes;
 use shelfstream_delivery::files::Files;
 use shelfstream_delivery::http::Transport;
 use shelfstream_delivery::notice::{Notice, Topic};
-use shelfstream_delivery::payload::{Bucket, Listed};
+use shelfstream_delivery::payload::{Bucket, Listed, Listing};
 use shelfstream_delivery::publish::{Entry, Stream};
 use shelfstream_delivery::secret::Vault;
 use shelfstream_delivery::table::{Key, Row, Table};
@@ -27,6 +27,9 @@ use tokio::sync::Notify;
 pub(crate) use self::files::etag;
 pub use self::network::Network;
 pub use self::tally::Tally;
+
+/// The most that S3 lists at once.
+const OBJECTS_A_PAGE: usize = 1_000;
 
 /// A call to AWS.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -336,7 +339,7 @@ impl Bucket for Named {
                 .keys()
                 .filter(|(bucket, key)| *bucket == self.name && Some(key.as_str()) > after);
             Ok(later
-                .take(1_000)
+                .take(OBJECTS_A_PAGE)
                 .map(|(_, key)| Listed {
                     key: key.clone(),
                     modified: Default::default(),
@@ -346,6 +349,14 @@ impl Bucket for Named {
         self.memory
             .call(self.call("ListObjectsV2", after), list)
             .await
+    }
+
+    async fn list_page(&self, after: Option<&str>) -> Result<Listing, Fault> {
+        let objects = self.list(after).await?;
+        Ok(Listing {
+            more: objects.len() == OBJECTS_A_PAGE,
+            objects,
+        })
     }
 
     async fn remove(&self, key: &str) -> Result<(), Fault> {

@@ -188,7 +188,8 @@ fn page(
             a.0.cmp(&b.0)
         }
     });
-    let (mut rows, mut bytes) = (Vec::new(), 0);
+    let mut rows = Vec::new();
+    let mut bytes = 0;
     for (_, row) in matching {
         let row = query
             .index
