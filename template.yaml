@@ -103,6 +103,44 @@ Parameters:
     Default: 2000
     MinValue: 1
     MaxValue: 2000
+  SierraIdsPerCall:
+    Description: The most records that a retriever asks Sierra for in one call.
+    Type: Number
+    Default: 250
+    MinValue: 1
+    MaxValue: 250
+  SierraTimeoutSeconds:
+    Description: How long Sierra may take over a call. A function lasts 300 seconds, and a second call must fit.
+    Type: Number
+    Default: 60
+    MinValue: 1
+    MaxValue: 120
+  RetrieverBatchSize:
+    Description: The most ids that one invocation of a retriever is given.
+    <<: &batchSize {Type: Number, MinValue: 1, MaxValue: 10000}
+    Default: 1000
+  PosterBatchSize:
+    Description: The most records that one invocation of a poster is given.
+    <<: *batchSize
+    Default: 200
+  PostMaxRecords:
+    Description: The most records in one request to the Bib/Item service.
+    Type: Number
+    Default: 200
+    MinValue: 1
+    MaxValue: 500
+  PostMaxBytes:
+    Description: The most bytes in such a request, unless it has one record.
+    Type: Number
+    Default: 2097152
+    MinValue: 1024
+    MaxValue: 4194304
+  PostTimeoutSeconds:
+    Description: How long the service may take over it. Keep it above the service's own limit, which is 60 for ours.
+    Type: Number
+    Default: 70
+    MinValue: 1
+    MaxValue: 135
   SierraCallsInFlight:
     Description: Concurrent calls to Sierra, for each shard of each id stream.
     Type: Number
@@ -207,6 +245,12 @@ Parameters:
     Default: 1000
     MinValue: 1
     MaxValue: 5000
+  GokbTimeoutSeconds:
+    Description: How long GOKb may take over a page.
+    Type: Number
+    Default: 120
+    MinValue: 1
+    MaxValue: 600
   GokbOverlapSeconds:
     Description: How far each pass reaches back, for records that GOKb indexed late.
     Type: Number
@@ -279,6 +323,12 @@ Parameters:
     Default: 65
     MinValue: 1
     MaxValue: 90
+  RenewalsReadSeconds:
+    Description: How long FOLIO may take over a look-up.
+    Type: Number
+    Default: 20
+    MinValue: 1
+    MaxValue: 30
   RenewalsSettleSeconds:
     Description: How long a renewal in doubt is given to show in the loan.
     Type: Number
@@ -321,6 +371,16 @@ Parameters:
     Default: 16
     MinValue: 1
     MaxValue: 64
+  FedoraTimeoutSeconds:
+    Description: How long Fedora or its gateway may take over a request.
+    Type: Number
+    Default: 30
+    MinValue: 1
+    MaxValue: 45
+  DbSyncWorkerBatchSize:
+    Description: The most paths that one invocation of the worker is given.
+    <<: *batchSize
+    Default: 500
   SearchUrl:
     Description: OpenSearch or Elasticsearch, such as https://HOST. Needed with FedoraUrl.
     <<: *url
@@ -336,10 +396,26 @@ Parameters:
   SearchDomainArn:
     Description: For sigv4, the Amazon OpenSearch Service domain.
     <<: *arn
+  SearchTimeoutSeconds:
+    Description: How long the search server may take over a request.
+    Type: Number
+    Default: 30
+    MinValue: 1
+    MaxValue: 45
+  SearchBulkDocuments:
+    Description: The most documents in one bulk request to it.
+    Type: Number
+    Default: 100
+    MinValue: 1
+    MaxValue: 1000
   ReindexSchedule:
     Description: How often errors are retried and reindex jobs are taken up.
     <<: *schedule
     Default: rate(1 minute)
+  BrokerBatchSize:
+    Description: The most events that one invocation is given from a broker.
+    <<: *batchSize
+    Default: 500
   ActiveMqBrokerArn:
     Description: An Amazon MQ for ActiveMQ broker to read Fedora's events from.
     <<: *arn
@@ -377,6 +453,22 @@ Parameters:
     Default: 15
     MinValue: 1
     MaxValue: 100
+  KbartMatcherBatchSize:
+    Description: The most lines that one invocation of the matcher is given.
+    <<: *batchSize
+    Default: 500
+  KbartBatchLines:
+    Description: The most lines that the intake and the publisher send between two checkpoints.
+    Type: Number
+    Default: 500
+    MinValue: 1
+    MaxValue: 500
+  SudocTimeoutSeconds:
+    Description: How long Sudoc may take over one of the matcher's requests.
+    Type: Number
+    Default: 10
+    MinValue: 1
+    MaxValue: 30
   BestPpnConnections:
     Description: Concurrent requests to Sudoc for the bestPpn service, across all callers.
     Type: Number
@@ -521,6 +613,7 @@ Conditions:
   Kbart: !Not [!Equals [!Ref SudocUrl, ""]]
   AnyPipeline: !Or [!Condition Sierra, !Condition PushKb, !Condition DbSync, !Condition Kbart, !Condition Renewals]
   AnyStream: !Or [!Condition Sierra, !Condition DbSync, !Condition Kbart]
+  AnyParking: !Or [!Condition AnyStream, !Condition PushKb]
   Renewals: !Not [!Equals [!Ref RenewalsFolioUrl, ""]]
   Emulated: !Not [!Equals [!Ref FunctionUrlBase, ""]]
   ReservesConcurrency: !Not [!Equals [!Ref ServiceConcurrency, "0"]]
@@ -735,6 +828,7 @@ Resources:
           TABLE: !Ref SierraTable
           SIERRA_URL: !Ref SierraUrl
           SIERRA_SECRET: !Ref SierraSecretName
+          SIERRA_TIMEOUT_SECONDS: !Ref SierraTimeoutSeconds
           BIB_ID_STREAM: !If [CreatesBibIdStream, !Ref BibIdStream, !Ref BibIdStreamName]
           ITEM_ID_STREAM: !If [CreatesItemIdStream, !Ref ItemIdStream, !Ref ItemIdStreamName]
           LAG_SECONDS: !Ref SierraLagSeconds
@@ -745,9 +839,14 @@ Resources:
         - Statement:
             # SAM gives every role the rights to join a VPC, in one or not. This leaves them to Lambda, and keeps them from our code.
             - &noEc2 {Effect: Deny, Action: "ec2:*", Resource: "*", Condition: {ArnLike: {"lambda:SourceFunctionArn": "arn:*:lambda:*:*:function:*"}}}
-            - Effect: Allow
+            - &useSierraTable
+              Effect: Allow
               Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchWriteItem]
               Resource: !GetAtt SierraTable.Arn
+            - &parkSierraRecords
+              Effect: Allow
+              Action: s3:PutObject
+              Resource: !Sub ${Bucket.Arn}/sierra/parked/*
             - Effect: Allow
               Action: kinesis:PutRecords
               Resource:
@@ -774,9 +873,11 @@ Resources:
           TABLE: !Ref SierraTable
           SIERRA_URL: !Ref SierraUrl
           SIERRA_SECRET: !Ref SierraSecretName
+          SIERRA_TIMEOUT_SECONDS: !Ref SierraTimeoutSeconds
           # For retries and repairs, which must find the stream where there is no poller.
           ID_STREAM_NAME: !If [CreatesBibIdStream, !Ref BibIdStream, !Ref BibIdStreamName]
           RECORD_STREAM: !If [CreatesBibRecordStream, !Ref BibRecordStream, !Ref BibRecordStreamName]
+          IDS_PER_CALL: !Ref SierraIdsPerCall
           CALLS_IN_FLIGHT: !Ref SierraCallsInFlight
           NYPL_SOURCE: !Ref NyplSource
           BUCKET: !Ref Bucket
@@ -794,14 +895,8 @@ Resources:
             - Effect: Allow
               Action: kinesis:PutRecords
               Resource: &bibRecordArn !Sub [*streamArn, {Name: !If [CreatesBibRecordStream, !Ref BibRecordStream, !Ref BibRecordStreamName]}]
-            - &putSierraRow
-              Effect: Allow
-              Action: dynamodb:PutItem
-              Resource: !GetAtt SierraTable.Arn
-            - &parkSierraRecords
-              Effect: Allow
-              Action: s3:PutObject
-              Resource: !Sub ${Bucket.Arn}/sierra/parked/*
+            - *useSierraTable
+            - *parkSierraRecords
             - *readSierraSecret
 
   BibRetrieverMapping:
@@ -813,7 +908,7 @@ Resources:
       EventSourceArn: *bibIdArn
       StartingPosition: !If [RetrieverStartsAtATime, AT_TIMESTAMP, TRIM_HORIZON]
       StartingPositionTimestamp: !If [RetrieverStartsAtATime, !Ref RetrieverStartTime, !Ref AWS::NoValue]
-      BatchSize: 1000
+      BatchSize: !Ref RetrieverBatchSize
       MaximumRecordAgeInSeconds: !If [KeepsBibIdStreamAWeek, 518400, 72000]
       <<: &mapping
         MaximumBatchingWindowInSeconds: 1
@@ -844,6 +939,9 @@ Resources:
             - !Ref ExistingServiceUrl
           SERVICE_TOKEN_URL: !If [Catalog, "", !Ref ExistingServiceTokenUrl]
           SERVICE_SECRET: !If [Catalog, !Ref ApiToken, !Ref ExistingServiceSecretName]
+          SERVICE_TIMEOUT_SECONDS: !Ref PostTimeoutSeconds
+          POST_MAX_RECORDS: !Ref PostMaxRecords
+          POST_MAX_BYTES: !Ref PostMaxBytes
           BUCKET: !Ref Bucket
       Policies:
         - Statement:
@@ -852,7 +950,7 @@ Resources:
               Action: *readStream
               Resource: *bibRecordArn
             - *spill
-            - *putSierraRow
+            - *useSierraTable
             - *parkSierraRecords
             - &readServiceSecret
               Effect: Allow
@@ -871,7 +969,7 @@ Resources:
       EventSourceArn: *bibRecordArn
       StartingPosition: !If [PosterStartsAtATime, AT_TIMESTAMP, TRIM_HORIZON]
       StartingPositionTimestamp: !If [PosterStartsAtATime, !Ref PosterStartTime, !Ref AWS::NoValue]
-      BatchSize: 200
+      BatchSize: !Ref PosterBatchSize
       MaximumRecordAgeInSeconds: !If [KeepsBibRecordStreamAWeek, 518400, 72000]
       <<: *mapping
 
@@ -889,9 +987,11 @@ Resources:
           TABLE: !Ref SierraTable
           SIERRA_URL: !Ref SierraUrl
           SIERRA_SECRET: !Ref SierraSecretName
+          SIERRA_TIMEOUT_SECONDS: !Ref SierraTimeoutSeconds
           # For retries and repairs, which must find the stream where there is no poller.
           ID_STREAM_NAME: !If [CreatesItemIdStream, !Ref ItemIdStream, !Ref ItemIdStreamName]
           RECORD_STREAM: !If [CreatesItemRecordStream, !Ref ItemRecordStream, !Ref ItemRecordStreamName]
+          IDS_PER_CALL: !Ref SierraIdsPerCall
           CALLS_IN_FLIGHT: !Ref SierraCallsInFlight
           NYPL_SOURCE: !Ref NyplSource
           DROP_PATRON_NUMBERS: !Ref DropPatronNumbers
@@ -906,7 +1006,7 @@ Resources:
             - Effect: Allow
               Action: kinesis:PutRecords
               Resource: &itemRecordArn !Sub [*streamArn, {Name: !If [CreatesItemRecordStream, !Ref ItemRecordStream, !Ref ItemRecordStreamName]}]
-            - *putSierraRow
+            - *useSierraTable
             - *parkSierraRecords
             - *readSierraSecret
 
@@ -919,7 +1019,7 @@ Resources:
       EventSourceArn: *itemIdArn
       StartingPosition: !If [RetrieverStartsAtATime, AT_TIMESTAMP, TRIM_HORIZON]
       StartingPositionTimestamp: !If [RetrieverStartsAtATime, !Ref RetrieverStartTime, !Ref AWS::NoValue]
-      BatchSize: 1000
+      BatchSize: !Ref RetrieverBatchSize
       MaximumRecordAgeInSeconds: !If [KeepsItemIdStreamAWeek, 518400, 72000]
       <<: *mapping
 
@@ -938,6 +1038,9 @@ Resources:
           SERVICE_URL: *serviceUrl
           SERVICE_TOKEN_URL: !If [Catalog, "", !Ref ExistingServiceTokenUrl]
           SERVICE_SECRET: !If [Catalog, !Ref ApiToken, !Ref ExistingServiceSecretName]
+          SERVICE_TIMEOUT_SECONDS: !Ref PostTimeoutSeconds
+          POST_MAX_RECORDS: !Ref PostMaxRecords
+          POST_MAX_BYTES: !Ref PostMaxBytes
           BUCKET: !Ref Bucket
       Policies:
         - Statement:
@@ -946,7 +1049,7 @@ Resources:
               Action: *readStream
               Resource: *itemRecordArn
             - *spill
-            - *putSierraRow
+            - *useSierraTable
             - *parkSierraRecords
             - *readServiceSecret
 
@@ -959,7 +1062,7 @@ Resources:
       EventSourceArn: *itemRecordArn
       StartingPosition: !If [PosterStartsAtATime, AT_TIMESTAMP, TRIM_HORIZON]
       StartingPositionTimestamp: !If [PosterStartsAtATime, !Ref PosterStartTime, !Ref AWS::NoValue]
-      BatchSize: 200
+      BatchSize: !Ref PosterBatchSize
       MaximumRecordAgeInSeconds: !If [KeepsItemRecordStreamAWeek, 518400, 72000]
       <<: *mapping
 
@@ -1076,6 +1179,7 @@ Resources:
         Variables:
           TABLE: !Ref PushKbTable
           PAGE_SIZE: !Ref GokbPageSize
+          GOKB_TIMEOUT_SECONDS: !Ref GokbTimeoutSeconds
           OVERLAP_SECONDS: !Ref GokbOverlapSeconds
           FULL_READ_DAYS: !Ref GokbFullReadDays
           BUCKET: !Ref Bucket
@@ -1198,6 +1302,7 @@ Resources:
           FOLIO_TENANTS: !Ref RenewalsTenants
           FOLIO_SECRET_PREFIX: !Ref RenewalsSecretPrefix
           FOLIO_TIMEOUT_SECONDS: !Ref RenewalsCallSeconds
+          FOLIO_READ_TIMEOUT_SECONDS: !Ref RenewalsReadSeconds
           CONCURRENCY: !Ref RenewalsConcurrency
           GROUP_SIZE: !Ref RenewalsGroupSize
           SETTLE_SECONDS: !Ref RenewalsSettleSeconds
@@ -1235,6 +1340,7 @@ Resources:
           FOLIO_TENANTS: !Ref RenewalsTenants
           FOLIO_SECRET_PREFIX: !Ref RenewalsSecretPrefix
           FOLIO_TIMEOUT_SECONDS: !Ref RenewalsCallSeconds
+          FOLIO_READ_TIMEOUT_SECONDS: !Ref RenewalsReadSeconds
           CONCURRENCY: !Ref RenewalsConcurrency
           GROUP_SIZE: !Ref RenewalsGroupSize
           SETTLE_SECONDS: !Ref RenewalsSettleSeconds
@@ -1325,7 +1431,7 @@ Resources:
       FunctionName: !Ref DbSyncIntake
       EventSourceArn: !Ref ActiveMqBrokerArn
       Queues: [!Ref ActiveMqQueue]
-      BatchSize: 500
+      BatchSize: !Ref BrokerBatchSize
       SourceAccessConfigurations:
         - {Type: BASIC_AUTH, URI: !Ref ActiveMqSecretArn}
 
@@ -1336,7 +1442,7 @@ Resources:
       FunctionName: !Ref DbSyncIntake
       EventSourceArn: !Ref RabbitMqBrokerArn
       Queues: [!Ref RabbitMqQueue]
-      BatchSize: 500
+      BatchSize: !Ref BrokerBatchSize
       SourceAccessConfigurations:
         - {Type: BASIC_AUTH, URI: !Ref RabbitMqSecretArn}
         - {Type: VIRTUAL_HOST, URI: !Ref RabbitMqVirtualHost}
@@ -1391,9 +1497,12 @@ Resources:
           SEARCH_URL: !Ref SearchUrl
           SEARCH_AUTH: !Ref SearchAuth
           SEARCH_SECRET: !If [LogsInToSearch, !Ref SearchSecretName, ""]
+          FEDORA_TIMEOUT_SECONDS: !Ref FedoraTimeoutSeconds
+          SEARCH_TIMEOUT_SECONDS: !Ref SearchTimeoutSeconds
           GATEWAY_TOKEN_URL: !Ref FedoraGatewayTokenUrl
           GATEWAY_SECRET: !If [LogsInToGateway, !Ref FedoraGatewaySecretName, ""]
           CALLS_IN_FLIGHT: !Ref FedoraCallsInFlight
+          SEARCH_BULK_DOCUMENTS: !Ref SearchBulkDocuments
           PARTIAL_BATCH_RESPONSES: !Ref PartialBatchResponses
       Policies:
         - Statement:
@@ -1429,7 +1538,7 @@ Resources:
       FunctionName: !Ref DbSyncWorker
       EventSourceArn: !GetAtt PathStream.Arn
       StartingPosition: TRIM_HORIZON
-      BatchSize: 500
+      BatchSize: !Ref DbSyncWorkerBatchSize
       MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
       <<: *mapping
 
@@ -1455,6 +1564,8 @@ Resources:
           SEARCH_URL: !Ref SearchUrl
           SEARCH_AUTH: !Ref SearchAuth
           SEARCH_SECRET: !If [LogsInToSearch, !Ref SearchSecretName, ""]
+          FEDORA_TIMEOUT_SECONDS: !Ref FedoraTimeoutSeconds
+          SEARCH_TIMEOUT_SECONDS: !Ref SearchTimeoutSeconds
       Policies:
         - Statement:
             - *noEc2
@@ -1585,6 +1696,7 @@ Resources:
           REPORT_BUCKET: !Ref KbartReportBucket
           LINE_STREAM: !Ref KbartLineStream
           STRICT: !Ref KbartStrict
+          BATCH_LINES: !Ref KbartBatchLines
           BUCKET: !Ref Bucket
       Policies:
         - Statement:
@@ -1620,6 +1732,7 @@ Resources:
           SUDOC_URL: !Ref SudocUrl
           RECORDS_URL: !Ref SudocRecordsUrl
           SUDOC_CONNECTIONS: !Ref SudocConnections
+          SUDOC_TIMEOUT_SECONDS: !Ref SudocTimeoutSeconds
           REUSE_PPNS: !Ref KbartReusePpns
           BUCKET: !Ref Bucket
       Policies:
@@ -1643,7 +1756,7 @@ Resources:
       FunctionName: !Ref KbartMatcher
       EventSourceArn: !GetAtt KbartLineStream.Arn
       StartingPosition: TRIM_HORIZON
-      BatchSize: 500
+      BatchSize: !Ref KbartMatcherBatchSize
       MaximumRecordAgeInSeconds: !If [KeepsAWeek, 518400, 72000]
       <<: *mapping
 
@@ -1672,6 +1785,7 @@ Resources:
           SCHEMA_REGISTRY_URL: !Ref KbartSchemaRegistryUrl
           FIRST_PACKAGE_ID: !Ref KbartFirstPackageId
           STALL_SECONDS: !Ref KbartStallSeconds
+          BATCH_LINES: !Ref KbartBatchLines
       Policies:
         - Statement:
             - *noEc2
@@ -1716,11 +1830,11 @@ Resources:
               Resource: !GetAtt KbartTable.Arn
             - *readApiToken
 
-  # ---- Spilled batches ----
+  # ---- Spilled batches, and the count of parked records ----
 
   Redrive:
     Type: AWS::Serverless::Function
-    Condition: AnyStream
+    Condition: AnyParking
     Metadata: {BuildMethod: rust-cargolambda, BuildProperties: {Binary: shelfstream-lambda}}
     Properties:
       FunctionName: !Sub ${AWS::StackName}-redrive
@@ -1730,9 +1844,10 @@ Resources:
         Tick: {Type: Schedule, Properties: {Schedule: rate(5 minutes)}}
       Environment:
         Variables:
-          SPILL_BUCKET: !Ref SpillBucket
+          SPILL_BUCKET: !If [AnyStream, !Ref SpillBucket, ""]
           BUCKET: !Ref Bucket
           SIERRA_TABLE: !If [Sierra, !Ref SierraTable, ""]
+          PUSHKB_TABLE: !If [PushKb, !Ref PushKbTable, ""]
           KBART_TABLE: !If [Kbart, !Ref KbartTable, ""]
           DBSYNC_TABLE: !If [DbSync, !Ref DbSyncTable, ""]
           # Without our retriever, nobody is known to read an id stream that the stack made.
@@ -1745,12 +1860,19 @@ Resources:
       Policies:
         - Statement:
             - *noEc2
-            - Effect: Allow
-              Action: [s3:ListBucket, s3:GetObject, s3:DeleteObject]
-              Resource: [!GetAtt SpillBucket.Arn, !Sub "${SpillBucket.Arn}/*"]
-            - Effect: Allow
-              Action: s3:PutObject
-              Resource: [!Sub "${SpillBucket.Arn}/held/*", !Sub "${SpillBucket.Arn}/resent/*"]
+            - !If
+              - AnyStream
+              - Effect: Allow
+                Action: [s3:ListBucket, s3:GetObject, s3:DeleteObject]
+                Resource: [!GetAtt SpillBucket.Arn, !Sub "${SpillBucket.Arn}/*"]
+              - !Ref AWS::NoValue
+            - !If
+              - AnyStream
+              - Effect: Allow
+                Action: s3:PutObject
+                Resource: [!Sub "${SpillBucket.Arn}/held/*", !Sub "${SpillBucket.Arn}/resent/*"]
+              - !Ref AWS::NoValue
+            - !If [PushKb, {Effect: Allow, Action: dynamodb:Query, Resource: !GetAtt PushKbTable.Arn}, !Ref AWS::NoValue]
             - !If [Sierra, {Effect: Allow, Action: dynamodb:Query, Resource: !GetAtt SierraTable.Arn}, !Ref AWS::NoValue]
             - !If [Sierra, {Effect: Allow, Action: kinesis:PutRecords, Resource: [*bibIdArn, *itemIdArn]}, !Ref AWS::NoValue]
             - !If [Kbart, {Effect: Allow, Action: [dynamodb:GetItem, dynamodb:Query], Resource: !GetAtt KbartTable.Arn}, !Ref AWS::NoValue]
@@ -1964,7 +2086,7 @@ Resources:
       Statistic: Sum
       Period: 900
 
-  # It clears while the records are still parked, so its clearing is not announced.
+  # The function that parks a record sends StillParked at once, and the redrive function sends it while any is parked.
   SierraParkedAlarm:
     Type: AWS::CloudWatch::Alarm
     Condition: Sierra
@@ -1975,8 +2097,8 @@ Resources:
         AlarmDescription: A record was parked. See docs/operations.md#parked
         AlarmActions: [!Ref AlarmTopic]
         Namespace: shelfstream
-        MetricName: Parked
-        Statistic: Sum
+        MetricName: StillParked
+        Statistic: Maximum
         Period: 300
         ComparisonOperator: GreaterThanThreshold
         Threshold: 0
@@ -2358,6 +2480,7 @@ Resources:
       Dimensions: *renewalsDimensions
       <<: *parked
       MetricName: RenewalErrors
+      Statistic: Sum
       AlarmDescription: An entry ended in error, and its loan may need a look. See docs/operations.md#parked
 
   RenewalsErrorsAlarm:
@@ -2376,10 +2499,10 @@ Resources:
             {Namespace: AWS/Lambda, MetricName: Errors, Dimensions: [{Name: FunctionName, Value: !Ref RenewalsWorker}]}}}
 
   # It fails its invocation for any fault, so Lambda's count is enough. That count is missing when it is not invoked, and
-  # the spill alarms are then blind.
+  # the spill alarms are then blind and the parked alarms clear.
   RedriveErrorsAlarm:
     Type: AWS::CloudWatch::Alarm
-    Condition: AnyStream
+    Condition: AnyParking
     Properties:
       AlarmName: !Sub ${AWS::StackName}-redrive-errors
       <<: *errors
@@ -2405,7 +2528,7 @@ Resources:
         {"type": "metric", "width": 12, "height": 6, "properties": {"title": "Lag in seconds, by function", "region": "${AWS::Region}", "metrics": [
           [{"expression": "SEARCH('{shelfstream,Function} Function=${AWS::StackName} (MetricName=\"Lag\")', 'Maximum', 300)"}]]}},
         {"type": "metric", "width": 12, "height": 6, "properties": {"title": "Parked, spilled and faults", "region": "${AWS::Region}", "metrics": [
-          [{"expression": "SEARCH('{shelfstream,Stack,Pipeline} Stack=\"${AWS::StackName}\" NOT MetricName=\"Lag\"', 'Sum', 300)"}]]}},
+          [{"expression": "SEARCH('{shelfstream,Stack,Pipeline} Stack=\"${AWS::StackName}\" NOT (MetricName=\"Lag\" OR MetricName=\"StillParked\")', 'Sum', 300)"}]]}},
         {"type": "metric", "width": 12, "height": 6, "properties": {"title": "Records", "region": "${AWS::Region}", "metrics": [
           [{"expression": "SEARCH('{shelfstream,Function} Function=${AWS::StackName} NOT (MetricName=\"Lag\" OR MetricName=\"Faults\" OR MetricName=\"Parked\")', 'Sum', 300)"}]]}},
         {"type": "metric", "width": 12, "height": 6, "properties": {"title": "Invocations", "region": "${AWS::Region}", "metrics": [

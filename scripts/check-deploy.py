@@ -23,8 +23,12 @@ from samcli.yamlhelper import yaml_parse
 Parameters = dict[str, str]
 
 INIT = "`shelfstream init PIPELINE`"
-SWITCHES = ["SierraUrl", "GokbUrl", "SudocUrl", "FedoraUrl", "RenewalsFolioUrl"]
-TEMPLATE = Path(__file__).parent.parent / "template.yaml"
+TEMPLATE = yaml_parse((Path(__file__).parent.parent / "template.yaml").read_text(encoding="utf-8"))
+# The parameters that turn a pipeline on, from a rule of the form `!Or [!Not [!Equals [!Ref SierraUrl, ""]], ...]`.
+SWITCHES = [
+    is_set["Fn::Not"][0]["Fn::Equals"][0]["Ref"]
+    for is_set in TEMPLATE["Rules"]["SomePipelineIsSet"]["Assertions"][0]["Assert"]["Fn::Or"]
+]
 
 
 class Problem(Exception):
@@ -46,7 +50,7 @@ def read(path: Path) -> tuple[dict[str, Any], Parameters]:
 
 def mistakes(given: Parameters) -> list[str]:
     """What CloudFormation would refuse after the build, and the names that SAM would drop without a word."""
-    known = yaml_parse(TEMPLATE.read_text(encoding="utf-8"))["Parameters"]
+    known = TEMPLATE["Parameters"]
 
     def mistake(name: str, value: str) -> str | None:
         if name not in known:

@@ -1,4 +1,4 @@
-//! CloudFormation's `DescribeStacks`, signed by hand: its SDK would take minutes to compile for this one call.
+//! CloudFormation's `DescribeStacks`, signed by hand: its SDK would be one more client to compile, for this one call.
 
 use std::sync::Arc;
 use std::time::Duration;

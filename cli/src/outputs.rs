@@ -10,7 +10,8 @@ use crate::stack::Target;
 
 pub async fn run(target: &Target, output: Output, only: Option<&str>) -> Result<()> {
     let stack = target.connect().await?;
-    let (name, region) = (&stack.name, &stack.region);
+    let name = &stack.name;
+    let region = &stack.region;
     let found = describe(&stack).await?.with_context(|| {
         format!("there is no stack {name} in {region}; run `make deploy`, or check --stack, --region and --profile")
     })?;

@@ -2,97 +2,28 @@
 
 use std::collections::BTreeMap;
 
-/// The defaults that decisions here depend on. Every other parameter that is read here is empty by default, but for
-/// the switches of [`OUTPUT_STREAMS`], which are on.
-pub const DEFAULTS: &[(&str, &str)] = &[
+use shelfstream_console::pipelines::{OutputStream, PIPELINES, Pipeline, Trigger};
+
+const STACK_DEFAULTS: &[(&str, &str)] = &[
     ("DetailedMetrics", "true"),
-    ("ExistingServiceSecretName", "shelfstream/bib-service"),
-    ("FedoraGatewaySecretName", "shelfstream/fedora-gateway"),
-    ("FedoraSecretName", "shelfstream/fedora"),
-    ("RenewalsSecretPrefix", "shelfstream/renewals/"),
-    ("RunPoller", "true"),
-    ("SearchAuth", "basic"),
-    ("SearchSecretName", "shelfstream/search"),
     ("ServiceConcurrency", "0"),
-    ("SierraSecretName", "shelfstream/sierra"),
     ("StreamRetentionDays", "7"),
     ("StreamShards", "1"),
 ];
 
-/// Each pipeline, and the parameter that turns it on.
-const SWITCHES: [(&str, &str); 5] = [
-    ("sierra", "SierraUrl"),
-    ("pushkb", "GokbUrl"),
-    ("kbart", "SudocUrl"),
-    ("dbsync", "FedoraUrl"),
-    ("renewals", "RenewalsFolioUrl"),
-];
-
-/// A stream that only other systems read.
-pub struct OutputStream {
-    pub pipeline: &'static str,
-    /// Its name in `init --streams`.
-    pub word: &'static str,
-    /// Its name in the template.
-    pub name: &'static str,
-    pub carries: &'static str,
+/// The defaults that decisions here depend on. Every other parameter that is read here is empty by default, but for
+/// the switches of the output streams, which are on.
+pub fn defaults() -> impl Iterator<Item = &'static (&'static str, &'static str)> {
+    let own = PIPELINES
+        .iter()
+        .flat_map(|pipeline| pipeline.deployment.defaults);
+    STACK_DEFAULTS.iter().chain(own)
 }
 
-const fn stream(
-    pipeline: &'static str,
-    word: &'static str,
-    name: &'static str,
-    carries: &'static str,
-) -> OutputStream {
-    OutputStream {
-        pipeline,
-        word,
-        name,
-        carries,
-    }
-}
-
-pub const OUTPUT_STREAMS: &[OutputStream] = &[
-    stream("sierra", "bib", "Bib", "each bib that the service stores"),
-    stream(
-        "sierra",
-        "item",
-        "Item",
-        "each item that the service stores",
-    ),
-    stream(
-        "sierra",
-        "bib-bulk",
-        "BibBulk",
-        "bibs that are replayed on request",
-    ),
-    stream(
-        "sierra",
-        "item-bulk",
-        "ItemBulk",
-        "items that are replayed on request",
-    ),
-    stream("kbart", "with-ppn", "KbartWithPpn", "scored lines"),
-    stream(
-        "kbart",
-        "from-print",
-        "KbartFromPrint",
-        "monographs with only a print record",
-    ),
-    stream(
-        "kbart",
-        "from-nothing",
-        "KbartFromNothing",
-        "monographs with no record",
-    ),
-    stream("kbart", "bypass", "KbartBypass", "lines that skip scoring"),
-];
-
-impl OutputStream {
-    /// The parameter that turns it on and off.
-    pub fn switch(&self) -> String {
-        format!("Create{}Stream", self.name)
-    }
+/// The output streams of the pipeline with this name.
+pub fn output_streams(pipeline: &str) -> &'static [OutputStream] {
+    let found = PIPELINES.iter().find(|known| known.name == pipeline);
+    found.map_or(&[], |pipeline| pipeline.deployment.output_streams)
 }
 
 /// The values that are given. The rest have the template's defaults.
@@ -113,8 +44,7 @@ impl<K: Into<String>, V: Into<String>> FromIterator<(K, V)> for Parameters {
 impl Parameters {
     pub fn get(&self, name: &str) -> &str {
         let default = || {
-            DEFAULTS
-                .iter()
+            defaults()
                 .find(|(known, _)| *known == name)
                 .map_or("", |(_, value)| value)
         };
@@ -143,15 +73,15 @@ impl Parameters {
         self.0.iter().chain(&later.0).collect()
     }
 
-    pub fn pipelines(&self) -> impl Iterator<Item = &'static str> {
-        SWITCHES
-            .into_iter()
-            .filter(|(_, switch)| self.is_set(switch))
-            .map(|(pipeline, _)| pipeline)
+    /// The pipelines that are turned on.
+    pub fn pipelines(&self) -> impl Iterator<Item = &'static Pipeline> {
+        PIPELINES
+            .iter()
+            .filter(|pipeline| self.is_set(pipeline.deployment.switch))
     }
 
     pub fn has(&self, pipeline: &str) -> bool {
-        self.pipelines().any(|on| on == pipeline)
+        self.pipelines().any(|on| on.name == pipeline)
     }
 
     pub fn has_catalog(&self) -> bool {
@@ -162,7 +92,9 @@ impl Parameters {
     pub fn services(&self) -> usize {
         let own = self
             .pipelines()
-            .filter(|pipeline| *pipeline != "sierra" || self.has_catalog())
+            .flat_map(Pipeline::functions)
+            .filter(|stage| stage.trigger == Trigger::Http)
+            .filter(|stage| stage.function != "catalog" || self.has_catalog())
             .count();
         own + usize::from(self.pipelines().next().is_some())
     }
@@ -176,12 +108,20 @@ impl Parameters {
 
     /// Whether the stack would make this stream itself if its switch were on.
     pub fn may_create(&self, stream: &OutputStream) -> bool {
-        let written = if stream.pipeline == "sierra" {
-            self.has_catalog()
-        } else {
-            self.has(stream.pipeline)
-        };
-        written && !self.is_set(&format!("{}StreamName", stream.name))
+        self.written_outputs()
+            .any(|written| written.name == stream.name)
+            && !self.has_existing(stream.name)
+    }
+
+    /// Sierra's output streams are written by our Bib/Item service.
+    fn written_outputs(&self) -> impl Iterator<Item = &'static OutputStream> {
+        self.pipelines()
+            .filter(|pipeline| pipeline.name != "sierra" || self.has_catalog())
+            .flat_map(|pipeline| pipeline.deployment.output_streams)
+    }
+
+    fn has_existing(&self, stream: &str) -> bool {
+        self.is_set(&format!("{stream}StreamName"))
     }
 
     pub fn creates(&self, stream: &OutputStream) -> bool {
@@ -190,20 +130,14 @@ impl Parameters {
 
     /// The streams that the stack creates, by their names in the template.
     pub fn streams(&self) -> Vec<&'static str> {
-        let sierra = ["BibId", "ItemId", "BibRecord", "ItemRecord"].into_iter();
-        let sierra =
-            sierra.filter(|name| self.has("sierra") && !self.is_set(&format!("{name}StreamName")));
-        let others = [
-            self.has("kbart").then_some("KbartLine"),
-            self.has("dbsync").then_some("Path"),
-        ];
-        let outputs = OUTPUT_STREAMS
-            .iter()
+        let between_stages = self
+            .pipelines()
+            .flat_map(|pipeline| pipeline.deployment.streams.iter().copied())
+            .filter(|name| !self.has_existing(name));
+        let outputs = self
+            .written_outputs()
             .filter(|stream| self.creates(stream))
             .map(|stream| stream.name);
-        sierra
-            .chain(others.into_iter().flatten())
-            .chain(outputs)
-            .collect()
+        between_stages.chain(outputs).collect()
     }
 }

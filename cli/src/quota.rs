@@ -40,7 +40,8 @@ impl Quota {
 
     /// What to do about a stack whose HTTP services reserve nothing.
     pub fn advice(self, services: usize) -> String {
-        let (limit, wanted) = (self.limit, services * RESERVATION);
+        let limit = self.limit;
+        let wanted = services * RESERVATION;
         let risk = "The HTTP services reserve no concurrency, so a flood of requests can throttle the pipelines.";
         if self.allows(0, wanted) {
             return format!(

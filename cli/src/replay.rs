@@ -51,10 +51,8 @@ pub async fn run(target: &Target, args: Args) -> Result<()> {
     let function = start(&deployed.settings(), &stack.aws)?;
 
     shelfstream_aws::log_json(std::io::stderr);
-    let (event, invocation) = (
-        unwrapped(text),
-        Invocation::lasting(Arc::new(SystemClock), deployed.timeout),
-    );
+    let event = unwrapped(text);
+    let invocation = Invocation::lasting(Arc::new(SystemClock), deployed.timeout);
     let reply = tokio::time::timeout(
         deployed.timeout,
         shelfstream_aws::during(&invocation, function.invoke(&event, &invocation)),

@@ -4,6 +4,7 @@
 mod tests;
 
 use serde::Serialize;
+use shelfstream_console::pipelines::IdleUse;
 
 use crate::parameters::Parameters;
 
@@ -32,30 +33,7 @@ mod price {
 const SECONDS_AN_INVOCATION: f64 = 0.2;
 const METRICS_A_MAPPING: usize = 6;
 
-/// One pipeline's share of the template, and its idle hour on the default schedules.
-struct Share {
-    pipeline: &'static str,
-    /// Those of the Bib/Item service, the poller's schedule and the brokers come on top.
-    alarm_metrics: usize,
-    mappings: usize,
-    /// What its functions publish with `DetailedMetrics` while they are idle.
-    function_metrics: usize,
-    /// The memory of its largest function.
-    gigabytes: f64,
-    /// Invocations, read units, write units, put units and calls to Secrets Manager.
-    hour: [f64; 5],
-}
-
-#[rustfmt::skip]
-const SHARES: [Share; 5] = [
-    Share { pipeline: "sierra", alarm_metrics: 17, mappings: 4, function_metrics: 2, gigabytes: 1.0, hour: [72.0, 288.0, 432.0, 0.0, 1.0] },
-    Share { pipeline: "pushkb", alarm_metrics: 8, mappings: 0, function_metrics: 3, gigabytes: 1.0, hour: [66.0, 828.0, 48.0, 0.0, 0.0] },
-    Share { pipeline: "kbart", alarm_metrics: 12, mappings: 1, function_metrics: 0, gigabytes: 1.0, hour: [120.0, 120.0, 0.0, 0.0, 0.0] },
-    Share { pipeline: "dbsync", alarm_metrics: 11, mappings: 1, function_metrics: 2, gigabytes: 2.0, hour: [120.0, 150.0, 240.0, 60.0, 0.0] },
-    Share { pipeline: "renewals", alarm_metrics: 6, mappings: 0, function_metrics: 1, gigabytes: 0.5, hour: [60.0, 60.0, 0.0, 0.0, 0.0] },
-];
-
-/// The redrive function lists the spill bucket each time.
+/// Each time, the redrive function counts each pipeline's parked records, and lists the spill bucket if there is one.
 const REDRIVES_AN_HOUR: f64 = 12.0;
 const REDRIVE_GIGABYTES: f64 = 0.25;
 
@@ -71,53 +49,51 @@ struct Inventory {
     redrives: bool,
 }
 
-fn shares(parameters: &Parameters) -> impl Iterator<Item = &'static Share> {
-    SHARES.iter().filter(|share| parameters.has(share.pipeline))
+fn idle_uses(parameters: &Parameters) -> impl Iterator<Item = &'static IdleUse> {
+    parameters.pipelines().map(|pipeline| &pipeline.idle)
 }
 
 impl Inventory {
     fn of(parameters: &Parameters) -> Self {
         let count = |holds: &[bool]| holds.iter().filter(|holds| **holds).count();
+        let sum = |of: fn(&IdleUse) -> usize| idle_uses(parameters).map(of).sum::<usize>();
         let any = parameters.pipelines().next().is_some();
-        let (sierra, dbsync, catalog) = (
-            parameters.has("sierra"),
-            parameters.has("dbsync"),
-            parameters.has_catalog(),
-        );
+        let detailed = any && parameters.get("DetailedMetrics") == "true";
+        let redrives = parameters
+            .pipelines()
+            .any(|pipeline| pipeline.parks || pipeline.spills.is_some());
+
+        // What a pipeline has with some parameters only.
+        let sierra = parameters.has("sierra");
+        let catalog = parameters.has_catalog();
+        let polls = sierra && parameters.get("RunPoller") == "true";
+        let dbsync = parameters.has("dbsync");
         let brokers = count(
             &["ActiveMqBrokerArn", "RabbitMqBrokerArn"]
                 .map(|name| dbsync && parameters.is_set(name)),
         );
-        let mappings: usize = shares(parameters).map(|share| share.mappings).sum();
-        let (detailed, redrives) = (
-            any && parameters.get("DetailedMetrics") == "true",
-            mappings > 0,
-        );
-        let polls = sierra && parameters.get("RunPoller") == "true";
-        let logins = [
-            sierra,
+        let logins = count(&[
             sierra && !catalog,
-            // One tenant. They are not among the parameters.
-            parameters.has("pushkb"),
-            dbsync,
             dbsync && parameters.is_set("FedoraGatewayTokenUrl"),
             dbsync && parameters.get("SearchAuth") == "basic",
-        ];
+        ]);
         let tenants = parameters
             .tenants()
             .filter(|_| parameters.has("renewals"))
             .count();
         Self {
             shards: parameters.streams().len() * parameters.number("StreamShards"),
-            alarm_metrics: shares(parameters)
-                .map(|share| share.alarm_metrics)
-                .sum::<usize>()
+            alarm_metrics: sum(|idle| idle.alarm_metrics)
                 + count(&[polls, redrives])
                 + 2 * (usize::from(catalog) + brokers),
-            mappings: if detailed { mappings } else { 0 },
+            mappings: if detailed {
+                sum(|idle| idle.mappings)
+            } else {
+                0
+            },
             dashboards: detailed.into(),
             // The first is the API token.
-            secrets: usize::from(any) + count(&logins) + brokers + tenants,
+            secrets: usize::from(any) + sum(|idle| idle.secrets) + logins + brokers + tenants,
             redrives,
         }
     }
@@ -150,34 +126,43 @@ impl Bill {
         } else {
             0.0
         };
-        let monthly = |of: fn(&Share) -> f64| shares(parameters).map(of).sum::<f64>() * HOURS;
-        let invocations = monthly(|share| share.hour[0]) + redrives;
-        let gigabytes =
-            monthly(|share| share.hour[0] * share.gigabytes) + redrives * REDRIVE_GIGABYTES;
+        let parking = parameters
+            .pipelines()
+            .filter(|pipeline| pipeline.parks)
+            .count();
+        let spills = parameters
+            .pipelines()
+            .any(|pipeline| pipeline.spills.is_some());
+        let listings = if spills { redrives } else { 0.0 };
+        let monthly = |of: fn(&IdleUse) -> f64| idle_uses(parameters).map(of).sum::<f64>() * HOURS;
+        let invocations = monthly(|idle| idle.invocations.into()) + redrives;
+        let gigabytes = monthly(|idle| f64::from(idle.invocations) * idle.gigabytes)
+            + redrives * REDRIVE_GIGABYTES;
+        let read_units = monthly(|idle| idle.read_units.into()) + redrives * parking as f64;
         let week = if parameters.get("StreamRetentionDays") == "7" {
             price::WEEKS_RETENTION_HOUR
         } else {
             0.0
         };
         // Each pipeline has its `Lag`. Detail and the dashboard come together.
-        let own_metrics: usize = shares(parameters)
-            .map(|share| 1 + dashboards * share.function_metrics)
+        let own_metrics: usize = idle_uses(parameters)
+            .map(|idle| 1 + dashboards * idle.function_metrics)
             .sum();
 
         let kinesis = shards as f64 * (price::SHARD_HOUR + week) * HOURS
-            + monthly(|share| share.hour[3]) * price::PUT_UNIT;
+            + monthly(|idle| idle.put_units.into()) * price::PUT_UNIT;
         let cloud_watch = alarm_metrics as f64 * price::ALARM_METRIC
             + (own_metrics + mappings * METRICS_A_MAPPING) as f64 * price::METRIC
             + dashboards as f64 * price::DASHBOARD
             + invocations * price::LOG_KB;
-        let secrets_manager =
-            secrets as f64 * price::SECRET + monthly(|share| share.hour[4]) * price::SECRET_CALL;
+        let secrets_manager = secrets as f64 * price::SECRET
+            + monthly(|idle| idle.secret_calls.into()) * price::SECRET_CALL;
         // Each invocation also notes in its table how it ended.
         let requests = invocations * (price::INVOCATION + price::WRITE_UNIT)
             + gigabytes * SECONDS_AN_INVOCATION * price::GB_SECOND
-            + monthly(|share| share.hour[1]) * price::READ_UNIT
-            + monthly(|share| share.hour[2]) * price::WRITE_UNIT
-            + redrives * price::LISTING;
+            + read_units * price::READ_UNIT
+            + monthly(|idle| idle.write_units.into()) * price::WRITE_UNIT
+            + listings * price::LISTING;
         let cents = [kinesis, cloud_watch, secrets_manager, requests]
             .map(|dollars| (dollars * 100.0).round());
         let [kinesis, cloud_watch, secrets_manager, requests] = cents.map(|cents| cents / 100.0);

@@ -3,21 +3,26 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
+use shelfstream_console::pipelines::{Deployment, PIPELINES, Pipeline};
 use shelfstream_harness::root;
 use shelfstream_harness::template::Template;
 
 use super::*;
 use crate::init::Plan;
-use crate::parameters::{DEFAULTS, OUTPUT_STREAMS};
+use crate::parameters::defaults;
 
-/// The answers that each pipeline cannot do without.
-const ANSWERS: [(&str, &str); 5] = [
-    ("sierra", "SierraUrl=u"),
-    ("pushkb", "GokbUrl=u"),
-    ("kbart", "SudocUrl=u SudocRecordsUrl=u"),
-    ("dbsync", "FedoraUrl=u SearchUrl=u"),
-    ("renewals", "RenewalsFolioUrl=u RenewalsTenants=a"),
-];
+/// The answers that a pipeline cannot do without.
+fn answers(pipeline: &Pipeline) -> String {
+    let Deployment {
+        switch, also_needs, ..
+    } = pipeline.deployment;
+    [switch]
+        .iter()
+        .chain(also_needs)
+        .map(|name| format!("{name}=u"))
+        .collect::<Vec<_>>()
+        .join(" ")
+}
 
 fn parameters(text: &str) -> Parameters {
     text.split_whitespace()
@@ -30,9 +35,9 @@ fn as_init_writes(answers: &str) -> Parameters {
         file: parameters(answers),
         ..Plan::default()
     };
-    ANSWERS
-        .iter()
-        .for_each(|(pipeline, _)| plan.choose_streams(pipeline, None));
+    for pipeline in PIPELINES {
+        plan.choose_streams(pipeline.name, None);
+    }
     plan.economise();
     plan.written()
 }
@@ -116,24 +121,22 @@ fn the_bill_counts_what_the_template_creates() {
             .as_str()
             .map_or_else(|| parameter["Default"].to_string(), Into::into);
         assert!(
-            DEFAULTS
-                .iter()
-                .all(|(known, value)| known != name || *value == default),
+            defaults().all(|(known, value)| known != name || *value == default),
             "{name}"
         );
         assert_eq!(
             name.starts_with("Create"),
-            OUTPUT_STREAMS.iter().any(|stream| stream.switch() == *name),
+            PIPELINES
+                .iter()
+                .flat_map(|pipeline| pipeline.deployment.output_streams)
+                .any(|stream| stream.switch() == *name),
             "{name}"
         );
     }
-    assert!(
-        DEFAULTS
-            .iter()
-            .all(|(name, _)| template.0["Parameters"][name].is_object())
-    );
+    assert!(defaults().all(|(name, _)| template.0["Parameters"][name].is_object()));
 
-    let all = ANSWERS.map(|(_, answers)| answers).join(" ");
+    let each: Vec<String> = PIPELINES.iter().map(answers).collect();
+    let all = each.join(" ");
     let variations = [
         "",
         "StreamShards=3 CreateBibStream=true CreateKbartBypassStream=true RenewalsTenants=a,b,c",
@@ -141,7 +144,7 @@ fn the_bill_counts_what_the_template_creates() {
         "BibStreamName=s KbartWithPpnStreamName=s FedoraGatewayTokenUrl=u SearchAuth=none",
         "ActiveMqBrokerArn=a ActiveMqSecretArn=a RabbitMqBrokerArn=r RabbitMqSecretArn=r",
     ];
-    for answers in ANSWERS.iter().map(|(_, answers)| *answers).chain([&*all]) {
+    for answers in each.iter().chain([&all]) {
         for text in variations.map(|more| format!("{answers} {more} ServiceConcurrency=20")) {
             for given in [parameters(&text), as_init_writes(&text)] {
                 let pairs = Vec::from_iter(given.0.iter().map(|(name, value)| (&**name, &**value)));
@@ -156,8 +159,8 @@ fn the_bill_counts_what_the_template_creates() {
                 let reserving =
                     functions().filter(|one| !one["ReservedConcurrentExecutions"].is_null());
                 assert_eq!(given.services(), reserving.count(), "{given:?}");
-                let largest = shares(&given)
-                    .map(|share| (share.gigabytes * 1024.0) as usize)
+                let largest = idle_uses(&given)
+                    .map(|idle| (idle.gigabytes * 1024.0) as usize)
                     .max();
                 assert!(
                     functions().map(|one| number(&one["MemorySize"])).max() <= largest,
@@ -182,7 +185,9 @@ fn the_manual_and_the_readme_have_the_bills_figures() {
     let [manual, readme] = ["docs/costs.md", "README.md"]
         .map(|page| std::fs::read_to_string(root().join(page)).unwrap());
     let mut missing = Vec::new();
-    for ((pipeline, answers), share) in ANSWERS.into_iter().zip(&SHARES) {
+    for listed in PIPELINES {
+        let pipeline = listed.name;
+        let answers = &answers(listed);
         let Bill {
             kinesis,
             cloud_watch,
@@ -207,9 +212,18 @@ fn the_manual_and_the_readme_have_the_bills_figures() {
             .split('|')
             .filter_map(|cell| cell.trim().parse().ok())
             .collect();
+        let idle = &listed.idle;
+        let hour = [
+            idle.invocations,
+            idle.read_units,
+            idle.write_units,
+            idle.put_units,
+            idle.secret_calls,
+        ];
         assert_eq!(
-            (share.pipeline, share.hour),
-            (pipeline, [0, 2, 3, 5, 8].map(|column| measured[column]))
+            hour.map(f64::from),
+            [0, 2, 3, 5, 8].map(|column| measured[column]),
+            "{pipeline}"
         );
         assert_eq!(
             measured[6] + measured[7],

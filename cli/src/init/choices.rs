@@ -1,6 +1,6 @@
 //! The values that `init` picks by itself: cheap where nothing is deployed yet, and never at a deployed stream's expense.
 
-use crate::parameters::{OUTPUT_STREAMS, Parameters};
+use crate::parameters::{Parameters, output_streams};
 use crate::quota::{Quota, RESERVATION};
 
 /// The changes to the file, as they are decided.
@@ -51,11 +51,12 @@ impl Plan {
 
     /// Turns a pipeline's output streams on and off. `wanted` is absent if the user was not asked.
     pub fn choose_streams(&mut self, pipeline: &str, wanted: Option<&[String]>) {
-        let (running, next) = (self.running(), self.effective());
+        let running = self.running();
+        let next = self.effective();
         let mut comment = "Output streams, for other systems to read. Turning one off deletes it.";
-        for stream in OUTPUT_STREAMS
+        for stream in output_streams(pipeline)
             .iter()
-            .filter(|stream| stream.pipeline == pipeline && next.may_create(stream))
+            .filter(|stream| next.may_create(stream))
         {
             let switch = stream.switch();
             match wanted.map(|wanted| wanted.iter().any(|word| word == stream.word)) {
@@ -100,8 +101,10 @@ impl Plan {
         const NAME: &str = "ServiceConcurrency";
         const COMMENT: &str =
             "Lambda concurrency that each HTTP service reserves, and cannot exceed. 0 is none.";
-        let (running, next) = (self.running(), self.effective());
-        let (held, services) = (running.services() * running.number(NAME), next.services());
+        let running = self.running();
+        let next = self.effective();
+        let held = running.services() * running.number(NAME);
+        let services = next.services();
         let each = if next.is_given(NAME) {
             next.number(NAME)
         } else {
@@ -135,8 +138,10 @@ impl Plan {
 
     /// What the next deployment would take from the deployed streams. Only the user's own values can do that.
     pub fn losses(&self) -> Vec<String> {
-        let (running, next) = (self.running(), self.effective());
-        let (before, after) = (running.streams(), next.streams());
+        let running = self.running();
+        let next = self.effective();
+        let before = running.streams();
+        let after = next.streams();
         let deleted = before.iter().filter(|stream| !after.contains(stream));
         let mut losses: Vec<String> = deleted
             .map(|stream| format!("delete the {stream} stream"))

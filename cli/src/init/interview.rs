@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Map, Value};
+use shelfstream_console::pipelines::OutputStream;
 use shelfstream_delivery::Backends;
 
 use super::ask::{Asker, Question, Rule};
 use super::choices::Plan;
 use super::rules;
-use crate::parameters::{OUTPUT_STREAMS, OutputStream};
+use crate::parameters::output_streams;
 use crate::stack::{DEFAULT_STACK, Stack};
 
 pub struct Interview<'a> {
@@ -197,11 +198,12 @@ impl Interview<'_> {
                 "--streams has none beside a stream"
             );
         }
-        let (running, next) = (self.plan.running(), self.plan.effective());
+        let running = self.plan.running();
+        let next = self.plan.effective();
         let streams = Vec::from_iter(
-            OUTPUT_STREAMS
+            output_streams(pipeline)
                 .iter()
-                .filter(|one| one.pipeline == pipeline && next.may_create(one)),
+                .filter(|one| next.may_create(one)),
         );
         let mut wanted = given.map(<[String]>::to_vec);
         if wanted.is_none() && self.asker.terminal && !streams.is_empty() {

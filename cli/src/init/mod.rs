@@ -23,7 +23,7 @@ use shelfstream_delivery::operations::Check;
 use self::ask::Asker;
 pub use self::choices::Plan;
 use self::interview::{Effect, Interview, optional};
-use self::pipelines::{Pipeline, SetUp};
+use self::pipelines::{PipelineArgs, SetUp};
 use self::place::{Place, save};
 use self::report::Report;
 use self::trial::Trial;
@@ -41,7 +41,7 @@ use crate::stack::Target;
 )]
 pub struct Args {
     #[command(subcommand)]
-    pipeline: Pipeline,
+    pipeline: PipelineArgs,
     /// Where to send alarms. AWS first asks the address to confirm
     #[arg(long, global = true, value_name = "ADDRESS")]
     alarm_email: Option<String>,
@@ -66,7 +66,8 @@ pub struct Args {
 }
 
 pub async fn run(target: &Target, output: Output, args: Args) -> Result<()> {
-    let (asker, pipeline) = (Asker::new(args.secrets_stdin)?, args.pipeline.name());
+    let asker = Asker::new(args.secrets_stdin)?;
+    let pipeline = args.pipeline.id().name();
     let mut place = Place::find(&args.config_file, target, &asker).await?;
     let stack = place.target.connect().await?;
     let found = describe(&stack).await?;
@@ -97,7 +98,8 @@ pub async fn run(target: &Target, output: Output, args: Args) -> Result<()> {
             "An earlier attempt at this stack was rolled back. Delete it before you deploy.".into(),
         );
     }
-    let (commands, notes) = (place.commands(&stack).await, interview.plan.notes.len());
+    let commands = place.commands(&stack).await;
+    let notes = interview.plan.notes.len();
     let (checks, file, steps) = loop {
         let SetUp { trial, file, steps } = args.pipeline.ask(&mut interview, &commands).await?;
         ask_about_the_stack(&args, &mut interview)?;
@@ -106,7 +108,7 @@ pub async fn run(target: &Target, output: Output, args: Args) -> Result<()> {
         } else {
             try_remotes(trial, pipeline, &interview).await?
         };
-        if may_go_on(&checks, &asker)? {
+        if after_checks(&checks, &asker)? == AfterChecks::GoOn {
             break (checks, file, steps);
         }
         interview.plan.notes.truncate(notes);
@@ -160,7 +162,7 @@ pub async fn run(target: &Target, output: Output, args: Args) -> Result<()> {
             .collect(),
         parameters: plan.written(),
         lambda_quota: quota,
-        pipelines: plan.effective().pipelines().collect(),
+        pipelines: plan.effective().pipelines().map(|on| on.name).collect(),
         idle_dollars_a_month: Bill::idle(&plan.effective()),
         notes: &plan.notes,
         already_deployed: plan.running().has(pipeline),
@@ -247,20 +249,25 @@ async fn try_remotes(
     Ok(checks)
 }
 
-/// False if the questions are to be asked again.
-fn may_go_on(checks: &[Check], asker: &Asker) -> Result<bool> {
+#[derive(PartialEq, Eq)]
+enum AfterChecks {
+    GoOn,
+    AskAgain,
+}
+
+fn after_checks(checks: &[Check], asker: &Asker) -> Result<AfterChecks> {
     const EXCUSE: &str = "only a VPC or an allow-listed address can reach it";
     if checks.iter().all(|check| check.problem.is_none()) {
-        return Ok(true);
+        return Ok(AfterChecks::GoOn);
     }
     if asker.terminal && asker.confirm("Correct your answers?", true)? {
-        return Ok(false);
+        return Ok(AfterChecks::AskAgain);
     }
     ensure!(
         asker.confirm(&format!("Go on all the same, because {EXCUSE}?"), false)?,
         "a check failed, and nothing was stored. Correct the answer, or pass --skip-checks if {EXCUSE}"
     );
-    Ok(true)
+    Ok(AfterChecks::GoOn)
 }
 
 /// The values that are not asked for. Gives the Lambda quota, if it may be read.

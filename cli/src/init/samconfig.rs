@@ -25,7 +25,11 @@ pub enum Section {
 
 impl Section {
     fn path(self) -> [&'static str; 3] {
-        ["default", ["deploy", "global"][self as usize], "parameters"]
+        let command = match self {
+            Self::Deploy => "deploy",
+            Self::Global => "global",
+        };
+        ["default", command, "parameters"]
     }
 }
 
@@ -178,7 +182,8 @@ fn collect(value: &Value, found: &mut Parameters) -> Result<()> {
         "parameter_overrides reads another file, which init cannot edit; move its values here";
     match value {
         Value::String(text) => {
-            let (text, pairs) = (text.value(), overrides::read(text.value()));
+            let text = text.value();
+            let pairs = overrides::read(text);
             ensure!(!text.starts_with("file://"), ELSEWHERE);
             ensure!(
                 text.is_empty() || !pairs.is_empty(),

@@ -85,7 +85,8 @@ fn instant(text: &str, into_day: SignedDuration) -> Result<Timestamp, String> {
 }
 
 pub async fn trigger(installed: &Installed<'_>, output: Output) -> Result<()> {
-    let (mut replies, mut failures) = (Map::new(), Vec::new());
+    let mut replies = Map::new();
+    let mut failures = Vec::new();
     let bar = progress("functions run", Some(installed.scheduled().count()))?;
     for function in installed.scheduled() {
         let reply = installed
@@ -150,12 +151,11 @@ pub async fn cursor(stack: &Stack, output: Output, command: Cursor) -> Result<()
             Some(pipeline)
         }
     };
-    let (mut all, mut lines) = (Map::new(), Vec::new());
+    let mut all = Map::new();
+    let mut lines = Vec::new();
     for installed in Installed::some(stack, only).await? {
-        let (pipeline, places) = (
-            installed.pipeline.name,
-            installed.operations()?.cursors(&step()).await?,
-        );
+        let pipeline = installed.pipeline.name;
+        let places = installed.operations()?.cursors(&step()).await?;
         let time = |place: &CursorInfo| {
             place
                 .at
@@ -180,8 +180,9 @@ async fn set(
     at: Timestamp,
     only: Option<&str>,
 ) -> Result<()> {
-    let (invocation, operations, pipeline) =
-        (step(), installed.operations()?, installed.pipeline.name);
+    let invocation = step();
+    let operations = installed.operations()?;
+    let pipeline = installed.pipeline.name;
     ensure!(
         at <= invocation.now(),
         "{at} is in the future, and changes made until then would be skipped"

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use futures::future::{join_all, try_join_all};
 use shelfstream_aws::{PROBE, sdk_fault};
 use shelfstream_console::overview::{Health, Observer};
-use shelfstream_console::pipelines::Pipeline;
+use shelfstream_console::pipelines::{PIPELINES, Pipeline, Trigger};
 use shelfstream_delivery::operations::Check;
 use shelfstream_delivery::{Invocation, Settings, SystemClock};
 
@@ -20,22 +20,10 @@ use crate::stack::Stack;
 /// Room for one whole write at the usual timeouts. A remote system that hangs must not be waited for much longer.
 const PATIENCE: Duration = Duration::from_secs(150);
 
-/// The functions that `ServiceConcurrency` applies to.
-const SERVICES: [&str; 6] = [
-    "console",
-    "catalog",
-    "pushkb-api",
-    "kbart-service",
-    "dbsync-api",
-    "renewals-api",
-];
-
 pub async fn run(stack: &Stack, output: Output, only: Option<&'static Pipeline>) -> Result<()> {
     let all = Installed::some(stack, only).await?;
-    let (mut report, bar) = (
-        BTreeMap::new(),
-        progress("pipelines checked", Some(all.len()))?,
-    );
+    let mut report = BTreeMap::new();
+    let bar = progress("pipelines checked", Some(all.len()))?;
     for installed in &all {
         report.insert(installed.pipeline.name, examine(installed).await?);
         bar.inc(1);
@@ -80,7 +68,13 @@ async fn reservation_advice(stack: &Stack) -> Result<Option<String>> {
     {
         return Ok(None);
     }
-    let services = try_join_all(SERVICES.map(|function| stack.find_function(function))).await?;
+    let services = PIPELINES
+        .iter()
+        .flat_map(Pipeline::functions)
+        .filter(|stage| stage.trigger == Trigger::Http)
+        .map(|stage| stage.function)
+        .chain(["console"]);
+    let services = try_join_all(services.map(|function| stack.find_function(function))).await?;
     Ok(Some(
         Quota::read(stack)
             .await?
@@ -89,10 +83,8 @@ async fn reservation_advice(stack: &Stack) -> Result<Option<String>> {
 }
 
 async fn examine(installed: &Installed<'_>) -> Result<Vec<Check>> {
-    let (stack, invocation) = (
-        installed.stack,
-        Invocation::lasting(Arc::new(SystemClock), PATIENCE),
-    );
+    let stack = installed.stack;
+    let invocation = Invocation::lasting(Arc::new(SystemClock), PATIENCE);
     let functions = join_all(
         installed
             .functions
@@ -112,8 +104,10 @@ async fn examine(installed: &Installed<'_>) -> Result<Vec<Check>> {
     let (functions, mut checks) = futures::join!(functions, remotes);
     checks.extend(functions.into_iter().flatten());
     // A template that sets this also has the redrive function. An earlier one has neither.
-    if installed.pipeline.spills.is_some()
-        && installed.settings.optional("DETAILED_METRICS").is_some()
+    let must_have_redrive = installed.pipeline.spills.is_some()
+        && installed.settings.optional("DETAILED_METRICS").is_some();
+    if must_have_redrive
+        || installed.pipeline.parks && stack.find_function("redrive").await?.is_some()
     {
         checks.extend(examine_function(stack, "redrive", &installed.settings).await);
     }

@@ -14,11 +14,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use futures::future::try_join_all;
-use shelfstream_console::pipelines::{PIPELINES, Pipeline};
+use shelfstream_console::pipelines::{PIPELINES, Pipeline, Trigger};
 use shelfstream_delivery::operations::{Installation, Operations};
 use shelfstream_delivery::parking::Parking;
 use shelfstream_delivery::{Invocation, Settings, SystemClock};
-use shelfstream_lambda::FUNCTIONS;
 
 pub use self::output::{Output, inert};
 use crate::stack::{Stack, Target};
@@ -112,14 +111,9 @@ struct Installed<'a> {
 
 impl<'a> Installed<'a> {
     async fn find(stack: &'a Stack, pipeline: &'static Pipeline) -> Result<Option<Self>> {
-        // The Bib/Item service is Sierra's destination, and has no pipeline of its own.
-        let belongs = |name: &&str| {
-            name.starts_with(pipeline.name) || (*name == "catalog" && pipeline.name == "sierra")
-        };
-        let lookups = FUNCTIONS
-            .iter()
-            .map(|(name, _)| *name)
-            .filter(belongs)
+        let lookups = pipeline
+            .functions()
+            .map(|stage| stage.function)
             .map(async |name| {
                 anyhow::Ok(
                     stack
@@ -184,7 +178,11 @@ impl<'a> Installed<'a> {
 
     /// Its deployed functions that a schedule runs, in order.
     fn scheduled(&self) -> impl Iterator<Item = &'static str> {
-        let stages = self.pipeline.stages.iter().filter(|stage| stage.scheduled);
+        let stages = self
+            .pipeline
+            .stages
+            .iter()
+            .filter(|stage| stage.trigger == Trigger::Schedule);
         stages
             .map(|stage| stage.function)
             .filter(|function| self.functions.0.contains_key(*function))

@@ -55,7 +55,7 @@ enum Kept {
 impl Kept {
     fn view(&self) -> ParkedView {
         match self {
-            Self::Record(slot) => slot.into(),
+            Self::Record(row) => row.into(),
             Self::Batch(batch) => spill::view(batch),
         }
     }
@@ -84,9 +84,9 @@ async fn visit(
     mut each: impl FnMut(Kept) -> Result<()>,
 ) -> Result<()> {
     let parking = installed.parking()?;
-    let mut slots = parking.rows();
-    while let Some(slot) = slots.try_next().await? {
-        each(Kept::Record(slot))?;
+    let mut rows = parking.rows();
+    while let Some(row) = rows.try_next().await? {
+        each(Kept::Record(row))?;
     }
     spill
         .of(installed.pipeline)
@@ -119,11 +119,10 @@ pub async fn run(stack: &Stack, output: Output, command: Command) -> Result<()> 
 }
 
 async fn list(stack: &Stack, output: Output, only: Option<&'static Pipeline>) -> Result<()> {
-    let (all, spill) = (
-        Installed::some(stack, only).await?,
-        Spill::list(stack).await?,
-    );
-    let (mut listing, mut count) = (Listing::begin(output, "parked")?, 0);
+    let all = Installed::some(stack, only).await?;
+    let spill = Spill::list(stack).await?;
+    let mut listing = Listing::begin(output, "parked")?;
+    let mut count = 0;
     for installed in &all {
         let pipeline = installed.pipeline.name;
         let add = |kept: Kept| {
@@ -153,14 +152,13 @@ struct Chosen {
 
 impl Chosen {
     async fn find(stack: &Stack, choice: &Choice) -> Result<Self> {
-        let (installed, spill, pipeline) = (
-            Installed::one(stack, choice.pipeline).await?,
-            Spill::list(stack).await?,
-            choice.pipeline.name,
-        );
+        let installed = Installed::one(stack, choice.pipeline).await?;
+        let spill = Spill::list(stack).await?;
+        let pipeline = choice.pipeline.name;
         let named =
             |kept: &Kept, which: &String| [kept.view().handle, kept.view().id].contains(which);
-        let (mut kept, mut left) = (Vec::new(), 0);
+        let mut kept = Vec::new();
+        let mut left = 0;
         let choose = |one: Kept| {
             if choice.all || choice.which.iter().any(|which| named(&one, which)) {
                 if kept.len() < MAX_CHOSEN {
@@ -193,7 +191,8 @@ impl Chosen {
     async fn show(&self, output: Output) -> Result<()> {
         let mut listing = Listing::begin(output, "parked")?;
         for kept in &self.kept {
-            let (view, shown) = (kept.view(), self.open(kept).await?);
+            let view = kept.view();
+            let shown = self.open(kept).await?;
             listing.add(
                 &Entry {
                     pipeline: self.pipeline,
@@ -220,20 +219,18 @@ impl Chosen {
 
     async fn open(&self, kept: &Kept) -> Result<Shown> {
         match kept {
-            Kept::Record(slot) => Ok(self
+            Kept::Record(row) => Ok(self
                 .operations
-                .show(&slot.parked, &self.parking.payload(slot).await?)),
+                .show(&row.parked, &self.parking.payload(row).await?)),
             Kept::Batch(batch) => {
-                let (
-                    (event, condition),
-                    ParkedView {
-                        stage,
-                        id,
-                        reason,
-                        parked_at,
-                        ..
-                    },
-                ) = (self.spill.open(batch).await?, spill::view(batch));
+                let (event, condition) = self.spill.open(batch).await?;
+                let ParkedView {
+                    stage,
+                    id,
+                    reason,
+                    parked_at,
+                    ..
+                } = spill::view(batch);
                 let parked = Parked {
                     stage,
                     id,
@@ -255,13 +252,13 @@ impl Chosen {
     async fn retry(&self, kept: &Kept) -> Result<()> {
         let invocation = step();
         match kept {
-            Kept::Record(slot) => {
-                let payload = self.parking.payload(slot).await?;
+            Kept::Record(row) => {
+                let payload = self.parking.payload(row).await?;
                 Ok(self
                     .parking
                     .retry(
-                        slot,
-                        self.operations.retry(&invocation, &slot.parked, &payload),
+                        row,
+                        self.operations.retry(&invocation, &row.parked, &payload),
                     )
                     .await?)
             }
@@ -280,7 +277,7 @@ impl Chosen {
 
     async fn discard(&self, kept: &Kept) -> Result<()> {
         match kept {
-            Kept::Record(slot) => Ok(self.parking.discard(slot).await?),
+            Kept::Record(row) => Ok(self.parking.discard(row).await?),
             Kept::Batch(batch) => self.spill.remove(batch).await,
         }
     }
@@ -292,16 +289,12 @@ impl Chosen {
         done: &str,
         act: impl AsyncFn(&Kept) -> Result<()>,
     ) -> Result<()> {
-        let (mut listing, bar, mut failed) = (
-            Listing::begin(output, "parked")?,
-            progress(done, Some(self.kept.len()))?,
-            0,
-        );
+        let mut listing = Listing::begin(output, "parked")?;
+        let bar = progress(done, Some(self.kept.len()))?;
+        let mut failed = 0;
         for kept in &self.kept {
-            let (view, error) = (
-                kept.view(),
-                act(kept).await.err().map(|error| format!("{error:#}")),
-            );
+            let view = kept.view();
+            let error = act(kept).await.err().map(|error| format!("{error:#}"));
             failed += usize::from(error.is_some());
             let text = format!(
                 "{}  {}  {}",

@@ -16,11 +16,9 @@ use super::{Installed, Output, step};
 use crate::stack::Stack;
 
 pub async fn status(stack: &Stack, output: Output, only: Option<&'static Pipeline>) -> Result<()> {
-    let (invocation, installed, spill) = (
-        step(),
-        Installed::some(stack, only).await?,
-        Spill::list(stack).await?,
-    );
+    let invocation = step();
+    let installed = Installed::some(stack, only).await?;
+    let spill = Spill::list(stack).await?;
     let mut overviews = Vec::new();
     for Installed {
         pipeline, settings, ..
@@ -48,10 +46,8 @@ fn describe(now: Timestamp, overview: &Overview) -> Vec<String> {
         status,
         ..
     } = overview;
-    let (lag, success) = (
-        span(status.lag_seconds.unwrap_or(0)),
-        ago(now, overview.last_success),
-    );
+    let lag = span(status.lag_seconds.unwrap_or(0));
+    let success = ago(now, overview.last_success);
     let mut lines = vec![format!(
         "{pipeline}: {}, lag {lag}, last success {success}, {parked} parked",
         health.word()
@@ -143,13 +139,15 @@ pub async fn open(stack: &Stack, output: Output, only_print: bool) -> Result<()>
 }
 
 pub async fn trace(installed: &Installed<'_>, output: Output, id: &str) -> Result<()> {
-    let (invocation, operations, parking) = (step(), installed.operations()?, installed.parking()?);
-    let sightings = operations.trace(&invocation, id).await?;
+    let invocation = step();
+    let operations = installed.operations()?;
+    let parking = installed.parking()?;
+    let entries = operations.trace(&invocation, id).await?;
     let concerned = parking
         .rows()
-        .try_filter(|slot| std::future::ready(operations.concerns(&slot.parked, id)));
+        .try_filter(|row| std::future::ready(operations.concerns(&row.parked, id)));
     let parked: Vec<ParkedView> = concerned
-        .map_ok(|slot| ParkedView::from(&slot))
+        .map_ok(|row| ParkedView::from(&row))
         .try_collect()
         .await?;
     let spilled = Spill::list(installed.stack)
@@ -161,9 +159,9 @@ pub async fn trace(installed: &Installed<'_>, output: Output, id: &str) -> Resul
             "note: {spilled} spilled batches were not searched; see `shelfstream parked list`"
         );
     }
-    let lines = sightings
+    let lines = entries
         .iter()
-        .map(|sighting| format!("{}: {}", sighting.place, sighting.says));
+        .map(|entry| format!("{}: {}", entry.place, entry.says));
     let parked_lines = parked.iter().map(|one| {
         format!(
             "parked as {} by {} {}: {}",
@@ -174,7 +172,7 @@ pub async fn trace(installed: &Installed<'_>, output: Output, id: &str) -> Resul
         )
     });
     output.either(
-        &json!({"id": id, "sightings": sightings, "parked": parked}),
+        &json!({"id": id, "sightings": entries, "parked": parked}),
         lines.chain(parked_lines),
     )
 }

@@ -30,10 +30,8 @@ pub struct Args {
 
 pub async fn run(stack: &Stack, output: Output, args: Args) -> Result<()> {
     let installed = Installed::one(stack, args.pipeline).await?;
-    let (operations, table) = (
-        installed.operations()?,
-        stack.aws.table(installed.settings.text("TABLE")?),
-    );
+    let operations = installed.operations()?;
+    let table = stack.aws.table(installed.settings.text("TABLE")?);
     let mut verification =
         Verification::open(&*operations, table, args.repair, args.restart).await?;
     let earlier = verification.totals();
@@ -44,13 +42,12 @@ pub async fn run(stack: &Stack, output: Output, args: Args) -> Result<()> {
             earlier.damaged()
         );
     }
-    let (mut listing, bar) = (
-        Listing::begin(output, "findings")?,
-        progress("records compared", None)?,
-    );
+    let mut listing = Listing::begin(output, "findings")?;
+    let bar = progress("records compared", None)?;
     loop {
-        let (started, before, mut printed) =
-            (Instant::now(), verification.totals().checked, Ok(()));
+        let started = Instant::now();
+        let before = verification.totals().checked;
+        let mut printed = Ok(());
         let found = |finding: &Finding| {
             let Finding {
                 damage,

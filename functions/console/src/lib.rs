@@ -1,6 +1,7 @@
 //! The operator's view of all [`pipelines`]: an [`overview`] of each, and the status page that shows them.
 //!
 //! The page reads their tables and writes nothing. [`redrive`] is here because it too serves every pipeline.
+//! The tests of both are in `tests/harness/tests/core`.
 
 pub mod link;
 pub mod overview;

@@ -12,7 +12,7 @@ use shelfstream_delivery::parking::{ParkedRow, Parking};
 use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 
-use crate::pipelines::{Pipeline, Stage};
+use crate::pipelines::{Pipeline, Stage, Trigger};
 
 /// Parked rows hold their payloads, so counting them is not free.
 const MAX_PARKED_COUNTED: usize = 1_000;
@@ -41,7 +41,13 @@ pub enum Health {
 impl Health {
     /// One word.
     pub fn word(self) -> &'static str {
-        ["unused", "ok", "behind", "silent", "failing"][self as usize]
+        match self {
+            Self::Unused => "unused",
+            Self::Ok => "ok",
+            Self::Behind => "behind",
+            Self::Silent => "silent",
+            Self::Failing => "failing",
+        }
     }
 }
 
@@ -87,10 +93,10 @@ pub struct ParkedView {
 }
 
 impl From<&ParkedRow> for ParkedView {
-    fn from(slot: &ParkedRow) -> Self {
-        let parked = slot.parked.clone();
+    fn from(row: &ParkedRow) -> Self {
+        let parked = row.parked.clone();
         Self {
-            handle: slot.handle(),
+            handle: row.handle(),
             stage: parked.stage,
             id: parked.id,
             reason: parked.reason,
@@ -152,7 +158,7 @@ impl Observer {
             .parking
             .rows()
             .take(MAX_PARKED_COUNTED + 1)
-            .map_ok(|slot| ParkedView::from(&slot))
+            .map_ok(|row| ParkedView::from(&row))
             .try_collect();
         match futures::try_join!(
             Heartbeat::all(&*self.table),
@@ -246,7 +252,9 @@ fn view(stage: &Stage, patience: Duration, now: Timestamp, heartbeats: &[Heartbe
     let health = match latest {
         None => Health::Unused,
         Some(heartbeat) if heartbeat.error.is_some() => Health::Failing,
-        Some(heartbeat) if stage.scheduled && heartbeat.at + SILENT < now => Health::Silent,
+        Some(heartbeat) if stage.trigger == Trigger::Schedule && heartbeat.at + SILENT < now => {
+            Health::Silent
+        }
         Some(_) if lag_seconds.is_some_and(|lag| lag > patience.as_secs()) => Health::Behind,
         Some(_) => Health::Ok,
     };
@@ -293,7 +301,7 @@ mod tests {
     #[test]
     fn health_follows_the_last_run() {
         let now = Timestamp::from_second(100_000).unwrap();
-        let health = |scheduled, runs: &[(u64, u64, bool)]| {
+        let health = |trigger, runs: &[(u64, u64, bool)]| {
             let heartbeat = |&(age, lag_seconds, failed): &(u64, u64, bool)| Heartbeat {
                 function: "f".into(),
                 at: now - Duration::from_secs(age),
@@ -303,7 +311,8 @@ mod tests {
             view(
                 &Stage {
                     function: "f",
-                    scheduled,
+                    start: crate::start,
+                    trigger,
                     beside: false,
                 },
                 Duration::from_mins(30),
@@ -312,18 +321,22 @@ mod tests {
             )
             .health
         };
-        assert_eq!(health(true, &[]), Health::Unused);
-        assert_eq!(health(true, &[(10, 0, false), (20, 0, true)]), Health::Ok);
+        assert_eq!(health(Trigger::Schedule, &[]), Health::Unused);
         assert_eq!(
-            health(true, &[(20, 0, false), (10, 0, true)]),
+            health(Trigger::Schedule, &[(10, 0, false), (20, 0, true)]),
+            Health::Ok
+        );
+        assert_eq!(
+            health(Trigger::Schedule, &[(20, 0, false), (10, 0, true)]),
             Health::Failing
         );
         assert_eq!(
-            [true, false].map(|scheduled| health(scheduled, &[(9_000, 0, false)])),
+            [Trigger::Schedule, Trigger::Messages]
+                .map(|trigger| health(trigger, &[(9_000, 0, false)])),
             [Health::Silent, Health::Ok]
         );
         assert_eq!(
-            [10, 900].map(|age| health(false, &[(age, 5_000, false)])),
+            [10, 900].map(|age| health(Trigger::Messages, &[(age, 5_000, false)])),
             [Health::Behind, Health::Ok]
         );
     }

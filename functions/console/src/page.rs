@@ -148,7 +148,8 @@ fn segments(task: &Timeline) -> [f64; 4] {
     let share = |at: Timestamp| {
         (at.duration_since(task.oldest).as_secs_f64() / whole * 100.0).clamp(0.0, 100.0)
     };
-    let (foot, head) = (share(task.foot), share(task.head).max(share(task.foot)));
+    let foot = share(task.foot);
+    let head = share(task.head).max(share(task.foot));
     let last_sent = if task.foot < task.head {
         share(task.last_sent).clamp(foot, head)
     } else {

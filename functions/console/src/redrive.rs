@@ -5,6 +5,8 @@
 //!
 //! A batch goes back once. If it spills again, it may hold the very record that stops its consumer, and sending it a
 //! third time would stop the shard for another day.
+//!
+//! It also counts each pipeline's parked records, which keeps their alarm on. No other function is sure to run.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -15,9 +17,10 @@ use async_trait::async_trait;
 use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::{Value, json};
-use shelfstream_delivery::backpressure::{Behind, PULSE_LIFE};
+use shelfstream_delivery::backpressure::{Behind, HEARTBEAT_LIFE};
 use shelfstream_delivery::consume::{Message, messages};
 use shelfstream_delivery::heartbeat::Heartbeat;
+use shelfstream_delivery::parking::Parking;
 use shelfstream_delivery::spill::{Batch, Contents, Resend, Resending, Spill};
 use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{
@@ -38,28 +41,41 @@ pub fn start(
     settings: &Settings,
     backends: &dyn Backends,
 ) -> Result<Box<dyn Function>, SettingError> {
+    let mut parkings = Vec::new();
     let mut targets = Vec::new();
     for pipeline in PIPELINES {
-        if let (Some(spills), Some(table)) =
-            (&pipeline.spills, settings.optional(pipeline.table_setting))
-        {
-            let resend = (spills.resend)(&settings.with("TABLE", table), backends)?;
+        let Some(table) = settings.optional(pipeline.table_setting) else {
+            continue;
+        };
+        let settings = settings.with("TABLE", table);
+        if pipeline.parks {
+            parkings.push(Parking::new(pipeline.name, &settings, backends)?);
+        }
+        if let Some(spills) = &pipeline.spills {
             targets.push(Target {
                 pipeline,
                 metric: spills.metric,
                 table: backends.table(table),
-                resend,
+                resend: (spills.resend)(&settings, backends)?,
             });
         }
     }
+    let spill = if targets.is_empty() {
+        None
+    } else {
+        Some(Spill::new(settings, backends)?)
+    };
     Ok(Box::new(Redrive {
-        spill: Spill::new(settings, backends)?,
+        parkings,
+        spill,
         targets,
     }))
 }
 
 struct Redrive {
-    spill: Spill,
+    parkings: Vec<Parking>,
+    /// A stack with no stream has no spill bucket.
+    spill: Option<Spill>,
     targets: Vec<Target>,
 }
 
@@ -73,7 +89,7 @@ struct Target {
 /// What a consumer's last run says of it, from best to worst.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
-enum Consumer {
+enum ConsumerState {
     Well,
     /// It has not run lately. Either its stream is empty, or it cannot run at all.
     #[default]
@@ -82,14 +98,14 @@ enum Consumer {
     Failing,
 }
 
-impl Consumer {
+impl ConsumerState {
     fn of(function: &str, heartbeats: &[Heartbeat], now: Timestamp) -> Self {
         let own = heartbeats
             .iter()
             .filter(|heartbeat| heartbeat.function == function);
         match own
             .max_by_key(|heartbeat| (heartbeat.at, heartbeat.error.is_some()))
-            .filter(|last| last.at >= now - PULSE_LIFE)
+            .filter(|last| last.at >= now - HEARTBEAT_LIFE)
         {
             None => Self::Unknown,
             Some(last) if last.error.is_some() => Self::Failing,
@@ -109,7 +125,7 @@ fn has_spilled_before(arrived: &RangeInclusive<Timestamp>, resendings: &[Timesta
 /// One consumer's batches after a tick.
 #[derive(Default, Serialize)]
 struct Totals {
-    consumer: Consumer,
+    consumer: ConsumerState,
     resent: usize,
     waiting: usize,
     held: usize,
@@ -118,10 +134,33 @@ struct Totals {
 #[async_trait]
 impl Function for Redrive {
     async fn invoke(&self, _event: &str, invocation: &Invocation) -> Result<Value, Fault> {
+        for parking in &self.parkings {
+            if let Err(fault) = parking.publish_count(invocation).await {
+                invocation.report("parked records", &fault);
+            }
+        }
+        let spilled = match &self.spill {
+            Some(spill) => self.redrive(invocation, spill).await?,
+            None => BTreeMap::new(),
+        };
+        match invocation.last_fault() {
+            Some(reason) => Err(Fault::outage(reason)),
+            None => Ok(json!({"spilled": spilled})),
+        }
+    }
+}
+
+impl Redrive {
+    /// Gives the totals by consumer.
+    async fn redrive(
+        &self,
+        invocation: &Invocation,
+        spill: &Spill,
+    ) -> Result<BTreeMap<String, Totals>, Fault> {
         let Contents {
             batches,
             resendings,
-        } = self.spill.contents(invocation).await?;
+        } = spill.contents(invocation).await?;
         let mut by_function: BTreeMap<String, Vec<Batch>> = BTreeMap::new();
         for batch in batches {
             by_function
@@ -129,52 +168,43 @@ impl Function for Redrive {
                 .or_default()
                 .push(batch);
         }
-        let mut reply = BTreeMap::new();
+        let mut totals = BTreeMap::new();
         for (function, batches) in &by_function {
-            match self
+            let target = self
                 .targets
                 .iter()
-                .find(|target| function.starts_with(target.pipeline.name))
-            {
-                Some(target) => {
-                    invocation.metrics.count(target.metric, batches.len());
-                    let earlier = resendings
-                        .iter()
-                        .filter(|one| one.function == *function)
-                        .map(|one| one.at);
-                    let turn = Turn {
-                        invocation,
-                        spill: &self.spill,
-                        target,
-                        function,
-                        resendings: earlier.collect(),
-                    };
-                    reply.insert(function, turn.redrive(batches).await);
-                }
-                None => {
-                    let (count, first) = (batches.len(), &batches[0].key);
-                    let why = format!(
-                        "{count} objects belong to no pipeline of this stack; the first is {first}"
-                    );
-                    invocation.report("spill bucket", &Fault::misconfigured(why));
-                }
+                .find(|target| function.starts_with(target.pipeline.name));
+            let Some(target) = target else {
+                let count = batches.len();
+                let first = &batches[0].key;
+                let why = format!(
+                    "{count} objects belong to no pipeline of this stack; the first is {first}"
+                );
+                invocation.report("spill bucket", &Fault::misconfigured(why));
+                continue;
+            };
+            invocation.metrics.count(target.metric, batches.len());
+            let earlier = resendings.iter().filter(|one| one.function == *function);
+            let consumer = ConsumerRedrive {
+                invocation,
+                spill,
+                target,
+                function,
+                resendings: earlier.map(|one| one.at).collect(),
+            };
+            totals.insert(function.clone(), consumer.redrive(batches).await);
+        }
+        for resending in &resendings {
+            if invocation.since(resending.at) > RESENDING_KEPT {
+                spill.forget(resending).await?;
             }
         }
-        for resending in resendings
-            .iter()
-            .filter(|one| invocation.since(one.at) > RESENDING_KEPT)
-        {
-            self.spill.forget(resending).await?;
-        }
-        match invocation.last_fault() {
-            Some(reason) => Err(Fault::outage(reason)),
-            None => Ok(json!({"spilled": reply})),
-        }
+        Ok(totals)
     }
 }
 
 /// One consumer's part of a tick.
-struct Turn<'a> {
+struct ConsumerRedrive<'a> {
     invocation: &'a Invocation,
     spill: &'a Spill,
     target: &'a Target,
@@ -183,7 +213,7 @@ struct Turn<'a> {
     resendings: Vec<Timestamp>,
 }
 
-impl Turn<'_> {
+impl ConsumerRedrive<'_> {
     /// A fault is reported, and holds up no other consumer.
     async fn redrive(&self, batches: &[Batch]) -> Totals {
         let waiting: Vec<&Batch> = batches.iter().filter(|batch| !batch.held).collect();
@@ -195,9 +225,9 @@ impl Turn<'_> {
             totals.consumer = self.worst_on_the_way().await?;
             match totals.consumer {
                 _ if waiting.is_empty() => Ok(()),
-                Consumer::Well => self.resend(&waiting, &mut totals).await,
-                Consumer::Unknown => self.send_one_copy(&waiting).await,
-                Consumer::Failing | Consumer::Behind => Ok(()),
+                ConsumerState::Well => self.resend(&waiting, &mut totals).await,
+                ConsumerState::Unknown => self.send_one_copy(&waiting).await,
+                ConsumerState::Failing | ConsumerState::Behind => Ok(()),
             }
         };
         if let Err(fault) = work.await {
@@ -207,11 +237,12 @@ impl Turn<'_> {
         totals
     }
 
-    async fn worst_on_the_way(&self) -> Result<Consumer, Fault> {
+    async fn worst_on_the_way(&self) -> Result<ConsumerState, Fault> {
         let heartbeats = Heartbeat::all(&*self.target.table).await?;
-        let state = |function: &str| Consumer::of(function, &heartbeats, self.invocation.now());
+        let state =
+            |function: &str| ConsumerState::of(function, &heartbeats, self.invocation.now());
         let earlier = self.target.resend.passes_through(self.function);
-        Ok(state(self.function).max(earlier.as_deref().map_or(Consumer::Well, state)))
+        Ok(state(self.function).max(earlier.as_deref().map_or(ConsumerState::Well, state)))
     }
 
     async fn resend(&self, batches: &[&Batch], totals: &mut Totals) -> Result<(), Fault> {
@@ -303,29 +334,32 @@ mod tests {
             error: failed.then(|| "down".into()),
         };
         for (heartbeats, expected) in [
-            (vec![], Consumer::Unknown),
-            (vec![heartbeat("other", 1, 0, false)], Consumer::Unknown),
-            (vec![heartbeat("own", 16, 0, false)], Consumer::Unknown),
-            (vec![heartbeat("own", 16, 0, true)], Consumer::Unknown),
+            (vec![], ConsumerState::Unknown),
+            (
+                vec![heartbeat("other", 1, 0, false)],
+                ConsumerState::Unknown,
+            ),
+            (vec![heartbeat("own", 16, 0, false)], ConsumerState::Unknown),
+            (vec![heartbeat("own", 16, 0, true)], ConsumerState::Unknown),
             (
                 vec![
                     heartbeat("own", 1, 600, false),
                     heartbeat("own", 2, 0, true),
                 ],
-                Consumer::Well,
+                ConsumerState::Well,
             ),
             (
                 vec![heartbeat("own", 2, 0, false), heartbeat("own", 1, 0, true)],
-                Consumer::Failing,
+                ConsumerState::Failing,
             ),
             (
                 vec![heartbeat("own", 1, 0, true), heartbeat("own", 1, 0, false)],
-                Consumer::Failing,
+                ConsumerState::Failing,
             ),
-            (vec![heartbeat("own", 1, 601, false)], Consumer::Behind),
+            (vec![heartbeat("own", 1, 601, false)], ConsumerState::Behind),
         ] {
             assert_eq!(
-                Consumer::of("own", &heartbeats, now),
+                ConsumerState::of("own", &heartbeats, now),
                 expected,
                 "{heartbeats:?}"
             );

@@ -1,34 +1,24 @@
 //! The functions that a stack can have. The deployed binary, `shelfstream replay` and the tests all look them up here.
 
+use std::sync::LazyLock;
+
+use shelfstream_console::pipelines::{PIPELINES, Pipeline};
 use shelfstream_delivery::{Backends, Function, SettingError, Settings, Start};
 
-/// Each function's name after the stack's, and its handler.
-pub const FUNCTIONS: &[(&str, Start)] = &[
-    ("sierra-poller", shelfstream_sierra::poller::start),
-    ("sierra-bib-retriever", shelfstream_sierra::retriever::start),
-    (
-        "sierra-item-retriever",
-        shelfstream_sierra::retriever::start,
-    ),
-    ("sierra-bib-poster", shelfstream_sierra::poster::start),
-    ("sierra-item-poster", shelfstream_sierra::poster::start),
+/// Those that serve every pipeline.
+const SHARED: [(&str, Start); 2] = [
     ("console", shelfstream_console::start),
-    ("catalog", shelfstream_catalog::start),
-    ("pushkb-ingest", shelfstream_pushkb::ingest::start),
-    ("pushkb-push", shelfstream_pushkb::push::start),
-    ("pushkb-api", shelfstream_pushkb::api::start),
-    ("renewals-api", shelfstream_renewals::routes::start),
-    ("renewals-worker", shelfstream_renewals::worker::start),
-    ("dbsync-intake", shelfstream_dbsync::intake::start),
-    ("dbsync-api", shelfstream_dbsync::api::start),
-    ("dbsync-worker", shelfstream_dbsync::worker::start),
-    ("dbsync-reindexer", shelfstream_dbsync::reindex::start),
-    ("kbart-intake", shelfstream_kbart::intake::start),
-    ("kbart-matcher", shelfstream_kbart::matcher::start),
-    ("kbart-publisher", shelfstream_kbart::publisher::start),
-    ("kbart-service", shelfstream_kbart::service::start),
     ("redrive", shelfstream_console::redrive::start),
 ];
+
+/// Each function's name after the stack's, and its handler.
+pub static FUNCTIONS: LazyLock<Vec<(&str, Start)>> = LazyLock::new(|| {
+    let stages = PIPELINES.iter().flat_map(Pipeline::functions);
+    stages
+        .map(|stage| (stage.function, stage.start))
+        .chain(SHARED)
+        .collect()
+});
 
 /// The handler of the function with this name, such as `sierra-poller`.
 pub fn handler(name: &str) -> Option<Start> {

@@ -34,7 +34,8 @@ pub struct Figures(BTreeMap<String, f64>);
 impl Figures {
     /// Notes a figure, and prints it.
     pub fn add(&mut self, name: impl Into<String>, figure: f64) {
-        let (name, figure) = (name.into(), (figure * 1e3).round() / 1e3);
+        let name = name.into();
+        let figure = (figure * 1e3).round() / 1e3;
         println!("  {name:<44}{figure:>12}");
         self.0.insert(name, figure);
     }

@@ -16,10 +16,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
-use shelfstream_harness::binary;
+use shelfstream_harness::{PipelineId, binary};
 
 use crate::figures::Figures;
-use crate::pipelines::Pipeline;
 
 /// Measures the functions, prints the figures beside their targets, and writes them to target/bench.json
 #[derive(Clone, Default, Parser)]
@@ -69,13 +68,13 @@ enum Benchmark {
     Retriever,
     ColdStart,
     StreamMemory,
-    Growth(Pipeline),
-    Speedup(Pipeline),
+    Growth(PipelineId),
+    Speedup(PipelineId),
 }
 
 impl Benchmark {
     fn all() -> impl Iterator<Item = Self> {
-        let growth = Pipeline::ALL.map(Self::Growth);
+        let growth = PipelineId::all().map(Self::Growth);
         let speedups = speedup::PIPELINES.map(Self::Speedup);
         [Self::Retriever, Self::ColdStart, Self::StreamMemory]
             .into_iter()
@@ -95,7 +94,7 @@ impl Benchmark {
 
     fn answers_to(self, start: &str) -> bool {
         let also: &[&str] = match self {
-            Self::Growth(Pipeline::Pushkb) => &[
+            Self::Growth(PipelineId::Pushkb) => &[
                 "growth_time",
                 "growth_memory",
                 "push_peak_mb",
@@ -137,7 +136,8 @@ async fn main() -> Result<()> {
 }
 
 async fn measure(plan: &Plan) -> Result<Figures> {
-    let (mut figures, mut contenders) = (Figures::default(), Vec::new());
+    let mut figures = Figures::default();
+    let mut contenders = Vec::new();
     for benchmark in Benchmark::all().filter(|benchmark| plan.wants(*benchmark)) {
         println!("{}", benchmark.name());
         let measured = match benchmark {

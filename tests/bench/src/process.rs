@@ -49,9 +49,10 @@ pub struct Usage {
 
 impl Process {
     pub async fn start(name: &'static str, mut command: Command) -> Result<Self> {
-        let ((events, waiting), (replied, replies)) =
-            (mpsc::channel::<String>(1), mpsc::channel(1));
-        let (waiting, asked) = (Arc::new(Mutex::new(waiting)), Arc::new(OnceLock::new()));
+        let (events, waiting) = mpsc::channel::<String>(1);
+        let (replied, replies) = mpsc::channel(1);
+        let waiting = Arc::new(Mutex::new(waiting));
+        let asked = Arc::new(OnceLock::new());
         let first = asked.clone();
         let next = async move || {
             first.get_or_init(Instant::now);
@@ -105,7 +106,8 @@ impl Process {
 
     /// Invokes it, and gives the reply and the seconds that it took.
     pub async fn timed(&mut self, event: impl ToString) -> Result<(Value, f64)> {
-        let (event, name) = (event.to_string(), self.name);
+        let event = event.to_string();
+        let name = self.name;
         ensure!(
             event.len() <= MAX_EVENT_BYTES,
             "an event for {name} is over Lambda's limit"
@@ -209,13 +211,15 @@ pub fn function_url(service: Arc<Mutex<Process>>) -> Router {
 /// A function URL's event. Lambda hands a JSON body on as text, not in base64.
 pub fn request_event(method: &str, target: &str, headers: &[(&str, &str)], body: &str) -> Value {
     let mut event = events::function_url(method, target, headers, b"");
-    (event["body"], event["isBase64Encoded"]) = (body.into(), false.into());
+    event["body"] = body.into();
+    event["isBase64Encoded"] = false.into();
     event
 }
 
 /// A batch with all the fields that Lambda sends, since they outweigh a small payload.
 pub fn kinesis(first: usize, records: &[Record]) -> Result<String> {
-    let (arrived, mut listed) = (jiff::Timestamp::now().as_second(), Vec::new());
+    let arrived = jiff::Timestamp::now().as_second();
+    let mut listed = Vec::new();
     for (
         n,
         Record {

@@ -28,7 +28,8 @@ impl Host {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?;
-        let ((running, stopped), (listening, url)) = (oneshot::channel(), mpsc::channel());
+        let (running, stopped) = oneshot::channel();
+        let (listening, url) = mpsc::channel();
         std::thread::spawn(move || {
             runtime.block_on(async {
                 let server = serve(router).await;

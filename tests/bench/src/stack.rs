@@ -80,7 +80,7 @@ impl Stack {
             .clone())
     }
 
-    /// The settings and the edges, for configuring a pipeline as the CLI would.
+    /// The settings and the backends, for configuring a pipeline as the CLI would.
     pub async fn backends(&self) -> (Settings, Aws) {
         let loader = Aws::loader()
             .endpoint_url(&self.host.url)
@@ -94,13 +94,11 @@ impl Stack {
 
     /// Starts a function from cold. It inherits nothing of this process's environment.
     pub async fn start(&self, binary: &'static str) -> Result<Process> {
-        let (mut command, log) = (
-            Command::new(self.plan.binary(binary)),
-            File::options()
-                .append(true)
-                .create(true)
-                .open(crate::log())?,
-        );
+        let mut command = Command::new(self.plan.binary(binary));
+        let log = File::options()
+            .append(true)
+            .create(true)
+            .open(crate::log())?;
         command
             .env_clear()
             .envs(&self.settings)

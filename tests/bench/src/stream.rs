@@ -22,10 +22,13 @@ const TWO_PAGES: usize = 4_000;
 
 /// A batch of 100 ids in one call, against a call for each with two in flight.
 pub async fn speedup(plan: &Plan, figures: &mut Figures) -> Result<()> {
-    let (mut stack, library, batch) = (Stack::new(plan)?, bibs(IDS), id_requests(IDS)?);
+    let mut stack = Stack::new(plan)?;
+    let library = bibs(IDS);
+    let batch = id_requests(IDS)?;
     let remote = stack.remote(library.router(), |_| LATENCY)?;
     configure(&mut stack, &remote.url(""));
-    let (rounds, mut cold) = (plan.samples(7), Vec::new());
+    let rounds = plan.samples(7);
+    let mut cold = Vec::new();
     for _ in 0..rounds {
         let mut retriever = stack.start("sierra-retriever").await?;
         retriever.consume(0, &batch).await?;
@@ -34,7 +37,8 @@ pub async fn speedup(plan: &Plan, figures: &mut Figures) -> Result<()> {
     let ours = stack.start("sierra-retriever").await?;
     stack.set(&[("IDS_PER_CALL", "1"), ("CALLS_IN_FLIGHT", "2")]);
     let mut retrievers = [ours, stack.start("sierra-retriever").await?];
-    let (mut seconds, mut calls) = ([Vec::new(), Vec::new()], [0; 2]);
+    let mut seconds = [Vec::new(), Vec::new()];
+    let mut calls = [0; 2];
     // The first round warms them up.
     for _ in 0..=rounds {
         for (at, retriever) in retrievers.iter_mut().enumerate() {
@@ -68,10 +72,8 @@ pub async fn speedup(plan: &Plan, figures: &mut Figures) -> Result<()> {
 }
 
 pub async fn memory(plan: &Plan, figures: &mut Figures) -> Result<()> {
-    let (tombstones, live) = (
-        plan.records(TWO_PAGES),
-        plan.records(BATCHES * RETRIEVER_BATCH),
-    );
+    let tombstones = plan.records(TWO_PAGES);
+    let live = plan.records(BATCHES * RETRIEVER_BATCH);
     let library = library(|library| {
         for kind in [Kind::Bib, Kind::Item] {
             numbers(live + tombstones).for_each(|id| library.create(kind, id));
@@ -100,10 +102,8 @@ async fn peaks(
     tombstones: usize,
 ) -> Result<[f64; 3]> {
     let service = Platform::new(Clock::system());
-    let (source, destination) = (
-        stack.remote(library.router(), |_| LATENCY)?,
-        stack.remote(service.router(), |_| LATENCY)?,
-    );
+    let source = stack.remote(library.router(), |_| LATENCY)?;
+    let destination = stack.remote(service.router(), |_| LATENCY)?;
     configure(&mut stack, &source.url(""));
     stack.sink.set_secret(
         "service",
@@ -135,10 +135,8 @@ async fn peaks(
         Hop::PostRequest,
         live,
     )?;
-    let (mut poster, records) = (
-        stack.start("sierra-poster").await?,
-        stack.sink.records("records", 0, BATCHES * POSTER_BATCH),
-    );
+    let mut poster = stack.start("sierra-poster").await?;
+    let records = stack.sink.records("records", 0, BATCHES * POSTER_BATCH);
     for batch in records.chunks(POSTER_BATCH) {
         poster.consume(0, batch).await?;
     }

@@ -89,7 +89,8 @@ impl Emulator {
             .with_context(|| format!("port {port} is taken"))?;
         let port = free.local_addr()?.port();
         drop(free);
-        let (endpoint, folder) = (format!("http://127.0.0.1:{port}"), fresh_folder(name)?);
+        let endpoint = format!("http://127.0.0.1:{port}");
+        let folder = fresh_folder(name)?;
         let mut emulator = Self {
             endpoint,
             is_ministack: kind == Kind::MiniStack,

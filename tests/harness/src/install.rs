@@ -59,7 +59,8 @@ async fn install(folder: &Path) -> Result<()> {
 async fn drive(folder: &Path) -> Result<()> {
     let remotes = Remotes::start().await;
     remotes.stock();
-    let (sierra_url, gokb_url) = (remotes.sierra_url(), remotes.gokb_url());
+    let sierra_url = remotes.sierra_url();
+    let gokb_url = remotes.gokb_url();
     let parameters = [("SierraUrl", sierra_url.as_str()), ("GokbUrl", &gokb_url)];
     let stack = Stack::deploy_from(
         Some(folder.into()),

@@ -27,6 +27,8 @@ pub mod world;
 
 use std::path::{Path, PathBuf};
 
+pub use shelfstream_console::pipelines::PipelineId;
+
 /// The repository.
 pub fn root() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR"))

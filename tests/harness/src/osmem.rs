@@ -65,13 +65,11 @@ impl Osmem {
 
     /// The server behind `wire`, with its log and its faults.
     pub fn behind(&self, wire: &Wire) -> Router {
-        let (url, client) = (
-            self.url(),
-            reqwest::Client::builder()
-                .no_proxy()
-                .build()
-                .expect("a plain client"),
-        );
+        let url = self.url();
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .build()
+            .expect("a plain client");
         wire.wrap(Router::new().fallback(
             async move |uri: http::Uri, Extension(seen): Extension<Seen>| {
                 let request = client.request(

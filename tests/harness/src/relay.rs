@@ -14,7 +14,8 @@ pub fn open(host: &str, clients: IpNet, port: u16) -> Result<SocketAddr> {
     let listener = std::net::TcpListener::bind((host, 0))
         .with_context(|| format!("cannot listen on {host}"))?;
     listener.set_nonblocking(true)?;
-    let (address, listener) = (listener.local_addr()?, TcpListener::from_std(listener)?);
+    let address = listener.local_addr()?;
+    let listener = TcpListener::from_std(listener)?;
     tokio::spawn(async move {
         while let Ok((client, peer)) = listener.accept().await {
             if clients.contains(&peer.ip()) {

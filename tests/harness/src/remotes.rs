@@ -65,11 +65,9 @@ pub fn address(server: &Server) -> String {
 impl Remotes {
     /// Starts them, empty.
     pub async fn start() -> Self {
-        let (sierra, gokb, folio) = (
-            Sierra::new(Clock::system()),
-            Gokb::new(Clock::system()),
-            Folio::new(Clock::system()),
-        );
+        let sierra = Sierra::new(Clock::system());
+        let gokb = Gokb::new(Clock::system());
+        let folio = Folio::new(Clock::system());
         for (tenant, login) in TENANTS {
             folio.add_tenant(tenant, login, "pusher", FOLIO_PASSWORD);
             folio.sync_new_packages(tenant, true);

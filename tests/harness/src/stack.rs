@@ -35,7 +35,8 @@ pub struct Stack {
 
 /// Does what `make package` does with the binary that is built already, and gives the folder.
 pub fn package() -> Result<PathBuf> {
-    let (mut script, folder) = (Command::new(root().join("scripts/package")), binary("dist"));
+    let mut script = Command::new(root().join("scripts/package"));
+    let folder = binary("dist");
     let output = script
         .arg(binary("shelfstream-lambda"))
         .arg(std::env::consts::ARCH)
@@ -139,10 +140,8 @@ impl Stack {
     }
 
     async fn apply(&mut self, folder: &Path, overrides: &[String]) -> Result<()> {
-        let (template, bucket) = (
-            folder.join("template.yaml").display().to_string(),
-            format!("{}-code", self.name),
-        );
+        let template = folder.join("template.yaml").display().to_string();
+        let bucket = format!("{}-code", self.name);
         let mut arguments = vec![
             "deploy",
             "--template-file",
@@ -329,10 +328,8 @@ impl Stack {
 
     /// A reader at the start of a stream that the stack created, such as `Bib`.
     pub async fn reader(&self, stream: &str) -> Result<Reader> {
-        let (client, name) = (
-            aws_sdk_kinesis::Client::new(self.aws.config()),
-            format!("{stream}-{}", self.name),
-        );
+        let client = aws_sdk_kinesis::Client::new(self.aws.config());
+        let name = format!("{stream}-{}", self.name);
         let mut iterators = Vec::new();
         for shard in client
             .list_shards()
@@ -405,7 +402,7 @@ pub async fn until(what: &str, mut check: impl AsyncFnMut() -> Result<bool>) -> 
 }
 
 /// Held by a test while it has a stack, since several emulators at once would starve one another.
-pub async fn turn() -> tokio::sync::MutexGuard<'static, ()> {
-    static TURN: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
-    TURN.lock().await
+pub async fn one_at_a_time() -> tokio::sync::MutexGuard<'static, ()> {
+    static LOCK: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+    LOCK.lock().await
 }

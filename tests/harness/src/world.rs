@@ -165,11 +165,12 @@ impl World {
         pipeline: &str,
         operations: &dyn Operations,
     ) -> Result<(), Fault> {
-        let (parking, invocation) = (self.parking(pipeline), self.invocation());
-        for slot in parking.rows().try_collect::<Vec<_>>().await? {
-            let payload = parking.payload(&slot).await?;
+        let parking = self.parking(pipeline);
+        let invocation = self.invocation();
+        for row in parking.rows().try_collect::<Vec<_>>().await? {
+            let payload = parking.payload(&row).await?;
             parking
-                .retry(&slot, operations.retry(&invocation, &slot.parked, &payload))
+                .retry(&row, operations.retry(&invocation, &row.parked, &payload))
                 .await?;
         }
         Ok(())
@@ -203,7 +204,7 @@ impl Lambda {
         (self.start)(&self.settings, backends).unwrap_or_else(|error| panic!("{error}"))
     }
 
-    /// The same function, leaving pulses under `name` as it does in Lambda.
+    /// The same function, leaving heartbeats under `name` as it does in Lambda.
     pub fn watched(&self, name: &str) -> Self {
         let table = self
             .aws
@@ -228,12 +229,10 @@ impl Lambda {
         self.measured(event).await.0
     }
 
-    /// The same, also giving the run with its metrics.
+    /// The same, also giving the invocation with its metrics.
     pub async fn measured(&self, event: Value) -> (Result<Value, Fault>, Invocation) {
-        let (event, invocation) = (
-            event.to_string(),
-            Invocation::lasting(Arc::new(Ticking(self.clock.clone())), self.timeout),
-        );
+        let event = event.to_string();
+        let invocation = Invocation::lasting(Arc::new(Ticking(self.clock.clone())), self.timeout);
         let start = tokio::time::Instant::now();
         let reply =
             tokio::time::timeout(self.timeout, self.function.invoke(&event, &invocation)).await;

@@ -159,7 +159,8 @@ pub fn check(input: &[u8]) {
     {
         let mut sent = json!(record);
         // No stream has these.
-        (sent["standardNumbers"], sent["controlNumber"]) = (Value::Null, Value::Null);
+        sent["standardNumbers"] = Value::Null;
+        sent["controlNumber"] = Value::Null;
         assert!(survives(&sent, &json!(carried(&record, stream))));
     }
 }

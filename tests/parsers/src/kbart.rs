@@ -21,10 +21,8 @@ pub struct Reading {
 
 /// Reads a file in chunks whose sizes go round `sizes`.
 pub fn read(mut bytes: &[u8], sizes: &[usize], strict: bool) -> Reading {
-    let (mut checker, mut lines) = (
-        Checker::new("A_B_C_2026-01-01.tsv", bytes.len() as u64, strict),
-        Vec::new(),
-    );
+    let mut checker = Checker::new("A_B_C_2026-01-01.tsv", bytes.len() as u64, strict);
+    let mut lines = Vec::new();
     for size in sizes.iter().cycle() {
         let (chunk, rest) = bytes.split_at(bytes.len().min(*size));
         if bytes.is_empty() {
@@ -39,7 +37,8 @@ pub fn read(mut bytes: &[u8], sizes: &[usize], strict: bool) -> Reading {
     }
     let stopped = !checker.wants_more();
     let findings = checker.findings();
-    let (problems, warnings) = (findings.problems.summary(), findings.warnings.summary());
+    let problems = findings.problems.summary();
+    let warnings = findings.warnings.summary();
     Reading {
         lines,
         problems,

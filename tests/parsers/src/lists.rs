@@ -317,10 +317,8 @@ fn filled(resource: &'static str) -> Shelf {
         let day = |modulus: usize| {
             (number != modulus).then(|| format!("2026-01-0{}", 1 + number % modulus))
         };
-        let (code, links) = (
-            [Some("b"), Some("ba"), None][number % 3],
-            &["1", "x", "y"][number % 3..],
-        );
+        let code = [Some("b"), Some("ba"), None][number % 3];
+        let links = &["1", "x", "y"][number % 3..];
         shelf.post(json!({
             "id": id, "nyplSource": if number == 3 { "cul" } else { "nypl" }, "deleted": number == 2,
             "updatedDate": day(4), "createdDate": day(2),

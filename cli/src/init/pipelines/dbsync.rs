@@ -123,7 +123,8 @@ async fn repository(
         .to_owned();
     if !token_url.is_empty() {
         let secret = interview.secret_name("dbsync", "FedoraGatewaySecretName");
-        let (client, user) = (args.gateway_client.as_deref(), args.gateway_user.as_deref());
+        let client = args.gateway_client.as_deref();
+        let user = args.gateway_user.as_deref();
         let fields = [
             Field::Plain {
                 key: "clientId",

@@ -7,7 +7,7 @@ use crate::init::interview::{Interview, required};
 use crate::init::next::{Commands, step};
 use crate::init::rules;
 use crate::init::trial::Trial;
-use crate::parameters::OUTPUT_STREAMS;
+use crate::parameters::output_streams;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -43,9 +43,7 @@ pub fn ask(args: &Args, interview: &mut Interview<'_>, commands: &Commands) -> R
     };
     // The sample's invented titles must not reach a system that reads the streams.
     let next = interview.plan.effective();
-    let mut own = OUTPUT_STREAMS
-        .iter()
-        .filter(|stream| stream.pipeline == "kbart");
+    let mut own = output_streams("kbart").iter();
     let (provider, folder, file) =
         if own.any(|stream| next.creates(stream) || !next.may_create(stream)) {
             (

@@ -10,14 +10,15 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::builder::PossibleValuesParser;
+use shelfstream_console::pipelines::PipelineId;
 
 use super::interview::Interview;
 use super::next::{Commands, Step};
 use super::trial::Trial;
-use crate::parameters::OUTPUT_STREAMS;
+use crate::parameters::output_streams;
 
 #[derive(clap::Subcommand)]
-pub enum Pipeline {
+pub enum PipelineArgs {
     /// Sierra's bibs and items to a Bib/Item service
     Sierra(sierra::Args),
     /// GOKb's packages and titles to FOLIO
@@ -38,14 +39,14 @@ pub struct SetUp {
     pub steps: Vec<Step>,
 }
 
-impl Pipeline {
-    pub fn name(&self) -> &'static str {
+impl PipelineArgs {
+    pub fn id(&self) -> PipelineId {
         match self {
-            Self::Sierra(_) => "sierra",
-            Self::Pushkb(_) => "pushkb",
-            Self::Kbart(_) => "kbart",
-            Self::Dbsync(_) => "dbsync",
-            Self::Renewals(_) => "renewals",
+            Self::Sierra(_) => PipelineId::Sierra,
+            Self::Pushkb(_) => PipelineId::Pushkb,
+            Self::Kbart(_) => PipelineId::Kbart,
+            Self::Dbsync(_) => PipelineId::Dbsync,
+            Self::Renewals(_) => PipelineId::Renewals,
         }
     }
 
@@ -61,8 +62,6 @@ impl Pipeline {
 }
 
 fn stream_words(pipeline: &'static str) -> PossibleValuesParser {
-    let own = OUTPUT_STREAMS
-        .iter()
-        .filter(move |stream| stream.pipeline == pipeline);
+    let own = output_streams(pipeline).iter();
     PossibleValuesParser::new(own.map(|stream| stream.word).chain(["none"]))
 }

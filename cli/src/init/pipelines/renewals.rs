@@ -35,16 +35,12 @@ pub async fn ask(args: &Args, interview: &mut Interview<'_>, commands: &Commands
         rules::tenants,
     );
     let list = interview.parameter("RenewalsTenants", question, &args.tenants)?;
-    let (prefix, next) = (
-        interview.secret_name("renewals", "RenewalsSecretPrefix"),
-        interview.plan.effective(),
-    );
+    let prefix = interview.secret_name("renewals", "RenewalsSecretPrefix");
+    let next = interview.plan.effective();
     for tenant in next.tenants() {
         let variable = format!("FOLIO_PASSWORD_{}", tenant.to_uppercase().replace('-', "_"));
-        let (prompt, given) = (
-            format!("The service account that renews in {tenant}"),
-            args.folio_user.as_deref(),
-        );
+        let prompt = format!("The service account that renews in {tenant}");
+        let given = args.folio_user.as_deref();
         let fields = [
             Field::Plain {
                 key: "username",

@@ -8,7 +8,8 @@ use serde_json::Value;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Error> {
-    let (clients, table) = (std::env::var("CLIENTS")?, std::env::var("TABLE")?);
+    let clients = std::env::var("CLIENTS")?;
+    let table = std::env::var("TABLE")?;
     let config = aws_config::load_defaults(BehaviorVersion::latest()).await;
     let dynamo = aws_sdk_dynamodb::Client::new(&config);
     let _others = (

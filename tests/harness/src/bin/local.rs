@@ -4,8 +4,9 @@ use std::fs;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, ValueEnum};
-use shelfstream_harness::demo::{self, Pipeline};
+use clap::Parser;
+use shelfstream_console::pipelines::PipelineId;
+use shelfstream_harness::demo;
 use shelfstream_harness::emulator::Emulator;
 use shelfstream_harness::remotes::Remotes;
 use shelfstream_harness::{binary, root};
@@ -14,7 +15,7 @@ use tokio::signal::unix::{SignalKind, signal};
 #[derive(Parser)]
 enum Command {
     /// Deploy, feed the pipelines, compare the ledgers and clean up
-    Demo { pipelines: Vec<Pipeline> },
+    Demo { pipelines: Vec<PipelineId> },
     /// Deploy dist/ and drive it with an installed CLI, outside the checkout
     CheckInstall,
     /// Deploy, write .local/env, and serve the stand-ins until told to stop
@@ -29,11 +30,13 @@ async fn main() -> Result<ExitCode> {
     let kept = match Command::parse() {
         Command::Demo { pipelines } => {
             let pipelines = if pipelines.is_empty() {
-                Pipeline::value_variants()
+                PipelineId::all().collect()
             } else {
-                &pipelines
+                pipelines
             };
-            unless_stopped(demo::run(pipelines)).await?.unwrap_or(false)
+            unless_stopped(demo::run(&pipelines))
+                .await?
+                .unwrap_or(false)
         }
         Command::CheckInstall => unless_stopped(shelfstream_harness::install::check())
             .await?
@@ -49,10 +52,8 @@ async fn main() -> Result<ExitCode> {
 
 /// Drops `work` on Ctrl-C or a termination signal, which ends the emulator with it.
 async fn unless_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Option<T>> {
-    let (mut interrupt, mut terminate) = (
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-    );
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     tokio::select! {
         outcome = work => outcome.map(Some),
         _ = interrupt.recv() => Ok(None),

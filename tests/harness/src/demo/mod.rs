@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures::{StreamExt, TryStreamExt, stream};
+use shelfstream_console::pipelines::PipelineId;
 
 use crate::emulator::Emulator;
 use crate::judge::Verdict;
@@ -19,62 +20,43 @@ use crate::stack::Stack;
 /// Progress is told no more often than this.
 const NEWS_INTERVAL: Duration = Duration::from_secs(4);
 
-/// A pipeline that can be deployed and shown.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Pipeline {
-    /// Sierra to the Bib/Item service.
-    Sierra,
-    /// GOKb to FOLIO.
-    Pushkb,
-    /// Batch renewals in FOLIO.
-    Renewals,
-    /// Fedora to OpenSearch.
-    Dbsync,
-    /// Title lists to best PPNs.
-    Kbart,
-}
-
-impl Pipeline {
-    fn name(self) -> String {
-        format!("{self:?}").to_lowercase()
-    }
-}
-
 /// Deploys pipelines against the stand-ins, with short times, so that there is little to wait for.
 pub async fn deploy(
     emulator: Emulator,
     name: &str,
     remotes: &Remotes,
-    pipelines: &[Pipeline],
+    pipelines: &[PipelineId],
     more: &[(&str, &str)],
 ) -> Result<Stack> {
-    let (sierra_url, gokb_url) = (remotes.sierra_url(), remotes.gokb_url());
+    let sierra_url = remotes.sierra_url();
+    let gokb_url = remotes.gokb_url();
     let circulation_url = remotes.circulation_url();
-    let (sudoc_url, records_url) = (remotes.sudoc_url() + "/services", remotes.sudoc_url());
+    let sudoc_url = remotes.sudoc_url() + "/services";
+    let records_url = remotes.sudoc_url();
     let mut parameters = Vec::new();
     for pipeline in pipelines {
         parameters.extend(match pipeline {
-            Pipeline::Sierra => vec![
+            PipelineId::Sierra => vec![
                 ("SierraUrl", sierra_url.as_str()),
                 ("SierraLagSeconds", "2"),
                 ("SierraPageSize", "500"),
                 ("SierraDeleteSchedule", "rate(1 minute)"),
             ],
-            Pipeline::Pushkb => vec![
+            PipelineId::Pushkb => vec![
                 ("GokbUrl", gokb_url.as_str()),
                 ("IngestSchedule", "rate(1 minute)"),
                 ("PushTimeoutSeconds", "40"),
                 ("FolioTimeoutSeconds", "20"),
             ],
-            Pipeline::Renewals => renewals::parameters(&circulation_url),
-            Pipeline::Dbsync => remotes
+            PipelineId::Renewals => renewals::parameters(&circulation_url),
+            PipelineId::Dbsync => remotes
                 .dbsync()
                 .await?
                 .parameters
                 .iter()
                 .map(|(name, url)| (*name, &**url))
                 .collect(),
-            Pipeline::Kbart => vec![
+            PipelineId::Kbart => vec![
                 ("SudocUrl", sudoc_url.as_str()),
                 ("SudocRecordsUrl", records_url.as_str()),
             ],
@@ -103,7 +85,7 @@ pub async fn furnished(
         emulator,
         name,
         remotes,
-        <Pipeline as clap::ValueEnum>::value_variants(),
+        &Vec::from_iter(PipelineId::all()),
         more,
     )
     .await?;
@@ -117,24 +99,20 @@ pub async fn furnished(
 /// The demo kills two functions and waits for their leases, which last as long as an invocation may. Invocations that
 /// are too short get little done on a busy machine.
 fn timeouts(has_the_machine: bool) -> [(&'static str, &'static str); 3] {
-    let (push, folio, renewals) = if has_the_machine {
-        ("12", "5", "13")
-    } else {
-        ("28", "10", "22")
-    };
+    let pick = |short, long| if has_the_machine { short } else { long };
     [
-        ("PushTimeoutSeconds", push),
-        ("FolioTimeoutSeconds", folio),
-        ("RenewalsWorkerSeconds", renewals),
+        ("PushTimeoutSeconds", pick("12", "28")),
+        ("FolioTimeoutSeconds", pick("5", "10")),
+        ("RenewalsWorkerSeconds", pick("13", "22")),
     ]
 }
 
 /// Runs the demo, and gives whether the promise was kept.
-pub async fn run(pipelines: &[Pipeline]) -> Result<bool> {
+pub async fn run(pipelines: &[PipelineId]) -> Result<bool> {
     let started = Instant::now();
     let remotes = Remotes::start().await;
     let library = pipelines
-        .contains(&Pipeline::Sierra)
+        .contains(&PipelineId::Sierra)
         .then(|| remotes.sierra.clone());
     let stocking = tokio::task::spawn_blocking(move || library.iter().for_each(sierra::stock));
     let emulator = Emulator::start("demo", 0).await?;
@@ -168,11 +146,11 @@ pub async fn run(pipelines: &[Pipeline]) -> Result<bool> {
             pause,
         };
         match pipeline {
-            Pipeline::Sierra => sierra::show(&stack, &remotes.sierra, narrator).await,
-            Pipeline::Pushkb => pushkb::show(&stack, &remotes, narrator).await,
-            Pipeline::Renewals => renewals::show(&stack, &remotes.circulation, narrator).await,
-            Pipeline::Dbsync => dbsync::show(&stack, remotes.dbsync().await?, narrator).await,
-            Pipeline::Kbart => kbart::show(&stack, &remotes.sudoc, narrator).await,
+            PipelineId::Sierra => sierra::show(&stack, &remotes.sierra, narrator).await,
+            PipelineId::Pushkb => pushkb::show(&stack, &remotes, narrator).await,
+            PipelineId::Renewals => renewals::show(&stack, &remotes.circulation, narrator).await,
+            PipelineId::Dbsync => dbsync::show(&stack, remotes.dbsync().await?, narrator).await,
+            PipelineId::Kbart => kbart::show(&stack, &remotes.sudoc, narrator).await,
         }
     });
     let verdicts: Result<Vec<Verdict>> = stream::iter(shows).buffered(at_once).try_collect().await;
@@ -193,7 +171,7 @@ pub async fn run(pipelines: &[Pipeline]) -> Result<bool> {
 /// Prints one pipeline's progress.
 #[derive(Clone, Copy)]
 pub struct Narrator {
-    pipeline: Pipeline,
+    pipeline: PipelineId,
     started: Instant,
     /// Between two rounds of running the scheduled functions and looking at the result.
     pause: Duration,
@@ -219,14 +197,16 @@ impl Narrator {
 
     /// Asks for verdicts until one is clean, or until nothing has changed for so long that nothing will.
     async fn follow(self, mut judge: impl AsyncFnMut() -> Result<Verdict>) -> Result<Verdict> {
-        let (mut outstanding, mut since) = (usize::MAX, Instant::now());
+        let mut outstanding = usize::MAX;
+        let mut since = Instant::now();
         loop {
             let verdict = judge().await?;
             if verdict.is_clean() || since.elapsed() > Duration::from_secs(150) {
                 return Ok(verdict);
             }
             if verdict.lost.len() != outstanding && since.elapsed() >= NEWS_INTERVAL {
-                (outstanding, since) = (verdict.lost.len(), Instant::now());
+                outstanding = verdict.lost.len();
+                since = Instant::now();
                 self.say(format_args!(
                     "{} delivered, {} parked, {outstanding} on their way",
                     verdict.delivered,

@@ -147,10 +147,8 @@ async fn a_weekends_outage_needs_nobody() {
             minutes(5).await;
             invocation.metrics.get("SpilledSierra")
         };
-        let (monday, mut alarm) = (
-            fixture.world.clock.now() + SignedDuration::from_hours(64),
-            0,
-        );
+        let monday = fixture.world.clock.now() + SignedDuration::from_hours(64);
+        let mut alarm = 0;
         while fixture.world.clock.now() < monday {
             alarm = tick().await;
         }
@@ -311,16 +309,14 @@ async fn a_posters_batch_stays_where_no_retriever_would_fetch_it() {
 #[tokio::test(start_paused = true)]
 async fn a_batch_that_stops_its_consumer_goes_back_only_once() {
     let fixture = Fixture::new(&[]);
-    let (redrive, mut mapping) = (
-        redrive(&fixture.world, &SIERRA),
-        Mapping::new("bibs-ids", RETRIEVER, &fixture.retrievers[0]),
-    );
+    let redrive = redrive(&fixture.world, &SIERRA);
+    let mut mapping = Mapping::new("bibs-ids", RETRIEVER, &fixture.retrievers[0]);
     fixture.create(Bib, [7]);
     fixture.sierra.wire().intercept(|request| {
         request
             .param("id")
             .filter(|ids| *ids == "7")
-            .map(|_| Fault::status(502))
+            .map(|_| Fault::status(503))
     });
     spill(&fixture.world, RETRIEVER, &id_batch([7]));
     for _ in 0..15 * 24 {
@@ -345,7 +341,8 @@ async fn a_batch_that_stops_its_consumer_goes_back_only_once() {
 #[tokio::test(start_paused = true)]
 async fn a_large_spill_goes_back_over_several_ticks() {
     let fixture = Fixture::new(&[]);
-    let (redrive, function) = (redrive(&fixture.world, &SIERRA), "sierra-item-retriever");
+    let redrive = redrive(&fixture.world, &SIERRA);
+    let function = "sierra-item-retriever";
     (0..1_020).for_each(|n| {
         spill(
             &fixture.world,

@@ -1,4 +1,4 @@
-//! Pulses, and the page that shows them.
+//! Heartbeats, and the page that shows them.
 
 use std::process::Stdio;
 use std::time::Duration;
@@ -30,24 +30,24 @@ impl Function for Stage {
     }
 }
 
-fn watched(world: &World) -> WithHeartbeat {
+fn with_heartbeat(world: &World) -> WithHeartbeat {
     WithHeartbeat::new(Box::new(Stage), "sierra-poller", world.aws.table("sierra"))
 }
 
 async fn troubled_stack(world: &World) -> Lambda {
     let parking = Parking::new("sierra", &World::settings("sierra", &[]), &world.aws)
         .expect("the settings are there");
-    let parcel = ParkRequest {
+    let request = ParkRequest {
         stage: HOSTILE.into(),
         id: HOSTILE.into(),
         payload: "patron 7654321".into(),
     };
     let why = Fault::bad_input(HOSTILE).with_detail("patron 7654321");
     parking
-        .park(&world.invocation(), parcel, &why)
+        .park(&world.invocation(), request, &why)
         .await
         .expect("the table answers");
-    watched(world)
+    with_heartbeat(world)
         .invoke(HOSTILE, &world.invocation())
         .await
         .expect_err("it fails");
@@ -70,9 +70,9 @@ async fn troubled_stack(world: &World) -> Lambda {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_pulse_is_noted_when_it_is_news_and_never_fails_the_work() {
+async fn a_heartbeat_is_noted_when_it_is_news_and_never_fails_the_work() {
     let world = World::new(1);
-    let stage = watched(&world);
+    let stage = with_heartbeat(&world);
     for event in ["", "", "down", "down"] {
         assert_eq!(
             stage.invoke(event, &world.invocation()).await.is_ok(),
@@ -99,7 +99,8 @@ async fn the_page_needs_a_bearer_or_a_live_link_and_only_reads() {
     let world = World::new(1);
     let page = troubled_stack(&world).await;
     let signed = |token| format!("/?{}", link::query(token, world.clock.now()));
-    let (good, forged) = (signed(API_TOKEN), signed("guess"));
+    let good = signed(API_TOKEN);
+    let forged = signed("guess");
     world.aws.take_calls();
     for (target, headers, status) in [
         ("/", &[][..], 401),
@@ -165,10 +166,8 @@ async fn browser_shows_hostile_text_as_text_and_loads_nothing_else() {
             .unwrap()
             .starts_with("default-src 'none'")
     );
-    let (html, wire) = (
-        answer.body.as_str().unwrap().to_owned(),
-        Wire::new(world.clock.clone()),
-    );
+    let html = answer.body.as_str().unwrap().to_owned();
+    let wire = Wire::new(world.clock.clone());
     assert!(!html.contains("http://") && !html.contains("https://"));
     let server =
         serve(wire.wrap(axum::Router::new().fallback(async move || axum::response::Html(html))))

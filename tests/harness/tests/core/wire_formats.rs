@@ -34,10 +34,8 @@ fn corpus_our_schemas_are_the_registrys() {
 #[tokio::test(start_paused = true)]
 #[ignore = "needs SHELFSTREAM_CORPUS"]
 async fn corpus_every_recorded_event_decodes_and_encodes_to_the_same_bytes() {
-    let (expected, invocation) = (
-        corpus::json("sierra/kinesis/decoded.json"),
-        World::new(1).invocation(),
-    );
+    let expected = corpus::json("sierra/kinesis/decoded.json");
+    let invocation = World::new(1).invocation();
     let files = std::fs::read_dir(corpus::path("sierra/kinesis"))
         .unwrap()
         .map(|file| file.unwrap().file_name().into_string().unwrap());
@@ -91,10 +89,8 @@ async fn corpus_the_retriever_and_the_poster_send_what_the_originals_send() {
             resource.singular()
         ));
         let world = World::new(1);
-        let (sierra, service) = (
-            Sierra::new(world.clock.clone()),
-            Platform::new(world.clock.clone()),
-        );
+        let sierra = Sierra::new(world.clock.clone());
+        let service = Platform::new(world.clock.clone());
         sierra.put(kind, golden["sierraRecord"].clone());
         world.aws.network.plug("platform", service.router());
         world.aws.set_secret(

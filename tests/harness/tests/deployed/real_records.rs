@@ -4,23 +4,23 @@ use anyhow::Result;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::{Value, json};
+use shelfstream_console::pipelines::PipelineId;
 use shelfstream_harness::corpus;
+use shelfstream_harness::demo;
 use shelfstream_harness::demo::sierra::Consumer;
-use shelfstream_harness::demo::{self, Pipeline};
 use shelfstream_harness::emulator::Emulator;
 use shelfstream_harness::judge::same_sierra_record;
 use shelfstream_harness::remotes::{Remotes, TENANTS};
-use shelfstream_harness::stack::{Stack, turn, until};
+use shelfstream_harness::stack::{Stack, one_at_a_time, until};
 use shelfstream_standins::{gokb, sierra};
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs SHELFSTREAM_CORPUS"]
 async fn corpus_real_records_go_through_the_deployed_stack() -> Result<()> {
-    let (_turn, remotes) = (turn().await, Remotes::start().await);
-    let (name, pipelines) = (
-        format!("corpus{}", std::process::id()),
-        [Pipeline::Sierra, Pipeline::Pushkb],
-    );
+    let _alone = one_at_a_time().await;
+    let remotes = Remotes::start().await;
+    let name = format!("corpus{}", std::process::id());
+    let pipelines = [PipelineId::Sierra, PipelineId::Pushkb];
     let stack = demo::deploy(
         Emulator::start("corpus", 0).await?,
         &name,
@@ -105,10 +105,8 @@ async fn sierra_records(stack: &Stack, Remotes { sierra, .. }: &Remotes) -> Resu
 }
 
 async fn gokb_records(stack: &Stack, remotes: &Remotes) -> Result<()> {
-    let (titles, without_url) = (
-        corpus::list("pushkb/gokb_tipps.json"),
-        corpus::json("pushkb/gokb_tipp_sparse.json"),
-    );
+    let titles = corpus::list("pushkb/gokb_tipps.json");
+    let without_url = corpus::json("pushkb/gokb_tipp_sparse.json");
     corpus::list("pushkb/gokb_packages.input.json")
         .into_iter()
         .for_each(|package| remotes.gokb.put(gokb::Kind::Package, package));

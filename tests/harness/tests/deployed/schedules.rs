@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use shelfstream_console::pipelines::PIPELINES;
+use shelfstream_console::pipelines::{PIPELINES, Trigger};
 use shelfstream_delivery::Backends;
 use shelfstream_delivery::heartbeat::Heartbeat;
 use shelfstream_delivery::http::Request;
 use shelfstream_harness::demo;
 use shelfstream_harness::emulator::Emulator;
 use shelfstream_harness::remotes::Remotes;
-use shelfstream_harness::stack::{Stack, turn, until};
+use shelfstream_harness::stack::{Stack, one_at_a_time, until};
 use shelfstream_standins::Fault;
 
 /// The feeds that each of the poller's invocations has logged a fault for.
@@ -50,7 +50,8 @@ async fn failed_feeds(stack: &Stack) -> Result<BTreeSet<BTreeSet<String>>> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_scheduled_function_is_run_by_its_schedule() -> Result<()> {
-    let (_turn, remotes) = (turn().await, Remotes::start().await);
+    let _alone = one_at_a_time().await;
+    let remotes = Remotes::start().await;
     // Each feed that the poller turns to then fails, and so is named in the log. That shows what its input was.
     remotes
         .sierra
@@ -63,9 +64,10 @@ async fn every_scheduled_function_is_run_by_its_schedule() -> Result<()> {
     let scheduled = PIPELINES
         .iter()
         .flat_map(|pipeline| pipeline.stages)
-        .filter(|stage| stage.scheduled);
+        .filter(|stage| stage.trigger == Trigger::Schedule);
     let functions: Vec<&str> = scheduled.map(|stage| stage.function).collect();
-    assert_eq!(functions.len(), 7, "{functions:?}");
+    // `the_list_of_pipelines_agrees_with_the_template` shows that these are all.
+    assert!(functions.len() >= 7, "{functions:?}");
     for function in functions {
         let table = stack
             .aws

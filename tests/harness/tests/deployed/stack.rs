@@ -2,11 +2,12 @@
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
+use shelfstream_console::pipelines::PipelineId;
 use shelfstream_delivery::Backends;
-use shelfstream_harness::demo::{self, Pipeline};
+use shelfstream_harness::demo;
 use shelfstream_harness::emulator::Emulator;
 use shelfstream_harness::remotes::{Remotes, address};
-use shelfstream_harness::stack::{Stack, turn, until};
+use shelfstream_harness::stack::{Stack, one_at_a_time, until};
 use shelfstream_harness::{conformance, events};
 use shelfstream_records::encode_id;
 use shelfstream_standins::platform::{self, Platform};
@@ -16,16 +17,12 @@ use shelfstream_standins::{Clock, Fault, serve};
 /// Sierra alone, posting to an existing service, with partial replies on as they are in AWS.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stack_can_post_to_an_existing_service_and_reply_partially() -> Result<()> {
-    let (_turn, remotes, service) = (
-        turn().await,
-        Remotes::start().await,
-        Platform::new(Clock::system()),
-    );
+    let _alone = one_at_a_time().await;
+    let remotes = Remotes::start().await;
+    let service = Platform::new(Clock::system());
     let server = serve(service.router()).await;
-    let (url, token_url) = (
-        address(&server) + "/api/v0.1",
-        address(&server) + "/oauth/token",
-    );
+    let url = address(&server) + "/api/v0.1";
+    let token_url = address(&server) + "/oauth/token";
     let parameters = [
         ("ExistingServiceUrl", url.as_str()),
         ("ExistingServiceTokenUrl", &token_url),
@@ -38,7 +35,7 @@ async fn a_stack_can_post_to_an_existing_service_and_reply_partially() -> Result
         Emulator::start("existing", 0).await?,
         &name,
         &remotes,
-        &[Pipeline::Sierra],
+        &[PipelineId::Sierra],
         &parameters,
     )
     .await?;
@@ -82,11 +79,10 @@ async fn a_stack_can_post_to_an_existing_service_and_reply_partially() -> Result
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_deployed_stack_conforms_keeps_large_records_and_replays() -> Result<()> {
-    let (_turn, remotes) = (turn().await, Remotes::start().await);
-    let (name, pipelines) = (
-        format!("both{}", std::process::id()),
-        [Pipeline::Sierra, Pipeline::Pushkb],
-    );
+    let _alone = one_at_a_time().await;
+    let remotes = Remotes::start().await;
+    let name = format!("both{}", std::process::id());
+    let pipelines = [PipelineId::Sierra, PipelineId::Pushkb];
     let stack = demo::deploy(
         Emulator::start("both", 0).await?,
         &name,
@@ -158,10 +154,8 @@ pub async fn stores_conform(stack: &Stack) -> Result<()> {
 
 /// Without this, a missing permission could pass unnoticed everywhere else.
 async fn roles_are_enforced(stack: &Stack) -> Result<()> {
-    let (lambda, name) = (
-        aws_sdk_lambda::Client::new(stack.aws.config()),
-        format!("{}-pushkb-ingest", stack.name),
-    );
+    let lambda = aws_sdk_lambda::Client::new(stack.aws.config());
+    let name = format!("{}-pushkb-ingest", stack.name);
     let mut variables = lambda
         .get_function_configuration()
         .function_name(&name)

@@ -10,7 +10,7 @@ use shelfstream_delivery::publish::Entry;
 use shelfstream_delivery::table::{Key, Row, Write};
 use shelfstream_harness::emulator::Emulator;
 use shelfstream_harness::remotes::Remotes;
-use shelfstream_harness::stack::{Stack, package, turn, until};
+use shelfstream_harness::stack::{Stack, one_at_a_time, package, until};
 use shelfstream_harness::template::released_text;
 use shelfstream_standins::sierra::Kind;
 
@@ -50,10 +50,12 @@ async fn stores(stack: &Stack) -> Result<[BTreeSet<String>; 3]> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_upgrade_keeps_every_stream_table_and_bucket_with_what_is_in_them() -> Result<()> {
-    let (_turn, remotes) = (turn().await, Remotes::start().await);
+    let _alone = one_at_a_time().await;
+    let remotes = Remotes::start().await;
     let emulator = Emulator::start("upgrade", 0).await?;
     // Only the template is the released one. Its functions run this build, and so show that they work under it.
-    let (folder, zip) = (emulator.folder.clone(), package()?.join("shelfstream.zip"));
+    let folder = emulator.folder.clone();
+    let zip = package()?.join("shelfstream.zip");
     let repointed = |line: &str| match line.split_once("CodeUri: ") {
         Some((indent, _)) => format!("{indent}CodeUri: {}\n", json!(zip)),
         None => format!("{line}\n"),
@@ -80,8 +82,9 @@ async fn an_upgrade_keeps_every_stream_table_and_bucket_with_what_is_in_them() -
     let mut stack = Stack::deploy_from(Some(folder), emulator, "released", &parameters).await?;
 
     let before = stores(&stack).await?;
-    let ([streams, tables, buckets], outputs, token) =
-        (&before, stack.outputs.clone(), stack.token().await?);
+    let [streams, tables, buckets] = &before;
+    let outputs = stack.outputs.clone();
+    let token = stack.token().await?;
     assert_eq!([streams.len(), tables.len(), buckets.len()], [14, 6, 4]);
     let row = Row::new(Key::new("kept", "-"));
     for stream in streams {

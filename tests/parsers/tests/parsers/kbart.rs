@@ -40,7 +40,8 @@ type Cell = (String, Option<String>);
 
 fn date() -> impl Strategy<Value = Cell> {
     (1_000..2_200, 1..=12_usize, 1..=28_usize, 0..8).prop_map(|(year, month, day, spelling)| {
-        let (name, iso) = (MONTHS[month - 1], format!("{year}-{month:02}-{day:02}"));
+        let name = MONTHS[month - 1];
+        let iso = format!("{year}-{month:02}-{day:02}");
         match spelling {
             0 => (format!("{year}"), Some(format!("{year}-01-01"))),
             1 => (
@@ -233,7 +234,8 @@ proptest! {
     ) {
         let header = style.row(|column| column.name().into());
         let mut file = [style.mark, &style.preamble.replace("SEPARATOR", style.separator), &header].concat();
-        let (mut good, mut bad) = (Vec::new(), Vec::new());
+        let mut good = Vec::new();
+        let mut bad = Vec::new();
         for (cells, above) in &rows {
             file += &match above {
                 0 => "\n\n".into(),

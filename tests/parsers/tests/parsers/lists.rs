@@ -60,10 +60,8 @@ fn filter(values: &[&'static str], odd: &[&'static str]) -> BoxedStrategy<String
 }
 
 fn query() -> impl Strategy<Value = String> {
-    let (codes, times) = (
-        filter(CODES, &["b\0", "c"]),
-        filter(TIMES, &["9999-12-31", "9999-12-31T23:59:59Z", "soon"]),
-    );
+    let codes = filter(CODES, &["b\0", "c"]);
+    let times = filter(TIMES, &["9999-12-31", "9999-12-31T23:59:59Z", "soon"]);
     let filters = [
         ("id", filter(IDS, &["1\0", "11"])),
         ("nyplSource", filter(SOURCES, &["other"])),

@@ -174,7 +174,8 @@ fn pattern() -> impl Strategy<Value = Pattern> {
 
 /// `(first)(second)` replaced by `<$2|$1>`.
 fn swapped(first: &Pattern, second: &Pattern, subject: &[char]) -> String {
-    let (mut out, mut at) = (String::new(), 0);
+    let mut out = String::new();
+    let mut at = 0;
     while at <= subject.len() {
         let found = first
             .ends(subject, at)

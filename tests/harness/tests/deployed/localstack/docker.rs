@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use anyhow::Result;
-use shelfstream_harness::stack::turn;
+use shelfstream_harness::stack::one_at_a_time;
 use shelfstream_harness::{relay, root};
 use shelfstream_standins::serve;
 
@@ -69,7 +69,7 @@ fn docker_is_used_where_it_answers_and_is_cleared_up_after_a_failure() -> Result
 #[tokio::test]
 async fn on_localstack_docker_is_left_out_where_it_cannot_work() -> Result<()> {
     // The script replaces an outdated installation, which another test could be running.
-    let _turn = turn().await;
+    let _alone = one_at_a_time().await;
     for (glibc, variable, reason) in [
         ("2.34", ("DAEMON", "1"), "no Docker daemon answers"),
         ("2.34", ("COMPOSE", "1"), "Docker has no compose plugin"),

@@ -12,13 +12,14 @@ use anyhow::{Result, ensure};
 use shelfstream_harness::demo;
 use shelfstream_harness::emulator::{Emulator, Kind, tool};
 use shelfstream_harness::remotes::Remotes;
-use shelfstream_harness::stack::{Stack, turn};
+use shelfstream_harness::stack::{Stack, one_at_a_time};
 
 use crate::operating::{self, samples};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn on_localstack_every_pipeline_deploys_delivers_spills_and_replays() -> Result<()> {
-    let (_turn, remotes) = (turn().await, Remotes::start().await);
+    let _alone = one_at_a_time().await;
+    let remotes = Remotes::start().await;
     let emulator = Emulator::launch(Kind::LocalStack, "localstack", 0).await?;
     // With one shard and one call at a time, the ids make one batch, which is done up to the call that fails.
     let parameters = [

@@ -41,10 +41,8 @@ async fn describe(headers: HeaderMap) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_login_session_is_used_and_a_named_profile_wins_over_the_environment() -> Result<()> {
-    let (server, home) = (
-        serve(Router::new().fallback(describe)).await,
-        root().join(".local/credentials"),
-    );
+    let server = serve(Router::new().fallback(describe)).await;
+    let home = root().join(".local/credentials");
     fs::create_dir_all(home.join(".aws"))?;
     fs::write(home.join(".aws/config"), PROFILES)?;
     let exported = json!({"Version": 1, "AccessKeyId": "LOGIN-%s", "SecretAccessKey": "secret", "SessionToken": "token"});
@@ -89,10 +87,8 @@ async fn a_login_session_is_used_and_a_named_profile_wins_over_the_environment()
             .env("AWS_ENDPOINT_URL", server.url())
             .env("AWS_EC2_METADATA_DISABLED", "true");
         let ended = command.envs(variables.iter().copied()).output().await?;
-        let (key, errors) = (
-            String::from_utf8(ended.stdout)?,
-            String::from_utf8(ended.stderr)?,
-        );
+        let key = String::from_utf8(ended.stdout)?;
+        let errors = String::from_utf8(ended.stderr)?;
         match expected {
             Ok(expected) => assert_eq!(key.trim_end(), expected, "{arguments:?}: {errors}"),
             Err(words) => assert!(

@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::Result;
 use serde_json::{Value, json};
 use shelfstream_harness::remotes::Remotes;
-use shelfstream_harness::stack::turn;
+use shelfstream_harness::stack::one_at_a_time;
 use shelfstream_standins::sierra::{KEY, SECRET};
 
 use super::{Checkout, SIERRA_KEYS};
@@ -27,17 +27,17 @@ print(json.dumps(CfnParameterOverridesType().convert(options['parameter_override
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_stored_until_every_answer_is_given_and_works() -> Result<()> {
-    let (_turn, remotes, checkout) = (
-        turn().await,
-        Remotes::start().await,
-        Checkout::new("init-refusals").await?,
-    );
+    let _alone = one_at_a_time().await;
+    let remotes = Remotes::start().await;
+    let checkout = Checkout::new("init-refusals").await?;
     let sierra = format!(
         "built-shelfstream init sierra --sierra-url {}",
         remotes.sierra_url()
     );
     let wrong = [("SIERRA_API_KEY", KEY), ("SIERRA_API_SECRET", "hunter2")];
-    let (folio, sudoc, gokb) = (remotes.folio_url(), remotes.sudoc_url(), remotes.gokb_url());
+    let folio = remotes.folio_url();
+    let sudoc = remotes.sudoc_url();
+    let gokb = remotes.gokb_url();
     let push = format!(
         "built-shelfstream init pushkb --gokb-url {gokb} --folio-url {folio} --tenant north --folio-user pusher"
     );
@@ -124,10 +124,8 @@ async fn nothing_is_stored_until_every_answer_is_given_and_works() -> Result<()>
         .run(&format!("{sierra} --skip-checks"), &wrong)
         .await?;
     assert_eq!(remotes.sierra.wire().requests().len(), asked);
-    let (correct, piped) = (
-        format!("{sierra} --secrets-stdin"),
-        format!("SIERRA_API_KEY= {KEY}\nSIERRA_API_SECRET={SECRET} \n"),
-    );
+    let correct = format!("{sierra} --secrets-stdin");
+    let piped = format!("SIERRA_API_KEY= {KEY}\nSIERRA_API_SECRET={SECRET} \n");
     let unasked = checkout.attempt(&correct, &[], &piped).await?;
     assert!(
         !unasked.succeeded
@@ -230,11 +228,9 @@ async fn nothing_is_stored_until_every_answer_is_given_and_works() -> Result<()>
 #[tokio::test(flavor = "multi_thread")]
 async fn a_guided_deployments_file_keeps_its_values_and_sam_reads_the_new_ones_whole() -> Result<()>
 {
-    let (_turn, remotes, checkout) = (
-        turn().await,
-        Remotes::start().await,
-        Checkout::new("init-guided").await?,
-    );
+    let _alone = one_at_a_time().await;
+    let remotes = Remotes::start().await;
+    let checkout = Checkout::new("init-guided").await?;
     let guided = r#"# Ask Ana before changing this.
 version = 0.1
 

@@ -47,10 +47,8 @@ impl Checkout {
     async fn new(name: &str) -> Result<Self> {
         let emulator = Emulator::launch(Kind::MiniStack, name, 0).await?;
         // Under `tmp`, which goes with the emulator. The space is there because users' folders have them.
-        let (folder, programs) = (
-            emulator.folder.join("tmp/my checkout"),
-            emulator.folder.join("tmp/bin"),
-        );
+        let folder = emulator.folder.join("tmp/my checkout");
+        let programs = emulator.folder.join("tmp/bin");
         fs::create_dir_all(folder.join("target"))?;
         for linked in ["Makefile", "template.yaml", "scripts", ".tools"] {
             symlink(root().join(linked), folder.join(linked))?;
@@ -115,10 +113,8 @@ impl Checkout {
             .write_all(input.as_bytes())
             .await?;
         let ended = child.wait_with_output().await?;
-        let (output, errors) = (
-            String::from_utf8(ended.stdout)?,
-            String::from_utf8(ended.stderr)?,
-        );
+        let output = String::from_utf8(ended.stdout)?;
+        let errors = String::from_utf8(ended.stderr)?;
         Ok(Ran {
             succeeded: ended.status.success(),
             output,

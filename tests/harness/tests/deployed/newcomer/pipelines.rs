@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use shelfstream_harness::remotes::{FOLIO_PASSWORD, Remotes};
 use shelfstream_harness::renewals::{DESK_USER, SERVICE_USER, TENANT};
 use shelfstream_harness::repository;
-use shelfstream_harness::stack::{turn, until};
+use shelfstream_harness::stack::{one_at_a_time, until};
 use shelfstream_standins::folio::circulation;
 use shelfstream_standins::{fedora, search};
 
@@ -33,23 +33,19 @@ fn commands(report: &Value) -> Vec<&str> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_commands_that_init_prints_deliver_a_first_record_in_each_pipeline() -> Result<()> {
-    let (_turn, remotes, checkout) = (
-        turn().await,
-        Remotes::start().await,
-        Checkout::new("init-pipelines").await?,
-    );
+    let _alone = one_at_a_time().await;
+    let remotes = Remotes::start().await;
+    let checkout = Checkout::new("init-pipelines").await?;
     write_script(&checkout.emulator.folder.join("tmp/bin/aws"), AWS)?;
     remotes.stock();
     let systems = remotes.dbsync().await?;
     repository::ingest(&systems.fedora, 1, 0);
     let [fedora_url, gateway, token, search_url] =
         [0, 1, 2, 3].map(|index| &systems.parameters[index].1);
-    let (gokb, folio, sudoc, loans) = (
-        remotes.gokb_url(),
-        remotes.folio_url(),
-        remotes.sudoc_url(),
-        remotes.circulation_url(),
-    );
+    let gokb = remotes.gokb_url();
+    let folio = remotes.folio_url();
+    let sudoc = remotes.sudoc_url();
+    let loans = remotes.circulation_url();
     let secrets = [
         ("FOLIO_PASSWORD", FOLIO_PASSWORD),
         ("FOLIO_PASSWORD_EAST", circulation::PASSWORD),
@@ -58,7 +54,9 @@ async fn the_commands_that_init_prints_deliver_a_first_record_in_each_pipeline()
         ("GATEWAY_PASSWORD", fedora::PASSWORD),
         ("SEARCH_PASSWORD", search::PASSWORD),
     ];
-    let (user, client, searcher) = (fedora::USERNAME, fedora::CLIENT_ID, search::USERNAME);
+    let user = fedora::USERNAME;
+    let client = fedora::CLIENT_ID;
+    let searcher = search::USERNAME;
     let kbart = format!("kbart --sudoc-url {sudoc}/services --records-url {sudoc}");
     let mut reports = Vec::new();
     for arguments in [

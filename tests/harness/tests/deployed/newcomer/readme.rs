@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use shelfstream_harness::judge::same_sierra_record;
 use shelfstream_harness::remotes::Remotes;
 use shelfstream_harness::root;
-use shelfstream_harness::stack::{turn, until};
+use shelfstream_harness::stack::{one_at_a_time, until};
 use shelfstream_standins::sierra::{Kind, SECRET};
 
 use super::{Checkout, SIERRA_KEYS};
@@ -16,11 +16,9 @@ const ON_PATH: &str = r#"export PATH="$PWD/dist:$PATH";"#;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_readmes_commands_deliver_a_record() -> Result<()> {
-    let (_turn, remotes, checkout) = (
-        turn().await,
-        Remotes::start().await,
-        Checkout::new("readme").await?,
-    );
+    let _alone = one_at_a_time().await;
+    let remotes = Remotes::start().await;
+    let checkout = Checkout::new("readme").await?;
     remotes.sierra.create(Kind::Bib, BIB);
     let readme = std::fs::read_to_string(root().join("README.md"))?;
     let section = readme
@@ -70,7 +68,8 @@ async fn the_readmes_commands_deliver_a_record() -> Result<()> {
             .await
             .map(|ran| ran.output)
     };
-    let (url, secret) = (output("CatalogUrl").await?, output("ApiTokenSecret").await?);
+    let url = output("CatalogUrl").await?;
+    let secret = output("ApiTokenSecret").await?;
     let token = format!(
         "client.get_secret_value(SecretId='{}')['SecretString']",
         secret.trim_end()

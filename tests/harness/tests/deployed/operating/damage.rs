@@ -128,7 +128,8 @@ pub async fn pushkb(stack: &Stack, remotes: &Remotes) -> Result<()> {
 }
 
 pub async fn dbsync(stack: &Stack, remotes: &Remotes) -> Result<()> {
-    let (systems, client) = (remotes.dbsync().await?, reqwest::Client::new());
+    let systems = remotes.dbsync().await?;
+    let client = reqwest::Client::new();
     let url = |n| {
         format!(
             "{}/item-write/_doc/{}?refresh=true",

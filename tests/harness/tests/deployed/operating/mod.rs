@@ -11,7 +11,7 @@ use shelfstream_harness::demo;
 use shelfstream_harness::demo::sierra::Consumer;
 use shelfstream_harness::emulator::Emulator;
 use shelfstream_harness::remotes::Remotes;
-use shelfstream_harness::stack::{Stack, turn, until};
+use shelfstream_harness::stack::{Stack, one_at_a_time, until};
 use shelfstream_standins::gokb::tipp_uuid;
 
 /// Only the test's commands may move anything, or a tick could mend the damage first.
@@ -24,7 +24,8 @@ pub const UNSCHEDULED: [(&str, &str); 4] = [
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_operator_can_see_trace_verify_and_repair() -> Result<()> {
-    let (_turn, remotes) = (turn().await, Remotes::start().await);
+    let _alone = one_at_a_time().await;
+    let remotes = Remotes::start().await;
     let name = format!("operated{}", std::process::id());
     let stack = demo::furnished(
         Emulator::start("operated", 0).await?,
@@ -58,7 +59,8 @@ pub async fn first_load(stack: &Stack, remotes: &Remotes) -> Result<()> {
     for pipeline in ["sierra", "pushkb", "dbsync", "kbart", "renewals"] {
         stack.ask(&["trigger", pipeline]).await?;
     }
-    let (mut consumer, dbsync) = (Consumer::new(stack).await?, remotes.dbsync().await?);
+    let mut consumer = Consumer::new(stack).await?;
+    let dbsync = remotes.dbsync().await?;
     until("Sierra is loaded", async || {
         Ok(consumer.verdict(stack, &remotes.sierra).await?.is_clean())
     })
@@ -110,7 +112,8 @@ async fn doctor(stack: &Stack) -> Result<()> {
         .update_event_source_mapping()
         .uuid(found.event_source_mappings()[0].uuid().unwrap_or_default());
     mapping.clone().enabled(false).send().await?;
-    let (vault, name) = (stack.aws.vault(), "shelfstream/sierra");
+    let vault = stack.aws.vault();
+    let name = "shelfstream/sierra";
     let login = vault.read(name).await?;
     vault.remove(name).await?;
     let (healthy, report) = stack.try_ask(&["doctor", "sierra"]).await?;

@@ -109,15 +109,8 @@ pub async fn batches(stack: &Stack, remotes: &Remotes) -> Result<()> {
         Kind::Bib,
         json!({"id": "301", "updatedDate": "2020-01-01T00:00:00Z"}),
     );
-    let function = format!(
-        "arn:aws:lambda:us-east-1:000000000000:function:{}-sierra-bib-retriever:$LATEST",
-        stack.name
-    );
-    let report = json!({
-        "requestContext": {"functionArn": function, "condition": "RecordAgeExceeded"},
-        "KinesisBatchInfo": {"batchSize": 1},
-        "payload": events::kinesis(1, [encode_id("301")?]).to_string(),
-    });
+    let function = format!("{}-sierra-bib-retriever", stack.name);
+    let report = events::spilled(&function, &events::kinesis(1, [encode_id("301")?]));
     let bucket = stack
         .aws
         .bucket(stack.settings("console").await?.text("SPILL_BUCKET")?);

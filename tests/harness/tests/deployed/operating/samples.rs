@@ -9,13 +9,15 @@ use shelfstream_harness::root;
 use shelfstream_harness::stack::Stack;
 
 pub async fn replay(stack: &Stack, remotes: &Remotes) -> Result<()> {
-    let (token, folio_token) = (stack.token().await?, remotes.circulation.token("desk"));
+    let token = stack.token().await?;
+    let folio_token = remotes.circulation.token("desk");
     let uploads = format!("\"{}\"", stack.outputs["KbartUploadBucket"]);
     let mut wrong = Vec::new();
     for folder in fs::read_dir(root().join("events"))? {
         let folder = folder?;
         for file in fs::read_dir(folder.path())? {
-            let (sample, filled) = (file?.path(), stack.emulator.folder.join("event.json"));
+            let sample = file?.path();
+            let filled = stack.emulator.folder.join("event.json");
             let text = fs::read_to_string(&sample)?.replace("REPLACE-WITH-THE-API-TOKEN", &token);
             fs::write(
                 &filled,

@@ -1,4 +1,4 @@
-//! The SDK-backed edges, against a DynamoDB on loopback that misbehaves as the real one can.
+//! The backends on the AWS SDK, against a DynamoDB on loopback that misbehaves as the real one can.
 
 use std::io::{BufRead, BufReader, Read, Write as _};
 use std::net::{TcpListener, TcpStream};
@@ -17,7 +17,8 @@ use shelfstream_delivery::{Backends, FaultKind, Invocation, SystemClock};
 async fn table(
     answer: impl Fn(usize, Value) -> Option<String> + Send + Sync + 'static,
 ) -> Arc<dyn Table> {
-    let (listener, answer) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(answer));
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let answer = Arc::new(answer);
     let url = format!("http://{}", listener.local_addr().unwrap());
     std::thread::spawn(move || {
         for (number, socket) in listener.incoming().flatten().enumerate() {
@@ -113,7 +114,8 @@ async fn a_throttled_batch_does_not_wait_into_the_deadline() {
 #[tokio::test]
 async fn connections_that_died_during_a_freeze_are_not_used() {
     const POOLED: usize = 8;
-    let (calls, together) = (AtomicUsize::new(0), Barrier::new(POOLED));
+    let calls = AtomicUsize::new(0);
+    let together = Barrier::new(POOLED);
     let table = table(move |connection, _| {
         if calls.fetch_add(1, SeqCst) < POOLED {
             together.wait();
