@@ -132,6 +132,7 @@ impl<'a, S: BatchSink> Search<'a, S> {
             Some(earlier) => {
                 self.doubts.remove(&self.position);
                 self.doubt = earlier;
+                self.check_server().await?;
             }
             None => {}
         }
@@ -251,18 +252,38 @@ impl<'a, S: BatchSink> Search<'a, S> {
         self.doubt = Doubt::none(Bisection::from_one());
     }
 
-    /// Finds out whether the server handles other records. If it does not, that is the fault, and what was held
-    /// against the records is forgotten.
-    async fn send_probe(&mut self) -> Result<(), Fault> {
+    /// Before a search goes on from an earlier delivery. A server that hangs on everything would otherwise have its
+    /// requests cut down to one record, and that size remembered.
+    async fn check_server(&mut self) -> Result<(), Fault> {
+        if self.probe != Probe::Untried || self.doubt.failed_alone {
+            return Ok(());
+        }
+        let canary = self.send_canary().await;
+        if canary == Ok(Canary::Unavailable) {
+            return Ok(());
+        }
+        self.judge_canary(canary).await
+    }
+
+    async fn send_canary(&mut self) -> Result<Canary, Fault> {
         self.wait_for_server().await?;
-        let may_repeat = self.sink.may_repeat();
-        let canary = match self.accepted.filter(|_| may_repeat) {
+        match self.accepted.filter(|_| self.sink.may_repeat()) {
             Some(place) => self.send_one(place).await.map(|()| Canary::Accepted),
             None => {
                 let canary = self.sink.send_canary().await;
                 canary.inspect_err(|fault| self.note_unanswered(fault))
             }
-        };
+        }
+    }
+
+    /// Finds out whether the server handles other records. If it does not, that is the fault, and what was held
+    /// against the records is forgotten.
+    async fn send_probe(&mut self) -> Result<(), Fault> {
+        let canary = self.send_canary().await;
+        self.judge_canary(canary).await
+    }
+
+    async fn judge_canary(&mut self, canary: Result<Canary, Fault>) -> Result<(), Fault> {
         let canary_fault = match canary {
             Ok(Canary::Accepted) => {
                 self.probe = Probe::Passed;
@@ -277,7 +298,7 @@ impl<'a, S: BatchSink> Search<'a, S> {
         };
         // The canary itself may have gone bad.
         let others = spread(self.position + 1..self.items.len(), |place| {
-            !may_repeat || self.doubts.contains_key(&place)
+            !self.sink.may_repeat() || self.doubts.contains_key(&place)
         });
         let too_few_to_tell = others.len() < OTHERS_TRIED && canary_fault.is_none();
         let mut last_fault = canary_fault;

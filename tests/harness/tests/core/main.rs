@@ -7,6 +7,7 @@ mod batches;
 mod http;
 mod leases;
 mod logs;
+mod oauth;
 mod parked_alarm;
 mod redrive;
 mod status_page;

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use serde_json::Value;
-use shelfstream_delivery::Fault;
 use shelfstream_delivery::http::{Reply, Request, Transport};
+use shelfstream_delivery::payload::Payloads;
 use shelfstream_delivery::publish::{Entry, Stream};
 use shelfstream_delivery::table::{Put, Row, Table};
+use shelfstream_delivery::{Backends, Fault};
+use shelfstream_harness::memory::Memory;
 
 use crate::defect::{Defect, Exchanges, Misreading, Plant, Puts, Tampered};
 use crate::lock;
@@ -184,6 +186,34 @@ fn a_canary_that_passes_while_its_address_is_down_is_caught() {
     let plant = Plant {
         function: "bib-retriever",
         defect: || Box::new(Misreading(always_served)),
+    };
+    assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Misparked, 400);
+}
+
+/// Parks a record's id and reason, and something else as its payload.
+struct WrongPayload;
+
+impl Defect for WrongPayload {
+    fn table(&self, sound: Arc<dyn Table>) -> Arc<dyn Table> {
+        let table = sound.clone();
+        Arc::new(Tampered(sound, move |mut row: Row, condition| {
+            let table = table.clone();
+            async move {
+                if row.key.partition == "parked" {
+                    let payloads = Payloads::new(Memory::default().bucket("unused"), "");
+                    row = payloads.attach(row, b"{}").await?;
+                }
+                table.put_if(row, condition).await
+            }
+        }))
+    }
+}
+
+#[test]
+fn a_parked_payload_that_is_not_the_record_is_caught() {
+    let plant = Plant {
+        function: "bib-poster",
+        defect: || Box::new(WrongPayload),
     };
     assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Misparked, 400);
 }
