@@ -114,7 +114,9 @@ pub async fn run(args: Args) -> Result<()> {
     let mut outcomes = stream::iter(list.lines(findings.rows)?)
         .map(&assess)
         .buffered(connections * LINES_AHEAD);
-    let (mut tally, mut unanswered, mut in_a_row) = (Tally::default(), 0, 0);
+    let mut tally = Tally::default();
+    let mut unanswered = 0;
+    let mut in_a_row = 0;
     while let Some((line, outcome, outage)) = outcomes.try_next().await? {
         in_a_row = if outage.is_some() { in_a_row + 1 } else { 0 };
         if let Some(fault) = outage {

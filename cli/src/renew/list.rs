@@ -112,7 +112,8 @@ fn parse(bytes: &[u8]) -> Result<Vec<ListRow>> {
             header.cells[at]
         );
     }
-    let (mut lines, mut problems) = (Vec::new(), Vec::new());
+    let mut lines = Vec::new();
+    let mut problems = Vec::new();
     for row in rows {
         match renewal(&columns, &row) {
             Ok(renewal) => lines.push(ListRow {
@@ -177,7 +178,8 @@ fn renewal(columns: &[Option<Column>], row: &Row) -> Result<Renewal, String> {
             .parse()
             .map_err(|_| format!("expectedRenewalCount {cell:?} is not a whole number"))
     };
-    let (item_id, user_id) = (cell(Column::ItemId), cell(Column::UserId));
+    let item_id = cell(Column::ItemId);
+    let user_id = cell(Column::UserId);
     let renewal = Renewal {
         item_barcode: barcode(&item_id, Column::ItemBarcode, "item")?,
         user_barcode: barcode(&user_id, Column::UserBarcode, "user")?,

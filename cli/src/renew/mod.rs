@@ -58,8 +58,9 @@ pub async fn run(target: &Target, args: Args) -> Result<()> {
         .map(|path| writable(path, &args.file))
         .transpose()?;
     let key = args.key.unwrap_or_else(|| fingerprint(batch.as_bytes()));
-    let (job, replayed) = service.submit(batch, &key).await?;
-    if replayed {
+    let answer = service.submit(batch, &key).await?;
+    let job = answer.body;
+    if answer.replayed {
         eprintln!(
             "This list was already sent at {:.0}, as job {} and is not sent again. For a further renewal, pass a new --key.",
             job.submitted_at, job.job_id
@@ -119,12 +120,12 @@ async fn follow(service: &Service, mut job: JobProgress) -> Result<JobProgress> 
     let mut shown = String::new();
     while job.status == Status::Running {
         let ended = job.total_entries.saturating_sub(job.total_pending);
-        let trouble = job
+        let problem = job
             .last_error
             .as_ref()
             .map(|error| format!(" (held up: {error})"))
             .unwrap_or_default();
-        let words = format!("{ended} of {} done{trouble}", job.total_entries);
+        let words = format!("{ended} of {} done{problem}", job.total_entries);
         if words != shown && !std::io::stderr().is_terminal() {
             eprintln!("{words}");
         }

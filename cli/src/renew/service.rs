@@ -43,6 +43,13 @@ pub struct Service {
     token: Option<HeaderValue>,
 }
 
+/// One of the service's answers.
+pub struct Answered<T> {
+    pub body: T,
+    /// Whether an earlier request with the same key made the job.
+    pub replayed: bool,
+}
+
 impl Service {
     pub async fn find(target: &Target, address: Address) -> Result<Self> {
         let variable = |name| {
@@ -50,10 +57,8 @@ impl Service {
                 .ok()
                 .filter(|value: &String| !value.is_empty())
         };
-        let (login, token) = (
-            variable("FOLIO_USERNAME").zip(variable("FOLIO_PASSWORD")),
-            variable("FOLIO_TOKEN"),
-        );
+        let login = variable("FOLIO_USERNAME").zip(variable("FOLIO_PASSWORD"));
+        let token = variable("FOLIO_TOKEN");
         ensure!(
             login.is_some() || token.is_some(),
             "set FOLIO_USERNAME and FOLIO_PASSWORD, or FOLIO_TOKEN"
@@ -106,8 +111,8 @@ impl Service {
         })
     }
 
-    /// Gives the job, and whether the key had made it before.
-    pub async fn submit(&self, batch: String, key: &str) -> Result<(JobProgress, bool)> {
+    /// Gives the job.
+    pub async fn submit(&self, batch: String, key: &str) -> Result<Answered<JobProgress>> {
         let request = Request::post(self.url.clone(), "application/json", batch);
         // The key is what makes a repeat harmless.
         self.call(Request {
@@ -121,22 +126,23 @@ impl Service {
         Ok(self
             .call(Request::get(join(&self.url, &[&job.to_string()])))
             .await?
-            .0)
+            .body)
     }
 
     pub async fn results(&self, job: Uuid) -> Result<Vec<Results>> {
-        let (mut pages, mut next) = (Vec::new(), Some(0));
+        let mut pages = Vec::new();
+        let mut next = Some(0);
         while let Some(offset) = next {
             let mut url = join(&self.url, &[&job.to_string(), "results"]);
             url.set_query(Some(&format!("offset={offset}")));
-            let page: Results = self.call(Request::get(url)).await?.0;
+            let page: Results = self.call(Request::get(url)).await?.body;
             next = page.next_offset.filter(|next| *next > offset);
             pages.push(page);
         }
         Ok(pages)
     }
 
-    async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<(T, bool)> {
+    async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<Answered<T>> {
         let mut request = Request {
             timeout: TIMEOUT,
             retries: 6,
@@ -151,10 +157,10 @@ impl Service {
         }
         let invocation = Invocation::lasting(Arc::new(SystemClock), TIMEOUT * 10);
         let judge = |reply: &Reply| {
-            Ok((
-                reply.json()?,
-                reply.headers.contains_key("idempotent-replayed"),
-            ))
+            Ok(Answered {
+                body: reply.json()?,
+                replayed: reply.headers.contains_key("idempotent-replayed"),
+            })
         };
         self.client
             .call(&invocation, &request, judge)

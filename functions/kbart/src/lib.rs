@@ -3,6 +3,9 @@
 //! [`intake`] checks an uploaded [`mod@file`] and sends its lines to a stream. [`matcher`] has [`choose`] weigh what
 //! [`sudoc`] knows of each, and puts the outcome in the [`store`]. Once all are there, [`publisher`] sends them on and
 //! writes the reports. [`service`] makes the same choice for one line, over HTTP.
+//!
+//! Each upload of a file is a *run*. The handlers' tests are in `tests/harness/tests/kbart`, and their simulation is in
+//! `tests/sim/src/pipelines/kbart`.
 
 pub mod choose;
 pub mod file;

@@ -141,8 +141,12 @@ async fn best_ppn(
     {
         return problem(refusal.status, &refusal.message);
     }
-    let (provider, line, log) = match question(&query.unwrap_or_default()) {
-        Ok(question) => question,
+    let Parameters {
+        provider,
+        line,
+        log,
+    } = match parameters(&query.unwrap_or_default()) {
+        Ok(parameters) => parameters,
         Err(detail) => return problem(StatusCode::BAD_REQUEST, &detail),
     };
     let Assessment {
@@ -217,7 +221,7 @@ async fn best_ppn(
 }
 
 impl BestPpn {
-    /// Nothing if no turn came free.
+    /// Nothing if no permit came free.
     async fn assess(
         &self,
         invocation: &Invocation,
@@ -232,10 +236,8 @@ impl BestPpn {
         else {
             return Ok(None);
         };
-        let (scope, provider_name) = (
-            random_id().to_string(),
-            known.as_ref().map(|known| known.name.as_str()),
-        );
+        let scope = random_id().to_string();
+        let provider_name = known.as_ref().map(|known| known.name.as_str());
         let assessment = choose(
             invocation,
             &self.sudoc,
@@ -256,8 +258,15 @@ impl BestPpn {
     }
 }
 
-/// The provider, the line, and whether a trace is wanted.
-fn question(query: &str) -> Result<(String, Line, bool), String> {
+/// What a request asks.
+struct Parameters {
+    provider: String,
+    line: Line,
+    /// Whether a trace is wanted.
+    log: bool,
+}
+
+fn parameters(query: &str) -> Result<Parameters, String> {
     use Column::*;
     if query.len() > MAX_LINE_BYTES {
         return Err(format!(
@@ -289,7 +298,11 @@ fn question(query: &str) -> Result<(String, Line, bool), String> {
             String::new()
         }
     });
-    Ok((value("provider"), line, log))
+    Ok(Parameters {
+        provider: value("provider"),
+        line,
+        log,
+    })
 }
 
 /// Whether `Accept` ranks XML above JSON. The most specific range that covers a type gives its rank.

@@ -57,6 +57,11 @@ impl Call {
             })
     }
 
+    /// Whether the answer says neither "renewed" nor "refused", as when the route itself is down.
+    pub fn has_unclear_answer(&self) -> bool {
+        matches!(self.answer, Some(Answer::Silence | Answer::Other { .. })) && !self.was_forbidden()
+    }
+
     pub fn was_forbidden(&self) -> bool {
         matches!(self.answer, Some(Answer::Other { status: 403, .. }))
     }
@@ -98,7 +103,8 @@ impl Call {
         let outcome = self.identify(entry);
         let wanted = match self.answer {
             Some(Answer::Renewed { loan, count }) if loan != self.loan => count,
-            // Staff may have renewed since the baseline, and that must not pass for our save.
+            // Staff may have renewed since the baseline, and that must not pass for our save: after a baseline of 2
+            // and an answer of 4, a stored 3 is theirs.
             Some(Answer::Renewed { count, .. }) => {
                 count.max(self.baseline.renewal_count.saturating_add(1))
             }

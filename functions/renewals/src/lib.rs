@@ -6,6 +6,9 @@
 //!
 //! FOLIO's answer to a renewal proves little, and a repeat renews again. So each call is stored before it is made, is
 //! never made twice if it may have taken effect, and gets its [`outcome`] from the loan's stored `renewalCount`.
+//!
+//! The handlers' tests are in `tests/harness/tests/renewals`, and their simulation is in
+//! `tests/sim/src/pipelines/renewals`.
 
 pub mod batch;
 mod call;

@@ -136,7 +136,8 @@ impl Outcome {
     }
 
     pub(crate) fn error(self, kind: ErrorOutcome, message: impl Into<String>) -> Ended {
-        let (retryable, message) = (Some(kind != ErrorOutcome::Unknown), Some(message.into()));
+        let retryable = Some(kind != ErrorOutcome::Unknown);
+        let message = Some(message.into());
         Ended {
             list: List::Error,
             outcome: Self {

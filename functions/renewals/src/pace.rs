@@ -1,4 +1,7 @@
 //! How hard a tenant is pressed. It is stored with the tenant's lease, so that it outlives an invocation.
+//!
+//! What is halved here is the number of calls in flight, each of one loan, to relieve a FOLIO that is overloaded. That
+//! is congestion control. [`shelfstream_delivery::batch`] halves one request, to find a record or a size that fails.
 
 use std::time::Duration;
 
@@ -9,6 +12,8 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 const LONGEST_ASKED_PAUSE: Duration = Duration::from_secs(300);
 /// How many good answers in a row earn one more call in flight.
 const RECOVERY: u32 = 10;
+/// After this many unclear answers in a row, the route may be down.
+const UNCLEAR_BEFORE_CANARY: u32 = 2;
 
 /// What an answer says about FOLIO's load.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,9 +30,14 @@ pub(crate) enum Load {
 pub(crate) struct Pace {
     /// Set while it is below the configured concurrency.
     limit: Option<usize>,
+    /// Good answers in a row, towards [`RECOVERY`].
     good: u32,
+    /// Bad answers in a row.
     bad: u32,
     paused_until: Option<Timestamp>,
+    /// Answers in a row that said neither "renewed" nor "refused".
+    #[serde(default)]
+    unclear: u32,
 }
 
 impl Pace {
@@ -45,6 +55,23 @@ impl Pace {
         self.paused_until.filter(|until| now < *until)
     }
 
+    /// Whether a canary must pass before the next renewal. A renewal is sent only once, so each one that meets a
+    /// route that is down ends in `error`.
+    pub fn needs_canary(&self) -> bool {
+        self.unclear >= UNCLEAR_BEFORE_CANARY
+    }
+
+    pub fn note_unclear_answer(&mut self) {
+        self.unclear = self.unclear.saturating_add(1);
+    }
+
+    /// Notes that FOLIO has answered a renewal, or the canary, in its own words.
+    pub fn note_clear_answer(&mut self) {
+        self.unclear = 0;
+    }
+
+    /// With four in flight, a 503 makes it two and pauses for a second, and another makes it one and pauses for two.
+    /// Ten good answers then make it two again.
     pub fn note(&mut self, load: Load, most: usize, now: Timestamp) {
         if load == Load::Coping {
             self.bad = 0;
@@ -55,7 +82,8 @@ impl Pace {
             }
             return;
         }
-        (self.good, self.bad) = (0, self.bad.saturating_add(1));
+        self.good = 0;
+        self.bad = self.bad.saturating_add(1);
         let asked = match load {
             Load::Overloaded(asked) => asked.unwrap_or_default().min(LONGEST_ASKED_PAUSE),
             _ if self.bad == 1 => return,

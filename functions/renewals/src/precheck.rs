@@ -1,14 +1,15 @@
 //! What can be refused without asking FOLIO to renew. Policies, requests and blocks are FOLIO's to judge.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use shelfstream_delivery::{Fault, Invocation};
 use uuid::Uuid;
 
 use crate::batch::{Entry, Name, disguise};
-use crate::folio::{Item, Loan, Lookup, User};
+use crate::folio::{Folio, Item, Loan, Lookup, Unfinished, User};
 use crate::job::{Job, MAX_QUEUED_JOBS};
 use crate::outcome::{Baseline, Ended, ErrorOutcome, Outcome};
 
@@ -27,7 +28,8 @@ pub(crate) struct Claim {
 }
 
 impl Claim {
-    /// Whether it only seems to be from before `job` came, by less than clocks can be trusted with.
+    /// Whether it only seems to be from before `job` came, by less than clocks can be trusted with. A claim
+    /// stamped 12:00:00.5 may really have followed a job stamped 12:00:01, since two functions stamped them.
     pub fn may_follow(&self, job: &Job) -> bool {
         self.job != job.id && self.at <= job.submitted_at && self.at + SKEW > job.submitted_at
     }
@@ -62,6 +64,7 @@ pub(crate) struct Cleared {
 }
 
 /// What was read for one group.
+#[derive(Default)]
 pub(crate) struct GroupRecords {
     /// Asked for by barcode.
     pub items: Lookup<Item>,
@@ -93,7 +96,93 @@ pub(crate) fn items_named(items: &Lookup<Item>, name: &Name) -> Vec<Uuid> {
     }
 }
 
+/// Puts what a look-up has learnt into `target`, even if it was stopped.
+fn keep<T>(target: &mut Lookup<T>, read: Result<Lookup<T>, Unfinished>) -> Result<(), Fault> {
+    match read {
+        Ok(lookup) => {
+            *target = lookup;
+            Ok(())
+        }
+        Err(Unfinished { fault, failed }) => {
+            target.failed = failed;
+            Err(fault)
+        }
+    }
+}
+
 impl GroupRecords {
+    /// Reads the items, their loans and the borrowers of `group`. After a fault, only
+    /// [`GroupRecords::unreadable`] can be trusted.
+    pub async fn read(
+        &mut self,
+        folio: &Folio,
+        invocation: &Invocation,
+        group: &BTreeMap<usize, &Entry>,
+    ) -> Result<(), Fault> {
+        let barcodes = group.values().filter_map(|entry| match &entry.item {
+            Name::Barcode(barcode) => Some(barcode.clone()),
+            Name::Id(_) => None,
+        });
+        let barcodes = barcodes.collect();
+        keep(&mut self.items, folio.items(invocation, barcodes).await)?;
+        let items = self.item_ids(group.values().copied());
+        keep(&mut self.loans, folio.open_loans(invocation, &items).await)?;
+        let borrowers = self.borrowers_named_by_barcode(group);
+        keep(&mut self.users, folio.users(invocation, &borrowers).await)
+    }
+
+    /// The items that these entries can mean.
+    pub fn item_ids<'e>(&self, entries: impl Iterator<Item = &'e Entry>) -> BTreeSet<Uuid> {
+        entries
+            .flat_map(|entry| items_named(&self.items, &entry.item))
+            .collect()
+    }
+
+    fn borrowers_named_by_barcode(&self, group: &BTreeMap<usize, &Entry>) -> BTreeSet<Uuid> {
+        let entries = group.values().copied();
+        let items = self.item_ids(entries.filter(|entry| matches!(entry.user, Name::Barcode(_))));
+        let loans = self.loans.found.iter();
+        loans
+            .filter(|loan| items.contains(&loan.item_id))
+            .filter_map(|loan| loan.user_id)
+            .collect()
+    }
+
+    /// The open loan of an item.
+    pub fn loan_of(&self, item: Uuid) -> Option<&Loan> {
+        self.loans.found.iter().find(|loan| loan.item_id == item)
+    }
+
+    /// The end of an entry whose own item, loan or borrower FOLIO fails on.
+    pub fn unreadable(&self, index: usize, entry: &Entry) -> Option<Ended> {
+        self.unreadable_item(index, entry).or_else(|| {
+            match items_named(&self.items, &entry.item)[..] {
+                [item] => self.unreadable_loan(index, entry, item),
+                _ => None,
+            }
+        })
+    }
+
+    fn unreadable_item(&self, index: usize, entry: &Entry) -> Option<Ended> {
+        matches!(&entry.item, Name::Barcode(barcode) if self.items.failed.contains(barcode))
+            .then(|| not_read(Outcome::of(index, entry), "item"))
+    }
+
+    /// The borrower is read only for an entry that names one by barcode.
+    fn unreadable_loan(&self, index: usize, entry: &Entry, item: Uuid) -> Option<Ended> {
+        let outcome = || Outcome {
+            item_id: Some(item),
+            ..Outcome::of(index, entry)
+        };
+        if self.loans.failed.contains(&item.to_string()) {
+            return Some(not_read(outcome(), "loan"));
+        }
+        let borrower = self.loan_of(item)?.user_id?;
+        let is_needed = matches!(entry.user, Name::Barcode(_));
+        (is_needed && self.users.failed.contains(&borrower.to_string()))
+            .then(|| not_read(outcome(), "borrower"))
+    }
+
     pub fn check(
         &self,
         job: &Job,
@@ -102,14 +191,8 @@ impl GroupRecords {
         claims: &Claims,
     ) -> Result<Cleared, Box<Ended>> {
         let mut outcome = Outcome::of(index, entry);
-        let unreadable = |outcome: Outcome, what: &str| {
-            Box::new(outcome.error(
-                ErrorOutcome::NotAttempted,
-                format!("FOLIO fails when asked for this entry's {what}"),
-            ))
-        };
-        if matches!(&entry.item, Name::Barcode(barcode) if self.items.failed.contains(barcode)) {
-            return Err(unreadable(outcome, "item"));
+        if let Some(ended) = self.unreadable_item(index, entry) {
+            return Err(ended.into());
         }
         let item = match items_named(&self.items, &entry.item)[..] {
             [item] => item,
@@ -132,17 +215,14 @@ impl GroupRecords {
         if let Some(first) = twin.filter(|twin| twin.index < index) {
             return Err(duplicate(outcome, first));
         }
-        if self.loans.failed.contains(&item.to_string()) {
-            return Err(unreadable(outcome, "loan"));
+        if let Some(ended) = self.unreadable_loan(index, entry, item) {
+            return Err(ended.into());
         }
-        let Some(loan) = self.loans.found.iter().find(|loan| loan.item_id == item) else {
+        let Some(loan) = self.loan_of(item) else {
             return Err(outcome.no_open_loan().into());
         };
         let user = match (&entry.user, loan.user_id) {
             (Name::Id(named), Some(user)) => (*named == user).then_some(user),
-            (Name::Barcode(_), Some(user)) if self.users.failed.contains(&user.to_string()) => {
-                return Err(unreadable(outcome, "borrower"));
-            }
             (Name::Barcode(named), Some(user)) => {
                 let barcode = self
                     .users
@@ -166,7 +246,8 @@ impl GroupRecords {
         if let Some(first) = twin {
             return Err(duplicate(outcome, first));
         }
-        (outcome.id, outcome.user_id) = (Some(loan.id), Some(user));
+        outcome.id = Some(loan.id);
+        outcome.user_id = Some(user);
         let count = loan.count();
         let overtook = |claim: &&Claim| {
             let alongside = job.rivals.contains(&claim.job) || claim.at > job.submitted_at;
@@ -204,6 +285,11 @@ impl GroupRecords {
             }
         }
     }
+}
+
+fn not_read(outcome: Outcome, what: &str) -> Ended {
+    let message = format!("FOLIO fails when asked for this entry's {what}");
+    outcome.error(ErrorOutcome::NotAttempted, message)
 }
 
 fn duplicate(mut outcome: Outcome, first: &Claim) -> Box<Ended> {

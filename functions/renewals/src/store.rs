@@ -64,7 +64,8 @@ pub(crate) struct EntryState {
 
 impl EntryState {
     pub fn set(&mut self, stage: Stage) {
-        (self.stage, self.stored) = (stage, false);
+        self.stage = stage;
+        self.stored = false;
     }
 
     pub fn is_stored(&self) -> bool {
@@ -280,7 +281,8 @@ impl Store {
 
     /// The whole input, in order.
     pub async fn input(&self, job: &Job) -> Result<Vec<Entry>, Fault> {
-        let (first, last) = (input_key(job, 0), input_key(job, job.entries / CHUNK));
+        let first = input_key(job, 0);
+        let last = input_key(job, job.entries / CHUNK);
         let query = Query::partition(first.partition).between(first.sort, last.sort);
         let entries = self.table.documents::<Vec<Entry>>(query).await?.concat();
         if entries.len() == job.entries {
@@ -297,23 +299,21 @@ impl Store {
     ) -> Result<BTreeMap<usize, EntryState>, Fault> {
         let keys: Vec<Key> = indexes.iter().map(|index| entry_key(job, *index)).collect();
         let rows = self.table.get_many(&keys).await?;
-        let state = |key: &Key| match rows.iter().find(|row| row.key == *key) {
-            Some(row) => Ok(EntryState {
-                stage: row.document()?,
-                token: row.token(),
+        let mut states = BTreeMap::new();
+        for (index, key) in indexes.iter().zip(&keys) {
+            let row = rows.iter().find(|row| row.key == *key);
+            let stage = match row {
+                Some(row) => row.document()?,
+                None => Stage::Waiting { second_try: false },
+            };
+            let state = EntryState {
+                stage,
+                token: row.and_then(Row::token),
                 stored: true,
-            }),
-            None => Ok(EntryState {
-                stage: Stage::Waiting { second_try: false },
-                token: None,
-                stored: true,
-            }),
-        };
-        indexes
-            .iter()
-            .zip(&keys)
-            .map(|(index, key)| Ok((*index, state(key)?)))
-            .collect()
+            };
+            states.insert(*index, state);
+        }
+        Ok(states)
     }
 
     /// Stores an entry's stage, provided that nobody else has moved it on. Every step towards a call is taken this way.
@@ -330,7 +330,8 @@ impl Store {
                 format_args!("entry {index} of job {} was taken over", job.id),
             ));
         };
-        (state.token, state.stored) = (Some(token), true);
+        state.token = Some(token);
+        state.stored = true;
         Ok(())
     }
 
@@ -358,7 +359,8 @@ impl Store {
             .ok()
             .and_then(|mut states| states.remove(&index));
         if let Some(found) = found.filter(|found| found.stage == intent.stage) {
-            (state.token, state.stored) = (found.token, false);
+            state.token = found.token;
+            state.stored = false;
         }
         Err(fault)
     }
@@ -383,7 +385,8 @@ impl Store {
         job: &Job,
         range: Range<usize>,
     ) -> impl Stream<Item = Result<Ended, Fault>> + Send + '_ {
-        let (first, last) = (entry_key(job, range.start), entry_key(job, range.end - 1));
+        let first = entry_key(job, range.start);
+        let last = entry_key(job, range.end - 1);
         self.table
             .rows(Query::partition(first.partition).between(first.sort, last.sort))
             .try_filter_map(|row| {

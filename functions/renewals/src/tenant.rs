@@ -43,9 +43,11 @@ pub(crate) fn configured(
             format!("{}{name}", settings.text("FOLIO_SECRET_PREFIX")?),
         );
         let timeout = settings.seconds("FOLIO_TIMEOUT_SECONDS", 65, 1..=90)?;
+        // To find one term in 50 that hangs takes seven of these, which must fit in the worker's time.
+        let read_timeout = settings.seconds("FOLIO_READ_TIMEOUT_SECONDS", 20, 1..=30)?;
         let tenant = Tenant {
             name: name.into(),
-            folio: Folio::new(gateway, backends.transport(), secret, timeout),
+            folio: Folio::new(gateway, backends.transport(), secret, timeout, read_timeout),
             store: Store::new(backends.table(settings.text("TABLE")?), name),
             group_size: settings.number("GROUP_SIZE", 50, 1..=500)?,
             concurrency: settings.number("CONCURRENCY", 4, 1..=32)?,

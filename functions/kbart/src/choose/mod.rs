@@ -98,7 +98,8 @@ struct Search<'a> {
 
 impl Search<'_> {
     async fn collect(&mut self) -> Result<(), LineError> {
-        let (line, provider) = (self.line, self.context.provider);
+        let line = self.line;
+        let provider = self.context.provider;
         let kind = &line[Column::Type];
         let by_identifier = |service, column| {
             let identifier = &line[column];
@@ -162,7 +163,8 @@ impl Search<'_> {
             let year = year.ok_or_else(|| {
                 LineError::new(Kind::BadYear, "La date ne commence pas par une année", line)
             })?;
-            let (author, title) = (either(Column::Author, Column::Editor), &line[Column::Title]);
+            let author = either(Column::Author, Column::Editor);
+            let title = &line[Column::Title];
             let hits = self
                 .ask(
                     Query::Dat {

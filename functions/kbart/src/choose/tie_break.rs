@@ -80,7 +80,8 @@ fn distributor(record: &Record, context: &FileContext) -> u8 {
     else {
         return 1;
     };
-    let (code, display_name) = (format!(" {} ", norm(context.provider)), norm(display_name));
+    let code = format!(" {} ", norm(context.provider));
+    let display_name = norm(display_name);
     let ours = |name: &String| {
         format!(" {name} ").contains(&code)
             || (!display_name.is_empty() && name.contains(&display_name))

@@ -28,7 +28,8 @@ impl Lenient {
         while !findings.stopped {
             match self.reader.next_row() {
                 Ok(row) => {
-                    let (row, header) = (row?, self.reader.header()?);
+                    let row = row?;
+                    let header = self.reader.header()?;
                     let layout = self.layout.get_or_insert_with(|| Layout::new(header, findings));
                     // Files that were joined end to end repeat their header.
                     if !row.cells.starts_with(&layout.names)

@@ -145,7 +145,8 @@ impl Intake {
             match reading.findings() {
                 None => progress.end(Verdict::Superseded, REPLACED),
                 Some(findings) if findings.accepted() => {
-                    (progress.phase, progress.total) = (Phase::Sending, findings.rows);
+                    progress.phase = Phase::Sending;
+                    progress.total = findings.rows;
                     progress.reports.extend(
                         self.reports
                             .list(upload, "warnings", &findings.warnings.summary())
@@ -179,9 +180,11 @@ impl Intake {
         leased: &mut LeasedRun,
     ) -> Result<(), Fault> {
         self.yield_to_matcher(invocation, leased).await?;
-        let (file, total) = (leased.progress.admitted()?.0.file(), leased.progress.total);
+        let file = leased.progress.admitted()?.0.file();
+        let total = leased.progress.total;
         let mut reading = Reading::new(object, leased.progress.strict);
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut bytes = 0;
         for index in 0..total {
             let Some(line) = reading.next_line(invocation).await? else {
                 leased.progress.end(Verdict::Superseded, REPLACED);
@@ -203,7 +206,9 @@ impl Intake {
                 invocation.proceed()?;
                 publish(invocation, &*self.lines, &batch).await?;
                 invocation.metrics.count("Sent", batch.len());
-                (batch, bytes, leased.progress.sent) = (Vec::new(), 0, index + 1);
+                batch = Vec::new();
+                bytes = 0;
+                leased.progress.sent = index + 1;
                 if leased.progress.sent == total {
                     leased.progress.phase = Phase::Matching;
                 }

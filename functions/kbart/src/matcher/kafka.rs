@@ -1,7 +1,7 @@
 //! ABES's line messages, from MSK or a self-managed cluster.
 //!
 //! They name their file and not their upload, so uploads are told apart by the messages' timestamps, which a
-//! redelivery does not change. This runs within the matcher's turn, so it has its rows to itself.
+//! redelivery does not change. This runs under the matcher's permit, so it has its rows to itself.
 
 use std::collections::BTreeMap;
 
@@ -107,6 +107,9 @@ impl UploadWindow {
 
 /// The uploads that a message could be part of: the nearest in time, and then those after it. Partitions are read at
 /// their own pace, so a message can come after those of a later upload. `windows` are oldest first.
+///
+/// Say that a file was produced from 10:00:00 to 10:00:20, and again from 10:02:00. A message stamped 10:00:25 that is
+/// read at 10:03 is nearest to the first upload. It goes to the second only if the first has that line already.
 fn candidates(windows: &[UploadWindow], total: Option<usize>, produced: i64) -> Vec<usize> {
     let fits = |window: &UploadWindow| {
         total.is_none_or(|total| window.total == total) && window.distance(produced) <= SILENCE_MS
@@ -178,7 +181,8 @@ impl Matcher {
         invocation: &Invocation,
         records: Vec<Record>,
     ) -> Result<LinesByRun, Fault> {
-        let (mut by_file, mut unreadable) = (LinesByRun::new(), Vec::new());
+        let mut by_file = LinesByRun::new();
+        let mut unreadable = Vec::new();
         for (place, record) in records.into_iter().enumerate() {
             match (record.file(), record.message()) {
                 (Some(file), Ok(message)) => {
@@ -227,11 +231,9 @@ impl Matcher {
         // By run, the timestamps of those of these lines that it has.
         let mut seen: BTreeMap<String, BTreeMap<usize, Option<i64>>> = BTreeMap::new();
         for batch_line in lines {
-            let (index, total, produced) = (
-                batch_line.message.index,
-                batch_line.message.total,
-                batch_line.produced.unwrap_or_default(),
-            );
+            let index = batch_line.message.index;
+            let total = batch_line.message.total;
+            let produced = batch_line.produced.unwrap_or_default();
             let mut home = None;
             for place in candidates(&windows, Some(total), produced) {
                 let id = &windows[place].run;
@@ -266,7 +268,8 @@ impl Matcher {
                 }
             };
             let window = &mut windows[place];
-            (window.first, window.last) = (window.first.min(produced), window.last.max(produced));
+            window.first = window.first.min(produced);
+            window.last = window.last.max(produced);
             seen.entry(window.run.clone())
                 .or_default()
                 .entry(index)
@@ -313,7 +316,8 @@ impl Matcher {
         let admitted = async {
             if leased.progress.phase == Phase::Checking {
                 self.store.admit(upload, &mut leased.progress).await?;
-                (leased.progress.total, leased.progress.sent) = (total, total);
+                leased.progress.total = total;
+                leased.progress.sent = total;
                 leased.progress.phase = leased.progress.phase.max(Phase::Matching);
                 leased.advance(invocation).await?;
             }

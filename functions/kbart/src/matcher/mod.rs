@@ -21,7 +21,8 @@ use crate::message::LineMessage;
 use crate::store::{Phase, RunProgress, Scored, Store};
 use crate::sudoc::{Effort, Sudoc};
 
-/// After a failed turn, lest a write that was not confirmed land on top of the next turn's.
+/// How long the permit stays taken after a failed batch, so that a write which was not confirmed cannot land on top of
+/// the next batch's.
 const REST: Duration = Duration::from_secs(2);
 
 /// Builds the matcher.
@@ -80,13 +81,8 @@ impl Function for Matcher {
         if serde_json::from_str(event).is_ok_and(|shape: Shape| shape.records.is_some()) {
             let records = kafka::records(event)?;
             let work = async {
-                self.score(
-                    invocation,
-                    self.sort_kafka(invocation, records)
-                        .await
-                        .map_err(from_the_start)?,
-                )
-                .await
+                let lines = self.sort_kafka(invocation, records).await;
+                self.score(invocation, lines.map_err(from_the_start)?).await
             };
             // A Kafka batch succeeds or fails whole. Lines that were stored are not scored again.
             self.with_permit(invocation, work)
@@ -97,19 +93,11 @@ impl Function for Matcher {
         }
         let messages = consume::messages(event, invocation)?;
         let work = async {
-            self.score(
-                invocation,
-                self.sort_kinesis(invocation, &messages)
-                    .await
-                    .map_err(from_the_start)?,
-            )
-            .await
+            let lines = self.sort_kinesis(invocation, &messages).await;
+            self.score(invocation, lines.map_err(from_the_start)?).await
         };
-        self.acknowledger.reply(
-            invocation,
-            &messages,
-            self.with_permit(invocation, work).await,
-        )
+        let worked = self.with_permit(invocation, work).await;
+        self.acknowledger.reply(invocation, &messages, worked)
     }
 }
 
@@ -152,7 +140,8 @@ impl Matcher {
         invocation: &Invocation,
         messages: &[Message],
     ) -> Result<LinesByRun, Fault> {
-        let (mut batch_lines, mut totals) = (LinesByRun::new(), BTreeMap::new());
+        let mut batch_lines = LinesByRun::new();
+        let mut totals = BTreeMap::new();
         for (place, Message { sequence, data }) in messages.iter().enumerate() {
             let why = match LineMessage::decode(data, |_| None) {
                 Ok(message) => {
@@ -207,7 +196,8 @@ impl Matcher {
             .into_iter()
             .take_while(|_| !halted.load(Ordering::Relaxed))
             .map(|pending| {
-                let (halted, settled) = (&halted, pending.batch_line.place);
+                let halted = &halted;
+                let settled = pending.batch_line.place;
                 async move {
                     let fault = self.settle(invocation, pending).await.err()?;
                     halted.store(true, Ordering::Relaxed);

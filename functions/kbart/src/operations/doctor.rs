@@ -15,7 +15,8 @@ const SAMPLED_PPNS: usize = 3;
 
 impl Operator {
     pub(super) async fn checks(&self, invocation: &Invocation) -> Vec<Check> {
-        let (scope, mut checks) = (random_id().to_string(), Vec::new());
+        let scope = random_id().to_string();
+        let mut checks = Vec::new();
         for (service, query) in Query::probes() {
             let answer = self.sudoc.search(invocation, &scope, query).await;
             checks.push(Check::of(

@@ -28,10 +28,8 @@ pub fn start(
     installation: &Installation,
     backends: &dyn Backends,
 ) -> Result<Box<dyn Operations>, SettingError> {
-    let (matcher, publisher) = (
-        installation.of("kbart-matcher")?,
-        installation.of("kbart-publisher")?,
-    );
+    let matcher = installation.of("kbart-matcher")?;
+    let publisher = installation.of("kbart-publisher")?;
     Ok(Box::new(Operator {
         store: Store::new(matcher, backends)?,
         sudoc: Sudoc::from_settings(matcher, backends, 1, Effort::Brief)?,

@@ -97,7 +97,8 @@ impl Resend for Resender {
         _function: &str,
         messages: &[Message],
     ) -> Result<(), Fault> {
-        let (mut entries, mut ended) = (Vec::new(), BTreeMap::new());
+        let mut entries = Vec::new();
+        let mut ended = BTreeMap::new();
         for Message { sequence, data } in messages {
             if let Ok(message) = LineMessage::decode(data, |_| None) {
                 let id = message.run_id();

@@ -94,14 +94,12 @@ impl Operator {
 
     async fn line(&self, upload: &Upload, number: usize) -> Result<(String, Value), Fault> {
         let progress = self.store.progress(&upload.run).await?;
-        let (state, scorable) = (
-            state(&progress),
-            if progress.admitted.is_some() {
-                progress.total
-            } else {
-                0
-            },
-        );
+        let state = state(&progress);
+        let scorable = if progress.admitted.is_some() {
+            progress.total
+        } else {
+            0
+        };
         let Some(Scored {
             index,
             line,

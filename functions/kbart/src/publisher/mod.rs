@@ -196,10 +196,8 @@ impl Publisher {
         upload: &Upload,
         leased: &mut LeasedRun,
     ) -> Result<(), Fault> {
-        let (name, tally) = (
-            leased.progress.admitted()?.0.clone(),
-            leased.progress.matched,
-        );
+        let name = leased.progress.admitted()?.0.clone();
+        let tally = leased.progress.matched;
         if tally.search_errors > 0 && !name.forced() {
             let reason = format!(
                 "search errors: {}; correct those lines, or add _FORCE to the name",
@@ -217,14 +215,12 @@ impl Publisher {
             Claim::Denied(verdict, reason) => leased.progress.end(verdict, reason),
             Claim::Granted => {
                 let package_id = self.store.package_id(&name, self.first_package_id).await?;
-                (leased.progress.phase, leased.progress.publication) = (
-                    Phase::Publishing,
-                    Publication {
-                        package_id,
-                        schema_ids,
-                        off: self.output.off(),
-                    },
-                );
+                leased.progress.phase = Phase::Publishing;
+                leased.progress.publication = Publication {
+                    package_id,
+                    schema_ids,
+                    off: self.output.off(),
+                };
             }
         }
         leased.advance(invocation).await
@@ -246,7 +242,8 @@ impl Publisher {
         if !overdue && unreadable == 0 {
             return Ok(());
         }
-        let (mut tally, total): (Tally, _) = (leased.progress.matched, leased.progress.total);
+        let mut tally: Tally = leased.progress.matched;
+        let total: _ = leased.progress.total;
         let mut lines = self.store.lines(&upload.run, tally.lines..total);
         while let Some(scored) = lines.try_next().await? {
             invocation.proceed()?;
@@ -279,12 +276,11 @@ impl Publisher {
         leased: &mut LeasedRun,
     ) -> Result<(), Fault> {
         invocation.proceed()?;
-        let (start, total) = (leased.progress.published.lines, leased.progress.total);
-        let (mut lines, mut batch, mut bytes) = (
-            self.store.lines(&upload.run, start..total),
-            Vec::<Scored>::new(),
-            0,
-        );
+        let start = leased.progress.published.lines;
+        let total = leased.progress.total;
+        let mut lines = self.store.lines(&upload.run, start..total);
+        let mut batch = Vec::<Scored>::new();
+        let mut bytes = 0;
         while batch.len() < self.batch_lines.min(total - start) && bytes < BATCH_BYTES {
             let scored = lines
                 .try_next()
@@ -307,8 +303,8 @@ impl Publisher {
             .await?;
         invocation.metrics.count("Published", batch.len());
         if leased.progress.published.lines == total {
-            (leased.progress.phase, leased.progress.verdict) =
-                (Phase::Reporting, Some(Verdict::Published));
+            leased.progress.phase = Phase::Reporting;
+            leased.progress.verdict = Some(Verdict::Published);
         }
         leased.advance(invocation).await
     }

@@ -14,7 +14,7 @@ fn heading(upload: &Upload, state: &str) -> String {
     )
 }
 
-fn trouble(upload: &Upload, body: &str) -> Notice {
+fn problem_notice(upload: &Upload, body: &str) -> Notice {
     Notice::new(&format!("[KBART2BACON : erreurs] {}", upload.file), body)
 }
 
@@ -40,7 +40,7 @@ pub(super) fn ended(upload: &Upload, progress: &RunProgress, bucket: &str) -> No
         progress.verdict,
         Some(Verdict::Published | Verdict::Blocked)
     ) {
-        return trouble(upload, &body);
+        return problem_notice(upload, &body);
     }
     let found = format!(
         "Nombre de best ppn trouvé : {}/{}",
@@ -94,5 +94,5 @@ pub(super) fn stalled(
         heading(upload, "stalled")
     );
     body.extend(last_error.map(|error| format!("error: {error}\n")));
-    trouble(upload, &body)
+    problem_notice(upload, &body)
 }

@@ -82,10 +82,8 @@ async fn look_up(
     } else {
         connect_schema()
     };
-    let (url, body) = (
-        join(base, &["subjects", &subject(stream)]),
-        json!({"schema": schema.to_string()}).to_string(),
-    );
+    let url = join(base, &["subjects", &subject(stream)]);
+    let body = json!({"schema": schema.to_string()}).to_string();
     let request = Request {
         harmless: true,
         ..Request::post(url, "application/vnd.schemaregistry.v1+json", body)
@@ -176,17 +174,16 @@ impl Output {
         let off: [bool; 4] =
             std::array::from_fn(|stream| progress.publication.off[stream] || self.off()[stream]);
         let (name, provider) = progress.admitted()?;
-        let (file, all, ids) = (
-            name.file(),
-            progress.matched,
-            progress.publication.schema_ids,
-        );
+        let file = name.file();
+        let all = progress.matched;
+        let ids = progress.publication.schema_ids;
         let package = Package {
             name,
             provider_id: provider.id,
             id: progress.publication.package_id,
         };
-        let (mut entries, mut tally) = (<[Vec<Entry>; 4]>::default(), progress.published);
+        let mut entries = <[Vec<Entry>; 4]>::default();
+        let mut tally = progress.published;
         for Scored {
             index,
             line,
@@ -241,7 +238,8 @@ impl Output {
                 publish(invocation, &**stream, entries).await?;
             }
         }
-        (progress.published, progress.publication.off) = (tally, off);
+        progress.published = tally;
+        progress.publication.off = off;
         Ok(())
     }
 }

@@ -96,11 +96,10 @@ fn key(upload: &Upload, prefix: &str, ending: &str) -> String {
 
 /// The execution report. A line that never arrived counts as an input error.
 pub(super) fn execution(progress: &RunProgress) -> String {
-    let (total, matched) = (progress.total, progress.matched);
-    let (input, search) = (
-        matched.input_errors + total.saturating_sub(matched.lines),
-        matched.search_errors,
-    );
+    let total = progress.total;
+    let matched = progress.matched;
+    let input = matched.input_errors + total.saturating_sub(matched.lines);
+    let search = matched.search_errors;
     let forced = progress
         .admitted
         .as_ref()
@@ -191,7 +190,8 @@ impl Reports {
             if let (Report::Errors, Some(reason)) = (report, &reason) {
                 writer.write(list_row(None, reason).as_bytes()).await?;
             }
-            let (mut lines, mut written) = (store.lines(&upload.run, 0..total), 0);
+            let mut lines = store.lines(&upload.run, 0..total);
+            let mut written = 0;
             while let Some(scored) = lines.try_next().await? {
                 invocation.proceed()?;
                 writer.write(report.row(&scored).as_bytes()).await?;

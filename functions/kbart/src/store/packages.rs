@@ -65,8 +65,8 @@ impl Store {
                 progress.end(Verdict::Refused, NEWER_PACKAGE)
             }
             (Some(provider), latest) => {
-                (progress.admitted, progress.previous) =
-                    (Some((name, provider)), latest.map(|latest| latest.run));
+                progress.admitted = Some((name, provider));
+                progress.previous = latest.map(|latest| latest.run);
             }
         }
         Ok(())

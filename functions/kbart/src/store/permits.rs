@@ -1,4 +1,4 @@
-//! Turns at Sudoc. They are leases, so the bound holds however many instances Lambda starts.
+//! Permits to call Sudoc. They are leases, so the bound holds however many instances Lambda starts.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use super::Store;
 const MAX_SLACK: Duration = Duration::from_secs(2);
 
 impl Store {
-    /// Takes one of the `count` turns of `pool`, waiting for `patience` at most.
+    /// Takes one of the `count` permits of `pool`, waiting for `patience` at most.
     pub(crate) async fn permit(
         &self,
         invocation: &Invocation,
@@ -34,7 +34,7 @@ impl Store {
             if waited >= patience {
                 return Ok(None);
             }
-            // Each look is a read, and a turn whose holder has crashed is taken for minutes.
+            // Each try is a read, and a permit whose holder has crashed is taken for minutes.
             let slack = (waited / 10).min(MAX_SLACK);
             tokio::time::sleep(Duration::from_millis(fastrand::u64(100..400)) + slack).await;
         }

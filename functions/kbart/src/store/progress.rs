@@ -140,7 +140,8 @@ impl RunProgress {
         } else {
             Phase::Notifying
         };
-        (self.verdict, self.reason) = (Some(verdict), Some(reason.to_string()));
+        self.verdict = Some(verdict);
+        self.reason = Some(reason.to_string());
     }
 
     pub(crate) fn admitted(&self) -> Result<&(Name, Provider), Fault> {

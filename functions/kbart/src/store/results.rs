@@ -132,7 +132,8 @@ impl Store {
     ) -> Result<BTreeMap<usize, Option<i64>>, Fault> {
         indexes.sort_unstable();
         indexes.dedup();
-        let (mut documents, mut scattered) = (Vec::<Document>::new(), Vec::new());
+        let mut documents = Vec::<Document>::new();
+        let mut scattered = Vec::new();
         for block in indexes.chunk_by(|one, next| one / BLOCK == next / BLOCK) {
             let window = block[block.len() - 1] - block[0] + 1;
             if window > ROWS_PER_READ_UNIT * block.len() {
@@ -179,7 +180,8 @@ impl Store {
         number: usize,
         total: usize,
     ) -> Result<Option<Scored>, Fault> {
-        let (mut low, mut high) = (0, total.min(number));
+        let mut low = 0;
+        let mut high = total.min(number);
         while low < high {
             let middle = low.midpoint(high);
             match self.lines(id, middle..high).try_next().await? {

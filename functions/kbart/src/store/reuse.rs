@@ -122,10 +122,8 @@ impl Store {
 
     /// Gives each PPN that the run `id` has offered its own row, from where an earlier call stopped.
     async fn unpack(&self, invocation: &Invocation, id: &str, name: &Name) -> Result<(), Fault> {
-        let (mark, published) = (
-            Key::new(format!("unpacked#{id}"), "-"),
-            self.progress(id).await?.published.lines,
-        );
+        let mark = Key::new(format!("unpacked#{id}"), "-");
+        let published = self.progress(id).await?.published.lines;
         let unpacked: usize = self
             .table
             .get(&mark)
@@ -137,7 +135,8 @@ impl Store {
         let reached = |end: usize| {
             Row::of(mark.clone(), &end).map(|row| row.expiring(invocation.now(), days(30)))
         };
-        let (first, last) = (offer_key(name, unpacked), offer_key(name, published - 1));
+        let first = offer_key(name, unpacked);
+        let last = offer_key(name, published - 1);
         let query = Query::partition(first.partition).between(first.sort, last.sort);
         let mut rows = self.table.rows(Query {
             page_size: Some(OFFERS_PER_PAGE),

@@ -78,7 +78,8 @@ pub(crate) struct LeasedRun {
 impl LeasedRun {
     /// Stores the progress, as a sign of life.
     pub async fn advance(&mut self, invocation: &Invocation) -> Result<(), Fault> {
-        (self.progress.moved_at, self.progress.stalled) = (Some(invocation.now()), false);
+        self.progress.moved_at = Some(invocation.now());
+        self.progress.stalled = false;
         self.save().await
     }
 

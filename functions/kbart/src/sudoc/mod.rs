@@ -1,10 +1,10 @@
 //! Asking Sudoc, within a number of connections, and never the same thing twice for one file.
 
 mod query;
+mod question;
 mod record;
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use shelfstream_delivery::http::{Client, Reply, Request, Transport, Url, join};
@@ -14,13 +14,12 @@ use shelfstream_delivery::{Backends, Fault, FaultKind, Invocation, SettingError,
 use tokio::sync::Semaphore;
 
 pub(crate) use self::query::{Hit, NOT_A_RECORD, Query, Support};
+use self::question::{Canaries, Heard, Question, identity};
 pub(crate) use self::record::Record;
 
 /// Well formed, and no record's.
 pub(crate) const NO_SUCH_PPN: &str = "000000000";
-const TIMEOUT: Duration = Duration::from_secs(10);
-/// How many blank replies in a row mean "no match".
-const BLANKS_BELIEVED: usize = 4;
+const TIMEOUT_SECONDS: usize = 10;
 const REMEMBERED_ANSWERS: usize = 8_192;
 const REMEMBERED_RECORDS: usize = 1_024;
 
@@ -42,33 +41,31 @@ pub struct Sudoc {
     services: Url,
     records: Url,
     effort: Effort,
+    timeout: Duration,
     connections: Semaphore,
-    answers: Memo<Result<Arc<[Hit]>, Fault>>,
-    read_records: Memo<Result<Option<Arc<Record>>, Fault>>,
-    /// For each standard witness, the latest question of its kind that found a record. That makes a better witness: a
-    /// question without a match can be answered while the records themselves are out of reach.
-    fruitful: Mutex<HashMap<String, Request>>,
+    answers: Memo<Remembered<Arc<[Hit]>>>,
+    read_records: Memo<Remembered<Arc<Record>>>,
+    canaries: Canaries,
 }
 
-/// An answer that may or may not hold a record.
-trait Answer: Clone + Default {
-    fn has_record(&self) -> bool;
+/// What is remembered of a question. An outage is not.
+#[derive(Clone)]
+enum Remembered<T> {
+    Found(T),
+    NoMatch,
+    /// The question is to blame.
+    Bad(Fault),
 }
 
-impl Answer for Arc<[Hit]> {
-    fn has_record(&self) -> bool {
-        !self.is_empty()
+impl<T> Remembered<T> {
+    fn of(asked: Result<Heard<T>, Fault>) -> Result<Self, Fault> {
+        match asked {
+            Ok(Heard::Found(answer)) => Ok(Self::Found(answer)),
+            Ok(Heard::NoMatch | Heard::NotFound | Heard::Blank) => Ok(Self::NoMatch),
+            Err(fault) if fault.kind == FaultKind::BadInput => Ok(Self::Bad(fault)),
+            Err(outage) => Err(outage),
+        }
     }
-}
-
-impl Answer for Option<Arc<Record>> {
-    fn has_record(&self) -> bool {
-        self.is_some()
-    }
-}
-
-fn identity(request: &Request) -> String {
-    fingerprint(&[request.url.as_str().as_bytes(), &request.body].join(&b'\n'))
 }
 
 impl Sudoc {
@@ -85,10 +82,11 @@ impl Sudoc {
             services,
             records,
             effort,
+            timeout: Duration::from_secs(TIMEOUT_SECONDS as u64),
             connections: Semaphore::new(connections),
             answers: Memo::keeping(REMEMBERED_ANSWERS),
             read_records: Memo::keeping(REMEMBERED_RECORDS),
-            fruitful: Mutex::default(),
+            canaries: Canaries::default(),
         }
     }
 
@@ -98,13 +96,14 @@ impl Sudoc {
         connections: usize,
         effort: Effort,
     ) -> Result<Self, SettingError> {
-        Ok(Self::new(
-            backends.transport(),
-            settings.url("SUDOC_URL")?,
-            settings.url("RECORDS_URL")?,
-            connections,
-            effort,
-        ))
+        let services = settings.url("SUDOC_URL")?;
+        let records = settings.url("RECORDS_URL")?;
+        Ok(Self {
+            // To blame a question that hangs takes four of these, in the half of an invocation that is left after
+            // the longest wait for the permit.
+            timeout: settings.seconds("SUDOC_TIMEOUT_SECONDS", TIMEOUT_SECONDS, 1..=30)?,
+            ..Self::new(backends.transport(), services, records, connections, effort)
+        })
     }
 
     /// Answers are shared among callers with the same `scope`.
@@ -114,21 +113,16 @@ impl Sudoc {
         scope: &str,
         query: Query<'_>,
     ) -> Result<Arc<[Hit]>, Fault> {
-        let canary = query.canary().request(&self.services);
-        let judge = |reply: &Reply| {
-            (!query.is_blank(reply))
-                .then(|| query.judge(reply))
-                .transpose()
-        };
-        self.ask(
+        let question = Question {
             invocation,
-            scope,
-            &self.answers,
-            query.request(&self.services),
-            canary,
-            judge,
-        )
-        .await
+            client: &self.client,
+            canaries: &self.canaries,
+            request: self.limited(query.request(&self.services)),
+            made_up_canary: self.limited(query.canary().request(&self.services)),
+            judge: &|reply: &Reply| query.judge(reply),
+        };
+        let hits = self.ask(scope, &self.answers, question).await?;
+        Ok(hits.unwrap_or_default())
     }
 
     /// A record, unless it is absent or deleted.
@@ -139,16 +133,15 @@ impl Sudoc {
         ppn: &str,
     ) -> Result<Option<Arc<Record>>, Fault> {
         let request = |ppn: &str| Request::get(join(&self.records, &[&format!("{ppn}.xml")]));
-        let judge = |reply: &Reply| query::judge_record(reply).map(Some);
-        self.ask(
+        let question = Question {
             invocation,
-            scope,
-            &self.read_records,
-            request(ppn),
-            request(NO_SUCH_PPN),
-            judge,
-        )
-        .await
+            client: &self.client,
+            canaries: &self.canaries,
+            request: self.limited(request(ppn)),
+            made_up_canary: self.limited(request(NO_SUCH_PPN)),
+            judge: &query::judge_record,
+        };
+        self.ask(scope, &self.read_records, question).await
     }
 
     /// The question as a trace shows it.
@@ -159,95 +152,36 @@ impl Sudoc {
             .into()
     }
 
-    /// `judge` gives nothing for a blank reply.
-    async fn ask<T: Answer>(
-        &self,
-        invocation: &Invocation,
-        scope: &str,
-        memo: &Memo<Result<T, Fault>>,
-        request: Request,
-        canary: Request,
-        judge: impl Fn(&Reply) -> Result<Option<T>, Fault> + Send + Sync,
-    ) -> Result<T, Fault> {
-        let (question, kind) = (identity(&request), identity(&canary));
-        let key = fingerprint(format!("{scope}\n{question}").as_bytes());
-        let fruitful = || self.fruitful.lock().unwrap_or_else(PoisonError::into_inner);
-        let proven = || {
-            fruitful()
-                .get(&kind)
-                .filter(|other| identity(other) != question)
-                .cloned()
-        };
-        let healthy = || async {
-            let proven = proven();
-            match self
-                .call(invocation, proven.as_ref().unwrap_or(&canary), &judge)
-                .await
-            {
-                Ok(None) if proven.is_some() => Err(Fault::outage(format_args!(
-                    "{}: blank replies, even where it had a record",
-                    canary.describe()
-                ))),
-                Err(fault) if !fault.is_pause() => Err(fault.classed(FaultKind::Outage)),
-                answer => answer.map(drop),
-            }
-        };
-        let in_doubt = |answer: &Result<Option<T>, Fault>| {
-            answer.as_ref().is_err_and(|fault| {
-                matches!(fault.kind, FaultKind::NoAnswer | FaultKind::SuspectInput)
-            })
-        };
-        let fetch = async {
-            let _connection = self.connections.acquire().await.map_err(Fault::outage)?;
-            invocation.metrics.count("Lookups", 1);
-            let mut answer = self.call(invocation, &request, &judge).await;
-            if self.effort == Effort::Conclusive && in_doubt(&answer) {
-                // Before and after, so that an outage which comes back in between is not missed.
-                healthy().await?;
-                answer = self.call(invocation, &request, &judge).await;
-                if in_doubt(&answer) {
-                    // So near the deadline, the attempts may have been cut short.
-                    if invocation.time_left() < TIMEOUT {
-                        return Err(Fault::out_of_time());
-                    }
-                    healthy().await?;
-                    answer = answer.map_err(|fault| fault.classed(FaultKind::BadInput));
-                }
-            }
-            if matches!(answer, Ok(None)) && proven().is_some() {
-                healthy().await?;
-            }
-            let answer = answer.map(Option::unwrap_or_default);
-            if self.effort == Effort::Conclusive && answer.as_ref().is_ok_and(T::has_record) {
-                fruitful().insert(kind.clone(), request);
-            }
-            // An outage is not remembered.
-            match answer {
-                Err(fault) if fault.kind != FaultKind::BadInput => Err(fault),
-                settled => Ok(settled),
-            }
-        };
-        memo.try_get(&key, fetch).await?
+    fn limited(&self, request: Request) -> Request {
+        Request {
+            timeout: self.timeout,
+            retries: if self.effort == Effort::Brief { 1 } else { 4 },
+            ..request
+        }
     }
 
-    /// Nothing if the replies stay blank.
-    async fn call<T>(
+    /// What `memo` has for this scope, or else what Sudoc says. Nothing stands for "no match".
+    async fn ask<T: Clone + Send>(
         &self,
-        invocation: &Invocation,
-        request: &Request,
-        judge: impl Fn(&Reply) -> Result<Option<T>, Fault> + Send + Sync,
+        scope: &str,
+        memo: &Memo<Remembered<T>>,
+        question: Question<'_, T>,
     ) -> Result<Option<T>, Fault> {
-        let retries = if self.effort == Effort::Brief { 1 } else { 4 };
-        let request = Request {
-            timeout: TIMEOUT,
-            retries,
-            ..request.clone()
-        };
-        for _ in 0..BLANKS_BELIEVED {
-            if let Some(answer) = self.client.call(invocation, &request, &judge).await? {
-                return Ok(Some(answer));
-            }
+        let key = fingerprint(format!("{scope}\n{}", identity(&question.request)).as_bytes());
+        match memo.try_get(&key, self.fetch(&question)).await? {
+            Remembered::Found(answer) => Ok(Some(answer)),
+            Remembered::NoMatch => Ok(None),
+            Remembered::Bad(fault) => Err(fault),
         }
-        Ok(None)
+    }
+
+    /// A question keeps one connection for all its attempts and canaries.
+    async fn fetch<T: Send>(&self, question: &Question<'_, T>) -> Result<Remembered<T>, Fault> {
+        let _connection = self.connections.acquire().await.map_err(Fault::outage)?;
+        question.invocation.metrics.count("Lookups", 1);
+        Remembered::of(match self.effort {
+            Effort::Brief | Effort::Steady => question.ask().await,
+            Effort::Conclusive => question.ask_conclusively().await,
+        })
     }
 }

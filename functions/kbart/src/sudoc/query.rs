@@ -10,6 +10,7 @@ use shelfstream_delivery::http::{Reply, Request, Url, join};
 use shelfstream_delivery::{Fault, FaultKind};
 
 use super::Record;
+use super::question::Heard;
 
 /// One look-up.
 #[derive(Clone, Copy)]
@@ -148,15 +149,16 @@ impl Query<'_> {
         .map(|(service, query)| (service, query.canary()))
     }
 
-    /// ABES takes an empty 200 from `doi2ppn` for "no match", but a failing proxy gives the same.
-    pub(super) fn is_blank(self, reply: &Reply) -> bool {
-        reply.status == StatusCode::OK && reply.body.is_empty() && matches!(self, Self::Doi { .. })
-    }
-
-    pub(super) fn judge(self, reply: &Reply) -> Result<Arc<[Hit]>, Fault> {
+    pub(super) fn judge(self, reply: &Reply) -> Result<Heard<Arc<[Hit]>>, Fault> {
         #[derive(Deserialize)]
         struct Answer {
             ppns: Option<Vec<Hit>>,
+        }
+        if reply.status == StatusCode::OK
+            && reply.body.is_empty()
+            && matches!(self, Self::Doi { .. })
+        {
+            return Ok(Heard::Blank);
         }
         if reply.status == StatusCode::BAD_REQUEST {
             // Through JSON if it is JSON, since accents may be escaped.
@@ -167,7 +169,7 @@ impl Query<'_> {
             );
             let no_match = text.contains("Aucune notice ne correspond à la recherche");
             if no_match && matches!(self, Self::Identifier { .. }) {
-                return Ok(Arc::default());
+                return Ok(Heard::NoMatch);
             }
             // Sudoc also answers 400 when its database is down, and then in other words.
             if no_match
@@ -182,31 +184,33 @@ impl Query<'_> {
                 return Err(Fault::bad_input("HTTP 400").with_detail(words));
             }
         }
-        match reply.json::<Answer>() {
-            Ok(answer) => Ok(answer.ppns.unwrap_or_default().into()),
-            Err(fault) => Err(doubtful(reply, fault)),
-        }
+        let answer: Answer = reply.json().map_err(|fault| retryable(reply, fault))?;
+        Ok(match answer.ppns {
+            Some(hits) if !hits.is_empty() => Heard::Found(hits.into()),
+            _ => Heard::NoMatch,
+        })
     }
 }
 
 /// What a record's fault says when the reply is not a record.
 pub(crate) const NOT_A_RECORD: &str = "the reply is not a UNIMARC record";
 
-/// The record, unless it is absent or deleted.
-pub(super) fn judge_record(reply: &Reply) -> Result<Option<Arc<Record>>, Fault> {
+/// A deleted record is no match.
+pub(super) fn judge_record(reply: &Reply) -> Result<Heard<Arc<Record>>, Fault> {
     match reply.status {
-        StatusCode::NOT_FOUND | StatusCode::GONE => Ok(None),
+        StatusCode::NOT_FOUND | StatusCode::GONE => Ok(Heard::NotFound),
         StatusCode::OK => match Record::parse(&reply.body) {
-            Some(record) => Ok((!record.is_deleted()).then(|| Arc::new(record))),
+            Some(record) if record.is_deleted() => Ok(Heard::NoMatch),
+            Some(record) => Ok(Heard::Found(Arc::new(record))),
             None => Err(Fault::new(FaultKind::NoAnswer, NOT_A_RECORD)),
         },
-        _ => Err(doubtful(reply, reply.fault())),
+        _ => Err(retryable(reply, reply.fault())),
     }
 }
 
-/// Only an overloaded or absent server is plainly an outage. Any other failure could be this question's alone, so it
-/// is classed with a timeout: asked again, and then compared with a witness.
-fn doubtful(reply: &Reply, fault: Fault) -> Fault {
+/// Classes a failure so that the client sends the question again. With Sudoc, no status shows that a retry is
+/// useless: it answers 400 while its database is down, for example.
+fn retryable(reply: &Reply, fault: Fault) -> Fault {
     if fault.kind == FaultKind::Outage && !reply.status.is_success() {
         fault
     } else {

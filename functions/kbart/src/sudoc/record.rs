@@ -34,7 +34,9 @@ impl Record {
         let xml = String::from_utf8_lossy(xml);
         let mut reader = Reader::from_str(&xml);
         reader.config_mut().expand_empty_elements = true;
-        let (mut record, mut depth, mut text) = (Self::default(), 0, String::new());
+        let mut record = Self::default();
+        let mut depth = 0;
+        let mut text = String::new();
         loop {
             match reader.read_event().ok()? {
                 Event::Start(element) => {

@@ -116,7 +116,8 @@ impl Answer {
             || errors
                 .iter()
                 .any(|error| error["overridableBlock"].is_object());
-        let (sent, mut bytes) = (errors.len(), 0);
+        let sent = errors.len();
+        let mut bytes = 0;
         errors.retain(|error| {
             bytes += error.to_string().len();
             bytes <= MAX_ERROR_BYTES

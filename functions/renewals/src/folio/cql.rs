@@ -19,22 +19,25 @@ pub(super) fn any_of(field: &str, terms: &[String]) -> String {
     )
 }
 
-/// Splits `terms` into runs that each fit in a request.
-pub(super) fn runs(terms: &[String]) -> Vec<&[String]> {
-    let (mut runs, mut start, mut bytes) = (Vec::new(), 0, 0);
+/// Splits `terms` into chunks that each fit in a request.
+pub(super) fn chunks(terms: &[String]) -> Vec<&[String]> {
+    let mut chunks = Vec::new();
+    let mut start = 0;
+    let mut bytes = 0;
     for (at, term) in terms.iter().enumerate() {
         let size = byte_serialize(quoted(term).as_bytes())
             .map(str::len)
             .sum::<usize>()
             + " or ".len();
         if at > start && (at - start == MAX_TERMS || bytes + size > MAX_ENCODED_BYTES) {
-            runs.push(&terms[start..at]);
-            (start, bytes) = (at, 0);
+            chunks.push(&terms[start..at]);
+            start = at;
+            bytes = 0;
         }
         bytes += size;
     }
-    runs.extend(Some(&terms[start..]).filter(|rest| !rest.is_empty()));
-    runs
+    chunks.extend(Some(&terms[start..]).filter(|rest| !rest.is_empty()));
+    chunks
 }
 
 fn quoted(term: &str) -> String {
@@ -57,11 +60,11 @@ mod tests {
     }
 
     #[test]
-    fn runs_are_bounded_by_count_and_by_length() {
+    fn chunks_are_bounded_by_count_and_by_length() {
         let sizes = |term: &str, n| {
-            runs(&vec![term.to_owned(); n])
+            chunks(&vec![term.to_owned(); n])
                 .iter()
-                .map(|run| run.len())
+                .map(|chunk| chunk.len())
                 .collect::<Vec<_>>()
         };
         assert_eq!(sizes("a", 101), [50, 50, 1]);

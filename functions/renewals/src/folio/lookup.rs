@@ -1,20 +1,15 @@
 //! Bulk reads. Only the fields named here are taken from FOLIO's records.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
 use serde_json::Value;
-use serde_json::value::RawValue;
-use shelfstream_delivery::http::{Reply, Request};
-use shelfstream_delivery::{Fault, FaultKind, Invocation, random_id};
+use shelfstream_delivery::http::Retry;
+use shelfstream_delivery::{Fault, Invocation, random_id};
 use uuid::Uuid;
 
-use super::{Folio, READ_RETRIES, READ_TIMEOUT, accepting, cql};
-
-/// Far above the one record that a term should match, so a full page means a query that was misread.
-const LIMIT: usize = 1_000;
-const MAX_REPLY_BYTES: usize = 8 << 20;
+use super::Folio;
+use super::search::{Lookup, Record, Search, Unfinished};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -59,18 +54,22 @@ pub(crate) struct User {
     pub barcode: Option<String>,
 }
 
-/// The records that match some terms.
-pub(crate) struct Lookup<T> {
-    pub found: Vec<T>,
-    /// Terms that FOLIO fails on while it answers others.
-    pub failed: BTreeSet<String>,
+impl Record for Loan {
+    fn id(&self) -> Uuid {
+        self.id
+    }
 }
 
-struct Search {
-    path: &'static [&'static str],
-    key: &'static str,
-    field: &'static str,
-    also: &'static str,
+impl Record for Item {
+    fn id(&self) -> Uuid {
+        self.id
+    }
+}
+
+impl Record for User {
+    fn id(&self) -> Uuid {
+        self.id
+    }
 }
 
 const LOANS: Search = Search {
@@ -120,22 +119,27 @@ impl Folio {
         collection: Collection,
     ) -> Result<(), Fault> {
         let search = match collection {
-            Collection::Loans => &OPEN_LOANS,
-            Collection::Items => &ITEMS,
-            Collection::Users => &USERS,
-            Collection::History => &HISTORY,
+            Collection::Loans => OPEN_LOANS,
+            Collection::Items => ITEMS,
+            Collection::Users => USERS,
+            Collection::History => HISTORY,
         };
-        self.search::<Value>(invocation, search, &[random_id().to_string()])
-            .await
-            .map(drop)
+        self.query::<Value>(
+            invocation,
+            search,
+            &[random_id().to_string()],
+            Retry::Always,
+        )
+        .await
+        .map(drop)
     }
 
     pub async fn items(
         &self,
         invocation: &Invocation,
         barcodes: BTreeSet<String>,
-    ) -> Result<Lookup<Item>, Fault> {
-        self.look_up(invocation, &ITEMS, barcodes.into_iter().collect())
+    ) -> Result<Lookup<Item>, Unfinished> {
+        self.look_up(invocation, ITEMS, barcodes.into_iter().collect())
             .await
     }
 
@@ -143,24 +147,24 @@ impl Folio {
         &self,
         invocation: &Invocation,
         items: &BTreeSet<Uuid>,
-    ) -> Result<Lookup<Loan>, Fault> {
-        self.look_up(invocation, &OPEN_LOANS, terms(items)).await
+    ) -> Result<Lookup<Loan>, Unfinished> {
+        self.look_up(invocation, OPEN_LOANS, terms(items)).await
     }
 
     pub async fn loans(
         &self,
         invocation: &Invocation,
         ids: &BTreeSet<Uuid>,
-    ) -> Result<Lookup<Loan>, Fault> {
-        self.look_up(invocation, &LOANS, terms(ids)).await
+    ) -> Result<Lookup<Loan>, Unfinished> {
+        self.look_up(invocation, LOANS, terms(ids)).await
     }
 
     pub async fn users(
         &self,
         invocation: &Invocation,
         ids: &BTreeSet<Uuid>,
-    ) -> Result<Lookup<User>, Fault> {
-        self.look_up(invocation, &USERS, terms(ids)).await
+    ) -> Result<Lookup<User>, Unfinished> {
+        self.look_up(invocation, USERS, terms(ids)).await
     }
 
     /// Who made the renewal that followed `baseline`. No outcome depends on it, so a fault only leaves it out.
@@ -176,7 +180,7 @@ impl Folio {
         }
 
         let history: Vec<Change> = self
-            .search(invocation, &HISTORY, &[loan.to_string()])
+            .query(invocation, HISTORY, &[loan.to_string()], Retry::Always)
             .await
             .ok()?;
         // Newest first, and later edits can carry the same action and count.
@@ -193,74 +197,6 @@ impl Folio {
             });
         renewal?.metadata?.updated_by_user_id?.parse().ok()
     }
-
-    /// Halves a refused query until the term at fault is alone.
-    async fn look_up<T: DeserializeOwned>(
-        &self,
-        invocation: &Invocation,
-        search: &Search,
-        terms: Vec<String>,
-    ) -> Result<Lookup<T>, Fault> {
-        let mut lookup = Lookup {
-            found: Vec::new(),
-            failed: BTreeSet::new(),
-        };
-        let mut runs = cql::runs(&terms);
-        while let Some(terms) = runs.pop() {
-            match self.search(invocation, search, terms).await {
-                Ok(found) => lookup.found.extend(found),
-                Err(fault) if fault.kind == FaultKind::SuspectInput => {
-                    // If a term that matches nothing fails too, this is an outage and no entry's fault.
-                    self.search::<T>(invocation, search, &[random_id().to_string()])
-                        .await?;
-                    match terms {
-                        [term] => drop(lookup.failed.insert(term.clone())),
-                        _ => runs.extend(terms.chunks(terms.len().div_ceil(2))),
-                    }
-                }
-                Err(fault) => return Err(fault),
-            }
-        }
-        Ok(lookup)
-    }
-
-    async fn search<T: DeserializeOwned>(
-        &self,
-        invocation: &Invocation,
-        search: &Search,
-        terms: &[String],
-    ) -> Result<Vec<T>, Fault> {
-        let mut request = Request {
-            timeout: READ_TIMEOUT,
-            retries: READ_RETRIES,
-            max_reply_bytes: MAX_REPLY_BYTES,
-            ..accepting(self.gateway.get(search.path))
-        };
-        let query = cql::any_of(search.field, terms) + search.also;
-        request.url.query_pairs_mut().extend_pairs([
-            ("query", query.as_str()),
-            ("limit", &LIMIT.to_string()),
-            ("totalRecords", "none"),
-        ]);
-        let list = self
-            .service
-            .call(invocation, &request, |reply| list(reply, search.key))
-            .await?;
-        match serde_json::from_str::<Vec<T>>(list.get()) {
-            Ok(records) if records.len() < LIMIT => Ok(records),
-            _ => Err(Fault::suspect_input(format_args!(
-                "{}: the records cannot be used",
-                request.describe()
-            ))),
-        }
-    }
-}
-
-fn list(reply: &Reply, key: &str) -> Result<Box<RawValue>, Fault> {
-    let mut members: BTreeMap<String, Box<RawValue>> = reply.json()?;
-    members
-        .remove(key)
-        .ok_or_else(|| Fault::outage(format_args!("the reply has no {key}")))
 }
 
 fn terms(ids: &BTreeSet<Uuid>) -> Vec<String> {

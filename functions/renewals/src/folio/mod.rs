@@ -3,6 +3,7 @@
 mod answer;
 mod cql;
 mod lookup;
+mod search;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,11 +19,12 @@ use uuid::Uuid;
 
 pub(crate) use answer::Answer;
 pub(crate) use cql::MAX_TERMS;
-pub(crate) use lookup::{Collection, Item, Loan, Lookup, User};
+pub(crate) use lookup::{Collection, Item, Loan, User};
+pub(crate) use search::{Lookup, Unfinished};
 
+use self::search::QuerySizes;
 use crate::pace::Load;
 
-const READ_TIMEOUT: Duration = Duration::from_secs(20);
 const READ_RETRIES: usize = 2;
 
 pub(crate) struct Folio {
@@ -32,6 +34,9 @@ pub(crate) struct Folio {
     anonymous: Client,
     /// How long a renewal may take.
     pub timeout: Duration,
+    /// How long any other request may take.
+    read_timeout: Duration,
+    query_sizes: QuerySizes,
 }
 
 /// What the gateway says of a token.
@@ -48,6 +53,7 @@ impl Folio {
         transport: Arc<dyn Transport>,
         secret: Secret,
         timeout: Duration,
+        read_timeout: Duration,
     ) -> Self {
         let service = gateway.client(transport.clone(), Some(secret));
         Self {
@@ -55,6 +61,8 @@ impl Folio {
             service,
             anonymous: Client::new(transport),
             timeout,
+            read_timeout,
+            query_sizes: QuerySizes::default(),
         }
     }
 
@@ -97,7 +105,7 @@ impl Folio {
         }
     }
 
-    /// The standing of a caller's token, or with none, of the service account.
+    /// Whether a caller's token may renew, or with none, the service account.
     ///
     /// It asks to renew an item that cannot exist. That changes nothing, needs no further permission, and puts the
     /// very question to Okapi and Eureka alike, which have no route in common for listing permissions.
@@ -109,7 +117,7 @@ impl Folio {
         let item = random_id();
         let request = Request {
             harmless: true,
-            timeout: READ_TIMEOUT,
+            timeout: self.read_timeout,
             retries: READ_RETRIES,
             ..self.renewal(item, item)
         };

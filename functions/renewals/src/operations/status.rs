@@ -38,7 +38,8 @@ impl Watch for Jobs {
                 .job(invocation, job)
                 .await?
             {
-                let (name, state) = (job.id.to_string(), state(&job).into());
+                let name = job.id.to_string();
+                let state = state(&job).into();
                 status.recent.push(Recent {
                     at: job.submitted_at,
                     name,
@@ -77,13 +78,13 @@ pub(super) fn totals(tenant: &str, job: &Job) -> String {
         error,
         ..
     } = job;
-    let trouble = job
+    let problem = job
         .progress()
         .last_error
         .map(|reason| format!(". {reason}"))
         .unwrap_or_default();
     format!(
-        "{tenant}: {success} of {entries} renewed, {failure} refused, {error} in error, {} to go{trouble}",
+        "{tenant}: {success} of {entries} renewed, {failure} refused, {error} in error, {} to go{problem}",
         job.pending()
     )
 }

@@ -54,13 +54,13 @@ pub(super) async fn follow(
     if job.finished_at.is_none() && job.next == 0 && !tenant.store.is_queued(job.id).await? {
         says += ". It is not queued: repeat the request with the same Idempotency-Key";
     }
-    let mut sightings = vec![TraceEntry {
+    let mut traced = vec![TraceEntry {
         place: "job".into(),
         says,
         data: json!(job.progress()),
     }];
     let Some(item) = item else {
-        return Ok(sightings);
+        return Ok(traced);
     };
 
     let id = match item.parse() {
@@ -77,24 +77,24 @@ pub(super) async fn follow(
             Stage::Sent(call) => Some(call.loan_to_read()),
             Stage::Ended(ended) => ended.outcome.id,
         });
-        sightings.push(TraceEntry::of(
+        traced.push(TraceEntry::of(
             format!("entry {index}"),
             Ok(entry(&state.stage)),
         ));
     }
     if shown.is_empty() {
-        sightings.push(plain("entries", "none is known to name this item"));
+        traced.push(plain("entries", "none is known to name this item"));
     } else if !hidden.is_empty() {
-        sightings.push(plain(
+        traced.push(plain(
             "entries",
             format!("{} more name this item", hidden.len()),
         ));
     }
-    sightings.push(TraceEntry::of(
+    traced.push(TraceEntry::of(
         "FOLIO",
         loan_now(tenant, invocation, loan, id).await,
     ));
-    Ok(sightings)
+    Ok(traced)
 }
 
 async fn item_with_barcode(
@@ -123,7 +123,8 @@ async fn entries_naming(
     barcode: &str,
     id: Option<Uuid>,
 ) -> Result<BTreeSet<usize>, Fault> {
-    let (store, barcode) = (&tenant.store, barcode.to_lowercase());
+    let store = &tenant.store;
+    let barcode = barcode.to_lowercase();
     let mut indexes = BTreeSet::new();
     let mut by_barcode = false;
     for (index, entry) in store.input(job).await?.into_iter().enumerate() {
@@ -150,7 +151,8 @@ fn entry(stage: &Stage) -> (String, Value) {
     match stage {
         Stage::Waiting { .. } => ("waiting to be sent".into(), Value::Null),
         Stage::Sent(call) => {
-            let (count, until) = (call.baseline.renewal_count, call.settles_at);
+            let count = call.baseline.renewal_count;
+            let until = call.settles_at;
             let says = format!(
                 "sent at renewal count {count}, and given until {until:.0} to show in the loan"
             );
@@ -226,10 +228,8 @@ async fn loan_now(
     let Some(loan) = loans.found.first() else {
         return Ok((otherwise.into(), Value::Null));
     };
-    let (status, due) = (
-        loan.status().unwrap_or("of no status"),
-        loan.due_date.as_deref().unwrap_or("never"),
-    );
+    let status = loan.status().unwrap_or("of no status");
+    let due = loan.due_date.as_deref().unwrap_or("never");
     let says = format!(
         "loan {} is {}, at renewal count {}, due {due}",
         loan.id,

@@ -146,7 +146,8 @@ pub(super) async fn page(
     if range.is_empty() {
         return Ok(page);
     }
-    let (mut ends, mut bytes) = (pin!(tenant.store.ends(job, range)), 0);
+    let mut ends = pin!(tenant.store.ends(job, range));
+    let mut bytes = 0;
     while let Some(ended) = ends.try_next().await? {
         bytes += escaped_len(&json::text(&ended.outcome)?) + 1;
         if bytes > MAX_PAGE_BYTES {

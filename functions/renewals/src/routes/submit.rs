@@ -58,7 +58,8 @@ pub(super) async fn submit(
     let entries = batch::parse(&body).map_err(|(status, words)| Problem::new(status, words))?;
     drop(body);
     let tenant = caller.admit(&invocation).await?;
-    let (mut job, replayed) = accept(tenant, &invocation, entries, key, renewals.job_life).await?;
+    let Accepted { mut job, replayed } =
+        accept(tenant, &invocation, entries, key, renewals.job_life).await?;
     if job.finished_at.is_none() {
         tenant.store.enqueue(&job).await.map_err(|fault| {
             let words = format!(
@@ -107,7 +108,13 @@ fn idempotency_key(headers: &HeaderMap) -> Result<Option<&str>, Problem> {
         })
 }
 
-/// The batch's job, and whether an earlier request made it. The key is stored after the job and before it is queued,
+struct Accepted {
+    job: Job,
+    /// Whether an earlier request made it.
+    replayed: bool,
+}
+
+/// Finds or makes the batch's job. The key is stored after the job and before it is queued,
 /// so that a key always leads to a whole job, and a job that lost the race for its key is never worked on.
 async fn accept(
     tenant: &Tenant,
@@ -115,7 +122,7 @@ async fn accept(
     entries: Vec<Entry>,
     key: Option<&str>,
     life: Duration,
-) -> Result<(Job, bool), Problem> {
+) -> Result<Accepted, Problem> {
     let store = &tenant.store;
     let unstored = |fault: Fault| {
         Problem::unavailable(invocation, &fault, "The batch cannot be stored just now.")
@@ -145,14 +152,20 @@ async fn accept(
             );
             store.create(&job, &entries).await.map_err(unstored)?;
             let Some(key) = key else {
-                return Ok((job, false));
+                return Ok(Accepted {
+                    job,
+                    replayed: false,
+                });
             };
             let receipt = store
                 .issue_receipt(invocation, key, &job, batch.clone())
                 .await
                 .map_err(unstored)?;
             if receipt.job == job.id {
-                return Ok((job, false));
+                return Ok(Accepted {
+                    job,
+                    replayed: false,
+                });
             }
             receipt
         }
@@ -164,10 +177,11 @@ async fn accept(
         ));
     }
     let job = store.job(invocation, receipt.job).await.map_err(unstored)?;
-    Ok((
-        job.ok_or_else(|| unstored(Fault::outage("a job expired while its key was read")))?,
-        true,
-    ))
+    let expired = || unstored(Fault::outage("a job expired while its key was read"));
+    Ok(Accepted {
+        job: job.ok_or_else(expired)?,
+        replayed: true,
+    })
 }
 
 /// Works on the job, or watches whoever has the tenant's lease do so. Gives the results if it ends in time.

@@ -13,13 +13,10 @@ use shelfstream_delivery::Invocation;
 use uuid::Uuid;
 
 use super::send::Outgoing;
-use super::{InlineJob, has_time};
+use super::{InlineJob, MAX_BASELINE_AGE, has_time};
 use crate::call::Call;
 use crate::pace::Pace;
 use crate::tenant::Tenant;
-
-/// An entry that has waited longer goes back for a new baseline.
-const MAX_BASELINE_AGE: Duration = Duration::from_secs(15);
 
 pub(super) struct CallPool<'a> {
     tenant: &'a Tenant,
@@ -31,6 +28,7 @@ pub(super) struct CallPool<'a> {
     held: Vec<Uuid>,
     /// Goes up whenever a call starts or ends.
     pub starts_and_ends: usize,
+    /// Checked, and waiting for a place.
     ready: Vec<Outgoing>,
     in_flight: FuturesUnordered<BoxFuture<'a, Outgoing>>,
     /// The borrowers of the calls in flight.
@@ -47,18 +45,17 @@ impl<'a> CallPool<'a> {
         pace: Pace,
     ) -> Self {
         let until = inline_job.map_or(Timestamp::MAX, |inline_job| inline_job.until);
-        let (held, ready, in_flight, busy, returned) = Default::default();
         Self {
             tenant,
             invocation,
             until,
             pace,
-            held,
+            held: Vec::new(),
             starts_and_ends: 0,
-            ready,
-            in_flight,
-            busy,
-            returned,
+            ready: Vec::new(),
+            in_flight: FuturesUnordered::new(),
+            busy: Vec::new(),
+            returned: Vec::new(),
         }
     }
 
@@ -134,8 +131,9 @@ impl<'a> CallPool<'a> {
         let started = self.invocation.now();
         while self.ready.len() > self.reserve()
             && self.in_flight.len() >= self.capacity()
-            && self.advance().await
+            && !self.is_idle()
         {
+            self.complete_next().await;
             if self.invocation.since(started) >= share {
                 self.returned
                     .extend(self.ready.drain(self.reserve().min(self.ready.len())..));
@@ -145,7 +143,9 @@ impl<'a> CallPool<'a> {
 
     /// Keeps the calls going until there are none.
     pub async fn drain(&mut self) {
-        while self.advance().await {}
+        while !self.is_idle() {
+            self.complete_next().await;
+        }
     }
 
     /// The most calls that are ever in flight.
@@ -153,22 +153,21 @@ impl<'a> CallPool<'a> {
         self.tenant.concurrency.min(self.tenant.group_size)
     }
 
-    /// Enough entries to keep every lane busy while the next group is checked.
+    /// Enough entries to keep every place busy while the next group is checked.
     fn reserve(&self) -> usize {
         2 * self.max_in_flight()
     }
 
-    /// Waits for one call to end, and gives false if there is none.
-    async fn advance(&mut self) -> bool {
-        self.in_flight
-            .next()
-            .await
-            .map(|entry| self.complete(entry))
-            .is_some()
+    /// Waits for one call to end.
+    async fn complete_next(&mut self) {
+        if let Some(entry) = self.in_flight.next().await {
+            self.complete(entry);
+        }
     }
 
     fn complete(&mut self, entry: Outgoing) {
-        let (user, now) = (entry.cleared.user, self.invocation.now());
+        let user = entry.cleared.user;
+        let now = self.invocation.now();
         self.starts_and_ends += 1;
         self.busy.retain(|busy| *busy != user);
         self.held.extend(
@@ -179,14 +178,22 @@ impl<'a> CallPool<'a> {
         );
         if let Some(load) = entry.load {
             self.pace.note(load, self.tenant.concurrency, now);
+            match entry.call() {
+                Some(call) if call.has_unclear_answer() => self.pace.note_unclear_answer(),
+                _ => self.pace.note_clear_answer(),
+            }
         }
         self.returned.push(entry);
         self.fill();
     }
 
     fn fill(&mut self) {
-        let (tenant, invocation) = (self.tenant, self.invocation);
-        if !self.is_open() || self.returned.iter().any(Outgoing::stops_others) {
+        let tenant = self.tenant;
+        let invocation = self.invocation;
+        if !self.is_open()
+            || self.pace.needs_canary()
+            || self.returned.iter().any(Outgoing::stops_others)
+        {
             return self.return_unsent();
         }
         self.returned.extend(self.ready.extract_if(.., |entry| {

@@ -1,19 +1,21 @@
-//! One job's turn: settle the calls that have come back, count, and check the next group.
+//! One step of a job: settle the calls that have come back, count, and check the next group.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use shelfstream_delivery::{Fault, Invocation};
+use jiff::Timestamp;
+use shelfstream_delivery::{Fault, FaultKind, Invocation};
 use tokio::time::{Instant, timeout_at};
 use uuid::Uuid;
 
+use super::MAX_BASELINE_AGE;
 use super::open_job::OpenJob;
 use super::send::Outgoing;
-use crate::batch::{Entry, Name};
+use crate::batch::Entry;
 use crate::call::{Call, Settlement};
-use crate::folio::{MAX_TERMS, Permission};
+use crate::folio::{Loan, MAX_TERMS, Permission};
 use crate::job::Job;
-use crate::outcome::ErrorOutcome;
+use crate::outcome::{ErrorOutcome, List};
 use crate::precheck::{Claim, Claims, Cleared, GroupRecords, items_named};
 use crate::store::Store;
 use crate::tenant::Tenant;
@@ -24,12 +26,20 @@ const HALTED_GROUP: usize = 500;
 const HISTORY_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) struct JobStep<'a> {
-    pub tenant: &'a Tenant,
-    pub invocation: &'a Invocation,
-    pub open_job: &'a mut OpenJob,
+    tenant: &'a Tenant,
+    invocation: &'a Invocation,
+    open_job: &'a mut OpenJob,
 }
 
-impl JobStep<'_> {
+impl<'a> JobStep<'a> {
+    pub fn new(tenant: &'a Tenant, invocation: &'a Invocation, open_job: &'a mut OpenJob) -> Self {
+        Self {
+            tenant,
+            invocation,
+            open_job,
+        }
+    }
+
     /// The first half: ends and counts the calls that can be judged. The second half stores the count.
     pub async fn review(mut self) -> Result<(), Fault> {
         self.open_job.job.halt_if_overdue(self.invocation);
@@ -39,7 +49,21 @@ impl JobStep<'_> {
         }
     }
 
-    /// The second half: gives the entries that may be sent, none of which is of an item `unsettled`.
+    /// Fails, and so stalls the job, unless FOLIO answers a renewal of an item that cannot exist.
+    pub async fn send_canary(mut self) -> Result<(), Fault> {
+        let fault = match self.tenant.folio.permission(self.invocation, None).await {
+            // A missing permission shows in the next call, and halts the job.
+            Ok(Permission::MayRenew | Permission::MayNotRenew) => return Ok(()),
+            Ok(Permission::NotLoggedIn) => Fault::new(
+                FaultKind::Denied,
+                "FOLIO does not accept the token that it issued",
+            ),
+            Err(fault) => fault,
+        };
+        self.record(Err(fault)).await
+    }
+
+    /// The second half: gives the entries that may be sent, none of which names an item in `unsettled`.
     pub async fn prepare(
         mut self,
         may_send: bool,
@@ -50,7 +74,7 @@ impl JobStep<'_> {
         Ok(self.open_job.hand_out(cleared, self.invocation.now()))
     }
 
-    /// The last turn of a shift, once no call is in flight.
+    /// The last step under a lease, once no call is in flight.
     pub async fn leave(mut self) -> Result<(), Fault> {
         let sent = self.open_job.fault.take().map_or(Ok(()), Err);
         let settled = if self.open_job.has_new_answers {
@@ -64,7 +88,8 @@ impl JobStep<'_> {
 
     /// Stores what has ended, the totals, and the fault that holds the job up.
     async fn record<T>(&mut self, worked: Result<T, Fault>) -> Result<T, Fault> {
-        let (Tenant { name, store, .. }, invocation) = (self.tenant, self.invocation);
+        let Tenant { name, store, .. } = self.tenant;
+        let invocation = self.invocation;
         let closed = self.open_job.close_ended(store, invocation).await;
         let worked = worked.and_then(|value| closed.map(|()| value));
         if let Some(fault) = worked
@@ -74,7 +99,9 @@ impl JobStep<'_> {
         {
             self.open_job.job.stall(invocation.now(), fault);
         }
-        if self.open_job.save(store).await? && self.open_job.job.finished_at.is_some() {
+        let has_just_finished = self.open_job.has_just_finished();
+        self.open_job.save(store).await?;
+        if has_just_finished {
             let Job {
                 id,
                 success,
@@ -92,18 +119,15 @@ impl JobStep<'_> {
         may_send: bool,
         unsettled: &BTreeSet<Uuid>,
     ) -> Result<Vec<Cleared>, Fault> {
-        let (store, halted) = (&self.tenant.store, self.open_job.job.halted.clone());
+        let store = &self.tenant.store;
+        let halted = self.open_job.job.halted.clone();
         let size = match halted {
             Some(_) => HALTED_GROUP,
             None if may_send => self.tenant.group_size,
             None => return Ok(Vec::new()),
         };
-        if self
-            .open_job
-            .job
-            .take_up(size.saturating_sub(self.open_job.waiting().len()))
-            > 0
-        {
+        let room = size.saturating_sub(self.open_job.waiting().len());
+        if self.open_job.job.take_up(room) > 0 {
             // Before any call: whoever comes after a crash looks for calls among the open entries only.
             self.open_job.save(store).await?;
             self.open_job.load(store).await?;
@@ -128,44 +152,29 @@ impl JobStep<'_> {
         waiting: &[usize],
         unsettled: &BTreeSet<Uuid>,
     ) -> Result<Vec<Cleared>, Fault> {
-        let (Tenant { folio, store, .. }, invocation, job) =
-            (self.tenant, self.invocation, &self.open_job.job);
-        let group: Vec<(&usize, &Entry)> = waiting
+        let Tenant { folio, store, .. } = self.tenant;
+        let invocation = self.invocation;
+        let group: BTreeMap<usize, &Entry> = waiting
             .iter()
-            .filter_map(|at| self.open_job.entries.get_key_value(at))
+            .filter_map(|at| Some((*at, self.open_job.entries.get(at)?)))
             .collect();
-        let mut barcodes = BTreeSet::new();
-        for (_, entry) in &group {
-            if let Name::Barcode(barcode) = &entry.item {
-                barcodes.insert(barcode.clone());
-            }
+        let started = invocation.now();
+        let mut records = GroupRecords::default();
+        if let Err(fault) = records.read(folio, invocation, &group).await {
+            let unreadable = |(index, entry)| records.unreadable(index, entry);
+            let ends: Vec<_> = group.into_iter().filter_map(unreadable).collect();
+            ends.into_iter().for_each(|ended| self.open_job.end(ended));
+            return Err(fault);
         }
-        let items = folio.items(invocation, barcodes).await?;
-        let (mut ids, mut by_user_barcode) = (BTreeSet::new(), BTreeSet::new());
-        for (_, entry) in &group {
-            let named = items_named(&items, &entry.item);
-            if matches!(entry.user, Name::Barcode(_)) {
-                by_user_barcode.extend(named.iter().copied());
-            }
-            ids.extend(named);
-        }
-        let loans = folio.open_loans(invocation, &ids).await?;
-        let borrowers: BTreeSet<_> = loans
-            .found
-            .iter()
-            .filter(|loan| by_user_barcode.contains(&loan.item_id))
-            .filter_map(|loan| loan.user_id)
-            .collect();
-        let records = GroupRecords {
-            users: folio.users(invocation, &borrowers).await?,
-            items,
-            loans,
-        };
-        let mut claims = store.claims(&ids).await?;
-        let job = &with_late_rivals(store, invocation, job, &claims).await?;
+        let mut claims = store
+            .claims(&records.item_ids(group.values().copied()))
+            .await?;
+        let job = &with_late_rivals(store, invocation, &self.open_job.job, &claims).await?;
 
-        let (mut cleared, mut ends, mut changed) = (Vec::new(), Vec::new(), Claims::new());
-        for (&index, entry) in group {
+        let mut cleared = Vec::new();
+        let mut ends = Vec::new();
+        let mut changed = Claims::new();
+        for (index, entry) in group {
             // While a call on the item is in doubt, its count proves nothing either way.
             if items_named(&records.items, &entry.item)
                 .iter()
@@ -199,13 +208,20 @@ impl JobStep<'_> {
             }
         }
         store.save_claims(job, &changed).await?;
+        // Finding a term that hangs has made the other baselines old. Without it, they are quick to read again.
+        if invocation.since(started) >= MAX_BASELINE_AGE
+            && ends.iter().any(|ended| ended.list == List::Error)
+        {
+            cleared.clear();
+        }
         ends.into_iter().for_each(|ended| self.open_job.end(ended));
         Ok(cleared)
     }
 
     /// Reads the loans of the calls that have come back, and ends those that can be judged.
     async fn settle(&mut self) -> Result<(), Fault> {
-        let (Tenant { folio, store, .. }, invocation) = (self.tenant, self.invocation);
+        let Tenant { folio, store, .. } = self.tenant;
+        let invocation = self.invocation;
         self.open_job.has_new_answers = false;
         self.open_job.load(store).await?;
         let mut sent: Vec<(usize, Call)> = self
@@ -224,12 +240,28 @@ impl JobStep<'_> {
         }
         let ids: BTreeSet<_> = sent.iter().map(|(_, call)| call.loan_to_read()).collect();
         let read_at = invocation.now();
-        let loans = match folio.loans(invocation, &ids).await {
-            Ok(loans) => loans.found,
-            // A halted job has to end, even if that leaves its calls unknown.
-            Err(fault) if self.open_job.job.halted.is_some() && !fault.is_pause() => Vec::new(),
-            Err(fault) => return Err(fault),
+        let unfinished = match folio.loans(invocation, &ids).await {
+            Ok(loans) => return self.judge_calls(sent, &loans.found, read_at).await,
+            Err(unfinished) => unfinished,
         };
+        // A halted job has to end, even if that leaves its calls unknown.
+        if self.open_job.job.halted.is_some() && !unfinished.fault.is_pause() {
+            return self.judge_calls(sent, &[], read_at).await;
+        }
+        sent.retain(|(_, call)| unfinished.failed.contains(&call.loan_to_read().to_string()));
+        self.judge_calls(sent, &[], read_at).await?;
+        Err(unfinished.fault)
+    }
+
+    /// Ends the calls that `loans`, which were asked for at `read_at`, decide. A loan that is not there could not be read.
+    async fn judge_calls(
+        &mut self,
+        sent: Vec<(usize, Call)>,
+        loans: &[Loan],
+        read_at: Timestamp,
+    ) -> Result<(), Fault> {
+        let Tenant { folio, store, .. } = self.tenant;
+        let invocation = self.invocation;
         let mut forbidden = false;
         let enough = Instant::now() + HISTORY_WAIT;
         for (index, call) in sent {

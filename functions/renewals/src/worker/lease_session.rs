@@ -1,4 +1,4 @@
-//! One holding of a tenant's lease: rounds in which each job has a turn, while the lanes make the calls.
+//! The work under a tenant's lease: rounds in which each job takes a step, while the pool makes the calls.
 
 use std::time::Duration;
 
@@ -12,15 +12,22 @@ use super::{IDLE, InlineJob, POLL};
 use crate::pace::Pace;
 use crate::tenant::Tenant;
 
-/// The jobs share this much of the lanes' time before a new one is noticed.
+/// The jobs share this much of the pool's time before a new one is noticed.
 const ROUND: Duration = Duration::from_secs(15);
+
+/// Changes whenever a call starts or ends, or an entry is counted.
+#[derive(PartialEq)]
+struct Activity {
+    starts_and_ends: usize,
+    pending: usize,
+}
 
 pub(super) struct LeaseSession<'a> {
     tenant: &'a Tenant,
     invocation: &'a Invocation,
     inline_job: Option<InlineJob>,
     lease: &'a mut Lease<Pace>,
-    /// Every unfinished job, since even those that get no turn can hold items and places.
+    /// Every unfinished job, since even those that take no step can hold items and places.
     open_jobs: Vec<OpenJob>,
     pool: CallPool<'a>,
 }
@@ -50,14 +57,8 @@ impl<'a> LeaseSession<'a> {
         self.pool.drain().await;
         self.collect();
         for at in self.ours() {
-            let left = JobStep {
-                tenant: self.tenant,
-                invocation: self.invocation,
-                open_job: &mut self.open_jobs[at],
-            }
-            .leave()
-            .await;
-            outcome = worse(outcome, left);
+            let step = JobStep::new(self.tenant, self.invocation, &mut self.open_jobs[at]);
+            outcome = worse(outcome, step.leave().await);
         }
         worse(outcome, self.store_pace().await)
     }
@@ -75,11 +76,9 @@ impl<'a> LeaseSession<'a> {
             if ours.is_empty() {
                 return Ok(());
             }
-            let (share, before, mut faults) = (
-                (ROUND / ours.len() as u32).max(POLL),
-                self.progress(),
-                Vec::new(),
-            );
+            let share = (ROUND / ours.len() as u32).max(POLL);
+            let before = self.activity();
+            let mut faults = Vec::new();
             for at in ours {
                 self.collect();
                 if let Some(fault) = self
@@ -94,68 +93,54 @@ impl<'a> LeaseSession<'a> {
                 }
                 match self.step(at).await {
                     Err(fault) if fault.is_pause() => return Err(fault),
-                    // The other jobs still get their turn.
+                    // The other jobs still take their step.
                     other => faults.extend(other.err()),
                 }
                 self.pool.run_until_low(share).await;
                 self.store_pace().await?;
             }
-            let moved = self.progress() != before;
+            let moved = self.activity() != before;
             match faults.pop() {
                 Some(fault) if !moved && self.pool.is_idle() => return Err(fault),
                 Some(fault) => self.invocation.report(&self.tenant.name, &fault),
                 None => {}
             }
-            match (moved, self.pool.is_idle()) {
-                (true, _) => {}
-                (false, true) => tokio::time::sleep(IDLE).await,
-                (false, false) => tokio::time::timeout(IDLE, self.pool.drain())
-                    .await
-                    .unwrap_or_default(),
+            if !moved {
+                self.wait().await;
             }
         }
     }
 
+    /// Settles the job's calls, and gives the pool its next group.
     async fn step(&mut self, at: usize) -> Result<(), Fault> {
-        let (tenant, invocation, open_job) =
-            (self.tenant, self.invocation, &mut self.open_jobs[at]);
-        self.pool
-            .during(
-                JobStep {
-                    tenant,
-                    invocation,
-                    open_job,
-                }
-                .review(),
-            )
-            .await?;
+        let tenant = self.tenant;
+        let invocation = self.invocation;
+        let review = JobStep::new(tenant, invocation, &mut self.open_jobs[at]).review();
+        self.pool.during(review).await?;
         self.hold_borrowers();
         let unsettled = self
             .open_jobs
             .iter()
             .flat_map(OpenJob::unsettled_items)
             .collect();
+
         let open_job = &mut self.open_jobs[at];
         if open_job.job.halted.is_some() && !open_job.out.is_empty() {
             self.pool.return_unsent();
         }
         let may_send = self.pool.has_room(open_job.out.len());
-        let outgoing = self
-            .pool
-            .during(
-                JobStep {
-                    tenant,
-                    invocation,
-                    open_job,
-                }
-                .prepare(may_send, &unsettled),
-            )
-            .await?;
+        if may_send && self.pool.pace.needs_canary() && open_job.has_entries_to_send() {
+            let canary = JobStep::new(tenant, invocation, open_job).send_canary();
+            self.pool.during(canary).await?;
+            self.pool.pace.note_clear_answer();
+        }
+        let prepare = JobStep::new(tenant, invocation, open_job).prepare(may_send, &unsettled);
+        let outgoing = self.pool.during(prepare).await?;
         self.pool.add(outgoing);
         Ok(())
     }
 
-    /// Gives the jobs back what the lanes are done with.
+    /// Gives the jobs back the entries that the pool is done with.
     fn collect(&mut self) {
         for entry in self.pool.take_returned() {
             if let Some(open_job) = self
@@ -178,7 +163,7 @@ impl<'a> LeaseSession<'a> {
         );
     }
 
-    /// The desks that get turns.
+    /// The places of the jobs that take steps.
     fn ours(&self) -> Vec<usize> {
         let is_ours = |at: &usize| {
             self.inline_job
@@ -187,15 +172,23 @@ impl<'a> LeaseSession<'a> {
         (0..self.open_jobs.len()).filter(is_ours).collect()
     }
 
-    /// Changes whenever a call starts or ends, or an entry is counted.
-    fn progress(&self) -> (usize, usize) {
-        (
-            self.pool.starts_and_ends,
-            self.open_jobs
-                .iter()
-                .map(|open_job| open_job.job.pending())
-                .sum(),
-        )
+    fn activity(&self) -> Activity {
+        let jobs = self.open_jobs.iter();
+        Activity {
+            starts_and_ends: self.pool.starts_and_ends,
+            pending: jobs.map(|open_job| open_job.job.pending()).sum(),
+        }
+    }
+
+    /// Waits before the next round, but no longer than the calls in flight take.
+    async fn wait(&mut self) {
+        if self.pool.is_idle() {
+            tokio::time::sleep(IDLE).await;
+        } else {
+            tokio::time::timeout(IDLE, self.pool.drain())
+                .await
+                .unwrap_or_default();
+        }
     }
 
     async fn store_pace(&mut self) -> Result<(), Fault> {
@@ -207,7 +200,7 @@ impl<'a> LeaseSession<'a> {
     }
 }
 
-/// Opens a desk for each new job, and clears away those that have finished.
+/// Opens each new job, and drops those that have finished.
 async fn follow_queue(
     tenant: &Tenant,
     invocation: &Invocation,

@@ -1,4 +1,7 @@
 //! Works through each tenant's jobs, a group of each in turn.
+//!
+//! A `LeaseSession` is all the work under one lease. It keeps each unfinished job as an `OpenJob`, and gives each a
+//! `JobStep` in every round. A step hands checked entries to the `CallPool`, which makes the calls and gives them back.
 
 mod call_pool;
 mod job_step;
@@ -20,12 +23,14 @@ use uuid::Uuid;
 use self::lease_session::LeaseSession;
 use crate::tenant::{self, Tenant};
 
-/// Between looks, when all there is to do is wait.
+/// Between polls, when all there is to do is wait.
 pub(crate) const POLL: Duration = Duration::from_secs(1);
 /// Between readings of loans that are in doubt.
 const IDLE: Duration = Duration::from_secs(2);
 /// How long a tick waits for the service to finish a small batch.
 const LEASE_WAIT: Duration = Duration::from_secs(20);
+/// An entry that has waited longer since its check goes back for a new baseline.
+const MAX_BASELINE_AGE: Duration = Duration::from_secs(15);
 /// For storing the intent and logging in, before a call's own time starts.
 const PREPARATION: Duration = Duration::from_secs(2);
 

@@ -19,13 +19,13 @@ pub(super) struct OpenJob {
     pub job: Job,
     /// The job as it was last stored.
     saved: Job,
-    /// The open entries, but for those that are out.
+    /// The open entries, but for those that the call pool has.
     states: BTreeMap<usize, EntryState>,
-    /// The items of the entries that the lanes have.
+    /// The items of the entries that the call pool has.
     pub out: BTreeMap<usize, Uuid>,
-    /// Read when the job's turn comes.
+    /// Read at the job's first step.
     pub entries: BTreeMap<usize, Entry>,
-    /// Whether a call has come back since the job's last turn.
+    /// Whether a call has come back since the job's last step.
     pub has_new_answers: bool,
     /// What kept a call from being made or stored.
     pub fault: Option<Fault>,
@@ -36,13 +36,12 @@ impl OpenJob {
         let states = store
             .states(&job, &Vec::from_iter(job.open.iter().copied()))
             .await?;
-        let (out, entries) = Default::default();
         Ok(Self {
             saved: job.clone(),
             job,
             states,
-            out,
-            entries,
+            out: BTreeMap::new(),
+            entries: BTreeMap::new(),
             has_new_answers: false,
             fault: None,
         })
@@ -68,7 +67,13 @@ impl OpenJob {
             .filter_map(|(index, state)| Some((*index, state.stage.call()?)))
     }
 
-    /// The items whose count proves nothing just now, or would mislead whoever comes after a crash if it changed.
+    /// The items that no other entry may be checked against or sent for just now.
+    ///
+    /// Say that job A has sent a renewal of a loan whose count was 2, and job B names the same item.
+    ///
+    /// - While A's call is in the pool or in doubt, a count of 2 is no baseline for B: FOLIO may be about to save 3.
+    /// - Say that A's call has ended as not saved, but its row still says "sent at 2". If B renewed now and we then
+    ///   crashed, the next worker would read 3, and report B's renewal as A's success.
     pub fn unsettled_items(&self) -> impl Iterator<Item = Uuid> {
         let unsettled = self.states.values().filter_map(|state| match &state.stage {
             Stage::Sent(call) => Some(call.item),
@@ -86,6 +91,12 @@ impl OpenJob {
         waiting.map(|(index, _)| *index).collect()
     }
 
+    /// Whether a call may still be made for it.
+    pub fn has_entries_to_send(&self) -> bool {
+        let has_entries = self.job.next < self.job.entries || !self.waiting().is_empty();
+        has_entries && self.job.halted.is_none()
+    }
+
     pub fn outcome(&self, index: usize) -> Outcome {
         self.entries.get(&index).map_or(
             Outcome {
@@ -100,10 +111,8 @@ impl OpenJob {
     pub fn hand_out(&mut self, cleared: Vec<Cleared>, checked_at: Timestamp) -> Vec<Outgoing> {
         let job = Arc::new(self.job.clone());
         let outgoing = cleared.into_iter().filter_map(|cleared| {
-            let (state, outcome) = (
-                self.states.remove(&cleared.index)?,
-                self.outcome(cleared.index),
-            );
+            let state = self.states.remove(&cleared.index)?;
+            let outcome = self.outcome(cleared.index);
             self.out.insert(cleared.index, cleared.item);
             Some(Outgoing {
                 job: job.clone(),
@@ -178,14 +187,18 @@ impl OpenJob {
         Ok(())
     }
 
-    /// Stores the job if it has changed, and gives whether it had.
-    pub async fn save(&mut self, store: &Store) -> Result<bool, Fault> {
-        let changed = self.job != self.saved;
-        if changed {
+    /// Whether the job has finished, and its row does not say so yet.
+    pub fn has_just_finished(&self) -> bool {
+        self.job.finished_at.is_some() && self.saved.finished_at.is_none()
+    }
+
+    /// Stores the job if it has changed.
+    pub async fn save(&mut self, store: &Store) -> Result<(), Fault> {
+        if self.job != self.saved {
             store.save(&self.job).await?;
             self.saved = self.job.clone();
         }
-        Ok(changed)
+        Ok(())
     }
 
     /// Stores what is known of unfinished entries and is not in their rows, for the next holder of the lease.

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use shelfstream_delivery::{Fault, Invocation};
 
 use crate::call::Call;
+use crate::folio::Answer;
 use crate::job::Job;
 use crate::outcome::Outcome;
 use crate::pace::Load;
@@ -42,7 +43,9 @@ impl Outgoing {
 
     /// Stores the intent, makes the call, and stores what was heard if that is news.
     async fn try_sending(&mut self, tenant: &Tenant, invocation: &Invocation) -> Result<(), Fault> {
-        let (Tenant { folio, store, .. }, job, state) = (tenant, &*self.job, &mut self.state);
+        let Tenant { folio, store, .. } = tenant;
+        let job = &*self.job;
+        let state = &mut self.state;
         let Stage::Waiting { second_try } = state.stage else {
             return Ok(());
         };
@@ -65,6 +68,7 @@ impl Outgoing {
             answer: None,
         };
         store.intend(job, index, state, &call).await?;
+        let started = invocation.now();
         let (answer, load) = match folio
             .renew(invocation, item, user, &format!("{}-{index}", job.id))
             .await
@@ -77,7 +81,15 @@ impl Outgoing {
         };
         invocation.metrics.count("RenewalCalls", 1);
         self.load = Some(load);
-        (call.answer, call.settles_at) = (Some(answer), invocation.now() + tenant.settling);
+        // A gateway that gives up after 10 s must not leave FOLIO less time than we would have, with 65 s.
+        let waited_until = match answer {
+            Answer::Other {
+                status: 408 | 504, ..
+            } => invocation.now().max(started + folio.timeout),
+            _ => invocation.now(),
+        };
+        call.settles_at = waited_until + tenant.settling;
+        call.answer = Some(answer);
         let is_news = !call.went_as_intended();
         state.set(
             call.refused(self.outcome.clone())

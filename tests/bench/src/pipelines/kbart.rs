@@ -46,10 +46,8 @@ pub async fn pass(mut stack: Stack, lines: usize, pace: Pace) -> Result<Pass> {
     };
     Store::new(&settings, &aws)?.set_provider(&provider).await?;
     let list = file(0..lines);
-    let (size, tag) = (
-        list.len(),
-        stack.sink.put_object("uploads", FILE, list.into()),
-    );
+    let size = list.len();
+    let tag = stack.sink.put_object("uploads", FILE, list.into());
 
     let mut intake = stack.start("kbart-intake").await?;
     intake
@@ -66,7 +64,8 @@ pub async fn pass(mut stack: Stack, lines: usize, pace: Pace) -> Result<Pass> {
     let mut publisher = stack.start("kbart-publisher").await?;
     publisher.invoke(json!({})).await?;
 
-    let (notices, mut consumer) = (stack.sink.notices(), Consumer::default());
+    let notices = stack.sink.notices();
+    let mut consumer = Consumer::default();
     ensure!(
         matches!(&notices[..], [only] if only.contains("state: published")),
         "the file ended with {notices:?}"

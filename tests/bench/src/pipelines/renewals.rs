@@ -52,7 +52,8 @@ pub async fn pass(mut stack: Stack, loans: usize, pace: Pace) -> Result<Pass> {
         ("CONCURRENCY", &concurrency.to_string()),
         ("GROUP_SIZE", group),
     ]);
-    let (mut api, token) = (stack.start("renewals-api").await?, folio.token(DESK_USER));
+    let mut api = stack.start("renewals-api").await?;
+    let token = folio.token(DESK_USER);
     let mut call = async |method, target: &str, body: String| -> Result<Value> {
         let headers = [("x-okapi-tenant", TENANT), ("x-okapi-token", &token)];
         let reply = api
@@ -71,11 +72,9 @@ pub async fn pass(mut stack: Stack, loans: usize, pace: Pace) -> Result<Pass> {
     let job = call("POST", PATH, json!({"renewals": entries}).to_string()).await?;
     let mut worker = stack.start("renewals-worker").await?;
     worker.invoke(json!({})).await?;
-    let (url, mut pages, mut offset) = (
-        job["url"].as_str().context("the job has no address")?,
-        Vec::new(),
-        Some(0),
-    );
+    let url = job["url"].as_str().context("the job has no address")?;
+    let mut pages = Vec::new();
+    let mut offset = Some(0);
     while let Some(next) = offset {
         let page = call(
             "GET",

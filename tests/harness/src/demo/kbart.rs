@@ -87,7 +87,8 @@ pub(super) async fn show(stack: &Stack, sudoc: &Sudoc, narrator: Narrator) -> Re
     }
     narrator.say("uploaded a clean file, a forced one, a bypassed one, and one with a tie");
 
-    let (mut line_stream, mut lines) = (stack.reader("KbartLine").await?, Vec::new());
+    let mut line_stream = stack.reader("KbartLine").await?;
+    let mut lines = Vec::new();
     until("the intake has sent every line", async || {
         lines.extend(line_stream.read().await?.into_iter().map(|(_, data)| data));
         Ok(lines.len() >= files().iter().map(|(_, titles)| titles.len()).sum())
@@ -208,11 +209,13 @@ fn judge(consumer: &Consumer, blocked_report: &str) -> Verdict {
         let id = format!("{file}: {}", line[title].as_str().unwrap_or_default());
         arrived.entry(id).or_default()[stream] = json!([line[total], line[ppn]]);
     }
-    let (mut truth, mut held) = (BTreeMap::new(), BTreeSet::new());
+    let mut truth = BTreeMap::new();
+    let mut held = BTreeSet::new();
     for (file, titles) in files() {
         let ending_in = |digit| titles.iter().filter(|&n| n % 10 == digit).count();
         for &n in &titles {
-            let (id, all) = (format!("{file}: {}", title(n)), titles.len());
+            let id = format!("{file}: {}", title(n));
+            let all = titles.len();
             if file == BLOCKED
                 && blocked_report.contains(&format!("\"{}\"", title(n)))
                 && !arrived.contains_key(&id)

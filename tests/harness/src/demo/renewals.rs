@@ -63,7 +63,8 @@ fn lend(folio: &Circulation) -> String {
     folio.trap(KILLED_AT, Trap::Slow(Duration::from_secs(3)));
     folio.trap(444, Trap::FailBeforeSave(500));
     folio.trap(777, Trap::Slow(Duration::from_secs(5)));
-    let (gateway, mut item) = (folio.clone(), Some(item_id(TOKENS_END_AT)));
+    let gateway = folio.clone();
+    let mut item = Some(item_id(TOKENS_END_AT));
     folio.wire().intercept(move |request| {
         if item
             .take_if(|item| String::from_utf8_lossy(&request.body).contains(&**item))
@@ -84,10 +85,8 @@ pub(super) async fn show(
     narrator: Narrator,
 ) -> Result<Verdict> {
     configure(stack).await?;
-    let (list, results) = (
-        stack.emulator.folder.join("loans.csv"),
-        stack.emulator.folder.join("renewed.csv"),
-    );
+    let list = stack.emulator.folder.join("loans.csv");
+    let results = stack.emulator.folder.join("renewed.csv");
     fs::write(&list, lend(folio))?;
     narrator.say(format_args!(
         "{LOANS} loans; FOLIO will answer 200 without saving, 500 after saving, save after a time-out, and end tokens"
@@ -174,12 +173,14 @@ pub(super) async fn show(
 /// Runs the worker, as its schedule would a minute later, and kills it once. It returns only to give up.
 async fn drive(stack: &Stack, folio: &Circulation, narrator: Narrator) -> Result<()> {
     let ticks = async {
-        let (mut calls, mut since) = (0, std::time::Instant::now());
+        let mut calls = 0;
+        let mut since = std::time::Instant::now();
         while since.elapsed() < Duration::from_secs(150) {
             stack.invoke("renewals-worker", &json!({})).await?.ok();
             let now: usize = (0..LOANS).map(|n| folio.loan(n).calls).sum();
             if now != calls {
-                (calls, since) = (now, std::time::Instant::now());
+                calls = now;
+                since = std::time::Instant::now();
                 narrator.say(format_args!("{calls} renewals have reached FOLIO"));
             }
             tokio::time::sleep(narrator.pause).await;

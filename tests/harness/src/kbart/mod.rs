@@ -48,7 +48,8 @@ pub fn title(n: usize) -> String {
     format!("Traité des essais {n}")
 }
 
-fn identifier(n: usize) -> String {
+/// The ISBN or ISSN of title `n`.
+pub fn identifier(n: usize) -> String {
     if n % 10 == 7 {
         format!("{:04}-{:04}", n / 10_000, n % 10_000)
     } else {

@@ -203,12 +203,12 @@ async fn a_run_that_goes_on_can_be_traced_though_its_event_failed() {
         });
         fixture.intake.invoke(event).await.unwrap_err();
         fixture.world.aws.heal();
-        let sightings = fixture
+        let traced = fixture
             .operations(&[])
             .trace(&fixture.world.invocation(), FILE)
             .await
             .unwrap();
-        assert!(sightings[0].place.starts_with("run "), "{victim}");
+        assert!(traced[0].place.starts_with("run "), "{victim}");
     }
 }
 

@@ -18,8 +18,10 @@ pub fn cases() -> Vec<Value> {
 
 /// A Sudoc that answers as the case says, and the service calls that it gets.
 pub fn scripted(case: &Value) -> (Router, Arc<Mutex<Vec<Value>>>) {
-    let (wire, calls) = (Wire::new(Clock::system()), Arc::new(Mutex::new(Vec::new())));
-    let (case, log) = (case.clone(), calls.clone());
+    let wire = Wire::new(Clock::system());
+    let calls = Arc::new(Mutex::new(Vec::new()));
+    let case = case.clone();
+    let log = calls.clone();
     wire.intercept(move |seen| {
         let path = &seen.path[1..];
         if let Some(ppn) = path.strip_suffix(".xml") {
@@ -31,7 +33,8 @@ pub fn scripted(case: &Value) -> (Router, Arc<Mutex<Vec<Value>>>) {
             "dat2ppn" => json!({"service": service, "body": serde_json::from_slice::<Value>(&seen.body).unwrap()}),
             _ => json!({"service": service, "path": rest}),
         });
-        let (status, body) = (case["sudoc"][service]["status"].as_u64()? as u16, &case["sudoc"][service]["body"]);
+        let status = case["sudoc"][service]["status"].as_u64()? as u16;
+        let body = &case["sudoc"][service]["body"];
         Some(body.as_str().map_or_else(|| Fault::json(status, body.clone()), |text| Fault::html(status, text)))
     });
     (
@@ -44,7 +47,8 @@ pub fn scripted(case: &Value) -> (Router, Arc<Mutex<Vec<Value>>>) {
 async fn every_case_gives_its_calls_scores_and_decision() {
     assert_eq!(cases().len(), 39);
     for case in cases() {
-        let (world, (router, calls)) = (World::new(1), scripted(&case));
+        let world = World::new(1);
+        let (router, calls) = scripted(&case);
         world.aws.network.plug("sudoc", router);
         let base = || "http://sudoc".parse().unwrap();
         let sudoc = Sudoc::new(world.aws.transport(), base(), base(), 1, Effort::Steady);
@@ -58,10 +62,8 @@ async fn every_case_gives_its_calls_scores_and_decision() {
             cells: Column::NAMES.map(cell),
             ..Line::default()
         };
-        let (provider, provider_name) = (
-            case["provider"].as_str().unwrap(),
-            case["provider_display_name"].as_str(),
-        );
+        let provider = case["provider"].as_str().unwrap();
+        let provider_name = case["provider_display_name"].as_str();
         let context = FileContext {
             scope: "",
             provider,
@@ -75,8 +77,10 @@ async fn every_case_gives_its_calls_scores_and_decision() {
             calls.dedup();
         }
         let mut actual = json!(found.outcome);
-        (actual["calls"], actual["support"]) = (calls.into(), found.outcome.support().into());
-        (actual["scores"], actual["print_ppns"]) = (json!(found.scores), json!(found.print));
+        actual["calls"] = calls.into();
+        actual["support"] = found.outcome.support().into();
+        actual["scores"] = json!(found.scores);
+        actual["print_ppns"] = json!(found.print);
         let expected = &case["expected"];
         assert_eq!(
             actual["error"].is_null(),

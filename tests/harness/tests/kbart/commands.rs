@@ -101,7 +101,8 @@ async fn match_gives_the_values_of_every_case() {
                 .flat_map(|name| ["--provider-name", name]),
         );
         options.extend((case["force"] == true).then_some("--force"));
-        let (id, expected) = (case["id"].as_str().unwrap(), &case["expected"]);
+        let id = case["id"].as_str().unwrap();
+        let expected = &case["expected"];
         let (code, output) = kbart("match", id, &(file(0..0) + &row.join("\t")), &options).await;
         let line = &serde_json::from_str::<Value>(&output).unwrap()["lines"][0];
         let told = |of: &Value| {

@@ -138,7 +138,8 @@ async fn a_lagging_partition_does_not_mix_two_uploads() {
 #[tokio::test(start_paused = true)]
 async fn a_mishap_in_one_partitions_batch_does_not_make_two_runs_of_an_upload() {
     for victim in 0.. {
-        let (fixture, mut calls) = (Fixture::with_titles(4, &[]).await, 0);
+        let fixture = Fixture::with_titles(4, &[]).await;
+        let mut calls = 0;
         fixture.world.aws.intercept(move |_| {
             calls += 1;
             (calls == victim / 2 + 1).then_some([Mishap::Fail, Mishap::FailAfter][victim % 2])

@@ -5,6 +5,7 @@
 
 mod backpressure;
 mod barrier;
+mod blame;
 mod cases;
 mod commands;
 mod cost;

@@ -110,7 +110,7 @@ async fn an_outage_of_part_of_a_service_is_not_a_verdict_either() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_question_is_not_its_own_witness() {
+async fn a_question_is_not_its_own_canary() {
     let fixture = Fixture::new(&[]).await;
     fixture.load(FILE, file([1])).await;
     fixture
@@ -137,10 +137,8 @@ async fn connections_are_bounded_across_instances() {
     let fixture = Fixture::new(&[]).await;
     fixture.sudoc.wire().set_latency(Duration::from_millis(200));
     fixture.upload(FILE, file(0..120)).await;
-    let (settings, lines) = (
-        [&SETTINGS[..], &[("SUDOC_CONNECTIONS", "5")]].concat(),
-        fixture.lines(),
-    );
+    let settings = [&SETTINGS[..], &[("SUDOC_CONNECTIONS", "5")]].concat();
+    let lines = fixture.lines();
     let instance = async |shard| {
         fixture
             .world

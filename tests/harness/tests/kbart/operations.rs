@@ -16,15 +16,12 @@ use shelfstream_standins::Fault;
 use crate::kafka::{deliver, record};
 
 async fn trace(fixture: &Fixture, id: &str) -> Vec<String> {
-    let sightings = fixture
+    let traced = fixture
         .operations(&[])
         .trace(&fixture.world.invocation(), id)
         .await
         .unwrap();
-    sightings
-        .into_iter()
-        .map(|sighting| sighting.says)
-        .collect()
+    traced.into_iter().map(|traced| traced.says).collect()
 }
 
 fn batch(lines: &[Bytes]) -> Vec<Message> {
@@ -142,10 +139,8 @@ async fn a_spilled_batch_completes_its_file_and_counts_once_unless_it_is_too_lat
             wait(seconds).await;
             fixture.publisher.tick().await.unwrap();
         }
-        let (invocation, spilled) = (
-            fixture.world.invocation(),
-            batch(&[&lines[4..], &["{".into()]].concat()),
-        );
+        let invocation = fixture.world.invocation();
+        let spilled = batch(&[&lines[4..], &["{".into()]].concat());
         let retried = fixture
             .operations(&[])
             .retry_batch(&invocation, "kbart-matcher", &spilled)
@@ -176,7 +171,8 @@ async fn a_spilled_batch_completes_its_file_and_counts_once_unless_it_is_too_lat
 #[tokio::test(start_paused = true)]
 async fn a_parked_message_is_sent_again_only_if_the_matcher_can_use_it() {
     let fixture = Fixture::new(&[]).await;
-    let (invocation, operator) = (fixture.world.invocation(), fixture.operations(&[]));
+    let invocation = fixture.world.invocation();
+    let operator = fixture.operations(&[]);
     fixture
         .deliver(&[
             "{".into(),

@@ -7,7 +7,8 @@ use shelfstream_kbart::file::{Checker, Findings, MAX_FILE_BYTES, MAX_LINE_BYTES,
 use shelfstream_kbart::line::{Column, Line};
 
 fn read_as(name: &str, bytes: &[u8], strict: bool) -> (Vec<Line>, Findings) {
-    let (mut checker, mut lines) = (Checker::new(name, bytes.len() as u64, strict), Vec::new());
+    let mut checker = Checker::new(name, bytes.len() as u64, strict);
+    let mut lines = Vec::new();
     for chunk in bytes.chunks(333).map(Some).chain([None]) {
         match chunk {
             Some(chunk) => checker.feed(chunk),

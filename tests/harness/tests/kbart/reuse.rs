@@ -51,10 +51,9 @@ async fn reuse_can_be_turned_on_between_versions_and_each_ppn_is_unpacked_once()
     fixture.upload(NEXT, file((0..6).rev())).await;
     fixture.sudoc.wire().clear_log();
     fixture.world.aws.take_calls();
-    let (unpacks, mut calls) = (
-        |call: &Call| call.action == "BatchWriteItem" && call.keys[0].starts_with("reuse#"),
-        0,
-    );
+    let unpacks =
+        |call: &Call| call.action == "BatchWriteItem" && call.keys[0].starts_with("reuse#");
+    let mut calls = 0;
     fixture.world.aws.intercept(move |call| {
         calls += usize::from(unpacks(call));
         (unpacks(call) && calls == 2).then_some(Mishap::Fail)

@@ -47,7 +47,8 @@ async fn any_streams_can_be_off_and_all_else_stays_the_same() {
             (all_written.each_ref().map(Vec::len), &*all_reports),
             ([20, 2, 2, 3], &reports)
         );
-        let (operations, invocation) = (fixture.operations(&settings), fixture.world.invocation());
+        let operations = fixture.operations(&settings);
+        let invocation = fixture.world.invocation();
         let asked = SUBJECT.map(|subject| registry.count(subject));
         let checks = format!("{:?}", operations.doctor(&invocation).await);
         for stream in 0..4 {

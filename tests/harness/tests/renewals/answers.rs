@@ -142,7 +142,8 @@ async fn a_service_account_that_may_not_renew_stops_the_job() {
 #[tokio::test(start_paused = true)]
 async fn what_staff_do_after_the_baseline_does_not_pass_for_our_renewal() {
     let fixture = Fixture::new(2, &[]);
-    let (one, other) = (fixture.folio.clone(), fixture.folio.clone());
+    let one = fixture.folio.clone();
+    let other = fixture.folio.clone();
     on_renewal(&fixture, 0, move || one.edit(0, |loan| loan.open = false));
     on_renewal(&fixture, 1, move || {
         other.edit(1, |loan| loan.renewal_count = 1)
@@ -173,7 +174,8 @@ async fn the_precheck_refuses_only_what_is_certain_at_any_group_size() {
         ]);
         let page = fixture.results(entries).await;
         let other = "ITEM_CHECKED_OUT_TO_DIFFERENT_USER";
-        let (unknown, twice) = ("ITEM_BARCODE_NOT_FOUND", "DUPLICATE_ENTRY");
+        let unknown = "ITEM_BARCODE_NOT_FOUND";
+        let twice = "DUPLICATE_ENTRY";
         assert_eq!(
             codes(&page),
             [

@@ -22,10 +22,8 @@ async fn a_list_is_renewed_once_and_its_results_can_be_sent_again() {
         Trap::Refuse(json!([{"message": "=1+1", "code": "USER_IS_BLOCKED_AUTOMATICALLY"}])),
     );
     fixture.folio.trap(2, Trap::NotSaved);
-    let (service, folio) = (
-        serve(fixture.service.url()).await,
-        serve(fixture.folio.router()).await,
-    );
+    let service = serve(fixture.service.url()).await;
+    let folio = serve(fixture.folio.router()).await;
     let folder = root().join(".local/renew");
     fs::create_dir_all(&folder).unwrap();
     let rows: String = (0..3)
@@ -113,12 +111,10 @@ async fn a_list_is_renewed_once_and_its_results_can_be_sent_again() {
     );
     let results = fs::read_to_string(folder.join("results.csv")).unwrap();
     let lines: Vec<&str> = results.lines().collect();
-    let (item, user, loan, due) = (
-        item_id(0),
-        user_id(0),
-        loan_id(0),
-        fixture.folio.loan(0).due(),
-    );
+    let item = item_id(0);
+    let user = user_id(0);
+    let loan = loan_id(0);
+    let due = fixture.folio.loan(0).due();
     let renewed = [
         "2",
         "0031000000000",

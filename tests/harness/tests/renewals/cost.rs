@@ -6,7 +6,8 @@ use crate::Fixture;
 
 #[tokio::test(start_paused = true)]
 async fn cost_is_as_the_manual_says() {
-    let (fixture, mut pages) = (Fixture::new(RECORDS, &[]), Vec::new());
+    let fixture = Fixture::new(RECORDS, &[]);
+    let mut pages = Vec::new();
     let play = async |minute: usize, busy: bool| {
         if busy && minute == 0 {
             pages = fixture

@@ -143,7 +143,8 @@ async fn a_key_gives_the_same_job_until_it_expires() {
             .await
     };
     let batch = json!({"renewals": fixture.entries(0..2)});
-    let (compact, spaced) = (batch.to_string(), format!("{batch:#}"));
+    let compact = batch.to_string();
+    let spaced = format!("{batch:#}");
     let (first, racing) = tokio::join!(post(&compact), post(&compact));
     let later = post(&spaced).await;
     assert_eq!(

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod answers;
+mod blame;
 mod call_pool;
 mod cli;
 mod cost;

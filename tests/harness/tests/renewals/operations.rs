@@ -53,18 +53,18 @@ fn job(accepted: &Answer) -> &str {
 
 /// The lines of a trace, which is also checked for patron data.
 async fn trace(fixture: &Fixture, id: &str) -> Vec<String> {
-    let sightings = operator(fixture, "http://folio", "central,east")
+    let traced = operator(fixture, "http://folio", "central,east")
         .trace(&fixture.world.invocation(), id)
         .await
         .unwrap();
-    let all = json!(sightings).to_string();
+    let all = json!(traced).to_string();
     let mut private = (0..4)
         .flat_map(|n| [user_id(n), user_barcode(n)])
         .chain([LAST_NAME.to_owned()]);
     assert_eq!(private.find(|word| all.contains(word)), None);
-    sightings
+    traced
         .iter()
-        .map(|sighting| format!("{}: {}", sighting.place, sighting.says))
+        .map(|traced| format!("{}: {}", traced.place, traced.says))
         .collect()
 }
 

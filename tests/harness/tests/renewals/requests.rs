@@ -19,10 +19,8 @@ async fn the_callers_token_and_right_are_checked_before_work_and_before_results(
     let expired = fixture.folio.token(DESK_USER);
     tokio::time::sleep(seconds(601)).await;
     fixture.folio.permit("reader", &["users.collection.get"]);
-    let (reader, good) = (
-        fixture.folio.token("reader"),
-        fixture.folio.token(DESK_USER),
-    );
+    let reader = fixture.folio.token("reader");
+    let good = fixture.folio.token(DESK_USER);
     let body = json!({"renewals": fixture.entries(1..2)}).to_string();
     fixture.world.aws.take_calls();
     for (method, target) in [
@@ -117,7 +115,8 @@ async fn a_request_cannot_choose_the_folio_or_see_another_tenants_job() {
 #[tokio::test(start_paused = true)]
 async fn a_malformed_entry_is_named_and_nothing_is_processed() {
     let fixture = Fixture::new(1, &[]);
-    let (item, user) = (item_id(0), user_id(0));
+    let item = item_id(0);
+    let user = user_id(0);
     for (entry, words) in [
         (json!({"itemId": item}), "userId or userBarcode is required"),
         (

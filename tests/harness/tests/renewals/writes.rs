@@ -154,10 +154,8 @@ async fn a_batch_that_starts_while_another_is_being_accepted_is_its_rival_even_o
         let mut prompt = fixture.service.clone();
         fixture.service = Slow::new(&fixture, Delay::Queries).serving(&prompt);
         prompt.clock = prompt.clock.skewed(SignedDuration::from_secs(-behind));
-        let (token, body) = (
-            fixture.folio.token("desk"),
-            json!({"renewals": fixture.entries(0..1)}).to_string(),
-        );
+        let token = fixture.folio.token("desk");
+        let body = json!({"renewals": fixture.entries(0..1)}).to_string();
         let overtaking = async {
             sleep(seconds(1)).await;
             let headers = [("x-okapi-tenant", "east"), ("x-okapi-token", &token)];

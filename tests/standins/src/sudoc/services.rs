@@ -35,7 +35,9 @@ fn well_formed(identifier: &str, serial: bool) -> bool {
 
 impl Catalogue {
     pub(super) fn by_identifier(&self, path: &[String]) -> Response {
-        let (service, kind, identifier) = (&*path[0], &*path[1], &path[2]);
+        let service = &*path[0];
+        let kind = &*path[1];
+        let identifier = &path[2];
         let provider = path.get(3).map_or("", String::as_str);
         if !matches!(service, "onlineId2ppn" | "printId2ppn") {
             return reply::text(404, "Not Found");

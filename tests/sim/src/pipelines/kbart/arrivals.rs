@@ -33,10 +33,14 @@ impl Arrivals {
         });
         let (events, mut queue) = unbounded_channel::<(Timestamp, Value)>();
         let failure_records = Arc::new(Mutex::new(Vec::new()));
-        let (sim, intake, failed) = (sim.clone(), intake.clone(), failure_records.clone());
+        let sim = sim.clone();
+        let intake = intake.clone();
+        let failed = failure_records.clone();
         spawn_local(async move {
             while let Some((at, event)) = queue.recv().await {
-                let (sim, intake, failed) = (sim.clone(), intake.clone(), failed.clone());
+                let sim = sim.clone();
+                let intake = intake.clone();
+                let failed = failed.clone();
                 spawn_local(async move {
                     if !invoke(&sim, &intake, &event).await {
                         sim.injector

@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use serde_json::Value;
 use shelfstream_delivery::Fault;
-use shelfstream_delivery::http::{Reply, Request, Transport};
+use shelfstream_delivery::http::Reply;
 use shelfstream_delivery::publish::{Entry, Stream};
 use shelfstream_delivery::table::{Put, Row, Table};
 
-use crate::defect::{Defect, Plant, Tampered};
+use crate::defect::{Defect, Misreading, Plant, Puts, Tampered};
 use crate::pipelines::Pipeline;
 use crate::run::assert_caught;
 use crate::verdict::Breach;
@@ -21,7 +20,8 @@ impl Defect for LeakyBarrier {
     fn table(&self, sound: Arc<dyn Table>) -> Arc<dyn Table> {
         let table = sound.clone();
         Arc::new(Tampered(sound, move |mut row: Row, condition| {
-            let (table, mut cursor) = (table.clone(), row.document::<Value>().unwrap_or_default());
+            let table = table.clone();
+            let mut cursor = row.document::<Value>().unwrap_or_default();
             let counted = cursor["state"]["matched"]["lines"]
                 .as_u64()
                 .filter(|lines| *lines > 0);
@@ -38,21 +38,15 @@ impl Defect for LeakyBarrier {
 /// Does not read which records of a `PutRecords` call failed.
 struct UnreadReplies;
 
-struct Trusting(Arc<dyn Stream>);
-
 impl Defect for UnreadReplies {
     fn stream(&self, sound: Arc<dyn Stream>) -> Arc<dyn Stream> {
-        Arc::new(Trusting(sound))
-    }
-}
-
-#[async_trait]
-impl Stream for Trusting {
-    async fn put_records(&self, entries: &[Entry]) -> Result<Vec<Option<String>>, Fault> {
-        self.0
-            .put_records(entries)
-            .await
-            .map(|_| vec![None; entries.len()])
+        Arc::new(Puts(move |entries: Vec<Entry>| {
+            let sound = sound.clone();
+            async move {
+                sound.put_records(&entries).await?;
+                Ok(vec![None; entries.len()])
+            }
+        }))
     }
 }
 
@@ -63,10 +57,8 @@ impl Defect for ForgottenVersions {
     fn table(&self, sound: Arc<dyn Table>) -> Arc<dyn Table> {
         let table = sound.clone();
         Arc::new(Tampered(sound, move |row: Row, condition| {
-            let (table, forgotten) = (
-                table.clone(),
-                row.key.partition.starts_with("cursor#package#"),
-            );
+            let table = table.clone();
+            let forgotten = row.key.partition.starts_with("cursor#package#");
             async move {
                 if forgotten {
                     Ok(Put::Written(None))
@@ -78,33 +70,34 @@ impl Defect for ForgottenVersions {
     }
 }
 
+fn no_match() -> Reply {
+    Reply {
+        status: Default::default(),
+        headers: Default::default(),
+        body: r#"{"ppns":[]}"#.into(),
+    }
+}
+
 /// Takes an outage of Sudoc for "no match".
-struct OutageAsAnswer;
+const OUTAGE_AS_ANSWER: Misreading = Misreading(|_, reply| match reply {
+    Ok(reply) if matches!(reply.status.as_u16(), 429 | 502 | 503) => Ok(no_match()),
+    other => other,
+});
 
-struct Credulous(Arc<dyn Transport>);
-
-impl Defect for OutageAsAnswer {
-    fn transport(&self, sound: Arc<dyn Transport>) -> Arc<dyn Transport> {
-        Arc::new(Credulous(sound))
+/// Takes a failure for the server's, unless its status is 400 or 500. One bad question then holds up the stream.
+const BAD_QUESTION_AS_OUTAGE: Misreading = Misreading(|_, reply| match reply {
+    Ok(reply) if !matches!(reply.status.as_u16(), 200 | 400 | 404 | 500) => {
+        Err(Fault::outage("Sudoc is down"))
     }
-}
+    other => other,
+});
 
-#[async_trait]
-impl Transport for Credulous {
-    async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
-        let reply = self.0.exchange(request).await?;
-        let empty = Reply {
-            status: Default::default(),
-            headers: Default::default(),
-            body: r#"{"ppns":[]}"#.into(),
-        };
-        Ok(if matches!(reply.status.as_u16(), 429 | 502 | 503) {
-            empty
-        } else {
-            reply
-        })
-    }
-}
+/// Takes every made-up canary to have passed, so a service that is down is held against the lines.
+const UNREAD_CANARY: Misreading = Misreading(|request, reply| {
+    let path = request.url.path();
+    let is_canary = path.contains("/9780000000002") || path.contains("/0000-0000");
+    if is_canary { Ok(no_match()) } else { reply }
+});
 
 #[test]
 fn publishing_before_the_last_line_is_caught() {
@@ -137,7 +130,25 @@ fn an_older_file_after_a_newer_one_is_caught() {
 fn an_outage_taken_for_no_match_is_caught() {
     let plant = Plant {
         function: "matcher",
-        defect: || Box::new(OutageAsAnswer),
+        defect: || Box::new(OUTAGE_AS_ANSWER),
     };
     assert_caught(Pipeline::Kbart.scenario(), plant, Breach::Invented, 200);
+}
+
+#[test]
+fn a_bad_question_taken_for_an_outage_is_caught() {
+    let plant = Plant {
+        function: "matcher",
+        defect: || Box::new(BAD_QUESTION_AS_OUTAGE),
+    };
+    assert_caught(Pipeline::Kbart.scenario(), plant, Breach::Stuck, 200);
+}
+
+#[test]
+fn a_line_blamed_for_a_service_that_is_down_is_caught() {
+    let plant = Plant {
+        function: "matcher",
+        defect: || Box::new(UNREAD_CANARY),
+    };
+    assert_caught(Pipeline::Kbart.scenario(), plant, Breach::Misparked, 200);
 }

@@ -46,10 +46,8 @@ pub async fn read(
     uploads: &[Upload],
     findings: &mut Findings,
 ) -> Vec<Option<Ending>> {
-    let (places, mut endings) = (
-        places(fixture, operations, uploads).await,
-        Vec::from_iter(uploads.iter().map(|_| None)),
-    );
+    let places = places(fixture, operations, uploads).await;
+    let mut endings = Vec::from_iter(uploads.iter().map(|_| None));
     // A notice may come twice.
     for notice in BTreeSet::from_iter(fixture.notices()) {
         let [run, state] =

@@ -7,19 +7,28 @@ use shelfstream_harness::fixtures::kbart::Fixture;
 use shelfstream_harness::kbart::title;
 use shelfstream_harness::world::World;
 use shelfstream_kbart::operations::watch;
+use shelfstream_standins::Seen;
 
 use super::arrivals::Arrivals;
 use super::endings::{self, Ending};
 use super::librarian::{Librarian, Upload};
 use super::output::{OutputStreams, Published};
+use super::sudoc::asks_about;
 use super::titles::Expected;
-use crate::injected::InjectedFault::NoConnection;
+use crate::Remote;
+use crate::injected::InjectedFault::{
+    self, AddressDown, BadRecord, GatewayTimeout, Hang, NoConnection, SlowReply,
+};
 use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
+
+/// What can make an attempt end in a time-out.
+const SLOW: [InjectedFault; 5] = [Hang, SlowReply, GatewayTimeout, BadRecord, AddressDown];
 
 pub struct Judge<'a> {
     injector: &'a FaultInjector,
     fixture: &'a Fixture,
+    sudoc: &'a Remote,
     librarian: &'a Librarian,
     arrivals: &'a Arrivals,
     operations: Box<dyn Operations>,
@@ -30,12 +39,14 @@ impl<'a> Judge<'a> {
     pub fn new(
         injector: &'a FaultInjector,
         fixture: &'a Fixture,
+        sudoc: &'a Remote,
         librarian: &'a Librarian,
         arrivals: &'a Arrivals,
     ) -> Self {
         Self {
             injector,
             fixture,
+            sudoc,
             librarian,
             arrivals,
             operations: fixture.operations(&[]),
@@ -45,7 +56,8 @@ impl<'a> Judge<'a> {
 
     /// `strays` are the messages that must be parked.
     pub async fn findings(&self, strays: &BTreeSet<Vec<u8>>) -> Findings {
-        let (uploads, mut findings) = (self.librarian.uploads().clone(), Findings::default());
+        let uploads = self.librarian.uploads().clone();
+        let mut findings = Findings::default();
         let endings = endings::read(self.fixture, &*self.operations, &uploads, &mut findings).await;
         let ended = || uploads.iter().zip(&endings);
         let out: Vec<&Upload> = ended()
@@ -110,23 +122,11 @@ impl<'a> Judge<'a> {
             else {
                 continue;
             };
-            // Ten failures, with a witness answered before and after, are all the evidence there can be. Sudoc does
-            // not see those that found no connection.
-            let requests = self.fixture.sudoc.wire().requests();
-            let asked = requests
-                .iter()
-                .filter(|request| words.contains(&format!("{}:", request.path)))
-                .count();
-            let borne_out = asked
-                >= if self.injector.has_struck(NoConnection) {
-                    6
-                } else {
-                    10
-                };
+            let title = upload.titles[index].number();
             findings.require(
-                borne_out,
+                self.was_refused(title, words),
                 Breach::Misparked,
-                format_args!("{}, after {asked} tries: {words}", ending.run),
+                format_args!("{} blames title {title}: {words}", ending.run),
             );
             let input = words.contains("dat2ppn") || words.contains("not a UNIMARC record");
             *expected = if input {
@@ -136,6 +136,24 @@ impl<'a> Judge<'a> {
             };
         }
         expectations
+    }
+
+    /// Whether the question that `complaint` names is about `title`, was given all its attempts, and was itself
+    /// refused while its service was up.
+    fn was_refused(&self, title: usize, complaint: &str) -> bool {
+        let is_named = |request: &Seen| complaint.contains(&format!("{}:", request.path));
+        let requests = self.fixture.sudoc.wire().requests();
+        let asked = requests.iter().filter(|request| is_named(request)).count();
+        // A call has five attempts, but ends at its second slow one. Sudoc does not see those that found no connection.
+        let attempts = if SLOW.iter().any(|fault| self.injector.has_struck(*fault)) {
+            4
+        } else if self.injector.has_struck(NoConnection) {
+            6
+        } else {
+            10
+        };
+        let is_its_own = |request: &Seen| is_named(request) && asks_about(request, title);
+        asked >= attempts && self.sudoc.refused_twice(is_its_own)
     }
 
     async fn check_leftovers(&self, findings: &mut Findings, strays: &BTreeSet<Vec<u8>>) {

@@ -21,7 +21,7 @@ use crate::lock;
 /// An upload takes this long, so no two have the same time.
 pub const UPLOADING: Duration = Duration::from_millis(100);
 const MAX_LINES: usize = 14;
-const MAX_UPLOADS: usize = 10;
+pub const MAX_UPLOADS: usize = 10;
 pub const PACKAGES: [&str; 2] = ["GLOBAL_BOOKS", "FRANCE_REVUES"];
 
 #[derive(Clone, Debug)]
@@ -90,7 +90,8 @@ impl Upload {
             .into_iter()
             .zip(title.cells(self.edition))
             .collect();
-        (line["nbCurrentLines"], line["nbLinesTotal"]) = (index.into(), self.titles.len().into());
+        line["nbCurrentLines"] = index.into();
+        line["nbLinesTotal"] = self.titles.len().into();
         line["bestPpn"] = json!(title.supplied());
         kafka_record(
             &self.name(),
@@ -114,7 +115,8 @@ pub struct Librarian {
 
 impl Librarian {
     pub fn new(injector: &FaultInjector, aws: &Memory, clock: Clock, arrivals: &Arrivals) -> Self {
-        let (uses_kafka, uploads) = (injector.rng().u8(..3) == 0, Arc::default());
+        let uses_kafka = injector.rng().u8(..3) == 0;
+        let uploads = Arc::default();
         Self {
             injector: injector.clone(),
             aws: aws.clone(),
@@ -133,10 +135,8 @@ impl Librarian {
     /// Loads a new file, or one of the earlier ones again: corrected, forced, or just as it was.
     pub fn work(&self) {
         let mut rng = self.injector.rng();
-        let (fresh, earlier) = (
-            self.draft(&mut rng),
-            rng.choice(self.uploads().iter()).cloned(),
-        );
+        let fresh = self.draft(&mut rng);
+        let earlier = rng.choice(self.uploads().iter()).cloned();
         self.load(match (earlier, rng.u8(..8)) {
             (Some(earlier), 0 | 1) => Upload {
                 edition: fresh.edition,
@@ -178,7 +178,8 @@ impl Librarian {
     }
 
     fn draft(&self, rng: &mut Rng) -> Upload {
-        let (kafka, edition) = (self.uses_kafka && rng.bool(), self.uploads().len());
+        let kafka = self.uses_kafka && rng.bool();
+        let edition = self.uploads().len();
         Upload {
             provider: if rng.u8(..20) == 0 {
                 "STRANGER"
@@ -202,7 +203,8 @@ impl Librarian {
     fn load(&self, upload: Upload) {
         let at =
             Timestamp::from_millisecond(self.clock.now().as_millisecond()).expect("it is in range");
-        let (upload, mut uploads) = (Upload { at, ..upload }, self.uploads());
+        let upload = Upload { at, ..upload };
+        let mut uploads = self.uploads();
         if uploads.len() == MAX_UPLOADS
             || uploads
                 .last()
@@ -215,7 +217,8 @@ impl Librarian {
         match upload.key() {
             Some(key) => {
                 let text = upload.text();
-                let (size, tag) = (text.len(), self.aws.upload("uploads", &key, text));
+                let size = text.len();
+                let tag = self.aws.upload("uploads", &key, text);
                 self.arrivals.notify(
                     upload.at,
                     events::s3_put("uploads", &key, size, &tag, upload.at),

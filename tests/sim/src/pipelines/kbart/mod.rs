@@ -7,6 +7,7 @@ mod endings;
 mod judge;
 mod librarian;
 mod output;
+mod sudoc;
 mod titles;
 mod web_client;
 
@@ -19,23 +20,25 @@ use shelfstream_delivery::Backends;
 use shelfstream_delivery::consume::Message;
 use shelfstream_delivery::publish::{Entry, publish};
 use shelfstream_harness::fixtures::kbart::Fixture;
-use shelfstream_standins::Fault;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use self::arrivals::Arrivals;
 use self::judge::Judge;
-use self::librarian::Librarian;
-use self::titles::{CATALOGUED, POISON};
+use self::librarian::{Librarian, MAX_UPLOADS};
+use self::sudoc::BadQuestion;
+use self::titles::CATALOGUED;
 use self::web_client::WebClient;
-use crate::injected::InjectedFault::{ClockSkew, EditDuringPaging, OperatorReset, Outage};
+use crate::Sim;
+use crate::injected::InjectedFault::{ClockSkew, EditDuringPaging, OperatorReset};
 use crate::run::Stage;
 use crate::verdict::{Breach, Findings};
-use crate::{Remote, Sim};
 
 const MINUTE: Duration = Duration::from_secs(60);
 /// Beyond the lease of an intake that has crashed: Lambda's three minutes of retries and a late event, and then a tick
 /// of the intake, the mapping's longest pause, and two ticks of the publisher.
 const SETTLES_WITHIN: Duration = Duration::from_secs(180 + 90 + 60 + 64 + 120);
+/// To be sure that a question hangs takes four time-outs, and the deadline can cut a first go short.
+const PER_HANGING_QUESTION: Duration = Duration::from_secs(2 * 45);
 
 pub async fn play(stage: Stage) -> Findings {
     let mut rng = stage.injector.rng();
@@ -46,7 +49,15 @@ pub async fn play(stage: Stage) -> Findings {
     } else {
         (MINUTE / 3, MINUTE * 2 / 3, MINUTE / 2)
     };
-    let (batch, connections) = (rng.usize(1..=8).to_string(), rng.usize(1..=6).to_string());
+    let bad_questions = BadQuestion::draw(&stage.injector);
+    let hanging = bad_questions.iter().filter(|bad| bad.hangs()).count();
+    let matching = if hanging > 0 {
+        matching.max(MINUTE * 2)
+    } else {
+        matching
+    };
+    let batch = rng.usize(1..=8).to_string();
+    let connections = rng.usize(1..=6).to_string();
     let settings = [
         ("BATCH_LINES", &*batch),
         ("SUDOC_CONNECTIONS", &*connections),
@@ -60,10 +71,8 @@ pub async fn play(stage: Stage) -> Findings {
     let fixture = Fixture::with_titles(CATALOGUED, &settings).await;
 
     let sim = Sim::new(stage, &fixture.world);
-    let _remotes = [
-        disturb_sudoc(&sim, &fixture),
-        sim.disturb(fixture.plug_registry(), MINUTE, |_| None),
-    ];
+    let sudoc = sudoc::disturb(&sim, &fixture, bad_questions.clone());
+    let _registry = sim.disturb(fixture.plug_registry(), MINUTE, |_| None);
     let intake = sim.expose("intake", &fixture.intake, ticking);
     let matcher = sim.expose("matcher", &fixture.matcher, matching);
     sim.schedule(period, &intake, json!({}));
@@ -76,6 +85,7 @@ pub async fn play(stage: Stage) -> Findings {
     let web_client = WebClient::new(
         &sim.injector,
         sim.expose("service", &fixture.service, MINUTE),
+        &bad_questions,
     );
     let arrivals = Arrivals::new(&sim, &intake, &matcher);
     let skew = SignedDuration::from_millis(if sim.injector.strikes(ClockSkew) {
@@ -89,8 +99,9 @@ pub async fn play(stage: Stage) -> Findings {
         fixture.world.clock.skewed(skew),
         &arrivals,
     );
-    let judge = Judge::new(&sim.injector, &fixture, &librarian, &arrivals);
-    let (injector, meddler) = (sim.injector.clone(), librarian.clone());
+    let judge = Judge::new(&sim.injector, &fixture, &sudoc, &librarian, &arrivals);
+    let injector = sim.injector.clone();
+    let meddler = librarian.clone();
     fixture.world.aws.intercept(move |call| {
         if call.resource == "uploads" && injector.strikes(EditDuringPaging) {
             meddler.replace(&call.keys[0]);
@@ -125,24 +136,8 @@ pub async fn play(stage: Stage) -> Findings {
         );
         findings
     };
-    sim.settle(ticking + SETTLES_WITHIN, judged).await
-}
-
-/// Sudoc also has outages of its database, in which it answers 400.
-fn disturb_sudoc(sim: &Sim, fixture: &Fixture) -> Remote {
-    let (injector, sudoc, mut down_until) =
-        (sim.injector.clone(), fixture.sudoc.clone(), Instant::now());
-    sim.disturb(
-        fixture.sudoc.wire(),
-        Duration::from_secs(15),
-        move |request| {
-            if injector.strikes(Outage) {
-                down_until = Instant::now() + injector.millis(1_000..=60_000);
-            }
-            sudoc.set_database_down(injector.is_active() && Instant::now() < down_until);
-            request.path.contains(POISON).then(|| Fault::status(500))
-        },
-    )
+    let hangs = PER_HANGING_QUESTION * (hanging * MAX_UPLOADS) as u32;
+    sim.settle(ticking + SETTLES_WITHIN + hangs, judged).await
 }
 
 /// Puts a message that is not ours on the line stream.
@@ -165,7 +160,8 @@ async fn stray(fixture: &Fixture, readable: bool) -> Vec<u8> {
 
 /// Retries what is parked, or some of the line stream as if it had been spilled.
 async fn operate(sim: &Sim, fixture: &Fixture) {
-    let (mut rng, operations) = (sim.injector.rng(), fixture.operations(&[]));
+    let mut rng = sim.injector.rng();
+    let operations = fixture.operations(&[]);
     let done = if rng.bool() {
         fixture.world.retry_parked("kbart", &*operations).await
     } else {

@@ -59,7 +59,8 @@ impl OutputStreams {
             aws: aws.clone(),
             log: Arc::default(),
         };
-        let (table, log) = (aws.clone(), output.log.clone());
+        let table = aws.clone();
+        let log = output.log.clone();
         aws.keep_history("kbart");
         aws.intercept(move |call| {
             let stream = STREAMS.iter().position(|stream| *stream == call.resource)?;
@@ -84,7 +85,8 @@ impl OutputStreams {
     /// Each package's files must have come whole, one after another, and oldest first.
     pub fn check(&self, findings: &mut Findings, mut published: Vec<Published>) {
         published.sort_by_key(|file| (file.upload.day, file.upload.at));
-        let (sent, mut ids) = (self.sent(), BTreeSet::new());
+        let sent = self.sent();
+        let mut ids = BTreeSet::new();
         for package in PACKAGES {
             let due: Vec<&Published> = published
                 .iter()
@@ -208,7 +210,9 @@ impl Published<'_> {
             .enumerate()
         {
             let mut add = |stream, number: usize, total: usize, ppn: &str| {
-                let (number, total, title) = (number as u64, total as u64, title(line.number()));
+                let number = number as u64;
+                let total = total as u64;
+                let title = title(line.number());
                 contents.push(Content {
                     stream,
                     number,
@@ -245,7 +249,8 @@ impl Published<'_> {
 
 /// Each line must have come at least once for each of the uploads, and no other line at all.
 fn check_contents(findings: &mut Findings, files: &[&Published], lines: &[&Sent]) {
-    let (name, mut owed) = (&lines[0].label.0, BTreeMap::<Content, usize>::new());
+    let name = &lines[0].label.0;
+    let mut owed = BTreeMap::<Content, usize>::new();
     for content in files.iter().flat_map(|file| file.contents()) {
         *owed.entry(content).or_default() += 1;
     }

@@ -5,7 +5,7 @@ use shelfstream_harness::kbart::{TIED, electronic_ppn, file};
 use shelfstream_kbart::line::Column;
 
 /// Few, so that files repeat each other's look-ups and their own.
-const SOUND: usize = 30;
+pub const SOUND: usize = 30;
 /// How many titles Sudoc must have.
 pub const CATALOGUED: usize = 40;
 /// The ISBN of [`Title::Poisoned`].

@@ -1,4 +1,4 @@
-//! Someone who asks the web service. In the storm it may say that it has failed, but never give a wrong answer.
+//! Someone who asks the web service. Under faults it may say that it has failed, but never give a wrong answer.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -10,6 +10,7 @@ use shelfstream_harness::world::Lambda;
 use shelfstream_kbart::line::Column;
 use tokio::task::spawn_local;
 
+use super::sudoc::BadQuestion;
 use super::titles::{Expected, Title};
 use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
@@ -18,14 +19,17 @@ use crate::verdict::{Breach, Findings};
 pub struct WebClient {
     injector: FaultInjector,
     service: Lambda,
+    /// The titles that Sudoc fails on for good.
+    bad_titles: Vec<usize>,
     wrong_answers: Rc<RefCell<Vec<String>>>,
 }
 
 impl WebClient {
-    pub fn new(injector: &FaultInjector, service: Lambda) -> Self {
+    pub fn new(injector: &FaultInjector, service: Lambda, bad_questions: &[BadQuestion]) -> Self {
         Self {
             injector: injector.clone(),
             service,
+            bad_titles: bad_questions.iter().map(|bad| bad.title).collect(),
             wrong_answers: Rc::default(),
         }
     }
@@ -33,13 +37,18 @@ impl WebClient {
     /// Asks in the background.
     pub fn ask_in_background(&self) {
         let web_client = self.clone();
-        spawn_local(async move { web_client.ask().await });
+        let title = Title::sound(&mut self.injector.rng());
+        spawn_local(async move { web_client.ask(title).await });
     }
 
     /// Asks once more, now that the faults have stopped.
     pub async fn judge(&self, findings: &mut Findings) {
+        let mut rng = self.injector.rng();
+        let good_title = std::iter::repeat_with(|| Title::sound(&mut rng))
+            .find(|title| !self.bad_titles.contains(&title.number()))
+            .expect("most titles are good");
         findings.require(
-            self.ask().await,
+            self.ask(good_title).await,
             Breach::Stuck,
             "the web service does not answer",
         );
@@ -50,8 +59,7 @@ impl WebClient {
     }
 
     /// Gives whether there was an answer.
-    async fn ask(&self) -> bool {
-        let title = Title::sound(&mut self.injector.rng());
+    async fn ask(&self, title: Title) -> bool {
         let mut url = Url::parse("http://service/").expect("it is a URL");
         url.query_pairs_mut()
             .append_pair("provider", PROVIDER)

@@ -56,13 +56,13 @@ impl Clients {
     /// Sets a caller going.
     pub fn submit(self: &Rc<Self>, entries: Vec<RequestedEntry>) {
         let mut submissions = self.submissions.borrow_mut();
-        let (n, first_sent) = (submissions.len(), self.service.clock.now());
+        let n = submissions.len();
+        let first_sent = self.service.clock.now();
         // If two such batches went unanswered, the judge could not tell which job came of which.
         let is_alike =
             |other: &Submission| other.key.is_none() && other.entries.len() == entries.len();
         let key = (self.injector.rng().u8(..6) > 0 || submissions.iter().any(is_alike))
             .then(|| format!("batch-{n}"));
-        let (replies, surprises) = Default::default();
         self.injector.note(format_args!(
             "batch {n}, under {key:?}, is {}",
             body(&entries)
@@ -71,15 +71,16 @@ impl Clients {
             entries,
             key,
             first_sent,
-            replies,
-            surprises,
+            replies: Vec::new(),
+            surprises: Vec::new(),
             is_over: false,
         });
         spawn_local(self.clone().call(n));
     }
 
     async fn call(self: Rc<Self>, n: usize) {
-        let (injector, mut rng) = (&self.injector, self.injector.rng());
+        let injector = &self.injector;
+        let mut rng = self.injector.rng();
         let (key, entries) = self.note(n, |submission| {
             (submission.key.clone(), submission.entries.clone())
         });

@@ -3,80 +3,128 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
-use async_trait::async_trait;
+use serde_json::Value;
 use shelfstream_delivery::http::{Reply, Request, Transport};
 use shelfstream_delivery::table::{Put, Row, Table};
 use shelfstream_delivery::{Fault, FaultKind};
+use shelfstream_standins::folio::circulation::{item_barcode, item_id, loan_id, user_id};
 
-use crate::defect::{Defect, Plant, Tampered};
+use super::library::LOANS;
+use crate::defect::{Defect, Exchanges, Misreading, Plant, Tampered};
 use crate::lock;
 use crate::pipelines::Pipeline;
 use crate::run::assert_caught;
 use crate::verdict::Breach;
 
-/// Sends a request again when the connection breaks, as many HTTP clients do.
-struct Resending;
-
-struct Resender(Arc<dyn Transport>);
+/// Sends a request again after some outcomes, as many HTTP clients do.
+struct Resending(fn(&Result<Reply, Fault>) -> bool);
 
 impl Defect for Resending {
     fn transport(&self, sound: Arc<dyn Transport>) -> Arc<dyn Transport> {
-        Arc::new(Resender(sound))
+        let resends = self.0;
+        Arc::new(Exchanges(move |request: Request| {
+            let sound = sound.clone();
+            async move {
+                let first = sound.exchange(&request).await;
+                if resends(&first) {
+                    sound.exchange(&request).await
+                } else {
+                    first
+                }
+            }
+        }))
     }
 }
 
-#[async_trait]
-impl Transport for Resender {
-    async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
-        match self.0.exchange(request).await {
-            Err(fault) if fault.kind == FaultKind::NoAnswer => self.0.exchange(request).await,
-            answered => answered,
-        }
-    }
-}
+const AFTER_A_BROKEN_CONNECTION: Resending =
+    Resending(|outcome| matches!(outcome, Err(fault) if fault.kind == FaultKind::NoAnswer));
+const AFTER_408: Resending =
+    Resending(|outcome| matches!(outcome, Ok(reply) if reply.status == 408));
 
 /// Confirms renewals against loans as they were first read.
 struct StaleLoans;
 
-struct Cache {
-    sound: Arc<dyn Transport>,
-    counts: Mutex<BTreeMap<String, serde_json::Value>>,
-}
-
 impl Defect for StaleLoans {
     fn transport(&self, sound: Arc<dyn Transport>) -> Arc<dyn Transport> {
-        Arc::new(Cache {
-            sound,
-            counts: Mutex::default(),
-        })
+        let counts = Arc::new(Mutex::new(BTreeMap::new()));
+        Arc::new(Exchanges(move |request: Request| {
+            let sound = sound.clone();
+            let counts = counts.clone();
+            async move {
+                let reply = sound.exchange(&request).await?;
+                Ok(with_first_counts(reply, &mut lock(&counts)))
+            }
+        }))
     }
 }
 
-#[async_trait]
-impl Transport for Cache {
-    async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
-        let reply = self.sound.exchange(request).await?;
-        let mut body: serde_json::Value = serde_json::from_slice(&reply.body).unwrap_or_default();
-        let Some(loans) = body.get_mut("loans").and_then(|loans| loans.as_array_mut()) else {
-            return Ok(reply);
-        };
-        for loan in loans {
-            let (id, count) = (loan["id"].to_string(), loan["renewalCount"].take());
-            loan["renewalCount"] = lock(&self.counts).entry(id).or_insert(count).clone();
-        }
-        Ok(Reply {
-            body: body.to_string().into(),
-            ..reply
-        })
+fn with_first_counts(reply: Reply, counts: &mut BTreeMap<String, Value>) -> Reply {
+    let mut body: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
+    let Some(loans) = body.get_mut("loans").and_then(Value::as_array_mut) else {
+        return reply;
+    };
+    for loan in loans {
+        let id = loan["id"].to_string();
+        let count = loan["renewalCount"].take();
+        loan["renewalCount"] = counts.entry(id).or_insert(count).clone();
+    }
+    Reply {
+        body: body.to_string().into(),
+        ..reply
     }
 }
+
+fn query(request: &Request) -> Option<String> {
+    let mut pairs = request.url.query_pairs();
+    pairs.find_map(|(name, value)| (name == "query").then(|| value.into()))
+}
+
+/// Takes a query for one term that fails for an outage, so one bad record holds up its job.
+const BAD_TERM_AS_OUTAGE: Misreading = Misreading(|request, reply| {
+    let has_one_term = query(request).is_some_and(|query| !query.contains(" or "));
+    match reply {
+        Ok(reply) if has_one_term && !matches!(reply.status.as_u16(), 200 | 401) => {
+            Err(Fault::outage("FOLIO is down"))
+        }
+        other => other,
+    }
+});
+
+/// Takes "too long" for an outage, so a query never shrinks.
+const TOO_LONG_AS_OUTAGE: Misreading = Misreading(|request, reply| {
+    let has_several_terms = query(request).is_some_and(|query| query.contains(" or "));
+    match reply {
+        Ok(reply) if has_several_terms && matches!(reply.status.as_u16(), 413 | 414) => {
+            Err(Fault::outage("FOLIO is down"))
+        }
+        other => other,
+    }
+});
+
+/// Takes every canary to have passed, so an address that is down is held against the entries.
+const UNREAD_CANARY: Misreading = Misreading(|request, reply| {
+    let names_a_record = |query: &str| {
+        let mut names =
+            (0..=LOANS).flat_map(|n| [item_barcode, item_id, loan_id, user_id].map(|name| name(n)));
+        names.any(|name| query.contains(&name))
+    };
+    if query(request).is_none_or(|query| names_a_record(&query)) {
+        return reply;
+    }
+    Ok(Reply {
+        status: Default::default(),
+        headers: Default::default(),
+        body: r#"{"items":[],"loans":[],"users":[]}"#.into(),
+    })
+});
 
 /// Reports a conditional write of some rows as done, and leaves it out.
 struct Forgetting(fn(&Row) -> bool);
 
 impl Defect for Forgetting {
     fn table(&self, sound: Arc<dyn Table>) -> Arc<dyn Table> {
-        let (table, forgets) = (sound.clone(), self.0);
+        let table = sound.clone();
+        let forgets = self.0;
         Arc::new(Tampered(sound, move |row: Row, condition| {
             let table = table.clone();
             async move {
@@ -101,7 +149,11 @@ fn assert_found(function: &'static str, defect: fn() -> Box<dyn Defect>, breach:
 
 #[test]
 fn a_re_sent_renewal_is_caught() {
-    assert_found("worker", || Box::new(Resending), Breach::Doubled);
+    assert_found(
+        "worker",
+        || Box::new(AFTER_A_BROKEN_CONNECTION),
+        Breach::Doubled,
+    );
 }
 
 #[test]
@@ -127,4 +179,24 @@ fn an_outcome_that_was_counted_and_not_stored_is_caught() {
         }))
     };
     assert_found("worker", defect, Breach::Lost);
+}
+
+#[test]
+fn a_renewal_re_sent_behind_a_gateway_is_caught() {
+    assert_found("worker", || Box::new(AFTER_408), Breach::Doubled);
+}
+
+#[test]
+fn a_bad_term_taken_for_an_outage_is_caught() {
+    assert_found("worker", || Box::new(BAD_TERM_AS_OUTAGE), Breach::Stuck);
+}
+
+#[test]
+fn a_query_that_never_shrinks_is_caught() {
+    assert_found("worker", || Box::new(TOO_LONG_AS_OUTAGE), Breach::Stuck);
+}
+
+#[test]
+fn an_entry_blamed_for_an_address_that_is_down_is_caught() {
+    assert_found("worker", || Box::new(UNREAD_CANARY), Breach::Misparked);
 }

@@ -13,6 +13,7 @@ use super::clients::{Clients, Submission};
 use super::ledger::{Call, Ledger, RenewalBodies, SKEW, Timers};
 use super::library::{LOANS, Library, RequestedEntry};
 use super::outcomes::Case;
+use crate::Remote;
 use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
 
@@ -25,6 +26,7 @@ const LISTS: [(&str, &str); 3] = [
 pub struct Judge<'a> {
     pub injector: &'a FaultInjector,
     pub fixture: &'a Fixture,
+    pub remote: &'a Remote,
     pub renewal_bodies: RenewalBodies,
     pub library: Library,
     pub clients: Rc<Clients>,
@@ -96,16 +98,15 @@ impl Judge<'_> {
                     );
                     continue;
                 };
-                let (injector, ledger, jobs, lent_to) =
-                    (self.injector, &ledger, &jobs, self.borrower(entry.loan));
                 Case {
-                    injector,
-                    ledger,
-                    jobs,
+                    injector: self.injector,
+                    remote: self.remote,
+                    ledger: &ledger,
+                    jobs: &jobs,
                     id,
                     index,
                     entry,
-                    lent_to,
+                    lent_to: self.borrower(entry.loan),
                     calls,
                     outcome,
                 }
@@ -219,10 +220,8 @@ impl Judge<'_> {
                 format_args!("{call:?} joined {in_hand:?}"),
             );
 
-            let (expected, submitted) = (
-                job.entries[call.index].expected,
-                job.time("submittedAt").unwrap_or(job.since),
-            );
+            let expected = job.entries[call.index].expected;
+            let submitted = job.time("submittedAt").unwrap_or(job.since);
             let possible = expected.is_none_or(|count| {
                 ledger
                     .counts(call.loan, job.since, call.at)

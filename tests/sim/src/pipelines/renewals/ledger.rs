@@ -12,7 +12,7 @@ use crate::lock;
 
 /// More than two functions' clocks can differ by.
 pub const SKEW: Duration = Duration::from_secs(1);
-const RENEW: &str = "/circulation/renew-by-id";
+pub const RENEW: &str = "/circulation/renew-by-id";
 
 /// The bodies of the requests to renew, which the wire's own log does not keep.
 pub struct RenewalBodies(Arc<Mutex<Vec<Value>>>);
@@ -85,8 +85,10 @@ impl Ledger {
         staff_edits: Vec<StaffEdit>,
         timers: Timers,
     ) -> Self {
-        let (mut work, items) = (folio.ledger(), Vec::from_iter((0..LOANS).map(item_id)));
-        let (requests, bodies) = (folio.wire().requests(), lock(&renewal_bodies.0).clone());
+        let mut work = folio.ledger();
+        let items = Vec::from_iter((0..LOANS).map(item_id));
+        let requests = folio.wire().requests();
+        let bodies = lock(&renewal_bodies.0).clone();
         let mut calls = Vec::new();
         // From the last, so that work is not credited to an earlier request that stopped at the gateway.
         for (request, body) in requests
@@ -105,11 +107,9 @@ impl Ledger {
             };
             let handled = work.iter().rposition(is_its).map(|at| work.remove(at));
             let (job, index) = id.and_then(|id| id.rsplit_once('-')).unwrap_or_default();
-            let (job, index, user) = (
-                job.into(),
-                index.parse().unwrap_or(usize::MAX),
-                body["userId"].clone(),
-            );
+            let job = job.into();
+            let index = index.parse().unwrap_or(usize::MAX);
+            let user = body["userId"].clone();
             calls.push(Call {
                 job,
                 index,

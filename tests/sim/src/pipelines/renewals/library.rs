@@ -48,7 +48,8 @@ pub struct Library {
 impl Library {
     /// `patience` is how long a call is given to show in the loan.
     pub fn new(injector: &FaultInjector, fixture: &Fixture, patience: Duration) -> Self {
-        let (mut rng, folio) = (injector.rng(), fixture.folio.clone());
+        let mut rng = injector.rng();
+        let folio = fixture.folio.clone();
         let borrowers = [3, 8, LOANS][rng.usize(..3)];
         for n in 0..LOANS {
             folio.lend(n, rng.usize(..borrowers));
@@ -71,7 +72,8 @@ impl Library {
     /// A list in which some entries are wrong or repeated.
     pub fn batch(&self) -> Vec<RequestedEntry> {
         let mut rng = self.injector.rng();
-        let (first, size) = (rng.usize(..LOANS), [1, 2, 4, 4, 8, 20][rng.usize(..6)]);
+        let first = rng.usize(..LOANS);
+        let size = [1, 2, 4, 4, 8, 20][rng.usize(..6)];
         let entry = |at: usize| {
             let loan = if rng.u8(..8) == 0 {
                 rng.usize(..=LOANS)

@@ -3,6 +3,7 @@
 mod clients;
 #[cfg(test)]
 mod defects;
+mod folio;
 mod judge;
 mod ledger;
 mod library;
@@ -13,30 +14,30 @@ use std::time::Duration;
 
 use serde_json::json;
 use shelfstream_harness::fixtures::renewals::Fixture;
-use shelfstream_harness::renewals::{DESK_USER, SERVICE_USER};
 use tokio::time::sleep;
 
 use self::clients::Clients;
+use self::folio::LastingFaults;
 use self::judge::Judge;
 use self::ledger::{RenewalBodies, Timers};
 use self::library::Library;
 use crate::Sim;
-use crate::injected::InjectedFault::{EditDuringPaging, ExpiredToken, OperatorReset};
+use crate::injected::InjectedFault::OperatorReset;
 use crate::run::Stage;
 use crate::verdict::Findings;
 
 const MINUTE: Duration = Duration::from_secs(60);
 /// A dead worker's lease (5 minutes), the next tick, calls in doubt and a pause (3), and the entries that are left (3).
 const SETTLES_WITHIN: Duration = Duration::from_secs(12 * 60);
+/// Each of up to 12 batches can spend two minutes on a term that hangs, or on a renewal that stays in doubt.
+const PER_SLOW_FAULT: Duration = Duration::from_secs(12 * 120);
 
 pub async fn play(stage: Stage) -> Findings {
     let mut rng = stage.injector.rng();
     let mut pick = |choices: &[u64]| choices[rng.usize(..choices.len())];
-    let (concurrency, call, settling) = (
-        pick(&[1, 2, 4, 4]),
-        pick(&[5, 10, 20, 65]),
-        pick(&[5, 10, 30]),
-    );
+    let concurrency = pick(&[1, 2, 4, 4]);
+    let call = pick(&[5, 10, 20, 65]);
+    let settling = pick(&[5, 10, 30]);
     let settings = [
         ("CONCURRENCY", concurrency),
         ("FOLIO_TIMEOUT_SECONDS", call),
@@ -59,19 +60,11 @@ pub async fn play(stage: Stage) -> Findings {
     let sim = Sim::new(stage, &fixture.world);
     let library = Library::new(&sim.injector, &fixture, patience);
     let renewal_bodies = RenewalBodies::on(&fixture.folio);
-    let (injector, folio, staff) = (sim.injector.clone(), fixture.folio.clone(), library.clone());
     // Some renewals are carried out after their client has gone, and a few after their entry has ended.
-    let _folio = sim.disturb(fixture.folio.wire(), patience.mul_f32(1.3), move |_| {
-        if injector.strikes(ExpiredToken) {
-            [SERVICE_USER, DESK_USER]
-                .into_iter()
-                .for_each(|user| folio.expire_tokens(user));
-        }
-        if rng.u8(..4) == 0 && injector.strikes(EditDuringPaging) {
-            staff.serve_a_borrower();
-        }
-        None
-    });
+    let slowest = patience.mul_f32(1.3);
+    let lasting = LastingFaults::draw(&sim, &fixture, slowest);
+    let time_allowed = SETTLES_WITHIN + PER_SLOW_FAULT * lasting.slow();
+    let remote = folio::disturb(&sim, &fixture, library.clone(), lasting, slowest);
     sim.schedule(
         MINUTE,
         &sim.expose("worker", &fixture.worker, fixture.worker.timeout),
@@ -109,12 +102,13 @@ pub async fn play(stage: Stage) -> Findings {
     let judge = Judge {
         injector: &sim.injector,
         fixture: &fixture,
+        remote: &remote,
         renewal_bodies,
         library,
         clients,
         timers,
         concurrency,
     };
-    sim.settle(SETTLES_WITHIN, async || judge.findings().await)
+    sim.settle(time_allowed, async || judge.findings().await)
         .await
 }

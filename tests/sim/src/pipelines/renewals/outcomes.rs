@@ -2,14 +2,15 @@
 
 use jiff::Timestamp;
 use serde_json::Value;
-use shelfstream_standins::folio::circulation::loan_id;
+use shelfstream_standins::folio::circulation::{item_barcode, item_id, loan_id, user_id};
 
+use super::folio::terms;
 use super::judge::{Job, Jobs};
 use super::ledger::{Call, Ledger, SKEW};
 use super::library::RequestedEntry;
+use crate::Remote;
 use crate::injected::InjectedFault::{
-    self, Crash, FalseFailure, LateWrite, LostReply, OperatorReset, RemoteError, ShortDeadline,
-    SlowReply, Throttle,
+    self, Crash, FalseFailure, LateWrite, OperatorReset, ShortDeadline, Throttle,
 };
 use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
@@ -17,8 +18,11 @@ use crate::verdict::{Breach, Findings};
 /// What can leave a stored intent without its call, or without the answer.
 const LOSES_ANSWER: [InjectedFault; 5] = [Crash, ShortDeadline, Throttle, FalseFailure, LateWrite];
 
+const NO_PERMISSION: &str = "The service account lacks circulation.renew-by-id.post";
+
 pub struct Case<'a> {
     pub injector: &'a FaultInjector,
+    pub remote: &'a Remote,
     pub ledger: &'a Ledger,
     pub jobs: &'a Jobs,
     pub id: &'a str,
@@ -37,10 +41,7 @@ impl Case<'_> {
         let (is_true, has_cause) = match (list, self.outcome["outcome"].as_str()) {
             ("success", _) => (self.is_renewed(), true),
             ("failure", _) => (!saved && self.is_refused(), true),
-            (_, Some("notAttempted")) => (
-                self.call().is_none(),
-                self.any_struck(&[RemoteError, OperatorReset]),
-            ),
+            (_, Some("notAttempted")) => (self.call().is_none(), self.could_not_be_attempted()),
             (_, Some("notSaved")) => (!saved || self.was_overwritten(), self.was_turned_down()),
             (_, outcome) => (outcome == Some("unknown"), self.is_unknowable()),
         };
@@ -82,18 +83,47 @@ impl Case<'_> {
         faults.iter().any(|fault| self.injector.has_struck(*fault))
     }
 
+    fn message(&self) -> &str {
+        self.outcome["message"].as_str().unwrap_or_default()
+    }
+
+    /// Whether queries for this barcode or id alone failed, while their address was up.
+    fn was_refused(&self, term: &str) -> bool {
+        self.remote
+            .refused_twice(|request| terms(request) == [term])
+    }
+
+    /// No fault lasts for the hour after which a job gives up, so only a missing permission may halt one.
+    fn is_halted_with_cause(&self) -> bool {
+        self.job().page()["lastError"] == NO_PERMISSION && self.injector.has_struck(OperatorReset)
+    }
+
+    /// What the message says could not be read must itself have been refused.
+    fn could_not_be_attempted(&self) -> bool {
+        let loan = self.entry.loan;
+        let unread = self
+            .message()
+            .strip_prefix("FOLIO fails when asked for this entry's ");
+        match unread {
+            Some("item") => self.was_refused(&item_barcode(loan)),
+            Some("loan") => self.was_refused(&item_id(loan)),
+            Some("borrower") => self
+                .lent_to
+                .is_some_and(|borrower| self.was_refused(&user_id(borrower))),
+            _ => self.is_halted_with_cause(),
+        }
+    }
+
     /// The loan must have been stored as reported, and by this entry's call. Only a renewal that no client can wait
     /// for may pass for ours, and the outcome must then say `recovered` unless FOLIO itself claimed the save.
     fn is_renewed(&self) -> bool {
-        let (
-            Self {
-                ledger,
-                outcome,
-                entry,
-                ..
-            },
-            since,
-        ) = (self, self.job().since);
+        let Self {
+            ledger,
+            outcome,
+            entry,
+            ..
+        } = self;
+        let since = self.job().since;
         let as_reported = |(at, (count, due)): &(Timestamp, &(u32, String))| {
             *at >= since && outcome["renewalCount"] == *count && outcome["dueDate"] == *due
         };
@@ -121,7 +151,8 @@ impl Case<'_> {
     }
 
     fn is_refused(&self) -> bool {
-        let (Self { ledger, entry, .. }, job) = (self, self.job());
+        let Self { ledger, entry, .. } = self;
+        let job = self.job();
         let counts = ledger.counts(entry.loan, job.since, self.until());
         let names_it =
             |entries: &[RequestedEntry]| entries.iter().any(|other| other.loan == entry.loan);
@@ -186,12 +217,8 @@ impl Case<'_> {
 
     /// A save within the time that a call is given must be found, and a clear answer that arrived must be used.
     fn is_unknowable(&self) -> bool {
-        // Bare 500s for one loan, or a halted job's outage, leave the loan unread.
-        if self.outcome["message"]
-            .as_str()
-            .is_some_and(|words| words.ends_with("cannot be read"))
-        {
-            return self.any_struck(&[RemoteError, OperatorReset]);
+        if self.message().ends_with("cannot be read") {
+            return self.was_refused(&loan_id(self.entry.loan)) || self.is_halted_with_cause();
         }
         let unheard = self.any_struck(&LOSES_ANSWER);
         let Some(call) = self.calls.last() else {
@@ -207,6 +234,10 @@ impl Case<'_> {
                 .is_some_and(|work| work.refused_with.is_some());
         // A slow refusal finds its client gone.
         let was_slow = call.ended() + SKEW >= call.at + self.ledger.timers.call;
-        !is_clear || unheard || was_slow || self.any_struck(&[LostReply, SlowReply])
+        let label = format!("{}-{}", self.id, self.index);
+        let answer_was_lost = self
+            .remote
+            .failed(|request| request.header("x-okapi-request-id") == Some(&label));
+        !is_clear || unheard || was_slow || answer_was_lost
     }
 }

@@ -65,7 +65,8 @@ pub(super) async fn by_id(
         library.in_hand.swap_remove(at.expect("it was put in hand"));
     }
     let (response, saved, refused_with) = folio.edit(n, |stored| {
-        let (saves, open) = (stored.saves.len(), read.open);
+        let saves = stored.saves.len();
+        let open = read.open;
         let response = finish(
             n,
             read,
@@ -80,10 +81,8 @@ pub(super) async fn by_id(
             stored.refused_with.clone().filter(|_| open),
         )
     });
-    let (request_id, at) = (
-        request.header("x-okapi-request-id").map(String::from),
-        folio.clock.now(),
-    );
+    let request_id = request.header("x-okapi-request-id").map(String::from);
+    let at = folio.clock.now();
     lock(&folio.library).ledger.push(Handled {
         request_id,
         loan: n,
@@ -120,8 +119,9 @@ fn finish(n: usize, mut read: Loan, stored: &mut Loan, user: &str, staff: String
     }
     read.renewal_count += 1;
     if !matches!(read.trap, Some(Trap::NotSaved)) {
-        (stored.renewal_count, stored.due_date, stored.open) =
-            (read.renewal_count, read.due_date, true);
+        stored.renewal_count = read.renewal_count;
+        stored.due_date = read.due_date;
+        stored.open = true;
         stored.saves.push(staff);
     }
     if let Some(Trap::FailAfterSave(status)) = read.trap {

@@ -20,7 +20,8 @@ pub(super) fn record(n: usize, loan: &Loan) -> Value {
     });
     // A loan that was never renewed has no count.
     if loan.renewal_count > 0 {
-        (record["renewalCount"], record["action"]) = (loan.renewal_count.into(), "renewed".into());
+        record["renewalCount"] = loan.renewal_count.into();
+        record["action"] = "renewed".into();
     }
     record
 }
