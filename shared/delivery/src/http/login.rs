@@ -14,6 +14,9 @@ use super::{Client, Request};
 use crate::secret::{CACHE_LIFE, Secret};
 use crate::{Fault, FaultKind, Invocation};
 
+/// For client credentials, when the server does not say.
+const USUAL_LIFE: Duration = Duration::from_secs(3_600);
+
 /// A header that proves who we are.
 #[derive(Clone)]
 pub struct Token {
@@ -95,47 +98,95 @@ impl Login for ClientCredentials {
             key: String,
             secret: String,
         }
-        #[derive(Deserialize)]
-        struct Grant {
-            access_token: String,
-            #[serde(default)]
-            expires_in: serde_json::Value,
-        }
-
         let Credentials { key, secret } = self
             .secret
             .current(invocation, r#"{"key": "…", "secret": "…"}"#)
             .await?;
-        let form = |pairs: &[(&str, &str)]| {
-            let mut body = form_urlencoded::Serializer::new(String::new());
-            let body = body
-                .append_pair("grant_type", "client_credentials")
-                .extend_pairs(pairs)
-                .finish();
-            Request {
-                harmless: true,
-                ..Request::post(self.url.clone(), "application/x-www-form-urlencoded", body)
-            }
-        };
+        let request =
+            |fields: &[(&str, &str)]| token_request(&self.url, "client_credentials", fields);
         let request = match self.style {
-            CredentialStyle::Form => form(&[("client_id", &key), ("client_secret", &secret)]),
+            CredentialStyle::Form => request(&[("client_id", &key), ("client_secret", &secret)]),
             CredentialStyle::Basic => {
-                let basic = format!(
-                    "Basic {}",
-                    BASE64_STANDARD.encode(format!("{key}:{secret}"))
-                );
-                form(&[]).header(AUTHORIZATION, sensitive(&basic)?)
+                let pair = BASE64_STANDARD.encode(format!("{key}:{secret}"));
+                request(&[]).header(AUTHORIZATION, sensitive(&format!("Basic {pair}"))?)
             }
         };
-        let grant: Grant = client
-            .call(invocation, &request, |reply| match reply.status {
-                StatusCode::BAD_REQUEST => Err(reply.fault().classed(FaultKind::Denied)),
-                _ => reply.json(),
-            })
-            .await?;
-        Token::bearer(
-            &grant.access_token,
-            Duration::from_secs(grant.expires_in.as_u64().unwrap_or(3600)),
-        )
+        fetch_token(invocation, client, &request, USUAL_LIFE).await
     }
+}
+
+/// OAuth 2's password grant.
+pub struct PasswordGrant {
+    /// The token endpoint.
+    pub url: Url,
+    /// Holds `{"clientId": "…", "clientSecret": "…", "username": "…", "password": "…"}`.
+    pub secret: Secret,
+    /// The scopes to ask for, with spaces between them.
+    pub scope: &'static str,
+}
+
+#[async_trait]
+impl Login for PasswordGrant {
+    async fn log_in(&self, invocation: &Invocation, client: &Client) -> Result<Token, Fault> {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Account {
+            client_id: String,
+            client_secret: String,
+            username: String,
+            password: String,
+        }
+        let shape = r#"{"clientId": "…", "clientSecret": "…", "username": "…", "password": "…"}"#;
+        let account: Account = self.secret.current(invocation, shape).await?;
+        let fields = [
+            ("client_id", account.client_id.as_str()),
+            ("client_secret", &account.client_secret),
+            ("username", &account.username),
+            ("password", &account.password),
+            ("scope", self.scope),
+        ];
+        let request = token_request(&self.url, "password", &fields);
+        fetch_token(invocation, client, &request, CACHE_LIFE).await
+    }
+}
+
+fn token_request(url: &Url, grant_type: &str, fields: &[(&str, &str)]) -> Request {
+    let body = form_urlencoded::Serializer::new(String::new())
+        .append_pair("grant_type", grant_type)
+        .extend_pairs(fields)
+        .finish();
+    Request {
+        harmless: true,
+        ..Request::post(url.clone(), "application/x-www-form-urlencoded", body)
+    }
+}
+
+/// `default_life` is for a reply that does not say how long its token is good for.
+async fn fetch_token(
+    invocation: &Invocation,
+    client: &Client,
+    request: &Request,
+    default_life: Duration,
+) -> Result<Token, Fault> {
+    #[derive(Deserialize)]
+    struct Grant {
+        access_token: String,
+        #[serde(default)]
+        expires_in: serde_json::Value,
+    }
+    let grant: Grant = client
+        .call(invocation, request, |reply| match reply.status {
+            StatusCode::BAD_REQUEST => Err(reply.fault().classed(FaultKind::Denied)),
+            _ => reply.json(),
+        })
+        .await?;
+    // Some servers send `"300"` for `300`.
+    let seconds = match &grant.expires_in {
+        serde_json::Value::String(text) => text.trim().parse().ok(),
+        other => other.as_u64(),
+    };
+    Token::bearer(
+        &grant.access_token,
+        seconds.map_or(default_life, Duration::from_secs),
+    )
 }

@@ -6,7 +6,7 @@ mod reply;
 mod request;
 
 pub use client::{Attempt, Client, Transport};
-pub use login::{ClientCredentials, CredentialStyle, Login, StoredToken, Token};
+pub use login::{ClientCredentials, CredentialStyle, Login, PasswordGrant, StoredToken, Token};
 pub use reply::Reply;
 pub use request::{Request, Retry, join, parse_base_url};
 pub use url::Url;
