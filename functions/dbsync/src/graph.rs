@@ -10,7 +10,8 @@ use shelfstream_delivery::Fault;
 
 use crate::jsonld::{instant, values};
 use crate::path::Path;
-use crate::queue::Notice;
+use crate::queue::PathEvent;
+use crate::status::FailedWrite;
 
 const MAX_DOCUMENT_ID_BYTES: usize = 512;
 
@@ -89,7 +90,8 @@ impl Share {
                 "the document's id is over {MAX_DOCUMENT_ID_BYTES} bytes"
             )));
         }
-        let (alone, mut nodes) = (graph.len() == 1, Vec::new());
+        let alone = graph.len() == 1;
+        let mut nodes = Vec::new();
         for (place, mut node) in graph.into_iter().enumerate() {
             if !node.is_object() {
                 return Err(Fault::bad_input(format_args!(
@@ -143,7 +145,7 @@ impl Share {
 
 /// One path's change to one document.
 pub struct Edit<'a> {
-    pub notice: &'a Notice,
+    pub event: &'a PathEvent,
     pub document: String,
     pub drop: Holding,
     pub put: Option<Arc<Share>>,
@@ -151,6 +153,8 @@ pub struct Edit<'a> {
     pub first: bool,
     /// The path's roles came from an ACL, so they are read again even if it puts nothing in.
     pub guarded: bool,
+    /// What its last attempt left to be found out.
+    pub failed_write: Option<FailedWrite>,
 }
 
 impl Edit<'_> {
@@ -181,7 +185,7 @@ pub fn merge(
     let taken_over: BTreeSet<String> = edits
         .iter()
         .filter(|edit| edit.first)
-        .map(|edit| edit.notice.path.base().to_string())
+        .map(|edit| edit.event.path.base().to_string())
         .collect();
     let left_over = |id: &str| {
         id.split_once('#')
@@ -194,7 +198,7 @@ pub fn merge(
     let mut given = Vec::new();
     for edit in edits {
         let Some(share) = &edit.put else { continue };
-        given.extend(share.nodes.iter().map(|node| (node, edit.notice)));
+        given.extend(share.nodes.iter().map(|node| (node, edit.event)));
         document.extend(share.keys.clone());
     }
     let mut replaced = BTreeSet::new();
@@ -205,7 +209,7 @@ pub fn merge(
         given
             .into_iter()
             .rev()
-            .map(|(node, notice)| stamped(node.clone(), notice, now)),
+            .map(|(node, event)| stamped(node.clone(), event, now)),
     );
     (!graph.is_empty()).then(|| {
         document.extend([("@id".into(), id.into()), ("@graph".into(), graph.into())]);
@@ -213,7 +217,7 @@ pub fn merge(
     })
 }
 
-fn stamped(mut node: Value, notice: &Notice, now: Timestamp) -> Value {
+fn stamped(mut node: Value, event: &PathEvent, now: Timestamp) -> Value {
     if !node["_"].is_object() {
         node["_"] = json!({});
     }
@@ -222,9 +226,9 @@ fn stamped(mut node: Value, notice: &Notice, now: Timestamp) -> Value {
     metadata["updated"] = instant(now).into();
     metadata["update"] = instant(now).into();
     metadata["event"] = json!({
-        "id": notice.event_id,
-        "timestamp": instant(notice.event_timestamp),
-        "updateType": notice.update_types,
+        "id": event.event_id,
+        "timestamp": instant(event.event_timestamp),
+        "updateType": event.update_types,
     });
     node
 }

@@ -197,7 +197,8 @@ impl Models {
         if !(1..=MAX_MODELS).contains(&file.models.len()) {
             return Err(format!("there must be 1 to {MAX_MODELS} models"));
         }
-        let (mut names, mut aliases) = (BTreeSet::new(), BTreeSet::new());
+        let mut names = BTreeSet::new();
+        let mut aliases = BTreeSet::new();
         for model in &file.models {
             model
                 .check()

@@ -4,7 +4,7 @@ use serde_json::Value;
 use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::{Fault, FaultKind};
 
-use crate::fedora::{Answer, Visit};
+use crate::fedora::{Answer, FedoraReader};
 use crate::graph::node_id;
 use crate::jsonld::texts;
 use crate::path::Path;
@@ -14,30 +14,34 @@ const ACL: &str = "http://www.w3.org/ns/auth/acl#";
 /// The roles of the document `id` as the repository has them now, and the path whose ACL gave them. `giver` stands in
 /// for an id that is not a path.
 pub async fn read(
-    visit: &Visit<'_>,
+    reader: &FedoraReader<'_>,
     acls: &Memo<Result<Vec<Value>, Fault>>,
     id: &str,
     giver: &Path,
     part_of: &Value,
 ) -> Result<(Vec<String>, Path), Fault> {
     let guarded = guarded_by(
-        visit,
+        reader,
         Path::parse(id).unwrap_or_else(|_| giver.base()),
         giver,
     )
     .await?;
-    let acl = acls.get(guarded.as_str(), visit.acl(&guarded)).await?;
+    let acl = acls.get(guarded.as_str(), reader.acl(&guarded)).await?;
     Ok((
-        of(&readers(&acl, &guarded, &visit.fedora.roots()), id, part_of),
+        of(
+            &readers(&acl, &guarded, &reader.fedora.roots()),
+            id,
+            part_of,
+        ),
         guarded,
     ))
 }
 
 /// The resource whose ACL decides who may find `path`.
-async fn guarded_by(visit: &Visit<'_>, path: Path, giver: &Path) -> Result<Path, Fault> {
-    match visit.head(&path).await? {
+async fn guarded_by(reader: &FedoraReader<'_>, path: Path, giver: &Path) -> Result<Path, Fault> {
+    match reader.head(&path).await? {
         Answer::Found(links) => links.archival_group.map_or(Ok(path), |group| {
-            Path::of_id(&group, &visit.fedora.roots()).map_err(|why| {
+            Path::of_id(&group, &reader.fedora.roots()).map_err(|why| {
                 Fault::misconfigured(format_args!("the link to the archival group: {why}"))
             })
         }),

@@ -2,18 +2,24 @@
 
 mod links;
 
+use std::time::Duration;
+
 use http::header::{ACCEPT, CACHE_CONTROL};
 use http::{HeaderValue, Method};
 use serde_json::Value;
-use shelfstream_delivery::http::{Client, Reply, Request, Url};
+use shelfstream_delivery::http::{Client, PasswordGrant, Reply, Request, Retry, Url};
 use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::secret::Secret;
-use shelfstream_delivery::{Backends, Fault, FaultKind, Invocation, SettingError, Settings};
+use shelfstream_delivery::{
+    Backends, Fault, FaultKind, Invocation, Origin, SettingError, Settings,
+};
 
 pub use self::links::Links;
-use crate::login::{Basic, PasswordGrant};
+use crate::login::Basic;
 use crate::path::Path;
 
+/// What fin asks its Keycloak for.
+const GATEWAY_SCOPE: &str = "roles openid profile email";
 const EXPANDED: &str = "application/ld+json";
 const COMPACTED: &str = r#"application/ld+json; profile="http://www.w3.org/ns/json-ld#compacted""#;
 const MAX_RESOURCE_BYTES: usize = 16 << 20;
@@ -30,13 +36,25 @@ pub enum Answer<T> {
     Forbidden,
 }
 
-struct Door {
+impl<T> Answer<T> {
+    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Answer<U> {
+        match self {
+            Self::Found(found) => Answer::Found(change(found)),
+            Self::Gone(status) => Answer::Gone(status),
+            Self::Forbidden => Answer::Forbidden,
+        }
+    }
+}
+
+/// Fedora itself, or the gateway.
+struct Endpoint {
     root: Url,
     client: Client,
     as_admin: bool,
+    timeout: Duration,
 }
 
-impl Door {
+impl Endpoint {
     fn url(&self, path: &str) -> Url {
         let mut url = self.root.clone();
         url.set_path(&format!("{}{path}", self.root.path().trim_end_matches('/')));
@@ -65,6 +83,7 @@ impl Door {
             method,
             max_reply_bytes: MAX_RESOURCE_BYTES,
             retries: 3,
+            timeout: self.timeout,
             ..Request::get(url)
         }
         .header(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
@@ -77,8 +96,8 @@ impl Door {
 }
 
 pub struct Fedora {
-    direct: Door,
-    gateway: Door,
+    direct: Endpoint,
+    gateway: Endpoint,
 }
 
 impl Fedora {
@@ -94,6 +113,8 @@ impl Fedora {
                 .map(|_| settings.url(name))
                 .transpose()
         };
+        // Two must fit in the third of an invocation that a path's check is given.
+        let timeout = settings.seconds("FEDORA_TIMEOUT_SECONDS", 30, 1..=45)?;
         let root = settings.url("FEDORA_URL")?;
         let basic = Client::with_login(backends.transport(), Basic(secret("FEDORA_SECRET")?));
         let client = match url("GATEWAY_TOKEN_URL")? {
@@ -102,20 +123,23 @@ impl Fedora {
                 PasswordGrant {
                     url,
                     secret: secret("GATEWAY_SECRET")?,
+                    scope: GATEWAY_SCOPE,
                 },
             ),
             None => basic.clone(),
         };
         Ok(Self {
-            gateway: Door {
+            gateway: Endpoint {
                 root: url("GATEWAY_URL")?.unwrap_or(root.clone()),
                 client,
                 as_admin: false,
+                timeout,
             },
-            direct: Door {
+            direct: Endpoint {
                 root,
                 client: basic,
                 as_admin: true,
+                timeout,
             },
         })
     }
@@ -145,33 +169,36 @@ impl Fedora {
         self.gateway.admits(invocation).await
     }
 
-    pub fn visit<'a>(&'a self, invocation: &'a Invocation) -> Visit<'a> {
-        Visit {
+    pub fn reader<'a>(&'a self, invocation: &'a Invocation) -> FedoraReader<'a> {
+        FedoraReader {
             fedora: self,
             invocation,
+            retry: Retry::Always,
             heads: Memo::default(),
             roots: Memo::default(),
         }
     }
 }
 
-/// The repository during one round of work, in which each path's headers are asked for once.
-pub struct Visit<'a> {
+/// The repository during one batch of work, in which each path's headers are asked for once.
+pub struct FedoraReader<'a> {
     pub fedora: &'a Fedora,
     invocation: &'a Invocation,
+    retry: Retry,
     heads: Memo<Result<Answer<Links>, Fault>>,
     roots: Memo<Result<(), Fault>>,
 }
 
-impl Visit<'_> {
-    pub async fn head(&self, path: &Path) -> Result<Answer<Links>, Fault> {
-        self.head_or_refusal(path)
-            .await
-            .map_err(never_the_records_fault)
+impl FedoraReader<'_> {
+    /// One that has asked nothing yet, and sends a request again as `retry` says.
+    pub fn afresh(&self, retry: Retry) -> Self {
+        Self {
+            retry,
+            ..self.fedora.reader(self.invocation)
+        }
     }
 
-    /// The same, for a caller that must get past a resource which Fedora cannot serve.
-    pub async fn head_or_refusal(&self, path: &Path) -> Result<Answer<Links>, Fault> {
+    pub async fn head(&self, path: &Path) -> Result<Answer<Links>, Fault> {
         self.heads
             .get(path.as_str(), self.links(&self.fedora.direct, path))
             .await
@@ -188,9 +215,7 @@ impl Visit<'_> {
 
     /// The headers of the resource itself at the gateway, which adds the completed workflows to Fedora's.
     pub async fn head_at_gateway(&self, path: &Path) -> Result<Answer<Links>, Fault> {
-        self.links(&self.fedora.gateway, &path.base())
-            .await
-            .map_err(never_the_records_fault)
+        self.links(&self.fedora.gateway, &path.base()).await
     }
 
     /// What a model indexes, with its size in bytes.
@@ -199,12 +224,12 @@ impl Visit<'_> {
         path: &Path,
         transform: Option<&str>,
     ) -> Result<Answer<(Value, usize)>, Fault> {
-        let door = &self.fedora.gateway;
-        let mut request = door.request(Method::GET, self.fedora.source(path, transform));
+        let endpoint = &self.fedora.gateway;
+        let mut request = endpoint.request(Method::GET, self.fedora.source(path, transform));
         if transform.is_none() {
             request = request.header(ACCEPT, HeaderValue::from_static(COMPACTED));
         }
-        self.ask(door, &request, |reply| {
+        self.ask(endpoint, request, |reply| {
             // It may be one resource's transform that writes nonsense, or a proxy that answers for all.
             let body = reply
                 .json()
@@ -216,15 +241,15 @@ impl Visit<'_> {
 
     /// A resource's nodes in expanded form.
     pub async fn expanded(&self, path: &Path) -> Result<Answer<Vec<Value>>, Fault> {
-        let door = &self.fedora.direct;
-        let request = door.request(Method::GET, door.url(path.as_str()));
+        let endpoint = &self.fedora.direct;
+        let request = endpoint.request(Method::GET, endpoint.url(path.as_str()));
         let request = Request {
             max_reply_bytes: MAX_LISTING_BYTES,
             ..request
         };
         self.ask(
-            door,
-            &request.header(ACCEPT, HeaderValue::from_static(EXPANDED)),
+            endpoint,
+            request.header(ACCEPT, HeaderValue::from_static(EXPANDED)),
             |reply| reply.json(),
         )
         .await
@@ -237,11 +262,7 @@ impl Visit<'_> {
                 "the ACL of {path} cannot be read: HTTP {status}"
             ))
         };
-        match self
-            .expanded(&path.acl())
-            .await
-            .map_err(never_the_records_fault)?
-        {
+        match self.expanded(&path.acl()).await? {
             Answer::Found(nodes) => Ok(nodes),
             Answer::Gone(404) => Ok(Vec::new()),
             Answer::Gone(status) => Err(unread(status)),
@@ -254,9 +275,10 @@ impl Visit<'_> {
         self.check_root(&self.fedora.direct).await
     }
 
-    async fn links(&self, door: &Door, path: &Path) -> Result<Answer<Links>, Fault> {
-        let request = door.request(Method::HEAD, door.url(path.as_str()));
-        // Fedora always names a type. Taking a proxy's bare 200 for "no archival group" could make a document public.
+    async fn links(&self, endpoint: &Endpoint, path: &Path) -> Result<Answer<Links>, Fault> {
+        let request = endpoint.request(Method::HEAD, endpoint.url(path.as_str()));
+        // Fedora always names a type. If a proxy's bare 200 for `/item/a/1` were taken for "in no archival group", the
+        // ACL of `/item/a` would be missed, and the page would be public.
         let read = |reply: &Reply| {
             Some(Links::of(&reply.headers))
                 .filter(|links| !links.types.is_empty())
@@ -265,17 +287,22 @@ impl Visit<'_> {
                         "HTTP {} without the resource's types",
                         reply.status.as_u16()
                     ))
+                    .caused_by(Origin::Request)
                 })
         };
-        self.ask(door, &request, read).await
+        self.ask(endpoint, request, read).await
     }
 
     async fn ask<T>(
         &self,
-        door: &Door,
-        request: &Request,
+        endpoint: &Endpoint,
+        request: Request,
         read: impl Fn(&Reply) -> Result<T, Fault> + Send + Sync,
     ) -> Result<Answer<T>, Fault> {
+        let request = Request {
+            retry: self.retry,
+            ..request
+        };
         let judge = |reply: &Reply| match reply.status.as_u16() {
             200 => read(reply).map(Answer::Found),
             // A binary whose content is kept elsewhere.
@@ -287,17 +314,20 @@ impl Visit<'_> {
             403 => Ok(Answer::Forbidden),
             _ => Err(reply.fault()),
         };
-        let answer = door.client.call(self.invocation, request, judge).await?;
+        let answer = endpoint
+            .client
+            .call(self.invocation, &request, judge)
+            .await?;
         if let Answer::Gone(_) = answer {
-            self.check_root(door).await?;
+            self.check_root(endpoint).await?;
         }
         Ok(answer)
     }
 
     /// A wrong address, or a servlet container that is still starting, answers 404 for everything.
-    async fn check_root(&self, door: &Door) -> Result<(), Fault> {
-        let request = door.request(Method::HEAD, door.url("/"));
-        let check = door.client.call(self.invocation, &request, |reply| {
+    async fn check_root(&self, endpoint: &Endpoint) -> Result<(), Fault> {
+        let request = endpoint.request(Method::HEAD, endpoint.url("/"));
+        let check = endpoint.client.call(self.invocation, &request, |reply| {
             match reply.status.as_u16() {
                 200 | 403 => Ok(()),
                 status => Err(Fault::outage(format_args!(
@@ -305,14 +335,11 @@ impl Visit<'_> {
                 ))),
             }
         });
-        self.roots.get(door.root.as_str(), check).await
-    }
-}
-
-fn never_the_records_fault(fault: Fault) -> Fault {
-    if fault.kind == FaultKind::SuspectInput {
-        fault.classed(FaultKind::Outage)
-    } else {
-        fault
+        let checked = self.roots.get(endpoint.root.as_str(), check).await;
+        // It is never the fault of the path that made us ask.
+        checked.map_err(|fault| match fault.kind {
+            FaultKind::NoAnswer | FaultKind::SuspectInput => Fault::outage(fault),
+            _ => fault,
+        })
     }
 }

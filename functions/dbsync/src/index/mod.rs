@@ -1,18 +1,30 @@
 //! The search server's REST calls.
 
+mod bulk;
+mod plan;
+mod read;
+mod sink;
 mod write;
+mod write_limits;
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use http::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
-use shelfstream_delivery::http::{Client, Reply, Request, Url, join};
+use shelfstream_delivery::http::{Client, Reply, Request, Retry, Url, join};
 use shelfstream_delivery::secret::Secret;
-use shelfstream_delivery::{Backends, Fault, FaultKind, Invocation, SettingError, Settings};
+use shelfstream_delivery::{
+    Backends, Fault, FaultKind, Invocation, Origin, SettingError, Settings,
+};
 use tokio::sync::Mutex;
 
-pub use self::write::{DOUBT, Writer, Written};
+use self::bulk::{Action, judge_item};
+pub use self::sink::DOUBT;
+pub use self::write::{EditOutcome, EditResult, Writer, Written};
+use self::write_limits::WriteLimits;
+pub use self::write_limits::still_busy;
 use crate::graph::node_id;
 use crate::jsonld::values;
 use crate::login::Basic;
@@ -20,10 +32,15 @@ use crate::models::{Model, Models};
 
 const MAX_REPLY_BYTES: usize = 64 << 20;
 const HITS_PER_PAGE: usize = 100;
+/// The document that a canary asks for. It is never written.
+const CANARY_ID: &str = "shelfstream-canary";
 
 pub struct Index {
     base: Url,
     client: Client,
+    timeout: Duration,
+    bulk_documents: usize,
+    pub limits: WriteLimits,
     /// Write aliases that are known to exist.
     ready: Mutex<BTreeSet<String>>,
 }
@@ -65,7 +82,7 @@ pub struct Hits {
     /// Each document's id, with the ids of its nodes.
     pub documents: Vec<(String, Vec<String>)>,
     /// For each document, where to go on from after it.
-    pub places: Vec<Value>,
+    pub sort_values: Vec<Value>,
     /// Where the next page starts, if there may be one.
     pub next: Option<Value>,
 }
@@ -89,6 +106,9 @@ impl Index {
         Ok(Self {
             base: settings.url("SEARCH_URL")?,
             client,
+            timeout: settings.seconds("SEARCH_TIMEOUT_SECONDS", 30, 1..=45)?,
+            bulk_documents: settings.number("SEARCH_BULK_DOCUMENTS", 100, 1..=1_000)?,
+            limits: WriteLimits::new(backends.table(settings.text("TABLE")?)),
             ready: Mutex::default(),
         })
     }
@@ -101,7 +121,8 @@ impl Index {
         models: &Models,
         model: &Model,
     ) -> Result<(), Fault> {
-        let (mut ready, alias) = (self.ready.lock().await, model.write_alias());
+        let mut ready = self.ready.lock().await;
+        let alias = model.write_alias();
         if !ready.contains(&alias) && !self.has_alias(invocation, &alias).await? {
             if !self.has_alias(invocation, &model.read_alias()).await? {
                 let name = format!("{}-{}", model.name, models.applied_at.as_millisecond());
@@ -169,6 +190,18 @@ impl Index {
         query: Value,
         after: Option<Value>,
     ) -> Result<Hits, Fault> {
+        self.search_page(invocation, alias, query, after, Retry::Always)
+            .await
+    }
+
+    async fn search_page(
+        &self,
+        invocation: &Invocation,
+        alias: &str,
+        query: Value,
+        after: Option<Value>,
+        retry: Retry,
+    ) -> Result<Hits, Fault> {
         // Sorting by `_id` is turned off in Elasticsearch 8, and some of fin's mappings have no `@id`.
         let order = ["@graph.@id", "@id"]
             .map(|field| json!({field: {"order": "asc", "unmapped_type": "keyword"}}));
@@ -176,7 +209,10 @@ impl Index {
         if let Some(after) = after {
             body["search_after"] = after;
         }
-        let request = self.post(&[alias, "_search"], "application/json", body.to_string());
+        let request = Request {
+            retry,
+            ..self.post(&[alias, "_search"], "application/json", body.to_string())
+        };
         let judge = |reply: &Reply| {
             let found: Value = reply.json().map_err(|fault| whole_call(reply, fault))?;
             let whole =
@@ -193,42 +229,14 @@ impl Index {
                 )
             };
             let next = hits.get(HITS_PER_PAGE - 1).map(|last| last["sort"].clone());
-            let places = hits.iter().map(|hit| hit["sort"].clone()).collect();
+            let sort_values = hits.iter().map(|hit| hit["sort"].clone()).collect();
             Ok(Hits {
                 documents: hits.iter().map(document).collect(),
-                places,
+                sort_values,
                 next,
             })
         };
         self.client.call(invocation, &request, judge).await
-    }
-
-    /// Those of the documents that exist now. Without the alias there are none.
-    pub async fn existing(
-        &self,
-        invocation: &Invocation,
-        alias: &str,
-        ids: &[&str],
-    ) -> Result<Vec<Stored>, Fault> {
-        let mut found = Vec::new();
-        if ids.is_empty() || !self.has_alias(invocation, alias).await? {
-            return Ok(found);
-        }
-        let mut calls: Vec<&[&str]> = ids.chunks(HITS_PER_PAGE).rev().collect();
-        while let Some(ids) = calls.pop() {
-            match self.get_many(invocation, alias, ids).await {
-                // The answer is too large.
-                Err(fault) if fault.kind == FaultKind::SuspectInput && ids.len() > 1 => {
-                    calls.extend(ids.chunks(ids.len() / 2).rev());
-                }
-                answer => {
-                    for stored in answer? {
-                        found.extend(stored.version()?.map(|_| stored));
-                    }
-                }
-            }
-        }
-        Ok(found)
     }
 
     /// Replaces a document, or deletes it, unless it has changed since it was read.
@@ -242,14 +250,16 @@ impl Index {
         let Some(version) = stored.version()? else {
             return Ok(());
         };
+        let id = stored.id.clone();
         let action = match with {
-            Some(document) => format!("{}\n{document}\n", json!({"index": version})),
-            None => format!("{}\n", json!({"delete": version})),
+            Some(document) => Action::put(id, Some(version), document.clone()),
+            None => Action::delete(id, &version),
         };
-        self.bulk(invocation, alias, &[&action], true)
-            .await?
-            .iter()
-            .try_for_each(write::judge)
+        let time_limit = invocation.time_until(invocation.deadline());
+        let reply = self
+            .bulk(invocation, alias, &[&action], Retry::Always, time_limit)
+            .await;
+        reply.items?.iter().try_for_each(judge_item)
     }
 
     /// The documents as they are now, in the order of `ids`.
@@ -258,16 +268,17 @@ impl Index {
         invocation: &Invocation,
         alias: &str,
         ids: &[&str],
+        retry: Retry,
     ) -> Result<Vec<Stored>, Fault> {
         #[derive(Deserialize)]
         struct Found {
             docs: Vec<Stored>,
         }
-        let request = self.post(
-            &[alias, "_mget"],
-            "application/json",
-            json!({"ids": ids}).to_string(),
-        );
+        let body = json!({"ids": ids}).to_string();
+        let request = Request {
+            retry,
+            ..self.post(&[alias, "_mget"], "application/json", body)
+        };
         let judge = |reply: &Reply| {
             let Found { docs } = reply.json().map_err(|fault| whole_call(reply, fault))?;
             let in_order = docs
@@ -277,60 +288,28 @@ impl Index {
             if in_order {
                 Ok(docs)
             } else {
-                Err(Fault::outage("the answer is for other documents"))
+                Err(Fault::outage("the answer is for other documents").caused_by(Origin::Request))
             }
         };
         self.client.call(invocation, &request, judge).await
     }
 
-    /// Each action's result, in order. Unless `patient`, the request is not repeated after a fault.
-    async fn bulk(
-        &self,
-        invocation: &Invocation,
-        alias: &str,
-        actions: &[&str],
-        patient: bool,
-    ) -> Result<Vec<Value>, Fault> {
-        #[derive(Deserialize)]
-        struct Done {
-            items: Vec<Map<String, Value>>,
-        }
-        let mut request = self.post(&[alias, "_bulk"], "application/x-ndjson", actions.concat());
-        // Otherwise a missing alias would quietly become an index.
-        request.url.set_query(Some("require_alias=true"));
-        if !patient {
-            request.retries = 0;
-        }
-        let judge = |reply: &Reply| {
-            let Done { items } = reply.json().map_err(|fault| whole_call(reply, fault))?;
-            let items: Vec<Value> = items
-                .into_iter()
-                .filter_map(|item| item.into_values().next())
-                .collect();
-            if items.len() == actions.len() {
-                Ok(items)
-            } else {
-                Err(Fault::outage("some actions have no result"))
-            }
-        };
-        self.client.call(invocation, &request, judge).await
-    }
-
-    /// Every write is conditional, so any of these may be sent twice.
+    /// A request with a body that may be sent twice.
     fn post(&self, segments: &[&str], content_type: &'static str, body: String) -> Request {
         let request = Request::post(join(&self.base, segments), content_type, body);
         Request {
             harmless: true,
+            timeout: self.timeout,
             max_reply_bytes: MAX_REPLY_BYTES,
             ..request
         }
     }
 }
 
-/// Of the ways in which a whole call fails, only its size can be down to a document.
+/// A server error is worth another attempt, and a 400 for a whole call is more likely our setting than a document.
 fn whole_call(reply: &Reply, fault: Fault) -> Fault {
     match reply.status {
-        StatusCode::PAYLOAD_TOO_LARGE => fault,
+        StatusCode::PAYLOAD_TOO_LARGE | StatusCode::GATEWAY_TIMEOUT => fault,
         status if status.is_server_error() => fault.classed(FaultKind::Outage),
         _ if fault.kind == FaultKind::SuspectInput => fault.classed(FaultKind::Misconfigured),
         _ => fault,

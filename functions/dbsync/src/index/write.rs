@@ -1,30 +1,26 @@
-//! Read, merge, and write on the condition that nobody else has: once for each document, unless a race is lost.
+//! Writing a batch's edits to one index: each document once, unless a race is lost or a request fails.
+//!
+//! [`batch::resume`] finds the edit that makes a request fail. After a write that got no answer it cannot go on at
+//! once, and the paths come back later in other batches. So each path's row carries the search, as a [`FailedWrite`].
+//! If one of 100 paths makes the server hang, they are sent as 100, then 50, 7 and 1, apart from all newer paths.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::time::Duration;
 
-use futures::{StreamExt, stream};
 use jiff::Timestamp;
-use serde_json::{Value, json};
-use shelfstream_delivery::memo::Memo;
-use shelfstream_delivery::publish::pack;
-use shelfstream_delivery::{Fault, FaultKind, Invocation, backoff};
+use serde_json::Value;
+use shelfstream_delivery::batch::{self, Doubt, SizeLimit};
+use shelfstream_delivery::{Fault, Invocation, backoff};
 
-use super::{Index, Stored};
-use crate::fedora::{Answer, Visit};
-use crate::graph::{Edit, merge};
+use super::Index;
+use super::sink::{EditSink, Reached};
+use crate::fedora::FedoraReader;
+use crate::graph::Edit;
 use crate::path::Path;
-use crate::roles;
-use crate::status::Fence;
+use crate::status::{ConflictGuard, FailedWrite};
 
-const DOCUMENTS_PER_CALL: usize = 100;
-/// Half of what the smallest Amazon OpenSearch Service instances take.
-const BULK_BYTES: usize = 5 << 20;
 const MAX_RACES: usize = 10;
-/// How long after its rows were claimed a request to create a document may be sent.
-const SENDING: Duration = Duration::from_secs(180);
-/// How long after they were claimed it may take effect, if the server is up to two minutes late.
-pub const DOUBT: Duration = Duration::from_secs(300);
+/// The most paths that a request is for. As a rule, the limit on its documents is met first.
+const MAX_PATHS: usize = 1_000;
 
 /// How an edit went in.
 #[derive(Clone)]
@@ -35,23 +31,28 @@ pub struct Written {
     pub roles_from: Option<Path>,
 }
 
-/// The edits that go into one document together, by their places in the caller's list.
-type Task = Vec<usize>;
-type Acls = Memo<Result<Vec<Value>, Fault>>;
+/// What became of an edit.
+pub enum EditOutcome {
+    Written(Written),
+    /// It failed alone twice, and a canary passed between.
+    AtFault(Fault),
+    /// It was in a request that failed, and the search for the cause goes on with its next attempt.
+    Suspected(Fault, FailedWrite),
+    Failed(Fault),
+}
 
-/// One document's part of a `_bulk` request.
-struct Action {
-    lines: String,
-    creates: bool,
-    roles_from: Option<Path>,
+pub struct EditResult {
+    pub outcome: EditOutcome,
+    /// A request to create its document may still take effect.
+    pub create_in_doubt: bool,
 }
 
 /// Writes to one model's index.
 pub struct Writer<'a> {
     pub invocation: &'a Invocation,
     pub index: &'a Index,
-    pub visit: &'a Visit<'a>,
-    pub fence: &'a Fence<'a>,
+    pub reader: &'a FedoraReader<'a>,
+    pub guard: &'a ConflictGuard<'a>,
     /// No later than the first of the edits' rows was claimed.
     pub claimed: Timestamp,
     pub alias: String,
@@ -59,318 +60,198 @@ pub struct Writer<'a> {
     pub edits: &'a [&'a Edit<'a>],
 }
 
-#[derive(Default)]
-struct Progress {
-    results: BTreeMap<usize, Result<Written, Fault>>,
-    /// Each entry is one `_mget`, in which no document comes twice.
-    calls: VecDeque<Vec<Task>>,
-    again: Vec<(Task, Fault)>,
-    doubted: BTreeSet<usize>,
+/// Edits that are sent together, by their positions in [`Writer::edits`].
+struct Group {
+    edits: Vec<usize>,
+    /// The search that their last attempt left unfinished.
+    doubt: Option<Doubt>,
 }
 
-impl Progress {
-    fn end(&mut self, task: Task, result: Result<Written, Fault>) {
-        match result {
-            // One path's node must not keep its siblings out, so they are tried one by one.
-            Err(fault) if fault.kind == FaultKind::BadInput && task.len() > 1 => {
-                self.calls
-                    .extend(task.into_iter().map(|edit| vec![vec![edit]]));
-            }
-            result => self
-                .results
-                .extend(task.into_iter().map(|edit| (edit, result.clone()))),
-        }
-    }
-
-    fn fail_call(&mut self, mut tasks: Vec<Task>, fault: Fault) {
-        let too_large = fault.kind == FaultKind::SuspectInput;
-        if too_large && tasks.len() > 1 {
-            let half = tasks.split_off(tasks.len() / 2);
-            return self.calls.extend([tasks, half]);
-        }
-        let fault = if too_large {
-            fault.classed(FaultKind::BadInput)
-        } else {
-            fault
-        };
-        tasks
-            .into_iter()
-            .for_each(|task| self.end(task, Err(fault.clone())));
-    }
+#[derive(Default)]
+struct WriteState {
+    size: SizeLimit,
+    waiting: VecDeque<Group>,
+    /// To be sent again after a pause.
+    raced: BTreeMap<usize, Fault>,
+    outcomes: BTreeMap<usize, EditOutcome>,
+    creates_in_doubt: BTreeSet<usize>,
 }
 
 impl Writer<'_> {
-    /// Each edit's result, in order, and whether a request to create its document may still take effect.
-    pub async fn write(&self) -> Vec<(Result<Written, Fault>, bool)> {
-        let (mut progress, mut delays) = (Progress::default(), backoff::delays(MAX_RACES));
-        let mut pending: Vec<usize> = (0..self.edits.len()).collect();
-        while !pending.is_empty() {
-            let mut tasks: BTreeMap<&str, Task> = BTreeMap::new();
-            for edit in pending.drain(..) {
-                tasks
-                    .entry(&self.edits[edit].document)
-                    .or_default()
-                    .push(edit);
-            }
-            let tasks: Vec<Task> = tasks.into_values().collect();
-            progress
-                .calls
-                .extend(tasks.chunks(DOCUMENTS_PER_CALL).map(<[Task]>::to_vec));
-            while let Some(call) = progress.calls.pop_front() {
-                self.attempt(call, &mut progress).await;
-            }
-            let delay = delays
-                .next()
-                .filter(|delay| *delay < self.invocation.time_left());
-            for (task, fault) in std::mem::take(&mut progress.again) {
-                if delay.is_some() {
-                    pending.extend(task)
-                } else {
-                    progress.end(task, Err(fault))
-                }
-            }
-            if !pending.is_empty() {
-                tokio::time::sleep(delay.unwrap_or(Duration::ZERO)).await;
+    /// Each edit's result, in order.
+    pub async fn write(&self) -> Vec<EditResult> {
+        if self.edits.is_empty() {
+            return Vec::new();
+        }
+        let mut state = WriteState::default();
+        if let Err(fault) = self.write_within_limit(&mut state).await {
+            for edit in 0..self.edits.len() {
+                let failed = || EditOutcome::Failed(fault.clone());
+                state.outcomes.entry(edit).or_insert_with(failed);
             }
         }
-        if progress.results.values().any(Result::is_err) {
+        let is_written = |outcome| matches!(outcome, &EditOutcome::Written(_));
+        if !state.outcomes.values().all(is_written) {
             // The index may have been deleted.
             self.index.ready.lock().await.remove(&self.alias);
         }
-        progress
-            .results
-            .into_iter()
-            .map(|(edit, result)| (result, progress.doubted.contains(&edit)))
+        let result = |(edit, outcome)| EditResult {
+            outcome,
+            create_in_doubt: state.creates_in_doubt.contains(&edit),
+        };
+        state.outcomes.into_iter().map(result).collect()
+    }
+
+    /// The edits of each document together.
+    pub(super) fn by_document(&self, edits: impl IntoIterator<Item = usize>) -> Vec<Vec<usize>> {
+        let mut documents: BTreeMap<&str, Vec<usize>> = BTreeMap::new();
+        for edit in edits {
+            let id = &self.edits[edit].document;
+            documents.entry(id).or_default().push(edit);
+        }
+        documents.into_values().collect()
+    }
+
+    async fn write_within_limit(&self, state: &mut WriteState) -> Result<(), Fault> {
+        let limits = &self.index.limits;
+        let stored = limits.size(&self.alias).await?;
+        state.size = stored;
+        let outcome = self.write_all(state).await;
+        if state.size != stored {
+            limits
+                .save_size(self.invocation, &self.alias, &state.size)
+                .await;
+        }
+        outcome
+    }
+
+    /// Fails, and sends no more, once the server is at fault or may still be at work.
+    async fn write_all(&self, state: &mut WriteState) -> Result<(), Fault> {
+        let mut delays = backoff::delays(MAX_RACES);
+        state.waiting = self.first_groups();
+        loop {
+            while let Some(group) = state.waiting.pop_front() {
+                self.send(group, state).await?;
+            }
+            let raced = std::mem::take(&mut state.raced);
+            match delays.next() {
+                Some(delay) if !raced.is_empty() && delay < self.invocation.time_left() => {
+                    tokio::time::sleep(delay).await;
+                    state.waiting.extend(self.groups(raced.into_keys(), None));
+                }
+                _ => {
+                    let failed = |(edit, fault)| (edit, EditOutcome::Failed(fault));
+                    state.outcomes.extend(raced.into_iter().map(failed));
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    /// The least suspect first, since nothing follows a write that gets no answer.
+    fn first_groups(&self) -> VecDeque<Group> {
+        let mut cleared = Vec::new();
+        let mut suspects: Vec<(&FailedWrite, Vec<usize>)> = Vec::new();
+        for (position, edit) in self.edits.iter().enumerate() {
+            let Some(failed) = &edit.failed_write else {
+                cleared.push(position);
+                continue;
+            };
+            match suspects
+                .iter_mut()
+                .find(|(other, _)| other.search == failed.search)
+            {
+                Some((_, edits)) => edits.push(position),
+                None => suspects.push((failed, vec![position])),
+            }
+        }
+        suspects.sort_by_key(|(failed, _)| std::cmp::Reverse(failed.paths));
+        let mut groups = VecDeque::from(self.groups(cleared, None));
+        for (failed, edits) in suspects {
+            groups.extend(self.groups(edits, Some(failed.search)));
+        }
+        groups
+    }
+
+    fn groups(&self, edits: impl IntoIterator<Item = usize>, doubt: Option<Doubt>) -> Vec<Group> {
+        let documents = self.by_document(edits);
+        let group = |documents: &[Vec<usize>]| Group {
+            edits: documents.concat(),
+            doubt,
+        };
+        documents
+            .chunks(self.index.bulk_documents)
+            .map(group)
             .collect()
     }
 
-    async fn attempt(&self, tasks: Vec<Task>, progress: &mut Progress) {
-        let stored = match self.read(&tasks).await {
-            Ok(stored) => stored,
-            Err(fault) => return progress.fail_call(tasks, fault),
-        };
-        let mut current = Vec::new();
-        for (task, stored) in tasks.into_iter().zip(stored) {
-            let (overtaken, task): (Task, Task) = task
-                .into_iter()
-                .partition(|edit| self.fence.is_overtaken(&self.edits[*edit].notice.path));
-            progress.end(
-                overtaken,
-                Err(Fault::new(
-                    FaultKind::Fenced,
-                    "another look at the path came between",
-                )),
-            );
-            current.extend((!task.is_empty()).then_some((task, stored)));
-        }
-        let (tasks, stored): (Vec<Task>, Vec<Stored>) = current.into_iter().unzip();
-        // ACLs are read after the documents, afresh on each attempt. A sibling that read an ACL before it changed
-        // then loses to the write that the change causes, and cannot put the old roles back.
-        let acls = Memo::default();
-        let plans: Vec<_> = tasks
-            .iter()
-            .zip(stored)
-            .map(|(task, stored)| self.plan(task, stored, &acls))
-            .collect();
-        let plans: Vec<_> = stream::iter(plans).buffered(self.in_flight).collect().await;
-        let mut sends = Vec::new();
-        for (task, plan) in tasks.into_iter().zip(plans) {
-            match plan {
-                Ok(Some(action)) => sends.push((task, action)),
-                Ok(None) => progress.end(
-                    task,
-                    Ok(Written {
-                        response: json!({"result": "noop"}),
-                        roles_from: None,
-                    }),
-                ),
-                Err(fault) => progress.end(task, Err(fault)),
-            }
-        }
-        for call in pack(
-            sends.iter().map(|(_, action)| action.lines.len()),
-            DOCUMENTS_PER_CALL,
-            BULK_BYTES,
-        ) {
-            let sends = &sends[call];
-            let items = match self.send(sends, progress).await {
-                Ok(items) => items,
-                Err(fault) => {
-                    progress.fail_call(sends.iter().map(|(task, _)| task.clone()).collect(), fault);
-                    continue;
-                }
-            };
-            for ((task, Action { roles_from, .. }), item) in sends.iter().zip(items) {
-                match judge(&item) {
-                    Ok(()) => progress.end(
-                        task.clone(),
-                        Ok(Written {
-                            response: item,
-                            roles_from: roles_from.clone(),
-                        }),
-                    ),
-                    Err(fault) if fault.kind == FaultKind::Outage => {
-                        progress.again.push((task.clone(), fault))
-                    }
-                    Err(fault) => progress.end(task.clone(), Err(fault)),
-                }
-            }
-        }
-    }
-
-    /// The documents, and then the rows: a look that overtakes one of ours after this also spoils our condition.
-    async fn read(&self, tasks: &[Task]) -> Result<Vec<Stored>, Fault> {
-        let ids: Vec<&str> = tasks
-            .iter()
-            .map(|task| self.edits[task[0]].document.as_str())
-            .collect();
-        let stored = self
-            .index
-            .get_many(self.invocation, &self.alias, &ids)
-            .await?;
-        let paths: BTreeSet<&Path> = tasks
-            .iter()
-            .flatten()
-            .map(|edit| &self.edits[*edit].notice.path)
-            .collect();
-        self.fence
-            .check(Vec::from_iter(paths))
-            .await
-            .map_err(|fault| fault.classed(FaultKind::Outage))?;
-        Ok(stored)
-    }
-
-    /// The condition of a `create` holds again once the document is deleted. So one that goes unanswered is noted, and
-    /// none is sent later than its rows allow for.
-    async fn send(
-        &self,
-        sends: &[(Task, Action)],
-        progress: &mut Progress,
-    ) -> Result<Vec<Value>, Fault> {
-        let lines: Vec<&str> = sends
-            .iter()
-            .map(|(_, action)| action.lines.as_str())
-            .collect();
-        let created: Task = sends
-            .iter()
-            .filter(|(_, action)| action.creates)
-            .flat_map(|(task, _)| task)
-            .copied()
-            .collect();
-        if created.is_empty() {
-            return self
-                .index
-                .bulk(self.invocation, &self.alias, &lines, true)
-                .await;
-        }
-        match self.send_in_time(&lines, false).await {
-            Err(fault) if fault.kind != FaultKind::SuspectInput => progress.doubted.extend(created),
-            answer => return answer,
-        }
-        tokio::time::sleep(
-            backoff::delays(1)
-                .sum::<Duration>()
-                .min(self.invocation.time_left()),
+    async fn send(&self, group: Group, state: &mut WriteState) -> Result<(), Fault> {
+        let mut sink = EditSink::new(self);
+        let edits = &group.edits;
+        let (sent, doubt) = batch::resume(
+            self.invocation,
+            &mut sink,
+            edits,
+            MAX_PATHS,
+            &mut state.size,
+            group.doubt,
         )
         .await;
-        self.send_in_time(&lines, true).await
-    }
-
-    async fn send_in_time(&self, lines: &[&str], patient: bool) -> Result<Vec<Value>, Fault> {
-        let too_slow = || {
-            Fault::outage(format_args!(
-                "the document was not created within {} s",
-                SENDING.as_secs()
-            ))
-        };
-        let left = SENDING
-            .checked_sub(self.invocation.since(self.claimed))
-            .ok_or_else(too_slow)?;
-        tokio::time::timeout(
-            left,
-            self.index
-                .bulk(self.invocation, &self.alias, lines, patient),
-        )
-        .await
-        .map_err(|_| too_slow())?
-    }
-
-    /// What to send for one document, if anything.
-    async fn plan(
-        &self,
-        task: &Task,
-        stored: Stored,
-        acls: &Acls,
-    ) -> Result<Option<Action>, Fault> {
-        let (version, id) = (stored.version()?, stored.id);
-        let edits: Vec<&Edit> = task.iter().map(|edit| self.edits[*edit]).collect();
-        let Some(mut document) = merge(&id, stored.source, &edits, self.invocation.now()) else {
-            let lines = version.map(|version| format!("{}\n", json!({"delete": version})));
-            return Ok(lines.map(|lines| Action {
-                lines,
-                creates: false,
-                roles_from: None,
-            }));
-        };
-        let (mut changed, mut roles_from) = (edits.iter().any(|edit| !edit.is_idle()), None);
-        if let Some(giver) = self.roles_giver(&id, &edits).await? {
-            let (roles, guarded) =
-                roles::read(self.visit, acls, &id, giver, &document["isPartOf"]).await?;
-            let roles = Value::from(roles);
-            changed |= document["roles"] != roles;
-            (document["roles"], roles_from) = (roles, Some(guarded));
+        for (position, fault) in sent.at_fault {
+            state
+                .outcomes
+                .insert(edits[position], EditOutcome::AtFault(fault));
         }
-        let creates = version.is_none();
-        let action = version.map_or_else(
-            || json!({"create": {"_id": id}}),
-            |version| json!({"index": version}),
-        );
-        Ok(changed.then(|| Action {
-            lines: format!("{action}\n{document}\n"),
-            creates,
-            roles_from,
-        }))
-    }
-
-    /// A path for which the document's roles are to be computed, unless they are given or must stay as they are.
-    async fn roles_giver<'e>(
-        &self,
-        id: &str,
-        edits: &[&'e Edit<'e>],
-    ) -> Result<Option<&'e Path>, Fault> {
-        if let Some(giver) = edits.iter().find(|edit| edit.put.is_some()) {
-            let has_own_roles = edits
-                .iter()
-                .flat_map(|edit| &edit.put)
-                .any(|put| put.keys.contains_key("roles"));
-            return Ok((!has_own_roles).then_some(&giver.notice.path));
+        let unfinished = sent
+            .stopped
+            .as_ref()
+            .zip(doubt)
+            .and_then(|(stopped, search)| {
+                let mut latest_first = sink.failed_requests.iter().rev();
+                let request =
+                    latest_first.find(|request| request.edits.contains(&edits[stopped.settled]))?;
+                Some((request, search, &stopped.fault))
+            });
+        if let Some((request, search, fault)) = unfinished {
+            let paths = request.edits.len();
+            // New paths go first. If the size is the cause and theirs stayed the same, the search would get no turn.
+            if group.doubt.is_none() && paths > 1 {
+                state.size.lower(paths.div_ceil(2), request.took);
+            }
+            for edit in &request.edits {
+                let failed = FailedWrite {
+                    document: self.edits[*edit].document.clone(),
+                    paths,
+                    search,
+                };
+                let suspected = EditOutcome::Suspected(fault.clone(), failed);
+                state.outcomes.entry(*edit).or_insert(suspected);
+            }
         }
-        // A changed ACL has only one of a document's paths looked at, and that one may be leaving or failing.
-        let Some(edit) = edits.iter().find(|edit| edit.guarded) else {
-            return Ok(None);
-        };
-        // What is gone has no ACL, and that must not make the rest of its document public.
-        let resource = Path::parse(id).unwrap_or_else(|_| edit.notice.path.base());
-        Ok(
-            matches!(self.visit.head(&resource).await?, Answer::Found(_))
-                .then_some(&edit.notice.path),
-        )
+        state.creates_in_doubt.extend(sink.creates_in_doubt);
+        for (edit, reached) in sink.reached {
+            state.note(edit, reached);
+        }
+        sent.stopped.map_or(Ok(()), |stopped| Err(stopped.fault))
     }
 }
 
-/// One item of a `_bulk` reply, by its status. An outage is worth another attempt at once.
-pub(super) fn judge(item: &Value) -> Result<(), Fault> {
-    let status = item["status"].as_u64().unwrap_or(0);
-    let kind = match status {
-        200 | 201 if item["error"].is_null() => return Ok(()),
-        404 if item["error"].is_null() && item["result"] == "not_found" => return Ok(()),
-        400 => FaultKind::BadInput,
-        409 | 429 | 500.. => FaultKind::Outage,
-        _ => FaultKind::Misconfigured,
-    };
-    Err(Fault::new(
-        kind,
-        format_args!("the search server answered {status} for the document"),
-    )
-    .with_detail(&item["error"]))
+impl WriteState {
+    fn note(&mut self, edit: usize, reached: Reached) {
+        match reached {
+            Reached::Written(written) => {
+                self.outcomes.insert(edit, EditOutcome::Written(written));
+            }
+            Reached::Failed(fault) => {
+                self.outcomes.insert(edit, EditOutcome::Failed(fault));
+            }
+            Reached::TryAgain(fault) => {
+                self.raced.insert(edit, fault);
+            }
+            Reached::TryAlone => self.waiting.push_back(Group {
+                edits: vec![edit],
+                doubt: None,
+            }),
+        }
+    }
 }

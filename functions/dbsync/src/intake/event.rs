@@ -7,7 +7,7 @@ use shelfstream_delivery::{Fault, json};
 use super::Message;
 use crate::jsonld::texts;
 use crate::path::Path;
-use crate::queue::Notice;
+use crate::queue::PathEvent;
 
 const STREAMS: &str = "https://www.w3.org/ns/activitystreams#";
 const MAX_BODY_BYTES: usize = 1 << 20;
@@ -16,8 +16,8 @@ const MAX_TYPES_BYTES: usize = 32 * 1024;
 /// What RabbitMQ's shovel can put before the JSON.
 const SHOVEL_BYTES: usize = 8;
 
-/// The notice in a message, or nothing for a health check.
-pub fn read(message: &Message, root: &str, now: Timestamp) -> Result<Option<Notice>, Fault> {
+/// The event in a message, or nothing for a health check.
+pub fn read(message: &Message, root: &str, now: Timestamp) -> Result<Option<PathEvent>, Fault> {
     let event = parse(&message.body)?;
     let (object, update_types, event_id) = match activity(&event, "object") {
         Value::Null if message.event_type.is_some() => (
@@ -51,7 +51,7 @@ pub fn read(message: &Message, root: &str, now: Timestamp) -> Result<Option<Noti
     let published = [&event, object]
         .into_iter()
         .flat_map(|holder| texts(activity(holder, "published")));
-    let notice = Notice {
+    let path_event = PathEvent {
         path: Path::of_id(id, &roots)
             .map_err(|why| Fault::bad_input(format_args!("the resource's id: {why}")))?,
         event_id: event_id.map_or_else(|| message.id(), str::to_owned),
@@ -64,17 +64,18 @@ pub fn read(message: &Message, root: &str, now: Timestamp) -> Result<Option<Noti
         container_types: texts(keyword(object, "type")).map(str::to_owned).collect(),
         swept: false,
     };
-    if notice.event_id.len() > MAX_ID_BYTES {
+    if path_event.event_id.len() > MAX_ID_BYTES {
         return Err(Fault::bad_input(format_args!(
             "the event's id is over {MAX_ID_BYTES} bytes"
         )));
     }
-    if json::text(&[&notice.update_types, &notice.container_types])?.len() > MAX_TYPES_BYTES {
+    if json::text(&[&path_event.update_types, &path_event.container_types])?.len() > MAX_TYPES_BYTES
+    {
         return Err(Fault::bad_input(format_args!(
             "the event's types are over {MAX_TYPES_BYTES} bytes"
         )));
     }
-    Ok((!notice.is_health_check()).then_some(notice))
+    Ok((!path_event.is_health_check()).then_some(path_event))
 }
 
 fn parse(body: &[u8]) -> Result<Value, Fault> {

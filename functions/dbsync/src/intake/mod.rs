@@ -78,10 +78,12 @@ impl Intake {
         invocation: &Invocation,
         messages: Vec<Message>,
     ) -> Result<Receipt, Fault> {
-        let (mut receipt, mut work, mut unreadable) = (Receipt::default(), Vec::new(), Vec::new());
+        let mut receipt = Receipt::default();
+        let mut work = Vec::new();
+        let mut unreadable = Vec::new();
         for (index, message) in messages.into_iter().enumerate() {
             match event::read(&message, self.root.as_str(), invocation.now()) {
-                Ok(Some(notice)) => work.push(Work::Look(notice)),
+                Ok(Some(path_event)) => work.push(Work::Check(path_event)),
                 Ok(None) => receipt.skipped += 1,
                 Err(fault) => unreadable.push((index, message, fault)),
             }
@@ -90,12 +92,12 @@ impl Intake {
         self.queue.send(invocation, work).await?;
         invocation.metrics.count("Queued", receipt.queued);
         for (index, message, fault) in unreadable {
-            let parcel = ParkRequest {
+            let request = ParkRequest {
                 stage: "intake".into(),
                 id: message.id(),
                 payload: message.body.into(),
             };
-            self.parking.park(invocation, parcel, &fault).await?;
+            self.parking.park(invocation, request, &fault).await?;
             receipt.parked.push(Unreadable {
                 index,
                 reason: fault.reason,

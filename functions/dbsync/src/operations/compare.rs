@@ -47,7 +47,8 @@ pub fn difference<'a>(
             .for_each(|(key, value)| keys.entry(key).or_default().push((path, value)));
     }
     keys.remove("roles");
-    let (mut found, mut seen) = (Difference::default(), BTreeSet::new());
+    let mut found = Difference::default();
+    let mut seen = BTreeSet::new();
     for node in graph(document) {
         let Some(givers) = nodes.get(node_id(node)) else {
             found.stray_nodes.push(node);

@@ -59,12 +59,13 @@ pub async fn checks(invocation: &Invocation, worker: &Worker) -> Vec<Check> {
 
 /// Tries it on a path that it has served, or else on the root.
 async fn transform(invocation: &Invocation, worker: &Worker, model: &Model) -> Option<Check> {
-    let (name, visit) = (model.transform.as_deref()?, worker.fedora.visit(invocation));
-    let path = match worker.statuses.witness(model).await {
-        Some(path) if matches!(visit.head(&path).await, Ok(Answer::Found(_))) => path,
+    let name = model.transform.as_deref()?;
+    let reader = worker.fedora.reader(invocation);
+    let path = match worker.statuses.served_path(model).await {
+        Some(path) if matches!(reader.head(&path).await, Ok(Answer::Found(_))) => path,
         _ => Path::root(),
     };
-    let outcome = match visit.fetch(&path, Some(name)).await {
+    let outcome = match reader.fetch(&path, Some(name)).await {
         Ok(Answer::Found(_)) => Ok(()),
         Ok(Answer::Gone(status)) => Err(Fault::misconfigured(format_args!(
             "HTTP {status} for {path}"
@@ -83,7 +84,8 @@ async fn transform(invocation: &Invocation, worker: &Worker, model: &Model) -> O
 }
 
 async fn aliases(invocation: &Invocation, worker: &Worker, model: &Model) -> Check {
-    let (read, write) = (model.read_alias(), model.write_alias());
+    let read = model.read_alias();
+    let write = model.write_alias();
     let wrong = |words: String| Err(Fault::misconfigured(words));
     let found = futures::try_join!(
         worker.index.indexes_of(invocation, &read),
@@ -91,7 +93,7 @@ async fn aliases(invocation: &Invocation, worker: &Worker, model: &Model) -> Che
     );
     let mut what = format!("model {}: the aliases {read} and {write}", model.name);
     let outcome = match found {
-        Ok((None, None)) if worker.statuses.witness(model).await.is_some() => {
+        Ok((None, None)) if worker.statuses.served_path(model).await.is_some() => {
             wrong("the index is gone; `verify dbsync --repair` fills a new one".into())
         }
         Ok((None, None)) => {

@@ -110,7 +110,7 @@ impl Operations for Operator {
                     event_type,
                 };
                 intake::event::read(&message, self.worker.fedora.roots()[0], invocation.now())?
-                    .map(Work::Look)
+                    .map(Work::Check)
             }
             _ => Some(Queued::read(payload)?.work),
         };

@@ -1,4 +1,4 @@
-//! Putting a spilled batch back on the path stream. A notice only says "look again", so a late one does no harm.
+//! Putting a spilled batch back on the path stream. An event only says "look again", so a late one does no harm.
 
 use async_trait::async_trait;
 use shelfstream_delivery::consume::Message;
@@ -42,12 +42,12 @@ impl Resend for Resender {
             match Queued::read(data) {
                 Ok(queued) => work.push(queued.work),
                 Err(fault) => {
-                    let parcel = ParkRequest {
+                    let request = ParkRequest {
                         stage: "worker".into(),
                         id: sequence.clone(),
                         payload: data.clone(),
                     };
-                    self.parking.park(invocation, parcel, &fault).await?;
+                    self.parking.park(invocation, request, &fault).await?;
                 }
             }
         }

@@ -14,7 +14,7 @@ use crate::jsonld::values;
 use crate::models::Model;
 use crate::path::Path;
 use crate::status::Status;
-use crate::worker::Prospect;
+use crate::worker::Preview;
 
 impl Operator {
     pub(super) async fn trace_job(&self, id: Uuid) -> Result<(String, Value), Fault> {
@@ -33,32 +33,33 @@ impl Operator {
         let models = self.worker.registry.load().await?;
         let found = self
             .worker
-            .survey(invocation, &models, &[path.clone()].into())
+            .preview_paths(invocation, &models, &[path.clone()].into())
             .await?;
-        let (mut sightings, mut rows) = (Vec::new(), Vec::new());
-        for (path, prospect) in &found {
+        let mut sightings = Vec::new();
+        let mut rows = Vec::new();
+        for (path, preview) in &found {
             let place = |model: &str| format!("Fedora {path} {model}").trim_end().to_owned();
-            for (model, share) in &prospect.shares {
+            for (model, share) in &preview.shares {
                 let says = format!("gives {} nodes to {}", share.nodes.len(), share.document);
                 sightings.push(TraceEntry::of(
                     place(model),
                     Ok((says, json!({"@graph": share.nodes, "keys": share.keys}))),
                 ));
             }
-            for (model, why) in &prospect.exclusions {
+            for (model, why) in &preview.exclusions {
                 sightings.push(TraceEntry::of(
                     place(model),
                     Ok((format!("gives nothing: {why}"), Value::Null)),
                 ));
             }
             sightings.extend(
-                prospect
+                preview
                     .faults
                     .iter()
                     .map(|(model, fault)| TraceEntry::of(place(model), Err(fault.clone()))),
             );
             rows.extend(
-                prospect
+                preview
                     .rows
                     .iter()
                     .filter_map(|entry| entry.record.status.as_ref()),
@@ -104,9 +105,10 @@ impl Operator {
         invocation: &Invocation,
         model: &Model,
         path: &Path,
-        found: &BTreeMap<Path, Prospect>,
+        found: &BTreeMap<Path, Preview>,
     ) -> Result<(String, Value), Fault> {
-        let (index, alias) = (&self.worker.index, model.write_alias());
+        let index = &self.worker.index;
+        let alias = model.write_alias();
         if !index.has_alias(invocation, &alias).await? {
             return Ok(("does not exist".into(), Value::Null));
         }
@@ -120,17 +122,19 @@ impl Operator {
             .await?;
         let shares: Vec<_> = found
             .values()
-            .filter_map(|prospect| prospect.shares.get(&model.name))
+            .filter_map(|preview| preview.shares.get(&model.name))
             .collect();
         let rows = found
             .values()
-            .flat_map(|prospect| &prospect.rows)
+            .flat_map(|preview| &preview.rows)
             .filter(|row| row.record.model == model.name);
         let mut ids = BTreeSet::from([path.as_str()]);
         ids.extend(hits.documents.iter().map(|(id, _)| id.as_str()));
         ids.extend(shares.iter().map(|share| share.document.as_str()));
         ids.extend(rows.flat_map(|row| row.holdings.keys()).map(String::as_str));
-        let (ids, mut lines, mut data) = (Vec::from_iter(ids), Vec::new(), Vec::new());
+        let ids = Vec::from_iter(ids);
+        let mut lines = Vec::new();
+        let mut data = Vec::new();
         for stored in index.existing(invocation, &alias, &ids).await? {
             let source = Value::from(stored.source.unwrap_or_default());
             let given = shares
@@ -146,7 +150,8 @@ impl Operator {
                 .iter()
                 .filter(|node| given.get(node_id(node)) == Some(&unstamped(node)))
                 .count();
-            let (id, roles) = (&stored.id, &source["roles"]);
+            let id = &stored.id;
+            let roles = &source["roles"];
             lines.push(format!(
                 "{id} has {} of its nodes, {same} as Fedora gives them, with roles {roles}",
                 nodes.len()

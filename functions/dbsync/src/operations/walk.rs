@@ -7,7 +7,7 @@ use futures::future::join_all;
 use shelfstream_delivery::{Fault, Invocation};
 use tokio::sync::Mutex;
 
-use crate::fedora::{Answer, Visit};
+use crate::fedora::{Answer, FedoraReader};
 use crate::jsonld::BINARY;
 use crate::path::Path;
 use crate::reindex::targets;
@@ -20,7 +20,7 @@ const IN_FLIGHT: usize = 8;
 pub struct Walker(Mutex<BTreeMap<Path, Result<Vec<Path>, Fault>>>);
 
 #[derive(Default)]
-pub struct Stretch {
+pub struct WalkPage {
     pub paths: Vec<Path>,
     /// Containers whose contents could not be listed.
     pub unlisted: BTreeMap<Path, Fault>,
@@ -29,23 +29,21 @@ pub struct Stretch {
 
 impl Walker {
     /// The paths that follow `after`, each before what it contains.
-    pub async fn stretch(
+    pub async fn next_page(
         &self,
         invocation: &Invocation,
-        visit: &Visit<'_>,
+        reader: &FedoraReader<'_>,
         after: Option<&Path>,
-    ) -> Stretch {
+    ) -> WalkPage {
         let mut listings = self.0.lock().await;
         let leads_on = |path: &Path| {
             after.is_some_and(|after| after == path || after.as_str().starts_with(&path.inside()))
         };
         let is_new = |path: &Path| after.is_none_or(|after| order(path, after).is_gt());
         listings.retain(|path, listing| listing.is_ok() && leads_on(path));
-        let (mut stretch, mut stack, reserve) = (
-            Stretch::default(),
-            vec![Path::root()],
-            invocation.time_left() * 2 / 3,
-        );
+        let mut page = WalkPage::default();
+        let mut stack = vec![Path::root()];
+        let reserve = invocation.time_left() * 2 / 3;
         while let Some(path) = stack.pop() {
             if !listings.contains_key(&path) {
                 let ahead = stack
@@ -54,7 +52,7 @@ impl Walker {
                     .take(IN_FLIGHT - 1)
                     .filter(|path| !listings.contains_key(path));
                 let wanted: Vec<Path> = ahead.chain([&path]).cloned().collect();
-                let asked: Vec<_> = wanted.iter().map(|path| children(visit, path)).collect();
+                let asked: Vec<_> = wanted.iter().map(|path| children(reader, path)).collect();
                 let answers = join_all(asked).await;
                 listings.extend(wanted.into_iter().zip(answers));
             }
@@ -67,17 +65,17 @@ impl Walker {
                     let left: Vec<Path> = left.take(PATHS_PER_PAGE + 2).cloned().collect();
                     stack.extend(left.into_iter().rev());
                 }
-                Err(fault) => drop(stretch.unlisted.insert(path.clone(), fault.clone())),
+                Err(fault) => drop(page.unlisted.insert(path.clone(), fault.clone())),
             }
             if is_new(&path) {
-                stretch.paths.push(path);
-                if stretch.paths.len() == PATHS_PER_PAGE || invocation.time_left() < reserve {
+                page.paths.push(path);
+                if page.paths.len() == PATHS_PER_PAGE || invocation.time_left() < reserve {
                     break;
                 }
             }
         }
-        stretch.is_last = stack.is_empty();
-        stretch
+        page.is_last = stack.is_empty();
+        page
     }
 }
 
@@ -86,20 +84,18 @@ fn order(a: &Path, b: &Path) -> Ordering {
     a.as_str().split('/').cmp(b.as_str().split('/'))
 }
 
-async fn children(visit: &Visit<'_>, path: &Path) -> Result<Vec<Path>, Fault> {
-    if !matches!(visit.head(path).await?, Answer::Found(links) if !links.types.iter().any(|kind| kind == BINARY))
+async fn children(reader: &FedoraReader<'_>, path: &Path) -> Result<Vec<Path>, Fault> {
+    if !matches!(reader.head(path).await?, Answer::Found(links) if !links.types.iter().any(|kind| kind == BINARY))
     {
         return Ok(Vec::new());
     }
-    let nodes = match visit.expanded(path).await? {
+    let nodes = match reader.expanded(path).await? {
         Answer::Found(nodes) => nodes,
         Answer::Gone(_) => return Ok(Vec::new()),
         Answer::Forbidden => return Err(Fault::suspect_input("HTTP 403")),
     };
-    let (inside, mut children) = (
-        path.inside(),
-        Vec::from_iter(targets(&nodes, path, &[], &visit.fedora.roots())),
-    );
+    let inside = path.inside();
+    let mut children = Vec::from_iter(targets(&nodes, path, &[], &reader.fedora.roots()));
     children.retain(|child| child != path && child.as_str().starts_with(&inside));
     children.sort_by(order);
     Ok(children)

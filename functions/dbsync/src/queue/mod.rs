@@ -1,4 +1,4 @@
-//! The stream between everything that notices a change and the worker.
+//! The stream between everything that sees a change and the worker.
 
 mod lag;
 
@@ -16,10 +16,10 @@ use crate::path::Path;
 const FORMAT: u32 = 1;
 const MAX_KEY_BYTES: usize = 256;
 
-/// "Look at this path again", with the event that gave cause to.
+/// "Check this path again", with the event that gave cause to.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Notice {
+pub struct PathEvent {
     /// The resource.
     pub path: Path,
     /// The event's id.
@@ -35,8 +35,8 @@ pub struct Notice {
     pub swept: bool,
 }
 
-impl Notice {
-    /// A notice of our own making.
+impl PathEvent {
+    /// An event of our own making.
     pub fn reindex(invocation: &Invocation, path: Path, container_types: Vec<String>) -> Self {
         Self {
             path,
@@ -64,7 +64,7 @@ impl Notice {
     }
 }
 
-/// "Look again at the known paths under this one that its change affects."
+/// "Check the known paths under this one that its change affects."
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sweep {
     /// The path that changed.
@@ -75,7 +75,7 @@ pub struct Sweep {
     pub after: Option<String>,
 }
 
-/// Why descendants need another look.
+/// Why descendants need another check.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Cause {
@@ -98,8 +98,9 @@ pub enum Cause {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "camelCase")]
 pub enum Work {
-    /// See [`Notice`].
-    Look(Notice),
+    /// See [`PathEvent`].
+    #[serde(rename = "look")]
+    Check(PathEvent),
     /// See [`Sweep`].
     Sweep(Sweep),
     /// Nothing. Its arrival shows that the stream is being read.
@@ -117,7 +118,7 @@ impl Work {
 
     /// A resource shares its key with its description and its ACL, so one worker at a time has all three.
     fn partition_key(&self) -> String {
-        let (Self::Look(Notice { path, .. }) | Self::Sweep(Sweep { path, .. })) = self else {
+        let (Self::Check(PathEvent { path, .. }) | Self::Sweep(Sweep { path, .. })) = self else {
             return "probe".into();
         };
         let key = path.base().to_string();

@@ -6,15 +6,16 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::Value;
 use shelfstream_delivery::parking::ParkRequest;
 use shelfstream_delivery::table::{Key, Query, Row, Write};
-use shelfstream_delivery::{Fault, FaultKind, Invocation, json};
+use shelfstream_delivery::{Fault, Invocation, json};
 
-use super::Reindexer;
 use super::jobs::{Job, LIFE, Order, Phase};
-use crate::fedora::{Answer, Visit};
+use super::read::{Listing, Read, Readable, read};
+use super::{Advance, Reindexer};
+use crate::fedora::Links;
 use crate::graph::node_id;
 use crate::jsonld::{BINARY, texts};
 use crate::path::Path;
-use crate::queue::Notice;
+use crate::queue::PathEvent;
 
 const CONTAINS: &str = "http://www.w3.org/ns/ldp#contains";
 const PATHS_PER_STEP: usize = 100;
@@ -31,17 +32,17 @@ pub struct Crawl<'a> {
 }
 
 impl Crawl<'_> {
-    /// Does one bounded piece of work. Gives the next phase, and how many notices were queued.
-    pub async fn step(&self, phase: Phase) -> Result<(Phase, usize), Fault> {
+    /// Does one bounded piece of work.
+    pub async fn step(&self, phase: Phase) -> Result<Advance, Fault> {
         match phase {
             Phase::Waiting => self
                 .note(TO_VISIT, std::slice::from_ref(self.start))
                 .await
-                .map(|()| (Phase::Crawling, 0)),
+                .map(|()| Advance::to(Phase::Crawling)),
             Phase::Crawling => self.visit_some().await,
             Phase::Rows { after } => self.orphans_on_record(after).await,
             Phase::Documents { model, after } => self.orphans_in_index(&model, after).await,
-            _ => Ok((Phase::Done, 0)),
+            _ => Ok(Advance::to(Phase::Done)),
         }
     }
 
@@ -63,7 +64,7 @@ impl Crawl<'_> {
         }
     }
 
-    async fn visit_some(&self) -> Result<(Phase, usize), Fault> {
+    async fn visit_some(&self) -> Result<Advance, Fault> {
         let table = &self.reindexer.jobs.0;
         let query = Query {
             page_size: Some(PATHS_PER_STEP),
@@ -71,31 +72,30 @@ impl Crawl<'_> {
         };
         let rows = table.page(&query, None).await?.rows;
         if rows.is_empty() {
-            return Ok((
-                if self.job.order.crawls() {
-                    Phase::Rows { after: None }
-                } else {
-                    Phase::Done
-                },
-                0,
-            ));
+            let next = if self.job.order.crawls() {
+                Phase::Rows { after: None }
+            } else {
+                Phase::Done
+            };
+            return Ok(Advance::to(next));
         }
         let paths: Vec<Path> = rows.iter().map(Row::document).collect::<Result<_, _>>()?;
-        let visit = self.reindexer.fedora.visit(self.invocation);
-        let visits: Vec<_> = paths.iter().map(|path| self.visit(&visit, path)).collect();
+        let visits: Vec<_> = paths.iter().map(|path| self.visit(path)).collect();
         let mut visits = stream::iter(visits).buffered(IN_FLIGHT);
         // A slow repository must leave time to note what was done, or the same page would be started for ever.
-        let (mut notices, mut done, reserve) = (Vec::new(), 0, self.invocation.time_left() / 2);
+        let mut events = Vec::new();
+        let mut done = 0;
+        let reserve = self.invocation.time_left() / 2;
         while let Some(found) = visits.try_next().await? {
-            notices.extend(found);
+            events.extend(found);
             done += 1;
             if self.invocation.time_left() < reserve {
                 break;
             }
         }
         drop(visits);
-        let visited: BTreeSet<Path> = notices.iter().map(|notice| notice.path.clone()).collect();
-        let queued = self.reindexer.send(self.invocation, notices).await?;
+        let visited: BTreeSet<Path> = events.iter().map(|event| event.path.clone()).collect();
+        let queued = self.reindexer.send(self.invocation, events).await?;
         self.note(VISITED, &Vec::from_iter(visited)).await?;
         table
             .write_many(
@@ -105,46 +105,35 @@ impl Crawl<'_> {
                     .collect(),
             )
             .await?;
-        Ok((Phase::Crawling, queued))
+        Ok(Advance {
+            next: Phase::Crawling,
+            queued,
+        })
     }
 
-    /// Notes where a resource leads, and gives its notices. A missing one gets a notice too, which removes it.
-    async fn visit(&self, visit: &Visit<'_>, path: &Path) -> Result<Vec<Notice>, Fault> {
-        let notice = |path: &Path, types| Notice::reindex(self.invocation, path.clone(), types);
-        let links = match visit.head_or_refusal(path).await {
-            Ok(Answer::Found(links)) => links,
-            Ok(_) => return Ok(vec![notice(path, Vec::new())]),
-            Err(fault) => {
-                return self
-                    .set_aside(visit, path, fault)
-                    .await
-                    .map(|()| vec![notice(path, Vec::new())]);
-            }
+    /// Notes where a resource leads, and gives its events. A missing one gets an event too, which removes it.
+    async fn visit(&self, path: &Path) -> Result<Vec<PathEvent>, Fault> {
+        let event = |path: &Path, types| PathEvent::reindex(self.invocation, path.clone(), types);
+        let Some(links) = self.read_or_park::<Links>(path, path).await? else {
+            return Ok(vec![event(path, Vec::new())]);
         };
         let description = (links.types.iter().any(|kind| kind == BINARY) && !path.is_description())
             .then(|| path.description());
-        let mut notices = vec![notice(path, links.types)];
-        notices.extend(
+        let mut events = vec![event(path, links.types)];
+        events.extend(
             description
                 .iter()
-                .map(|description| notice(description, Vec::new())),
+                .map(|description| event(description, Vec::new())),
         );
         if !self.job.order.crawls() || description.is_some() && self.job.order.follow.is_empty() {
-            return Ok(notices);
+            return Ok(events);
         }
-        let targets = match visit.expanded(description.as_ref().unwrap_or(path)).await {
-            Ok(Answer::Found(nodes)) => targets(
-                &nodes,
-                &path.base(),
-                &self.job.order.follow,
-                &visit.fedora.roots(),
-            ),
-            Ok(_) => BTreeSet::new(),
-            Err(fault) => self
-                .set_aside(visit, path, fault)
-                .await
-                .map(|()| BTreeSet::new())?,
+        let listed = description.as_ref().unwrap_or(path);
+        let Some(Listing(nodes)) = self.read_or_park(listed, path).await? else {
+            return Ok(events);
         };
+        let roots = self.reindexer.fedora.roots();
+        let targets = targets(&nodes, &path.base(), &self.job.order.follow, &roots);
         for targets in Vec::from_iter(targets).chunks(ROWS_PER_CALL) {
             self.note(
                 TO_VISIT,
@@ -152,32 +141,34 @@ impl Crawl<'_> {
             )
             .await?;
         }
-        Ok(notices)
+        Ok(events)
     }
 
-    /// One resource that cannot be had must not stop the rest. The parked order crawls that branch.
-    async fn set_aside(&self, visit: &Visit<'_>, path: &Path, fault: Fault) -> Result<(), Fault> {
-        if !matches!(
-            fault.kind,
-            FaultKind::SuspectInput | FaultKind::Misconfigured
-        ) {
-            return Err(fault);
-        }
-        visit.is_up().await?;
-        let payload = json::text(&Order {
-            path: Some(path.clone()),
+    /// One resource that cannot be had must not stop the rest. The parked order crawls its `branch`.
+    async fn read_or_park<T: Readable>(
+        &self,
+        path: &Path,
+        branch: &Path,
+    ) -> Result<Option<T>, Fault> {
+        let fault = match read(&self.reindexer.fedora, self.invocation, path).await? {
+            Read::Found(found) => return Ok(Some(found)),
+            Read::Absent => return Ok(None),
+            Read::AtFault(fault) => fault,
+        };
+        let order = Order {
+            path: Some(branch.clone()),
             ..self.job.order.clone()
-        })?
-        .into();
-        let parcel = ParkRequest {
+        };
+        let request = ParkRequest {
             stage: "reindex".into(),
-            id: path.to_string(),
-            payload,
+            id: branch.to_string(),
+            payload: json::text(&order)?.into(),
         };
         self.reindexer
             .parking
-            .park(self.invocation, parcel, &fault)
-            .await
+            .park(self.invocation, request, &fault)
+            .await?;
+        Ok(None)
     }
 
     pub(super) async fn unvisited(&self, paths: BTreeSet<Path>) -> Result<Vec<Path>, Fault> {

@@ -87,13 +87,13 @@ pub(super) enum Phase {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Progress {
+pub(super) struct JobProgress {
     #[serde(flatten)]
     pub phase: Phase,
     pub queued: usize,
 }
 
-impl Progress {
+impl JobProgress {
     pub fn is_over(&self) -> bool {
         matches!(self.phase, Phase::Done | Phase::Cancelled)
     }
@@ -120,7 +120,7 @@ pub struct Report {
     pub created: Timestamp,
     /// `waiting`, `running`, `done` or `cancelled`. Done means queued, not yet indexed.
     pub state: &'static str,
-    /// How many notices it has queued.
+    /// How many events it has queued.
     pub queued: usize,
     /// Why its last attempt stopped, if that was a fault.
     pub error: Option<String>,
@@ -179,7 +179,7 @@ impl Jobs {
         if self.find(id).await?.is_none() {
             return Ok(None);
         }
-        let stop = |progress: &mut Progress| {
+        let stop = |progress: &mut JobProgress| {
             if !progress.is_over() {
                 progress.phase = Phase::Cancelled;
             }
@@ -207,7 +207,7 @@ impl Jobs {
             .await
     }
 
-    pub(super) fn cursor(&self, id: Uuid) -> Cursor<Progress> {
+    pub(super) fn cursor(&self, id: Uuid) -> Cursor<JobProgress> {
         Cursor::new(self.0.clone(), &format!("job/{id}"))
     }
 

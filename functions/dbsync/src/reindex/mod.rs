@@ -3,24 +3,25 @@
 mod crawl;
 mod jobs;
 mod orphans;
+mod read;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use async_trait::async_trait;
 use serde_json::{Value, json};
-use shelfstream_delivery::cursor::{Ending, Lease};
+use shelfstream_delivery::cursor::{Ending, Lease, Worked};
 use shelfstream_delivery::parking::Parking;
 use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings};
 
 use self::crawl::Crawl;
 pub(crate) use self::crawl::targets;
-use self::jobs::{Job, Phase, Progress};
+use self::jobs::{Job, JobProgress, Phase};
 pub use self::jobs::{Jobs, Order, Report};
 use crate::PIPELINE;
 use crate::fedora::Fedora;
 use crate::index::Index;
 use crate::models::Registry;
-use crate::queue::{Gauge, Notice, Queue, Work};
+use crate::queue::{Gauge, PathEvent, Queue, Work};
 use crate::status::{Action, Filter, MAX_LIMIT, Status, Statuses};
 
 const RETRIES_PER_TICK: usize = 5_000;
@@ -55,6 +56,19 @@ struct Reindexer {
     parking: Parking,
 }
 
+/// What one bounded piece of a job's work came to.
+struct Advance {
+    next: Phase,
+    /// How many events it queued.
+    queued: usize,
+}
+
+impl Advance {
+    fn to(next: Phase) -> Self {
+        Self { next, queued: 0 }
+    }
+}
+
 #[async_trait]
 impl Function for Reindexer {
     async fn invoke(&self, _: &str, invocation: &Invocation) -> Result<Value, Fault> {
@@ -62,7 +76,7 @@ impl Function for Reindexer {
         let mut endings = BTreeMap::new();
         for job in self.jobs.open().await? {
             let id = job.id.to_string();
-            let ending = Ending::of(invocation, &id, self.work(invocation, &job).await);
+            let ending = Ending::report(invocation, &id, self.work(invocation, &job).await);
             endings.insert(id, ending);
         }
         Ending::raise(endings.iter().map(|(id, ending)| (id.as_str(), ending)))?;
@@ -79,20 +93,13 @@ impl Reindexer {
         } else {
             self.statuses.due(invocation, RETRIES_PER_TICK).await?
         };
-        let notice = |Status {
-                          path,
-                          event_id,
-                          event_timestamp,
-                          update_types,
-                          container_types,
-                          ..
-                      }| {
-            Work::Look(Notice {
-                path,
-                event_id,
-                event_timestamp,
-                update_types,
-                container_types,
+        let event = |status: Status| {
+            Work::Check(PathEvent {
+                path: status.path,
+                event_id: status.event_id,
+                event_timestamp: status.event_timestamp,
+                update_types: status.update_types,
+                container_types: status.container_types,
                 swept: false,
             })
         };
@@ -101,16 +108,16 @@ impl Reindexer {
         self.queue
             .send(
                 invocation,
-                due.into_iter().map(notice).chain([Work::Probe]).collect(),
+                due.into_iter().map(event).chain([Work::Probe]).collect(),
             )
             .await?;
         Ok(retried)
     }
 
-    async fn work(&self, invocation: &Invocation, job: &Job) -> Result<bool, Fault> {
+    async fn work(&self, invocation: &Invocation, job: &Job) -> Result<Worked, Fault> {
         invocation.proceed()?;
         let Some(mut lease) = self.jobs.cursor(job.id).lease(invocation).await? else {
-            return Ok(false);
+            return Ok(Worked::Busy);
         };
         let outcome = self.advance(invocation, job, &mut lease).await;
         lease.finish(invocation, outcome).await?;
@@ -124,22 +131,25 @@ impl Reindexer {
             .tidy()
             .await?;
         }
-        self.jobs.close(invocation, job).await.map(|()| true)
+        self.jobs
+            .close(invocation, job)
+            .await
+            .map(|()| Worked::Done)
     }
 
     async fn advance(
         &self,
         invocation: &Invocation,
         job: &Job,
-        lease: &mut Lease<Progress>,
+        lease: &mut Lease<JobProgress>,
     ) -> Result<(), Fault> {
         while !lease.state().is_over() {
             invocation.proceed()?;
             if let Some(why) = self.gauge.read(invocation).await?.holds_jobs_up() {
                 return Err(Fault::waiting(why));
             }
-            let Progress { phase, queued } = lease.state().clone();
-            let (phase, more) = match (&job.order.path, job.order.action) {
+            let JobProgress { phase, queued } = lease.state().clone();
+            let advance = match (&job.order.path, job.order.action) {
                 (Some(start), _) => {
                     Crawl {
                         reindexer: self,
@@ -151,13 +161,13 @@ impl Reindexer {
                     .await?
                 }
                 (None, Some(action)) => self.requeue(invocation, action, phase).await?,
-                (None, None) => (Phase::Done, 0),
+                (None, None) => Advance::to(Phase::Done),
             };
-            invocation.metrics.count("Queued", more);
+            invocation.metrics.count("Queued", advance.queued);
             lease
-                .checkpoint(Progress {
-                    phase,
-                    queued: queued + more,
+                .checkpoint(JobProgress {
+                    phase: advance.next,
+                    queued: queued + advance.queued,
                 })
                 .await?;
         }
@@ -169,7 +179,7 @@ impl Reindexer {
         invocation: &Invocation,
         action: Action,
         phase: Phase,
-    ) -> Result<(Phase, usize), Fault> {
+    ) -> Result<Advance, Fault> {
         let after = if let Phase::Requeueing { after } = phase {
             after
         } else {
@@ -187,20 +197,21 @@ impl Reindexer {
             .rows
             .into_iter()
             .filter(|status| seen.insert(status.path.clone()));
-        let notices = rows
-            .map(|status| Notice::reindex(invocation, status.path, status.container_types))
+        let events = rows
+            .map(|status| PathEvent::reindex(invocation, status.path, status.container_types))
             .collect();
         let next = found.next.map_or(Phase::Done, |after| Phase::Requeueing {
             after: Some(after),
         });
-        Ok((next, self.send(invocation, notices).await?))
+        let queued = self.send(invocation, events).await?;
+        Ok(Advance { next, queued })
     }
 
-    async fn send(&self, invocation: &Invocation, notices: Vec<Notice>) -> Result<usize, Fault> {
-        let work: Vec<Work> = notices
+    async fn send(&self, invocation: &Invocation, events: Vec<PathEvent>) -> Result<usize, Fault> {
+        let work: Vec<Work> = events
             .into_iter()
-            .filter(|notice| !notice.is_health_check())
-            .map(Work::Look)
+            .filter(|event| !event.is_health_check())
+            .map(Work::Check)
             .collect();
         let count = work.len();
         self.queue.send(invocation, work).await.map(|()| count)

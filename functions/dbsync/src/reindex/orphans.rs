@@ -1,4 +1,4 @@
-//! After a crawl: whatever is on record or in an index under its path, and was not visited, gets a notice. The worker
+//! After a crawl: whatever is on record or in an index under its path, and was not visited, gets an event. The worker
 //! asks the repository before it removes anything, so a resource created behind the crawl is safe.
 
 use std::collections::BTreeSet;
@@ -6,17 +6,15 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 use shelfstream_delivery::Fault;
 
+use super::Advance;
 use super::crawl::Crawl;
 use super::jobs::Phase;
 use crate::path::Path;
-use crate::queue::Notice;
+use crate::queue::PathEvent;
 use crate::status::{Action, Record};
 
 impl Crawl<'_> {
-    pub(super) async fn orphans_on_record(
-        &self,
-        after: Option<String>,
-    ) -> Result<(Phase, usize), Fault> {
+    pub(super) async fn orphans_on_record(&self, after: Option<String>) -> Result<Advance, Fault> {
         let (rows, next) = self
             .reindexer
             .statuses
@@ -44,7 +42,8 @@ impl Crawl<'_> {
                 after: None,
             },
         };
-        Ok((next, self.suspect(held).await?))
+        let queued = self.queue_unvisited(held).await?;
+        Ok(Advance { next, queued })
     }
 
     /// Does a page of the first model whose name is `from` or later.
@@ -52,15 +51,13 @@ impl Crawl<'_> {
         &self,
         from: &str,
         after: Option<Value>,
-    ) -> Result<(Phase, usize), Fault> {
-        let (models, index) = (
-            self.reindexer.registry.current().await?,
-            &self.reindexer.index,
-        );
+    ) -> Result<Advance, Fault> {
+        let models = self.reindexer.registry.current().await?;
+        let index = &self.reindexer.index;
         let Some(model) = models.first_from(from) else {
-            return Ok((Phase::Done, 0));
+            return Ok(Advance::to(Phase::Done));
         };
-        // No name holds a space, so this sorts between this model and the next.
+        // No name holds a space, so `item ` sorts after `item` and before the next model, even `item-2`.
         let next_model = Phase::Documents {
             model: format!("{} ", model.name),
             after: None,
@@ -69,9 +66,10 @@ impl Crawl<'_> {
             .has_alias(self.invocation, &model.write_alias())
             .await?
         {
-            return Ok((next_model, 0));
+            return Ok(Advance::to(next_model));
         }
-        let (inside, after) = (self.start.inside(), after.filter(|_| model.name == from));
+        let inside = self.start.inside();
+        let after = after.filter(|_| model.name == from);
         let hits = index
             .search(
                 self.invocation,
@@ -90,20 +88,21 @@ impl Crawl<'_> {
             model: model.name.clone(),
             after: Some(after),
         });
-        Ok((next, self.suspect(paths).await?))
+        let queued = self.queue_unvisited(paths).await?;
+        Ok(Advance { next, queued })
     }
 
-    async fn suspect(&self, paths: BTreeSet<Path>) -> Result<usize, Fault> {
-        let notice = |path| Notice {
+    async fn queue_unvisited(&self, paths: BTreeSet<Path>) -> Result<usize, Fault> {
+        let event = |path| PathEvent {
             swept: true,
-            ..Notice::reindex(self.invocation, path, Vec::new())
+            ..PathEvent::reindex(self.invocation, path, Vec::new())
         };
-        let notices = self
+        let events = self
             .unvisited(paths)
             .await?
             .into_iter()
-            .map(notice)
+            .map(event)
             .collect();
-        self.reindexer.send(self.invocation, notices).await
+        self.reindexer.send(self.invocation, events).await
     }
 }

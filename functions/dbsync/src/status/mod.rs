@@ -1,6 +1,6 @@
 //! The status of every path, for each model that it binds.
 
-mod fence;
+mod conflict_guard;
 mod search;
 mod store;
 
@@ -12,10 +12,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use uuid::Uuid;
 
-pub(crate) use self::fence::Fence;
+pub(crate) use self::conflict_guard::ConflictGuard;
 pub use self::search::{Filter, Found, MAX_LIMIT};
 pub use self::store::Statuses;
-pub(crate) use self::store::{Entry, Record, Standing};
+pub(crate) use self::store::{Address, Entry, FailedWrite, Record, Saved, Standing};
 use crate::path::Path;
 
 /// What was last done with a path.
@@ -74,7 +74,7 @@ pub struct Status {
     pub path: Path,
     /// Empty if no model binds, or the failure came before binding.
     pub model: String,
-    /// The newest of the events that led to the last look.
+    /// The newest of the events that led to the last check.
     pub event_id: String,
     /// That event's time.
     pub event_timestamp: Timestamp,

@@ -1,5 +1,7 @@
 //! Finding status rows by path, prefix and action, a page at a time.
 
+use std::collections::BTreeSet;
+
 use futures::{StreamExt, TryStreamExt, future};
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::operations::Count;
@@ -18,7 +20,7 @@ const DEFAULT_LIMIT: usize = 100;
 const MAX_PAGE_BYTES: usize = 2 << 20;
 const MAX_KEY_BYTES: usize = 1_000;
 /// For each of a model's prefixes.
-const MAX_WITNESS_PAGES: usize = 50;
+const MAX_CANARY_PAGES: usize = 50;
 
 /// Which rows are wanted.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -81,7 +83,8 @@ impl Filter {
 impl Statuses {
     /// One page. A bad filter is rejected.
     pub async fn search(&self, filter: &Filter) -> Result<Found, Fault> {
-        let (prefix, limit) = (filter.key_prefix()?, filter.limit.unwrap_or(DEFAULT_LIMIT));
+        let prefix = filter.key_prefix()?;
+        let limit = filter.limit.unwrap_or(DEFAULT_LIMIT);
         if !(1..=MAX_LIMIT).contains(&limit) {
             return Err(Fault::bad_input(format_args!(
                 "the limit must be from 1 to {MAX_LIMIT}"
@@ -98,13 +101,11 @@ impl Statuses {
         if by_action.is_some() {
             rows = self.whole(rows).await?;
         }
-        let (mut found, mut bytes) = (
-            Found {
-                rows: Vec::new(),
-                next,
-            },
-            0,
-        );
+        let mut found = Found {
+            rows: Vec::new(),
+            next,
+        };
+        let mut bytes = 0;
         for row in rows {
             let status = row.document::<Record>()?.status.filter(|status| {
                 filter.action.is_none_or(|action| action == status.action)
@@ -123,30 +124,41 @@ impl Statuses {
         Ok(found)
     }
 
-    /// A path that the model's source is known to have served.
-    pub(crate) async fn witness(&self, model: &Model) -> Option<Path> {
-        let wanted = Filter {
-            action: Some(Action::Updated),
-            model: Some(model.name.clone()),
-            ..Filter::default()
-        };
+    /// Up to `most` paths that the model's source is known to have served, other than those of the resources `except`.
+    pub(crate) async fn served_paths(
+        &self,
+        model: &Model,
+        except: &BTreeSet<Path>,
+        most: usize,
+    ) -> Vec<Path> {
         for prefix in model.bind.key_prefixes() {
             let mut filter = Filter {
                 prefix: Some(prefix),
-                ..wanted.clone()
+                action: Some(Action::Updated),
+                model: Some(model.name.clone()),
+                ..Filter::default()
             };
-            for _ in 0..MAX_WITNESS_PAGES {
+            for _ in 0..MAX_CANARY_PAGES {
                 let Ok(Found { rows, next }) = self.search(&filter).await else {
                     break;
                 };
-                if let Some(witness) = rows.into_iter().next() {
-                    return Some(witness.path);
+                let mut paths: Vec<Path> = rows.into_iter().map(|status| status.path).collect();
+                paths.retain(|path| !except.contains(&path.base()));
+                if !paths.is_empty() {
+                    // From all over the page, since bad resources tend to be neighbours.
+                    let gap = (paths.len() / most).max(1);
+                    return paths.into_iter().step_by(gap).take(most).collect();
                 }
                 let Some(next) = next else { break };
                 filter.after = Some(next);
             }
         }
-        None
+        Vec::new()
+    }
+
+    /// One such path.
+    pub(crate) async fn served_path(&self, model: &Model) -> Option<Path> {
+        self.served_paths(model, &BTreeSet::new(), 1).await.pop()
     }
 
     /// A page of the rows of a path's descendants, and where the next one starts.

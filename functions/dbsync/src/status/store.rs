@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use shelfstream_delivery::batch::Doubt;
 use shelfstream_delivery::payload::Payloads;
 use shelfstream_delivery::table::{Index, Key, MARK, Query, Row, Swap, Table, sortable};
 use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings, json};
@@ -34,6 +35,29 @@ pub enum Standing {
     Hidden,
 }
 
+/// Where the repository is asked about a path. One of them can be down while the others work.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Address {
+    /// Fedora, for the headers.
+    Fedora,
+    /// The gateway, for the headers.
+    Gateway,
+    /// The gateway, for what this model indexes.
+    Model(String),
+}
+
+/// A request to the search server that held a path and failed, for a cause that has yet to be found.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FailedWrite {
+    /// The path's document in that request.
+    pub document: String,
+    /// How many paths the request was for.
+    pub paths: usize,
+    /// The same for all of them.
+    pub search: Doubt,
+}
+
 /// A row's document.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -53,6 +77,11 @@ pub struct Record {
     /// Until then, a request to create one of its documents may still take effect.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub in_doubt_until: Option<Timestamp>,
+    /// This address failed the path on the last attempt, and then served a canary.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failed_read: Option<Address>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failed_write: Option<FailedWrite>,
 }
 
 impl Record {
@@ -83,6 +112,8 @@ impl Entry {
             failing_since: None,
             unsettled: false,
             in_doubt_until: None,
+            failed_read: None,
+            failed_write: None,
         };
         Self {
             record,
@@ -90,6 +121,14 @@ impl Entry {
             token: None,
         }
     }
+}
+
+/// How a conditional write of a row ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Saved {
+    Stored,
+    /// Another check of the path has come between.
+    Overtaken,
 }
 
 /// No path holds a `#`.
@@ -164,7 +203,8 @@ impl Statuses {
     pub(crate) async fn open(&self, rows: Vec<Row>) -> Result<Vec<Entry>, Fault> {
         let mut entries = Vec::with_capacity(rows.len());
         for row in rows {
-            let (record, mut holdings) = (row.document::<Record>()?, Holdings::new());
+            let record = row.document::<Record>()?;
+            let mut holdings = Holdings::new();
             if record.holds {
                 let body = self.payloads.load(&row).await?.inflate()?;
                 holdings = json::parse(&body).map_err(|error| row.damaged(&error))?;
@@ -178,22 +218,22 @@ impl Statuses {
         Ok(entries)
     }
 
-    /// Stores `entry`, unless its row has changed since it was read. Says whether it did.
+    /// Stores `entry`, unless its row has changed since it was read.
     pub(crate) async fn save(
         &self,
         invocation: &Invocation,
         entry: &mut Entry,
-    ) -> Result<bool, Fault> {
+    ) -> Result<Saved, Fault> {
         entry.record.holds = !entry.holdings.is_empty();
         let Swap::Won(token) = self
             .table
             .swap(self.row(invocation, entry).await?, entry.token.clone())
             .await?
         else {
-            return Ok(false);
+            return Ok(Saved::Overtaken);
         };
         entry.token = Some(token);
-        Ok(true)
+        Ok(Saved::Stored)
     }
 
     async fn row(

@@ -1,17 +1,19 @@
-//! The worker: looks at each path of a batch, writes each document once, and records what it did.
+//! The worker: checks each path of a batch, writes each document once, and records what it did.
 //!
 //! A path that fails does not hold up its shard. Its `error` row is the promise that it will be tried again, and the
 //! stream waits only when that row cannot be written, time runs out, or nothing at all is getting through.
 
-mod adopt;
-mod batch;
-mod lineage;
-mod look;
-mod record;
-mod settle;
-mod step;
-mod survey;
-mod sweep;
+mod ancestor_rows;
+mod apply;
+mod canary;
+mod cascade;
+mod check_path;
+mod failure;
+mod model_update;
+mod preview;
+mod stream_batch;
+mod untracked_nodes;
+mod write_status;
 
 use std::time::Duration;
 
@@ -19,7 +21,7 @@ use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
 use serde_json::Value;
-use shelfstream_delivery::batch::Stopped;
+use shelfstream_delivery::batch::{Probe, Stopped};
 use shelfstream_delivery::consume::{self, Acknowledger, Message};
 use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::parking::{ParkRequest, Parking};
@@ -27,26 +29,26 @@ use shelfstream_delivery::{
     Backends, Fault, Function, Invocation, SettingError, Settings, backoff, json,
 };
 
-use self::batch::Batch;
-use self::lineage::Lineage;
-use self::look::Look;
-pub(crate) use self::survey::Prospect;
+use self::ancestor_rows::AncestorRows;
+use self::check_path::PathCheck;
+pub(crate) use self::preview::Preview;
+use self::stream_batch::StreamBatch;
 use crate::PIPELINE;
-use crate::fedora::{Fedora, Visit};
-use crate::index::Index;
+use crate::fedora::{Fedora, FedoraReader};
+use crate::index::{Index, still_busy};
 use crate::models::{Models, Registry};
 use crate::path::Path;
-use crate::queue::{Gauge, Notice, Queue, Work};
+use crate::queue::{Gauge, PathEvent, Queue, Work};
 use crate::status::{Entry, Statuses};
 
-/// A round ends early once its answers weigh this much.
-const ROUND_BYTES: usize = 32 << 20;
+/// A batch ends early once its answers weigh this much.
+const MAX_BATCH_BYTES: usize = 32 << 20;
 /// Each holds a page of rows.
 const SWEEPS_IN_FLIGHT: usize = 8;
-/// This many paths in a row that meet an outage make the rest wait in the stream.
+/// This many paths in a row that fail at an address which is down make the rest wait in the stream.
 const OUTAGE_PATHS: usize = 20;
-/// How often an overtaken look is made again before it goes to the back of the stream.
-const SECOND_LOOKS: usize = 2;
+/// How often an overtaken check is made again before it goes to the back of the stream.
+const RECHECKS: usize = 2;
 
 /// Builds the worker.
 pub fn start(
@@ -68,27 +70,27 @@ pub(crate) struct Worker {
     pub in_flight: usize,
 }
 
-/// Some paths on their way through together. Usually it is the whole batch.
-struct Round<'a> {
+/// Some paths on their way through together. Usually they are all those of the stream's batch.
+struct PathBatch<'a> {
     worker: &'a Worker,
     invocation: &'a Invocation,
     models: &'a Models,
-    visit: Visit<'a>,
-    lineage: Lineage,
+    reader: FedoraReader<'a>,
+    ancestor_rows: AncestorRows,
     /// Whether an ancestor that is on record as forbidden still is.
     forbidden: Memo<Result<bool, Fault>>,
-    /// By model: whether its source answers for other paths.
-    witnesses: Memo<bool>,
+    /// By address: whether it serves other paths.
+    probes: Memo<Probe>,
     /// It is for an operator, so Fedora and the gateway each speak for themselves.
-    is_survey: bool,
+    is_preview: bool,
 }
 
-/// How far a round got.
-struct Reached {
-    /// How many of its notices were looked at.
+/// How far a batch got.
+struct BatchEnd {
+    /// How many of its events were checked.
     done: usize,
-    /// Those of them that are not settled, because another look came between.
-    overtaken: Vec<Notice>,
+    /// Those of them that are not settled, because another check came between.
+    overtaken: Vec<PathEvent>,
     /// What ended it early.
     outage: Option<Fault>,
 }
@@ -97,7 +99,8 @@ struct Reached {
 impl Function for Worker {
     async fn invoke(&self, event: &str, invocation: &Invocation) -> Result<Value, Fault> {
         let messages = consume::messages(event, invocation)?;
-        let (batch, shard) = (Batch::read(&messages), shard(event));
+        let batch = StreamBatch::read(&messages);
+        let shard = shard(event);
         let oldest = batch.oldest.unwrap_or_else(|| invocation.now());
         self.gauge
             .note_batch(invocation, &shard, oldest, false)
@@ -131,102 +134,126 @@ impl Worker {
         &self,
         invocation: &Invocation,
         messages: &[Message],
-        batch: Batch,
+        batch: StreamBatch,
     ) -> Result<(), Stopped> {
         let from_start = |fault| Stopped { settled: 0, fault };
         if batch.has_probe {
             self.gauge.note_probe_arrived().await.map_err(from_start)?;
         }
-        for (place, fault) in &batch.unreadable {
-            let Message { sequence, data } = &messages[*place];
-            let parcel = ParkRequest {
+        for (position, fault) in &batch.unreadable {
+            let Message { sequence, data } = &messages[*position];
+            let request = ParkRequest {
                 stage: "worker".into(),
                 id: sequence.clone(),
                 payload: data.clone(),
             };
             self.parking
-                .park(invocation, parcel, fault)
+                .park(invocation, request, fault)
                 .await
                 .map_err(from_start)?;
         }
-        let first_look = batch.looks.first().map_or(usize::MAX, |(place, _)| *place);
+        let first_check = batch
+            .checks
+            .first()
+            .map_or(usize::MAX, |(position, _)| *position);
         let sweeps: Vec<_> = batch
             .sweeps
             .iter()
             .map(|(_, sweep)| self.sweep(invocation, sweep))
             .collect();
         let mut sweeps = stream::iter(sweeps).buffered(self.in_flight.min(SWEEPS_IN_FLIGHT));
-        for (place, _) in &batch.sweeps {
+        for (position, _) in &batch.sweeps {
             sweeps.try_next().await.map_err(|fault| Stopped {
-                settled: first_look.min(*place),
+                settled: first_check.min(*position),
                 fault,
             })?;
         }
-        if batch.looks.is_empty() {
+        if batch.checks.is_empty() {
             return Ok(());
         }
         let models = self.registry.current().await.map_err(|fault| Stopped {
-            settled: first_look,
+            settled: first_check,
             fault,
         })?;
-        let (mut waiting, reserve) = (&batch.looks[..], invocation.time_left() / 3);
-        while let Some((place, _)) = waiting.first() {
+        let mut waiting = &batch.checks[..];
+        let reserve = invocation.time_left() / 3;
+        while let Some((position, _)) = waiting.first() {
             let stop = |settled, fault| Stopped { settled, fault };
             if invocation.time_left() <= reserve {
-                return Err(stop(*place, Fault::out_of_time()));
+                return Err(stop(*position, Fault::out_of_time()));
             }
-            let notices: Vec<&Notice> = waiting.iter().map(|(_, notice)| notice).collect();
-            let Reached {
+            self.wait_for_index(invocation, reserve)
+                .await
+                .map_err(|fault| stop(*position, fault))?;
+            let events: Vec<&PathEvent> = waiting.iter().map(|(_, event)| event).collect();
+            let BatchEnd {
                 done,
                 overtaken,
                 outage,
             } = self
-                .round(invocation, &models, &notices)
+                .run_batch(invocation, &models, &events)
                 .await
-                .map_err(|fault| stop(*place, fault))?;
-            self.look_again(invocation, &models, overtaken, reserve)
+                .map_err(|fault| stop(*position, fault))?;
+            self.check_again(invocation, &models, overtaken, reserve)
                 .await
-                .map_err(|fault| stop(*place, fault))?;
+                .map_err(|fault| stop(*position, fault))?;
             waiting = &waiting[done..];
-            if let (Some(fault), Some((place, _))) = (outage, waiting.first()) {
-                return Err(stop(*place, fault));
+            if let (Some(fault), Some((position, _))) = (outage, waiting.first()) {
+                return Err(stop(*position, fault));
             }
         }
         Ok(())
     }
 
-    async fn look_again(
+    /// While an unanswered write may be running, paths are better off in the stream than in `error` rows.
+    async fn wait_for_index(
+        &self,
+        invocation: &Invocation,
+        reserve: Duration,
+    ) -> Result<(), Fault> {
+        let wait = self.index.limits.busy_for(invocation).await?;
+        if wait.is_zero() {
+            return Ok(());
+        }
+        if invocation.time_left() <= reserve + wait {
+            return Err(still_busy());
+        }
+        tokio::time::sleep(wait).await;
+        Ok(())
+    }
+
+    async fn check_again(
         &self,
         invocation: &Invocation,
         models: &Models,
-        mut notices: Vec<Notice>,
+        mut events: Vec<PathEvent>,
         reserve: Duration,
     ) -> Result<(), Fault> {
-        for delay in backoff::delays(SECOND_LOOKS) {
-            if notices.is_empty() || invocation.time_left() <= reserve + delay {
+        for delay in backoff::delays(RECHECKS) {
+            if events.is_empty() || invocation.time_left() <= reserve + delay {
                 break;
             }
             tokio::time::sleep(delay).await;
-            let Reached {
+            let BatchEnd {
                 done, overtaken, ..
             } = self
-                .round(invocation, models, &Vec::from_iter(&notices))
+                .run_batch(invocation, models, &Vec::from_iter(&events))
                 .await?;
-            notices.drain(..done);
-            notices.extend(overtaken);
+            events.drain(..done);
+            events.extend(overtaken);
         }
         self.queue
-            .send(invocation, notices.into_iter().map(Work::Look).collect())
+            .send(invocation, events.into_iter().map(Work::Check).collect())
             .await
     }
 
-    /// Also gives each path's rows. All are read before anything that a look goes by, since looks share answers.
+    /// Also gives each path's rows. All are read before anything that a check goes by, since checks share answers.
     async fn begin<'a>(
         &'a self,
         invocation: &'a Invocation,
         models: &'a Models,
         paths: &[&Path],
-    ) -> Result<(Round<'a>, Vec<Vec<Entry>>), Fault> {
+    ) -> Result<(PathBatch<'a>, Vec<Vec<Entry>>), Fault> {
         let rows: Vec<_> = paths
             .iter()
             .map(|path| self.statuses.of_path(path))
@@ -235,54 +262,56 @@ impl Worker {
             .buffered(self.in_flight)
             .try_collect()
             .await?;
-        let round = Round {
+        let batch = PathBatch {
             worker: self,
             invocation,
             models,
-            visit: self.fedora.visit(invocation),
-            lineage: Lineage::load(&self.statuses, models, paths).await?,
+            reader: self.fedora.reader(invocation),
+            ancestor_rows: AncestorRows::load(&self.statuses, models, paths).await?,
             forbidden: Memo::default(),
-            witnesses: Memo::default(),
-            is_survey: false,
+            probes: Memo::default(),
+            is_preview: false,
         };
-        Ok((round, rows))
+        Ok((batch, rows))
     }
 
-    /// Looks at the first of `waiting` at least.
-    async fn round(
+    /// Checks the first of `waiting` at least.
+    async fn run_batch(
         &self,
         invocation: &Invocation,
         models: &Models,
-        waiting: &[&Notice],
-    ) -> Result<Reached, Fault> {
-        let paths: Vec<_> = waiting.iter().map(|notice| &notice.path).collect();
-        let (round, rows) = self.begin(invocation, models, &paths).await?;
-        // A third of the time to start looks, a third for the last of them to end, and a third to write.
+        waiting: &[&PathEvent],
+    ) -> Result<BatchEnd, Fault> {
+        let paths: Vec<_> = waiting.iter().map(|event| &event.path).collect();
+        let (batch, rows) = self.begin(invocation, models, &paths).await?;
+        // A third of the time to start checks, a third for the last of them to end, and a third to write.
         let third = invocation.time_left() / 3;
         let pending: Vec<_> = waiting
             .iter()
             .zip(rows)
-            .map(|(notice, rows)| round.look(notice, rows, third))
+            .map(|(event, rows)| batch.check_path(event, rows, third))
             .collect();
         let mut pending = stream::iter(pending).buffered(self.in_flight);
-        let (mut looks, mut bytes, mut in_a_row, mut outage) = (Vec::<Look>::new(), 0, 0, None);
-        while let Some(look) = pending.next().await {
-            bytes += look.bytes;
-            in_a_row = if look.outage().is_some() {
-                in_a_row + 1
-            } else {
-                0
-            };
-            outage = look.outage().filter(|_| in_a_row >= OUTAGE_PATHS).cloned();
-            looks.push(look);
-            if outage.is_some() || bytes > ROUND_BYTES || invocation.time_left() < third * 2 {
+        let mut checks = Vec::<PathCheck>::new();
+        let mut bytes = 0;
+        let mut in_a_row = 0;
+        let mut outage = None;
+        while let Some(check) = pending.next().await {
+            bytes += check.bytes;
+            let has_failed = check.failures().next().is_some();
+            in_a_row = if has_failed { in_a_row + 1 } else { 0 };
+            checks.push(check);
+            if in_a_row >= OUTAGE_PATHS {
+                outage = batch.outage(&checks).await;
+            }
+            if outage.is_some() || bytes > MAX_BATCH_BYTES || invocation.time_left() < third * 2 {
                 break;
             }
         }
         drop(pending);
-        Ok(Reached {
-            done: looks.len(),
-            overtaken: round.settle(&looks).await?,
+        Ok(BatchEnd {
+            done: checks.len(),
+            overtaken: batch.apply(&checks).await?,
             outage,
         })
     }

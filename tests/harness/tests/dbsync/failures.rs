@@ -154,7 +154,7 @@ async fn an_expired_token_is_renewed() {
 
 #[tokio::test(start_paused = true)]
 async fn a_transform_that_throws_is_parked_only_if_it_serves_other_paths() {
-    for (failing, parked) in [("/item/b/svc:", 1), ("/svc:", 0)] {
+    for (failing, parked, attempts) in [("/item/b/svc:", 1, 2..3), ("/svc:", 0, 5..20)] {
         let fixture = Fixture::new().await;
         fixture.create(&["/item/a"]);
         fixture.sync().await;
@@ -172,7 +172,7 @@ async fn a_transform_that_throws_is_parked_only_if_it_serves_other_paths() {
         let row = &fixture.rows("action=error").await[0];
         assert_eq!(row["retry_at"].is_null(), parked == 1);
         assert!(
-            (5..20).contains(&row["update_count"].as_u64().unwrap()),
+            attempts.contains(&row["update_count"].as_u64().unwrap()),
             "attempts thin out: {row}"
         );
     }

@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod blame;
 mod convergence;
 mod corpus;
 mod cost;

@@ -19,7 +19,7 @@ use crate::models::Model;
 use crate::operations::compare::{difference, graph, without};
 use crate::path::Path;
 use crate::roles;
-use crate::worker::Prospect;
+use crate::worker::Preview;
 
 /// A larger document is a page by itself.
 const NODES_PER_PAGE: usize = 200;
@@ -29,13 +29,13 @@ struct Case<'a> {
     model: &'a Model,
     stored: &'a Stored,
     source: &'a Map<String, Value>,
-    prospects: Vec<(&'a Path, &'a Prospect)>,
+    previews: Vec<(&'a Path, &'a Preview)>,
 }
 
 impl Case<'_> {
     fn shares(&self) -> Vec<(&Path, &Share)> {
         let all = self
-            .prospects
+            .previews
             .iter()
             .filter_map(|(path, one)| Some((*path, &**one.shares.get(&self.model.name)?)));
         all.filter(|(_, share)| share.document == self.stored.id)
@@ -56,11 +56,13 @@ impl Case<'_> {
 impl Comparison<'_> {
     /// Does a page of the first model whose name is `from` or later.
     pub(super) async fn documents(&self, from: &str, after: Option<Value>) -> Result<Page, Fault> {
-        let (worker, invocation) = (&self.operator.worker, self.invocation);
+        let worker = &self.operator.worker;
+        let invocation = self.invocation;
         let Some(model) = self.models.first_from(from) else {
             return Ok(Page::default());
         };
-        let (alias, after) = (model.write_alias(), after.filter(|_| model.name == from));
+        let alias = model.write_alias();
+        let after = after.filter(|_| model.name == from);
         // No name holds a space, so this sorts between this model and the next.
         let next = Some(Pass::Documents {
             model: format!("{} ", model.name),
@@ -85,7 +87,7 @@ impl Comparison<'_> {
         let Some(taken) = pages.first().map(|taken| taken.end) else {
             return Ok(page);
         };
-        let last = Some(hits.places[taken - 1].clone());
+        let last = Some(hits.sort_values[taken - 1].clone());
         if (pages.len() > 1 || hits.next.is_some()) && last != after {
             page.next = Some(Pass::Documents {
                 model: model.name.clone(),
@@ -107,14 +109,14 @@ impl Comparison<'_> {
             .try_collect()
             .await?;
         let all: BTreeSet<Path> = paths.iter().flatten().cloned().collect();
-        let found = worker.survey(invocation, &self.models, &all).await?;
+        let found = worker.preview_paths(invocation, &self.models, &all).await?;
         self.check_source().await?;
         let mut cases = Vec::new();
         for (stored, paths) in stored.iter().zip(&paths) {
             let Some(source) = &stored.source else {
                 continue;
             };
-            let prospects = found
+            let previews = found
                 .iter()
                 .filter(|(path, _)| paths.contains(&path.base()))
                 .collect();
@@ -122,7 +124,7 @@ impl Comparison<'_> {
                 model,
                 stored,
                 source,
-                prospects,
+                previews,
             });
         }
         let judged: Vec<_> = cases.iter().map(|case| self.judge(case)).collect();
@@ -130,7 +132,7 @@ impl Comparison<'_> {
         while let Some(one) = judged.next().await {
             page.checked += 1;
             page.findings.extend(one.findings);
-            page.mend.extend(one.mend);
+            page.to_recheck.extend(one.to_recheck);
         }
         Ok(page)
     }
@@ -153,9 +155,11 @@ impl Comparison<'_> {
     }
 
     async fn judge(&self, case: &Case<'_>) -> Page {
-        let (id, shares, mut page) = (&case.stored.id, case.shares(), Page::default());
+        let id = &case.stored.id;
+        let shares = case.shares();
+        let mut page = Page::default();
         if let Some((path, fault)) = case
-            .prospects
+            .previews
             .iter()
             .find_map(|(path, one)| Some((path, one.fault(&case.model.name)?)))
         {
@@ -175,14 +179,14 @@ impl Comparison<'_> {
             let what = format!("another version of {}", some_of(names));
             page.findings
                 .push(case.finding(Mismatch::Stale, path.as_str(), &what, self.repair));
-            page.mend.insert(path.clone());
+            page.to_recheck.insert(path.clone());
         }
         match roles {
             Ok(true) => {}
             Ok(false) => {
                 page.findings
                     .push(case.finding(Mismatch::Stale, id, "wrong roles", self.repair));
-                page.mend
+                page.to_recheck
                     .extend(shares.first().map(|(path, _)| (*path).clone()));
             }
             Err(fault) => page.findings.push(uncompared(id, &fault)),
@@ -193,20 +197,18 @@ impl Comparison<'_> {
                 .as_str()
                 .and_then(|text| text.parse::<Timestamp>().ok());
             let fresh =
-                written.is_some_and(|at| self.place.started < at && at <= self.invocation.now());
-            Path::of_link(node_id(node), &[]).is_none() && (self.place.partial || fresh)
+                written.is_some_and(|at| self.cursor.started < at && at <= self.invocation.now());
+            Path::of_link(node_id(node), &[]).is_none() && (self.cursor.partial || fresh)
         };
         let (doubtful, nodes): (Vec<&Value>, Vec<&Value>) =
             found.stray_nodes.into_iter().partition(is_doubtful);
-        let keys = if doubtful.is_empty() && !self.place.partial {
+        let keys = if doubtful.is_empty() && !self.cursor.partial {
             found.stray_keys
         } else {
             Vec::new()
         };
-        let (nodes, whole) = (
-            nodes.into_iter().map(node_id).collect(),
-            shares.is_empty() && doubtful.is_empty(),
-        );
+        let nodes = nodes.into_iter().map(node_id).collect();
+        let whole = shares.is_empty() && doubtful.is_empty();
         self.clear(case, &nodes, &keys, whole, &mut page).await;
         page
     }
@@ -223,8 +225,9 @@ impl Comparison<'_> {
         if nodes.is_empty() && keys.is_empty() && !whole {
             return;
         }
-        let (id, model) = (&case.stored.id, case.model);
-        let outcome = match (self.repair, self.place.any_indexed) {
+        let id = &case.stored.id;
+        let model = case.model;
+        let outcome = match (self.repair, self.cursor.any_indexed) {
             (false, _) => Ok(false),
             (true, false) => Err(Fault::misconfigured(
                 "the repository has nothing to index, so it may be the wrong one",
@@ -269,16 +272,16 @@ impl Comparison<'_> {
         page.findings.extend(findings);
         // The rows must learn of it too, and roles can depend on a key that has gone.
         let shares: BTreeMap<&Path, &Share> = case.shares().into_iter().collect();
-        for (path, prospect) in case.prospects.iter().filter(|_| repaired) {
-            let held = prospect
+        for (path, preview) in case.previews.iter().filter(|_| repaired) {
+            let held = preview
                 .rows
                 .iter()
                 .any(|row| row.record.model == model.name && row.holdings.contains_key(id));
-            page.mend
+            page.to_recheck
                 .extend((held && !shares.contains_key(path)).then(|| (*path).clone()));
-            page.mend.extend(prospect.closed_by.iter().cloned());
+            page.to_recheck.extend(preview.closed_by.iter().cloned());
         }
-        page.mend.extend(
+        page.to_recheck.extend(
             shares
                 .keys()
                 .next()
@@ -293,16 +296,14 @@ impl Comparison<'_> {
         case: &Case<'_>,
         shares: &[(&Path, &Share)],
     ) -> Result<bool, Fault> {
-        let (visit, acls) = (
-            self.operator.worker.fedora.visit(self.invocation),
-            Memo::default(),
-        );
+        let reader = self.operator.worker.fedora.reader(self.invocation);
+        let acls = Memo::default();
         let field = |name: &str| case.source.get(name).unwrap_or(&Value::Null);
         let stored: BTreeSet<&str> = texts(field("roles")).collect();
         for (path, share) in shares {
             let roles: Value = match share.keys.get("roles") {
                 Some(own) => own.clone(),
-                None => roles::read(&visit, &acls, &case.stored.id, path, field("isPartOf"))
+                None => roles::read(&reader, &acls, &case.stored.id, path, field("isPartOf"))
                     .await?
                     .0
                     .into(),

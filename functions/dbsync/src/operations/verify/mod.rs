@@ -19,14 +19,14 @@ use super::{Operator, compare};
 use crate::graph::{Share, node_id};
 use crate::models::Models;
 use crate::path::Path;
-use crate::queue::{Notice, Work};
+use crate::queue::{PathEvent, Work};
 
 const LIFE: Duration = Duration::from_secs(7 * 86_400);
 const NOTES_LIFE: Duration = Duration::from_secs(8 * 86_400);
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Place {
+struct VerifyCursor {
     id: Uuid,
     started: Timestamp,
     /// Some path belongs in an index, so this is not an empty or a wrong repository.
@@ -53,7 +53,7 @@ struct Comparison<'a> {
     operator: &'a Operator,
     invocation: &'a Invocation,
     models: Models,
-    place: Place,
+    cursor: VerifyCursor,
     repair: bool,
 }
 
@@ -62,23 +62,23 @@ struct Page {
     checked: usize,
     findings: Vec<Finding>,
     /// The paths to look at again.
-    mend: BTreeSet<Path>,
+    to_recheck: BTreeSet<Path>,
     next: Option<Pass>,
 }
 
 pub async fn page(
     operator: &Operator,
     invocation: &Invocation,
-    place: Option<Value>,
+    cursor: Option<Value>,
     repair: bool,
 ) -> Result<Compared, Fault> {
-    let place = match place {
-        Some(place) => serde_json::from_value(place)
+    let cursor = match cursor {
+        Some(cursor) => serde_json::from_value(cursor)
             .ok()
-            .filter(|place: &Place| invocation.since(place.started) < LIFE),
+            .filter(|cursor: &VerifyCursor| invocation.since(cursor.started) < LIFE),
         None => {
             let pass = Pass::Repository { after: None };
-            Some(Place {
+            Some(VerifyCursor {
                 id: random_id(),
                 started: invocation.now(),
                 any_indexed: false,
@@ -87,7 +87,7 @@ pub async fn page(
             })
         }
     };
-    let place = place.ok_or_else(|| {
+    let cursor = cursor.ok_or_else(|| {
         Fault::bad_input(
             "the unfinished comparison is over a week old or unreadable; use --restart",
         )
@@ -96,31 +96,31 @@ pub async fn page(
         operator,
         invocation,
         models: operator.worker.registry.load().await?,
-        place,
+        cursor,
         repair,
     };
     comparison.check_source().await?;
     let Page {
         checked,
         findings,
-        mend,
+        to_recheck,
         next,
-    } = match comparison.place.pass.clone() {
+    } = match comparison.cursor.pass.clone() {
         Pass::Repository { after } => comparison.repository(after).await?,
         Pass::Documents { model, after } => comparison.documents(&model, after).await?,
     };
     if repair {
-        let looks = mend
+        let checks = to_recheck
             .into_iter()
-            .map(|path| Work::Look(Notice::reindex(invocation, path, Vec::new())))
+            .map(|path| Work::Check(PathEvent::reindex(invocation, path, Vec::new())))
             .collect();
-        operator.worker.queue.send(invocation, looks).await?;
+        operator.worker.queue.send(invocation, checks).await?;
     }
     let next = next
         .map(|pass| {
-            json::value(&Place {
+            json::value(&VerifyCursor {
                 pass,
-                ..comparison.place
+                ..comparison.cursor
             })
         })
         .transpose()?;
@@ -143,7 +143,8 @@ fn uncompared(id: impl ToString, fault: &Fault) -> Finding {
 impl Comparison<'_> {
     /// A source that is down, or turns everything away, says nothing about the index. Asked before and after a page.
     async fn check_source(&self) -> Result<(), Fault> {
-        let (fedora, invocation) = (&self.operator.worker.fedora, self.invocation);
+        let fedora = &self.operator.worker.fedora;
+        let invocation = self.invocation;
         let named = |door: &str, fault: Fault| {
             Fault::new(fault.kind, format_args!("{door} cannot be read: {fault}"))
         };
@@ -161,7 +162,7 @@ impl Comparison<'_> {
     fn givers(&self, model: &str, document: &str) -> String {
         format!(
             "givers#{}#{}",
-            self.place.id,
+            self.cursor.id,
             fingerprint(format!("{model} {document}").as_bytes())
         )
     }
@@ -174,50 +175,50 @@ impl Comparison<'_> {
     }
 
     async fn repository(&mut self, after: Option<Path>) -> Result<Page, Fault> {
-        let (
-            Operator {
-                worker,
-                walker,
-                table,
-                ..
-            },
-            invocation,
-        ) = (self.operator, self.invocation);
-        let stretch = walker
-            .stretch(invocation, &worker.fedora.visit(invocation), after.as_ref())
+        let Operator {
+            worker,
+            walker,
+            table,
+            ..
+        } = self.operator;
+        let invocation = self.invocation;
+        let walked = walker
+            .next_page(
+                invocation,
+                &worker.fedora.reader(invocation),
+                after.as_ref(),
+            )
             .await;
         let found = worker
-            .survey(
+            .preview_paths(
                 invocation,
                 &self.models,
-                &stretch.paths.iter().cloned().collect(),
+                &walked.paths.iter().cloned().collect(),
             )
             .await?;
         self.check_source().await?;
-        let mut unread: BTreeMap<&Path, &Fault> = stretch.unlisted.iter().collect();
+        let mut unread: BTreeMap<&Path, &Fault> = walked.unlisted.iter().collect();
         unread.extend(
             found
                 .iter()
-                .filter_map(|(path, prospect)| Some((path, prospect.faults.values().next()?))),
+                .filter_map(|(path, preview)| Some((path, preview.faults.values().next()?))),
         );
         let findings = unread
             .iter()
             .map(|(path, fault)| uncompared(path, fault))
             .collect();
-        let (mut page, mut notes) = (
-            Page {
-                checked: found.len(),
-                findings,
-                ..Page::default()
-            },
-            Vec::new(),
-        );
-        self.place.partial |= !unread.is_empty();
-        self.place.any_indexed |= found.values().any(|prospect| !prospect.shares.is_empty());
+        let mut page = Page {
+            checked: found.len(),
+            findings,
+            ..Page::default()
+        };
+        let mut notes = Vec::new();
+        self.cursor.partial |= !unread.is_empty();
+        self.cursor.any_indexed |= found.values().any(|preview| !preview.shares.is_empty());
         for model in &self.models.models {
             let shares: Vec<(&Path, &Share)> = found
                 .iter()
-                .filter_map(|(path, prospect)| Some((path, &**prospect.shares.get(&model.name)?)))
+                .filter_map(|(path, preview)| Some((path, &**preview.shares.get(&model.name)?)))
                 .collect();
             let ids: BTreeSet<&str> = shares
                 .iter()
@@ -233,28 +234,26 @@ impl Comparison<'_> {
                     .and_then(|stored| stored.source.as_ref())
                     .is_none_or(|source| compare::lacks(source, share))
                 {
-                    let (id, note) = (
-                        path.to_string(),
-                        format!("{}: not in {}", model.name, share.document),
-                    );
+                    let id = path.to_string();
+                    let note = format!("{}: not in {}", model.name, share.document);
                     page.findings.push(Finding {
                         damage: Mismatch::Missing,
                         id,
                         note,
                         repaired: self.repair,
                     });
-                    page.mend.insert(path.clone());
+                    page.to_recheck.insert(path.clone());
                 }
                 if !names_its_giver(share, &path.base()) {
                     notes.push(self.note(&model.name, &share.document, path)?);
                 }
             }
             // What an unreadable path has put in the index must not be taken for nobody's.
-            for (path, prospect) in found
+            for (path, preview) in found
                 .iter()
-                .filter(|(_, prospect)| prospect.fault(&model.name).is_some())
+                .filter(|(_, preview)| preview.fault(&model.name).is_some())
             {
-                let rows = prospect
+                let rows = preview
                     .rows
                     .iter()
                     .filter(|row| row.record.model == model.name);
@@ -264,7 +263,7 @@ impl Comparison<'_> {
             }
         }
         table.write_many(notes).await?;
-        page.next = Some(match stretch.paths.last().filter(|_| !stretch.is_last) {
+        page.next = Some(match walked.paths.last().filter(|_| !walked.is_last) {
             Some(last) => Pass::Repository {
                 after: Some(last.clone()),
             },

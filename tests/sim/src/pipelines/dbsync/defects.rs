@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use serde_json::{Value, json};
 use shelfstream_delivery::Fault;
 use shelfstream_delivery::http::{Reply, Request, Transport};
 use shelfstream_delivery::publish::{Entry, Stream};
 
-use crate::defect::{Defect, Plant};
+use crate::defect::{Defect, Exchanges, Misreading, Plant, Puts};
 use crate::pipelines::Pipeline;
 use crate::run::assert_caught;
 use crate::verdict::Breach;
@@ -18,27 +17,18 @@ struct BlindWrites;
 
 impl Defect for BlindWrites {
     fn transport(&self, sound: Arc<dyn Transport>) -> Arc<dyn Transport> {
-        Arc::new(Unconditional(sound))
-    }
-}
-
-struct Unconditional(Arc<dyn Transport>);
-
-#[async_trait]
-impl Transport for Unconditional {
-    async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
-        let mut request = request.clone();
-        if request.url.path().ends_with("/_bulk") {
-            let lines = serde_json::Deserializer::from_slice(&request.body)
-                .into_iter::<Value>()
-                .map(Result::unwrap);
-            let blind = lines.map(|line| match line.get("index").or(line.get("create")) {
-                Some(target) => format!("{}\n", json!({"index": {"_id": target["_id"]}})),
-                None => format!("{line}\n"),
-            });
-            request.body = blind.collect::<String>().into();
-        }
-        self.0.exchange(&request).await
+        Arc::new(Exchanges(move |mut request: Request| {
+            let sound = sound.clone();
+            if is_bulk(&request) {
+                let blind =
+                    lines(&request).map(|line| match line.get("index").or(line.get("create")) {
+                        Some(target) => format!("{}\n", json!({"index": {"_id": target["_id"]}})),
+                        None => format!("{line}\n"),
+                    });
+                request.body = blind.collect::<String>().into();
+            }
+            async move { sound.exchange(&request).await }
+        }))
     }
 }
 
@@ -48,25 +38,126 @@ struct Careless(fn(&Entry) -> bool);
 
 impl Defect for Careless {
     fn stream(&self, sound: Arc<dyn Stream>) -> Arc<dyn Stream> {
-        Arc::new(Unread(sound, *self))
+        let is_skipped = self.0;
+        Arc::new(Puts(move |mut entries: Vec<Entry>| {
+            let sound = sound.clone();
+            let all_written = vec![None; entries.len()];
+            entries.retain(|entry| !is_skipped(entry));
+            async move { sound.put_records(&entries).await.map(|_| all_written) }
+        }))
     }
 }
 
-struct Unread(Arc<dyn Stream>, Careless);
+fn is_bulk(request: &Request) -> bool {
+    request.url.path().ends_with("/_bulk")
+}
 
-#[async_trait]
-impl Stream for Unread {
-    async fn put_records(&self, entries: &[Entry]) -> Result<Vec<Option<String>>, Fault> {
-        let sent: Vec<Entry> = entries
+fn lines(request: &Request) -> impl Iterator<Item = Value> {
+    serde_json::Deserializer::from_slice(&request.body)
+        .into_iter()
+        .map(Result::unwrap)
+}
+
+fn actions(request: &Request) -> usize {
+    let is_action = |line: &Value| {
+        ["create", "index", "delete"]
             .iter()
-            .filter(|entry| !self.1.0(entry))
-            .cloned()
-            .collect();
-        self.0
-            .put_records(&sent)
-            .await
-            .map(|_| vec![None; entries.len()])
-    }
+            .any(|action| line.get(action).is_some())
+    };
+    lines(request).filter(is_action).count()
+}
+
+fn reply(status: u16, body: &Value) -> Result<Reply, Fault> {
+    Ok(Reply {
+        status: status.try_into().unwrap(),
+        headers: Default::default(),
+        body: body.to_string().into(),
+    })
+}
+
+/// The reply to a `_bulk` request all of whose actions went in.
+fn all_written(request: &Request) -> Result<Reply, Fault> {
+    reply(
+        200,
+        &json!({"items": vec![json!({"index": {"status": 200}}); actions(request)]}),
+    )
+}
+
+fn has_status(outcome: &Result<Reply, Fault>, statuses: &[u16]) -> bool {
+    outcome
+        .as_ref()
+        .is_ok_and(|reply| statuses.contains(&reply.status.as_u16()))
+}
+
+fn assert_worker_caught(defect: fn() -> Box<dyn Defect>, breach: Breach) {
+    let plant = Plant {
+        function: "worker",
+        defect,
+    };
+    assert_caught(Pipeline::Dbsync.scenario(), plant, breach, 300);
+}
+
+#[test]
+fn blaming_the_server_for_a_bad_resource_is_caught() {
+    let defect = || -> Box<dyn Defect> {
+        Box::new(Misreading(|_, outcome| {
+            let is_sound = has_status(&outcome, &[200, 401, 403, 404, 410, 500]);
+            if is_sound {
+                outcome
+            } else {
+                reply(503, &Value::Null)
+            }
+        }))
+    };
+    assert_worker_caught(defect, Breach::Stuck);
+}
+
+#[test]
+fn taking_a_bulk_that_is_too_large_for_written_is_caught() {
+    let defect = || -> Box<dyn Defect> {
+        Box::new(Misreading(|request, outcome| {
+            if is_bulk(request) && actions(request) > 1 && has_status(&outcome, &[413, 414]) {
+                return all_written(request);
+            }
+            outcome
+        }))
+    };
+    assert_worker_caught(defect, Breach::Lost);
+}
+
+#[test]
+fn a_canary_that_passes_while_its_address_is_down_is_caught() {
+    let defect = || -> Box<dyn Defect> {
+        Box::new(Misreading(|request, outcome| {
+            if !String::from_utf8_lossy(&request.body).contains("shelfstream-canary") {
+                outcome
+            } else if is_bulk(request) {
+                all_written(request)
+            } else {
+                reply(
+                    200,
+                    &json!({"docs": [{"_id": "shelfstream-canary", "found": false}]}),
+                )
+            }
+        }))
+    };
+    assert_worker_caught(defect, Breach::Misparked);
+}
+
+#[test]
+fn taking_a_gateways_time_out_for_written_is_caught() {
+    let defect = || -> Box<dyn Defect> {
+        Box::new(Misreading(|request, outcome| {
+            let timed_out = outcome
+                .as_ref()
+                .is_ok_and(|reply| reply.body == "The gateway timed out");
+            if is_bulk(request) && timed_out {
+                return all_written(request);
+            }
+            outcome
+        }))
+    };
+    assert_worker_caught(defect, Breach::Lost);
 }
 
 #[test]

@@ -11,20 +11,20 @@ use shelfstream_harness::fixtures::dbsync::text;
 use shelfstream_harness::repository::{Resources, belongs, roles};
 use shelfstream_standins::search::Applied;
 
-use super::curators::{BOX, ORPHAN};
+use super::workload::{BOX, ORPHAN};
 use crate::verdict::{Breach, Findings};
 
 type States = [(Timestamp, Resources)];
 
 /// For one document, the earliest state that each thing in it can be from.
 #[derive(Default)]
-struct Places<'a> {
+struct Earliest<'a> {
     roles: usize,
     nodes: BTreeMap<&'a str, usize>,
 }
 
 pub fn check(findings: &mut Findings, states: &States, writes: &[Applied]) {
-    let mut documents: BTreeMap<(&str, &str), Places> = BTreeMap::new();
+    let mut documents: BTreeMap<(&str, &str), Earliest> = BTreeMap::new();
     for Applied {
         at,
         target,
@@ -32,19 +32,17 @@ pub fn check(findings: &mut Findings, states: &States, writes: &[Applied]) {
         source,
     } in writes.iter().filter(|write| write.id != ORPHAN)
     {
-        let (model, source) = (
-            target.trim_end_matches("-write"),
-            source.as_ref().unwrap_or(&Value::Null),
-        );
-        let places = documents.entry((model, id)).or_default();
+        let model = target.trim_end_matches("-write");
+        let source = source.as_ref().unwrap_or(&Value::Null);
+        let earliest = documents.entry((model, id)).or_default();
         let past = &states[..states.partition_point(|(since, _)| since <= at)];
         let mut advance =
-            |place: &mut usize, what: String, shows: &dyn Fn(&Resources) -> bool| match past
-                [*place..]
+            |since_state: &mut usize, what: String, shows: &dyn Fn(&Resources) -> bool| match past
+                [*since_state..]
                 .iter()
                 .position(|(_, state)| shows(state))
             {
-                Some(steps) => *place += steps,
+                Some(steps) => *since_state += steps,
                 None => {
                     let breach = if past.iter().any(|(_, state)| shows(state)) {
                         Breach::Stale
@@ -53,7 +51,7 @@ pub fn check(findings: &mut Findings, states: &States, writes: &[Applied]) {
                     };
                     findings.breach(
                         breach,
-                        format_args!("at {at}, {model} {id} got {what} after state {place}"),
+                        format_args!("at {at}, {model} {id} got {what} after state {since_state}"),
                     );
                 }
             };
@@ -63,7 +61,7 @@ pub fn check(findings: &mut Findings, states: &States, writes: &[Applied]) {
             .collect();
         let paths = names
             .keys()
-            .chain(places.nodes.keys())
+            .chain(earliest.nodes.keys())
             .filter(|id| !id.contains('#'));
         for path in paths.copied().collect::<BTreeSet<&str>>() {
             let name = names.get(path);
@@ -76,16 +74,18 @@ pub fn check(findings: &mut Findings, states: &States, writes: &[Applied]) {
                 }
             };
             advance(
-                places.nodes.entry(path).or_default(),
+                earliest.nodes.entry(path).or_default(),
                 format!("{path} as {name:?}"),
                 &shows,
             );
         }
         match &source["roles"] {
-            Value::Null if source.is_null() => places.roles = 0,
-            given => advance(&mut places.roles, format!("the roles {given}"), &|state| {
-                roles(state, id) == *given
-            }),
+            Value::Null if source.is_null() => earliest.roles = 0,
+            given => advance(
+                &mut earliest.roles,
+                format!("the roles {given}"),
+                &|state| roles(state, id) == *given,
+            ),
         }
     }
 }

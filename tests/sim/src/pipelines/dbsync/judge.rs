@@ -3,75 +3,155 @@
 use std::collections::BTreeSet;
 
 use serde_json::Value;
+use shelfstream_delivery::parking::Parked;
 use shelfstream_harness::fixtures::dbsync::{Fixture, text};
 use shelfstream_harness::judge::Verdict;
 use shelfstream_harness::repository::{Documents, MODELS, Resources, belongs, expected_of, roles};
 
-use super::curators::{Curators, is_spoilt, mend};
 use super::history;
-use crate::injected::InjectedFault::RemoteError;
-use crate::injector::FaultInjector;
+use super::remotes::Remotes;
+use super::workload::{Ledger, Workload, is_malformed, mend};
 use crate::verdict::{Breach, Findings};
+
+/// Models, each with a resource.
+type Pairs<'a> = BTreeSet<(&'a str, &'a str)>;
+
+/// What is known of why a resource might not be indexed.
+struct Causes<'a> {
+    ledger: &'a Ledger,
+    remotes: &'a Remotes,
+    parked: &'a [(Parked, Vec<u8>)],
+}
+
+impl Causes<'_> {
+    /// Whether the resource cannot be indexed as it is now.
+    fn is_bad(&self, path: &str) -> bool {
+        let resources = self.ledger.resources();
+        let mut bad = self.ledger.bad_versions.iter();
+        resources.get(path).is_some_and(is_malformed)
+            || bad.any(|bad| bad.path == path && bad.is_current(resources))
+    }
+
+    /// Whether its present version was itself refused.
+    fn is_refused(&self, path: &str) -> bool {
+        let Some(present) = self.ledger.resources().get(path) else {
+            return false;
+        };
+        let mut states = self
+            .ledger
+            .history(path)
+            .filter(|(_, state)| state.name == present.name);
+        states.any(|(since, state)| {
+            is_malformed(state) || self.remotes.refused(path, |request| request.at >= since)
+        })
+    }
+
+    /// Whether a parked payload is what its id says, and was itself refused.
+    fn justify(&self, parked: &Parked, payload: &[u8]) -> bool {
+        let payload: Value = serde_json::from_slice(payload).unwrap_or_default();
+        let path = resource(&parked.id);
+        let was_refused = if parked.stage == "reindex" {
+            self.remotes.fedora_refused(path)
+        } else {
+            self.ledger
+                .history(path)
+                .any(|(_, state)| is_malformed(state))
+                || self.remotes.refused(path, |_| true)
+        };
+        was_refused && payload["path"] == *parked.id
+    }
+
+    /// Whether the very event that a row is about is parked.
+    fn is_parked(&self, row: &Value) -> bool {
+        self.parked.iter().any(|(parked, payload)| {
+            let payload: Value = serde_json::from_slice(payload).unwrap_or_default();
+            parked.stage == format!("worker/{}", text(&row["model"]))
+                && payload["path"] == row["path"]
+                && payload["eventId"] == row["event_id"]
+        })
+    }
+
+    /// Whether an `error` row may stay. Without a canary, nothing can show that a transform works for others.
+    fn excuse(&self, row: &Value, rows: &[Value]) -> bool {
+        let path = resource(text(&row["path"]));
+        if row["retry_at"].is_null() {
+            return self.is_parked(row) && self.is_refused(path);
+        }
+        let is_canary = |other: &Value| {
+            let other_path = resource(text(&other["path"]));
+            other["action"] == "updated"
+                && other["model"] == row["model"]
+                && !self.is_bad(other_path)
+        };
+        let lacks_canary = row["model"] != "" && !rows.iter().any(is_canary);
+        self.is_bad(path) && (self.is_parked(row) || lacks_canary)
+    }
+}
 
 pub async fn findings(
     fixture: &Fixture,
-    injector: &FaultInjector,
-    curators: &Curators,
-    junk: &[String],
+    remotes: &Remotes,
+    workload: &Workload,
+    bad_messages: &[String],
 ) -> Findings {
-    let (mut findings, mut indexed, rows) = (
-        Findings::default(),
-        fixture.indexed().await,
-        fixture.rows("limit=1000").await,
-    );
-    let (parked, mut resources) = (
-        fixture.world.parked("dbsync").await,
-        fixture.fedora.resources(),
-    );
-    let ledger = curators.ledger();
+    let mut findings = Findings::default();
+    let mut indexed = fixture.indexed().await;
+    let rows = fixture.rows("limit=1000").await;
+    let parked = fixture.world.parked("dbsync").await;
+    let mut resources = fixture.fedora.resources();
+    let unreadable = workload.unreadable();
+    let ledger = workload.ledger();
     history::check(&mut findings, &ledger.states, &fixture.stand_in.ledger());
+    let causes = Causes {
+        ledger: &ledger,
+        remotes,
+        parked: &parked,
+    };
 
-    for body in junk
-        .iter()
-        .filter(|body| parked.iter().all(|(_, payload)| payload != body.as_bytes()))
-    {
-        findings.breach(
+    for body in bad_messages {
+        let is_parked = parked.iter().any(|(_, payload)| payload == body.as_bytes());
+        findings.require(
+            is_parked,
             Breach::Lost,
             format_args!("the message {body} is not parked"),
         );
     }
+    // Resources of which nothing could be learnt, so that their rows for each model are as they were.
+    let mut unread = BTreeSet::new();
     for (parked, payload) in &parked {
         let has_cause = match parked.stage.as_str() {
-            "intake" => junk.iter().any(|body| payload == body.as_bytes()),
-            // Enough bare 500s in a row for one resource, while the root answers, are all the evidence there can be.
-            "reindex" => injector.has_struck(RemoteError),
-            _ => ledger.spoilt.contains(resource(&parked.id)),
+            "intake" => bad_messages.iter().any(|body| payload == body.as_bytes()),
+            _ => causes.justify(parked, payload),
         };
         findings.require(
             has_cause && !parked.reason.is_empty(),
             Breach::Misparked,
             format_args!("{parked:?}"),
         );
+        if parked.stage == "reindex" && unreadable.contains(&parked.id) {
+            unread.insert(parked.id.as_str());
+        }
     }
 
-    // A resource is excused from a model's index if it is at fault, says so, and is waiting or parked.
-    let mut excused = BTreeSet::new();
+    let mut excused = Pairs::new();
     for row in rows.iter().filter(|row| row["action"] == "error") {
-        let (model, path) = (text(&row["model"]), text(&row["path"]));
-        let has_cause = match row["retry_at"] {
-            Value::Null => parked
-                .iter()
-                .any(|(parked, _)| parked.stage == format!("worker/{model}") && parked.id == path),
-            _ => resources.get(resource(path)).is_some_and(is_spoilt),
-        };
+        let model = text(&row["model"]);
+        let path = text(&row["path"]);
         findings.require(
-            has_cause,
+            causes.excuse(row, &rows),
             Breach::Stuck,
             format_args!("{model} {path}: {}", row["message"]),
         );
-        excused.insert((model, resource(path)));
+        if model.is_empty() {
+            unread.insert(resource(path));
+        } else {
+            excused.insert((model, resource(path)));
+        }
     }
-    check_rows(&mut findings, &resources, &rows, &excused);
+    for path in &unread {
+        excused.extend(MODELS.map(|model| (model, *path)));
+    }
+    check_rows(&mut findings, &resources, &rows, &excused, &unread);
 
     // Access is never excused.
     for (name, document) in &indexed {
@@ -96,13 +176,13 @@ pub async fn findings(
             wanted == found
         }),
     );
-    findings.parked += excused.len() + junk.len();
+    findings.parked += excused.len() + bad_messages.len();
     findings
 }
 
 /// The resource of a row's path.
 fn resource(path: &str) -> &str {
-    path.trim_end_matches("/fcr:metadata")
+    path.split("/fcr:").next().unwrap_or(path)
 }
 
 /// The rows that say `updated` are those of the resources that belong in an index.
@@ -110,11 +190,13 @@ fn check_rows(
     findings: &mut Findings,
     resources: &Resources,
     rows: &[Value],
-    excused: &BTreeSet<(&str, &str)>,
+    excused: &Pairs,
+    unread: &BTreeSet<&str>,
 ) {
     let updated = rows.iter().filter(|row| row["action"] == "updated");
     let updated: BTreeSet<_> = updated
         .map(|row| (text(&row["model"]), resource(text(&row["path"]))))
+        .filter(|(model, path)| !(unread.contains(path) && belongs(resources, model, path)))
         .collect();
     let pairs = MODELS
         .into_iter()

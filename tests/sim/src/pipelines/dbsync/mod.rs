@@ -1,12 +1,13 @@
 //! Fedora to the indexes of the example's models.
 
-mod courier;
-mod curators;
 #[cfg(test)]
 mod defects;
+mod event_sender;
 mod history;
 mod judge;
 mod operator;
+mod remotes;
+mod workload;
 
 use std::time::Duration;
 
@@ -15,11 +16,12 @@ use serde_json::json;
 use shelfstream_harness::fixtures::dbsync::{Fixture, STREAM};
 use tokio::time::{Instant, sleep};
 
-use self::courier::Courier;
-use self::curators::Curators;
+use self::event_sender::EventSender;
 use self::operator::Operator;
+use self::remotes::Remotes;
+use self::workload::Workload;
 use crate::Sim;
-use crate::injected::InjectedFault::{ClockSkew, EditDuringPaging, ExpiredToken, OperatorReset};
+use crate::injected::InjectedFault::{BadRecord, ClockSkew, OperatorReset, SizeLimit};
 use crate::run::Stage;
 use crate::verdict::{Breach, Findings};
 
@@ -29,14 +31,17 @@ const TIMEOUT: Duration = Duration::from_secs(300);
 const SLOWEST: Duration = Duration::from_secs(70);
 /// A dead job's lease and the wait for a late write take five minutes each. An error waits half as long as it has lasted.
 const SETTLES_WITHIN: Duration = Duration::from_secs(15 * 60);
+/// Each write that hangs costs its time-out, two minutes of waiting and a tick, and it takes about five to find a path.
+const BISECTS_WITHIN: Duration = Duration::from_secs(45 * 60);
 
 pub async fn play(stage: Stage) -> Findings {
-    let (mut rng, start) = (stage.injector.rng(), Instant::now());
+    let mut rng = stage.injector.rng();
+    let start = Instant::now();
     let fixture = Fixture::new().await;
     fixture.stand_in.keep_ledger();
     let takes_over = rng.u8(..6) == 0;
     if takes_over {
-        curators::leave_orphan(&fixture).await;
+        workload::leave_orphan(&fixture).await;
     }
     let in_flight = ["1", "2", "16"][rng.usize(..3)];
     let partial = ["false", "true", "true"][rng.usize(..3)];
@@ -53,38 +58,15 @@ pub async fn play(stage: Stage) -> Findings {
     } else {
         0
     });
-    let (courier, outbox) = Courier::start(
+    let (sender, outbox) = EventSender::start(
         &sim,
         sim.expose("intake", &fixture.intake, TIMEOUT),
         api.clone(),
         skew,
     );
-    let curators = Curators::new(&sim.injector, &fixture, outbox);
+    let workload = Workload::new(&sim.injector, &fixture, outbox);
     let mut operator = Operator::new(&sim, &fixture, api);
-    let _remotes = [
-        fixture.fedora.wire(),
-        fixture.fedora.gateway_wire(),
-        fixture.search.clone(),
-    ]
-    .map(|wire| {
-        let (injector, fedora, meddler) = (
-            sim.injector.clone(),
-            fixture.fedora.clone(),
-            curators.clone(),
-        );
-        sim.disturb(wire, SLOWEST, move |request| {
-            if request.path.contains("/svc:") && injector.strikes(ExpiredToken) {
-                fedora.expire_tokens();
-            }
-            let midway = ["/svc:", "/fcr:acl", "/_bulk"]
-                .iter()
-                .any(|part| request.path.contains(part));
-            if midway && meddler.may_meddle() && injector.strikes(EditDuringPaging) {
-                meddler.meddle(&request.path);
-            }
-            None
-        })
-    });
+    let remotes = Remotes::new(&sim, &fixture, &workload);
     sim.schedule(
         MINUTE,
         &sim.expose("reindexer", &fixture.reindexer, TIMEOUT),
@@ -92,7 +74,7 @@ pub async fn play(stage: Stage) -> Findings {
     );
     let mapping = sim.map(STREAM, &sim.expose("worker", &worker, TIMEOUT), 20);
 
-    curators.found(takes_over);
+    workload.populate(takes_over);
     if takes_over {
         operator.crawl_all().await;
     }
@@ -104,32 +86,27 @@ pub async fn play(stage: Stage) -> Findings {
         .await;
         match rng.u8(..40) {
             0 => {
-                curators.work_unheard();
-                // A look from before the change could put back what the crawl has cleared.
+                workload.work_without_events();
+                // A check from before the change could put back what the crawl has cleared.
                 sleep(TIMEOUT).await;
                 operator.crawl_all().await;
             }
-            1..=3 => courier.send_junk(),
-            _ => curators.work(),
+            1..=3 => sender.send_bad_message(),
+            _ => workload.work(),
         }
         if sim.injector.strikes(OperatorReset) {
             operator.act().await;
         }
     }
-    // Now and then long enough for a transform that throws to be believed.
-    let lasts = curators.has_broken() && rng.u8(..8) == 0;
-    sleep(if lasts {
-        MINUTE * 46
-    } else {
-        sim.injector.millis(0..=90_000)
-    })
-    .await;
+    sleep(sim.injector.millis(0..=90_000)).await;
     let judged = async || {
         let mut findings =
-            judge::findings(&fixture, &sim.injector, &curators, &courier.junk()).await;
-        operator.follow_up(&mut findings).await;
+            judge::findings(&fixture, &remotes, &workload, &sender.bad_messages()).await;
+        operator
+            .follow_up(&mut findings, &workload.unreadable())
+            .await;
         findings.require(
-            courier.is_idle(),
+            sender.is_idle(),
             Breach::Stuck,
             "an event has not been taken",
         );
@@ -140,8 +117,17 @@ pub async fn play(stage: Stage) -> Findings {
         );
         findings
     };
-    sim.settle(SETTLES_WITHIN + start.elapsed() / 2, judged)
-        .await
+    let mut limit = SETTLES_WITHIN + start.elapsed() / 2;
+    if sim.injector.has_struck(BadRecord) || sim.injector.has_struck(SizeLimit) {
+        limit += BISECTS_WITHIN;
+    }
+    // An error that a failed address caused has lasted as long as that.
+    limit += sim
+        .injector
+        .addresses_up_at()
+        .saturating_duration_since(Instant::now())
+        / 2;
+    sim.settle(limit, judged).await
 }
 
 /// Every tick sends a probe, which may be on its way.

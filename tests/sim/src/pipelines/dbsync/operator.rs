@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::TryStreamExt;
 use serde_json::{Value, json};
-use shelfstream_delivery::parking::{ParkedRow, Parking};
+use shelfstream_delivery::parking::{Parked, ParkedRow, Parking};
 use shelfstream_harness::fixtures::dbsync::{EXAMPLE, Fixture, text};
 use shelfstream_harness::world::{Lambda, World};
 use tokio::time::sleep;
@@ -46,7 +46,7 @@ impl<'a> Operator<'a> {
         let order = match rng.u8(..7) {
             0 => return self.fixture.apply(EXAMPLE).await,
             1 => {
-                self.retry_parked("").await;
+                self.retry_parked(|_| true).await;
                 return;
             }
             2 => json!({"action": "error"}),
@@ -65,10 +65,13 @@ impl<'a> Operator<'a> {
         }
     }
 
-    /// Judges the jobs. A crawl that had to leave a branch out is not over until that is retried.
-    pub async fn follow_up(&self, findings: &mut Findings) {
+    /// Judges the jobs. A crawl that had to leave a branch out is not over until that is retried, unless
+    /// the branch is `unreadable` for good.
+    pub async fn follow_up(&self, findings: &mut Findings, unreadable: &[String]) {
+        let can_be_crawled =
+            |parked: &Parked| parked.stage == "reindex" && !unreadable.contains(&parked.id);
         findings.require(
-            self.retry_parked("reindex").await == 0,
+            self.retry_parked(can_be_crawled).await == 0,
             Breach::Stuck,
             "a branch of a crawl is parked",
         );
@@ -80,7 +83,8 @@ impl<'a> Operator<'a> {
             .body;
         let jobs = listed["jobs"].as_array().expect("the jobs are listed");
         for job in jobs {
-            let (id, state) = (text(&job["id"]), text(&job["state"]));
+            let id = text(&job["id"]);
+            let state = text(&job["state"]);
             findings.require(
                 ["done", "cancelled"].contains(&state),
                 Breach::Stuck,
@@ -114,35 +118,35 @@ impl<'a> Operator<'a> {
         Some(id.into())
     }
 
-    /// Says how many records there were whose stage starts with `stage`.
-    async fn retry_parked(&self, stage: &str) -> usize {
-        let (world, settings) = (&self.fixture.world, World::settings("dbsync", &[]));
+    /// Says how many records `chosen` picked.
+    async fn retry_parked(&self, chosen: impl Fn(&Parked) -> bool) -> usize {
+        let world = &self.fixture.world;
+        let settings = World::settings("dbsync", &[]);
         let parking =
             Parking::new("dbsync", &settings, &world.aws).expect("the settings are there");
-        let mut slots: Vec<ParkedRow> = parking
+        let mut rows: Vec<ParkedRow> = parking
             .rows()
             .try_collect()
             .await
             .expect("parked records can be listed");
-        slots.retain(|slot| slot.parked.stage.starts_with(stage));
-        for slot in &slots {
+        rows.retain(|row| chosen(&row.parked));
+        for row in &rows {
             let payload = parking
-                .payload(slot)
+                .payload(row)
                 .await
                 .expect("a parked payload can be read");
             let done = parking
                 .retry(
-                    slot,
+                    row,
                     self.fixture
                         .operations()
-                        .retry(&world.invocation(), &slot.parked, &payload),
+                        .retry(&world.invocation(), &row.parked, &payload),
                 )
                 .await;
-            self.sim.injector.note(format_args!(
-                "the retry of {} gave {done:?}",
-                slot.parked.id
-            ));
+            self.sim
+                .injector
+                .note(format_args!("the retry of {} gave {done:?}", row.parked.id));
         }
-        slots.len()
+        rows.len()
     }
 }

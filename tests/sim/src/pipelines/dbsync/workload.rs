@@ -1,6 +1,5 @@
 //! The workload: curators at work in Fedora, and a ledger of every state that they left it in.
 
-use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use fastrand::Rng;
@@ -12,6 +11,7 @@ use shelfstream_standins::Clock;
 use shelfstream_standins::fedora::{Fedora, Resource};
 use tokio::sync::mpsc::UnboundedSender;
 
+use super::remotes::{BadVersion, FailsAt};
 use crate::injector::FaultInjector;
 use crate::lock;
 
@@ -22,10 +22,10 @@ pub const BOX: &str = "/item/box";
 /// What an earlier indexer left behind.
 pub const ORPHAN: &str = "/item/orphan";
 /// Each change causes requests, which would cause more changes without end.
-const MAX_MEDDLES: usize = 6;
+const MAX_INTERRUPTIONS: usize = 6;
 
 #[derive(Clone)]
-pub struct Curators {
+pub struct Workload {
     injector: FaultInjector,
     fedora: Fedora,
     clock: Clock,
@@ -35,19 +35,48 @@ pub struct Curators {
 
 pub struct Ledger {
     rng: Rng,
-    meddles: usize,
+    interruptions: usize,
     /// Oldest first. A resource has a new name after each change to what is indexed of it.
     pub states: Vec<(Timestamp, Resources)>,
-    /// Resources that the worker has had reason to park.
-    pub spoilt: BTreeSet<String>,
+    pub bad_versions: Vec<BadVersion>,
 }
 
-pub fn is_spoilt(resource: &Resource) -> bool {
+impl Ledger {
+    /// The repository as it is now.
+    pub fn resources(&self) -> &Resources {
+        &self.states.last().expect("there is a first state").1
+    }
+
+    /// Every state that a resource was in, with the time at which it began.
+    pub fn history<'a>(&'a self, path: &'a str) -> impl Iterator<Item = (Timestamp, &'a Resource)> {
+        let states = self.states.iter();
+        states.filter_map(move |(since, resources)| Some((*since, resources.get(path)?)))
+    }
+
+    /// A document's roles cannot be had without its resource's headers, and access is never excused. So those fail
+    /// only for a page that no document is or was named for.
+    fn ways_to_fail(&self, path: &str, resource: &Resource) -> &'static [FailsAt] {
+        use FailsAt::{Fedora, Gateway, Index, Transform};
+        let mut states = self
+            .history(path)
+            .map(|(_, earlier)| earlier)
+            .chain([resource]);
+        if states.all(|state| state.workflows.is_empty() && !state.archival_group) {
+            &[Fedora, Gateway, Transform, Index]
+        } else {
+            &[Transform, Index]
+        }
+    }
+}
+
+pub fn is_malformed(resource: &Resource) -> bool {
     resource.broken || resource.answer.is_some() || resource.position.is_some()
 }
 
 pub fn mend(resource: &mut Resource) {
-    (resource.broken, resource.answer, resource.position) = (false, None, None);
+    resource.broken = false;
+    resource.answer = None;
+    resource.position = None;
 }
 
 /// Creates the item index, with a document for a resource that Fedora does not have.
@@ -64,19 +93,20 @@ pub async fn leave_orphan(fixture: &Fixture) {
     fixture.refresh().await;
 }
 
-impl Curators {
+impl Workload {
     pub fn new(
         injector: &FaultInjector,
         fixture: &Fixture,
         outbox: UnboundedSender<Value>,
     ) -> Self {
-        let (fedora, clock) = (fixture.fedora.clone(), fixture.world.clock.clone());
+        let fedora = fixture.fedora.clone();
+        let clock = fixture.world.clock.clone();
         let states = vec![(Timestamp::MIN, Resources::new())];
         let ledger = Ledger {
             rng: injector.rng(),
-            meddles: 0,
+            interruptions: 0,
             states,
-            spoilt: BTreeSet::new(),
+            bad_versions: Vec::new(),
         };
         Self {
             injector: injector.clone(),
@@ -91,7 +121,16 @@ impl Curators {
         lock(&self.ledger)
     }
 
-    pub fn has_broken(&self) -> bool {
+    /// The resources that Fedora cannot serve in their present versions.
+    pub fn unreadable(&self) -> Vec<String> {
+        let ledger = self.ledger();
+        let bad = ledger.bad_versions.iter();
+        let current =
+            bad.filter(|bad| bad.fails_at == FailsAt::Fedora && bad.is_current(ledger.resources()));
+        current.map(|bad| bad.path.clone()).collect()
+    }
+
+    fn has_broken(&self) -> bool {
         self.fedora
             .resources()
             .values()
@@ -99,12 +138,12 @@ impl Curators {
     }
 
     /// Fills the repository, with events or from before there were any.
-    pub fn found(&self, unheard: bool) {
+    pub fn populate(&self, without_events: bool) {
         let ledger = &mut *self.ledger();
         GROUPS
             .into_iter()
             .for_each(|group| self.create(ledger, group));
-        self.commit(ledger, !unheard);
+        self.commit(ledger, !without_events);
     }
 
     pub fn work(&self) {
@@ -113,40 +152,38 @@ impl Curators {
     }
 
     /// Changes whose events Fedora fails to send.
-    pub fn work_unheard(&self) {
+    pub fn work_without_events(&self) {
         (0..3).for_each(|_| self.change("", false));
     }
 
-    pub fn may_meddle(&self) -> bool {
-        self.ledger().meddles < MAX_MEDDLES
+    pub fn may_interrupt(&self) -> bool {
+        self.ledger().interruptions < MAX_INTERRUPTIONS
     }
 
     /// Changes something, in the group that `request` is for if it is for one.
-    pub fn meddle(&self, request: &str) {
-        self.ledger().meddles += 1;
+    pub fn interrupt(&self, request: &str) {
+        self.ledger().interruptions += 1;
         self.change(request, true);
     }
 
-    fn change(&self, near: &str, mut heard: bool) {
-        let (ledger, fedora) = (&mut *self.ledger(), &self.fedora);
+    fn change(&self, near: &str, mut with_events: bool) {
+        let ledger = &mut *self.ledger();
+        let fedora = &self.fedora;
         let any = GROUPS[ledger.rng.usize(..4) % GROUPS.len()];
         let (group, pages) = GROUPS
             .into_iter()
             .find(|(group, _)| near.contains(&format!("{group}/")))
             .unwrap_or(any);
-        let (number, name) = (
-            ledger.rng.usize(..pages),
-            format!("version {}", ledger.states.len()),
-        );
-        let (page, resources) = (format!("{group}/{number}"), fedora.resources());
-        let (either, flip) = (
-            if ledger.rng.u8(..3) == 0 {
-                group
-            } else {
-                &page
-            },
-            ledger.rng.bool(),
-        );
+        let number = ledger.rng.usize(..pages);
+        let name = format!("version {}", ledger.states.len());
+        let page = format!("{group}/{number}");
+        let resources = fedora.resources();
+        let either = if ledger.rng.u8(..3) == 0 {
+            group
+        } else {
+            &page
+        };
+        let flip = ledger.rng.bool();
         let edit = |path: &str, change: &dyn Fn(&mut Resource)| {
             fedora.edit(path, |resource| {
                 change(resource);
@@ -189,26 +226,23 @@ impl Curators {
                     group.types = Vec::from_iter(group.types.is_empty().then(|| COLLECTION.into()))
                 });
             }
-            16..=18 => {
-                ledger.spoilt.insert(either.into());
-                match ledger.rng.u8(..4) {
-                    0 => edit(either, &|resource| {
-                        resource.answer = Some(json!({"@graph": [1]}))
-                    }),
-                    1 => edit(either, &|resource| resource.position = Some("first".into())),
-                    _ => edit(either, &|resource| resource.broken = true),
-                }
-            }
+            16..=18 => match ledger.rng.u8(..4) {
+                0 => edit(either, &|resource| {
+                    resource.answer = Some(json!({"@graph": [1]}))
+                }),
+                1 => edit(either, &|resource| resource.position = Some("first".into())),
+                _ => edit(either, &|resource| resource.broken = true),
+            },
             // The transform is mended, of which Fedora knows nothing.
             19 | 20 if self.has_broken() => {
                 for path in resources.keys() {
                     fedora.edit(path, |resource| resource.broken = false);
                 }
-                heard = false;
+                with_events = false;
             }
             _ => edit(either, &mend),
         }
-        self.commit(ledger, heard);
+        self.commit(ledger, with_events);
     }
 
     fn create(&self, ledger: &mut Ledger, (group, pages): (&str, usize)) {
@@ -227,7 +261,8 @@ impl Curators {
 
     /// The second page of a group is a binary, and its description is then written.
     fn create_page(&self, ledger: &mut Ledger, group: &str, number: usize) {
-        let (path, binary) = (format!("{group}/{number}"), number == 1);
+        let path = format!("{group}/{number}");
+        let binary = number == 1;
         let workflows = Vec::from_iter(
             (!group.starts_with("/item/") || ledger.rng.u8(..3) == 0).then(|| OCR.into()),
         );
@@ -244,22 +279,41 @@ impl Curators {
         }
     }
 
-    fn commit(&self, ledger: &mut Ledger, heard: bool) {
+    fn commit(&self, ledger: &mut Ledger, with_events: bool) {
         for event in self.fedora.take_events() {
-            let (kind, id, number) = (
-                &event["type"][0],
-                &event["object"]["id"],
-                ledger.states.len(),
-            );
+            let kind = &event["type"][0];
+            let id = &event["object"]["id"];
+            let number = ledger.states.len();
             self.injector.note(format_args!(
-                "Fedora's state {number} has the {kind} of {id}, heard: {heard}"
+                "Fedora's state {number} has the {kind} of {id}, sent: {with_events}"
             ));
-            if heard {
+            if with_events {
                 let _ = self.outbox.send(event);
             }
         }
-        ledger
-            .states
-            .push((self.clock.now(), self.fedora.resources()));
+        let resources = self.fedora.resources();
+        for (path, resource) in &resources {
+            let earlier = ledger.resources().get(path);
+            if earlier.is_none_or(|earlier| earlier.name != resource.name) {
+                self.maybe_go_bad(ledger, path, resource);
+            }
+        }
+        ledger.states.push((self.clock.now(), resources));
+    }
+
+    fn maybe_go_bad(&self, ledger: &mut Ledger, path: &str, resource: &Resource) {
+        let Some(fault) = self.injector.bad_record() else {
+            return;
+        };
+        let ways = ledger.ways_to_fail(path, resource);
+        let fails_at = ways[ledger.rng.usize(..ways.len())];
+        self.injector
+            .note(format_args!("{path} fails at {fails_at:?} with {fault:?}"));
+        ledger.bad_versions.push(BadVersion {
+            path: path.into(),
+            name: resource.name.clone(),
+            fails_at,
+            fault,
+        });
     }
 }

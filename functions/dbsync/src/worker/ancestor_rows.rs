@@ -1,4 +1,4 @@
-//! What is on record for the ancestors of a round's paths.
+//! What is on record for the ancestors of a batch's paths.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,9 +8,9 @@ use crate::models::Models;
 use crate::path::Path;
 use crate::status::{Entry, Standing, Statuses};
 
-pub struct Lineage(BTreeMap<(Path, String), Entry>);
+pub struct AncestorRows(BTreeMap<(Path, String), Entry>);
 
-impl Lineage {
+impl AncestorRows {
     pub async fn load(
         statuses: &Statuses,
         models: &Models,
@@ -56,9 +56,9 @@ impl Lineage {
     }
 
     /// Whether the same ancestors are forbidden in both, and none was written between: it may have opened and closed.
-    pub fn closes_alike(&self, other: &Self, path: &Path, model: &str) -> bool {
+    pub fn forbids_the_same(&self, other: &Self, path: &Path, model: &str) -> bool {
         let [ours, theirs] =
-            [self, other].map(|lineage| lineage.forbidden(path, model).into_iter());
+            [self, other].map(|ancestor_rows| ancestor_rows.forbidden(path, model).into_iter());
         ours.map(|entry| &entry.token)
             .eq(theirs.map(|entry| &entry.token))
     }

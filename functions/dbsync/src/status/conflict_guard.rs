@@ -1,9 +1,12 @@
-//! Keeping two looks at one path apart. The stream gives a path to one worker at a time, but a batch can be delivered
+//! Keeping two checks at one path apart. The stream gives a path to one worker at a time, but a batch can be delivered
 //! again while it is being handled.
 //!
-//! A look reads its path's rows, asks the repository, and writes a row on the condition that it has not changed. Then,
-//! after reading a document and before writing it, it reads all the rows again. If any is not as it left them, the look
-//! is overtaken, and writes nothing more. So the looks that write saw the repository in the order in which they write.
+//! A check reads its path's rows, asks the repository, and writes a row on the condition that it has not changed. Then,
+//! after reading a document and before writing it, it reads all the rows again. If any is not as it left them, the check
+//! is overtaken, and writes nothing more. So the checks that write saw the repository in the order in which they write.
+//!
+//! Say check A fetches version 1 and stalls, and check B fetches version 2 and writes its row and the document. A then
+//! reads the document, finds that the row is no longer its own, and starts again. It does not write version 1.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -11,10 +14,10 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use futures::{StreamExt, TryStreamExt, stream};
 use shelfstream_delivery::{Fault, Invocation};
 
-use super::{Entry, Statuses};
+use super::{Entry, Saved, Statuses};
 use crate::path::Path;
 
-pub struct Fence<'a> {
+pub struct ConflictGuard<'a> {
     statuses: &'a Statuses,
     in_flight: usize,
     paths: Mutex<BTreeMap<Path, Known>>,
@@ -28,35 +31,36 @@ struct Known {
     overtaken: bool,
 }
 
-impl<'a> Fence<'a> {
+impl<'a> ConflictGuard<'a> {
     /// `rows` were read before the repository was asked anything.
     pub fn new<'e>(
         statuses: &'a Statuses,
         in_flight: usize,
         rows: impl IntoIterator<Item = &'e Entry>,
     ) -> Self {
-        let fence = Self {
+        let guard = Self {
             statuses,
             in_flight,
             paths: Mutex::default(),
         };
-        rows.into_iter().for_each(|entry| fence.note(entry));
-        fence
+        rows.into_iter().for_each(|entry| guard.note(entry));
+        guard
     }
 
-    /// Stores a row, unless its look is overtaken. Says whether it did.
-    pub async fn save(&self, invocation: &Invocation, entry: &mut Entry) -> Result<bool, Fault> {
-        let saved =
-            !self.is_overtaken(&entry.record.path) && self.statuses.save(invocation, entry).await?;
-        if saved {
-            self.note(entry);
-        } else {
-            self.overtake(&entry.record.path);
+    /// Stores a row, unless its check is overtaken.
+    pub async fn save(&self, invocation: &Invocation, entry: &mut Entry) -> Result<Saved, Fault> {
+        if self.is_overtaken(&entry.record.path) {
+            return Ok(Saved::Overtaken);
+        }
+        let saved = self.statuses.save(invocation, entry).await?;
+        match saved {
+            Saved::Stored => self.note(entry),
+            Saved::Overtaken => self.overtake(&entry.record.path),
         }
         Ok(saved)
     }
 
-    /// Finds out which of the looks at `paths` are overtaken.
+    /// Finds out which of the checks at `paths` are overtaken.
     pub async fn check(&self, paths: Vec<&Path>) -> Result<(), Fault> {
         let checks: Vec<_> = paths.into_iter().map(|path| self.check_one(path)).collect();
         stream::iter(checks)

@@ -1,60 +1,76 @@
-//! One path and one model on their way through a round: what the finding means for the row, the index and descendants.
+//! One path and one model on their way through a batch: what the finding means for the row, the index and descendants.
 
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
+use shelfstream_delivery::batch::Probe;
 use shelfstream_delivery::{Fault, FaultKind};
 
-use super::look::{Finding, Look, Outcome};
+use super::check_path::{Finding, Outcome, PathCheck};
+use super::failure::{Failure, Scope};
 use crate::graph::{Edit, Holding, Holdings, add_holdings};
-use crate::index::{DOUBT, Written};
+use crate::index::{DOUBT, EditOutcome, EditResult, Written};
 use crate::path::Path;
 use crate::queue::Cause;
-use crate::status::{Entry, Record, Standing};
+use crate::status::{Address, Entry, Record, Standing};
 
-pub struct Step<'a> {
-    pub look: &'a Look<'a>,
+pub struct ModelUpdate<'a> {
+    pub check: &'a PathCheck<'a>,
     pub finding: &'a Finding,
-    /// The row as it was before the look.
+    /// The row as it was before the check.
     earlier: Option<&'a Entry>,
     pub entry: Entry,
     /// By document.
     pub written: BTreeMap<String, Written>,
     /// A request of its own to create a document went unanswered.
-    pub doubted: bool,
-    pub fault: Option<Fault>,
+    pub create_in_doubt: bool,
+    pub failure: Option<Failure>,
+    /// What a canary has shown of the address that failed it.
+    pub probe: Probe,
+    /// It was in a write that has just failed, and its next will be a smaller one.
+    pub is_being_bisected: bool,
+    /// The roles of its documents could not be brought up to date.
+    pub roles_in_doubt: bool,
 }
 
-impl<'a> Step<'a> {
-    pub fn new(look: &'a Look<'a>, finding: &'a Finding) -> Self {
-        let earlier = look
+impl<'a> ModelUpdate<'a> {
+    pub fn new(check: &'a PathCheck<'a>, finding: &'a Finding) -> Self {
+        let earlier = check
             .earlier
             .iter()
             .find(|entry| entry.record.model == finding.model);
         let entry = earlier
             .cloned()
-            .unwrap_or_else(|| Entry::new(look.notice.path.clone(), &finding.model));
-        let fault = if let Outcome::Failed(fault) = &finding.outcome {
-            Some(fault.clone())
-        } else {
-            None
-        };
-        let mut step = Self {
-            look,
+            .unwrap_or_else(|| Entry::new(check.event.path.clone(), &finding.model));
+        let mut update = Self {
+            check,
             finding,
             earlier,
             entry,
             written: BTreeMap::new(),
-            doubted: false,
-            fault,
+            create_in_doubt: false,
+            failure: finding.failure().cloned(),
+            probe: Probe::Untried,
+            is_being_bisected: false,
+            roles_in_doubt: false,
         };
-        let wanted = step.wanted();
-        add_holdings(&mut step.entry.holdings, wanted);
-        step
+        // What one version did alone is not held against the next.
+        let record = &mut update.entry.record;
+        if record
+            .status
+            .as_ref()
+            .is_some_and(|status| status.event_id != check.event.event_id)
+        {
+            record.failed_read = None;
+            record.failed_write.take_if(|failed| failed.paths == 1);
+        }
+        let wanted = update.wanted();
+        add_holdings(&mut update.entry.holdings, wanted);
+        update
     }
 
     pub fn path(&self) -> &'a Path {
-        &self.look.notice.path
+        &self.check.event.path
     }
 
     /// What the path should have in the index.
@@ -79,10 +95,10 @@ impl<'a> Step<'a> {
     }
 
     pub fn writes(&self) -> bool {
-        self.fault.is_none() && !self.entry.holdings.is_empty()
+        self.failure.is_none() && !self.entry.holdings.is_empty()
     }
 
-    /// Until when a request from an earlier look may still create one of the path's documents.
+    /// Until when a request from an earlier check may still create one of the path's documents.
     fn earlier_doubt(&self, now: Timestamp) -> Option<Timestamp> {
         self.earlier?
             .record
@@ -91,18 +107,18 @@ impl<'a> Step<'a> {
     }
 
     /// Stays in its documents while such a request is about: it would bring a deleted one back.
-    pub fn outwait_doubt(&mut self, now: Timestamp) {
+    pub fn defer_removal(&mut self, now: Timestamp) {
         let Some(until) = self.earlier_doubt(now).filter(|_| self.writes()) else {
             return;
         };
         if !self.entry.holdings.keys().eq(self.wanted().keys()) {
             let why =
                 format!("an earlier write may take effect until {until:.0}, so the removal waits");
-            self.fault = Some(Fault::outage(why));
+            self.failure = Some(Fault::outage(why).into());
         }
     }
 
-    /// Whether others must be able to tell from the row that the step is under way.
+    /// Whether others must be able to tell from the row that the update is under way.
     pub fn needs_claim(&self) -> bool {
         self.writes()
             || self.entry.record.standing == Standing::Forbidden
@@ -111,7 +127,8 @@ impl<'a> Step<'a> {
 
     /// Makes the row say so.
     pub fn claim(&mut self, now: Timestamp) {
-        let (path, may_create) = (self.path(), self.may_create());
+        let path = self.path();
+        let may_create = self.may_create();
         let record = &mut self.entry.record;
         record.unsettled = true;
         record.in_doubt_until = record.in_doubt_until.max(may_create.then_some(now + DOUBT));
@@ -126,18 +143,19 @@ impl<'a> Step<'a> {
     pub fn review_doubt(&mut self, claimed: Timestamp) {
         self.entry.record.in_doubt_until = self
             .earlier_doubt(claimed)
-            .max(self.doubted.then_some(claimed + DOUBT));
+            .max(self.create_in_doubt.then_some(claimed + DOUBT));
     }
 
     /// Whether its claim is stored, and casts a doubt that it knows to be without cause.
-    pub fn doubts_in_vain(&self) -> bool {
+    pub fn has_needless_doubt(&self) -> bool {
         self.may_create()
-            && !self.doubted
+            && !self.create_in_doubt
             && self.entry.token != self.earlier.and_then(|entry| entry.token.clone())
     }
 
     pub fn edits(&self) -> Vec<Edit<'a>> {
-        let (wanted, nothing) = (self.wanted(), Holding::default());
+        let wanted = self.wanted();
+        let nothing = Holding::default();
         let first = !self
             .earlier
             .is_some_and(|Entry { record, .. }| record.holds && record.status.is_some());
@@ -161,21 +179,60 @@ impl<'a> Step<'a> {
         self.entry
             .holdings
             .iter()
-            .filter(|_| self.fault.is_none())
+            .filter(|_| self.failure.is_none())
             .map(edit)
             .collect()
     }
 
-    /// A path can fail for as long as nobody mends it, and its documents must follow their ACLs meanwhile.
-    pub fn edits_of_roles(&self) -> Vec<Edit<'a>> {
-        let held = self
-            .earlier
-            .filter(|_| self.is_refused())
-            .into_iter()
-            .flat_map(|entry| entry.holdings.keys());
-        held.map(|document| self.idle_edit(document))
-            .filter(|edit| edit.guarded)
-            .collect()
+    /// A path can fail for as long as nobody mends it, and its documents must follow their ACLs meanwhile. One that
+    /// failed before any model was bound has documents of every model.
+    pub fn edits_of_roles(&self, model: &str) -> Vec<Edit<'a>> {
+        let mut rows = self.check.earlier.iter();
+        let guarded =
+            rows.find(|entry| entry.record.model == model && entry.record.roles_from.is_some());
+        let documents = guarded.into_iter().flat_map(|entry| entry.holdings.keys());
+        let edit = |document: &String| Edit {
+            guarded: true,
+            ..self.idle_edit(document)
+        };
+        documents.map(edit).collect()
+    }
+
+    /// Takes in what became of one of its edits.
+    pub fn note(&mut self, document: &str, result: EditResult) {
+        self.create_in_doubt |= result.create_in_doubt;
+        match result.outcome {
+            EditOutcome::Written(written) => {
+                self.written.insert(document.to_owned(), written);
+            }
+            EditOutcome::AtFault(fault) => {
+                self.entry.record.failed_write = None;
+                self.failure = Some(Failure::isolated(fault));
+            }
+            EditOutcome::Suspected(fault, failed) => {
+                self.entry.record.failed_write = Some(failed);
+                self.is_being_bisected = true;
+                self.failure = Some(fault.into());
+            }
+            EditOutcome::Failed(fault) => self.failure = Some(fault.into()),
+        }
+    }
+
+    /// The same for one of [`ModelUpdate::edits_of_roles`]. A failure that it had already stays the one on record.
+    pub fn note_roles(&mut self, result: EditResult) {
+        if matches!(result.outcome, EditOutcome::Written(_)) {
+            return;
+        }
+        self.roles_in_doubt = true;
+        let earlier = self.failure.take();
+        self.note("", result);
+        self.failure = earlier.or(self.failure.take());
+    }
+
+    /// Whether an earlier attempt's write of it failed, for a cause that has yet to be found.
+    pub fn was_suspected(&self) -> bool {
+        self.earlier
+            .is_some_and(|entry| entry.record.failed_write.is_some())
     }
 
     /// The sweep that the path's descendants need, if any.
@@ -189,9 +246,9 @@ impl<'a> Step<'a> {
             return None;
         }
         match (&self.finding.outcome, before, self.standing()) {
-            (Outcome::Failed(_), ..) if !self.is_refused() => None,
+            (Outcome::Failed(_), ..) if !self.may_be_at_fault() => None,
             (_, _, Standing::Forbidden) => Some(Cause::Closed),
-            (_, _, Standing::Gone(_)) if !self.look.notice.swept => Some(Cause::Closed),
+            (_, _, Standing::Gone(_)) if !self.check.event.swept => Some(Cause::Closed),
             (_, Standing::Forbidden, Standing::Present) => Some(Cause::Reopened),
             (Outcome::Index(_) | Outcome::Exclude { .. }, Standing::Gone(_), Standing::Present) => {
                 Some(Cause::Reopened)
@@ -212,24 +269,37 @@ impl<'a> Step<'a> {
     }
 
     /// Whether it failed in a way that may be its own, and so may last.
-    fn is_refused(&self) -> bool {
-        self.fault.as_ref().is_some_and(|fault| {
-            matches!(fault.kind, FaultKind::SuspectInput | FaultKind::BadInput)
-        })
+    pub fn may_be_at_fault(&self) -> bool {
+        self.failure
+            .as_ref()
+            .is_some_and(|Failure { fault, scope }| match scope {
+                Scope::Isolated => true,
+                Scope::Read(Address::Model(_)) => fault.may_depend_on_request(),
+                Scope::Read(_) => self.probe == Probe::Passed,
+                Scope::Shared => fault.kind == FaultKind::BadInput,
+            })
     }
 
     fn idle_edit(&self, document: &str) -> Edit<'a> {
         let guarded = self
             .earlier
             .is_some_and(|entry| entry.record.roles_from.is_some());
-        let (notice, document) = (self.look.notice, document.to_owned());
+        let event = self.check.event;
+        let failed_write = self
+            .entry
+            .record
+            .failed_write
+            .clone()
+            .filter(|failed| failed.document == document);
+        let document = document.to_owned();
         Edit {
-            notice,
+            event,
             document,
             drop: Holding::default(),
             put: None,
             first: false,
             guarded,
+            failed_write,
         }
     }
 }

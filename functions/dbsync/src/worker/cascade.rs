@@ -1,4 +1,4 @@
-//! The cascade. A sweep changes nothing itself: it queues notices, so each path is still written by one worker at a
+//! The cascade. A sweep changes nothing itself: it queues events, so each path is still written by one worker at a
 //! time, and is checked against the repository before it is removed.
 
 use std::collections::BTreeSet;
@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use shelfstream_delivery::{Fault, Invocation};
 
 use super::Worker;
-use crate::queue::{Cause, Notice, Sweep, Work};
+use crate::queue::{Cause, PathEvent, Sweep, Work};
 use crate::status::{Entry, Standing};
 
 impl Worker {
@@ -16,7 +16,7 @@ impl Worker {
         let Sweep { path, cause, after } = sweep;
         let (rows, next) = self.statuses.under(path, after.as_deref()).await?;
         let mut entries = self.statuses.open(rows).await?;
-        // Roles belong to a document, so one of its paths is enough. The ACL's own resource has its notice already.
+        // Roles belong to a document, so one of its paths is enough. The ACL's own resource has its event already.
         let mut covered = BTreeSet::new();
         match cause {
             Cause::Acl => {
@@ -68,13 +68,13 @@ impl Worker {
             .filter(|entry| affected(entry))
             .map(|entry| &entry.record.path)
             .collect();
-        let notice = |path| {
-            Work::Look(Notice {
+        let event = |path| {
+            Work::Check(PathEvent {
                 swept: true,
-                ..Notice::reindex(invocation, path, Vec::new())
+                ..PathEvent::reindex(invocation, path, Vec::new())
             })
         };
-        let mut work: Vec<Work> = paths.into_iter().cloned().map(notice).collect();
+        let mut work: Vec<Work> = paths.into_iter().cloned().map(event).collect();
         work.extend(next.map(|after| {
             Work::Sweep(Sweep {
                 after: Some(after),

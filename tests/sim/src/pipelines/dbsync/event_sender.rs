@@ -16,16 +16,16 @@ use crate::Sim;
 use crate::injected::InjectedFault::{ReorderedDelivery, RepeatedDelivery};
 
 #[derive(Clone)]
-pub struct Courier {
+pub struct EventSender {
     sim: Sim,
     intake: Lambda,
     api: Lambda,
     /// Batches that have not been accepted yet.
     pending: Rc<Cell<usize>>,
-    junk: Rc<RefCell<Vec<String>>>,
+    bad_messages: Rc<RefCell<Vec<String>>>,
 }
 
-impl Courier {
+impl EventSender {
     /// Also gives the way to hand it events, whose times it moves by `skew`.
     pub fn start(
         sim: &Sim,
@@ -33,18 +33,16 @@ impl Courier {
         api: Lambda,
         skew: SignedDuration,
     ) -> (Self, UnboundedSender<Value>) {
-        let courier = Self {
+        let sender = Self {
             sim: sim.clone(),
             intake,
             api,
             pending: Rc::default(),
-            junk: Rc::default(),
+            bad_messages: Rc::default(),
         };
-        let ((outbox, mut arrivals), own, mut rng) = (
-            unbounded_channel::<Value>(),
-            courier.clone(),
-            sim.injector.rng(),
-        );
+        let (outbox, mut arrivals) = unbounded_channel::<Value>();
+        let own = sender.clone();
+        let mut rng = sim.injector.rng();
         spawn_local(async move {
             while let Some(first) = arrivals.recv().await {
                 let mut events = Vec::from_iter(
@@ -63,7 +61,7 @@ impl Courier {
                     .for_each(|batch| own.send(batch.to_vec()));
             }
         });
-        (courier, outbox)
+        (sender, outbox)
     }
 
     pub fn is_idle(&self) -> bool {
@@ -71,18 +69,19 @@ impl Courier {
     }
 
     /// Sends a message that names nothing in the repository.
-    pub fn send_junk(&self) {
-        let junk = json!({"type": ["Update"], "object": {"id": format!("/item/../{}", self.junk.borrow().len())}});
-        self.junk.borrow_mut().push(junk.to_string());
-        self.send(vec![junk]);
+    pub fn send_bad_message(&self) {
+        let message = json!({"type": ["Update"], "object": {"id": format!("/item/../{}", self.bad_messages.borrow().len())}});
+        self.bad_messages.borrow_mut().push(message.to_string());
+        self.send(vec![message]);
     }
 
-    pub fn junk(&self) -> Vec<String> {
-        self.junk.borrow().clone()
+    pub fn bad_messages(&self) -> Vec<String> {
+        self.bad_messages.borrow().clone()
     }
 
     fn send(&self, batch: Vec<Value>) {
-        let (own, way) = (self.clone(), self.sim.injector.rng().u8(..3));
+        let own = self.clone();
+        let way = self.sim.injector.rng().u8(..3);
         self.pending.set(self.pending.get() + 1);
         spawn_local(async move {
             let bodies = batch.iter().map(Value::to_string);

@@ -1,19 +1,21 @@
-//! Looking at one path: which models bind, and what each should do. Nothing is written here.
+//! Checking one path: which models bind, and what each should do. Nothing is written here.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::TryFutureExt;
 use shelfstream_delivery::{Fault, FaultKind};
 
-use super::Round;
+use super::PathBatch;
+use super::failure::Failure;
 use crate::fedora::{Answer, Links};
 use crate::graph::Share;
 use crate::jsonld::{ACL, BINARY};
 use crate::models::Model;
 use crate::path::Path;
-use crate::queue::{Cause, Notice, Work};
-use crate::status::{Action, Entry, Standing};
+use crate::queue::{Cause, PathEvent, Work};
+use crate::status::{Action, Address, Entry, Standing};
 
 /// One path's answers by transform, for models that share one.
 type Fetched = BTreeMap<Option<String>, Result<Answer<Option<Arc<Share>>>, Fault>>;
@@ -31,7 +33,7 @@ pub enum Outcome {
     },
     /// The model no longer binds, so its row goes too.
     Unbind,
-    Failed(Fault),
+    Failed(Failure),
 }
 
 impl Outcome {
@@ -59,10 +61,17 @@ impl Finding {
             fetched: None,
         }
     }
+
+    pub fn failure(&self) -> Option<&Failure> {
+        match &self.outcome {
+            Outcome::Failed(failure) => Some(failure),
+            _ => None,
+        }
+    }
 }
 
-pub struct Look<'a> {
-    pub notice: &'a Notice,
+pub struct PathCheck<'a> {
+    pub event: &'a PathEvent,
     pub types: Vec<String>,
     pub workflows: Option<Vec<String>>,
     pub earlier: Vec<Entry>,
@@ -71,19 +80,16 @@ pub struct Look<'a> {
     pub bytes: usize,
 }
 
-impl Look<'_> {
+impl PathCheck<'_> {
+    pub fn failures(&self) -> impl Iterator<Item = &Failure> {
+        self.findings.iter().filter_map(Finding::failure)
+    }
+
     /// The fault, if the repository seems to be out of reach.
     pub fn outage(&self) -> Option<&Fault> {
-        self.findings
-            .iter()
-            .find_map(|finding| match &finding.outcome {
-                Outcome::Failed(fault) => matches!(
-                    fault.kind,
-                    FaultKind::Outage | FaultKind::NoAnswer | FaultKind::Denied
-                )
-                .then_some(fault),
-                _ => None,
-            })
+        use FaultKind::{Denied, NoAnswer, Outage};
+        let mut faults = self.failures().map(|failure| &failure.fault);
+        faults.find(|fault| matches!(fault.kind, Outage | NoAnswer | Denied))
     }
 
     fn had(&self, model: &Model) -> bool {
@@ -98,17 +104,17 @@ impl Look<'_> {
     }
 }
 
-impl Round<'_> {
+impl PathBatch<'_> {
     /// `earlier` are the path's rows. Trouble with the repository is a finding.
-    pub(super) async fn look<'n>(
+    pub(super) async fn check_path<'n>(
         &self,
-        notice: &'n Notice,
+        event: &'n PathEvent,
         earlier: Vec<Entry>,
-        patience: Duration,
-    ) -> Look<'n> {
-        let types = remembered_types(notice, &earlier);
-        let mut look = Look {
-            notice,
+        time_limit: Duration,
+    ) -> PathCheck<'n> {
+        let types = remembered_types(event, &earlier);
+        let mut check = PathCheck {
+            event,
             types,
             workflows: None,
             earlier,
@@ -116,44 +122,49 @@ impl Round<'_> {
             follow_ups: Vec::new(),
             bytes: 0,
         };
-        let found = tokio::time::timeout(patience, self.examine(&mut look))
+        let found = tokio::time::timeout(time_limit, self.examine(&mut check))
             .await
             .unwrap_or_else(|_| {
                 Err(Fault::new(
                     FaultKind::NoAnswer,
-                    format_args!("no answer within {} s", patience.as_secs()),
-                ))
+                    format_args!("no answer within {} s", time_limit.as_secs()),
+                )
+                .into())
             });
         match found {
-            Err(fault) => look.findings = vec![Finding::new("", Outcome::Failed(fault))],
+            Err(failure) => check.findings = vec![Finding::new("", Outcome::Failed(failure))],
             Ok(()) => {
-                let models = look.models_on_record();
-                let unbound = models
-                    .filter(|model| look.findings.iter().all(|finding| finding.model != **model));
+                let models = check.models_on_record();
+                let unbound = models.filter(|model| {
+                    check
+                        .findings
+                        .iter()
+                        .all(|finding| finding.model != **model)
+                });
                 let unbound: Vec<Finding> = unbound
                     .map(|model| Finding::new(model, Outcome::Unbind))
                     .collect();
-                look.findings.extend(unbound);
+                check.findings.extend(unbound);
             }
         }
-        look
+        check
     }
 
-    async fn examine(&self, look: &mut Look<'_>) -> Result<(), Fault> {
-        let notice = look.notice;
-        let path = &notice.path;
+    async fn examine(&self, check: &mut PathCheck<'_>) -> Result<(), Failure> {
+        let event = check.event;
+        let path = &event.path;
         if path.is_acl() {
             let parent = path.base();
-            let types = match self.visit.head(&parent).await {
+            let types = match self.reader.head(&parent).await {
                 Ok(Answer::Found(links)) => links.types,
                 _ => Vec::new(),
             };
-            look.follow_ups.push(Work::Look(Notice::reindex(
+            check.follow_ups.push(Work::Check(PathEvent::reindex(
                 self.invocation,
                 parent.clone(),
                 types,
             )));
-            look.follow_ups.push(Work::sweep(parent, Cause::Acl));
+            check.follow_ups.push(Work::sweep(parent, Cause::Acl));
         }
         let candidates: Vec<&Model> = self
             .models
@@ -166,24 +177,26 @@ impl Round<'_> {
                 .iter()
                 .any(|model| !model.bind.workflows.is_empty());
         let relayed = if needs_workflows {
-            self.relayed(notice).await?
+            self.relayed(event).await?
         } else {
             None
         };
         // An event's own types may be out of date, so the repository is asked.
-        let (mut gone, mut closed) = (None, false);
-        match self.visit.head(path).await? {
-            Answer::Found(links) => look.types = links.types,
+        let mut gone = None;
+        let mut closed = false;
+        let head = self.reader.head(path).await;
+        match head.map_err(|fault| Failure::reading(Address::Fedora, fault))? {
+            Answer::Found(links) => check.types = links.types,
             Answer::Gone(status) => gone = Some(status),
             Answer::Forbidden => {}
         }
         if gone.is_none() && needs_workflows {
             let answer = match relayed {
                 Some(answer) => answer,
-                None => self.visit.head_at_gateway(path).await?,
+                None => self.head_at_gateway(path).await?,
             };
             match answer {
-                Answer::Found(links) => look.workflows = Some(links.workflows),
+                Answer::Found(links) => check.workflows = Some(links.workflows),
                 _ => closed = true,
             }
         }
@@ -194,21 +207,21 @@ impl Round<'_> {
                 .flat_map(|model| model.bind.workflows.clone())
                 .collect()
         } else {
-            look.workflows.clone().unwrap_or_default()
+            check.workflows.clone().unwrap_or_default()
         };
         // What is gone has no types left to bind by. With nothing on record either, any index may have it.
         let unknown = gone.is_some()
             && path.base() == *path
-            && !candidates.iter().any(|model| look.had(model));
+            && !candidates.iter().any(|model| check.had(model));
         let binds = |model: &&Model| {
             unknown
-                || model.bind.accepts(path, &look.types, &workflows)
-                || gone.is_some() && look.had(model)
+                || model.bind.accepts(path, &check.types, &workflows)
+                || gone.is_some() && check.had(model)
         };
         let bound: Vec<&Model> = candidates.into_iter().filter(binds).collect();
         if bound.is_empty() {
             let standing = gone.map_or(Standing::Present, Standing::Gone);
-            look.findings.push(Finding::new(
+            check.findings.push(Finding::new(
                 "",
                 Outcome::ignored("no model for container", standing, false),
             ));
@@ -216,47 +229,52 @@ impl Round<'_> {
         let mut fetched = BTreeMap::new();
         for model in bound {
             let finding = match gone {
-                Some(status) => Finding::new(&model.name, self.gone(notice, model, status)),
-                None => self.run_model(look, model, &mut fetched).await,
+                Some(status) => Finding::new(&model.name, self.gone(event, model, status)),
+                None => self.run_model(check, model, &mut fetched).await,
             };
-            look.findings.push(finding);
+            check.findings.push(finding);
         }
         Ok(())
     }
 
     /// Asks the gateway first where that is likely to save asking Fedora, whose headers it relays.
-    async fn relayed(&self, notice: &Notice) -> Result<Option<Answer<Links>>, Fault> {
-        if self.is_survey
-            || notice.path.is_description()
-            || notice.swept
-            || notice.tells_of_removal()
+    async fn relayed(&self, event: &PathEvent) -> Result<Option<Answer<Links>>, Failure> {
+        if self.is_preview || event.path.is_description() || event.swept || event.tells_of_removal()
         {
             return Ok(None);
         }
         // The ACL is still Fedora's to give, so its outage must show before a whole batch is fetched.
-        let (answer, ()) =
-            futures::try_join!(self.visit.head_at_gateway(&notice.path), self.visit.is_up())?;
+        let (answer, ()) = futures::try_join!(
+            self.head_at_gateway(&event.path),
+            self.reader.is_up().err_into()
+        )?;
         match &answer {
-            Answer::Found(links) => self.visit.learn(&notice.path, links.clone()).await,
+            Answer::Found(links) => self.reader.learn(&event.path, links.clone()).await,
             Answer::Gone(_) => return Ok(None),
             Answer::Forbidden => {}
         }
         Ok(Some(answer))
     }
 
+    async fn head_at_gateway(&self, path: &Path) -> Result<Answer<Links>, Failure> {
+        let answer = self.reader.head_at_gateway(path).await;
+        answer.map_err(|fault| Failure::reading(Address::Gateway, fault))
+    }
+
     async fn run_model(
         &self,
-        look: &mut Look<'_>,
+        check: &mut PathCheck<'_>,
         model: &Model,
         fetched: &mut Fetched,
     ) -> Finding {
-        let (path, transform) = (&look.notice.path, model.transform.as_deref());
-        let unfetched = match exclusion(path, &look.types, &self.models.ignore_types) {
+        let path = &check.event.path;
+        let transform = model.transform.as_deref();
+        let unfetched = match exclusion(path, &check.types, &self.models.ignore_types) {
             Some(outcome) => Some(outcome),
             None => self
                 .hidden(path, model)
                 .await
-                .unwrap_or_else(|fault| Some(Outcome::Failed(fault))),
+                .unwrap_or_else(|fault| Some(Outcome::Failed(fault.into()))),
         };
         if let Some(outcome) = unfetched {
             return Finding::new(&model.name, outcome);
@@ -264,12 +282,12 @@ impl Round<'_> {
         if !fetched.contains_key(&model.transform) {
             let roots = self.worker.fedora.roots();
             let answer = self
-                .visit
+                .reader
                 .fetch(path, transform)
                 .await
                 .and_then(|answer| match answer {
                     Answer::Found((body, bytes)) => {
-                        look.bytes += bytes;
+                        check.bytes += bytes;
                         let share =
                             Share::read(body, path, transform.is_none().then_some(&roots[..]))?;
                         Ok(Answer::Found(share.map(Arc::new)))
@@ -286,11 +304,13 @@ impl Round<'_> {
                 Standing::Present,
                 true,
             ),
-            Ok(Answer::Gone(status)) => self.gone(look.notice, model, status),
+            Ok(Answer::Gone(status)) => self.gone(check.event, model, status),
             Ok(Answer::Forbidden) => {
                 Outcome::ignored("inaccessible: 403", Standing::Forbidden, true)
             }
-            Err(fault) => Outcome::Failed(fault),
+            Err(fault) => {
+                Outcome::Failed(Failure::reading(Address::Model(model.name.clone()), fault))
+            }
         };
         Finding {
             fetched: Some(self.worker.fedora.source(path, transform).into()),
@@ -298,10 +318,10 @@ impl Round<'_> {
         }
     }
 
-    fn gone(&self, notice: &Notice, model: &Model, status: u16) -> Outcome {
+    fn gone(&self, event: &PathEvent, model: &Model, status: u16) -> Outcome {
         let parent = self
-            .lineage
-            .of(&notice.path, &model.name)
+            .ancestor_rows
+            .of(&event.path, &model.name)
             .into_iter()
             .find_map(|entry| match entry.record.standing {
                 Standing::Gone(status) => {
@@ -309,13 +329,13 @@ impl Round<'_> {
                 }
                 _ => None,
             });
-        let message = match parent.filter(|_| notice.swept) {
-            _ if notice.tells_of_removal() => "Container was removed from LDP".into(),
+        let message = match parent.filter(|_| event.swept) {
+            _ if event.tells_of_removal() => "Container was removed from LDP".into(),
             Some(message) => message,
             None => format!("Not Found: {status}"),
         };
         // A missing ACL or description says nothing of the node of the resource itself.
-        let search = notice.path.base() == notice.path;
+        let search = event.path.base() == event.path;
         Outcome::Exclude {
             action: Action::Deleted,
             message,
@@ -327,7 +347,7 @@ impl Round<'_> {
     /// What lies under a forbidden path stays out of the index, whichever of the two is looked at last.
     async fn hidden(&self, path: &Path, model: &Model) -> Result<Option<Outcome>, Fault> {
         let transform = model.transform.as_deref();
-        for Entry { record, .. } in self.lineage.forbidden(path, &model.name) {
+        for Entry { record, .. } in self.ancestor_rows.forbidden(path, &model.name) {
             let ancestor = &record.path;
             let ask = self.is_forbidden(ancestor, transform);
             if self
@@ -346,10 +366,10 @@ impl Round<'_> {
     }
 
     async fn is_forbidden(&self, path: &Path, transform: Option<&str>) -> Result<bool, Fault> {
-        match self.visit.fetch(path, transform).await {
-            // A transform that throws for one path must not keep its descendants out.
-            Err(fault) if fault.kind == FaultKind::SuspectInput => Ok(matches!(
-                self.visit.head_at_gateway(path).await?,
+        match self.reader.fetch(path, transform).await {
+            // A transform that fails for one path must not keep its descendants out, so the gateway is asked.
+            Err(fault) if fault.may_depend_on_request() => Ok(matches!(
+                self.reader.head_at_gateway(path).await?,
                 Answer::Forbidden
             )),
             answer => Ok(matches!(answer?, Answer::Forbidden)),
@@ -375,8 +395,8 @@ fn exclusion(path: &Path, types: &[String], ignored: &[String]) -> Option<Outcom
 }
 
 /// The event's types, unless it has only the one that Fedora gives to everything; then those last seen.
-fn remembered_types(notice: &Notice, earlier: &[Entry]) -> Vec<String> {
-    let telling = notice
+fn remembered_types(event: &PathEvent, earlier: &[Entry]) -> Vec<String> {
+    let telling = event
         .container_types
         .iter()
         .any(|kind| kind != "http://www.w3.org/ns/prov#Entity");
@@ -385,6 +405,6 @@ fn remembered_types(notice: &Notice, earlier: &[Entry]) -> Vec<String> {
         .filter_map(|entry| entry.record.status.as_ref())
         .max_by_key(|status| status.updated);
     last.filter(|_| !telling)
-        .map_or(&notice.container_types, |status| &status.container_types)
+        .map_or(&event.container_types, |status| &status.container_types)
         .clone()
 }

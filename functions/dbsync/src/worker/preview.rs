@@ -7,20 +7,20 @@ use std::time::Duration;
 use futures::{StreamExt, stream};
 use shelfstream_delivery::{Fault, Invocation};
 
-use super::look::{Look, Outcome};
-use super::{OUTAGE_PATHS, Round, Worker};
+use super::check_path::{Outcome, PathCheck};
+use super::{OUTAGE_PATHS, PathBatch, Worker};
 use crate::graph::Share;
 use crate::jsonld::BINARY;
 use crate::models::Models;
 use crate::path::Path;
-use crate::queue::Notice;
+use crate::queue::PathEvent;
 use crate::status::{Entry, Standing};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIME_LIMIT: Duration = Duration::from_secs(60);
 
 /// What one path should have in the indexes. Each map is by model, which is empty before any binds.
 #[derive(Clone, Default)]
-pub struct Prospect {
+pub struct Preview {
     pub shares: BTreeMap<String, Arc<Share>>,
     /// Why it has no share.
     pub exclusions: BTreeMap<String, String>,
@@ -33,55 +33,57 @@ pub struct Prospect {
     source_is_down: bool,
 }
 
-impl Prospect {
-    fn of(look: Look) -> Self {
+impl Preview {
+    fn of(check: PathCheck) -> Self {
         let binary =
-            look.types.iter().any(|kind| kind == BINARY) && !look.notice.path.is_description();
-        let source_is_down = look.outage().is_some()
-            && look
+            check.types.iter().any(|kind| kind == BINARY) && !check.event.path.is_description();
+        let source_is_down = check.outage().is_some()
+            && check
                 .findings
                 .iter()
                 .any(|finding| finding.fetched.is_some());
-        let mut prospect = Self {
+        let mut preview = Self {
             binary,
             source_is_down,
-            rows: look.earlier,
+            rows: check.earlier,
             ..Self::default()
         };
-        if (Notice {
-            container_types: look.types,
-            ..look.notice.clone()
+        if (PathEvent {
+            container_types: check.types,
+            ..check.event.clone()
         })
         .is_health_check()
         {
-            return prospect;
+            return preview;
         }
-        for finding in look.findings {
+        for finding in check.findings {
             match finding.outcome {
-                Outcome::Index(share) => drop(prospect.shares.insert(finding.model, share)),
+                Outcome::Index(share) => drop(preview.shares.insert(finding.model, share)),
                 // A gateway's address that leads to Fedora itself does this for every path.
                 Outcome::Exclude {
                     standing: Standing::Gone(status),
                     ..
                 } if finding.fetched.is_some() => {
                     let words = format!("Fedora has it, and the gateway answers HTTP {status}");
-                    prospect
+                    preview
                         .faults
                         .insert(finding.model, Fault::misconfigured(words));
                 }
                 Outcome::Exclude {
                     message, standing, ..
                 } => {
-                    prospect
+                    preview
                         .forbidden
                         .extend((standing == Standing::Forbidden).then(|| finding.model.clone()));
-                    prospect.exclusions.insert(finding.model, message);
+                    preview.exclusions.insert(finding.model, message);
                 }
-                Outcome::Failed(fault) => drop(prospect.faults.insert(finding.model, fault)),
+                Outcome::Failed(failure) => {
+                    drop(preview.faults.insert(finding.model, failure.fault))
+                }
                 Outcome::Unbind => {}
             }
         }
-        prospect
+        preview
     }
 
     /// What keeps us from knowing its share for `model`.
@@ -92,46 +94,46 @@ impl Prospect {
 
 impl Worker {
     /// The prospects of `paths`, and of the descriptions of those that are binaries.
-    pub async fn survey(
+    pub async fn preview_paths(
         &self,
         invocation: &Invocation,
         models: &Models,
         paths: &BTreeSet<Path>,
-    ) -> Result<BTreeMap<Path, Prospect>, Fault> {
+    ) -> Result<BTreeMap<Path, Preview>, Fault> {
         let mut found = self
-            .prospects(invocation, models, paths.iter().cloned().collect())
+            .previews(invocation, models, paths.iter().cloned().collect())
             .await?;
-        let binaries = found.iter().filter(|(_, prospect)| prospect.binary);
+        let binaries = found.iter().filter(|(_, preview)| preview.binary);
         let descriptions = binaries
             .map(|(path, _)| path.description())
             .filter(|path| !paths.contains(path))
             .collect();
-        found.extend(self.prospects(invocation, models, descriptions).await?);
+        found.extend(self.previews(invocation, models, descriptions).await?);
 
         // The worker goes by the ancestors' rows, which are wrong if an event was lost.
         let indexed = found
             .iter()
-            .filter(|(_, prospect)| !prospect.shares.is_empty());
+            .filter(|(_, preview)| !preview.shares.is_empty());
         let above: BTreeSet<Path> = indexed.flat_map(|(path, _)| path.ancestors()).collect();
         let unseen = above
             .into_iter()
             .filter(|path| !found.contains_key(path))
             .collect();
-        let above = self.prospects(invocation, models, unseen).await?;
+        let above = self.previews(invocation, models, unseen).await?;
         let forbidden: BTreeMap<Path, BTreeSet<String>> = above
             .iter()
             .chain(&found)
-            .map(|(path, prospect)| (path.clone(), prospect.forbidden.clone()))
+            .map(|(path, preview)| (path.clone(), preview.forbidden.clone()))
             .collect();
-        for (path, prospect) in &mut found {
+        for (path, preview) in &mut found {
             for ancestor in path.ancestors() {
                 for model in forbidden.get(&ancestor).into_iter().flatten() {
-                    if prospect.shares.remove(model).is_some() {
-                        prospect.exclusions.insert(
+                    if preview.shares.remove(model).is_some() {
+                        preview.exclusions.insert(
                             model.clone(),
                             format!("parent {ancestor} inaccessible: 403"),
                         );
-                        prospect.closed_by.push(ancestor.clone());
+                        preview.closed_by.push(ancestor.clone());
                     }
                 }
             }
@@ -139,42 +141,41 @@ impl Worker {
         Ok(found)
     }
 
-    async fn prospects(
+    async fn previews(
         &self,
         invocation: &Invocation,
         models: &Models,
         paths: Vec<Path>,
-    ) -> Result<BTreeMap<Path, Prospect>, Fault> {
-        let (round, rows) = self
+    ) -> Result<BTreeMap<Path, Preview>, Fault> {
+        let (batch, rows) = self
             .begin(invocation, models, &Vec::from_iter(&paths))
             .await?;
-        let round = Round {
-            is_survey: true,
-            ..round
+        let batch = PathBatch {
+            is_preview: true,
+            ..batch
         };
-        let notices: Vec<Notice> = paths
+        let events: Vec<PathEvent> = paths
             .into_iter()
-            .map(|path| Notice::reindex(invocation, path, Vec::new()))
+            .map(|path| PathEvent::reindex(invocation, path, Vec::new()))
             .collect();
-        let looks: Vec<_> = notices
+        let checks: Vec<_> = events
             .iter()
             .zip(rows)
-            .map(|(notice, rows)| round.look(notice, rows, PATIENCE))
+            .map(|(event, rows)| batch.check_path(event, rows, TIME_LIMIT))
             .collect();
-        let (mut looks, mut found, mut down) = (
-            stream::iter(looks).buffered(self.in_flight),
-            BTreeMap::new(),
-            0,
-        );
-        while let Some(look) = looks.next().await {
+        let mut checks = stream::iter(checks).buffered(self.in_flight);
+        let mut found = BTreeMap::new();
+        let mut down = 0;
+        while let Some(check) = checks.next().await {
             invocation.proceed()?;
-            let (path, outage) = (look.notice.path.clone(), look.outage().cloned());
-            let prospect = Prospect::of(look);
-            down += usize::from(prospect.source_is_down);
+            let path = check.event.path.clone();
+            let outage = check.outage().cloned();
+            let preview = Preview::of(check);
+            down += usize::from(preview.source_is_down);
             if let Some(fault) = outage.filter(|_| down >= OUTAGE_PATHS) {
                 return Err(fault);
             }
-            found.insert(path, prospect);
+            found.insert(path, preview);
         }
         Ok(found)
     }
