@@ -27,7 +27,7 @@ impl Store {
     }
 
     /// How far a source has been read.
-    pub async fn ingested(&self, source: Uuid) -> Result<ingest::Progress, Fault> {
+    pub async fn ingested(&self, source: Uuid) -> Result<ingest::SourceProgress, Fault> {
         Ok(ingest::cursor(self.table.clone(), source)
             .read()
             .await?

@@ -18,7 +18,7 @@ use super::resources::{change_task, restart_source, sources, tasks};
 use super::views::{SourceView, TaskView};
 use crate::config::Task;
 use crate::ingest;
-use crate::push::{Lane, Pointers, Progress};
+use crate::push::{Lane, Pointers, TaskProgress};
 
 pub(super) fn routes() -> OpenApiRouter {
     OpenApiRouter::new()
@@ -42,7 +42,7 @@ async fn move_source(call: &Call, id: Uuid, pointer: Option<Timestamp>) -> Reply
 async fn control_task(
     call: &Call,
     id: Uuid,
-    change: impl Fn(&mut Progress) + Send + Sync,
+    change: impl Fn(&mut TaskProgress) + Send + Sync,
 ) -> Reply {
     tasks::SECTION.find(&call.config().await?, id)?;
     change_task(call, id, change).await?;

@@ -114,7 +114,10 @@ impl Entry for SourceEntry {
         let source = Source {
             name: field("name", self.name, rules::label)?,
             gokb,
-            kind: Kind::ALL[self.gokb_source_type as usize],
+            kind: match self.gokb_source_type {
+                SourceType::Package => Kind::Packages,
+                SourceType::Tipp => Kind::Titles,
+            },
         };
         Ok(checked(
             Object::Source(source),
@@ -182,10 +185,11 @@ pub(super) struct DestinationEntry {
 impl Entry for DestinationEntry {
     fn check(self, config: &Config) -> Result<Checked, Problem> {
         let owner = self.folio_tenant.check(config)?;
-        let (tenant, kind) = (
-            owner.object.object.id(),
-            Kind::ALL[self.destination_type as usize],
-        );
+        let tenant = owner.object.object.id();
+        let kind = match self.destination_type {
+            DestinationType::Package => Kind::Packages,
+            DestinationType::Pci => Kind::Titles,
+        };
         let destination = Destination {
             name: field("name", self.name, rules::label)?,
             tenant,

@@ -82,20 +82,19 @@ async fn gate(State(api): State<Arc<Api>>, mut request: Request, next: Next) -> 
     let Some(invocation) = request.extensions().get::<Invocation>().cloned() else {
         return StatusCode::INTERNAL_SERVER_ERROR.into_response();
     };
-    let (method, uri) = (request.method().clone(), request.uri().clone());
+    let method = request.method().clone();
+    let uri = request.uri().clone();
     // PushKB's framework takes a path with or without a final slash.
     if let Some(path) = uri.path().strip_suffix('/').filter(|path| !path.is_empty())
         && let Ok(trimmed) = format!("{path}?{}", uri.query().unwrap_or_default()).parse()
     {
         *request.uri_mut() = trimmed;
     }
-    let (call, headers) = (
-        Call {
-            api,
-            invocation: invocation.clone(),
-        },
-        request.headers().clone(),
-    );
+    let call = Call {
+        api,
+        invocation: invocation.clone(),
+    };
+    let headers = request.headers().clone();
     let open = is_public(request.uri().path());
     let admitted = if open {
         Ok(())

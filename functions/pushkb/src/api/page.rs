@@ -54,7 +54,8 @@ impl Paging {
             .size
             .and_then(|size| usize::try_from(size).ok())
             .filter(|size| (1..MAX_SIZE).contains(size));
-        let (size, number) = (size.unwrap_or(MAX_SIZE), self.page.unwrap_or(0) as usize);
+        let size = size.unwrap_or(MAX_SIZE);
+        let number = self.page.unwrap_or(0) as usize;
         let mut sort = json!({});
         if let Some(asked) = self.sort.as_deref().filter(|asked| !asked.is_empty()) {
             let (field, direction) = asked.split_once(',').unwrap_or((asked, "asc"));

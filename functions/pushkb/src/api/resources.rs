@@ -19,7 +19,7 @@ use super::views::{
     DestinationView, GokbView, SourceView, TaskView, TenantView, TransformView, view,
 };
 use crate::config::{Config, Object};
-use crate::push::{Lane, Progress, replay};
+use crate::push::{Lane, TaskProgress, replay};
 use crate::{ingest, push};
 
 pub(super) fn routes() -> OpenApiRouter {
@@ -255,7 +255,7 @@ pub(super) async fn restart_source(
 pub(super) async fn change_task(
     call: &Call,
     id: Uuid,
-    change: impl Fn(&mut Progress) + Sync,
+    change: impl Fn(&mut TaskProgress) + Sync,
 ) -> Result<(), Fault> {
     let cursor = push::cursor(call.api.store.table.clone(), id);
     let changed = cursor.force_update(|progress| {
@@ -267,9 +267,9 @@ pub(super) async fn change_task(
 
 async fn restart_task(call: &Call, id: Uuid, lane: Lane) -> Result<(), Fault> {
     change_task(call, id, move |progress| {
-        *progress = Progress {
+        *progress = TaskProgress {
             lane,
-            ..Progress::default()
+            ..TaskProgress::default()
         }
     })
     .await?;

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use shelfstream_delivery::cursor::Stored;
 use shelfstream_delivery::table::Key;
-use shelfstream_delivery::{Fault, json};
+use shelfstream_delivery::{Fault, batch, json};
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
@@ -20,7 +20,6 @@ use uuid::Uuid;
 use super::call::{Call, Id, Problem, Reply, reply};
 use super::entries::{DESTINATION_CLASS, SOURCE_CLASS, TRANSFORM_CLASS};
 use super::page::{Page, Paging};
-use super::resources::change_task;
 use super::views::PointersView;
 use crate::cache::Selection;
 use crate::config::{Config, Task};
@@ -156,7 +155,8 @@ impl DutyCycle {
 }
 
 async fn task_cycle(call: &Call, config: &Config, task: &Task) -> Result<Value, Fault> {
-    let (table, id) = (&call.api.store.table, task.id());
+    let table = &call.api.store.table;
+    let id = task.id();
     let stored = push::cursor(table.clone(), id).read().await?;
     let pending = replay::queue(table.clone(), id).read().await?.state.len();
     let session = journal::sessions(&**table, id, 1).await?.pop();
@@ -181,7 +181,8 @@ async fn task_cycle(call: &Call, config: &Config, task: &Task) -> Result<Value, 
 #[utoipa::path(get, path = "/dutycycletasks", params(Paging),
     responses((status = 200, description = "A page", body = Page<DutyCycle>)))]
 async fn duty_cycles(call: Call, paging: Paging) -> Reply {
-    let (config, mut all) = (call.config().await?, Vec::new());
+    let config = call.config().await?;
+    let mut all = Vec::new();
     for id in config.sources.keys() {
         let stored = ingest::cursor(call.api.store.table.clone(), *id)
             .read()
@@ -208,16 +209,10 @@ async fn duty_cycles(call: Call, paging: Paging) -> Reply {
 #[utoipa::path(put, path = "/dutycycletasks/{id}/reset", params(("id" = Uuid, Path)),
     responses((status = 200, description = "`status`, `id` and `message`", body = Object)))]
 async fn reset_duty_cycle(call: Call, id: Id) -> Reply {
-    let (config, id) = (call.config().await?, id.0);
+    let config = call.config().await?;
+    let id = id.0;
     if config.tasks.contains_key(&id) {
-        let changed = change_task(&call, id, |progress| {
-            progress.lane.stall = None;
-            progress
-                .replays
-                .iter_mut()
-                .for_each(|replay| replay.lane.stall = None);
-        });
-        changed.await?;
+        batch::forget(&*call.api.store.table, &push::stage(id)).await?;
     } else if !config.sources.contains_key(&id) {
         return Err(Problem::unknown("duty cycle task", id));
     }

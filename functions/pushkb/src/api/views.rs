@@ -11,7 +11,7 @@ use super::call::Call;
 use super::entries::{
     AuthType, DESTINATION_CLASS, DestinationType, SOURCE_CLASS, SourceType, TRANSFORM_CLASS,
 };
-use crate::config::{Config, Gokb, Object, Task, Tenant};
+use crate::config::{Config, Gokb, Kind, Object, Task, Tenant};
 use crate::push;
 use crate::push::Pointers;
 
@@ -170,7 +170,10 @@ pub(super) async fn view(call: &Call, config: &Config, object: &Object) -> Resul
             json::value(&SourceView {
                 id,
                 name: source.name.clone(),
-                gokb_source_type: [SourceType::Package, SourceType::Tipp][source.kind as usize],
+                gokb_source_type: match source.kind {
+                    Kind::Packages => SourceType::Package,
+                    Kind::Titles => SourceType::Tipp,
+                },
                 gokb: gokb.map(GokbView::of),
                 source_url: gokb
                     .map(|gokb| format!("{}/gokb/api", gokb.base_url.trim_end_matches('/'))),
@@ -185,8 +188,10 @@ pub(super) async fn view(call: &Call, config: &Config, object: &Object) -> Resul
             json::value(&DestinationView {
                 id,
                 name: destination.name.clone(),
-                destination_type: [DestinationType::Package, DestinationType::Pci]
-                    [destination.kind as usize],
+                destination_type: match destination.kind {
+                    Kind::Packages => DestinationType::Package,
+                    Kind::Titles => DestinationType::Pci,
+                },
                 folio_tenant: tenant.map(TenantView::of),
                 destination_url: tenant.map(|tenant| tenant.base_url.clone()),
             })

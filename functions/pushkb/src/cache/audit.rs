@@ -80,7 +80,8 @@ impl Cache {
             .values()
             .filter_map(|(facts, _)| Some(facts.as_ref()?.position))
             .collect();
-        let (feed, mut all) = (self.feed(source).around(&positions).await?, Vec::new());
+        let feed = self.feed(source).around(&positions).await?;
+        let mut all = Vec::new();
         for record in records {
             let found = held.get(&record.uuid);
             let position = found.and_then(|(facts, _)| Some(facts.as_ref()?.position));
@@ -138,7 +139,8 @@ impl Cache {
         records: &[Incoming],
         seen: &[Inspected],
     ) -> Result<Extent, Fault> {
-        let (now, mut versions) = (self.inspect(source, extent, records).await?, Vec::new());
+        let now = self.inspect(source, extent, records).await?;
+        let mut versions = Vec::new();
         for ((record, seen), now) in records.iter().zip(seen).zip(now) {
             if now.position == seen.position {
                 // A position that the feed does not confirm may be another record's.
@@ -215,7 +217,8 @@ impl Cache {
             extent,
             package: None,
         };
-        let (mut entries, mut records) = (self.entries(invocation, all, all.whole()), 0);
+        let mut entries = self.entries(invocation, all, all.whole());
+        let mut records = 0;
         while entries.try_next().await?.is_some() {
             invocation.proceed()?;
             records += 1;

@@ -70,7 +70,8 @@ pub(super) fn entries<'a>(
         });
         parts.push(ours.fuse().boxed());
     }
-    let (from, to) = (Position(stretch.above.0 + 1), stretch.through.min(trusted));
+    let from = Position(stretch.above.0 + 1);
+    let to = stretch.through.min(trusted);
     for shard in (0..SHARDS).filter(|_| from <= to) {
         let query = Query {
             index: Some(INDEX),

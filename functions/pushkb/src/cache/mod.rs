@@ -24,6 +24,7 @@ use uuid::Uuid;
 pub(crate) use self::audit::{Flaw, Inspected};
 pub use self::body::Body;
 use self::feed::Feed;
+pub use self::write::Purged;
 use crate::position::{Position, Stretch};
 
 const RECORDS_PER_READ: usize = 400;
@@ -83,7 +84,8 @@ pub struct Extent {
 impl Extent {
     /// Empties the cache.
     pub fn clear(&mut self) {
-        (self.cleared, self.records) = (self.watermark, 0);
+        self.cleared = self.watermark;
+        self.records = 0;
     }
 }
 

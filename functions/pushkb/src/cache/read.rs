@@ -47,10 +47,8 @@ impl Cache {
         if selection.package.is_none() {
             return Ok(selection.extent.records);
         }
-        let (mut entries, mut uuids) = (
-            self.entries(invocation, selection, selection.whole()),
-            BTreeSet::new(),
-        );
+        let mut entries = self.entries(invocation, selection, selection.whole());
+        let mut uuids = BTreeSet::new();
         while let Some((_, uuid)) = entries.try_next().await? {
             uuids.insert(uuid);
         }
@@ -66,7 +64,8 @@ impl Cache {
         limit: usize,
     ) -> Result<Chunk, Fault> {
         let mut entries = self.entries(invocation, selection, stretch);
-        let (mut records, mut bytes) = (Vec::new(), 0);
+        let mut records = Vec::new();
+        let mut bytes = 0;
         while records.len() < limit {
             let wanted = (limit - records.len()).min(RECORDS_PER_READ);
             let some: Vec<(Position, String)> = entries.by_ref().take(wanted).try_collect().await?;

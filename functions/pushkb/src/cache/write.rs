@@ -19,6 +19,15 @@ pub(super) struct Version<'a> {
     pub revised: bool,
 }
 
+/// How many of the cleared records are deleted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purged {
+    /// None is left.
+    All,
+    /// There may be more.
+    Part,
+}
+
 impl Cache {
     /// Stores those of the records that are news, and gives the extent to publish and how many they were.
     /// Their uuids must be distinct.
@@ -63,7 +72,8 @@ impl Cache {
         versions: &[Version<'_>],
     ) -> Result<Extent, Fault> {
         let mut position = next_free(extent.watermark, Position::at(invocation.now()));
-        let (mut changes, mut writes) = (Vec::new(), Vec::new());
+        let mut changes = Vec::new();
+        let mut writes = Vec::new();
         for &Version {
             record,
             replaces,
@@ -150,10 +160,10 @@ impl Cache {
         })
     }
 
-    /// Deletes some of the records that were cleared, and gives whether there may be more. Only ingest may call it.
-    pub async fn purge(&self, source: Uuid, extent: Extent) -> Result<bool, Fault> {
+    /// Deletes some of the records that were cleared. Only ingest may call it.
+    pub async fn purge(&self, source: Uuid, extent: Extent) -> Result<Purged, Fault> {
         if extent.cleared == Position::default() {
-            return Ok(false);
+            return Ok(Purged::All);
         }
         let cleared = Stretch {
             above: Position::default(),
@@ -176,6 +186,10 @@ impl Cache {
         self.table.write_many(deletes).await?;
         let positions: BTreeSet<Position> = changes.iter().map(|change| change.position).collect();
         self.feed(source).remove(&positions).await?;
-        Ok(changes.len() == RECORDS_PER_READ)
+        Ok(if changes.len() == RECORDS_PER_READ {
+            Purged::Part
+        } else {
+            Purged::All
+        })
     }
 }

@@ -179,12 +179,14 @@ impl Registry {
         {
             // The password first, so that a running push never finds a tenant without one.
             let new_password = match credentials {
-                Some(credentials) => self.store_login(object.id(), credentials).await?,
+                Some(credentials) => {
+                    self.store_login(object.id(), credentials).await? == Effect::Updated
+                }
                 None => false,
             };
             if new_password && before.is_some() {
-                let turn = self.turn(object.id());
-                let forgotten = turn.force_update(|refused| {
+                let tenant_lease = self.tenant_lease(object.id());
+                let forgotten = tenant_lease.force_update(|refused| {
                     *refused = None;
                     Ok(())
                 });
@@ -225,12 +227,17 @@ impl Registry {
     }
 
     /// Writes a login unless it is there already: Secrets Manager keeps only so many versions.
-    async fn store_login(&self, tenant: Uuid, credentials: &Credentials) -> Result<bool, Fault> {
-        let (name, text) = (self.secret_name(tenant), json::text(credentials)?);
+    async fn store_login(&self, tenant: Uuid, credentials: &Credentials) -> Result<Effect, Fault> {
+        let name = self.secret_name(tenant);
+        let text = json::text(credentials)?;
         match self.vault.read(&name).await {
-            Ok(stored) if stored == text => Ok(false),
+            Ok(stored) if stored == text => Ok(Effect::Unchanged),
             Err(fault) if fault.kind != FaultKind::Misconfigured => Err(fault),
-            _ => self.vault.write(&name, &text).await.map(|()| true),
+            _ => self
+                .vault
+                .write(&name, &text)
+                .await
+                .map(|()| Effect::Updated),
         }
     }
 
@@ -239,7 +246,7 @@ impl Registry {
     }
 
     /// The right to send to a tenant, and when FOLIO last refused its password.
-    pub(crate) fn turn(&self, tenant: Uuid) -> Cursor<Option<Timestamp>> {
+    pub(crate) fn tenant_lease(&self, tenant: Uuid) -> Cursor<Option<Timestamp>> {
         Cursor::new(self.table.clone(), &format!("tenant#{tenant}"))
     }
 

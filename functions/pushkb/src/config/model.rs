@@ -29,17 +29,26 @@ impl Kind {
 
     /// Its name as a source's type.
     pub fn source_type(self) -> &'static str {
-        ["PACKAGE", "TIPP"][self as usize]
+        match self {
+            Self::Packages => "PACKAGE",
+            Self::Titles => "TIPP",
+        }
     }
 
     /// Its name as a destination's type.
     pub fn destination_type(self) -> &'static str {
-        ["PACKAGE", "PCI"][self as usize]
+        match self {
+            Self::Packages => "PACKAGE",
+            Self::Titles => "PCI",
+        }
     }
 
     /// The transform that a task gets unless it names another.
     pub fn default_transform(self) -> &'static BuiltIn {
-        [&PACKAGE_V1, &TIPP_V1][self as usize]
+        match self {
+            Self::Packages => &PACKAGE_V1,
+            Self::Titles => &TIPP_V1,
+        }
     }
 }
 

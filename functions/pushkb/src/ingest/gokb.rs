@@ -6,8 +6,8 @@ use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
-use shelfstream_delivery::http::{Client, Reply, Request, Url, join, parse_base_url};
-use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
+use shelfstream_delivery::http::{Client, Reply, Request, Retry, Url, join, parse_base_url};
+use shelfstream_delivery::{Backends, Fault, Invocation, Origin, SettingError, Settings};
 
 use super::pass::{Pass, Scroll, Tally};
 use crate::cache::Incoming;
@@ -29,6 +29,13 @@ pub(crate) struct Page {
     pub records: Vec<Box<RawValue>>,
     /// GOKb's clock.
     pub date: Option<Timestamp>,
+}
+
+/// What GOKb has under one uuid.
+pub(crate) enum Lookup {
+    Found(Incoming),
+    Unusable(Unusable),
+    Absent,
 }
 
 /// How GOKb servers are read.
@@ -79,7 +86,7 @@ pub(crate) struct Scroller {
     client: Client,
     base: Url,
     pub kind: Kind,
-    page_size: usize,
+    pub page_size: usize,
     overlap: Duration,
     timeout: Duration,
 }
@@ -100,10 +107,8 @@ impl Scroller {
                 page.total
             )));
         }
-        (pass.tally, pass.snapshot) = (
-            Tally::default(),
-            Some(page.date.unwrap_or(invocation.now())),
-        );
+        pass.tally = Tally::default();
+        pass.snapshot = Some(page.date.unwrap_or(invocation.now()));
         Ok(page)
     }
 
@@ -135,12 +140,17 @@ impl Scroller {
             .await
     }
 
+    /// Asks for a page of one record, which shows whether the server is up.
+    pub async fn send_canary(&self, invocation: &Invocation) -> Result<(), Fault> {
+        let request = Request {
+            retry: Retry::WhenBusy,
+            ..self.request(1, &[])
+        };
+        self.client.call(invocation, &request, page).await.map(drop)
+    }
+
     /// One record as it is now, if GOKb has it. Its time is no later than GOKb's clock.
-    pub async fn find(
-        &self,
-        invocation: &Invocation,
-        uuid: &str,
-    ) -> Result<Option<Result<Incoming, Unusable>>, Fault> {
+    pub async fn find(&self, invocation: &Invocation, uuid: &str) -> Result<Lookup, Fault> {
         let found = self
             .client
             .call(
@@ -151,13 +161,13 @@ impl Scroller {
             .await?;
         let now = found.date.unwrap_or(invocation.now());
         match found.records.first().map(|raw| read(raw, self.kind)) {
-            None if found.total == 0 => Ok(None),
-            Some(Ok(record)) if record.uuid == uuid => Ok(Some(Ok(Incoming {
+            None if found.total == 0 => Ok(Lookup::Absent),
+            Some(Ok(record)) if record.uuid == uuid => Ok(Lookup::Found(Incoming {
                 updated: record.updated.min(now),
                 ..record
-            }))),
+            })),
             Some(Err(unusable)) if unusable.uuid.as_deref() == Some(uuid) => {
-                Ok(Some(Err(unusable)))
+                Ok(Lookup::Unusable(unusable))
             }
             _ => Err(Fault::outage(
                 "GOKb was asked for one uuid, and did not answer with that record",
@@ -202,25 +212,21 @@ impl Scroller {
         Ok(self.client.call(invocation, &request, page).await?.total)
     }
 
-    /// Whether the server is seen to honour the order. A count cannot show that: each record that we have read and
-    /// that is edited since makes room in it for one that we have not.
+    /// Whether the server is seen to honour the order: its first record differs between the two directions.
+    ///
+    /// A count cannot show that. Say that a server that does not sort gave us A (changed at 10:01) and B (10:02), and
+    /// still had C (09:00) when the scroll was lost. We have one record from before 10:02. A is then edited, so GOKb
+    /// counts one too, which is C. The counts agree, and going on from 10:02 would lose C.
     async fn sorts(&self, invocation: &Invocation, from: Option<Timestamp>) -> Result<bool, Fault> {
-        let mut ends = Vec::new();
+        let request = |order| self.ordered(order, 1, &[("changedSince", from.map(second))]);
+        let time_of_first = |page: &Page| match read(page.records.first()?, self.kind) {
+            Ok(record) => Some(record.updated),
+            Err(unusable) => unusable.updated,
+        };
         // Newest first, so that an edit between the two cannot pass for a difference.
-        for order in ["desc", "asc"] {
-            let request = self.ordered(order, 1, &[("changedSince", from.map(second))]);
-            let Page { total, records, .. } = self.client.call(invocation, &request, page).await?;
-            let first = records.first().map(|raw| read(raw, self.kind));
-            ends.push((
-                total,
-                first.and_then(|read| {
-                    read.map_or_else(|bad| bad.updated, |good| Some(good.updated))
-                }),
-            ));
-        }
-        Ok(
-            matches!(ends[..], [(before, newest), (after, oldest)] if before <= after && oldest < newest),
-        )
+        let newest = self.client.call(invocation, &request("desc"), page).await?;
+        let oldest = self.client.call(invocation, &request("asc"), page).await?;
+        Ok(newest.total <= oldest.total && time_of_first(&oldest) < time_of_first(&newest))
     }
 
     fn request(&self, size: usize, more: &[(&str, Option<String>)]) -> Request {
@@ -228,12 +234,13 @@ impl Scroller {
     }
 
     fn ordered(&self, order: &str, size: usize, more: &[(&str, Option<String>)]) -> Request {
+        let component_type = match self.kind {
+            Kind::Packages => "Package",
+            Kind::Titles => "TitleInstancePackagePlatform",
+        };
         let mut url = join(&self.base, &["gokb", "api", "scroll"]);
         url.query_pairs_mut()
-            .append_pair(
-                "component_type",
-                ["Package", "TitleInstancePackagePlatform"][self.kind as usize],
-            )
+            .append_pair("component_type", component_type)
             .append_pair("sort", "lastUpdatedDisplay")
             .append_pair("order", order)
             .append_pair("scrollSize", &size.to_string())
@@ -278,10 +285,10 @@ fn page(reply: &Reply) -> Result<Page, Fault> {
             records,
             date: reply.date(),
         }),
-        Body { message, .. } => Err(Fault::outage(format_args!(
-            "GOKb sent no records: {:.200}",
-            message.as_deref().unwrap_or("it gave no reason")
-        ))),
+        Body { message, .. } => {
+            let fault = Fault::outage("GOKb sent no records").caused_by(Origin::Request);
+            Err(fault.with_detail(message.as_deref().unwrap_or("it gave no reason")))
+        }
     }
 }
 
@@ -301,10 +308,8 @@ pub(crate) fn read(raw: &RawValue, kind: Kind) -> Result<Incoming, Unusable> {
             .filter(|id| (1..=MAX_UUID_BYTES).contains(&id.len()))
             .map(str::to_owned)
     };
-    let (uuid, package) = (
-        id("uuid"),
-        id("tippPackageUuid").filter(|_| kind == Kind::Titles),
-    );
+    let uuid = id("uuid");
+    let package = id("tippPackageUuid").filter(|_| kind == Kind::Titles);
     let updated = record["lastUpdatedDisplay"]
         .as_str()
         .and_then(|text| text.parse().ok());

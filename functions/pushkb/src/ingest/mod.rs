@@ -1,6 +1,7 @@
 //! Ingest: copies what has changed in GOKb into the cache.
 
 pub(crate) mod gokb;
+mod page_size;
 mod pass;
 
 use std::sync::Arc;
@@ -10,7 +11,8 @@ use async_trait::async_trait;
 use futures::future::join_all;
 use serde::Serialize;
 use serde_json::{Value, json};
-use shelfstream_delivery::cursor::{Cursor, Ending, Lease};
+use shelfstream_delivery::batch::Decision;
+use shelfstream_delivery::cursor::{Cursor, Ending, Lease, Worked};
 use shelfstream_delivery::newest::Newest;
 use shelfstream_delivery::parking::{ParkRequest, Parking};
 use shelfstream_delivery::table::Table;
@@ -20,10 +22,12 @@ use shelfstream_delivery::{
 use uuid::Uuid;
 
 use self::gokb::{Page, Reader, Scroller, Unusable};
+pub use self::page_size::PageSize;
+use self::page_size::PageStart;
 pub(crate) use self::pass::Scroll;
-pub use self::pass::{Pass, Progress};
+pub use self::pass::{Pass, SourceProgress};
 use crate::PIPELINE;
-use crate::cache::{Cache, Incoming};
+use crate::cache::{Cache, Incoming, Purged};
 use crate::config::{self, Config, Source};
 
 /// How often one invocation starts a scroll again after losing it.
@@ -49,7 +53,7 @@ pub fn start(
 }
 
 /// A source's cursor.
-pub fn cursor(table: Arc<dyn Table>, source: Uuid) -> Cursor<Progress> {
+pub fn cursor(table: Arc<dyn Table>, source: Uuid) -> Cursor<SourceProgress> {
     Cursor::new(table, &format!("source#{source}"))
 }
 
@@ -100,7 +104,7 @@ impl Ingest {
                 .lease(invocation)
                 .await?
             else {
-                return Ok(false);
+                return Ok(Worked::Busy);
             };
             let mut reading = Reading {
                 ingest: self,
@@ -113,21 +117,18 @@ impl Ingest {
             };
             let outcome = reading.read().await;
             changed = reading.changed;
+            let rest = if reading.writing {
+                SETTLING_TIME
+            } else {
+                Duration::ZERO
+            };
             reading
                 .lease
-                .release_after(
-                    invocation,
-                    &outcome,
-                    if reading.writing {
-                        SETTLING_TIME
-                    } else {
-                        Duration::ZERO
-                    },
-                )
+                .finish_after(invocation, outcome, rest)
                 .await?;
-            outcome.map(|()| true)
+            Ok(Worked::Done)
         };
-        let ending = Ending::of(invocation, &source.name, worked.await);
+        let ending = Ending::report(invocation, &source.name, worked.await);
         match cursor(self.table.clone(), source.id()).read().await {
             Ok(stored) => invocation
                 .metrics
@@ -143,14 +144,24 @@ impl Ingest {
     }
 }
 
+/// What came of asking for a page, when no fault stopped the reading.
+enum Fetched {
+    Page(Page),
+    /// A new scroll is worth opening.
+    Lost(Fault),
+    /// A new scroll is worth opening, and will have smaller pages.
+    TooLarge(Fault),
+}
+
 /// One invocation's work on one source.
 struct Reading<'a> {
     ingest: &'a Ingest,
     invocation: &'a Invocation,
     source: Uuid,
     scroller: Scroller,
-    lease: Lease<Progress>,
+    lease: Lease<SourceProgress>,
     changed: usize,
+    /// A write to the cache has begun and is not confirmed.
     writing: bool,
 }
 
@@ -176,29 +187,39 @@ impl Reading<'_> {
         self.lease.checkpoint(progress).await?;
         let mut restarts = backoff::delays(RESTARTS);
         let mut slowest_page = Duration::ZERO;
+        // Why the latest page failed, if it did. Time that runs out now is no orderly pause.
+        let mut failure = None;
         loop {
-            let (mut progress, started) = (self.lease.state().clone(), self.invocation.now());
-            let pass = progress.pass.get_or_insert_default();
+            let mut progress = self.lease.state().clone();
+            let started = self.invocation.now();
             // A page cut off by the deadline would cost the scroll, and with it our place inside a large tie.
             if self.invocation.time_left() <= slowest_page * 2 {
-                pass.scroll = scroll;
+                progress.pass.get_or_insert_default().scroll = scroll;
                 self.lease.checkpoint(progress).await?;
-                return Err(Fault::out_of_time());
+                return Err(Fault::out_of_time().or_cause(failure));
             }
-            let page = match &scroll.take() {
-                None => self.scroller.begin(self.invocation, pass).await?,
-                Some(open) => match self.scroller.advance(self.invocation, pass, open).await {
-                    Ok(page) => page,
-                    Err(fault) if fault.is_pause() => return Err(fault),
-                    Err(fault) => {
-                        tracing::warn!(source = %self.source, reason = %fault, "scroll lost");
-                        self.lease.checkpoint(progress).await?;
-                        tokio::time::sleep(restarts.next().ok_or(fault)?).await;
-                        continue;
-                    }
-                },
+            let fetched = self.fetch(&mut progress, scroll.take()).await;
+            let page = match fetched.map_err(|fault| fault.or_cause(failure.take()))? {
+                Fetched::Page(page) => page,
+                Fetched::Lost(fault) => {
+                    tracing::warn!(source = %self.source, reason = %fault, "scroll lost");
+                    self.lease.checkpoint(progress).await?;
+                    failure = Some(fault.clone());
+                    let wait = restarts.next().ok_or(fault)?;
+                    tokio::time::sleep(wait.min(self.invocation.time_left())).await;
+                    continue;
+                }
+                Fetched::TooLarge(fault) => {
+                    tracing::warn!(source = %self.source, reason = %fault, "page size lowered");
+                    self.lease.checkpoint(progress).await?;
+                    failure = Some(fault);
+                    continue;
+                }
             };
-            let (id, total) = (page.scroll_id.clone(), page.total);
+            failure = None;
+            let scroll_id = page.scroll_id.clone();
+            let total = page.total;
+            let pass = progress.pass.get_or_insert_default();
             let records = self.sift(pass, page).await?;
             let finished = pass.tally.read >= total;
             self.store(&mut progress, &records).await?;
@@ -208,25 +229,65 @@ impl Reading<'_> {
                 return self.purge().await;
             }
             self.lease.checkpoint(progress).await?;
-            scroll = Some(Scroll {
-                id: id
-                    .ok_or_else(|| Fault::outage("GOKb has more records, and gave no scrollId"))?,
-                total,
-            });
+            let id = scroll_id
+                .ok_or_else(|| Fault::outage("GOKb has more records, and gave no scrollId"))?;
+            scroll = Some(Scroll { id, total });
             slowest_page = slowest_page.max(self.invocation.since(started));
+        }
+    }
+
+    /// The next page of `scroll`, or the first of a new one.
+    async fn fetch(
+        &mut self,
+        progress: &mut SourceProgress,
+        scroll: Option<Scroll>,
+    ) -> Result<Fetched, Fault> {
+        let invocation = self.invocation;
+        let max = self.ingest.reader.page_size;
+        let page_size = &mut progress.page_size;
+        let pass = progress.pass.get_or_insert_default();
+        self.scroller.page_size = page_size.get(max);
+        if scroll.is_none() && page_size.needs_canary() {
+            self.scroller.send_canary(invocation).await?;
+        }
+        let offset = if scroll.is_some() { pass.tally.read } else { 0 };
+        let started = invocation.now();
+        let fetched = match &scroll {
+            Some(scroll) => self.scroller.advance(invocation, pass, scroll).await,
+            None => self.scroller.begin(invocation, pass).await,
+        };
+        let took = invocation.since(started);
+        let fault = match fetched {
+            Ok(page) => {
+                page_size.note_success(page.records.len(), took, max);
+                return Ok(Fetched::Page(page));
+            }
+            Err(fault) if fault.is_pause() => return Err(fault),
+            Err(fault) => fault,
+        };
+        let page = PageStart {
+            scroll_from: pass.from,
+            offset,
+        };
+        match page_size.note_failure(page, &fault, took, max) {
+            Decision::Split => Ok(Fetched::TooLarge(fault)),
+            Decision::Probe => Ok(Fetched::Lost(fault)),
+            // The client has retried a first page, but cannot retry a later one.
+            _ if scroll.is_some() => Ok(Fetched::Lost(fault)),
+            _ => Err(fault),
         }
     }
 
     async fn purge(&mut self) -> Result<(), Fault> {
         loop {
             self.writing = true;
-            let more = self
+            let purged = self
                 .ingest
                 .cache
                 .purge(self.source, self.lease.state().extent)
                 .await?;
             self.writing = false;
-            if !more {
+            if purged == Purged::All {
                 return Ok(());
             }
             self.invocation.proceed()?;
@@ -249,18 +310,16 @@ impl Reading<'_> {
                     fault,
                 }) => {
                     pass.saw(updated);
-                    let (stage, id) = (
-                        format!("ingest/{}", self.source),
-                        uuid.unwrap_or_else(|| NO_UUID.into()),
-                    );
-                    let parcel = ParkRequest {
+                    let stage = format!("ingest/{}", self.source);
+                    let id = uuid.unwrap_or_else(|| NO_UUID.into());
+                    let request = ParkRequest {
                         stage,
                         id,
                         payload: raw.get().to_owned().into(),
                     };
                     self.ingest
                         .parking
-                        .park(self.invocation, parcel, &fault)
+                        .park(self.invocation, request, &fault)
                         .await?;
                 }
             }
@@ -268,7 +327,11 @@ impl Reading<'_> {
         Ok(records.into_vec())
     }
 
-    async fn store(&mut self, progress: &mut Progress, records: &[Incoming]) -> Result<(), Fault> {
+    async fn store(
+        &mut self,
+        progress: &mut SourceProgress,
+        records: &[Incoming],
+    ) -> Result<(), Fault> {
         self.writing = true;
         let (extent, changed) = self
             .ingest

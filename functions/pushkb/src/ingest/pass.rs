@@ -6,12 +6,13 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use shelfstream_delivery::Invocation;
 
+use super::page_size::PageSize;
 use crate::cache::Extent;
 
-/// A source's cursor.
+/// What a source's cursor holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Progress {
+pub struct SourceProgress {
     /// The newest `lastUpdatedDisplay` of the last complete pass.
     pub pointer: Option<Timestamp>,
     /// What push may read.
@@ -26,6 +27,9 @@ pub struct Progress {
     pub last_full_read: Option<Timestamp>,
     /// How far back an operator wants the next pass to reach. The epoch means all records, undated ones too.
     pub backfill: Option<Timestamp>,
+    /// What has been learnt from pages that failed.
+    #[serde(default)]
+    pub page_size: PageSize,
 }
 
 /// A pass under way.
@@ -60,10 +64,11 @@ pub(crate) struct Tally {
     disordered: bool,
 }
 
-impl Progress {
+impl SourceProgress {
     /// Makes the next pass start from `pointer`, or from the beginning.
     pub fn restart_at(&mut self, pointer: Option<Timestamp>) {
-        (self.pointer, self.pass) = (pointer, None);
+        self.pointer = pointer;
+        self.pass = None;
     }
 
     /// The time since the last complete pass, or since the first one began.
@@ -102,6 +107,7 @@ impl Progress {
             self.last_full_read = Some(now);
         }
         self.last_ingest_started = Some(now);
+        self.page_size.begin_pass();
         self.pass = Some(Pass {
             from,
             ..Pass::default()
@@ -140,8 +146,9 @@ impl Pass {
         self.newest = self.newest.max(Some(updated));
         tally.disordered |= Some(updated) < tally.latest;
         if Some(updated) > tally.latest {
-            (tally.latest, tally.before_latest, tally.in_latest) =
-                (Some(updated), tally.before_latest + tally.in_latest, 0);
+            tally.latest = Some(updated);
+            tally.before_latest = tally.before_latest + tally.in_latest;
+            tally.in_latest = 0;
         }
         tally.in_latest += 1;
     }
@@ -197,9 +204,9 @@ mod tests {
 
     #[test]
     fn a_date_in_the_future_does_not_move_the_pointer_there() {
-        let mut progress = Progress {
+        let mut progress = SourceProgress {
             pass: Some(after(&[1, 5_000])),
-            ..Progress::default()
+            ..SourceProgress::default()
         };
         progress.complete(at(101));
         assert_eq!(progress.pointer, Some(at(100)));
@@ -207,10 +214,10 @@ mod tests {
 
     #[test]
     fn a_pass_overlaps_the_last_and_is_sometimes_whole() {
-        let mut progress = Progress {
+        let mut progress = SourceProgress {
             pointer: Some(at(90)),
             last_full_read: Some(at(0)),
-            ..Progress::default()
+            ..SourceProgress::default()
         };
         let mut from = |now| {
             progress.begin(

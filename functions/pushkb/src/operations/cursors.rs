@@ -18,7 +18,8 @@ fn whole_second(at: Timestamp) -> Timestamp {
 
 impl Operator {
     pub(super) async fn places(&self) -> Result<Vec<CursorInfo>, Fault> {
-        let (config, mut places) = (self.store.registry.load().await?, Vec::new());
+        let config = self.store.registry.load().await?;
+        let mut places = Vec::new();
         for (name, subject) in names::all(&config) {
             places.push(match subject {
                 Subject::Source(source) => {
@@ -79,7 +80,8 @@ impl Operator {
                 "{at} is in the future, and changes until then would be skipped"
             )));
         }
-        let (config, at) = (self.store.registry.load().await?, whole_second(at));
+        let config = self.store.registry.load().await?;
+        let at = whole_second(at);
         match names::find(&config, name)?.1 {
             Subject::Source(source) => {
                 let cursor = ingest::cursor(self.store.table.clone(), source.id());
@@ -116,10 +118,8 @@ impl Operator {
     }
 
     pub(super) async fn queue_backfill(&self, span: &BackfillRange) -> Result<String, Fault> {
-        let (config, from) = (
-            self.store.registry.load().await?,
-            span.from.map(whole_second),
-        );
+        let config = self.store.registry.load().await?;
+        let from = span.from.map(whole_second);
         let chosen = match &span.only {
             Some(only) => vec![names::find(&config, only)?],
             None => names::all(&config)
@@ -132,10 +132,8 @@ impl Operator {
                 "there is no source; run `shelfstream pushkb apply FILE`",
             ));
         }
-        let (start, mut said) = (
-            from.map_or("the beginning".into(), |from| from.to_string()),
-            Vec::new(),
-        );
+        let start = from.map_or("the beginning".into(), |from| from.to_string());
+        let mut said = Vec::new();
         for (name, subject) in chosen {
             match subject {
                 Subject::Source(source) => {

@@ -64,9 +64,14 @@ impl Operator {
 
     async fn try_source(&self, invocation: &Invocation, config: &Config, source: &Source) -> Check {
         let read = async { self.reader.of(config, source)?.sample(invocation).await };
+        // GOKb's own words may be shown on the operator's terminal, though not logged.
+        let with_detail = |fault: Fault| match fault.detail.as_deref() {
+            None | Some("") => fault,
+            Some(detail) => Fault::new(fault.kind, format_args!("{fault}: {detail:.200}")),
+        };
         Check::of(
             format!("GOKb answers for {}", source.name),
-            read.await,
+            read.await.map_err(with_detail),
             "Check the server's url, which ends before /gokb.",
         )
     }

@@ -38,10 +38,8 @@ pub fn start(
     installation: &Installation,
     backends: &dyn Backends,
 ) -> Result<Box<dyn Operations>, SettingError> {
-    let (ingest, push) = (
-        installation.of("pushkb-ingest")?,
-        installation.of("pushkb-push")?,
-    );
+    let ingest = installation.of("pushkb-ingest")?;
+    let push = installation.of("pushkb-push")?;
     Ok(Box::new(Operator {
         store: Store::new(push, backends)?,
         transport: backends.transport(),
@@ -58,7 +56,7 @@ struct Operator {
 #[async_trait]
 impl Operations for Operator {
     async fn trace(&self, invocation: &Invocation, id: &str) -> Result<Vec<TraceEntry>, Fault> {
-        self.sightings(invocation, id).await
+        self.trace_entries(invocation, id).await
     }
 
     async fn doctor(&self, invocation: &Invocation) -> Vec<Check> {

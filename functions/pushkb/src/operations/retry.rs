@@ -9,6 +9,7 @@ use uuid::Uuid;
 use super::Operator;
 use crate::config::{Config, Source, Task};
 use crate::ingest::NO_UUID;
+use crate::ingest::gokb::Lookup;
 use crate::push::{note_key, retries};
 
 fn gone(what: &str) -> Fault {
@@ -62,13 +63,14 @@ impl Operator {
                 "it has no uuid to ask GOKb for. Ingest takes it once GOKb gives it one",
             ));
         }
-        let (source_id, scroller) = (source.id(), self.reader.of(config, source)?);
+        let source_id = source.id();
+        let scroller = self.reader.of(config, source)?;
         // Read under the lease, so that ingest cannot store a newer version in between.
         let mut refusal = None;
         let refused = &mut refusal;
         let read = self.write(invocation, source_id, move |extent| async move {
             *refused = Some(match scroller.find(invocation, uuid).await {
-                Ok(Some(Ok(record))) => {
+                Ok(Lookup::Found(record)) => {
                     return Ok(self
                         .store
                         .cache
@@ -76,8 +78,8 @@ impl Operator {
                         .await?
                         .0);
                 }
-                Ok(Some(Err(unusable))) => unusable.fault,
-                Ok(None) => gone("GOKb no longer has it"),
+                Ok(Lookup::Unusable(unusable)) => unusable.fault,
+                Ok(Lookup::Absent) => gone("GOKb no longer has it"),
                 Err(fault) => fault,
             });
             Ok(extent)

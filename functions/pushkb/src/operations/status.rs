@@ -40,7 +40,7 @@ fn at_most(counted: usize, limit: usize) -> Count {
 }
 
 /// How far a source has come, in words.
-pub(super) fn describe(progress: &ingest::Progress) -> String {
+pub(super) fn describe(progress: &ingest::SourceProgress) -> String {
     let mut words = format!("{} records", progress.extent.records);
     words.extend(
         progress
@@ -59,11 +59,9 @@ pub(super) fn describe(progress: &ingest::Progress) -> String {
 #[async_trait]
 impl Watch for Watcher {
     async fn status(&self, invocation: &Invocation) -> Result<Status, Fault> {
-        let (config, mut status, mut tasks) = (
-            config::load(&*self.table).await?,
-            Status::default(),
-            Vec::new(),
-        );
+        let config = config::load(&*self.table).await?;
+        let mut status = Status::default();
+        let mut tasks = Vec::new();
         for (name, subject) in names::all(&config) {
             match subject {
                 Subject::Task(task) => tasks.push((name, task)),
@@ -114,7 +112,8 @@ impl Watcher {
         task: &Task,
     ) -> Result<TaskStatus, Fault> {
         let backlog = Backlog::of(&self.table, task).await?;
-        let (all, progress) = (backlog.all, &backlog.stored.state);
+        let all = backlog.all;
+        let progress = &backlog.stored.state;
         let Pointers {
             foot,
             last_sent,

@@ -9,6 +9,7 @@ use super::Operator;
 use super::names::{self, Subject};
 use crate::cache::{Cached, Incoming};
 use crate::config::{Source, Task, rules};
+use crate::ingest::gokb::Lookup;
 use crate::push::backlog::Backlog;
 use crate::push::journal::{self, ChunkEntry};
 
@@ -62,7 +63,7 @@ fn answer(chunk: &ChunkEntry) -> String {
 }
 
 impl Operator {
-    pub(super) async fn sightings(
+    pub(super) async fn trace_entries(
         &self,
         invocation: &Invocation,
         uuid: &str,
@@ -70,7 +71,9 @@ impl Operator {
         rules::label(uuid)
             .map_err(|why| Fault::bad_input(format_args!("that is not a GOKb uuid: {why}")))?;
         let config = self.store.registry.load().await?;
-        let (names, mut found, mut elsewhere) = (names::all(&config), Vec::new(), Vec::new());
+        let names = names::all(&config);
+        let mut found = Vec::new();
+        let mut elsewhere = Vec::new();
         for (name, subject) in &names {
             let Subject::Source(source) = subject else {
                 continue;
@@ -83,27 +86,29 @@ impl Operator {
             }
             .await;
             let cached = self.cached(source, uuid).await;
-            let usable = truth
-                .as_ref()
-                .ok()
-                .and_then(|found| found.as_ref()?.as_ref().ok());
+            let usable = match &truth {
+                Ok(Lookup::Found(record)) => Some(record),
+                _ => None,
+            };
             let cache = cached
                 .clone()
                 .and_then(|cached| in_cache(cached.as_ref(), usable));
-            let sightings = if matches!((&truth, &cached), (Ok(None), Ok(None))) {
+            let entries = if matches!((&truth, &cached), (Ok(Lookup::Absent), Ok(None))) {
                 &mut elsewhere
             } else {
                 &mut found
             };
             let gokb = truth.map(|found| match found {
-                None => ("does not have it".into(), Value::Null),
-                Some(Ok(truth)) => (
+                Lookup::Absent => ("does not have it".into(), Value::Null),
+                Lookup::Found(truth) => (
                     format!("changed it at {:.0}", truth.updated),
                     record(truth.json.as_bytes()),
                 ),
-                Some(Err(unusable)) => (format!("has it, but {}", unusable.fault), Value::Null),
+                Lookup::Unusable(unusable) => {
+                    (format!("has it, but {}", unusable.fault), Value::Null)
+                }
             });
-            sightings.extend([
+            entries.extend([
                 TraceEntry::of(format!("GOKb {name}"), gokb),
                 TraceEntry::of(format!("cache {name}"), cache),
             ]);
@@ -119,7 +124,7 @@ impl Operator {
                     });
                 }
             }
-            sightings.extend(join_all(tasks).await);
+            entries.extend(join_all(tasks).await);
         }
         // A uuid is a package's or a title's, and that the other source lacks it is no news.
         Ok(if found.is_empty() { elsewhere } else { found })

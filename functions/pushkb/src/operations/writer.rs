@@ -7,10 +7,10 @@ use uuid::Uuid;
 
 use super::Operator;
 use crate::cache::Extent;
-use crate::ingest::{self, Progress, SETTLING_TIME};
+use crate::ingest::{self, SETTLING_TIME, SourceProgress};
 
 const POLL: Duration = Duration::from_secs(2);
-/// The lease ends with the run, and the writes must end before it.
+/// The lease ends with the invocation, and the writes must end before it.
 const TIME_TO_WRITE: Duration = Duration::from_secs(180);
 
 impl Operator {
@@ -42,13 +42,15 @@ impl Operator {
             let progress = lease.state().clone();
             let extent = self.store.cache.recover(source, progress.extent).await?;
             lease
-                .checkpoint(Progress {
+                .checkpoint(SourceProgress {
                     extent,
                     ..progress.clone()
                 })
                 .await?;
             let extent = work(extent).await?;
-            lease.checkpoint(Progress { extent, ..progress }).await
+            lease
+                .checkpoint(SourceProgress { extent, ..progress })
+                .await
         };
         let outcome = tokio::time::timeout(invocation.time_left(), written)
             .await

@@ -8,14 +8,14 @@ use shelfstream_delivery::cursor::Stored;
 use shelfstream_delivery::table::Table;
 use shelfstream_delivery::{Fault, Invocation};
 
-use super::{Progress, cursor};
+use super::progress::{TaskProgress, cursor};
 use crate::cache::{Cache, Entries, Selection};
 use crate::config::Task;
 use crate::ingest;
 
 /// A task's cursor beside its source's cache.
 pub(crate) struct Backlog {
-    pub stored: Stored<Progress>,
+    pub stored: Stored<TaskProgress>,
     pub all: Selection<'static>,
 }
 

@@ -10,7 +10,7 @@ use shelfstream_delivery::{Fault, json, random_id};
 use shelfstream_transforms::add_context;
 use uuid::Uuid;
 
-use super::Push;
+use super::context::PushContext;
 use super::progress::Scope;
 use super::receipt::Flaw;
 use crate::cache::Cached;
@@ -59,7 +59,7 @@ struct Pieces {
 /// Makes the bodies of one task's session.
 #[derive(Clone, Copy)]
 pub(super) struct Composer<'a> {
-    pub push: &'a Push,
+    pub push: &'a PushContext,
     pub task: &'a Task,
     pub kind: Kind,
     pub transform: &'a Compiled,
@@ -95,13 +95,14 @@ impl Composer<'_> {
 
     /// Each record's role, and the body of the ordinary ones if it can be made. The transform is tried on each record
     /// alone, since a spec need not keep their number or order.
-    pub async fn sort(
+    pub async fn classify(
         self,
         records: &[Cached],
         scope: Scope,
     ) -> Result<(Vec<Role>, Option<Body>), Fault> {
         let packages = self.packages_of(records).await?;
-        let (mut roles, mut pieces) = (Vec::new(), self.transform.piecewise.then(Pieces::default));
+        let mut roles = Vec::new();
+        let mut pieces = self.transform.piecewise.then(Pieces::default);
         for (place, record) in records.iter().enumerate() {
             yield_every_n(place).await;
             if !scope.includes(record) {
@@ -201,7 +202,8 @@ impl Composer<'_> {
         packages: &Packages,
     ) -> Result<Output, Fault> {
         let parse = |text: Vec<u8>| json::parse::<Value>(&text).map_err(Fault::suspect_input);
-        let (mut parsed, mut package_bytes) = (Vec::new(), 0);
+        let mut parsed = Vec::new();
+        let mut package_bytes = 0;
         for record in records {
             let mut value = parse(record.body.inflate()?)?;
             if self.transform.spec.reads_context() {

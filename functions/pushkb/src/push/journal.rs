@@ -1,5 +1,6 @@
 //! The record of sessions and chunks, under the ids that FOLIO logs them by.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
@@ -9,6 +10,7 @@ use shelfstream_delivery::table::{Key, Query, Row, Table, sortable};
 use shelfstream_delivery::{Fault, Invocation};
 use uuid::Uuid;
 
+use crate::cache::Cached;
 use crate::position::Position;
 
 const LIFE: Duration = Duration::from_secs(30 * 86_400);
@@ -83,7 +85,8 @@ pub(super) fn runs(mut positions: Vec<Position>) -> Vec<(Position, Position)> {
 
 impl ChunkEntry {
     fn holds(&self, position: Position) -> bool {
-        let (one, other) = (Position::at(self.span.0), Position::at(self.span.1));
+        let one = Position::at(self.span.0);
+        let other = Position::at(self.span.1);
         let span = [(one.min(other), one.max(other))];
         let runs = if self.held.is_empty() {
             &span[..]
@@ -110,24 +113,60 @@ impl Session {
             .put(Row::of(key, self)?.expiring(invocation.now(), LIFE))
             .await
     }
+}
 
-    /// Counts a request, and gives its row.
-    pub(super) fn note(
+/// A session under way.
+pub(super) struct SessionLog {
+    pub session: Session,
+    /// The latest request's row. It is written beside whatever comes next, so that FOLIO does not wait for it.
+    unwritten: Option<Row>,
+    /// The records of the current chunk that FOLIO has dropped. A search for a bad record can send one several times.
+    dropped: BTreeSet<Position>,
+}
+
+impl SessionLog {
+    pub fn new(session: Session) -> Self {
+        Self {
+            session,
+            unwritten: None,
+            dropped: BTreeSet::new(),
+        }
+    }
+
+    pub fn note_request(
         &mut self,
         invocation: &Invocation,
         chunk: &ChunkEntry,
-    ) -> Result<Row, Fault> {
-        self.requests += 1;
+    ) -> Result<(), Fault> {
+        self.session.requests += 1;
         let key = Key::new(
-            format!("chunks#{}", self.id),
-            format!("{:09}", self.requests),
+            format!("chunks#{}", self.session.id),
+            format!("{:09}", self.session.requests),
         );
-        Ok(Row::of(key, chunk)?.expiring(invocation.now(), LIFE))
+        self.unwritten = Some(Row::of(key, chunk)?.expiring(invocation.now(), LIFE));
+        Ok(())
+    }
+
+    /// The row that is still to be given to [`write()`].
+    pub fn take_row(&mut self) -> Option<Row> {
+        self.unwritten.take()
+    }
+
+    pub fn note_dropped(&mut self, position: Position) {
+        self.dropped.insert(position);
+    }
+
+    /// Ends a chunk, of which these records are delivered or parked.
+    pub fn count_settled(&mut self, settled: &[Cached]) {
+        let dropped = std::mem::take(&mut self.dropped);
+        let was_dropped = |record: &&Cached| dropped.contains(&record.position);
+        self.session.dropped += settled.iter().filter(was_dropped).count();
+        self.session.settled += settled.len();
     }
 }
 
 /// Stores a request's row. A gap in the journal is no reason to send again what FOLIO has taken.
-pub(super) async fn enter(
+pub(super) async fn write(
     invocation: &Invocation,
     table: &(dyn Table + 'static),
     row: Option<Row>,

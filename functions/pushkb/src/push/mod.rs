@@ -2,98 +2,77 @@
 //!
 //! Tenants are served side by side, each under its own lease. So one that is slow or failing holds up no other, in this
 //! invocation or in the ones that start while it still runs.
+//!
+//! Each module uses only those below it:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `tenant` | One tenant's lease, and its tasks in rotation |
+//! | `worker` | One task's next step: a chunk, or retries, and the checkpoint |
+//! | `sender` | One chunk, as batches of ordinary records and of removals |
+//! | `sink` | One request, and what FOLIO's reply says of each record |
+//! | `canary` | A record that FOLIO is expected to accept |
+//! | `read_ahead` | Reading and transforming a chunk |
+//! | `client`, `body`, `receipt` | The request and its reply |
+//! | `backlog`, `progress`, `pointers`, `replay`, `retries`, `removals`, `journal` | What is stored |
+//! | `context` | Settings and backends |
 
-mod ahead;
 pub(crate) mod backlog;
 mod body;
+mod canary;
+mod client;
+mod context;
 pub mod journal;
-mod line;
-mod pace;
 mod pointers;
 mod progress;
+mod read_ahead;
 mod receipt;
 mod removals;
 pub mod replay;
 pub(crate) mod retries;
 mod sender;
+mod sink;
 mod tenant;
 mod worker;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::future::join_all;
 use serde_json::{Value, json};
-use shelfstream_delivery::cursor::{Cursor, Ending};
-use shelfstream_delivery::http::Transport;
-use shelfstream_delivery::parking::Parking;
-use shelfstream_delivery::table::Table;
+use shelfstream_delivery::cursor::Ending;
 use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings};
 use uuid::Uuid;
 
 use self::backlog::Backlog;
-pub use self::pace::Stall;
+use self::context::PushContext;
+pub(crate) use self::context::stage;
 pub use self::pointers::{Front, Pointers};
-pub use self::progress::{Lane, Progress, Replay};
+pub use self::progress::{Lane, RecordVersion, Replay, TaskProgress, cursor};
 pub(crate) use self::removals::note_key;
-use self::tenant::{Job, Report, Visit};
-use crate::PIPELINE;
-use crate::config::{Task, Transform};
-use crate::store::Store;
-
-/// FOLIO's column for the call-back address.
-const MAX_OWN_URL_BYTES: usize = 255;
+use self::tenant::{Report, ResolvedTask, TenantPush};
+use crate::config::{Compiled, Config, Task};
 
 /// Builds the push function.
 pub fn start(
     settings: &Settings,
     backends: &dyn Backends,
 ) -> Result<Box<dyn Function>, SettingError> {
-    let own_url = settings
-        .url("ACCESSIBLE_URL")?
-        .as_str()
-        .trim_end_matches('/')
-        .to_owned();
-    if own_url.len() > MAX_OWN_URL_BYTES {
-        return Err(SettingError {
-            name: "ACCESSIBLE_URL",
-            problem: format!("FOLIO stores at most {MAX_OWN_URL_BYTES} characters"),
-        });
-    }
     Ok(Box::new(Push {
-        store: Store::new(settings, backends)?,
-        transport: backends.transport(),
-        parking: Parking::new(PIPELINE, settings, backends)?,
-        own_url,
-        chunk_size: settings.number("CHUNK_SIZE", 1_000, 1..=5_000)?,
-        timeout: settings.seconds("FOLIO_TIMEOUT_SECONDS", 300, 1..=800)?,
+        context: PushContext::new(settings, backends)?,
     }))
 }
 
-/// A task's cursor.
-pub fn cursor(table: Arc<dyn Table>, task: Uuid) -> Cursor<Progress> {
-    Cursor::new(table, &format!("task#{task}"))
-}
-
 struct Push {
-    store: Store,
-    transport: Arc<dyn Transport>,
-    parking: Parking,
-    own_url: String,
-    chunk_size: usize,
-    /// How long FOLIO may take over one request.
-    timeout: Duration,
+    context: PushContext,
 }
 
 impl Push {
     async fn measure_lag(&self, invocation: &Invocation, task: &Task) {
+        let store = &self.context.store;
         let lag = async {
-            Backlog::of(&self.store.table, task)
-                .await?
-                .lag(invocation, &self.store.cache)
-                .await
+            let backlog = Backlog::of(&store.table, task).await?;
+            backlog.lag(invocation, &store.cache).await
         };
         match lag.await {
             Ok(lag) => invocation.metrics.longest("Lag", lag.unwrap_or_default()),
@@ -102,60 +81,66 @@ impl Push {
     }
 }
 
+/// The transforms that tasks use, each compiled once.
+fn compile_transforms(config: &Config) -> BTreeMap<Uuid, Result<Compiled, Fault>> {
+    let mut compiled = BTreeMap::new();
+    for id in config.tasks.values().map(|task| task.transform) {
+        compiled
+            .entry(id)
+            .or_insert_with(|| match config.transforms.get(&id) {
+                Some(transform) => transform.compile(),
+                None => Err(Fault::misconfigured(format_args!(
+                    "there is no transform {id}"
+                ))),
+            });
+    }
+    compiled
+}
+
 #[async_trait]
 impl Function for Push {
     async fn invoke(&self, _: &str, invocation: &Invocation) -> Result<Value, Fault> {
-        if invocation.time_left() <= self.timeout {
+        let context = &self.context;
+        if invocation.time_left() <= context.timeout {
             return Err(Fault::misconfigured(
                 "FOLIO_TIMEOUT_SECONDS leaves no time for a request within the function's timeout",
             ));
         }
-        let config = self.store.registry.load().await?;
-        let mut compiled = BTreeMap::new();
-        for id in config.tasks.values().map(|task| task.transform) {
-            let missing = || {
-                Err(Fault::misconfigured(format_args!(
-                    "there is no transform {id}"
-                )))
-            };
-            compiled.entry(id).or_insert_with(|| {
-                config
-                    .transforms
-                    .get(&id)
-                    .map_or_else(missing, Transform::compile)
-            });
-        }
-        let (mut jobs, mut reports) = (BTreeMap::<Uuid, Vec<Job>>::new(), Vec::new());
+        let config = context.store.registry.load().await?;
+        let compiled = compile_transforms(&config);
+        let mut by_tenant = BTreeMap::<Uuid, Vec<ResolvedTask>>::new();
+        let mut reports = Vec::new();
         for task in config.tasks.values() {
             match config.ends(task) {
                 Ok((source, destination)) => {
-                    jobs.entry(destination.tenant).or_default().push(Job {
-                        task,
-                        name: format!("{} to {}", source.name, destination.name),
-                        kind: destination.kind,
-                        packages: source.packages_id(),
-                        transform: compiled[&task.transform].as_ref().map_err(Fault::clone),
-                    })
+                    by_tenant
+                        .entry(destination.tenant)
+                        .or_default()
+                        .push(ResolvedTask {
+                            task,
+                            name: format!("{} to {}", source.name, destination.name),
+                            kind: destination.kind,
+                            packages: source.packages_id(),
+                            transform: compiled[&task.transform].as_ref().map_err(Fault::clone),
+                        })
                 }
                 Err(why) => reports.push(Report::unrunnable(invocation, task, &why)),
             }
         }
-        // Packages take the first turn, so that FOLIO less often has to make a stub for a title's package.
-        jobs.values_mut()
-            .for_each(|jobs| jobs.sort_by_key(|job| job.kind));
-        let visits = config.tenants.iter().filter_map(|(id, tenant)| {
-            Some((
-                Visit {
-                    push: self,
-                    invocation,
-                    tenant,
-                },
-                jobs.get(id)?,
-            ))
+        // Packages go first, so that FOLIO less often has to make a stub for a title's package.
+        for tasks in by_tenant.values_mut() {
+            tasks.sort_by_key(|task| task.kind);
+        }
+        let pushes = config.tenants.iter().filter_map(|(id, tenant)| {
+            let push = TenantPush {
+                context,
+                invocation,
+                tenant,
+            };
+            Some(push.serve(by_tenant.get(id)?))
         });
-        let visits: Vec<_> = visits.collect();
-        let served = join_all(visits.iter().map(|(visit, jobs)| visit.serve(jobs))).await;
-        reports.extend(served.into_iter().flatten());
+        let pushes = Vec::from_iter(pushes);
+        reports.extend(join_all(pushes).await.into_iter().flatten());
         join_all(
             config
                 .tasks

@@ -56,8 +56,8 @@ impl Pointers {
         }
     }
 
-    /// Where the next chunk comes from, if anything is unsent. While a gap is open, `heads_turn` decides.
-    pub fn next(self, watermark: Position, heads_turn: bool) -> Option<(Front, Stretch)> {
+    /// Where the next chunk comes from, if anything is unsent. While a gap is open, `prefer_head` decides.
+    pub fn next(self, watermark: Position, prefer_head: bool) -> Option<(Front, Stretch)> {
         let fresh = |descending| Stretch {
             above: self.head,
             through: watermark,
@@ -66,7 +66,7 @@ impl Pointers {
         match (self.foot < self.head, self.head < watermark) {
             (false, false) => None,
             (false, true) => Some((Front::Newest, fresh(true))),
-            (true, true) if heads_turn => Some((Front::Head, fresh(false))),
+            (true, true) if prefer_head => Some((Front::Head, fresh(false))),
             (true, _) => Some((
                 Front::Gap,
                 Stretch {
@@ -154,8 +154,9 @@ mod tests {
     fn every_position_is_sent_exactly_once() {
         for seed in 0..500 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut pointers, mut watermark, mut unsent) =
-                (Pointers::default(), Position(0), BTreeSet::new());
+            let mut pointers = Pointers::default();
+            let mut watermark = Position(0);
+            let mut unsent = BTreeSet::new();
             let mut feed = BTreeSet::new();
             for step in 0.. {
                 if step < 40 {

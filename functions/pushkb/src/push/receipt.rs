@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::Value;
 use shelfstream_delivery::http::Reply;
-use shelfstream_delivery::{Fault, json};
+use shelfstream_delivery::{Fault, Origin, json};
 
 use crate::config::Kind;
 
@@ -53,7 +53,7 @@ impl Receipt {
             Body {
                 status: None,
                 result: None,
-            } => Err(Fault::outage("HTTP 200 with no push result")),
+            } => Err(Fault::outage("HTTP 200 with no push result").caused_by(Origin::Request)),
             _ => Err(Fault::suspect_input("HTTP 200 with a failure in the body")
                 .with_detail(reply.fault().detail.unwrap_or_default())),
         }

@@ -99,7 +99,8 @@ pub async fn ask(
     package: Option<String>,
     window: Window,
 ) -> Result<Asked, Fault> {
-    let (if_new, if_pending) = (random_id(), random_id());
+    let if_new = random_id();
+    let if_pending = random_id();
     let cursor = queue(table, task);
     let changed = cursor.force_update(|pending| {
         match pending

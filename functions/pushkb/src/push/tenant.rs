@@ -1,49 +1,36 @@
-//! One tenant's tasks, taking turns under one lease.
+//! One tenant's tasks, in rotation under one lease.
 //!
 //! mod-agreements finds or creates packages without a lock, so it must never have two of our requests at once.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::join;
 use jiff::Timestamp;
 use serde::Serialize;
-use shelfstream_delivery::cursor::Ending;
-use shelfstream_delivery::{Clock, Fault, FaultKind, Invocation, random_id};
+use shelfstream_delivery::batch::Batcher;
+use shelfstream_delivery::cursor::{Ending, Worked};
+use shelfstream_delivery::{Fault, FaultKind, Invocation, Origin, random_id};
 use uuid::Uuid;
 
-use super::ahead::{Ahead, Preparer};
 use super::body::Composer;
-use super::journal::{self, Session};
-use super::line::{Line, is_refused_login};
+use super::client::TenantClient;
+use super::context::{PushContext, stage};
+use super::journal::{self, Session, SessionLog};
+use super::progress::cursor;
+use super::read_ahead::{ReadAhead, TaskContext};
 use super::sender::Sender;
-use super::worker::Worker;
-use super::{Push, cursor, replay, retries};
+use super::sink::SessionState;
+use super::worker::{Step, Worker};
+use super::{replay, retries};
 use crate::config::{Compiled, Kind, Task, Tenant};
 use crate::ingest::SETTLING_TIME;
 
 /// FOLIO blocks an account after a few failed logins in a short time.
 const LOGIN_PAUSE: Duration = Duration::from_secs(15 * 60);
 
-/// The run with a later deadline. A tenant's lease is taken for it, so that FOLIO gets its time to finish a request
-/// even if we die while waiting, or cannot note that there was no answer.
-fn outlasting(invocation: &Invocation, by: Duration) -> Invocation {
-    struct Same(Invocation);
-
-    impl Clock for Same {
-        fn now(&self) -> Timestamp {
-            self.0.now()
-        }
-    }
-
-    Invocation::until(
-        Arc::new(Same(invocation.clone())),
-        invocation.deadline() + by,
-    )
-}
-
 /// A task with what it refers to.
-pub(super) struct Job<'a> {
+pub(super) struct ResolvedTask<'a> {
     pub task: &'a Task,
     pub name: String,
     pub kind: Kind,
@@ -52,6 +39,7 @@ pub(super) struct Job<'a> {
     pub transform: Result<&'a Compiled, Fault>,
 }
 
+/// One task's part of the function's reply.
 #[derive(Serialize)]
 pub(super) struct Report {
     pub task: String,
@@ -65,7 +53,7 @@ impl Report {
     pub fn unrunnable(invocation: &Invocation, task: &Task, why: &str) -> Self {
         let name = format!("push task {}", task.id());
         Self {
-            ending: Ending::of(invocation, &name, Err(Fault::misconfigured(why))),
+            ending: Ending::report(invocation, &name, Err(Fault::misconfigured(why))),
             task: name,
             id: task.id(),
             session: None,
@@ -73,254 +61,271 @@ impl Report {
     }
 }
 
-impl Job<'_> {
-    fn report(
-        &self,
-        invocation: &Invocation,
-        worked: Result<bool, Fault>,
-        session: Option<Session>,
-    ) -> Report {
-        Report {
-            task: self.name.clone(),
-            id: self.task.id(),
-            ending: Ending::of(invocation, &self.name, worked),
-            session,
-        }
-    }
-}
-
-pub(super) struct Visit<'a> {
-    pub push: &'a Push,
+/// One invocation's work for one tenant.
+#[derive(Clone, Copy)]
+pub(super) struct TenantPush<'a> {
+    pub context: &'a PushContext,
     pub invocation: &'a Invocation,
     pub tenant: &'a Tenant,
 }
 
-impl Visit<'_> {
+/// How the rotation of a tenant's tasks ended.
+#[derive(Default)]
+struct Rotation {
+    reports: Vec<Report>,
+    /// A fault that stopped all of them.
+    halted_by: Option<Fault>,
+    /// How long everyone must be kept out, because something that we sent may still take effect.
+    rest: Duration,
+}
+
+impl<'a> TenantPush<'a> {
     /// Works on the tenant's tasks until they are done, or have failed, or time is up.
-    pub async fn serve(&self, jobs: &[Job<'_>]) -> Vec<Report> {
-        let (mut reports, mut due) = (Vec::new(), Vec::new());
-        for job in jobs {
-            match self.has_work(job.task).await {
-                Ok(true) => due.push(job),
-                idle => reports.push(job.report(self.invocation, idle.map(|_| true), None)),
+    pub async fn serve(self, tasks: &[ResolvedTask<'_>]) -> Vec<Report> {
+        let mut reports = Vec::new();
+        let mut due = Vec::new();
+        for task in tasks {
+            match self.has_work(task.task).await {
+                Ok(true) => due.push(task),
+                Ok(false) => reports.push(self.report(task, Ok(Worked::Done))),
+                Err(fault) => reports.push(self.report(task, Err(fault))),
             }
         }
         if !due.is_empty() {
-            match self.serve_due(&due).await {
-                Ok(Some(served)) => reports.extend(served),
-                kept_out => reports.extend(due.iter().map(|job| {
-                    job.report(
-                        self.invocation,
-                        kept_out.as_ref().map(|_| false).map_err(Fault::clone),
-                        None,
-                    )
-                })),
-            }
+            let served = self.serve_under_lease(&due).await;
+            reports.extend(served.unwrap_or_else(|fault| self.report_all(&due, Err(fault))));
         }
         reports
     }
 
     /// Looks without a lease, so that an idle tick writes nothing.
-    async fn has_work(&self, task: &Task) -> Result<bool, Fault> {
-        let progress = cursor(self.push.store.table.clone(), task.id())
-            .read()
-            .await?
-            .state;
-        Ok(!progress.paused
-            && (!progress.replays.is_empty()
-                || progress
-                    .lane
-                    .next(
-                        self.push
-                            .store
-                            .committed(task.source)
-                            .await?
-                            .extent
-                            .watermark,
-                    )
-                    .is_some()
-                || !replay::queue(self.push.store.table.clone(), task.id())
-                    .read()
-                    .await?
-                    .state
-                    .is_empty()
-                || !retries::pending(&*self.push.store.table, task.id(), 1)
-                    .await?
-                    .is_empty()))
+    async fn has_work(self, task: &Task) -> Result<bool, Fault> {
+        let store = &self.context.store;
+        let progress = cursor(store.table.clone(), task.id()).read().await?.state;
+        if progress.paused {
+            return Ok(false);
+        }
+        if !progress.replays.is_empty() {
+            return Ok(true);
+        }
+        let watermark = store.committed(task.source).await?.extent.watermark;
+        let replays = replay::queue(store.table.clone(), task.id());
+        Ok(progress.lane.next(watermark).is_some()
+            || !replays.read().await?.state.is_empty()
+            || !retries::pending(&*store.table, task.id(), 1)
+                .await?
+                .is_empty())
     }
 
-    async fn serve_due(&self, jobs: &[&Job<'_>]) -> Result<Option<Vec<Report>>, Fault> {
+    async fn serve_under_lease(self, tasks: &[&ResolvedTask<'_>]) -> Result<Vec<Report>, Fault> {
         let Self {
-            push,
+            context,
             invocation,
             tenant,
-        } = *self;
-        let line = Line::to(push, tenant)?;
-        let Some(mut turn) = push
-            .store
-            .registry
-            .turn(tenant.id())
-            .lease(&outlasting(invocation, push.timeout))
+        } = self;
+        let client = TenantClient::new(context, tenant)?;
+        // It outlasts the invocation, so that FOLIO gets its time to finish a request even if we die while waiting.
+        let tenant_lease = context.store.registry.tenant_lease(tenant.id());
+        let Some(mut tenant_lease) = tenant_lease
+            .lease_beyond(invocation, context.timeout)
             .await?
         else {
-            return Ok(None);
+            return Ok(self.report_all(tasks, Ok(Worked::Busy)));
         };
-        if let Some(next) = turn
-            .state()
-            .map(|refused| refused + LOGIN_PAUSE)
-            .filter(|next| *next > invocation.now())
-        {
-            let why = format!(
-                "FOLIO refused the user name or password; the next try is at {next:.0}, or with a new password"
-            );
-            return turn
-                .finish(invocation, Err(Fault::new(FaultKind::Denied, why)))
+        if let Some(fault) = login_pause(*tenant_lease.state(), invocation.now()) {
+            tenant_lease
+                .release(invocation, &Err(fault.clone()))
                 .await
-                .map(|()| None);
+                .ok();
+            return Err(fault);
         }
-
-        let (mut reports, mut working) = (Vec::new(), VecDeque::new());
-        for job in jobs {
-            match self.begin(job, &line).await {
-                Ok(Some(worker)) => working.push_back((job, worker)),
-                kept_out => reports.push(job.report(invocation, kept_out.map(|_| false), None)),
-            }
-        }
-        // Set by a fault that the tenant's other tasks must not walk into.
-        let mut halted: Result<(), Fault> = Ok(());
-        let (mut rest, mut ahead) = (Duration::ZERO, Ahead::default());
-        while let Some((job, mut worker)) = working.pop_front() {
-            let stepped = match &halted {
-                Ok(()) => {
-                    worker
-                        .step(
-                            std::mem::take(&mut ahead),
-                            working.front().map(|(_, next)| next),
-                        )
-                        .await
-                }
-                Err(fault) => Err(fault.clone()),
-            };
-            if worker.sender.unanswered.is_some() {
-                rest = push.timeout;
-                halted = Err(Fault::new(
-                    FaultKind::NoAnswer,
-                    "the tenant has left a request unanswered",
-                ));
-            } else if let Err(
-                denied @ Fault {
-                    kind: FaultKind::Denied,
-                    ..
-                },
-            ) = &stepped
-            {
-                halted = Err(denied.clone());
-            } else if worker.sender.note_in_doubt {
-                rest = SETTLING_TIME;
-            }
-            match stepped {
-                Ok(Some(read)) => {
-                    ahead = read;
-                    working.push_back((job, worker));
-                }
-                ended => reports.push(self.end(job, worker, ended.map(drop)).await),
-            }
-        }
-        if halted.as_ref().is_err_and(is_refused_login)
-            && let Err(fault) = turn.checkpoint(Some(invocation.now())).await
+        let Rotation {
+            reports,
+            halted_by,
+            rest,
+        } = self.rotate(tasks, &client).await;
+        if halted_by.as_ref().is_some_and(is_refused_login)
+            && let Err(fault) = tenant_lease.checkpoint(Some(invocation.now())).await
         {
             invocation.report(&tenant.name, &fault);
         }
-        turn.release_after(invocation, &halted, rest).await?;
-        Ok(Some(reports))
+        // The tasks' reports hold the fault already, and only a failure to give the lease back is news.
+        let outcome = halted_by.clone().map_or(Ok(()), Err);
+        match tenant_lease.finish_after(invocation, outcome, rest).await {
+            Err(fault) if halted_by.is_none() => Err(fault),
+            _ => Ok(reports),
+        }
     }
 
-    async fn begin<'a>(
-        &'a self,
-        job: &'a Job<'_>,
-        line: &'a Line,
+    /// Gives each task one step at a time, until none has any left.
+    async fn rotate(self, tasks: &[&ResolvedTask<'_>], client: &TenantClient) -> Rotation {
+        let mut rotation = Rotation::default();
+        let mut working = VecDeque::new();
+        for &task in tasks {
+            match self.begin_session(task, client).await {
+                Ok(Some(worker)) => working.push_back((task, worker)),
+                Ok(None) => rotation.reports.push(self.report(task, Ok(Worked::Busy))),
+                Err(fault) => rotation.reports.push(self.report(task, Err(fault))),
+            }
+        }
+        let mut ahead = ReadAhead::default();
+        while let Some((task, mut worker)) = working.pop_front() {
+            let next = working.front().map(|(_, next)| next);
+            let step = match &rotation.halted_by {
+                Some(fault) => Err(fault.clone()),
+                None => worker.step(std::mem::take(&mut ahead), next).await,
+            };
+            if client.may_be_busy(self.invocation) {
+                let why = "the tenant has left a request unanswered";
+                rotation.halted_by = Some(Fault::new(FaultKind::NoAnswer, why));
+                rotation.rest = rotation.rest.max(self.context.timeout);
+            } else if let Some(fault) = step.as_ref().err().filter(|fault| is_refused_login(fault))
+            {
+                rotation.halted_by = Some(fault.clone());
+            }
+            if worker.sender.state.note_in_doubt {
+                rotation.rest = rotation.rest.max(SETTLING_TIME);
+            }
+            let outcome = match step {
+                Ok(Step::Worked(read)) => {
+                    ahead = *read;
+                    working.push_back((task, worker));
+                    continue;
+                }
+                Ok(Step::Idle) => Ok(()),
+                Err(fault) => Err(fault),
+            };
+            rotation
+                .reports
+                .push(self.end_session(task, worker, outcome).await);
+        }
+        rotation
+    }
+
+    /// Gives nothing if another worker has the task's lease.
+    async fn begin_session(
+        self,
+        resolved: &'a ResolvedTask<'_>,
+        client: &'a TenantClient,
     ) -> Result<Option<Worker<'a>>, Fault> {
         let Self {
-            push, invocation, ..
-        } = *self;
-        let (task, kind, transform) = (job.task, job.kind, job.transform.clone()?);
+            context,
+            invocation,
+            ..
+        } = self;
+        let task = resolved.task;
+        let table = &context.store.table;
         let session = Session {
             id: random_id(),
             started: invocation.now(),
             ..Session::default()
         };
-        let Some(lease) = cursor(push.store.table.clone(), task.id())
-            .lease(invocation)
-            .await?
-        else {
-            return Ok(None);
-        };
-        if let Err(fault) = session
-            .save(invocation, &*push.store.table, task.id())
-            .await
-        {
-            return lease
-                .release(invocation, &Err(fault.clone()))
-                .await
-                .and(Err(fault));
-        }
         let composer = Composer {
-            push,
+            push: context,
             task,
-            kind,
-            transform,
-            packages: job.packages,
+            kind: resolved.kind,
+            transform: resolved.transform.clone()?,
+            packages: resolved.packages,
             session: session.id,
             temporary: None,
         };
-        let mut sender = Sender::new(
-            Preparer {
+        let Some(lease) = cursor(table.clone(), task.id()).lease(invocation).await? else {
+            return Ok(None);
+        };
+        let (saved, batcher) = join(
+            session.save(invocation, &**table, task.id()),
+            Batcher::load(
                 invocation,
-                line,
+                &context.parking,
+                stage(task.id()),
+                context.chunk_size,
+            ),
+        )
+        .await;
+        let batcher = match saved.and(batcher) {
+            Ok(batcher) => batcher,
+            Err(fault) => return lease.finish(invocation, Err(fault)).await.map(|()| None),
+        };
+        let sender = Sender {
+            task: TaskContext {
+                invocation,
+                client,
                 composer,
             },
-            session,
-        );
-        sender.witness.clone_from(&lease.state().witness);
+            batcher,
+            state: SessionState {
+                log: SessionLog::new(session),
+                canary: lease.state().canary.clone(),
+                note_in_doubt: false,
+            },
+        };
         Ok(Some(Worker { lease, sender }))
     }
 
-    async fn end(&self, job: &Job<'_>, worker: Worker<'_>, outcome: Result<(), Fault>) -> Report {
-        let Self {
-            push, invocation, ..
-        } = *self;
-        let error = outcome
-            .as_ref()
-            .err()
-            .filter(|fault| !fault.is_pause())
-            .map(|fault| fault.reason.clone());
-        journal::enter(invocation, &*push.store.table, worker.sender.unwritten).await;
+    async fn end_session(
+        self,
+        task: &ResolvedTask<'_>,
+        worker: Worker<'_>,
+        outcome: Result<(), Fault>,
+    ) -> Report {
+        let invocation = self.invocation;
+        let table = &*self.context.store.table;
+        let mut log = worker.sender.state.log;
+        journal::write(invocation, table, log.take_row()).await;
+        let failure = outcome.as_ref().err().filter(|fault| !fault.is_pause());
         let session = Session {
             ended: Some(invocation.now()),
-            error,
-            ..worker.sender.session
+            error: failure.map(|fault| fault.reason.clone()),
+            ..log.session
         };
         invocation.metrics.count("Settled", session.settled);
         invocation.metrics.count("Dropped", session.dropped);
         invocation.metrics.count("Unaccounted", session.unaccounted);
-        let Session {
-            id,
-            requests,
-            settled,
-            dropped,
-            paused,
-            unaccounted,
-            ..
-        } = session;
-        tracing::info!(task = job.name, session = %id, requests, settled, dropped, paused, unaccounted, "session ended");
-        let saved = session
-            .save(invocation, &*push.store.table, job.task.id())
-            .await;
-        let released = worker.lease.release(invocation, &outcome).await;
-        job.report(
-            invocation,
-            outcome.and(saved).and(released).map(|()| true),
-            Some(session),
-        )
+        tracing::info!(
+            task = task.name,
+            session = %session.id,
+            requests = session.requests,
+            settled = session.settled,
+            dropped = session.dropped,
+            paused = session.paused,
+            unaccounted = session.unaccounted,
+            "session ended"
+        );
+        let saved = session.save(invocation, table, task.task.id()).await;
+        let outcome = worker.lease.finish(invocation, outcome).await.and(saved);
+        Report {
+            session: Some(session),
+            ..self.report(task, outcome.map(|()| Worked::Done))
+        }
     }
+
+    fn report(self, task: &ResolvedTask<'_>, worked: Result<Worked, Fault>) -> Report {
+        Report {
+            task: task.name.clone(),
+            id: task.task.id(),
+            ending: Ending::report(self.invocation, &task.name, worked),
+            session: None,
+        }
+    }
+
+    fn report_all(self, tasks: &[&ResolvedTask<'_>], worked: Result<Worked, Fault>) -> Vec<Report> {
+        tasks
+            .iter()
+            .map(|task| self.report(task, worked.clone()))
+            .collect()
+    }
+}
+
+/// Whether the password was turned down. A push that is denied costs the account nothing, and may be one title's fault.
+fn is_refused_login(fault: &Fault) -> bool {
+    fault.kind == FaultKind::Denied && fault.origin == Origin::Login
+}
+
+/// The fault to give in place of a login, if the last one was `refused` only a short time ago.
+fn login_pause(refused: Option<Timestamp>, now: Timestamp) -> Option<Fault> {
+    let next = refused? + LOGIN_PAUSE;
+    let why = format!(
+        "FOLIO refused the user name or password; the next try is at {next:.0}, or with a new password"
+    );
+    (now < next).then(|| Fault::new(FaultKind::Denied, why))
 }

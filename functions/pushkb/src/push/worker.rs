@@ -1,280 +1,292 @@
-//! One task, a chunk at a time.
+//! One task, a step at a time.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use futures::future::{join3, try_join};
+use futures::future::{join, join4, try_join};
+use shelfstream_delivery::batch::Stopped;
 use shelfstream_delivery::cursor::Lease;
-use shelfstream_delivery::isolate::{Courier, PATIENCE, Stopped};
-use shelfstream_delivery::{Fault, FaultKind, random_id};
+use shelfstream_delivery::parking::ParkRequest;
+use shelfstream_delivery::table::Write;
+use shelfstream_delivery::{Fault, random_id};
 use tokio::sync::oneshot;
 
-use super::ahead::{Ahead, Draft, Prepared, Preparer, Survey};
 use super::body::Composer;
-use super::pace::Stall;
-use super::progress::{Lane, Progress};
+use super::context::stage;
+use super::progress::{ChunkPlan, Scope, TaskProgress};
+use super::read_ahead::{ChunkContext, PendingWork, PreparedChunk, ReadAhead, TaskContext};
+use super::retries::RetryRequest;
 use super::sender::Sender;
-use super::{journal, replay};
-use crate::cache::Cached;
+use super::{journal, replay, retries};
+use crate::cache::{Cached, Selection};
 
-/// While other work is due, retries get one turn in this many. It is prime, so every lane keeps its share of the rest.
-const RETRY_EVERY: usize = 7;
+/// Few, because each has been trouble before.
+const RETRIES_PER_CHUNK: usize = 20;
 /// Reading ahead waits this long, so that it does not take the one thread from a request that is being uploaded.
 const HEAD_START: Duration = Duration::from_millis(15);
 
 pub(super) struct Worker<'a> {
-    pub lease: Lease<Progress>,
+    pub lease: Lease<TaskProgress>,
     pub sender: Sender<'a>,
 }
 
-impl<'a> Worker<'a> {
-    /// Takes one turn, and reads ahead for the worker whose turn is `next`, or else for this one. Gives nothing if
-    /// there was nothing to do.
-    pub async fn step(
-        &mut self,
-        ahead: Ahead,
-        next: Option<&Self>,
-    ) -> Result<Option<Ahead>, Fault> {
-        let Preparer {
-            invocation,
-            line,
-            composer: Composer { push, task, .. },
-        } = self.sender.preparer();
+/// How a step ended, when no fault stopped it.
+pub(super) enum Step {
+    /// It did something, and has read this for the step that follows.
+    Worked(Box<ReadAhead>),
+    /// The task is paused, or has nothing left to do.
+    Idle,
+}
+
+/// What a step does.
+enum Action {
+    FinishReplay(replay::Request),
+    SendRetries(Vec<RetryRequest>, Selection<'static>),
+    SendChunk(ChunkPlan, Selection<'static>),
+    Nothing,
+}
+
+impl Worker<'_> {
+    /// Does the next piece of work. While FOLIO has a chunk, it reads ahead for the `next` worker, or else for this one.
+    pub async fn step(&mut self, ahead: ReadAhead, next: Option<&Self>) -> Result<Step, Fault> {
         if self.lease.state().paused {
-            return Ok(None);
+            return Ok(Step::Idle);
         }
-        self.keep_removals_in_step().await?;
+        self.update_removal_series().await?;
+        let pending = match ahead.pending {
+            Some(pending) => pending,
+            None => self.sender.task.pending_work().await?,
+        };
         let mut progress = self.lease.state().clone();
-        let Survey {
-            mut all,
-            replays,
-            has_retries,
-        } = match ahead.survey {
-            Some(survey) => survey,
-            None => Survey::of(push, task).await?,
-        };
-        if replays.iter().any(|request| progress.has_room_for(request)) {
-            all = push.store.committed(task.source).await?;
-            progress.begin_replays(replays, all.extent.watermark);
-        }
-        if let Some(served) = progress.take_finished() {
-            invocation.proceed()?;
-            replay::finish(push.store.table.clone(), task.id(), &served).await?;
-            return self
-                .lease
-                .checkpoint(progress)
-                .await
-                .map(|()| Some(Ahead::default()));
-        }
-        self.sender.all = all;
-        let plan = progress.plan(all.extent, push.chunk_size);
-        let retries_turn = plan.is_none() || progress.turn % RETRY_EVERY == RETRY_EVERY - 1;
-        if has_retries && retries_turn && self.serve_retries().await? {
-            return Ok(Some(Ahead::default()));
-        }
-        let Some(plan) = plan else { return Ok(None) };
-        if invocation.time_left() <= push.timeout {
-            return Err(Fault::out_of_time());
-        }
-        let prepared = match ahead
-            .prepared
-            .filter(|it| it.plan == plan && it.draft.read_at == line.mark())
-        {
-            Some(prepared) => prepared,
-            None => self.sender.preparer().prepare(plan, all).await?,
-        };
-
-        let (preparer, expected) = match next {
-            Some(next) => (next.sender.preparer(), next.lease.state().clone()),
-            None => {
-                let Prepared { plan, chunk, .. } = &prepared;
-                (
-                    self.sender.preparer(),
-                    progress
-                        .clone()
-                        .after(plan, chunk, chunk.records.len(), false),
-                )
+        let mut read = ReadAhead::default();
+        match self.choose_action(&mut progress, pending).await? {
+            Action::Nothing => return Ok(Step::Idle),
+            Action::FinishReplay(served) => self.finish_replay(progress, &served).await?,
+            Action::SendRetries(requests, committed) => {
+                self.send_retries(requests, committed).await?
             }
-        };
-        let (leaving, left) = oneshot::channel();
-        let reading = async {
-            // If no request leaves, the wait ends when the chunk is settled.
-            left.await.ok();
-            tokio::time::sleep(HEAD_START).await;
-            Ok(preparer.read_ahead(&expected).await)
-        };
-        let (survey, prepared) = try_join(
-            self.send(progress, prepared, leaving, preparer.composer),
-            reading,
-        )
-        .await?;
-        Ok(Some(Ahead { survey, prepared }))
-    }
-
-    /// Sends a chunk and checkpoints as much of it as was settled. The same round trip surveys the next task's work.
-    async fn send(
-        &mut self,
-        mut progress: Progress,
-        Prepared {
-            plan,
-            all,
-            chunk,
-            draft,
-        }: Prepared,
-        leaving: oneshot::Sender<()>,
-        next: Composer<'a>,
-    ) -> Result<Option<Survey>, Fault> {
-        let Sender {
-            push,
-            invocation,
-            composer,
-            ..
-        } = self.sender;
-        (self.sender.all, self.sender.composer.temporary) =
-            (all, plan.temporary(composer.task.id()));
-        let started = invocation.now();
-        let outcome = match (&chunk.records[..], progress.lane_of(plan.replay).stall) {
-            ([only], Some(stall)) if stall.is_only(only.position) => {
-                self.retry_stalled(only, draft, stall, leaving).await
+            Action::SendChunk(plan, committed) => {
+                let chunk = self.chunk_for(plan, committed, ahead.chunk).await?;
+                read = self.send_and_read_ahead(progress, chunk, next).await?;
             }
-            (records, _) => self.sender.settle(records, draft, Some(leaving)).await,
-        };
-        let settled = outcome
-            .as_ref()
-            .map_or_else(|stopped| stopped.settled, |()| chunk.records.len());
-        let mut progress = progress.after(&plan, &chunk, settled, self.sender.unanswered.is_some());
-        let lane = progress.lane_of(plan.replay);
-        lane.stall = self.stall_after(*lane, &chunk.records, &outcome, invocation.since(started));
-        progress.witness.clone_from(&self.sender.witness);
-
-        // The next request waits for the checkpoint, which is how a reset or a pause stops it.
-        let noted = journal::enter(invocation, &*push.store.table, self.sender.unwritten.take());
-        let (saved, (), survey) = join3(
-            self.lease.checkpoint(progress),
-            noted,
-            Survey::of(push, next.task),
-        )
-        .await;
-        saved?;
-        self.count(&chunk.records[..settled]);
-        outcome
-            .map(|()| survey.ok())
-            .map_err(|stopped| stopped.fault)
-    }
-
-    pub fn count(&mut self, settled: &[Cached]) {
-        let dropped = std::mem::take(&mut self.sender.dropped);
-        self.sender.session.dropped += settled
-            .iter()
-            .filter(|record| dropped.contains(&record.position))
-            .count();
-        self.sender.session.settled += settled.len();
+        }
+        Ok(Step::Worked(Box::new(read)))
     }
 
     /// Begins or ends a series of removals when the transform has changed, before anything is sent with it.
-    async fn keep_removals_in_step(&mut self) -> Result<(), Fault> {
-        let removes = self.sender.composer.removes();
-        if removes != self.lease.state().removals.is_some() {
-            let progress = Progress {
-                removals: removes.then(random_id),
-                ..self.lease.state().clone()
-            };
-            self.lease.checkpoint(progress).await?;
+    async fn update_removal_series(&mut self) -> Result<(), Fault> {
+        let removes = self.sender.task.composer.removes();
+        if removes == self.lease.state().removals.is_some() {
+            return Ok(());
         }
-        self.sender.removals = self.lease.state().removals;
-        Ok(())
+        let progress = TaskProgress {
+            removals: removes.then(random_id),
+            ..self.lease.state().clone()
+        };
+        self.lease.checkpoint(progress).await
     }
 
-    fn stall_after(
+    /// Also begins the replays that there is room for in `progress`, and takes out one that is finished.
+    async fn choose_action(
         &self,
-        lane: Lane,
-        chunk: &[Cached],
-        outcome: &Result<(), Stopped>,
-        took: Duration,
-    ) -> Option<Stall> {
-        let Sender {
-            push, invocation, ..
-        } = self.sender;
-        match (&self.sender.unanswered, outcome, chunk) {
-            (Some(lost), ..) if lost.witness => lane.stall,
-            (Some(lost), ..) => Some(Stall::new(
-                lane.stall,
-                lost.span,
-                lost.records,
-                lost.waited,
-                invocation.now(),
-            )),
-            // Splitting this chunk may take longer than any invocation has.
-            (None, Err(Stopped { settled: 0, fault }), [first, .., last])
-                if fault.kind == FaultKind::OutOfTime =>
+        progress: &mut TaskProgress,
+        pending: PendingWork,
+    ) -> Result<Action, Fault> {
+        let Composer { push, task, .. } = self.sender.task.composer;
+        let mut committed = pending.committed;
+        if pending
+            .replays
+            .iter()
+            .any(|request| progress.has_room_for(request))
+        {
+            committed = push.store.committed(task.source).await?;
+            progress.begin_replays(pending.replays, committed.extent.watermark);
+        }
+        if let Some(served) = progress.take_finished() {
+            return Ok(Action::FinishReplay(served));
+        }
+        let chunk_size = self.sender.batcher.size();
+        let plan = progress.plan(committed.extent, chunk_size);
+        if pending.has_retries && (plan.is_none() || progress.retries_are_due()) {
+            let limit = RETRIES_PER_CHUNK.min(chunk_size);
+            let requests = retries::pending(&*push.store.table, task.id(), limit).await?;
+            if !requests.is_empty() {
+                return Ok(Action::SendRetries(requests, committed));
+            }
+        }
+        Ok(plan.map_or(Action::Nothing, |plan| Action::SendChunk(plan, committed)))
+    }
+
+    async fn finish_replay(
+        &mut self,
+        progress: TaskProgress,
+        served: &replay::Request,
+    ) -> Result<(), Fault> {
+        let Composer { push, task, .. } = self.sender.task.composer;
+        self.sender.task.invocation.proceed()?;
+        replay::finish(push.store.table.clone(), task.id(), served).await?;
+        self.lease.checkpoint(progress).await
+    }
+
+    /// The chunk that was read ahead, if it is the one planned and no request has left since. Otherwise it is read now.
+    async fn chunk_for(
+        &self,
+        plan: ChunkPlan,
+        committed: Selection<'static>,
+        read_ahead: Option<PreparedChunk>,
+    ) -> Result<PreparedChunk, Fault> {
+        let task = self.sender.task;
+        task.composer
+            .push
+            .require_time_for_request(task.invocation)?;
+        match read_ahead {
+            Some(chunk)
+                if chunk.plan == plan && chunk.draft.read_at == task.client.request_count() =>
             {
-                let span = (
-                    first.position.min(last.position),
-                    first.position.max(last.position),
-                );
-                Some(Stall::new(
-                    lane.stall,
-                    span,
-                    chunk.len(),
-                    push.timeout,
-                    invocation.now(),
-                ))
+                Ok(chunk)
             }
-            _ => {
-                let settled = outcome
-                    .as_ref()
-                    .map_or_else(|stopped| stopped.settled, |()| chunk.len());
-                lane.stall?
-                    .eased(lane.pointers, settled, took, push.chunk_size)
-            }
+            _ => task.prepare(plan, committed).await,
         }
     }
 
-    /// Sends a record that has gone unanswered on its own. If FOLIO answers for another and then hangs on this one
-    /// again, it is parked.
-    async fn retry_stalled(
+    async fn send_and_read_ahead(
         &mut self,
-        record: &Cached,
-        draft: Draft,
-        stall: Stall,
-        leaving: oneshot::Sender<()>,
-    ) -> Result<(), Stopped> {
-        let Sender {
-            push, invocation, ..
-        } = self.sender;
-        let stop = |fault| Stopped { settled: 0, fault };
-        self.sender.suspect = Some(record.position);
-        let witnessed = self
-            .sender
-            .send_witness()
-            .await
-            .transpose()
-            .map_err(stop)?
-            .is_some();
-        match self
-            .sender
-            .settle(std::slice::from_ref(record), draft, Some(leaving))
-            .await
-        {
-            Err(Stopped { fault, .. })
-                if fault.kind == FaultKind::NoAnswer
-                    && self
-                        .sender
-                        .unanswered
-                        .as_ref()
-                        .is_some_and(|lost| !lost.witness)
-                    && (witnessed || invocation.since(stall.since) >= PATIENCE) =>
-            {
-                push.parking
-                    .park(
-                        invocation,
-                        self.sender.parcel(record).map_err(stop)?,
-                        &fault,
-                    )
-                    .await
-                    .map_err(stop)?;
-                Err(Stopped { settled: 1, fault })
+        progress: TaskProgress,
+        prepared: PreparedChunk,
+        next: Option<&Self>,
+    ) -> Result<ReadAhead, Fault> {
+        let expected = match next {
+            Some(next) => next.lease.state().clone(),
+            None => {
+                let PreparedChunk { plan, chunk, .. } = &prepared;
+                progress.clone().after(plan, chunk, chunk.records.len())
             }
-            other => other,
+        };
+        let next = &next.unwrap_or(self).sender;
+        let next_task = next.task;
+        let next_size = next.batcher.size();
+        let (on_last_request, last_request_left) = oneshot::channel();
+        let reading = async {
+            // If nobody tells us, the wait ends when the chunk is settled.
+            last_request_left.await.ok();
+            tokio::time::sleep(HEAD_START).await;
+            Ok(next_task.read_ahead(&expected, next_size).await)
+        };
+        let sending = self.send_chunk(progress, prepared, on_last_request, next_task);
+        let (pending, chunk) = try_join(sending, reading).await?;
+        Ok(ReadAhead { pending, chunk })
+    }
+
+    /// Sends a chunk and checkpoints as much of it as was settled. The same round trip reads the next task's work.
+    async fn send_chunk(
+        &mut self,
+        progress: TaskProgress,
+        PreparedChunk { plan, chunk, draft }: PreparedChunk,
+        on_last_request: oneshot::Sender<()>,
+        next_task: TaskContext<'_>,
+    ) -> Result<Option<PendingWork>, Fault> {
+        let outcome = self
+            .sender
+            .deliver(&chunk.records, draft, Some(on_last_request))
+            .await;
+        let settled = settled(&chunk.records, &outcome);
+        let Sender {
+            task,
+            batcher,
+            state,
+        } = &mut self.sender;
+        let progress = TaskProgress {
+            canary: state.canary.clone(),
+            ..progress.after(&plan, &chunk, settled.len())
+        };
+        // The next request waits for the checkpoint, which is how a reset or a pause stops it.
+        let (checkpointed, (), (), pending) = join4(
+            self.lease.checkpoint(progress),
+            batcher.save(&outcome),
+            journal::write(
+                task.invocation,
+                &*task.composer.push.store.table,
+                state.log.take_row(),
+            ),
+            next_task.pending_work(),
+        )
+        .await;
+        checkpointed?;
+        state.log.count_settled(settled);
+        outcome.map_err(|stopped| stopped.fault)?;
+        Ok(pending.ok())
+    }
+
+    /// Delivers some of the retries, or parks them again.
+    async fn send_retries(
+        &mut self,
+        requests: Vec<RetryRequest>,
+        committed: Selection<'static>,
+    ) -> Result<(), Fault> {
+        let task = self.sender.task;
+        let push = task.composer.push;
+        push.require_time_for_request(task.invocation)?;
+        // Counted first, so that retries that keep failing do not hold up the task.
+        let mut progress = self.lease.state().clone();
+        progress.count_chunk();
+        self.lease.checkpoint(progress).await?;
+
+        let records = self.records_to_retry(&requests).await?;
+        let context = ChunkContext {
+            committed,
+            temporary: None,
+            removals: self.lease.state().removals,
+        };
+        let draft = task.draft(&records, Scope::default(), context).await?;
+        let outcome = self.sender.deliver(&records, draft, None).await;
+        let settled = settled(&records, &outcome);
+        let unsettled = &records[settled.len()..];
+        let is_served =
+            |request: &RetryRequest| unsettled.iter().all(|record| record.uuid != request.uuid);
+        let served = requests.into_iter().filter(is_served);
+        let deletes = Vec::from_iter(served.map(|request| Write::Delete(request.key)));
+        let (deleted, ()) = join(
+            push.store.table.write_many(deletes),
+            self.sender.batcher.save(&outcome),
+        )
+        .await;
+        deleted?;
+        self.sender.state.log.count_settled(settled);
+        outcome.map_err(|stopped| stopped.fault)
+    }
+
+    /// The records as they are cached now, oldest first. One that is no longer cached is parked again.
+    async fn records_to_retry(&self, requests: &[RetryRequest]) -> Result<Vec<Cached>, Fault> {
+        let Composer { push, task, .. } = self.sender.task.composer;
+        let uuids = BTreeSet::from_iter(requests.iter().map(|request| request.uuid.as_str()));
+        let cached = push
+            .store
+            .cache
+            .get_many(task.source, Vec::from_iter(uuids.clone()))
+            .await?;
+        for uuid in uuids {
+            if !cached.contains_key(uuid) {
+                let request = ParkRequest {
+                    stage: stage(task.id()),
+                    id: uuid.into(),
+                    payload: Default::default(),
+                };
+                let why = Fault::bad_input("the record left the cache before its retry");
+                push.parking
+                    .park(self.sender.task.invocation, request, &why)
+                    .await?;
+            }
         }
+        let mut records = Vec::from_iter(cached.into_values());
+        records.sort_by_key(|record| record.position);
+        Ok(records)
+    }
+}
+
+/// The records, from the start, that are delivered or parked.
+fn settled<'a>(records: &'a [Cached], outcome: &Result<(), Stopped>) -> &'a [Cached] {
+    match outcome {
+        Ok(()) => records,
+        Err(stopped) => &records[..stopped.settled],
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 use jiff::Timestamp;
 use serde_json::json;
+use shelfstream_harness::fixtures::pushkb::{NORTH, PASSWORD, yaml_for};
 use shelfstream_pushkb::config::{Registry, bootstrap};
 use shelfstream_standins::Clock;
 use shelfstream_standins::folio::{Folio, Login};
@@ -15,7 +16,6 @@ use super::Pass;
 use crate::remote::LATENCY;
 use crate::stack::Stack;
 
-const TENANT: &str = "north";
 const CHUNK: usize = 1_000;
 const CHUNK_TIME: Duration = Duration::from_millis(200);
 /// One record in this many is a package.
@@ -40,7 +40,8 @@ pub fn configure(stack: &mut Stack, url: &str) {
 }
 
 pub async fn pass(mut stack: Stack, records: usize) -> Result<Pass> {
-    let (gokb, folio) = (Gokb::new(Clock::system()), Folio::new(Clock::system()));
+    let gokb = Gokb::new(Clock::system());
+    let folio = Folio::new(Clock::system());
     let packages = (records / PACKAGE_SHARE) as u64;
     let titles = records as u64 - packages;
     let start = Timestamp::now() - Duration::from_secs(records as u64 + 3_600);
@@ -51,8 +52,8 @@ pub async fn pass(mut stack: Stack, records: usize) -> Result<Pass> {
             tipp(n, n % packages, start + Duration::from_secs(n)),
         )
     });
-    folio.add_tenant(TENANT, Login::Okapi, "pusher", "password");
-    folio.sync_new_packages(TENANT, true);
+    folio.add_tenant(NORTH, Login::Okapi, "pusher", PASSWORD);
+    folio.sync_new_packages(NORTH, true);
     let source = stack.remote(gokb.router(), |_| LATENCY)?;
     let destination = stack.remote(folio.router(), |path| {
         if path.starts_with("/erm/pushKB/") {
@@ -62,10 +63,9 @@ pub async fn pass(mut stack: Stack, records: usize) -> Result<Pass> {
         }
     })?;
     configure(&mut stack, &destination.url(""));
-    let file = bootstrap::parse(
-        &bootstrap_file(&source.url(""), &destination.url("")),
-        &|_| None,
-    );
+    let tenants = [(NORTH, Login::Okapi)];
+    let yaml = yaml_for(&source.url(""), &destination.url(""), &tenants);
+    let file = bootstrap::parse(&yaml, &|_| None);
     let (settings, aws) = stack.backends().await;
     Registry::new(&settings, &aws)?
         .apply(&file.map_err(|error| anyhow!("{error}"))?.objects)
@@ -76,7 +76,7 @@ pub async fn pass(mut stack: Stack, records: usize) -> Result<Pass> {
     let mut push = stack.start("pushkb-push").await?;
     push.invoke(json!({})).await?;
 
-    let received = folio.chunks(TENANT);
+    let received = folio.chunks(NORTH);
     ensure!(
         received
             .iter()
@@ -98,33 +98,11 @@ pub async fn pass(mut stack: Stack, records: usize) -> Result<Pass> {
         .chain((0..titles).map(tipp_uuid))
         .collect();
     ensure!(
-        sent == wanted && folio.title_count(TENANT) as u64 == titles,
+        sent == wanted && folio.title_count(NORTH) as u64 == titles,
         "FOLIO lacks some of GOKb's records"
     );
     Ok(Pass {
         overrun: destination.overrun(),
         ..stack.finish(vec![ingest.usage()?, push.usage()?])?
     })
-}
-
-fn bootstrap_file(gokb: &str, folio: &str) -> String {
-    format!(
-        "sources:
-  gokbs:
-    - {{name: KB, url: '{gokb}'}}
-  gokbsources:
-    - {{name: KB_PKG, gokb: KB, type: PACKAGE}}
-    - {{name: KB_TIPP, gokb: KB, type: TIPP}}
-destinations:
-  foliotenants:
-    - {{name: LIB, tenant: {TENANT}, baseurl: '{folio}', authtype: OKAPI, user: pusher, password: password}}
-  foliodestinations:
-    - {{name: LIB_PKG, foliotenant: LIB, destinationtype: PACKAGE}}
-    - {{name: LIB_PCI, foliotenant: LIB, destinationtype: PCI}}
-pushables:
-  pushtasks:
-    - {{source: KB_PKG, destination: LIB_PKG}}
-    - {{source: KB_TIPP, destination: LIB_PCI}}
-"
-    )
 }

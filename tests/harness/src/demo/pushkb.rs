@@ -163,9 +163,11 @@ async fn push(stack: &Stack) -> Result<bool> {
 /// A new package starts paused in one tenant, which discards its titles until it is switched on.
 async fn call_back(stack: &Stack, remotes: &Remotes, narrator: Narrator) -> Result<Verdict> {
     let Remotes { gokb, folio, .. } = remotes;
-    let (paused, titles) = (package_uuid(PACKAGES), TITLES..TITLES + PAUSED_TITLES);
+    let paused = package_uuid(PACKAGES);
+    let titles = TITLES..TITLES + PAUSED_TITLES;
     folio.sync_new_packages("north", false);
-    let (before, chunks_before) = (folio.title_count("north"), folio.chunks("north").len());
+    let before = folio.title_count("north");
+    let chunks_before = folio.chunks("north").len();
     gokb.put(Kind::Package, package(PACKAGES, Timestamp::now()));
     titles
         .clone()

@@ -142,10 +142,8 @@ async fn a_password_goes_to_the_vault_and_never_comes_back() {
     let fixture = Fixture::with(&[], &[]).await;
     let destination = json!({"name": "D", "destinationType": "PCI", "folioTenant": tenant("diku", "http://folio")});
     let created = fixture.expect(201, "POST", DESTINATIONS, destination).await;
-    let (path, secret) = (
-        at(TENANTS, &created["folioTenant"]),
-        at("tenant", &created["folioTenant"]),
-    );
+    let path = at(TENANTS, &created["folioTenant"]);
+    let secret = at("tenant", &created["folioTenant"]);
     let shown = json!([
         created,
         fixture.get(TENANTS).await,

@@ -138,7 +138,8 @@ async fn records_are_counted_by_source_and_package() {
     fixture.add_packages(0..2);
     fixture.add_titles(0..7);
     fixture.add_full_titles(7..10, 1);
-    let (source, package) = (fixture.source(Titles).await, package_uuid(1));
+    let source = fixture.source(Titles).await;
+    let package = package_uuid(1);
     for _ in 0..2 {
         fixture.ingest.tick().await.unwrap();
         for (query, count) in [

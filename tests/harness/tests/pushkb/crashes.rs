@@ -9,7 +9,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::fixture::{Fixture, MINUTE, NORTH};
 
-/// Runs `function` once for each call that it makes and each thing that can happen to it. `check` gets the rig after
+/// Runs `function` once for each call that it makes and each thing that can happen to it. `check` gets the fixture after
 /// the leases have run out.
 pub async fn at_every_call(
     prepare: impl AsyncFn() -> Fixture,
@@ -34,7 +34,8 @@ pub async fn at_every_call(
         };
         for &mishap in mishaps {
             println!("{mishap:?} at call {number}, {call:?}");
-            let (fixture, mut numbers) = (prepare().await, 0..);
+            let fixture = prepare().await;
+            let mut numbers = 0..;
             fixture
                 .world
                 .aws

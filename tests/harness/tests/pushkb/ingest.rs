@@ -417,3 +417,119 @@ async fn a_lost_scroll_is_not_taken_up_past_a_record_that_was_indexed_late() {
     }
     fixture.assert_cached().await;
 }
+
+fn page_size(request: &Seen) -> usize {
+    request.param("scrollSize").unwrap().parse().unwrap()
+}
+
+/// The page size of each scroll of titles that was opened since the last call, without canaries and counts.
+fn take_scroll_sizes(fixture: &Fixture) -> Vec<usize> {
+    let mut requests = fixture.gokb.wire().requests();
+    fixture.gokb.wire().clear_log();
+    requests.retain(|seen| !is_later_page(seen) && seen.param("component_type") != Some("Package"));
+    requests
+        .iter()
+        .map(page_size)
+        .filter(|size| *size > 1)
+        .collect()
+}
+
+#[tokio::test(start_paused = true)]
+async fn pages_that_are_too_large_shrink_and_grow_back() {
+    let no_records = Fault::json(200, json!({"result": "ERROR"}));
+    let statuses = [403, 500, 502, 504].map(Fault::status);
+    for fault in statuses.into_iter().chain([Fault::Hang, no_records]) {
+        println!("{fault:?}");
+        let fixture = Fixture::new().await;
+        fixture.add_titles(0..40);
+        fixture
+            .gokb
+            .wire()
+            .intercept(move |request| (page_size(request) > 5).then(|| fault.clone()));
+        fixture.ingest.tick().await.unwrap();
+        fixture.assert_cached().await;
+        take_scroll_sizes(&fixture);
+
+        fixture.gokb.wire().heal();
+        for _ in 0..2 {
+            fixture.ingest.tick().await.unwrap();
+        }
+        assert_eq!(take_scroll_sizes(&fixture), [5, 10]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_later_page_that_is_too_large_shrinks_even_if_gokb_does_not_sort() {
+    let fixture = Fixture::new().await;
+    add_tie(&fixture, 80);
+    fixture.gokb.ignore_sort(true);
+    let mut offset = 0;
+    fixture.gokb.wire().intercept(move |request| {
+        if request.param("component_type") != Some("Package") {
+            offset = if is_later_page(request) {
+                offset + page_size(request)
+            } else {
+                0
+            };
+        }
+        (offset == 60 && page_size(request) > 5).then(|| Fault::status(504))
+    });
+    fixture.ingest.tick().await.unwrap();
+    fixture.assert_cached().await;
+    assert_eq!(take_scroll_sizes(&fixture), [10, 10, 5]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn neither_an_outage_nor_one_lost_page_makes_pages_smaller() {
+    let fixture = Fixture::new().await;
+    fixture.add_titles(0..45);
+    fixture.gokb.wire().intercept(|_| Some(Fault::status(502)));
+    for _ in 0..5 {
+        fixture.ingest.tick().await.unwrap_err();
+    }
+    assert_eq!(
+        fixture.gokb.wire().count("scroll"),
+        2 * (5 + 5),
+        "five tries, then a canary a tick"
+    );
+    fixture.gokb.wire().heal();
+    fixture.gokb.wire().clear_log();
+    at_later_page(&fixture, 2, || Some(Fault::LoseReply));
+    fixture.ingest.tick().await.unwrap();
+    fixture.assert_cached().await;
+    assert_eq!(take_scroll_sizes(&fixture), [10, 10]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_page_that_fails_at_any_size_stops_ingest_loudly_and_loses_nothing() {
+    let fixture = Fixture::tuned(&[("PAGE_SIZE", "32")]).await;
+    add_tie(&fixture, 70);
+    fixture
+        .gokb
+        .wire()
+        .intercept(|request| is_later_page(request).then(|| Fault::status(500)));
+    for _ in 0..5 {
+        let fault = fixture.ingest.tick().await.unwrap_err();
+        assert!(fault.reason.contains("HTTP 500"), "{fault}");
+    }
+    assert_eq!(take_scroll_sizes(&fixture).last(), Some(&2));
+    assert_eq!(fixture.ingested().await.pointer, None);
+    fixture.gokb.wire().heal();
+    fixture.ingest.tick().await.unwrap();
+    fixture.assert_cached().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn gokbs_own_words_stay_out_of_the_reason() {
+    let fixture = Fixture::new().await;
+    let reply = Fault::json(200, json!({"result": "ERROR", "message": "its words"}));
+    fixture.gokb.wire().intercept(move |_| Some(reply.clone()));
+    let reason = fixture.ingest.tick().await.unwrap_err().reason;
+    assert!(reason.contains("GOKb sent no records") && !reason.contains("its words"));
+    let checks = fixture
+        .operations()
+        .doctor(&fixture.world.invocation())
+        .await;
+    let mut problems = checks.into_iter().filter_map(|check| check.problem);
+    assert!(problems.any(|problem| problem.contains("its words")));
+}

@@ -8,6 +8,7 @@ mod configuration;
 mod controls;
 mod cost;
 mod crashes;
+mod failed_chunks;
 mod ingest;
 mod isolation;
 mod operating;

@@ -32,20 +32,16 @@ async fn status(fixture: &Fixture) -> Status {
 }
 
 /// Retries everything that is parked, and gives the failures.
-async fn retry_all(fixture: &Fixture) -> Vec<Fault> {
-    let (parking, mut failures) = (
-        Parking::new("pushkb", &fixture.settings, &fixture.world.aws).unwrap(),
-        Vec::new(),
-    );
-    for slot in parking.rows().try_collect::<Vec<_>>().await.unwrap() {
-        let (payload, invocation, operations) = (
-            parking.payload(&slot).await.unwrap(),
-            fixture.world.invocation(),
-            fixture.operations(),
-        );
+pub async fn retry_all(fixture: &Fixture) -> Vec<Fault> {
+    let parking = Parking::new("pushkb", &fixture.settings, &fixture.world.aws).unwrap();
+    let mut failures = Vec::new();
+    for row in parking.rows().try_collect::<Vec<_>>().await.unwrap() {
+        let payload = parking.payload(&row).await.unwrap();
+        let invocation = fixture.world.invocation();
+        let operations = fixture.operations();
         failures.extend(
             parking
-                .retry(&slot, operations.retry(&invocation, &slot.parked, &payload))
+                .retry(&row, operations.retry(&invocation, &row.parked, &payload))
                 .await
                 .err(),
         );
@@ -69,10 +65,8 @@ async fn status_and_metrics_show_what_remains_and_for_how_long() {
     fixture.push_only(1).await;
     fixture.ask_for(&package_uuid(0)).await;
     tokio::time::sleep(MINUTE * 30).await;
-    let (behind, age) = (
-        status(&fixture).await,
-        fixture.world.invocation().since(ingested).as_secs(),
-    );
+    let behind = status(&fixture).await;
+    let age = fixture.world.invocation().since(ingested).as_secs();
     let task = behind.tasks.iter().find(|task| task.name == TASK).unwrap();
     assert_eq!(
         (task.remaining.to_string(), task.head),
@@ -217,7 +211,11 @@ async fn a_retry_that_still_hangs_folio_is_parked_again() {
     retry_all(&fixture).await;
     let before = fixture.sizes().len();
     fixture.keep_pushing(15).await;
-    assert_eq!(fixture.sizes().len(), before + 1);
+    assert_eq!(
+        fixture.sizes()[before..],
+        [1, 1, 1],
+        "it, a canary, and it again"
+    );
     assert!(fixture.parked().await[&tipp_uuid(3)].contains("no reply"));
 }
 
@@ -319,7 +317,8 @@ async fn a_takeover_sends_what_gokb_changed_since_whether_or_not_it_is_cached_ye
         if cached {
             fixture.ingest.tick().await.unwrap();
         }
-        let (operations, invocation) = (fixture.operations(), fixture.world.invocation());
+        let operations = fixture.operations();
+        let invocation = fixture.world.invocation();
         for place in operations.cursors(&invocation).await.unwrap() {
             operations
                 .set_cursor(&invocation, &place.name, fixture.at(26))

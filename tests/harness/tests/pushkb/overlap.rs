@@ -8,7 +8,7 @@ use shelfstream_standins::folio::Endpoint;
 use shelfstream_standins::gokb::{Kind, package_uuid, tipp_uuid};
 use tokio::time::sleep;
 
-use crate::fixture::{Fixture, MINUTE, NORTH};
+use crate::fixture::{Fixture, NORTH};
 use crate::version_two::loaded;
 
 const BOOKKEEPING: [&str; 5] = [
@@ -32,11 +32,9 @@ async fn calls_between_requests(
     fixture: &Fixture,
     hanging: Option<&'static str>,
 ) -> Vec<Vec<String>> {
-    let (folio, before, gaps) = (
-        fixture.folio.clone(),
-        fixture.sizes().len(),
-        Arc::new(Mutex::new(Vec::new())),
-    );
+    let folio = fixture.folio.clone();
+    let before = fixture.sizes().len();
+    let gaps = Arc::new(Mutex::new(Vec::new()));
     let seen = gaps.clone();
     fixture.world.aws.intercept(move |call| {
         let chunks = &folio.chunks(NORTH)[before..];
@@ -56,7 +54,8 @@ async fn calls_between_requests(
 
 fn assert_only_bookkeeping(gaps: &[Vec<String>]) {
     for gap in gaps {
-        let (mut made, mut expected) = (gap.clone(), BOOKKEEPING);
+        let mut made = gap.clone();
+        let mut expected = BOOKKEEPING;
         made.sort();
         expected.sort_unstable();
         assert_eq!(made, expected);
@@ -124,7 +123,7 @@ async fn a_header_that_was_read_ahead_never_follows_a_newer_one() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_witness_is_never_a_newer_version_of_a_record_in_hand() {
+async fn a_canary_is_never_a_newer_version_of_a_record_in_hand() {
     let fixture = Fixture::new().await;
     fixture.add_packages(0..1);
     fixture.folio.throw_on(NORTH, &package_uuid(0));
@@ -141,16 +140,8 @@ async fn a_witness_is_never_a_newer_version_of_a_record_in_hand() {
         sleep(Duration::from_secs(2)).await;
         fixture.folio.heal(NORTH);
     };
-    tokio::join!(fixture.push.tick(), mend).0.unwrap_err();
-    assert_eq!(
-        fixture.sizes(),
-        [1],
-        "the old version would have followed the new one"
-    );
-    sleep(MINUTE).await;
-    fixture.push.tick().await.unwrap();
-    assert_eq!(
-        fixture.folio.packages(NORTH)[&package_uuid(0)].header["packageName"],
-        "Mended"
-    );
+    tokio::join!(fixture.push.tick(), mend).0.unwrap();
+    let handled = fixture.folio.handled(NORTH);
+    let names = Vec::from_iter(handled.iter().filter_map(|one| one.name.as_deref()));
+    assert_eq!(names, ["Package 0", "Package 0", "Mended"]);
 }

@@ -26,10 +26,8 @@ async fn assert_each_sent_once(fixture: &Fixture, count: usize) {
         (sent.len(), BTreeSet::from_iter(&sent).len()),
         (count, count)
     );
-    let (pointers, watermark) = (
-        fixture.pointers().await,
-        fixture.ingested().await.extent.watermark,
-    );
+    let pointers = fixture.pointers().await;
+    let watermark = fixture.ingested().await.extent.watermark;
     assert_eq!((pointers.foot, pointers.head), (watermark, watermark));
 }
 
@@ -228,10 +226,8 @@ async fn sessions_and_chunks_are_recorded_under_the_ids_that_folio_saw() {
             answered.map(|chunk| (session.id.to_string(), chunk.id.to_string(), chunk.records)),
         );
     }
-    let (task, seen) = (
-        fixture.task(NORTH, Titles).await.to_string(),
-        fixture.folio.chunks(NORTH),
-    );
+    let task = fixture.task(NORTH, Titles).await.to_string();
+    let seen = fixture.folio.chunks(NORTH);
     let ids = seen.iter().map(|chunk| {
         (
             chunk.session_id.clone().unwrap(),

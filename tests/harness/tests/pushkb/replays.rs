@@ -45,7 +45,8 @@ async fn b03_a_package_that_is_switched_on_gets_its_titles_under_the_parents_id(
     // The first is served from the feed, and the second from the index.
     for wait in [MINUTE, MINUTE * 60] {
         let fixture = paused(50).await;
-        let (before, pointers) = (fixture.sizes().len(), fixture.pointers().await);
+        let before = fixture.sizes().len();
+        let pointers = fixture.pointers().await;
         sleep(wait).await;
         assert_eq!(switch_on(&fixture, 1).await, 200);
         fixture.push.tick().await.unwrap();
@@ -149,7 +150,8 @@ async fn w12_a_pending_duplicate_gets_409_although_the_parent_has_moved() {
 
 #[tokio::test(start_paused = true)]
 async fn of_simultaneous_duplicates_one_is_accepted() {
-    let (fixture, package) = (paused(2).await, package_uuid(0));
+    let fixture = paused(2).await;
+    let package = package_uuid(0);
     let answers = join_all((0..5).map(|_| fixture.ask_for(&package))).await;
     let mut statuses: Vec<u16> = answers.iter().map(|answer| answer.status).collect();
     statuses.sort_unstable();

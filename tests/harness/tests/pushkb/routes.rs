@@ -101,10 +101,8 @@ async fn every_route_is_closed_to_a_missing_wrong_or_expired_bearer_unless_it_is
 #[tokio::test(start_paused = true)]
 async fn a_bad_body_gets_a_4xx_that_names_the_cause_and_stores_nothing() {
     let fixture = Fixture::new().await;
-    let (before, bearer) = (
-        fixture.world.aws.rows("pushkb"),
-        format!("Bearer {API_TOKEN}"),
-    );
+    let before = fixture.world.aws.rows("pushkb");
+    let bearer = format!("Bearer {API_TOKEN}");
     let bodies = [
         ("{\"name\":".to_owned(), 400, "not the expected JSON"),
         ("7".into(), 400, "invalid type"),

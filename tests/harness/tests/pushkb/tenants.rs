@@ -63,7 +63,8 @@ async fn a_token_is_renewed_before_it_expires() {
 async fn a_token_that_is_revoked_is_replaced() {
     let fixture = Fixture::new().await;
     fixture.add_titles(0..25);
-    let (folio, mut pushes) = (fixture.folio.clone(), 0);
+    let folio = fixture.folio.clone();
+    let mut pushes = 0;
     fixture.folio.wire().intercept(move |request| {
         pushes += usize::from(is_push(request));
         if pushes == 2 && is_push(request) {

@@ -21,7 +21,8 @@ async fn compare(
     repair: bool,
     between: impl AsyncFn(usize, &Option<Value>),
 ) -> Result<Vec<Finding>, Fault> {
-    let (mut place, mut findings) = (None, Vec::new());
+    let mut place = None;
+    let mut findings = Vec::new();
     for call in 0..100 {
         between(call, &place).await;
         let page = fixture
@@ -169,10 +170,8 @@ async fn each_kind_of_damage_is_found_exactly_and_mended() {
 
     let before = fixture.requests(NORTH).len();
     fixture.push.tick().await.unwrap();
-    let (mut sent, mut expected) = (
-        fixture.requests(NORTH)[before..].concat(),
-        titles([3, 11, 12, 13, 14, 20, 21, 34]),
-    );
+    let mut sent = fixture.requests(NORTH)[before..].concat();
+    let mut expected = titles([3, 11, 12, 13, 14, 20, 21, 34]);
     sent.sort();
     expected.sort();
     assert_eq!(sent, expected);
@@ -283,7 +282,8 @@ async fn impossible_pointers_are_reset_and_what_they_hid_is_sent() {
 async fn repair_writes_only_once_ingest_has_let_go() {
     let fixture = loaded(5).await;
     lose(&fixture, 2).await;
-    let (invocation, before) = (fixture.world.invocation(), fixture.ingested().await);
+    let invocation = fixture.world.invocation();
+    let before = fixture.ingested().await;
     let lease = ingest::cursor(fixture.table(), fixture.source(Titles).await)
         .lease(&invocation)
         .await

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 use shelfstream_harness::memory::Mishap;
+use shelfstream_pushkb::config::Kind::Titles;
 use shelfstream_pushkb::config::transform_id;
 use shelfstream_standins::Fault;
 use shelfstream_standins::folio::Login;
@@ -107,7 +108,7 @@ async fn a_removal_is_not_repeated_by_an_edit_a_reset_or_a_replay() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_removal_is_not_repeated_by_isolation_or_as_a_witness() {
+async fn a_removal_is_not_repeated_by_isolation_or_as_a_canary() {
     let fixture = loaded().await;
     fixture.folio.invalid(NORTH, &tipp_uuid(4));
     set_status(&fixture, &[9, 3, 5], "Deleted");
@@ -256,4 +257,21 @@ async fn nothing_is_sent_while_a_note_that_failed_may_still_land() {
             .to_string()
             .contains("busy")
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replay_that_is_read_ahead_does_not_repeat_the_removal_in_flight() {
+    let fixture = loaded().await;
+    set_status(&fixture, &[1], "Deleted");
+    fixture.ingest.tick().await.unwrap();
+    fixture.folio.set_record_time(NORTH, MINUTE / 60);
+    // With two replays, one of them follows the first chunk that holds the removal, whichever lane goes first.
+    let task = fixture.task(NORTH, Titles).await;
+    let everything = json!({"pushTaskId": task});
+    fixture
+        .expect(200, "POST", "/public/temporarypushtask", everything)
+        .await;
+    assert_eq!(fixture.ask_for(&package_uuid(0)).await.status, 200);
+    fixture.push.tick().await.unwrap();
+    assert_removed(&fixture, &[1]);
 }

@@ -61,10 +61,8 @@ pub fn parse_beside(
         pushables,
         ..
     } = file.unwrap_or_default();
-    let (sources, destinations) = (
-        sources.unwrap_or_default(),
-        destinations.unwrap_or_default(),
-    );
+    let sources = sources.unwrap_or_default();
+    let destinations = destinations.unwrap_or_default();
     let mut reader = Reader {
         variable,
         stored,
@@ -244,7 +242,8 @@ impl Reader<'_> {
             {
                 return id;
             }
-            let (line, source_type) = (named.referenced.line(), kind.source_type());
+            let line = named.referenced.line();
+            let source_type = kind.source_type();
             self.found
                 .notes
                 .push(format!("line {line}: {slug:?} is no transform for {source_type}, so the task uses {default}"));
@@ -363,7 +362,8 @@ impl Reader<'_> {
     }
 
     fn expanded(&self, text: &Text) -> Result<String, Mistake> {
-        let (mut done, mut rest) = (String::new(), text.value.as_str());
+        let mut done = String::new();
+        let mut rest = text.value.as_str();
         while let Some((before, (inside, after))) = rest
             .split_once("${")
             .and_then(|(before, open)| Some((before, open.split_once('}')?)))

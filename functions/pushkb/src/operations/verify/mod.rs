@@ -33,13 +33,19 @@ struct Place {
 #[serde(rename_all = "camelCase")]
 enum Stage {
     Records(Box<Reading>),
-    Orphans { survey: Survey, above: Position },
-    Task { above: Option<Position> },
+    Orphans {
+        #[serde(rename = "survey")]
+        check: SourceCheck,
+        above: Position,
+    },
+    Task {
+        above: Option<Position>,
+    },
 }
 
 /// What the two stages of a source share.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-struct Survey {
+struct SourceCheck {
     /// Names the marks on the records that GOKb has.
     id: Uuid,
     /// The watermark at the start. What is above it has come from GOKb since.
@@ -74,7 +80,7 @@ async fn first_place(operator: &Operator, subject: Subject<'_>) -> Result<Place,
         Subject::Task(_) => Stage::Task { above: None },
         Subject::Source(source) => {
             let through = operator.store.ingested(source.id()).await?.extent.watermark;
-            Stage::Records(Box::new(Reading::new(Survey {
+            Stage::Records(Box::new(Reading::new(SourceCheck {
                 id: random_id(),
                 through,
                 mended: false,
@@ -119,8 +125,8 @@ pub(super) async fn page(
         (Subject::Source(source), Stage::Records(reading)) => {
             Some(comparison.records(source, *reading).await?)
         }
-        (Subject::Source(source), Stage::Orphans { survey, above }) => {
-            comparison.orphans(source, survey, above).await?
+        (Subject::Source(source), Stage::Orphans { check, above }) => {
+            comparison.orphans(source, check, above).await?
         }
         (Subject::Task(task), Stage::Task { above }) => comparison.task(task, above).await?,
         _ => return Err(lost()),

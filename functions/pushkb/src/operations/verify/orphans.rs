@@ -4,10 +4,10 @@ use futures::{StreamExt, TryStreamExt};
 use shelfstream_delivery::Fault;
 use shelfstream_delivery::operations::Mismatch;
 
-use super::{Comparison, Stage, Survey};
+use super::{Comparison, SourceCheck, Stage};
 use crate::cache::Selection;
 use crate::config::Source;
-use crate::ingest::gokb::{self, Scroller};
+use crate::ingest::gokb::{self, Lookup, Scroller};
 use crate::position::{Position, Stretch};
 
 const MAX_LOOK_UPS: usize = 20;
@@ -16,17 +16,17 @@ impl Comparison<'_> {
     pub(super) async fn orphans(
         &mut self,
         source: &Source,
-        mut survey: Survey,
+        mut check: SourceCheck,
         mut above: Position,
     ) -> Result<Option<Stage>, Fault> {
-        let (operator, invocation, id) = (self.operator, self.invocation, source.id());
-        let (cache, extent) = (
-            &operator.store.cache,
-            operator.store.ingested(id).await?.extent,
-        );
+        let operator = self.operator;
+        let invocation = self.invocation;
+        let id = source.id();
+        let cache = &operator.store.cache;
+        let extent = operator.store.ingested(id).await?.extent;
         let stretch = Stretch {
             above,
-            through: survey.through,
+            through: check.through,
             descending: false,
         };
         let entries = cache.entries(
@@ -43,7 +43,7 @@ impl Comparison<'_> {
             .try_collect()
             .await?;
         let (Some(&(low, _)), Some(&(high, _))) = (entries.first(), entries.last()) else {
-            if survey.mended {
+            if check.mended {
                 operator
                     .write(invocation, id, |extent| {
                         cache.recount(invocation, id, extent)
@@ -52,22 +52,21 @@ impl Comparison<'_> {
             }
             return Ok(None);
         };
-        let marks = cache.marks(survey.id, low, high).await?;
+        let marks = cache.marks(check.id, low, high).await?;
         entries.retain(|(position, _)| !marks.contains(position));
         above = entries
             .get(MAX_LOOK_UPS)
             .map_or(high, |(next, _)| Position(next.0 - 1));
         entries.truncate(MAX_LOOK_UPS);
 
-        let (scroller, live) = (
-            operator.reader.of(self.config, source)?,
-            cache.live(id, &entries).await?,
-        );
-        let (mut orphans, mut void) = (Vec::new(), Vec::new());
+        let scroller = operator.reader.of(self.config, source)?;
+        let live = cache.live(id, &entries).await?;
+        let mut orphans = Vec::new();
+        let mut void = Vec::new();
         for entry in entries {
             if !live.contains(&entry.0) {
                 void.push(entry);
-            } else if scroller.find(invocation, &entry.1).await?.is_none() {
+            } else if let Lookup::Absent = scroller.find(invocation, &entry.1).await? {
                 orphans.push(entry);
             }
         }
@@ -85,15 +84,16 @@ impl Comparison<'_> {
             orphans.retain(|_| credible);
         }
         if self.repair && orphans.len() + void.len() > 0 {
-            let (orphans, void) = (&orphans, &void);
+            let orphans = &orphans;
+            let void = &void;
             operator
                 .write(invocation, id, |extent| async move {
                     cache.evict(id, orphans, void).await.map(|()| extent)
                 })
                 .await?;
-            survey.mended = true;
+            check.mended = true;
         }
-        Ok(Some(Stage::Orphans { survey, above }))
+        Ok(Some(Stage::Orphans { check, above }))
     }
 
     /// How many records GOKb has, once it has shown that it can find one by its uuid.
@@ -106,7 +106,9 @@ impl Comparison<'_> {
         match read
             .and_then(|read| read.map_or_else(|unusable| unusable.uuid, |record| Some(record.uuid)))
         {
-            Some(uuid) if scroller.find(self.invocation, &uuid).await?.is_some() => {
+            Some(uuid)
+                if !matches!(scroller.find(self.invocation, &uuid).await?, Lookup::Absent) =>
+            {
                 Ok(sample.total)
             }
             _ => Err(Fault::outage(format_args!(

@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 use shelfstream_delivery::Fault;
 use shelfstream_delivery::operations::Mismatch;
 
-use super::{Comparison, OVERDUE, Stage, Survey};
+use super::{Comparison, OVERDUE, SourceCheck, Stage};
 use crate::cache::{Flaw, Incoming, Inspected};
 use crate::config::Source;
-use crate::ingest::gokb::{self, Page, Scroller};
+use crate::ingest::gokb::{self, Lookup, Page, Scroller};
 use crate::ingest::{Pass, Scroll};
 use crate::position::Position;
 
@@ -26,7 +26,8 @@ const SKEW: Duration = Duration::from_secs(300);
 /// The way through GOKb's records.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Reading {
-    survey: Survey,
+    #[serde(rename = "survey")]
+    check: SourceCheck,
     pass: Pass,
     /// When the scroll was opened, by our clock.
     opened: Timestamp,
@@ -36,9 +37,9 @@ pub(super) struct Reading {
 }
 
 impl Reading {
-    pub fn new(survey: Survey) -> Self {
+    pub fn new(check: SourceCheck) -> Self {
         Self {
-            survey,
+            check,
             pass: Pass::default(),
             opened: Timestamp::UNIX_EPOCH,
             restarts: 0,
@@ -69,9 +70,14 @@ impl Comparison<'_> {
         source: &Source,
         mut reading: Reading,
     ) -> Result<Stage, Fault> {
-        let (operator, invocation, id) = (self.operator, self.invocation, source.id());
-        let scroller = operator.reader.of(self.config, source)?;
-        let page = self.turn(&scroller, &mut reading).await?;
+        let operator = self.operator;
+        let invocation = self.invocation;
+        let id = source.id();
+        let mut scroller = operator.reader.of(self.config, source)?;
+        // Pages that are too large for ingest are too large here.
+        let learnt = operator.store.ingested(id).await?.page_size;
+        scroller.page_size = learnt.get(scroller.page_size);
+        let page = self.next_page(&scroller, &mut reading).await?;
         let mut records = BTreeMap::new();
         for raw in &page.records {
             // What cannot be cached is parked by ingest, and so accounted for.
@@ -95,9 +101,10 @@ impl Comparison<'_> {
         operator
             .store
             .cache
-            .mark(invocation, reading.survey.id, positions)
+            .mark(invocation, reading.check.id, positions)
             .await?;
-        let (mut damaged, mut seen_as) = (Vec::<Incoming>::new(), Vec::<Inspected>::new());
+        let mut damaged = Vec::<Incoming>::new();
+        let mut seen_as = Vec::<Inspected>::new();
         for (mut record, mut seen) in records.into_iter().zip(inspected) {
             if seen.flaw.is_none() {
                 continue;
@@ -107,7 +114,7 @@ impl Comparison<'_> {
                 .position
                 .is_some_and(|position| position >= Position::at(reading.opened - SKEW))
             {
-                let Some(Ok(current)) = scroller.find(invocation, &record.uuid).await? else {
+                let Lookup::Found(current) = scroller.find(invocation, &record.uuid).await? else {
                     continue;
                 };
                 record = current;
@@ -149,12 +156,12 @@ impl Comparison<'_> {
                         .mend(invocation, id, extent, &damaged, &seen_as)
                 })
                 .await?;
-            reading.survey.mended = true;
+            reading.check.mended = true;
         }
 
         if reading.pass.tally.read >= page.total {
             return Ok(Stage::Orphans {
-                survey: reading.survey,
+                check: reading.check,
                 above: Position::default(),
             });
         }
@@ -169,7 +176,7 @@ impl Comparison<'_> {
     }
 
     /// The next page. A call that failed after reading one has skipped it; the scroll then ends early, and is read again.
-    async fn turn(&self, scroller: &Scroller, reading: &mut Reading) -> Result<Page, Fault> {
+    async fn next_page(&self, scroller: &Scroller, reading: &mut Reading) -> Result<Page, Fault> {
         if let Some(scroll) = reading.pass.scroll.take() {
             match scroller
                 .advance(self.invocation, &mut reading.pass, &scroll)

@@ -20,9 +20,12 @@ impl Comparison<'_> {
         task: &Task,
         above: Option<Position>,
     ) -> Result<Option<Stage>, Fault> {
-        let (operator, invocation, name) = (self.operator, self.invocation, self.name);
+        let operator = self.operator;
+        let invocation = self.invocation;
+        let name = self.name;
         let backlog = Backlog::of(&operator.store.table, task).await?;
-        let (lane, watermark) = (backlog.stored.state.lane, backlog.all.extent.watermark);
+        let lane = backlog.stored.state.lane;
+        let watermark = backlog.all.extent.watermark;
         if !lane
             .pointers
             .are_possible(watermark.max(Position::at(invocation.now() + SKEW)))

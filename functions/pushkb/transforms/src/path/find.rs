@@ -128,10 +128,8 @@ impl Condition {
                 right,
                 expected,
             } => {
-                let (left, right) = (
-                    left.value(candidate, scope, budget)?,
-                    right.value(candidate, scope, budget)?,
-                );
+                let left = left.value(candidate, scope, budget)?;
+                let right = right.value(candidate, scope, budget)?;
                 Ok(equal(left, right, budget)? == *expected)
             }
             Self::Empty { operand, expected } => {

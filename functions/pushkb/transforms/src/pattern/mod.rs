@@ -106,7 +106,8 @@ impl Substitution {
         }
         let mut out = text::copy("", budget)?;
         let mut groups = self.regex.capture_locations();
-        let (mut copied, mut from) = (0, 0);
+        let mut copied = 0;
+        let mut from = 0;
         while from <= subject.len() {
             budget.spend_steps(1 + self.replacement.len())?;
             let started = Instant::now();

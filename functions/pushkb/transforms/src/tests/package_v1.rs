@@ -103,10 +103,8 @@ fn slugs_and_urls_are_empty_lists_when_there_are_none() {
 
 #[test]
 fn identifiers_end_with_those_of_gokb() {
-    let (isil, zdb) = (
-        json!({"namespace": "isil", "value": "X-1"}),
-        json!({"namespace": "zdb", "value": ""}),
-    );
+    let isil = json!({"namespace": "isil", "value": "X-1"});
+    let zdb = json!({"namespace": "zdb", "value": ""});
     let id = json!({"namespace": "gokb_id", "value": "42"});
     let uuid = json!({"namespace": "gokb_uuid", "value": "u"});
     let table = json!([

@@ -8,19 +8,20 @@ use fastrand::Rng;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use shelfstream_harness::fixtures::pushkb::{Fixture, slim_title};
-use shelfstream_standins::Clock;
 use shelfstream_standins::folio::Folio;
 use shelfstream_standins::gokb::{Gokb, Kind, package_uuid, tipp_uuid};
+use shelfstream_standins::{Clock, Fault};
 
-use super::REQUEST_TIMEOUT;
+use super::SLOWEST;
+use super::traffic::Version;
 use crate::injector::FaultInjector;
 use crate::lock;
 
 /// Records are few, so that edits meet.
 const TITLES: u64 = 14;
 pub const PACKAGES: u64 = 4;
-/// How many records can go bad in a run.
-const MAX_SPOILT: usize = 2;
+/// How many records FOLIO can come to refuse in a run, and how many more versions can fail any request that holds them.
+const MAX_BAD: usize = 2;
 
 #[derive(Clone)]
 pub struct Curators {
@@ -37,11 +38,14 @@ pub struct Curators {
 
 pub struct Ledger {
     rng: Rng,
-    may_hang: bool,
     /// Every state of each record, oldest first. Each has a name of its own, which is a package's description too.
     pub versions: BTreeMap<String, Vec<Value>>,
-    /// Records that some stage had reason to park.
-    pub spoilt: BTreeSet<String>,
+    /// The records that have been made bad for FOLIO's module.
+    spoilt: BTreeSet<String>,
+    /// The versions whose own content is invalid.
+    pub invalid: Vec<Value>,
+    /// What a request gets if it holds one of these versions.
+    pub failing: BTreeMap<Version, Fault>,
 }
 
 impl Curators {
@@ -52,23 +56,18 @@ impl Curators {
         clock: Clock,
         tenants: &'static [&'static str],
         overlap_seconds: u64,
-        may_hang: bool,
     ) -> Self {
         let ledger = Ledger {
             rng: injector.rng(),
-            may_hang,
             versions: BTreeMap::new(),
             spoilt: BTreeSet::new(),
+            invalid: Vec::new(),
+            failing: BTreeMap::new(),
         };
-        let (injector, gokb, folio) = (
-            injector.clone(),
-            fixture.gokb.clone(),
-            fixture.folio.clone(),
-        );
         let curators = Self {
-            injector,
-            gokb,
-            folio,
+            injector: injector.clone(),
+            gokb: fixture.gokb.clone(),
+            folio: fixture.folio.clone(),
             clock,
             tenants,
             overlap_seconds,
@@ -88,10 +87,11 @@ impl Curators {
         records.extend((0..rng.u64(1..=TITLES)).map(|n| (Kind::Tipp, n)));
         rng.shuffle(&mut records);
         for (kind, n) in records {
-            self.put(
-                kind,
-                version(kind, n, n % PACKAGES, 0, fixture.at(rng.u64(..6))),
-            );
+            let record = version(kind, n, n % PACKAGES, 0, fixture.at(rng.u64(..6)));
+            if n > 0 {
+                self.maybe_fail_requests_with(&mut rng, &record);
+            }
+            self.put(kind, record);
         }
         match rng.u8(..10) {
             0 => self.gokb.put(
@@ -99,11 +99,9 @@ impl Curators {
                 json!({"name": "No uuid", "lastUpdatedDisplay": fixture.at(3)}),
             ),
             1 => {
-                self.put(
-                    Kind::Tipp,
-                    version(Kind::Tipp, TITLES, 0, 0, Timestamp::constant(-1, 0)),
-                );
-                self.ledger().spoilt.insert(tipp_uuid(TITLES));
+                let undated = version(Kind::Tipp, TITLES, 0, 0, Timestamp::constant(-1, 0));
+                self.ledger().invalid.push(undated.clone());
+                self.put(Kind::Tipp, undated);
             }
             _ => {}
         }
@@ -166,31 +164,52 @@ impl Curators {
             ][rng.usize(..6)]
             .into();
         }
-        if may_spoil && rng.u8(..16) == 0 && self.ledger().spoilt.len() < MAX_SPOILT {
+        if may_spoil && rng.u8(..16) == 0 && self.ledger().spoilt.len() < MAX_BAD {
             self.spoil(&mut rng, kind, &uuid, &mut record);
+        } else if may_spoil {
+            self.maybe_fail_requests_with(&mut rng, &record);
         }
         self.put(kind, record);
+    }
+
+    /// The record's other versions stay good.
+    fn maybe_fail_requests_with(&self, rng: &mut Rng, record: &Value) {
+        if self.ledger().failing.len() >= MAX_BAD {
+            return;
+        }
+        let Some(mut fault) = self.injector.bad_record() else {
+            return;
+        };
+        if rng.u8(..8) == 0 {
+            // FOLIO stores it, but only after we have given up.
+            fault = Fault::Delay(SLOWEST);
+        }
+        let version = Version::of(record);
+        self.injector
+            .note(format_args!("a push with {version:?} gets {fault:?}"));
+        self.ledger().failing.insert(version, fault);
     }
 
     /// FOLIO's reply has no sign of a title that fails while being saved, or of a package that fails validation, and
     /// the manual says so. Those two are left out.
     fn spoil(&self, rng: &mut Rng, kind: Kind, uuid: &str, record: &mut Value) {
         self.ledger().spoilt.insert(uuid.into());
-        let everywhere =
-            |trouble: &dyn Fn(&str)| self.tenants.iter().for_each(|tenant| trouble(tenant));
-        match (kind, rng.u8(..3)) {
-            _ if std::mem::take(&mut self.ledger().may_hang) => {
-                everywhere(&|tenant| {
-                    self.folio
-                        .hang_on(tenant, uuid, REQUEST_TIMEOUT + Duration::from_secs(2))
-                });
+        let (field, text) = match (kind, rng.u8(..3)) {
+            (Kind::Package, 0) => ("name", ""),
+            (Kind::Tipp, 0) => ("url", ""),
+            (Kind::Tipp, 1) => ("publicationType", "Database"),
+            _ => {
+                for tenant in self.tenants {
+                    match kind {
+                        Kind::Package => self.folio.throw_on(tenant, uuid),
+                        Kind::Tipp => self.folio.invalid(tenant, uuid),
+                    }
+                }
+                return;
             }
-            (Kind::Package, 0) => record["name"] = "".into(),
-            (Kind::Package, _) => everywhere(&|tenant| self.folio.throw_on(tenant, uuid)),
-            (Kind::Tipp, 0) => record["url"] = "".into(),
-            (Kind::Tipp, 1) => record["publicationType"] = "Database".into(),
-            (Kind::Tipp, _) => everywhere(&|tenant| self.folio.invalid(tenant, uuid)),
-        }
+        };
+        record[field] = text.into();
+        self.ledger().invalid.push(record.clone());
     }
 
     fn put(&self, kind: Kind, record: Value) {
@@ -215,6 +234,7 @@ fn version(kind: Kind, n: u64, package: u64, number: usize, updated: Timestamp) 
         }
         Kind::Tipp => slim_title(n, package, updated),
     };
-    (record["name"], record["status"]) = (name.into(), "Current".into());
+    record["name"] = name.into();
+    record["status"] = "Current".into();
     record
 }

@@ -1,62 +1,54 @@
 //! Defects of the kind that other senders have. The judge must find each.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use async_trait::async_trait;
+use serde_json::Value;
 use shelfstream_delivery::Fault;
 use shelfstream_delivery::http::{Reply, Request, Transport};
 use shelfstream_delivery::table::{Put, Row, Table};
 use tokio::time::{sleep, timeout};
 
-use crate::defect::{Defect, Plant, Tampered};
+use crate::defect::{Defect, Exchanges, Misreading, Plant, Tampered};
+use crate::lock;
 use crate::pipelines::Pipeline;
 use crate::run::assert_caught;
 use crate::verdict::Breach;
 
-/// A way of sending pushes wrongly.
-#[derive(Clone, Copy)]
-enum Habit {
-    /// Takes any 200 for success.
-    Credulous,
-    /// Sends a request that failed once more, minutes later, as it was.
-    Belated,
-    /// Sends a slow request again without waiting for the first to end.
-    Impatient,
+const SUCCESS: &str = r#"{"pushPkgResult": {"success": true}}"#;
+
+fn is_push(request: &Request) -> bool {
+    request.url.path().starts_with("/erm/")
 }
 
-struct Sending(Habit, Arc<dyn Transport>);
+fn is_200(reply: &Result<Reply, Fault>) -> bool {
+    reply.as_ref().is_ok_and(|reply| reply.status == 200)
+}
 
-impl Defect for Habit {
-    fn transport(&self, sound: Arc<dyn Transport>) -> Arc<dyn Transport> {
-        Arc::new(Sending(*self, sound))
+fn records(request: &Request) -> Vec<Value> {
+    let body: Value = serde_json::from_slice(&request.body).unwrap_or_default();
+    body["records"].as_array().cloned().unwrap_or_default()
+}
+
+/// Takes a reply with one of `statuses` to say that the server is busy, so that the same request is sent again.
+fn as_outage(reply: Result<Reply, Fault>, statuses: &[u16]) -> Result<Reply, Fault> {
+    match reply {
+        Ok(reply) if statuses.contains(&reply.status.as_u16()) => Err(Fault::outage("busy")),
+        other => other,
     }
 }
 
-#[async_trait]
-impl Transport for Sending {
-    async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
-        let Self(habit, sound) = self;
-        if !request.url.path().starts_with("/erm/") {
-            return sound.exchange(request).await;
-        }
-        match habit {
-            Habit::Credulous => {
-                let reply = sound.exchange(request).await?;
-                let success = r#"{"pushPkgResult": {"success": true}}"#.into();
-                Ok(if reply.status == 200 {
-                    Reply {
-                        body: success,
-                        ..reply
-                    }
-                } else {
-                    reply
-                })
-            }
-            Habit::Belated => {
-                let reply = sound.exchange(request).await;
-                if !reply.as_ref().is_ok_and(|reply| reply.status == 200) {
-                    let (sound, request) = (sound.clone(), request.clone());
+/// Sends a push that failed once more, minutes later, as it was.
+struct LateRetry;
+
+impl Defect for LateRetry {
+    fn transport(&self, sound: Arc<dyn Transport>) -> Arc<dyn Transport> {
+        Arc::new(Exchanges(move |request: Request| {
+            let sound = sound.clone();
+            async move {
+                let reply = sound.exchange(&request).await;
+                if is_push(&request) && !is_200(&reply) {
                     tokio::spawn(async move {
                         sleep(Duration::from_secs(200)).await;
                         sound.exchange(&request).await
@@ -64,13 +56,60 @@ impl Transport for Sending {
                 }
                 reply
             }
-            Habit::Impatient => {
-                match timeout(Duration::from_secs(2), sound.exchange(request)).await {
-                    Ok(reply) => reply,
-                    Err(_) => sound.exchange(request).await,
+        }))
+    }
+}
+
+/// Sends a slow push again without waiting for the first to end.
+struct EarlyRetry;
+
+impl Defect for EarlyRetry {
+    fn transport(&self, sound: Arc<dyn Transport>) -> Arc<dyn Transport> {
+        Arc::new(Exchanges(move |request: Request| {
+            let sound = sound.clone();
+            async move {
+                if is_push(&request)
+                    && let Ok(reply) =
+                        timeout(Duration::from_secs(2), sound.exchange(&request)).await
+                {
+                    return reply;
                 }
+                sound.exchange(&request).await
             }
-        }
+        }))
+    }
+}
+
+/// Does not send a canary that FOLIO has had already, and so never learns that its address is down.
+#[derive(Default)]
+struct CachedCanary {
+    accepted: Arc<Mutex<BTreeSet<String>>>,
+}
+
+impl Defect for CachedCanary {
+    fn transport(&self, sound: Arc<dyn Transport>) -> Arc<dyn Transport> {
+        let accepted = self.accepted.clone();
+        Arc::new(Exchanges(move |request: Request| {
+            let sound = sound.clone();
+            let accepted = accepted.clone();
+            async move {
+                let records = Vec::from_iter(records(&request).iter().map(Value::to_string));
+                if let [only] = &records[..]
+                    && lock(&accepted).contains(only)
+                {
+                    return Ok(Reply {
+                        status: 200.try_into().expect("it is a status"),
+                        headers: Default::default(),
+                        body: SUCCESS.into(),
+                    });
+                }
+                let reply = sound.exchange(&request).await?;
+                if String::from_utf8_lossy(&reply.body).contains(r#""success":true"#) {
+                    lock(&accepted).extend(records);
+                }
+                Ok(reply)
+            }
+        }))
     }
 }
 
@@ -106,20 +145,54 @@ fn assert_push_caught(defect: fn() -> Box<dyn Defect>, breach: Breach) {
 
 #[test]
 fn taking_any_200_for_success_is_caught() {
-    assert_push_caught(|| Box::new(Habit::Credulous), Breach::Lost);
+    const DEFECT: Misreading = Misreading(|request, reply| {
+        if !is_push(request) || !is_200(&reply) {
+            return reply;
+        }
+        Ok(Reply {
+            body: SUCCESS.into(),
+            ..reply?
+        })
+    });
+    assert_push_caught(|| Box::new(DEFECT), Breach::Lost);
 }
 
 #[test]
 fn a_chunk_that_is_sent_again_later_is_caught() {
-    assert_push_caught(|| Box::new(Habit::Belated), Breach::Stale);
+    assert_push_caught(|| Box::new(LateRetry), Breach::Stale);
 }
 
 #[test]
 fn two_requests_at_once_are_caught() {
-    assert_push_caught(|| Box::new(Habit::Impatient), Breach::Harmful);
+    assert_push_caught(|| Box::new(EarlyRetry), Breach::Harmful);
 }
 
 #[test]
 fn a_worker_that_undoes_a_reset_is_caught() {
     assert_push_caught(|| Box::new(Unfenced), Breach::Lost);
+}
+
+#[test]
+fn a_408_that_is_taken_for_an_outage_and_sent_again_at_once_is_caught() {
+    const DEFECT: Misreading = Misreading(|_, reply| as_outage(reply, &[408]));
+    assert_push_caught(|| Box::new(DEFECT), Breach::Harmful);
+}
+
+#[test]
+fn a_chunk_that_is_too_large_and_never_shrinks_is_caught() {
+    // Only a size limit, and never a bad record, draws a 414 for good.
+    const DEFECT: Misreading = Misreading(|_, reply| as_outage(reply, &[414]));
+    assert_push_caught(|| Box::new(DEFECT), Breach::Lost);
+}
+
+#[test]
+fn a_bad_record_that_is_taken_for_an_outage_is_caught() {
+    // And only a bad record draws one of these for good.
+    const DEFECT: Misreading = Misreading(|_, reply| as_outage(reply, &[302, 403, 404, 418, 501]));
+    assert_push_caught(|| Box::new(DEFECT), Breach::Lost);
+}
+
+#[test]
+fn blaming_records_while_their_address_is_down_is_caught() {
+    assert_push_caught(|| Box::new(CachedCanary::default()), Breach::Misparked);
 }

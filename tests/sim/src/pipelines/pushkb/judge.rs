@@ -9,7 +9,8 @@ use shelfstream_standins::gokb::Kind;
 
 use super::curators::Curators;
 use super::operator::Tenant;
-use super::traffic::Traffic;
+use super::traffic::{Push, Traffic, Version};
+use crate::remote::Remote;
 use crate::verdict::{Breach, Findings};
 
 type Versions = BTreeMap<String, Vec<Value>>;
@@ -18,6 +19,7 @@ pub struct Judge<'a> {
     pub fixture: &'a Fixture,
     pub curators: &'a Curators,
     pub traffic: &'a Traffic,
+    pub folio: &'a Remote,
     pub tenants: &'a [Tenant],
 }
 
@@ -31,6 +33,8 @@ struct Parked {
 struct Case<'a> {
     tenant: &'a Tenant,
     versions: &'a Versions,
+    /// The versions whose own content is invalid.
+    invalid: &'a [Value],
     handled: Vec<Handled>,
     /// By ingest, or by one of the tenant's tasks.
     parked: Vec<&'a Parked>,
@@ -38,11 +42,10 @@ struct Case<'a> {
 
 impl Judge<'_> {
     pub async fn findings(&self) -> Findings {
-        let (versions, spoilt) = {
-            let ledger = self.curators.ledger();
-            (ledger.versions.clone(), ledger.spoilt.clone())
-        };
-        let (mut findings, parked) = (Findings::default(), self.parked().await);
+        let versions = self.curators.ledger().versions.clone();
+        let invalid = self.curators.ledger().invalid.clone();
+        let parked = self.parked().await;
+        let mut findings = Findings::default();
         let nameless = self.fixture.gokb.records_without_uuid(Kind::Tipp);
         for record in &nameless {
             findings.require(
@@ -54,17 +57,15 @@ impl Judge<'_> {
         for tenant in self.tenants {
             let is_ours = |one: &&Parked| {
                 one.stage.starts_with("ingest/")
-                    || tenant.tasks.iter().any(|task| one.stage.ends_with(task))
+                    || one.stage.ends_with(&tenant.packages.id)
+                    || one.stage.ends_with(&tenant.titles.id)
             };
-            let (handled, parked) = (
-                self.fixture.folio.handled(tenant.name),
-                parked.iter().filter(is_ours).collect(),
-            );
             let case = Case {
                 tenant,
                 versions: &versions,
-                handled,
-                parked,
+                invalid: &invalid,
+                handled: self.fixture.folio.handled(tenant.name),
+                parked: parked.iter().filter(is_ours).collect(),
             };
             for kind in [Kind::Package, Kind::Tipp] {
                 self.fixture
@@ -80,11 +81,15 @@ impl Judge<'_> {
                 .iter()
                 .filter(|one| !nameless.contains(&one.payload))
             {
-                let has_cause = spoilt.contains(&one.id) || self.looked_bad(&case, &one.id);
+                let has_cause = match one.payload {
+                    // It left the cache while it waited for a retry, so it had been parked before.
+                    Value::Null => self.some_version_was_refused(&case, &one.id),
+                    _ => self.was_refused(&case, &one.payload),
+                };
                 findings.require(
                     has_cause,
                     Breach::Misparked,
-                    format_args!("{}: {}", tenant.name, one.id),
+                    format_args!("{}: {}, {}", tenant.name, one.id, one.payload["name"]),
                 );
             }
             let peak = self.fixture.folio.peak_in_flight(tenant.name);
@@ -127,36 +132,32 @@ impl Judge<'_> {
         .collect()
     }
 
-    /// Whether FOLIO's answers could not be told from those to a bad record: it failed twice on this one alone, or
-    /// carried out only some of the removals that this one came with.
-    fn looked_bad(&self, case: &Case, id: &str) -> bool {
-        let theirs = case
-            .handled
-            .iter()
-            .filter(|one| one.id == id && one.fate != Fate::Stored);
-        let partly_removed = theirs.map(|one| one.chunk).any(|chunk| {
-            let removed: BTreeSet<bool> = case
-                .handled
-                .iter()
-                .filter(|one| one.chunk == chunk)
-                .map(|one| one.fate == Fate::Removed)
-                .collect();
-            removed.len() == 2
-        });
-        partly_removed || self.traffic.times_framed(case.tenant.name, id) >= 2
+    /// Whether this very version is invalid or was refused, which is the only cause for parking it.
+    fn was_refused(&self, case: &Case, record: &Value) -> bool {
+        let alone = [Version::of(record)];
+        let holds_only_it = |push: Push| push.tenant == case.tenant.name && push.records == alone;
+        case.invalid.contains(record)
+            || case.handlings(record).any(|one| one.fate == Fate::Skipped)
+            || case.was_partly_removed(record)
+            || self
+                .folio
+                .refused_twice(|request| Push::of(request).is_some_and(holds_only_it))
+    }
+
+    fn some_version_was_refused(&self, case: &Case, id: &str) -> bool {
+        let mut versions = case.versions.get(id).into_iter().flatten();
+        versions.any(|record| self.was_refused(case, record))
     }
 
     /// A removal that FOLIO confirmed is not sent again, unless the title has been live or someone asked for it.
     fn check_removals(&self, findings: &mut Findings, case: &Case) {
-        let (tenant, mut last) = (case.tenant.name, BTreeMap::<&str, &Handled>::new());
+        let tenant = case.tenant.name;
+        let mut last = BTreeMap::<&str, &Handled>::new();
         // A change of transform starts afresh, and a record that was parked may have been retried.
-        if case.tenant.transforms[0] {
+        if case.tenant.used_v1 {
             return;
         }
-        let (chunks, spoilt) = (
-            self.fixture.folio.chunks(tenant),
-            self.curators.ledger().spoilt.clone(),
-        );
+        let chunks = self.fixture.folio.chunks(tenant);
         for again in case.handled.iter().filter(|one| one.fate == Fate::Removed) {
             let Some(first) = last.insert(&again.id, again) else {
                 continue;
@@ -169,11 +170,9 @@ impl Judge<'_> {
                 .skip(from)
                 .any(|one| !is_deleted(one));
             let chunk_id = chunks[first.chunk].chunk_id.as_deref().unwrap_or_default();
-            let held_up = chunks[first.chunk].ids.iter().any(|id| spoilt.contains(id));
             let excused = has_been_live
-                || held_up
-                || self.looked_bad(case, &again.id)
-                || self.traffic.may_be_forgotten(tenant, chunk_id);
+                || self.some_version_was_refused(case, &again.id)
+                || self.traffic.success_may_be_hidden(tenant, chunk_id);
             findings.require(
                 excused,
                 Breach::Harmful,
@@ -188,6 +187,24 @@ fn is_deleted(record: &Value) -> bool {
 }
 
 impl Case<'_> {
+    /// Each time that FOLIO's module had this version.
+    fn handlings(&self, record: &Value) -> impl Iterator<Item = &Handled> {
+        let is_it = |one: &&Handled| {
+            record["uuid"] == one.id && record["name"].as_str() == one.name.as_deref()
+        };
+        self.handled.iter().filter(is_it)
+    }
+
+    /// Whether this version came in a request of whose removals FOLIO carried out only some. Its reply does not say
+    /// which, and the manual says that all are parked.
+    fn was_partly_removed(&self, record: &Value) -> bool {
+        self.handlings(record).any(|own| {
+            let request = self.handled.iter().filter(|one| one.chunk == own.chunk);
+            let removed: BTreeSet<bool> = request.map(|one| one.fate == Fate::Removed).collect();
+            removed.len() == 2
+        })
+    }
+
     /// Which of a record's versions has this text in `field`.
     fn number(&self, id: &str, field: &str, text: &Option<String>) -> Option<usize> {
         self.versions
@@ -197,14 +214,13 @@ impl Case<'_> {
     }
 
     fn check_arrival(&self, findings: &mut Findings, kind: Kind, id: &str, latest: &Value) {
-        let Tenant {
-            name,
-            transforms: [first, second],
-            resend_from,
-            ..
-        } = *self.tenant;
-        let (may_be_live, may_be_removed) =
-            (first || !is_deleted(latest), second && is_deleted(latest));
+        let name = self.tenant.name;
+        let may_be_live = self.tenant.used_v1 || !is_deleted(latest);
+        let may_be_removed = self.tenant.used_v2 && is_deleted(latest);
+        let task = match kind {
+            Kind::Package => &self.tenant.packages,
+            Kind::Tipp => &self.tenant.titles,
+        };
         let last = self
             .handled
             .iter()
@@ -215,11 +231,13 @@ impl Case<'_> {
             _ => {
                 may_be_live
                     && latest["name"].as_str() == last.name.as_deref()
-                    && Some(last.at) >= resend_from[kind as usize]
+                    && Some(last.at) >= task.resend_from
             }
         });
-        let stands_for_it =
-            |payload: &Value| payload == latest || (may_be_removed && is_deleted(payload));
+        // A removal that was parked in doubt is noted as done, and so holds back the edits that follow it.
+        let stands_for_it = |payload: &Value| {
+            payload == latest || (may_be_removed && self.was_partly_removed(payload))
+        };
         if arrived {
             findings.delivered += 1;
         } else if self
@@ -238,7 +256,8 @@ impl Case<'_> {
 
     /// Of each record, and of the packages' headers that titles carry.
     fn check_order(&self, findings: &mut Findings) {
-        let (tenant, mut newest) = (self.tenant.name, BTreeMap::new());
+        let tenant = self.tenant.name;
+        let mut newest = BTreeMap::new();
         for one in self.handled.iter().filter(|one| one.fate != Fate::Skipped) {
             let own = Some((one.id.as_str(), self.number(&one.id, "name", &one.name)))
                 .filter(|_| one.fate != Fate::Discarded);

@@ -18,17 +18,21 @@ use tokio::time::sleep;
 use self::curators::Curators;
 use self::judge::Judge;
 use self::operator::Operator;
-use self::traffic::Traffic;
+use self::traffic::{Awaited, Push, Traffic};
 use crate::Sim;
 use crate::injected::InjectedFault::{ClockSkew, EditDuringPaging, ExpiredToken, OperatorReset};
+use crate::remote::Remote;
 use crate::run::Stage;
 use crate::verdict::Findings;
 
 /// For GOKb and FOLIO alike.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
-/// FOLIO cannot be asked whether a request is over, so a client can only wait a set time. Ours is twice the timeout,
-/// and every request here ends within it: after this delay, or a shorter one and a record that hangs.
-const SLOWEST: Duration = Duration::from_secs(36);
+/// FOLIO cannot be asked whether a request is over, so a client can only wait a set time: one more timeout after it,
+/// or the gateway, gave up. Every request here ends within that. A gateway gives up after half of this at the
+/// earliest, which leaves 17 s, and a chunk's records take up to 2.4 s more.
+const SLOWEST: Duration = Duration::from_secs(34);
+const LARGEST_PAGE: usize = 6;
+const LARGEST_CHUNK: usize = 8;
 /// A record that hangs FOLIO costs a tick for each of six steps, in each of up to five lanes that meet it. Before that
 /// come a crashed invocation's leases and an ingest.
 const SETTLES_WITHIN: Duration = Duration::from_secs(40 * 60);
@@ -44,8 +48,8 @@ pub async fn play(stage: Stage) -> Findings {
     });
     let numbers = [
         overlap,
-        rng.u64(2..=6),
-        rng.u64(1..=8),
+        rng.u64(2..=LARGEST_PAGE as u64),
+        rng.u64(1..=LARGEST_CHUNK as u64),
         REQUEST_TIMEOUT.as_secs(),
         REQUEST_TIMEOUT.as_secs(),
     ];
@@ -82,49 +86,16 @@ pub async fn play(stage: Stage) -> Findings {
     }
 
     let sim = Sim::new(stage, &fixture.world);
-    let may_hang = rng.u8(..8) == 0;
     let curators = Curators::new(
         &sim.injector,
         &fixture,
         fixture.world.clock.skewed(skew),
         tenants,
         overlap,
-        may_hang,
     );
     let traffic = Traffic::new(&sim.injector);
-    let (injector, gokb, meddler, watcher) = (
-        sim.injector.clone(),
-        fixture.gokb.clone(),
-        curators.clone(),
-        traffic.clone(),
-    );
-    let _gokb = sim.disturb(fixture.gokb.wire(), SLOWEST, move |request| {
-        watcher.note(request);
-        if request.param("scrollId").is_some() && injector.strikes(ExpiredToken) {
-            gokb.expire_scrolls();
-        }
-        let is_paging = request
-            .param("scrollId")
-            .or(request.param("changedBefore"))
-            .is_some();
-        if is_paging && injector.strikes(EditDuringPaging) {
-            meddler.change_one();
-        }
-        None
-    });
-    let (injector, folio, watcher) = (sim.injector.clone(), fixture.folio.clone(), traffic.clone());
-    let _folio = sim.disturb(
-        fixture.folio.wire(),
-        if may_hang { SLOWEST / 3 } else { SLOWEST },
-        move |request| {
-            watcher.note(request);
-            let tenant = request.header("x-okapi-tenant")?;
-            injector
-                .strikes(ExpiredToken)
-                .then(|| folio.expire_tokens(tenant))
-                .and(None)
-        },
-    );
+    let _gokb = disturb_gokb(&sim, &fixture, &curators, &traffic);
+    let folio = disturb_folio(&sim, &fixture, &curators, &traffic);
     let api = sim.expose("api", &fixture.api, Duration::from_secs(30));
     fixture.take_call_backs(&api);
     let mut operator = Operator::new(&sim.injector, &fixture, api, tenants).await;
@@ -144,7 +115,8 @@ pub async fn play(stage: Stage) -> Findings {
         sleep(sim.injector.millis(0..=90_000)).await;
         curators.work();
         if rng.u8(..4) == 0 {
-            traffic.next(true, MINUTE * rng.u32(..2)).await;
+            let limit = MINUTE * rng.u32(..2);
+            traffic.wait_for(Awaited::Push, limit).await;
             operator.switch_a_package().await;
         }
         // Twice, since there are many commands to choose from.
@@ -152,7 +124,11 @@ pub async fn play(stage: Stage) -> Findings {
             if sim.injector.strikes(OperatorReset) {
                 // Workers are mostly idle, and a command that meets one is where harm is done.
                 if rng.u8(..4) > 0 {
-                    traffic.next(rng.u8(..4) > 0, MINUTE * 2).await;
+                    let awaited = match rng.u8(..4) {
+                        0 => Awaited::OtherRequest,
+                        _ => Awaited::Push,
+                    };
+                    traffic.wait_for(awaited, MINUTE * 2).await;
                 }
                 operator.command().await;
             }
@@ -164,8 +140,64 @@ pub async fn play(stage: Stage) -> Findings {
         fixture: &fixture,
         curators: &curators,
         traffic: &traffic,
+        folio: &folio,
         tenants: &operator.tenants,
     };
     sim.settle(SETTLES_WITHIN, async || judge.findings().await)
         .await
+}
+
+/// No fault is tied to a record here: a scroll cannot step over one, so ingest stops there, as the manual says.
+fn disturb_gokb(sim: &Sim, fixture: &Fixture, curators: &Curators, traffic: &Traffic) -> Remote {
+    let injector = sim.injector.clone();
+    let gokb = fixture.gokb.clone();
+    let curators = curators.clone();
+    let traffic = traffic.clone();
+    let size_limit = injector.size_limit(LARGEST_PAGE - 1, SLOWEST);
+    sim.disturb(fixture.gokb.wire(), SLOWEST, move |request| {
+        traffic.note_other_request();
+        let is_later_page = request.param("scrollId").is_some();
+        if is_later_page && injector.strikes(ExpiredToken) {
+            gokb.expire_scrolls();
+        }
+        let is_paging = is_later_page || request.param("changedBefore").is_some();
+        if is_paging && injector.strikes(EditDuringPaging) {
+            curators.change_one();
+        }
+        // A scroll keeps the page size that it was opened with.
+        let (most, fault) = size_limit.as_ref().filter(|_| !is_later_page)?;
+        let asked: usize = request.param("scrollSize")?.parse().ok()?;
+        (asked > *most).then(|| fault.clone())
+    })
+}
+
+fn disturb_folio(sim: &Sim, fixture: &Fixture, curators: &Curators, traffic: &Traffic) -> Remote {
+    let injector = sim.injector.clone();
+    let folio = fixture.folio.clone();
+    let curators = curators.clone();
+    let traffic = traffic.clone();
+    let size_limit = injector.size_limit(LARGEST_CHUNK / 2, SLOWEST);
+    sim.disturb(fixture.folio.wire(), SLOWEST, move |request| {
+        if let Some(tenant) = request.header("x-okapi-tenant")
+            && injector.strikes(ExpiredToken)
+        {
+            folio.expire_tokens(tenant);
+        }
+        let Some(push) = Push::of(request) else {
+            traffic.note_other_request();
+            return None;
+        };
+        let fault = match &size_limit {
+            Some((most, fault)) if push.records.len() > *most => Some(fault.clone()),
+            _ => {
+                let ledger = curators.ledger();
+                let mut records = push.records.iter();
+                records
+                    .find_map(|record| ledger.failing.get(record))
+                    .cloned()
+            }
+        };
+        traffic.note_push(push, fault.as_ref());
+        fault
+    })
 }

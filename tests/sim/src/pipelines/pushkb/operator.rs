@@ -21,18 +21,33 @@ use crate::injector::FaultInjector;
 
 /// Longer than a write that was reported as failed can take to land.
 const BETWEEN_CALLS: Duration = Duration::from_secs(2);
-const TRANSFORMS: [&str; 2] = ["GOKb_TIPP_to_PCI_V1", "GOKb_TIPP_to_PCI_V2"];
+const V1: &str = "GOKb_TIPP_to_PCI_V1";
+const V2: &str = "GOKb_TIPP_to_PCI_V2";
 
 /// A tenant, and what has been asked for it.
 pub struct Tenant {
     pub name: &'static str,
-    /// The ids of its tasks, by kind.
-    pub tasks: [String; 2],
-    /// Whether its titles may have gone through V1, and through V2.
-    pub transforms: [bool; 2],
-    /// By kind, when all was last asked to be sent again, and that was confirmed.
-    pub resend_from: [Option<Timestamp>; 2],
+    pub packages: Task,
+    pub titles: Task,
+    /// Whether its titles may have gone through V1.
+    pub used_v1: bool,
+    pub used_v2: bool,
     paused: BTreeSet<String>,
+}
+
+pub struct Task {
+    pub id: String,
+    /// When all was last asked to be sent again, and that was confirmed.
+    pub resend_from: Option<Timestamp>,
+}
+
+impl Tenant {
+    fn task(&mut self, kind: Kind) -> &mut Task {
+        match kind {
+            Kind::Packages => &mut self.packages,
+            Kind::Titles => &mut self.titles,
+        }
+    }
 }
 
 pub struct Operator<'a> {
@@ -51,32 +66,27 @@ impl<'a> Operator<'a> {
         api: Lambda,
         names: &[&'static str],
     ) -> Self {
-        let (mut rng, mut tenants) = (injector.rng(), Vec::new());
+        let mut rng = injector.rng();
+        let mut tenants = Vec::new();
         for &name in names {
-            let tasks = [
-                fixture.task(name, Kind::Packages).await,
-                fixture.task(name, Kind::Titles).await,
-            ]
-            .map(|id| id.to_string());
-            let second = rng.u8(..3) > 0;
-            if second {
-                let choice = json!({"transformId": transform_id(TRANSFORMS[1])});
-                fixture
-                    .expect(
-                        200,
-                        "PUT",
-                        &format!("/pushtasks/{}/transform", tasks[1]),
-                        choice,
-                    )
-                    .await;
+            let task = async |kind| Task {
+                id: fixture.task(name, kind).await.to_string(),
+                resend_from: None,
+            };
+            let titles = task(Kind::Titles).await;
+            let uses_v2 = rng.u8(..3) > 0;
+            if uses_v2 {
+                let target = format!("/pushtasks/{}/transform", titles.id);
+                let choice = json!({"transformId": transform_id(V2)});
+                fixture.expect(200, "PUT", &target, choice).await;
             }
-            let (transforms, paused) = ([!second, second], BTreeSet::new());
             tenants.push(Tenant {
                 name,
-                tasks,
-                transforms,
-                resend_from: [None; 2],
-                paused,
+                packages: task(Kind::Packages).await,
+                titles,
+                used_v1: !uses_v2,
+                used_v2: uses_v2,
+                paused: BTreeSet::new(),
             });
         }
         Self {
@@ -90,10 +100,8 @@ impl<'a> Operator<'a> {
 
     /// Pauses a package in FOLIO, or switches one on again.
     pub async fn switch_a_package(&mut self) {
-        let (place, slug) = (
-            self.rng.usize(..self.tenants.len()),
-            package_uuid(self.rng.u64(..PACKAGES)),
-        );
+        let place = self.rng.usize(..self.tenants.len());
+        let slug = package_uuid(self.rng.u64(..PACKAGES));
         let tenant = &mut self.tenants[place];
         // FOLIO can call back only for a package that has had both a header and a title.
         let package = self.fixture.folio.packages(tenant.name).remove(&slug);
@@ -119,7 +127,8 @@ impl<'a> Operator<'a> {
 
     /// FOLIO does not repeat a call-back that failed, so the librarian does as the manual says.
     async fn switch_on(&self, place: usize, slug: &str) {
-        let (folio, tenant) = (&self.fixture.folio, self.tenants[place].name);
+        let folio = &self.fixture.folio;
+        let tenant = self.tenants[place].name;
         self.injector
             .note(format_args!("{tenant} switches {slug} on"));
         while ![200, 409].contains(
@@ -134,15 +143,15 @@ impl<'a> Operator<'a> {
     }
 
     pub async fn command(&mut self) {
-        let (place, kind) = (
-            self.rng.usize(..self.tenants.len()),
-            Kind::ALL[usize::from(self.rng.u8(..3) > 0)],
-        );
-        let task_id = self.tenants[place].tasks[kind as usize].clone();
-        let (task, now) = (
-            format!("/pushtasks/{task_id}"),
-            self.fixture.world.clock.now(),
-        );
+        let place = self.rng.usize(..self.tenants.len());
+        let kind = if self.rng.u8(..3) == 0 {
+            Kind::Packages
+        } else {
+            Kind::Titles
+        };
+        let task_id = self.tenants[place].task(kind).id.clone();
+        let task = format!("/pushtasks/{task_id}");
+        let now = self.fixture.world.clock.now();
         match self.rng.u8(..13) {
             0..=2 => {
                 if self
@@ -151,7 +160,7 @@ impl<'a> Operator<'a> {
                     .status
                     == 200
                 {
-                    self.tenants[place].resend_from[kind as usize] = Some(now);
+                    self.tenants[place].task(kind).resend_from = Some(now);
                 }
             }
             3 => {
@@ -163,7 +172,7 @@ impl<'a> Operator<'a> {
                     )
                     .await;
                 if [200, 409].contains(&asked.status) {
-                    self.tenants[place].resend_from[kind as usize] = Some(now);
+                    self.tenants[place].task(kind).resend_from = Some(now);
                 }
             }
             4 => self.rewind_task(&task).await,
@@ -175,9 +184,12 @@ impl<'a> Operator<'a> {
                 self.insist(&format!("{task}/resume")).await;
             }
             7 => {
-                let (chosen, titles) = (self.rng.usize(..2), self.tenants[place].tasks[1].clone());
-                self.tenants[place].transforms[chosen] = true;
-                let choice = json!({"transformId": transform_id(TRANSFORMS[chosen])});
+                let tenant = &mut self.tenants[place];
+                let slug = if self.rng.bool() { V1 } else { V2 };
+                tenant.used_v1 |= slug == V1;
+                tenant.used_v2 |= slug == V2;
+                let titles = tenant.titles.id.clone();
+                let choice = json!({"transformId": transform_id(slug)});
                 self.call("PUT", &format!("/pushtasks/{titles}/transform"), choice)
                     .await;
             }
@@ -255,7 +267,8 @@ impl<'a> Operator<'a> {
     }
 
     async fn repair(&self) -> Result<(), Fault> {
-        let (operations, mut place) = (self.fixture.operations(), None);
+        let operations = self.fixture.operations();
+        let mut place = None;
         loop {
             place = operations
                 .verify(&self.fixture.world.invocation(), place, true)
@@ -269,15 +282,17 @@ impl<'a> Operator<'a> {
 
     /// One that cannot be retried does not keep the others from it.
     async fn retry_parked(&self) -> Result<(), Fault> {
-        let (operations, fixture) = (self.fixture.operations(), self.fixture);
+        let operations = self.fixture.operations();
+        let fixture = self.fixture;
         let parking = Parking::new("pushkb", &fixture.settings, &fixture.world.aws)
             .expect("the settings are there");
         let mut outcome = Ok(());
-        for slot in parking.rows().try_collect::<Vec<_>>().await? {
-            let (payload, invocation) = (parking.payload(&slot).await?, fixture.world.invocation());
+        for row in parking.rows().try_collect::<Vec<_>>().await? {
+            let payload = parking.payload(&row).await?;
+            let invocation = fixture.world.invocation();
             outcome = outcome.and(
                 parking
-                    .retry(&slot, operations.retry(&invocation, &slot.parked, &payload))
+                    .retry(&row, operations.retry(&invocation, &row.parked, &payload))
                     .await,
             );
         }
