@@ -2,11 +2,11 @@
 
 mod ask;
 mod choices;
+mod config_file;
 mod interview;
 mod next;
 mod overrides;
 mod pipelines;
-mod place;
 mod report;
 mod rules;
 mod samconfig;
@@ -22,9 +22,9 @@ use shelfstream_delivery::operations::Check;
 
 use self::ask::Asker;
 pub use self::choices::Plan;
+use self::config_file::{ConfigFile, save};
 use self::interview::{Effect, Interview, optional};
 use self::pipelines::{PipelineArgs, SetUp};
-use self::place::{Place, save};
 use self::report::Report;
 use self::trial::Trial;
 use crate::bill::Bill;
@@ -61,15 +61,15 @@ pub struct Args {
     #[arg(long, global = true)]
     skip_checks: bool,
     /// The SAM configuration to create or edit. Each stack has its own
-    #[arg(long, global = true, value_name = "FILE", default_value = place::DEFAULT_FILE)]
+    #[arg(long, global = true, value_name = "FILE", default_value = config_file::DEFAULT_FILE)]
     config_file: PathBuf,
 }
 
 pub async fn run(target: &Target, output: Output, args: Args) -> Result<()> {
     let asker = Asker::new(args.secrets_stdin)?;
     let pipeline = args.pipeline.id().name();
-    let mut place = Place::find(&args.config_file, target, &asker).await?;
-    let stack = place.target.connect().await?;
+    let mut config_file = ConfigFile::find(&args.config_file, target, &asker).await?;
+    let stack = config_file.target.connect().await?;
     let found = describe(&stack).await?;
     let deployed = found.as_ref().and_then(|found| found.parameters());
     let state = if deployed.is_some() {
@@ -84,7 +84,7 @@ pub async fn run(target: &Target, output: Output, args: Args) -> Result<()> {
 
     let plan = Plan {
         deployed,
-        file: place.config.parameters()?,
+        file: config_file.config.parameters()?,
         ..Plan::default()
     };
     let mut interview = Interview {
@@ -98,7 +98,7 @@ pub async fn run(target: &Target, output: Output, args: Args) -> Result<()> {
             "An earlier attempt at this stack was rolled back. Delete it before you deploy.".into(),
         );
     }
-    let commands = place.commands(&stack).await;
+    let commands = config_file.commands(&stack).await;
     let notes = interview.plan.notes.len();
     let (checks, file, steps) = loop {
         let SetUp { trial, file, steps } = args.pipeline.ask(&mut interview, &commands).await?;
@@ -116,9 +116,9 @@ pub async fn run(target: &Target, output: Output, args: Args) -> Result<()> {
     let quota = choose_the_rest(&mut interview).await;
 
     let Interview { plan, secrets, .. } = interview;
-    place.complete(&stack)?;
+    config_file.complete(&stack)?;
     for change in &plan.changes {
-        place
+        config_file
             .config
             .set_parameter(&change.name, &change.value, &change.comment)?;
     }
@@ -144,7 +144,7 @@ pub async fn run(target: &Target, output: Output, args: Args) -> Result<()> {
     }
     let files = Vec::from_iter(
         file.into_iter()
-            .chain([(place.path.clone(), place.config.text())]),
+            .chain([(config_file.path.clone(), config_file.config.text())]),
     );
     files.iter().try_for_each(|(path, text)| save(path, text))?;
 
@@ -166,7 +166,10 @@ pub async fn run(target: &Target, output: Output, args: Args) -> Result<()> {
         idle_dollars_a_month: Bill::idle(&plan.effective()),
         notes: &plan.notes,
         already_deployed: plan.running().has(pipeline),
-        next: [place.deploy_step()].into_iter().chain(steps).collect(),
+        next: [config_file.deploy_step()]
+            .into_iter()
+            .chain(steps)
+            .collect(),
     };
     output.either(&report, report.lines())
 }

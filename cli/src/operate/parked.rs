@@ -47,12 +47,12 @@ pub struct Choice {
     all: bool,
 }
 
-enum Kept {
+enum Undelivered {
     Record(ParkedRow),
     Batch(Batch),
 }
 
-impl Kept {
+impl Undelivered {
     fn view(&self) -> ParkedView {
         match self {
             Self::Record(row) => row.into(),
@@ -81,16 +81,16 @@ fn summary(view: &ParkedView) -> String {
 async fn visit(
     installed: &Installed<'_>,
     spill: &Spill,
-    mut each: impl FnMut(Kept) -> Result<()>,
+    mut each: impl FnMut(Undelivered) -> Result<()>,
 ) -> Result<()> {
     let parking = installed.parking()?;
     let mut rows = parking.rows();
     while let Some(row) = rows.try_next().await? {
-        each(Kept::Record(row))?;
+        each(Undelivered::Record(row))?;
     }
     spill
         .of(installed.pipeline)
-        .try_for_each(|batch| each(Kept::Batch(batch.clone())))
+        .try_for_each(|batch| each(Undelivered::Batch(batch.clone())))
 }
 
 pub async fn run(stack: &Stack, output: Output, command: Command) -> Result<()> {
@@ -125,7 +125,7 @@ async fn list(stack: &Stack, output: Output, only: Option<&'static Pipeline>) ->
     let mut count = 0;
     for installed in &all {
         let pipeline = installed.pipeline.name;
-        let add = |kept: Kept| {
+        let add = |kept: Undelivered| {
             count += 1;
             listing.add(
                 &Entry {
@@ -147,7 +147,7 @@ struct Chosen {
     parking: Parking,
     spill: Spill,
     /// Fixed before anything is done, since a retry can park a record again.
-    kept: Vec<Kept>,
+    kept: Vec<Undelivered>,
 }
 
 impl Chosen {
@@ -155,11 +155,12 @@ impl Chosen {
         let installed = Installed::one(stack, choice.pipeline).await?;
         let spill = Spill::list(stack).await?;
         let pipeline = choice.pipeline.name;
-        let named =
-            |kept: &Kept, which: &String| [kept.view().handle, kept.view().id].contains(which);
+        let named = |kept: &Undelivered, which: &String| {
+            [kept.view().handle, kept.view().id].contains(which)
+        };
         let mut kept = Vec::new();
         let mut left = 0;
-        let choose = |one: Kept| {
+        let choose = |one: Undelivered| {
             if choice.all || choice.which.iter().any(|which| named(&one, which)) {
                 if kept.len() < MAX_CHOSEN {
                     kept.push(one)
@@ -217,12 +218,12 @@ impl Chosen {
         )
     }
 
-    async fn open(&self, kept: &Kept) -> Result<Shown> {
+    async fn open(&self, kept: &Undelivered) -> Result<Shown> {
         match kept {
-            Kept::Record(row) => Ok(self
+            Undelivered::Record(row) => Ok(self
                 .operations
                 .show(&row.parked, &self.parking.payload(row).await?)),
-            Kept::Batch(batch) => {
+            Undelivered::Batch(batch) => {
                 let (event, condition) = self.spill.open(batch).await?;
                 let ParkedView {
                     stage,
@@ -249,10 +250,10 @@ impl Chosen {
         }
     }
 
-    async fn retry(&self, kept: &Kept) -> Result<()> {
+    async fn retry(&self, kept: &Undelivered) -> Result<()> {
         let invocation = step();
         match kept {
-            Kept::Record(row) => {
+            Undelivered::Record(row) => {
                 let payload = self.parking.payload(row).await?;
                 Ok(self
                     .parking
@@ -262,7 +263,7 @@ impl Chosen {
                     )
                     .await?)
             }
-            Kept::Batch(batch) => {
+            Undelivered::Batch(batch) => {
                 let messages = messages(&self.spill.open(batch).await?.0, &invocation)?;
                 self.operations
                     .retry_batch(&invocation, &batch.function, &messages)
@@ -275,10 +276,10 @@ impl Chosen {
         }
     }
 
-    async fn discard(&self, kept: &Kept) -> Result<()> {
+    async fn discard(&self, kept: &Undelivered) -> Result<()> {
         match kept {
-            Kept::Record(row) => Ok(self.parking.discard(row).await?),
-            Kept::Batch(batch) => self.spill.remove(batch).await,
+            Undelivered::Record(row) => Ok(self.parking.discard(row).await?),
+            Undelivered::Batch(batch) => self.spill.remove(batch).await,
         }
     }
 
@@ -287,7 +288,7 @@ impl Chosen {
         &self,
         output: Output,
         done: &str,
-        act: impl AsyncFn(&Kept) -> Result<()>,
+        act: impl AsyncFn(&Undelivered) -> Result<()>,
     ) -> Result<()> {
         let mut listing = Listing::begin(output, "parked")?;
         let bar = progress(done, Some(self.kept.len()))?;

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use shelfstream_console::pipelines::Pipeline;
-use shelfstream_console::verify::{Totals, Verification};
+use shelfstream_console::verify::{Remaining, Totals, Verification};
 use shelfstream_delivery::Backends;
 use shelfstream_delivery::operations::Finding;
 
@@ -64,13 +64,13 @@ pub async fn run(stack: &Stack, output: Output, args: Args) -> Result<()> {
                 printed = bar.suspend(|| listing.add(finding, text));
             }
         };
-        let more = verification
+        let remaining = verification
             .step(&step(), found)
             .await
             .context("the comparison stopped; run it again to go on from here")?;
         printed?;
         bar.set_position(verification.totals().checked as u64);
-        if !more {
+        if remaining == Remaining::Nothing {
             break;
         }
         let due = Duration::from_secs_f64(

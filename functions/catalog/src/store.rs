@@ -158,28 +158,30 @@ impl Store {
         } else {
             Version::of(&record)
         };
-        let (record, replaced, stale) = match self.put(&record, Some(newest_replaced)).await? {
-            Put::Written(None) => (record, None, false),
-            Put::Written(Some(replaced)) => {
-                (record, Some(self.open(resource, &replaced).await?), false)
+        match self.put(&record, Some(newest_replaced)).await? {
+            Put::Written(replaced) => {
+                let earlier_links = match replaced {
+                    Some(row) => keys::link_keys(&self.open(resource, &row).await?),
+                    None => BTreeSet::new(),
+                };
+                Ok(Upserted {
+                    record,
+                    stale: false,
+                    earlier_links,
+                })
             }
-            Put::Declined(Some(newer)) => (self.open(resource, &newer).await?, None, true),
-            Put::Declined(None) => {
-                return Err(Fault::outage(
-                    "a write was declined, and no record was returned",
-                ));
+            Put::Declined(Some(newer)) => {
+                let newer = self.open(resource, &newer).await?;
+                Ok(Upserted {
+                    earlier_links: keys::link_keys(&newer),
+                    record: newer,
+                    stale: true,
+                })
             }
-        };
-        let before = if stale {
-            Some(&record)
-        } else {
-            replaced.as_ref()
-        };
-        Ok(Upserted {
-            earlier_links: before.map(keys::link_keys).unwrap_or_default(),
-            record,
-            stale,
-        })
+            Put::Declined(None) => Err(Fault::outage(
+                "a write was declined, and no record was returned",
+            )),
+        }
     }
 
     async fn put(&self, record: &Record, newest_replaced: Option<Version>) -> Result<Put, Fault> {

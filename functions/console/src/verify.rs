@@ -37,6 +37,15 @@ struct Progress {
     totals: Totals,
 }
 
+/// What is left to compare after a page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Remaining {
+    /// At least one page.
+    MorePages,
+    /// That was the last.
+    Nothing,
+}
+
 /// One comparison of one pipeline.
 pub struct Verification<'a> {
     operations: &'a dyn Operations,
@@ -73,12 +82,12 @@ impl<'a> Verification<'a> {
         self.progress.totals
     }
 
-    /// Compares the next page, and gives false after the last. Findings go to `found` before the place is stored.
+    /// Compares the next page. Findings go to `found` before the place is stored.
     pub async fn step(
         &mut self,
         invocation: &Invocation,
         mut found: impl FnMut(&Finding),
-    ) -> Result<bool, Fault> {
+    ) -> Result<Remaining, Fault> {
         let page = self
             .operations
             .verify(invocation, self.progress.place.clone(), self.repair)
@@ -107,6 +116,11 @@ impl<'a> Verification<'a> {
             };
             Ok(())
         };
-        self.cursor.force_update(store).await.map(|_| more)
+        self.cursor.force_update(store).await?;
+        Ok(if more {
+            Remaining::MorePages
+        } else {
+            Remaining::Nothing
+        })
     }
 }

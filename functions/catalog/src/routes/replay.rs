@@ -155,7 +155,7 @@ async fn replay(
     let mut last_sent = None;
     for places in page.chunks(READ_BATCH) {
         invocation.proceed()?;
-        let batch: Vec<Key> = places.iter().map(|place| place.key.clone()).collect();
+        let batch: Vec<Key> = places.iter().map(|listed| listed.key.clone()).collect();
         let mut entries = Vec::new();
         for row in catalog.store.rows(&batch).await? {
             entries.push(entry(&catalog.store.open(resource, &row).await?)?);
@@ -167,9 +167,9 @@ async fn replay(
     // From the index and not from the record, which may have been edited since and would move the cursor too far.
     let last = page
         .iter()
-        .rfind(|place| Some(&place.key) == last_sent.as_ref());
+        .rfind(|listed| Some(&listed.key) == last_sent.as_ref());
     let (value, id) = last
-        .and_then(|place| keys::split_entry(&place.sort))
+        .and_then(|listed| keys::split_entry(&listed.sort))
         .ok_or_else(Problem::none_found)?;
     // A time in the reply to a walk by id would turn the next page into a walk by time.
     let last_updated_date = parse_instant(value)

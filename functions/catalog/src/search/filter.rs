@@ -109,14 +109,14 @@ impl Filter {
     }
 
     /// The stretches of an index whose entries pass.
-    pub fn spans(&self) -> Vec<Span<'_>> {
-        let only = |value| Span {
+    pub fn ranges(&self) -> Vec<KeyRange<'_>> {
+        let only = |value| KeyRange {
             value,
             from: keys::before(value),
             to: Some(keys::after(value)),
         };
         let range = |from, to| {
-            vec![Span {
+            vec![KeyRange {
                 value: None,
                 from: keys::before(Some(from)),
                 to,
@@ -137,7 +137,7 @@ impl Filter {
 }
 
 /// Sort keys of an index, both inclusive.
-pub struct Span<'a> {
+pub struct KeyRange<'a> {
     /// The one value that its entries have, if there is one.
     pub value: Option<&'a str>,
     pub from: String,

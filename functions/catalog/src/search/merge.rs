@@ -8,51 +8,51 @@ use shelfstream_delivery::table::{Key, Query, Row, Table};
 use shelfstream_delivery::{Fault, Invocation};
 use shelfstream_records::Resource;
 
-use super::filter::Span;
+use super::filter::KeyRange;
 use crate::keys::{self, Column};
 
 const QUERIES_IN_FLIGHT: usize = 32;
-const MAX_LANES: usize = 2_000;
+const MAX_PARTITIONS: usize = 2_000;
 const MAX_PAGE: usize = 500;
 const MAX_ENTRIES: usize = 250_000;
 
 /// Where an index or a link says that a record is. Both can be out of date.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Place {
+pub struct IndexEntry {
     pub sort: String,
     pub key: Key,
     /// Only an index knows.
     pub deleted: Option<bool>,
 }
 
-/// The queries for a span of an index.
+/// The queries for a range of an index.
 pub fn index_queries(
     resource: Resource,
     column: Column,
     sources: &[String],
-    span: &Span<'_>,
+    range: &KeyRange<'_>,
 ) -> Vec<Query> {
     let query = |partition| Query {
         index: Some(column.index()),
-        from: Some(span.from.clone()),
-        to: span.to.clone(),
+        from: Some(range.from.clone()),
+        to: range.to.clone(),
         ..Query::partition(partition)
     };
     column
-        .partitions(resource, sources, span.value)
+        .partitions(resource, sources, range.value)
         .into_iter()
         .map(query)
         .collect()
 }
 
 #[derive(Default)]
-struct Lane {
+struct PartitionReader {
     query: Query,
-    places: VecDeque<Place>,
+    entries: VecDeque<IndexEntry>,
     next: Option<Row>,
 }
 
-impl Lane {
+impl PartitionReader {
     async fn read(
         table: &dyn Table,
         resource: Resource,
@@ -60,56 +60,56 @@ impl Lane {
         after: Option<Row>,
     ) -> Result<Self, Fault> {
         let page = table.page(&query, after).await?;
-        let place = |row: &Row| match query.index {
+        let entry = |row: &Row| match query.index {
             Some(index) => {
                 let sort = row.text(&index.sort_attribute())?.into();
-                Some(Place {
+                Some(IndexEntry {
                     sort,
                     key: row.key.clone(),
                     deleted: Some(keys::is_tombstone(row)),
                 })
             }
-            None => Some(Place {
+            None => Some(IndexEntry {
                 sort: row.key.sort.clone(),
                 key: keys::link_target(resource, row)?,
                 deleted: None,
             }),
         };
-        let places = page
+        let entries = page
             .rows
             .iter()
-            .map(|row| place(row).ok_or_else(|| row.damaged("it leads to no record")));
-        let places = places.collect::<Result<_, _>>()?;
+            .map(|row| entry(row).ok_or_else(|| row.damaged("it leads to no record")));
+        let entries = entries.collect::<Result<_, _>>()?;
         // A walk that needs a second page is likely to be long.
         query.page_size = query.page_size.map(|size| (size * 4).min(MAX_PAGE));
         Ok(Self {
             query,
-            places,
+            entries,
             next: page.next,
         })
     }
 }
 
-/// Places in ascending order, with one page of each partition in memory.
+/// Entries in ascending order, with one page of each partition in memory.
 pub struct Merge<'a> {
     table: &'a dyn Table,
     resource: Resource,
-    lanes: Vec<Lane>,
-    heads: BinaryHeap<Reverse<(Place, usize)>>,
-    /// Lanes that have no place among the heads. They move on only when another place is asked for.
+    readers: Vec<PartitionReader>,
+    heads: BinaryHeap<Reverse<(IndexEntry, usize)>>,
+    /// Readers that have no entry among the heads. They move on only when another entry is asked for.
     behind: Vec<usize>,
     given: usize,
 }
 
 impl<'a> Merge<'a> {
-    /// Reads the first page of each query. `wanted` is how many places the caller expects to need.
+    /// Reads the first page of each query. `wanted` is how many entries the caller expects to need.
     pub async fn open(
         table: &'a dyn Table,
         resource: Resource,
         queries: Vec<Query>,
         wanted: usize,
     ) -> Result<Self, Fault> {
-        if queries.len() > MAX_LANES {
+        if queries.len() > MAX_PARTITIONS {
             return Err(Fault::bad_input(
                 "The request has too many values. Send fewer, or name one nyplSource.",
             ));
@@ -117,7 +117,7 @@ impl<'a> Merge<'a> {
         let page_size = Some(wanted.clamp(1, MAX_PAGE));
         let reads: Vec<_> = queries
             .into_iter()
-            .map(|query| Lane::read(table, resource, Query { page_size, ..query }, None))
+            .map(|query| PartitionReader::read(table, resource, Query { page_size, ..query }, None))
             .collect();
         Ok(Self::new(
             table,
@@ -129,50 +129,51 @@ impl<'a> Merge<'a> {
         ))
     }
 
-    /// Places that are known already.
-    pub fn of(table: &'a dyn Table, resource: Resource, mut places: Vec<Place>) -> Self {
-        places.sort_unstable();
+    /// Entries that are known already.
+    pub fn of(table: &'a dyn Table, resource: Resource, mut entries: Vec<IndexEntry>) -> Self {
+        entries.sort_unstable();
         Self::new(
             table,
             resource,
-            vec![Lane {
-                places: places.into(),
-                ..Lane::default()
+            vec![PartitionReader {
+                entries: entries.into(),
+                ..PartitionReader::default()
             }],
         )
     }
 
-    fn new(table: &'a dyn Table, resource: Resource, lanes: Vec<Lane>) -> Self {
+    fn new(table: &'a dyn Table, resource: Resource, readers: Vec<PartitionReader>) -> Self {
         Self {
             table,
             resource,
-            behind: (0..lanes.len()).collect(),
-            lanes,
+            behind: (0..readers.len()).collect(),
+            readers,
             heads: BinaryHeap::new(),
             given: 0,
         }
     }
 
-    pub async fn next(&mut self, invocation: &Invocation) -> Result<Option<Place>, Fault> {
+    pub async fn next(&mut self, invocation: &Invocation) -> Result<Option<IndexEntry>, Fault> {
         while let Some(number) = self.behind.pop() {
-            let lane = &mut self.lanes[number];
-            while lane.places.is_empty() && lane.next.is_some() {
+            let reader = &mut self.readers[number];
+            while reader.entries.is_empty() && reader.next.is_some() {
                 invocation.proceed()?;
-                *lane = Lane::read(
+                *reader = PartitionReader::read(
                     self.table,
                     self.resource,
-                    lane.query.clone(),
-                    lane.next.take(),
+                    reader.query.clone(),
+                    reader.next.take(),
                 )
                 .await?;
             }
             self.heads.extend(
-                lane.places
+                reader
+                    .entries
                     .pop_front()
-                    .map(|place| Reverse((place, number))),
+                    .map(|entry| Reverse((entry, number))),
             );
         }
-        let Some(Reverse((place, number))) = self.heads.pop() else {
+        let Some(Reverse((entry, number))) = self.heads.pop() else {
             return Ok(None);
         };
         self.behind.push(number);
@@ -180,6 +181,6 @@ impl<'a> Merge<'a> {
         if self.given > MAX_ENTRIES {
             return Err(super::too_wide(MAX_ENTRIES, "index entries"));
         }
-        Ok(Some(place))
+        Ok(Some(entry))
     }
 }

@@ -11,7 +11,7 @@ use shelfstream_delivery::{Fault, Invocation};
 use shelfstream_records::{Record, Resource};
 
 use self::filter::{Filter, Search};
-use self::merge::{Merge, Place, index_queries};
+use self::merge::{IndexEntry, Merge, index_queries};
 use crate::keys::{self, Column};
 use crate::store::{READ_BATCH, Store};
 
@@ -53,19 +53,19 @@ impl<'a> Plan<'a> {
     }
 }
 
-/// Every place that records with these ids could have.
-fn places_of<'a>(
+/// Every entry that records with these ids could have.
+fn possible_entries<'a>(
     resource: Resource,
     ids: impl IntoIterator<Item = &'a String>,
     sources: &[String],
-) -> Vec<Place> {
-    let place = |id: &String, source: &String| Place {
+) -> Vec<IndexEntry> {
+    let entry = |id: &String, source: &String| IndexEntry {
         sort: keys::entry(Some(id), id),
         key: keys::record(resource, source, id),
         deleted: None,
     };
     ids.into_iter()
-        .flat_map(|id| sources.iter().map(move |source| place(id, source)))
+        .flat_map(|id| sources.iter().map(move |source| entry(id, source)))
         .collect()
 }
 
@@ -74,7 +74,7 @@ pub struct Matches<'a> {
     store: &'a Store,
     invocation: &'a Invocation,
     search: &'a Search,
-    places: Merge<'a>,
+    entries: Merge<'a>,
     /// Whether the index answers every filter, so that records can be skipped and counted unread.
     covered: bool,
     /// A record has a link for each value, and can move in an index while that is read.
@@ -99,8 +99,8 @@ impl<'a> Matches<'a> {
         } else {
             search.offset.saturating_add(search.limit)
         };
-        let places = match plan {
-            Plan::Ids(ids) => Merge::of(table, resource, places_of(resource, ids, &sources)),
+        let entries = match plan {
+            Plan::Ids(ids) => Merge::of(table, resource, possible_entries(resource, ids, &sources)),
             Plan::Links(values) => {
                 let queries = values
                     .iter()
@@ -109,9 +109,9 @@ impl<'a> Matches<'a> {
             }
             Plan::Index(column, filter) => {
                 let queries = filter
-                    .spans()
+                    .ranges()
                     .iter()
-                    .flat_map(|span| index_queries(resource, column, &sources, span))
+                    .flat_map(|range| index_queries(resource, column, &sources, range))
                     .collect();
                 Merge::open(table, resource, queries, wanted).await?
             }
@@ -122,7 +122,7 @@ impl<'a> Matches<'a> {
             store,
             invocation,
             search,
-            places,
+            entries,
             covered,
             seen: HashSet::new(),
             rows: VecDeque::new(),
@@ -144,16 +144,16 @@ impl<'a> Matches<'a> {
     /// For a look-up that also has a range. It holds the keys only, and the records are read again.
     async fn sort_by(&mut self, column: Column) -> Result<(), Fault> {
         let resource = self.search.resource;
-        let mut places = Vec::new();
+        let mut entries = Vec::new();
         while let Some(record) = self.next(READ_BATCH).await? {
             let sort = keys::entry(column.of(&record).as_deref(), record.id());
-            places.push(Place {
+            entries.push(IndexEntry {
                 sort,
                 key: keys::record(resource, record.source(), record.id()),
                 deleted: None,
             });
         }
-        self.places = Merge::of(&*self.store.table, resource, places);
+        self.entries = Merge::of(&*self.store.table, resource, entries);
         self.seen.clear();
         Ok(())
     }
@@ -202,7 +202,8 @@ impl<'a> Matches<'a> {
     }
 
     async fn next_key(&mut self) -> Result<Option<Key>, Fault> {
-        while let Some(Place { key, deleted, .. }) = self.places.next(self.invocation).await? {
+        while let Some(IndexEntry { key, deleted, .. }) = self.entries.next(self.invocation).await?
+        {
             if self.search.admits_source(&key.sort)
                 && deleted.is_none_or(|deleted| self.search.admits_deleted(deleted))
                 && self.seen.insert(key.clone())

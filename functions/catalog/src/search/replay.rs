@@ -8,9 +8,9 @@ use std::collections::BTreeSet;
 use shelfstream_delivery::{Fault, Invocation};
 use shelfstream_records::Resource;
 
-use super::filter::Span;
-use super::merge::{Merge, Place, index_queries};
-use super::places_of;
+use super::filter::KeyRange;
+use super::merge::{IndexEntry, Merge, index_queries};
+use super::possible_entries;
 use crate::keys::{self, Column};
 use crate::store::Store;
 
@@ -31,8 +31,9 @@ impl Selector {
         matches!(self, Self::AfterTime(_) | Self::AfterTimeAndId(..))
     }
 
-    fn confuses(&self, one: &Place, other: &Place) -> bool {
-        let time = |place: &Place| keys::split_entry(&place.sort).map(|(time, _)| time.to_owned());
+    fn confuses(&self, one: &IndexEntry, other: &IndexEntry) -> bool {
+        let time =
+            |entry: &IndexEntry| keys::split_entry(&entry.sort).map(|(time, _)| time.to_owned());
         // Sources can share an id, and the cursor names no source.
         if let Self::AfterTime(_) = self {
             time(one) == time(other)
@@ -41,7 +42,7 @@ impl Selector {
         }
     }
 
-    /// The page's places, in order.
+    /// The page's entries, in order.
     pub async fn page(
         &self,
         store: &Store,
@@ -49,11 +50,11 @@ impl Selector {
         resource: Resource,
         source: Option<&str>,
         limit: usize,
-    ) -> Result<Vec<Place>, Fault> {
+    ) -> Result<Vec<IndexEntry>, Fault> {
         let mut sources = store.sources(resource).await?;
         sources.retain(|known| source.is_none_or(|source| source == known));
         let (column, from) = match self {
-            Self::Ids(ids) => return Ok(places_of(resource, ids, &sources)),
+            Self::Ids(ids) => return Ok(possible_entries(resource, ids, &sources)),
             Self::AfterId(id) => (Column::Id, keys::after(Some(id))),
             Self::AfterTime(time) => (Column::Updated, keys::after(Some(time))),
             Self::AfterTimeAndId(time, id) => (Column::Updated, keys::after_entry(time, id)),
@@ -62,16 +63,16 @@ impl Selector {
             resource,
             column,
             &sources,
-            &Span {
+            &KeyRange {
                 value: None,
                 from,
                 to: None,
             },
         );
-        let mut places = Merge::open(&*store.table, resource, queries, limit + 1).await?;
-        let mut page: Vec<Place> = Vec::new();
-        while let Some(place) = places.next(invocation).await? {
-            if page.len() >= limit && page.last().is_some_and(|last| !self.confuses(last, &place)) {
+        let mut entries = Merge::open(&*store.table, resource, queries, limit + 1).await?;
+        let mut page: Vec<IndexEntry> = Vec::new();
+        while let Some(entry) = entries.next(invocation).await? {
+            if page.len() >= limit && page.last().is_some_and(|last| !self.confuses(last, &entry)) {
                 break;
             }
             if page.len() == MAX_STRETCHED {
@@ -79,7 +80,7 @@ impl Selector {
                     "Too many records share one updatedDate to page by it alone. Send lastId too; it may be empty.",
                 ));
             }
-            page.push(place);
+            page.push(entry);
         }
         Ok(page)
     }

@@ -6,13 +6,13 @@ use std::process::{Command, Stdio};
 use serde_json::{Value, json};
 use shelfstream_harness::{binary, corpus, root};
 
-/// Gives whether it succeeded, and its output and errors.
-fn run(
-    program: &str,
-    arguments: &[&str],
-    variables: &[(&str, &str)],
-    input: &str,
-) -> (bool, String, String) {
+struct Ended {
+    succeeded: bool,
+    output: String,
+    errors: String,
+}
+
+fn run(program: &str, arguments: &[&str], variables: &[(&str, &str)], input: &str) -> Ended {
     let mut command = Command::new(binary(program));
     command
         .args(arguments)
@@ -33,11 +33,11 @@ fn run(
         .write_all(input.as_bytes());
     let output = child.wait_with_output().expect("it ends");
     let text = |bytes| String::from_utf8(bytes).expect("it writes UTF-8");
-    (
-        output.status.success(),
-        text(output.stdout),
-        text(output.stderr),
-    )
+    Ended {
+        succeeded: output.status.success(),
+        output: text(output.stdout),
+        errors: text(output.stderr),
+    }
 }
 
 #[test]
@@ -58,7 +58,11 @@ fn a_function_with_a_bad_setting_does_not_start_and_says_which() {
             "setting IDS_PER_CALL: \"251\"",
         ),
     ] {
-        let (succeeded, log, _) = run("shelfstream-lambda", &[], variables, "");
+        let Ended {
+            succeeded,
+            output: log,
+            ..
+        } = run("shelfstream-lambda", &[], variables, "");
         let line: Value = serde_json::from_str(log.lines().last().unwrap()).unwrap();
         assert!(
             !succeeded
@@ -72,7 +76,9 @@ fn a_function_with_a_bad_setting_does_not_start_and_says_which() {
 #[test]
 fn transform_needs_no_aws() {
     let chunk = json!({"chunkId": "c", "records": [{"uuid": "u", "name": "Tides"}]}).to_string();
-    let (succeeded, output, _) = run(
+    let Ended {
+        succeeded, output, ..
+    } = run(
         "shelfstream",
         &["pushkb", "transform", "GOKb_TIPP_to_PCI_V1", "-"],
         &[],
@@ -84,7 +90,11 @@ fn transform_needs_no_aws() {
 
 #[test]
 fn a_completion_script_knows_the_commands_and_the_pipelines() {
-    let (succeeded, script, _) = run("shelfstream", &["completions", "bash"], &[], "");
+    let Ended {
+        succeeded,
+        output: script,
+        ..
+    } = run("shelfstream", &["completions", "bash"], &[], "");
     assert!(
         succeeded
             && ["complete -F", "backfill", "--repair", "dbsync"]
@@ -139,7 +149,9 @@ fn mistakes_are_named_before_anything_is_called() {
             "AWS_ENDPOINT_URL is not set",
         ),
     ] {
-        let (succeeded, _, errors) = run("shelfstream", arguments, &[], input);
+        let Ended {
+            succeeded, errors, ..
+        } = run("shelfstream", arguments, &[], input);
         assert!(
             !succeeded && errors.contains(words),
             "{arguments:?}: {errors}"
@@ -153,7 +165,7 @@ fn corpus_the_package_transform_equals_its_expected_file() {
     let input = corpus::path("pushkb/gokb_packages.input.json")
         .display()
         .to_string();
-    let (_, output, _) = run(
+    let Ended { output, .. } = run(
         "shelfstream",
         &["pushkb", "transform", "GOKb_Package_to_Pkg_V1", &input],
         &[],

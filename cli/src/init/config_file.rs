@@ -18,7 +18,7 @@ use crate::stack::{DEFAULT_STACK, Stack, Target};
 pub const DEFAULT_FILE: &str = "samconfig.toml";
 const MAX_FILE_BYTES: usize = 1 << 20;
 
-pub struct Place {
+pub struct ConfigFile {
     pub path: PathBuf,
     pub config: SamConfig,
     /// Whether this folder is a copy of `dist/`, and not a checkout.
@@ -27,7 +27,7 @@ pub struct Place {
     pub target: Target,
 }
 
-impl Place {
+impl ConfigFile {
     pub async fn find(path: &Path, given: &Target, asker: &Asker) -> Result<Self> {
         ensure!(
             Path::new("template.yaml").exists(),
