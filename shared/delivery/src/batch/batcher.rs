@@ -5,7 +5,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use super::history::{Doubt, History};
-use super::search::{Doubts, Search, Shared};
+use super::search::{Doubts, Search};
+use super::server::Shared;
 use super::{PATIENCE, ParkingSink, Stopped};
 use crate::parking::Parking;
 use crate::payload::fingerprint;

@@ -7,7 +7,7 @@ use futures::TryStreamExt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::search::Server;
+use super::server::Server;
 use super::{Bisection, PATIENCE};
 use crate::parking::DOUBTED;
 use crate::table::{Key, Query, Row, Table, Write};
@@ -73,7 +73,7 @@ impl Doubt {
         let since = row.document()?;
         let mut doubt = Self::default();
         match row.text(SEARCH) {
-            Some(text) => doubt = json::parse(text.as_bytes()).map_err(|why| row.damaged(&why))?,
+            Some(text) => doubt = row.parse(text.as_bytes())?,
             // Without the attribute, the row stands for a lone record that was refused.
             None => doubt.note_failure(1, &Fault::suspect_input(""), Duration::ZERO, since),
         }

@@ -27,6 +27,7 @@ mod bisect;
 mod blame;
 mod history;
 mod search;
+mod server;
 mod sink;
 mod size;
 
@@ -37,7 +38,8 @@ pub use history::{Doubt, forget};
 pub use sink::{Access, BatchSink, Canary, ParkingSink};
 pub use size::SizeLimit;
 
-use self::search::{Search, Shared};
+use self::search::Search;
+use self::server::Shared;
 use crate::{Fault, Invocation};
 
 /// Where delivery stopped.

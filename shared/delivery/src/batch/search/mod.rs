@@ -1,58 +1,16 @@
 //! Sending a batch, request by request, as [`decide`] says. It stores nothing.
 
+mod probe;
+
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use jiff::Timestamp;
-
 use super::history::Doubt;
-use super::{
-    Access, BatchSink, Bisection, Canary, Decision, Evidence, PATIENCE, Probe, Sent, SizeLimit,
-    Stopped, decide,
-};
+use super::server::Shared;
+use super::{Access, BatchSink, Bisection, Decision, Evidence, Probe, Sent, Stopped, decide};
 use crate::http::Retry;
 use crate::{Fault, FaultKind, Invocation};
-
-/// How many other records of the batch are tried when no canary goes through. If they all fail, the server does.
-const OTHERS_TRIED: usize = 4;
-
-/// What all of one stage's batches share.
-pub(super) struct Shared {
-    pub max_records: usize,
-    server: Mutex<Server>,
-}
-
-/// What is known of the server, whatever the records.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Server {
-    pub size: SizeLimit,
-    /// Until then, a write that got no answer may still be running.
-    pub busy_until: Option<Timestamp>,
-}
-
-impl Shared {
-    pub fn new(max_records: usize, size: SizeLimit, busy_until: Option<Timestamp>) -> Self {
-        Self {
-            max_records,
-            server: Mutex::new(Server { size, busy_until }),
-        }
-    }
-
-    pub fn server(&self) -> MutexGuard<'_, Server> {
-        self.server.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn size(&self) -> usize {
-        self.server().size.get(self.max_records)
-    }
-
-    pub fn busy_for(&self, invocation: &Invocation) -> Duration {
-        let until = self.server().busy_until;
-        until.map_or(Duration::ZERO, |until| invocation.time_until(until))
-    }
-}
 
 /// Doubts, by the place in the batch of the record that each is about.
 pub(super) type Doubts = BTreeMap<usize, Doubt>;
@@ -252,93 +210,6 @@ impl<'a, S: BatchSink> Search<'a, S> {
         self.doubt = Doubt::none(Bisection::from_one());
     }
 
-    /// Before a search goes on from an earlier delivery. A server that hangs on everything would otherwise have its
-    /// requests cut down to one record, and that size remembered.
-    async fn check_server(&mut self) -> Result<(), Fault> {
-        if self.probe != Probe::Untried || self.doubt.failed_alone {
-            return Ok(());
-        }
-        let canary = self.send_canary().await;
-        if canary == Ok(Canary::Unavailable) {
-            return Ok(());
-        }
-        self.judge_canary(canary).await
-    }
-
-    async fn send_canary(&mut self) -> Result<Canary, Fault> {
-        self.wait_for_server().await?;
-        match self.accepted.filter(|_| self.sink.may_repeat()) {
-            Some(place) => self.send_one(place).await.map(|()| Canary::Accepted),
-            None => {
-                let canary = self.sink.send_canary().await;
-                canary.inspect_err(|fault| self.note_unanswered(fault))
-            }
-        }
-    }
-
-    /// Finds out whether the server handles other records. If it does not, that is the fault, and what was held
-    /// against the records is forgotten.
-    async fn send_probe(&mut self) -> Result<(), Fault> {
-        let canary = self.send_canary().await;
-        self.judge_canary(canary).await
-    }
-
-    async fn judge_canary(&mut self, canary: Result<Canary, Fault>) -> Result<(), Fault> {
-        let canary_fault = match canary {
-            Ok(Canary::Accepted) => {
-                self.probe = Probe::Passed;
-                return Ok(());
-            }
-            Ok(Canary::Unavailable) => None,
-            Err(fault) if !fault.may_depend_on_request() => return Err(fault),
-            Err(fault) if self.may_still_be_running(&fault) => {
-                return Err(self.clear_records(fault));
-            }
-            Err(fault) => Some(fault),
-        };
-        // The canary itself may have gone bad.
-        let others = spread(self.position + 1..self.items.len(), |place| {
-            !self.sink.may_repeat() || self.doubts.contains_key(&place)
-        });
-        let too_few_to_tell = others.len() < OTHERS_TRIED && canary_fault.is_none();
-        let mut last_fault = canary_fault;
-        for place in others {
-            match self.send_one(place).await {
-                Ok(()) => {
-                    self.accepted = Some(place);
-                    self.probe = Probe::Passed;
-                    return Ok(());
-                }
-                Err(fault) if !fault.may_depend_on_request() => return Err(fault),
-                // With two records that both hang, each would otherwise be the other's probe for good.
-                Err(fault) if self.may_still_be_running(&fault) => {
-                    if too_few_to_tell && self.failing_for() >= PATIENCE {
-                        break;
-                    }
-                    return Err(fault);
-                }
-                Err(fault) => last_fault = Some(fault),
-            }
-        }
-        match last_fault {
-            Some(fault) if !too_few_to_tell => Err(self.clear_records(fault)),
-            _ => {
-                self.probe = Probe::Inconclusive;
-                Ok(())
-            }
-        }
-    }
-
-    /// The server is at fault, so no record is.
-    fn clear_records(&mut self, probe_fault: Fault) -> Fault {
-        self.doubt = Doubt::default();
-        server_fault(self.failure.take().unwrap_or(probe_fault))
-    }
-
-    async fn send_one(&mut self, place: usize) -> Result<(), Fault> {
-        self.send(place..place + 1, Retry::WhenBusy).await
-    }
-
     async fn send(&mut self, range: Range<usize>, retry: Retry) -> Result<(), Fault> {
         self.invocation.proceed()?;
         let outcome = self.sink.send(&self.items[range], retry).await;
@@ -389,15 +260,4 @@ fn server_fault(fault: Fault) -> Fault {
         }
         _ => fault,
     }
-}
-
-/// A few places from all over `range`, the last first, since bad records tend to be neighbours. They are drawn at
-/// random, so that the next delivery tries others.
-fn spread(range: Range<usize>, exclude: impl Fn(usize) -> bool) -> Vec<usize> {
-    let places: Vec<usize> = range.filter(|place| !exclude(*place)).collect();
-    let picks = places.len().min(OTHERS_TRIED);
-    let pick = |n: usize| {
-        places[fastrand::usize(places.len() * n / picks..places.len() * (n + 1) / picks)]
-    };
-    (0..picks).rev().map(pick).collect()
 }
