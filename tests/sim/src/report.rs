@@ -5,9 +5,11 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::Mutex;
 
+use shelfstream_harness::PipelineId;
+
 use crate::injected::InjectedFault;
 use crate::lock;
-use crate::pipelines::Pipeline;
+use crate::pipelines::scenario;
 use crate::run::{Outcome, Trial};
 
 /// One seed in this many is run twice, to check that runs repeat.
@@ -30,13 +32,13 @@ pub struct Totals {
 
 impl Totals {
     /// Runs `seeds` on `jobs` threads, and prints each failure as it is found. With `traced`, also every step.
-    pub fn of(pipeline: Pipeline, seeds: Range<u64>, jobs: usize, traced: bool) -> Self {
+    pub fn of(pipeline: PipelineId, seeds: Range<u64>, jobs: usize, traced: bool) -> Self {
         let (seeds, totals) = (Mutex::new(seeds), Mutex::new(Self::default()));
         let work = || {
             for seed in std::iter::from_fn(|| lock(&seeds).next()) {
                 let trial = Trial {
                     traced,
-                    ..Trial::new(pipeline.scenario(), seed)
+                    ..Trial::new(scenario(pipeline), seed)
                 };
                 let outcome = if seed.is_multiple_of(REPEAT_EVERY) {
                     trial.run_twice()
@@ -97,7 +99,7 @@ impl fmt::Display for Totals {
     }
 }
 
-fn failure(pipeline: Pipeline, seed: u64, outcome: &Outcome) -> String {
+fn failure(pipeline: PipelineId, seed: u64, outcome: &Outcome) -> String {
     let violations = &outcome.findings.violations;
     if violations.is_empty() {
         return String::new();

@@ -3,15 +3,15 @@
 use std::num::NonZeroUsize;
 use std::process::ExitCode;
 
-use clap::{Parser, ValueEnum, value_parser};
-use shelfstream_sim::pipelines::Pipeline;
+use clap::{Parser, value_parser};
+use shelfstream_harness::PipelineId;
 use shelfstream_sim::report::Totals;
 
 /// Run the pipelines under seeded faults, and judge what they did
 #[derive(Parser)]
 struct Args {
     /// All of them, if none is named
-    pipelines: Vec<Pipeline>,
+    pipelines: Vec<PipelineId>,
     /// How many seeds to run for each pipeline
     #[arg(long, default_value_t = 200, value_parser = value_parser!(u32).range(1..))]
     seeds: u32,
@@ -35,12 +35,12 @@ fn main() -> ExitCode {
         .or_else(|| std::thread::available_parallelism().ok())
         .map_or(1, NonZeroUsize::get);
     let mut all = Totals::default();
-    for pipeline in if args.pipelines.is_empty() {
-        Pipeline::value_variants()
-    } else {
-        &args.pipelines
-    } {
-        let totals = Totals::of(*pipeline, seeds.clone(), jobs, args.seed.is_some());
+    let mut pipelines = args.pipelines;
+    if pipelines.is_empty() {
+        pipelines.extend(PipelineId::all());
+    }
+    for pipeline in pipelines {
+        let totals = Totals::of(pipeline, seeds.clone(), jobs, args.seed.is_some());
         println!(
             "{pipeline}: {totals}; {} records delivered, {} parked",
             totals.delivered, totals.parked

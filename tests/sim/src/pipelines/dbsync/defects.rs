@@ -6,9 +6,10 @@ use serde_json::{Value, json};
 use shelfstream_delivery::Fault;
 use shelfstream_delivery::http::{Reply, Request, Transport};
 use shelfstream_delivery::publish::{Entry, Stream};
+use shelfstream_harness::PipelineId;
 
 use crate::defect::{Defect, Exchanges, Misreading, Plant, Puts};
-use crate::pipelines::Pipeline;
+use crate::pipelines::scenario;
 use crate::run::assert_caught;
 use crate::verdict::Breach;
 
@@ -94,7 +95,7 @@ fn assert_worker_caught(defect: fn() -> Box<dyn Defect>, breach: Breach) {
         function: "worker",
         defect,
     };
-    assert_caught(Pipeline::Dbsync.scenario(), plant, breach, 300);
+    assert_caught(scenario(PipelineId::Dbsync), plant, breach, 300);
 }
 
 #[test]
@@ -166,7 +167,7 @@ fn a_write_without_a_condition_is_caught() {
         function: "worker",
         defect: || Box::new(BlindWrites),
     };
-    assert_caught(Pipeline::Dbsync.scenario(), plant, Breach::Stale, 200);
+    assert_caught(scenario(PipelineId::Dbsync), plant, Breach::Stale, 200);
 }
 
 #[test]
@@ -175,7 +176,7 @@ fn an_unread_answer_of_the_stream_is_caught() {
         function: "intake",
         defect: || Box::new(Careless(|_| false)),
     };
-    assert_caught(Pipeline::Dbsync.scenario(), plant, Breach::Lost, 200);
+    assert_caught(scenario(PipelineId::Dbsync), plant, Breach::Lost, 200);
 }
 
 #[test]
@@ -186,7 +187,7 @@ fn a_missing_cascade_is_caught() {
         }))
     };
     assert_caught(
-        Pipeline::Dbsync.scenario(),
+        scenario(PipelineId::Dbsync),
         Plant {
             function: "worker",
             defect,

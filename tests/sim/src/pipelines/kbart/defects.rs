@@ -7,9 +7,10 @@ use shelfstream_delivery::Fault;
 use shelfstream_delivery::http::Reply;
 use shelfstream_delivery::publish::{Entry, Stream};
 use shelfstream_delivery::table::{Put, Row, Table};
+use shelfstream_harness::PipelineId;
 
 use crate::defect::{Defect, Misreading, Plant, Puts, Tampered};
-use crate::pipelines::Pipeline;
+use crate::pipelines::scenario;
 use crate::run::assert_caught;
 use crate::verdict::Breach;
 
@@ -105,7 +106,7 @@ fn publishing_before_the_last_line_is_caught() {
         function: "publisher",
         defect: || Box::new(LeakyBarrier),
     };
-    assert_caught(Pipeline::Kbart.scenario(), plant, Breach::Premature, 200);
+    assert_caught(scenario(PipelineId::Kbart), plant, Breach::Premature, 200);
 }
 
 #[test]
@@ -114,7 +115,7 @@ fn publishing_in_part_is_caught() {
         function: "publisher",
         defect: || Box::new(UnreadReplies),
     };
-    assert_caught(Pipeline::Kbart.scenario(), plant, Breach::Premature, 200);
+    assert_caught(scenario(PipelineId::Kbart), plant, Breach::Premature, 200);
 }
 
 #[test]
@@ -123,7 +124,7 @@ fn an_older_file_after_a_newer_one_is_caught() {
         function: "publisher",
         defect: || Box::new(ForgottenVersions),
     };
-    assert_caught(Pipeline::Kbart.scenario(), plant, Breach::Stale, 200);
+    assert_caught(scenario(PipelineId::Kbart), plant, Breach::Stale, 200);
 }
 
 #[test]
@@ -132,7 +133,7 @@ fn an_outage_taken_for_no_match_is_caught() {
         function: "matcher",
         defect: || Box::new(OUTAGE_AS_ANSWER),
     };
-    assert_caught(Pipeline::Kbart.scenario(), plant, Breach::Invented, 200);
+    assert_caught(scenario(PipelineId::Kbart), plant, Breach::Invented, 200);
 }
 
 #[test]
@@ -141,7 +142,7 @@ fn a_bad_question_taken_for_an_outage_is_caught() {
         function: "matcher",
         defect: || Box::new(BAD_QUESTION_AS_OUTAGE),
     };
-    assert_caught(Pipeline::Kbart.scenario(), plant, Breach::Stuck, 200);
+    assert_caught(scenario(PipelineId::Kbart), plant, Breach::Stuck, 200);
 }
 
 #[test]
@@ -150,5 +151,5 @@ fn a_line_blamed_for_a_service_that_is_down_is_caught() {
         function: "matcher",
         defect: || Box::new(UNREAD_CANARY),
     };
-    assert_caught(Pipeline::Kbart.scenario(), plant, Breach::Misparked, 200);
+    assert_caught(scenario(PipelineId::Kbart), plant, Breach::Misparked, 200);
 }

@@ -8,11 +8,12 @@ use serde_json::Value;
 use shelfstream_delivery::Fault;
 use shelfstream_delivery::http::{Reply, Request, Transport};
 use shelfstream_delivery::table::{Put, Row, Table};
+use shelfstream_harness::PipelineId;
 use tokio::time::{sleep, timeout};
 
 use crate::defect::{Defect, Exchanges, Misreading, Plant, Tampered};
 use crate::lock;
-use crate::pipelines::Pipeline;
+use crate::pipelines::scenario;
 use crate::run::assert_caught;
 use crate::verdict::Breach;
 
@@ -133,7 +134,7 @@ impl Defect for Unfenced {
 
 fn assert_push_caught(defect: fn() -> Box<dyn Defect>, breach: Breach) {
     assert_caught(
-        Pipeline::Pushkb.scenario(),
+        scenario(PipelineId::Pushkb),
         Plant {
             function: "push",
             defect,

@@ -7,12 +7,13 @@ use serde_json::Value;
 use shelfstream_delivery::http::{Reply, Request, Transport};
 use shelfstream_delivery::table::{Put, Row, Table};
 use shelfstream_delivery::{Fault, FaultKind};
+use shelfstream_harness::PipelineId;
 use shelfstream_standins::folio::circulation::{item_barcode, item_id, loan_id, user_id};
 
 use super::library::LOANS;
 use crate::defect::{Defect, Exchanges, Misreading, Plant, Tampered};
 use crate::lock;
-use crate::pipelines::Pipeline;
+use crate::pipelines::scenario;
 use crate::run::assert_caught;
 use crate::verdict::Breach;
 
@@ -140,7 +141,7 @@ impl Defect for Forgetting {
 
 fn assert_found(function: &'static str, defect: fn() -> Box<dyn Defect>, breach: Breach) {
     assert_caught(
-        Pipeline::Renewals.scenario(),
+        scenario(PipelineId::Renewals),
         Plant { function, defect },
         breach,
         200,

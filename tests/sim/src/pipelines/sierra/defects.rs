@@ -9,11 +9,12 @@ use shelfstream_delivery::payload::Payloads;
 use shelfstream_delivery::publish::{Entry, Stream};
 use shelfstream_delivery::table::{Put, Row, Table};
 use shelfstream_delivery::{Backends, Fault};
+use shelfstream_harness::PipelineId;
 use shelfstream_harness::memory::Memory;
 
 use crate::defect::{Defect, Exchanges, Misreading, Plant, Puts, Tampered};
 use crate::lock;
-use crate::pipelines::Pipeline;
+use crate::pipelines::scenario;
 use crate::run::assert_caught;
 use crate::verdict::Breach;
 
@@ -117,7 +118,7 @@ fn offset_paging_is_caught() {
         function: "poller",
         defect: || Box::new(OffsetPaging),
     };
-    assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Lost, 200);
+    assert_caught(scenario(PipelineId::Sierra), plant, Breach::Lost, 200);
 }
 
 #[test]
@@ -126,7 +127,7 @@ fn a_checkpoint_before_delivery_is_caught() {
         function: "poller",
         defect: || Box::new(EarlyCheckpoint::default()),
     };
-    assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Lost, 200);
+    assert_caught(scenario(PipelineId::Sierra), plant, Breach::Lost, 200);
 }
 
 #[test]
@@ -135,7 +136,7 @@ fn a_write_that_ignores_versions_is_caught() {
         function: "catalog",
         defect: || Box::new(BlindWrites),
     };
-    assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Stale, 200);
+    assert_caught(scenario(PipelineId::Sierra), plant, Breach::Stale, 200);
 }
 
 /// Takes a reply with one of these statuses for a server that is busy, and so never looks into it.
@@ -158,7 +159,7 @@ fn a_bad_record_that_blocks_its_shard_is_caught() {
             }))
         },
     };
-    assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Stuck, 400);
+    assert_caught(scenario(PipelineId::Sierra), plant, Breach::Stuck, 400);
 }
 
 #[test]
@@ -168,7 +169,7 @@ fn a_page_that_is_never_made_smaller_is_caught() {
         function: "poller",
         defect: || Box::new(Misreading(|_, reply| as_busy(&[414], reply))),
     };
-    assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Lost, 400);
+    assert_caught(scenario(PipelineId::Sierra), plant, Breach::Lost, 400);
 }
 
 #[test]
@@ -187,7 +188,7 @@ fn a_canary_that_passes_while_its_address_is_down_is_caught() {
         function: "bib-retriever",
         defect: || Box::new(Misreading(always_served)),
     };
-    assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Misparked, 400);
+    assert_caught(scenario(PipelineId::Sierra), plant, Breach::Misparked, 400);
 }
 
 /// Parks a record's id and reason, and something else as its payload.
@@ -215,5 +216,5 @@ fn a_parked_payload_that_is_not_the_record_is_caught() {
         function: "bib-poster",
         defect: || Box::new(WrongPayload),
     };
-    assert_caught(Pipeline::Sierra.scenario(), plant, Breach::Misparked, 400);
+    assert_caught(scenario(PipelineId::Sierra), plant, Breach::Misparked, 400);
 }
