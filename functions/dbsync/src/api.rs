@@ -13,10 +13,8 @@ use http::{HeaderMap, StatusCode};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
-use shelfstream_delivery::{
-    Backends, Fault, FaultKind, Function, Invocation, SettingError, Settings,
-};
-use shelfstream_service::{Guard, Service, body};
+use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, Settings};
+use shelfstream_service::{Guard, Refusal, Service, body};
 use uuid::Uuid;
 
 use crate::intake::{EVENT_TYPE_HEADER, Intake, Message};
@@ -98,14 +96,9 @@ impl From<(StatusCode, String)> for Problem {
 
 impl From<Fault> for Problem {
     fn from(fault: Fault) -> Self {
-        if fault.kind == FaultKind::BadInput {
-            return Self(StatusCode::BAD_REQUEST, fault.reason);
-        }
-        tracing::error!(kind = ?fault.kind, reason = %fault, "request failed");
-        Self(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "The request could not be completed. It is safe to send it again.".into(),
-        )
+        let advice = "The request could not be completed. It is safe to send it again.";
+        let refusal = Refusal::for_fault(fault, StatusCode::BAD_REQUEST, advice);
+        Self(refusal.status, refusal.message)
     }
 }
 

@@ -207,7 +207,7 @@ impl Statuses {
             let mut holdings = Holdings::new();
             if record.holds {
                 let body = self.payloads.load(&row).await?.inflate()?;
-                holdings = json::parse(&body).map_err(|error| row.damaged(&error))?;
+                holdings = row.parse(&body)?;
             }
             entries.push(Entry {
                 record,

@@ -1,10 +1,12 @@
 //! Checking one path: which models bind, and what each should do. Nothing is written here.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use futures::TryFutureExt;
+use futures::future::join_all;
+use shelfstream_delivery::memo::Memo;
 use shelfstream_delivery::{Fault, FaultKind};
 
 use super::PathBatch;
@@ -17,8 +19,12 @@ use crate::path::Path;
 use crate::queue::{Cause, PathEvent, Work};
 use crate::status::{Action, Address, Entry, Standing};
 
-/// One path's answers by transform, for models that share one.
-type Fetched = BTreeMap<Option<String>, Result<Answer<Option<Arc<Share>>>, Fault>>;
+/// One path's answers, for models that share a transform.
+#[derive(Default)]
+struct Fetched {
+    by_source: Memo<Result<Answer<Option<Arc<Share>>>, Fault>>,
+    bytes: AtomicUsize,
+}
 
 #[derive(Clone)]
 pub enum Outcome {
@@ -209,7 +215,8 @@ impl PathBatch<'_> {
         } else {
             check.workflows.clone().unwrap_or_default()
         };
-        // What is gone has no types left to bind by. With nothing on record either, any index may have it.
+        // What is gone has no types left to bind by. With nothing on record either, any index may have it: fin may
+        // have indexed `/item/old` before we took over.
         let unknown = gone.is_some()
             && path.base() == *path
             && !candidates.iter().any(|model| check.had(model));
@@ -226,14 +233,21 @@ impl PathBatch<'_> {
                 Outcome::ignored("no model for container", standing, false),
             ));
         }
-        let mut fetched = BTreeMap::new();
-        for model in bound {
-            let finding = match gone {
-                Some(status) => Finding::new(&model.name, self.gone(event, model, status)),
-                None => self.run_model(check, model, &mut fetched).await,
-            };
-            check.findings.push(finding);
+        if let Some(status) = gone {
+            let finding =
+                |model: &Model| Finding::new(&model.name, self.gone(event, model, status));
+            check.findings.extend(bound.into_iter().map(finding));
+            return Ok(());
         }
+        // All at once: two transforms that hang, one after the other, would use up the path's time.
+        let fetched = Fetched::default();
+        let runs: Vec<_> = bound
+            .into_iter()
+            .map(|model| self.run_model(check, model, &fetched))
+            .collect();
+        let findings = join_all(runs).await;
+        check.findings.extend(findings);
+        check.bytes = fetched.bytes.into_inner();
         Ok(())
     }
 
@@ -261,12 +275,7 @@ impl PathBatch<'_> {
         answer.map_err(|fault| Failure::reading(Address::Gateway, fault))
     }
 
-    async fn run_model(
-        &self,
-        check: &mut PathCheck<'_>,
-        model: &Model,
-        fetched: &mut Fetched,
-    ) -> Finding {
+    async fn run_model(&self, check: &PathCheck<'_>, model: &Model, fetched: &Fetched) -> Finding {
         let path = &check.event.path;
         let transform = model.transform.as_deref();
         let unfetched = match exclusion(path, &check.types, &self.models.ignore_types) {
@@ -279,25 +288,20 @@ impl PathBatch<'_> {
         if let Some(outcome) = unfetched {
             return Finding::new(&model.name, outcome);
         }
-        if !fetched.contains_key(&model.transform) {
-            let roots = self.worker.fedora.roots();
-            let answer = self
-                .reader
-                .fetch(path, transform)
-                .await
-                .and_then(|answer| match answer {
-                    Answer::Found((body, bytes)) => {
-                        check.bytes += bytes;
-                        let share =
-                            Share::read(body, path, transform.is_none().then_some(&roots[..]))?;
-                        Ok(Answer::Found(share.map(Arc::new)))
-                    }
-                    Answer::Gone(status) => Ok(Answer::Gone(status)),
-                    Answer::Forbidden => Ok(Answer::Forbidden),
-                });
-            fetched.insert(model.transform.clone(), answer);
-        }
-        let outcome = match fetched[&model.transform].clone() {
+        let source = self.worker.fedora.source(path, transform);
+        let fetch = async {
+            Ok(match self.reader.fetch(path, transform).await? {
+                Answer::Found((body, bytes)) => {
+                    fetched.bytes.fetch_add(bytes, Ordering::Relaxed);
+                    let roots = self.worker.fedora.roots();
+                    let share = Share::read(body, path, transform.is_none().then_some(&roots[..]))?;
+                    Answer::Found(share.map(Arc::new))
+                }
+                Answer::Gone(status) => Answer::Gone(status),
+                Answer::Forbidden => Answer::Forbidden,
+            })
+        };
+        let outcome = match fetched.by_source.get(source.as_str(), fetch).await {
             Ok(Answer::Found(Some(share))) => Outcome::Index(share),
             Ok(Answer::Found(None)) => Outcome::ignored(
                 "jsonld[\"@graph\"] contains no nodes",
@@ -313,7 +317,7 @@ impl PathBatch<'_> {
             }
         };
         Finding {
-            fetched: Some(self.worker.fedora.source(path, transform).into()),
+            fetched: Some(source.into()),
             ..Finding::new(&model.name, outcome)
         }
     }
@@ -394,7 +398,7 @@ fn exclusion(path: &Path, types: &[String], ignored: &[String]) -> Option<Outcom
     ))
 }
 
-/// The event's types, unless it has only the one that Fedora gives to everything; then those last seen.
+/// The event's types. Some events have only `prov#Entity`, which Fedora gives to everything; then those last seen count.
 fn remembered_types(event: &PathEvent, earlier: &[Entry]) -> Vec<String> {
     let telling = event
         .container_types

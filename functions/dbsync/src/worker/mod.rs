@@ -191,7 +191,7 @@ impl Worker {
                 overtaken,
                 outage,
             } = self
-                .run_batch(invocation, &models, &events)
+                .run_batch(invocation, &models, &events, reserve)
                 .await
                 .map_err(|fault| stop(*position, fault))?;
             self.check_again(invocation, &models, overtaken, reserve)
@@ -237,7 +237,7 @@ impl Worker {
             let BatchEnd {
                 done, overtaken, ..
             } = self
-                .run_batch(invocation, models, &Vec::from_iter(&events))
+                .run_batch(invocation, models, &Vec::from_iter(&events), reserve)
                 .await?;
             events.drain(..done);
             events.extend(overtaken);
@@ -281,15 +281,17 @@ impl Worker {
         invocation: &Invocation,
         models: &Models,
         waiting: &[&PathEvent],
+        reserve: Duration,
     ) -> Result<BatchEnd, Fault> {
         let paths: Vec<_> = waiting.iter().map(|event| &event.path).collect();
         let (batch, rows) = self.begin(invocation, models, &paths).await?;
-        // A third of the time to start checks, a third for the last of them to end, and a third to write.
-        let third = invocation.time_left() / 3;
+        // Of 285 s, checks are started for 95. The last of them has 95 to end, and 95 are left to write. With less
+        // time it is mostly the first share that shrinks, so that a path which hangs can still be told as such.
+        let time_limit = reserve.min(invocation.time_left() * 2 / 5);
         let pending: Vec<_> = waiting
             .iter()
             .zip(rows)
-            .map(|(event, rows)| batch.check_path(event, rows, third))
+            .map(|(event, rows)| batch.check_path(event, rows, time_limit))
             .collect();
         let mut pending = stream::iter(pending).buffered(self.in_flight);
         let mut checks = Vec::<PathCheck>::new();
@@ -304,7 +306,10 @@ impl Worker {
             if in_a_row >= OUTAGE_PATHS {
                 outage = batch.outage(&checks).await;
             }
-            if outage.is_some() || bytes > MAX_BATCH_BYTES || invocation.time_left() < third * 2 {
+            if outage.is_some()
+                || bytes > MAX_BATCH_BYTES
+                || invocation.time_left() < time_limit * 2
+            {
                 break;
             }
         }

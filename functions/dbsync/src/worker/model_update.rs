@@ -206,7 +206,11 @@ impl<'a> ModelUpdate<'a> {
                 self.written.insert(document.to_owned(), written);
             }
             EditOutcome::AtFault(fault) => {
-                self.entry.record.failed_write = None;
+                // A repeat of the event then fails once and is parked, and does not start a new search.
+                self.entry
+                    .record
+                    .failed_write
+                    .take_if(|failed| failed.paths > 1);
                 self.failure = Some(Failure::isolated(fault));
             }
             EditOutcome::Suspected(fault, failed) => {
