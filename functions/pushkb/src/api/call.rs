@@ -14,8 +14,8 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use shelfstream_delivery::{Fault, FaultKind, Invocation, json};
-use shelfstream_service::body;
+use shelfstream_delivery::{Fault, Invocation, json};
+use shelfstream_service::{Refusal, body};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -139,15 +139,9 @@ impl Problem {
 
 impl From<Fault> for Problem {
     fn from(fault: Fault) -> Self {
-        if fault.kind == FaultKind::BadInput {
-            return Self::bad(fault);
-        }
-        // The reason names the stack's resources, and the caller may be anyone.
-        tracing::error!(kind = ?fault.kind, reason = %fault, "request failed");
-        Self::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "The store cannot be used just now; the function's log says why.",
-        )
+        let advice = "The store cannot be used just now; the function's log says why.";
+        let refusal = Refusal::for_fault(fault, StatusCode::BAD_REQUEST, advice);
+        Self::new(refusal.status, refusal.message)
     }
 }
 

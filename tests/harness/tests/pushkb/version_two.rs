@@ -2,7 +2,6 @@
 
 use serde_json::{Value, json};
 use shelfstream_harness::memory::Mishap;
-use shelfstream_pushkb::config::Kind::Titles;
 use shelfstream_pushkb::config::transform_id;
 use shelfstream_standins::Fault;
 use shelfstream_standins::folio::Login;
@@ -262,16 +261,14 @@ async fn nothing_is_sent_while_a_note_that_failed_may_still_land() {
 #[tokio::test(start_paused = true)]
 async fn a_replay_that_is_read_ahead_does_not_repeat_the_removal_in_flight() {
     let fixture = loaded().await;
+    // One more chunk, so that the task's own lane is next and the replay follows it.
+    fixture.touch(2);
+    fixture.sync().await;
     set_status(&fixture, &[1], "Deleted");
     fixture.ingest.tick().await.unwrap();
     fixture.folio.set_record_time(NORTH, MINUTE / 60);
-    // With two replays, one of them follows the first chunk that holds the removal, whichever lane goes first.
-    let task = fixture.task(NORTH, Titles).await;
-    let everything = json!({"pushTaskId": task});
-    fixture
-        .expect(200, "POST", "/public/temporarypushtask", everything)
-        .await;
     assert_eq!(fixture.ask_for(&package_uuid(0)).await.status, 200);
     fixture.push.tick().await.unwrap();
+    assert_eq!(fixture.sizes(), [1, 10, 1, 1, 9]);
     assert_removed(&fixture, &[1]);
 }

@@ -47,24 +47,14 @@ pub async fn play(stage: Stage) -> Findings {
         0
     });
     let numbers = [
-        overlap,
-        rng.u64(2..=LARGEST_PAGE as u64),
-        rng.u64(1..=LARGEST_CHUNK as u64),
-        REQUEST_TIMEOUT.as_secs(),
-        REQUEST_TIMEOUT.as_secs(),
+        ("OVERLAP_SECONDS", overlap),
+        ("PAGE_SIZE", rng.u64(2..=LARGEST_PAGE as u64)),
+        ("CHUNK_SIZE", rng.u64(1..=LARGEST_CHUNK as u64)),
+        ("FOLIO_TIMEOUT_SECONDS", REQUEST_TIMEOUT.as_secs()),
+        ("GOKB_TIMEOUT_SECONDS", REQUEST_TIMEOUT.as_secs()),
     ];
-    let numbers = numbers.map(|number| number.to_string());
-    let names = [
-        "OVERLAP_SECONDS",
-        "PAGE_SIZE",
-        "CHUNK_SIZE",
-        "FOLIO_TIMEOUT_SECONDS",
-        "GOKB_TIMEOUT_SECONDS",
-    ];
-    let settings: Vec<_> = names
-        .into_iter()
-        .zip(numbers.iter().map(String::as_str))
-        .collect();
+    let texts = numbers.map(|(name, number)| (name, number.to_string()));
+    let settings = texts.each_ref().map(|(name, text)| (*name, text.as_str()));
     let tenants: &[&str] = if rng.u8(..4) == 0 {
         &[NORTH, SOUTH]
     } else {
