@@ -63,7 +63,7 @@ impl Writer<'_> {
                 .any(|put| put.keys.contains_key("roles"));
             return Ok((!has_own_roles).then_some(&giver.event.path));
         }
-        // A changed ACL has only one of a document's paths looked at, and that one may be leaving or failing.
+        // A changed ACL has only one of a document's paths checked, and that one may be leaving or failing.
         let Some(edit) = edits.iter().find(|edit| edit.guarded) else {
             return Ok(None);
         };

@@ -9,10 +9,10 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use jiff::Timestamp;
 use serde_json::Value;
 use shelfstream_delivery::batch::{self, Doubt, SizeLimit};
-use shelfstream_delivery::{Fault, Invocation, backoff};
+use shelfstream_delivery::{Fault, FaultKind, Invocation, backoff};
 
-use super::Index;
 use super::sink::{EditSink, Reached};
+use super::{Index, still_busy};
 use crate::fedora::FedoraReader;
 use crate::graph::Edit;
 use crate::path::Path;
@@ -38,6 +38,8 @@ pub enum EditOutcome {
     AtFault(Fault),
     /// It was in a request that failed, and the search for the cause goes on with its next attempt.
     Suspected(Fault, FailedWrite),
+    /// It was not sent, because another write got no answer.
+    Deferred(Fault),
     Failed(Fault),
 }
 
@@ -85,9 +87,17 @@ impl Writer<'_> {
         }
         let mut state = WriteState::default();
         if let Err(fault) = self.write_within_limit(&mut state).await {
+            let is_busy = fault.kind == FaultKind::NoAnswer || fault == still_busy();
+            let unsent = if is_busy {
+                EditOutcome::Deferred
+            } else {
+                EditOutcome::Failed
+            };
             for edit in 0..self.edits.len() {
-                let failed = || EditOutcome::Failed(fault.clone());
-                state.outcomes.entry(edit).or_insert_with(failed);
+                state
+                    .outcomes
+                    .entry(edit)
+                    .or_insert_with(|| unsent(fault.clone()));
             }
         }
         let is_written = |outcome| matches!(outcome, &EditOutcome::Written(_));
@@ -221,6 +231,7 @@ impl Writer<'_> {
             for edit in &request.edits {
                 let failed = FailedWrite {
                     document: self.edits[*edit].document.clone(),
+                    roles_only: self.edits[*edit].is_idle(),
                     paths,
                     search,
                 };

@@ -132,24 +132,24 @@ impl Operations for Operator {
     async fn verify(
         &self,
         invocation: &Invocation,
-        place: Option<Value>,
+        cursor: Option<Value>,
         repair: bool,
     ) -> Result<Compared, Fault> {
-        verify::page(self, invocation, place, repair).await
+        verify::page(self, invocation, cursor, repair).await
     }
 
     async fn backfill(
         &self,
         invocation: &Invocation,
-        span: &BackfillRange,
+        range: &BackfillRange,
     ) -> Result<String, Fault> {
-        if span.from.is_some() || span.to.is_some() {
+        if range.from.is_some() || range.to.is_some() {
             return Err(Fault::bad_input(
                 "Fedora cannot list what changed between two dates, so nothing was queued; \
                  leave out --from and --to, and narrow the crawl with --only PATH",
             ));
         }
-        let path = self.path(span.only.as_deref().unwrap_or("/"))?;
+        let path = self.path(range.only.as_deref().unwrap_or("/"))?;
         let job = self
             .jobs
             .submit(

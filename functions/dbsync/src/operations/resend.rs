@@ -1,4 +1,4 @@
-//! Putting a spilled batch back on the path stream. An event only says "look again", so a late one does no harm.
+//! Putting a spilled batch back on the path stream. An event only says "check again", so a late one does no harm.
 
 use async_trait::async_trait;
 use shelfstream_delivery::consume::Message;

@@ -41,7 +41,7 @@ pub struct Backlog {
 }
 
 impl Backlog {
-    /// Why reindex jobs wait, if they do. They can queue paths far faster than the worker can look at them.
+    /// Why reindex jobs wait, if they do. They can queue paths far faster than the worker can check them.
     pub(crate) fn holds_jobs_up(&self) -> Option<String> {
         let too_far = self.behind_seconds > MAX_LAG.as_secs();
         too_far.then(|| format!("the worker is {} minutes behind", self.behind_seconds / 60))

@@ -49,9 +49,12 @@ pub enum Address {
 
 /// A request to the search server that held a path and failed, for a cause that has yet to be found.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct FailedWrite {
     /// The path's document in that request.
     pub document: String,
+    /// The path only brought that document's roles up to date, and its own nodes were not sent.
+    pub roles_only: bool,
     /// How many paths the request was for.
     pub paths: usize,
     /// The same for all of them.

@@ -259,8 +259,8 @@ impl Claimed<'_> {
         });
         let (positions, edits): (Vec<usize>, Vec<Edit>) = edits.into_iter().unzip();
         let results = self.send(model, &Vec::from_iter(&edits)).await;
-        for (position, result) in positions.into_iter().zip(results) {
-            updates[position].note_roles(result);
+        for ((position, edit), result) in positions.into_iter().zip(&edits).zip(results) {
+            updates[position].note_roles(&edit.document, result);
         }
     }
 

@@ -348,7 +348,7 @@ impl PathBatch<'_> {
         }
     }
 
-    /// What lies under a forbidden path stays out of the index, whichever of the two is looked at last.
+    /// What lies under a forbidden path stays out of the index, whichever of the two is checked last.
     async fn hidden(&self, path: &Path, model: &Model) -> Result<Option<Outcome>, Fault> {
         let transform = model.transform.as_deref();
         for Entry { record, .. } in self.ancestor_rows.forbidden(path, &model.name) {

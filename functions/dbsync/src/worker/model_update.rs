@@ -12,7 +12,7 @@ use crate::graph::{Edit, Holding, Holdings, add_holdings};
 use crate::index::{DOUBT, EditOutcome, EditResult, Written};
 use crate::path::Path;
 use crate::queue::Cause;
-use crate::status::{Address, Entry, Record, Standing};
+use crate::status::{Address, Entry, FailedWrite, Record, Standing};
 
 pub struct ModelUpdate<'a> {
     pub check: &'a PathCheck<'a>,
@@ -27,8 +27,8 @@ pub struct ModelUpdate<'a> {
     pub failure: Option<Failure>,
     /// What a canary has shown of the address that failed it.
     pub probe: Probe,
-    /// It was in a write that has just failed, and its next will be a smaller one.
-    pub is_being_bisected: bool,
+    /// Its write was held back or will be a smaller one, so there is nothing to gain by waiting.
+    pub retry_at_once: bool,
     /// The roles of its documents could not be brought up to date.
     pub roles_in_doubt: bool,
 }
@@ -51,7 +51,7 @@ impl<'a> ModelUpdate<'a> {
             create_in_doubt: false,
             failure: finding.failure().cloned(),
             probe: Probe::Untried,
-            is_being_bisected: false,
+            retry_at_once: false,
             roles_in_doubt: false,
         };
         // What one version did alone is not held against the next.
@@ -173,6 +173,9 @@ impl<'a> ModelUpdate<'a> {
                 drop,
                 put,
                 first,
+                failed_write: self
+                    .failed_write(document)
+                    .filter(|failed| !failed.roles_only),
                 ..self.idle_edit(document)
             }
         };
@@ -193,6 +196,9 @@ impl<'a> ModelUpdate<'a> {
         let documents = guarded.into_iter().flat_map(|entry| entry.holdings.keys());
         let edit = |document: &String| Edit {
             guarded: true,
+            failed_write: self
+                .failed_write(document)
+                .filter(|failed| failed.roles_only),
             ..self.idle_edit(document)
         };
         documents.map(edit).collect()
@@ -215,7 +221,11 @@ impl<'a> ModelUpdate<'a> {
             }
             EditOutcome::Suspected(fault, failed) => {
                 self.entry.record.failed_write = Some(failed);
-                self.is_being_bisected = true;
+                self.retry_at_once = true;
+                self.failure = Some(fault.into());
+            }
+            EditOutcome::Deferred(fault) => {
+                self.retry_at_once = true;
                 self.failure = Some(fault.into());
             }
             EditOutcome::Failed(fault) => self.failure = Some(fault.into()),
@@ -223,13 +233,13 @@ impl<'a> ModelUpdate<'a> {
     }
 
     /// The same for one of [`ModelUpdate::edits_of_roles`]. A failure that it had already stays the one on record.
-    pub fn note_roles(&mut self, result: EditResult) {
+    pub fn note_roles(&mut self, document: &str, result: EditResult) {
         if matches!(result.outcome, EditOutcome::Written(_)) {
             return;
         }
         self.roles_in_doubt = true;
         let earlier = self.failure.take();
-        self.note("", result);
+        self.note(document, result);
         self.failure = earlier.or(self.failure.take());
     }
 
@@ -284,17 +294,16 @@ impl<'a> ModelUpdate<'a> {
             })
     }
 
+    fn failed_write(&self, document: &str) -> Option<FailedWrite> {
+        let failed = self.entry.record.failed_write.clone();
+        failed.filter(|failed| failed.document == document)
+    }
+
     fn idle_edit(&self, document: &str) -> Edit<'a> {
         let guarded = self
             .earlier
             .is_some_and(|entry| entry.record.roles_from.is_some());
         let event = self.check.event;
-        let failed_write = self
-            .entry
-            .record
-            .failed_write
-            .clone()
-            .filter(|failed| failed.document == document);
         let document = document.to_owned();
         Edit {
             event,
@@ -303,7 +312,7 @@ impl<'a> ModelUpdate<'a> {
             put: None,
             first: false,
             guarded,
-            failed_write,
+            failed_write: None,
         }
     }
 }

@@ -93,7 +93,7 @@ impl Preview {
 }
 
 impl Worker {
-    /// The prospects of `paths`, and of the descriptions of those that are binaries.
+    /// The previews of `paths`, and of the descriptions of those that are binaries.
     pub async fn preview_paths(
         &self,
         invocation: &Invocation,

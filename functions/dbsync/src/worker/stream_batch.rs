@@ -8,7 +8,7 @@ use shelfstream_delivery::newest::Newest;
 use crate::path::Path;
 use crate::queue::{PathEvent, Queued, Sweep, Work};
 
-/// Each `usize` is the place in the batch from which it must come again if that piece of work is not done.
+/// Each `usize` is the position in the batch from which it must come again if that piece of work is not done.
 #[derive(Default)]
 pub struct StreamBatch {
     /// In order of first arrival.

@@ -159,7 +159,7 @@ impl PathBatch<'_> {
         } else {
             invocation.report(update.path().as_str(), fault);
             // The next attempt will tell more, so it need not wait.
-            if update.probe == Probe::Passed || update.is_being_bisected {
+            if update.probe == Probe::Passed || update.retry_at_once {
                 wait = Duration::ZERO;
             }
         }

@@ -61,7 +61,7 @@ struct Comparison<'a> {
 struct Page {
     checked: usize,
     findings: Vec<Finding>,
-    /// The paths to look at again.
+    /// The paths to check again.
     to_recheck: BTreeSet<Path>,
     next: Option<Pass>,
 }
@@ -145,8 +145,8 @@ impl Comparison<'_> {
     async fn check_source(&self) -> Result<(), Fault> {
         let fedora = &self.operator.worker.fedora;
         let invocation = self.invocation;
-        let named = |door: &str, fault: Fault| {
-            Fault::new(fault.kind, format_args!("{door} cannot be read: {fault}"))
+        let named = |what: &str, fault: Fault| {
+            Fault::new(fault.kind, format_args!("{what} cannot be read: {fault}"))
         };
         fedora
             .admits(invocation)
