@@ -53,7 +53,8 @@ pub fn ingest(fedora: &Fedora, n: usize, edition: usize) {
         },
     );
     for page in 0..PAGES {
-        let (path, binary) = (format!("{}/{page}", item(n)), page % 2 == 0);
+        let path = format!("{}/{page}", item(n));
+        let binary = page % 2 == 0;
         fedora.put(
             &path,
             Resource {
@@ -71,7 +72,8 @@ pub fn ingest(fedora: &Fedora, n: usize, edition: usize) {
 
 /// Makes one change, at random, among `items` items and a few collections.
 pub fn churn(fedora: &Fedora, random: &mut fastrand::Rng, items: usize) {
-    let (n, mark) = (random.usize(..items), random.usize(..1_000_000));
+    let n = random.usize(..items);
+    let mark = random.usize(..1_000_000);
     let page = format!("{}/{}", item(n), random.usize(..PAGES));
     match random.usize(..20) {
         0 => fedora.delete(&item(n)),
@@ -115,7 +117,7 @@ pub type Documents = BTreeMap<String, Value>;
 pub type Resources = BTreeMap<String, Resource>;
 
 /// The resources that contain `path`, outermost first, and its own.
-fn line<'a>(
+fn with_ancestors<'a>(
     resources: &'a Resources,
     path: &'a str,
 ) -> impl Iterator<Item = (&'a String, &'a Resource)> {
@@ -136,13 +138,13 @@ pub fn belongs(resources: &Resources, model: &str, path: &str) -> bool {
         _ => resource.workflows.iter().any(|name| name == OCR),
     };
     resources.get(path).is_some_and(binds)
-        && line(resources, path).all(|(_, above)| !above.forbidden)
+        && with_ancestors(resources, path).all(|(_, above)| !above.forbidden)
 }
 
 /// The roles that the document `id` should have.
 pub fn roles(resources: &Resources, id: &str) -> Value {
-    let guard =
-        line(resources, id).find(|(above, resource)| resource.archival_group || *above == id);
+    let guard = with_ancestors(resources, id)
+        .find(|(above, resource)| resource.archival_group || *above == id);
     match guard
         .and_then(|(_, guard)| guard.readers.as_ref())
         .map(|readers| readers.join(" "))

@@ -54,7 +54,8 @@ fn deposit(fedora: &Fedora, n: usize) {
         },
     );
     for page in 0..PAGES {
-        let (path, binary) = (format!("{}/{page}", item(n)), page % 2 == 0);
+        let path = format!("{}/{page}", item(n));
+        let binary = page % 2 == 0;
         fedora.put(
             &path,
             Resource {
@@ -76,11 +77,9 @@ pub async fn pass(mut stack: Stack, count: usize, pace: Pace) -> Result<Pass> {
         Pace::Wide => (BATCH, "64"),
     };
     let (search_clock, adjust) = adjustable_clock();
-    let (fedora, index, documents) = (
-        Fedora::new(Clock::system()),
-        Search::new(search_clock),
-        count / EVENTS_A_DOCUMENT,
-    );
+    let fedora = Fedora::new(Clock::system());
+    let index = Search::new(search_clock);
+    let documents = count / EVENTS_A_DOCUMENT;
     (0..documents).for_each(|n| deposit(&fedora, n));
     let changes = fedora.take_events();
     ensure!(

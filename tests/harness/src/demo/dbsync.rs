@@ -38,11 +38,9 @@ pub struct Systems {
 impl Systems {
     /// Starts them, empty.
     pub async fn start() -> Result<Self> {
-        let (fedora, osmem, search_wire) = (
-            Fedora::new(Clock::system()),
-            Osmem::start().await?,
-            Wire::new(Clock::system()),
-        );
+        let fedora = Fedora::new(Clock::system());
+        let osmem = Osmem::start().await?;
+        let search_wire = Wire::new(Clock::system());
         let servers = [
             serve(fedora.router()).await,
             serve(fedora.gateway_router()).await,
@@ -111,11 +109,9 @@ async fn send(stack: &Stack, events: &[Value]) -> Result<()> {
     let (active, rest) = events.split_at(events.len() / 3);
     let (rabbit, posted) = rest.split_at(rest.len() / 2);
     let texts = |events: &[Value]| events.iter().map(Value::to_string).collect::<Vec<_>>();
-    let (active, rabbit, posted) = (
-        events::active_mq(texts(active)),
-        events::rabbit_mq(texts(rabbit)),
-        json!(posted),
-    );
+    let active = events::active_mq(texts(active));
+    let rabbit = events::rabbit_mq(texts(rabbit));
+    let posted = json!(posted);
     let (active, rabbit, (status, _)) = tokio::try_join!(
         stack.invoke("dbsync-intake", &active),
         stack.invoke("dbsync-intake", &rabbit),
@@ -131,8 +127,10 @@ async fn send(stack: &Stack, events: &[Value]) -> Result<()> {
 /// Writes a document back unchanged just before each of the first few `_bulk` calls that replace one, as another
 /// shard's worker would with a sibling. The emulator itself runs one batch at a time. Gives the count of races.
 fn race_siblings(systems: &Systems) -> Arc<AtomicUsize> {
-    let (races, url) = (Arc::new(AtomicUsize::new(0)), systems.osmem.url());
-    let (counted, web) = (races.clone(), systems.web.clone());
+    let races = Arc::new(AtomicUsize::new(0));
+    let url = systems.osmem.url();
+    let counted = races.clone();
+    let web = systems.web.clone();
     systems.search_wire.intercept(move |seen| {
         let lines = seen
             .body
@@ -144,10 +142,8 @@ fn race_siblings(systems: &Systems) -> Arc<AtomicUsize> {
         if seen.path != "/item-write/_bulk" || counted.load(Ordering::Relaxed) >= 3 {
             return None;
         }
-        let (url, counted) = (
-            format!("{url}/item-write/_doc/{}", id.replace('/', "%2F")),
-            counted.clone(),
-        );
+        let url = format!("{url}/item-write/_doc/{}", id.replace('/', "%2F"));
+        let counted = counted.clone();
         let web = web.clone();
         tokio::spawn(async move {
             let stored: Value =
@@ -177,7 +173,8 @@ async fn is_idle(table: &(dyn Table + 'static)) -> Result<bool> {
 }
 
 pub(super) async fn show(stack: &Stack, systems: &Systems, narrator: Narrator) -> Result<Verdict> {
-    let (fedora, mut random) = (&systems.fedora, fastrand::Rng::with_seed(5));
+    let fedora = &systems.fedora;
+    let mut random = fastrand::Rng::with_seed(5);
     configure(stack).await?;
     let races = race_siblings(systems);
     fedora.put("/item", Resource::named("Items"));

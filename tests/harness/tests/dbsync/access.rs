@@ -92,7 +92,8 @@ async fn a_binary_that_goes_while_it_is_read_does_not_become_public() {
 #[tokio::test(start_paused = true)]
 async fn children_come_back_with_a_parent_that_is_not_indexed_itself() {
     for (parent, model, broken) in [("/scans", "page-search", false), ("/item/a", "item", true)] {
-        let (fixture, child) = (Fixture::new().await, format!("{parent}/1"));
+        let fixture = Fixture::new().await;
+        let child = format!("{parent}/1");
         fixture
             .apply(&format!(
                 "models: [{{name: {model}, transform: es-page-transform, bind: {}}}]",

@@ -35,10 +35,8 @@ async fn every_route_needs_a_bearer() {
 async fn events_come_singly_in_lists_and_with_headers() {
     let fixture = Fixture::new().await;
     fixture.create(&["/item/a"]);
-    let (event, header) = (
-        fixture.fedora.take_events().remove(0),
-        "edu.ucdavis.library.eventType",
-    );
+    let event = fixture.fedora.take_events().remove(0);
+    let header = "edu.ucdavis.library.eventType";
     assert_eq!(
         fixture.api.call("POST", "/events", &event).await.status,
         202
@@ -123,7 +121,8 @@ async fn rows_are_found_by_path_prefix_and_action_a_page_at_a_time() {
     fixture.fedora.delete("/item/a/2");
     fixture.sync().await;
     let paths = async |query: &str| {
-        let (mut paths, mut after) = (Vec::new(), String::new());
+        let mut paths = Vec::new();
+        let mut after = String::new();
         loop {
             let page = fixture
                 .api

@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use jiff::SignedDuration;
 use serde_json::{Value, json};
+use shelfstream_delivery::parking::Parked;
 use shelfstream_harness::events;
+use shelfstream_harness::repository::OCR;
 use shelfstream_standins::fedora::Resource;
 use shelfstream_standins::{Fault, Seen};
 
-use crate::fixture::{Fixture, on_both_servers};
+use crate::fixture::{Fixture, STREAM, on_both_servers};
 
 on_both_servers!(a_canary_passes_and_writes_nothing);
 
@@ -48,9 +50,7 @@ async fn ticks(fixture: &Fixture, count: usize) {
 
 async fn parked(fixture: &Fixture) -> Vec<String> {
     let parked = fixture.world.parked("dbsync").await;
-    let name = |(parked, _): &(shelfstream_delivery::parking::Parked, _)| {
-        format!("{} {}", parked.stage, parked.id)
-    };
+    let name = |(parked, _): &(Parked, _)| format!("{} {}", parked.stage, parked.id);
     parked.iter().map(name).collect()
 }
 
@@ -82,6 +82,41 @@ async fn a_path_whose_transform_fails_is_parked_on_its_second_attempt() {
         );
         assert!(fixture.rows("action=error").await[0]["retry_at"].is_null());
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_path_that_hangs_two_transforms_is_parked_for_each() {
+    let fixture = fixture().await;
+    let page = Resource {
+        workflows: vec![OCR.into()],
+        ..Resource::named("page")
+    };
+    fixture.fedora.put("/item/good", page.clone());
+    fixture.fedora.put(BAD, page);
+    fixture
+        .fedora
+        .gateway_wire()
+        .fail_next(usize::MAX, "/item/13/svc:", Fault::Hang);
+    fixture.sync().await;
+    ticks(&fixture, 3).await;
+    assert_eq!(
+        parked(&fixture).await,
+        ["worker/item /item/13", "worker/page-search /item/13"]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_repeat_of_a_parked_write_starts_no_more_retries() {
+    let fixture = fixture().await;
+    fixture.search.intercept(|seen| {
+        (seen.path.ends_with("_bulk") && holds(seen, BAD)).then_some(Fault::Hang)
+    });
+    fixture.create(&[BAD]);
+    let batch = fixture.batches().await.remove(0);
+    fixture.drain().await;
+    fixture.tick().await;
+    fixture.worker.invoke(batch).await.unwrap();
+    assert!(fixture.rows("action=error").await[0]["retry_at"].is_null());
 }
 
 #[tokio::test(start_paused = true)]
@@ -155,12 +190,7 @@ async fn many_bad_paths_in_a_row_do_not_stop_the_batch() {
         .fail_next(usize::MAX, "/item/bad", Fault::status(502));
     fixture.send(&fixture.fedora.take_events()).await;
     let whole_batches = fixture.worker_with(&[("PARTIAL_BATCH_RESPONSES", "false")]);
-    assert!(
-        fixture
-            .world
-            .pump(crate::fixture::STREAM, &whole_batches, 500)
-            .await
-    );
+    assert!(fixture.world.pump(STREAM, &whole_batches, 500).await);
     assert_eq!(fixture.status("/item/good").await, "item updated");
 }
 
@@ -204,6 +234,7 @@ async fn a_node_that_hangs_its_write_keeps_out_neither_siblings_nor_new_roles() 
     ticks(&fixture, 8).await;
     assert_eq!(parked(&fixture).await, ["worker/item /item/a"]);
     assert_eq!(fixture.status("/item/a/2").await, "item updated");
+    assert!(fixture.rows("path=/item/a").await[0]["retry_at"].is_null());
     fixture.fedora.set_acl("/item/a", Some(&["staff"]), false);
     fixture.sync().await;
     fixture.tick().await;
@@ -251,12 +282,7 @@ async fn a_size_that_is_too_large_shrinks_is_remembered_and_grows_back() {
             create_items(&fixture, numbers);
             fixture.search.clear_log();
             fixture.send(&fixture.fedora.take_events()).await;
-            assert!(
-                fixture
-                    .world
-                    .pump(crate::fixture::STREAM, &worker, 500)
-                    .await
-            );
+            assert!(fixture.world.pump(STREAM, &worker, 500).await);
             fixture.search.count("_bulk")
         };
         assert_eq!(writes_for(20..40).await, 2, "{fault:?}");
@@ -285,12 +311,7 @@ async fn no_write_is_sent_while_an_unanswered_one_may_be_running() {
             fixture.create(&["/item/other"]);
             fixture.send(&fixture.fedora.take_events()).await;
             let other_shard = fixture.worker_with(&[]);
-            assert!(
-                fixture
-                    .world
-                    .pump(crate::fixture::STREAM, &other_shard, 500)
-                    .await
-            );
+            assert!(fixture.world.pump(STREAM, &other_shard, 500).await);
             fixture.tick().await;
             let mut writes = fixture.search.requests();
             writes.retain(|seen| seen.path.ends_with("_bulk"));

@@ -14,7 +14,7 @@ const ITEMS: usize = 4;
 const SHARDS: usize = 3;
 
 /// Gives each shard's worker one batch, all at once. Says whether there was any.
-async fn step(fixture: &Fixture, offsets: &mut [usize; SHARDS], size: usize) -> bool {
+async fn deliver_batches(fixture: &Fixture, offsets: &mut [usize; SHARDS], size: usize) -> bool {
     let entries = fixture.world.aws.entries(STREAM);
     let work = offsets.iter_mut().enumerate().map(async |(shard, offset)| {
         let own = entries.iter().filter(|entry| {
@@ -48,7 +48,8 @@ async fn step(fixture: &Fixture, offsets: &mut [usize; SHARDS], size: usize) -> 
 async fn three_shards_converge_through_faults() {
     let seeds = std::env::var("DBSYNC_SEEDS").map_or(6, |count| count.parse().unwrap());
     for seed in 0..seeds {
-        let (fixture, mut random) = (Fixture::bare(seed, None), fastrand::Rng::with_seed(seed));
+        let fixture = Fixture::bare(seed, None);
+        let mut random = fastrand::Rng::with_seed(seed);
         fixture.apply(EXAMPLE).await;
         let wires = [
             fixture.fedora.wire(),
@@ -78,7 +79,9 @@ async fn three_shards_converge_through_faults() {
                 .filter(|_| call.action != "GetSecretValue")
         });
         (0..ITEMS).for_each(|n| repository::ingest(&fixture.fedora, n, 0));
-        let (mut offsets, mut unsent, mut sent) = ([0; SHARDS], Vec::<Value>::new(), Vec::new());
+        let mut offsets = [0; SHARDS];
+        let mut unsent = Vec::<Value>::new();
+        let mut sent = Vec::new();
         for round in (0..12).rev() {
             unsent.extend(fixture.fedora.take_events());
             random.shuffle(&mut unsent);
@@ -98,14 +101,14 @@ async fn three_shards_converge_through_faults() {
                     repository::churn(&fixture.fedora, &mut random, ITEMS);
                 }
             };
-            tokio::join!(step(&fixture, &mut offsets, size), meanwhile);
+            tokio::join!(deliver_batches(&fixture, &mut offsets, size), meanwhile);
         }
-        while step(&fixture, &mut offsets, 10).await {}
+        while deliver_batches(&fixture, &mut offsets, 10).await {}
         fixture.world.aws.heal();
         wires.iter().for_each(|wire| wire.heal());
         tokio::time::sleep(Duration::from_secs(3_600)).await;
         fixture.reindexer.tick().await.unwrap();
-        while step(&fixture, &mut offsets, 10).await {}
+        while deliver_batches(&fixture, &mut offsets, 10).await {}
         let verdict = fixture.verdict().await;
         if let Some((model, id)) = verdict
             .lost
@@ -113,10 +116,8 @@ async fn three_shards_converge_through_faults() {
             .chain(&verdict.invented)
             .find_map(|name| name.split_once(' '))
         {
-            let (expected, found) = (
-                repository::expected(&fixture.fedora).remove(&format!("{model} {id}")),
-                fixture.document(model, id).await,
-            );
+            let expected = repository::expected(&fixture.fedora).remove(&format!("{model} {id}"));
+            let found = fixture.document(model, id).await;
             let rows = Value::from(fixture.rows(&format!("prefix={id}")).await);
             panic!(
                 "seed {seed}: {model} {id} should be {} and is {found}; its rows are {rows}",

@@ -44,12 +44,12 @@ async fn corpus_every_event_is_understood() {
             .api
             .call("POST", "/events", &sample(&format!("events/{name}")))
             .await;
-        let notice = &fixture.queued(place)[0];
+        let record = &fixture.queued(place)[0];
         assert_eq!(
-            [text(&notice["path"]), text(&notice["updateTypes"][0])],
+            [text(&record["path"]), text(&record["updateTypes"][0])],
             [&format!("{ITEM}{below}"), kind]
         );
-        assert!(text(&notice["containerTypes"][0]).starts_with("http://"));
+        assert!(text(&record["containerTypes"][0]).starts_with("http://"));
     }
     assert_eq!(
         fixture.queued(7)[0]["eventTimestamp"],
@@ -104,10 +104,8 @@ async fn corpus_the_merged_document_is_reproduced() {
     let mut expected = sample("merge/expected-document");
     for node in expected["@graph"].as_array_mut().unwrap() {
         // The time of writing, under both its names.
-        (node["_"]["updated"], node["_"]["update"]) = (
-            json!("2026-03-10T12:00:00.000Z"),
-            json!("2026-03-10T12:00:00.000Z"),
-        );
+        node["_"]["updated"] = json!("2026-03-10T12:00:00.000Z");
+        node["_"]["update"] = json!("2026-03-10T12:00:00.000Z");
     }
     assert_eq!(fixture.document("item", ITEM).await, expected);
 

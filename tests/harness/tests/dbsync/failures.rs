@@ -22,14 +22,12 @@ async fn no_failure_of_the_repository_removes_anything_and_each_is_retried() {
             let fixture = Fixture::new().await;
             fixture.create(&["/item/a", "/item/a/1"]);
             fixture.sync().await;
-            let (wire, given) = (
-                if at_gateway {
-                    fixture.fedora.gateway_wire()
-                } else {
-                    fixture.fedora.wire()
-                },
-                fault.clone(),
-            );
+            let wire = if at_gateway {
+                fixture.fedora.gateway_wire()
+            } else {
+                fixture.fedora.wire()
+            };
+            let given = fault.clone();
             wire.intercept(move |_| Some(given.clone()));
             fixture
                 .fedora

@@ -1,4 +1,4 @@
-//! The rig, and a way to run a check on both search servers.
+//! The fixture, and a way to run a check on both search servers.
 
 pub use shelfstream_harness::fixtures::dbsync::{EXAMPLE, Fixture, STREAM, text};
 

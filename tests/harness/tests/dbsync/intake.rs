@@ -79,17 +79,14 @@ async fn unreadable_messages_are_parked_and_the_rest_go_on() {
 #[tokio::test(start_paused = true)]
 async fn the_older_reindex_takes_its_id_and_time_from_the_broker() {
     let fixture = Fixture::new().await;
-    let (body, header) = (
-        [json!({"@id": "/item/a", "@type": ["urn:kind"]}).to_string()],
-        "edu.ucdavis.library.eventType",
-    );
-    let (mut active, mut rabbit) = (events::active_mq(&body), events::rabbit_mq(&body));
+    let body = [json!({"@id": "/item/a", "@type": ["urn:kind"]}).to_string()];
+    let header = "edu.ucdavis.library.eventType";
+    let mut active = events::active_mq(&body);
+    let mut rabbit = events::rabbit_mq(&body);
     let message = &mut active["messages"][0];
-    (
-        message["messageID"],
-        message["timestamp"],
-        message["properties"],
-    ) = (json!("m"), json!(1_000), json!({header: "Reindex"}));
+    message["messageID"] = json!("m");
+    message["timestamp"] = json!(1_000);
+    message["properties"] = json!({header: "Reindex"});
     rabbit["rmqMessagesByQueue"]["dbsync::/"][0]["basicProperties"] = json!({"messageId": "m", "timestamp": "Jan 1, 1970, 12:00:01 AM", "headers": {header: {"bytes": b"Reindex"}}});
     for batch in [active, rabbit] {
         fixture.intake.invoke(batch).await.unwrap();

@@ -69,12 +69,12 @@ async fn a_trace_shows_each_place_even_when_one_is_down() {
         .fedora
         .edit("/item/a/1", |page| page.name = "new".into());
     let trace = async || {
-        let sightings = fixture
+        let entries = fixture
             .operations()
             .trace(&fixture.world.invocation(), "/item/a/1")
             .await
             .unwrap();
-        sightings
+        entries
             .iter()
             .map(|one| format!("{}: {}", one.place, one.says))
             .collect::<Vec<_>>()
@@ -125,7 +125,8 @@ async fn what_each_stage_parked_is_delivered_by_a_retry() {
         .await;
     fixture.fedora.wire().heal();
     fixture.fedora.edit("/item/a", |item| item.answer = None);
-    let (operations, mut outcomes) = (fixture.operations(), Vec::new());
+    let operations = fixture.operations();
+    let mut outcomes = Vec::new();
     for (parked, payload) in fixture.world.parked("dbsync").await {
         assert_eq!(
             operations.concerns(&parked, "/item/a/"),

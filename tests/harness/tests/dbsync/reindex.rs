@@ -11,12 +11,12 @@ use shelfstream_standins::fedora::{OWN_ROOT, Resource};
 
 use crate::fixture::{Fixture, text};
 
-fn looked_at(fixture: &Fixture, from: usize) -> Vec<String> {
-    let looks = fixture
+fn checked_paths(fixture: &Fixture, from: usize) -> Vec<String> {
+    let checks = fixture
         .queued(from)
         .into_iter()
         .filter(|record| record["kind"] == "look");
-    let mut paths: Vec<String> = looks.map(|record| text(&record["path"]).into()).collect();
+    let mut paths: Vec<String> = checks.map(|record| text(&record["path"]).into()).collect();
     paths.sort();
     paths
 }
@@ -58,7 +58,7 @@ async fn a_crawl_follows_links_once_and_never_leaves_the_repository() {
         .await;
     assert_eq!((&job["state"], &job["queued"]), (&json!("done"), &json!(4)));
     assert_eq!(
-        looked_at(&fixture, 0),
+        checked_paths(&fixture, 0),
         [
             "/collection/c",
             "/item/a",
@@ -107,7 +107,7 @@ async fn a_crawl_goes_on_across_short_and_crashing_invocations() {
         assert!(ticks < 30);
     }
     assert!(
-        ticks > 3 && looked_at(&fixture, 0).len() < 281 * 3 / 2,
+        ticks > 3 && checked_paths(&fixture, 0).len() < 281 * 3 / 2,
         "it resumed, and did not start again"
     );
     fixture.drain().await;
@@ -186,7 +186,7 @@ async fn an_outage_halts_a_crawl_and_one_bad_listing_does_not() {
     });
     fixture.tick().await;
     assert_eq!(
-        looked_at(&fixture, 0),
+        checked_paths(&fixture, 0),
         ["/item", "/item/a", "/item/b", "/item/b/1"]
     );
     assert_eq!(
@@ -212,7 +212,7 @@ async fn a_requeue_by_action_resumes_after_a_failure() {
     assert!(fixture.reindexer.tick().await.is_err());
     fixture.world.aws.heal();
     fixture.reindexer.tick().await.unwrap();
-    let mut paths = looked_at(&fixture, before);
+    let mut paths = checked_paths(&fixture, before);
     assert_eq!(paths.len(), 600);
     paths.dedup();
     assert!(paths.len() == 600 && paths.iter().all(|path| path.starts_with("/other/")));
@@ -243,7 +243,7 @@ async fn a_cancelled_job_queues_nothing_more() {
         .body;
     fixture.tick().await;
     assert_eq!(
-        (text(&cancelled["state"]), looked_at(&fixture, 0).len()),
+        (text(&cancelled["state"]), checked_paths(&fixture, 0).len()),
         ("cancelled", 0)
     );
     assert!(
@@ -269,7 +269,7 @@ async fn a_crawl_waits_while_the_worker_is_behind() {
         .await;
     let (reply, invocation) = fixture.reindexer.measured(json!({})).await;
     assert!(reply.unwrap().to_string().contains("paused") && invocation.metrics.get("Faults") == 0);
-    assert_eq!(looked_at(&fixture, 0), [""; 0]);
+    assert_eq!(checked_paths(&fixture, 0), [""; 0]);
     let watch =
         shelfstream_dbsync::operations::watch(&World::settings("dbsync", &[]), &fixture.world.aws)
             .unwrap();

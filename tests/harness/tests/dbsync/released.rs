@@ -23,10 +23,8 @@ async fn a_status_and_a_shards_mark_are_taken_up() {
     fixture.create(&["/item/a"]);
     fixture.sync().await;
     fixture.plant("/item/old", &["/item/a/1"]).await;
-    let (table, payloads) = (
-        fixture.world.aws.table("dbsync"),
-        Payloads::new(fixture.world.aws.bucket("dbsync"), ""),
-    );
+    let table = fixture.world.aws.table("dbsync");
+    let payloads = Payloads::new(fixture.world.aws.bucket("dbsync"), "");
     let row = Row::new(Key::new("status", "/item/a/1#item"))
         .with_text("doc", STATUS)
         .with_text("token", "t");

@@ -13,25 +13,28 @@ on_both_servers!(
     more_than_a_page_is_compared_once_each
 );
 
-/// Every page comes from a new process, with nothing but the stored place.
+/// Every page comes from a new process, with nothing but the stored cursor.
 async fn compare(
     fixture: &Fixture,
     repair: bool,
 ) -> Result<(usize, Vec<Finding>), shelfstream_delivery::Fault> {
     fixture.refresh().await;
-    let (mut place, mut checked, mut findings) = (None, 0, Vec::new());
+    let mut cursor = None;
+    let mut checked = 0;
+    let mut findings = Vec::new();
     loop {
         let page = fixture
             .operations()
-            .verify(&fixture.world.invocation(), place, repair)
+            .verify(&fixture.world.invocation(), cursor, repair)
             .await?;
         assert!(
             page.checked <= 200 && json!(page.next).to_string().len() < 400,
             "{page:?}"
         );
-        (place, checked) = (page.next, checked + page.checked);
+        cursor = page.next;
+        checked = checked + page.checked;
         findings.extend(page.findings);
-        if place.is_none() {
+        if cursor.is_none() {
             return Ok((checked, findings));
         }
     }

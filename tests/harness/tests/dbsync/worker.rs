@@ -193,23 +193,21 @@ async fn children_stay_out_while_their_parent_is_forbidden_and_come_back_with_it
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_new_child_that_its_parents_cascade_missed_is_looked_at_again() {
+async fn a_new_child_that_its_parents_cascade_missed_is_checked_again() {
     let fixture = Fixture::new().await;
     fixture.create(&["/item/a"]);
     fixture.sync().await;
     fixture.fedora.put("/item/a/1", Resource::named("late"));
     let event = fixture.fedora.take_events().remove(0);
-    let notice = json!({"v": 1, "queuedAt": event["published"], "kind": "look", "path": "/item/a/1", "eventId": "e",
+    let record = json!({"v": 1, "queuedAt": event["published"], "kind": "look", "path": "/item/a/1", "eventId": "e",
         "eventTimestamp": event["published"], "updateTypes": [], "containerTypes": []});
     fixture.fedora.gateway_wire().fail_next(
         1,
         "/item/a/1/svc:",
         Fault::Delay(Duration::from_secs(20)),
     );
-    let (other, batch) = (
-        fixture.worker_with(&[]),
-        shelfstream_harness::events::kinesis(0, [notice.to_string()]),
-    );
+    let other = fixture.worker_with(&[]);
+    let batch = shelfstream_harness::events::kinesis(0, [record.to_string()]);
     let close = async {
         tokio::time::sleep(Duration::from_secs(1)).await;
         fixture.fedora.edit("/item/a", |item| item.forbidden = true);

@@ -79,10 +79,8 @@ impl Resource {
 
     /// The types of the resource, or of its description or its ACL.
     fn types_at(&self, suffix: &str) -> Vec<String> {
-        let (ldp, own) = (
-            |name| format!("http://www.w3.org/ns/ldp#{name}"),
-            |name| format!("{REPOSITORY}{name}"),
-        );
+        let ldp = |name| format!("http://www.w3.org/ns/ldp#{name}");
+        let own = |name| format!("{REPOSITORY}{name}");
         let mut types = match suffix {
             ACL => {
                 return vec![
@@ -156,7 +154,8 @@ impl Fedora {
 
     /// Creates or replaces a resource. For a binary, only its own path gets an event.
     pub fn put(&self, path: &str, resource: Resource) {
-        let (mut state, types) = (self.state(), resource.types_at(""));
+        let mut state = self.state();
+        let types = resource.types_at("");
         state.tombstones.remove(path);
         let kind = if state.resources.insert(path.into(), resource).is_some() {
             "Update"
@@ -209,7 +208,8 @@ impl Fedora {
 
     /// Deletes a resource and all in it, leaving tombstones. Each descendant, description and ACL gets an event.
     pub fn delete(&self, path: &str) {
-        let (mut state, inside) = (self.state(), format!("{path}/"));
+        let mut state = self.state();
+        let inside = format!("{path}/");
         let doomed: Vec<_> = state
             .resources
             .extract_if(.., |other, _| other == path || other.starts_with(&inside))
@@ -231,7 +231,8 @@ impl Fedora {
 
     /// Removes a tombstone, so that the path answers 404 and no longer 410.
     pub fn purge(&self, path: &str) {
-        let (mut state, inside) = (self.state(), format!("{path}/"));
+        let mut state = self.state();
+        let inside = format!("{path}/");
         state
             .tombstones
             .retain(|other| other != path && !other.starts_with(&inside));

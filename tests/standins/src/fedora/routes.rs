@@ -76,7 +76,8 @@ impl State {
             .into_iter()
             .find(|suffix| target.ends_with(suffix))
             .unwrap_or_default();
-        let (path, root) = (&target[..target.len() - suffix.len()], Resource::default());
+        let path = &target[..target.len() - suffix.len()];
+        let root = Resource::default();
         let resource = self
             .resources
             .get(path)

@@ -67,7 +67,8 @@ impl Search {
 
     /// Index creation, `_alias`, `_mget`, `_bulk` and `_search`.
     pub fn router(&self) -> Router {
-        let (state, clock) = (self.state.clone(), self.clock.clone());
+        let state = self.state.clone();
+        let clock = self.clock.clone();
         self.wire.wrap(
             Router::new().fallback(async move |seen: Extension<Seen>| {
                 lock(&state).answer(&seen, clock.now())
@@ -173,7 +174,9 @@ impl State {
             .split(|byte| *byte == b'\n')
             .filter_map(|line| serde_json::from_slice::<Value>(line).ok());
         let mut ledger = self.ledger.take();
-        let (mut index, mut items, mut errors) = (self.index(alias, seen.at), Vec::new(), false);
+        let mut index = self.index(alias, seen.at);
+        let mut items = Vec::new();
+        let mut errors = false;
         while let Some(Value::Object(line)) = lines.next() {
             let Some((action, target)) = line.into_iter().next() else {
                 break;
