@@ -7,11 +7,13 @@ mod judge;
 mod operator;
 mod traffic;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use jiff::SignedDuration;
 use serde_json::json;
 use shelfstream_harness::fixtures::pushkb::{Fixture, MINUTE, NORTH, SOUTH};
+use shelfstream_standins::Fault;
 use shelfstream_standins::folio::Login;
 use tokio::time::sleep;
 
@@ -167,17 +169,23 @@ fn disturb_folio(sim: &Sim, fixture: &Fixture, curators: &Curators, traffic: &Tr
     let curators = curators.clone();
     let traffic = traffic.clone();
     let size_limit = injector.size_limit(LARGEST_CHUNK / 2, SLOWEST);
+    let mut chunks_with_expired_token = BTreeSet::new();
     sim.disturb(fixture.folio.wire(), SLOWEST, move |request| {
-        if let Some(tenant) = request.header("x-okapi-tenant")
-            && injector.strikes(ExpiredToken)
-        {
+        let tenant = request.header("x-okapi-tenant");
+        let expired = tenant.filter(|_| injector.strikes(ExpiredToken));
+        if let Some(tenant) = expired {
             folio.expire_tokens(tenant);
         }
         let Some(push) = Push::of(request) else {
             traffic.note_other_request();
             return None;
         };
+        // One 401 only leads to a login. A second for the same chunk is a refusal, which the judge must know of.
+        let denied_again = expired.is_some()
+            && request.header("cookie").is_some()
+            && !chunks_with_expired_token.insert(push.chunk_id.clone());
         let fault = match &size_limit {
+            _ if denied_again => Some(Fault::status(401)),
             Some((most, fault)) if push.records.len() > *most => Some(fault.clone()),
             _ => {
                 let ledger = curators.ledger();

@@ -54,7 +54,7 @@ impl Version {
 /// A request to one of FOLIO's two push routes.
 pub struct Push {
     pub tenant: String,
-    chunk_id: String,
+    pub chunk_id: String,
     pub records: Vec<Version>,
 }
 
