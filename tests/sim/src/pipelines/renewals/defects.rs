@@ -39,8 +39,8 @@ impl Defect for Resending {
 
 const AFTER_A_BROKEN_CONNECTION: Resending =
     Resending(|outcome| matches!(outcome, Err(fault) if fault.kind == FaultKind::NoAnswer));
-const AFTER_408: Resending =
-    Resending(|outcome| matches!(outcome, Ok(reply) if reply.status == 408));
+const AFTER_A_GATEWAY_TIMEOUT: Resending =
+    Resending(|outcome| matches!(outcome, Ok(reply) if reply.body == "The gateway timed out"));
 
 /// Confirms renewals against loans as they were first read.
 struct StaleLoans;
@@ -184,7 +184,11 @@ fn an_outcome_that_was_counted_and_not_stored_is_caught() {
 
 #[test]
 fn a_renewal_re_sent_behind_a_gateway_is_caught() {
-    assert_found("worker", || Box::new(AFTER_408), Breach::Doubled);
+    assert_found(
+        "worker",
+        || Box::new(AFTER_A_GATEWAY_TIMEOUT),
+        Breach::Doubled,
+    );
 }
 
 #[test]

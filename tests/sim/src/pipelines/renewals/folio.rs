@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use fastrand::Rng;
 use shelfstream_harness::fixtures::renewals::Fixture;
 use shelfstream_harness::renewals::{DESK_USER, SERVICE_USER};
 use shelfstream_standins::folio::circulation::{item_barcode, item_id, loan_id, user_id};
@@ -9,7 +10,7 @@ use shelfstream_standins::{Fault, Seen};
 
 use super::ledger::RENEW;
 use super::library::{LOANS, Library};
-use crate::injected::InjectedFault::{EditDuringPaging, ExpiredToken};
+use crate::injected::InjectedFault::{EditDuringPaging, ExpiredToken, GatewayTimeout};
 use crate::{Addresses, Remote, Sim};
 
 const MAX_BAD_RECORDS: usize = 3;
@@ -96,6 +97,16 @@ impl LastingFaults {
     }
 }
 
+/// The gateway gives up in the first half of the work.
+fn early_gateway_timeout(rng: &mut Rng, slowest: Duration) -> Fault {
+    let handled_after = slowest.mul_f32(rng.f32());
+    Fault::GatewayTimeout {
+        status: if rng.bool() { 408 } else { 504 },
+        after: handled_after.mul_f32(rng.f32() / 2.0),
+        handled_after,
+    }
+}
+
 pub fn disturb(
     sim: &Sim,
     fixture: &Fixture,
@@ -117,6 +128,11 @@ pub fn disturb(
                 // The stand-in would say the same. From here, it is on the judge's list of refusals.
                 return Some(Fault::status(401));
             }
+        }
+        // Renewals are what is slow, so they meet a gateway's limit more often than other requests do.
+        let is_renewal = request.header("x-okapi-request-id").is_some();
+        if is_renewal && injector.first_of(&[GatewayTimeout; 4]).is_some() {
+            return Some(early_gateway_timeout(&mut rng, slowest));
         }
         lasting.fault_for(request)
     };
