@@ -1,7 +1,7 @@
 //! AWS and the network as one instance of a function meets them: slow, and failing in every way they can.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -21,6 +21,7 @@ use crate::injected::InjectedFault::{
     DoubleWrite, FalseFailure, LateWrite, NoConnection, PartialBatch, Stall, Throttle,
 };
 use crate::injector::FaultInjector;
+use crate::lock;
 
 pub struct Exposed {
     pub aws: Memory,
@@ -33,6 +34,8 @@ pub struct Exposed {
 pub struct Caller {
     pub injector: FaultInjector,
     pub name: Arc<str>,
+    /// The rows that its current invocation has begun a conditional write of.
+    pub written: Arc<Mutex<Vec<Key>>>,
 }
 
 struct Edge<T: ?Sized> {
@@ -202,8 +205,10 @@ impl Table for Edge<dyn Table> {
 
     async fn put_if(&self, row: Row, condition: Condition) -> Result<Put, Fault> {
         let call = format!("put-if{}", names([&row.key]));
-        write_through!(self, call, |table, row, condition| table
-            .put_if(row, condition))
+        lock(&self.caller.written).push(row.key.clone());
+        let put = write_through!(self, call, |table, row, condition| table
+            .put_if(row, condition));
+        put.inspect_err(|_| self.caller.injector.interrupt([row.key]))
     }
 
     async fn write_many(&self, writes: Vec<Write>) -> Result<(), Fault> {
@@ -364,7 +369,7 @@ impl Vault for Edge<dyn Vault> {
 #[async_trait]
 impl Transport for Edge<dyn Transport> {
     async fn exchange(&self, request: &Request) -> Result<Reply, Fault> {
-        let Caller { injector, name } = &self.caller;
+        let Caller { injector, name, .. } = &self.caller;
         sleep(injector.millis(1..=10)).await;
         injector.note(format_args!("{name} {} {}", request.method, request.url));
         if injector.strikes(NoConnection) {

@@ -9,6 +9,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use jiff::SignedDuration;
 use serde_json::{Value, json};
+use shelfstream_delivery::table::Key;
 use shelfstream_delivery::{Fault, FaultKind, Function, Invocation};
 use shelfstream_harness::world::{Lambda, Ticking};
 
@@ -33,6 +34,7 @@ struct Instance {
     name: Arc<str>,
     function: Box<dyn Function>,
     clock: Arc<Ticking>,
+    written: Arc<Mutex<Vec<Key>>>,
 }
 
 impl Sim {
@@ -72,11 +74,13 @@ impl Fleet {
             Some(plant) if plant.function == self.name => (plant.defect)(),
             _ => Box::new(Sound),
         };
+        let written = Arc::<Mutex<Vec<Key>>>::default();
         let backends = Exposed {
             aws: aws.clone(),
             caller: Caller {
                 injector: injector.clone(),
                 name: name.clone(),
+                written: written.clone(),
             },
             defect,
         };
@@ -90,6 +94,7 @@ impl Fleet {
             name,
             function: self.deployed.cold_start(&backends),
             clock,
+            written,
         }
     }
 
@@ -110,6 +115,7 @@ impl Function for Fleet {
         let injector = &self.sim.injector;
         let warm = lock(&self.idle).pop();
         let instance = warm.unwrap_or_else(|| self.cold_start());
+        lock(&instance.written).clear();
         let halvings = if injector.strikes(ShortDeadline) {
             injector.rng().u32(1..=9)
         } else {
@@ -121,6 +127,7 @@ impl Function for Fleet {
         let work = self.until_crash(instance.function.invoke(event, &invocation));
         let Ok(Some(reply)) = tokio::time::timeout(timeout, work).await else {
             injector.note(format_args!("{} is killed", instance.name));
+            injector.interrupt(lock(&instance.written).drain(..));
             // A function URL answers for a function that died.
             let killed = Fault::new(FaultKind::NoAnswer, "the function was killed");
             return if event.contains(r#""rawPath":"#) {

@@ -1,6 +1,6 @@
 //! One run's chance, and its record of what happened.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Write};
 use std::hash::{DefaultHasher, Hasher};
 use std::ops::RangeInclusive;
@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use fastrand::Rng;
+use shelfstream_delivery::table::Key;
 use tokio::time::Instant;
 
 use crate::injected::{InjectedFault, ODDS};
@@ -28,6 +29,7 @@ struct State {
     start: Instant,
     /// When the last fault of an address ends. It can outlast the others.
     addresses_up_at: Instant,
+    interrupted: BTreeSet<Key>,
     log: Log,
 }
 
@@ -73,6 +75,7 @@ impl FaultInjector {
             active: true,
             start: Instant::now(),
             addresses_up_at: Instant::now(),
+            interrupted: BTreeSet::new(),
             log,
         })))
     }
@@ -97,6 +100,15 @@ impl FaultInjector {
     /// Whether `fault` has struck in this run.
     pub fn has_struck(&self, fault: InjectedFault) -> bool {
         lock(&self.0).log.faults.contains_key(&fault)
+    }
+
+    /// Whether a conditional write of this row failed, or an invocation that had made one was killed.
+    pub fn was_interrupted(&self, key: &Key) -> bool {
+        lock(&self.0).interrupted.contains(key)
+    }
+
+    pub(crate) fn interrupt(&self, keys: impl IntoIterator<Item = Key>) {
+        lock(&self.0).interrupted.extend(keys);
     }
 
     /// Ends all faults. What they set going, such as a late request, still plays out.

@@ -34,6 +34,8 @@ const LONGEST_ADDRESS_FAULT_MILLIS: u64 = 45 * 60_000;
 pub struct Remote {
     wire: Wire,
     failures: Arc<Mutex<Vec<Failure>>>,
+    /// The requests that were left to the stand-in, with their bodies, which the wire's log leaves out.
+    handled: Arc<Mutex<Vec<Seen>>>,
 }
 
 /// A request, with its body, that was made to fail by anything but 429 or 503.
@@ -90,6 +92,7 @@ impl Remote {
         lock(&self.failures)
             .iter()
             .any(|failure| pick(&failure.request))
+            || self.denials(&pick) > 0
     }
 
     /// Whether a record was itself refused, which is the only excuse for parking it: requests that held nothing else
@@ -101,7 +104,35 @@ impl Remote {
                 .iter()
                 .filter(|failure| holds_only_it(&failure.request)),
         );
-        own.len() >= 2 && own.iter().any(|failure| !failure.address_down)
+        let while_up = own.iter().filter(|failure| !failure.address_down).count();
+        if own.len() >= 2 && while_up > 0 {
+            return true;
+        }
+        let denials = self.denials(&holds_only_it);
+        own.len() + denials >= 2 && while_up + denials > 0
+    }
+
+    /// How often the stand-in itself answered such a request with 401 twice in a row. One 401 only leads to a login.
+    fn denials(&self, pick: impl Fn(&Seen) -> bool) -> usize {
+        let log = self.wire.requests();
+        let status = |request: &Seen| {
+            let is_it = |logged: &&Seen| {
+                logged.at == request.at
+                    && logged.path == request.path
+                    && logged.query == request.query
+            };
+            log.iter().find(is_it)?.status
+        };
+        let statuses = Vec::from_iter(
+            lock(&self.handled)
+                .iter()
+                .filter(|request| pick(request))
+                .map(status),
+        );
+        statuses
+            .split(|status| *status != Some(401))
+            .map(|run| run.len() / 2)
+            .sum()
     }
 }
 
@@ -241,6 +272,8 @@ impl Sim {
         };
         let failures = Arc::<Mutex<Vec<Failure>>>::default();
         let ledger = failures.clone();
+        let handled = Arc::<Mutex<Vec<Seen>>>::default();
+        let passed_on = handled.clone();
         wire.intercept(move |request| {
             let outage = server.outage(request);
             let address_down = outage.is_some();
@@ -248,6 +281,7 @@ impl Sim {
                 .or_else(|| meddle(request))
                 .or_else(|| server.passing_fault());
             let Some(fault) = fault else {
+                lock(&passed_on).push(request.clone());
                 return Some(Fault::Delay(server.injector.millis(5..=80)));
             };
             if !matches!(
@@ -264,6 +298,10 @@ impl Sim {
             }
             Some(fault)
         });
-        Remote { wire, failures }
+        Remote {
+            wire,
+            failures,
+            handled,
+        }
     }
 }

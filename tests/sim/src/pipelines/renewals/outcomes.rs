@@ -2,6 +2,7 @@
 
 use jiff::Timestamp;
 use serde_json::Value;
+use shelfstream_delivery::table::Key;
 use shelfstream_standins::folio::circulation::{item_barcode, item_id, loan_id, user_id};
 
 use super::folio::terms;
@@ -9,14 +10,9 @@ use super::judge::{Job, Jobs};
 use super::ledger::{Call, Ledger, SKEW};
 use super::library::RequestedEntry;
 use crate::Remote;
-use crate::injected::InjectedFault::{
-    self, Crash, FalseFailure, LateWrite, OperatorReset, ShortDeadline, Throttle,
-};
+use crate::injected::InjectedFault::OperatorReset;
 use crate::injector::FaultInjector;
 use crate::verdict::{Breach, Findings};
-
-/// What can leave a stored intent without its call, or without the answer.
-const LOSES_ANSWER: [InjectedFault; 5] = [Crash, ShortDeadline, Throttle, FalseFailure, LateWrite];
 
 const NO_PERMISSION: &str = "The service account lacks circulation.renew-by-id.post";
 
@@ -77,10 +73,6 @@ impl Case<'_> {
     /// The call that the outcome must account for.
     fn call(&self) -> Option<&Call> {
         self.calls.last().copied().filter(|call| !call.bounced())
-    }
-
-    fn any_struck(&self, faults: &[InjectedFault]) -> bool {
-        faults.iter().any(|fault| self.injector.has_struck(*fault))
     }
 
     fn message(&self) -> &str {
@@ -220,7 +212,12 @@ impl Case<'_> {
         if self.message().ends_with("cannot be read") {
             return self.was_refused(&loan_id(self.entry.loan)) || self.is_halted_with_cause();
         }
-        let unheard = self.any_struck(&LOSES_ANSWER);
+        // That can leave the entry's stored intent without its call, or without the answer.
+        let row = Key::new(
+            format!("job#{}", self.id),
+            format!("entry#{:05}", self.index),
+        );
+        let unheard = self.injector.was_interrupted(&row);
         let Some(call) = self.calls.last() else {
             return unheard;
         };
