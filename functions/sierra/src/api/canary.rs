@@ -51,22 +51,31 @@ impl Sierra {
                 Retry::WhenBusy,
             )
             .await;
-        let (starts, too_few_to_tell) = match first {
-            Ok(ids) => (
-                Vec::from_iter(ids.iter().copied().skip(1)),
-                ids.len() < FIRST_RECORDS_TRIED,
-            ),
-            // The first record fails even in a bare list, so the next one's number has to be guessed.
+        let too_few_to_tell = match first {
+            Ok(ids) => {
+                for from_id in ids.iter().skip(1) {
+                    if serves(*from_id).await? == Served::Record {
+                        return Ok(Canary::Accepted);
+                    }
+                }
+                ids.len() < FIRST_RECORDS_TRIED
+            }
+            // The first record fails even in a bare list, so a good one's number has to be guessed. Each guess can
+            // cost a time-out, so there is one, and the next delivery makes another.
             Err(fault) if fault.may_depend_on_request() => {
-                (vec![highest / 2 + 1], above == Served::Nothing)
+                let from_id = match fastrand::u8(..3) {
+                    0 => fastrand::u64(1..=highest.max(1)),
+                    1 => highest + 2,
+                    _ => highest + (4 << fastrand::u32(..12)),
+                };
+                match serves(from_id).await? {
+                    Served::Record => return Ok(Canary::Accepted),
+                    Served::Nothing if from_id <= highest + 2 => true,
+                    _ => above == Served::Nothing,
+                }
             }
             Err(fault) => return Err(fault),
         };
-        for from_id in starts {
-            if serves(from_id).await? == Served::Record {
-                return Ok(Canary::Accepted);
-            }
-        }
         if too_few_to_tell {
             Ok(Canary::Unavailable)
         } else {

@@ -99,6 +99,8 @@ impl Client {
                 },
                 Err(fault) => (fault, None),
             };
+            // Only two 401s in a row show that a new token does not help.
+            refused_token = None;
             fault.reason = format!("{}: {}", request.describe(), fault.reason);
             if fault.kind == FaultKind::NoAnswer && invocation.since(started) >= request.timeout / 4
             {
