@@ -87,16 +87,16 @@ pub fn churn(fedora: &Fedora, random: &mut fastrand::Rng, items: usize) {
         6 => fedora.set_acl(&item(n), Some(&["admin"]), true),
         7 | 8 => fedora.set_acl(&item(n), None, false),
         9 => drop(fedora.edit(&page, |page| {
-            page.document = (mark % 2 == 0).then(|| format!("/item/box{}", mark % 3))
+            page.document = (mark.is_multiple_of(2)).then(|| format!("/item/box{}", mark % 3))
         })),
         10 => drop(fedora.edit(&page, |page| {
             page.parts = (0..mark % 3).map(|part| format!("part{part}")).collect()
         })),
         11 => drop(fedora.edit(&page, |page| {
-            page.workflows = Vec::from_iter((mark % 2 == 0).then(|| OCR.into()))
+            page.workflows = Vec::from_iter((mark.is_multiple_of(2)).then(|| OCR.into()))
         })),
         12 => {
-            let types = Vec::from_iter((mark % 4 > 0).then(|| COLLECTION.into()));
+            let types = Vec::from_iter((!mark.is_multiple_of(4)).then(|| COLLECTION.into()));
             fedora.put(
                 &format!("/collection/c{}", n % 5),
                 Resource {

@@ -243,7 +243,7 @@ impl Publisher {
             return Ok(());
         }
         let mut tally: Tally = leased.progress.matched;
-        let total: _ = leased.progress.total;
+        let total = leased.progress.total;
         let mut lines = self.store.lines(&upload.run, tally.lines..total);
         while let Some(scored) = lines.try_next().await? {
             invocation.proceed()?;

@@ -147,7 +147,7 @@ impl Pass {
         tally.disordered |= Some(updated) < tally.latest;
         if Some(updated) > tally.latest {
             tally.latest = Some(updated);
-            tally.before_latest = tally.before_latest + tally.in_latest;
+            tally.before_latest += tally.in_latest;
             tally.in_latest = 0;
         }
         tally.in_latest += 1;

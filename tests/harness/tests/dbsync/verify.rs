@@ -32,7 +32,7 @@ async fn compare(
             "{page:?}"
         );
         cursor = page.next;
-        checked = checked + page.checked;
+        checked += page.checked;
         findings.extend(page.findings);
         if cursor.is_none() {
             return Ok((checked, findings));
