@@ -63,6 +63,7 @@ pub fn read(message: &Message, root: &str, now: Timestamp) -> Result<Option<Path
         update_types,
         container_types: texts(keyword(object, "type")).map(str::to_owned).collect(),
         swept: false,
+        retry: false,
     };
     if path_event.event_id.len() > MAX_ID_BYTES {
         return Err(Fault::bad_input(format_args!(

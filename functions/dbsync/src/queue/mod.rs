@@ -12,6 +12,7 @@ use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings, 
 
 pub use self::lag::{Backlog, Gauge};
 use crate::path::Path;
+use crate::status::Status;
 
 const FORMAT: u32 = 1;
 const MAX_KEY_BYTES: usize = 256;
@@ -33,6 +34,9 @@ pub struct PathEvent {
     /// It comes from a sweep, which covers its descendants too.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub swept: bool,
+    /// It was queued because an `error` row was due, and is dropped if none is when it arrives.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub retry: bool,
 }
 
 impl PathEvent {
@@ -45,6 +49,28 @@ impl PathEvent {
             update_types: vec!["Reindex".into()],
             container_types,
             swept: false,
+            retry: false,
+        }
+    }
+
+    /// The event of an `error` row, as it first came.
+    pub(crate) fn retry_of(status: Status) -> Self {
+        Self {
+            path: status.path,
+            event_id: status.event_id,
+            event_timestamp: status.event_timestamp,
+            update_types: status.update_types,
+            container_types: status.container_types,
+            swept: false,
+            retry: true,
+        }
+    }
+
+    /// The same event, to be acted on whatever the path's rows say.
+    pub(crate) fn unconditional(&self) -> Self {
+        Self {
+            retry: false,
+            ..self.clone()
         }
     }
 

@@ -22,7 +22,7 @@ use crate::fedora::Fedora;
 use crate::index::Index;
 use crate::models::Registry;
 use crate::queue::{Gauge, PathEvent, Queue, Work};
-use crate::status::{Action, Filter, MAX_LIMIT, Status, Statuses};
+use crate::status::{Action, Filter, MAX_LIMIT, Statuses};
 
 const RETRIES_PER_TICK: usize = 5_000;
 /// Past this, the last tick's retries may still be in the queue.
@@ -93,16 +93,7 @@ impl Reindexer {
         } else {
             self.statuses.due(invocation, RETRIES_PER_TICK).await?
         };
-        let event = |status: Status| {
-            Work::Check(PathEvent {
-                path: status.path,
-                event_id: status.event_id,
-                event_timestamp: status.event_timestamp,
-                update_types: status.update_types,
-                container_types: status.container_types,
-                swept: false,
-            })
-        };
+        let event = |status| Work::Check(PathEvent::retry_of(status));
         let retried = due.len();
         self.gauge.note_probe_sent(invocation).await?;
         self.queue

@@ -124,7 +124,7 @@ impl PathBatch<'_> {
             .iter()
             .map(|check| check.event)
             .filter(|event| guard.is_overtaken(&event.path))
-            .cloned()
+            .map(PathEvent::unconditional)
             .collect())
     }
 

@@ -11,6 +11,7 @@ mod check_path;
 mod failure;
 mod model_update;
 mod preview;
+mod retry;
 mod stream_batch;
 mod untracked_nodes;
 mod write_status;
@@ -288,17 +289,27 @@ impl Worker {
         // Of 285 s, checks are started for 95. The last of them has 95 to end, and 95 are left to write. With less
         // time it is mostly the first share that shrinks, so that a path which hangs can still be told as such.
         let time_limit = reserve.min(invocation.time_left() * 2 / 5);
-        let pending: Vec<_> = waiting
+        let now = invocation.now();
+        let wanted = waiting
             .iter()
-            .zip(rows)
-            .map(|(event, rows)| batch.check_path(event, rows, time_limit))
-            .collect();
+            .zip(&rows)
+            .map(|(event, rows)| retry::wanted(event, rows, now));
+        let wanted: Vec<Option<PathEvent>> = wanted.collect();
+        let mut positions = Vec::new();
+        let mut pending = Vec::new();
+        for (position, (event, rows)) in wanted.iter().zip(rows).enumerate() {
+            if let Some(event) = event {
+                positions.push(position);
+                pending.push(batch.check_path(event, rows, time_limit));
+            }
+        }
         let mut pending = stream::iter(pending).buffered(self.in_flight);
         let mut checks = Vec::<PathCheck>::new();
         let mut bytes = 0;
         let mut in_a_row = 0;
         let mut outage = None;
-        while let Some(check) = pending.next().await {
+        while let Some(mut check) = pending.next().await {
+            retry::skip_models_not_due(&mut check, now);
             bytes += check.bytes;
             let has_failed = check.failures().next().is_some();
             in_a_row = if has_failed { in_a_row + 1 } else { 0 };
@@ -315,7 +326,10 @@ impl Worker {
         }
         drop(pending);
         Ok(BatchEnd {
-            done: checks.len(),
+            done: positions
+                .get(checks.len())
+                .copied()
+                .unwrap_or(waiting.len()),
             overtaken: batch.apply(&checks).await?,
             outage,
         })

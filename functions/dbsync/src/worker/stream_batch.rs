@@ -51,7 +51,13 @@ impl StreamBatch {
     }
 }
 
-/// The newest event is the one on record, whichever came first. A sweep's event gives way to a real event.
+/// The newest event is the one on record, whichever came first. A sweep's event gives way to a real one, and a
+/// retry, which may be dropped, to either.
 fn rank(event: &PathEvent) -> impl Ord + use<> {
-    (!event.swept, event.event_timestamp, event.event_id.clone())
+    (
+        !event.retry,
+        !event.swept,
+        event.event_timestamp,
+        event.event_id.clone(),
+    )
 }

@@ -170,7 +170,7 @@ impl PathBatch<'_> {
     async fn park(&self, update: &ModelUpdate<'_>, fault: &Fault) -> Result<(), Fault> {
         let event = update.check.event;
         // Stamped with the event's time, so that a repeat of the event parks nothing new.
-        let payload = Queued::write(Work::Check(event.clone()), event.event_timestamp)?;
+        let payload = Queued::write(Work::Check(event.unconditional()), event.event_timestamp)?;
         let request = ParkRequest {
             stage: format!("worker/{}", update.finding.model),
             id: event.path.to_string(),

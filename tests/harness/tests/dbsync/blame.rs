@@ -120,6 +120,39 @@ async fn a_repeat_of_a_parked_write_starts_no_more_retries() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_write_that_hangs_for_one_model_does_not_keep_another_out() {
+    let fixture = fixture().await;
+    fixture.search.intercept(|seen| {
+        (seen.path == "/item-write/_bulk" && holds(seen, BAD)).then_some(Fault::Hang)
+    });
+    fixture.fedora.put(
+        BAD,
+        Resource {
+            workflows: vec![OCR.into()],
+            ..Resource::named("page")
+        },
+    );
+    fixture.sync().await;
+    ticks(&fixture, 3).await;
+    assert_eq!(fixture.verdict().await.lost, ["item /item/13"]);
+    assert_eq!(parked(&fixture).await, ["worker/item /item/13"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn copies_of_a_retry_cost_no_requests() {
+    let fixture = fixture().await;
+    let gateway = fixture.fedora.gateway_wire();
+    gateway.fail_next(usize::MAX, "/item/13/svc:", Fault::status(400));
+    fixture.create(&[BAD]);
+    fixture.sync().await;
+    fixture.reindexer.tick().await.unwrap();
+    fixture.reindexer.tick().await.unwrap();
+    gateway.clear_log();
+    assert!(fixture.world.pump(STREAM, &fixture.worker, 1).await);
+    assert_eq!(gateway.count("/item/13/svc:"), 1);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_parked_path_that_may_have_been_closed_is_still_retried() {
     for fault in failures() {
         let fixture = fixture().await;

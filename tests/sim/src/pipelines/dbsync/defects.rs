@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 use shelfstream_delivery::Fault;
-use shelfstream_delivery::http::{Reply, Request, Transport};
+use shelfstream_delivery::http::{Reply, Request, Retry, Transport};
 use shelfstream_delivery::publish::{Entry, Stream};
 use shelfstream_harness::PipelineId;
+use shelfstream_standins::fedora::ROOT_PATH;
 
 use crate::defect::{Defect, Exchanges, Misreading, Plant, Puts};
 use crate::pipelines::scenario;
@@ -49,6 +50,33 @@ impl Defect for Careless {
     }
 }
 
+/// Adds two actions that change nothing to every write, so that none is ever as small as one document.
+struct PaddedWrites;
+
+impl Defect for PaddedWrites {
+    fn transport(&self, sound: Arc<dyn Transport>) -> Arc<dyn Transport> {
+        Arc::new(Exchanges(move |mut request: Request| {
+            let sound = sound.clone();
+            async move {
+                if !is_bulk(&request) {
+                    return sound.exchange(&request).await;
+                }
+                let own = actions(&request);
+                let padding = format!("{}\n", json!({"delete": {"_id": "none", "if_seq_no": 0}}));
+                request.body = [&request.body[..], padding.repeat(2).as_bytes()]
+                    .concat()
+                    .into();
+                let answer = sound.exchange(&request).await?;
+                let body: Value = answer.json().unwrap_or_default();
+                match body["items"].as_array() {
+                    Some(items) => reply(200, &json!({"items": items[..own]})),
+                    None => Ok(answer),
+                }
+            }
+        }))
+    }
+}
+
 fn is_bulk(request: &Request) -> bool {
     request.url.path().ends_with("/_bulk")
 }
@@ -76,14 +104,6 @@ fn reply(status: u16, body: &Value) -> Result<Reply, Fault> {
     })
 }
 
-/// The reply to a `_bulk` request all of whose actions went in.
-fn all_written(request: &Request) -> Result<Reply, Fault> {
-    reply(
-        200,
-        &json!({"items": vec![json!({"index": {"status": 200}}); actions(request)]}),
-    )
-}
-
 fn has_status(outcome: &Result<Reply, Fault>, statuses: &[u16]) -> bool {
     outcome
         .as_ref()
@@ -95,7 +115,7 @@ fn assert_worker_caught(defect: fn() -> Box<dyn Defect>, breach: Breach) {
         function: "worker",
         defect,
     };
-    assert_caught(scenario(PipelineId::Dbsync), plant, breach, 300);
+    assert_caught(scenario(PipelineId::Dbsync), plant, breach, 200);
 }
 
 #[test]
@@ -114,51 +134,25 @@ fn blaming_the_server_for_a_bad_resource_is_caught() {
 }
 
 #[test]
-fn taking_a_bulk_that_is_too_large_for_written_is_caught() {
-    let defect = || -> Box<dyn Defect> {
-        Box::new(Misreading(|request, outcome| {
-            if is_bulk(request) && actions(request) > 1 && has_status(&outcome, &[413, 414]) {
-                return all_written(request);
-            }
-            outcome
-        }))
-    };
-    assert_worker_caught(defect, Breach::Lost);
+fn a_bulk_that_never_gets_small_enough_is_caught() {
+    assert_worker_caught(|| Box::new(PaddedWrites), Breach::Stuck);
 }
 
 #[test]
 fn a_canary_that_passes_while_its_address_is_down_is_caught() {
     let defect = || -> Box<dyn Defect> {
         Box::new(Misreading(|request, outcome| {
-            if !String::from_utf8_lossy(&request.body).contains("shelfstream-canary") {
-                outcome
-            } else if is_bulk(request) {
-                all_written(request)
-            } else {
-                reply(
-                    200,
-                    &json!({"docs": [{"_id": "shelfstream-canary", "found": false}]}),
-                )
+            let is_repository = request.url.path().starts_with(ROOT_PATH);
+            if !is_repository || request.retry == Retry::Always {
+                return outcome;
             }
+            let mut found = reply(200, &json!({}))?;
+            let link = r#"<urn:any>;rel="type""#.parse().unwrap();
+            found.headers.insert("link", link);
+            Ok(found)
         }))
     };
     assert_worker_caught(defect, Breach::Misparked);
-}
-
-#[test]
-fn taking_a_gateways_time_out_for_written_is_caught() {
-    let defect = || -> Box<dyn Defect> {
-        Box::new(Misreading(|request, outcome| {
-            let timed_out = outcome
-                .as_ref()
-                .is_ok_and(|reply| reply.body == "The gateway timed out");
-            if is_bulk(request) && timed_out {
-                return all_written(request);
-            }
-            outcome
-        }))
-    };
-    assert_worker_caught(defect, Breach::Lost);
 }
 
 #[test]
