@@ -21,7 +21,7 @@ use shelfstream_delivery::http::Retry;
 use shelfstream_delivery::{Fault, Invocation};
 use shelfstream_records::Resource;
 
-use crate::api::{LISTED_FIELDS, Listed, Page, Selection, Sierra};
+use crate::api::{Listed, Page, RequestKind, Selection, Sierra};
 
 /// Above every record number, and within the 32 bits that Sierra reads one into.
 const HIGHEST_ID: u64 = 999_999_999;
@@ -181,13 +181,14 @@ impl Lister<'_> {
             failed_alone_before: paging.is_suspect(page.from_id),
             ..Evidence::default()
         };
+        // One that is parked already needs less proof, and must cost little: every tick can meet it.
+        let new_suspect = paging.suspect.filter(|id| *id == page.from_id);
         if evidence.failed_alone_before {
-            self.probe(walk.selection, Some(page.from_id)).await?;
+            self.probe(walk.selection, new_suspect).await?;
             evidence.probe = Probe::Passed;
         }
         let is_part = paging.is_searching() || evidence.failed_alone_before;
-        let can_park_first = paging.suspect == Some(page.from_id);
-        let retry = if is_part && !can_park_first {
+        let retry = if is_part && new_suspect.is_none() {
             Retry::WhenBusy
         } else {
             Retry::Always
@@ -263,7 +264,12 @@ impl Lister<'_> {
         self.list(selection, no_record, Retry::WhenBusy).await?;
         if let Some(id) = suspect {
             self.sierra
-                .canary(self.invocation, self.resource, LISTED_FIELDS, id)
+                .canary(
+                    self.invocation,
+                    self.resource,
+                    RequestKind::Listing(selection),
+                    id,
+                )
                 .await?;
         }
         Ok(())

@@ -17,7 +17,7 @@ use shelfstream_delivery::{Backends, Fault, Function, Invocation, SettingError, 
 use shelfstream_records::{Hop, Resource, decode_id, encode_id};
 
 use crate::PIPELINE;
-use crate::api::{Fetch, MAX_IDS_PER_CALL, Sierra, parse_id};
+use crate::api::{Fetch, MAX_IDS_PER_CALL, RequestKind, Sierra, parse_id};
 use crate::shape::{PATRON_FIELDS, Shape};
 
 /// Builds the retriever for one resource.
@@ -262,7 +262,12 @@ impl BatchSink for Fetcher<'_> {
     async fn send_canary(&mut self) -> Result<Canary, Fault> {
         let Retriever { sierra, shape, .. } = self.retriever;
         sierra
-            .canary(self.invocation, shape.resource, &shape.fields, self.highest)
+            .canary(
+                self.invocation,
+                shape.resource,
+                RequestKind::Fetch(&shape.fields),
+                self.highest,
+            )
             .await
     }
 }

@@ -45,6 +45,15 @@ impl Dimensions {
         })
     }
 
+    /// For a function that runs outside Lambda, where no alarm watches it.
+    pub fn of_function(function: &str) -> Self {
+        Self {
+            function: function.into(),
+            pipeline: None,
+            detailed: true,
+        }
+    }
+
     /// The same, with the alarms of `pipeline` watching.
     fn in_pipeline(&self, pipeline: &str) -> Self {
         let mut dimensions = self.clone();
@@ -156,12 +165,7 @@ impl Metrics {
 
     /// The object to print on a line of its own, with every figure under `function`. Nothing if nothing was measured.
     pub fn embedded(&self, function: &str, now: Timestamp) -> Option<Value> {
-        let dimensions = Dimensions {
-            function: function.into(),
-            pipeline: None,
-            detailed: true,
-        };
-        self.line(&dimensions, now)
+        self.line(&Dimensions::of_function(function), now)
     }
 
     /// The same for a deployed function. A figure that becomes no metric can still be searched for in the log.

@@ -5,31 +5,55 @@ use shelfstream_delivery::http::{Reply, Retry};
 use shelfstream_delivery::{Fault, Invocation};
 use shelfstream_records::Resource;
 
-use super::Sierra;
 use super::reply::{Stamps, with_entries};
+use super::{Fetch, LISTED_FIELDS, Selection, Sierra};
 
 /// If this many of Sierra's first records all fail, Sierra does.
 const FIRST_RECORDS_TRIED: usize = 3;
+/// With no record further than this above those in doubt, there are too few to tell by.
+const NEARBY: u64 = 16;
+/// Before any of Sierra's edits and deletions.
+const LONG_AGO: &str = "1980-01-01";
+
+/// The kind of request that has failed. A canary is of the same kind, since a firewall can block lists of ids and let
+/// ranges through, and a date filter can fail alone.
+#[derive(Clone, Copy)]
+pub(crate) enum RequestKind<'a> {
+    /// Records by id, with these fields.
+    Fetch(&'a str),
+    /// A page of this selection.
+    Listing(Selection),
+}
+
+/// The live records, or those that a filter like the selection's finds in all of Sierra's history.
+fn filter(kind: RequestKind) -> (&'static str, String) {
+    match kind {
+        RequestKind::Listing(Selection::Updated(_, to)) => {
+            ("updatedDate", format!("[{LONG_AGO}T00:00:00Z,{to:.0}]"))
+        }
+        RequestKind::Listing(Selection::Deleted(_, to)) => {
+            ("deletedDate", format!("[{LONG_AGO},{to}]"))
+        }
+        RequestKind::Listing(Selection::Everything) | RequestKind::Fetch(_) => {
+            ("deleted", "false".into())
+        }
+    }
+}
 
 impl Sierra {
-    /// Asks for a record with these fields, where those up to the number `highest` are in doubt. No record is known
-    /// to be good, and the catalogue's very first may be a bad one, so several are tried.
+    /// Asks for another record, where those up to the number `highest` are in doubt. No record is known to be good,
+    /// and the catalogue's very first may be a bad one, so several are tried.
     pub(crate) async fn canary(
         &self,
         invocation: &Invocation,
         resource: Resource,
-        fields: &str,
+        kind: RequestKind<'_>,
         highest: u64,
     ) -> Result<Canary, Fault> {
         let serves = |from_id| async move {
-            match self
-                .first_live(invocation, resource, fields, from_id, 1, Retry::WhenBusy)
-                .await
-            {
-                Ok(ids) if ids.is_empty() => Ok(Served::Nothing),
-                Ok(_) => Ok(Served::Record),
+            match self.serve_first(invocation, resource, kind, from_id).await {
                 Err(fault) if fault.may_depend_on_request() => Ok(Served::Failure(fault)),
-                Err(fault) => Err(fault),
+                other => other,
             }
         };
         let failure = match serves(0).await? {
@@ -41,11 +65,12 @@ impl Sierra {
         if above == Served::Record {
             return Ok(Canary::Accepted);
         }
+        let bare_list = [filter(kind), ("fields", "id".into())];
         let first = self
-            .first_live(
+            .first_ids(
                 invocation,
                 resource,
-                "id",
+                &bare_list,
                 0,
                 FIRST_RECORDS_TRIED,
                 Retry::WhenBusy,
@@ -65,12 +90,12 @@ impl Sierra {
             Err(fault) if fault.may_depend_on_request() => {
                 let from_id = match fastrand::u8(..3) {
                     0 => fastrand::u64(1..=highest.max(1)),
-                    1 => highest + 2,
-                    _ => highest + (4 << fastrand::u32(..12)),
+                    1 => highest + fastrand::u64(2..=NEARBY),
+                    _ => highest + (NEARBY << fastrand::u32(1..10)),
                 };
                 match serves(from_id).await? {
                     Served::Record => return Ok(Canary::Accepted),
-                    Served::Nothing if from_id <= highest + 2 => true,
+                    Served::Nothing if from_id <= highest + NEARBY => true,
                     _ => above == Served::Nothing,
                 }
             }
@@ -92,27 +117,62 @@ impl Sierra {
         from_id: u64,
         fields: &str,
     ) -> Result<bool, Fault> {
+        let query = [
+            filter(RequestKind::Fetch(fields)),
+            ("fields", fields.into()),
+        ];
         let ids = self
-            .first_live(invocation, resource, fields, from_id, 1, Retry::Always)
+            .first_ids(invocation, resource, &query, from_id, 1, Retry::Always)
             .await?;
         Ok(!ids.is_empty())
     }
 
-    async fn first_live(
+    /// Makes a request of this kind for the first record from `from_id` up.
+    async fn serve_first(
         &self,
         invocation: &Invocation,
         resource: Resource,
-        fields: &str,
+        kind: RequestKind<'_>,
+        from_id: u64,
+    ) -> Result<Served, Fault> {
+        let retry = Retry::WhenBusy;
+        let fields = match kind {
+            RequestKind::Fetch(fields) => fields,
+            RequestKind::Listing(_) => LISTED_FIELDS,
+        };
+        let query = [filter(kind), ("fields", fields.into())];
+        let ids = self
+            .first_ids(invocation, resource, &query, from_id, 1, retry)
+            .await?;
+        let Some(id) = ids.first() else {
+            return Ok(Served::Nothing);
+        };
+        if let RequestKind::Fetch(_) = kind {
+            let fetch = Fetch {
+                resource,
+                fields,
+                retry,
+            };
+            self.fetch_once(invocation, fetch, &[*id], &|_, _| ())
+                .await?;
+        }
+        Ok(Served::Record)
+    }
+
+    async fn first_ids(
+        &self,
+        invocation: &Invocation,
+        resource: Resource,
+        more: &[(&str, String)],
         from_id: u64,
         limit: usize,
         retry: Retry,
     ) -> Result<Vec<u64>, Fault> {
-        let query = [
+        let mut query = vec![
             ("id", format!("[{from_id},]")),
             ("limit", limit.to_string()),
-            ("deleted", "false".into()),
-            ("fields", fields.into()),
         ];
+        query.extend_from_slice(more);
         let ids = |reply: &Reply| {
             with_entries(reply, |entries| {
                 entries

@@ -17,6 +17,7 @@ use shelfstream_delivery::secret::Secret;
 use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 use shelfstream_records::Resource;
 
+pub(crate) use self::canary::RequestKind;
 use self::reply::Stamps;
 
 /// The longest id list that is known to work.
@@ -24,7 +25,7 @@ pub const MAX_IDS_PER_CALL: usize = 250;
 /// Sierra's own limit on a page.
 pub const MAX_PAGE: usize = 2_000;
 const MAX_REPLY_BYTES: usize = 32 << 20;
-pub(crate) const LISTED_FIELDS: &str = "id,updatedDate,deletedDate,deleted";
+const LISTED_FIELDS: &str = "id,updatedDate,deletedDate,deleted";
 /// Long enough for the second of an edit to end, on a clock that shows whole seconds.
 const SETTLING: Duration = Duration::from_secs(2);
 /// A record that is edited without pause must still get through.

@@ -12,7 +12,7 @@ use shelfstream_delivery::{Backends, Fault, Invocation, SettingError, Settings};
 use shelfstream_records::{Hop, Record, Resource};
 
 use super::POLLER;
-use crate::api::{Fetch, MAX_IDS_PER_CALL, Sierra};
+use crate::api::{Fetch, MAX_IDS_PER_CALL, RequestKind, Sierra};
 use crate::service::Service;
 use crate::shape::Shape;
 
@@ -201,7 +201,12 @@ impl<T: Send, F: Fn(&str) -> T + Send + Sync> BatchSink for Reader<'_, T, F> {
 
     async fn send_canary(&mut self) -> Result<Canary, Fault> {
         self.sierra
-            .canary(self.invocation, self.resource, self.fields, self.highest)
+            .canary(
+                self.invocation,
+                self.resource,
+                RequestKind::Fetch(self.fields),
+                self.highest,
+            )
             .await
     }
 }

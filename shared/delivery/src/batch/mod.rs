@@ -13,7 +13,7 @@
 //! | 5 | 200 | |
 //! | 6 | 502 | Confirm |
 //! | the canary | 200 | |
-//! | 6 | 502 | Park |
+//! | 6, with all its retries | 502 | Park |
 //! | 7 and 8 | 200 | |
 //!
 //! If all the parts of a failed request go through, its size was the cause, and the [`SizeLimit`] is lowered. After a

@@ -61,7 +61,8 @@ async fn a_load_that_takes_over_a_day_arrives_whole_and_no_id_waits_for_long() {
         .await
         .unwrap();
     let arrivals = std::sync::Arc::new(std::sync::Mutex::new(Vec::new()));
-    let (noted, clock) = (arrivals.clone(), fixture.world.clock.clone());
+    let noted = arrivals.clone();
+    let clock = fixture.world.clock.clone();
     fixture.world.aws.intercept(move |call| {
         noted.lock().unwrap().extend(
             call.keys
@@ -83,11 +84,9 @@ async fn a_load_that_takes_over_a_day_arrives_whole_and_no_id_waits_for_long() {
         }
     };
     let mapping = async {
-        let (retriever, mut done, mut longest) = (
-            fixture.retrievers[0].watched("sierra-bib-retriever"),
-            0,
-            Duration::ZERO,
-        );
+        let retriever = fixture.retrievers[0].watched("sierra-bib-retriever");
+        let mut done = 0;
+        let mut longest = Duration::ZERO;
         while done < BIBS {
             let Some(oldest) = arrivals.lock().unwrap().get(done).copied() else {
                 minutes(1).await;
@@ -182,10 +181,8 @@ async fn only_that_resources_backfill_waits_and_it_says_why() {
 
         let status = watch(&World::settings("sierra", &[]), &fixture.world.aws).unwrap();
         let said = async || {
-            let (facts, places) = (
-                status.status(&fixture.world.invocation()).await,
-                fixture.operations(),
-            );
+            let facts = status.status(&fixture.world.invocation()).await;
+            let places = fixture.operations();
             let places = places.cursors(&fixture.world.invocation()).await.unwrap();
             let notes = facts
                 .unwrap()

@@ -36,8 +36,9 @@ async fn our_own_clients_encode_them() {
         .aws
         .network
         .plug("catalog", wire.wrap(fixture.catalog.url()));
-    let (operations, invocation, mut place) =
-        (fixture.operations(), fixture.world.invocation(), None);
+    let operations = fixture.operations();
+    let invocation = fixture.world.invocation();
+    let mut place = None;
     operations.trace(&invocation, "bibs/1").await.unwrap();
     while let Some(next) = operations
         .verify(&invocation, place.take(), false)

@@ -1,6 +1,7 @@
 //! A record, a size or a server that makes requests fail, at each of the three stages.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -476,4 +477,75 @@ async fn a_backfill_that_was_queued_without_paging_is_carried_out() {
     fixture.world.aws.table("sierra").put(row).await.unwrap();
     fixture.poll().await;
     assert_eq!(fixture.polled(Bib), [3, 4, 5]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_fails_every_second_request_gets_no_record_parked() {
+    let every_second = || {
+        let requests = AtomicUsize::new(0);
+        move |_: &[u64]| requests.fetch_add(1, Ordering::Relaxed).is_multiple_of(2)
+    };
+    for fault in [403, 404, 500].map(Fault::status) {
+        let poster = Fixture::existing(&[]);
+        service_fails(&poster, &fault, every_second());
+        deliveries_to_post(&poster, &bibs(1..=64)).await;
+        assert_eq!(poster.platform.records(Bib).len(), 64, "{fault:?}");
+        assert!(poster.parked_ids().await.is_empty(), "{fault:?}");
+
+        let retriever = in_sierra(64);
+        sierra_fails(&retriever, &fault, every_second());
+        for _ in 0..5 {
+            retriever.retrieve(Bib, 1..=64).await;
+        }
+        assert_eq!(retrieved(&retriever).len(), 64, "{fault:?}");
+        assert!(retriever.parked_ids().await.is_empty(), "{fault:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_firewall_that_blocks_lists_of_ids_and_not_ranges_parks_nothing() {
+    let fixture = in_sierra(40);
+    let is_list = |request: &Seen| request.param("id").is_some_and(|ids| !ids.starts_with('['));
+    fixture
+        .sierra
+        .wire()
+        .intercept(move |request| is_list(request).then(|| Fault::status(403)));
+    for _ in 0..3 {
+        assert_eq!(fixture.retrieve(Bib, 1..=40).await, again_from(0));
+        minutes(45).await;
+    }
+    assert!(fixture.parked_ids().await.is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_date_filter_that_fails_whenever_it_finds_something_parks_nothing() {
+    let fixture = Fixture::new(&[]);
+    fixture.create(Bib, 1..=40);
+    let sierra = fixture.sierra.clone();
+    fixture.sierra.wire().intercept(move |request| {
+        let (_, ids) = sierra.page_for(request)?;
+        (request.param("updatedDate").is_some() && !ids.is_empty()).then(|| Fault::status(500))
+    });
+    for _ in 0..20 {
+        minutes(1).await;
+        fixture.poller.tick().await.unwrap_err();
+    }
+    assert!(fixture.parked_ids().await.is_empty());
+    fixture.sierra.wire().heal();
+    fixture.poll().await;
+    assert_eq!(fixture.polled(Bib), Vec::from_iter(1..=40));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_first_two_records_being_unlistable_stops_no_later_tick() {
+    let fixture = Fixture::new(&[]);
+    fixture.create(Bib, 1..=40);
+    sierra_fails(&fixture, &Fault::status(500), |ids| {
+        ids.iter().any(|id| *id <= 2)
+    });
+    ticks_to_poll(&fixture).await;
+    assert_eq!(fixture.parked_ids().await, ["1", "2"]);
+    for _ in 0..8 {
+        assert_eq!(ticks_to_poll(&fixture).await, 1);
+    }
 }

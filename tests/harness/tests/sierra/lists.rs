@@ -273,10 +273,8 @@ async fn the_cost_of_a_look_up_does_not_grow_with_the_table() {
     let fixture = Fixture::new(&[]);
     let fill = async |ids: std::ops::Range<u64>| {
         let record = |id: u64| {
-            let (at, code) = (
-                jiff::Timestamp::from_second(86_400 * id as i64).unwrap(),
-                format!("c{id}"),
-            );
+            let at = jiff::Timestamp::from_second(86_400 * id as i64).unwrap();
+            let code = format!("c{id}");
             json!({"id": id, "updatedDate": at, "createdDate": at, "barcode": code, "controlNumber": code,
                 "standardNumbers": [format!("s{id}")], "bibIds": [id / 3]})
         };

@@ -88,7 +88,8 @@ async fn problems(fixture: &Fixture) -> Vec<String> {
 #[tokio::test(start_paused = true)]
 async fn status_shows_lag_only_once_the_poller_has_run() {
     let fixture = Fixture::new(&[]);
-    let (operations, start) = (fixture.operations(), fixture.world.clock.now());
+    let operations = fixture.operations();
+    let start = fixture.world.clock.now();
     operations
         .set_cursor(&fixture.world.invocation(), "bibs-updates", start)
         .await
@@ -310,7 +311,8 @@ async fn a_payload_without_an_id_is_an_error_and_stays_parked() {
 async fn a_spilled_batch_is_retried_by_its_ids_even_without_our_poller() {
     let mut fixture = Fixture::new(&[]);
     fixture.installation.0.remove("sierra-poller");
-    let (operations, invocation) = (fixture.operations(), fixture.world.invocation());
+    let operations = fixture.operations();
+    let invocation = fixture.world.invocation();
     let opened = |event: Value| messages(&event.to_string(), &invocation).unwrap();
     operations
         .retry_batch(
@@ -349,7 +351,8 @@ async fn a_spilled_batch_is_retried_by_its_ids_even_without_our_poller() {
 #[tokio::test(start_paused = true)]
 async fn a_cursor_moved_back_and_a_backfill_publish_again() {
     let fixture = Fixture::new(&[]);
-    let (operations, start) = (fixture.operations(), fixture.world.clock.now());
+    let operations = fixture.operations();
+    let start = fixture.world.clock.now();
     fixture.create(Bib, [1]);
     fixture.create(Item, [1]);
     fixture.poll().await;

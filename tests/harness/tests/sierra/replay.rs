@@ -25,14 +25,10 @@ fn replayed(fixture: &Fixture) -> Vec<Value> {
 
 #[tokio::test(start_paused = true)]
 async fn no_cursor_skips_or_repeats_a_record() {
-    let (by_id, by_time) = (
-        Vec::from_iter(10..40),
-        Vec::from_iter((30..40).chain(20..30).chain(10..20)),
-    );
-    let (from_id, from_time) = (
-        json!({"lastId": 0, "limit": 7}),
-        json!({"lastUpdatedDate": "2000-01-01", "limit": 7}),
-    );
+    let by_id = Vec::from_iter(10..40);
+    let by_time = Vec::from_iter((30..40).chain(20..30).chain(10..20));
+    let from_id = json!({"lastId": 0, "limit": 7});
+    let from_time = json!({"lastUpdatedDate": "2000-01-01", "limit": 7});
     let both = &["lastId", "lastUpdatedDate"][..];
     for (first, fed_back, order) in [
         (&from_id, &both[..1], &by_id),
@@ -40,8 +36,10 @@ async fn no_cursor_skips_or_repeats_a_record() {
         (&from_time, &both[1..], &by_time),
         (&from_time, both, &by_time),
     ] {
-        let (fixture, mut request) = (filled().await, first.clone());
-        let (rows, mut counted) = (fixture.world.aws.rows("catalog"), 0);
+        let fixture = filled().await;
+        let mut request = first.clone();
+        let rows = fixture.world.aws.rows("catalog");
+        let mut counted = 0;
         while counted <= 60 {
             let answer = fixture.send("bib-post-requests", request.clone()).await;
             if answer.status == 404 {

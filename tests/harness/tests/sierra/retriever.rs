@@ -83,13 +83,13 @@ async fn a_list_that_gets_414_is_halved() {
     assert_eq!(fixture.retrieve(Bib, 1..=100).await, finished());
     assert_eq!(
         (ids_per_call(&fixture), fixture.retrieved(Bib).len()),
-        (vec![100, 50, 50], 100)
+        (vec![100, 1, 50, 50], 100)
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_record_that_sierra_cannot_serve_is_parked_alone() {
-    // Among others, alone in its batch, and alone while also being the record that is tried as a witness.
+    // Among others, alone in its batch, and alone while also being the record that is tried as the canary.
     for (broken, batch) in [(5, 1..=9), (5, 5..=5), (1, 1..=1)] {
         let fixture = with_small_bibs(9, &[]);
         fixture.sierra.break_record(Bib, broken);
@@ -242,7 +242,8 @@ impl Write for Log {
 #[tokio::test(start_paused = true)]
 async fn patron_numbers_and_secrets_never_reach_the_log() {
     shelfstream_aws::log_json(|| Log);
-    let (fixture, patron) = (Fixture::existing(&[]), 7_654_321);
+    let fixture = Fixture::existing(&[]);
+    let patron = 7_654_321;
     fixture.create(Item, 9_001..=9_003);
     fixture.sierra.edit(Item, 9_001, |item| {
         item["fixedFields"]["66"] = json!(patron)

@@ -12,7 +12,8 @@ use crate::fixture::*;
 async fn s01_an_edit_between_pages_costs_no_other_record_its_place() {
     let fixture = Fixture::new(&[("PAGE_SIZE", "5")]);
     fixture.create(Bib, [1, 4, 5, 10, 20, 21, 25]);
-    let (sierra, mut edited) = (fixture.sierra.clone(), false);
+    let sierra = fixture.sierra.clone();
+    let mut edited = false;
     fixture.sierra.wire().intercept(move |request| {
         edited = edited || (is_bib_page(request, 21) && sierra.touch(Bib, 10));
         None

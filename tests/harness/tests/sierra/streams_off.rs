@@ -5,7 +5,7 @@ use shelfstream_standins::sierra::Kind::{Bib, Item};
 
 use crate::fixture::*;
 
-/// Each stream's setting, its name in the rig, and the parameter that creates it.
+/// Each stream's setting, its name in the fixture, and the parameter that creates it.
 const STREAMS: [(&str, &str, &str); 4] = [
     ("BIB_STREAM", "bibs", "CreateBibStream"),
     ("ITEM_STREAM", "items", "CreateItemStream"),

@@ -164,11 +164,9 @@ async fn a_post_of_over_500_records_is_stored_and_broadcast_in_order() {
 
 #[tokio::test(start_paused = true)]
 async fn the_echo_is_left_out_however_that_is_asked_for() {
-    let (fixture, bearer, body) = (
-        Fixture::new(&[]),
-        format!("Bearer {API_TOKEN}"),
-        json!(bibs([1])).to_string(),
-    );
+    let fixture = Fixture::new(&[]);
+    let bearer = format!("Bearer {API_TOKEN}");
+    let body = json!(bibs([1])).to_string();
     for (preference, echoed) in [
         ("return=minimal", 0),
         ("wait=5, Return=\"minimal\"; a=b", 0),

@@ -19,7 +19,8 @@ use crate::fixture::*;
 
 /// A whole comparison. Each page starts afresh, with only the stored place to go on.
 async fn verify(fixture: &Fixture, repair: bool) -> Vec<Finding> {
-    let (mut place, mut findings) = (None, Vec::new());
+    let mut place = None;
+    let mut findings = Vec::new();
     loop {
         let page = fixture
             .operations()

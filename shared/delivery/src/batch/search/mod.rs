@@ -2,7 +2,7 @@
 
 mod probe;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -10,7 +10,13 @@ use super::history::Doubt;
 use super::server::Shared;
 use super::{Access, BatchSink, Bisection, Decision, Evidence, Probe, Sent, Stopped, decide};
 use crate::http::Retry;
-use crate::{Fault, FaultKind, Invocation};
+use crate::{Fault, FaultKind, Invocation, Origin, backoff};
+
+/// How often a record is sent again before it is parked, after a fault that the HTTP client does not retry. If one of
+/// two servers behind an address is broken, every second request fails, and the canary can get the good one.
+const CONFIRMATIONS: usize = 2;
+/// The same, once the server has both taken and failed the same record.
+const CONFIRMATIONS_IF_ERRATIC: usize = 7;
 
 /// Doubts, by the place in the batch of the record that each is about.
 pub(super) type Doubts = BTreeMap<usize, Doubt>;
@@ -29,6 +35,10 @@ pub(super) struct Search<'a, S: BatchSink> {
     probe: Probe,
     /// A record of this batch that has gone through.
     accepted: Option<usize>,
+    /// Records further on that have gone through as probes.
+    passed_as_probes: BTreeSet<usize>,
+    /// Whether the server has both taken and failed the same record.
+    erratic: bool,
     /// The fault that is being looked into.
     failure: Option<Fault>,
     at_fault: Vec<(usize, Fault)>,
@@ -51,6 +61,8 @@ impl<'a, S: BatchSink> Search<'a, S> {
             doubts: Doubts::new(),
             probe: Probe::Untried,
             accepted: None,
+            passed_as_probes: BTreeSet::new(),
+            erratic: false,
             failure: None,
             at_fault: Vec::new(),
         }
@@ -107,8 +119,22 @@ impl<'a, S: BatchSink> Search<'a, S> {
         let range = self.next_range();
         self.wait_for_server().await?;
         let started = self.invocation.now();
-        let outcome = self.send(range.clone(), retry).await;
+        let mut outcome = self.send(range.clone(), retry).await;
         let took = self.invocation.since(started);
+        if self.doubt.failed_alone && self.probe == Probe::Passed {
+            outcome = self.confirm(outcome).await;
+        }
+        if range.len() == 1 && self.passed_as_probes.contains(&range.start) {
+            // It has arrived, whatever the server says now.
+            self.erratic |= outcome.as_ref().is_err_and(Fault::may_depend_on_request);
+            outcome = outcome.or_else(|fault| {
+                if fault.may_depend_on_request() {
+                    Ok(())
+                } else {
+                    Err(fault)
+                }
+            });
+        }
         match outcome {
             Ok(()) => {
                 self.note_success(range, took);
@@ -116,6 +142,33 @@ impl<'a, S: BatchSink> Search<'a, S> {
             }
             Err(fault) => self.handle_failure(range.len(), fault, took).await,
         }
+    }
+
+    /// Sends a record that is about to be parked again, until it goes through or has had its attempts.
+    async fn confirm(&mut self, mut outcome: Result<(), Fault>) -> Result<(), Fault> {
+        let attempts = if self.erratic {
+            CONFIRMATIONS_IF_ERRATIC
+        } else {
+            CONFIRMATIONS
+        };
+        for delay in backoff::delays(attempts) {
+            let is_write = self.sink.access() != Access::Read;
+            let had_one_attempt = outcome.as_ref().is_err_and(|fault| match fault.kind {
+                FaultKind::Denied | FaultKind::Misconfigured => fault.may_depend_on_request(),
+                FaultKind::SuspectInput => is_write && fault.origin == Origin::Request,
+                _ => false,
+            });
+            if !had_one_attempt || delay >= self.invocation.time_left() {
+                break;
+            }
+            tokio::time::sleep(delay).await;
+            let again = self
+                .send(self.position..self.position + 1, Retry::WhenBusy)
+                .await;
+            outcome = again.map_err(|fault| fault.or_cause(outcome.err()));
+        }
+        self.erratic |= outcome.is_ok();
+        outcome
     }
 
     /// A record that an earlier delivery left a doubt about starts a request of its own.

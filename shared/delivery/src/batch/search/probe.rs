@@ -27,7 +27,11 @@ impl<S: BatchSink> Search<'_, S> {
     async fn send_canary(&mut self) -> Result<Canary, Fault> {
         self.wait_for_server().await?;
         match self.accepted.filter(|_| self.sink.may_repeat()) {
-            Some(place) => self.send_one(place).await.map(|()| Canary::Accepted),
+            Some(place) => {
+                let sent = self.send_one(place).await;
+                self.erratic |= sent.as_ref().is_err_and(Fault::may_depend_on_request);
+                sent.map(|()| Canary::Accepted)
+            }
             None => {
                 let canary = self.sink.send_canary().await;
                 canary.inspect_err(|fault| self.note_unanswered(fault))
@@ -65,6 +69,7 @@ impl<S: BatchSink> Search<'_, S> {
             match self.send_one(place).await {
                 Ok(()) => {
                     self.accepted = Some(place);
+                    self.passed_as_probes.insert(place);
                     self.probe = Probe::Passed;
                     return Ok(());
                 }

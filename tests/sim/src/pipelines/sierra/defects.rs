@@ -175,13 +175,14 @@ fn a_page_that_is_never_made_smaller_is_caught() {
 #[test]
 fn a_canary_that_passes_while_its_address_is_down_is_caught() {
     fn always_served(request: &Request, reply: Result<Reply, Fault>) -> Result<Reply, Fault> {
-        if !request.url.as_str().contains("deleted=false") {
+        let url = request.url.as_str();
+        if !url.contains("deleted=false") && !url.contains("id=999&") {
             return reply;
         }
         Ok(Reply {
             status: 200.try_into().unwrap(),
             headers: Default::default(),
-            body: r#"{"entries": [{"id": "1"}]}"#.into(),
+            body: r#"{"entries": [{"id": "999"}]}"#.into(),
         })
     }
     let plant = Plant {
