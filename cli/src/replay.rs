@@ -6,6 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::builder::PossibleValuesParser;
 use serde::de::IgnoredAny;
+use shelfstream_delivery::metrics::Dimensions;
 use shelfstream_delivery::{Invocation, SystemClock, json, spill};
 use shelfstream_lambda::{FUNCTIONS, handler};
 
@@ -53,6 +54,10 @@ pub async fn run(target: &Target, args: Args) -> Result<()> {
     shelfstream_aws::log_json(std::io::stderr);
     let event = unwrapped(text);
     let invocation = Invocation::lasting(Arc::new(SystemClock), deployed.timeout);
+    let dimensions = Dimensions::of_function(&args.function);
+    invocation
+        .metrics
+        .log_to(&dimensions, |line| eprintln!("{line}"));
     let reply = tokio::time::timeout(
         deployed.timeout,
         shelfstream_aws::during(&invocation, function.invoke(&event, &invocation)),
