@@ -137,8 +137,15 @@ pub async fn findings(
     for row in rows.iter().filter(|row| row["action"] == "error") {
         let model = text(&row["model"]);
         let path = text(&row["path"]);
+        // While a path is parked because it cannot be read at all, its models' rows stay as they were.
+        let is_parked_unread = |other: &Value| {
+            other["model"] == ""
+                && other["path"] == path
+                && other["action"] == "error"
+                && causes.excuse(other, &rows)
+        };
         findings.require(
-            causes.excuse(row, &rows),
+            causes.excuse(row, &rows) || rows.iter().any(is_parked_unread),
             Breach::Stuck,
             format_args!("{model} {path}: {}", row["message"]),
         );

@@ -121,12 +121,13 @@ pub async fn play(stage: Stage) -> Findings {
     if sim.injector.has_struck(BadRecord) || sim.injector.has_struck(SizeLimit) {
         limit += BISECTS_WITHIN;
     }
-    // An error that a failed address caused has lasted as long as that.
-    limit += sim
+    // An error that a failed address caused has lasted as long as that, and waits half as long again. A bad path may
+    // then wait once more, since it is parked only after a good one has been served.
+    let address_down = sim
         .injector
         .addresses_up_at()
-        .saturating_duration_since(Instant::now())
-        / 2;
+        .saturating_duration_since(start);
+    limit += address_down * 5 / 4;
     sim.settle(limit, judged).await
 }
 

@@ -87,7 +87,10 @@ impl Case<'_> {
 
     /// No fault lasts for the hour after which a job gives up, so only a missing permission may halt one.
     fn is_halted_with_cause(&self) -> bool {
-        self.job().page()["lastError"] == NO_PERMISSION && self.injector.has_struck(OperatorReset)
+        // A worker that is killed can have stored the cause in the entry, and not yet in the job.
+        let names_it =
+            self.message() == NO_PERMISSION || self.job().page()["lastError"] == NO_PERMISSION;
+        names_it && self.injector.has_struck(OperatorReset)
     }
 
     /// What the message says could not be read must itself have been refused.
