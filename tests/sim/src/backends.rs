@@ -133,7 +133,8 @@ impl Caller {
         {
             Some(FalseFailure) => effect().await.and(unconfirmed),
             Some(LateWrite) => {
-                let (delay, effect) = (self.injector.millis(1..=1_000), effect());
+                let delay = self.injector.millis(1..=1_000);
+                let effect = effect();
                 tokio::spawn(async move {
                     sleep(delay).await;
                     effect.await
@@ -155,7 +156,8 @@ impl Caller {
 
     /// Which members of a batch get in.
     fn admitted(&self, members: usize) -> Vec<bool> {
-        let (partial, mut rng) = (self.injector.strikes(PartialBatch), self.injector.rng());
+        let partial = self.injector.strikes(PartialBatch);
+        let mut rng = self.injector.rng();
         (0..members).map(|_| !partial || rng.bool()).collect()
     }
 }

@@ -38,9 +38,11 @@ struct Instance {
 }
 
 impl Sim {
-    /// The same function, in the storm. `deployed` itself stays out of it, for the judge to read through.
+    /// The same function, under faults. `deployed` itself meets none, for the judge to read through.
     pub fn expose(&self, name: &'static str, deployed: &Lambda, timeout: Duration) -> Lambda {
-        let (sim, idle, started) = (self.clone(), Mutex::default(), AtomicUsize::default());
+        let sim = self.clone();
+        let idle = Mutex::default();
+        let started = AtomicUsize::default();
         let fleet = Fleet {
             sim,
             name,

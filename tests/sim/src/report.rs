@@ -33,7 +33,8 @@ pub struct Totals {
 impl Totals {
     /// Runs `seeds` on `jobs` threads, and prints each failure as it is found. With `traced`, also every step.
     pub fn of(pipeline: PipelineId, seeds: Range<u64>, jobs: usize, traced: bool) -> Self {
-        let (seeds, totals) = (Mutex::new(seeds), Mutex::new(Self::default()));
+        let seeds = Mutex::new(seeds);
+        let totals = Mutex::new(Self::default());
         let work = || {
             for seed in std::iter::from_fn(|| lock(&seeds).next()) {
                 let trial = Trial {
@@ -72,11 +73,9 @@ impl Totals {
 
 impl From<Outcome> for Totals {
     fn from(Outcome { findings, log }: Outcome) -> Self {
-        let (delivered, parked, violations) = (
-            findings.delivered,
-            findings.parked,
-            findings.violations.len(),
-        );
+        let delivered = findings.delivered;
+        let parked = findings.parked;
+        let violations = findings.violations.len();
         Self {
             runs: 1,
             delivered,

@@ -96,7 +96,8 @@ impl Trial {
 
     /// Runs it twice, and counts any difference as a violation.
     pub fn run_twice(self) -> Outcome {
-        let (mut first, second) = (self.run(), self.run());
+        let mut first = self.run();
+        let second = self.run();
         let same = first.log.digest() == second.log.digest() && first.findings == second.findings;
         first
             .findings

@@ -59,7 +59,8 @@ impl Sim {
     ) -> Findings {
         self.injector.calm();
         sleep_until(self.injector.addresses_up_at()).await;
-        let (calm, mut wait) = (Instant::now(), AFTERMATH);
+        let calm = Instant::now();
+        let mut wait = AFTERMATH;
         loop {
             sleep(wait).await;
             let findings = judge().await;

@@ -41,7 +41,8 @@ impl Mapping {
 impl Sim {
     /// Invokes `function` every `period`, whether or not the last invocation has ended.
     pub fn schedule(&self, period: Duration, function: &Lambda, event: Value) {
-        let (injector, function) = (self.injector.clone(), function.clone());
+        let injector = self.injector.clone();
+        let function = function.clone();
         spawn_local(async move {
             sleep(period.mul_f32(injector.rng().f32())).await;
             loop {
@@ -60,7 +61,8 @@ impl Sim {
 
     /// Delivers one event in the background, up to `attempts` times. The task gives whether it was taken.
     pub fn send(&self, function: &Lambda, event: Value, attempts: usize) -> JoinHandle<bool> {
-        let (injector, function) = (self.injector.clone(), function.clone());
+        let injector = self.injector.clone();
+        let function = function.clone();
         spawn_local(async move {
             sleep(injector.millis(if injector.strikes(ReorderedDelivery) {
                 0..=LATEST_MILLIS
@@ -81,15 +83,14 @@ impl Sim {
 
     /// Feeds `consumer` from `stream`, over up to three shards and in batches of up to `batch_size`.
     pub fn map(&self, stream: &str, consumer: &Lambda, batch_size: usize) -> Mapping {
-        let (aws, done, shards) = (
-            self.aws.clone(),
-            Rc::<Cell<usize>>::default(),
-            self.injector.rng().u8(1..=3),
-        );
+        let aws = self.aws.clone();
+        let done = Rc::<Cell<usize>>::default();
+        let shards = self.injector.rng().u8(1..=3);
         let start = |_| {
             let (sender, arrivals) = unbounded_channel();
-            let (injector, consumer, done) =
-                (self.injector.clone(), consumer.clone(), done.clone());
+            let injector = self.injector.clone();
+            let consumer = consumer.clone();
+            let done = done.clone();
             spawn_local(
                 Shard {
                     injector,
@@ -101,7 +102,8 @@ impl Sim {
             );
             sender
         };
-        let (senders, name): (Vec<_>, _) = ((0..shards).map(start).collect(), stream.to_owned());
+        let senders: Vec<_> = (0..shards).map(start).collect();
+        let name: _ = stream.to_owned();
         spawn_local(async move {
             let mut seen = 0;
             loop {
@@ -139,8 +141,10 @@ impl Shard {
             batch_size,
             done,
         } = self;
-        let (mut waiting, mut rng) = (VecDeque::new(), injector.rng());
-        let (mut sequence, mut failures) = (0, 0);
+        let mut waiting = VecDeque::new();
+        let mut rng = injector.rng();
+        let mut sequence = 0;
+        let mut failures = 0;
         loop {
             if waiting.is_empty() {
                 waiting.extend(arrivals.recv().await);
@@ -149,10 +153,8 @@ impl Shard {
             waiting.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
             if injector.strikes(ReorderedDelivery) {
                 rng.shuffle(waiting.make_contiguous());
-                let (held, latecomers) = (
-                    waiting.split_off(rng.usize(..waiting.len())),
-                    latecomers.clone(),
-                );
+                let held = waiting.split_off(rng.usize(..waiting.len()));
+                let latecomers = latecomers.clone();
                 let release = move |()| held.into_iter().try_for_each(|data| latecomers.send(data));
                 spawn_local(sleep(injector.millis(0..=LATEST_MILLIS)).map(release));
                 continue;
@@ -188,7 +190,8 @@ fn maybe_repeat(injector: &FaultInjector, function: &Lambda, event: &Value) {
 }
 
 fn invoke_after(delay: Duration, function: &Lambda, event: &Value) {
-    let (function, event) = (function.clone(), event.clone());
+    let function = function.clone();
+    let event = event.clone();
     spawn_local(sleep(delay).then(async move |()| function.invoke(event).await));
 }
 

@@ -105,10 +105,9 @@ async fn look_up(stack: &Stack, sierra: &Sierra) -> Result<()> {
             .collect()
     };
     let barcode = items[&7]["barcode"].as_str().unwrap_or_default();
-    let (all, in_nineties) = (
-        live(&|_| true),
-        live(&|item| ("990"..="999").contains(&item["id"].as_str().unwrap_or_default())),
-    );
+    let all = live(&|_| true);
+    let in_nineties =
+        live(&|item| ("990"..="999").contains(&item["id"].as_str().unwrap_or_default()));
     for (list, expected) in [
         (
             "bibs/sierra-nypl/13/items?limit=0".into(),
@@ -171,7 +170,9 @@ async fn look_up(stack: &Stack, sierra: &Sierra) -> Result<()> {
 /// While the poller asks for a later page, edits a record that it has passed and one that it has not reached, and
 /// deletes two more. With offsets, each of the first kind would cost another record its place.
 fn meddle(sierra: &Sierra) {
-    let (library, mut meddled, mut fetches) = (sierra.clone(), BTreeSet::new(), 0);
+    let library = sierra.clone();
+    let mut meddled = BTreeSet::new();
+    let mut fetches = 0;
     sierra.wire().intercept(move |request| {
         let ids = request.param("id")?;
         let Some(from) = ids

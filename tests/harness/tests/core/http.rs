@@ -148,7 +148,8 @@ async fn a_write_starts_only_if_it_can_finish() {
 
 #[tokio::test(start_paused = true)]
 async fn retry_after_is_honoured_but_not_past_the_deadline() {
-    let (remote, start) = (Remote::new(), Instant::now());
+    let remote = Remote::new();
+    let start = Instant::now();
     remote.sierra.wire().fail_next(
         1,
         "info",

@@ -2,8 +2,8 @@
 #![allow(clippy::unwrap_used)]
 
 mod aws_backends;
-mod example;
 mod batches;
+mod example;
 mod http;
 mod leases;
 mod logs;

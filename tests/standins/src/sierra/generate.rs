@@ -28,10 +28,8 @@ pub(super) fn record(kind: Kind, id: u64, now: &str) -> Value {
 fn bib(id: u64, now: &str) -> Value {
     let topic = TOPICS[(id % 5) as usize];
     let (code, place) = LOCATIONS[(id % 3) as usize];
-    let (title, author) = (
-        format!("{topic}: a survey, volume {id}"),
-        format!("Author {}", id % 997),
-    );
+    let title = format!("{topic}: a survey, volume {id}");
+    let author = format!("Author {}", id % 997);
     let year = 1900 + id % 120;
     let today = &now[..10];
     let summary = format!(
@@ -134,7 +132,8 @@ fn bib(id: u64, now: &str) -> Value {
 
 fn item(id: u64, now: &str) -> Value {
     let (code, place) = LOCATIONS[(id % 3) as usize];
-    let (barcode, call_number) = (format!("39{id:012}"), format!("CN {id}"));
+    let barcode = format!("39{id:012}");
+    let call_number = format!("CN {id}");
     let on_loan = id % 4 == 1;
     let mut status = json!({"code": "-", "display": "Available"});
     if on_loan {
