@@ -59,7 +59,7 @@ async fn a_stack_can_post_to_an_existing_service_and_reply_partially() -> Result
         request
             .param("id")?
             .starts_with("251,")
-            .then(|| Fault::status(403))
+            .then(|| Fault::status(503))
     });
     let batch = events::kinesis(
         1_000,
