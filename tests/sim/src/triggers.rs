@@ -103,7 +103,7 @@ impl Sim {
             sender
         };
         let senders: Vec<_> = (0..shards).map(start).collect();
-        let name: _ = stream.to_owned();
+        let name = stream.to_owned();
         spawn_local(async move {
             let mut seen = 0;
             loop {
